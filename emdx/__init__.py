@@ -1,0 +1,59 @@
+"""Accuracy of diagnostic tests when the truth is missing.
+
+>>> import emdx
+>>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+>>> fit.estimates("sensitivity").estimate.round(3).item()
+0.836
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from emdx import datasets
+from emdx.control import Control
+from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
+
+if TYPE_CHECKING:
+    from emdx.fitting.between import compare, compare_models
+    from emdx.fitting.custom import EmFit, fit_em
+    from emdx.fitting.fit import Fit
+    from emdx.fitting.latent import fit_latent
+    from emdx.fitting.verification import fit_verification
+
+__version__ = "0.1.0"
+__all__ = [
+    "Control",
+    "DataError",
+    "EmFit",
+    "EmdxError",
+    "Fit",
+    "FitWarning",
+    "NotIdentifiedError",
+    "compare",
+    "compare_models",
+    "datasets",
+    "fit_em",
+    "fit_latent",
+    "fit_verification",
+]
+
+# Loaded on first use, so that a closed-form fit never pays for JAX.
+_HOMES = {
+    "EmFit": "fitting.custom",
+    "Fit": "fitting.fit",
+    "compare": "fitting.between",
+    "compare_models": "fitting.between",
+    "fit_em": "fitting.custom",
+    "fit_latent": "fitting.latent",
+    "fit_verification": "fitting.verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'emdx' has no attribute {name!r}")
+    return getattr(import_module(f"emdx.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

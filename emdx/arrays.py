@@ -1,0 +1,29 @@
+"""The arrays that the layers pass to each other."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+MISSING = -1
+"""The code of a result or a truth that was not observed."""
+
+
+class Margin(NamedTuple):
+    """The table of the true state against some tests, in one group or in all. `shape` starts with the states.
+
+    `source` tells independent samples apart.
+    """
+
+    tests: tuple[int, ...]
+    shape: tuple[int, ...]
+    group: int | None = None
+    source: int = 0
+
+
+def chunks(total: int, cost: int, budget: int = 2**22) -> Iterator[slice]:
+    """Split items that take `cost` numbers each into runs that take about `budget`."""
+    size = max(1, budget // max(1, cost))
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))

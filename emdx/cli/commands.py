@@ -1,0 +1,135 @@
+"""The commands that fit a model."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import emdx
+from emdx.cli.flags import Fitting, Input, Tests, assignments, flag, grouped, numbers, words
+from emdx.cli.output import Extras, Output
+from emdx.control import Control
+
+if TYPE_CHECKING:
+    from emdx.fitting.fit import Fit
+
+
+@grouped
+def verification(
+    tests: Tests,
+    data: Input,
+    *,
+    strata: Annotated[list[str] | None, flag("Model", "Correct within this column's groups.", metavar="COLUMN")] = None,
+    ratio: Annotated[
+        str | None,
+        flag("Model", "How many times as likely the diseased are to be verified, by result.", metavar="K0,K1"),
+    ] = None,
+    ratios: Annotated[str | None, flag("Model", "Also try every pair of these ratios.", metavar="K,K,...")] = None,
+    partial: Annotated[
+        bool, flag("Model", "Give what is known when a pattern was never verified.", "--partial")
+    ] = False,
+    output: Output,
+) -> None:
+    """Correct accuracy when only some subjects got the gold standard.
+
+    Example:
+
+    emdx dataset hepatic > hepatic.csv
+
+    emdx verification hepatic.csv --test scan --truth disease --count n
+    """
+    model: dict[str, Any] = {"strata": strata, "ratio": numbers("--ratio", ratio), "partial": partial}
+    control, grid = Control(progress=not output.no_progress), numbers("--ratios", ratios)
+
+    def more(fit: "Fit") -> Extras:
+        return (
+            {"sensitivity_analysis": lambda: fit.sensitivity_analysis(grid, words(output.measure), **output.options())}
+            if grid
+            else {}
+        )
+
+    output.show(lambda: emdx.fit_verification(tests=tests, **data.arguments(), **model, control=control), more)
+
+
+@grouped
+def latent(
+    tests: Tests,
+    data: Input,
+    *,
+    population: Annotated[
+        list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")
+    ] = None,
+    known: Annotated[
+        list[str] | None,
+        flag(
+            "Model", "A reference's accuracy, as reference=0.95,0.90; or a matrix, with / between rows.", metavar="SPEC"
+        ),
+    ] = None,
+    states: Annotated[int | None, flag("Model", "The number of true states (2).", metavar="N")] = None,
+    dependence: Annotated[
+        list[str] | None,
+        flag("Model", "Dependent tests, as a,b; or random, random_by_test, random_by_state.", metavar="SPEC"),
+    ] = None,
+    variance: Annotated[str, flag("Model", "sem, sem_iterative, information or sandwich.", metavar="NAME")] = "auto",
+    check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
+    check_replicates: Annotated[int | None, flag("Model", "The same, with a bootstrap p-value.", metavar="N")] = None,
+    patterns: Annotated[bool, flag("Model", "Add observed and expected counts of each pattern.", "--patterns")] = False,
+    predict: Annotated[bool, flag("Model", "Add each row's chance of each state.", "--predict")] = False,
+    fitting: Fitting,
+    output: Output,
+) -> None:
+    """Estimate accuracy by EM when the reference is imperfect or absent.
+
+    Example:
+
+    emdx dataset communities > herds.csv
+
+    emdx latent herds.csv --test a --test b --count n --population community
+    """
+    cache_compiled_code()
+    model = {
+        "population": population,
+        "known": _known(known),
+        "states": states,
+        "dependence": _dependence(dependence, tests),
+    }
+    control = fitting.control(output.seed, not output.no_progress)
+
+    def more(fit: "Fit") -> Extras:
+        checked, seed = check or check_replicates is not None, None if check_replicates is None else output.seed
+        tables = {
+            "goodness_of_fit": (checked, lambda: fit.goodness_of_fit(replicates=check_replicates, seed=seed)),
+            "residual_correlations": (checked and len(tests) > 1, fit.residual_correlations),
+            "patterns": (patterns, fit.patterns),
+            "predictions": (predict, lambda: fit.predict().add_prefix("state_")),
+        }
+        return {name: make for name, (wanted, make) in tables.items() if wanted}
+
+    output.show(
+        lambda: emdx.fit_latent(tests=tests, **data.arguments(), **model, variance=variance, control=control), more
+    )
+
+
+def _known(items: list[str] | None) -> dict[str, Any]:
+    given = assignments("--known", items, "reference=0.95,0.90")
+    rows = {
+        name: [numbers("--known", row) for row in text.replace(";", "/").split("/")] for name, text in given.items()
+    }
+    return {name: matrix[0] if len(matrix) == 1 else matrix for name, matrix in rows.items()}
+
+
+def _dependence(items: list[str] | None, tests: list[str]) -> Any:
+    if items and len(items) == 1 and "," not in items[0] and items[0] not in tests:
+        return items[0]
+    return [words([item]) for item in items or []]
+
+
+def cache_compiled_code() -> None:
+    """Keep JAX's compiled code between runs, unless the user has arranged that already."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "emdx"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

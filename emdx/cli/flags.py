@@ -1,0 +1,95 @@
+"""Groups of flags that several commands share, and the parsing of their values."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from emdx.control import Control
+from emdx.errors import DataError
+
+
+def flag(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass as an argument, and each of its fields as a flag."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    flat = [
+        p
+        for name in own
+        for p in (inspect.signature(groups[name]).parameters.values() if name in groups else [own[name]])
+    ]
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        built = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
+        command(**built, **values)
+
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in flat}
+    return run
+
+
+def numbers(name: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise DataError(
+            f"{name} takes numbers with a decimal point, between commas, as in 0.95,0.90. Got {text!r}."
+        ) from None
+
+
+def words(items: list[str] | None) -> list[str] | None:
+    """A repeated flag, in which commas also separate."""
+    return [word.strip() for item in items for word in item.split(",")] if items else None
+
+
+def assignments(name: str, items: list[str] | None, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items or []:
+        column, equals, value = item.partition("=")
+        if not equals or column in found:
+            raise DataError(
+                f"{name} takes a column and its value, once for each column, as in {example}. Got {item!r}."
+            )
+        found[column] = value
+    return found
+
+
+@dataclass(frozen=True)
+class Input:
+    file: Annotated[str, Argument(help="The table, or - for standard input.", metavar="FILE", show_default=False)]
+    truth: Annotated[str | None, flag("Data", "The gold standard; empty for the unverified.", metavar="COLUMN")] = None
+    count: Annotated[str | None, flag("Data", "How many subjects each row stands for.", metavar="COLUMN")] = None
+    levels: Annotated[
+        list[str] | None,
+        flag("Data", "A column's values in order, as scan=normal,abnormal; a|b merges two.", metavar="SPEC"),
+    ] = None
+    missing: Annotated[list[str] | None, flag("Data", "Another spelling of an empty cell.", metavar="TEXT")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        levels = assignments("--levels", self.levels, "scan=normal,abnormal")
+        merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
+        return {"data": self.file, "truth": self.truth, "count": self.count, "levels": merged, "missing": self.missing}
+
+
+@dataclass(frozen=True)
+class Fitting:
+    starts: Annotated[int | None, flag("Fitting", "Starting points (10; 64 with a random effect).", metavar="N")] = None
+    tolerance: Annotated[float, flag("Fitting", "Where EM stops (1e-10).", metavar="X")] = Control.tolerance
+    max_iterations: Annotated[int, flag("Fitting", "The most steps (10000).", metavar="N")] = Control.max_iterations
+    no_accelerate: Annotated[bool, flag("Fitting", "Run plain EM.", "--no-accelerate")] = False
+
+    def control(self, seed: int | None, progress: bool) -> Control:
+        return Control(
+            self.tolerance, self.max_iterations, self.starts, seed or 0, not self.no_accelerate, progress=progress
+        )
+
+
+Tests = Annotated[list[str], flag("Data", "A column of test results; repeat for more.", "--test", metavar="COLUMN")]

@@ -1,0 +1,71 @@
+"""The `emdx` command: its subcommands, and how it ends."""
+
+import io
+import sys
+import textwrap
+from typing import Annotated
+
+import typer
+
+import emdx
+from emdx.cli import commands
+from emdx.errors import DataError, EmdxError, NotIdentifiedError
+from emdx.phrases import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(no_args_is_help=True)(commands.verification)
+app.command(no_args_is_help=True)(commands.latent)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"emdx {emdx.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """How accurate is a diagnostic test when the truth is missing?
+
+    Example:
+
+    emdx dataset hepatic | emdx verification - --test scan --truth disease --count n
+    """
+
+
+@app.command()
+def dataset(
+    name: Annotated[str | None, typer.Argument(help="Leave it out to list them, with their sources.")] = None,
+) -> None:
+    """Print an example table as CSV.
+
+    Example:
+
+    emdx dataset hepatic > hepatic.csv
+    """
+    if name is not None:
+        print(emdx.datasets._csv(name), end="")
+        return
+    for each in emdx.datasets.names():
+        print(textwrap.fill(emdx.datasets.citation(each), 80, initial_indent=f"{each:15}", subsequent_indent=" " * 15))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A label that the terminal's encoding lacks must not cost the results.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="emdx")
+    except EmdxError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, DataError | NotIdentifiedError) else 1)

@@ -1,0 +1,115 @@
+"""What a fitting command prints."""
+
+import json
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from emdx.arguments import refuse_unused
+from emdx.cli.flags import flag, numbers, words
+from emdx.errors import DataError, FitWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from emdx.fitting.fit import Fit
+
+Extras = Mapping[str, Callable[[], "pd.DataFrame"]]
+"""Further tables, by their key in the JSON."""
+
+
+@dataclass(frozen=True)
+class Output:
+    measure: Annotated[
+        list[str] | None, flag("Results", "A measure, such as lr_positive; repeat for more.", metavar="NAME")
+    ] = None
+    interval: Annotated[
+        str, flag("Results", "auto, profile, logit, wald, bootstrap, wilson or exact.", metavar="NAME")
+    ] = "auto"
+    level: Annotated[float, flag("Results", "The confidence level (0.95).", metavar="X")] = 0.95
+    losses: Annotated[
+        str, flag("Results", "The cost of a false negative and a false positive (1,1).", metavar="FN,FP")
+    ] = "1,1"
+    at_prevalence: Annotated[
+        str | None, flag("Results", "Give the measures at this prevalence: 0.1, or cases,n.", metavar="X")
+    ] = None
+    compare: Annotated[
+        list[str] | None, flag("Results", "Compare two tests, or 'all'; repeat for more.", metavar="A,B")
+    ] = None
+    scale: Annotated[str | None, flag("Results", "Compare by difference (the default) or ratio.", metavar="NAME")] = (
+        None
+    )
+    homogeneity: Annotated[bool, flag("Results", "Test that all the tests are equal.", "--homogeneity")] = False
+    bounds: Annotated[bool, flag("Results", "Add bounds that assume nothing about verification.", "--bounds")] = False
+    bias: Annotated[bool, flag("Results", "Add the bias of the verified-only estimates.", "--bias")] = False
+    replicates: Annotated[int | None, flag("Results", "Bootstrap samples (2000).", metavar="N")] = None
+    seed: Annotated[int | None, flag("Results", "Seeds the bootstrap and random starts (0).", metavar="N")] = None
+    json: Annotated[bool, flag("Results", "Print JSON, and nothing else.", "--json")] = False
+    no_progress: Annotated[bool, flag("Results", "Never show a progress bar.", "--no-progress")] = False
+
+    def options(self) -> dict[str, Any]:
+        outside = numbers("--at-prevalence", self.at_prevalence)
+        return {
+            "level": self.level,
+            "interval": self.interval,
+            "losses": numbers("--losses", self.losses),
+            "prevalence": outside[0] if outside and len(outside) == 1 else outside,
+            "replicates": self.replicates,
+            "seed": self.seed if self.interval == "bootstrap" else None,
+        }
+
+    def extras(self, fit: "Fit") -> Extras:
+        measures, options = words(self.measure), self.options()
+        of_tests = [name for name in measures or [] if name not in ("prevalence", "covariance")] or None
+        found: dict[str, Callable[[], pd.DataFrame]] = {}
+        if self.compare:
+            which = self._pairs()
+            found["comparisons"] = lambda: fit.compare(
+                **which, measures=of_tests, scale=self.scale or "difference", **options
+            )
+        else:
+            refuse_unused("without --compare", scale=self.scale)
+        if self.homogeneity:
+            found["homogeneity"] = lambda: fit.homogeneity(*([of_tests] if of_tests else []), losses=options["losses"])
+        if self.bounds:
+            found["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
+        if self.bias:
+            found["bias"] = lambda: fit.bias(measures, losses=options["losses"])
+        return found
+
+    def _pairs(self) -> dict[str, Any]:
+        if self.compare == ["all"]:
+            return {"pairs": "all"}
+        pairs = [[name.strip() for name in item.split(",")] for item in self.compare or []]
+        if any(len(pair) != 2 for pair in pairs):
+            raise DataError(f"--compare takes two tests, as in --compare a,b, or the word all. Got {self.compare!r}.")
+        return {"pairs": pairs} if len(pairs) > 1 else dict(zip(("first", "second"), pairs[0], strict=True))
+
+    def show(self, fitter: Callable[[], "Fit"], more: Callable[["Fit"], Extras] = lambda fit: {}) -> None:
+        from emdx.report import overview, records, text
+
+        measures, options = words(self.measure), self.options()
+        with warnings.catch_warnings():
+            # They are printed with the results.
+            warnings.simplefilter("ignore", FitWarning)
+            fit = fitter()
+            tables = {name: make() for name, make in {**self.extras(fit), **more(fit)}.items()}
+            raised = [warning for table in tables.values() for warning in table.attrs.get("warnings", [])]
+            if self.json:
+                result = fit.to_dict(measures, **options) | {name: records.of(table) for name, table in tables.items()}
+                result["warnings"] += raised
+                print(json.dumps(result, indent=2, allow_nan=False))
+                if result["warnings"]:
+                    print(text.render(overview.cautions(result["warnings"])), file=sys.stderr)
+            else:
+                blocks = [
+                    block for name, table in tables.items() for block in overview.section(name, table, self.level)
+                ]
+                further = text.render([*blocks, *overview.cautions(raised)])
+                print(f"{fit.summary(measures, **options)}\n\n{further}".rstrip())
+        if not fit.converged:
+            raise typer.Exit(1)

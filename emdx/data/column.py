@@ -1,0 +1,91 @@
+"""A column as its distinct values, so that all label handling costs nothing for each row."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array
+from emdx.data.spelling import Label, key_of, label_of
+from emdx.data.table import Table
+from emdx.errors import DataError
+
+MAX_LEVELS = 100
+_SMALL = 127
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row i holds `values[index[i]]`. `used` marks the values that at least one subject has."""
+
+    table: Table
+    name: Any
+    index: Array
+    values: Sequence[Any]
+    keys: Sequence[Label]
+    used: Array
+
+    def seen(self) -> dict[Label, Label]:
+        """Each key that a subject has, with its first spelling."""
+        found: dict[Label, Label] = {}
+        for position in np.flatnonzero(self.used).tolist():
+            found.setdefault(self.keys[position], label_of(self.values[position]))
+        return found
+
+    def first(self, keys: Iterable[Label]) -> str:
+        """Where the first row with one of these keys is."""
+        wanted = set(keys)
+        return self.table.locate(int(np.array([key in wanted for key in self.keys])[self.index].argmax()))
+
+    def translate(self, codes: Sequence[int]) -> Array:
+        """Each row's code, given the code of each distinct value."""
+        return np.array(codes, dtype=np.int8 if max(codes) < _SMALL else np.int32)[self.index]
+
+
+def read_column(table: Table, name: Any, counts: Array | None, most: int | None = MAX_LEVELS) -> Column:
+    index, values = distinct(table.column(name))
+    used = _occurring(index if counts is None else index[counts > 0], len(values))
+    # Spellings can outnumber levels, so only a gross excess is refused before they are merged.
+    if most is not None and used.sum() > 10 * most:
+        raise _continuous(name, int(used.sum()), most)
+    column = Column(table, name, index, values, [key_of(value) for value in values], used)
+    levels = len(column.seen().keys() - {""})
+    if most is not None and levels > most:
+        raise _continuous(name, levels, most)
+    return column
+
+
+def _occurring(index: Array, size: int) -> Array:
+    used = np.zeros(size, dtype=bool)
+    used[index] = True
+    return used
+
+
+def _continuous(name: Any, levels: int, most: int) -> DataError:
+    return DataError(
+        f"Column {name!r} has {levels:,} different values, so it looks continuous; the limit is {most} levels. "
+        "Cut it into categories first."
+    )
+
+
+def distinct(series: pd.Series) -> tuple[Array, list[Any]]:
+    """Index each row into a list of values, in which None stands for an empty cell."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        numbers = series.to_numpy()
+        low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
+        # Small whole numbers are their own index, which is several times as fast as hashing them.
+        if low >= 0 and high < _SMALL:
+            empty = int(high) + 1
+            filled = np.fmin(numbers, empty) if numbers.dtype.kind == "f" else numbers
+            index = filled.astype(np.int8)
+            if numbers.dtype.kind != "f" or np.array_equal(index, filled):
+                return index, [*range(empty), None]
+    try:
+        index, values = pd.factorize(series)
+    except TypeError:
+        raise DataError(
+            f"Column {series.name!r} holds lists or other compound values. Give one value a cell."
+        ) from None
+    return np.where(index < 0, len(values), index), [*values, None]

@@ -1,0 +1,137 @@
+"""Decide which of a column's labels means which result. Nothing ambiguous is guessed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from emdx.arguments import as_list
+from emdx.arrays import MISSING, Array
+from emdx.data.column import Column
+from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of, sort_key, unaccented
+from emdx.errors import DataError
+from emdx.phrases import listing, quoted
+
+UNCODED = -2
+"""The code of a label that only rows with a count of zero have."""
+
+_NEGATIVE, _POSITIVE, _INDETERMINATE = 0, 1, -1
+_WORDS = {
+    word: meaning
+    for meaning, words in {
+        _NEGATIVE: "- (-) neg negative negativo negativa no false falso nonreactive noreactivo noreactiva",
+        _POSITIVE: "+ (+) pos positive positivo positiva yes si true verdadero reactive reactivo reactiva",
+        _INDETERMINATE: "indeterminate indeterminado indeterminada equivocal equivoco equivoca",
+    }.items()
+    for word in words.split()
+}
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The levels of a test or of the truth. The first `pointing` of them point at a state."""
+
+    name: Any
+    labels: tuple[Label, ...]
+    codes: dict[Label, int]
+    empty: frozenset[Label]
+    pointing: int
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def encode(self, column: Column) -> Array:
+        """Each row's level, or MISSING."""
+        known = dict.fromkeys(self.empty, MISSING) | self.codes
+        unknown = {key: label for key, label in column.seen().items() if key not in known}
+        if unknown:
+            raise DataError(
+                f"Column {self.name!r} holds {quoted(unknown.values())} (first in {column.first(unknown)}), but its "
+                f"levels are {quoted(self.labels)}. Correct the data, list the value in levels=, or if it means "
+                f"'not done' pass missing={list(unknown.values())[:3]!r}."
+            )
+        return column.translate([known.get(key, UNCODED) for key in column.keys])
+
+
+def empty_keys(missing: Any) -> frozenset[Label]:
+    return EMPTY_WORDS | {key_of(value) for value in as_list(missing)}
+
+
+def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int | None) -> Coding:
+    """The coding that the user gave in `levels`."""
+    merged = [as_list(level) for level in as_list(levels)]
+    if len(merged) < 2 or not all(merged):
+        raise DataError(f"levels for {name!r} must list at least two values, the negative first. Got {levels!r}.")
+    codes: dict[Label, int] = {}
+    for code, values in enumerate(merged):
+        for value in values:
+            if codes.setdefault(key_of(value), code) != code:
+                raise DataError(f"levels for {name!r} has {value!r} in two places. List each value once.")
+    labels = tuple(label_of(values[0]) if len(values) == 1 else "|".join(map(str, values)) for values in merged)
+    return Coding(name, labels, codes, empty, min(len(labels), states or len(labels)))
+
+
+def inferred_coding(column: Column, empty: frozenset[Label], states: int | None, least: int = 2) -> Coding:
+    """Read an unambiguous coding. `states` is None when this column, the truth, decides their number."""
+    seen = {key: label for key, label in column.seen().items() if key not in empty}
+    meanings = {key: _meaning(key) for key in seen}
+    unknown = [key for key, meaning in meanings.items() if meaning is None]
+    if unknown:
+        values = quoted(seen[key] for key in unknown)
+        raise _refusal(column, seen, f"{values} (first in {column.first(unknown)}) is not a label that emdx knows")
+    codes = {key: meaning for key, meaning in meanings.items() if meaning is not None}
+    pointing = max(2, least, max(codes.values(), default=0) + 1)
+    _check_numbers(column, seen, codes, pointing, states, least)
+    codes = {key: pointing if code == _INDETERMINATE else code for key, code in codes.items()}
+    spelled = {codes[key]: seen[key] for key in sorted(seen, key=sort_key, reverse=True)}
+    worded = any(isinstance(key, str) for key in seen)
+    labels = [spelled.get(code, ("negative", "positive")[code] if worded and code < 2 else code)
+              for code in range(max(pointing, max(spelled, default=0) + 1))]  # fmt: skip
+    # Other spellings of the same levels may turn up in new data.
+    synonyms = {word: code for word, code in _WORDS.items() if code != _INDETERMINATE and pointing == 2}
+    every: dict[Label, int] = {**{code: code for code in range(pointing)}, **synonyms}  # type: ignore[dict-item]
+    every = {key: code for key, code in every.items() if key not in empty}
+    return Coding(column.name, tuple(labels), every | codes, empty, min(pointing, states or pointing))
+
+
+def _meaning(key: Label) -> int | None:
+    if isinstance(key, str):
+        return _WORDS.get(key if len(key) <= 3 and not key.isalpha() else _letters(key))
+    return key if isinstance(key, int) and key >= 0 else None
+
+
+def _letters(word: str) -> str:
+    return unaccented(word).replace("-", "").replace(" ", "").removesuffix(".")
+
+
+def _check_numbers(
+    column: Column, seen: dict[Label, Label], codes: dict[Label, int], size: int, states: int | None, least: int
+) -> None:
+    if size == 2:
+        return
+    numbers = sorted(key for key in seen if isinstance(key, int))
+    if any(isinstance(key, str) and code != _INDETERMINATE for key, code in codes.items()):
+        raise _refusal(column, seen, "it mixes numbers above 1 with words for negative and positive")
+    if numbers and numbers[-1] > 1 and 0 not in numbers:
+        raise _refusal(column, seen, "codes that do not start at 0 are ambiguous (is 1 negative, or positive?)")
+    if states is None and len(numbers) < size:
+        raise _refusal(column, seen, "its codes have a gap, so one of them may mean 'not done'")
+    if states is not None and size > max(states, least):
+        raise _refusal(column, seen, f"it has more levels than the {states} states (is {size - 1} strongly positive?)")
+
+
+def _refusal(column: Column, seen: dict[Label, Label], cause: str) -> DataError:
+    labels = [seen[key] for key in sorted(seen, key=sort_key)]
+    shown = labels[:8]
+    flag = f"{column.name}={','.join(map(str, shown))}"
+    return DataError(
+        f"Cannot read column {column.name!r}: {cause}. It holds {quoted(labels)}. Put its values in order, the "
+        f"negative first and the positive second, as in levels={{{column.name!r}: {shown!r}}} (--levels {flag!r}). "
+        "A nested list merges values, and missing= names those that mean 'not done'."
+    )
+
+
+def describe(names: Iterable[Any], labels: Sequence[Label]) -> str:
+    """A pattern of results in words, as in "psa=0, dre=0"."""
+    pairs = [f"{name}={label}" for name, label in zip(names, labels, strict=True)]
+    return ", ".join(pairs) if len(pairs) <= 8 else listing(pairs)

@@ -1,0 +1,41 @@
+"""Find the distinct rows of several columns of small integers, without sorting the rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array
+
+_DIRECT = 2**20
+
+
+def unique_rows(columns: Sequence[Array]) -> tuple[Array, Array]:
+    """The distinct rows in lexicographic order, and each row's place among them."""
+    key, size = np.zeros(len(columns[0]), dtype=np.int8), 1
+    for column in columns:
+        low = int(column.min())
+        span = int(column.max()) - low + 1
+        if size * span >= 2**62:
+            key, size = _ranked(key)
+        size *= span
+        key = key.astype(_holding(size), copy=False)
+        key *= span
+        key += column.astype(key.dtype, copy=False)
+        key -= low
+    if size > _DIRECT:
+        key, size = _ranked(key)
+    witness = np.full(size, -1)
+    witness[key] = np.arange(len(key))
+    occurs = witness >= 0
+    places = (np.cumsum(occurs) - 1).astype(_holding(int(occurs.sum())))
+    return np.column_stack([column[witness[occurs]] for column in columns]), places[key]
+
+
+def _holding(size: int) -> np.dtype[np.signedinteger]:
+    return np.min_scalar_type(-size - 3)
+
+
+def _ranked(key: Array) -> tuple[Array, int]:
+    ranks, values = pd.factorize(key, sort=True)
+    return ranks, len(values)

@@ -1,0 +1,188 @@
+"""A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emdx.arguments import as_list, whole_number
+from emdx.arrays import MISSING, Array
+from emdx.data.column import MAX_LEVELS, read_column
+from emdx.data.groups import Grouping, read_grouping
+from emdx.data.labels import UNCODED, Coding, describe, empty_keys, inferred_coding, stated_coding
+from emdx.data.numbers import read_counts
+from emdx.data.patterns import unique_rows
+from emdx.data.spelling import Label
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.phrases import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`results`, `status`, `group` and `counts` have an entry for each pattern; `rows` gives each row's pattern.
+
+    A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
+    """
+
+    tests: tuple[Coding, ...]
+    truth: Coding | None
+    grouping: Grouping | None
+    states: int
+    results: Array
+    status: Array
+    group: Array
+    counts: Array
+    rows: Array
+    row_counts: Array | None
+    index: Any
+
+    @property
+    def names(self) -> list[Any]:
+        return [test.name for test in self.tests]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(test.size for test in self.tests)
+
+    @property
+    def groups(self) -> int:
+        return 1 if self.grouping is None else len(self.grouping.labels)
+
+    @property
+    def subjects(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def verified(self) -> int:
+        return int(self.counts[self.status != MISSING].sum())
+
+    def describe(self, results: Sequence[int], group: int) -> str:
+        labels = [test.labels[code] if code >= 0 else "blank" for test, code in zip(self.tests, results, strict=True)]
+        words = describe(self.names, labels)
+        return words if self.grouping is None else f"{words} in group {self.grouping.labels[group]!r}"
+
+    def tally(self, tests: Sequence[int], status: Array | None = None, group: int | None = None) -> Array:
+        """Subjects who have all these tests, by state (the unverified last) and results."""
+        status = self.status if status is None else status
+        results = self.results[:, list(tests)]
+        chosen = (results != MISSING).all(axis=1) & (True if group is None else self.group == group)
+        table = np.zeros((self.states + 1, *(self.tests[test].size for test in tests)))
+        np.add.at(table, (status[chosen], *results[chosen].T), self.counts[chosen])
+        return table
+
+    def recode(self, table: Table) -> "Study":
+        """New rows under this study's codings. The truth may be left out."""
+        has_truth = self.truth is not None and bool(table.matches(self.truth.name))
+        codings = [*self.tests, self.truth if has_truth else None]
+        codes = [coding.encode(read_column(table, coding.name, None)) if coding else None for coding in codings]
+        return _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
+
+
+def read_study(
+    table: Table,
+    tests: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    groups: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    missing: Any = None,
+    states: int | None = None,
+    sizes: Mapping[Any, int] | None = None,
+) -> Study:
+    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand."""
+    tests, groups = as_list(tests), as_list(groups)
+    if not tests:
+        raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
+    _check_roles(table, [*tests, *as_list(truth), *as_list(count), *groups], truth=truth, count=count)
+    stated = _stated_levels(table, levels, [*tests, *as_list(truth)])
+    if states is not None:
+        whole_number("states", states, 2, MAX_LEVELS)
+    counts = None if count is None else read_counts(table, count)
+    empty = empty_keys(missing)
+
+    def code(name: Any, states: int | None) -> tuple[Coding, Array]:
+        column = read_column(table, name, counts)
+        given = stated.get(table.position(name))
+        if given is None:
+            coding = inferred_coding(column, empty, states, (sizes or {}).get(name, 2))
+        else:
+            coding = stated_coding(name, given, empty, states)
+        if all(key in empty and key not in coding.codes for key in column.seen()):
+            raise DataError(_nobody_verified(name) if name == truth else _never_applied(name))
+        return coding, coding.encode(column)
+
+    truth_coding, status = (None, None) if truth is None else code(truth, states)
+    if truth_coding is not None:
+        states = states or truth_coding.pointing
+        _check_truth(truth_coding, states)
+    codings, results = zip(*(code(name, states or 2) for name in tests), strict=True)
+    grouping = read_grouping(table, groups, counts) if groups else None
+    return _collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts)
+
+
+def _collapse(
+    table: Table,
+    tests: tuple[Coding, ...],
+    truth: Coding | None,
+    grouping: Grouping | None,
+    states: int,
+    codes: Sequence[Array | None],
+    counts: Array | None,
+) -> Study:
+    group = np.zeros(table.rows, np.int8) if grouping is None else grouping.encode(table, counts)
+    filled = [np.full(table.rows, MISSING, np.int8) if column is None else column for column in codes]
+    patterns, rows = unique_rows([group, *filled])
+    totals = np.bincount(rows, counts).astype(float)
+    coded = (patterns != UNCODED).all(axis=1)
+    if not coded.all():
+        patterns, totals, rows = patterns[coded], totals[coded], np.where(coded, np.cumsum(coded) - 1, MISSING)[rows]
+    results, status = patterns[:, 1:-1].astype(np.int8), patterns[:, -1].astype(np.int8)
+    return Study(
+        tests, truth, grouping, states, results, status, patterns[:, 0].astype(int), totals, rows, counts, table.index
+    )
+
+
+def _check_roles(table: Table, names: Sequence[Any], **single: Any) -> None:
+    for role, name in single.items():
+        if isinstance(name, list | tuple):
+            raise DataError(f"{role}= takes one column name, not {name!r}.")
+    taken: set[int] = set()
+    for name in names:
+        if table.position(name) in taken:
+            raise DataError(f"Column {name!r} is named twice. A column can be a test, the truth, the count or a group.")
+        taken.add(table.position(name))
+
+
+def _stated_levels(table: Table, levels: Mapping[Any, Any] | None, names: Sequence[Any]) -> dict[int, Any]:
+    if levels is None:
+        return {}
+    if not isinstance(levels, Mapping):
+        raise DataError(f"levels must map a column to its values, as in {{'scan': ['normal', 'abnormal']}}: {levels!r}")
+    coded = {table.position(name) for name in names}
+    for name in levels:
+        if table.position(name) not in coded:
+            raise DataError(f"levels names {name!r}, which is neither a test nor the truth. Use {quoted(names, 'or')}.")
+    return {table.position(name): values for name, values in levels.items()}
+
+
+def _check_truth(truth: Coding, states: int) -> None:
+    if truth.size > min(truth.pointing, states):
+        extra: list[Label] = list(truth.labels[truth.pointing :])
+        raise DataError(
+            f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "
+            f"leaves the state unknown, pass missing={extra!r}; if it is a state, say so with levels= and states=."
+        )
+
+
+def _nobody_verified(name: Any) -> str:
+    return (
+        f"Nobody was verified: the truth column {name!r} is empty for every subject. Check the column's name. "
+        "With no gold standard at all, use fit_latent (emdx latent) without a truth."
+    )
+
+
+def _never_applied(name: Any) -> str:
+    return f"Test {name!r} is empty for every subject. Check the column's name, or leave the test out."

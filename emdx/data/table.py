@@ -1,0 +1,104 @@
+"""One view of a user's table, whether it came as a file, a frame or a dict."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from emdx.data.spelling import fold
+from emdx.errors import DataError
+from emdx.phrases import listing, quoted, suggestion
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by name, fetched only when asked for. `lines` holds each row's number in its file."""
+
+    names: Sequence[Any]
+    rows: int
+    fetch: Callable[[int], pd.Series]
+    lines: Sequence[int] | None = None
+    index: pd.Index | None = None
+
+    def matches(self, name: Any) -> list[int]:
+        """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
+        exact = [position for position, own in enumerate(self.names) if own == name]
+        return exact or [position for position, own in enumerate(self.names) if fold(str(own)) == fold(str(name))]
+
+    def position(self, name: Any) -> int:
+        found = self.matches(name)
+        if not found:
+            raise DataError(
+                f"There is no column {name!r}.{suggestion(name, self.names)} "
+                f"The columns are {quoted(self.names, most=20)}."
+            )
+        if len(found) > 1:
+            places = listing(position + 1 for position in found)
+            raise DataError(f"Columns {places} are each named {name!r}. Rename all but the one you mean.")
+        return found[0]
+
+    def column(self, name: Any) -> pd.Series:
+        return self.fetch(self.position(name))
+
+    def locate(self, row: int) -> str:
+        """Where a user will find this row."""
+        if self.lines is not None:
+            return f"row {self.lines[row]} of the file"
+        return f"the row with index {row if self.index is None else self.index[row]}"
+
+
+def as_table(data: Any) -> Table:
+    table = _open(data)
+    if table.rows == 0:
+        raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
+    return table
+
+
+def _open(data: Any) -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        from emdx.data.files import read_file
+
+        return read_file(data)
+    if isinstance(data, Mapping):
+        data = _frame_of(data)
+    if isinstance(data, pd.DataFrame):
+        return Table(list(data.columns), len(data), lambda position: data.iloc[:, position], index=data.index)
+    if hasattr(data, "__arrow_c_stream__"):
+        import pyarrow as pa
+
+        arrow = pa.table(data)
+        return Table(arrow.column_names, arrow.num_rows, lambda position: from_arrow(arrow.column(position)))
+    raise DataError(
+        f"data must be a path, a pandas, polars or Arrow frame, or a dict of columns, not a {type(data).__name__}."
+    )
+
+
+def from_arrow(column: Any) -> pd.Series:
+    """Text becomes categories inside Arrow, so that no Python object is made for each row."""
+    import pyarrow as pa
+
+    kind = column.type
+    if pa.types.is_dictionary(kind) or pa.types.is_string_view(kind):
+        values = kind.value_type if pa.types.is_dictionary(kind) else kind
+        if pa.types.is_string_view(values):
+            values = pa.large_string()
+            if pa.types.is_dictionary(kind):
+                column = column.cast(pa.dictionary(kind.index_type, values))
+        column = column.cast(values)
+    elif pa.types.is_boolean(kind) and column.null_count:
+        column = column.cast(pa.int8())
+    return column.to_pandas(strings_to_categorical=True)
+
+
+def _frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    lengths = {name: len(values) if isinstance(values, Sized) and not isinstance(values, str) else None
+               for name, values in columns.items()}  # fmt: skip
+    if None in lengths.values() or len(set(lengths.values())) > 1:
+        sizes = listing(f"{name!r} has {'a single value' if n is None else n}" for name, n in lengths.items())
+        raise DataError(f"The columns must be lists of one length, but {sizes}. Use None for an empty cell.")
+    # By position: pandas would otherwise align Series on their indexes, and invent rows.
+    return pd.DataFrame({name: pd.Series(values).reset_index(drop=True) for name, values in columns.items()})

@@ -1,0 +1,1 @@
+"""Optimisers and their standard errors, for any model with missing data."""

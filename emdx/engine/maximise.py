@@ -1,0 +1,64 @@
+"""Find the maximum: EM from every start, then Newton's method to land on it and to prove it by the gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.control import Control
+from emdx.engine.em import Status, run_em
+from emdx.engine.information import derivatives
+from emdx.engine.newton import ascend
+from emdx.engine.problem import Problem
+
+_NEWTON_STEPS = 300
+_CHEAP = 10**7
+
+
+class Maxima(NamedTuple):
+    """A row for each start. One that failed has a `loglik` of minus infinity."""
+
+    theta: Array
+    loglik: Array
+    converged: Array
+    steps: Array
+    status: Array
+    history: Array
+
+
+def maximise(
+    problem: Problem,
+    starts: Array,
+    replicate: Array,
+    control: Control,
+    handover: int = 400,
+    report: Callable[[float], None] = lambda share: None,
+) -> Maxima:
+    """Accelerated EM hands over after `handover` steps, for on a flat likelihood Newton's method is far quicker."""
+    limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
+    state = run_em(problem, starts, replicate, control.tolerance, limit, control.accelerate, report)
+    theta, loglik, steps = state.theta, state.loglik, state.steps
+    converged = np.zeros(len(theta), dtype=bool)
+    rows = np.flatnonzero(_worth_finishing(problem, loglik, state.status))
+    if len(rows):
+        space, budget = problem.model.space, np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
+        top = ascend(lambda at, own: derivatives(problem, at, replicate[rows[own]]), theta[rows], space, budget)
+        # Less than a millionth of a subject is the boundary, reached with a slope of zero.
+        subjects = float(np.sum(problem.blocks.weights if problem.replicates is None else problem.replicates[0]))
+        theta[rows] = space.normalised(np.where(space.bounded & (top.theta * subjects < 1e-6), 0, top.theta))
+        loglik[rows], converged[rows] = np.where(np.isfinite(top.value), top.value, -np.inf), top.converged
+        steps[rows] += top.steps
+    return Maxima(theta, loglik, converged, steps, state.status, state.history)
+
+
+def _worth_finishing(problem: Problem, loglik: Array, status: Array) -> Array:
+    """Every start if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
+    size = problem.model.space.size
+    cost = problem.block_cost * len(problem.blocks.weights) * size + size**3
+    if problem.replicates is not None or cost < _CHEAP:
+        return np.isfinite(loglik)
+    rank = np.argsort(np.argsort(-loglik))
+    return np.isfinite(loglik) & (
+        (rank == 0) | ((rank < 4) & (status != Status.CONVERGED) & (loglik > loglik.max() - 2))
+    )

@@ -1,0 +1,112 @@
+"""Damped Newton ascent over probabilities, for a batch of problems at once.
+
+It lands exactly on a boundary that EM only crawls toward, and leaves it again if the gradient points inward.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.space import Space
+
+
+class Derivatives(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+Objective = Callable[[Array, Array], Derivatives]
+"""Takes parameters, and the index of the problem that each row of them belongs to."""
+
+
+class Ascent(NamedTuple):
+    theta: Array
+    value: Array
+    converged: Array
+    steps: Array
+
+
+def rounding(value: Array) -> Array:
+    """The least change in a log-likelihood of this size that is not noise."""
+    return 1e-12 + 1e-14 * np.abs(value)
+
+
+def ascend(objective: Objective, start: Array, space: Space, budget: int | Array = 200, gain: float = 1e-12) -> Ascent:
+    """Climb until an undamped step promises less than `gain`, which means that the gradient has vanished."""
+    theta = start.copy()
+    value, gradient, hessian = (np.array(part) for part in objective(theta, np.arange(len(theta))))
+    damping, steps = np.zeros(len(theta)), np.zeros(len(theta), dtype=int)
+    converged = np.zeros(len(theta), dtype=bool)
+    usable = _finite(Derivatives(value, gradient, hessian))
+    while len(rows := np.flatnonzero(usable & ~converged & (steps < budget) & (damping < 1e12))):
+        trial, promised = _propose(theta[rows], gradient[rows], hessian[rows], damping[rows], space)
+        found = objective(trial, rows)
+        noise = rounding(value[rows])
+        better = _finite(found) & (found.value - value[rows] >= 0.05 * promised - noise)
+        converged[rows] = (promised <= gain + noise) & (damping[rows] == 0)
+        moved = rows[better]
+        theta[moved] = trial[better]
+        value[moved], gradient[moved], hessian[moved] = (part[better] for part in found)
+        eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + noise, 1e3, 10))
+        damping[rows] = np.where(better, eased, np.where(damping[rows] == 0, 1e-3, 8 * damping[rows]))
+        steps[rows] += 1
+    return Ascent(theta, value, converged, steps)
+
+
+def _finite(found: Derivatives) -> Array:
+    return np.isfinite(found.value) & np.isfinite(found.gradient).all(1) & np.isfinite(found.hessian).all((1, 2))
+
+
+def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
+    chart = space.chart(theta)
+    slope, curvature, room = chart.reduce(gradient), -chart.reduce_twice(hessian), chart.room(theta)
+    diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
+    held = np.isfinite(room) & (np.where(np.isfinite(room), room, 0) * diagonal <= -1e-3 * slope)
+    # Scaled to a unit diagonal, so that neither the damping nor the accuracy depends on units.
+    unit = np.sqrt(diagonal + np.abs(slope) + 1e-9)
+    model = positive_definite(masked(curvature / unit[:, :, None] / unit[:, None, :], held))
+    damped = model + (damping[:, None, None] + 1e-13) * np.eye(space.dimension)
+    scaled = _bounded_step(slope / unit, damped, room * unit, held)
+    step = chart.expand(np.where(scaled <= -room * unit, -room, scaled / unit))
+    # The largest entry of a simplex is no coordinate. Keep it positive; another takes over when it gets small.
+    balancing = space.bounded & (chart.embed(np.ones_like(slope)) == 0)
+    share = 1 / np.maximum(1, np.where(balancing, -step / (0.9 * np.where(balancing, theta, 1)), 0).max(axis=1))
+    scaled, trial = share[:, None] * scaled, theta + share[:, None] * step
+    promised = np.einsum("bi,bi->b", scaled, slope / unit - 0.5 * (model @ scaled[..., None])[..., 0])
+    return space.normalised(np.where(space.bounded, np.maximum(trial, 0), trial)), promised
+
+
+def masked(matrix: Array, held: Array) -> Array:
+    """The identity in the rows and columns that are held."""
+    return np.where(held[:, :, None] | held[:, None, :], np.eye(matrix.shape[-1]), matrix)
+
+
+def positive_definite(matrix: Array) -> Array:
+    """Flip any negative curvature, so that a Newton step climbs away from a saddle."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors * np.maximum(np.abs(values), 1e-13)[:, None, :]) @ vectors.mT
+    return matrix
+
+
+def _bounded_step(slope: Array, curvature: Array, room: Array, held: Array) -> Array:
+    """Climb the quadratic model, holding each coordinate from the moment that it reaches its bound."""
+    held = held.copy()
+    step = np.where(held, -room, 0.0)
+    rows = np.arange(len(step))
+    while len(rows):
+        residual = np.where(held[rows], 0, slope[rows] - (curvature[rows] @ step[rows, :, None])[..., 0])
+        direction = np.linalg.solve(masked(curvature[rows], held[rows]), residual[..., None])[..., 0]
+        falling = direction < -1e-200
+        reach = np.where(falling, (room[rows] + step[rows]) / np.where(falling, -direction, 1), np.inf)
+        share = np.clip(reach.min(axis=1, keepdims=True), 0, 1)
+        blocked = reach <= share
+        step[rows] = np.where(blocked, -room[rows], step[rows] + share * direction)
+        held[rows] |= blocked
+        rows = rows[blocked.any(axis=1)]
+    return step

@@ -1,0 +1,172 @@
+"""Standard errors from EM: the supplemented EM algorithm of Meng and Rubin, and its alternatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine import information
+from emdx.engine.blocks import Blocks
+from emdx.engine.model import Model, e_step, em_map, floored
+from emdx.engine.newton import masked
+from emdx.engine.problem import Problem
+from emdx.engine.runtime import plan
+from emdx.engine.space import Chart
+
+VARIANCES = ("auto", "sem", "sem_iterative", "information", "sandwich")
+_SINGULAR = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Sem:
+    """How much EM had to fill in. The matrices leave out any parameter on a boundary.
+
+    Attributes:
+        parameters: The names of the matrices' rows and columns.
+        rate: DM, whose element [i, j] is the derivative of the EM map's output j by its input i.
+        complete_covariance: The covariance that the estimates would have if nothing were missing.
+        fraction_missing: The largest share of information that is missing in any direction. This is DM's largest
+            eigenvalue, and the rate at which plain EM converges.
+        asymmetry: The covariance's largest departure from symmetry, on the scale of a correlation. Near 0, it
+            confirms the computation.
+
+    >>> import emdx
+    >>> sem = emdx.fit_latent(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n").sem
+    >>> sem.parameters, round(sem.fraction_missing, 3)
+    (('prevalence', 'specificity of scan', 'sensitivity of scan'), 0.633)
+    """
+
+    parameters: tuple[str, ...]
+    rate: Array
+    complete_covariance: Array
+    fraction_missing: float
+    asymmetry: float
+
+    def __post_init__(self) -> None:
+        self.rate.flags.writeable = self.complete_covariance.flags.writeable = False
+
+
+class Precision(NamedTuple):
+    """For a batch, in a chart's coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
+    for the coordinates that were `held`."""
+
+    root: Array
+    singular: Array
+    held: Array
+    rate: Array
+    complete_covariance: Array
+    fraction_missing: Array
+    asymmetry: Array
+
+    def report(self, names: Sequence[str], hidden: Array | bool = False) -> Sem:
+        shown = np.flatnonzero(~self.held[0] & ~np.asarray(hidden)).tolist()
+        rate, complete = (matrix[0][np.ix_(shown, shown)] for matrix in (self.rate, self.complete_covariance))
+        return Sem(
+            tuple(names[i] for i in shown), rate, complete, float(self.fraction_missing[0]), float(self.asymmetry[0])
+        )
+
+
+def precision(
+    problem: Problem, theta: Array, chart: Chart, method: str, tolerance: float, meat: Array | None = None
+) -> Precision:
+    """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0."""
+    rows, held, identity = np.arange(len(theta)), chart.room(theta) == 0, np.eye(chart.kept.shape[1])
+    arguments = theta, chart.kept, chart.dropped
+    if method == "sem":
+        complete, rate = problem.run(_differentiated, rows, *arguments)
+    else:
+        complete = problem.run(_complete_information, rows, *arguments)
+    complete = masked(complete, held)
+    whitening = inverse_root(complete)
+    complete_covariance = whitening @ whitening.mT
+    if method == "sem_iterative":
+        rate = _forced_steps(problem, theta, chart, ~held[0], np.sqrt(np.diagonal(complete_covariance[0])), tolerance)[
+            None
+        ]
+    elif method != "sem":
+        rate = identity - masked(-information.in_chart(problem, theta, rows, chart).hessian, held) @ complete_covariance
+    rate = masked(rate, held) - held[:, None] * identity
+    observed = whitening.mT @ (identity - rate) @ complete @ whitening
+    usable = np.isfinite(observed).all(axis=(1, 2))
+    least = np.linalg.eigvalsh(np.where(usable[:, None, None], observed + observed.mT, 0) / 2)[:, 0]
+    singular = least < _SINGULAR
+    covariance = complete_covariance + complete_covariance @ rate @ np.linalg.inv(
+        np.where(singular[:, None, None], identity, identity - rate)
+    )
+    deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    asymmetry = np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
+    covariance = (covariance + covariance.mT) / 2
+    if method == "sandwich":
+        meat = information.score_covariance(problem, theta, chart) if meat is None else meat
+        covariance = covariance @ masked(meat, held) @ covariance
+    root = np.where(singular[:, None, None], np.nan, square_root(covariance) * ~held[:, :, None])
+    return Precision(
+        root, singular, held, rate, complete_covariance, np.clip(1 - least, 0, 1), np.where(singular, np.nan, asymmetry)
+    )
+
+
+def _correlation_spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Decomposed at a unit diagonal, so that accuracy does not depend on the parameters' units."""
+    unit = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None] + 1e-150
+    scaled = matrix / unit / unit.mT
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled).all(axis=(-2, -1), keepdims=True), scaled, 0))
+    return unit, values[..., None, :], vectors
+
+
+def square_root(covariance: Array) -> Array:
+    unit, values, vectors = _correlation_spectrum(covariance)
+    return unit * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    unit, values, vectors = _correlation_spectrum(matrix)
+    return vectors / unit / np.sqrt(np.where(values[..., :1] > 1e-13, values, np.nan))
+
+
+def _complete_information(
+    model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array
+) -> jax.Array:
+    theta = floored(model, theta)
+    return information.reduced(model.complete_information(theta, e_step(model, theta, blocks)[1]), kept, dropped)
+
+
+def _differentiated(
+    model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    def along(step: jax.Array) -> jax.Array:
+        return jax.jvp(lambda at: em_map(model, at, blocks)[0], (floored(model, theta),), (step,))[1][kept]
+
+    return _complete_information(model, blocks, theta, kept, dropped), jax.vmap(along)(
+        information.basis(model, kept, dropped)
+    )
+
+
+def _plain_step(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
+    return em_map(model, floored(model, theta), blocks)[0]
+
+
+def _forced_steps(problem: Problem, theta: Array, chart: Chart, moving: Array, unit: Array, tolerance: float) -> Array:
+    """Meng and Rubin's DM: put one parameter of an EM sequence into the estimate, and see where one step takes it."""
+    size, kept = len(moving), chart.kept[0]
+    directions = chart.expand(np.eye(size)[None])[0]
+    rate, settled = np.full((size, size), np.nan), ~np.outer(moving, moving)
+    if not np.isfinite(unit).all():
+        return rate
+    gap = np.where(moving, 1e-3 * np.minimum(unit, chart.room(theta)[0]), 0)
+    for _ in range(200):
+        points = theta + np.vstack([gap[:, None] * directions, gap @ directions, 0 * theta])
+        *forced, following, centre = problem.run(
+            _plain_step, np.zeros(size + 2, dtype=int), points, how=plan(1, problem.block_cost)
+        )[:, kept]
+        ratios = (np.array(forced) - centre) / np.where(moving, gap, 1)[:, None]
+        close = np.abs(ratios - rate) * unit[:, None] / unit < np.sqrt(tolerance)
+        rate, settled = np.where(settled, rate, ratios), settled | close
+        if settled.all():
+            return rate
+        # A parameter with nothing missing arrives in one step, which would leave nothing to divide by.
+        gap = np.where(np.abs(following - centre) < np.abs(gap) / 2, gap / 2, following - centre) * moving
+    return np.where(settled, rate, np.nan)

@@ -1,0 +1,62 @@
+"""Errors and warnings. Each says what is wrong, where, and what to do next."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class EmdxError(Exception):
+    """The base of every error that emdx raises on purpose.
+
+    >>> issubclass(DataError, EmdxError)
+    True
+    """
+
+
+class DataError(EmdxError, ValueError):
+    """The data or an argument cannot be used as given.
+
+    >>> import emdx
+    >>> emdx.fit_verification({"scan": [0, 1], "disease": [0, 1]}, ["scna"], truth="disease")
+    Traceback (most recent call last):
+    emdx.errors.DataError: There is no column 'scna'. Did you mean 'scan'? The columns are 'scan' and 'disease'.
+    """
+
+
+class NotIdentifiedError(EmdxError):
+    """No amount of data of this kind could determine the model.
+
+    >>> import emdx
+    >>> emdx.fit_verification({"scan": [0, 1, 1], "disease": [None, 0, 1]}, ["scan"], truth="disease")
+    Traceback (most recent call last):
+    emdx.errors.NotIdentifiedError: Nobody was verified with scan=0 (1 subject)...
+    """
+
+
+class FitWarning(UserWarning):
+    """A reason to read a result with care: a stable `code`, and a `message` in plain words.
+
+    >>> import emdx
+    >>> fit = emdx.fit_verification({"scan": [0, 0, 1, 1], "disease": [0, 0, 0, 1]}, ["scan"], truth="disease")
+    >>> [warning.code for warning in fit.warnings]
+    ['boundary', 'sparse']
+    """
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.message} [{self.code}]"
+
+
+def issue(found: Iterable[FitWarning]) -> None:
+    """Issue each warning against the first line outside this package."""
+    package = Path(__file__).parent
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    for warning in found:
+        warnings.warn(warning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The `fit_*` entry points and the `Fit` they return."""

@@ -1,0 +1,77 @@
+"""What each kind of model hands to `Fit`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import MISSING, Array
+from emdx.control import Control
+from emdx.data.patterns import unique_rows
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.inference.catalogue import Catalogue, Test
+from emdx.inference.evidence import Evidence
+from emdx.report.overview import Account
+
+if TYPE_CHECKING:
+    from emdx.fitting.checking import Checker
+    from emdx.fitting.tables import Options
+
+MAX_AUTO_PROFILED = 60
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Analysis(ABC):
+    """`interval` is what "auto" means. `standard` is each pattern's state as a naive analysis would take it."""
+
+    study: Study
+    catalogue: Catalogue
+    evidence: Evidence
+    interval: str
+    standard: Array
+    account: Account
+    control: Control
+
+    @abstractmethod
+    def risks(self, table: Table | None) -> Array:
+        """P(state given all that is known) for each row of new data, or of the data that were fitted."""
+
+    def at(self, covariates: Any) -> list[tuple[dict[Any, Any], Evidence]]:
+        """The evidence at each of some settings of the covariates."""
+        raise DataError("at= needs a fit with a formula, and this one has none. Leave it out.")
+
+    def coefficients(self) -> pd.DataFrame:
+        """Columns equation, term, estimate and std_error."""
+        raise DataError("This fit has no formula, and so no coefficients. Use estimates().")
+
+    def over_ratios(self, ratios: Any, measures: Any, options: "Options") -> pd.DataFrame:
+        raise DataError("A sensitivity analysis needs a fit by fit_verification with one test and no covariates.")
+
+    def checker(self) -> "Checker":
+        raise DataError(
+            "Only a fit_latent model with no formula can be checked against its table. A closed form fits it exactly; "
+            "models with formulas can be set against each other with compare_models."
+        )
+
+    def outcome(self) -> tuple[Any, ...]:
+        """What the likelihood is a likelihood of. Only fits that agree on it can be compared."""
+        study = self.study
+        order, seen = np.argsort([str(name) for name in study.names]), study.counts > 0
+        patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
+        return sorted(map(str, study.names)), patterns.tobytes(), np.bincount(places, study.counts[seen]).tobytes()
+
+
+def catalogue_of(study: Study, **options: Any) -> Catalogue:
+    tests = (Test(test.name, (i,), (test.size,), test.labels, test.pointing) for i, test in enumerate(study.tests))
+    return Catalogue(tuple(tests), study.states, study.grouping.labels if study.grouping else (), **options)
+
+
+def by_row(study: Study, risks: Array) -> Array:
+    """Spread each pattern's risks over its rows, exactly 0 or 1 where the truth is known."""
+    known = (study.status != MISSING)[:, None]
+    risks = np.where(known, np.eye(study.states)[study.status], risks)
+    return np.vstack([risks, np.full(study.states, np.nan)])[study.rows]

@@ -1,0 +1,135 @@
+"""Reasons not to believe a likelihood fit, found before and after it is made."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.engine import information
+from emdx.engine.sem import Precision, inverse_root
+from emdx.errors import FitWarning, NotIdentifiedError
+from emdx.inference.identifiability import undetermined
+from emdx.models.observable import observable_cells
+from emdx.models.patterns import row_scores
+from emdx.models.starts import generic_point
+from emdx.phrases import counted, listing
+
+if TYPE_CHECKING:
+    from emdx.fitting.likelihood_fit import LatentEvidence
+    from emdx.fitting.specification import Specification
+    from emdx.models.latent import LatentModel
+
+
+def require_identified(specification: "Specification", model: "LatentModel") -> None:
+    """Check the rank of the Jacobian from the parameters to all that could be observed, at a generic point."""
+    study, theta = specification.study, generic_point(model, specification.study.groups)
+    seen = specification.patterns.where(study.counts > 0)
+    cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
+    chart = model.space.chart(
+        np.array([[-1.0 * (role.level or 0) if role.kind == "result" else 0 for role in model.roles]])
+    )
+    scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
+    short, loose = undetermined(chart.reduce(scores[None])[0])
+    if short:
+        remedies = [
+            "add a test",
+            "add a population with another prevalence (population=)",
+            "give a test's accuracy (known=)",
+        ]
+        remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
+        remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (
+            study.states > 2
+        )
+        size = model.space.dimension - (study.groups - 1)
+        raise NotIdentifiedError(
+            f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
+            "determine only "
+            f"{size - short}, however many subjects there are. It cannot estimate "
+            f"{listing(_names(specification, model, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])))}. "
+            f"To mend it, {listing(remedies, 'or')}."
+        )
+
+
+def _names(specification: "Specification", model: "LatentModel", indices: Array) -> list[str]:
+    """One name for each probability distribution among these parameters: its most familiar member's."""
+    best: dict[int, str] = {}
+    for index in indices[indices < model.space.size]:
+        name, simplex = specification.name(model.roles[index]), model.space.simplex[index]
+        key = simplex if simplex >= 0 else -1 - index
+        if key not in best or best[key].startswith(("P(", "prevalence of state 0")):
+            best[key] = name
+    return list(best.values())
+
+
+def not_converged(reason: str) -> FitWarning:
+    return FitWarning(
+        "not_converged", f"The fit did not converge: {reason}. Do not use its estimates; it has no standard errors."
+    )
+
+
+def singular(advice: str) -> FitWarning:
+    return FitWarning("singular", f"The information matrix is singular, so there are no standard errors. {advice}")
+
+
+def after_fitting(evidence: "LatentEvidence", found: Precision) -> Iterator[FitWarning]:
+    specification, model, theta = evidence.specification, evidence.model, evidence.theta[0]
+    if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
+        # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
+        edges = np.flatnonzero(np.isin(model.space.simplex, model.space.simplex[zeros]) & np.isin(theta, (0, 1)))
+        values = {specification.name(model.roles[i]): theta[i] for i in edges}
+        yield FitWarning(
+            "boundary",
+            "The maximum is on a boundary: "
+            f"{listing(f'{name} is {values[name]:.0f}' for name in _names(specification, model, edges))}. "
+            "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
+            "fixed. Profile intervals allow for this.",
+        )
+    yield from _odd_states(evidence)
+    if found.singular[0]:
+        yield singular("These data leave some parameters open. Profile intervals show which; a simpler model may do.")
+    elif len(flat := _flat(evidence, found)):
+        yield FitWarning(
+            "weakly_identified",
+            f"The likelihood is nearly flat in {listing(_names(specification, model, flat), most=5)}. The model is "
+            "identified in theory, but these data hardly tell its values apart"
+            f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
+            "Rely on the profile intervals, not on the estimates or their standard errors.",
+        )
+
+
+def _odd_states(evidence: "LatentEvidence") -> Iterator[FitWarning]:
+    study = evidence.specification.study
+    subjects = evidence.tables([Margin((), (study.states,))])[0][0] * study.subjects
+    if len(empty := np.flatnonzero(subjects < 0.5)):
+        yield FitWarning(
+            "empty_state",
+            f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. Try "
+            "fewer states.",
+        )
+    tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.exchangeable() else None
+    for alike in evidence.specification.exchangeable():
+        for first, second in combinations(np.setdiff1d(alike, empty), 2):
+            if tables is not None and np.abs(tables[first] - tables[second]).max() < 0.05:
+                yield FitWarning(
+                    "duplicate_state",
+                    f"States {first} and {second} give almost the same results on every test, so how subjects are "
+                    "split between them is arbitrary. Try fewer states.",
+                )
+
+
+def _flat(evidence: "LatentEvidence", found: Precision) -> Array:
+    """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
+    chart = evidence.chart()
+    _, gradient, hessian = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart)
+    # Those on a boundary count too: a flat ridge usually ends on one, and only its slope holds the estimate there.
+    curvature = -hessian[0] + np.diag(gradient[0] ** 2 * found.held[0])
+    root = inverse_root(curvature)
+    errors = np.linalg.norm(found.root[0] if np.isnan(root).any() else root, axis=1)
+    complete = np.sqrt(
+        np.maximum(
+            np.diagonal(found.complete_covariance[0]) * ~found.held[0], 0.25 / evidence.specification.study.subjects
+        )
+    )
+    return chart.kept[0, np.isfinite(chart.room(evidence.theta)[0]) & (errors > 0.1) & (errors > 8 * complete)]

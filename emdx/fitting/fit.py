@@ -1,0 +1,283 @@
+"""The result of every `fit_*` function. It only checks arguments and passes the work on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import log
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import MISSING
+from emdx.data.table import as_table
+from emdx.errors import FitWarning, issue
+from emdx.fitting import comparisons, tables
+from emdx.fitting.analysis import Analysis
+from emdx.fitting.tables import Options
+from emdx.phrases import counted
+from emdx.report import html, overview, records, text
+
+if TYPE_CHECKING:
+    from emdx.engine.sem import Sem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is frozen and can be pickled; every table is computed when asked for.
+
+    Attributes:
+        loglik: The log-likelihood, given the strata or populations, with no multinomial constant.
+        n_params: The number of free parameters, counting any on a boundary.
+        converged: Whether the gradient vanishes at the estimate. A closed form always converges.
+        iterations: The steps taken from the best start.
+        warnings: Reasons for care, each with a `code` and a `message`.
+        sem: For a fit by EM, its rate of convergence and the share of information that is missing.
+        history: For a fit by EM, the log-likelihood after each of its first 512 steps.
+        starts: For a fit by EM, the number of starting points.
+        starts_at_best: How many of them reached the best likelihood.
+
+    >>> import emdx
+    >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+    >>> round(fit.loglik, 2), fit.n_params, fit.converged
+    (-565.61, 3, True)
+    """
+
+    _analysis: Analysis
+    loglik: float
+    n_params: int
+    warnings: tuple[FitWarning, ...]
+    converged: bool = True
+    iterations: int = 0
+    sem: "Sem | None" = None
+    history: tuple[float, ...] = ()
+    starts: int = 0
+    starts_at_best: int = 0
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better.
+
+        >>> round(hepatic.aic, 1)
+        1137.2
+        """
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion on the number of subjects, however many rows held them.
+
+        >>> round(hepatic.bic, 1)
+        1150.6
+        """
+        return log(self._analysis.study.subjects) * self.n_params - 2 * self.loglik
+
+    def estimates(
+        self,
+        measures: Any = None,
+        *,
+        level: float = 0.95,
+        interval: str = "auto",
+        losses: Any = (1, 1),
+        at: Any = None,
+        prevalence: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """A row for each measure, test, group and state, with its standard error and interval.
+
+        Args:
+            measures: One name or several; by default prevalence, sensitivity, specificity, ppv and npv.
+            level: The intervals' confidence level.
+            interval: "profile", "logit", "wald", "bootstrap", or for complete data "wilson" and "exact". "auto" is
+                profile, but logit with a formula, clusters or over 60 parameters. A measure on a boundary has no
+                standard error, and gets the profile interval instead; the column `interval` says what each row got.
+            losses: The cost of a false negative and of a false positive, for risk and kappa.
+            at: Values of the covariates, as a dict or a frame.
+            prevalence: An outside prevalence to give the measures at: a number, or `(cases, n)` from a survey.
+            replicates: The number of bootstrap samples; by default 2,000.
+            seed: Seeds the bootstrap; by default 0.
+
+        >>> hepatic.estimates("ppv", prevalence=0.1)[["estimate", "lower", "upper"]].round(3)
+           estimate  lower  upper
+        0     0.262  0.210  0.331
+        """
+        return tables.estimates(
+            self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed)
+        )
+
+    def compare(
+        self,
+        first: Any = None,
+        second: Any = None,
+        measures: Any = None,
+        *,
+        pairs: Any = None,
+        scale: str = "difference",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The first test minus the second, or with `scale="ratio"` over it, with a `statistic` and `p_value`.
+
+        A profile interval comes with the likelihood-ratio test, and a Wald or logit interval with z. On complete
+        data, `interval="exact"` gives McNemar's exact p-value beside the profile interval. `pairs` is a list of
+        pairs, or "all", and adds Holm's `p_adjusted` within each measure. `options` are those of `estimates`.
+
+        >>> alzheimer.compare("t1", "t2", "specificity")[["test", "estimate", "lower", "upper"]].round(3)
+              test  estimate  lower  upper
+        0  t1 - t2     0.063  0.044  0.083
+        """
+        return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
+
+    def homogeneity(self, measures: Any = ("sensitivity", "specificity"), *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """One Wald test that all the tests are equal in all these measures, pooled over any groups.
+
+        >>> alzheimer.homogeneity().df.item()
+        2
+        """
+        return comparisons.homogeneity(self._analysis, measures, losses)
+
+    def bounds(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """The least and greatest that each estimate could be, whatever the true state of the unverified.
+
+        These are limits on the estimate in this sample, not confidence limits.
+
+        >>> hepatic.bounds("sensitivity")[["lower", "upper"]].round(3)
+           lower  upper
+        0   0.58  0.936
+        """
+        return tables.bounds(self._analysis, measures, losses)
+
+    def bias(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """What the verified alone would give, beside the corrected estimate; `bias` is the first minus the second.
+
+        >>> hepatic.bias("sensitivity")[["verified_only", "corrected", "bias"]].round(3)
+           verified_only  corrected   bias
+        0          0.895      0.836  0.059
+        """
+        return tables.bias(self._analysis, measures, losses)
+
+    def sensitivity_analysis(self, ratios: Any, measures: Any = None, **options: Any) -> pd.DataFrame:
+        """The estimates under each of several verification ratios, in columns `k0`, `k1` and `possible`.
+
+        `ratios` is a list of pairs `[k0, k1]`, or a list of numbers, of which every pair is tried. A pair that the
+        counts rule out keeps its rows, blank. `options` are those of `estimates`.
+
+        >>> hepatic.sensitivity_analysis([[1, 1], [2, 1.2], [9, 1]], "sensitivity")[["possible", "estimate"]].round(3)
+           possible  estimate
+        0      True     0.836
+        1      True     0.893
+        2     False       NaN
+        """
+        return self._analysis.over_ratios(ratios, measures, Options.of(options))
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """P(state given all that is known): a column for each state, and a row for each row of the data, in order.
+
+        New `data` need the same columns, except for the truth.
+
+        >>> hepatic.predict({"scan": [0, 1]}).round(3)
+               0      1
+        0  0.667  0.333
+        1  0.122  0.878
+        """
+        table = None if data is None else as_table(data)
+        risks = self._analysis.risks(table)
+        if blank := int(np.isnan(risks[:, 0]).sum()):
+            message = f"The fit says nothing about the results in {counted(blank, 'row')}, whose risks are left blank."
+            issue([FitWarning("undefined", message)])
+        return pd.DataFrame(risks, index=(table or self._analysis.study).index)
+
+    def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
+        """One row: `g2` and `pearson` against the saturated model, their `df`, and p-values.
+
+        `p_value` is that of G2. With `replicates`, a parametric bootstrap adds `bootstrap_p_value`, which is the one
+        to trust for a sparse table or a boundary.
+
+        >>> communities.goodness_of_fit()[["g2", "df"]].round(1)
+            g2  df
+        0  4.6   6
+        """
+        return self._analysis.checker().goodness_of_fit(replicates, seed)
+
+    def patterns(self) -> pd.DataFrame:
+        """Each pattern of results, with its `observed` and `expected` counts and Pearson's `residual`.
+
+        >>> communities.patterns().head(1).round(1)
+          group  a  b  observed  expected  residual
+        0     1  0  0       839     840.7      -0.1
+        """
+        return self._analysis.checker().patterns()
+
+    def residual_correlations(self) -> pd.DataFrame:
+        """Each pair of tests' `observed` and `expected` correlation within populations, and their `residual`.
+
+        `z` is the score test for a further dependence of that pair, and the rows are sorted by it. The first is the
+        candidate for `dependence`, if its `z` is above 2 or 3.
+
+        >>> communities.residual_correlations()[["first", "second", "observed"]].round(2)
+          first second  observed
+        0     a      b      0.38
+        """
+        from emdx.fitting.residuals import residual_correlations
+
+        return residual_correlations(self._analysis.checker())
+
+    def summary(self, measures: Any = None, **options: Any) -> str:
+        """Who was counted, what was assumed, the estimates and any warnings, in 80 columns.
+
+        It takes the arguments of `estimates`.
+
+        >>> print(hepatic.summary())
+        Test accuracy corrected for partial verification (closed form)
+        ...
+        """
+        return text.render(self._overview(measures, options))
+
+    def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:
+        """The fit as strict JSON values, with null for what is blank or infinite.
+
+        It takes the arguments of `estimates`.
+
+        >>> result = hepatic.to_dict()
+        >>> result["subjects"], result["verified"], result["estimates"][0]["measure"]
+        (650, 344, 'prevalence')
+        """
+        study, table = self._analysis.study, self.estimates(measures, **options)
+        return {
+            "format": 1,
+            "estimates": records.of(table),
+            **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
+            "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
+            "subjects": study.subjects,
+            "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
+        }
+
+    def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
+        analysis, given = self._analysis, Options.of(options)
+        table = tables.estimates(analysis, measures, given)
+        checked = analysis.standard[analysis.study.counts > 0] != MISSING
+        corrected = checked.any() and not (checked.all() and analysis.study.verified == analysis.study.subjects)
+        if corrected and given.at is None and given.prevalence is None:
+            quantities = analysis.catalogue.quantities(measures, given.checked_losses())
+            table["verified_only"] = tables.verified_only(analysis, quantities)
+        warnings = records.warnings(self.warnings) + table.attrs["warnings"]
+        return overview.of(
+            analysis.account, analysis.study, analysis.standard, table, given.level, given.prevalence, warnings
+        )
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        study = self._analysis.study
+        tests, subjects = counted(len(study.tests), "test"), counted(study.subjects, "subject")
+        return f"<emdx.Fit: {self._analysis.account.model}; {tests}, {subjects}. See .summary()>"
+
+    def _repr_html_(self) -> str:
+        return html.render(self._overview(None, {}))
+
+
+def finished(analysis: Analysis, loglik: float, n_params: int, warnings: Iterable[FitWarning], **details: Any) -> Fit:
+    """Build the fit, and issue its warnings."""
+    fit = Fit(analysis, loglik, n_params, tuple(warnings), **details)
+    issue(fit.warnings)
+    return fit

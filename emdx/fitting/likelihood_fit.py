@@ -1,0 +1,132 @@
+"""A fitted latent-state model as evidence, for one study or a batch of replicates."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emdx.arrays import Array, Margin, chunks
+from emdx.control import Control
+from emdx.engine import information
+from emdx.engine.maximise import Maxima, maximise
+from emdx.engine.newton import Derivatives
+from emdx.engine.problem import Problem
+from emdx.engine.runtime import FEW
+from emdx.engine.sem import Precision, precision
+from emdx.engine.space import Chart
+from emdx.fitting.sampling import Sampling
+from emdx.fitting.specification import Specification
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
+from emdx.models.latent import LatentModel
+from emdx.models.patterns import Patterns, Tabulator
+from emdx.models.starts import state_order
+
+
+@dataclass(frozen=True, eq=False)
+class LatentEvidence(Evidence):
+    """`theta` is (batch, parameters), and `root` times its transpose their covariance.
+
+    `sampling.counts` is (batch, patterns). A replicate that is not `usable` gives NaN.
+    """
+
+    specification: Specification
+    model: LatentModel
+    patterns: Patterns
+    sampling: Sampling
+    control: Control
+    theta: Array
+    root: Array | None = None
+    usable: Array | bool = True
+
+    def problem(self) -> Problem:
+        counts, shared = self.sampling.counts, self.specification.shared
+        blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
+        return Problem(self.model, blocks, blocks.shaped(counts) if len(counts) > 1 else None)
+
+    def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
+        return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        found = self.tabulator(margins)(self.theta, jacobians=False)
+        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in found]
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        jacobians = [jacobian for _, jacobian in self.tabulator(margins)(self.theta)]
+        root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
+        return np.split(
+            np.concatenate(jacobians, axis=1) @ root, np.cumsum([j.shape[1] for j in jacobians])[:-1], axis=1
+        )
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        for part in chunks(replicates, max(self.sampling.cost + self.model.space.size**2, 2**12)):
+            yield self.refitted(self.sampling.draw(part.stop - part.start, rng)).tables(margins)
+
+    def likelihood(self, group: int | None = None) -> Likelihood | None:
+        possible = (
+            self.root is not None and self.sampling.clusters is None and self.model.space.dimension <= MAX_PROFILED
+        )
+        return _Observed(self) if possible else None
+
+    def refitted(self, counts: Array, patterns: Patterns | None = None) -> "LatentEvidence":
+        """The same model on a batch of other counts, each started near this estimate."""
+        batch = replace(
+            self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
+        )
+        space = self.model.space
+        starts = space.normalised(self.theta + 0.002 * space.bounded).repeat(len(counts), axis=0)
+        found = maximise(batch.problem(), starts, np.arange(len(counts)), self.control, handover=48)
+        return replace(batch, theta=found.theta, usable=found.converged).ordered()
+
+    def maximised(self, starts: Array, **options: object) -> Maxima:
+        return maximise(self.problem(), starts, np.zeros(len(starts), dtype=int), self.control, **options)  # type: ignore[arg-type]
+
+    def classification(self) -> list[Array]:
+        """Each test's P(result | state), as (batch, states, results)."""
+        states, sizes = self.model.states, self.model.sizes
+        margins = [Margin((test,), (states, size)) for test, size in enumerate(sizes)]
+        # Off the boundary, so that an empty state has a table too.
+        inside = replace(self, theta=self.theta + 1e-12 * self.model.space.bounded, usable=True)
+        tables = [cells.reshape(len(cells), states, -1) for cells in inside.tables(margins)]
+        return [table / table.sum(axis=-1, keepdims=True) for table in tables]
+
+    def ordered(self) -> "LatentEvidence":
+        """With state 0 the healthy, where nothing in the data says which is which."""
+        if not (exchangeable := self.specification.exchangeable()):
+            return self
+        tables, pointing = self.classification(), [test.pointing for test in self.specification.study.tests]
+        orders = (
+            state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
+            for row in range(len(self.theta))
+        )
+        return replace(
+            self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
+        )
+
+    def chart(self) -> Chart:
+        """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
+        complement = [
+            role.state == 0 if role.kind == "prevalence" else role.kind == "result" and role.level == (role.state == 0)
+            for role in self.model.roles
+        ]
+        return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
+
+    def with_precision(self, method: str) -> tuple["LatentEvidence", Precision]:
+        chart = self.chart()
+        found = precision(self.problem(), self.theta, chart, method, self.control.tolerance)
+        return replace(self, root=chart.expand(found.root.mT).mT), found
+
+
+class _Observed(Likelihood):
+    def __init__(self, evidence: LatentEvidence) -> None:
+        self.evidence, self.problem = evidence, evidence.problem()
+        self.space, self.estimate = evidence.model.space, evidence.theta
+        self.tabulators: dict[Margin, Tabulator] = {}
+
+    def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
+        return information.derivatives(self.problem, theta, replicate)
+
+    def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
+        if margin not in self.tabulators:
+            self.tabulators[margin] = self.evidence.tabulator([margin])
+        cells, jacobian = self.tabulators[margin](theta)[0]
+        return cells, jacobian

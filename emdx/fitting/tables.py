@@ -1,0 +1,188 @@
+"""Tidy tables of estimates, from any analysis."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.arrays import MISSING, Array, Margin
+from emdx.errors import DataError, FitWarning, issue
+from emdx.fitting.analysis import Analysis
+from emdx.fitting.closed_form import ClosedForm
+from emdx.inference import intervals
+from emdx.inference.bounds import extremes
+from emdx.inference.catalogue import Test, at_prevalence
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
+from emdx.inference.intervals import Inference, Request
+from emdx.inference.measures import Losses
+from emdx.inference.quantity import Key, Quantity, margins_of
+from emdx.phrases import listing
+from emdx.progress import silenced
+from emdx.report import records
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `Fit.estimates`, which several other methods take too."""
+
+    level: float = 0.95
+    interval: str = "auto"
+    losses: Any = (1, 1)
+    at: Any = None
+    prevalence: Any = None
+    replicates: int | None = None
+    seed: int | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given:
+            one_of("An option", name, [field.name for field in fields(cls)])
+        return cls(**given)
+
+    def request(self, *analyses: Analysis) -> Request:
+        one_of("interval", self.interval, intervals.METHODS)
+        method = self.interval
+        if method == "auto":
+            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "logit"
+        if method != "bootstrap":
+            refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
+        if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
+            raise DataError(
+                "A profile interval needs a fit that converged, with no formula or clusters and at most "
+                f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
+            )
+        replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
+        return Request(method, proportion("level", self.level), replicates, whole_number("seed", self.seed or 0, 0))
+
+    def checked_losses(self) -> Losses:
+        losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")
+        if not any(losses):
+            raise DataError("losses cannot both be 0. Give the cost of a false negative, then of a false positive.")
+        return losses
+
+    def moved(self, evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Evidence, list[Quantity]]:
+        """The same quantities at the outside prevalence, if one was given."""
+        if self.prevalence is None:
+            return evidence, list(quantities)
+        if quantities[0].margins[0].shape[0] != 2:
+            raise DataError("prevalence= needs a disease with two states. Merge the states with levels=.")
+        if is_number(self.prevalence):
+            share = proportion("prevalence", self.prevalence)
+            return evidence, [at_prevalence(quantity, share) for quantity in quantities]
+        cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
+        if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
+            raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
+        survey = ClosedForm.of(np.array([[[subjects - cases, cases, 0]]]))
+        return Independent((evidence, survey)), [at_prevalence(quantity, None) for quantity in quantities]
+
+    def settings(self, analysis: Analysis) -> list[tuple[dict[Any, Any], Evidence]]:
+        return [({}, analysis.evidence)] if self.at is None else analysis.at(self.at)
+
+
+def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
+    request = options.request(analysis)
+    quantities = analysis.catalogue.quantities(measures, options.checked_losses(), tests)
+    with silenced(not analysis.control.progress):
+        parts = [(where, inferred(*options.moved(e, quantities), request)) for where, e in options.settings(analysis)]
+    return stacked(parts)
+
+
+def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
+    """A row for each quantity."""
+    found = intervals.infer(evidence, quantities, request)
+    table = keyed(quantity.key for quantity in quantities)
+    for column in ("estimate", "std_error", "lower", "upper"):
+        table[column] = getattr(found, column)[:, 0]
+    table["interval"] = pd.Series(found.method, dtype=object).where(table.lower.notna() | table.upper.notna(), None)
+    if quantities[0].null is not None:
+        table["statistic"], table["p_value"] = found.statistic[:, 0], found.p_value[:, 0]
+    if found.failed is not None:
+        table["failed"] = found.failed
+    return warned(table, list(_warnings(found, quantities, request, undetermined=evidence.rivals() is not None)))
+
+
+def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
+    """Issue these warnings, and keep them with the table in `attrs["warnings"]`."""
+    table.attrs["warnings"] = records.warnings(raised)
+    issue(raised)
+    return table
+
+
+def _warnings(
+    found: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool
+) -> Iterable[FitWarning]:
+    def named(rows: Array) -> str:
+        return listing([quantity.key for quantity in compress(quantities, rows)], most=4)
+
+    estimated = ~np.isnan(found.estimate[:, 0])
+    if not estimated.all() and not undetermined:
+        yield FitWarning("undefined", f"These data give no value to {named(~estimated)}: it comes to 0/0.")
+    blank = np.isnan(found.lower[:, 0]) | np.isnan(found.upper[:, 0])
+    blank = estimated & (blank | (np.isnan(found.p_value[:, 0]) & (quantities[0].null is not None)))
+    if (lost := blank & (found.method == "profile")).any():
+        yield FitWarning(
+            "profile_failed",
+            f"The profile likelihood of {named(lost)} could not be followed to its end, so that value is left blank. "
+            "Try interval='logit' or 'bootstrap'.",
+        )
+    if (bare := blank & ~lost).any():
+        yield FitWarning(
+            "no_interval", f"There is no interval for {named(bare)}: it has no standard error and cannot be profiled."
+        )
+    if found.failed is not None and (failed := found.failed[estimated].max(initial=0)):
+        yield FitWarning(
+            "bootstrap_failures",
+            f"Up to {failed:,} of {request.replicates:,} bootstrap replicates gave no estimate (see the column "
+            "'failed'), as when a pattern has nobody verified. The intervals use the rest and may be too narrow.",
+        )
+
+
+def keyed(keys: Iterable[Key]) -> pd.DataFrame:
+    return pd.DataFrame(list(keys), columns=Key._fields, dtype=object)
+
+
+def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFrame:
+    """One table, with leading columns that say which setting each part is for."""
+    for setting, part in parts:
+        for position, (name, value) in enumerate(setting.items()):
+            part.insert(position, f"at_{name}" if name in part else name, value)
+    table = pd.concat([part for _, part in parts], ignore_index=True)
+    table.attrs["warnings"] = [warning for _, part in parts for warning in part.attrs.get("warnings", [])]
+    return table
+
+
+def _tally(analysis: Analysis, margin: Margin, status: Array) -> Array:
+    return analysis.study.tally(margin.tests, status, margin.group)
+
+
+def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
+    """What the same measures come to if the unverified are dropped and the reference is believed."""
+    cells = {m: _tally(analysis, m, analysis.standard)[:-1].reshape(1, -1) for m in margins_of(quantities)}
+    return intervals.values(quantities, cells)[:, 0]
+
+
+def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    if (analysis.standard == MISSING).all():
+        raise DataError("bias() needs subjects with a truth or a known reference, and this fit has none.")
+    quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    corrected = intervals.point_estimates(
+        analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
+    )
+    table = keyed(q.key for q in quantities).assign(verified_only=verified_only(analysis, quantities))
+    return table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
+
+
+def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    study = analysis.study
+    if study.truth is None or (study.results[study.counts > 0] == MISSING).any():
+        raise DataError("bounds() needs a fit with truth=, in which every subject has every test result.")
+    if "covariance" in as_list(measures):
+        raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
+    quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    table = keyed(quantity.key for quantity in quantities)
+    table[["lower", "upper"]] = [extremes(q, _tally(analysis, q.margins[0], study.status)) for q in quantities]
+    return table

@@ -1,0 +1,255 @@
+"""`fit_verification`: a gold standard, applied to some."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list, is_number, pair, refuse_unused
+from emdx.arrays import MISSING, Array
+from emdx.control import Control, checked
+from emdx.data.study import Study, read_study
+from emdx.data.table import Table, as_table
+from emdx.errors import DataError, FitWarning, NotIdentifiedError
+from emdx.fitting import tables
+from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
+from emdx.fitting.closed_form import ClosedForm
+from emdx.fitting.fit import Fit, finished
+from emdx.inference.measures import DEFAULT
+from emdx.models import verification as model
+from emdx.phrases import counted, listing
+from emdx.report.overview import Account
+
+MAX_CELLS = 1_000_000
+FEW_VERIFIED = 5
+
+
+def fit_verification(
+    data: Any,
+    tests: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    strata: Any = None,
+    ratio: Any = None,
+    partial: bool = False,
+    levels: Mapping[Any, Any] | None = None,
+    missing: Any = None,
+    control: Control | None = None,
+) -> Fit:
+    """Correct test accuracy when only some subjects got the gold standard.
+
+    The correction is Begg and Greenes's closed form. It assumes that who was verified depends only on the test
+    results and the strata.
+
+    Args:
+        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        tests: The columns of test results. Every subject needs all of them.
+        truth: The column of true states, empty for the unverified.
+        count: A column that says how many subjects each row stands for.
+        strata: One or more columns to correct within. Results come pooled and for each group.
+        ratio: `[k0, k1]`: how many times as likely the diseased are to be verified as the healthy, after a negative
+            and after a positive result. It needs one binary test.
+        partial: If some pattern of results was never verified, give what the data still determine.
+        levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
+        missing: More spellings of an empty cell.
+        control: Settings for iterative work.
+
+    >>> import emdx
+    >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+    >>> fit.estimates(["sensitivity", "specificity"])[["measure", "estimate", "lower", "upper"]].round(3)
+           measure  estimate  lower  upper
+    0  sensitivity     0.836  0.786  0.882
+    1  specificity     0.738  0.658  0.809
+    """
+    control = checked(control)
+    if truth is None:
+        raise DataError("fit_verification needs truth=, the gold standard's column. With none, use fit_latent.")
+    table = as_table(data)
+    study = read_study(table, tests, truth=truth, count=count, groups=strata, levels=levels, missing=missing)
+    _require_every_result(study, table)
+    if ratio is not None:
+        refuse_unused("with ratio=, which needs both results verified", partial=partial)
+    return _fit_closed_form(study, ratio, partial, control)
+
+
+def _fit_closed_form(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
+    evidence = ClosedForm.of(_counts(study)[None])
+    never = model.undetermined(evidence.observed[0])
+    if never.any() and not partial:
+        raise NotIdentifiedError(
+            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. Pass "
+            "partial=True (--partial) for bounds and what is still determined; or assume that the tests are "
+            "independent "
+            f"given the state, with fit_latent; or merge {'strata or ' if study.grouping else ''}rare results."
+        )
+    evidence = replace(evidence, open=never)
+    if ratio is not None:
+        ratio = _checked_ratio(study, ratio)
+        if refusal := _impossible(study, evidence, ratio):
+            raise DataError(refusal)
+        evidence = _with_ratio(evidence, ratio)
+    n_params = study.groups * (prod(study.sizes) * study.states - 1) - int(never.sum()) * (study.states - 1)
+    analysis = Verification(
+        study=study,
+        catalogue=catalogue_of(study, usual=(*DEFAULT, "false_positive_rate") if never.any() else DEFAULT),
+        evidence=evidence,
+        interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "logit",
+        standard=study.status,
+        account=_account(study, ratio),
+        control=control,
+    )
+    in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]
+    loglik = model.loglik(evidence.joint[0] / in_group, evidence.observed[0], evidence.ratio[evidence.patterns])
+    return finished(analysis, float(loglik), n_params, _warnings(study, evidence))
+
+
+def _require_every_result(study: Study, table: Table) -> None:
+    lacking = (study.results == MISSING) & (study.counts > 0)[:, None]
+    if lacking.any():
+        test = int(lacking.any(axis=0).argmax())
+        raise DataError(
+            f"Test {study.names[test]!r} has no result for {counted(study.counts[lacking[:, test]].sum(), 'subject')} "
+            f"(first in {table.locate(int(lacking[study.rows, test].argmax()))}). fit_verification needs every "
+            "result; fit_latent (emdx latent) takes the same truth, and handles missing results."
+        )
+
+
+def _counts(study: Study) -> Array:
+    cells = study.groups * prod(study.sizes) * study.states
+    if cells > MAX_CELLS:
+        raise DataError(
+            f"The table of these {len(study.tests)} tests{' and strata' if study.grouping else ''} would have over "
+            f"{MAX_CELLS:,} cells, which is the limit. Take fewer at a time, or use fit_latent."
+        )
+    counts, occupied = np.zeros((study.groups, *study.sizes, study.states + 1)), study.counts > 0
+    counts[(study.group[occupied], *study.results[occupied].T, study.status[occupied])] = study.counts[occupied]
+    return counts
+
+
+def _describe(study: Study, pattern: int) -> str:
+    group, *results = np.unravel_index(pattern, (study.groups, *study.sizes))
+    return study.describe([int(result) for result in results], int(group))
+
+
+def _never_verified(study: Study, evidence: ClosedForm, never: Array) -> str:
+    named = zip(evidence.patterns[never][:3], evidence.observed[0, never, -1], strict=False)
+    patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
+    return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
+
+
+def _more(number: int, noun: str) -> str:
+    return f", and {counted(number, f'more {noun}')}" if number > 0 else ""
+
+
+def _checked_ratio(study: Study, ratio: Any) -> tuple[float, float]:
+    if study.sizes != (2,) or study.states != 2:
+        raise DataError("Verification ratios need exactly one test with two levels, and two states. Use bounds().")
+    return pair("ratio", ratio, "[k0, k1], for a negative and a positive result")
+
+
+def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) -> str | None:
+    lows, highs = model.ratio_range(evidence.observed[0])
+    for result, k in enumerate(ratio):
+        own = evidence.patterns % 2 == result
+        low, high = lows[own].max(initial=0), highs[own].min(initial=np.inf)
+        if k == 0 or not low * (1 - 1e-12) <= k <= high * (1 + 1e-12):
+            return (
+                f"A ratio of {k:g} for {study.names[0]}={study.tests[0].labels[result]} is impossible with these "
+                f"counts{' in some stratum' if study.grouping else ''}. It must be positive, and between "
+                f"{low:.4g} and {high:.4g}."
+            )
+    return None
+
+
+def _with_ratio(evidence: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
+    return replace(evidence, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (evidence.shape[0], 1)))
+
+
+def _warnings(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
+    if evidence.open.any():
+        yield FitWarning(
+            "partial",
+            f"{_never_verified(study, evidence, evidence.open)}. Every measure that depends on their true state "
+            "is left "
+            "blank. Ratios of two tests' sensitivities or false-positive rates may still be known, and bounds "
+            "always are.",
+        )
+    empty = np.ones((prod(evidence.shape), study.states), dtype=bool)
+    empty[evidence.patterns] = evidence.joint[0] == 0
+    if empty.any():
+        cells = [f"state {state} and {_describe(study, pattern)}" for pattern, state in np.argwhere(empty)[:3]]
+        yield FitWarning(
+            "boundary",
+            f"No verified subject has {'; or '.join(cells)}{_more(empty.sum() - 3, 'cell')}. That chance is estimated "
+            "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
+            "small, because they hold it at 0. Profile intervals allow for this.",
+        )
+    verified = evidence.observed[0, :, :-1].sum(axis=1)
+    if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
+        totals = evidence.observed[0].sum(axis=1)
+        named = [f"{_describe(study, evidence.patterns[i])} ({verified[i]:.0f} of {totals[i]:,.0f})" for i in few[:3]]
+        yield FitWarning(
+            "sparse",
+            f"Under {FEW_VERIFIED} subjects were verified with {'; '.join(named)}{_more(len(few) - 3, 'pattern')}. A "
+            "single false negative more or less can move sensitivity a long way. Verify more of them if you can.",
+        )
+
+
+def _account(study: Study, ratio: tuple[float, float] | None) -> Account:
+    given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
+    if study.verified == study.subjects:
+        selection = "Everyone was verified, so nothing needs correcting."
+    elif ratio is None:
+        selection = (
+            f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
+        )
+    else:
+        selection = (
+            f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
+            f"{ratio[1]:g} times after a positive one. The data cannot check this."
+        )
+    return Account(
+        title="Test accuracy corrected for partial verification (closed form)",
+        model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
+        assumptions=(selection, "The gold standard makes no errors."),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Verification(Analysis):
+    evidence: ClosedForm
+
+    def risks(self, table: Table | None) -> Array:
+        study, evidence = self.study if table is None else self.study.recode(table), self.evidence
+        if table is not None:
+            _require_every_result(study, table)
+        expected, observed = evidence.joint[0], evidence.observed[0]
+        if study.verified:
+            # Having been passed over is itself known, and under ratio= it says something.
+            expected = np.where(observed[:, -1:] > 0, np.maximum(expected - observed[:, :-1], 0), expected)
+        risks = np.full((prod(evidence.shape), study.states), np.nan)
+        risks[evidence.patterns[~evidence.open]] = (expected / expected.sum(axis=1, keepdims=True))[~evidence.open]
+        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
+        return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
+
+    def over_ratios(self, ratios: Any, measures: Any, options: tables.Options) -> pd.DataFrame:
+        given = as_list(ratios)
+        if not given:
+            raise DataError("ratios is empty. Give pairs [k0, k1], or numbers, of which every pair is then tried.")
+        if self.evidence.open.any():
+            raise DataError("Verification ratios need somebody verified with each result. Use bounds().")
+        keys = [quantity.key for quantity in self.catalogue.quantities(measures, options.checked_losses())]
+        blank = tables.keyed(keys).assign(estimate=np.nan, std_error=np.nan, lower=np.nan, upper=np.nan, interval=None)
+        parts = []
+        for given_ratio in product(given, repeat=2) if all(map(is_number, given)) else given:
+            ratio = _checked_ratio(self.study, given_ratio)
+            possible = _impossible(self.study, self.evidence, ratio) is None
+            moved = replace(self, evidence=_with_ratio(self.evidence, ratio))
+            part = tables.estimates(moved, measures, options) if possible else blank.copy()
+            parts.append(({"k0": ratio[0], "k1": ratio[1], "possible": possible}, part))
+        return tables.stacked(parts)

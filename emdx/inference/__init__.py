@@ -1,0 +1,1 @@
+"""Measures, intervals and tests, from the joint table of any model."""

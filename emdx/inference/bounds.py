@@ -1,0 +1,30 @@
+"""What a measure could be with no assumption on who was verified."""
+
+from itertools import product
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.inference.quantity import Quantity
+
+
+def extremes(quantity: Quantity, tally: Array) -> tuple[float, float]:
+    """The least and greatest value, given counts by state (the unverified last) and result.
+
+    A measure is monotone in how each result's unverified are shared out, and sets one result against the others. So
+    it is extreme when that result's all have one state and the others' another; or, for accuracy, when all or none
+    agree with their result.
+    """
+    verified, unverified = tally[:-1].reshape(len(tally) - 1, -1), tally[-1].reshape(-1)
+    states, levels = verified.shape
+    results = np.arange(levels)
+    splits = [np.where(results == level, a, b) for level, a, b in product(results, range(states), range(states))]
+    shares = np.eye(states)[np.unique([*splits, results % states, (results + 1) % states], axis=0)].mT
+    exact = quantity.value((verified + shares * unverified).reshape(len(shares), -1))
+    if np.isnan(exact).any():
+        # A corner that empties a state has no value, but the points beside it do.
+        nearby = (1 - 1e-9) * shares[:, None] + 1e-9 * shares[None, :]
+        beside = quantity.value((verified + nearby * unverified).reshape(len(shares), len(shares), -1))
+        exact = np.concatenate([exact, beside[np.isnan(exact)].ravel()])
+    exact = exact[~np.isnan(exact)]
+    return (float(exact.min()), float(exact.max())) if len(exact) else (np.nan, np.nan)

@@ -1,0 +1,50 @@
+"""Tests that are more than one quantity against its null value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import bdtr, chdtrc
+
+from emdx.arrays import Array
+from emdx.errors import DataError
+from emdx.inference.evidence import Evidence
+from emdx.inference.intervals import cells_of, delta_method, factors
+from emdx.inference.quantity import Quantity
+from emdx.phrases import listing
+
+
+def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float, int, float]:
+    """The statistic, degrees of freedom and p-value for all these differences being zero."""
+    estimates, errors = (part[:, 0] for part in delta_method(evidence, contrasts))
+    if blank := [str(contrast.key) for contrast, error in zip(contrasts, errors, strict=True) if np.isnan(error)]:
+        raise DataError(
+            f"There is no joint Wald test, because {listing(blank)} has no standard error. "
+            "Use compare(), whose likelihood-ratio test needs none."
+        )
+    rows = np.concatenate(factors(evidence, contrasts, cells_of(evidence, contrasts))) / errors[:, None]
+    correlation = rows @ rows.T
+    if np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        raise DataError(
+            "There is no joint Wald test, because some of these differences follow from the others, as Youden's "
+            "index does from sensitivity and specificity. Ask for fewer measures."
+        )
+    scores = estimates / errors
+    statistic = float(scores @ np.linalg.solve(correlation, scores))
+    return statistic, len(contrasts), float(chdtrc(len(contrasts), statistic))
+
+
+def mcnemar(only_first: float, only_second: float) -> tuple[float, float]:
+    """McNemar's z and its exact two-sided p-value, from the discordant counts."""
+    discordant = only_first + only_second
+    if discordant == 0:
+        return 0.0, 1.0
+    tail = bdtr(min(only_first, only_second), int(discordant), 0.5)
+    return (only_first - only_second) / np.sqrt(discordant), min(1.0, 2 * float(tail))
+
+
+def holm(p_values: Array) -> Array:
+    """Holm's adjustment. A missing p-value stays missing, and still counts as a comparison."""
+    order = np.argsort(p_values)
+    adjusted = np.empty_like(p_values)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted

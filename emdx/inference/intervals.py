@@ -1,0 +1,203 @@
+"""Estimates, standard errors, intervals and tests for a list of quantities, by any method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv, ndtr, ndtri
+
+from emdx.arrays import Array, Margin
+from emdx.errors import DataError
+from emdx.inference.evidence import Evidence, Likelihood
+from emdx.inference.profile import likelihood_ratio, profile_bounds
+from emdx.inference.quantity import Quantity, margins_of
+from emdx.phrases import listing
+from emdx.progress import progress
+
+METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
+_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str
+    level: float = 0.95
+    replicates: int = 2000
+    seed: int = 0
+
+    @property
+    def z(self) -> float:
+        return float(ndtri((1 + self.level) / 2))
+
+
+@dataclass(eq=False)
+class Inference:
+    """Each array is (quantities, batch), with NaN for what cannot be given."""
+
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    statistic: Array
+    p_value: Array
+    method: Array
+    failed: Array | None = None
+
+
+def cells_of(evidence: Evidence, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
+    margins = margins_of(quantities)
+    return dict(zip(margins, evidence.tables(margins), strict=True))
+
+
+def values(quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
+    with np.errstate(all="ignore"):
+        return np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
+
+
+def point_estimates(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
+    """NaN where a table that fits as well gives another value."""
+    estimates = values(quantities, cells)
+    if (rivals := evidence.rivals()) is not None:
+        others = values(quantities, cells_of(rivals, quantities))
+        estimates[~np.isclose(others, estimates, rtol=1e-11, atol=1e-13).all(axis=1)] = np.nan
+    return estimates
+
+
+def factors(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
+    """The delta method: rows (batch, k) whose inner products are the quantities' covariances."""
+    margins = margins_of(quantities)
+    spread = dict(zip(margins, evidence.spread(margins), strict=True))
+    with np.errstate(all="ignore"):
+        return [(q.gradient(q.gather(cells))[:, None] @ q.gather(spread))[:, 0] for q in quantities]
+
+
+def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Array, Array]:
+    """Estimates and their standard errors, which are NaN on a boundary."""
+    cells = cells_of(evidence, quantities)
+    estimates = point_estimates(evidence, quantities, cells)
+    errors = np.array([
+        np.linalg.norm(factor, axis=-1)
+        for start in range(0, len(quantities), _AT_ONCE)
+        for factor in factors(evidence, quantities[start : start + _AT_ONCE], cells)
+    ])  # fmt: skip
+    at_edge = np.array([q.scale.at_edge(estimate) for q, estimate in zip(quantities, estimates, strict=True)])
+    usable = ~at_edge & np.isfinite(estimates) & np.isfinite(errors) & (errors > 1e-13 * (1e-3 + np.abs(estimates)))
+    return estimates, np.where(usable, errors, np.nan)
+
+
+def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, fall_back: bool = True) -> Inference:
+    """With `fall_back`, a quantity with no standard error gets the profile interval whatever was asked for."""
+    estimates, errors = delta_method(evidence, quantities)
+    lower, upper, statistic, p_value = np.full((4, *estimates.shape), np.nan)
+    found = Inference(
+        estimates, errors, lower, upper, statistic, p_value, np.full(len(quantities), request.method, "O")
+    )
+    to_profile = np.array(np.isnan(errors).all(axis=1) & ~np.isnan(estimates).all(axis=1) & fall_back)
+    if request.method in ("wald", "logit"):
+        _normal(found, quantities, request)
+    elif request.method == "bootstrap":
+        _bootstrap(found, evidence, quantities, request)
+    elif request.method in ("wilson", "exact"):
+        _binomial(found, evidence, quantities, request)
+        to_profile[:] = False
+    else:
+        to_profile[:] = True
+    scopes: dict[int | None, list[int]] = {}
+    for row, quantity in enumerate(quantities):
+        if quantity.scale.low == quantity.scale.high:
+            found.lower[row], found.upper[row], found.method[row] = *quantity.scale, None
+        elif to_profile[row]:
+            groups = {margin.group for margin in quantity.margins}
+            scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
+    with progress("Profile likelihood") as report:
+        for finished, (group, rows) in enumerate(scopes.items(), 1):
+            if (likelihood := evidence.likelihood(group)) is not None:
+                _profile(found, likelihood, quantities, request, rows)
+            report(finished / len(scopes))
+    return found
+
+
+def _nulls(quantities: Sequence[Quantity]) -> Array:
+    return np.array([[np.nan if quantity.null is None else quantity.null] for quantity in quantities])
+
+
+def two_sided(statistic: Array) -> Array:
+    return 2 * ndtr(-np.abs(statistic))
+
+
+def _normal(found: Inference, quantities: Sequence[Quantity], request: Request) -> None:
+    with np.errstate(all="ignore"):
+        for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
+            centre, error, scale = found.estimate[row], found.std_error[row], quantity.scale
+            if request.method == "logit":
+                centre, error, null = scale.link(centre), error * scale.slope(centre), scale.link(null)
+            ends = centre + request.z * error * np.array([[-1], [1]])
+            found.lower[row], found.upper[row] = np.clip(
+                scale.inverse(ends) if request.method == "logit" else ends, *scale
+            )
+            found.statistic[row] = (centre - null) / error
+    found.p_value[:] = two_sided(found.statistic)
+
+
+def _profile(
+    found: Inference, likelihood: Likelihood, quantities: Sequence[Quantity], request: Request, rows: list[int]
+) -> None:
+    chosen, estimates = [quantities[row] for row in rows], found.estimate[rows]
+    lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
+    found.lower[rows], found.upper[rows] = np.minimum(lower, estimates), np.maximum(upper, estimates)
+    nulls = _nulls(chosen)
+    found.statistic[rows] = likelihood_ratio(likelihood, chosen, np.where(np.isnan(nulls), np.nan, estimates), nulls)
+    found.p_value[rows] = two_sided(found.statistic[rows])
+    found.method[rows] = "profile"
+
+
+def _bootstrap(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+    margins, batches = margins_of(quantities), []
+    with progress("Bootstrap") as report:
+        for tables in evidence.resampled(margins, request.replicates, np.random.default_rng(request.seed)):
+            batches.append(values(quantities, dict(zip(margins, tables, strict=True))))
+            report(sum(batch.shape[1] for batch in batches) / request.replicates)
+    draws = np.concatenate(batches, axis=1)
+    found.failed = np.isnan(draws).sum(axis=1)
+    for row, null in enumerate(_nulls(quantities)[:, 0]):
+        kept = draws[row, ~np.isnan(draws[row])]
+        if len(kept) < 2 or np.isnan(found.std_error[row]).all():
+            found.std_error[row] = np.nan
+            continue
+        # Order statistics rather than interpolation, which has no answer between infinite replicates.
+        tail = (1 - request.level) / 2
+        found.lower[row], found.upper[row] = np.quantile(kept, [tail, 1 - tail], method="inverted_cdf")
+        found.std_error[row] = kept.std(ddof=1) if np.isfinite(kept).all() else np.nan
+        if not np.isnan(null):
+            found.p_value[row] = min(1, 2 * (1 + min((kept <= null).sum(), (kept >= null).sum())) / (len(kept) + 1))
+    found.statistic[:] = (found.estimate - _nulls(quantities)) / found.std_error
+
+
+def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
+    counts = evidence.counts(margins)
+    if counts is None:
+        raise DataError(
+            f"interval={method!r} needs complete data: fit_verification with every subject verified, and no "
+            "covariates, clusters or outside prevalence. Use interval='auto'."
+        )
+    return dict(zip(margins, counts, strict=True))
+
+
+def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+    counts = plain_counts(evidence, margins_of(quantities), request.method)
+    if others := dict.fromkeys(quantity.key.measure for quantity in quantities if not quantity.proportion):
+        raise DataError(
+            f"interval={request.method!r} is for a single share of subjects, such as sensitivity, and so not for "
+            f"{listing(others)} here. Use interval='profile'."
+        )
+    hits, trials = np.array([quantity.terms(quantity.gather(counts)) for quantity in quantities]).swapaxes(0, 1)
+    with np.errstate(all="ignore"):
+        if request.method == "exact":
+            tail = (1 - request.level) / 2
+            lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
+        else:
+            z = request.z
+            reach = z * np.sqrt(hits * (trials - hits) / trials + z**2 / 4)
+            lower, upper = ((hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1))
+    found.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
+    found.upper[:] = np.where(trials == 0, np.nan, np.where(hits == trials, 1, upper))

@@ -1,0 +1,84 @@
+"""A number to be estimated: a function of one or more tables."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.inference.measures import Fraction
+from emdx.inference.scales import POSITIVE, PROBABILITY, REAL, Scale
+
+_STEP = 1e-100
+
+
+class Key(NamedTuple):
+    """What a row of results is about."""
+
+    measure: str
+    test: Any = None
+    group: Any = None
+    state: int | None = None
+    result: Any = None
+
+    def __str__(self) -> str:
+        details = "".join(
+            f", {name} {value}" for name in self._fields[2:] if (value := getattr(self, name)) is not None
+        )
+        return f"{self.measure}{'' if self.test is None else f' of {self.test}'}{details}"
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against."""
+
+    key: Key
+    margins: tuple[Margin, ...]
+    fraction: Callable[..., Fraction]
+    scale: Scale = PROBABILITY
+    proportion: bool = False
+    intrinsic: bool = False
+    null: float | None = None
+
+    def gather(self, by_margin: Mapping[Margin, Array]) -> Array:
+        """This quantity's cells side by side, or likewise their factors or Jacobians."""
+        return np.concatenate([by_margin[margin] for margin in self.margins], axis=1)
+
+    def terms(self, cells: Array) -> Fraction:
+        edges = np.cumsum([0, *(prod(margin.shape) for margin in self.margins)])
+        parts = (cells[..., start:end] for start, end in pairwise(edges))
+        tables = (part.reshape(*cells.shape[:-1], *m.shape) for part, m in zip(parts, self.margins, strict=True))
+        return self.fraction(*tables)
+
+    def value(self, cells: Array) -> Array:
+        numerator, denominator = self.terms(cells)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return numerator / denominator
+
+    def gradient(self, cells: Array) -> Array:
+        """By the complex step, which is exact to rounding because nothing is subtracted."""
+        return self.value(cells[..., None, :] + 1j * _STEP * np.eye(cells.shape[-1])).imag / _STEP
+
+    def from_source(self, source: int) -> "Quantity":
+        return replace(self, margins=tuple(margin._replace(source=source) for margin in self.margins))
+
+
+def margins_of(quantities: Iterable[Quantity]) -> list[Margin]:
+    return list(dict.fromkeys(margin for quantity in quantities for margin in quantity.margins))
+
+
+def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -> Quantity:
+    """First minus second, or first over second."""
+    split = len(first.margins)
+
+    def fraction(*tables: Array) -> Fraction:
+        (a, b), (c, d) = first.fraction(*tables[:split]), second.fraction(*tables[split:])
+        return (a * d, b * c) if scale == "ratio" else (a * d - c * b, b * d)
+
+    width = first.scale.high - first.scale.low
+    span = (POSITIVE if first.scale.low >= 0 else REAL) if scale == "ratio" else Scale(-width, width)
+    key = first.key._replace(test=label)
+    return Quantity(key, first.margins + second.margins, fraction, span, null=float(scale == "ratio"))

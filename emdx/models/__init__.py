@@ -1,0 +1,1 @@
+"""Likelihoods and closed forms, as pure functions of arrays."""

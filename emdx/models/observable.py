@@ -1,0 +1,64 @@
+"""Which cells a study of this design could ever observe."""
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.models.patterns import Patterns
+
+_MOST_DESIGNS = 64
+
+
+def observable_cells(seen: Patterns, sizes: tuple[int, ...], states: int, most: int) -> Patterns:
+    """Every possible pattern for each set of variables that some subject has, or a sample of about `most`.
+
+    A pattern that occurs, and was never followed up with further tests or the truth, has no cells for them.
+    """
+    rng, parts = np.random.default_rng(0), []
+    groups = np.unique(seen.group)
+    for group in groups:
+        rows = np.column_stack([seen.results, seen.status])[seen.group == group]
+        cells = _cells(rows, np.array([*sizes, states]), max(most // len(groups), 64), rng)
+        parts.append(Patterns(cells[:, :-1], cells[:, -1], np.full(len(cells), group)))
+    return Patterns.joined(parts)
+
+
+def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
+    has = rows != MISSING
+    packed = np.packbits(has, axis=1)
+    _, first, design_of, frequency = np.unique(
+        _keys(packed), return_index=True, return_inverse=True, return_counts=True
+    )
+    designs = has[first]
+    common = np.argsort(-frequency, kind="stable")[:_MOST_DESIGNS]
+    found: list[Array] = []
+    for index in np.argsort(-frequency, kind="stable")[: max(most, _MOST_DESIGNS)]:
+        design = designs[index]
+        cells = _every_result(
+            design, sizes, max(most // len(designs), 4) if len(designs) > _MOST_DESIGNS else most, rng
+        )
+        smaller = common[~(designs[common] & ~design).any(axis=1) & (common != index)]
+        followed = rows[has[:, design].all(axis=1)] if len(smaller) else rows
+        for other in smaller:
+            shared = designs[other]
+            if shared.any():
+                dead_ends = np.setdiff1d(_keys(rows[design_of == other][:, shared]), _keys(followed[:, shared]))
+                cells = cells[~np.isin(_keys(cells[:, shared]), dead_ends)]
+        found += [cells, rows[design_of == index][:4]] if np.log(sizes[design]).sum() > np.log(most) else [cells]
+    return np.concatenate(found)
+
+
+def _every_result(design: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
+    own = sizes[design]
+    if np.log(own).sum() <= np.log(most):
+        levels = np.indices(own.tolist()).reshape(len(own), int(own.prod())).T
+    else:
+        levels = rng.integers(own, size=(most, len(own)))
+    cells = np.full((len(levels), len(sizes)), MISSING, dtype=np.int8)
+    cells[:, design] = levels
+    return cells
+
+
+def _keys(rows: Array) -> Array:
+    """Each row as one comparable value."""
+    rows = np.ascontiguousarray(rows)
+    return rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()

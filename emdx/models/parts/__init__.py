@@ -1,0 +1,1 @@
+"""The factors from which a latent-state model is composed."""

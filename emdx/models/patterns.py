@@ -1,0 +1,116 @@
+"""The probability that a latent-state model gives to any pattern of results, observed or made up.
+
+A table is such a set of patterns, in which every other test is missing. So no part needs code for tables.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.engine.blocks import Block, Blocks, pack, width_for
+from emdx.engine.information import hidden_scores
+from emdx.engine.model import floored, posterior
+from emdx.engine.runtime import FEW, mapped, plan
+from emdx.models.latent import LatentModel
+
+
+class Patterns(NamedTuple):
+    """`results` is (patterns, tests)."""
+
+    results: Array
+    status: Array
+    group: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Patterns"]) -> "Patterns":
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def where(self, chosen: Any) -> "Patterns":
+        return Patterns(*(column[chosen] for column in self))
+
+    def columns(self) -> dict[str, Array]:
+        return {
+            "results": self.results.T.astype(np.int8),
+            "status": self.status.astype(np.int8),
+            "group": self.group.astype(np.int32),
+        }
+
+    def blocks(
+        self, model: LatentModel, shared: Mapping[str, Any], weights: Array | None = None, least: int = 32
+    ) -> Blocks:
+        width = width_for(len(self.status), model.space.size * model.states * model.nodes, least)
+        return pack(self.columns(), np.ones(len(self.status)) if weights is None else weights, width, shared)
+
+
+def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
+    """Every joint result of the margin's tests, in each group that it covers."""
+    covered = np.arange(groups) if margin.group is None else np.array([margin.group])
+    group, *levels = np.indices((len(covered), *margin.shape[1:])).reshape(len(margin.shape), -1)
+    results = np.full((len(group), tests), MISSING, dtype=np.int8)
+    for test, level in zip(margin.tests, levels, strict=True):
+        results[:, test] = level
+    return Patterns(results, np.full(len(group), MISSING), covered[group])
+
+
+def _log_states(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax.Array]:
+    return (posterior(model.by_state(model.log_joint(floored(model, theta), block)).swapaxes(0, 1))[0],)
+
+
+def _state_scores(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
+    log_joint, scores = hidden_scores(model, floored(model, theta), block, jnp.eye(len(theta)))
+    logs, nodes = posterior(model.by_state(log_joint).swapaxes(0, 1))
+    return logs, (nodes.swapaxes(0, 1) * model.by_state(scores)).sum(axis=2)
+
+
+def by_block(model: LatentModel, theta: Array, blocks: Blocks, rows: int, scores: bool) -> Iterator[list[Array]]:
+    """log P(state, row) as (batch, states, rows), and if asked its derivatives (batch, parameters, states, rows)."""
+    width = blocks.weights.shape[1]
+    how = plan(len(theta), width * model.row_cost * (model.space.size if scores else 1), len(blocks.weights))
+    for start in range(0, rows, width):
+        found = mapped(_state_scores if scores else _log_states, model, (theta,), (blocks.block(start // width),), how)
+        yield [array[..., : rows - start] for array in found]
+
+
+def log_states(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Array:
+    blocks = patterns.blocks(model, shared, least=8 if len(theta) > FEW else 32)
+    return np.concatenate([logs for (logs,) in by_block(model, theta, blocks, len(patterns.status), False)], axis=-1)
+
+
+def row_scores(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Iterator[Array]:
+    """The derivatives of log P(row) at one point, as (rows, parameters), a block at a time."""
+    for logs, scores in by_block(model, theta, patterns.blocks(model, shared), len(patterns.status), True):
+        weights = np.exp(logs[0] - logs[0].max(axis=0))
+        yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))
+
+
+class Tabulator:
+    """Computes some margins at any parameters."""
+
+    def __init__(self, model: LatentModel, margins: Sequence[Margin], groups: int, shared: Mapping[str, Any]) -> None:
+        self.model, self.margins, self.shared = model, margins, shared
+        parts = [margin_patterns(margin, len(model.sizes), groups) for margin in margins]
+        self.patterns, self.ends = Patterns.joined(parts), np.cumsum([len(part.status) for part in parts])
+        self.blocks: dict[int, Blocks] = {}
+
+    def __call__(self, theta: Array, jacobians: bool = True) -> list[tuple[Array, ...]]:
+        """For each margin its cells (batch, cells), and their Jacobian (batch, cells, parameters)."""
+        least = 8 if len(theta) > FEW else 32
+        if least not in self.blocks:
+            self.blocks[least] = self.patterns.blocks(self.model, self.shared, least=least)
+        found = by_block(self.model, theta, self.blocks[least], self.ends[-1], jacobians)
+        logs, *scores = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+        cells = np.exp(logs)
+        # What the floor under a probability of zero left behind.
+        arrays = [np.where(cells < 1e-50, 0, cells), *(cells[:, None] * score for score in scores)]
+        pieces = zip(self.margins, *(np.split(array, self.ends[:-1], axis=-1) for array in arrays), strict=True)
+        return [tuple(_pooled(margin, array) for array in own) for margin, *own in pieces]
+
+
+def _pooled(margin: Margin, array: Array) -> Array:
+    summed = array.reshape(*array.shape[:-1], -1, prod(margin.shape[1:])).sum(axis=-2)
+    return np.moveaxis(summed.reshape(*array.shape[:-2], -1), -1, 1)

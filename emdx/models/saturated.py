@@ -1,0 +1,74 @@
+"""The model that assumes nothing but missing at random, against which any other's fit is judged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.engine.em import Status, run_em
+from emdx.engine.problem import Problem
+from emdx.models.latent import LatentModel
+from emdx.models.parts.saturated import SaturatedBlock
+from emdx.models.patterns import Patterns
+
+
+def every_cell(sizes: tuple[int, ...]) -> Array:
+    return np.indices(sizes, dtype=np.int8).reshape(len(sizes), -1).T
+
+
+@dataclass(frozen=True, eq=False)
+class Saturated:
+    """Distinct `rows` of one group, over variables with these numbers of levels."""
+
+    rows: Array
+    sizes: tuple[int, ...]
+
+    @cached_property
+    def covers(self) -> Array:
+        """(rows, cells of the whole table): the cells that each row could be."""
+        covers = np.ones((len(self.rows), prod(self.sizes)), dtype=bool)
+        for own, levels in zip(self.rows.T, every_cell(self.sizes).T, strict=True):
+            covers &= (own[:, None] == levels) | (own[:, None] == MISSING)
+        return covers
+
+    def table(self, counts: Array) -> tuple[Array, bool]:
+        """The most likely whole table for each of a batch of counts, and whether EM found them all."""
+        model = LatentModel(1, self.sizes, (SaturatedBlock(1, tuple(range(len(self.sizes))), self.sizes),))
+        blocks = Patterns(self.rows, np.full(len(self.rows), MISSING), np.zeros(len(self.rows))).blocks(model, {})
+        starts = np.full((len(counts), prod(self.sizes)), 1 / prod(self.sizes))
+        state = run_em(
+            Problem(model, blocks, blocks.shaped(counts)), starts, np.arange(len(counts)), 1e-8, 20_000, True
+        )
+        return state.image, bool((state.status == Status.CONVERGED).all())
+
+    def probabilities(self, counts: Array) -> tuple[Array, bool]:
+        """Of what each row has, for each of a batch of counts."""
+        if (self.rows != MISSING).all():
+            return counts / counts.sum(axis=1, keepdims=True), True
+        table, converged = self.table(counts)
+        return table @ self.covers.T, converged
+
+    def design(self, counts: Array, whole: Array) -> tuple[Array, Array]:
+        """Every row that a repeat of the study could give, and its chance if the whole table is `whole`.
+
+        A subject stops at a smaller set of variables as often as those with the same results did. The rest are shared
+        among the largest sets, as the study's were.
+        """
+        cells, has = every_cell(self.sizes), self.rows != MISSING
+        if has.all():
+            return cells, whole
+        stopping = counts / counts.sum() / self.probabilities(counts[None])[0][0]
+        designs, design_of = np.unique(has, axis=0, return_inverse=True)
+        largest = (designs[:, None] <= designs).all(axis=2).sum(axis=1) == 1
+        early = ~largest[design_of.ravel()]
+        going_on = 1 - stopping[early] @ self.covers[early]
+        going_on = np.where(going_on > 1e-6, going_on, 0) * whole
+        shares = np.bincount(design_of.ravel(), counts)[largest]
+        rows, chances = [self.rows[early]], [stopping[early] * (self.covers[early] @ whole)]
+        for design, share in zip(designs[largest], shares / shares.sum(), strict=True):
+            seen, place = np.unique(np.where(design, cells, MISSING), axis=0, return_inverse=True)
+            rows.append(seen)
+            chances.append(share * np.bincount(place.ravel(), going_on))
+        return np.concatenate(rows), np.concatenate(chances) / np.concatenate(chances).sum()

@@ -1,0 +1,69 @@
+"""Where EM starts, and the order in which the states come out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from emdx.arrays import Array
+from emdx.models.latent import LatentModel
+from emdx.models.parts.base import Guess
+
+# How strongly tests agree with the state, and how much rarer each state is than the one before.
+_FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
+
+
+def _agreeing(states: int, size: int, pointing: int, strength: float) -> Array:
+    levels = np.arange(size)
+    distance = np.abs(np.linspace(0, pointing - 1, states)[:, None] - levels)
+    return _shares(np.exp(-strength * np.where(levels < pointing, np.minimum(distance, 3), 1.5)))
+
+
+def _shares(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def starting_points(model: LatentModel, pointing: Sequence[int], shares: Array, count: int, seed: int) -> Array:
+    """A few fixed starts in which the tests are fairly good, then random ones, half of them leaning that way too."""
+    rng, points = np.random.default_rng(seed), []
+    for index in range(count):
+        fixed = index < len(_FIXED)
+        strength, rarity = _FIXED[index] if fixed else (1.5 * (index % 2), 1.0)
+        tables = [_agreeing(model.states, size, own, strength) for size, own in zip(model.sizes, pointing, strict=True)]
+        prevalence = _shares(rarity ** np.linspace(0, 1, model.states))
+        if not fixed:
+            tables = [_shares(table * rng.gamma(1.5, size=table.shape) + 0.01) for table in tables]
+            prevalence = rng.dirichlet(np.full(model.states, 2.0))
+        loading = 0.5 if fixed else rng.uniform(0.1, 2.0)
+        points.append(model.start(Guess(np.outer(shares, prevalence), dict(enumerate(tables)), loading)))
+    return np.array(points)
+
+
+def generic_point(model: LatentModel, groups: int) -> Array:
+    """A point with nothing special about it. With many tests the states are kept alike, so that none underflows."""
+    rng = np.random.default_rng(0)
+    noise = min(1.0, 2 / np.sqrt(len(model.sizes)))
+    tables = {
+        test: _shares(np.exp(noise * rng.uniform(-1.5, 1.5, (model.states, size))))
+        for test, size in enumerate(model.sizes)
+    }
+    theta = model.start(
+        Guess(rng.dirichlet(np.full(groups * model.states, 5.0)).reshape(groups, -1), tables, 0.8 * noise)
+    )
+    return model.space.normalised((theta * np.exp(noise * rng.uniform(-0.3, 0.3, len(theta))))[None])
+
+
+def state_order(tables: Sequence[Array], pointing: Sequence[int], exchangeable: Sequence[Array]) -> Array:
+    """The order in which tests agree best with the states, moving a state only among those that it could be.
+
+    Each table is P(result | state). A test with too few levels to point at every state ranks them by its mean result.
+    """
+    states = len(tables[0])
+    agreement = np.zeros((states, states))
+    for table, own in zip(tables, pointing, strict=True):
+        severity = table[:, :own] @ np.linspace(0, 1, own)
+        agreement += table[:, :states].T if own == states else np.outer(np.linspace(-1, 1, states), severity)
+    order = np.arange(states)
+    for alike in exchangeable:
+        order[alike] = alike[linear_sum_assignment(agreement[np.ix_(alike, alike)], maximize=True)[1]]
+    return order

@@ -1,0 +1,74 @@
+"""The closed form for partial verification: P(T) from everyone, and P(D | T) from the verified.
+
+Counts have the axes (..., pattern, state), with the unverified as a last state. `ratio[pattern, state]` is the chance
+of being verified, relative to the healthy with the same results; under missing at random it is 1.
+"""
+
+import numpy as np
+from scipy.special import xlogy
+
+from emdx.arrays import Array, Margin
+
+
+def joint_counts(counts: Array, ratio: Array, fill: Array | float = 1.0) -> Array:
+    """Expected subjects by pattern and state. A pattern that was never verified is split as `fill` says."""
+    weighted = counts[..., :-1] / ratio
+    weighted = np.where(never_verified(counts)[..., None], fill, weighted)
+    return counts.sum(axis=-1, keepdims=True) * weighted / weighted.sum(axis=-1, keepdims=True)
+
+
+def never_verified(counts: Array) -> Array:
+    return counts[..., :-1].sum(axis=-1) == 0
+
+
+def undetermined(counts: Array) -> Array:
+    """Patterns that occur, but were never verified."""
+    return never_verified(counts) & (counts[..., -1] > 0)
+
+
+def joint_influence(counts: Array, ratio: Array) -> Array:
+    """The derivative of `joint_counts` by each count of the same pattern: (..., pattern, count, state)."""
+    states = counts.shape[-1] - 1
+    weighted = np.where(never_verified(counts)[..., None], 1.0, counts[..., :-1] / ratio)
+    total = weighted.sum(axis=-1, keepdims=True)
+    risk = (weighted / total)[..., None, :]
+    leverage = (counts.sum(axis=-1, keepdims=True) / total / ratio)[..., None]
+    return np.concatenate([risk + leverage * (np.eye(states) - risk), risk], axis=-2)
+
+
+def ratio_range(counts: Array) -> tuple[Array, Array]:
+    """The least and greatest possible verification ratio for each pattern, with two states."""
+    healthy, diseased, unverified = np.moveaxis(counts, -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = diseased / (diseased + unverified), (healthy + unverified) / healthy
+    return np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
+
+
+def loglik(joint: Array, counts: Array, ratio: Array) -> Array:
+    """Of the patterns for everyone, and of the states given the pattern for the verified."""
+    selected = joint * ratio
+    risk = selected / np.maximum(selected.sum(axis=-1, keepdims=True), 1e-300)
+    return xlogy(counts[..., :-1], risk).sum(axis=(-2, -1)) + xlogy(counts.sum(axis=-1), joint.sum(axis=-1)).sum(-1)
+
+
+def loglik_derivatives(joint: Array, counts: Array, ratio: Array) -> tuple[Array, Array]:
+    """The gradient and Hessian of `loglik` by the flattened joint table, for one batch axis."""
+    batch, patterns, states = joint.shape
+    verified, joint = counts[..., :-1], np.maximum(joint, 1e-100)
+    subjects, checked = counts.sum(axis=-1, keepdims=True), verified.sum(axis=-1, keepdims=True)
+    total, share = joint.sum(axis=-1, keepdims=True), ratio / (joint * ratio).sum(axis=-1, keepdims=True)
+    gradient = verified / joint - checked * share + subjects / total
+    blocks = checked[..., None] * share[..., None] * share[..., None, :] - (subjects / total**2)[..., None]
+    blocks -= (verified / joint**2)[..., None] * np.eye(states)
+    hessian = np.zeros((batch, patterns, states, patterns, states))
+    hessian[:, np.arange(patterns), :, np.arange(patterns), :] = blocks.swapaxes(0, 1)
+    return gradient.reshape(batch, -1), hessian.reshape(batch, patterns * states, -1)
+
+
+def cell_of(margin: Margin, shape: tuple[int, ...], patterns: Array) -> Array:
+    """The column of the margin that each pattern falls in, or -1. `shape` is (groups, *levels)."""
+    group, *results = np.unravel_index(patterns, shape)
+    column = np.zeros(len(patterns), dtype=int)
+    for test in margin.tests:
+        column = column * shape[1 + test] + results[test]
+    return column if margin.group is None else np.where(group == margin.group, column, -1)

@@ -1,0 +1,32 @@
+"""Small pieces of English for messages."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+def listing(items: Iterable[object], last: str = "and", most: int = 8) -> str:
+    """Join items as "a, b and c", cutting a long list short."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def quoted(items: Iterable[object], last: str = "and", most: int = 8) -> str:
+    return listing((repr(item) for item in items), last, most)
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """The nearest known word as a question, with a leading space, or nothing."""
+    spellings = {str(name).casefold(): name for name in known}
+    nearest = get_close_matches(str(word).casefold(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelled out, so that it cannot drive the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

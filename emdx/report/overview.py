@@ -1,0 +1,193 @@
+"""What a summary says, as blocks that the text and HTML writers both lay out."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from math import ceil, isfinite, log10
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
+
+from emdx.arguments import as_list
+from emdx.arrays import MISSING, Array
+from emdx.data.labels import Coding
+from emdx.data.study import Study
+from emdx.phrases import counted, listing
+
+_MOST_TESTS = 12
+
+
+@dataclass(frozen=True)
+class Account:
+    """A fit in words: `model` names it in a few, and `notes` say how the fitting went."""
+
+    title: str
+    model: str
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class Paragraph(NamedTuple):
+    text: str
+    label: str = ""
+
+
+class Grid(NamedTuple):
+    """The first `words` columns are text and the rest numbers. A row of one cell heads the rows below it."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    words: int = 1
+
+
+Block: TypeAlias = Heading | Paragraph | Grid
+
+
+def of(
+    account: Account,
+    study: Study,
+    standard: Array,
+    estimates: pd.DataFrame,
+    level: float,
+    prevalence: Any,
+    warnings: Sequence[Mapping[str, str]],
+) -> list[Block]:
+    outside = " in ".join(f"{number:g}" for number in as_list(prevalence))
+    return [
+        Heading(account.title),
+        *_who(study, standard),
+        Paragraph(" ".join(account.assumptions), "Assumed"),
+        *([Paragraph(f"The estimates are for an outside prevalence of {outside}.")] if outside else []),
+        *results(estimates, level),
+        *map(Paragraph, account.notes),
+        *cautions(warnings),
+    ]
+
+
+def cautions(warnings: Sequence[Mapping[str, str]]) -> list[Block]:
+    return [Paragraph(warning["message"], f"Warning ({warning['code']})") for warning in warnings]
+
+
+def _meaning(coding: Coding, level: int, states: int) -> str:
+    if level >= coding.pointing:
+        return "indeterminate"
+    return ("negative", "positive")[level] if coding.pointing == 2 else f"state {level}" if states > 2 else ""
+
+
+def _who(study: Study, standard: Array) -> Iterator[Block]:
+    verified = study.counts * (standard != MISSING)
+    words = counted(study.subjects, "subject")
+    if study.grouping:
+        words += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
+    words += f", {verified.sum():,.0f} verified ({verified.sum() / study.subjects:.1%})." if verified.any() else "."
+    if study.truth is not None:
+        names = ("healthy", "diseased") if study.states == 2 else [f"state {i}" for i in range(study.states)]
+        states = ", ".join(f"{label} as {name}" for label, name in zip(study.truth.labels, names, strict=False))
+        words += f" In {study.truth.name}, emdx read {states}."
+    yield Paragraph(words)
+    rows = []
+    for test, coding in enumerate(study.tests[:_MOST_TESTS]):
+        for level in [*range(coding.size), MISSING]:
+            own = study.results[:, test] == level
+            subjects, checked = study.counts[own].sum(), verified[own].sum()
+            if subjects or level != MISSING:
+                read = (
+                    ("(blank)", "not done")
+                    if level == MISSING
+                    else (coding.labels[level], _meaning(coding, level, study.states))
+                )
+                share = f"{checked / subjects:.1%}" if subjects else ""
+                rows.append(
+                    [
+                        str(coding.name) if level == 0 else "",
+                        *map(str, read),
+                        f"{subjects:,.0f}",
+                        f"{checked:,.0f}",
+                        share,
+                    ]
+                )
+    columns = 6 if verified.any() else 4
+    yield Grid(
+        ["test", "result", "read as", "subjects", "verified", "share"][:columns], [row[:columns] for row in rows], 3
+    )
+    if len(study.tests) > _MOST_TESTS:
+        yield Paragraph(f"{counted(len(study.tests) - _MOST_TESTS, 'more test')} not listed.")
+
+
+def number(value: Any, decimals: int = 3) -> str:
+    if pd.isna(value):
+        return "-"
+    if not isfinite(value):
+        return "inf" if value > 0 else "-inf"
+    return f"{value:.3g}" if abs(value) >= 1e5 else f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else number(value)
+
+
+def _decimals(row: Mapping[str, Any]) -> int:
+    """Three, or enough to show the uncertainty."""
+    reach = row.get("std_error")
+    if pd.isna(reach) and "upper" in row:
+        reach = (row["upper"] - row["lower"]) / 4
+    return min(6, max(3, ceil(-log10(reach)))) if reach is not None and 0 < reach < 1 else 3
+
+
+def results(table: pd.DataFrame, level: float | None) -> list[Block]:
+    """Any table of estimates, comparisons or bounds, under a heading for each test."""
+    settings = list(table.columns[: table.columns.get_loc("measure")])
+    span = "bounds" if level is None else f"{100 * level:g}% interval"
+    optional = {"estimate": "estimate", "std_error": "std. error", "lower": span, "verified_only": "verified only"}
+    optional |= {"corrected": "corrected", "bias": "bias", "p_value": "p", "p_adjusted": "Holm p"}
+    shown = [column for column in optional if column in table]
+    rows: list[list[str]] = []
+    heading = ""
+    for row in table.to_dict("records"):
+        parts = [f"{name}={row[name]}" for name in settings] + ([] if row["test"] is None else [str(row["test"])])
+        if ", ".join(parts) != heading:
+            rows.append([heading := ", ".join(parts)])
+        details = "".join(f", {name} {row[name]}" for name in ("state", "result", "group") if row[name] is not None)
+        rows.append([f"{'  ' if heading else ''}{row['measure']}{details}", *(_cell(row, column) for column in shown)])
+    methods = [] if level is None else list(table.interval.dropna().unique())
+    names = {
+        "profile": "profile likelihood",
+        "logit": "Wald on the logit or log scale",
+        "wald": "Wald",
+        "wilson": "Wilson",
+    }
+    names |= {"exact": "Clopper-Pearson", "bootstrap": "percentile bootstrap"}
+    method = [
+        Paragraph("; on a boundary, ".join(names[m] for m in sorted(methods, key="profile".__eq__)) + ".", "Intervals")
+    ]
+    return [Grid(["", *(optional[column] for column in shown)], rows), *(method if methods else [])]
+
+
+def _cell(row: Mapping[str, Any], column: str) -> str:
+    decimals = _decimals(row)
+    if column == "lower":
+        blank = pd.isna(row["lower"]) and pd.isna(row["upper"])
+        return "-" if blank else f"{number(row['lower'], decimals)} to {number(row['upper'], decimals)}"
+    return p_value(row[column]) if column.startswith("p_") else number(row[column], decimals)
+
+
+def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
+    """A further table under its own heading."""
+    heading = Heading(name.replace("_", " ").capitalize())
+    if "measure" in table:
+        return [heading, *results(table, level if "interval" in table else None)]
+    return [heading, _plain_grid(table)]
+
+
+def _plain_grid(table: pd.DataFrame) -> Grid:
+    def cell(name: Any, value: Any) -> str:
+        if "p_value" in str(name):
+            return p_value(value)
+        return number(value) if isinstance(value, float) or value is None else str(value)
+
+    words = next((i for i, kind in enumerate(table.dtypes) if kind.kind in "if"), 0)
+    rows = [[cell(*item) for item in zip(table.columns, row, strict=True)] for row in table.itertuples(index=False)]
+    return Grid([str(name) for name in table.columns], rows, words)

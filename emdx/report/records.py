@@ -1,0 +1,25 @@
+"""Results as strict JSON values."""
+
+from collections.abc import Iterable
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.errors import FitWarning
+
+
+def plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return value if isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def of(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [{str(name): plain(value) for name, value in row.items()} for row in table.to_dict("records")]
+
+
+def warnings(found: Iterable[FitWarning]) -> list[dict[str, str]]:
+    return [{"code": warning.code, "message": warning.message} for warning in found]
