@@ -60,7 +60,9 @@ def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives
     """By the parameters, as Newton's method and the profile likelihood take them."""
     chart = problem.model.space.chart(theta)
     value, gradient, hessian = in_chart(problem, theta, replicate, chart)
-    return Derivatives(value, chart.embed(gradient), chart.embed(chart.embed(hessian).mT))
+    # A slope of 1 / floor shows that the floor stands in for a likelihood of zero.
+    pole = ((chart.room(theta) < SECOND_ORDER_FLOOR) & (gradient * SECOND_ORDER_FLOOR > 0.01)).any(axis=1)
+    return Derivatives(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT))
 
 
 def _score_products(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:

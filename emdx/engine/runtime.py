@@ -23,10 +23,10 @@ class Plan(NamedTuple):
 
 
 def plan(rows: int, cost: int, passes: int = 1, together: bool = False) -> Plan:
-    """One of a few sizes, since each is compiled anew. A few rows go one by one unless `together`."""
+    """One of a few sizes, since each is compiled anew. A few rows share a fixed size unless `together`."""
     size = min(_MOST, 2 ** max(0, 23 - cost.bit_length()))
-    if rows <= (2 * FEW if together else FEW):
-        size = min(rows, size) if together else 1
+    if rows <= 2 * FEW:
+        size = min(rows, size) if together else 8 if 8 * cost * passes <= _SMALL_WORK else 1
     return Plan(size, size * cost * passes <= _SMALL_WORK)
 
 

@@ -39,7 +39,7 @@ def compare(
     >>> options = dict(tests="t1", truth="disease", count="n")
     >>> old, young = (emdx.fit_verification(data[data.over75 == age], **options) for age in (1, 0))
     >>> emdx.compare(old, young, measures="specificity").estimate.round(3).item()
-    -0.044
+    -0.045
     """
     analyses = [_checked(fit)._analysis for fit in (fit_a, fit_b)]
     if analyses[0].study.states != analyses[1].study.states:

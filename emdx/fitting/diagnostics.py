@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emdx.arrays import Array, Margin
-from emdx.engine import information
 from emdx.engine.sem import Precision, inverse_root
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.inference.identifiability import undetermined
@@ -121,15 +120,17 @@ def _odd_states(evidence: "LatentEvidence") -> Iterator[FitWarning]:
 
 def _flat(evidence: "LatentEvidence", found: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
-    chart = evidence.chart()
-    _, gradient, hessian = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart)
-    # Those on a boundary count too: a flat ridge usually ends on one, and only its slope holds the estimate there.
-    curvature = -hessian[0] + np.diag(gradient[0] ** 2 * found.held[0])
-    root = inverse_root(curvature)
-    errors = np.linalg.norm(found.root[0] if np.isnan(root).any() else root, axis=1)
-    complete = np.sqrt(
-        np.maximum(
-            np.diagonal(found.complete_covariance[0]) * ~found.held[0], 0.25 / evidence.specification.study.subjects
-        )
+    chart, model, counts, root = evidence.chart(), evidence.model, evidence.sampling.counts[0], found.root[0]
+    if found.held.any() and np.count_nonzero(counts) >= model.space.dimension:
+        # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
+        blocks = row_scores(model, evidence.theta, evidence.patterns.where(counts > 0), evidence.specification.shared)
+        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
+        released = inverse_root((scores.T * counts[counts > 0]) @ scores)
+        root = root if np.isnan(released).any() else released
+    in_state = evidence.tables([Margin((), (model.states,))])[0][0] * counts.sum()
+    roles = [model.roles[index] for index in chart.kept[0]]
+    subjects = np.array(
+        [in_state[role.state] if role.tests and role.state is not None else counts.sum() for role in roles]
     )
-    return chart.kept[0, np.isfinite(chart.room(evidence.theta)[0]) & (errors > 0.1) & (errors > 8 * complete)]
+    errors = np.linalg.norm(root, axis=1)
+    return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(subjects) > 4)]

@@ -57,7 +57,9 @@ class Fit:
     def aic(self) -> float:
         """Akaike's criterion; lower is better.
 
-        >>> round(hepatic.aic, 1)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> round(fit.aic, 1)
         1137.2
         """
         return 2 * self.n_params - 2 * self.loglik
@@ -66,7 +68,9 @@ class Fit:
     def bic(self) -> float:
         """Schwarz's criterion on the number of subjects, however many rows held them.
 
-        >>> round(hepatic.bic, 1)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> round(fit.bic, 1)
         1150.6
         """
         return log(self._analysis.study.subjects) * self.n_params - 2 * self.loglik
@@ -97,9 +101,11 @@ class Fit:
             replicates: The number of bootstrap samples; by default 2,000.
             seed: Seeds the bootstrap; by default 0.
 
-        >>> hepatic.estimates("ppv", prevalence=0.1)[["estimate", "lower", "upper"]].round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.estimates("ppv", prevalence=0.1)[["estimate", "lower", "upper"]].round(3)
            estimate  lower  upper
-        0     0.262  0.210  0.331
+        0     0.262   0.21  0.331
         """
         return tables.estimates(
             self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed)
@@ -121,16 +127,20 @@ class Fit:
         data, `interval="exact"` gives McNemar's exact p-value beside the profile interval. `pairs` is a list of
         pairs, or "all", and adds Holm's `p_adjusted` within each measure. `options` are those of `estimates`.
 
-        >>> alzheimer.compare("t1", "t2", "specificity")[["test", "estimate", "lower", "upper"]].round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.compare("t1", "t2", "specificity")[["test", "estimate", "lower", "upper"]].round(3)
               test  estimate  lower  upper
-        0  t1 - t2     0.063  0.044  0.083
+        0  t1 - t2     0.061   0.04  0.082
         """
         return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
 
     def homogeneity(self, measures: Any = ("sensitivity", "specificity"), *, losses: Any = (1, 1)) -> pd.DataFrame:
         """One Wald test that all the tests are equal in all these measures, pooled over any groups.
 
-        >>> alzheimer.homogeneity().df.item()
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.homogeneity().df.item()
         2
         """
         return comparisons.homogeneity(self._analysis, measures, losses)
@@ -140,7 +150,9 @@ class Fit:
 
         These are limits on the estimate in this sample, not confidence limits.
 
-        >>> hepatic.bounds("sensitivity")[["lower", "upper"]].round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.bounds("sensitivity")[["lower", "upper"]].round(3)
            lower  upper
         0   0.58  0.936
         """
@@ -149,7 +161,9 @@ class Fit:
     def bias(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
         """What the verified alone would give, beside the corrected estimate; `bias` is the first minus the second.
 
-        >>> hepatic.bias("sensitivity")[["verified_only", "corrected", "bias"]].round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.bias("sensitivity")[["verified_only", "corrected", "bias"]].round(3)
            verified_only  corrected   bias
         0          0.895      0.836  0.059
         """
@@ -161,7 +175,9 @@ class Fit:
         `ratios` is a list of pairs `[k0, k1]`, or a list of numbers, of which every pair is tried. A pair that the
         counts rule out keeps its rows, blank. `options` are those of `estimates`.
 
-        >>> hepatic.sensitivity_analysis([[1, 1], [2, 1.2], [9, 1]], "sensitivity")[["possible", "estimate"]].round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.sensitivity_analysis([[1, 1], [2, 1.2], [9, 1]], "sensitivity")[["possible", "estimate"]].round(3)
            possible  estimate
         0      True     0.836
         1      True     0.893
@@ -174,7 +190,9 @@ class Fit:
 
         New `data` need the same columns, except for the truth.
 
-        >>> hepatic.predict({"scan": [0, 1]}).round(3)
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.predict({"scan": [0, 1]}).round(3)
                0      1
         0  0.667  0.333
         1  0.122  0.878
@@ -192,16 +210,20 @@ class Fit:
         `p_value` is that of G2. With `replicates`, a parametric bootstrap adds `bootstrap_p_value`, which is the one
         to trust for a sparse table or a boundary.
 
-        >>> communities.goodness_of_fit()[["g2", "df"]].round(1)
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.goodness_of_fit()[["g2", "df"]].round(1)
             g2  df
-        0  4.6   6
+        0  4.3   6
         """
         return self._analysis.checker().goodness_of_fit(replicates, seed)
 
     def patterns(self) -> pd.DataFrame:
         """Each pattern of results, with its `observed` and `expected` counts and Pearson's `residual`.
 
-        >>> communities.patterns().head(1).round(1)
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.patterns().head(1).round(1)
           group  a  b  observed  expected  residual
         0     1  0  0       839     840.7      -0.1
         """
@@ -213,7 +235,9 @@ class Fit:
         `z` is the score test for a further dependence of that pair, and the rows are sorted by it. The first is the
         candidate for `dependence`, if its `z` is above 2 or 3.
 
-        >>> communities.residual_correlations()[["first", "second", "observed"]].round(2)
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.residual_correlations()[["first", "second", "observed"]].round(2)
           first second  observed
         0     a      b      0.38
         """
@@ -226,7 +250,9 @@ class Fit:
 
         It takes the arguments of `estimates`.
 
-        >>> print(hepatic.summary())
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> print(fit.summary())
         Test accuracy corrected for partial verification (closed form)
         ...
         """
@@ -237,7 +263,9 @@ class Fit:
 
         It takes the arguments of `estimates`.
 
-        >>> result = hepatic.to_dict()
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> result = fit.to_dict()
         >>> result["subjects"], result["verified"], result["estimates"][0]["measure"]
         (650, 344, 'prevalence')
         """

@@ -73,7 +73,7 @@ def fit_latent(
     >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
     >>> fit.estimates("sensitivity")[["test", "estimate", "lower", "upper"]].round(3)
       test  estimate  lower  upper
-    0    a     0.927  0.887  0.970
+    0    a     0.927  0.885  0.968
     1    b     0.585  0.556  0.614
     """
     control = checked(control)

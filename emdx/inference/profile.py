@@ -73,6 +73,8 @@ class _Walk:
         self.bounded = np.isfinite(high - low)
         self.unit = np.where(np.isfinite(self.estimate), np.maximum(np.abs(self.estimate), 1.0), 1.0)
         self.limit = np.where(self.side > 0, high, low)
+        kinds = {quantity.margins: index for index, quantity in enumerate(self.quantities)}
+        self.kind = np.array([kinds[quantity.margins] for quantity in self.quantities])[self.which]
         self.visits = np.zeros(len(low), dtype=int)
         self.bends = np.zeros((len(low), self.likelihood.space.size, self.likelihood.space.size))
 
@@ -87,11 +89,17 @@ class _Walk:
         value, gradient = np.empty(len(rows)), np.empty_like(theta)
         # Just inside the space, where a ratio of zeros still has a value and a slope.
         theta = np.where(self.likelihood.space.bounded, np.maximum(theta, _FLOOR), theta)
-        for index in np.unique(self.which[rows]):
-            quantity, own = self.quantities[index], self.which[rows] == index
-            linear = {margin: self.likelihood.linearise(theta[own], margin) for margin in margins_of([quantity])}
-            cells, jacobian = (quantity.gather({m: pair[i] for m, pair in linear.items()}) for i in (0, 1))
-            value[own], gradient[own] = quantity.value(cells), (quantity.gradient(cells)[:, None] @ jacobian)[:, 0]
+        for kind in np.unique(self.kind[rows]):
+            # Quantities of the same tables share one evaluation of them.
+            alike = np.flatnonzero(self.kind[rows] == kind)
+            which = self.which[rows[alike]]
+            first = self.quantities[which[0]]
+            linear = {margin: self.likelihood.linearise(theta[alike], margin) for margin in margins_of([first])}
+            cells, jacobian = (first.gather({m: pair[i] for m, pair in linear.items()}) for i in (0, 1))
+            for index in np.unique(which):
+                quantity, own = self.quantities[index], which == index
+                value[alike[own]] = quantity.value(cells[own])
+                gradient[alike[own]] = (quantity.gradient(cells[own])[:, None] @ jacobian[own])[:, 0]
         unit = self.unit[rows]
         slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + value**2))
         return self.position(value, rows), gradient * slope[:, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ class Quantity:
         return np.concatenate([by_margin[margin] for margin in self.margins], axis=1)
 
     def terms(self, cells: Array) -> Fraction:
-        edges = np.cumsum([0, *(prod(margin.shape) for margin in self.margins)])
+        edges = accumulate((prod(margin.shape) for margin in self.margins), initial=0)
         parts = (cells[..., start:end] for start, end in pairwise(edges))
         tables = (part.reshape(*cells.shape[:-1], *m.shape) for part, m in zip(parts, self.margins, strict=True))
         return self.fraction(*tables)

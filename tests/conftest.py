@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+import emdx
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    phases=[Phase.generate],
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _private_cache(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture
+def python():
+    """Run code in a fresh interpreter, and give what it prints."""
+
+    def run(code, **environment):
+        done = subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    return run
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process, and give its exit status, output and errors."""
+    from emdx.cli import commands
+    from emdx.cli.main import main
+
+    monkeypatch.setattr(commands, "cache_compiled_code", lambda: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["emdx", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code or 0, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def hepatic():
+    return emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+
+
+@pytest.fixture(scope="session")
+def alzheimer():
+    data = emdx.datasets.load("alzheimer")
+    return emdx.fit_verification(data, ["t1", "t2"], truth="disease", count="n", strata="over75")
+
+
+@pytest.fixture(scope="session")
+def communities():
+    return emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")

@@ -1,0 +1,85 @@
+"""Tables to fit, and slow but plain reference computations that share no code with emdx."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+
+import emdx
+
+FIGURES = ["estimate", "std_error", "lower", "upper"]
+KNOWN = {"reference": (0.95, 0.9)}
+Z = 1.959963984540054
+
+
+def table(counts, tests=("scan",), truth="disease", levels=2, states=2):
+    """Counts in the order of results, then of healthy, diseased and unverified."""
+    cells = product(*[range(levels)] * len(tests), [*range(states), None])
+    return pd.DataFrame(cells, columns=[*tests, truth]).assign(n=np.ravel(counts))
+
+
+def verified(counts, tests=("scan",), **options):
+    return emdx.fit_verification(table(counts, tests), list(tests), truth="disease", count="n", **options)
+
+
+def imperfect(counts=(115, 19, 536, 131, 166, 33), **options):
+    data = table(counts, truth="reference")
+    return emdx.fit_latent(data, ["scan", "reference"], count="n", **{"known": KNOWN} | options)
+
+
+def expanded(data):
+    return data.loc[data.index.repeat(data.n)].drop(columns="n").reset_index(drop=True)
+
+
+def row(results, measure, **keys):
+    keys = {"measure": measure, "group": None, "state": None, "result": None} | keys
+    found = [r for r in results.to_dict("records") if all(r[name] == value for name, value in keys.items())]
+    assert len(found) == 1, results
+    return pd.Series(found[0])
+
+
+def codes(fit):
+    return [warning.code for warning in fit.warnings]
+
+
+def assert_same(first, second, tolerance=1e-9, columns=FIGURES):
+    np.testing.assert_allclose(first[columns].astype(float), second[columns].astype(float), atol=tolerance, rtol=0)
+
+
+def positive_counts(tests=1, most=300):
+    return st.lists(st.integers(1, most), min_size=3 * 2**tests, max_size=3 * 2**tests)
+
+
+@st.composite
+def sparse_counts(draw, tests=1):
+    """With empty cells, but somebody verified in every pattern."""
+    cell = st.sampled_from([0, 0, 1, 2, 5, 20, 150])
+    counts = np.reshape(draw(st.lists(cell, min_size=3 * 2**tests, max_size=3 * 2**tests)), (-1, 3))
+    counts[:, 0] += counts[:, :2].sum(axis=1) == 0
+    return counts
+
+
+def draw(rng, chances):
+    """One category for each row of probabilities."""
+    return (rng.random((len(chances), 1)) > np.cumsum(chances, axis=1)[:, :-1]).sum(axis=1)
+
+
+def latent_sample(n, prevalence, accuracy, seed=0):
+    """Independent binary tests t0, t1, ... with these (Se, Sp), and the true state."""
+    rng = np.random.default_rng(seed)
+    state = (rng.random(n) < prevalence).astype(int)
+    tests = {f"t{i}": (rng.random(n) < np.where(state, se, 1 - sp)).astype(int) for i, (se, sp) in enumerate(accuracy)}
+    return pd.DataFrame(tests), state
+
+
+def jacobian(function, point, step=1e-6):
+    point = np.asarray(point, dtype=float)
+    moves = step * np.eye(len(point))
+    return np.array([(np.asarray(function(point + m)) - function(point - m)) / (2 * step) for m in moves]).T
+
+
+def hessian_errors(loglik, point):
+    """Standard errors from a finite-difference Hessian."""
+    hessian = jacobian(lambda at: jacobian(loglik, at, 1e-4), point, 1e-4)
+    return np.sqrt(np.diag(np.linalg.inv(-hessian)))
