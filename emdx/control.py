@@ -1,8 +1,9 @@
 """Settings for iterative fits."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from emdx.arguments import proportion, whole_number
+from emdx.arguments import as_list, proportion, whole_number
 from emdx.errors import DataError
 
 
@@ -16,6 +17,8 @@ class Control:
         starts: The number of starting points; by default 10, or 64 with a random effect.
         seed: Seeds the random starts.
         accelerate: Use Anderson acceleration, guarded so that the likelihood never falls.
+        devices: Where a fit with covariates keeps its rows: a number of devices, "cpu", "gpu", "all" or a list of JAX
+            devices. By default every GPU if JAX has any, and else one CPU.
         progress: Show a progress bar after two seconds, in a terminal or notebook.
 
     >>> Control(starts=50, seed=1).starts
@@ -27,6 +30,7 @@ class Control:
     starts: int | None = None
     seed: int = 0
     accelerate: bool = True
+    devices: Any = None
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -35,6 +39,12 @@ class Control:
         whole_number("seed", self.seed, 0)
         if self.starts is not None:
             whole_number("starts", self.starts, 1, 10_000)
+        if isinstance(self.devices, list | tuple) or hasattr(self.devices, "platform"):
+            # By name, so that a fit can be pickled.
+            names = (f"{d.platform}:{d.id}" if hasattr(d, "platform") else str(d) for d in as_list(self.devices))
+            object.__setattr__(self, "devices", tuple(dict.fromkeys(names)))
+        elif self.devices is not None and not isinstance(self.devices, str):
+            object.__setattr__(self, "devices", whole_number("devices", self.devices, 1))
 
 
 def checked(control: Control | None) -> Control:

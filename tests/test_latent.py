@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import emdx
-from emdx.fitting import latent
+from emdx.fitting import search
 
 from .helpers import assert_same, codes, draw, hessian_errors, latent_sample, row
 
@@ -149,10 +149,10 @@ def test_three_states_with_a_known_matrix_and_a_test_with_fewer_levels(three_sta
 
 def test_states_come_out_in_the_same_order_from_any_start(three_states, monkeypatch):
     data, _ = three_states
-    usual, found = latent.starting_points, []
+    usual, found = search.starting_points, []
     for seed, order in enumerate([[0, 1, 2], [2, 0, 1], [1, 0, 2]]):
         monkeypatch.setattr(
-            latent, "starting_points", lambda m, *rest, o=order: np.array([m.permuted(t, o) for t in usual(m, *rest)])
+            search, "starting_points", lambda m, *rest, o=order: np.array([m.permuted(t, o) for t in usual(m, *rest)])
         )
         fit = emdx.fit_latent(data, NAMES, count="n", states=3, control=emdx.Control(seed=seed))
         found.append(fit.estimates(interval="wald"))
@@ -162,11 +162,11 @@ def test_states_come_out_in_the_same_order_from_any_start(three_states, monkeypa
 
 
 def test_one_failed_start_does_not_end_the_fit(monkeypatch):
-    data, usual = latent_sample(500, 0.3, ACCURACY)[0], latent.starting_points
+    data, usual = latent_sample(500, 0.3, ACCURACY)[0], search.starting_points
     expected = emdx.fit_latent(data, NAMES)
     for failing, warned in ((1, []), (9, ["single_start"])):
         spoiled = np.where(np.arange(10) < failing, np.nan, 1)[:, None]
-        monkeypatch.setattr(latent, "starting_points", lambda *given, s=spoiled: usual(*given) * s)
+        monkeypatch.setattr(search, "starting_points", lambda *given, s=spoiled: usual(*given) * s)
         fit = emdx.fit_latent(data, NAMES)
         assert fit.loglik == pytest.approx(expected.loglik)
         assert (fit.starts, fit.starts_at_best, codes(fit)) == (10, 10 - failing, warned)

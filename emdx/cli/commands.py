@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
-from emdx.cli.flags import Fitting, Input, Tests, assignments, flag, grouped, numbers, words
+from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
 from emdx.cli.output import Extras, Output
 from emdx.control import Control
 
@@ -27,6 +27,16 @@ def verification(
     partial: Annotated[
         bool, flag("Model", "Give what is known when a pattern was never verified.", "--partial")
     ] = False,
+    covariates: Annotated[
+        str | None, flag("Model", "What else drove verification, as 'age + C(site)'.", metavar="FORMULA")
+    ] = None,
+    method: Annotated[str, flag("Model", "ml (the default), fi, msi, ipw, dr or naive.", metavar="NAME")] = "ml",
+    propensity: Annotated[str | None, flag("Model", "Another formula for being verified.", metavar="FORMULA")] = None,
+    probability: Annotated[
+        str | None, flag("Model", "Each subject's known chance of being verified.", metavar="COLUMN")
+    ] = None,
+    engine: Annotated[str, flag("Model", "auto, statsmodels or jax.", metavar="NAME")] = "auto",
+    devices: Devices = None,
     output: Output,
 ) -> None:
     """Correct accuracy when only some subjects got the gold standard.
@@ -38,7 +48,19 @@ def verification(
     emdx verification hepatic.csv --test scan --truth disease --count n
     """
     model: dict[str, Any] = {"strata": strata, "ratio": numbers("--ratio", ratio), "partial": partial}
-    control, grid = Control(progress=not output.no_progress), numbers("--ratios", ratios)
+    model |= {
+        "covariates": covariates,
+        "method": method,
+        "propensity": propensity,
+        "probability": probability,
+        "engine": engine,
+    }
+    control, grid = (
+        Control(devices=device_choice(devices), progress=not output.no_progress),
+        numbers("--ratios", ratios),
+    )
+    if covariates is not None or method != "ml":
+        cache_compiled_code()
 
     def more(fit: "Fit") -> Extras:
         return (
@@ -69,11 +91,20 @@ def latent(
         list[str] | None,
         flag("Model", "Dependent tests, as a,b; or random, random_by_test, random_by_state.", metavar="SPEC"),
     ] = None,
+    prevalence: Annotated[
+        str | None, flag("Model", "What prevalence depends on, as 'age + sex'.", metavar="FORMULA")
+    ] = None,
+    accuracy: Annotated[str | None, flag("Model", "What the tests' accuracy depends on.", metavar="FORMULA")] = None,
+    slopes: Annotated[
+        str, flag("Model", "Accuracy slopes by_state (the default) or shared.", metavar="NAME")
+    ] = "by_state",
+    selection: Annotated[
+        str | None, flag("Model", "What verification depends on, besides the state.", metavar="FORMULA")
+    ] = None,
     variance: Annotated[str, flag("Model", "sem, sem_iterative, information or sandwich.", metavar="NAME")] = "auto",
     check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
     check_replicates: Annotated[int | None, flag("Model", "The same, with a bootstrap p-value.", metavar="N")] = None,
     patterns: Annotated[bool, flag("Model", "Add observed and expected counts of each pattern.", "--patterns")] = False,
-    predict: Annotated[bool, flag("Model", "Add each row's chance of each state.", "--predict")] = False,
     fitting: Fitting,
     output: Output,
 ) -> None:
@@ -86,12 +117,13 @@ def latent(
     emdx latent herds.csv --test a --test b --count n --population community
     """
     cache_compiled_code()
-    model = {
+    model: dict[str, Any] = {
         "population": population,
         "known": _known(known),
         "states": states,
         "dependence": _dependence(dependence, tests),
     }
+    model |= {"prevalence": prevalence, "accuracy": accuracy, "slopes": slopes, "selection": selection}
     control = fitting.control(output.seed, not output.no_progress)
 
     def more(fit: "Fit") -> Extras:
@@ -100,7 +132,6 @@ def latent(
             "goodness_of_fit": (checked, lambda: fit.goodness_of_fit(replicates=check_replicates, seed=seed)),
             "residual_correlations": (checked and len(tests) > 1, fit.residual_correlations),
             "patterns": (patterns, fit.patterns),
-            "predictions": (predict, lambda: fit.predict().add_prefix("state_")),
         }
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 

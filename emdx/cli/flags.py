@@ -62,6 +62,13 @@ def assignments(name: str, items: list[str] | None, example: str) -> dict[str, s
     return found
 
 
+Devices = Annotated[str | None, flag("Fitting", "For covariate fits: a number, cpu, gpu or all.", metavar="WHICH")]
+
+
+def device_choice(text: str | None) -> int | str | None:
+    return int(text) if text and text.isdecimal() else text
+
+
 @dataclass(frozen=True)
 class Input:
     file: Annotated[str, Argument(help="The table, or - for standard input.", metavar="FILE", show_default=False)]
@@ -71,12 +78,22 @@ class Input:
         list[str] | None,
         flag("Data", "A column's values in order, as scan=normal,abnormal; a|b merges two.", metavar="SPEC"),
     ] = None
+    cluster: Annotated[
+        str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
+    ] = None
     missing: Annotated[list[str] | None, flag("Data", "Another spelling of an empty cell.", metavar="TEXT")] = None
 
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
         merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
-        return {"data": self.file, "truth": self.truth, "count": self.count, "levels": merged, "missing": self.missing}
+        return {
+            "data": self.file,
+            "truth": self.truth,
+            "count": self.count,
+            "cluster": self.cluster,
+            "levels": merged,
+            "missing": self.missing,
+        }
 
 
 @dataclass(frozen=True)
@@ -86,9 +103,12 @@ class Fitting:
     max_iterations: Annotated[int, flag("Fitting", "The most steps (10000).", metavar="N")] = Control.max_iterations
     no_accelerate: Annotated[bool, flag("Fitting", "Run plain EM.", "--no-accelerate")] = False
 
+    devices: Devices = None
+
     def control(self, seed: int | None, progress: bool) -> Control:
+        devices = device_choice(self.devices)
         return Control(
-            self.tolerance, self.max_iterations, self.starts, seed or 0, not self.no_accelerate, progress=progress
+            self.tolerance, self.max_iterations, self.starts, seed or 0, not self.no_accelerate, devices, progress
         )
 
 

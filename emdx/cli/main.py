@@ -59,6 +59,23 @@ def dataset(
         print(textwrap.fill(emdx.datasets.citation(each), 80, initial_indent=f"{each:15}", subsequent_indent=" " * 15))
 
 
+@app.command()
+def info() -> None:
+    """Print the versions in use, and the devices that JAX has.
+
+    Example:
+
+    emdx info
+    """
+    from emdx.engine import devices
+    from emdx.report.versions import versions
+
+    for name, version in versions().items():
+        print(f"{name:12}{version}")
+    for device in devices.choose("all"):
+        print(f"{'device':12}{devices.name_of(device)} ({device.device_kind})")
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from emdx.arguments import refuse_unused
-from emdx.cli.flags import flag, numbers, words
+from emdx.cli.flags import assignments, flag, numbers, words
 from emdx.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
@@ -37,6 +37,11 @@ class Output:
     at_prevalence: Annotated[
         str | None, flag("Results", "Give the measures at this prevalence: 0.1, or cases,n.", metavar="X")
     ] = None
+    at: Annotated[
+        list[str] | None, flag("Results", "Give them at a covariate's values, as age=40,60.", metavar="SPEC")
+    ] = None
+    coefficients: Annotated[bool, flag("Results", "Add the coefficients of the formulas.", "--coefficients")] = False
+    predict: Annotated[bool, flag("Results", "Add each row's chance of each state.", "--predict")] = False
     compare: Annotated[
         list[str] | None, flag("Results", "Compare two tests, or 'all'; repeat for more.", metavar="A,B")
     ] = None
@@ -53,7 +58,9 @@ class Output:
 
     def options(self) -> dict[str, Any]:
         outside = numbers("--at-prevalence", self.at_prevalence)
+        at = {name: text.split(",") for name, text in assignments("--at", self.at, "age=40,60").items()}
         return {
+            "at": {name: values[0] if len(values) == 1 else values for name, values in at.items()} or None,
             "level": self.level,
             "interval": self.interval,
             "losses": numbers("--losses", self.losses),
@@ -79,6 +86,10 @@ class Output:
             found["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
         if self.bias:
             found["bias"] = lambda: fit.bias(measures, losses=options["losses"])
+        if self.coefficients:
+            found["coefficients"] = lambda: fit.coefficients(level=self.level)
+        if self.predict:
+            found["predictions"] = lambda: fit.predict().add_prefix("state_")
         return found
 
     def _pairs(self) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """A column as its distinct values, so that all label handling costs nothing for each row."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from emdx import peers
 from emdx.arrays import Array
 from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table
@@ -26,18 +27,26 @@ class Column:
     values: Sequence[Any]
     keys: Sequence[Label]
     used: Array
+    elsewhere: Mapping[Label, Label] = field(default_factory=dict)
 
     def seen(self) -> dict[Label, Label]:
         """Each key that a subject has, with its first spelling."""
-        found: dict[Label, Label] = {}
+        found = dict(self.elsewhere)
         for position in np.flatnonzero(self.used).tolist():
             found.setdefault(self.keys[position], label_of(self.values[position]))
         return found
 
+    def pooled(self) -> "Column":
+        """Aware of the values that the other processes of a job have."""
+        return replace(
+            self, elsewhere={k: label for own in reversed(peers.gather(self.seen())) for k, label in own.items()}
+        )
+
     def first(self, keys: Iterable[Label]) -> str:
         """Where the first row with one of these keys is."""
         wanted = set(keys)
-        return self.table.locate(int(np.array([key in wanted for key in self.keys])[self.index].argmax()))
+        rows = np.array([key in wanted for key in self.keys])[self.index]
+        return self.table.locate(int(rows.argmax())) if rows.any() else "another process"
 
     def translate(self, codes: Sequence[int]) -> Array:
         """Each row's code, given the code of each distinct value."""

@@ -27,4 +27,6 @@ def read_file(path: str | os.PathLike[str]) -> Table:
     for line, row in body:
         if len(row) != len(names):
             raise DataError(f"Row {line} of the file has {len(row)} cells, and the header {len(names)}. Mend the row.")
-    return Table(names, len(body), lambda i: pd.Series([row[i] for _, row in body]), [line for line, _ in body])
+    return Table(
+        names, len(body), lambda i: pd.Series([row[i] for _, row in body]), [line for line, _ in body], untyped=True
+    )

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from emdx import peers
 from emdx.arrays import Array
-from emdx.data.column import Column, read_column
+from emdx.data.column import Column, distinct, read_column
 from emdx.data.labels import UNCODED
 from emdx.data.patterns import unique_rows
-from emdx.data.spelling import Label, sort_key
+from emdx.data.spelling import Label, key_of, sort_key, tidy
 from emdx.data.table import Table
 from emdx.errors import DataError
 
@@ -44,10 +45,12 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None) -> G
     columns = [_complete_column(table, name, counts) for name in names]
     combinations, rows = _combinations(columns)
     occupied = np.flatnonzero(np.bincount(rows, counts))
-    keys = sorted({combinations[i] for i in occupied}, key=lambda key: [sort_key(part) for part in key])
+    own = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: MAX_GROUPS + 1]}
+    labels = {key: label for found in reversed(peers.gather(own)) for key, label in found.items()}
+    keys = sorted(labels, key=lambda key: [sort_key(part) for part in key])
     if len(keys) > MAX_GROUPS:
-        raise DataError(f"{list(names)!r} make {len(keys):,} groups; the limit is {MAX_GROUPS:,}. Merge some of them.")
-    return Grouping(tuple(names), tuple(keys), tuple(_label(columns, key) for key in keys))
+        raise DataError(f"{list(names)!r} make over {MAX_GROUPS:,} groups, which is the limit. Merge some of them.")
+    return Grouping(tuple(names), tuple(keys), tuple(labels[key] for key in keys))
 
 
 def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
@@ -61,8 +64,8 @@ def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
 
 
 def _combinations(columns: Sequence[Column]) -> tuple[list[tuple[Label, ...]], Array]:
-    distinct, rows = unique_rows([column.index for column in columns])
-    return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in distinct], rows
+    found, rows = unique_rows([column.index for column in columns])
+    return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in found], rows
 
 
 def _label(columns: Sequence[Column], key: tuple[Label, ...]) -> Label:
@@ -70,3 +73,18 @@ def _label(columns: Sequence[Column], key: tuple[Label, ...]) -> Label:
     if len(labels) == 1:
         return labels[0]
     return ", ".join(f"{column.name}={label}" for column, label in zip(columns, labels, strict=True))
+
+
+def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
+    """Each row's cluster, numbered from 0 in sorted order. A row with a count of zero is given the first."""
+    peers.require_one("cluster=")
+    index, values = distinct(table.column(name))
+    # Identifiers are compared as written, since "1.1" and "1.10" may be two patients.
+    names = np.array([tidy(v).casefold() if isinstance(v, str) else str(key_of(v)) for v in values])
+    occupied = np.bincount(index, counts, len(names)) > 0
+    if (blank := occupied & np.isin(names, ["", "nan", "na", "n/a", "#n/a"])).any():
+        raise DataError(f"Cluster column {name!r} is blank in {table.locate(int(blank[index].argmax()))}. Fill it in.")
+    known = np.unique(names[occupied])
+    if len(known) < 2:
+        raise DataError(f"Cluster column {name!r} has one value, and a variance needs many clusters. Check its name.")
+    return np.where(occupied, np.searchsorted(known, names), 0)[index]

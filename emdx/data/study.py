@@ -1,15 +1,16 @@
 """A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data.column import MAX_LEVELS, read_column
-from emdx.data.groups import Grouping, read_grouping
+from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe, empty_keys, inferred_coding, stated_coding
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
@@ -37,6 +38,7 @@ class Study:
     rows: Array
     row_counts: Array | None
     index: Any
+    clusters: Array | None = None
 
     @property
     def names(self) -> list[Any]:
@@ -87,6 +89,7 @@ def read_study(
     truth: Any = None,
     count: Any = None,
     groups: Any = None,
+    cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     missing: Any = None,
     states: int | None = None,
@@ -96,7 +99,7 @@ def read_study(
     tests, groups = as_list(tests), as_list(groups)
     if not tests:
         raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
-    _check_roles(table, [*tests, *as_list(truth), *as_list(count), *groups], truth=truth, count=count)
+    _check_roles(table, [*tests, *as_list(truth), *as_list(count), *groups], truth=truth, count=count, cluster=cluster)
     stated = _stated_levels(table, levels, [*tests, *as_list(truth)])
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
@@ -104,7 +107,7 @@ def read_study(
     empty = empty_keys(missing)
 
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
-        column = read_column(table, name, counts)
+        column = read_column(table, name, counts).pooled()
         given = stated.get(table.position(name))
         if given is None:
             coding = inferred_coding(column, empty, states, (sizes or {}).get(name, 2))
@@ -120,7 +123,21 @@ def read_study(
         _check_truth(truth_coding, states)
     codings, results = zip(*(code(name, states or 2) for name in tests), strict=True)
     grouping = read_grouping(table, groups, counts) if groups else None
-    return _collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts)
+    study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
+    return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
+
+
+def _pooled(study: Study) -> Study:
+    """With the patterns and counts of every process of a job. The rows stay this process's own."""
+    own = np.column_stack([study.group, study.results, study.status])
+    others = peers.gather((own, study.counts))
+    if len(others) == 1:
+        return study
+    patterns, places = unique_rows(list(np.concatenate([own, *(rows for rows, _ in others)]).T))
+    counts = np.bincount(places[len(own) :], np.concatenate([counts for _, counts in others]))
+    rows = np.append(places[: len(own)], MISSING).astype(places.dtype)[study.rows]
+    results, status = patterns[:, 1:-1].astype(np.int8), patterns[:, -1].astype(np.int8)
+    return replace(study, results=results, status=status, group=patterns[:, 0], counts=counts, rows=rows)
 
 
 def _collapse(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -14,13 +14,17 @@ from emdx.phrases import listing, quoted, suggestion
 
 @dataclass(frozen=True)
 class Table:
-    """Columns by name, fetched only when asked for. `lines` holds each row's number in its file."""
+    """Columns by name, fetched only when asked for. `lines` holds each row's number in its file.
+
+    In an `untyped` table, such as a CSV file, numbers come as text.
+    """
 
     names: Sequence[Any]
     rows: int
     fetch: Callable[[int], pd.Series]
     lines: Sequence[int] | None = None
     index: pd.Index | None = None
+    untyped: bool = False
 
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
@@ -41,6 +45,13 @@ class Table:
 
     def column(self, name: Any) -> pd.Series:
         return self.fetch(self.position(name))
+
+    def row(self, row: int) -> "Table":
+        lines = None if self.lines is None else self.lines[row : row + 1]
+        index = pd.RangeIndex(row, row + 1) if self.index is None else self.index[row : row + 1]
+        return replace(
+            self, rows=1, fetch=lambda position: self.fetch(position).iloc[row : row + 1], lines=lines, index=index
+        )
 
     def locate(self, row: int) -> str:
         """Where a user will find this row."""
@@ -91,7 +102,9 @@ def from_arrow(column: Any) -> pd.Series:
         column = column.cast(values)
     elif pa.types.is_boolean(kind) and column.null_count:
         column = column.cast(pa.int8())
-    return column.to_pandas(strings_to_categorical=True)
+    series = column.to_pandas(strings_to_categorical=True)
+    series.attrs["text"] = True
+    return series
 
 
 def _frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:

@@ -65,17 +65,7 @@ def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives
     return Derivatives(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT))
 
 
-def _score_products(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
-    theta, directions = floored(model, theta), basis(model, kept, dropped)
-
-    def one(block: Block, weights: jax.Array) -> jax.Array:
-        log_joint, scores = hidden_scores(model, theta, block, directions)
-        mean = (posterior(log_joint)[1] * scores).sum(axis=1)
-        return (weights * mean) @ mean.T
-
-    return total(one, blocks)
-
-
-def score_covariance(problem: Problem, theta: Array, chart: Chart) -> Array:
-    """The meat of the sandwich."""
-    return problem.run(_score_products, np.arange(len(theta)), theta, chart.kept, chart.dropped)
+def row_scores(model: Model, block: Block, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
+    """Each row's observed-data score: (coordinates, rows)."""
+    log_joint, scores = hidden_scores(model, floored(model, theta), block, basis(model, kept, dropped))
+    return (posterior(log_joint)[1] * scores).sum(axis=1)

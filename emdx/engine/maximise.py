@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.control import Control
+from emdx.engine.blocks import Blocks
 from emdx.engine.em import Status, run_em
 from emdx.engine.information import derivatives
+from emdx.engine.model import Model, e_step, floored
 from emdx.engine.newton import ascend
 from emdx.engine.problem import Problem
 
@@ -45,11 +48,18 @@ def maximise(
         space, budget = problem.model.space, np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
         top = ascend(lambda at, own: derivatives(problem, at, replicate[rows[own]]), theta[rows], space, budget)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
-        subjects = float(np.sum(problem.blocks.weights if problem.replicates is None else problem.replicates[0]))
-        theta[rows] = space.normalised(np.where(space.bounded & (top.theta * subjects < 1e-6), 0, top.theta))
+        theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
         loglik[rows], converged[rows] = np.where(np.isfinite(top.value), top.value, -np.inf), top.converged
         steps[rows] += top.steps
     return Maxima(theta, loglik, converged, steps, state.status, state.history)
+
+
+def _loglik(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
+    return e_step(model, floored(model, theta), blocks)[0]
+
+
+def logliks(problem: Problem, theta: Array) -> Array:
+    return problem.run(_loglik, np.zeros(len(theta), dtype=int), theta)
 
 
 def _worth_finishing(problem: Problem, loglik: Array, status: Array) -> Array:

@@ -18,18 +18,23 @@ class Problem:
 
     model: Model
     blocks: Blocks
+    subjects: float
     replicates: Array | None = None
 
     @property
     def block_cost(self) -> int:
         return self.model.row_cost * self.blocks.weights.shape[-1]
 
+    def plan(self, rows: int, times: int = 1) -> Plan:
+        """For a pass that differentiates by every parameter, so many times."""
+        return plan(rows, times * self.block_cost * max(1, self.model.space.size), len(self.blocks.weights))
+
     def run(
         self, function: Callable[..., Any], replicate: Array, *varying: Any, static: Any = (), how: Plan | None = None
     ) -> Any:
         """`function(model, blocks, *row, *static)`, compiled, for each row and the replicate that it belongs to."""
         weights = None if self.replicates is None else self.replicates[replicate]
-        how = how or plan(len(replicate), self.block_cost * self.model.space.size, len(self.blocks.weights))
+        how = how or self.plan(len(replicate))
         return mapped(_on_weights, (function, self.model, static), (weights, varying), (self.blocks,), how)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine import information
+from emdx.engine import information, sandwich
 from emdx.engine.blocks import Blocks
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
@@ -51,9 +51,10 @@ class Sem:
 
 class Precision(NamedTuple):
     """For a batch, in a chart's coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
-    for the coordinates that were `held`."""
+    for the coordinates that were `held`. So is `bread`, the inverse information."""
 
     root: Array
+    bread: Array
     singular: Array
     held: Array
     rate: Array
@@ -78,7 +79,7 @@ def precision(
     if method == "sem":
         complete, rate = problem.run(_differentiated, rows, *arguments)
     else:
-        complete = problem.run(_complete_information, rows, *arguments)
+        complete = complete_information(problem, theta, chart)
     complete = masked(complete, held)
     whitening = inverse_root(complete)
     complete_covariance = whitening @ whitening.mT
@@ -98,13 +99,21 @@ def precision(
     )
     deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
     asymmetry = np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
-    covariance = (covariance + covariance.mT) / 2
+    covariance = bread = (covariance + covariance.mT) / 2
     if method == "sandwich":
-        meat = information.score_covariance(problem, theta, chart) if meat is None else meat
+        meat = sandwich.by_subject(problem, information.row_scores, *arguments) if meat is None else meat
         covariance = covariance @ masked(meat, held) @ covariance
     root = np.where(singular[:, None, None], np.nan, square_root(covariance) * ~held[:, :, None])
+    bread = np.where(singular[:, None, None], np.nan, bread * ~held[:, :, None] * ~held[:, None])
     return Precision(
-        root, singular, held, rate, complete_covariance, np.clip(1 - least, 0, 1), np.where(singular, np.nan, asymmetry)
+        root,
+        bread,
+        singular,
+        held,
+        rate,
+        complete_covariance,
+        np.clip(1 - least, 0, 1),
+        np.where(singular, np.nan, asymmetry),
     )
 
 
@@ -125,6 +134,10 @@ def inverse_root(matrix: Array) -> Array:
     """NaN unless the matrix is positive definite."""
     unit, values, vectors = _correlation_spectrum(matrix)
     return vectors / unit / np.sqrt(np.where(values[..., :1] > 1e-13, values, np.nan))
+
+
+def complete_information(problem: Problem, theta: Array, chart: Chart) -> Array:
+    return problem.run(_complete_information, np.arange(len(theta)), theta, chart.kept, chart.dropped)
 
 
 def _complete_information(

@@ -40,9 +40,18 @@ class Analysis(ABC):
     def risks(self, table: Table | None) -> Array:
         """P(state given all that is known) for each row of new data, or of the data that were fitted."""
 
-    def at(self, covariates: Any) -> list[tuple[dict[Any, Any], Evidence]]:
-        """The evidence at each of some settings of the covariates."""
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that `at` needs."""
         raise DataError("at= needs a fit with a formula, and this one has none. Leave it out.")
+
+    def at(self, table: Table) -> Evidence:
+        """The evidence at the covariates of a table's one row."""
+        raise NotImplementedError
+
+    @property
+    def models(self) -> dict[str, Any]:
+        return {}
 
     def coefficients(self) -> pd.DataFrame:
         """Columns equation, term, estimate and std_error."""
@@ -71,7 +80,12 @@ def catalogue_of(study: Study, **options: Any) -> Catalogue:
 
 
 def by_row(study: Study, risks: Array) -> Array:
-    """Spread each pattern's risks over its rows, exactly 0 or 1 where the truth is known."""
-    known = (study.status != MISSING)[:, None]
-    risks = np.where(known, np.eye(study.states)[study.status], risks)
-    return np.vstack([risks, np.full(study.states, np.nan)])[study.rows]
+    """Spread each pattern's risks over its rows."""
+    return with_truth(study, risks[study.rows])
+
+
+def with_truth(study: Study, risks: Array) -> Array:
+    """Each row's risks: exactly 0 or 1 where the truth is known, and blank for a row in no pattern."""
+    status = study.status[study.rows]
+    risks = np.where((status != MISSING)[:, None], np.eye(study.states)[status], risks)
+    return np.where((study.rows == MISSING)[:, None], np.nan, risks)

@@ -47,7 +47,7 @@ class ClosedForm(Evidence):
         return np.where(failed[:, None, None], np.nan, joint)
 
     def membership(self, margin: Margin, patterns: Array) -> Array:
-        return (model.cell_of(margin, self.shape, patterns)[:, None] == np.arange(prod(margin.shape[1:]))).astype(float)
+        return model.membership(margin, self.shape, patterns)
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [(self.joint.mT @ self.membership(m, self.patterns)).reshape(len(self.joint), -1) for m in margins]

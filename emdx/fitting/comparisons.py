@@ -37,11 +37,7 @@ def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -
 def compare(
     analysis: Analysis, first: Any, second: Any, pairs: Any, measures: Any, scale: str, options: Options
 ) -> pd.DataFrame:
-    chosen, request, losses = (
-        _pairs(analysis, first, second, pairs),
-        options.request(analysis),
-        options.checked_losses(),
-    )
+    chosen, request = _pairs(analysis, first, second, pairs), options.request(analysis)
     if request.method == "wilson":
         raise DataError("interval='wilson' is for one share, not a comparison. Use 'exact' (McNemar) or 'profile'.")
     exact = request.method == "exact"
@@ -51,7 +47,7 @@ def compare(
     for setting, evidence in options.settings(analysis):
         tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
         for tests in chosen:
-            sides = [options.moved(evidence, analysis.catalogue.quantities(measures, losses, [t])) for t in tests]
+            sides = [options.moved(evidence, options.quantities(analysis, measures, [t])) for t in tests]
             arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
             with silenced(not analysis.control.progress):
                 tables.append(({}, _mcnemar(*arguments, tests) if exact else inferred(*arguments)))

@@ -170,7 +170,7 @@ def _problem(
     counts = _weights(weights, table.shape[0])
     fingerprints = (log_joint, m_step, fingerprint, m_step and _traced(update, table, arrays)[1])
     model = CustomModel(len(flat), table.shape[1], fingerprints, evaluate, update if m_step else None)
-    return Problem(model, Blocks({}, counts[None], {"data": arrays, "counted": counts > 0}))
+    return Problem(model, Blocks({}, counts[None], {"data": arrays, "counted": counts > 0}), counts.sum())
 
 
 def _is_numeric_array(leaf: Any) -> bool:

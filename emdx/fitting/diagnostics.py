@@ -2,28 +2,35 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emdx.arrays import Array, Margin
+from emdx.engine import information, sandwich
 from emdx.engine.sem import Precision, inverse_root
 from emdx.errors import FitWarning, NotIdentifiedError
+from emdx.fitting.likelihood_fit import Fitted
+from emdx.fitting.specification import Specification
 from emdx.inference.identifiability import undetermined
+from emdx.models.latent import LatentModel
 from emdx.models.observable import observable_cells
 from emdx.models.patterns import row_scores
 from emdx.models.starts import generic_point
 from emdx.phrases import counted, listing
 
-if TYPE_CHECKING:
-    from emdx.fitting.likelihood_fit import LatentEvidence
-    from emdx.fitting.specification import Specification
-    from emdx.models.latent import LatentModel
+
+def is_identified(specification: Specification) -> bool:
+    try:
+        require_identified(specification)
+    except NotIdentifiedError:
+        return False
+    return True
 
 
-def require_identified(specification: "Specification", model: "LatentModel") -> None:
+def require_identified(specification: Specification) -> None:
     """Check the rank of the Jacobian from the parameters to all that could be observed, at a generic point."""
-    study, theta = specification.study, generic_point(model, specification.study.groups)
+    study, model = specification.study, specification.model()
+    theta = generic_point(model, study.groups)
     seen = specification.patterns.where(study.counts > 0)
     cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
     chart = model.space.chart(
@@ -46,12 +53,12 @@ def require_identified(specification: "Specification", model: "LatentModel") -> 
             f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
             "determine only "
             f"{size - short}, however many subjects there are. It cannot estimate "
-            f"{listing(_names(specification, model, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])))}. "
+            f"{listing(names_of(specification, model, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])))}. "
             f"To mend it, {listing(remedies, 'or')}."
         )
 
 
-def _names(specification: "Specification", model: "LatentModel", indices: Array) -> list[str]:
+def names_of(specification: Specification, model: LatentModel, indices: Array) -> list[str]:
     """One name for each probability distribution among these parameters: its most familiar member's."""
     best: dict[int, str] = {}
     for index in indices[indices < model.space.size]:
@@ -72,7 +79,7 @@ def singular(advice: str) -> FitWarning:
     return FitWarning("singular", f"The information matrix is singular, so there are no standard errors. {advice}")
 
 
-def after_fitting(evidence: "LatentEvidence", found: Precision) -> Iterator[FitWarning]:
+def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
     specification, model, theta = evidence.specification, evidence.model, evidence.theta[0]
     if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
         # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
@@ -81,7 +88,7 @@ def after_fitting(evidence: "LatentEvidence", found: Precision) -> Iterator[FitW
         yield FitWarning(
             "boundary",
             "The maximum is on a boundary: "
-            f"{listing(f'{name} is {values[name]:.0f}' for name in _names(specification, model, edges))}. "
+            f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
             "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
             "fixed. Profile intervals allow for this.",
         )
@@ -91,17 +98,20 @@ def after_fitting(evidence: "LatentEvidence", found: Precision) -> Iterator[FitW
     elif len(flat := _flat(evidence, found)):
         yield FitWarning(
             "weakly_identified",
-            f"The likelihood is nearly flat in {listing(_names(specification, model, flat), most=5)}. The model is "
+            f"The likelihood is nearly flat in {listing(names_of(specification, model, flat), most=5)}. The model is "
             "identified in theory, but these data hardly tell its values apart"
             f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
             "Rely on the profile intervals, not on the estimates or their standard errors.",
         )
 
 
-def _odd_states(evidence: "LatentEvidence") -> Iterator[FitWarning]:
-    study = evidence.specification.study
-    subjects = evidence.tables([Margin((), (study.states,))])[0][0] * study.subjects
-    if len(empty := np.flatnonzero(subjects < 0.5)):
+def _in_state(evidence: Fitted) -> Array:
+    shares = evidence.tables([Margin((), (evidence.model.states,))])[0][0]
+    return shares / shares.sum() * evidence.specification.study.subjects
+
+
+def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
+    if len(empty := np.flatnonzero(_in_state(evidence) < 0.5)):
         yield FitWarning(
             "empty_state",
             f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. Try "
@@ -118,19 +128,23 @@ def _odd_states(evidence: "LatentEvidence") -> Iterator[FitWarning]:
                 )
 
 
-def _flat(evidence: "LatentEvidence", found: Precision) -> Array:
+def _flat(evidence: Fitted, found: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
-    chart, model, counts, root = evidence.chart(), evidence.model, evidence.sampling.counts[0], found.root[0]
-    if found.held.any() and np.count_nonzero(counts) >= model.space.dimension:
-        # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        blocks = row_scores(model, evidence.theta, evidence.patterns.where(counts > 0), evidence.specification.shared)
-        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
-        released = inverse_root((scores.T * counts[counts > 0]) @ scores)
-        root = root if np.isnan(released).any() else released
-    in_state = evidence.tables([Margin((), (model.states,))])[0][0] * counts.sum()
-    roles = [model.roles[index] for index in chart.kept[0]]
-    subjects = np.array(
-        [in_state[role.state] if role.tests and role.state is not None else counts.sum() for role in roles]
+    chart, model, root, subjects = (
+        evidence.chart(),
+        evidence.model,
+        found.root[0],
+        evidence.specification.study.subjects,
     )
+    if found.held.any():
+        # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
+        products = sandwich.by_subject(
+            evidence.problem(), information.row_scores, evidence.theta, chart.kept, chart.dropped
+        )
+        released = inverse_root(products[0])
+        root = root if np.isnan(released).any() else released
+    in_state = _in_state(evidence)
+    roles = [model.roles[index] for index in chart.kept[0]]
+    known = np.array([in_state[role.state] if role.tests and role.state is not None else subjects for role in roles])
     errors = np.linalg.norm(root, axis=1)
-    return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(subjects) > 4)]
+    return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)]

@@ -20,13 +20,16 @@ from emdx.report import html, overview, records, text
 if TYPE_CHECKING:
     from emdx.engine.sem import Sem
 
+FEW_CLUSTERS = 30
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted model. It is frozen and can be pickled; every table is computed when asked for.
 
     Attributes:
-        loglik: The log-likelihood, given the strata or populations, with no multinomial constant.
+        loglik: The log-likelihood, given the strata or populations, with no multinomial constant. It is NaN for
+            a covariate method other than "ml".
         n_params: The number of free parameters, counting any on a boundary.
         converged: Whether the gradient vanishes at the estimate. A closed form always converges.
         iterations: The steps taken from the best start.
@@ -35,6 +38,7 @@ class Fit:
         history: For a fit by EM, the log-likelihood after each of its first 512 steps.
         starts: For a fit by EM, the number of starting points.
         starts_at_best: How many of them reached the best likelihood.
+        devices: Where the fit ran.
 
     >>> import emdx
     >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -52,6 +56,7 @@ class Fit:
     history: tuple[float, ...] = ()
     starts: int = 0
     starts_at_best: int = 0
+    devices: tuple[str, ...] = ("cpu:0",)
 
     @property
     def aic(self) -> float:
@@ -185,6 +190,31 @@ class Fit:
         """
         return self._analysis.over_ratios(ratios, measures, Options.of(options))
 
+    def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Every equation's coefficients, in the units of the data, with Wald intervals.
+
+        >>> import emdx
+        >>> data = emdx.datasets.load("alzheimer")
+        >>> fit = emdx.fit_verification(data, ["t1", "t2"], truth="disease", count="n", covariates="over75")
+        >>> fit.coefficients().query("equation == 'disease'").estimate.round(3).tolist()
+        [-5.025, 2.498, 1.699, 1.21]
+        """
+        return tables.coefficients(self._analysis, level)
+
+    @property
+    def models(self) -> dict[str, Any]:
+        """statsmodels' results for the logits of `fit_verification`: "disease", "verification" or "results".
+
+        They are built on first use. Their standard errors are statsmodels' own, not the sandwich.
+
+        >>> import emdx
+        >>> data = emdx.datasets.load("alzheimer")
+        >>> fit = emdx.fit_verification(data, ["t1", "t2"], truth="disease", count="n", covariates="over75")
+        >>> print(fit.models["disease"].params["over75"].round(2))
+        1.21
+        """
+        return self._analysis.models
+
     def predict(self, data: Any = None) -> pd.DataFrame:
         """P(state given all that is known): a column for each state, and a row for each row of the data, in order.
 
@@ -274,6 +304,7 @@ class Fit:
             "format": 1,
             "estimates": records.of(table),
             **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
+            "devices": list(self.devices),
             "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
             "subjects": study.subjects,
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
@@ -306,6 +337,13 @@ class Fit:
 
 def finished(analysis: Analysis, loglik: float, n_params: int, warnings: Iterable[FitWarning], **details: Any) -> Fit:
     """Build the fit, and issue its warnings."""
+    clusters = analysis.study.clusters
+    if clusters is not None and (found := int(clusters.max()) + 1) < FEW_CLUSTERS:
+        message = (
+            f"There are only {found} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small and "
+            "intervals too short."
+        )
+        warnings = [*warnings, FitWarning("few_clusters", message)]
     fit = Fit(analysis, loglik, n_params, tuple(warnings), **details)
     issue(fit.warnings)
     return fit

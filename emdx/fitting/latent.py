@@ -1,37 +1,29 @@
 """`fit_latent`: an imperfect reference, or none."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy.special import logsumexp, softmax, xlogy
+from scipy.special import softmax
 
-from emdx.arguments import as_list, one_of
+from emdx import peers
+from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data.study import read_study
 from emdx.data.table import Table, as_table
-from emdx.engine.em import Status
-from emdx.engine.maximise import Maxima
-from emdx.engine.sem import VARIANCES, Sem
-from emdx.errors import EmdxError, FitWarning
-from emdx.fitting import diagnostics
-from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
+from emdx.engine import devices
+from emdx.engine.sem import VARIANCES
+from emdx.errors import DataError
+from emdx.fitting import diagnostics, search
+from emdx.fitting.analysis import Analysis, by_row
 from emdx.fitting.checking import Checker
-from emdx.fitting.fit import Fit, finished
+from emdx.fitting.conclusion import conclude
+from emdx.fitting.fit import Fit
 from emdx.fitting.likelihood_fit import LatentEvidence
-from emdx.fitting.sampling import Sampling
 from emdx.fitting.specification import Specification, read_known
-from emdx.models.parts.random_effect import NODES
 from emdx.models.patterns import Patterns, log_states
-from emdx.models.starts import starting_points
-from emdx.phrases import counted, listing
 from emdx.progress import progress
-from emdx.report.overview import Account
-
-_SAME_MAXIMUM = 1e-3
-_MOST_NODES = 16 * NODES
 
 
 def fit_latent(
@@ -44,7 +36,12 @@ def fit_latent(
     known: Mapping[Any, Any] | None = None,
     states: int | None = None,
     dependence: Any = None,
+    prevalence: str | None = None,
+    accuracy: str | None = None,
+    slopes: str = "by_state",
+    selection: str | None = None,
     variance: str = "auto",
+    cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     missing: Any = None,
     control: Control | None = None,
@@ -64,7 +61,12 @@ def fit_latent(
         states: The number of states; by default that of `truth` or `known`, or else 2.
         dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
             "random_by_test" or "random_by_state" for a Gaussian random effect.
+        prevalence: A formula for the logit of being diseased, such as "age + C(site)".
+        accuracy: A formula for the logit of each test's result given the state; the probit, with a random effect.
+        slopes: "by_state", or "shared" for one set of accuracy slopes in all states.
+        selection: A formula for the logit of being verified, which may name tests. The true state is added to it.
         variance: "sem", "sem_iterative", "information" or "sandwich". The first three agree.
+        cluster: A column, such as patient or herd, within which rows are not independent.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         missing: More spellings of an empty cell.
         control: Starts, seed, tolerance and the like.
@@ -78,182 +80,42 @@ def fit_latent(
     """
     control = checked(control)
     one_of("variance", variance, VARIANCES)
+    one_of("slopes", slopes, ("by_state", "shared"))
+    if accuracy is None:
+        refuse_unused("without accuracy=", slopes=slopes != "by_state")
+    if cluster is not None:
+        refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
+        variance = "sandwich"
     matrices = read_known(known, as_list(tests))
     if states is None and matrices:
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
-    study = read_study(
-        as_table(data),
-        tests,
-        truth=truth,
-        count=count,
-        groups=population,
-        levels=levels,
-        missing=missing,
-        states=states,
-        sizes=sizes,
-    )
+    with peers.together():
+        table = as_table(data)
+        study = read_study(
+            table,
+            tests,
+            truth=truth,
+            count=count,
+            groups=population,
+            cluster=cluster,
+            levels=levels,
+            missing=missing,
+            states=states,
+            sizes=sizes,
+        )
     specification = Specification.of(study, matrices, dependence)
+    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
     with progress("Fitting", control.progress) as report:
-        diagnostics.require_identified(specification, specification.model())
-        evidence, found = _search(specification, control, report)
-        return _conclude(evidence, found, variance)
+        if formulas := {key: text for key, text in given.items() if text is not None}:
+            from emdx.fitting.regression import fit_regression
 
-
-def _search(specification: Specification, control: Control, report: Any) -> tuple[LatentEvidence, Maxima]:
-    """Every start's maximum, the best first."""
-    study, model = specification.study, specification.model()
-    count = control.starts or (64 if specification.random else 10)
-    shares = np.bincount(study.group, study.counts) / study.subjects
-    starts = starting_points(model, [test.pointing for test in study.tests], shares, count, control.seed)
-    evidence = LatentEvidence(
-        specification, model, specification.patterns, Sampling(study.counts[None]), control, starts[:1]
-    )
-    found = _ranked(evidence.maximised(starts, report=report))
-    while specification.random and evidence.model.nodes < _MOST_NODES:
-        finer = replace(evidence, model=specification.model(2 * evidence.model.nodes))
-        loglik = np.where(np.isfinite(found.loglik), _loglik(finer, found.theta), -np.inf)
-        if abs(loglik[0] - found.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < _SAME_MAXIMUM:
-            break
-        # Too few nodes can invent a maximum, so all the starts are judged again.
-        evidence, again = finer, finer.maximised(found.theta, handover=1)
-        found = _ranked(again._replace(steps=found.steps + again.steps, history=found.history))
-    if not np.isfinite(found.loglik[0]):
-        raise EmdxError(f"All {count} starts failed: {Status(found.status[0]).explain(0)}.")
-    return replace(evidence, theta=found.theta[:1]).ordered(), found
-
-
-def _ranked(found: Maxima) -> Maxima:
-    # Among ties the earliest start that converged, so that rounding does not pick the winner.
-    tied = found.converged & (found.loglik >= found.loglik.max() - 1e-9 - 1e-13 * np.abs(found.loglik.max()))
-    order = np.argsort(np.where(tied, -np.inf, -found.loglik), kind="stable")
-    return Maxima(*(column[order] for column in found))
-
-
-def _loglik(evidence: LatentEvidence, theta: Array) -> Array:
-    logs = log_states(evidence.model, theta, evidence.patterns, evidence.specification.shared)
-    return logsumexp(logs, axis=1) @ evidence.sampling.counts[0]
-
-
-def _conclude(evidence: LatentEvidence, found: Maxima, variance: str) -> Fit:
-    specification, model, study = evidence.specification, evidence.model, evidence.specification.study
-    steps, converged = int(found.steps[0]), bool(found.converged[0])
-    n_params, sem = model.space.dimension - (study.groups - 1), None
-    if variance == "auto":
-        variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
-    if converged:
-        evidence, precision = evidence.with_precision(variance)
-        roles = [model.roles[index] for index in evidence.chart().kept[0]]
-        sem = precision.report(
-            [specification.name(role) for role in roles], np.array([r.kind == "share" for r in roles])
-        )
-        warnings = list(diagnostics.after_fitting(evidence, precision))
-    else:
-        stopped = steps >= evidence.control.max_iterations
-        reason = (
-            Status.RUNNING.explain(steps)
-            if stopped
-            else "the gradient did not vanish. Try a simpler model or more starts"
-        )
-        warnings = [diagnostics.not_converged(reason)]
-    reached = int((found.loglik > found.loglik[0] - _SAME_MAXIMUM).sum())
-    if converged and reached == 1 < len(found.loglik):
-        message = (
-            f"Only 1 of {len(found.loglik)} starts reached the best likelihood, so there may be a better one. Try "
-            "more starts, as Control(starts=)."
-        )
-        warnings.append(FitWarning("single_start", message))
-    if model.nodes >= _MOST_NODES:
-        message = (
-            f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
-            "dependence= instead."
-        )
-        warnings.append(FitWarning("quadrature", message))
-    in_group = np.bincount(study.group, study.counts)
-    loglik = float(found.loglik[0] - xlogy(in_group, in_group / study.subjects).sum())
-    analysis = Latent(
-        study=study,
-        catalogue=catalogue_of(
-            study,
-            shared_accuracy=True,
-            known=frozenset(study.names[t] for t in specification.known),
-            dependent=specification.dependent,
-        ),
-        evidence=evidence,
-        interval="profile" if n_params <= MAX_AUTO_PROFILED and converged else "logit",
-        standard=specification.standard,
-        account=_account(specification, _notes(evidence, found, reached, loglik, n_params, sem, variance)),
-        control=evidence.control,
-    )
-    history = tuple((found.history[0][np.isfinite(found.history[0])] + loglik - found.loglik[0]).tolist())
-    return finished(
-        analysis,
-        loglik,
-        n_params,
-        warnings,
-        converged=converged,
-        iterations=steps,
-        sem=sem,
-        history=history,
-        starts=len(found.loglik),
-        starts_at_best=reached,
-    )
-
-
-def _notes(
-    evidence: LatentEvidence, found: Maxima, reached: int, loglik: float, n_params: int, sem: Sem | None, variance: str
-) -> tuple[str, ...]:
-    failed = int((~np.isfinite(found.loglik)).sum())
-    course = (
-        f"{'Converged' if found.converged[0] else 'Stopped'} after {counted(found.steps[0], 'step')}; {reached} of "
-        f"{counted(len(found.loglik), 'start')} reached this likelihood{f', and {failed} failed' if failed else ''}. "
-        f"Log-likelihood {loglik:.3f} with {counted(n_params, 'parameter')}"
-        f"{f', on {evidence.model.nodes} quadrature nodes' if evidence.model.nodes > 1 else ''}."
-    )
-    if sem is None:
-        return (course,)
-    method = {
-        "sem": "SEM",
-        "sem_iterative": "iterative SEM",
-        "information": "Louis's observed information",
-        "sandwich": "the sandwich, which profile intervals do not use",
-    }[variance]
-    return (f"{course} Standard errors by {method}. Up to {sem.fraction_missing:.0%} of the information is missing.",)
-
-
-def _account(specification: Specification, notes: tuple[str, ...]) -> Account:
-    study = specification.study
-    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
-    assumptions = ["The gold standard makes no errors."] if study.truth else []
-    for test, matrix in specification.known.items():
-        accuracy = (
-            f"sensitivity {matrix[1, 1]:g} and specificity {matrix[0, 0]:g}"
-            if matrix.shape == (2, 2)
-            else "the given accuracy"
-        )
-        assumptions.append(f"The known test, {study.names[test]}, has exactly {accuracy}.")
-    if specification.random:
-        assumptions.append("Given the true state, the tests depend on each other only through one Gaussian effect.")
-    elif len(study.tests) > 1:
-        assumptions.append(
-            f"Given the true state, the tests are independent{f', except for: {listing(blocks)}' if blocks else ''}."
-        )
-    if study.grouping:
-        assumptions.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
-    if (study.results < 0).any() or (study.truth and study.verified < study.subjects):
-        assumptions.append("What was left undone depends only on what was seen (missing at random).")
-    if specification.exchangeable():
-        assumptions.append(
-            "The states are whatever the tests have in common, ordered so that the tests agree with them."
-        )
-    dependence = specification.random or " and ".join(f"({block}) dependent" for block in blocks) or "independent"
-    return Account(
-        title="Test accuracy with the true state as missing data (EM)",
-        model=f"{study.states} states, {dependence}"
-        + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
-        assumptions=tuple(assumptions),
-        notes=notes,
-    )
+            return fit_regression(
+                table, specification, formulas, slopes == "shared", variance, missing, control, report
+            )
+        diagnostics.require_identified(specification)
+        evidence, found = search.without_covariates(specification, control, report)
+        return conclude(evidence, found, variance, Latent, [], (), (devices.default(),))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -261,6 +123,8 @@ class Latent(Analysis):
     evidence: LatentEvidence
 
     def checker(self) -> Checker:
+        if self.study.clusters is not None:
+            raise DataError("These checks assume independent subjects. Fit again without cluster= to see them.")
         return Checker(self.evidence)
 
     def risks(self, table: Table | None) -> Array:

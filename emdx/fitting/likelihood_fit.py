@@ -1,14 +1,16 @@
 """A fitted latent-state model as evidence, for one study or a batch of replicates."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from emdx.arrays import Array, Margin, chunks
 from emdx.control import Control
-from emdx.engine import information
-from emdx.engine.maximise import Maxima, maximise
+from emdx.engine import information, sandwich
+from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.runtime import FEW
@@ -22,26 +24,90 @@ from emdx.models.patterns import Patterns, Tabulator
 from emdx.models.starts import state_order
 
 
-@dataclass(frozen=True, eq=False)
-class LatentEvidence(Evidence):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(Evidence):
     """`theta` is (batch, parameters), and `root` times its transpose their covariance.
 
-    `sampling.counts` is (batch, patterns). A replicate that is not `usable` gives NaN.
+    A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
+    in the chart's coordinates.
     """
 
     specification: Specification
     model: LatentModel
-    patterns: Patterns
-    sampling: Sampling
     control: Control
     theta: Array
     root: Array | None = None
+    bread: Array | None = None
     usable: Array | bool = True
+
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @abstractmethod
+    def meat(self, problem: Problem, chart: Chart) -> Array:
+        """The covariance of the total score."""
+
+    def classification(self) -> list[Array]:
+        """Each test's P(result | state), as (batch, states, results)."""
+        states, sizes = self.model.states, self.model.sizes
+        margins = [Margin((test,), (states, size)) for test, size in enumerate(sizes)]
+        # Off the boundary, so that an empty state has a table too.
+        inside = replace(self, theta=self.theta + 1e-12 * self.model.space.bounded, usable=True)
+        tables = [cells.reshape(len(cells), states, -1) for cells in inside.tables(margins)]
+        return [table / table.sum(axis=-1, keepdims=True) for table in tables]
+
+    def ordered(self) -> Self:
+        """With state 0 the healthy, where nothing in the data says which is which."""
+        if not (exchangeable := self.specification.exchangeable()):
+            return self
+        tables, pointing = self.classification(), [test.pointing for test in self.specification.study.tests]
+        orders = (
+            state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
+            for row in range(len(self.theta))
+        )
+        return replace(
+            self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
+        )
+
+    def chart(self) -> Chart:
+        """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
+        complement = [
+            role.state == 0 if role.kind == "prevalence" else role.kind == "result" and role.level == (role.state == 0)
+            for role in self.model.roles
+        ]
+        return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
+
+    def nudged(self, copies: int) -> Array:
+        """Starts just off any boundary, which EM could never leave."""
+        return self.model.space.normalised(self.theta + 0.002 * self.model.space.bounded).repeat(copies, axis=0)
+
+    def with_precision(self, method: str) -> tuple[Self, Precision]:
+        chart, problem = self.chart(), self.problem()
+        meat = self.meat(problem, chart) if method == "sandwich" else None
+        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat)
+        return replace(
+            self, root=chart.expand(found.root.mT).mT, bread=found.bread if meat is not None else None
+        ), found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentEvidence(Fitted):
+    """Without covariates. `sampling.counts` is (batch, patterns)."""
+
+    patterns: Patterns
+    sampling: Sampling
+
+    def meat(self, problem: Problem, chart: Chart) -> Array:
+        arguments = information.row_scores, self.theta, chart.kept, chart.dropped
+        if self.sampling.clusters is None:
+            return sandwich.by_subject(problem, *arguments)
+        entries = self.sampling.clusters.tocoo()
+        return sandwich.by_cluster(self.model, problem.blocks, entries.col, entries.data, entries.row, *arguments)
 
     def problem(self) -> Problem:
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
-        return Problem(self.model, blocks, blocks.shaped(counts) if len(counts) > 1 else None)
+        return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
@@ -72,48 +138,8 @@ class LatentEvidence(Evidence):
         batch = replace(
             self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
         )
-        space = self.model.space
-        starts = space.normalised(self.theta + 0.002 * space.bounded).repeat(len(counts), axis=0)
-        found = maximise(batch.problem(), starts, np.arange(len(counts)), self.control, handover=48)
+        found = maximise(batch.problem(), self.nudged(len(counts)), np.arange(len(counts)), self.control, handover=48)
         return replace(batch, theta=found.theta, usable=found.converged).ordered()
-
-    def maximised(self, starts: Array, **options: object) -> Maxima:
-        return maximise(self.problem(), starts, np.zeros(len(starts), dtype=int), self.control, **options)  # type: ignore[arg-type]
-
-    def classification(self) -> list[Array]:
-        """Each test's P(result | state), as (batch, states, results)."""
-        states, sizes = self.model.states, self.model.sizes
-        margins = [Margin((test,), (states, size)) for test, size in enumerate(sizes)]
-        # Off the boundary, so that an empty state has a table too.
-        inside = replace(self, theta=self.theta + 1e-12 * self.model.space.bounded, usable=True)
-        tables = [cells.reshape(len(cells), states, -1) for cells in inside.tables(margins)]
-        return [table / table.sum(axis=-1, keepdims=True) for table in tables]
-
-    def ordered(self) -> "LatentEvidence":
-        """With state 0 the healthy, where nothing in the data says which is which."""
-        if not (exchangeable := self.specification.exchangeable()):
-            return self
-        tables, pointing = self.classification(), [test.pointing for test in self.specification.study.tests]
-        orders = (
-            state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
-            for row in range(len(self.theta))
-        )
-        return replace(
-            self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
-        )
-
-    def chart(self) -> Chart:
-        """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
-        complement = [
-            role.state == 0 if role.kind == "prevalence" else role.kind == "result" and role.level == (role.state == 0)
-            for role in self.model.roles
-        ]
-        return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
-
-    def with_precision(self, method: str) -> tuple["LatentEvidence", Precision]:
-        chart = self.chart()
-        found = precision(self.problem(), self.theta, chart, method, self.control.tolerance)
-        return replace(self, root=chart.expand(found.root.mT).mT), found
 
 
 class _Observed(Likelihood):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import Array
+from emdx.data.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +15,15 @@ class Sampling:
 
     counts: Array
     clusters: Any = None
+
+    @classmethod
+    def of(cls, study: Study, kinds: Array, size: int) -> "Sampling":
+        """`kinds` gives the kind of each of the study's patterns."""
+        counts = np.bincount(kinds, study.counts, size)[None]
+        if study.clusters is None:
+            return cls(counts)
+        weights = np.ones(len(study.rows)) if study.row_counts is None else study.row_counts
+        return cls(counts, cluster_counts(study.clusters, kinds[study.rows], weights, size))
 
     @property
     def cost(self) -> int:
@@ -33,3 +43,9 @@ class Sampling:
             return rng.multinomial(round(total), self.counts[0] / total, replicates).astype(float)
         total = self.clusters.shape[0]
         return rng.multinomial(total, np.full(total, 1 / total), replicates).astype(float) @ self.clusters
+
+
+def cluster_counts(clusters: Array, kinds: Array, weights: Array, size: int) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((weights, (clusters, kinds)), shape=(clusters.max() + 1, size))

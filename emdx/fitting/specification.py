@@ -183,6 +183,8 @@ class Specification:
                 if not role.state
                 else f"sensitivity of {tests[0].name}{state if study.states > 2 else ''}"
             )
+        if role.kind == "coefficient":
+            return f"standardised coefficient {role.level}{f' of {listing(t.name for t in tests)}' if tests else ''}"
         if role.kind in ("result", "results"):
             labels = [test.labels[level] for test, level in zip(tests, as_list(role.level), strict=True)]
             return f"P({describe((test.name for test in tests), labels)}){state}"

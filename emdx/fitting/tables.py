@@ -10,6 +10,8 @@ import pandas as pd
 
 from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
 from emdx.arrays import MISSING, Array, Margin
+from emdx.data.spelling import label_of
+from emdx.data.table import as_table
 from emdx.errors import DataError, FitWarning, issue
 from emdx.fitting.analysis import Analysis
 from emdx.fitting.closed_form import ClosedForm
@@ -20,9 +22,11 @@ from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
 from emdx.inference.intervals import Inference, Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Key, Quantity, margins_of
-from emdx.phrases import listing
+from emdx.phrases import listing, quoted
 from emdx.progress import silenced
 from emdx.report import records
+
+MAX_SETTINGS = 1_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ class Options:
             refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
         if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
             raise DataError(
-                "A profile interval needs a fit that converged, with no formula or clusters and at most "
+                "A profile interval needs a likelihood that converged, with no clusters, covariate weighting or "
+                "separation, and at most "
                 f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
             )
         replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
@@ -80,12 +85,31 @@ class Options:
         return Independent((evidence, survey)), [at_prevalence(quantity, None) for quantity in quantities]
 
     def settings(self, analysis: Analysis) -> list[tuple[dict[Any, Any], Evidence]]:
-        return [({}, analysis.evidence)] if self.at is None else analysis.at(self.at)
+        """The evidence for the whole sample, or at each row of `at`."""
+        if self.at is None:
+            return [({}, analysis.evidence)]
+        names, given = analysis.covariates, self.at
+        if isinstance(given, Mapping):
+            for name in given:
+                one_of("A column of at", name, names)
+            longest = max((len(as_list(values)) for values in given.values()), default=1)
+            given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
+        table = as_table(given)
+        if lacking := [name for name in names if not table.matches(name)]:
+            raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
+        whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
+        rows = [table.row(row) for row in range(table.rows)]
+        return [({name: label_of(row.column(name).iloc[0]) for name in names}, analysis.at(row)) for row in rows]
+
+    def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
+        """At given covariates there is one group at most, so it needs no rows of its own."""
+        found = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
+        return [quantity for quantity in found if self.at is None or quantity.key.group is None]
 
 
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
     request = options.request(analysis)
-    quantities = analysis.catalogue.quantities(measures, options.checked_losses(), tests)
+    quantities = options.quantities(analysis, measures, tests)
     with silenced(not analysis.control.progress):
         parts = [(where, inferred(*options.moved(e, quantities), request)) for where, e in options.settings(analysis)]
     return stacked(parts)
@@ -186,3 +210,8 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     table = keyed(quantity.key for quantity in quantities)
     table[["lower", "upper"]] = [extremes(q, _tally(analysis, q.margins[0], study.status)) for q in quantities]
     return table
+
+
+def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
+    table, z = analysis.coefficients(), Options(level).request(analysis).z
+    return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emdx import peers
 from emdx.arguments import as_list, is_number, pair, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
@@ -19,6 +20,7 @@ from emdx.fitting import tables
 from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
 from emdx.fitting.closed_form import ClosedForm
 from emdx.fitting.fit import Fit, finished
+from emdx.fitting.sampling import Sampling
 from emdx.inference.measures import DEFAULT
 from emdx.models import verification as model
 from emdx.phrases import counted, listing
@@ -36,15 +38,21 @@ def fit_verification(
     count: Any = None,
     strata: Any = None,
     ratio: Any = None,
+    covariates: str | None = None,
+    method: str = "ml",
+    propensity: str | None = None,
+    probability: Any = None,
+    engine: str = "auto",
     partial: bool = False,
+    cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     missing: Any = None,
     control: Control | None = None,
 ) -> Fit:
     """Correct test accuracy when only some subjects got the gold standard.
 
-    The correction is Begg and Greenes's closed form. It assumes that who was verified depends only on the test
-    results and the strata.
+    Without covariates the correction is Begg and Greenes's closed form. It assumes that who was verified depends only
+    on the test results, the strata and the covariates.
 
     Args:
         data: A path, a pandas, polars or Arrow frame, or a dict of columns.
@@ -54,6 +62,13 @@ def fit_verification(
         strata: One or more columns to correct within. Results come pooled and for each group.
         ratio: `[k0, k1]`: how many times as likely the diseased are to be verified as the healthy, after a negative
             and after a positive result. It needs one binary test.
+        covariates: A formula, such as "age + C(site)", for what else drove verification. It may name a test.
+        method: With covariates: "ml", "fi" (full imputation), "msi" (mean score imputation), "ipw" (inverse
+            probability weighting), "dr" (doubly robust) or "naive" (no correction).
+        propensity: For "ipw" and "dr", another formula for being verified. The tests' main effects are added.
+        probability: For "ipw" and "dr", a column with each subject's known chance of being verified.
+        engine: What fits the logits: "statsmodels", "jax", or "auto" for JAX on large data.
+        cluster: A column, such as patient or herd, within which rows are not independent.
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         missing: More spellings of an empty cell.
@@ -69,25 +84,59 @@ def fit_verification(
     control = checked(control)
     if truth is None:
         raise DataError("fit_verification needs truth=, the gold standard's column. With none, use fit_latent.")
-    table = as_table(data)
-    study = read_study(table, tests, truth=truth, count=count, groups=strata, levels=levels, missing=missing)
-    _require_every_result(study, table)
-    if ratio is not None:
-        refuse_unused("with ratio=, which needs both results verified", partial=partial)
-    return _fit_closed_form(study, ratio, partial, control)
+    with peers.together():
+        table = as_table(data)
+        study = read_study(
+            table, tests, truth=truth, count=count, groups=strata, cluster=cluster, levels=levels, missing=missing
+        )
+        _require_every_result(study, table)
+    if covariates is None and method == "ml":
+        refuse_unused(
+            "without covariates= or another method=",
+            propensity=propensity,
+            probability=probability,
+            engine=engine != "auto",
+        )
+        if ratio is not None:
+            refuse_unused("with ratio=, which needs both results verified", partial=partial)
+        return _fit_closed_form(study, ratio, partial, control)
+    from emdx.fitting.adjusted import Method, fit_adjusted
+
+    if ratio is not None or partial:
+        raise DataError(
+            "ratio= and partial= are for the closed form. Use strata= in place of covariates=, or selection= in "
+            "fit_latent."
+        )
+    chosen, warnings = Method(method, covariates, propensity, probability, engine), []
+    if method != "naive":
+        pooled = replace(study, grouping=None, group=0 * study.group)
+        evidence = ClosedForm.of(_counts(pooled)[None])
+        _refuse_never_verified(pooled, evidence)
+        warnings = list(_sparse(pooled, evidence))
+    return fit_adjusted(table, study, chosen, missing, control, warnings)
+
+
+def _refuse_never_verified(study: Study, evidence: ClosedForm) -> None:
+    if (never := model.undetermined(evidence.observed[0])).any():
+        raise NotIdentifiedError(
+            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. Pass "
+            "partial=True (--partial) for bounds and what is still determined; or assume that the tests are "
+            f"independent given the state, with fit_latent; or merge {'strata or ' if study.grouping else ''}rare "
+            "results."
+        )
 
 
 def _fit_closed_form(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
     evidence = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(evidence.observed[0])
-    if never.any() and not partial:
-        raise NotIdentifiedError(
-            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. Pass "
-            "partial=True (--partial) for bounds and what is still determined; or assume that the tests are "
-            "independent "
-            f"given the state, with fit_latent; or merge {'strata or ' if study.grouping else ''}rare results."
-        )
+    if not partial:
+        _refuse_never_verified(study, evidence)
     evidence = replace(evidence, open=never)
+    if study.clusters is not None:
+        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
+        places = np.minimum(np.searchsorted(evidence.patterns, patterns), len(evidence.patterns) - 1)
+        kinds = places * (study.states + 1) + study.status % (study.states + 1)
+        evidence = replace(evidence, sampling=Sampling.of(study, kinds, evidence.observed.size))
     if ratio is not None:
         ratio = _checked_ratio(study, ratio)
         if refusal := _impossible(study, evidence, ratio):
@@ -127,7 +176,9 @@ def _counts(study: Study) -> Array:
             f"{MAX_CELLS:,} cells, which is the limit. Take fewer at a time, or use fit_latent."
         )
     counts, occupied = np.zeros((study.groups, *study.sizes, study.states + 1)), study.counts > 0
-    counts[(study.group[occupied], *study.results[occupied].T, study.status[occupied])] = study.counts[occupied]
+    np.add.at(
+        counts, (study.group[occupied], *study.results[occupied].T, study.status[occupied]), study.counts[occupied]
+    )
     return counts
 
 
@@ -189,6 +240,10 @@ def _warnings(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
             "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
             "small, because they hold it at 0. Profile intervals allow for this.",
         )
+    yield from _sparse(study, evidence)
+
+
+def _sparse(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
     verified = evidence.observed[0, :, :-1].sum(axis=1)
     if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
         totals = evidence.observed[0].sum(axis=1)

@@ -39,7 +39,12 @@ class Saturated:
         blocks = Patterns(self.rows, np.full(len(self.rows), MISSING), np.zeros(len(self.rows))).blocks(model, {})
         starts = np.full((len(counts), prod(self.sizes)), 1 / prod(self.sizes))
         state = run_em(
-            Problem(model, blocks, blocks.shaped(counts)), starts, np.arange(len(counts)), 1e-8, 20_000, True
+            Problem(model, blocks, counts[0].sum(), blocks.shaped(counts)),
+            starts,
+            np.arange(len(counts)),
+            1e-8,
+            20_000,
+            True,
         )
         return state.image, bool((state.status == Status.CONVERGED).all())
 

@@ -65,10 +65,11 @@ def loglik_derivatives(joint: Array, counts: Array, ratio: Array) -> tuple[Array
     return gradient.reshape(batch, -1), hessian.reshape(batch, patterns * states, -1)
 
 
-def cell_of(margin: Margin, shape: tuple[int, ...], patterns: Array) -> Array:
-    """The column of the margin that each pattern falls in, or -1. `shape` is (groups, *levels)."""
+def membership(margin: Margin, shape: tuple[int, ...], patterns: Array) -> Array:
+    """(patterns, the margin's results): 1 where a pattern of a table of (groups, *levels) falls."""
     group, *results = np.unravel_index(patterns, shape)
     column = np.zeros(len(patterns), dtype=int)
     for test in margin.tests:
         column = column * shape[1 + test] + results[test]
-    return column if margin.group is None else np.where(group == margin.group, column, -1)
+    column = column if margin.group is None else np.where(group == margin.group, column, -1)
+    return (column[:, None] == np.arange(np.prod(margin.shape[1:], dtype=int))).astype(float)

@@ -82,6 +82,8 @@ def _who(study: Study, standard: Array) -> Iterator[Block]:
     words = counted(study.subjects, "subject")
     if study.grouping:
         words += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
+    if study.clusters is not None:
+        words += f" in {counted(study.clusters.max() + 1, 'cluster')}"
     words += f", {verified.sum():,.0f} verified ({verified.sum() / study.subjects:.1%})." if verified.any() else "."
     if study.truth is not None:
         names = ("healthy", "diseased") if study.states == 2 else [f"state {i}" for i in range(study.states)]

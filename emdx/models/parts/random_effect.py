@@ -32,6 +32,12 @@ def quadrature(nodes: int) -> tuple[Array, Array]:
     return points, np.log(np.maximum(weights / weights.sum(), 1e-300))
 
 
+def probit_terms(eta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first derivative of log Phi, and minus the second."""
+    mills = jnp.exp(-(eta**2) / 2 - log_ndtr(eta)) / np.sqrt(2 * np.pi)
+    return mills, mills * (mills + eta)
+
+
 @dataclass(frozen=True)
 class Loadings:
     """Which loading each (state, test) has."""
@@ -114,8 +120,8 @@ class RandomEffect(Part):
         # The step is taken on the probit scale, where the objective is concave.
         probit = self._probit(theta)
         eta = self._predictors(probit)
-        counts, mills = statistics.reshape(eta.shape), jnp.exp(-(eta**2) / 2 - log_ndtr(eta)) / np.sqrt(2 * np.pi)
-        score, weight = counts * mills @ _SIGNS, (counts * mills * (mills + eta)).sum(axis=-1)
+        score, weight = (statistics.reshape(eta.shape) * term for term in probit_terms(eta))
+        score, weight = score @ _SIGNS, weight.sum(axis=-1)
         powers = quadrature(self.nodes)[0] ** np.arange(3)[:, None]
         (g0, g1, _), (h0, h1, h2) = (jnp.einsum("pn,snt->pst", powers, term).reshape(3, -1) for term in (score, weight))
         shared = np.eye(self.loadings.count)[self.loadings.index.ravel()]

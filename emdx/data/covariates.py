@@ -1,0 +1,92 @@
+"""The columns that a formula uses, as numbers or as categories."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arrays import Array
+from emdx.data.column import Column, read_column
+from emdx.data.numbers import read_numbers
+from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.phrases import counted, quoted
+
+MAX_CATEGORIES = 500
+_FEW_CODES = 10
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """`levels` maps each category's key to its label, the reference first. It is None for a number."""
+
+    name: str
+    levels: Mapping[Label, Label] | None
+    blanks: frozenset[Label]
+
+    def read(self, table: Table, counts: Array | None = None) -> Any:
+        if self.levels is None:
+            return read_numbers(table, self.name, self.blanks)
+        column = read_column(table, self.name, counts, None)
+        _refuse_blanks(column, self.blanks, counts)
+        if new := {key: label for key, label in column.seen().items() if key not in self.levels}:
+            raise DataError(
+                f"Covariate {self.name!r} has {quoted(new.values())} (first in {column.first(new)}), which the fit "
+                f"never saw. Its categories are {quoted(self.levels.values())}."
+            )
+        codes = {key: code for code, key in enumerate(self.levels)}
+        # Any other value is in a row with a count of zero, which has no bearing on the fit.
+        return pd.Categorical.from_codes(
+            column.translate([codes.get(key, 0) for key in column.keys]), list(self.levels.values())
+        )
+
+
+def survey(table: Table, name: str, categorical: bool, counts: Array | None, missing: Collection[Any]) -> Covariate:
+    """Decide whether a column holds numbers or categories, and which."""
+    series, blanks = table.column(name), frozenset({"", *map(key_of, missing)})
+    if series.dtype.kind in "mM":
+        raise DataError(f"Covariate {name!r} holds dates or times. Turn it into a number, such as days since a start.")
+    declared = isinstance(series.dtype, pd.CategoricalDtype) and not series.attrs.get("text")
+    if not any(peers.gather(categorical or declared or not _holds_numbers(table, name, series, counts))):
+        return Covariate(name, None, blanks)
+    column = read_column(table, name, counts, MAX_CATEGORIES)
+    _refuse_blanks(column, blanks, counts)
+    order = [key_of(level) for level in series.cat.categories] if declared else []
+    seen, orders = zip(*peers.gather((column.seen(), order)), strict=True)
+    labels = {key: label for own in reversed(seen) for key, label in own.items()}
+    keys = [key for key in dict.fromkeys(orders[0]) if key in labels]
+    if len(keys) < len(labels):
+        keys = sorted(labels, key=sort_key)
+    if not (categorical or declared) and _mostly_numbers(keys) and (words := [k for k in keys if isinstance(k, str)]):
+        read_numbers(table, name, blanks)
+        raise DataError(f"Covariate {name!r} mixes numbers with {quoted(words)}. Correct it, or write C({name}).")
+    return Covariate(name, {key: labels[key] for key in keys}, blanks)
+
+
+def _mostly_numbers(keys: Collection[Label]) -> bool:
+    words = sum(isinstance(key, str) and key not in EMPTY_WORDS for key in keys)
+    numbers = sum(not isinstance(key, str) for key in keys)
+    return numbers > 0 and numbers >= words
+
+
+def _holds_numbers(table: Table, name: str, series: pd.Series, counts: Array | None) -> bool:
+    if series.dtype.kind in "biuf":
+        return True
+    values = pd.unique(series.iloc[:: max(1, len(series) // 5000)].dropna())
+    keys = {key_of(value) for value in values}
+    # Where a column could have been stored as numbers and was not, a few whole ones are codes.
+    codes = not table.untyped and len(keys) <= _FEW_CODES and all(isinstance(value, str) for value in values)
+    return _mostly_numbers(keys) and not (codes and all(isinstance(key, int) for key in keys))
+
+
+def _refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None) -> None:
+    if found := blanks.intersection(column.seen()):
+        rows = np.array([key in found for key in column.keys])[column.index]
+        raise DataError(
+            f"Covariate {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in {column.first(found)}). "
+            "emdx drops no row: fill these in, give them a category of their own, or remove them yourself."
+        )

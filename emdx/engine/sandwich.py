@@ -1,0 +1,62 @@
+"""The meat of the sandwich: the products of estimating functions, summed over subjects or over clusters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.model import Model
+from emdx.engine.problem import Problem
+from emdx.engine.runtime import mapped, plan
+
+Terms = Callable[..., jax.Array]
+"""`terms(model, block, *arguments)` gives each row's estimating functions, as (functions, rows)."""
+
+
+def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> jax.Array:
+    def one(block: Block, weights: jax.Array) -> jax.Array:
+        values = terms(model, block, *arguments)
+        return (weights * values) @ values.T
+
+    return total(one, blocks)
+
+
+def by_subject(problem: Problem, terms: Terms, *arguments: Any) -> Array:
+    """For a batch of arguments: (batch, functions, functions)."""
+    return problem.run(_products, np.arange(len(arguments[0])), arguments, static=(terms,))
+
+
+def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -> jax.Array:
+    return call[0](call[1], block, *arguments)
+
+
+def by_cluster(
+    model: Model, blocks: Blocks, rows: Array, weights: Array, clusters: Array, terms: Terms, *arguments: Any
+) -> Array:
+    """Entry i says that `weights[i]` subjects like row `rows[i]` are in cluster `clusters[i]`.
+
+    The entries are taken in order of cluster, a block at a time, so only one cluster's sum is ever carried.
+    """
+    width, order = blocks.weights.shape[1], np.argsort(clusters, kind="stable")
+    how = plan(1, width * model.row_cost * model.space.size, len(order) // width + 1)
+    meat, carried, current = 0.0, None, None
+    for start in range(0, len(order), width):
+        entries = order[start : start + width]
+        values = mapped(_call, (terms, model), (arguments,), (blocks.gathered(np.resize(rows[entries], width)),), how)[
+            0
+        ]
+        own = clusters[entries]
+        sums = np.add.reduceat(
+            values[:, : len(own)] * weights[entries], np.flatnonzero(np.diff(own, prepend=-1)), axis=1
+        )
+        if own[0] == current:
+            sums[:, 0] += carried
+        elif carried is not None:
+            meat += np.outer(carried, carried)
+        meat += sums[:, :-1] @ sums[:, :-1].T
+        carried, current = sums[:, -1], own[-1]
+    assert carried is not None
+    return (meat + np.outer(carried, carried))[None]

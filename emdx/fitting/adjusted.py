@@ -1,0 +1,268 @@
+"""Partial verification when who was verified depends on covariates too."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arguments import one_of, refuse_unused
+from emdx.arrays import MISSING, Array, Margin
+from emdx.control import Control
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.engine.blocks import Block
+from emdx.errors import DataError, FitWarning, issue
+from emdx.fitting import equations, logits
+from emdx.fitting.adjusted_design import AdjustedDesign
+from emdx.fitting.adjusted_evidence import AdjustedEvidence, settled
+from emdx.fitting.analysis import Analysis, catalogue_of, with_truth
+from emdx.fitting.diagnostics import not_converged
+from emdx.fitting.fit import Fit, finished
+from emdx.fitting.rows import Rows
+from emdx.inference.evidence import Evidence
+from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
+from emdx.phrases import listing
+from emdx.progress import progress
+from emdx.report.overview import Account
+
+_NAMES = {
+    "ml": "maximum likelihood",
+    "fi": "full imputation",
+    "msi": "mean score imputation",
+    "ipw": "inverse probability weighting",
+    "dr": "doubly robust",
+    "naive": "the verified alone",
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """The arguments of `fit_verification` that concern covariates."""
+
+    name: str
+    covariates: Any
+    propensity: Any
+    probability: Any
+    engine: str
+
+    def __post_init__(self) -> None:
+        one_of("method", self.name, METHODS)
+        one_of("engine", self.engine, logits.ENGINES)
+        if self.name not in ("ipw", "dr"):
+            refuse_unused(
+                f"with method={self.name!r}, only with 'ipw' or 'dr'",
+                propensity=self.propensity,
+                probability=self.probability,
+            )
+        if self.probability is not None:
+            refuse_unused("with probability=, which gives the chance of being verified", propensity=self.propensity)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    evidence: AdjustedEvidence
+    found: Summary
+    engine: str
+    steps: int
+    runaway: Array
+
+
+def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, control: Control) -> Solution:
+    problem, theta, steps, only = rows.problem(model), np.zeros((1, model.space.size)), np.zeros(1), np.zeros(1, int)
+    engine = logits.choose_engine(engine, model, rows)
+    if model.logits:
+        fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
+        engine = engine if fitted else "jax"
+        theta, steps = fitted or logits.by_engine(problem, theta, control)
+    found = problem.run(summarise, only, theta, static=(True,))
+    runaway = equations.runaway_directions(
+        found.information[0],
+        rows.subjects,
+        lambda: problem.run(summarise, only, 0 * theta, static=(True,)).information[0],
+    )
+    study = design.study
+    cells = np.ravel_multi_index(
+        (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
+    ).ravel()
+    evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta)
+    return Solution(evidence.solved(problem, found), found, engine, int(steps[0]), runaway)
+
+
+def fit_adjusted(
+    table: Table, study: Study, method: Method, missing: Any, control: Control, warnings: list[FitWarning]
+) -> Fit:
+    with progress("Fitting", control.progress):
+        with peers.together():
+            design, frame = AdjustedDesign.of(
+                table, study, method.covariates, method.propensity, method.probability, missing
+            )
+            model = design.model(method.name)
+            columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
+            cost = model.row_cost * 4 + study.groups * model.patterns * model.states
+            rows = Rows.of(study, columns, {"effects": design.effects}, cost, control)
+            design.check(model, rows, frame)
+        solution = solve(design, model, rows, method.engine, control)
+    analysis = Adjusted(
+        study=study,
+        catalogue=catalogue_of(study),
+        evidence=solution.evidence,
+        interval="logit",
+        standard=study.status,
+        account=_account(design, method, solution),
+        control=control,
+        design=design,
+        method=method,
+        solution=solution,
+    )
+    converged = bool(settled(solution.found, rows)[0])
+    loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
+    warnings = [*warnings, *_warnings(design, solution, converged)]
+    return finished(
+        analysis,
+        loglik,
+        model.space.size,
+        warnings,
+        converged=converged,
+        iterations=solution.steps,
+        devices=rows.devices,
+    )
+
+
+def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> Iterator[FitWarning]:
+    evidence, study = solution.evidence, design.study
+    if not converged:
+        yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
+        return
+    terms = equations.runaway_terms(design.equations(evidence.model), solution.runaway)
+    # A pattern in which everyone was verified has an infinite coefficient, and a weight of exactly 1.
+    expected = {"Intercept", *design.effect_names, *design.designs.get("zt", design.designs["xt"]).names}
+    if expected.issuperset(terms.get("verification", ["?"])):
+        del terms["verification"]
+    yield from equations.separation(terms)
+    total, squares = solution.found.weights[0]
+    if squares and (effective := total**2 / squares) < study.verified / 4:
+        yield FitWarning(
+            "extreme_weights",
+            f"A few subjects carry most of the inverse weights: the {study.verified:,} verified have an "
+            "effective sample "
+            f"size of {effective:,.0f}. The estimates are unstable. Compare method='ml', or simplify the propensity.",
+        )
+    margins = [Margin((test,), (study.states, size)) for test, size in enumerate(study.sizes)]
+    margins += [margin._replace(group=group) for margin in margins for group in range(study.groups)]
+    if negative := {
+        study.names[m.tests[0]] for m, cells in zip(margins, evidence.tables(margins), strict=True) if cells.min() < 0
+    }:
+        yield FitWarning(
+            "out_of_range",
+            f"The doubly robust table of {listing(sorted(negative, key=str))} has a negative cell, so some "
+            "measures were "
+            "cut to their range. A model is wrong or the data are thin. Compare method='ml'.",
+        )
+
+
+def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Account:
+    given = listing([*design.study.names, *(covariate.name for covariate in design.reader.covariates)])
+    weights = (
+        f"The chances in {method.probability} are right"
+        if method.probability is not None
+        else "The model of verification is right"
+    )
+    models = {
+        "ml": "The models of disease and of the results are right.",
+        "ipw": f"{weights}.",
+        "dr": f"{weights}, or that of disease is.",
+    }.get(method.name, "The model of disease is right.")
+    selection = (
+        f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
+    )
+    formula = "" if method.covariates is None else f", covariates {method.covariates}"
+    fitted = (
+        f" Logits by {solution.engine if solution.engine != 'jax' else 'JAX'}."
+        if solution.evidence.model.logits
+        else ""
+    )
+    return Account(
+        title=f"Test accuracy adjusted for covariates ({_NAMES[method.name]})",
+        model=f"{method.name}{formula}",
+        assumptions=(
+            "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
+            "The gold standard makes no errors.",
+        ),
+        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.",),
+    )
+
+
+def _risks(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
+    return model.fitted(theta, block)["disease"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjusted(Analysis):
+    evidence: AdjustedEvidence
+    design: AdjustedDesign
+    method: Method
+    solution: Solution
+
+    def coefficients(self) -> pd.DataFrame:
+        evidence = self._with_logits()
+        own = self.design.equations(evidence.model)
+        return equations.coefficients(
+            own, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
+        )
+
+    @cached_property
+    def models(self) -> dict[str, Any]:
+        evidence = self._with_logits()
+        fitted = evidence.model.split(evidence.theta[0]).items()
+        return {
+            own.name: logits.result_object(own, self.design.terms(own.designs), theta, evidence.rows)
+            for own, theta in fitted
+        }
+
+    def _with_logits(self) -> AdjustedEvidence:
+        if not self.evidence.model.logits:
+            raise DataError(f"This fit, by {_NAMES[self.method.name]}, has no regression. Use method='dr' or 'ml'.")
+        return self.evidence
+
+    def _refitted(self, method: str) -> AdjustedEvidence:
+        if self.method.name == "naive" or self.method.propensity is not None or self.method.probability is not None:
+            raise DataError(
+                "This needs a model of the disease whose covariates explain who was verified. Fit with method='ml', "
+                "and put all those covariates in covariates=."
+            )
+        rows = self.evidence.rows
+        # The table over the fitted rows is not wanted here, so their other patterns need not be either.
+        spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
+        rows = replace(rows, blocks=replace(rows.blocks, rows=rows.blocks.rows | {"xt_all": spare}))
+        solution = solve(self.design, self.design.model(method), rows, "jax", self.control)
+        issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
+        return solution.evidence
+
+    @cached_property
+    def _conditional(self) -> AdjustedEvidence:
+        """Accuracy at given covariates needs the models of disease and of the results, whatever the method."""
+        return self.evidence if self.method.name == "ml" else self._refitted("ml")
+
+    @property
+    def covariates(self) -> list[str]:
+        return [covariate.name for covariate in self.design.reader.covariates]
+
+    def at(self, table: Table) -> Evidence:
+        return self._conditional.moved(self.design.at(table))
+
+    def risks(self, table: Table | None) -> Array:
+        evidence = self.evidence if self.method.name not in ("ipw", "naive") else self._conditional
+        study, rows = self.study, evidence.rows
+        if table is not None:
+            study = self.study.recode(table)
+            frame = self.design.reader.frame(table, study)
+            rows = Rows.loose(
+                self.design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects}
+            )
+        unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
+        return with_truth(study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta)).T)

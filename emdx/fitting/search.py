@@ -1,0 +1,72 @@
+"""The best maximum of a latent-state model, from several starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.control import Control
+from emdx.engine.em import Status
+from emdx.engine.maximise import Maxima, logliks, maximise
+from emdx.errors import EmdxError
+from emdx.fitting.likelihood_fit import Fitted, LatentEvidence
+from emdx.fitting.sampling import Sampling
+from emdx.fitting.specification import Specification
+from emdx.models.latent import LatentModel
+from emdx.models.parts.random_effect import NODES
+from emdx.models.starts import starting_points
+
+SAME_MAXIMUM = 1e-3
+MOST_NODES = 16 * NODES
+Kind = TypeVar("Kind", bound=Fitted)
+
+
+def starts_for(specification: Specification, model: LatentModel, count: int, seed: int) -> Array:
+    study = specification.study
+    shares = np.bincount(study.group, study.counts) / study.subjects
+    return starting_points(model, [test.pointing for test in study.tests], shares, count, seed)
+
+
+def without_covariates(
+    specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
+) -> tuple[LatentEvidence, Maxima]:
+    study, model = specification.study, specification.model()
+    starts = starts_for(specification, model, control.starts or (64 if specification.random else 10), control.seed)
+    sampling = Sampling.of(study, np.arange(len(study.counts)), len(study.counts))
+    blank = LatentEvidence(
+        specification=specification,
+        model=model,
+        control=control,
+        theta=starts[:1],
+        patterns=specification.patterns,
+        sampling=sampling,
+    )
+    return best(blank, starts, specification.model, report)
+
+
+def best(
+    evidence: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
+) -> tuple[Kind, Maxima]:
+    """The evidence at the best maximum, and every start's maximum, the best first."""
+    same = np.zeros(len(starts), dtype=int)
+    found = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
+    while 1 < evidence.model.nodes < MOST_NODES:
+        finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
+        loglik = np.where(np.isfinite(found.loglik), logliks(finer.problem(), found.theta), -np.inf)
+        if abs(loglik[0] - found.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
+            break
+        # Too few nodes can invent a maximum, so all the starts are judged again.
+        evidence, again = finer, maximise(finer.problem(), found.theta, same, evidence.control, handover=1)
+        found = _ranked(again._replace(steps=found.steps + again.steps, history=found.history))
+    if not np.isfinite(found.loglik[0]):
+        raise EmdxError(f"All {len(starts)} starts failed: {Status(found.status[0]).explain(0)}.")
+    return replace(evidence, theta=found.theta[:1]).ordered(), found
+
+
+def _ranked(found: Maxima) -> Maxima:
+    # Among ties the earliest start that converged, so that rounding does not pick the winner.
+    tied = found.converged & (found.loglik >= found.loglik.max() - 1e-9 - 1e-13 * np.abs(found.loglik.max()))
+    order = np.argsort(np.where(tied, -np.inf, -found.loglik), kind="stable")
+    return Maxima(*(column[order] for column in found))

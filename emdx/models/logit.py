@@ -1,0 +1,44 @@
+"""The multinomial logit, of which the logit is the case of two outcomes. Outcome 0 is the reference.
+
+Coefficients are (outcomes - 1, columns), a design is (columns, rows), and counts are (outcomes, rows).
+"""
+
+import jax
+import jax.numpy as jnp
+
+
+def with_intercept(*columns: jax.Array) -> jax.Array:
+    return jnp.concatenate([jnp.ones((1, columns[0].shape[-1])), *columns])
+
+
+def predictors(coefficients: jax.Array, design: jax.Array) -> jax.Array:
+    return jnp.pad(coefficients @ design, [(1, 0), (0, 0)])
+
+
+def log_chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
+    return jax.nn.log_softmax(predictors(coefficients, design), axis=0)
+
+
+def chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
+    return jax.nn.softmax(predictors(coefficients, design), axis=0)
+
+
+def one_hot(codes: jax.Array, size: int) -> jax.Array:
+    """(size, rows). A negative code has no 1."""
+    return (codes == jnp.arange(size, dtype=codes.dtype)[:, None]).astype(float)
+
+
+def scores(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> jax.Array:
+    """Each row's gradient: (coefficients, rows)."""
+    return ((counts - counts.sum(axis=0) * fitted)[1:, None] * design).reshape(-1, design.shape[1])
+
+
+def newton_terms(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The gradient and the information, given the fitted chances."""
+    trials, others = counts.sum(axis=0), len(fitted) - 1
+    gradient = ((counts - trials * fitted)[1:] @ design.T).ravel()
+    if others == 1:
+        return gradient, (trials * fitted[0] * fitted[1] * design) @ design.T
+    spread = (fitted[1:, None] * design).reshape(-1, design.shape[1])
+    own = ((trials * spread) @ design.T).reshape(others, len(design), 1, len(design))
+    return gradient, (own * jnp.eye(others)[:, None, :, None]).reshape(len(spread), -1) - (trials * spread) @ spread.T

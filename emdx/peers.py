@@ -1,0 +1,64 @@
+"""Agreement between the processes of a `jax.distributed` job. With one process, all of this does nothing."""
+
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from emdx.errors import DataError, EmdxError
+
+Value = TypeVar("Value")
+
+
+def count() -> int:
+    # A job has imported JAX already, so nobody else need pay for it.
+    jax = sys.modules.get("jax")
+    return jax.process_count() if jax is not None and jax.distributed.is_initialized() else 1
+
+
+def gather(value: Value) -> list[Value]:
+    """Every process's value, in one order for all. An error that one of them met is raised in all."""
+    if count() == 1:
+        return [value]
+    values = _exchange(value)
+    for process, found in enumerate(values):
+        if isinstance(found, EmdxError):
+            error = type(found)(f"In process {process}: {found}")
+            error.shared = True  # type: ignore[attr-defined]
+            raise error
+    return values
+
+
+def total(value: Any) -> Any:
+    first, *others = gather(value)
+    return sum(others, first)
+
+
+def _exchange(value: Any) -> list[Any]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    payload = np.frombuffer(pickle.dumps(value), dtype=np.uint8)
+    longest = int(process_allgather(np.int32(len(payload).bit_length())).max())
+    # Padded to a power of two, so that few shapes are compiled. Unpickling ignores the rest.
+    padded = process_allgather(np.pad(payload, (0, 2 ** max(longest, 12) - len(payload))))
+    return [pickle.loads(row.tobytes()) for row in padded]
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Read data so that bad input in one process stops them all, instead of leaving the rest waiting."""
+    try:
+        yield
+    except EmdxError as error:
+        if count() > 1 and not getattr(error, "shared", False):
+            _exchange(error)
+        raise
+    gather(None)
+
+
+def require_one(what: str) -> None:
+    if count() > 1:
+        raise DataError(f"{what} needs all the rows in one process, and this job has {count()}. Do without it.")
