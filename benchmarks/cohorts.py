@@ -1,4 +1,7 @@
-"""Covariate fits of a million rows and more, from a pandas frame through `estimates()`. It uses a GPU if JAX has one."""
+"""Covariate fits of a million rows and more, from a pandas frame through `estimates()`.
+
+It uses a GPU if JAX has one.
+"""
 
 import json
 import resource

@@ -67,6 +67,8 @@ def read_column(table: Table, name: Any, counts: Array | None, most: int | None 
 
 
 def _occurring(index: Array, size: int) -> Array:
+    if size <= 8:
+        return np.array([(index == code).any() for code in range(size)])
     used = np.zeros(size, dtype=bool)
     used[index] = True
     return used

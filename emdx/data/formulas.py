@@ -140,7 +140,9 @@ class Design:
             return np.empty((0, len(frame)))
         with _explained(self.source):
             matrix = np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float)
-            return (matrix.T - self.centre[:, None]) / self.scale[:, None]
+            values = np.subtract(matrix.T, self.centre[:, None], order="C")
+            values *= 1 / self.scale[:, None]
+            return values
 
     def _require_row_by_row(self, sample: pd.DataFrame, values: Array) -> None:
         for row in {0, len(sample) // 2, len(sample) - 1} if "(" in "".join(self.names) else ():

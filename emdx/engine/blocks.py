@@ -15,6 +15,8 @@ from emdx.arrays import Array
 Block: TypeAlias = Any
 Sums = TypeVar("Sums")
 AXIS = "blocks"
+RUN = 16
+"""The blocks that a CPU thread takes at a time."""
 _WIDTHS = (8, 32, 128, 512, 2048, 4096)
 
 
@@ -35,6 +37,9 @@ class Blocks:
         """A block of these rows, from wherever they are."""
         block, place = np.divmod(rows, self.weights.shape[1])
         return {name: np.moveaxis(column[block, ..., place], 0, -1) for name, column in self.rows.items()} | self.shared
+
+    def chosen(self, blocks: Any) -> "Blocks":
+        return Blocks({name: column[blocks] for name, column in self.rows.items()}, self.weights[blocks], self.shared)
 
     def weighted(self, weights: Any) -> "Blocks":
         return replace(self, weights=weights)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emdx import peers
-from emdx.engine.blocks import AXIS, Blocks
+from emdx.engine.blocks import AXIS, RUN, Blocks
 from emdx.errors import DataError
 
 
@@ -51,6 +51,10 @@ def choose(wanted: Any) -> list[Any]:
     return chosen
 
 
+def _one_cpu(devices: list[Any]) -> bool:
+    return len(devices) == 1 and devices[0].platform == "cpu"
+
+
 def block_width(rows: int, cost: int, devices: list[Any]) -> int:
     """A CPU is fastest on blocks that stay in its cache, and an accelerator on blocks that fill its cores."""
     widest, budget = (2**12, 2**22) if devices[0].platform == "cpu" else (2**18, 2**27)
@@ -62,18 +66,20 @@ def block_width(rows: int, cost: int, devices: list[Any]) -> int:
 
 
 def block_count(rows: int, width: int, devices: list[Any]) -> int:
-    """This process's blocks: as many on each device as on any other, and one of eight counts for each doubling."""
+    """This process's blocks: as many on each device as on any other, and one of few counts, since each compiles."""
     local = sum(device.process_index == jax.process_index() for device in devices)
     each = max(peers.gather(-(-rows // (width * local))))
-    step = 2 ** max(0, each.bit_length() - 4)
+    step = RUN if each > RUN and _one_cpu(devices) else 2 ** max(0, each.bit_length() - 4)
     return -(-each // step) * step * local
 
 
 def place(blocks: Blocks, devices: list[Any]) -> Blocks:
-    """Send the blocks to the devices, once. On a CPU they stay where they are."""
+    """Send the blocks to the devices, once. A CPU reads them where they are."""
+    if _one_cpu(devices) and devices[0] == jax.local_devices()[0]:
+        return blocks
     with jax.enable_x64(True):
         if len(devices) == 1:
-            return jax.device_put(blocks, devices[0], may_alias=True)
+            return jax.device_put(blocks, devices[0])
         mesh = Mesh(np.array(devices), (AXIS,))
         sharding = NamedSharding(mesh, PartitionSpec(AXIS))
         rows, weights = jax.tree.map(

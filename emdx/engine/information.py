@@ -26,21 +26,22 @@ def reduced(matrix: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array
     return rows[:, kept] - rows[:, dropped]
 
 
-def hidden_scores(model: Model, theta: jax.Array, block: Block, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log joint (hidden, rows) and its derivatives (directions, hidden, rows)."""
-    along = jax.vmap(lambda step: jax.jvp(lambda at: model.log_joint(at, block), (theta,), (step,)), out_axes=(None, 0))
-    return along(directions)
-
-
 def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> Derivatives:
     """The observed information is the complete information less the variance of the complete-data score."""
     theta, directions = floored(model, theta, SECOND_ORDER_FLOOR), basis(model, kept, dropped)
 
     def one(block: Block, weights: jax.Array) -> tuple[jax.Array, ...]:
-        log_joint, scores = hidden_scores(model, theta, block, directions)
+        log_joint, scores = model.scores(theta, block, directions)
         loglik, responsibilities = posterior(log_joint)
-        mean, expected = (responsibilities * scores).sum(axis=1), weights * responsibilities
-        deviations = (jnp.sqrt(expected) * (scores - mean[:, None])).reshape(len(kept), -1)
+        expected = weights * responsibilities
+        if len(log_joint) == 2:
+            # Two hidden values have one contrast, which halves the largest product.
+            contrast = scores[:, 1] - scores[:, 0]
+            mean = responsibilities[0] * scores[:, 0] + responsibilities[1] * scores[:, 1]
+            deviations = jnp.sqrt(expected[0] * responsibilities[1]) * contrast
+        else:
+            mean = (responsibilities * scores).sum(axis=1)
+            deviations = (jnp.sqrt(expected) * (scores - mean[:, None])).reshape(len(kept), -1)
         return (
             (weights * loglik).sum(),
             mean @ weights,
@@ -53,7 +54,7 @@ def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropp
 
 
 def in_chart(problem: Problem, theta: Array, replicate: Array, chart: Chart) -> Derivatives:
-    return problem.run(louis, replicate, theta, chart.kept, chart.dropped)
+    return problem.summed(louis, replicate, theta, chart.kept, chart.dropped)
 
 
 def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives:
@@ -67,5 +68,5 @@ def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives
 
 def row_scores(model: Model, block: Block, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
     """Each row's observed-data score: (coordinates, rows)."""
-    log_joint, scores = hidden_scores(model, floored(model, theta), block, basis(model, kept, dropped))
+    log_joint, scores = model.scores(floored(model, theta), block, basis(model, kept, dropped))
     return (posterior(log_joint)[1] * scores).sum(axis=1)

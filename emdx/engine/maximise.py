@@ -20,7 +20,10 @@ _CHEAP = 10**7
 
 
 class Maxima(NamedTuple):
-    """A row for each start. One that failed has a `loglik` of minus infinity."""
+    """A row for each start. One that failed has a `loglik` of minus infinity.
+
+    `hessian` is kept where it would be costly to compute again, and is None elsewhere.
+    """
 
     theta: Array
     loglik: Array
@@ -28,6 +31,7 @@ class Maxima(NamedTuple):
     steps: Array
     status: Array
     history: Array
+    hessian: Array
 
 
 def maximise(
@@ -40,18 +44,26 @@ def maximise(
 ) -> Maxima:
     """Accelerated EM hands over after `handover` steps, for on a flat likelihood Newton's method is far quicker."""
     limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
-    state = run_em(problem, starts, replicate, control.tolerance, limit, control.accelerate, report)
-    theta, loglik, steps = state.theta, state.loglik, state.steps
-    converged = np.zeros(len(theta), dtype=bool)
-    rows = np.flatnonzero(_worth_finishing(problem, loglik, state.status))
-    if len(rows):
-        space, budget = problem.model.space, np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
+    # On large data EM needs only a sample to come close, and Newton's method then takes about three full passes.
+    sampled = problem.large and control.accelerate
+    tolerance = max(control.tolerance, 1e-4) if sampled else control.tolerance
+    state = run_em(
+        problem.sample() if sampled else problem, starts, replicate, tolerance, limit, control.accelerate, report
+    )
+    theta, loglik, steps, space = state.theta, state.loglik, state.steps, problem.model.space
+    if sampled:
+        theta = space.normalised(np.where(space.bounded, np.maximum(theta, 1e-5), theta))
+    converged, hessians = np.zeros(len(theta), dtype=bool), np.full(len(theta), None)
+    if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled))):
+        budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
         top = ascend(lambda at, own: derivatives(problem, at, replicate[rows[own]]), theta[rows], space, budget)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
         loglik[rows], converged[rows] = np.where(np.isfinite(top.value), top.value, -np.inf), top.converged
         steps[rows] += top.steps
-    return Maxima(theta, loglik, converged, steps, state.status, state.history)
+        for row, hessian in zip(rows, top.hessian, strict=True) if sampled else ():
+            hessians[row] = hessian[None]
+    return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], hessians)
 
 
 def _loglik(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
@@ -59,14 +71,14 @@ def _loglik(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
 
 
 def logliks(problem: Problem, theta: Array) -> Array:
-    return problem.run(_loglik, np.zeros(len(theta), dtype=int), theta)
+    return problem.summed(_loglik, np.zeros(len(theta), dtype=int), theta)
 
 
-def _worth_finishing(problem: Problem, loglik: Array, status: Array) -> Array:
+def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool) -> Array:
     """Every start if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
     size = problem.model.space.size
     cost = problem.block_cost * len(problem.blocks.weights) * size + size**3
-    if problem.replicates is not None or cost < _CHEAP:
+    if problem.replicates is not None or cost < _CHEAP or sampled:
         return np.isfinite(loglik)
     rank = np.argsort(np.argsort(-loglik))
     return np.isfinite(loglik) & (

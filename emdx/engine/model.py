@@ -1,6 +1,9 @@
 """What the engine needs from a model with missing data, and the EM map that follows from it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -8,6 +11,8 @@ import jax.numpy as jnp
 
 from emdx.engine.blocks import Block, Blocks, total
 from emdx.engine.space import Space
+
+_SHORT = 8
 
 
 class Model(ABC):
@@ -37,9 +42,20 @@ class Model(ABC):
     def complete_information(self, theta: jax.Array, statistics: Any) -> jax.Array:
         """Minus the Hessian of what the M-step maximises."""
 
+    def scores(self, theta: jax.Array, block: Block, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log joint, and its derivatives (directions, hidden values, rows) along a chart's coordinates."""
+        return along(lambda at: self.log_joint(at, block), theta, directions)
+
     def curvature(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
         """Minus the Hessian of sum(expected * log_joint). It differs from the above if the M-step imputes more."""
         return self.complete_information(theta, self.statistics(theta, block, expected))
+
+
+def along(
+    function: Callable[[jax.Array], jax.Array], theta: jax.Array, directions: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A function's value, and its derivative in each direction."""
+    return jax.vmap(lambda step: jax.jvp(function, (theta,), (step,)), out_axes=(None, 0))(directions)
 
 
 def floored(model: Model, theta: jax.Array, floor: float = 1e-100) -> jax.Array:
@@ -48,10 +64,12 @@ def floored(model: Model, theta: jax.Array, floor: float = 1e-100) -> jax.Array:
 
 
 def posterior(log_joint: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each row's log-likelihood and responsibilities, safe from underflow."""
-    peak = jax.lax.stop_gradient(log_joint.max(axis=0))
+    """Each column's log-sum-exp and softmax: a row's log-likelihood and responsibilities, safe from underflow."""
+    # Written out when short, where XLA fuses it with its neighbours; a reduction it does not.
+    peak = reduce(jnp.maximum, list(log_joint)) if len(log_joint) <= _SHORT else log_joint.max(axis=0)
+    peak = jax.lax.stop_gradient(peak)
     scaled = jnp.exp(log_joint - peak)
-    mass = scaled.sum(axis=0)
+    mass = reduce(add, list(scaled)) if len(scaled) <= _SHORT else scaled.sum(axis=0)
     return peak + jnp.log(mass), scaled / mass
 
 

@@ -27,6 +27,7 @@ class Ascent(NamedTuple):
     value: Array
     converged: Array
     steps: Array
+    hessian: Array
 
 
 def rounding(value: Array) -> Array:
@@ -43,17 +44,22 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
     usable = _finite(Derivatives(value, gradient, hessian))
     while len(rows := np.flatnonzero(usable & ~converged & (steps < budget) & (damping < 1e12))):
         trial, promised = _propose(theta[rows], gradient[rows], hessian[rows], damping[rows], space)
-        found = objective(trial, rows)
-        noise = rounding(value[rows])
+        converged[rows] = (promised <= gain + rounding(value[rows])) & (damping[rows] == 0)
+        steps[rows] += 1
+        # A last step this short needs no pass over the data to confirm it.
+        sure = converged[rows] & (np.abs(trial - theta[rows]).max(axis=1) < 1e-7)
+        theta[rows[sure]], value[rows[sure]] = trial[sure], value[rows[sure]] + promised[sure]
+        if sure.all():
+            continue
+        rows, trial, promised = rows[~sure], trial[~sure], promised[~sure]
+        found, noise = objective(trial, rows), rounding(value[rows])
         better = _finite(found) & (found.value - value[rows] >= 0.05 * promised - noise)
-        converged[rows] = (promised <= gain + noise) & (damping[rows] == 0)
         moved = rows[better]
         theta[moved] = trial[better]
         value[moved], gradient[moved], hessian[moved] = (part[better] for part in found)
         eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + noise, 1e3, 10))
         damping[rows] = np.where(better, eased, np.where(damping[rows] == 0, 1e-3, 8 * damping[rows]))
-        steps[rows] += 1
-    return Ascent(theta, value, converged, steps)
+    return Ascent(theta, value, converged, steps, hessian)
 
 
 def _finite(found: Derivatives) -> Array:

@@ -1,13 +1,16 @@
 """A model with its data: one data set, or a batch that differs only in its weights."""
 
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Blocks
+from emdx.engine.blocks import RUN, Blocks
 from emdx.engine.model import Model
 from emdx.engine.runtime import Plan, mapped, plan
 
@@ -36,6 +39,37 @@ class Problem:
         weights = None if self.replicates is None else self.replicates[replicate]
         how = how or self.plan(len(replicate))
         return mapped(_on_weights, (function, self.model, static), (weights, varying), (self.blocks,), how)
+
+    @property
+    def large(self) -> bool:
+        """Many blocks in the host's memory, which threads can share and a sample of which is quick to take."""
+        count = len(self.blocks.weights)
+        return (
+            isinstance(self.blocks.weights, np.ndarray) and self.replicates is None and count > RUN and not count % RUN
+        )
+
+    def sample(self) -> "Problem":
+        """Blocks from throughout the data, on which a start can be found at a fraction of the cost."""
+        blocks = self.blocks.chosen(
+            np.arange(RUN) * (np.count_nonzero(self.blocks.weights.any(axis=1)) - 1) // (RUN - 1)
+        )
+        return Problem(self.model, blocks, blocks.weights.sum())
+
+    def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:
+        """`run`, for a function that is a sum over the rows. XLA keeps a loop on one core, so threads use the rest."""
+        if not self.large:
+            return self.run(function, replicate, *varying, **options)
+
+        def one(start: int) -> Any:
+            part = replace(self, blocks=self.blocks.chosen(slice(start, start + RUN)))
+            return part.run(function, replicate, *varying, **options)
+
+        pool = ThreadPoolExecutor(os.cpu_count())
+        try:
+            found = list(pool.map(one, range(0, len(self.blocks.weights), RUN)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *found)
 
 
 def _on_weights(

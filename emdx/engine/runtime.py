@@ -12,7 +12,7 @@ from emdx.arrays import Array, chunks
 FEW = 32
 _MOST = 512
 _SMALL_WORK = 2**17
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Plan(NamedTuple):
@@ -41,13 +41,12 @@ def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fix
 @cache
 def compiled(small: bool) -> Any:
     """Unoptimised code compiles five times as fast. The options are XLA's own, so they may not always exist."""
-    if small:
-        try:
-            jax.jit(lambda: 0, compiler_options=_UNOPTIMISED).lower().compile()
-            return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=_UNOPTIMISED)
-        except jax.errors.JaxRuntimeError:
-            pass
-    return jax.jit(_over_rows, static_argnums=(0, 1))
+    options = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
 
 
 def mapped(

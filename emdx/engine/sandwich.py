@@ -16,17 +16,17 @@ Terms = Callable[..., jax.Array]
 """`terms(model, block, *arguments)` gives each row's estimating functions, as (functions, rows)."""
 
 
-def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> jax.Array:
-    def one(block: Block, weights: jax.Array) -> jax.Array:
-        values = terms(model, block, *arguments)
-        return (weights * values) @ values.T
+def products(values: jax.Array, weights: jax.Array) -> jax.Array:
+    return (weights * values) @ values.T
 
-    return total(one, blocks)
+
+def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> jax.Array:
+    return total(lambda block, weights: products(terms(model, block, *arguments), weights), blocks)
 
 
 def by_subject(problem: Problem, terms: Terms, *arguments: Any) -> Array:
     """For a batch of arguments: (batch, functions, functions)."""
-    return problem.run(_products, np.arange(len(arguments[0])), arguments, static=(terms,))
+    return problem.summed(_products, np.arange(len(arguments[0])), arguments, static=(terms,))
 
 
 def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -> jax.Array:

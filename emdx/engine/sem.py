@@ -71,9 +71,18 @@ class Precision(NamedTuple):
 
 
 def precision(
-    problem: Problem, theta: Array, chart: Chart, method: str, tolerance: float, meat: Array | None = None
+    problem: Problem,
+    theta: Array,
+    chart: Chart,
+    method: str,
+    tolerance: float,
+    meat: Array | None = None,
+    hessian: Array | None = None,
 ) -> Precision:
-    """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0."""
+    """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0.
+
+    The sandwich's `meat`, and the `hessian` by the parameters, are computed unless they are given.
+    """
     rows, held, identity = np.arange(len(theta)), chart.room(theta) == 0, np.eye(chart.kept.shape[1])
     arguments = theta, chart.kept, chart.dropped
     if method == "sem":
@@ -88,7 +97,12 @@ def precision(
             None
         ]
     elif method != "sem":
-        rate = identity - masked(-information.in_chart(problem, theta, rows, chart).hessian, held) @ complete_covariance
+        hessian = (
+            information.in_chart(problem, theta, rows, chart).hessian
+            if hessian is None
+            else chart.reduce_twice(hessian)
+        )
+        rate = identity - masked(-hessian, held) @ complete_covariance
     rate = masked(rate, held) - held[:, None] * identity
     observed = whitening.mT @ (identity - rate) @ complete @ whitening
     usable = np.isfinite(observed).all(axis=(1, 2))
@@ -137,7 +151,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def complete_information(problem: Problem, theta: Array, chart: Chart) -> Array:
-    return problem.run(_complete_information, np.arange(len(theta)), theta, chart.kept, chart.dropped)
+    return problem.summed(_complete_information, np.arange(len(theta)), theta, chart.kept, chart.dropped)
 
 
 def _complete_information(

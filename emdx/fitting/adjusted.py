@@ -79,11 +79,11 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
         engine = engine if fitted else "jax"
         theta, steps = fitted or logits.by_engine(problem, theta, control)
-    found = problem.run(summarise, only, theta, static=(True,))
+    found = problem.summed(summarise, only, theta, static=(True,))
     runaway = equations.runaway_directions(
         found.information[0],
         rows.subjects,
-        lambda: problem.run(summarise, only, 0 * theta, static=(True,)).information[0],
+        lambda: problem.summed(summarise, only, 0 * theta, static=(True,)).information[0],
     )
     study = design.study
     cells = np.ravel_multi_index(

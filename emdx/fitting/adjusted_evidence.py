@@ -41,8 +41,20 @@ class AdjustedEvidence(Evidence):
         if size:
             bread[:size, :size] = np.linalg.inv(_ridged(found.information[0]))
             bread[size:, :size] = found.slopes[0] @ bread[:size, :size]
-        root = bread @ square_root(self.rows.meat(problem, Adjustment.estimating_functions, self.theta)[0])
-        return replace(self, joint=self._table(found), root=root if settled(found, self.rows)[0] else root * np.nan)
+        clustered = self.rows.clusters is not None
+        meat = self.rows.meat(problem, Adjustment.estimating_functions, self.theta) if clustered else found.meat
+        root = bread @ square_root(meat[0])
+        if not settled(found, self.rows)[0]:
+            return replace(self, joint=self._table(found), root=root * np.nan)
+        # The pass has given one more Newton step for nothing. Under separation that is long, and not worth taking.
+        step = bread[:, :size] @ found.gradient[0]
+        step *= np.abs(step[:size]).max(initial=0) < 1e-5
+        return replace(
+            self,
+            theta=self.theta + step[:size],
+            joint=self._table(found._replace(table=found.table + step[size:])),
+            root=root,
+        )
 
     def moved(self, at: Rows) -> "AdjustedEvidence":
         """At given covariates, whose only uncertainty is that of the coefficients."""
@@ -95,4 +107,4 @@ def settled(found: Summary, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
     finite = np.isfinite(found.information).all(axis=(1, 2)) & np.isfinite(found.table).all(axis=1)
     step = np.linalg.solve(_ridged(np.nan_to_num(found.information)), np.nan_to_num(found.gradient)[..., None])[..., 0]
-    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-14 * rows.subjects)
+    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-12 * rows.subjects)

@@ -40,7 +40,9 @@ def conclude(
     if variance == "auto":
         variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
     if converged:
-        evidence, precision = evidence.with_precision(variance)
+        evidence, precision = evidence.with_precision(
+            variance, found.hessian[0] if (evidence.theta == found.theta[0]).all() else None
+        )
         roles = [model.roles[index] for index in evidence.chart().kept[0]]
         sem = precision.report(
             [specification.name(role) for role in roles], np.array([r.kind == "share" for r in roles])

@@ -93,9 +93,13 @@ def _involved(matrix: Array, directions: Array) -> Array:
     return np.linalg.norm(unit @ directions, axis=1) > 1e-2
 
 
+def well_determined(information: Array, subjects: float) -> bool:
+    return not len(information) or bool(np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects)
+
+
 def runaway_directions(information: Array, subjects: float, at_zero: Callable[[], Array]) -> Array:
     """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero."""
-    if not len(information) or np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects:
+    if well_determined(information, subjects):
         return np.zeros((len(information), 0))
     whitening = np.nan_to_num(inverse_root(at_zero() + 1e-12 * subjects * np.eye(len(information))))
     values, vectors = np.linalg.eigh(whitening.T @ information @ whitening)

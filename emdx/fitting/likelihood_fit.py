@@ -81,10 +81,10 @@ class Fitted(Evidence):
         """Starts just off any boundary, which EM could never leave."""
         return self.model.space.normalised(self.theta + 0.002 * self.model.space.bounded).repeat(copies, axis=0)
 
-    def with_precision(self, method: str) -> tuple[Self, Precision]:
+    def with_precision(self, method: str, hessian: Array | None = None) -> tuple[Self, Precision]:
         chart, problem = self.chart(), self.problem()
         meat = self.meat(problem, chart) if method == "sandwich" else None
-        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat)
+        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat, hessian)
         return replace(
             self, root=chart.expand(found.root.mT).mT, bread=found.bread if meat is not None else None
         ), found

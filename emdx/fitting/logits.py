@@ -9,12 +9,12 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
-from emdx.engine.em import run_em
+from emdx.engine.em import Status, run_em
 from emdx.engine.problem import Problem
 from emdx.errors import DataError
 from emdx.fitting.equations import Terms
 from emdx.fitting.rows import Rows
-from emdx.models.adjustment import Adjustment, Logit
+from emdx.models.adjustment import Adjustment, Logit, newton_terms
 
 ENGINES = ("auto", "statsmodels", "jax")
 _LARGE = 50_000
@@ -34,8 +34,35 @@ def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
 def by_engine(problem: Problem, starts: Array, control: Control) -> tuple[Array, Array]:
     """The coefficients and the steps taken. Newton's method doubles its digits, so the last step needs only half."""
     limit = min(_NEWTON_STEPS, control.max_iterations)
+    if problem.large and (found := _from_a_sample(problem, starts, limit)) is not None:
+        return found
     state = run_em(problem, starts, np.arange(len(starts)), np.sqrt(control.tolerance) / 10, limit, accelerate=False)
     return state.image, state.steps
+
+
+def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, Array] | None:
+    """On large data, a sample's fit is two or three steps from the answer. None if it proves not to be."""
+    only = np.zeros(1, dtype=int)
+    state = run_em(problem.sample(), starts, only, 0.05, min(limit, 10), accelerate=False)
+    theta, last = state.image, 2.0
+    for steps in range(state.steps[0] + 1, limit + 1) if state.status[0] == Status.CONVERGED else ():
+        try:
+            step = np.hstack(
+                [
+                    np.linalg.solve(information[0], gradient[0])
+                    for gradient, information in problem.summed(newton_terms, only, theta)
+                ]
+            )
+        except np.linalg.LinAlgError:
+            return None
+        theta, length = theta + step, np.abs(step).max()
+        if not length < last / 2:
+            return None
+        # Each step is about the square of the last, times a constant that these two give away.
+        if length**3 / min(last, 1) ** 2 < 1e-6 and last < 2:
+            return theta, np.array([steps])
+        last = length
+    return None
 
 
 def by_statsmodels(model: Adjustment, rows: Rows, control: Control) -> tuple[Array, Array] | None:

@@ -69,7 +69,7 @@ def fit_regression(
     notes = []
     if "selection" in formulas:
         ignoring, (evidence, found) = evidence, _with_selection(design, evidence, report)
-    runaway = _runaway(evidence) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
+    runaway = _runaway(evidence, found.hessian[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
     evidence, own = replace(evidence, separated=runaway.size > 0), design.equations(evidence.model)
 
     def analysis(**common: Any) -> Analysis:
@@ -150,10 +150,15 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
         )
 
 
-def _runaway(evidence: RegressionEvidence) -> Array:
+def _runaway(evidence: RegressionEvidence, hessian: Array | None) -> Array:
     model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
     coefficient = np.array([role.kind == "coefficient" for role in model.roles])
     own = coefficient[chart.kept[0]]
+    # The complete information is no less than the observed, which may be at hand.
+    if hessian is not None and equations.well_determined(
+        -hessian[0][np.ix_(coefficient, coefficient)], problem.subjects
+    ):
+        return np.zeros((model.space.size, 0))
 
     def at(theta: Array) -> Array:
         return complete_information(problem, theta, chart)[0][np.ix_(own, own)]

@@ -66,7 +66,7 @@ class RegressionEvidence(Fitted):
         problem = self.problem() if self.at is None else self.at.problem(self.model)
         patterns = self._patterns(asked, len(theta))
         how = problem.plan(len(theta), 1 if patterns is None else patterns.shape[1])
-        return problem.run(
+        return problem.summed(
             averaging.averages, np.arange(len(theta)), theta, patterns, static=(self.groups, slopes), how=how
         )
 

@@ -25,6 +25,8 @@ Pieces = Iterable[Array]
 
 def by_pattern(study: Study, values: Array) -> Iterator[Array]:
     """Each row's value, given each pattern's (..., patterns)."""
+    if not values.any():
+        return iter([np.broadcast_to(values[..., :1], (*values.shape[:-1], len(study.rows)))])
     return (np.take(values, study.rows[part], axis=-1) for part in chunks(len(study.rows), 1, CHUNK))
 
 
@@ -47,7 +49,7 @@ class Rows:
         chosen, size = devices.choose(control.devices), len(study.rows)
         width = devices.block_width(size, cost, chosen)
         shape = devices.block_count(size, width, chosen), width
-        weights = by_pattern(study, np.ones(len(study.counts))) if study.row_counts is None else [study.row_counts]
+        weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
         )

@@ -16,7 +16,8 @@ from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING
 from emdx.engine.blocks import Block, Blocks, total
-from emdx.engine.model import Model
+from emdx.engine.model import Model, along
+from emdx.engine.sandwich import products
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit
@@ -132,6 +133,27 @@ class Adjustment(Model):
         places, shares = self._factors(theta, block)
         return ((weights * places) @ shares.T).ravel()
 
+    def table_slopes(self, theta: jax.Array, block: Block, weights: jax.Array) -> jax.Array:
+        """The table's derivatives: JAX gives each row's by a logit's intercept, and the design does the rest."""
+        places, slopes = weights * self._factors(theta, block)[0], []
+        for model, index in self.split(np.arange(len(theta))).items():
+            steps = np.eye(len(theta))[index[:, 0]]
+            moves = along(lambda at: self._factors(at, block)[1], theta, jnp.asarray(steps))[1]
+            moves = (places[:, None, None] * moves.swapaxes(0, 1)).reshape(-1, len(index), len(weights))
+            if self.method == "ml" and model.name == "disease":
+                slopes.append(self._by_pattern(moves, block))
+            else:
+                slopes.append((moves.reshape(-1, len(weights)) @ model.design(block).T).reshape(len(moves), -1))
+        return jnp.concatenate(slopes, axis=1)
+
+    def _by_pattern(self, moves: jax.Array, block: Block) -> jax.Array:
+        """Maximum likelihood uses the disease model at every pattern, each with its own design."""
+        moves = moves.reshape(self.groups, self.patterns, -1, moves.shape[-1])
+        intercept, slopes = jnp.split(moves @ logit.with_intercept(block["x"]).T, [1], axis=-1)
+        interactions = jnp.einsum("gpcr,pjr->gpcj", moves, block["xt_all"])
+        whole = jnp.concatenate([intercept, intercept * block["effects"].T[:, None], slopes, interactions], axis=-1)
+        return whole.reshape(self.groups * self.patterns * self.states, -1)
+
     def estimating_functions(self, block: Block, theta: jax.Array) -> jax.Array:
         """Each row's scores in the logits, stacked on its share of the table."""
         fitted, (places, shares) = self.fitted(theta, block), self._factors(theta, block)
@@ -148,6 +170,7 @@ class Summary(NamedTuple):
     gradient: Any
     information: Any
     weights: Any
+    meat: Any
 
 
 def summarise(model: Adjustment, blocks: Blocks, theta: jax.Array, slopes: bool) -> Summary:
@@ -156,11 +179,16 @@ def summarise(model: Adjustment, blocks: Blocks, theta: jax.Array, slopes: bool)
         inverse = model.inverse_weights(theta, block) if model.method in ("ipw", "dr") else jnp.zeros(len(weights))
         return Summary(
             model.table(theta, block, weights),
-            jax.jacfwd(model.table)(theta, block, weights) if slopes and model.logits else None,
+            model.table_slopes(theta, block, weights) if slopes and model.logits else None,
             (weights * model.log_joint(theta, block)).sum() if model.logits else 0.0,
             jnp.concatenate([jnp.zeros(0), *(gradient for gradient, _ in statistics)]),
             model.complete_information(theta, statistics) if model.logits else jnp.zeros((0, 0)),
             jnp.stack([weights @ inverse, weights @ inverse**2]),
+            products(model.estimating_functions(block, theta), weights) if slopes else None,
         )
 
     return total(one, blocks)
+
+
+def newton_terms(model: Adjustment, blocks: Blocks, theta: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+    return total(lambda block, weights: model.statistics(theta, block, weights), blocks)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING, Array
 from emdx.engine.blocks import Block
-from emdx.engine.model import Model
+from emdx.engine.model import Model, along
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, Part, Role, indicators
 
@@ -67,6 +67,21 @@ class LatentModel(Model):
         return sum((part.log_prob(own, block) for part, own in self.split(theta)), given[:, None]).reshape(
             -1, len(status)
         )
+
+    def scores(self, theta: jax.Array, block: Block, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ends = pairwise(np.cumsum([0, *(part.space().dimension for part in self.parts)]).tolist())
+        return self.scores_by_part(
+            theta, block, [directions[a:b, own] for (a, b), own in zip(ends, self.slices, strict=True)]
+        )
+
+    def scores_by_part(
+        self, theta: jax.Array, block: Block, directions: list[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """A part's parameters move no other part, so each is differentiated only along its own directions."""
+        shape, scores = (self.states, self.nodes, len(block["status"])), []
+        for (part, own), steps in zip(self.split(theta), directions, strict=True):
+            scores.append(along(lambda at, part=part: jnp.broadcast_to(part.log_prob(at, block), shape), own, steps)[1])  # type: ignore[misc]
+        return self.log_joint(theta, block), jnp.concatenate(scores).reshape(-1, self.states * self.nodes, shape[2])
 
     def by_state(self, hidden: jax.Array) -> jax.Array:
         return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, -1)

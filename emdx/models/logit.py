@@ -6,6 +6,8 @@ Coefficients are (outcomes - 1, columns), a design is (columns, rows), and count
 import jax
 import jax.numpy as jnp
 
+from emdx.engine.model import posterior
+
 
 def with_intercept(*columns: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.ones((1, columns[0].shape[-1])), *columns])
@@ -16,11 +18,12 @@ def predictors(coefficients: jax.Array, design: jax.Array) -> jax.Array:
 
 
 def log_chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
-    return jax.nn.log_softmax(predictors(coefficients, design), axis=0)
+    eta = predictors(coefficients, design)
+    return eta - posterior(eta)[0]
 
 
 def chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
-    return jax.nn.softmax(predictors(coefficients, design), axis=0)
+    return posterior(predictors(coefficients, design))[1]
 
 
 def one_hot(codes: jax.Array, size: int) -> jax.Array:

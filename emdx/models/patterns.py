@@ -13,7 +13,6 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.engine.blocks import Block, Blocks, pack, width_for
-from emdx.engine.information import hidden_scores
 from emdx.engine.model import floored, posterior
 from emdx.engine.runtime import FEW, mapped, plan
 from emdx.models.latent import LatentModel
@@ -62,7 +61,9 @@ def _log_states(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax
 
 
 def _state_scores(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-    log_joint, scores = hidden_scores(model, floored(model, theta), block, jnp.eye(len(theta)))
+    log_joint, scores = model.scores_by_part(
+        floored(model, theta), block, [jnp.eye(own.stop - own.start) for own in model.slices]
+    )
     logs, nodes = posterior(model.by_state(log_joint).swapaxes(0, 1))
     return logs, (nodes.swapaxes(0, 1) * model.by_state(scores)).sum(axis=2)
 
