@@ -83,3 +83,15 @@ def hessian_errors(loglik, point):
     """Standard errors from a finite-difference Hessian."""
     hessian = jacobian(lambda at: jacobian(loglik, at, 1e-4), point, 1e-4)
     return np.sqrt(np.diag(np.linalg.inv(-hessian)))
+
+
+def cohort(n=1500, seed=0):
+    """Four tests whose accuracy is constant, a risk that rises with age, and verification that follows both."""
+    rng = np.random.default_rng(seed)
+    age, site = rng.normal(55, 12, n), rng.choice(["east", "north", "south"], n)
+    risk = 1 / (1 + np.exp(0.8 - 0.07 * (age - 55) - 0.5 * (site == "north")))
+    data, state = latent_sample(n, risk, [(0.85, 0.8), (0.75, 0.9), (0.8, 0.85), (0.7, 0.9)], seed + 1)
+    chance = 1 / (1 + np.exp(0.9 - 1.5 * data.t0 - 0.8 * data.t1 - 0.05 * (age - 55)))
+    return data.assign(
+        age=age, site=site, state=state, chance=chance, disease=np.where(rng.random(n) < chance, state, np.nan)
+    )

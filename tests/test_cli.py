@@ -6,7 +6,7 @@ import pytest
 
 import emdx
 
-from .helpers import imperfect, table
+from .helpers import cohort, imperfect, table
 
 COLUMNS = ["--truth", "disease", "--count", "n"]
 
@@ -103,3 +103,22 @@ def test_version_help_and_datasets(cli):
         assert "Example" in cli(command, "--help")[1]
     assert "Drum" in cli("dataset")[1]
     assert cli("dataset", "hepatc")[0] == 2
+
+
+def test_covariate_flags(cli, tmp_path):
+    data = cohort().assign(patient=lambda data: data.index // 2)
+    data.to_csv(tmp_path / "cohort.csv", index=False)
+    flags = (
+        "--test t0 --truth disease --covariates age+site --method dr --propensity age --cluster patient --engine jax"
+    )
+    found = json.loads(cli("verification", tmp_path / "cohort.csv", *flags.split(), "--coefficients", "--json")[1])
+    options = {"covariates": "age+site", "method": "dr", "propensity": "age", "cluster": "patient"}
+    expected = emdx.fit_verification(data, "t0", truth="disease", **options)
+    assert [row["lower"] for row in found["estimates"]] == pytest.approx(expected.estimates().lower.tolist())
+    assert len(found["coefficients"]) == 8
+    flags = "--test t0 --test t1 --test t2 --prevalence age --at age=40,70 --devices 1 --coefficients"
+    assert "age=70, t2" in cli("latent", tmp_path / "cohort.csv", *flags.split())[1]
+
+
+def test_info_lists_versions_and_devices(cli):
+    assert {"emdx", "jax", "device"} <= {line.split()[0] for line in cli("info")[1].splitlines()}

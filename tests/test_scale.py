@@ -1,0 +1,151 @@
+"""Many rows, devices and processes."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import emdx
+from emdx.engine import problem, runtime
+
+from . import job
+from .helpers import assert_same, cohort
+
+ROOT = Path(__file__).parent.parent
+TESTS = ["t0", "t1", "t2"]
+
+
+@cache
+def on_one_device():
+    return job.results(job.data())
+
+
+def assert_like_one_device(found):
+    np.testing.assert_allclose(found["figures"], on_one_device()["figures"], atol=1e-9, rtol=0)
+    assert found["subjects"] == 2501
+
+
+def test_four_devices_with_rows_that_do_not_divide_evenly(python):
+    code = "import json; from tests import job; print(json.dumps(job.results(job.data(), devices=4)))"
+    found = json.loads(python(code, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT)))
+    assert (found["devices"], on_one_device()["devices"]) == (["cpu:0", "cpu:1", "cpu:2", "cpu:3"], ("cpu:0",))
+    assert_like_one_device(found)
+
+
+def two_processes(fate):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    commands = [[sys.executable, "-m", "tests.job", address, str(process), fate] for process in range(2)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen(command, cwd=ROOT, env=environment, **pipes) for command in commands]
+    try:
+        return [(*process.communicate(timeout=240), process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_processes_with_unequal_shares():
+    for out, err, status in two_processes("lives"):
+        assert status == 0, err
+        found = json.loads(out.splitlines()[-1])
+        assert len(found["devices"]) == 2
+        assert_like_one_device(found)
+
+
+def test_when_one_process_dies_the_other_ends_with_an_error():
+    (out, _, status), _ = two_processes("dies")
+    assert status != 0
+    assert "figures" not in out
+
+
+def test_bad_input_in_one_process_is_reported_in_both():
+    for out, _, _ in two_processes("bad input"):
+        assert "'age' is blank or infinite in 1,801 rows" in out
+
+
+@pytest.mark.parametrize("method", ["latent", "dr", "ml"])
+def test_the_sampled_start_of_a_large_fit_changes_nothing(method, monkeypatch):
+    data = cohort(140_001).sort_values("age")
+
+    def fit():
+        if method == "latent":
+            return emdx.fit_latent(data, TESTS, prevalence="age + site")
+        return emdx.fit_verification(data, TESTS[:2], truth="disease", covariates="age + site", method=method)
+
+    quick = fit()
+    assert quick._analysis.evidence.rows.problem(quick._analysis.evidence.model).large
+    monkeypatch.setattr(problem.Problem, "large", False)
+    assert_same(quick.estimates(), fit().estimates())
+
+
+def test_a_rare_category_that_the_sample_misses():
+    data = cohort(300_000)
+    data.loc[5000:5100, "site"] = "rare"
+    assert emdx.fit_latent(data, TESTS, prevalence="site").converged
+    fit = emdx.fit_verification(data, "t0", truth="disease", covariates="site", method="fi")
+    assert (fit.converged, fit.warnings) == (True, ())
+
+
+def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
+    calls, usual = {}, runtime.compiled
+
+    def recording(small):
+        def call(*arguments):
+            calls[arguments[:2]] = arguments
+            return usual(small)(*arguments)
+
+        return call
+
+    monkeypatch.setattr(runtime, "compiled", recording)
+    data = cohort(9000)
+    emdx.fit_latent(data, TESTS, prevalence="age", control=emdx.Control(starts=1))
+    emdx.fit_verification(data, "t0", truth="disease", covariates="age", method="dr", engine="jax")
+    programs = []
+    with jax.enable_x64(True):
+        for function, static, *arrays in calls.values():
+            leaves, structure = jax.tree.flatten(arrays)
+
+            def flat(*leaves, call=(function, static), structure=structure):
+                return jax.tree.leaves(runtime._over_rows(*call, *structure.unflatten(leaves)))
+
+            programs.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
+    assert sum("stablehlo.while" in program for program in programs) >= 4
+    assert not any("callback" in program for program in programs)
+
+
+def test_ctrl_c_stops_a_fit_that_would_never_end():
+    # The likelihood rises for ever, by steps that never shrink.
+    code = """
+import emdx, jax.numpy as jnp
+from emdx.engine import em
+usual = em.taken
+em.taken = lambda state, rows: (state.steps[0] and print("running", flush=True), usual(state, rows))[1]
+control = emdx.Control(max_iterations=10**9, accelerate=False)
+emdx.fit_em(lambda t, x: x[:, None] + t, 1.0, jnp.zeros(100_000), control=control)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert child.stdout.readline() == "running\n"
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
+
+
+def test_devices_that_are_not_there_are_refused():
+    with pytest.raises(emdx.DataError, match="It has cpu:0"):
+        emdx.fit_latent(cohort(), TESTS, prevalence="age", control=emdx.Control(devices=99))
+    assert emdx.Control(devices=jax.devices("cpu")[:1]).devices == ("cpu:0",)
