@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench docs
 
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
@@ -14,6 +14,9 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy emdx
 	$(BIN)/lint-imports
+
+docs: .venv/.docs
+	$(BIN)/pdoc emdx emdx.datasets --docformat google --no-show-source --output-directory site
 
 # Some of them: make bench ONLY="closed_forms latent"
 bench: .venv/.bench

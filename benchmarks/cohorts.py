@@ -44,9 +44,10 @@ def fitted(data: pd.DataFrame, method: str) -> emdx.Fit:
 
 def in_this_process(method: str, rows: int) -> dict[str, float]:
     data = cohort(rows)
-    first, warm = (timed(partial(fitted, data, method), repeats)[0] for repeats in (1, 2))
+    first = timed(partial(fitted, data, method), 1)[0]
     used = [*COVARIATES, *(TESTS if method == "latent" else [*TESTS[:2], "disease"])]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    warm = timed(partial(fitted, data, method), 3 if rows > 10**6 else 5)[0]
     return {"first": first, "warm": warm, "peak": peak / 1e6, "input": data[used].memory_usage(index=False).sum() / 1e6}
 
 
@@ -75,7 +76,7 @@ def against_others(ours: dict[str, dict[str, float]]) -> Iterator[Figure]:
         "dr": partial(Logit, verified, design),
         "ml": partial(MNLogit, (2 * data.t0 + data.t1).to_numpy(), design[:, [0, 3, 4, 5]]),
     }
-    times = {name: timed(lambda model=model: model().fit(disp=False), 2)[0] for name, model in models.items()}
+    times = {name: timed(lambda model=model: model().fit(disp=False), 3)[0] for name, model in models.items()}
     for method, target in (("dr", 2), ("ml", 4)):
         yield ratio(
             f"statsmodels' logits over method={method}",

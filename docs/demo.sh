@@ -7,5 +7,6 @@ show() {
     sh -c "$1"
 }
 
-show 'emdx dataset hepatic | emdx verification - --test scan --truth disease --count n'
+show 'emdx dataset hepatic | emdx verification - --test scan --truth disease --count n --report demo.html'
 show 'emdx dataset hepatic | emdx latent - --test scan --truth disease --count n'
+printf '\nThe report is in demo.html.\n'

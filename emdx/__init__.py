@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from emdx import datasets
 from emdx.control import Control
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
+from emdx.source import File
 
 if TYPE_CHECKING:
     from emdx.fitting.between import compare, compare_models
@@ -26,6 +27,7 @@ __all__ = [
     "DataError",
     "EmFit",
     "EmdxError",
+    "File",
     "Fit",
     "FitWarning",
     "NotIdentifiedError",

@@ -202,7 +202,7 @@ def test_bad_covariates_are_refused(changes, options, message):
 
 def test_new_data_need_known_categories_and_every_covariate():
     adjusted = fit()
-    with pytest.raises(emdx.DataError, match="'west'.*never saw"):
+    with pytest.raises(emdx.DataError, match=r"'west'.*never saw"):
         adjusted.predict({"t0": [1], "t1": [0], "age": [50], "site": ["west"]})
     with pytest.raises(emdx.DataError, match="Add 'site'"):
         adjusted.estimates(at={"age": 50})

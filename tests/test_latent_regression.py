@@ -120,7 +120,7 @@ def test_selection_is_fitted_to_the_real_maximum_and_says_what_it_rests_on():
     assert found.term.tolist()[4] == "disease"
     assert abs(point[4] - 1.0) < 3 * found.std_error.tolist()[4]
     assert "rests on the model" in fit.summary()
-    with pytest.raises(emdx.NotIdentifiedError, match="6 parameters.*only 5"):
+    with pytest.raises(emdx.NotIdentifiedError, match=r"6 parameters.*only 5"):
         emdx.fit_latent(data, ["t0"], truth="disease", selection="t0")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -121,7 +122,11 @@ def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
 
             programs.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
     assert sum("stablehlo.while" in program for program in programs) >= 4
-    assert not any("callback" in program for program in programs)
+    chatty = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.float32(1)).as_text()
+    assert [bool(re.search(r"custom_call @\w*callback", program)) for program in (chatty, "".join(programs))] == [
+        True,
+        False,
+    ]
 
 
 def test_ctrl_c_stops_a_fit_that_would_never_end():

@@ -69,7 +69,9 @@ def verification(
             else {}
         )
 
-    output.show(lambda: emdx.fit_verification(tests=tests, **data.arguments(), **model, control=control), more)
+    output.show(
+        data.file, lambda: emdx.fit_verification(tests=tests, **data.arguments(), **model, control=control), more
+    )
 
 
 @grouped
@@ -136,7 +138,9 @@ def latent(
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 
     output.show(
-        lambda: emdx.fit_latent(tests=tests, **data.arguments(), **model, variance=variance, control=control), more
+        data.file,
+        lambda: emdx.fit_latent(tests=tests, **data.arguments(), **model, variance=variance, control=control),
+        more,
     )
 
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from emdx.control import Control
 from emdx.errors import DataError
+from emdx.source import File
 
 
 def flag(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
@@ -71,7 +72,12 @@ def device_choice(text: str | None) -> int | str | None:
 
 @dataclass(frozen=True)
 class Input:
-    file: Annotated[str, Argument(help="The table, or - for standard input.", metavar="FILE", show_default=False)]
+    file: Annotated[
+        str,
+        Argument(
+            help="CSV, TSV, Excel, Parquet, Stata or SPSS; - for standard input.", metavar="FILE", show_default=False
+        ),
+    ]
     truth: Annotated[str | None, flag("Data", "The gold standard; empty for the unverified.", metavar="COLUMN")] = None
     count: Annotated[str | None, flag("Data", "How many subjects each row stands for.", metavar="COLUMN")] = None
     levels: Annotated[
@@ -82,12 +88,18 @@ class Input:
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
     ] = None
     missing: Annotated[list[str] | None, flag("Data", "Another spelling of an empty cell.", metavar="TEXT")] = None
+    sheet: Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")] = None
+    decimal: Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")] = (
+        None
+    )
+    encoding: Annotated[str | None, flag("Data", "A text file's encoding, if it is misread.", metavar="NAME")] = None
+    footer: Annotated[int, flag("Data", "Rows at the end that are not subjects, such as totals.", metavar="N")] = 0
 
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
         merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
         return {
-            "data": self.file,
+            "data": File(self.file, sheet=self.sheet, decimal=self.decimal, encoding=self.encoding, footer=self.footer),
             "truth": self.truth,
             "count": self.count,
             "cluster": self.cluster,

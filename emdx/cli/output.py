@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -53,6 +54,8 @@ class Output:
     bias: Annotated[bool, flag("Results", "Add the bias of the verified-only estimates.", "--bias")] = False
     replicates: Annotated[int | None, flag("Results", "Bootstrap samples (2000).", metavar="N")] = None
     seed: Annotated[int | None, flag("Results", "Seeds the bootstrap and random starts (0).", metavar="N")] = None
+    report: Annotated[str | None, flag("Results", "Also write a report, as one HTML file.", metavar="FILE")] = None
+    output: Annotated[str | None, flag("Results", "Also write the tables, as .csv or .xlsx.", metavar="FILE")] = None
     json: Annotated[bool, flag("Results", "Print JSON, and nothing else.", "--json")] = False
     no_progress: Annotated[bool, flag("Results", "Never show a progress bar.", "--no-progress")] = False
 
@@ -100,16 +103,48 @@ class Output:
             raise DataError(f"--compare takes two tests, as in --compare a,b, or the word all. Got {self.compare!r}.")
         return {"pairs": pairs} if len(pairs) > 1 else dict(zip(("first", "second"), pairs[0], strict=True))
 
-    def show(self, fitter: Callable[[], "Fit"], more: Callable[["Fit"], Extras] = lambda fit: {}) -> None:
+    def _check_files(self, source: str) -> None:
+        """Before the fit, which may be long."""
+        from emdx.report import saving
+
+        if self.output is not None and Path(self.output).suffix.lower() not in saving.TABLE_SUFFIXES:
+            raise DataError(f"--output must end in .csv or .xlsx, not {self.output!r}.")
+        targets = [
+            saving.check_target(path, source).resolve() for path in (self.report, self.output) if path is not None
+        ]
+        if len(set(targets)) < len(targets):
+            raise DataError("--report and --output name the same file. Give each its own.")
+
+    def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str) -> None:
+        if self.output is not None:
+            import pandas as pd
+
+            from emdx.report import records, saving
+
+            suffix, estimates = Path(self.output).suffix.lower(), fit.estimates(words(self.measure), **self.options())
+            raised = pd.DataFrame(records.warnings(fit.warnings) + estimates.attrs["warnings"])
+            sheets = {"estimates": estimates, **tables} | (
+                {"warnings": raised} if suffix == ".xlsx" and len(raised) else {}
+            )
+            saving.write(self.output, saving.spreadsheet(sheets, suffix), source)
+        if self.report is not None:
+            from emdx.fitting.reporting import write_report
+
+            shown = {name: table for name, table in tables.items() if name != "predictions"}
+            write_report(fit, self.report, words(self.measure), self.options(), shown)
+
+    def show(self, source: str, fitter: Callable[[], "Fit"], more: Callable[["Fit"], Extras] = lambda fit: {}) -> None:
         from emdx.report import overview, records, text
 
         measures, options = words(self.measure), self.options()
+        self._check_files(source)
         with warnings.catch_warnings():
             # They are printed with the results.
             warnings.simplefilter("ignore", FitWarning)
             fit = fitter()
             tables = {name: make() for name, make in {**self.extras(fit), **more(fit)}.items()}
             raised = [warning for table in tables.values() for warning in table.attrs.get("warnings", [])]
+            self._save(fit, tables, source)
             if self.json:
                 result = fit.to_dict(measures, **options) | {name: records.of(table) for name, table in tables.items()}
                 result["warnings"] += raised

@@ -38,6 +38,11 @@ class Reader:
                 raise DataError(f"A formula names {name!r}, which {counted(lacking, 'subject')} lack. Leave it out.")
         return self.with_results(frame, study, study.results[study.rows])
 
+    def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
+        return Reader(
+            tuple(covariate.summarised(frame[covariate.name], counts) for covariate in self.covariates), self.tests
+        )
+
     def with_results(self, frame: pd.DataFrame, study: Study, results: Array) -> pd.DataFrame:
         """In a formula a binary test is 0 or 1, and any other a category."""
         frame, results = frame.copy(deep=False), np.broadcast_to(results, (len(frame), len(study.tests)))

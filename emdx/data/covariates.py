@@ -1,7 +1,7 @@
 """The columns that a formula uses, as numbers or as categories."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from emdx import peers
 from emdx.arrays import Array
 from emdx.data.column import Column, read_column
-from emdx.data.numbers import read_numbers
+from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -22,11 +22,26 @@ _FEW_CODES = 10
 
 @dataclass(frozen=True)
 class Covariate:
-    """`levels` maps each category's key to its label, the reference first. It is None for a number."""
+    """`levels` maps each category's key to its label, the reference first. It is None for a number.
+
+    For plots, `span` covers its usual values and `typical` is its median or commonest.
+    """
 
     name: str
     levels: Mapping[Label, Label] | None
     blanks: frozenset[Label]
+    span: tuple[Label, ...] = ()
+    typical: Label = 0
+
+    def summarised(self, values: pd.Series, counts: Array | None) -> "Covariate":
+        step = max(1, len(values) // 20_000)
+        sample, weights = values.iloc[::step], None if counts is None else counts[::step] + 1e-9
+        if self.levels is not None:
+            labels = tuple(self.levels.values())
+            return replace(self, span=labels, typical=labels[np.bincount(sample.cat.codes, weights).argmax()])
+        low, median, high = np.quantile(sample, [0.02, 0.5, 0.98], method="inverted_cdf", weights=weights).tolist()
+        span = np.unique(sample) if sample.nunique() <= 2 else np.linspace(low, high, 21)
+        return replace(self, span=tuple(map(key_of, span)), typical=key_of(median))
 
     def read(self, table: Table, counts: Array | None = None) -> Any:
         if self.levels is None:
@@ -77,7 +92,10 @@ def _holds_numbers(table: Table, name: str, series: pd.Series, counts: Array | N
     if series.dtype.kind in "biuf":
         return True
     values = pd.unique(series.iloc[:: max(1, len(series) // 5000)].dropna())
-    keys = {key_of(value) for value in values}
+    keys = {
+        key if not isinstance(key := key_of(v), str) or not looks_numeric(v) else place + 0.5
+        for place, v in enumerate(values)
+    }
     # Where a column could have been stored as numbers and was not, a few whole ones are codes.
     codes = not table.untyped and len(keys) <= _FEW_CODES and all(isinstance(value, str) for value in values)
     return _mostly_numbers(keys) and not (codes and all(isinstance(key, int) for key in keys))

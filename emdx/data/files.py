@@ -1,32 +1,84 @@
-"""Read a delimited text file, keeping every cell as the text that it is."""
+"""Open a file as a table. Its kind is told by its content, since names lie and standard input has none."""
 
-import csv
 import io
-import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
+from emdx.arguments import refuse_unused
+from emdx.data import delimited, typed_files, workbooks
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.source import File
+
+MAX_BYTES = 2**30
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+}
 
 
-def read_file(path: str | os.PathLike[str]) -> Table:
+def read_file(file: File, wanted: Sequence[Any]) -> Table:
+    """`wanted` are columns that the table should have. They help to find its sheet, header and delimiter."""
+    path = Path(file.path).expanduser()
     try:
-        content = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
-        text = content.decode("utf-8-sig")
+        if file.path == "-":
+            content = _within_limit(sys.stdin.buffer, file)
+        elif path.is_dir() or (path.is_file() and _starts_as_parquet(path)):
+            _refuse_options(file, "parquet")
+            return typed_files.read_parquet(path, file)
+        elif path.stat().st_size > MAX_BYTES:
+            raise _too_large(file)
+        else:
+            with path.open("rb") as stream:
+                content = _within_limit(stream, file)
     except OSError as error:
-        raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise DataError(f"{str(path)!r} is not UTF-8 text. Save it as CSV UTF-8.") from None
-    records = [(line, row) for line, row in enumerate(csv.reader(io.StringIO(text, newline="")), 1) if row]
-    if not records:
-        raise DataError(f"{str(path)!r} is empty. It needs a header and at least one row.")
-    (_, names), *body = records
-    for line, row in body:
-        if len(row) != len(names):
-            raise DataError(f"Row {line} of the file has {len(row)} cells, and the header {len(names)}. Mend the row.")
-    return Table(
-        names, len(body), lambda i: pd.Series([row[i] for _, row in body]), [line for line, _ in body], untyped=True
+        raise DataError(f"Cannot read {file.name}: {error.strerror or error}. Check the path.") from None
+    kind = _kind(content)
+    _refuse_options(file, kind)
+    if kind in ("text", "workbook"):
+        return (delimited if kind == "text" else workbooks).read(content, file, wanted)
+    readers = {"parquet": typed_files.read_parquet, "stata": typed_files.read_stata, "spss": typed_files.read_spss}
+    return readers[kind](io.BytesIO(content), file)
+
+
+def _starts_as_parquet(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return _kind(stream.read(16)) == "parquet"
+
+
+def _kind(content: bytes) -> str:
+    # Before version 13, a Stata file began with its format's number, its byte order and a 1.
+    old_stata = len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1
+    if old_stata or content.startswith(b"<stata_dta>"):
+        return "stata"
+    kind = _SIGNATURES.get(content[:4], "text")
+    return "text" if kind == "parquet" and content[4:5] != b"\x15" and not content.endswith(b"PAR1") else kind
+
+
+def _within_limit(stream: Any, file: File) -> bytes:
+    pieces, size = [], 0
+    while piece := stream.read(2**24):
+        pieces.append(piece)
+        if (size := size + len(piece)) > MAX_BYTES:
+            raise _too_large(file)
+    return b"".join(pieces)
+
+
+def _too_large(file: File) -> DataError:
+    return DataError(
+        f"{file.name} is over {MAX_BYTES // 2**20:,} MiB, which is the limit. Save it as Parquet, which has none."
+    )
+
+
+def _refuse_options(file: File, kind: str) -> None:
+    refuse_unused(
+        f"on {file.name}, which is a {kind} file",
+        sheet=kind != "workbook" and file.sheet is not None,
+        encoding=file.encoding if kind not in ("text", "spss") else None,
+        footer=kind not in ("text", "workbook") and file.footer > 0,
     )

@@ -79,6 +79,8 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     if unknown:
         values = quoted(seen[key] for key in unknown)
         raise _refusal(column, seen, f"{values} (first in {column.first(unknown)}) is not a label that emdx knows")
+    if "-" in seen and "+" not in seen and len(seen) > 1:
+        raise _refusal(column, seen, f"with no '+' beside it, '-' (first in {column.first(['-'])}) may mean 'not done'")
     codes = {key: meaning for key, meaning in meanings.items() if meaning is not None}
     pointing = max(2, least, max(codes.values(), default=0) + 1)
     _check_numbers(column, seen, codes, pointing, states, least)
@@ -88,7 +90,7 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     labels = [spelled.get(code, ("negative", "positive")[code] if worded and code < 2 else code)
               for code in range(max(pointing, max(spelled, default=0) + 1))]  # fmt: skip
     # Other spellings of the same levels may turn up in new data.
-    synonyms = {word: code for word, code in _WORDS.items() if code != _INDETERMINATE and pointing == 2}
+    synonyms = {word: code for word, code in _WORDS.items() if code != _INDETERMINATE and word != "-" and pointing == 2}
     every: dict[Label, int] = {**{code: code for code in range(pointing)}, **synonyms}  # type: ignore[dict-item]
     every = {key: code for key, code in every.items() if key not in empty}
     return Coding(column.name, tuple(labels), every | codes, empty, min(pointing, states or pointing))

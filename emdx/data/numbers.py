@@ -1,12 +1,12 @@
-"""Columns of numbers: counts and the like."""
+"""Columns of numbers: counts, covariates and probabilities, however their digits were written."""
 
 import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emdx.arrays import Array
-from emdx.data.column import distinct
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -14,16 +14,57 @@ from emdx.phrases import counted
 
 MAX_SUBJECTS = 10**12
 _INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_GROUPED = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?P<group>[.,' ])[0-9]{3}(?:(?P=group)[0-9]{3})*(?:(?!(?P=group))[.,][0-9]+)?"
+)
+
+
+def looks_numeric(value: Any) -> bool:
+    return not isinstance(key_of(value), str) or (isinstance(value, str) and bool(_GROUPED.fullmatch(fold(value))))
+
+
+def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
+    """Each row's number, or NaN where it has none."""
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    index, values = pd.factorize(series)
+    values = np.asarray(values, dtype=object)
+    is_text = np.array([isinstance(value, str) for value in values], dtype=bool)
+    text = pd.Series(np.where(is_text, values, ""), dtype="string[pyarrow]").str.strip()
+    plain, either = (text.str.fullmatch(pattern).to_numpy(dtype=bool) for pattern in (_PLAIN, _EITHER))
+    numbers, marks = np.full(len(values) + 1, np.nan), set[str]()
+    numbers[:-1][plain] = (
+        text[plain].str.replace(",", ".", regex=False).astype("float64[pyarrow]").to_numpy(dtype=float)
+    )
+    for place in np.flatnonzero(~plain):
+        if grouped := is_text[place] and _GROUPED.fullmatch(fold(values[place])):
+            numbers[place] = float(grouped[0].replace(grouped["group"], "").replace(",", "."))
+            marks.update({",": ".", ".": ","}.get(grouped["group"], ""))
+        elif not isinstance(key := key_of(values[place]), str):
+            numbers[place] = key
+    if either.any():
+        marks |= {mark for mark in ".," if text[plain & ~either].str.contains(mark, regex=False).any()}
+        decimal = table.decimal or (marks.pop() if len(marks) == 1 else None)
+        commas = text.str.contains(",", regex=False).to_numpy(dtype=bool)
+        # With nothing to go by, a mark that is usual for the file is decimal, except in a count.
+        doubtful = either & (whole | (commas != table.semicolons) | (len(marks) > 1))
+        if decimal is None and doubtful.any():
+            row = int(np.append(doubtful, False)[index].argmax())
+            raise DataError(
+                f"Column {name!r}, {table.locate(row)}: {series.iloc[row]!r} could be a decimal or have a thousands "
+                "separator. Say which mark is decimal, with --decimal or emdx.File(path, decimal='.'), or write "
+                "digits only."
+            )
+        thousands = either & (commas != (decimal == ",")) & (decimal is not None)
+        numbers[:-1][thousands] = np.round(numbers[:-1][thousands] * 1000)
+    return numbers[index]
 
 
 def read_counts(table: Table, name: Any) -> Array:
     series = table.column(name)
-    if series.dtype.kind in "iuf":
-        counts = series.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        index, values = distinct(series)
-        counts = np.array([_count(value) for value in values])[index]
+    counts = _parsed(table, name, series, whole=True)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
         row = int(bad.argmax())
@@ -36,19 +77,8 @@ def read_counts(table: Table, name: Any) -> Array:
     return counts
 
 
-def _has_separator(value: Any) -> bool:
-    return isinstance(value, str) and bool(_THOUSANDS.fullmatch(fold(value)))
-
-
-def _count(value: Any) -> float:
-    key = key_of(value)
-    return np.nan if isinstance(key, str) or _has_separator(value) else float(key)
-
-
 def _fault(value: Any) -> str:
     key = key_of(value)
-    if _has_separator(value):
-        return f"{value!r} could be a decimal or have a thousands separator. Write the count with digits only."
     if key in EMPTY_WORDS:
         return "the count is blank. Write 0 if no subject falls there."
     if isinstance(key, str):
@@ -59,28 +89,21 @@ def _fault(value: Any) -> str:
 def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset()) -> Array:
     """A column in which every row needs a finite number."""
     series = table.column(name)
-    if series.dtype.kind in "biuf":
-        numbers = series.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        index, values = distinct(series)
-        keys = [key_of(value) for value in values]
-        words = np.array([isinstance(key, str) and key not in EMPTY_WORDS | blanks | _INFINITE for key in keys])
-        if (stray := words[index]).any():
+    numbers, codes = _parsed(table, name, series, whole=False), [key for key in blanks if not isinstance(key, str)]
+    if not codes and np.isfinite(numbers).all():
+        return numbers
+    bad = np.flatnonzero(~np.isfinite(numbers) | np.isin(numbers, codes))
+    for row in bad[:1000].tolist():
+        if isinstance(key := key_of(series.iloc[row]), str) and key not in EMPTY_WORDS | blanks | _INFINITE:
             raise DataError(
-                f"Column {name!r} holds numbers, but {series.iloc[int(stray.argmax())]!r} in "
-                f"{table.locate(int(stray.argmax()))} is not one ({counted(stray.sum(), 'row')} like that). "
-                "Correct it, "
-                f"or if these are categories write C({name}) in the formula."
+                f"Column {name!r} holds numbers, but {series.iloc[row]!r} in {table.locate(row)} is not one. Correct "
+                f"it, or if these are categories write C({name}) in the formula."
             )
-        numbers = np.array([np.nan if isinstance(key, str) else key for key in keys], dtype=float)[index]
-    codes = [key for key in blanks if not isinstance(key, str)]
-    if codes or not np.isfinite(numbers).all():
-        bad = ~np.isfinite(numbers) | np.isin(numbers, codes)
-        if bad.any():
-            raise DataError(
-                f"Column {name!r} is blank or infinite in {counted(bad.sum(), 'row')} (first in "
-                f"{table.locate(int(bad.argmax()))}). emdx drops no row: fill these in, or remove them yourself."
-            )
+    if len(bad):
+        raise DataError(
+            f"Column {name!r} is blank or infinite in {counted(len(bad), 'row')} (first in {table.locate(bad[0])}). "
+            "emdx drops no row: fill these in, or remove them yourself."
+        )
     return numbers
 
 

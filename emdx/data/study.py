@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from emdx.data.labels import UNCODED, Coding, describe, empty_keys, inferred_cod
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
 from emdx.data.spelling import Label
+from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.phrases import quoted
 
 
@@ -39,6 +41,7 @@ class Study:
     row_counts: Array | None
     index: Any
     clusters: Array | None = None
+    cautions: tuple[FitWarning, ...] = ()
 
     @property
     def names(self) -> list[Any]:
@@ -104,6 +107,7 @@ def read_study(
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
     counts = None if count is None else read_counts(table, count)
+    refuse_totals(table, tests, counts)
     empty = empty_keys(missing)
 
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
@@ -124,6 +128,11 @@ def read_study(
     codings, results = zip(*(code(name, states or 2) for name in tests), strict=True)
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
+    if count is None:
+        cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
+        tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
+        used = [*tests, *as_list(truth), *groups, *as_list(cluster)]
+        study = replace(study, cautions=tuple(forgotten_counts(table, used, tabulated)))
     return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
 
 

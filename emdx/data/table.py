@@ -7,29 +7,38 @@ from typing import Any
 
 import pandas as pd
 
+from emdx.arguments import refuse_unused
 from emdx.data.spelling import fold
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted, suggestion
+from emdx.source import File
+
+MAX_COLUMNS = 10_000
 
 
 @dataclass(frozen=True)
 class Table:
     """Columns by name, fetched only when asked for. `lines` holds each row's number in its file.
 
-    In an `untyped` table, such as a CSV file, numbers come as text.
+    In an `untyped` table, such as a CSV file, numbers come as text. Their `decimal` mark may be known; in a file
+    with `semicolons` it is usually a comma.
     """
 
     names: Sequence[Any]
     rows: int
     fetch: Callable[[int], pd.Series]
-    lines: Sequence[int] | None = None
+    lines: Any = None
     index: pd.Index | None = None
     untyped: bool = False
+    decimal: str | None = None
+    semicolons: bool = False
 
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
         exact = [position for position, own in enumerate(self.names) if own == name]
-        return exact or [position for position, own in enumerate(self.names) if fold(str(own)) == fold(str(name))]
+        if len(exact) == 1:
+            return exact
+        return [position for position, own in enumerate(self.names) if fold(str(own)) == fold(str(name))]
 
     def position(self, name: Any) -> int:
         found = self.matches(name)
@@ -60,20 +69,33 @@ class Table:
         return f"the row with index {row if self.index is None else self.index[row]}"
 
 
-def as_table(data: Any) -> Table:
-    table = _open(data)
+def check_columns(columns: int, source: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise DataError(
+            f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Save those that you need."
+        )
+
+
+def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None) -> Table:
+    """`wanted` are columns that the table should have, which help to find it in a file."""
+    data = File(data) if isinstance(data, str | os.PathLike) else data
+    if not isinstance(data, File):
+        refuse_unused("unless data is the path of a workbook", sheet=sheet is not None)
+    elif sheet is not None:
+        data = replace(data, sheet=sheet)
+    table = _open(data, [name for name in wanted if name is not None])
     if table.rows == 0:
         raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
     return table
 
 
-def _open(data: Any) -> Table:
+def _open(data: Any, wanted: Sequence[Any]) -> Table:
     if isinstance(data, Table):
         return data
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, File):
         from emdx.data.files import read_file
 
-        return read_file(data)
+        return read_file(data, wanted)
     if isinstance(data, Mapping):
         data = _frame_of(data)
     if isinstance(data, pd.DataFrame):

@@ -1,5 +1,7 @@
 """Derivatives of the observed log-likelihood, by Louis's identity."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,15 @@ SECOND_ORDER_FLOOR = 1e-14
 """Second derivatives cancel terms of order 1 / probability, so they need a higher floor than first ones."""
 
 
+class Louis(NamedTuple):
+    """The derivatives in a chart's coordinates, and the `complete` information by the parameters."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+    complete: Any
+
+
 def basis(model: Model, kept: jax.Array, dropped: jax.Array) -> jax.Array:
     """A row for each of a chart's coordinates: its direction among the parameters."""
     return jax.nn.one_hot(kept, model.space.size) - jax.nn.one_hot(dropped, model.space.size)
@@ -26,7 +37,7 @@ def reduced(matrix: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array
     return rows[:, kept] - rows[:, dropped]
 
 
-def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> Derivatives:
+def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> Louis:
     """The observed information is the complete information less the variance of the complete-data score."""
     theta, directions = floored(model, theta, SECOND_ORDER_FLOOR), basis(model, kept, dropped)
 
@@ -50,20 +61,24 @@ def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropp
         )
 
     loglik, gradient, complete, missing = total(one, blocks)
-    return Derivatives(loglik, gradient, missing - reduced(complete, kept, dropped))  # type: ignore[arg-type]
+    return Louis(loglik, gradient, missing - reduced(complete, kept, dropped), complete)
 
 
-def in_chart(problem: Problem, theta: Array, replicate: Array, chart: Chart) -> Derivatives:
+def in_chart(problem: Problem, theta: Array, replicate: Array, chart: Chart) -> Louis:
     return problem.summed(louis, replicate, theta, chart.kept, chart.dropped)
 
 
 def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives:
-    """By the parameters, as Newton's method and the profile likelihood take them."""
+    return Derivatives(*by_parameters(problem, theta, replicate)[:3])
+
+
+def by_parameters(problem: Problem, theta: Array, replicate: Array) -> Louis:
+    """As Newton's method and the profile likelihood take them."""
     chart = problem.model.space.chart(theta)
-    value, gradient, hessian = in_chart(problem, theta, replicate, chart)
+    value, gradient, hessian, complete = in_chart(problem, theta, replicate, chart)
     # A slope of 1 / floor shows that the floor stands in for a likelihood of zero.
     pole = ((chart.room(theta) < SECOND_ORDER_FLOOR) & (gradient * SECOND_ORDER_FLOOR > 0.01)).any(axis=1)
-    return Derivatives(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT))
+    return Louis(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT), complete)
 
 
 def row_scores(model: Model, block: Block, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:

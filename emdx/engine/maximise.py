@@ -10,10 +10,11 @@ from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.blocks import Blocks
 from emdx.engine.em import Status, run_em
-from emdx.engine.information import derivatives
+from emdx.engine.information import by_parameters
 from emdx.engine.model import Model, e_step, floored
-from emdx.engine.newton import ascend
+from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.problem import Problem
+from emdx.engine.runtime import taken
 
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
@@ -22,7 +23,7 @@ _CHEAP = 10**7
 class Maxima(NamedTuple):
     """A row for each start. One that failed has a `loglik` of minus infinity.
 
-    `hessian` is kept where it would be costly to compute again, and is None elsewhere.
+    `last_pass` holds the derivatives at the maximum where they would be costly to compute again, and else None.
     """
 
     theta: Array
@@ -31,7 +32,7 @@ class Maxima(NamedTuple):
     steps: Array
     status: Array
     history: Array
-    hessian: Array
+    last_pass: Array
 
 
 def maximise(
@@ -53,17 +54,22 @@ def maximise(
     theta, loglik, steps, space = state.theta, state.loglik, state.steps, problem.model.space
     if sampled:
         theta = space.normalised(np.where(space.bounded, np.maximum(theta, 1e-5), theta))
-    converged, hessians = np.zeros(len(theta), dtype=bool), np.full(len(theta), None)
+    converged, last_pass = np.zeros(len(theta), dtype=bool), np.full(len(theta), None)
+
+    def objective(at: Array, own: Array) -> Derivatives:
+        found = by_parameters(problem, at, replicate[rows[own]])
+        for place, row in enumerate(rows[own] if sampled else ()):
+            last_pass[row] = taken(found, np.array([place]))
+        return Derivatives(*found[:3])
+
     if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled))):
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
-        top = ascend(lambda at, own: derivatives(problem, at, replicate[rows[own]]), theta[rows], space, budget)
+        top = ascend(objective, theta[rows], space, budget)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
         loglik[rows], converged[rows] = np.where(np.isfinite(top.value), top.value, -np.inf), top.converged
         steps[rows] += top.steps
-        for row, hessian in zip(rows, top.hessian, strict=True) if sampled else ():
-            hessians[row] = hessian[None]
-    return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], hessians)
+    return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
 
 
 def _loglik(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:

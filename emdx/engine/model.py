@@ -63,13 +63,17 @@ def floored(model: Model, theta: jax.Array, floor: float = 1e-100) -> jax.Array:
     return jnp.where(model.space.bounded, jnp.maximum(theta, floor), theta)
 
 
+def first_axis_sum(array: jax.Array) -> jax.Array:
+    """Written out when short, which XLA fuses with its neighbours; a reduction it does not."""
+    return reduce(add, list(array)) if len(array) <= _SHORT else array.sum(axis=0)
+
+
 def posterior(log_joint: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each column's log-sum-exp and softmax: a row's log-likelihood and responsibilities, safe from underflow."""
-    # Written out when short, where XLA fuses it with its neighbours; a reduction it does not.
     peak = reduce(jnp.maximum, list(log_joint)) if len(log_joint) <= _SHORT else log_joint.max(axis=0)
     peak = jax.lax.stop_gradient(peak)
     scaled = jnp.exp(log_joint - peak)
-    mass = reduce(add, list(scaled)) if len(scaled) <= _SHORT else scaled.sum(axis=0)
+    mass = first_axis_sum(scaled)
     return peak + jnp.log(mass), scaled / mass
 
 

@@ -27,7 +27,6 @@ class Ascent(NamedTuple):
     value: Array
     converged: Array
     steps: Array
-    hessian: Array
 
 
 def rounding(value: Array) -> Array:
@@ -59,7 +58,7 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
         value[moved], gradient[moved], hessian[moved] = (part[better] for part in found)
         eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + noise, 1e3, 10))
         damping[rows] = np.where(better, eased, np.where(damping[rows] == 0, 1e-3, 8 * damping[rows]))
-    return Ascent(theta, value, converged, steps, hessian)
+    return Ascent(theta, value, converged, steps)
 
 
 def _finite(found: Derivatives) -> Array:

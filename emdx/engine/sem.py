@@ -77,19 +77,30 @@ def precision(
     method: str,
     tolerance: float,
     meat: Array | None = None,
-    hessian: Array | None = None,
+    last_pass: information.Louis | None = None,
+    runaway: Array | None = None,
 ) -> Precision:
     """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0.
 
-    The sandwich's `meat`, and the `hessian` by the parameters, are computed unless they are given.
+    The sandwich's `meat`, and the derivatives of a `last_pass`, are computed unless they are given. Parameters
+    are also held in the `runaway` directions (parameters, directions), along which they are heading for infinity.
     """
     rows, held, identity = np.arange(len(theta)), chart.room(theta) == 0, np.eye(chart.kept.shape[1])
     arguments = theta, chart.kept, chart.dropped
+    stiffness: Array | float = 0.0
+    if runaway is not None:
+        directions, last_pass = chart.reduce(runaway.T[None]), None
+        stiffness, method = (
+            problem.subjects * directions.mT @ directions,
+            method if method == "sandwich" else "information",
+        )
     if method == "sem":
         complete, rate = problem.run(_differentiated, rows, *arguments)
+    elif last_pass is not None and method != "sem_iterative":
+        complete = chart.reduce_twice(last_pass.complete)
     else:
         complete = complete_information(problem, theta, chart)
-    complete = masked(complete, held)
+    complete = masked(complete + stiffness, held)
     whitening = inverse_root(complete)
     complete_covariance = whitening @ whitening.mT
     if method == "sem_iterative":
@@ -99,10 +110,10 @@ def precision(
     elif method != "sem":
         hessian = (
             information.in_chart(problem, theta, rows, chart).hessian
-            if hessian is None
-            else chart.reduce_twice(hessian)
+            if last_pass is None
+            else chart.reduce_twice(last_pass.hessian)
         )
-        rate = identity - masked(-hessian, held) @ complete_covariance
+        rate = identity - masked(stiffness - hessian, held) @ complete_covariance
     rate = masked(rate, held) - held[:, None] * identity
     observed = whitening.mT @ (identity - rate) @ complete @ whitening
     usable = np.isfinite(observed).all(axis=(1, 2))

@@ -13,6 +13,7 @@ from emdx import peers
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.data.covariates import Covariate
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.blocks import Block
@@ -35,9 +36,10 @@ _NAMES = {
     "fi": "full imputation",
     "msi": "mean score imputation",
     "ipw": "inverse probability weighting",
-    "dr": "doubly robust",
+    "dr": "doubly robust weighting",
     "naive": "the verified alone",
 }
+_SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,17 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
     return Account(
         title=f"Test accuracy adjusted for covariates ({_NAMES[method.name]})",
         model=f"{method.name}{formula}",
+        method=(
+            f"Accuracy was estimated by {_NAMES[method.name]}{_SOURCES.get(method.name, ' (Alonzo and Pepe, 2005)')}"
+            + (
+                f", from logistic models in the test results and {method.covariates}"
+                if method.covariates and solution.evidence.model.logits
+                else ""
+            )
+            + (f", with verification modelled in {method.propensity}" if method.propensity else "")
+            + ". Standard errors are the sandwich of the stacked estimating equations"
+            + ("." if design.study.clusters is None else ", summed by cluster.")
+        ),
         assumptions=(
             "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
             "The gold standard makes no errors.",
@@ -249,8 +262,8 @@ class Adjusted(Analysis):
         return self.evidence if self.method.name == "ml" else self._refitted("ml")
 
     @property
-    def covariates(self) -> list[str]:
-        return [covariate.name for covariate in self.design.reader.covariates]
+    def covariates(self) -> dict[str, Covariate]:
+        return {covariate.name: covariate for covariate in self.design.reader.covariates}
 
     def at(self, table: Table) -> Evidence:
         return self._conditional.moved(self.design.at(table))

@@ -60,7 +60,9 @@ class AdjustedDesign:
         names = [
             f"{study.names[t]}" + f"[T.{study.tests[t].labels[level]}]" * (study.sizes[t] > 2) for t, level in levels
         ]
-        return cls(study, reader, designs, patterns, effects, tuple(names), probability), frame
+        return cls(
+            study, reader.summarised(frame, study.row_counts), designs, patterns, effects, tuple(names), probability
+        ), frame
 
     def logit(self, name: str) -> Logit:
         own = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")

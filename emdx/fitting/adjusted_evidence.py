@@ -48,7 +48,7 @@ class AdjustedEvidence(Evidence):
             return replace(self, joint=self._table(found), root=root * np.nan)
         # The pass has given one more Newton step for nothing. Under separation that is long, and not worth taking.
         step = bread[:, :size] @ found.gradient[0]
-        step *= np.abs(step[:size]).max(initial=0) < 1e-5
+        step *= np.abs(step[:size]).max(initial=0) < 1e-4
         return replace(
             self,
             theta=self.theta + step[:size],
@@ -107,4 +107,4 @@ def settled(found: Summary, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
     finite = np.isfinite(found.information).all(axis=(1, 2)) & np.isfinite(found.table).all(axis=1)
     step = np.linalg.solve(_ridged(np.nan_to_num(found.information)), np.nan_to_num(found.gradient)[..., None])[..., 0]
-    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-12 * rows.subjects)
+    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-10 * rows.subjects)

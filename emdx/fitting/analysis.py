@@ -18,10 +18,12 @@ from emdx.inference.evidence import Evidence
 from emdx.report.overview import Account
 
 if TYPE_CHECKING:
+    from emdx.data.covariates import Covariate
     from emdx.fitting.checking import Checker
     from emdx.fitting.tables import Options
 
 MAX_AUTO_PROFILED = 60
+_NO_RATIOS = "A sensitivity analysis needs a fit by fit_verification with one test and no covariates."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +43,7 @@ class Analysis(ABC):
         """P(state given all that is known) for each row of new data, or of the data that were fitted."""
 
     @property
-    def covariates(self) -> list[str]:
+    def covariates(self) -> dict[str, "Covariate"]:
         """The columns that `at` needs."""
         raise DataError("at= needs a fit with a formula, and this one has none. Leave it out.")
 
@@ -58,7 +60,11 @@ class Analysis(ABC):
         raise DataError("This fit has no formula, and so no coefficients. Use estimates().")
 
     def over_ratios(self, ratios: Any, measures: Any, options: "Options") -> pd.DataFrame:
-        raise DataError("A sensitivity analysis needs a fit by fit_verification with one test and no covariates.")
+        raise DataError(_NO_RATIOS)
+
+    def ratio_grid(self) -> tuple[Array, float]:
+        """Verification ratios to try after a negative result, and the fit's own after a positive."""
+        raise DataError(_NO_RATIOS)
 
     def checker(self) -> "Checker":
         raise DataError(

@@ -1,6 +1,7 @@
 """From the maximum of a latent-state model to its `Fit`: standard errors, warnings, and an account in words."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -18,6 +19,13 @@ from emdx.fitting.specification import Specification
 from emdx.phrases import counted, listing
 from emdx.report.overview import Account
 
+_VARIANCES = {
+    "sem": ("SEM", " (Meng and Rubin, 1991)"),
+    "sem_iterative": ("iterative SEM", " (Meng and Rubin, 1991)"),
+    "information": ("the observed information", " (Louis, 1982)"),
+    "sandwich": ("the sandwich", ""),
+}
+
 
 def conclude(
     evidence: Fitted,
@@ -25,7 +33,7 @@ def conclude(
     variance: str,
     analysis: Callable[..., Analysis],
     warnings: Sequence[FitWarning],
-    formulas: Collection[str],
+    formulas: Mapping[str, Any],
     devices: tuple[str, ...],
 ) -> Fit:
     specification, model, study = evidence.specification, evidence.model, evidence.specification.study
@@ -41,7 +49,7 @@ def conclude(
         variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
     if converged:
         evidence, precision = evidence.with_precision(
-            variance, found.hessian[0] if (evidence.theta == found.theta[0]).all() else None
+            variance, found.last_pass[0] if (evidence.theta == found.theta[0]).all() else None
         )
         roles = [model.roles[index] for index in evidence.chart().kept[0]]
         sem = precision.report(
@@ -74,7 +82,9 @@ def conclude(
         evidence=evidence,
         interval="profile" if profiled else "logit",
         standard=specification.standard,
-        account=_account(specification, _notes(evidence, found, reached, loglik, n_params, sem, variance), formulas),
+        account=_account(
+            specification, _notes(evidence, found, reached, loglik, n_params, sem, variance), formulas, variance
+        ),
         control=evidence.control,
     )
     history = tuple((found.history[0][np.isfinite(found.history[0])] - offset).tolist())
@@ -105,16 +115,30 @@ def _notes(
     )
     if sem is None:
         return (course,)
-    method = {
-        "sem": "SEM",
-        "sem_iterative": "iterative SEM",
-        "information": "Louis's observed information",
-        "sandwich": "the sandwich, which only Wald and logit intervals use",
-    }[variance]
-    return (f"{course} Standard errors by {method}. Up to {sem.fraction_missing:.0%} of the information is missing.",)
+    caveat = ", which only Wald and logit intervals use" * (variance == "sandwich")
+    missing = f"Up to {sem.fraction_missing:.0%} of the information is missing."
+    return (f"{course} Standard errors by {_VARIANCES[variance][0]}{caveat}. {missing}",)
 
 
-def _account(specification: Specification, notes: tuple[str, ...], formulas: Collection[str]) -> Account:
+def _method(specification: Specification, formulas: Mapping[str, Any], variance: str) -> str:
+    study, (errors, source) = specification.study, _VARIANCES[variance]
+    features = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(study.grouping)
+    features += ["a Gaussian random effect (Qu et al., 1996)"] * bool(specification.random)
+    features += [
+        f"{key} modelled in {text}" + " and the true state (Kosinski and Barnhart, 2003)" * (key == "selection")
+        for key, text in formulas.items()
+    ]
+    return (
+        f"A model with {study.states} true states{f' and {listing(features)}' if features else ''} was fitted by "
+        "maximum "
+        "likelihood with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data. "
+        f"Standard errors are from {errors}{source}{'' if study.clusters is None else ', summed by cluster'}."
+    )
+
+
+def _account(
+    specification: Specification, notes: tuple[str, ...], formulas: Mapping[str, Any], variance: str
+) -> Account:
     study = specification.study
     blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
     assumptions = ["The gold standard makes no errors."] if study.truth else []
@@ -150,6 +174,7 @@ def _account(specification: Specification, notes: tuple[str, ...], formulas: Col
         title="Test accuracy with the true state as missing data (EM)",
         model=f"{study.states} states, {dependence}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
+        method=_method(specification, formulas, variance),
         assumptions=tuple(assumptions),
         notes=notes,
     )

@@ -16,7 +16,6 @@ from emdx.engine import information
 from emdx.engine.blocks import Blocks
 from emdx.engine.custom import CustomModel
 from emdx.engine.em import Status, run_em
-from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import VARIANCES, Sem, precision
 from emdx.errors import DataError, FitWarning, issue
@@ -122,7 +121,7 @@ def _plain(leaf: jax.Array) -> Any:
     return np.array(leaf)[()]
 
 
-def _is_maximum(found: Derivatives) -> bool:
+def _is_maximum(found: information.Louis) -> bool:
     """No direction curves upward, and the top is within a thousandth of a standard error."""
     if not (np.isfinite(found.hessian).all() and np.isfinite(found.gradient).all()):
         return False

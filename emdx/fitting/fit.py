@@ -1,13 +1,16 @@
 """The result of every `fit_*` function. It only checks arguments and passes the work on."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import log
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
 from emdx.data.table import as_table
 from emdx.errors import FitWarning, issue
@@ -18,6 +21,8 @@ from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from emdx.engine.sem import Sem
 
 FEW_CLUSTERS = 30
@@ -57,6 +62,8 @@ class Fit:
     starts: int = 0
     starts_at_best: int = 0
     devices: tuple[str, ...] = ("cpu:0",)
+    _call: str = ""
+    _source: Any = None
 
     @property
     def aic(self) -> float:
@@ -227,7 +234,7 @@ class Fit:
         0  0.667  0.333
         1  0.122  0.878
         """
-        table = None if data is None else as_table(data)
+        table = None if data is None else as_table(data, self._analysis.study.names)
         risks = self._analysis.risks(table)
         if blank := int(np.isnan(risks[:, 0]).sum()):
             message = f"The fit says nothing about the results in {counted(blank, 'row')}, whose risks are left blank."
@@ -288,6 +295,52 @@ class Fit:
         """
         return text.render(self._overview(measures, options))
 
+    def plot(
+        self, kind: str = "forest", *, ax: Any = None, measures: Any = None, covariate: Any = None, **options: Any
+    ) -> "Figure":
+        """Draw on `ax`, or on a new figure, and return the figure. `options` are those of `estimates`.
+
+        Args:
+            kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
+                "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
+                (likelihoods), "convergence" (of EM), "residuals" (correlations) or "covariate".
+            ax: Matplotlib axes.
+            measures: What to show.
+            covariate: For "covariate", the one to vary; by default the first. The others are held at their median
+                or commonest value, or as `at` says.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.plot("predictive").axes[0].get_xlabel()
+        'Prevalence'
+        """
+        from emdx.fitting.pictures import KINDS
+        from emdx.report.plots import on_axes
+
+        one_of("kind", kind, KINDS)
+        if kind != "covariate":
+            refuse_unused("unless kind is 'covariate'", covariate=covariate)
+        if kind in ("flow", "convergence", "residuals"):
+            refuse_unused(f"on a {kind} plot", measures=measures, **options)
+        picture = KINDS[kind](self, measures, Options.of(options), *([] if covariate is None else [covariate]))
+        return on_axes(picture.draw, ax, picture.height, managed=True)
+
+    def report(self, path: str | os.PathLike[str], measures: Any = None, **options: Any) -> Path:
+        """Write one self-contained HTML file: data, estimates, plots, warnings, methods, and the call that made them.
+
+        It takes the arguments of `estimates`, and returns the path.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/scan.html").name
+        'scan.html'
+        """
+        from emdx.fitting.reporting import write_report
+
+        return write_report(self, path, measures, options, {})
+
     def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:
         """The fit as strict JSON values, with null for what is blank or infinite.
 
@@ -312,16 +365,13 @@ class Fit:
 
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
         analysis, given = self._analysis, Options.of(options)
-        table = tables.estimates(analysis, measures, given)
-        checked = analysis.standard[analysis.study.counts > 0] != MISSING
-        corrected = checked.any() and not (checked.all() and analysis.study.verified == analysis.study.subjects)
-        if corrected and given.at is None and given.prevalence is None:
-            quantities = analysis.catalogue.quantities(measures, given.checked_losses())
-            table["verified_only"] = tables.verified_only(analysis, quantities)
-        warnings = records.warnings(self.warnings) + table.attrs["warnings"]
-        return overview.of(
-            analysis.account, analysis.study, analysis.standard, table, given.level, given.prevalence, warnings
-        )
+        table = tables.with_verified_only(analysis, measures, given)
+        return [
+            overview.Heading(analysis.account.title),
+            *overview.who(analysis.study, analysis.standard),
+            *overview.findings(analysis.account, table, given.level, given.prevalence),
+            *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
+        ]
 
     def __str__(self) -> str:
         return self.summary()
@@ -344,6 +394,6 @@ def finished(analysis: Analysis, loglik: float, n_params: int, warnings: Iterabl
             "intervals too short."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    fit = Fit(analysis, loglik, n_params, tuple(warnings), **details)
+    fit = Fit(analysis, loglik, n_params, (*analysis.study.cautions, *warnings), **details)
     issue(fit.warnings)
     return fit

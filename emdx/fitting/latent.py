@@ -21,11 +21,13 @@ from emdx.fitting.checking import Checker
 from emdx.fitting.conclusion import conclude
 from emdx.fitting.fit import Fit
 from emdx.fitting.likelihood_fit import LatentEvidence
+from emdx.fitting.provenance import recorded
 from emdx.fitting.specification import Specification, read_known
 from emdx.models.patterns import Patterns, log_states
 from emdx.progress import progress
 
 
+@recorded
 def fit_latent(
     data: Any,
     tests: Any,
@@ -44,6 +46,7 @@ def fit_latent(
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     missing: Any = None,
+    sheet: str | int | None = None,
     control: Control | None = None,
 ) -> Fit:
     """Estimate test accuracy by EM when the reference is imperfect, applied to some, or absent.
@@ -52,7 +55,7 @@ def fit_latent(
     random. A model that no amount of such data could determine raises `NotIdentifiedError`.
 
     Args:
-        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
         tests: The columns of test results, a known reference included.
         truth: A column of true states, empty where unknown.
         count: A column that says how many subjects each row stands for.
@@ -69,6 +72,7 @@ def fit_latent(
         cluster: A column, such as patient or herd, within which rows are not independent.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         missing: More spellings of an empty cell.
+        sheet: A workbook's sheet, if several could be meant.
         control: Starts, seed, tolerance and the like.
 
     >>> import emdx
@@ -91,7 +95,7 @@ def fit_latent(
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
     with peers.together():
-        table = as_table(data)
+        table = as_table(data, [*as_list(tests), truth, count], sheet)
         study = read_study(
             table,
             tests,
@@ -115,7 +119,7 @@ def fit_latent(
             )
         diagnostics.require_identified(specification)
         evidence, found = search.without_covariates(specification, control, report)
-        return conclude(evidence, found, variance, Latent, [], (), (devices.default(),))
+        return conclude(evidence, found, variance, Latent, [], {}, (devices.default(),))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

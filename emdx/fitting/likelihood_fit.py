@@ -29,7 +29,7 @@ class Fitted(Evidence):
     """`theta` is (batch, parameters), and `root` times its transpose their covariance.
 
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
-    in the chart's coordinates.
+    in the chart's coordinates. Under separation, `runaway` holds the directions of the infinite coefficients.
     """
 
     specification: Specification
@@ -39,6 +39,7 @@ class Fitted(Evidence):
     root: Array | None = None
     bread: Array | None = None
     usable: Array | bool = True
+    runaway: Array | None = None
 
     @abstractmethod
     def problem(self) -> Problem: ...
@@ -81,10 +82,10 @@ class Fitted(Evidence):
         """Starts just off any boundary, which EM could never leave."""
         return self.model.space.normalised(self.theta + 0.002 * self.model.space.bounded).repeat(copies, axis=0)
 
-    def with_precision(self, method: str, hessian: Array | None = None) -> tuple[Self, Precision]:
+    def with_precision(self, method: str, last_pass: information.Louis | None = None) -> tuple[Self, Precision]:
         chart, problem = self.chart(), self.problem()
         meat = self.meat(problem, chart) if method == "sandwich" else None
-        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat, hessian)
+        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat, last_pass, self.runaway)
         return replace(
             self, root=chart.expand(found.root.mT).mT, bread=found.bread if meat is not None else None
         ), found

@@ -11,6 +11,7 @@ import pandas as pd
 from emdx import peers
 from emdx.arrays import Array, Margin
 from emdx.control import Control
+from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
 from emdx.engine.blocks import Block
@@ -69,8 +70,8 @@ def fit_regression(
     notes = []
     if "selection" in formulas:
         ignoring, (evidence, found) = evidence, _with_selection(design, evidence, report)
-    runaway = _runaway(evidence, found.hessian[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
-    evidence, own = replace(evidence, separated=runaway.size > 0), design.equations(evidence.model)
+    runaway = _runaway(evidence, found.last_pass[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
+    evidence, own = replace(evidence, runaway=runaway if runaway.size else None), design.equations(evidence.model)
 
     def analysis(**common: Any) -> Analysis:
         built = LatentRegression(**common, design=design, runaway=runaway)
@@ -150,13 +151,12 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
         )
 
 
-def _runaway(evidence: RegressionEvidence, hessian: Array | None) -> Array:
+def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
     model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
     coefficient = np.array([role.kind == "coefficient" for role in model.roles])
     own = coefficient[chart.kept[0]]
-    # The complete information is no less than the observed, which may be at hand.
-    if hessian is not None and equations.well_determined(
-        -hessian[0][np.ix_(coefficient, coefficient)], problem.subjects
+    if last_pass is not None and equations.well_determined(
+        last_pass.complete[0][np.ix_(coefficient, coefficient)], problem.subjects
     ):
         return np.zeros((model.space.size, 0))
 
@@ -205,8 +205,8 @@ class LatentRegression(Analysis):
         )
 
     @property
-    def covariates(self) -> list[str]:
-        return [covariate.name for covariate in self.design.outcome_reader.covariates]
+    def covariates(self) -> dict[str, Covariate]:
+        return {covariate.name: covariate for covariate in self.design.outcome_reader.covariates}
 
     def at(self, table: Table) -> Evidence:
         return replace(self.evidence, at=self.design.at(table))

@@ -52,7 +52,7 @@ class RegressionDesign:
                 )
         frame = reader.frame(table, study, study.row_counts)
         designs = {key: Design.learn(own, frame, study.row_counts, own.terms)[0] for key, own in parsed.items()}
-        return cls(specification, reader, designs, shared_slopes), frame
+        return cls(specification, reader.summarised(frame, study.row_counts), designs, shared_slopes), frame
 
     def model(self, nodes: int, selection: bool = True) -> LatentModel:
         specification, states = self.specification, self.specification.study.states

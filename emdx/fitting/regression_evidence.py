@@ -30,7 +30,6 @@ class RegressionEvidence(Fitted):
 
     rows: Rows
     varying_accuracy: bool
-    separated: bool = False
     at: Rows | None = None
     weights: Array | None = None
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
@@ -110,7 +109,7 @@ class RegressionEvidence(Fitted):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         found = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self._asked(margins)))]
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
-        least = 1e-9 if self.separated else 0
+        least = 0 if self.runaway is None else 1e-9
         found = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in found]
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in found]
 
@@ -151,7 +150,7 @@ class RegressionEvidence(Fitted):
             yield replace(batch.ordered(), at=self.at).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = self.root is not None and self.rows.clusters is None and not self.separated
+        possible = self.root is not None and self.rows.clusters is None and self.runaway is None
         return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
 
 

@@ -215,3 +215,12 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
     table, z = analysis.coefficients(), Options(level).request(analysis).z
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
+
+
+def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The estimates, and beside them those of the verified alone if there was anything to correct."""
+    table, study = estimates(analysis, measures, options), analysis.study
+    corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
+    if corrected and options.at is None and options.prevalence is None:
+        table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))
+    return table

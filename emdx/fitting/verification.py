@@ -20,6 +20,7 @@ from emdx.fitting import tables
 from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
 from emdx.fitting.closed_form import ClosedForm
 from emdx.fitting.fit import Fit, finished
+from emdx.fitting.provenance import recorded
 from emdx.fitting.sampling import Sampling
 from emdx.inference.measures import DEFAULT
 from emdx.models import verification as model
@@ -30,6 +31,7 @@ MAX_CELLS = 1_000_000
 FEW_VERIFIED = 5
 
 
+@recorded
 def fit_verification(
     data: Any,
     tests: Any,
@@ -47,6 +49,7 @@ def fit_verification(
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     missing: Any = None,
+    sheet: str | int | None = None,
     control: Control | None = None,
 ) -> Fit:
     """Correct test accuracy when only some subjects got the gold standard.
@@ -55,7 +58,7 @@ def fit_verification(
     on the test results, the strata and the covariates.
 
     Args:
-        data: A path, a pandas, polars or Arrow frame, or a dict of columns.
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
         tests: The columns of test results. Every subject needs all of them.
         truth: The column of true states, empty for the unverified.
         count: A column that says how many subjects each row stands for.
@@ -72,6 +75,7 @@ def fit_verification(
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         missing: More spellings of an empty cell.
+        sheet: A workbook's sheet, if several could be meant.
         control: Settings for iterative work.
 
     >>> import emdx
@@ -85,7 +89,7 @@ def fit_verification(
     if truth is None:
         raise DataError("fit_verification needs truth=, the gold standard's column. With none, use fit_latent.")
     with peers.together():
-        table = as_table(data)
+        table = as_table(data, [*as_list(tests), truth, count], sheet)
         study = read_study(
             table, tests, truth=truth, count=count, groups=strata, cluster=cluster, levels=levels, missing=missing
         )
@@ -271,6 +275,16 @@ def _account(study: Study, ratio: tuple[float, float] | None) -> Account:
     return Account(
         title="Test accuracy corrected for partial verification (closed form)",
         model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
+        method=(
+            "Accuracy was estimated by maximum likelihood in closed form"
+            + (
+                ", with no correction"
+                if study.verified == study.subjects
+                else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
+            )
+            + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
+            + f". Standard errors are from the delta method{'' if study.clusters is None else ', summed by cluster'}."
+        ),
         assumptions=(selection, "The gold standard makes no errors."),
     )
 
@@ -291,6 +305,14 @@ class Verification(Analysis):
         risks[evidence.patterns[~evidence.open]] = (expected / expected.sum(axis=1, keepdims=True))[~evidence.open]
         patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
         return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
+
+    def ratio_grid(self) -> tuple[Array, float]:
+        _checked_ratio(self.study, (1, 1))
+        lows, highs = model.ratio_range(self.evidence.observed[0, self.evidence.patterns % 2 == 0])
+        low, high = max(lows.max(initial=0), 0.05), min(highs.min(initial=np.inf), 20)
+        if high / low < 1.01:
+            raise DataError("Every negative was verified, so there is no ratio to vary. Try plot('forest').")
+        return np.geomspace(low, high, 17), float(self.evidence.ratio[1, 1])
 
     def over_ratios(self, ratios: Any, measures: Any, options: tables.Options) -> pd.DataFrame:
         given = as_list(ratios)

@@ -16,13 +16,17 @@ from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING
 from emdx.engine.blocks import Block, Blocks, total
-from emdx.engine.model import Model, along
+from emdx.engine.model import Model, first_axis_sum
 from emdx.engine.sandwich import products
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit
 
 METHODS = ("ml", "fi", "msi", "ipw", "dr", "naive")
+
+
+def _effects(block: Block) -> jax.Array:
+    return block["effects"] @ logit.one_hot(block["pattern"], block["effects"].shape[1])
 
 
 class Logit(NamedTuple):
@@ -38,7 +42,7 @@ class Logit(NamedTuple):
         return (self.outcomes - 1) * self.columns
 
     def design(self, block: Block) -> jax.Array:
-        parts = (block[key][:, block["pattern"]] if key == "effects" else block[key] for key in self.designs)
+        parts = (_effects(block) if key == "effects" else block[key] for key in self.designs)
         return logit.with_intercept(*parts)
 
     def observed(self, block: Block) -> jax.Array:
@@ -81,7 +85,7 @@ class Adjustment(Model):
             model.observed(block) * logit.log_chances(own, model.design(block))
             for model, own in self.split(theta).items()
         ]
-        return jnp.concatenate(parts).sum(axis=0, keepdims=True)
+        return sum(map(first_axis_sum, parts), jnp.zeros(()))[None]
 
     def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
         fitted = self.fitted(theta, block)
@@ -93,72 +97,78 @@ class Adjustment(Model):
     def complete_information(self, theta: jax.Array, statistics: Any) -> jax.Array:
         return block_diag(*(information for _, information in statistics))
 
-    def propensity(self, theta: jax.Array, block: Block) -> jax.Array:
-        return block["probability"] if "probability" in block else self.fitted(theta, block)["verification"][1]
-
-    def inverse_weights(self, theta: jax.Array, block: Block) -> jax.Array:
+    def inverse_weights(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
         verified = block["status"] != MISSING
-        return verified / jnp.where(verified, jnp.maximum(self.propensity(theta, block), 1e-100), 1)
+        propensity = block["probability"] if "probability" in block else chances["verification"][1]
+        return verified / jnp.where(verified, jnp.maximum(propensity, 1e-100), 1)
 
-    def state_weights(self, theta: jax.Array, block: Block) -> jax.Array:
+    def state_weights(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
         """How much each row counts toward each state, at its own results: (states, rows)."""
         truth = logit.one_hot(block["status"], self.states)
         if self.method in ("naive", "ipw"):
-            return truth if self.method == "naive" else truth * self.inverse_weights(theta, block)
-        risk = self.fitted(theta, block)["disease"]
+            return truth if self.method == "naive" else truth * self.inverse_weights(chances, block)
+        risk = chances["disease"]
         if self.method == "dr":
-            return risk + self.inverse_weights(theta, block) * (truth - risk)
+            return risk + self.inverse_weights(chances, block) * (truth - risk)
         return jnp.where(block["status"] != MISSING, truth, risk) if self.method == "msi" else risk
 
-    def _every_pattern(self, theta: jax.Array, block: Block) -> jax.Array:
-        """P(results, state | covariates): (patterns, states, rows)."""
+    def _pattern_chances(self, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
+        """P(results | covariates) as (patterns, rows), and P(state | results, covariates) at every pattern."""
         (_, disease), (results, own) = self.split(theta).items()
         edges = np.cumsum([1, len(block["effects"]), len(block["x"])])
         intercept, effects, slopes, interactions = jnp.split(disease, edges, axis=1)
-        eta = (
-            (intercept + effects @ block["effects"]).T[..., None] + slopes @ block["x"] + interactions @ block["xt_all"]
-        )
-        risks = jax.nn.softmax(jnp.pad(eta, [(0, 0), (1, 0), (0, 0)]), axis=1)
-        return logit.chances(own, results.design(block))[:, None] * risks
+        eta = (intercept + effects @ block["effects"]).T[..., None] + slopes @ block["x"]
+        eta = eta + interactions @ block["xt_all"] if interactions.size else eta
+        return logit.chances(own, results.design(block)), logit.from_logits(eta.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def _factors(self, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        """Each row's share of the table (groups, patterns, states) is the outer product of these two."""
+    def _places(self, block: Block) -> jax.Array:
+        """Each row's share of the table (groups, patterns, states) is the outer product of this and `_shares`."""
+        if self.method != "ml":
+            return logit.one_hot(
+                block["group"].astype(np.int32) * self.patterns + block["pattern"], self.groups * self.patterns
+            )
+        return logit.one_hot(block["group"], self.groups) if self.groups > 1 else jnp.ones((1, len(block["group"])))
+
+    def _chances(self, theta: jax.Array, block: Block) -> dict[str, jax.Array]:
+        """What each logit gives to the table, with its outcomes on the axis before the rows."""
         if self.method == "ml":
-            place, weights = block["group"], self._every_pattern(theta, block).reshape(self.patterns * self.states, -1)
-            return logit.one_hot(place, self.groups), weights
-        place = block["group"].astype(np.int32) * self.patterns + block["pattern"]
-        return logit.one_hot(place, self.groups * self.patterns), self.state_weights(theta, block)
+            return dict(zip(("results", "disease"), self._pattern_chances(theta, block), strict=True))
+        return self.fitted(theta, block)
+
+    def _shares(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
+        if self.method == "ml":
+            return (chances["results"][:, None] * chances["disease"]).reshape(self.patterns * self.states, -1)
+        return self.state_weights(chances, block)
 
     def table(self, theta: jax.Array, block: Block, weights: jax.Array) -> jax.Array:
-        places, shares = self._factors(theta, block)
-        return ((weights * places) @ shares.T).ravel()
+        return ((weights * self._places(block)) @ self._shares(self._chances(theta, block), block).T).ravel()
 
     def table_slopes(self, theta: jax.Array, block: Block, weights: jax.Array) -> jax.Array:
-        """The table's derivatives: JAX gives each row's by a logit's intercept, and the design does the rest."""
-        places, slopes = weights * self._factors(theta, block)[0], []
-        for model, index in self.split(np.arange(len(theta))).items():
-            steps = np.eye(len(theta))[index[:, 0]]
-            moves = along(lambda at: self._factors(at, block)[1], theta, jnp.asarray(steps))[1]
-            moves = (places[:, None, None] * moves.swapaxes(0, 1)).reshape(-1, len(index), len(weights))
-            if self.method == "ml" and model.name == "disease":
-                slopes.append(self._by_pattern(moves, block))
-            else:
-                slopes.append((moves.reshape(-1, len(weights)) @ model.design(block).T).reshape(len(moves), -1))
+        """JAX differentiates each row's shares by its chances; the logits and their designs do the rest."""
+        chances, places = self._chances(theta, block), weights * self._places(block)
+        still, slopes = jax.tree.map(jnp.zeros_like, chances), []
+        for model in self.logits:
+            for outcome in range(1, model.outcomes):
+                change = still | {model.name: logit.change(chances[model.name], outcome)}
+                moves = jax.jvp(lambda own: self._shares(own, block), (chances,), (change,))[1]
+                moves = (places[:, None] * moves).reshape(-1, len(weights))
+                everywhere = self.method == "ml" and model.name == "disease"
+                slopes.append(self._by_pattern(moves, block) if everywhere else moves @ model.design(block).T)
         return jnp.concatenate(slopes, axis=1)
 
     def _by_pattern(self, moves: jax.Array, block: Block) -> jax.Array:
         """Maximum likelihood uses the disease model at every pattern, each with its own design."""
-        moves = moves.reshape(self.groups, self.patterns, -1, moves.shape[-1])
-        intercept, slopes = jnp.split(moves @ logit.with_intercept(block["x"]).T, [1], axis=-1)
-        interactions = jnp.einsum("gpcr,pjr->gpcj", moves, block["xt_all"])
-        whole = jnp.concatenate([intercept, intercept * block["effects"].T[:, None], slopes, interactions], axis=-1)
-        return whole.reshape(self.groups * self.patterns * self.states, -1)
+        shape = self.groups, self.patterns, self.states, -1
+        intercept, slopes = jnp.split((moves @ logit.with_intercept(block["x"]).T).reshape(shape), [1], axis=-1)
+        parts = [intercept, intercept * block["effects"].T[:, None], slopes]
+        parts += [jnp.einsum("gpsr,pjr->gpsj", moves.reshape(shape), block["xt_all"])] if block["xt_all"].size else []
+        return jnp.concatenate(parts, axis=-1).reshape(len(moves), -1)
 
     def estimating_functions(self, block: Block, theta: jax.Array) -> jax.Array:
         """Each row's scores in the logits, stacked on its share of the table."""
-        fitted, (places, shares) = self.fitted(theta, block), self._factors(theta, block)
+        fitted, shares = self.fitted(theta, block), self._shares(self._chances(theta, block), block)
         scores = [logit.scores(fitted[model.name], model.design(block), model.observed(block)) for model in self.logits]
-        return jnp.concatenate([*scores, (places[:, None] * shares).reshape(-1, shares.shape[1])])
+        return jnp.concatenate([*scores, (self._places(block)[:, None] * shares).reshape(-1, shares.shape[1])])
 
 
 class Summary(NamedTuple):
@@ -176,11 +186,15 @@ class Summary(NamedTuple):
 def summarise(model: Adjustment, blocks: Blocks, theta: jax.Array, slopes: bool) -> Summary:
     def one(block: Block, weights: jax.Array) -> Summary:
         statistics = model.statistics(theta, block, weights)
-        inverse = model.inverse_weights(theta, block) if model.method in ("ipw", "dr") else jnp.zeros(len(weights))
+        inverse = (
+            model.inverse_weights(model.fitted(theta, block), block)
+            if model.method in ("ipw", "dr")
+            else jnp.zeros(len(weights))
+        )
         return Summary(
             model.table(theta, block, weights),
             model.table_slopes(theta, block, weights) if slopes and model.logits else None,
-            (weights * model.log_joint(theta, block)).sum() if model.logits else 0.0,
+            (weights * model.log_joint(theta, block)).sum() if model.method == "ml" else jnp.zeros(()),
             jnp.concatenate([jnp.zeros(0), *(gradient for gradient, _ in statistics)]),
             model.complete_information(theta, statistics) if model.logits else jnp.zeros((0, 0)),
             jnp.stack([weights @ inverse, weights @ inverse**2]),

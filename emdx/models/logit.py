@@ -6,7 +6,7 @@ Coefficients are (outcomes - 1, columns), a design is (columns, rows), and count
 import jax
 import jax.numpy as jnp
 
-from emdx.engine.model import posterior
+from emdx.engine.model import first_axis_sum, posterior
 
 
 def with_intercept(*columns: jax.Array) -> jax.Array:
@@ -23,7 +23,19 @@ def log_chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
 
 
 def chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
-    return posterior(predictors(coefficients, design))[1]
+    return from_logits(coefficients @ design)
+
+
+def from_logits(eta: jax.Array) -> jax.Array:
+    """Chances, along the first axis. The cap spares a pass for the maximum, and no fit has a logit near it."""
+    odds = jnp.exp(jnp.clip(eta, -300, 300))
+    reference = 1 / (1 + first_axis_sum(odds))
+    return jnp.concatenate([reference[None], odds * reference])
+
+
+def change(chances: jax.Array, outcome: int) -> jax.Array:
+    """The derivative of chances (..., outcomes, rows) by one outcome's logit."""
+    return chances * (jnp.eye(chances.shape[-2])[:, outcome, None] - chances[..., outcome, None, :])
 
 
 def one_hot(codes: jax.Array, size: int) -> jax.Array:
@@ -33,12 +45,12 @@ def one_hot(codes: jax.Array, size: int) -> jax.Array:
 
 def scores(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> jax.Array:
     """Each row's gradient: (coefficients, rows)."""
-    return ((counts - counts.sum(axis=0) * fitted)[1:, None] * design).reshape(-1, design.shape[1])
+    return ((counts - first_axis_sum(counts) * fitted)[1:, None] * design).reshape(-1, design.shape[1])
 
 
 def newton_terms(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The gradient and the information, given the fitted chances."""
-    trials, others = counts.sum(axis=0), len(fitted) - 1
+    trials, others = first_axis_sum(counts), len(fitted) - 1
     gradient = ((counts - trials * fitted)[1:] @ design.T).ravel()
     if others == 1:
         return gradient, (trials * fitted[0] * fitted[1] * design) @ design.T

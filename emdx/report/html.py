@@ -1,33 +1,41 @@
-"""Blocks as an HTML fragment, for notebooks."""
+"""Blocks as HTML: a fragment for notebooks, or a whole report. The templates escape all text."""
 
+import base64
+import io
 from collections.abc import Iterable, Sequence
-from html import escape
+from functools import cache
+from typing import Any
 
-from emdx.report.overview import Block, Grid, Heading
+from emdx.report.overview import Block
+
+
+@cache
+def _templates() -> Any:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("emdx.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
 
 
 def render(blocks: Iterable[Block]) -> str:
+    body = _templates().get_template("blocks.html").module.show(blocks)
     # The class keeps a notebook from reading dollar signs in users' text as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(map(_block, blocks))}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _block(block: Block) -> str:
-    if isinstance(block, Heading):
-        return f"<h4>{escape(block.text)}</h4>"
-    if isinstance(block, Grid):
-        body = "".join(_row(row, "td", block) for row in block.rows)
-        return f"<table><thead>{_row(block.header, 'th', block)}</thead><tbody>{body}</tbody></table>"
-    return f"<p>{f'<b>{escape(block.label)}:</b> ' if block.label else ''}{escape(block.text)}</p>"
+def page(figures: Sequence[tuple[Any, str]], **content: Any) -> str:
+    pictures = [(_data_address(figure), caption) for figure, caption in figures]
+    return _templates().get_template("report.html").render(figures=pictures, **content)
 
 
-def _row(cells: Sequence[str], tag: str, grid: Grid) -> str:
-    if len(cells) == 1:
-        return f'<tr><th colspan="{len(grid.header)}" style="text-align:left">{escape(cells[0])}</th></tr>'
-    sides = ["left" if i < grid.words else "right" for i in range(len(cells))]
-    return (
-        "<tr>"
-        + "".join(
-            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in zip(cells, sides, strict=True)
-        )
-        + "</tr>"
-    )
+def _data_address(figure: Any) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -13,15 +13,24 @@ from emdx.data.labels import Coding
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
 
+INTERVALS = {
+    "profile": "profile likelihood",
+    "logit": "Wald's method on the logit or log scale",
+    "wald": "Wald's method",
+    "bootstrap": "percentile bootstrap",
+    "wilson": "Wilson's method",
+    "exact": "the Clopper-Pearson method",
+}
 _MOST_TESTS = 12
 
 
 @dataclass(frozen=True)
 class Account:
-    """A fit in words: `model` names it in a few, and `notes` say how the fitting went."""
+    """A fit in words: `model` names it in a few, `method` is for a paper, and `notes` say how the fitting went."""
 
     title: str
     model: str
+    method: str
     assumptions: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
@@ -46,24 +55,13 @@ class Grid(NamedTuple):
 Block: TypeAlias = Heading | Paragraph | Grid
 
 
-def of(
-    account: Account,
-    study: Study,
-    standard: Array,
-    estimates: pd.DataFrame,
-    level: float,
-    prevalence: Any,
-    warnings: Sequence[Mapping[str, str]],
-) -> list[Block]:
+def findings(account: Account, estimates: pd.DataFrame, level: float, prevalence: Any) -> list[Block]:
     outside = " in ".join(f"{number:g}" for number in as_list(prevalence))
     return [
-        Heading(account.title),
-        *_who(study, standard),
         Paragraph(" ".join(account.assumptions), "Assumed"),
         *([Paragraph(f"The estimates are for an outside prevalence of {outside}.")] if outside else []),
         *results(estimates, level),
         *map(Paragraph, account.notes),
-        *cautions(warnings),
     ]
 
 
@@ -77,7 +75,7 @@ def _meaning(coding: Coding, level: int, states: int) -> str:
     return ("negative", "positive")[level] if coding.pointing == 2 else f"state {level}" if states > 2 else ""
 
 
-def _who(study: Study, standard: Array) -> Iterator[Block]:
+def who(study: Study, standard: Array) -> Iterator[Block]:
     verified = study.counts * (standard != MISSING)
     words = counted(study.subjects, "subject")
     if study.grouping:
@@ -139,6 +137,12 @@ def _decimals(row: Mapping[str, Any]) -> int:
     return min(6, max(3, ceil(-log10(reach)))) if reach is not None and 0 < reach < 1 else 3
 
 
+def row_label(row: Mapping[str, Any]) -> str:
+    return row["measure"] + "".join(
+        f", {key} {row[key]}" for key in ("state", "result", "group") if row[key] is not None
+    )
+
+
 def results(table: pd.DataFrame, level: float | None) -> list[Block]:
     """Any table of estimates, comparisons or bounds, under a heading for each test."""
     settings = list(table.columns[: table.columns.get_loc("measure")])
@@ -152,18 +156,12 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
         parts = [f"{name}={row[name]}" for name in settings] + ([] if row["test"] is None else [str(row["test"])])
         if ", ".join(parts) != heading:
             rows.append([heading := ", ".join(parts)])
-        details = "".join(f", {name} {row[name]}" for name in ("state", "result", "group") if row[name] is not None)
-        rows.append([f"{'  ' if heading else ''}{row['measure']}{details}", *(_cell(row, column) for column in shown)])
+        rows.append([f"{'  ' if heading else ''}{row_label(row)}", *(_cell(row, column) for column in shown)])
     methods = [] if level is None else list(table.interval.dropna().unique())
-    names = {
-        "profile": "profile likelihood",
-        "logit": "Wald on the logit or log scale",
-        "wald": "Wald",
-        "wilson": "Wilson",
-    }
-    names |= {"exact": "Clopper-Pearson", "bootstrap": "percentile bootstrap"}
     method = [
-        Paragraph("; on a boundary, ".join(names[m] for m in sorted(methods, key="profile".__eq__)) + ".", "Intervals")
+        Paragraph(
+            "; on a boundary, ".join(INTERVALS[m] for m in sorted(methods, key="profile".__eq__)) + ".", "Intervals"
+        )
     ]
     return [Grid(["", *(optional[column] for column in shown)], rows), *(method if methods else [])]
 

@@ -1,0 +1,100 @@
+"""CSV and its relatives, in whatever encoding and with whatever delimiter they were saved."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from emdx.data import grid
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.source import File
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ",;\t|"
+
+
+def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
+    text = _decode(content, file).removeprefix("\ufeff").removesuffix("\x1a")
+    if "\x00" in text:
+        raise DataError(
+            f"{file.name} is not a CSV, TSV, Excel, Parquet, Stata or SPSS file. Unpack it, or save it as one."
+        )
+    start = text[: 2**20]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(start, candidate, wanted))
+    table = grid.table_of(_records(text, delimiter, file), file, wanted)
+    return replace(table, semicolons=delimiter == ";")
+
+
+def _decode(content: bytes, file: File) -> str:
+    encoding = file.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:4096].count(0) > len(content[:4096]) / 4:
+        encoding = "utf-16-le" if content[1:4096:2].count(0) > content[:4096:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding is not None:
+            raise DataError(
+                f"Cannot read {file.name} as {encoding}: {error}. Name its encoding with --encoding (emdx.File)."
+            ) from None
+    from charset_normalizer import from_bytes
+
+    # A few accents cannot tell the Latin code pages apart, so the commonest goes first if it makes sense.
+    found = from_bytes(content, cp_isolation=["cp1252"]).best() or from_bytes(content).best()
+    return content.decode("cp1252", errors="backslashreplace") if found is None else str(found)
+
+
+def _suitability(text: str, delimiter: str, wanted: Sequence[Any]) -> tuple[int, int, int]:
+    """The wanted columns that it finds, the rows that it cuts as it does the header, and into how many cells."""
+    try:
+        rows = [
+            row for row in islice(_reader(io.StringIO(text, newline=""), delimiter), grid.LOOKAHEAD) if grid.filled(row)
+        ]
+    except csv.Error:
+        return -1, 0, 0
+    header = rows[grid.find_header(rows, wanted)] if rows else []
+    return grid.matches(header, wanted), sum(len(row) == len(header) > 1 for row in rows), len(header)
+
+
+def _reader(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _records(text: str, delimiter: str, file: File) -> Iterator[tuple[int, list[str]]]:
+    ended, line, quoted = False, 0, '"' in text
+
+    def lines() -> Iterator[str]:
+        nonlocal ended
+        yield from io.StringIO(text, newline="")
+        ended = True
+
+    try:
+        for line, row in enumerate(_reader(lines(), delimiter), 1):
+            # Only an open quote makes the reader run out of lines before it has a row.
+            if ended or (quoted and _swallows_rows(row, delimiter)):
+                raise _open_quote(line, file)
+            yield line, row
+    except csv.Error:
+        raise _open_quote(line + 1, file) from None
+
+
+def _swallows_rows(row: Sequence[str], delimiter: str) -> bool:
+    """Whether a cell's later lines are each a whole row, as happens between two stray quotes."""
+    later = ([line for line in cell.splitlines()[1:] if line] for cell in row if len(cell) > len(row))
+    return any(
+        len(lines) > 1 and all(line.count(delimiter) == len(row) - 1 > 0 for line in lines[:-1]) for lines in later
+    )
+
+
+def _open_quote(line: int, file: File) -> DataError:
+    return DataError(
+        f'Row {line} of {file.name} opens a quote (") that takes in the rows after it. Close or remove it.'
+    )

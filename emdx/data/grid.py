@@ -1,0 +1,103 @@
+"""Find the table in a grid of text: below any title, and without its empty rows and columns."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from emdx.data.spelling import fold, tidy
+from emdx.data.table import Table, check_columns
+from emdx.errors import DataError
+from emdx.source import File
+
+LOOKAHEAD = 60
+Record = tuple[int, Sequence[str]]
+_TOTAL = re.compile(r"(grand |gran )?(total(s|es)?|suma?)( general)?:?")
+_FOOTER = "leave out the last rows with --footer 1, or emdx.File(path, footer=1)"
+
+
+def filled(row: Sequence[str]) -> bool:
+    return bool("".join(row).strip())
+
+
+def matches(row: Sequence[str], wanted: Sequence[Any]) -> int:
+    return len({fold(str(name)) for name in wanted}.intersection(map(fold, row)))
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
+    """The first row with the most wanted names and, among those, about the most cells."""
+    found = [matches(row, wanted) for row in rows]
+    cells = [
+        sum(bool(cell.strip()) for cell in row) if own == max(found) else -1
+        for row, own in zip(rows, found, strict=True)
+    ]
+    return next(index for index, count in enumerate(cells) if count >= max(0.7 * max(cells), min(2, max(cells))))
+
+
+def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any]) -> Table:
+    records = (record for record in records if filled(record[1]))
+    start = list(islice(records, 1))
+    check_columns(len(start[0][1]) if start else 0, file.name)
+    start += islice(records, LOOKAHEAD)
+    if not start:
+        raise DataError(f"{file.name} is empty. It needs a header and at least one row.")
+    place = find_header([row for _, row in start], wanted)
+    names = [tidy(name) for name in start[place][1]]
+    check_columns(len(names), file.name)
+    named = max(position for position, name in enumerate(names) if name) + 1
+    body, lines, batches = _without_footer(chain(start[place + 1 :], records), file), [], []
+    while batch := list(islice(body, max(1, 2**20 // len(names)))):
+        lines.append(np.array([line for line, _ in batch]))
+        rows = (row if len(row) == len(names) else _mended(line, row, len(names), named, file) for line, row in batch)
+        batches.append([pa.array(column, pa.string()) for column in zip(*rows, strict=True)])
+    kept = [position for position, name in enumerate(names) if name]
+
+    def fetch(position: int) -> pd.Series:
+        return pd.Series(
+            pd.arrays.ArrowExtensionArray(pa.chunked_array([batch[kept[position]] for batch in batches], pa.string()))
+        )
+
+    numbers = np.concatenate(lines) if lines else np.zeros(0, dtype=int)
+    return Table(
+        [names[position] for position in kept], len(numbers), fetch, numbers, untyped=True, decimal=file.decimal
+    )
+
+
+def _without_footer(records: Iterable[Record], file: File) -> Iterator[Record]:
+    waiting: deque[Record] = deque()
+    before: deque[Sequence[str]] = deque(maxlen=500)
+    for record in records:
+        waiting.append(record)
+        if len(waiting) > file.footer + 1:
+            before.append(waiting[0][1])
+            yield waiting.popleft()
+    if len(waiting) > file.footer:
+        line, row = waiting[0]
+        for position, cell in enumerate(row):
+            # A word that other rows have too is a category, as in a total hip replacement.
+            if is_total(cell) and not any(is_total(other[position]) for other in before if position < len(other)):
+                raise DataError(
+                    f"Row {line} of {file.name} says {cell.strip()!r}, so it looks like totals, not subjects. "
+                    f"Delete it, or {_FOOTER}."
+                )
+        yield line, row
+
+
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(fold(cell)))
+
+
+def _mended(line: int, row: Sequence[str], width: int, named: int, file: File) -> Sequence[str]:
+    """A row may differ from the header only by empty cells beyond its last name."""
+    if len(row) < named or filled(row[named:]):
+        raise DataError(
+            f"Row {line} of {file.name} has {len(row)} cells, and the header {named}, so emdx cannot tell which column "
+            f"each is in. Add the missing delimiters, or put quotes round a value that holds one. If it is a note "
+            f"under the table, {_FOOTER}."
+        )
+    return [*row[:named], *[""] * (width - named)]

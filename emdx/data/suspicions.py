@@ -1,0 +1,46 @@
+"""Tables that can be read, but probably not as their owner meant."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.data.numbers import read_counts
+from emdx.data.spelling import EMPTY_WORDS, fold, key_of, unaccented
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning
+
+_COUNT_NAMES = frozenset(
+    "n count counts freq frequency frecuencia frec recuento conteo cantidad subjects total".split()
+)
+
+
+def refuse_totals(table: Table, tests: Sequence[Any], counts: Array | None) -> None:
+    """A last row with no result, whose count is the sum of the rest."""
+    if counts is not None and len(counts) > 2 and 2 * counts[-1] == counts.sum():
+        last = [key_of(table.column(name).iloc[-1]) for name in tests]
+        if all(key in EMPTY_WORDS or str(key).startswith(("total", "sum")) for key in last):
+            raise DataError(
+                f"The count in {table.locate(table.rows - 1)} is the sum of the others, so it looks like totals, not "
+                "subjects. Delete it, or for a file pass --footer 1 or emdx.File(path, footer=1)."
+            )
+
+
+def forgotten_counts(table: Table, used: Sequence[Any], tabulated: bool) -> Iterator[FitWarning]:
+    """An unused column of whole numbers that is named like counts; or any, if the rows are `tabulated` patterns."""
+    taken = {table.position(name) for name in used}
+    for position, name in enumerate(table.names):
+        if position not in taken and (tabulated or unaccented(fold(str(name))) in _COUNT_NAMES):
+            try:
+                counts = read_counts(table, name)
+            except (DataError, TypeError):
+                continue
+            # Consecutive numbers are an identifier.
+            if counts.max() > 1 and not (np.diff(counts) == 1).all():
+                yield FitWarning(
+                    "unused_counts",
+                    f"Column {name!r} looks like counts, but each of the {table.rows:,} rows was taken as one subject. "
+                    f"If a row stands for that many, pass count={name!r} (--count).",
+                )
+                return

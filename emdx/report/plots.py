@@ -1,0 +1,198 @@
+"""Draw tidy tables on matplotlib axes. Series differ in marker or dash as well as colour, so they survive print."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+
+from emdx.phrases import printable
+from emdx.report.overview import row_label
+
+# Okabe and Ito's palette, without its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_GREY = "#666666"
+
+
+def on_axes(draw: Callable[[Any], object], ax: Any, height: float, managed: bool) -> Figure:
+    """Draw on `ax`, or on a new figure, which pyplot knows of if it is `managed`. Users' text is never mathematics."""
+    with rc_context({"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}):
+        if ax is None and managed:
+            from matplotlib import pyplot
+
+            ax = pyplot.figure(figsize=(6.8, height), layout="constrained").subplots()
+        elif ax is None:
+            ax = Figure(figsize=(6.8, height), layout="constrained").subplots()
+        ax.spines[["top", "right"]].set_visible(False)
+        draw(ax)
+    return ax.get_figure(root=True)
+
+
+def short(text: Any, most: int = 44) -> str:
+    text = printable(str(text))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
+
+
+def _styles() -> Iterator[dict[str, str]]:
+    return ({"color": colour, "linestyle": dash} for colour, dash in zip(cycle(COLOURS), cycle(_DASHES), strict=False))
+
+
+def _legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    # Handles are passed by hand, since matplotlib hides a label that starts with an underscore.
+    handles, labels = zip(*entries, strict=True)
+    columns = 3 if max(map(len, labels)) < 22 else 2
+    ax.legend(handles, labels, frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
+
+
+def _name(row: Any) -> str:
+    return short(row_label(row) if row["test"] is None else f"{row['test']}: {row_label(row)}")
+
+
+def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
+    places, finite = np.arange(len(table)), table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
+    naive = table.get("verified_only", pd.Series(np.nan, table.index)).replace([np.inf, -np.inf], np.nan)
+    low, high = np.nanmin([0, *finite.min(), naive.min()]), np.nanmax([1, *finite.max(), naive.max()])
+    margin = 0.03 * (high - low)
+    ax.hlines(
+        places, table.lower.clip(low - margin), table.upper.clip(upper=high + margin), color=COLOURS[0], linewidth=2
+    )
+    entries = [
+        (ax.plot(finite.estimate, places, "o", color=COLOURS[0], zorder=3)[0], f"Estimate, {100 * level:g}% interval")
+    ]
+    for place in places[np.isinf(table.upper)]:
+        ax.plot(high + margin / 2, place, ">", color=COLOURS[0], clip_on=False)
+    if naive.notna().any():
+        marks = ax.plot(naive, places + 0.22, "D", markerfacecolor="white", color=COLOURS[1], markersize=5)[0]
+        entries.append((marks, "Verified only"))
+    ax.set_yticks(places, [_name(row) for row in table.to_dict("records")])
+    ax.set(xlim=(low - margin, high + margin), ylim=(len(table) - 0.4, -0.6), xlabel="Estimate")
+    ax.grid(axis="x", color="#e5e5e5")
+    ax.set_axisbelow(True)
+    _legend(ax, entries)
+
+
+def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> list[tuple[Any, str]]:
+    """A line with its band for each measure; or points with bars, if `x` holds categories."""
+    names, entries = table.apply(_name, axis=1), []
+    numeric = pd.api.types.is_numeric_dtype(table[x]) and table[x].nunique() > 2
+    for place, (name, style, marker) in enumerate(zip(names.unique(), _styles(), cycle("osD^v"), strict=False)):
+        own = table[names == name]
+        if numeric:
+            ax.fill_between(own[x], own.lower, own.upper, color=style["color"], alpha=0.15, linewidth=0)
+            entries.append((ax.plot(own[x], own.estimate, **style)[0], name))
+        else:
+            spots = np.arange(len(own)) + 0.5 * (place + 0.5) / names.nunique() - 0.25
+            ax.vlines(spots, own.lower, own.upper, color=style["color"])
+            entries.append((ax.plot(spots, own.estimate, marker, color=style["color"])[0], name))
+            ax.set_xticks(np.arange(len(own)), [short(value, 16) for value in own[x]])
+    ax.set(xlabel=short(xlabel, 80), ylabel=ylabel)
+    if table.estimate.dropna().between(0, 1).all():
+        ax.set_ylim(0, 1.02)
+    _legend(ax, entries)
+    return entries
+
+
+def predictive(ax: Any, table: pd.DataFrame, own: float) -> None:
+    entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value")
+    ax.set_xlim(0, 1)
+    _legend(ax, [*entries, (ax.axvline(own, color=_GREY, linewidth=1, linestyle=":"), "This study")])
+
+
+def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
+    label = "After a negative result: how many times as likely the diseased are to be verified"
+    entries = curves(ax, table, "k0", label, "Estimate")
+    for (_, row), style in zip(bounds.iterrows(), _styles(), strict=False):
+        lines = [
+            ax.axhline(row[end], color=style["color"], linewidth=1, linestyle=(0, (1, 2))) for end in ("lower", "upper")
+        ]
+        entries.append((lines[0], f"Bounds on {row.measure}"))
+    entries.append((ax.axvline(1, color=_GREY, linewidth=1), "Missing at random"))
+    ax.set_xscale("log")
+    ax.set_xticks(
+        [
+            tick
+            for tick in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
+            if table.k0.min() <= tick <= table.k0.max()
+        ]
+    )
+    ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    _legend(ax, entries)
+
+
+def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float) -> None:
+    names = table.apply(_name, axis=1)
+    entries = [
+        (ax.plot(table.value[names == name], table.deviance[names == name], **style)[0], name)
+        for name, style in zip(names.unique(), _styles(), strict=False)
+    ]
+    entries.append((ax.axhline(cutoff, color=_GREY, linewidth=1), f"{100 * level:g}% limit"))
+    ax.set(xlabel="Value", ylabel="Twice the fall in log-likelihood", ylim=(0, 2 * cutoff))
+    _legend(ax, entries)
+
+
+def convergence(ax: Any, history: Sequence[float], loglik: float) -> None:
+    floor = 1e-13 * max(1, abs(loglik))
+    ax.plot(
+        np.arange(1, len(history) + 1),
+        np.maximum(loglik - np.array(history), floor),
+        "o-",
+        color=COLOURS[0],
+        markersize=4,
+    )
+    ax.set(yscale="log", xlabel="EM step", ylabel="Log-likelihood below the final value")
+    ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def residuals(ax: Any, table: pd.DataFrame) -> None:
+    places, flagged = np.arange(len(table)), (table.z.abs() > 2).to_numpy()
+    ax.axvline(0, color=_GREY, linewidth=1)
+    ax.hlines(places, 0, table.residual, color=_GREY, linewidth=1)
+    entries = [
+        (ax.plot(table.residual[own], places[own], marker, color=colour)[0], label)
+        for own, marker, colour, label in (
+            (~flagged, "o", COLOURS[0], "Within chance"),
+            (flagged, "s", COLOURS[1], "Score test beyond ±2"),
+        )
+    ]
+    scores = ["" if np.isnan(z) else f"  (z = {z:.1f})" for z in table.z]
+    ax.set_yticks(
+        places,
+        [f"{short(a, 18)} and {short(b, 18)}{z}" for a, b, z in zip(table["first"], table.second, scores, strict=True)],
+    )
+    reach = 1.15 * np.nanmax([0.05, *table.residual.abs()])
+    ax.set(xlim=(-reach, reach), ylim=(len(table) - 0.4, -0.6), xlabel="Observed minus expected correlation")
+    _legend(ax, entries)
+
+
+def flow(ax: Any, total: str, branches: Sequence[tuple[str, str, str]]) -> None:
+    """As in STARD, left to right: all subjects; each result; and for each, the verified and the unverified."""
+
+    def box(x: float, y: float, text: str, colour: str) -> Any:
+        style = {
+            "boxstyle": "round,pad=0.45",
+            "facecolor": "white",
+            "edgecolor": colour,
+            "linestyle": "--" if colour == _GREY else "-",
+        }
+        return ax.text(x, y, text, ha="left", va="center", fontsize=9, bbox=style, zorder=3)
+
+    def link(start: tuple[float, float], bend: float, end: tuple[float, float]) -> None:
+        ax.plot([start[0], bend, bend, end[0]], [start[1], start[1], end[1], end[1]], color=_GREY, linewidth=1)
+
+    middle = (len(branches) - 1) / 2
+    box(0.02, middle, total, "black")
+    for place, (result, verified, unverified) in enumerate(branches):
+        link((0.05, middle), 0.22, (0.27, place))
+        box(0.27, place, result, "black")
+        shown = [(text, colour) for text, colour in ((verified, COLOURS[0]), (unverified, _GREY)) if text]
+        for (text, colour), offset in zip(shown, [0] if len(shown) == 1 else [-0.2, 0.26], strict=False):
+            link((0.3, place), 0.58, (0.63, place + offset))
+            box(0.63, place + offset, text, colour)
+    ax.set(xlim=(0, 1), ylim=(len(branches) - 0.5, -0.5))
+    ax.set_axis_off()

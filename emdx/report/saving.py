@@ -1,0 +1,83 @@
+"""Write files whole or not at all, and never over the input."""
+
+import io
+import os
+import secrets
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from emdx.errors import DataError
+
+TABLE_SUFFIXES = (".csv", ".xlsx")
+
+
+def check_target(path: Any, source: Any) -> Path:
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.parent.is_dir():
+        fault = "it is a folder" if target.is_dir() else "its folder does not exist"
+        raise DataError(f"Cannot write {str(path)!r}: {fault}. Give a file in an existing folder.")
+    if source is not None and target.exists() and _is_input(target, source):
+        raise DataError(f"{str(path)!r} is the input, and would be overwritten. Choose another name.")
+    return target
+
+
+def _is_input(target: Path, source: Any) -> bool:
+    with suppress(OSError, ValueError):
+        if source == "-":
+            return os.path.samestat(os.fstat(sys.stdin.fileno()), target.stat())
+        origin = Path(source).expanduser()
+        return target.samefile(origin) or origin.resolve() in target.resolve().parents
+    return False
+
+
+def write(path: Any, content: bytes, source: Any) -> Path:
+    target = check_target(path, source)
+    # Through a link, to the file that it names.
+    real = target.resolve()
+    if real.exists() and not real.is_file():
+        raise DataError(f"Cannot write {str(path)!r}: it is not an ordinary file. Choose another name.")
+    partial = real.with_name(f".emdx-{secrets.token_hex(6)}")
+    try:
+        with partial.open("xb") as stream:
+            stream.write(content)
+            os.fsync(stream.fileno())
+        os.replace(partial, real)
+    except OSError as error:
+        raise DataError(
+            f"Cannot write {str(path)!r}: {error.strerror}. Close it if it is open, or choose another."
+        ) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+    return target
+
+
+def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
+    """A workbook with a sheet for each table; or CSV, in which a first column tells several tables apart."""
+    if suffix == ".xlsx":
+        book, options = io.BytesIO(), {"strings_to_formulas": False, "strings_to_urls": False}
+        with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
+            for name, table in tables.items():
+                # Even so, xlsxwriter would take {=...} for an array formula.
+                writer.book.add_worksheet(name).add_write_handler(str, _write_text)
+                table.to_excel(writer, sheet_name=name, index=False)
+        return book.getvalue()
+    plain = {name: table.astype(object).map(_inert).rename(columns=_inert) for name, table in tables.items()}
+    whole = pd.concat(plain, names=["table"]).reset_index(level=0) if len(plain) > 1 else next(iter(plain.values()))
+    # The mark makes Excel read accents as UTF-8.
+    return whole.to_csv(index=False).encode("utf-8-sig")
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> Any:
+    return sheet.write_string(row, column, text, style) if text else None
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    dangerous = isinstance(cell, str) and len(cell) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if dangerous else cell
