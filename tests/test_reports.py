@@ -62,7 +62,8 @@ def test_each_plot_draws_the_right_numbers(hepatic, communities, adjusted):
     assert drawn(communities, "residuals").get_yticklabels()[0].get_text().startswith("a and b")
     ages, found = drawn(adjusted, "covariate", at={"site": "east"}).lines[0].get_data()
     assert found[3] == pytest.approx(adjusted.estimates("sensitivity", at={"age": ages[3], "site": "east"}).estimate[0])
-    assert len(drawn(adjusted, "covariate", covariate="site").get_xticks()) == 3
+    sites = drawn(adjusted, "covariate", covariate="site").get_xticklabels()
+    assert [label.get_text() for label in sites] == ["east", "north", "south"]
 
 
 @pytest.mark.parametrize("kind", ["forest", "flow", "predictive", "sensitivity", "profile"])

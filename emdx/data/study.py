@@ -63,6 +63,10 @@ class Study:
     def verified(self) -> int:
         return int(self.counts[self.status != MISSING].sum())
 
+    @property
+    def state_names(self) -> list[str]:
+        return ["healthy", "diseased"] if self.states == 2 else [f"in state {state}" for state in range(self.states)]
+
     def describe(self, results: Sequence[int], group: int) -> str:
         labels = [test.labels[code] if code >= 0 else "blank" for test, code in zip(self.tests, results, strict=True)]
         words = describe(self.names, labels)

@@ -61,9 +61,7 @@ def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
     while len(tests) > 1 and len(np.unique(study.results[study.counts > 0][:, tests], axis=0)) > 9:
         tests.pop()
     patterns, place = np.unique(study.results[:, tests], axis=0, return_inverse=True)
-    states = ["healthy", "diseased"] if study.states == 2 else [f"in state {state}" for state in range(study.states)]
-    if study.truth is None and study.states == 2:
-        states = ["negative", "positive"]
+    states = ["negative", "positive"] if study.truth is None and study.states == 2 else study.state_names
     branches = []
     for index, pattern in list(enumerate(patterns))[::-1]:
         own = place.ravel() == index
@@ -72,7 +70,7 @@ def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
             study.tests[t].labels[code] if code != MISSING else "not done"
             for t, code in zip(tests, pattern, strict=True)
         ]
-        result = "\n".join(
+        result = ("\n" if (standard != MISSING).any() else ",  ").join(
             plots.short(f"{study.names[t]} = {label}", 24) for t, label in zip(tests, labels, strict=True)
         )
         found = ", ".join(f"{count:,.0f} {state}" for count, state in list(zip(seen, states, strict=True))[::-1])
@@ -81,7 +79,11 @@ def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
         if total := study.counts[own].sum():
             branches.append((f"{result}\n{counted(total, 'subject')}", verified, unverified))
     draw = lambda ax: plots.flow(ax, f"Tested\n{study.subjects:,}", branches)  # noqa: E731
-    return Picture(draw, "The flow of subjects, from test results to verification.", 0.3 + 1.0 * len(branches))
+    return Picture(
+        draw,
+        "The flow of subjects, from test results to verification.",
+        0.5 + (1.0 if (standard != MISSING).any() else 0.55) * len(branches),
+    )
 
 
 def predictive(fit: "Fit", measures: Any, options: Options) -> Picture:
@@ -173,7 +175,9 @@ def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> 
         f"Estimates against {name}{f', at {others}' if held else ''}, with pointwise {100 * options.level:g}% "
         "intervals."
     )
-    return Picture(lambda ax: plots.curves(ax, table, table.columns[0], str(name), "Estimate"), caption)
+    return Picture(
+        lambda ax: plots.curves(ax, table, table.columns[list(summaries).index(name)], str(name), "Estimate"), caption
+    )
 
 
 KINDS: dict[str, Callable[..., Picture]] = {

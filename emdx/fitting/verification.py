@@ -237,10 +237,11 @@ def _warnings(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
     empty = np.ones((prod(evidence.shape), study.states), dtype=bool)
     empty[evidence.patterns] = evidence.joint[0] == 0
     if empty.any():
-        cells = [f"state {state} and {_describe(study, pattern)}" for pattern, state in np.argwhere(empty)[:3]]
+        names = study.state_names
+        cells = [f"{names[state]} with {_describe(study, pattern)}" for pattern, state in np.argwhere(empty)[:3]]
         yield FitWarning(
             "boundary",
-            f"No verified subject has {'; or '.join(cells)}{_more(empty.sum() - 3, 'cell')}. That chance is estimated "
+            f"No verified subject is {'; or '.join(cells)}{_more(empty.sum() - 3, 'cell')}. That chance is estimated "
             "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
             "small, because they hold it at 0. Profile intervals allow for this.",
         )

@@ -84,9 +84,10 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         words += f" in {counted(study.clusters.max() + 1, 'cluster')}"
     words += f", {verified.sum():,.0f} verified ({verified.sum() / study.subjects:.1%})." if verified.any() else "."
     if study.truth is not None:
-        names = ("healthy", "diseased") if study.states == 2 else [f"state {i}" for i in range(study.states)]
-        states = ", ".join(f"{label} as {name}" for label, name in zip(study.truth.labels, names, strict=False))
-        words += f" In {study.truth.name}, emdx read {states}."
+        states = ", ".join(
+            f"{label} is {name}" for label, name in zip(study.truth.labels, study.state_names, strict=False)
+        )
+        words += f" In column {study.truth.name}, {states}."
     yield Paragraph(words)
     rows = []
     for test, coding in enumerate(study.tests[:_MOST_TESTS]):

@@ -91,20 +91,18 @@ def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> li
             entries.append((ax.plot(spots, own.estimate, marker, color=style["color"])[0], name))
             ax.set_xticks(np.arange(len(own)), [short(value, 16) for value in own[x]])
     ax.set(xlabel=short(xlabel, 80), ylabel=ylabel)
-    if table.estimate.dropna().between(0, 1).all():
-        ax.set_ylim(0, 1.02)
     _legend(ax, entries)
     return entries
 
 
 def predictive(ax: Any, table: pd.DataFrame, own: float) -> None:
     entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value")
-    ax.set_xlim(0, 1)
+    ax.set(xlim=(0, 1), ylim=(0, 1.02))
     _legend(ax, [*entries, (ax.axvline(own, color=_GREY, linewidth=1, linestyle=":"), "This study")])
 
 
 def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
-    label = "After a negative result: how many times as likely the diseased are to be verified"
+    label = "Chance of being verified after a negative result: diseased over healthy"
     entries = curves(ax, table, "k0", label, "Estimate")
     for (_, row), style in zip(bounds.iterrows(), _styles(), strict=False):
         lines = [
