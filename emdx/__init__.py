@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from emdx.fitting.fit import Fit
     from emdx.fitting.latent import fit_latent
     from emdx.fitting.verification import fit_verification
+    from emdx.planning.design import Design
 
 __version__ = "0.1.0"
 __all__ = [
     "Control",
     "DataError",
+    "Design",
     "EmFit",
     "EmdxError",
     "File",
@@ -41,6 +43,7 @@ __all__ = [
 
 # Loaded on first use, so that a closed-form fit never pays for JAX.
 _HOMES = {
+    "Design": "planning.design",
     "EmFit": "fitting.custom",
     "Fit": "fitting.fit",
     "compare": "fitting.between",

@@ -62,6 +62,7 @@ FORMS = {
     "trailing delimiter": ROWS[0] + "\n" + ",\n".join(ROWS[1:]),
     "spaces": CLEAN.replace(",", " \u00a0, "),
     "quotes": "\n".join(",".join(f'"{cell}"' for cell in row.split(",")) for row in ROWS),
+    "a stray full stop": CLEAN.replace("0,no", "0,no."),
     "capitals": CLEAN.upper(),
     "decomposed": CLEAN.replace("í", "i\u0301"),
     "signs": CLEAN.replace("\n1,", "\n+,").replace("\n0,", "\n-,"),

@@ -38,6 +38,14 @@ class Reader:
                 raise DataError(f"A formula names {name!r}, which {counted(lacking, 'subject')} lack. Leave it out.")
         return self.with_results(frame, study, study.results[study.rows])
 
+    def notes(self) -> tuple[str, ...]:
+        """How the covariates were read."""
+        kinds = [
+            f"{c.name} as {'a number' if c.levels is None else f'categories {quoted(c.levels.values())}'}"
+            for c in self.covariates
+        ]
+        return (f"Read {'; '.join(kinds)}.",) if kinds else ()
+
     def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
         return Reader(
             tuple(covariate.summarised(frame[covariate.name], counts) for covariate in self.covariates), self.tests

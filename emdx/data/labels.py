@@ -103,7 +103,7 @@ def _meaning(key: Label) -> int | None:
 
 
 def _letters(word: str) -> str:
-    return unaccented(word).replace("-", "").replace(" ", "").removesuffix(".")
+    return unaccented(word).replace("-", "").replace(" ", "")
 
 
 def _check_numbers(

@@ -38,7 +38,7 @@ def key_of(value: Any) -> Label:
     if isinstance(value, str):
         text = fold(value)
         if not _NUMBER.fullmatch(text):
-            return text
+            return text[:-1] if text[-2:-1].isalpha() and text.endswith(".") else text
         value = int(text) if text.isdecimal() else float(text.replace(",", "."))
     if value is None or (np.ndim(value) == 0 and pd.isna(value)):
         return ""

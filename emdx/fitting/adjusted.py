@@ -206,7 +206,7 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
             "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
             "The gold standard makes no errors.",
         ),
-        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.",),
+        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.", *design.reader.notes()),
     )
 
 

@@ -22,7 +22,8 @@ from emdx.fitting.conclusion import conclude
 from emdx.fitting.fit import Fit
 from emdx.fitting.likelihood_fit import LatentEvidence
 from emdx.fitting.provenance import recorded
-from emdx.fitting.specification import Specification, read_known
+from emdx.fitting.references import read_known
+from emdx.fitting.specification import Specification
 from emdx.models.patterns import Patterns, log_states
 from emdx.progress import progress
 
@@ -90,25 +91,10 @@ def fit_latent(
     if cluster is not None:
         refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
         variance = "sandwich"
-    matrices = read_known(known, as_list(tests))
-    if states is None and matrices:
-        states = len(next(iter(matrices.values())))
-    sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
-    with peers.together():
-        table = as_table(data, [*as_list(tests), truth, count], sheet)
-        study = read_study(
-            table,
-            tests,
-            truth=truth,
-            count=count,
-            groups=population,
-            cluster=cluster,
-            levels=levels,
-            missing=missing,
-            states=states,
-            sizes=sizes,
-        )
-    specification = Specification.of(study, matrices, dependence)
+    columns = {"truth": truth, "count": count, "groups": population, "cluster": cluster}
+    table, specification = specify(
+        data, tests, known, states, dependence, sheet, levels=levels, missing=missing, **columns
+    )
     given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
     with progress("Fitting", control.progress) as report:
         if formulas := {key: text for key, text in given.items() if text is not None}:
@@ -120,6 +106,26 @@ def fit_latent(
         diagnostics.require_identified(specification)
         evidence, found = search.without_covariates(specification, control, report)
         return conclude(evidence, found, variance, Latent, [], {}, (devices.default(),))
+
+
+def specify(
+    data: Any,
+    tests: Any,
+    known: Any,
+    states: int | None = None,
+    dependence: Any = None,
+    sheet: Any = None,
+    **reading: Any,
+) -> tuple[Table, Specification]:
+    """Read the data, and check the model's arguments against them. `reading` goes to `read_study`."""
+    matrices = read_known(known, as_list(tests))
+    if states is None and matrices:
+        states = len(next(iter(matrices.values())))
+    sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
+    with peers.together():
+        table = as_table(data, [*as_list(tests), reading.get("truth"), reading.get("count")], sheet)
+        study = read_study(table, tests, states=states, sizes=sizes, **reading)
+    return table, Specification.of(study, matrices, dependence)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

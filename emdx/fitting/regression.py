@@ -86,7 +86,7 @@ def fit_regression(
             account=replace(
                 account,
                 model=f"{account.model}; {described}",
-                notes=(f"Formulas: {described}.", *account.notes, *notes),
+                notes=(f"Formulas: {described}.", *design.reader.notes(), *account.notes, *notes),
             ),
         )
 

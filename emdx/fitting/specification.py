@@ -12,6 +12,7 @@ from emdx.arrays import MISSING, Array
 from emdx.data.labels import describe
 from emdx.data.study import Study
 from emdx.errors import DataError
+from emdx.fitting.references import index_of
 from emdx.models.latent import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Part, Role
 from emdx.models.parts.independent import IndependentTests
@@ -19,55 +20,9 @@ from emdx.models.parts.prevalence import Prevalence, Shares
 from emdx.models.parts.random_effect import FORMS, NODES, Loadings, RandomEffect
 from emdx.models.parts.saturated import SaturatedBlock
 from emdx.models.patterns import Patterns
-from emdx.phrases import listing, quoted, suggestion
+from emdx.phrases import listing, quoted
 
 MAX_PARAMETERS = 5_000
-
-
-def read_known(known: Any, tests: Sequence[Any]) -> dict[Any, Array]:
-    """Each reference's accuracy as a (states, results) matrix."""
-    if known is not None and not isinstance(known, Mapping):
-        raise DataError(f"known must map a test to its accuracy, as in {{'reference': (0.95, 0.90)}}, not {known!r}.")
-    for name in known or {}:
-        _index_of(name, tests, "known")
-    return {name: _matrix(name, accuracy) for name, accuracy in (known or {}).items()}
-
-
-def _index_of(name: Any, tests: Sequence[Any], argument: str) -> int:
-    if name not in tests:
-        raise DataError(
-            f"{argument} names {name!r}, which is not one of the tests, "
-            f"{quoted(tests)}.{suggestion(name, tests) or ' Add it to them.'}"
-        )
-    return list(tests).index(name)
-
-
-def _matrix(name: Any, accuracy: Any) -> Array:
-    try:
-        matrix = np.array(accuracy, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if (
-        not (matrix.shape == (2,) or (matrix.ndim == 2 and min(matrix.shape) >= 2))
-        or not ((matrix >= 0) & (matrix <= 1)).all()
-    ):
-        raise DataError(
-            f"known for {name!r} must be (sensitivity, specificity), or a matrix with a row for each state and a "
-            f"column for each result, all between 0 and 1 (0.95, not 95). Got {accuracy!r}."
-        )
-    if matrix.ndim == 1:
-        matrix = np.array([[matrix[1], 1 - matrix[1]], [1 - matrix[0], matrix[0]]])
-    if (off := np.abs(matrix.sum(axis=1) - 1) > 1e-6).any():
-        raise DataError(
-            f"Row {off.argmax()} of known for {name!r} adds up to {matrix.sum(axis=1)[off][0]:g}. Each row is one "
-            "state's chances of each result, and must add up to 1."
-        )
-    if matrix.shape == (2, 2) and matrix.trace() <= 1 + 1e-12:
-        raise DataError(
-            f"The reference {name!r} has sensitivity {matrix[1, 1]:g} and specificity {matrix[0, 0]:g}. They add up "
-            "to 1 or less, so it is no better than chance. Check that these are not its error rates."
-        )
-    return matrix / matrix.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +159,7 @@ def _blocks(dependence: Any, names: Sequence[Any], known: Mapping[int, Array]) -
     listed = as_list(dependence)
     if listed and not any(isinstance(item, list | tuple) for item in listed):
         listed = [listed]
-    blocks = [tuple(sorted(_index_of(name, names, "dependence") for name in as_list(block))) for block in listed]
+    blocks = [tuple(sorted(index_of(name, names, "dependence") for name in as_list(block))) for block in listed]
     members = [test for block in blocks for test in block]
     for test in members:
         if members.count(test) > 1:

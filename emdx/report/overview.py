@@ -183,6 +183,30 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
     return [heading, _plain_grid(table)]
 
 
+def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> Iterator[Block]:
+    """The answers of `emdx plan`."""
+    for name, table in tables.items():
+        yield Heading(f"{name.replace('_', ' ').capitalize()} for {measure}")
+        first = table.iloc[0]
+        if name == "sample_size":
+            yield Paragraph(
+                f"{first.n:,.0f} subjects, which gave {first.achieved:.3f} (Monte Carlo error "
+                f"{first.std_error:.3f}) in "
+                f"simulation. The expected information alone suggested {first.expected:,.0f}."
+            )
+        elif name == "allocation":
+            yield _plain_grid(table.drop(columns="gain"))
+            yield Paragraph(f"Verifying at random would need {first.gain:.2f} times as many subjects.")
+        elif name == "evaluation":
+            yield _plain_grid(table[["test", "n", "truth", "bias", "rmse", "coverage", "width", "failed"]])
+            yield Paragraph(
+                f"From {replicates:,} studies. Coverage has a Monte Carlo error of up to "
+                f"{table.coverage_std_error.max():.3f}."
+            )
+        else:
+            yield _plain_grid(table)
+
+
 def _plain_grid(table: pd.DataFrame) -> Grid:
     def cell(name: Any, value: Any) -> str:
         if "p_value" in str(name):

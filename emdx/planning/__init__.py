@@ -1,0 +1,1 @@
+"""Studies not yet run: simulation, power, sample size, and whom to verify."""

@@ -1,0 +1,148 @@
+"""How many subjects a study needs, and whom among them to verify."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtri
+
+from emdx.arrays import Array
+from emdx.errors import DataError, EmdxError
+from emdx.inference.intervals import Request
+from emdx.inference.quantity import Quantity
+from emdx.planning import scoring
+from emdx.planning.simulator import Simulator
+from emdx.progress import progress
+
+_ROUNDS = 12
+_MOST_SUBJECTS = 10**9
+_MOST_FAILED = 0.05
+
+
+class SampleSize(int):
+    """A number of subjects. `expected` is what the expected information gave; `achieved` is the power or mean width
+    that simulation then confirmed at this number, with its Monte Carlo `std_error`.
+
+    >>> import emdx
+    >>> n = emdx.Design(prevalence=0.5, tests={"a": (0.8, 0.9)}).sample_size("sensitivity", width=0.1, interval="wald")
+    >>> n.expected, n.achieved <= 0.1
+    (492, True)
+    """
+
+    expected: int
+    achieved: float
+    std_error: float
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The best `verification` rates, in the form that `Design` takes, and the variance that they give for one subject.
+
+    `gain` is how many times as many subjects verifying at random would need for the same precision.
+
+    >>> Allocation({0: 0.3, 1: 0.1}, 2.0, 2.5).gain
+    1.25
+    """
+
+    verification: dict[Any, float]
+    variance: float
+    random_variance: float
+
+    @property
+    def gain(self) -> float:
+        """The variance from verifying at random, over that from these rates.
+
+        >>> Allocation({0: 0.3, 1: 0.1}, 2.0, 3.0).gain
+        1.5
+        """
+        return self.random_variance / self.variance
+
+
+def for_width(
+    simulator: Simulator, quantities: Sequence[Quantity], width: float, request: Request, add: float
+) -> SampleSize:
+    def trial(n: int) -> tuple[float, float, float]:
+        found = scoring.evaluate(simulator, quantities, n, request, add)
+        widest = found.loc[found.width.fillna(np.inf).idxmax()]
+        # The mean is over the studies that could be fitted, which is no promise if many could not.
+        failing = found.failed.max() > _MOST_FAILED * request.replicates
+        return (
+            widest.width,
+            widest.width_std_error,
+            max(np.nan_to_num((widest.width / width) ** 2, nan=4), 1.3 * failing),
+        )
+
+    variance = simulator.variances(quantities, simulator.rates[None]).max()
+    return _confirmed(variance * (2 * request.z / width) ** 2, trial)
+
+
+def for_power(simulator: Simulator, quantity: Quantity, power: float, request: Request, add: float) -> SampleSize:
+    effect, needed = simulator.truth([quantity]).item() - (quantity.null or 0), request.z + ndtri(power)
+    if abs(effect) < 1e-9 or power <= 1 - request.level:
+        raise DataError(
+            f"No sample size has that power: {quantity.key} differs from its null value by {round(effect, 9):g} "
+            "in this "
+            "design, and the power must exceed alpha. Assume the least difference that would matter."
+        )
+
+    def trial(n: int) -> tuple[float, float, float]:
+        found = scoring.power(simulator, quantity, n, request, add)
+        return found.power, found.std_error, (needed / max(request.z + ndtri(min(found.power, 1 - 1e-9)), 0.1)) ** 2
+
+    return _confirmed(simulator.variances([quantity], simulator.rates[None]).item() * (needed / effect) ** 2, trial)
+
+
+def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float]]) -> SampleSize:
+    """`trial(n)` gives what n achieves, its error, and by what factor n should change. The least n that passed wins."""
+    n, passed = max(ceil(expected), 4), {}
+    with progress("Confirming by simulation"):
+        for _ in range(_ROUNDS):
+            if n > _MOST_SUBJECTS:
+                raise DataError(f"That needs over {_MOST_SUBJECTS:,} subjects. Ask for less.")
+            achieved, error, factor = trial(n)
+            if factor <= 1:
+                passed[n] = achieved, error
+            # Aim a little past the target, or noise would keep the search just short of it.
+            following = max(ceil(1.015 * n * np.clip(factor, 0.5, 4)), 4)
+            if passed and following >= 0.95 * min(passed):
+                break
+            n = following
+    if not passed:
+        raise EmdxError(
+            f"Simulation had not reached the target by {n:,} subjects. Try more replicates, or verify more."
+        )
+    found = SampleSize(min(passed))
+    found.expected, (found.achieved, found.std_error) = ceil(expected), map(float, passed[found])
+    return found
+
+
+def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: float) -> tuple[Array, float, float]:
+    """The rates, their summed variance, and that of verifying at random.
+
+    In a closed form the variance is a constant plus b / rate for each pattern, whose minimum is Neyman's allocation.
+    Any other model is nearly so, and taking that step again converges.
+    """
+    shares, rates = simulator.joint.sum(axis=1), np.full(len(simulator.joint), fraction)
+    # A pattern that is never verified would leave the study unidentified.
+    floor, history = min(0.01, fraction / 10), []
+    for _ in range(200):
+        variances = simulator.variances(quantities, np.vstack([rates, rates / (1 + 1e-4 * np.eye(len(rates)))])).sum(
+            axis=0
+        )
+        history.append((variances[0], rates))
+        if fraction == 1 or (len(history) > 1 and history[-2][0] - variances[0] < 1e-9 * variances[0]):
+            break
+        worth = np.sqrt(np.maximum(variances[1:] - variances[0], 0) * rates / np.maximum(shares, 1e-300))
+        rates = _spent(worth / max(worth.max(), 1e-300) + 1e-9, shares, fraction, floor)
+    variance, rates = min(history, key=lambda step: step[0])
+    return rates, float(variance), float(history[0][0])
+
+
+def _spent(worth: Array, shares: Array, fraction: float, floor: float) -> Array:
+    def rates(log_scale: float) -> Array:
+        return np.clip(np.exp(log_scale) * worth, floor, 1)
+
+    return rates(brentq(lambda log_scale: shares @ rates(log_scale) - fraction, -50, 50, xtol=1e-13))
