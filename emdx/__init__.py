@@ -9,12 +9,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from emdx import datasets
+from emdx import datasets, priors
 from emdx.control import Control
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
 from emdx.source import File
 
 if TYPE_CHECKING:
+    from emdx.fitting.bayes import fit_bayes
+    from emdx.fitting.bayes_fit import BayesFit
     from emdx.fitting.between import compare, compare_models
     from emdx.fitting.custom import EmFit, fit_em
     from emdx.fitting.fit import Fit
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BayesFit",
     "Control",
     "DataError",
     "Design",
@@ -36,18 +39,22 @@ __all__ = [
     "compare",
     "compare_models",
     "datasets",
+    "fit_bayes",
     "fit_em",
     "fit_latent",
     "fit_verification",
+    "priors",
 ]
 
 # Loaded on first use, so that a closed-form fit never pays for JAX.
 _HOMES = {
+    "BayesFit": "fitting.bayes_fit",
     "Design": "planning.design",
     "EmFit": "fitting.custom",
     "Fit": "fitting.fit",
     "compare": "fitting.between",
     "compare_models": "fitting.between",
+    "fit_bayes": "fitting.bayes",
     "fit_em": "fitting.custom",
     "fit_latent": "fitting.latent",
     "fit_verification": "fitting.verification",

@@ -14,13 +14,14 @@ MISSING = -1
 class Margin(NamedTuple):
     """The table of the true state against some tests, in one group or in all. `shape` starts with the states.
 
-    `source` tells independent samples apart.
+    `source` tells independent samples apart. With an `operator`, the table is of their right and wrong records instead.
     """
 
     tests: tuple[int, ...]
     shape: tuple[int, ...]
     group: int | None = None
     source: int = 0
+    operator: int | None = None
 
 
 def chunks(total: int, cost: int, budget: int = 2**22) -> Iterator[slice]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
+from emdx.arguments import refuse_unused
 from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
 from emdx.cli.output import Extras, Output
 from emdx.control import Control
@@ -142,6 +143,67 @@ def latent(
         lambda: emdx.fit_latent(tests=tests, **data.arguments(), **model, variance=variance, control=control),
         more,
     )
+
+
+@grouped
+def bayes(
+    tests: Tests,
+    data: Input,
+    *,
+    prior: Annotated[
+        list[str] | None,
+        flag("Model", "Beta shapes, as sensitivity:stool=4.44,13.31; repeat for more.", metavar="SPEC"),
+    ] = None,
+    population: Annotated[
+        list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")
+    ] = None,
+    known: Annotated[
+        list[str] | None, flag("Model", "A reference's accuracy, as reference=0.95,0.90.", metavar="SPEC")
+    ] = None,
+    dependence: Annotated[list[str] | None, flag("Model", "Dependent tests, as a,b.", metavar="SPEC")] = None,
+    family: Annotated[
+        str | None, flag("Model", "covariance (the default), correlation, fgm or gumbel.", metavar="NAME")
+    ] = None,
+    operator: Annotated[
+        str | None, flag("Model", "Who recorded each row, with errors of their own.", metavar="COLUMN")
+    ] = None,
+    draws: Annotated[int, flag("Model", "For each of four chains (2000).", metavar="N")] = 2000,
+    check: Annotated[bool, flag("Model", "Add the posterior predictive check.", "--check")] = False,
+    output: Output,
+) -> None:
+    """Estimate accuracy with priors, when the data alone cannot.
+
+    Example:
+
+    emdx dataset strongyloides > worms.csv
+
+    emdx bayes worms.csv --test stool --test serology --count n --prior sensitivity:stool=4.44,13.31
+    """
+    cache_compiled_code()
+    reading = data.arguments()
+    refuse_unused("in a Bayesian fit", cluster=reading.pop("cluster"))
+    priors = {
+        key: numbers("--prior", text)
+        for key, text in assignments("--prior", prior, "sensitivity:stool=4.44,13.31").items()
+    }
+    model: dict[str, Any] = {
+        "population": population,
+        "known": _known(known),
+        "dependence": _dependence(dependence, tests),
+        "family": family,
+    }
+    model |= {
+        "operator": operator,
+        "priors": priors,
+        "draws": draws,
+        "seed": output.seed,
+        "control": Control(progress=not output.no_progress),
+    }
+
+    def more(fit: "Fit") -> Extras:
+        return {"goodness_of_fit": fit.goodness_of_fit, "patterns": fit.patterns} if check else {}
+
+    output.show(data.file, lambda: emdx.fit_bayes(tests=tests, **reading, **model), more)
 
 
 def _known(items: list[str] | None) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,6 +50,10 @@ class Output:
     scale: Annotated[str | None, flag("Results", "Compare by difference (the default) or ratio.", metavar="NAME")] = (
         None
     )
+    combine: Annotated[
+        list[str] | None,
+        flag("Results", "Add a rule over all the tests: parallel, series or a number.", metavar="RULE"),
+    ] = None
     homogeneity: Annotated[bool, flag("Results", "Test that all the tests are equal.", "--homogeneity")] = False
     bounds: Annotated[bool, flag("Results", "Add bounds that assume nothing about verification.", "--bounds")] = False
     bias: Annotated[bool, flag("Results", "Add the bias of the verified-only estimates.", "--bias")] = False
@@ -74,7 +79,9 @@ class Output:
 
     def extras(self, fit: "Fit") -> Extras:
         measures, options = words(self.measure), self.options()
-        of_tests = [name for name in measures or [] if name not in ("prevalence", "covariance")] or None
+        of_tests = [
+            name for name in measures or [] if name not in ("prevalence", "covariance", "operator_error")
+        ] or None
         found: dict[str, Callable[[], pd.DataFrame]] = {}
         if self.compare:
             which = self._pairs()
@@ -83,6 +90,10 @@ class Output:
             )
         else:
             refuse_unused("without --compare", scale=self.scale)
+        for rule in self.combine or []:
+            chosen: dict[str, Any] = {"k": int(rule)} if rule.isdecimal() else {"rule": rule}
+            tests = [test.name for test in fit._analysis.catalogue.reported]
+            found[f"combined_{rule}"] = partial(fit.combine, tests, measures=of_tests, **chosen, **options)
         if self.homogeneity:
             found["homogeneity"] = lambda: fit.homogeneity(*([of_tests] if of_tests else []), losses=options["losses"])
         if self.bounds:

@@ -76,7 +76,8 @@ def plan(
     )
     about: dict[str, Any] = {"test": words([of] if of else None), "losses": numbers("--losses", losses)}
     shared: dict[str, Any] = about | {"interval": interval, "add": add, "replicates": replicates, "seed": seed}
-    precision, testing = shared | {"level": 1 - alpha}, shared | {"alpha": alpha, "null": null}
+    precision: dict[str, Any] = {**shared, "level": 1 - alpha}
+    testing: dict[str, Any] = {**shared, "alpha": alpha, "null": null}
     tested = null is not None or (len(about["test"] or tests) == 2 and measure != "prevalence")
     tables = {}
     if n:

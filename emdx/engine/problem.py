@@ -1,8 +1,6 @@
 """A model with its data: one data set, or a batch that differs only in its weights."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +11,7 @@ from emdx.arrays import Array
 from emdx.engine.blocks import RUN, Blocks
 from emdx.engine.model import Model
 from emdx.engine.runtime import Plan, mapped, plan
+from emdx.engine.threads import in_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Problem:
         return Problem(self.model, blocks, blocks.weights.sum())
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:
-        """`run`, for a function that is a sum over the rows. XLA keeps a loop on one core, so threads use the rest."""
+        """`run`, for a function that is a sum over the rows. Threads share large data."""
         if not self.large:
             return self.run(function, replicate, *varying, **options)
 
@@ -64,11 +63,7 @@ class Problem:
             part = replace(self, blocks=self.blocks.chosen(slice(start, start + RUN)))
             return part.run(function, replicate, *varying, **options)
 
-        pool = ThreadPoolExecutor(os.cpu_count())
-        try:
-            found = list(pool.map(one, range(0, len(self.blocks.weights), RUN)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        found = in_threads(one, range(0, len(self.blocks.weights), RUN))
         return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *found)
 
 

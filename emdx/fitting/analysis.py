@@ -28,7 +28,10 @@ _NO_RATIOS = "A sensitivity analysis needs a fit by fit_verification with one te
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Analysis(ABC):
-    """`interval` is what "auto" means. `standard` is each pattern's state as a naive analysis would take it."""
+    """`interval` is what "auto" means. `standard` is each pattern's state as a naive analysis would take it.
+
+    A Bayesian analysis has some number of `draws`.
+    """
 
     study: Study
     catalogue: Catalogue
@@ -37,6 +40,7 @@ class Analysis(ABC):
     standard: Array
     account: Account
     control: Control
+    draws: int = 0
 
     @abstractmethod
     def risks(self, table: Table | None) -> Array:
@@ -65,6 +69,10 @@ class Analysis(ABC):
     def ratio_grid(self) -> tuple[Array, float]:
         """Verification ratios to try after a negative result, and the fit's own after a positive."""
         raise DataError(_NO_RATIOS)
+
+    def chains(self) -> tuple[pd.DataFrame, Array]:
+        """A row for each unknown, and their draws (chains, draws, unknowns)."""
+        raise DataError("Only a fit by fit_bayes has priors and chains to show. Try plot('forest').")
 
     def checker(self) -> "Checker":
         raise DataError(

@@ -84,7 +84,7 @@ def _checked(fit: Any) -> Fit:
 
 
 def compare_models(*fits: Fit) -> pd.DataFrame:
-    """Set models of the same subjects side by side, in the order given. A lower AIC or BIC is better.
+    """Set models of the same subjects side by side, in the order given. A lower AIC, BIC or DIC is better.
 
     No likelihood-ratio p-value is given: between numbers of states, or with and without a random effect, the usual
     chi-squared does not hold.
@@ -109,4 +109,9 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
         [(fit._analysis.account.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],
         columns=["model", "loglik", "n_params", "aic", "bic", "converged"],
     )
+    if any(fit._analysis.draws for fit in fits):
+        # AIC and BIC need a maximum, and DIC a posterior.
+        table["dic"] = [getattr(fit, "dic", np.nan) for fit in fits]
+        table.loc[table.dic.notna(), ["aic", "bic"]] = np.nan
+        table["delta_dic"] = table.dic - table.dic.min()
     return table.assign(delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min())

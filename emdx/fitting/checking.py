@@ -65,14 +65,14 @@ class Checker:
     def enumerable(self) -> bool:
         return prod(self.sizes) <= (MAX_CELLS if self.complete else MAX_CELLS_WITH_MISSING)
 
-    def _require_enumerable(self, purpose: str) -> None:
+    def require_enumerable(self, purpose: str) -> None:
         if not self.enumerable:
             raise DataError(
                 f"{purpose} needs the whole table of results, and the limit is {MAX_CELLS:,} cells, or "
                 f"{MAX_CELLS_WITH_MISSING:,} with missing values. Use residual_correlations()."
             )
 
-    def _log_chances(self, theta: Array, patterns: Patterns) -> Array:
+    def log_chances(self, theta: Array, patterns: Patterns) -> Array:
         """Given the group."""
         blank = self._patterns(np.full((1, len(self.sizes)), MISSING), 0)
         groups = [blank._replace(group=np.array([g])) for g in range(self.evidence.specification.study.groups)]
@@ -83,20 +83,20 @@ class Checker:
     def _log_ratios(self, theta: Array, patterns: Patterns, counts: Array) -> Array:
         """log(observed / expected) for a batch of counts, and 0 where nobody was observed."""
         if not self.complete:
-            self._require_enumerable("With missing values, this check")
+            self.require_enumerable("With missing values, this check")
         saturated = np.empty_like(counts)
         for _, own, model in self._groups(patterns):
             saturated[:, own], converged = model.probabilities(counts[:, own])
             if not converged:
                 issue([FitWarning("not_converged", "The saturated model did not converge, so G2 may be too small.")])
-        return np.where(counts > 0, xlogy(counts > 0, saturated) - self._log_chances(theta, patterns), 0)
+        return np.where(counts > 0, xlogy(counts > 0, saturated) - self.log_chances(theta, patterns), 0)
 
     def _repeat(self) -> tuple[Patterns, Array]:
         """Every pattern that a repeat of the study could give if the fit were true, and its expected count."""
         seen, counts = self.seen
         patterns, expected = [], []
         for group, own, saturated in self._groups(seen):
-            whole = np.exp(self._log_chances(self.evidence.theta, self._patterns(every_cell(self.sizes), group))[0])
+            whole = np.exp(self.log_chances(self.evidence.theta, self._patterns(every_cell(self.sizes), group))[0])
             rows, chances = saturated.design(counts[own], whole / whole.sum())
             patterns.append(self._patterns(rows[chances > 1e-40], group))
             expected.append(chances[chances > 1e-40] * counts[own].sum())
@@ -151,7 +151,7 @@ class Checker:
         return warned(pd.DataFrame([row]), raised)
 
     def _simulated_g2(self, replicates: int, seed: int) -> Array:
-        self._require_enumerable("The parametric bootstrap")
+        self.require_enumerable("The parametric bootstrap")
         (patterns, expected), rng, draws = self._repeat(), np.random.default_rng(seed), []
         with progress("Bootstrap", self.evidence.control.progress) as report:
             for part in chunks(replicates, max(len(expected) + self.evidence.model.space.size**2, 2**14)):
@@ -165,17 +165,23 @@ class Checker:
                 report(part.stop / replicates)
         return np.concatenate(draws)
 
-    def patterns(self) -> pd.DataFrame:
+    def beside_a_repeat(self) -> tuple[Patterns, Array, Array]:
+        """Every pattern that was seen or could be, in order, with its observed and expected counts."""
         seen, counts = self.seen
         expected = counts * np.exp(-self._log_ratios(self.evidence.theta, seen, counts[None])[0])
         possible, chances = self._repeat() if self.enumerable else (seen, expected)
         both = Patterns.joined([seen, possible])
-        keys, first = np.unique(np.column_stack([both.group, self._rows(both)]), axis=0, return_index=True)
-        observed, expected = np.concatenate([counts, 0 * chances])[first], np.concatenate([expected, chances])[first]
-        grouping = self.evidence.specification.study.grouping
+        first = np.unique(np.column_stack([both.group, self._rows(both)]), axis=0, return_index=True)[1]
+        return (
+            both.where(first),
+            np.concatenate([counts, 0 * chances])[first],
+            np.concatenate([expected, chances])[first],
+        )
+
+    def labelled(self, patterns: Patterns) -> pd.DataFrame:
+        grouping, table = self.evidence.specification.study.grouping, pd.DataFrame()
         labels = [("group", grouping.labels if grouping else ()), *((c.name, c.labels) for c in self.codings)]
-        table = pd.DataFrame()
-        for (name, values), codes in zip(labels, keys.T, strict=True):
+        for (name, values), codes in zip(labels, [patterns.group, *self._rows(patterns).T], strict=True):
             if values:
                 table.insert(
                     table.shape[1],
@@ -183,13 +189,17 @@ class Checker:
                     pd.Series(np.array([*values, None], dtype=object)[codes]),
                     allow_duplicates=True,
                 )
+        return table
+
+    def patterns(self) -> pd.DataFrame:
+        patterns, observed, expected = self.beside_a_repeat()
         with np.errstate(divide="ignore"):
             figures = {
                 "observed": observed.astype(int),
                 "expected": expected,
                 "residual": (observed - expected) / np.sqrt(expected),
             }
-        return pd.concat([table, pd.DataFrame(figures)], axis=1)
+        return pd.concat([self.labelled(patterns), pd.DataFrame(figures)], axis=1)
 
     def whole_tables(self) -> Array | None:
         """Each group's counts with the missing results filled in; None if there are none, or too many cells."""

@@ -51,7 +51,9 @@ def compare(
             arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
             with silenced(not analysis.control.progress):
                 tables.append(({}, _mcnemar(*arguments, tests) if exact else inferred(*arguments)))
-        parts.append((setting, _adjusted(stacked(tables)) if pairs is not None else tables[0][1]))
+        parts.append(
+            (setting, _adjusted(stacked(tables)) if pairs is not None and not analysis.draws else stacked(tables))
+        )
     return stacked(parts)
 
 

@@ -136,45 +136,49 @@ def _method(specification: Specification, formulas: Mapping[str, Any], variance:
     )
 
 
-def _account(
-    specification: Specification, notes: tuple[str, ...], formulas: Mapping[str, Any], variance: str
-) -> Account:
+def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> list[str]:
     study = specification.study
     blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
-    assumptions = ["The gold standard makes no errors."] if study.truth else []
+    stated = ["The gold standard makes no errors."] if study.truth else []
     for test, matrix in specification.known.items():
         accuracy = (
             f"sensitivity {matrix[1, 1]:g} and specificity {matrix[0, 0]:g}"
             if matrix.shape == (2, 2)
             else "the given accuracy"
         )
-        assumptions.append(f"The known test, {study.names[test]}, has exactly {accuracy}.")
+        stated.append(f"The known test, {study.names[test]}, has exactly {accuracy}.")
     if specification.random:
-        assumptions.append("Given the true state, the tests depend on each other only through one Gaussian effect.")
+        stated.append("Given the true state, the tests depend on each other only through one Gaussian effect.")
     elif len(study.tests) > 1:
-        assumptions.append(
+        stated.append(
             f"Given the true state, the tests are independent{f', except for: {listing(blocks)}' if blocks else ''}."
         )
     if study.grouping and "accuracy" not in formulas:
-        assumptions.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
+        stated.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
     if formulas:
-        assumptions.append(
+        stated.append(
             "The formulas are right."
             if "accuracy" in formulas
             else "The formulas are right, and accuracy is the same whatever the covariates."
         )
     if (study.results < 0).any() or (study.truth and study.verified < study.subjects and "selection" not in formulas):
-        assumptions.append("What was left undone depends only on what was seen (missing at random).")
+        stated.append("What was left undone depends only on what was seen (missing at random).")
     if specification.exchangeable():
-        assumptions.append(
-            "The states are whatever the tests have in common, ordered so that the tests agree with them."
-        )
+        stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")
+    return stated
+
+
+def _account(
+    specification: Specification, notes: tuple[str, ...], formulas: Mapping[str, Any], variance: str
+) -> Account:
+    study = specification.study
+    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
     dependence = specification.random or " and ".join(f"({block}) dependent" for block in blocks) or "independent"
     return Account(
         title="Test accuracy with the true state as missing data (EM)",
         model=f"{study.states} states, {dependence}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
         method=_method(specification, formulas, variance),
-        assumptions=tuple(assumptions),
+        assumptions=tuple(assumptions(specification, formulas)),
         notes=notes,
     )

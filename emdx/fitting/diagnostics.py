@@ -43,6 +43,7 @@ def require_identified(specification: Specification) -> None:
             "add a test",
             "add a population with another prevalence (population=)",
             "give a test's accuracy (known=)",
+            "state priors, with fit_bayes (emdx bayes)",
         ]
         remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
         remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import log
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -137,7 +137,8 @@ class Fit:
 
         A profile interval comes with the likelihood-ratio test, and a Wald or logit interval with z. On complete
         data, `interval="exact"` gives McNemar's exact p-value beside the profile interval. `pairs` is a list of
-        pairs, or "all", and adds Holm's `p_adjusted` within each measure. `options` are those of `estimates`.
+        pairs, or "all", and adds Holm's `p_adjusted` within each measure. A Bayesian fit gives instead the
+        `probability` that the first is greater. `options` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
@@ -156,6 +157,22 @@ class Fit:
         2
         """
         return comparisons.homogeneity(self._analysis, measures, losses)
+
+    def combine(
+        self, tests: Any, *, rule: str | None = None, k: int | None = None, measures: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The estimates of a rule: "parallel" (any test positive, the default), "series" (all), or at least `k`.
+
+        They come from the tests' joint table, with no further assumption. `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.combine(["t1", "t2"], rule="series").test[0]
+        't1 and t2'
+        """
+        return tables.estimates(
+            self._analysis, measures, Options.of(options), [self._analysis.catalogue.combined(tests, rule, k)]
+        )
 
     def bounds(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
         """The least and greatest that each estimate could be, whatever the true state of the unverified.
@@ -303,7 +320,8 @@ class Fit:
         Args:
             kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
                 "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
-                (likelihoods), "convergence" (of EM), "residuals" (correlations) or "covariate".
+                (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
+                "priors" (against posteriors) and "trace".
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median
@@ -320,7 +338,7 @@ class Fit:
         one_of("kind", kind, KINDS)
         if kind != "covariate":
             refuse_unused("unless kind is 'covariate'", covariate=covariate)
-        if kind in ("flow", "convergence", "residuals"):
+        if kind in ("flow", "convergence", "residuals", "priors", "trace"):
             refuse_unused(f"on a {kind} plot", measures=measures, **options)
         picture = KINDS[kind](self, measures, Options.of(options), *([] if covariate is None else [covariate]))
         return on_axes(picture.draw, ax, picture.height, managed=True)
@@ -359,9 +377,14 @@ class Fit:
             **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
             "devices": list(self.devices),
             "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
+            **{name: records.of(own) for name, own in self._further().items()},
             "subjects": study.subjects,
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
         }
+
+    def _further(self) -> dict[str, pd.DataFrame]:
+        """Tables that this kind of fit shows wherever it shows its estimates."""
+        return {}
 
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
         analysis, given = self._analysis, Options.of(options)
@@ -370,6 +393,7 @@ class Fit:
             overview.Heading(analysis.account.title),
             *overview.who(analysis.study, analysis.standard),
             *overview.findings(analysis.account, table, given.level, given.prevalence),
+            *(block for name, own in self._further().items() for block in overview.section(name, own, given.level)),
             *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
         ]
 
@@ -385,7 +409,17 @@ class Fit:
         return html.render(self._overview(None, {}))
 
 
-def finished(analysis: Analysis, loglik: float, n_params: int, warnings: Iterable[FitWarning], **details: Any) -> Fit:
+Kind = TypeVar("Kind", bound=Fit)
+
+
+def finished(
+    analysis: Analysis,
+    loglik: float,
+    n_params: int,
+    warnings: Iterable[FitWarning],
+    kind: type[Kind] = Fit,  # type: ignore[assignment]
+    **details: Any,
+) -> Kind:
     """Build the fit, and issue its warnings."""
     clusters = analysis.study.clusters
     if clusters is not None and (found := int(clusters.max()) + 1) < FEW_CLUSTERS:
@@ -394,6 +428,6 @@ def finished(analysis: Analysis, loglik: float, n_params: int, warnings: Iterabl
             "intervals too short."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    fit = Fit(analysis, loglik, n_params, (*analysis.study.cautions, *warnings), **details)
+    fit = kind(analysis, loglik, n_params, (*analysis.study.cautions, *warnings), **details)
     issue(fit.warnings)
     return fit

@@ -95,7 +95,9 @@ def predictive(fit: "Fit", measures: Any, options: Options) -> Picture:
     moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
     request = options.request(analysis)
     table = tables.inferred(
-        analysis.evidence, moved, replace(request, method="logit") if options.interval == "auto" else request
+        analysis.evidence,
+        moved,
+        replace(request, method="logit") if options.interval == "auto" and not analysis.draws else request,
     )
     if table.estimate.isna().all():
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
@@ -180,6 +182,29 @@ def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> 
     )
 
 
+def _unknowns(fit: "Fit") -> tuple[pd.DataFrame, Any, str]:
+    unknowns, stated = fit._analysis.chains()
+    shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
+    return (
+        unknowns.iloc[shown],
+        stated[..., shown],
+        f" {len(shown)} of {len(unknowns)} are shown." * (len(shown) < len(unknowns)),
+    )
+
+
+def priors(fit: "Fit", measures: Any, options: Options) -> Picture:
+    unknowns, stated, cut = _unknowns(fit)
+    caption = f"Priors against posteriors, each scaled to its peak. Where they coincide, the data said nothing.{cut}"
+    return Picture(lambda ax: plots.priors(ax, unknowns, stated), caption, 1.2 + 0.55 * len(unknowns))
+
+
+def trace(fit: "Fit", measures: Any, options: Options) -> Picture:
+    unknowns, stated, cut = _unknowns(fit)
+    caption = f"The chains, one after another. Each band should look like the same noise throughout.{cut}"
+    return Picture(lambda ax: plots.trace(ax, unknowns, stated), caption, 0.8 + 0.5 * len(unknowns))
+
+
 KINDS: dict[str, Callable[..., Picture]] = {
-    kind.__name__: kind for kind in (forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate)
+    kind.__name__: kind
+    for kind in (forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate, priors, trace)
 }

@@ -9,17 +9,17 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from emdx.fitting.fit import Fit
+from emdx.fitting.fit import Kind
 from emdx.source import File
 
 Arguments = ParamSpec("Arguments")
 
 
-def recorded(fitter: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
+def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
     signature = inspect.signature(fitter)
 
     @wraps(fitter)
-    def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fit:
+    def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Kind:
         result, given = fitter(*args, **kwargs), signature.bind(*args, **kwargs).arguments
         data = given.pop("data")
         path = data.path if isinstance(data, File) else data if isinstance(data, str | os.PathLike) else None

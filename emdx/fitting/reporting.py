@@ -27,7 +27,11 @@ def write_report(
     raised = records.warnings(fit.warnings) + [
         w for own in (table, *extras.values()) for w in own.attrs.get("warnings", [])
     ]
-    further = [block for name, own in extras.items() for block in overview.section(name, own, options.level)]
+    further = [
+        block
+        for name, own in {**fit._further(), **extras}.items()
+        for block in overview.section(name, own, options.level)
+    ]
     paragraph, references = methods.paragraph(
         analysis.account, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
     )

@@ -48,6 +48,12 @@ class Options:
         return cls(**given)
 
     def request(self, *analyses: Analysis) -> Request:
+        if any(analysis.draws for analysis in analyses):
+            if not all(analysis.draws for analysis in analyses):
+                raise DataError("A Bayesian fit can be compared only with another. Fit both samples the same way.")
+            chosen = self.interval not in ("auto", "posterior")
+            refuse_unused("on a Bayesian fit", interval=chosen, replicates=self.replicates, seed=self.seed)
+            return Request("posterior", proportion("level", self.level), min(analysis.draws for analysis in analyses))
         one_of("interval", self.interval, intervals.METHODS)
         method = self.interval
         if method == "auto":
@@ -124,6 +130,8 @@ def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Reques
     table["interval"] = pd.Series(found.method, dtype=object).where(table.lower.notna() | table.upper.notna(), None)
     if quantities[0].null is not None:
         table["statistic"], table["p_value"] = found.statistic[:, 0], found.p_value[:, 0]
+    if quantities[0].null is not None and found.probability is not None:
+        table["probability"] = found.probability
     if found.failed is not None:
         table["failed"] = found.failed
     return warned(table, list(_warnings(found, quantities, request, undetermined=evidence.rivals() is not None)))
@@ -146,7 +154,9 @@ def _warnings(
     if not estimated.all() and not undetermined:
         yield FitWarning("undefined", f"These data give no value to {named(~estimated)}: it comes to 0/0.")
     blank = np.isnan(found.lower[:, 0]) | np.isnan(found.upper[:, 0])
-    blank = estimated & (blank | (np.isnan(found.p_value[:, 0]) & (quantities[0].null is not None)))
+    blank = estimated & (
+        blank | (np.isnan(found.p_value[:, 0]) & (quantities[0].null is not None and found.probability is None))
+    )
     if (lost := blank & (found.method == "profile")).any():
         yield FitWarning(
             "profile_failed",
@@ -186,7 +196,8 @@ def _tally(analysis: Analysis, margin: Margin, status: Array) -> Array:
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     """What the same measures come to if the unverified are dropped and the reference is believed."""
     cells = {m: _tally(analysis, m, analysis.standard)[:-1].reshape(1, -1) for m in margins_of(quantities)}
-    return intervals.values(quantities, cells)[:, 0]
+    of_states = [quantity.margins[0].operator is None for quantity in quantities]
+    return np.where(of_states, intervals.values(quantities, cells)[:, 0], np.nan)
 
 
 def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
@@ -196,6 +207,8 @@ def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     corrected = intervals.point_estimates(
         analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
     )
+    if analysis.draws:
+        corrected = intervals.infer(analysis.evidence, quantities, Options().request(analysis)).estimate
     table = keyed(q.key for q in quantities).assign(verified_only=verified_only(analysis, quantities))
     return table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
 
@@ -207,6 +220,7 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     if "covariance" in as_list(measures):
         raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
     quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    quantities = [quantity for quantity in quantities if quantity.margins[0].operator is None]
     table = keyed(quantity.key for quantity in quantities)
     table[["lower", "upper"]] = [extremes(q, _tally(analysis, q.margins[0], study.status)) for q in quantities]
     return table

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, one_of
+from emdx.arguments import as_list, one_of, refuse_unused, whole_number
 from emdx.arrays import Array, Margin
 from emdx.errors import DataError
 from emdx.inference import measures
@@ -16,6 +16,8 @@ from emdx.inference.measures import MEASURES, Cells, Fraction, Losses, Measure
 from emdx.inference.quantity import Key, Quantity
 from emdx.inference.scales import Scale
 from emdx.phrases import quoted, suggestion
+
+MAX_COMBINED = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Catalogue:
     shared_accuracy: bool = False
     known: frozenset[Any] = frozenset()
     dependent: tuple[tuple[int, ...], ...] | None = None
+    operators: tuple[Any, ...] = ()
     usual: tuple[str, ...] = measures.DEFAULT
 
     @property
@@ -56,6 +59,32 @@ class Catalogue:
         names = [test.name for test in self.tests]
         raise DataError(f"This fit has no test {name!r}.{suggestion(name, names)} Its tests are {quoted(names)}.")
 
+    def combined(self, names: Any, rule: str | None, k: int | None) -> Test:
+        """The test that is positive when at least k of these are: any of them in parallel, and all in series."""
+        tests = [self.find(name) for name in dict.fromkeys(as_list(names))]
+        if not 2 <= len(tests) <= MAX_COMBINED or self.states != 2 or any(test.sizes != (2,) for test in tests):
+            raise DataError(
+                f"combine needs 2 to {MAX_COMBINED} different tests with two levels, and two states. Merge levels "
+                "with levels=."
+            )
+        if k is None:
+            one_of("rule", rule or "parallel", ("parallel", "series"))
+        else:
+            refuse_unused("with k=", rule=rule)
+        least = len(tests) if rule == "series" else whole_number("k", 1 if k is None else k, 1, len(tests))
+        word = {1: " or ", len(tests): " and "}.get(least)
+        label = (word or ", ").join(str(test.name) for test in tests)
+        positive = np.indices((2,) * len(tests)).sum(axis=0).ravel() >= least
+        members = tuple(test.members[0] for test in tests)
+        return Test(
+            label if word else f"at least {least} of {label}",
+            members,
+            (2,) * len(tests),
+            (0, 1),
+            2,
+            np.eye(2)[positive.astype(int)],
+        )
+
     def quantities(self, names: Any, losses: Losses, tests: Sequence[Test] | None = None) -> list[Quantity]:
         """Prevalence first, then each test's measures, then covariances; pooled rows before those of groups."""
         wanted = list(dict.fromkeys(as_list(names)))
@@ -64,12 +93,25 @@ class Catalogue:
         for name in wanted:
             one_of("measures", name, measures.NAMES)
         found = list(self._prevalences()) if tests is None and (names is None or "prevalence" in wanted) else []
-        if tests is not None and (misplaced := {"prevalence", "covariance"}.intersection(wanted)):
+        if tests is not None and (misplaced := {"prevalence", "covariance", "operator_error"}.intersection(wanted)):
             raise DataError(f"{quoted(sorted(misplaced))} does not belong to one test. Ask estimates() for it.")
         for test in self.reported if tests is None else tests:
             usual = self.usual if test.pointing == self.states else ("classification",)
             for name in wanted or usual:
                 found += self._of_test(name, test, losses)
+        if "operator_error" in wanted and not self.operators:
+            raise DataError("operator_error needs a fit by fit_bayes with operator=.")
+        if "operator_error" in wanted or (names is None and tests is None):
+            fraction = partial(measures.prevalence, state=1)
+            for index, label in enumerate(self.operators):
+                found.append(
+                    Quantity(
+                        Key("operator_error", group=label),
+                        (Margin((), (2,), operator=index),),
+                        fraction,
+                        intrinsic=True,
+                    )
+                )
         return found + (list(self._covariances()) if "covariance" in wanted else [])
 
     def _by_group(self, pooled: Quantity, intrinsic: bool) -> Iterator[Quantity]:

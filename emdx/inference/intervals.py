@@ -42,6 +42,7 @@ class Inference:
     p_value: Array
     method: Array
     failed: Array | None = None
+    probability: Array | None = None
 
 
 def cells_of(evidence: Evidence, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
@@ -87,6 +88,8 @@ def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Ar
 
 def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, fall_back: bool = True) -> Inference:
     """With `fall_back`, a quantity with no standard error gets the profile interval whatever was asked for."""
+    if request.method == "posterior":
+        return _posterior(evidence, quantities, request)
     estimates, errors = delta_method(evidence, quantities)
     lower, upper, statistic, p_value = np.full((4, *estimates.shape), np.nan)
     found = Inference(
@@ -151,13 +154,28 @@ def _profile(
     found.method[rows] = "profile"
 
 
-def _bootstrap(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Array:
     margins, batches = margins_of(quantities), []
-    with progress("Bootstrap") as report:
+    with progress("Resampling") as report:
         for tables in evidence.resampled(margins, request.replicates, np.random.default_rng(request.seed)):
             batches.append(values(quantities, dict(zip(margins, tables, strict=True))))
             report(sum(batch.shape[1] for batch in batches) / request.replicates)
-    draws = np.concatenate(batches, axis=1)
+    return np.concatenate(batches, axis=1)
+
+
+def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
+    draws, tail = _replicated(evidence, quantities, request), (1 - request.level) / 2
+    median, lower, upper = np.quantile(draws, [0.5, tail, 1 - tail], axis=1, keepdims=True, method="inverted_cdf")
+    with np.errstate(invalid="ignore"):
+        deviation = np.where(lower < upper, draws.std(axis=1, ddof=1, keepdims=True), np.nan)
+    blank, greater = np.full_like(median, np.nan), (draws > _nulls(quantities)).mean(axis=1)
+    return Inference(
+        median, deviation, lower, upper, blank, blank, np.full(len(draws), "posterior", "O"), probability=greater
+    )
+
+
+def _bootstrap(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+    draws = _replicated(evidence, quantities, request)
     found.failed = np.isnan(draws).sum(axis=1)
     for row, null in enumerate(_nulls(quantities)[:, 0]):
         kept = draws[row, ~np.isnan(draws[row])]

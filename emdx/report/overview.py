@@ -18,6 +18,7 @@ INTERVALS = {
     "logit": "Wald's method on the logit or log scale",
     "wald": "Wald's method",
     "bootstrap": "percentile bootstrap",
+    "posterior": "equal-tailed posterior quantiles",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
@@ -149,8 +150,14 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
     settings = list(table.columns[: table.columns.get_loc("measure")])
     span = "bounds" if level is None else f"{100 * level:g}% interval"
     optional = {"estimate": "estimate", "std_error": "std. error", "lower": span, "verified_only": "verified only"}
-    optional |= {"corrected": "corrected", "bias": "bias", "p_value": "p", "p_adjusted": "Holm p"}
-    shown = [column for column in optional if column in table]
+    optional |= {
+        "corrected": "corrected",
+        "bias": "bias",
+        "p_value": "p",
+        "p_adjusted": "Holm p",
+        "probability": "P(greater)",
+    }
+    shown = [column for column in optional if column in table and not (column == "p_value" and "probability" in table)]
     rows: list[list[str]] = []
     heading = ""
     for row in table.to_dict("records"):

@@ -194,3 +194,38 @@ def flow(ax: Any, total: str, branches: Sequence[tuple[str, str, str]]) -> None:
             box(0.63, place + offset, text, colour)
     ax.set(xlim=(0, 1), ylim=(len(branches) - 0.5, -0.5))
     ax.set_axis_off()
+
+
+def priors(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
+    """One row for each unknown. An operator's prior stops at one half."""
+    edges = np.linspace(0, 1, 101)
+    middles = (edges[1:] + edges[:-1]) / 2
+    for place, row in enumerate(unknowns.itertuples()):
+        logs = (row.prior_a - 1) * np.log(middles) + (row.prior_b - 1) * np.log1p(-middles)
+        logs = np.where(row.parameter.startswith("operator") & (middles > 0.5), -np.inf, logs)
+        heights = np.histogram(draws[..., place], edges)[0]
+        filled = ax.fill_between(
+            middles, place, place - 0.8 * heights / heights.max(), color=COLOURS[0], alpha=0.6, linewidth=0
+        )
+        line = ax.plot(middles, place - 0.8 * np.exp(logs - logs.max()), "--", color=COLOURS[1])[0]
+    ax.set_yticks(np.arange(len(unknowns)) - 0.3, [short(name) for name in unknowns.parameter])
+    ax.set(xlim=(0, 1), ylim=(len(unknowns) - 0.9, -1), xlabel="Value")
+    _legend(ax, [(line, "Prior"), (filled, "Posterior")])
+
+
+def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
+    thinned = draws[:, :: max(1, draws.shape[1] // 250)]
+    scaled = (thinned - thinned.min(axis=(0, 1))) / np.ptp(thinned, axis=(0, 1))
+    for chain, own in enumerate(scaled):
+        ax.plot(
+            chain + np.linspace(0.02, 0.98, len(own)),
+            np.arange(len(unknowns)) + 0.42 - 0.84 * own,
+            color=COLOURS[chain],
+            linewidth=0.4,
+        )
+    ax.set_yticks(
+        np.arange(len(unknowns)),
+        [f"{short(row.parameter, 32)}\nR-hat {row.r_hat:.3f}" for row in unknowns.itertuples()],
+    )
+    ax.set_xticks(np.arange(len(draws)) + 0.5, [f"Chain {chain + 1}" for chain in range(len(draws))])
+    ax.set(xlim=(0, len(draws)), ylim=(len(unknowns) - 0.5, -0.5))
