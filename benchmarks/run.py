@@ -17,7 +17,7 @@ from matplotlib.figure import Figure as Page
 
 from emdx.report.versions import versions
 
-NAMES = ("closed_forms", "latent", "coverage_covariates", "cohorts", "planning", "coverage_intervals")
+NAMES = ("closed_forms", "latent", "coverage_covariates", "cohorts", "planning", "coverage_intervals", "bayes")
 RESULTS = Path(__file__).parent / "results"
 
 

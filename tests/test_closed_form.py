@@ -200,3 +200,11 @@ def test_predict_gives_risks_that_add_up_to_the_prevalence_even_under_a_ratio():
     fit = verified(counts, ratio=[2, 1.2])
     assert fit.predict()[1].tolist()[:2] == [0, 1]
     assert np.average(fit.predict()[1], weights=counts) == pytest.approx(fit.estimates("prevalence").estimate[0])
+
+
+def test_combined_rules_use_the_joint_table():
+    fit = verified([55, 1, 346, 19, 3, 65, 10, 5, 6, 25, 31, 22], "ab")
+    parallel, series = (row(fit.combine(["a", "b"], rule=rule), "sensitivity") for rule in ("parallel", "series"))
+    assert [parallel.estimate, parallel.std_error] == pytest.approx([0.8962945591, 0.09346346424])
+    assert [series.estimate, series.std_error] == pytest.approx([0.6237804878, 0.0987993116])
+    assert_same(fit.combine(["a", "b"], k=2), fit.combine(["a", "b"], rule="series"))

@@ -182,6 +182,17 @@ def test_a_column_name_is_never_run_as_code():
         ({"months": DATA.age * 12}, {"covariates": "age + months + site"}, "age and months are collinear"),
         ({"age": 50}, {}, "age is constant"),
         ({"disease": DATA.disease.mask(DATA.site == "east")}, {}, "No verified subject has site = 'east'"),
+        (
+            {"young": DATA.age < 40, "disease": DATA.disease.mask(DATA.age < 40)},
+            {"covariates": "young", "method": "ipw"},
+            "set apart by young",
+        ),
+        ({"age": DATA.age.round()}, {"missing": [55]}, "counts as blank in every column"),
+        (
+            {"site": DATA.site.map({"east": "1.1", "north": "1.10", "south": "2"})},
+            {"covariates": "C(site)"},
+            "one number or two codes",
+        ),
         ({}, {"covariates": "agee"}, "Did you mean 'age'"),
         ({}, {"covariates": "disease ~ age"}, "right-hand side only"),
         ({}, {"covariates": "age + disease"}, "names the truth"),
@@ -211,3 +222,34 @@ def test_new_data_need_known_categories_and_every_covariate():
 def test_covariates_do_not_stand_in_for_a_pattern_never_verified():
     with pytest.raises(emdx.NotIdentifiedError, match="t0=0, t1=0"):
         fit(DATA.assign(disease=DATA.disease.where(DATA.t0 + DATA.t1 > 0)))
+    with pytest.raises(emdx.NotIdentifiedError, match="t0=0 in group 'east'"):
+        fit(
+            DATA.assign(disease=DATA.disease.mask((DATA.t0 == 0) & (DATA.site == "east"))),
+            "t0",
+            strata="site",
+            method="ipw",
+        )
+
+
+def test_a_missing_code_can_belong_to_one_column():
+    data = DATA.assign(age=DATA.age.round())
+    assert_same(fit(data.fillna(55), missing={"disease": [55]}).estimates(), fit(data).estimates())
+
+
+def test_predict_needs_only_the_disease_models_columns():
+    new = {"t0": [1], "t1": [0], "age": [50]}
+    weighted = fit(method="dr", covariates="age", propensity="age + site")
+    np.testing.assert_allclose(weighted.predict(new), fit(covariates="age").predict(new))
+
+
+@pytest.mark.parametrize(
+    "options", [{"at": {"age": [40, 60], "site": "east"}}, {"prevalence": 0.1}, {"prevalence": (5, 50)}]
+)
+def test_two_samples_take_the_options_of_estimates(options):
+    halves = fit(DATA[:750]), fit(DATA[750:])
+    first, second = (half.estimates("ppv", **options) for half in halves)
+    found = emdx.compare(*halves, measures="ppv", **options)
+    np.testing.assert_allclose(found.estimate, first.estimate - second.estimate)
+    # An outside prevalence's error is common to both, and mostly cancels.
+    apart = np.isclose(found.std_error, np.hypot(first.std_error, second.std_error))
+    assert apart.all() == (options.get("prevalence") != (5, 50))

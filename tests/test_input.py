@@ -127,3 +127,11 @@ def test_unique_rows_matches_numpy(columns, levels, seed):
     rows = np.random.default_rng(seed).integers(-2, levels, (25, columns), dtype=np.int8).repeat(2, axis=0)
     expected, places = np.unique(rows, axis=0, return_inverse=True)
     np.testing.assert_equal(unique_rows(list(rows.T)), (expected, places.ravel()))
+
+
+def test_no_order_of_words_is_suggested_and_a_backwards_one_warns():
+    data = HEPATIC.assign(scan=HEPATIC.scan.map({0: "normal", 1: "abnormal"}))
+    with pytest.raises(emdx.DataError, match=r"levels=\{'scan': \['<negative>', '<positive>'\]\}"):
+        fit(data)
+    with pytest.warns(emdx.FitWarning, match="negative first"):
+        fit(data, levels={"scan": ["abnormal", "normal"]})

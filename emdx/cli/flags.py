@@ -87,13 +87,21 @@ class Input:
     cluster: Annotated[
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
     ] = None
-    missing: Annotated[list[str] | None, flag("Data", "Another spelling of an empty cell.", metavar="TEXT")] = None
+    missing: Annotated[
+        list[str] | None, flag("Data", "Another spelling of an empty cell; disease=9 for one column.", metavar="TEXT")
+    ] = None
     sheet: Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")] = None
     decimal: Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")] = (
         None
     )
     encoding: Annotated[str | None, flag("Data", "A text file's encoding, if it is misread.", metavar="NAME")] = None
     footer: Annotated[int, flag("Data", "Rows at the end that are not subjects, such as totals.", metavar="N")] = 0
+
+    def _missing(self) -> Any:
+        given = [text.partition("=") for text in self.missing or []]
+        if not given or not all(column and equals for column, equals, _ in given):
+            return self.missing
+        return {column: [value for own, _, value in given if own == column] for column, _, _ in given}
 
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
@@ -104,7 +112,7 @@ class Input:
             "count": self.count,
             "cluster": self.cluster,
             "levels": merged,
-            "missing": self.missing,
+            "missing": self._missing(),
         }
 
 

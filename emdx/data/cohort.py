@@ -1,6 +1,6 @@
 """A study whose rows have covariates, and so do not collapse to a table."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from emdx import peers
-from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array, chunks
 from emdx.data.covariates import Covariate, survey
 from emdx.data.formulas import Design, Parsed
+from emdx.data.labels import spellings_for
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -37,6 +37,10 @@ class Reader:
             if (lacking := study.counts[study.results[:, test] == MISSING].sum()) > 0:
                 raise DataError(f"A formula names {name!r}, which {counted(lacking, 'subject')} lack. Leave it out.")
         return self.with_results(frame, study, study.results[study.rows])
+
+    def only(self, names: Collection[str]) -> "Reader":
+        tests = {name: test for name, test in self.tests.items() if name in names}
+        return Reader(tuple(covariate for covariate in self.covariates if covariate.name in names), tests)
 
     def notes(self) -> tuple[str, ...]:
         """How the covariates were read."""
@@ -78,7 +82,9 @@ def read_formulas(
             raise DataError(f"A formula names the truth, {name!r}, which the unverified lack. Leave it out.")
         if table.position(name) not in tests:
             wrapped = all(formula.categorical(name) for formula in parsed.values() if name in formula.variables)
-            covariates.append(survey(table, name, wrapped or name in added, study.row_counts, as_list(missing)))
+            covariates.append(
+                survey(table, name, wrapped or name in added, study.row_counts, spellings_for(missing, table, name))
+            )
     return parsed, Reader(
         tuple(covariates), {name: tests[table.position(name)] for name in names if table.position(name) in tests}
     )

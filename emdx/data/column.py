@@ -63,7 +63,22 @@ def read_column(table: Table, name: Any, counts: Array | None, most: int | None 
     levels = len(column.seen().keys() - {""})
     if most is not None and levels > most:
         raise _continuous(name, levels, most)
+    _refuse_lookalikes(column)
     return column
+
+
+def _refuse_lookalikes(column: Column) -> None:
+    spelled: dict[Label, str] = {}
+    for key, value in zip(column.keys, column.values, strict=True):
+        if (
+            isinstance(key, float)
+            and isinstance(value, str)
+            and len(spelled.setdefault(key, value.strip())) != len(value.strip())
+        ):
+            raise DataError(
+                f"Column {column.name!r} holds both {spelled[key]!r} and {value!r}, which may be one number or two "
+                "codes. Write them alike, or put a letter before each code."
+            )
 
 
 def _occurring(index: Array, size: int) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError, FormulaSyntaxError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
@@ -36,9 +36,10 @@ def _explained(source: str) -> Iterator[None]:
         raise
     except (FormulaicError, DataMismatchWarning, SyntaxError, ValueError, TypeError) as error:
         cause = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n\n")[0].split())
-        raise DataError(
-            f"Cannot use {source}: {cause} Put a column name with spaces or signs in `backticks`."
-        ) from None
+        hint = " Put a column name with spaces or signs in `backticks`." * isinstance(
+            error, FormulaSyntaxError | SyntaxError
+        )
+        raise DataError(f"Cannot use {source}: {cause}{hint}") from None
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """Decide which of a column's labels means which result. Nothing ambiguous is guessed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data.column import Column
-from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of, sort_key, unaccented
+from emdx.data.spelling import Label, key_of, label_of, sort_key, unaccented
+from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted
 
@@ -53,8 +54,16 @@ class Coding:
         return column.translate([known.get(key, UNCODED) for key in column.keys])
 
 
-def empty_keys(missing: Any) -> frozenset[Label]:
-    return EMPTY_WORDS | {key_of(value) for value in as_list(missing)}
+def spellings_for(missing: Any, table: Table, name: Any) -> frozenset[Label]:
+    """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some."""
+    if isinstance(missing, Mapping):
+        missing = [
+            value
+            for column, own in missing.items()
+            if table.position(column) == table.position(name)
+            for value in as_list(own)
+        ]
+    return frozenset(map(key_of, as_list(missing)))
 
 
 def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int | None) -> Coding:
@@ -124,7 +133,9 @@ def _check_numbers(
 
 def _refusal(column: Column, seen: dict[Label, Label], cause: str) -> DataError:
     labels = [seen[key] for key in sorted(seen, key=sort_key)]
-    shown = labels[:8]
+    # Sorted words are as likely backwards as not (abnormal, normal), and a hint gets pasted.
+    worded = any(isinstance(key, str) for key in seen)
+    shown = ["<negative>", "<positive>"] if worded else labels[:8]
     flag = f"{column.name}={','.join(map(str, shown))}"
     return DataError(
         f"Cannot read column {column.name!r}: {cause}. It holds {quoted(labels)}. Put its values in order, the "

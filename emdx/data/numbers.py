@@ -103,6 +103,8 @@ def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset()
         raise DataError(
             f"Column {name!r} is blank or infinite in {counted(len(bad), 'row')} (first in {table.locate(bad[0])}). "
             "emdx drops no row: fill these in, or remove them yourself."
+            + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
+            * bool(codes)
         )
     return numbers
 

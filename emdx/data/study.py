@@ -12,10 +12,10 @@ from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data.column import MAX_LEVELS, read_column
 from emdx.data.groups import Grouping, read_clusters, read_grouping
-from emdx.data.labels import UNCODED, Coding, describe, empty_keys, inferred_coding, stated_coding
+from emdx.data.labels import UNCODED, Coding, describe, inferred_coding, spellings_for, stated_coding
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
-from emdx.data.spelling import Label
+from emdx.data.spelling import EMPTY_WORDS, Label
 from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
@@ -112,11 +112,10 @@ def read_study(
         whole_number("states", states, 2, MAX_LEVELS)
     counts = None if count is None else read_counts(table, count)
     refuse_totals(table, tests, counts)
-    empty = empty_keys(missing)
 
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
         column = read_column(table, name, counts).pooled()
-        given = stated.get(table.position(name))
+        given, empty = stated.get(table.position(name)), EMPTY_WORDS | spellings_for(missing, table, name)
         if given is None:
             coding = inferred_coding(column, empty, states, (sizes or {}).get(name, 2))
         else:

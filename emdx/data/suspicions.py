@@ -1,7 +1,7 @@
 """Tables that can be read, but probably not as their owner meant."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from emdx.data.numbers import read_counts
 from emdx.data.spelling import EMPTY_WORDS, fold, key_of, unaccented
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
+from emdx.phrases import quoted
+
+if TYPE_CHECKING:
+    from emdx.data.study import Study
 
 _COUNT_NAMES = frozenset(
     "n count counts freq frequency frecuencia frec recuento conteo cantidad subjects total".split()
@@ -44,3 +48,19 @@ def forgotten_counts(table: Table, used: Sequence[Any], tabulated: bool) -> Iter
                     f"If a row stands for that many, pass count={name!r} (--count).",
                 )
                 return
+
+
+def reversed_tests(study: "Study") -> Iterator[FitWarning]:
+    """Binary tests that are positive far more often in the verified healthy than in the verified diseased."""
+    named = []
+    for test in range(len(study.tests)) if study.truth is not None and study.states == 2 else ():
+        cells = study.tally([test])[:2, :2] + 0.5
+        if np.log(cells[0, 0] * cells[1, 1] / cells[0, 1] / cells[1, 0]) < -4 * np.sqrt((1 / cells).sum()):
+            named.append(study.names[test])
+    if named:
+        yield FitWarning(
+            "reversed",
+            f"Among the verified, {quoted(named)} is positive far more often in the healthy than in the "
+            "diseased. Check "
+            "that its levels, and those of the truth, have the negative first.",
+        )

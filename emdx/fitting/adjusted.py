@@ -26,8 +26,9 @@ from emdx.fitting.diagnostics import not_converged
 from emdx.fitting.fit import Fit, finished
 from emdx.fitting.rows import Rows
 from emdx.inference.evidence import Evidence
+from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
-from emdx.phrases import listing
+from emdx.phrases import counted, listing
 from emdx.progress import progress
 from emdx.report.overview import Account
 
@@ -123,6 +124,9 @@ def fit_adjusted(
     )
     converged = bool(settled(solution.found, rows)[0])
     loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
+    if method.covariates is not None and not any("x" in own.designs for own in model.logits):
+        message = f"covariates= has no effect here: method={method.name!r} as given fits no model that uses it."
+        warnings = [*warnings, FitWarning("unused_covariates", message)]
     warnings = [*warnings, *_warnings(design, solution, converged)]
     return finished(
         analysis,
@@ -141,12 +145,18 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
         return
     terms = equations.runaway_terms(design.equations(evidence.model), solution.runaway)
+    if (never := solution.found.weights[0, 2]) and "verification" in terms:
+        raise DataError(
+            f"No verified subject is like {counted(never, 'other')}, set apart by "
+            f"{listing(terms['verification'])}, so no "
+            "weight can stand for them. Merge them with similar subjects, or leave them out of the study's population."
+        )
     # A pattern in which everyone was verified has an infinite coefficient, and a weight of exactly 1.
     expected = {"Intercept", *design.effect_names, *design.designs.get("zt", design.designs["xt"]).names}
     if expected.issuperset(terms.get("verification", ["?"])):
         del terms["verification"]
     yield from equations.separation(terms)
-    total, squares = solution.found.weights[0]
+    total, squares, _ = solution.found.weights[0]
     if squares and (effective := total**2 / squares) < study.verified / 4:
         yield FitWarning(
             "extreme_weights",
@@ -155,6 +165,18 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
             f"size of {effective:,.0f}. The estimates are unstable. Compare method='ml', or simplify the propensity.",
         )
     margins = [Margin((test,), (study.states, size)) for test, size in enumerate(study.sizes)]
+    if edges := [
+        study.names[m.tests[0]]
+        for m, cells in zip(margins, evidence.tables(margins), strict=True)
+        if (cells == 0).any()
+    ]:
+        yield FitWarning(
+            "boundary",
+            f"Some result of {listing(edges)} was never seen in some state, which puts measures at the end of "
+            "their range. "
+            "The sandwich gives those no interval. For a profile interval use strata= in place of the formula, or "
+            "fit_latent with truth= and prevalence=.",
+        )
     margins += [margin._replace(group=group) for margin in margins for group in range(study.groups)]
     if negative := {
         study.names[m.tests[0]] for m, cells in zip(margins, evidence.tables(margins), strict=True) if cells.min() < 0
@@ -211,7 +233,8 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
 
 
 def _risks(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
-    return model.fitted(theta, block)["disease"]
+    disease, coefficients = next(iter(model.split(theta).items()))
+    return logit.chances(coefficients, disease.design(block))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -273,9 +296,8 @@ class Adjusted(Analysis):
         study, rows = self.study, evidence.rows
         if table is not None:
             study = self.study.recode(table)
-            frame = self.design.reader.frame(table, study)
-            rows = Rows.loose(
-                self.design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects}
-            )
+            design = self.design.of_the_disease()
+            frame = design.reader.frame(table, study)
+            rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})
         unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
         return with_truth(study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta)).T)

@@ -1,7 +1,7 @@
 """From the arguments of a covariate-adjusted fit to its logits and their columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -130,6 +130,11 @@ class AdjustedDesign:
         return Rows.loose(
             columns | {name: [np.zeros(1, np.int16)] for name in ("pattern", "group")}, 1, {"effects": self.effects}
         )
+
+    def of_the_disease(self) -> "AdjustedDesign":
+        """Without what only the propensity needs."""
+        designs = {key: self.designs[key] for key in ("x", "xt")}
+        return replace(self, designs=designs, reader=self.reader.only(designs["x"].variables))
 
     def check(self, model: Adjustment, rows: Rows, frame: pd.DataFrame) -> None:
         if model.logits:

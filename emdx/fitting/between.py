@@ -10,24 +10,13 @@ from emdx.arguments import as_list
 from emdx.errors import DataError
 from emdx.fitting.comparisons import matched
 from emdx.fitting.fit import Fit
-from emdx.fitting.tables import Options, inferred
+from emdx.fitting.tables import Options, inferred, stacked
 from emdx.inference.evidence import Independent
-from emdx.inference.quantity import Quantity
 from emdx.phrases import quoted
 
 
 def compare(
-    fit_a: Fit,
-    fit_b: Fit,
-    *,
-    tests: Any = None,
-    measures: Any = None,
-    scale: str = "difference",
-    level: float = 0.95,
-    interval: str = "auto",
-    losses: Any = (1, 1),
-    replicates: int | None = None,
-    seed: int | None = None,
+    fit_a: Fit, fit_b: Fit, *, tests: Any = None, measures: Any = None, scale: str = "difference", **options: Any
 ) -> pd.DataFrame:
     """Compare two fits to independent samples: the first minus the second, or with `scale="ratio"` over it.
 
@@ -44,24 +33,31 @@ def compare(
     analyses = [_checked(fit)._analysis for fit in (fit_a, fit_b)]
     if analyses[0].study.states != analyses[1].study.states:
         raise DataError("The two fits have different numbers of states. Merge some with levels=, so that they match.")
-    options = Options(level, interval, losses, replicates=replicates, seed=seed)
-    request, weights, wanted = options.request(*analyses), options.checked_losses(), as_list(measures)
+    given = Options.of(options)
+    request, wanted, (a, b) = given.request(*analyses), as_list(measures), analyses
     if request.method in ("exact", "wilson"):
-        raise DataError(f"interval={interval!r} is not for independent samples. Use 'profile'.")
-    a, b = (analysis.catalogue for analysis in analyses)
-
-    def contrasts(first: list[Quantity], second: list[Quantity]) -> list[Quantity]:
-        return matched(first, [quantity.from_source(1) for quantity in second], scale)
-
-    found = []
-    if "prevalence" in wanted:
-        found += contrasts(a.quantities("prevalence", weights), b.quantities("prevalence", weights))
+        raise DataError(f"interval={request.method!r} is not for independent samples. Use 'profile'.")
+    sides = [[given.quantities(analysis, "prevalence") for analysis in analyses]] * ("prevalence" in wanted)
     of_tests = None if measures is None else [name for name in wanted if name != "prevalence"]
-    if of_tests != [] or not found:
-        for x, y in _paired_names([test.name for test in a.reported], [test.name for test in b.reported], tests):
-            both = contrasts(a.quantities(of_tests, weights, [a.find(x)]), b.quantities(of_tests, weights, [b.find(y)]))
-            found += [replace(q, key=q.key._replace(test=x)) if x == y else q for q in both]
-    return inferred(Independent(tuple(analysis.evidence for analysis in analyses)), found, request)
+    if of_tests != [] or not sides:
+        for x, y in _paired_names(
+            [t.name for t in a.catalogue.reported], [t.name for t in b.catalogue.reported], tests
+        ):
+            sides.append(
+                [given.quantities(own, of_tests, [own.catalogue.find(name)]) for own, name in ((a, x), (b, y))]
+            )
+    parts = []
+    for (setting, first), (_, second) in zip(given.settings(a), given.settings(b), strict=True):
+        both, found = Independent((first, second)), []
+        for ours, theirs in sides:
+            (evidence, left), (_, right) = (
+                given.moved(both, ours),
+                given.moved(both, [q.from_source(1) for q in theirs]),
+            )
+            same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
+            found += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
+        parts.append((setting, inferred(evidence, found, request)))
+    return stacked(parts)
 
 
 def _paired_names(first: list[Any], second: list[Any], tests: Any) -> list[tuple[Any, Any]]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
+from emdx.data.suspicions import reversed_tests
 from emdx.data.table import as_table
 from emdx.errors import FitWarning, issue
 from emdx.fitting import comparisons, tables
@@ -428,6 +429,8 @@ def finished(
             "intervals too short."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    fit = kind(analysis, loglik, n_params, (*analysis.study.cautions, *warnings), **details)
+    fit = kind(
+        analysis, loglik, n_params, (*analysis.study.cautions, *reversed_tests(analysis.study), *warnings), **details
+    )
     issue(fit.warnings)
     return fit

@@ -72,7 +72,7 @@ def fit_latent(
         variance: "sem", "sem_iterative", "information" or "sandwich". The first three agree.
         cluster: A column, such as patient or herd, within which rows are not independent.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
-        missing: More spellings of an empty cell.
+        missing: More spellings of an empty cell: a list for all columns, or a dict by column.
         sheet: A workbook's sheet, if several could be meant.
         control: Starts, seed, tolerance and the like.
 

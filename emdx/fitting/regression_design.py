@@ -85,8 +85,9 @@ class RegressionDesign:
     @property
     def outcome_reader(self) -> Reader:
         """Reads only what prevalence and accuracy depend on."""
-        used = {name for key, design in self.designs.items() if key != "selection" for name in design.variables}
-        return Reader(tuple(covariate for covariate in self.reader.covariates if covariate.name in used), {})
+        return self.reader.only(
+            [*self.designs["prevalence"].variables, *self.designs.get("accuracy", self.designs["prevalence"]).variables]
+        )
 
     def at(self, table: Table) -> Rows:
         """One row of covariates, with no results or truth."""

@@ -62,7 +62,7 @@ class Options:
             refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
         if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
             raise DataError(
-                "A profile interval needs a likelihood that converged, with no clusters, covariate weighting or "
+                "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
                 "separation, and at most "
                 f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
             )
@@ -88,7 +88,8 @@ class Options:
         if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
             raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
         survey = ClosedForm.of(np.array([[[subjects - cases, cases, 0]]]))
-        return Independent((evidence, survey)), [at_prevalence(quantity, None) for quantity in quantities]
+        sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
+        return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
 
     def settings(self, analysis: Analysis) -> list[tuple[dict[Any, Any], Evidence]]:
         """The evidence for the whole sample, or at each row of `at`."""
@@ -99,6 +100,10 @@ class Options:
             for name in given:
                 one_of("A column of at", name, names)
             longest = max((len(as_list(values)) for values in given.values()), default=1)
+            if any(np.ndim(values) and len(values) != longest for values in given.values()):
+                raise DataError(
+                    "The lists in at are read row by row, so each needs the same length, or a single value."
+                )
             given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
         table = as_table(given)
         if lacking := [name for name in names if not table.matches(name)]:

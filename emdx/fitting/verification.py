@@ -74,7 +74,7 @@ def fit_verification(
         cluster: A column, such as patient or herd, within which rows are not independent.
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
-        missing: More spellings of an empty cell.
+        missing: More spellings of an empty cell: a list for all columns, or a dict by column.
         sheet: A workbook's sheet, if several could be meant.
         control: Settings for iterative work.
 
@@ -113,10 +113,9 @@ def fit_verification(
         )
     chosen, warnings = Method(method, covariates, propensity, probability, engine), []
     if method != "naive":
-        pooled = replace(study, grouping=None, group=0 * study.group)
-        evidence = ClosedForm.of(_counts(pooled)[None])
-        _refuse_never_verified(pooled, evidence)
-        warnings = list(_sparse(pooled, evidence))
+        evidence = ClosedForm.of(_counts(study)[None])
+        _refuse_never_verified(study, evidence)
+        warnings = list(_sparse(study, evidence))
     return fit_adjusted(table, study, chosen, missing, control, warnings)
 
 

@@ -187,8 +187,8 @@ def _two_by_two(measure: Measure, state: int, pointing: int, losses: Losses, tab
     return measure.fraction(Cells.of(table, state, pointing, losses))
 
 
-def at_prevalence(quantity: Quantity, prevalence: float | None) -> Quantity:
-    """The quantity in a population with another prevalence; if None, that of a second source."""
+def at_prevalence(quantity: Quantity, prevalence: float | None, source: int = 1) -> Quantity:
+    """The quantity in a population with another prevalence; if None, that of another `source`."""
     if quantity.intrinsic:
         return quantity
     if quantity.key.measure == "prevalence" and prevalence is not None:
@@ -201,5 +201,5 @@ def at_prevalence(quantity: Quantity, prevalence: float | None) -> Quantity:
         weights = shares / table.sum(axis=within)
         return quantity.fraction(table * weights.reshape(*weights.shape, *[1] * len(within)))
 
-    extra = (Margin((), (2,), source=1),) if prevalence is None else ()
+    extra = (Margin((), (2,), source=source),) if prevalence is None else ()
     return replace(quantity, margins=quantity.margins + extra, fraction=fraction, proportion=False)

@@ -157,7 +157,8 @@ def _profile(
 def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Array:
     margins, batches = margins_of(quantities), []
     with progress("Resampling") as report:
-        for tables in evidence.resampled(margins, request.replicates, np.random.default_rng(request.seed)):
+        # A stream of its own, since the data may have been simulated from the same seed.
+        for tables in evidence.resampled(margins, request.replicates, np.random.default_rng([request.seed, 1983])):
             batches.append(values(quantities, dict(zip(margins, tables, strict=True))))
             report(sum(batch.shape[1] for batch in batches) / request.replicates)
     return np.concatenate(batches, axis=1)

@@ -172,7 +172,11 @@ class Adjustment(Model):
 
 
 class Summary(NamedTuple):
-    """All that one pass tells about a fit. `weights` is the sum of the inverse weights, and of their squares."""
+    """All that one pass tells about a fit.
+
+    `weights` holds the sum of the inverse weights, that of their squares, and the subjects with no chance of being
+    verified.
+    """
 
     table: Any
     slopes: Any
@@ -191,13 +195,14 @@ def summarise(model: Adjustment, blocks: Blocks, theta: jax.Array, slopes: bool)
             if model.method in ("ipw", "dr")
             else jnp.zeros(len(weights))
         )
+        never = model.fitted(theta, block).get("verification", jnp.ones((2, len(weights))))[1] < 1e-9
         return Summary(
             model.table(theta, block, weights),
             model.table_slopes(theta, block, weights) if slopes and model.logits else None,
             (weights * model.log_joint(theta, block)).sum() if model.method == "ml" else jnp.zeros(()),
             jnp.concatenate([jnp.zeros(0), *(gradient for gradient, _ in statistics)]),
             model.complete_information(theta, statistics) if model.logits else jnp.zeros((0, 0)),
-            jnp.stack([weights @ inverse, weights @ inverse**2]),
+            jnp.stack([weights @ inverse, weights @ inverse**2, weights @ never]),
             products(model.estimating_functions(block, theta), weights) if slopes else None,
         )
 
