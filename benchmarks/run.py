@@ -17,7 +17,16 @@ from matplotlib.figure import Figure as Page
 
 from emdx.report.versions import versions
 
-NAMES = ("closed_forms", "latent", "coverage_covariates", "cohorts", "planning", "coverage_intervals", "bayes")
+NAMES = (
+    "closed_forms",
+    "latent",
+    "coverage_covariates",
+    "cohorts",
+    "planning",
+    "coverage_intervals",
+    "bayes",
+    "scores",
+)
 RESULTS = Path(__file__).parent / "results"
 
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from emdx.fitting.custom import EmFit, fit_em
     from emdx.fitting.fit import Fit
     from emdx.fitting.latent import fit_latent
+    from emdx.fitting.roc import fit_roc
+    from emdx.fitting.roc_fit import RocFit
     from emdx.fitting.verification import fit_verification
     from emdx.planning.design import Design
 
@@ -36,12 +38,14 @@ __all__ = [
     "Fit",
     "FitWarning",
     "NotIdentifiedError",
+    "RocFit",
     "compare",
     "compare_models",
     "datasets",
     "fit_bayes",
     "fit_em",
     "fit_latent",
+    "fit_roc",
     "fit_verification",
     "priors",
 ]
@@ -52,6 +56,8 @@ _HOMES = {
     "Design": "planning.design",
     "EmFit": "fitting.custom",
     "Fit": "fitting.fit",
+    "RocFit": "fitting.roc_fit",
+    "fit_roc": "fitting.roc",
     "compare": "fitting.between",
     "compare_models": "fitting.between",
     "fit_bayes": "fitting.bayes",

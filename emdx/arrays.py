@@ -14,7 +14,8 @@ MISSING = -1
 class Margin(NamedTuple):
     """The table of the true state against some tests, in one group or in all. `shape` starts with the states.
 
-    `source` tells independent samples apart. With an `operator`, the table is of their right and wrong records instead.
+    `source` tells independent samples apart. With an `operator`, the table is of their right and wrong records
+    instead. A `statistic` says how to summarise a score.
     """
 
     tests: tuple[int, ...]
@@ -22,6 +23,7 @@ class Margin(NamedTuple):
     group: int | None = None
     source: int = 0
     operator: int | None = None
+    statistic: Any = None
 
 
 def chunks(total: int, cost: int, budget: int = 2**22) -> Iterator[slice]:

@@ -2,8 +2,12 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_withheld: ContextVar[bool] = ContextVar("withheld", default=False)
 
 
 class EmdxError(Exception):
@@ -52,8 +56,20 @@ class FitWarning(UserWarning):
         return f"{self.message} [{self.code}]"
 
 
+@contextmanager
+def withheld() -> Iterator[None]:
+    """For a fit that is a step in another, which then issues what still applies."""
+    token = _withheld.set(True)
+    try:
+        yield
+    finally:
+        _withheld.reset(token)
+
+
 def issue(found: Iterable[FitWarning]) -> None:
     """Issue each warning against the first line outside this package."""
+    if _withheld.get():
+        return
     package = Path(__file__).parent
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
-from emdx.arguments import refuse_unused
+from emdx.arguments import one_of, refuse_unused
 from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
 from emdx.cli.output import Extras, Output
 from emdx.control import Control
@@ -204,6 +204,63 @@ def bayes(
         return {"goodness_of_fit": fit.goodness_of_fit, "patterns": fit.patterns} if check else {}
 
     output.show(data.file, lambda: emdx.fit_bayes(tests=tests, **reading, **model), more)
+
+
+@grouped
+def roc(
+    scores: Annotated[list[str], flag("Data", "A column of scores; repeat for more.", "--score", metavar="COLUMN")],
+    data: Input,
+    *,
+    strata: Annotated[list[str] | None, flag("Model", "Also give each group's area.", metavar="COLUMN")] = None,
+    covariates: Annotated[str | None, flag("Model", "What else drove verification.", metavar="FORMULA")] = None,
+    method: Annotated[str, flag("Model", "dr (the default), fi, msi, ipw, naive or ml.", metavar="NAME")] = "dr",
+    propensity: Annotated[str | None, flag("Model", "Another formula for being verified.", metavar="FORMULA")] = None,
+    probability: Annotated[str | None, flag("Model", "Each subject's known chance of it.", metavar="COLUMN")] = None,
+    curve: Annotated[bool, flag("Curve", "Add every point of the curve.", "--curve")] = False,
+    smooth: Annotated[str | None, flag("Curve", "Add it smoothed: binormal or beta.", metavar="NAME")] = None,
+    partial_auc: Annotated[
+        float | None, flag("Curve", "Add the area up to this false-positive rate.", metavar="X")
+    ] = None,
+    cutoff: Annotated[
+        str | None, flag("Curve", "Choose one: youden, losses, sensitivity=0.9 or specificity=0.9.", metavar="RULE")
+    ] = None,
+    cutoff_replicates: Annotated[int, flag("Curve", "Its bootstrap samples (500).", metavar="N")] = 500,
+    output: Output,
+) -> None:
+    """Correct the ROC curve of a score, and choose a cut-off.
+
+    Example:
+
+    emdx roc study.csv --score marker --truth disease --cutoff youden --report roc.html
+    """
+    cache_compiled_code()
+    model: dict[str, Any] = {
+        "strata": strata,
+        "covariates": covariates,
+        "method": method,
+        "propensity": propensity,
+        "probability": probability,
+    }
+    name, _, value = (cutoff or "youden").partition("=")
+    one_of("--cutoff", name, ("sensitivity", "specificity") if value else ("youden", "losses"))
+    required = {name: (numbers("--cutoff", value) or [0])[0]} if value else {}
+    criterion = {"losses": output.options()["losses"]} if name == "losses" else required
+
+    def more(fit: Any) -> Extras:
+        tables = {
+            "partial_auc": (partial_auc is not None, lambda: fit.partial_auc(partial_auc, **output.options())),
+            "cutoff": (
+                cutoff,
+                lambda: fit.cutoff(
+                    **criterion, level=output.level, replicates=cutoff_replicates, seed=output.seed or 0
+                ),
+            ),
+            "curve": (curve or smooth, lambda: fit.curve(level=output.level, smooth=smooth)),
+        }
+        return {name: make for name, (wanted, make) in tables.items() if wanted}
+
+    control = Control(progress=not output.no_progress)
+    output.show(data.file, lambda: emdx.fit_roc(score=scores, **data.arguments(), **model, control=control), more)
 
 
 def _known(items: list[str] | None) -> dict[str, Any]:

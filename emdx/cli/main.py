@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command(no_args_is_help=True)(commands.verification)
 app.command(no_args_is_help=True)(commands.latent)
 app.command(no_args_is_help=True)(commands.bayes)
+app.command(no_args_is_help=True)(commands.roc)
 app.command(no_args_is_help=True)(plan.plan)
 
 

@@ -54,6 +54,9 @@ class Output:
         list[str] | None,
         flag("Results", "Add a rule over all the tests: parallel, series or a number.", metavar="RULE"),
     ] = None
+    best_rule: Annotated[
+        bool, flag("Results", "Add which patterns to call positive, given --losses.", "--best-rule")
+    ] = False
     homogeneity: Annotated[bool, flag("Results", "Test that all the tests are equal.", "--homogeneity")] = False
     bounds: Annotated[bool, flag("Results", "Add bounds that assume nothing about verification.", "--bounds")] = False
     bias: Annotated[bool, flag("Results", "Add the bias of the verified-only estimates.", "--bias")] = False
@@ -100,6 +103,8 @@ class Output:
             found["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
         if self.bias:
             found["bias"] = lambda: fit.bias(measures, losses=options["losses"])
+        if self.best_rule:
+            found["best_rule"] = lambda: fit.best_rule(options["losses"])
         if self.coefficients:
             found["coefficients"] = lambda: fit.coefficients(level=self.level)
         if self.predict:
@@ -141,7 +146,7 @@ class Output:
         if self.report is not None:
             from emdx.fitting.reporting import write_report
 
-            shown = {name: table for name, table in tables.items() if name != "predictions"}
+            shown = {name: table for name, table in tables.items() if name not in ("predictions", "curve")}
             write_report(fit, self.report, words(self.measure), self.options(), shown)
 
     def show(self, source: str, fitter: Callable[[], "Fit"], more: Callable[["Fit"], Extras] = lambda fit: {}) -> None:

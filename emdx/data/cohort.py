@@ -65,10 +65,19 @@ class Reader:
 
 
 def read_formulas(
-    table: Table, study: Study, formulas: Mapping[str, Any], missing: Any, grouped: Sequence[str] = ()
+    table: Table,
+    study: Study,
+    formulas: Mapping[str, Any],
+    missing: Any,
+    grouped: Sequence[str] = (),
+    scores: Sequence[Any] = (),
 ) -> tuple[dict[str, Parsed], Reader]:
-    """Parse each formula. Those in `grouped` get the study's group columns as terms, unless they use them already."""
+    """Parse each formula. Those in `grouped` get the study's group columns as terms, unless they use them already.
+
+    All get the `scores` as terms.
+    """
     parsed = {argument: Parsed.of(argument, text, table.names) for argument, text in formulas.items()}
+    parsed = {argument: own.including([str(name) for name in scores]) for argument, own in parsed.items()}
     groups = {table.position(name): str(name) for name in (study.grouping.names if study.grouping else ())}
     added: set[str] = set()
     for argument in grouped:

@@ -86,7 +86,7 @@ def _fault(value: Any) -> str:
     return f"{key} is {'negative' if key < 0 else 'not a whole number'}. A count is a number of subjects."
 
 
-def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset()) -> Array:
+def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset(), remedy: str = "") -> Array:
     """A column in which every row needs a finite number."""
     series = table.column(name)
     numbers, codes = _parsed(table, name, series, whole=False), [key for key in blanks if not isinstance(key, str)]
@@ -97,7 +97,7 @@ def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset()
         if isinstance(key := key_of(series.iloc[row]), str) and key not in EMPTY_WORDS | blanks | _INFINITE:
             raise DataError(
                 f"Column {name!r} holds numbers, but {series.iloc[row]!r} in {table.locate(row)} is not one. Correct "
-                f"it, or if these are categories write C({name}) in the formula."
+                f"it, {remedy or f'or if these are categories write C({name}) in the formula'}."
             )
     if len(bad):
         raise DataError(

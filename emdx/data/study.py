@@ -101,17 +101,23 @@ def read_study(
     missing: Any = None,
     states: int | None = None,
     sizes: Mapping[Any, int] | None = None,
+    scores: Sequence[Any] = (),
 ) -> Study:
-    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand."""
+    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand.
+
+    `scores` are columns that the caller reads itself, in place of tests.
+    """
     tests, groups = as_list(tests), as_list(groups)
-    if not tests:
+    if not tests and not scores:
         raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
-    _check_roles(table, [*tests, *as_list(truth), *as_list(count), *groups], truth=truth, count=count, cluster=cluster)
+    _check_roles(
+        table, [*tests, *scores, *as_list(truth), *as_list(count), *groups], truth=truth, count=count, cluster=cluster
+    )
     stated = _stated_levels(table, levels, [*tests, *as_list(truth)])
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
     counts = None if count is None else read_counts(table, count)
-    refuse_totals(table, tests, counts)
+    refuse_totals(table, [*tests, *scores], counts)
 
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
         column = read_column(table, name, counts).pooled()
@@ -128,13 +134,14 @@ def read_study(
     if truth_coding is not None:
         states = states or truth_coding.pointing
         _check_truth(truth_coding, states)
-    codings, results = zip(*(code(name, states or 2) for name in tests), strict=True)
+    coded = [code(name, states or 2) for name in tests]
+    codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
     if count is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
-        used = [*tests, *as_list(truth), *groups, *as_list(cluster)]
+        used = [*tests, *scores, *as_list(truth), *groups, *as_list(cluster)]
         study = replace(study, cautions=tuple(forgotten_counts(table, used, tabulated)))
     return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
 

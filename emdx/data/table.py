@@ -62,6 +62,10 @@ class Table:
             self, rows=1, fetch=lambda position: self.fetch(position).iloc[row : row + 1], lines=lines, index=index
         )
 
+    def replacing(self, columns: Mapping[int, Any]) -> "Table":
+        """With other values in the columns at these positions."""
+        return replace(self, fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place))
+
     def locate(self, row: int) -> str:
         """Where a user will find this row."""
         if self.lines is not None:

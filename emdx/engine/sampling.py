@@ -31,7 +31,7 @@ class Chains(NamedTuple):
 
 def _kernel(density: Density, model: Hashable, data: Any, point: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
     start, step = hmc(lambda at: -density(model, at, data), algo="NUTS")
-    options = {"dense_mass": len(point) <= 40, "target_accept_prob": 0.92, "find_heuristic_step_size": False}
+    options = {"dense_mass": len(point) <= 40, "target_accept_prob": 0.88, "find_heuristic_step_size": False}
     return start(point, WARM_UP, step_size=0.2, rng_key=jax.random.PRNGKey(seed), **options), step
 
 

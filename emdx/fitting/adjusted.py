@@ -52,6 +52,7 @@ class Method:
     propensity: Any
     probability: Any
     engine: str
+    scores: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("method", self.name, METHODS)
@@ -102,7 +103,7 @@ def fit_adjusted(
     with progress("Fitting", control.progress):
         with peers.together():
             design, frame = AdjustedDesign.of(
-                table, study, method.covariates, method.propensity, method.probability, missing
+                table, study, method.covariates, method.propensity, method.probability, missing, method.scores
             )
             model = design.model(method.name)
             columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)

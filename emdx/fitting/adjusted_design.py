@@ -37,17 +37,24 @@ class AdjustedDesign:
 
     @classmethod
     def of(
-        cls, table: Table, study: Study, covariates: Any, propensity: Any, probability: Any, missing: Any
+        cls,
+        table: Table,
+        study: Study,
+        covariates: Any,
+        propensity: Any,
+        probability: Any,
+        missing: Any,
+        scores: Sequence[Any],
     ) -> tuple["AdjustedDesign", pd.DataFrame]:
         formulas = {"covariates": "1" if covariates is None else covariates} | (
             {} if propensity is None else {"propensity": propensity}
         )
-        parsed, reader = read_formulas(table, study, formulas, missing, grouped=list(formulas))
+        parsed, reader = read_formulas(table, study, formulas, missing, grouped=list(formulas), scores=scores)
         frame = reader.frame(table, study, study.row_counts)
         designs = dict(zip(("x", "xt"), _learn(parsed["covariates"], reader, frame, study), strict=True))
         if propensity is not None:
             designs |= dict(zip(("z", "zt"), _learn(parsed["propensity"], reader, frame, study), strict=True))
-        patterns = np.unique(study.results[study.counts > 0], axis=0)
+        patterns = np.unique(study.results[study.counts > 0], axis=0) if study.tests else study.results[:1]
         if study.groups * len(patterns) * study.states > MAX_CELLS:
             raise DataError(
                 f"With covariates, groups x result patterns x states may be at most {MAX_CELLS:,}, and here they are "

@@ -79,21 +79,23 @@ class AdjustedEvidence(Evidence):
         root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
         return [self._sums(margin, root).T[None] for margin in margins]
 
-    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Summary, Array]]:
+        """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable."""
         kind = 2 * self.rows.column("pattern").astype(int) + (self.rows.column("status") != MISSING)
         for problem in self.rows.resampled(self.model, replicates, rng):
             assert problem.replicates is not None
-            every = np.arange(len(problem.replicates))
-            theta = self.theta.repeat(len(every), axis=0)
+            counts = problem.replicates.reshape(len(problem.replicates), -1)[:, : len(kind)]
+            theta = self.theta.repeat(len(counts), axis=0)
             theta = by_engine(problem, theta, self.control)[0] if theta.size else theta
-            found = problem.run(summarise, every, theta, static=(False,))
-            counts = np.array(
-                [np.bincount(kind, own.ravel()[: len(kind)], 2 * self.model.patterns) for own in problem.replicates]
-            )
-            unverified = ((counts[:, ::2] > 0) & (counts[:, 1::2] == 0)).any(axis=1) & (self.model.method != "naive")
-            usable = settled(found, self.rows) & ~unverified
+            found = problem.run(summarise, np.arange(len(counts)), theta, static=(False,))
+            kinds = np.array([np.bincount(kind, own, 2 * self.model.patterns) for own in counts])
+            unverified = ((kinds[:, ::2] > 0) & (kinds[:, 1::2] == 0)).any(axis=1) & (self.model.method != "naive")
+            yield counts, theta, found, settled(found, self.rows) & ~unverified
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        for _, theta, found, usable in self.redrawn(replicates, rng):
             if self.at is not None:
-                found = self.at.problem(self.model).run(summarise, every, theta, static=(False,))
+                found = self.at.problem(self.model).run(summarise, np.arange(len(theta)), theta, static=(False,))
             yield replace(self, joint=np.where(usable[:, None, None], self._table(found), np.nan)).tables(margins)
 
 

@@ -1,13 +1,14 @@
 """What each kind of model hands to `Fit`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import MISSING, Array
+from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.data.patterns import unique_rows
 from emdx.data.study import Study
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from emdx.fitting.tables import Options
 
 MAX_AUTO_PROFILED = 60
+NO_RULE = "prior= and roc() need a closed form, or a fit_latent with truth= and no formula or dependence."
 _NO_RATIOS = "A sensitivity analysis needs a fit by fit_verification with one test and no covariates."
 
 
@@ -69,6 +71,21 @@ class Analysis(ABC):
     def ratio_grid(self) -> tuple[Array, float]:
         """Verification ratios to try after a negative result, and the fit's own after a positive."""
         raise DataError(_NO_RATIOS)
+
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        """`risks`, with the pseudo-counts of a Beta prior."""
+        raise DataError(NO_RULE)
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        """Each pattern's smoothed risk with its truth hidden, from a fit to each of a batch of other counts."""
+        raise DataError(NO_RULE)
+
+    def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
+        """The margins' cells if the unverified are dropped, and the reference believed."""
+        return [self.study.tally(margin.tests, self.standard, margin.group)[:-1].reshape(1, -1) for margin in margins]
+
+    def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
+        raise DataError("Only a fit by fit_roc has a curve to plot. For a rule from several tests, see roc().")
 
     def chains(self) -> tuple[pd.DataFrame, Array]:
         """A row for each unknown, and their draws (chains, draws, unknowns)."""

@@ -52,17 +52,28 @@ class ClosedForm(Evidence):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [(self.joint.mT @ self.membership(m, self.patterns)).reshape(len(self.joint), -1) for m in margins]
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
-        influence = model.joint_influence(self.observed, self.ratio[self.patterns])
-        sampling = self.sampling or Sampling(self.observed.reshape(len(influence), -1))
-        rows = (np.einsum("bpcs,pl->bslpc", influence, self.membership(m, self.patterns)) for m in margins)
-        return [sampling.factor(row.reshape(len(row), -1, self.observed[0].size)) for row in rows]
+    def factor(self, membership: Array) -> Array:
+        """A covariance factor (batch, states x columns, k) of the joint table summed by (patterns, columns)."""
+        rows = np.einsum("bpcs,pl->bslpc", self.influence, membership)
+        sampling = self.sampling or Sampling(self.observed.reshape(len(rows), -1))
+        return sampling.factor(rows.reshape(len(rows), -1, self.observed[0].size))
 
-    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+    @cached_property
+    def influence(self) -> Array:
+        return model.joint_influence(self.observed, self.ratio[self.patterns])
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
+
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
         sampling = self.sampling or Sampling(self.observed.reshape(1, -1))
         for part in chunks(replicates, sampling.cost):
-            counts = sampling.draw(part.stop - part.start, rng)
-            yield replace(self, observed=counts.reshape(-1, *self.observed.shape[1:])).tables(margins)
+            yield replace(
+                self, observed=sampling.draw(part.stop - part.start, rng).reshape(-1, *self.observed.shape[1:])
+            )
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        return (batch.tables(margins) for batch in self.redrawn(replicates, rng))
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         each = prod(self.shape[1:])

@@ -15,7 +15,7 @@ from emdx.arrays import MISSING
 from emdx.data.suspicions import reversed_tests
 from emdx.data.table import as_table
 from emdx.errors import FitWarning, issue
-from emdx.fitting import comparisons, tables
+from emdx.fitting import comparisons, rules, tables
 from emdx.fitting.analysis import Analysis
 from emdx.fitting.tables import Options
 from emdx.phrases import counted
@@ -240,10 +240,11 @@ class Fit:
         """
         return self._analysis.models
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    def predict(self, data: Any = None, *, prevalence: float | None = None, prior: Any = None) -> pd.DataFrame:
         """P(state given all that is known): a column for each state, and a row for each row of the data, in order.
 
-        New `data` need the same columns, except for the truth.
+        New `data` need the same columns, except for the truth. `prevalence` moves the risks to another setting, and
+        the Beta shapes of a `prior` smooth those of rare and unseen patterns.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -253,11 +254,33 @@ class Fit:
         1  0.122  0.878
         """
         table = None if data is None else as_table(data, self._analysis.study.names)
-        risks = self._analysis.risks(table)
+        risks = rules.risks(self._analysis, table, prevalence, prior)
         if blank := int(np.isnan(risks[:, 0]).sum()):
             message = f"The fit says nothing about the results in {counted(blank, 'row')}, whose risks are left blank."
             issue([FitWarning("undefined", message)])
         return pd.DataFrame(risks, index=(table or self._analysis.study).index)
+
+    def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
+        """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.
+
+        `losses` are the costs of a false negative and a false positive. A pattern with no subject is negative.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.best_rule((10, 1)).positive.tolist()
+        [True, True, True, False]
+        """
+        return rules.best_rule(self._analysis, losses)
+
+    def roc(self, *, folds: int = 10, prior: Any = (1, 1), seed: int = 0) -> pd.DataFrame:
+        """The cross-validated ROC curve of `predict`, by its `threshold`, with its `auc` in every row.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> bool(fit.roc(folds=5).auc[0] > 0.7)
+        True
+        """
+        return rules.cross_validated(self._analysis, folds, prior, seed)
 
     def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
         """One row: `g2` and `pearson` against the saturated model, their `df`, and p-values.
@@ -314,7 +337,7 @@ class Fit:
         return text.render(self._overview(measures, options))
 
     def plot(
-        self, kind: str = "forest", *, ax: Any = None, measures: Any = None, covariate: Any = None, **options: Any
+        self, kind: str | None = None, *, ax: Any = None, measures: Any = None, covariate: Any = None, **options: Any
     ) -> "Figure":
         """Draw on `ax`, or on a new figure, and return the figure. `options` are those of `estimates`.
 
@@ -322,7 +345,7 @@ class Fit:
             kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
                 "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
                 (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
-                "priors" (against posteriors) and "trace".
+                "priors" (against posteriors) and "trace", or for scores "roc". By default "forest", or "roc".
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median
@@ -336,6 +359,7 @@ class Fit:
         from emdx.fitting.pictures import KINDS
         from emdx.report.plots import on_axes
 
+        kind = kind or ("forest" if self._analysis.study.tests or self._analysis.study.states > 2 else "roc")
         one_of("kind", kind, KINDS)
         if kind != "covariate":
             refuse_unused("unless kind is 'covariate'", covariate=covariate)

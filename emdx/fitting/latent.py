@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy.special import softmax
 
 from emdx import peers
 from emdx.arguments import as_list, one_of, refuse_unused
-from emdx.arrays import Array
+from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
-from emdx.data.study import read_study
+from emdx.data.study import Study, read_study
 from emdx.data.table import Table, as_table
 from emdx.engine import devices
 from emdx.engine.sem import VARIANCES
 from emdx.errors import DataError
 from emdx.fitting import diagnostics, search
-from emdx.fitting.analysis import Analysis, by_row
+from emdx.fitting.analysis import NO_RULE, Analysis, by_row
 from emdx.fitting.checking import Checker
 from emdx.fitting.conclusion import conclude
 from emdx.fitting.fit import Fit
@@ -131,6 +132,31 @@ def specify(
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Latent(Analysis):
     evidence: LatentEvidence
+
+    def _smoothed(self, evidence: LatentEvidence, study: Study, prior: Array) -> Array:
+        """Naive Bayes with the prior added to every expected count: (batch, patterns, states), ignoring the truth."""
+        specification, model = evidence.specification, evidence.model
+        if specification.dependent or self.study.truth is None:
+            raise DataError(NO_RULE)
+        in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
+        in_state = (evidence.theta[:, model.slices[0]].reshape(len(in_group), 2, -1) * in_group[:, None]).sum(axis=2)
+        smoothed = evidence.theta.copy()
+        for index, role in enumerate(model.roles):
+            if role.kind == "prevalence":
+                smoothed[:, index] = smoothed[:, index] * in_group[:, role.group] + prior[role.state]
+            elif role.kind == "result":
+                added = prior[role.level] if model.sizes[role.tests[0]] == 2 else prior.mean()
+                smoothed[:, index] = smoothed[:, index] * in_state[:, role.state] + added
+        patterns = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
+        risks = softmax(log_states(model, model.space.normalised(smoothed), patterns, specification.shared), axis=1).mT
+        return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
+
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        study = self.study if table is None else self.study.recode(table)
+        return by_row(study, self._smoothed(self.evidence, study, prior)[0])
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
 
     def checker(self) -> Checker:
         if self.study.clusters is not None:

@@ -56,6 +56,8 @@ def forest(fit: "Fit", measures: Any, options: Options) -> Picture:
 
 def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
     study, standard = fit._analysis.study, fit._analysis.standard
+    if not study.tests:
+        raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
     tests = [test for test, name in enumerate(study.names) if name not in fit._analysis.catalogue.known] or [0]
     # As many tests as leave the chart readable.
     while len(tests) > 1 and len(np.unique(study.results[study.counts > 0][:, tests], axis=0)) > 9:
@@ -182,6 +184,15 @@ def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> 
     )
 
 
+def roc(fit: "Fit", measures: Any, options: Options) -> Picture:
+    table = fit._analysis.curve(options.level, None)
+    mended = "".join(f" {warning['message']}" for warning in table.attrs["warnings"])
+    caption = (
+        f"The corrected ROC curve, with the {100 * options.level:g}% band of sensitivity at each threshold.{mended}"
+    )
+    return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
+
+
 def _unknowns(fit: "Fit") -> tuple[pd.DataFrame, Any, str]:
     unknowns, stated = fit._analysis.chains()
     shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
@@ -206,5 +217,5 @@ def trace(fit: "Fit", measures: Any, options: Options) -> Picture:
 
 KINDS: dict[str, Callable[..., Picture]] = {
     kind.__name__: kind
-    for kind in (forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate, priors, trace)
+    for kind in (roc, forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate, priors, trace)
 }

@@ -46,7 +46,7 @@ class RegressionEvidence(Fitted):
     def groups(self) -> int:
         return self.specification.study.groups
 
-    def _asked(self, margins: Sequence[Margin]) -> tuple[Margin, ...]:
+    def asked(self, margins: Sequence[Margin]) -> tuple[Margin, ...]:
         """The margins that a pass must cover. Those of single tests go together, so that one pass serves them all."""
         if not self.varying_accuracy:
             return ()
@@ -83,7 +83,7 @@ class RegressionEvidence(Fitted):
         """Each margin's cells, and their derivatives by the features' sums and, with those held, by the parameters."""
         sums, groups, states = found.sums, self.groups, self.model.states
         if self.varying_accuracy:
-            picks = [self._picks(margin, self._asked(margins), sums.shape[1]) for margin in margins]
+            picks = [self._picks(margin, self.asked(margins), sums.shape[1]) for margin in margins]
             return [(sums @ pick.T, pick[None], np.zeros((1, len(pick), theta.shape[1]))) for pick in picks]
         # Only prevalence varies, so the tables are those of the model without covariates, at the summed prevalences.
         plain, tests = self.specification.model(self.model.nodes), slice(self.model.slices[0].stop, None)
@@ -107,14 +107,14 @@ class RegressionEvidence(Fitted):
         return pick
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        found = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self._asked(margins)))]
+        found = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self.asked(margins)))]
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
         least = 0 if self.runaway is None else 1e-9
         found = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in found]
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in found]
 
     def spread(self, margins: Sequence[Margin]) -> list[Array]:
-        asked = self._asked(margins)
+        asked = self.asked(margins)
         found = self._at_estimate(asked)
         of_theta, of_sums = np.split(self._joint_root(asked, found), [self.theta.shape[1]])
         of_sums = of_sums + found.slopes[0] @ of_theta
@@ -170,6 +170,6 @@ class _Conditional(Likelihood):
         return information.derivatives(self.evidence.problem(), theta, replicate)
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
-        found = self.evidence.averages(theta, self.evidence._asked([margin]), slopes=True)
+        found = self.evidence.averages(theta, self.evidence.asked([margin]), slopes=True)
         cells, by_sums, by_theta = self.evidence.linear(theta, [margin], found)[0]
         return cells, by_sums @ found.slopes + by_theta

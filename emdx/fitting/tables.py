@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
-from emdx.arrays import MISSING, Array, Margin
+from emdx.arrays import MISSING, Array
 from emdx.data.spelling import label_of
 from emdx.data.table import as_table
 from emdx.errors import DataError, FitWarning, issue
@@ -79,8 +79,8 @@ class Options:
         """The same quantities at the outside prevalence, if one was given."""
         if self.prevalence is None:
             return evidence, list(quantities)
-        if quantities[0].margins[0].shape[0] != 2:
-            raise DataError("prevalence= needs a disease with two states. Merge the states with levels=.")
+        if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
+            raise DataError("prevalence= needs a test of a disease with two states. Merge the states with levels=.")
         if is_number(self.prevalence):
             share = proportion("prevalence", self.prevalence)
             return evidence, [at_prevalence(quantity, share) for quantity in quantities]
@@ -194,13 +194,10 @@ def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFram
     return table
 
 
-def _tally(analysis: Analysis, margin: Margin, status: Array) -> Array:
-    return analysis.study.tally(margin.tests, status, margin.group)
-
-
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     """What the same measures come to if the unverified are dropped and the reference is believed."""
-    cells = {m: _tally(analysis, m, analysis.standard)[:-1].reshape(1, -1) for m in margins_of(quantities)}
+    margins = margins_of(quantities)
+    cells = dict(zip(margins, analysis.verified_tables(margins), strict=True))
     of_states = [quantity.margins[0].operator is None for quantity in quantities]
     return np.where(of_states, intervals.values(quantities, cells)[:, 0], np.nan)
 
@@ -220,14 +217,18 @@ def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     study = analysis.study
-    if study.truth is None or (study.results[study.counts > 0] == MISSING).any():
-        raise DataError("bounds() needs a fit with truth=, in which every subject has every test result.")
+    if study.truth is None or not study.tests or (study.results[study.counts > 0] == MISSING).any():
+        raise DataError(
+            "bounds() needs a fit with truth=, in which every subject has every test result and none is a score."
+        )
     if "covariance" in as_list(measures):
         raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
     quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
     quantities = [quantity for quantity in quantities if quantity.margins[0].operator is None]
     table = keyed(quantity.key for quantity in quantities)
-    table[["lower", "upper"]] = [extremes(q, _tally(analysis, q.margins[0], study.status)) for q in quantities]
+    table[["lower", "upper"]] = [
+        extremes(q, study.tally(q.margins[0].tests, group=q.margins[0].group)) for q in quantities
+    ]
     return table
 
 

@@ -103,7 +103,7 @@ def fit_verification(
         )
         if ratio is not None:
             refuse_unused("with ratio=, which needs both results verified", partial=partial)
-        return _fit_closed_form(study, ratio, partial, control)
+        return closed_form_fit(study, ratio, partial, control)
     from emdx.fitting.adjusted import Method, fit_adjusted
 
     if ratio is not None or partial:
@@ -129,7 +129,7 @@ def _refuse_never_verified(study: Study, evidence: ClosedForm) -> None:
         )
 
 
-def _fit_closed_form(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
+def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
     evidence = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(evidence.observed[0])
     if not partial:
@@ -305,6 +305,29 @@ class Verification(Analysis):
         risks[evidence.patterns[~evidence.open]] = (expected / expected.sum(axis=1, keepdims=True))[~evidence.open]
         patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
         return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
+
+    def _smoothed(self, study: Study, counts: Array, prior: Array) -> Array:
+        """Each of a study's patterns' risks (batch, patterns, states), from a batch of counts of our own patterns."""
+        if (self.evidence.ratio != 1).any():
+            raise DataError("A rule cannot be smoothed or cross-validated under ratio=. Fit again without it.")
+        ours, theirs = (
+            np.ravel_multi_index((s.group, *s.results.T), self.evidence.shape, mode="clip") for s in (self.study, study)
+        )
+        patterns, place = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
+        verified = np.zeros((len(patterns), 3, len(counts)))
+        np.add.at(verified, (place[: len(ours)], self.study.status), counts.T)
+        smoothed = np.moveaxis(verified[place[len(ours) :], :2], -1, 0) + prior
+        with np.errstate(invalid="ignore"):
+            return smoothed / smoothed.sum(axis=-1, keepdims=True)
+
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        study = self.study if table is None else self.study.recode(table)
+        if table is not None:
+            _require_every_result(study, table)
+        return by_row(study, self._smoothed(study, self.study.counts[None], prior)[0])
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        return self._smoothed(self.study, counts, prior)[..., 1]
 
     def ratio_grid(self) -> tuple[Array, float]:
         _checked_ratio(self.study, (1, 1))

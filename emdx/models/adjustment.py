@@ -2,7 +2,7 @@
 
 A block has `pattern` (an index into `effects`, the tests' main effects), `status` and `group`; and as needed the
 designs `x` (the covariates), `xt` (their terms with a test; `xt_all` for every pattern) and `z` (of the propensity),
-or a known `probability` of being verified.
+or a known `probability` of being verified. For a score, `places` stands in for the groups.
 """
 
 from dataclasses import dataclass
@@ -123,6 +123,8 @@ class Adjustment(Model):
 
     def _places(self, block: Block) -> jax.Array:
         """Each row's share of the table (groups, patterns, states) is the outer product of this and `_shares`."""
+        if "places" in block:
+            return block["places"].astype(float)
         if self.method != "ml":
             return logit.one_hot(
                 block["group"].astype(np.int32) * self.patterns + block["pattern"], self.groups * self.patterns

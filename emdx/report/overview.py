@@ -90,6 +90,8 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         )
         words += f" In column {study.truth.name}, {states}."
     yield Paragraph(words)
+    if not study.tests:
+        return
     rows = []
     for test, coding in enumerate(study.tests[:_MOST_TESTS]):
         for level in [*range(coding.size), MISSING]:
@@ -187,7 +189,14 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
     heading = Heading(name.replace("_", " ").capitalize())
     if "measure" in table:
         return [heading, *results(table, level if "interval" in table else None)]
-    return [heading, _plain_grid(table)]
+    if name == "cutoff":
+        # Too wide for a line, so each row becomes a column.
+        grid = _plain_grid(table)
+        return [heading, Grid([""] * (len(table) + 1), list(zip(grid.header, *grid.rows, strict=True)))]
+    return [
+        heading,
+        _plain_grid(table[[c for c in table if not str(c).startswith("specificity_")]] if name == "curve" else table),
+    ]
 
 
 def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> Iterator[Block]:

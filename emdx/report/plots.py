@@ -229,3 +229,14 @@ def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
     )
     ax.set_xticks(np.arange(len(draws)) + 0.5, [f"Chain {chain + 1}" for chain in range(len(draws))])
     ax.set(xlim=(0, len(draws)), ylim=(len(unknowns) - 0.5, -0.5))
+
+
+def roc(ax: Any, table: pd.DataFrame) -> None:
+    entries = []
+    for (name, own), style in zip(table.groupby("test", sort=False), _styles(), strict=False):
+        own = own.iloc[np.unique(np.linspace(0, len(own) - 1, 2000).astype(int))]
+        entries.append((ax.plot(own.false_positive_rate, own.sensitivity, **style)[0], short(name)))
+        ax.fill_between(own.false_positive_rate, own.lower, own.upper, color=style["color"], alpha=0.15, linewidth=0)
+    entries.append((ax.plot([0, 1], [0, 1], color=_GREY, linewidth=1, linestyle=":")[0], "Chance"))
+    ax.set(xlim=(-0.01, 1), ylim=(0, 1.01), xlabel="False-positive rate", ylabel="Sensitivity", aspect="equal")
+    _legend(ax, entries)

@@ -1,0 +1,194 @@
+"""`fit_roc`: ordinal and continuous scores under partial verification."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import as_list, refuse_unused
+from emdx.arrays import Array
+from emdx.control import Control, checked
+from emdx.data.column import MAX_LEVELS, read_column
+from emdx.data.labels import spellings_for, stated_coding
+from emdx.data.numbers import read_numbers
+from emdx.data.study import Study, read_study
+from emdx.data.table import Table, as_table
+from emdx.errors import DataError, FitWarning, withheld
+from emdx.fitting.adjusted import Adjusted, Method, fit_adjusted
+from emdx.fitting.fit import Fit, finished
+from emdx.fitting.provenance import recorded
+from emdx.fitting.roc_fit import RocFit, Scored
+from emdx.fitting.scores import Scores, TabledScores, WeightedScores, state_weights, verified_weights
+from emdx.fitting.verification import Verification, closed_form_fit
+from emdx.inference import intervals
+from emdx.inference.catalogue import Test
+from emdx.inference.score_catalogue import ScoreCatalogue
+from emdx.phrases import quoted
+
+
+@recorded
+def fit_roc(
+    data: Any,
+    score: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    strata: Any = None,
+    covariates: str | None = None,
+    method: str = "dr",
+    propensity: str | None = None,
+    probability: Any = None,
+    cluster: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    missing: Any = None,
+    sheet: str | int | None = None,
+    control: Control | None = None,
+) -> RocFit:
+    """The corrected ROC curve and its area; or with three ordered states, the volume under the surface.
+
+    The arguments not listed are those of `fit_verification`.
+
+    Args:
+        score: One column or several, in which higher means more diseased. Each is a term of the disease and
+            verification models. A score in words needs its order in `levels`, and then counts 0, 1, 2 and so on.
+        method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
+
+    >>> import emdx
+    >>> fit = emdx.fit_roc(emdx.datasets.load("hepatic"), "scan", truth="disease", count="n", method="ml")
+    >>> fit.estimates().estimate.round(3).item()
+    0.787
+    """
+    control, names, chosen = (
+        checked(control),
+        as_list(score),
+        Method(method, covariates, propensity, probability, "auto"),
+    )
+    peers.require_one("fit_roc")
+    if truth is None or not names or len(set(names)) < len(names):
+        raise DataError("fit_roc needs one or more different scores, and truth=, the gold standard's column.")
+    table = as_table(data, [*names, truth, count], sheet)
+    stated = {table.position(name): own for name, own in levels.items()} if isinstance(levels, Mapping) else {}
+    columns = {
+        table.position(name): _read_score(table, name, stated.get(table.position(name)), missing) for name in names
+    }
+    levels = (
+        {name: own for name, own in levels.items() if table.position(name) not in columns}
+        if isinstance(levels, Mapping)
+        else levels
+    )
+    reading = {"truth": truth, "count": count, "groups": strata, "cluster": cluster, "missing": missing}
+    study = read_study(table, [], levels=levels, scores=names, **reading)
+    if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
+        raise DataError(
+            f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
+        )
+    table = table.replacing(columns)
+    values, ranks = zip(*(np.unique(own, return_inverse=True) for own in columns.values()), strict=True)
+    with withheld():
+        if method == "ml":
+            refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
+            inner, scores, naive = _tabled(table, names, values, levels, reading, control)
+        else:
+            # With nobody unverified these methods all weigh each subject by the truth, and need no model.
+            plain = study.verified == study.subjects and method != "fi" and probability is None
+            inner = fit_adjusted(
+                table,
+                study,
+                Method("naive", None, None, None, "auto") if plain else replace(chosen, scores=tuple(names)),
+                missing,
+                control,
+                [],
+            )
+            scores, naive = _weighted(inner, values, ranks)
+    return _conclude(inner, study, names, scores, naive)
+
+
+def _read_score(table: Table, name: Any, levels: Any, missing: Any) -> Array:
+    if levels is None:
+        return read_numbers(
+            table, name, spellings_for(missing, table, name), "or if these are grades give their order in levels="
+        )
+    column = read_column(table, name, None)
+    return stated_coding(name, levels, frozenset(), None).encode(column).astype(float)
+
+
+def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> tuple[Scores, Scores]:
+    assert isinstance(inner._analysis, Adjusted)
+    adjusted, study = inner._analysis.evidence, inner._analysis.study
+    counts = adjusted.rows.weights
+    weights = state_weights(adjusted, adjusted.theta) * counts
+    scores = WeightedScores(
+        values=values, ranks=ranks, group=adjusted.rows.column("group"), weights=weights, adjusted=adjusted
+    )
+    return scores, replace(scores, weights=verified_weights(adjusted.rows.column("status"), counts, study.states))
+
+
+def _tabled(
+    table: Table, names: list[Any], values: tuple[Array, ...], levels: Any, reading: dict[str, Any], control: Control
+) -> tuple[Fit, Scores, Scores]:
+    if many := [name for name, own in zip(names, values, strict=True) if not 2 <= len(own) <= MAX_LEVELS]:
+        raise DataError(
+            f"method='ml' needs a score with 2 to {MAX_LEVELS} values, unlike {quoted(many)}. Use method='dr'."
+        )
+    graded = {name: own.tolist() for name, own in zip(names, values, strict=True)}
+    inner = closed_form_fit(
+        read_study(table, names, levels={**(levels or {}), **graded}, **reading), None, False, control
+    )
+    assert isinstance(inner._analysis, Verification)
+    closed = inner._analysis.evidence
+    group, *ranks = np.unravel_index(closed.patterns, closed.shape)
+    scores = TabledScores(values=values, ranks=tuple(ranks), group=group, weights=closed.joint[0].T, closed=closed)
+    return inner, scores, replace(scores, weights=closed.observed[0, :, :-1].T)
+
+
+def _conclude(inner: Fit, study: Study, names: list[Any], scores: Scores, naive: Scores) -> RocFit:
+    tests = tuple(Test(name, (index,), (2,), (0, 1), 2) for index, name in enumerate(names))
+    catalogue, account = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups), inner._analysis.account
+    if study.verified == study.subjects and account.model == "naive":
+        complete = "The area is the Mann-Whitney statistic, with its sandwich standard error."
+        account = replace(
+            account,
+            title="(complete data)",
+            model="complete data",
+            method=complete,
+            assumptions=("The gold standard makes no errors.",),
+            notes=(),
+        )
+    analysis = Scored(
+        study=study,
+        catalogue=catalogue,
+        evidence=scores,
+        interval="logit",
+        standard=study.status,
+        account=replace(account, title=f"ROC analysis {account.title[account.title.index('(') :]}"),
+        control=inner._analysis.control,
+        naive=naive,
+        adjusted=inner._analysis if isinstance(inner._analysis, Adjusted) else None,
+    )
+    kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed")]
+    kept = [_without_profile(w) for w in kept]
+    details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
+    return finished(analysis, inner.loglik, inner.n_params, [*kept, *_backwards(analysis)], RocFit, **details)
+
+
+def _without_profile(warning: FitWarning) -> FitWarning:
+    """A score has no profile interval to point to."""
+    return FitWarning(warning.code, warning.message.removesuffix(" Profile intervals allow for this."))
+
+
+def _backwards(analysis: Scored) -> Iterator[FitWarning]:
+    quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
+    found = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    if named := [
+        q.key.test
+        for q, value in zip(quantities, found, strict=True)
+        if value < 1 / prod(range(1, analysis.study.states + 1))
+    ]:
+        yield FitWarning(
+            "reversed",
+            f"{quoted(named)} does worse than chance: higher values go with less disease. It was not flipped. If low "
+            "means diseased, negate it or give its order in levels=.",
+        )

@@ -1,0 +1,131 @@
+"""Corrected distributions of scores as evidence, from the weights of a covariate fit or from the closed form."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.engine.blocks import Block, fill
+from emdx.fitting.adjusted_evidence import AdjustedEvidence
+from emdx.fitting.closed_form import ClosedForm
+from emdx.inference.evidence import Evidence
+from emdx.models import roc
+from emdx.models.adjustment import Adjustment, summarise
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scores(Evidence):
+    """A unit is a row, or a cell of the closed form. `weights` (states, units) is how much each counts to each state.
+
+    `values` holds each score's distinct values in order, and `ranks` each unit's place among them. A margin's
+    `statistic` is an area or a volume, which is a table of one cell; or ("cut", rank), the table at that threshold.
+    """
+
+    values: tuple[Array, ...]
+    ranks: tuple[Array, ...]
+    group: Array
+    weights: Array
+
+    @abstractmethod
+    def factor(self, places: Array) -> Array:
+        """A covariance factor (places, states, k) of `places @ weights.T`, for fixed places (places, units)."""
+
+    @abstractmethod
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
+        """The weights of each bootstrap sample, fitted anew."""
+
+    def table(self, score: int, group: int | None = None) -> Array:
+        weights = self.weights if group is None else self.weights * (self.group == group)
+        return np.array([np.bincount(self.ranks[score], own, len(self.values[score])) for own in weights])
+
+    def _tables(self, margins: Sequence[Margin]) -> dict[Margin, Array]:
+        found = {
+            key: self.table(*key)
+            for key in {(margin.tests[0] if margin.tests else 0, margin.group) for margin in margins}
+        }
+        return {margin: found[margin.tests[0] if margin.tests else 0, margin.group] for margin in margins}
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        def cells(margin: Margin, table: Array) -> Array:
+            if margin.statistic is None:
+                return table.sum(axis=1)
+            if margin.statistic[0] == "cut":
+                return np.column_stack([part.sum(axis=1) for part in np.split(table, [margin.statistic[1]], axis=1)])
+            return np.array(roc.linearised(margin.statistic, table)[0])
+
+        tables = self._tables(margins)
+        return [cells(margin, tables[margin]).reshape(1, -1) for margin in margins]
+
+    def _places(self, margin: Margin, table: Array) -> Array:
+        if margin.statistic is None:
+            places = np.ones((1, len(self.group)), dtype=bool)
+        elif margin.statistic[0] == "cut":
+            positive = self.ranks[margin.tests[0]] >= margin.statistic[1]
+            places = np.array([~positive, positive])
+        else:
+            places = np.take(
+                np.nan_to_num(roc.linearised(margin.statistic, table)[1]), self.ranks[margin.tests[0]], axis=1
+            )
+        return places if margin.group is None else places * (self.group == margin.group)
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        tables = self._tables(margins)
+        places = [self._places(margin, tables[margin]) for margin in margins]
+        factors = np.split(self.factor(np.concatenate(places)), np.cumsum([len(own) for own in places])[:-1])
+        # A gradient has a row for each state, which counts only toward that state.
+        return [
+            (own.trace() if margin.shape == (1,) else own.swapaxes(0, 1)).reshape(1, -1, own.shape[-1])
+            for margin, own in zip(margins, factors, strict=True)
+        ]
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        return (replace(self, weights=weights).tables(margins) for weights in self.redrawn(replicates, rng))
+
+
+def _state_weights(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
+    return model.state_weights(model.fitted(theta, block), block)
+
+
+def state_weights(adjusted: AdjustedEvidence, theta: Array) -> Array:
+    return adjusted.rows.each(_state_weights, adjusted.model, theta)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedScores(Scores):
+    """The rows' places join the stacked estimating equations as the cells of the adjustment's table."""
+
+    adjusted: AdjustedEvidence
+
+    def factor(self, places: Array) -> Array:
+        rows, model = self.adjusted.rows, replace(self.adjusted.model, groups=len(places))
+        rows = replace(
+            rows,
+            blocks=replace(rows.blocks, rows=rows.blocks.rows | {"places": fill([places], *rows.blocks.weights.shape)}),
+        )
+        problem, theta = rows.problem(model), self.adjusted.theta
+        found = problem.summed(summarise, np.zeros(1, int), theta, static=(True,))
+        root = replace(self.adjusted, model=model, rows=rows).solved(problem, found).root
+        return root[theta.size :].reshape(len(places), model.states, -1)
+
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
+        for counts, theta, _, usable in self.adjusted.redrawn(replicates, rng):
+            for own, coefficients, good in zip(counts, theta, usable, strict=True):
+                yield state_weights(self.adjusted, coefficients[None]) * own * (1 if good else np.nan)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TabledScores(Scores):
+    closed: ClosedForm
+
+    def factor(self, places: Array) -> Array:
+        return self.closed.factor(places.T.astype(float))[0].reshape(len(self.weights), len(places), -1).swapaxes(0, 1)
+
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
+        return (joint.T for batch in self.closed.redrawn(replicates, rng) for joint in batch.joint)
+
+
+def verified_weights(status: Array, counts: Array, states: int) -> Array:
+    return (status == np.arange(states)[:, None]) * counts

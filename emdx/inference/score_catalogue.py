@@ -1,0 +1,42 @@
+"""The measures of a score."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from emdx.arguments import as_list, one_of
+from emdx.arrays import Array, Margin
+from emdx.errors import DataError
+from emdx.inference.catalogue import Catalogue, Test
+from emdx.inference.measures import Fraction, Losses
+from emdx.inference.quantity import Key, Quantity
+
+
+def _only_cell(table: Array) -> Fraction:
+    return table[..., 0], 1 + 0 * table[..., 0]
+
+
+@dataclass(frozen=True)
+class ScoreCatalogue(Catalogue):
+    """The area is partial if the false-positive rate goes only up to some `most` below 1."""
+
+    most: float = 1.0
+
+    def quantities(self, names: Any, losses: Losses, tests: Sequence[Test] | None = None) -> list[Quantity]:
+        own = "vus" if self.states == 3 else "auc" if self.most == 1 else "partial_auc"
+        wanted, found = list(dict.fromkeys(as_list(names))) or [own], list[Quantity]()
+        for name in wanted:
+            one_of("For a score, measures", name, [own, "prevalence"] if tests is None else [own])
+        for test in (self.tests if tests is None else tests) if own in wanted else ():
+            margin = Margin(test.members, (1,), statistic=("volume", None) if own == "vus" else ("area", self.most))
+            quantity = Quantity(Key(own, test.name), (margin,), _only_cell)
+            found += self._by_group(replace(quantity, scale=quantity.scale._replace(high=self.most)), False)
+        return [*(self._prevalences() if "prevalence" in wanted else ()), *found]
+
+    def combined(self, names: Any, rule: str | None, k: int | None) -> Test:
+        raise DataError("combine is for tests with two levels. Cut each score at its cutoff(), and fit those.")
+
+    def at_threshold(self, test: Test, rank: int) -> list[Quantity]:
+        """The sensitivity and specificity of calling this rank and all above it positive."""
+        found = Catalogue((test,), 2).quantities(["sensitivity", "specificity"], (1, 1))
+        return [replace(q, margins=(q.margins[0]._replace(statistic=("cut", rank)),)) for q in found]

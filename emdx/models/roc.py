@@ -1,0 +1,53 @@
+"""Summaries of a score's table (states, ascending values), by cumulative sums and with their gradients."""
+
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+
+
+def _below(shares: Array) -> Array:
+    return np.cumsum(shares) - shares
+
+
+def _above(shares: Array) -> Array:
+    return _below(shares[::-1])[::-1]
+
+
+def _area(shares: Array, most: float) -> Array:
+    """The gradient of the area under the curve up to this false-positive rate. Ties are joined by straight lines."""
+    healthy, diseased = shares
+    room = most - _above(healthy)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inside = np.where(healthy > 0, np.clip(room / healthy, 0, 1), room > 0) if most < 1 else np.ones(len(room))
+    return np.array([-_below(diseased * inside) - diseased * inside**2 / 2, inside * room - inside**2 * healthy / 2])
+
+
+def _volume(shares: Array) -> Array:
+    """The gradient of P(ordered), in which a tied pair counts 1/2 and a tied triple 1/6."""
+    low, middle, high = shares
+    under, over = _below(low) + low / 2, _above(high) + high / 2
+    return np.array([
+        _above(middle * over) + middle * (over / 2 - high / 12),
+        under * over - low * high / 12,
+        _below(middle * under) + middle * (under / 2 - low / 12),
+    ])  # fmt: skip
+
+
+def linearised(statistic: tuple[str, Any], table: Array) -> tuple[float, Array]:
+    """The value of ("area", greatest false-positive rate) or ("volume", None), and its gradient by the table."""
+    totals = table.sum(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = table / totals
+        slopes = _area(shares, statistic[1]) if statistic[0] == "area" else _volume(shares)
+        means = (slopes * shares).sum(axis=1, keepdims=True)
+        # Each is linear in the second state's shares.
+        return float(means[1, 0]), (slopes - means) / totals
+
+
+def rates(table: Array) -> Array:
+    """P(score >= each value | state), and a last 0 for a threshold above them all: (states, values + 1)."""
+    tails = np.pad(np.cumsum(table[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return tails / tails[:, :1]
