@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -44,11 +45,18 @@ def fitted(data: pd.DataFrame, method: str) -> emdx.Fit:
 
 def in_this_process(method: str, rows: int) -> dict[str, float]:
     data = cohort(rows)
-    first = timed(partial(fitted, data, method), 1)[0]
+    imports = timed(lambda: import_module("emdx.fitting.regression"), 1)[0]
+    first = imports + timed(partial(fitted, data, method), 1)[0]
     used = [*COVARIATES, *(TESTS if method == "latent" else [*TESTS[:2], "disease"])]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     warm = timed(partial(fitted, data, method), 3 if rows > 10**6 else 5)[0]
-    return {"first": first, "warm": warm, "peak": peak / 1e6, "input": data[used].memory_usage(index=False).sum() / 1e6}
+    return {
+        "imports": imports,
+        "first": first,
+        "warm": warm,
+        "peak": peak / 1e6,
+        "input": data[used].memory_usage(index=False).sum() / 1e6,
+    }
 
 
 def in_a_new_process(method: str, rows: int) -> dict[str, float]:
@@ -67,6 +75,9 @@ def against_others(ours: dict[str, dict[str, float]]) -> Iterator[Figure]:
     theirs, _ = timed(lambda: model.fit(data[TESTS], data[COVARIATES]), 1)
     yield ratio("StepMix over latent regression, warm", theirs, ours["latent"]["warm"], at_least=25)
     yield ratio("StepMix over latent regression, first call", theirs, ours["latent"]["first"], at_least=3)
+    yield ratio(
+        "The same, without importing JAX and formulaic", theirs, ours["latent"]["first"] - ours["latent"]["imports"]
+    )
     gain = fitted(data, "latent").loglik - model.score(data[TESTS], data[COVARIATES]) * len(data)
     yield Figure("log-likelihood above StepMix's", gain, at_least=-1e-6)
 

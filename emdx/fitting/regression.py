@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from threading import Thread
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from emdx.control import Control
 from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
-from emdx.engine.blocks import RUN, Block
+from emdx.engine.blocks import Block
 from emdx.engine.maximise import Maxima
 from emdx.engine.model import floored, posterior
 from emdx.engine.sem import complete_information
@@ -64,8 +63,6 @@ def fit_regression(
         rows=rows,
         varying_accuracy="accuracy" in formulas,
     )
-    if blank.problem().large:
-        Thread(target=_compile_ahead, args=(blank,)).start()
     plain_identified = diagnostics.is_identified(specification)
     if "selection" in formulas or not plain_identified:
         _require_identified(design, blank)
@@ -97,15 +94,6 @@ def fit_regression(
     return conclude(
         evidence, found, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
-
-
-def _compile_ahead(blank: RegressionEvidence) -> None:
-    """Compile the passes that finish a large fit, on a core that would be idle while the start is found."""
-    model, rows = blank.model, blank.rows
-    few = replace(rows, blocks=rows.blocks.chosen(slice(RUN)))
-    point = replace(blank, rows=few, theta=model.space.normalised(np.ones((1, model.space.size))), passes={})
-    information.derivatives(point.problem(), point.theta, np.zeros(1, dtype=int))
-    point.averages(point.theta, point.asked([]), slopes=True)
 
 
 def _maximum(

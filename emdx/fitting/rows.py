@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from math import gcd
 from typing import Any
 
+import jax
 import numpy as np
 
 from emdx import peers
@@ -12,10 +14,11 @@ from emdx.control import Control
 from emdx.data.cohort import CHUNK
 from emdx.data.study import Study
 from emdx.engine import devices, sandwich
-from emdx.engine.blocks import Blocks, fill
+from emdx.engine.blocks import RUN, Blocks, fill
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
 from emdx.engine.runtime import mapped, plan
+from emdx.engine.threads import in_threads
 from emdx.errors import DataError
 from emdx.fitting.sampling import Sampling, cluster_counts
 
@@ -107,7 +110,20 @@ class Rows:
 
     def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
         """`function(model, theta, block)`, which is (..., rows), for all the rows."""
-        count, width = -(-self.size // self.blocks.weights.shape[1]), self.blocks.weights.shape[1]
+        (count, width), run = self.blocks.weights.shape, gcd(len(self.blocks.weights), RUN)
         how = plan(1, width * model.row_cost, count, together=True)
-        parts = [mapped(function, model, (theta,), (self.blocks.block(index),), how)[0] for index in range(count)]
+
+        def one(start: int) -> Array:
+            return mapped(
+                _side_by_side, (function, model), (theta,), (self.blocks.chosen(slice(start, start + run)),), how
+            )[0]
+
+        parts = in_threads(one, range(0, count, run)) if count > run else [one(0)]
         return np.concatenate(parts, axis=-1)[..., : self.size]
+
+
+def _side_by_side(call: tuple[Callable[..., Any], Model], theta: jax.Array, blocks: Blocks) -> jax.Array:
+    found = jax.lax.map(
+        lambda index: call[0](call[1], theta, blocks.block(index)), jax.numpy.arange(len(blocks.weights))
+    )
+    return jax.numpy.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)

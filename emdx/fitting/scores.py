@@ -2,7 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +30,7 @@ class Scores(Evidence):
     ranks: tuple[Array, ...]
     group: Array
     weights: Array
+    _kept: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @abstractmethod
     def factor(self, places: Array) -> Array:
@@ -41,39 +44,41 @@ class Scores(Evidence):
         weights = self.weights if group is None else self.weights * (self.group == group)
         return np.array([np.bincount(self.ranks[score], own, len(self.values[score])) for own in weights])
 
-    def _tables(self, margins: Sequence[Margin]) -> dict[Margin, Array]:
-        found = {
-            key: self.table(*key)
-            for key in {(margin.tests[0] if margin.tests else 0, margin.group) for margin in margins}
-        }
-        return {margin: found[margin.tests[0] if margin.tests else 0, margin.group] for margin in margins}
+    def _linearised(self, margin: Margin) -> tuple[float, Array]:
+        """Kept for the pooled table, since an estimate, its standard error and its warnings all need it."""
+        if margin in self._kept:
+            return self._kept[margin]
+        found = roc.linearised(margin.statistic, self.table(margin.tests[0], margin.group))
+        return self._kept.setdefault(margin, found) if margin.group is None else found
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        def cells(margin: Margin, table: Array) -> Array:
+        table = cache(self.table)
+
+        def cells(margin: Margin) -> Array:
             if margin.statistic is None:
-                return table.sum(axis=1)
+                return table(0, margin.group).sum(axis=1)
             if margin.statistic[0] == "cut":
-                return np.column_stack([part.sum(axis=1) for part in np.split(table, [margin.statistic[1]], axis=1)])
-            return np.array(roc.linearised(margin.statistic, table)[0])
+                parts = np.split(table(margin.tests[0], margin.group), [margin.statistic[1]], axis=1)
+                return np.column_stack([part.sum(axis=1) for part in parts])
+            return np.array(self._linearised(margin)[0])
 
-        tables = self._tables(margins)
-        return [cells(margin, tables[margin]).reshape(1, -1) for margin in margins]
+        return [cells(margin).reshape(1, -1) for margin in margins]
 
-    def _places(self, margin: Margin, table: Array) -> Array:
+    def _places(self, margin: Margin) -> Array:
         if margin.statistic is None:
             places = np.ones((1, len(self.group)), dtype=bool)
         elif margin.statistic[0] == "cut":
             positive = self.ranks[margin.tests[0]] >= margin.statistic[1]
             places = np.array([~positive, positive])
         else:
+            value, gradient = self._linearised(margin)
             places = np.take(
-                np.nan_to_num(roc.linearised(margin.statistic, table)[1]), self.ranks[margin.tests[0]], axis=1
+                gradient if np.isfinite(value) else np.zeros_like(gradient), self.ranks[margin.tests[0]], axis=1
             )
         return places if margin.group is None else places * (self.group == margin.group)
 
     def spread(self, margins: Sequence[Margin]) -> list[Array]:
-        tables = self._tables(margins)
-        places = [self._places(margin, tables[margin]) for margin in margins]
+        places = [self._places(margin) for margin in margins]
         factors = np.split(self.factor(np.concatenate(places)), np.cumsum([len(own) for own in places])[:-1])
         # A gradient has a row for each state, which counts only toward that state.
         return [

@@ -19,8 +19,10 @@ def _area(shares: Array, most: float) -> Array:
     """The gradient of the area under the curve up to this false-positive rate. Ties are joined by straight lines."""
     healthy, diseased = shares
     room = most - _above(healthy)
+    if most == 1:
+        return np.array([diseased / 2 - np.cumsum(diseased), room - healthy / 2])
     with np.errstate(divide="ignore", invalid="ignore"):
-        inside = np.where(healthy > 0, np.clip(room / healthy, 0, 1), room > 0) if most < 1 else np.ones(len(room))
+        inside = np.where(healthy > 0, np.clip(room / healthy, 0, 1), room > 0)
     return np.array([-_below(diseased * inside) - diseased * inside**2 / 2, inside * room - inside**2 * healthy / 2])
 
 
