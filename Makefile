@@ -16,7 +16,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 docs: .venv/.docs
-	$(BIN)/pdoc emdx emdx.datasets emdx.priors --docformat google --no-show-source --output-directory site
+	$(BIN)/python docs/build_api.py
 
 # Some of them: make bench ONLY="closed_forms latent"
 bench: .venv/.bench

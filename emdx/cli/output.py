@@ -98,7 +98,7 @@ class Output:
             tests = [test.name for test in fit._analysis.catalogue.reported]
             found[f"combined_{rule}"] = partial(fit.combine, tests, measures=of_tests, **chosen, **options)
         if self.homogeneity:
-            found["homogeneity"] = lambda: fit.homogeneity(*([of_tests] if of_tests else []), losses=options["losses"])
+            found["homogeneity"] = lambda: fit.homogeneity(of_tests, losses=options["losses"])
         if self.bounds:
             found["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
         if self.bias:

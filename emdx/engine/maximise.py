@@ -18,6 +18,7 @@ from emdx.engine.runtime import taken
 
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
+_LEADERS = 16
 
 
 class Maxima(NamedTuple):
@@ -81,12 +82,11 @@ def logliks(problem: Problem, theta: Array) -> Array:
 
 
 def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool) -> Array:
-    """Every start if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
-    size = problem.model.space.size
-    cost = problem.block_cost * len(problem.blocks.weights) * size + size**3
-    if problem.replicates is not None or cost < _CHEAP or sampled:
+    """The leading starts if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
+    if problem.replicates is not None:
         return np.isfinite(loglik)
-    rank = np.argsort(np.argsort(-loglik))
-    return np.isfinite(loglik) & (
-        (rank == 0) | ((rank < 4) & (status != Status.CONVERGED) & (loglik > loglik.max() - 2))
-    )
+    size, rank = problem.model.space.size, np.argsort(np.argsort(-loglik))
+    if sampled or problem.block_cost * len(problem.blocks.weights) * size + size**3 < _CHEAP:
+        return np.isfinite(loglik) & (rank < _LEADERS)
+    climbing = (rank < 4) & (status != Status.CONVERGED) & (loglik > loglik.max() - 2)
+    return np.isfinite(loglik) & ((rank == 0) | climbing)

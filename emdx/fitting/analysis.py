@@ -51,7 +51,7 @@ class Analysis(ABC):
     @property
     def covariates(self) -> dict[str, "Covariate"]:
         """The columns that `at` needs."""
-        raise DataError("at= needs a fit with a formula, and this one has none. Leave it out.")
+        raise DataError("at= needs a fit with a formula, by fit_verification or fit_latent. Leave it out.")
 
     def at(self, table: Table) -> Evidence:
         """The evidence at the covariates of a table's one row."""

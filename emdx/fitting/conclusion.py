@@ -14,7 +14,7 @@ from emdx.fitting import diagnostics
 from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, catalogue_of
 from emdx.fitting.fit import Fit, finished
 from emdx.fitting.likelihood_fit import Fitted
-from emdx.fitting.search import MOST_NODES, SAME_MAXIMUM
+from emdx.fitting.search import SAME_MAXIMUM, beyond_quadrature
 from emdx.fitting.specification import Specification
 from emdx.phrases import counted, listing
 from emdx.report.overview import Account
@@ -66,7 +66,7 @@ def conclude(
             "more starts, as Control(starts=)."
         )
         warnings.append(FitWarning("single_start", message))
-    if model.nodes >= MOST_NODES:
+    if beyond_quadrature(model, found.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
             "dependence= instead."

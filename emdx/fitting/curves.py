@@ -49,17 +49,21 @@ def empirical(scores: Scores, catalogue: ScoreCatalogue, test: Test, z: float) -
     variances = np.nan_to_num(delta_method(scores, quantities)[1].reshape(-1, 2).T) ** 2
     table = points(scores.values[score], rates)
     for prefix, estimate, variance in zip(("", "specificity_"), (rates[1], 1 - rates[0]), variances, strict=True):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reach = z * np.sqrt(np.interp(ranks, exact, variance)) / (estimate * (1 - estimate))
-            reach = np.where((estimate > 1e-12) & (estimate < 1 - 1e-12) & (reach > 0), reach, np.nan)
-            table[f"{prefix}lower"], table[f"{prefix}upper"] = (
-                expit(logit(estimate) + sign * reach)[::-1] for sign in (-1, 1)
-            )
+        band = _band(estimate[::-1], z * np.sqrt(np.interp(ranks, exact, variance))[::-1])
+        table[f"{prefix}lower"], table[f"{prefix}upper"] = band
     message = (
         f"Negative doubly robust weights made the curve of {test.name} turn back, so it was made monotone. The AUC "
         "is that of the curve as it was."
     )
     return table, [FitWarning("not_monotone", message)] * mended
+
+
+def _band(estimate: Array, reach: Array) -> Array:
+    """On the logit scale, but at most twice as long as Wald's: that scale blows up at the curve's very ends."""
+    reach = np.where((estimate > 1e-12) & (estimate < 1 - 1e-12) & (reach > 0), reach, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = expit(logit(estimate) + np.array([[-1], [1]]) * reach / (estimate * (1 - estimate)))
+    return np.clip(ends, estimate - 2 * reach, estimate + 2 * reach)
 
 
 def smooth(scores: Scores, test: Test, kind: str) -> pd.DataFrame:

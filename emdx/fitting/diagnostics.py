@@ -142,7 +142,9 @@ def _flat(evidence: Fitted, found: Precision) -> Array:
         products = sandwich.by_subject(
             evidence.problem(), information.row_scores, evidence.theta, chart.kept, chart.dropped
         )
-        released = inverse_root(products[0])
+        # A steep slope into the boundary does hold a parameter, though.
+        slope = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart).gradient[0]
+        released = inverse_root(products[0] + np.diag((found.held[0] * slope / 4) ** 2))
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
     roles = [model.roles[index] for index in chart.kept[0]]

@@ -149,8 +149,10 @@ class Fit:
         """
         return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
 
-    def homogeneity(self, measures: Any = ("sensitivity", "specificity"), *, losses: Any = (1, 1)) -> pd.DataFrame:
+    def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
         """One Wald test that all the tests are equal in all these measures, pooled over any groups.
+
+        By default they are sensitivity and specificity, or for scores the area.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")

@@ -19,7 +19,9 @@ from emdx.models.parts.random_effect import NODES
 from emdx.models.starts import starting_points
 
 SAME_MAXIMUM = 1e-3
-MOST_NODES = 16 * NODES
+_MOST_NODES = 8 * NODES
+_STEEPEST = 8.0
+_LEADERS = 6
 Kind = TypeVar("Kind", bound=Fitted)
 
 
@@ -52,17 +54,28 @@ def best(
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
     found = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
-    while 1 < evidence.model.nodes < MOST_NODES:
+    while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, found.theta[0]):
         finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
         loglik = np.where(np.isfinite(found.loglik), logliks(finer.problem(), found.theta), -np.inf)
         if abs(loglik[0] - found.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
             break
-        # Too few nodes can invent a maximum, so all the starts are judged again.
-        evidence, again = finer, maximise(finer.problem(), found.theta, same, evidence.control, handover=1)
-        found = _ranked(again._replace(steps=found.steps + again.steps, history=found.history))
+        # Too few nodes can invent a maximum, so the starts are judged again, and the leaders climb once more.
+        leaders = np.argsort(-loglik)[:_LEADERS]
+        evidence, again = finer, maximise(finer.problem(), found.theta[leaders], same[leaders], evidence.control, 1)
+        found = found._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool))
+        for name in ("theta", "loglik", "converged", "last_pass"):
+            getattr(found, name)[leaders] = getattr(again, name)
+        found.steps[leaders] += again.steps
+        found = _ranked(found)
     if not np.isfinite(found.loglik[0]):
         raise EmdxError(f"All {len(starts)} starts failed: {Status(found.status[0]).explain(0)}.")
     return replace(evidence, theta=found.theta[:1]).ordered(), found
+
+
+def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
+    """Whether doubling the nodes has run out, or is hopeless because a loading has made the probit a step."""
+    loadings = np.abs(theta[[role.kind == "loading" for role in model.roles]])
+    return model.nodes >= _MOST_NODES or (model.nodes > NODES and bool(loadings.max() > _STEEPEST))
 
 
 def _ranked(found: Maxima) -> Maxima:
