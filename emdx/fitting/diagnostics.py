@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from emdx.arrays import Array, Margin
-from emdx.engine import information, sandwich
+from emdx.engine import information
 from emdx.engine.sem import Precision, inverse_root
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.fitting.likelihood_fit import Fitted
@@ -139,12 +139,10 @@ def _flat(evidence: Fitted, found: Precision) -> Array:
     )
     if found.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        products = sandwich.by_subject(
-            evidence.problem(), information.row_scores, evidence.theta, chart.kept, chart.dropped
-        )
+        products = evidence.score_products(chart)
         # A steep slope into the boundary does hold a parameter, though.
         slope = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart).gradient[0]
-        released = inverse_root(products[0] + np.diag((found.held[0] * slope / 4) ** 2))
+        released = inverse_root(products + np.diag((found.held[0] * slope / 4) ** 2))
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
     roles = [model.roles[index] for index in chart.kept[0]]

@@ -20,7 +20,7 @@ from emdx.fitting.sampling import Sampling
 from emdx.fitting.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
 from emdx.models.latent import LatentModel
-from emdx.models.patterns import Patterns, Tabulator
+from emdx.models.patterns import Patterns, Tabulator, row_scores
 from emdx.models.starts import state_order
 
 
@@ -47,6 +47,10 @@ class Fitted(Evidence):
     @abstractmethod
     def meat(self, problem: Problem, chart: Chart) -> Array:
         """The covariance of the total score."""
+
+    def score_products(self, chart: Chart) -> Array:
+        """Summed over the subjects, whatever their clusters."""
+        return sandwich.by_subject(self.problem(), information.row_scores, self.theta, chart.kept, chart.dropped)[0]
 
     def classification(self) -> list[Array]:
         """Each test's P(result | state), as (batch, states, results)."""
@@ -109,6 +113,12 @@ class LatentEvidence(Fitted):
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
+
+    def score_products(self, chart: Chart) -> Array:
+        # Through the code that tables use, so that a boundary compiles nothing more.
+        blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
+        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
+        return (scores.T * self.sampling.counts[0]) @ scores
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
