@@ -208,3 +208,14 @@ def test_combined_rules_use_the_joint_table():
     assert [parallel.estimate, parallel.std_error] == pytest.approx([0.8962945591, 0.09346346424])
     assert [series.estimate, series.std_error] == pytest.approx([0.6237804878, 0.0987993116])
     assert_same(fit.combine(["a", "b"], k=2), fit.combine(["a", "b"], rule="series"))
+
+
+def test_under_a_ratio_a_row_is_predicted_alike_alone_and_among_others():
+    data = emdx.datasets.load("hepatic")
+    fit = emdx.fit_verification(data, "scan", truth="disease", count="n", ratio=[2, 1.2])
+    passed_over = data[data.disease.isna() & (data.scan == 0)]
+    # Of 221 negatives, 27 diseased and 54 healthy were verified, the diseased twice as readily.
+    diseased = 221 * 13.5 / (13.5 + 54)
+    assert fit.predict(passed_over)[1].item() == pytest.approx((diseased - 27) / 140)
+    assert fit.predict(data).loc[passed_over.index, 1].item() == pytest.approx((diseased - 27) / 140)
+    assert fit.predict({"scan": [0]})[1].item() == pytest.approx(diseased / 221)

@@ -81,10 +81,12 @@ class Study:
         np.add.at(table, (status[chosen], *results[chosen].T), self.counts[chosen])
         return table
 
+    def has_truth_in(self, table: Table) -> bool:
+        return self.truth is not None and bool(table.matches(self.truth.name))
+
     def recode(self, table: Table) -> "Study":
         """New rows under this study's codings. The truth may be left out."""
-        has_truth = self.truth is not None and bool(table.matches(self.truth.name))
-        codings = [*self.tests, self.truth if has_truth else None]
+        codings = [*self.tests, self.truth if self.has_truth_in(table) else None]
         codes = [coding.encode(read_column(table, coding.name, None)) if coding else None for coding in codings]
         return _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
 

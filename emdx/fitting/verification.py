@@ -113,27 +113,34 @@ def fit_verification(
         )
     chosen, warnings = Method(method, covariates, propensity, probability, engine), []
     if method != "naive":
-        evidence = ClosedForm.of(_counts(study)[None])
-        _refuse_never_verified(study, evidence)
-        warnings = list(_sparse(study, evidence))
+        refuse_never_verified(study, _remedy(study, "With no covariates= or method=, partial=True (--partial) gives"))
+        warnings = list(_sparse(study, ClosedForm.of(_counts(study)[None])))
     return fit_adjusted(table, study, chosen, missing, control, warnings)
 
 
-def _refuse_never_verified(study: Study, evidence: ClosedForm) -> None:
+def refuse_never_verified(study: Study, remedy: str) -> None:
+    evidence = ClosedForm.of(_counts(study)[None])
     if (never := model.undetermined(evidence.observed[0])).any():
         raise NotIdentifiedError(
-            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. Pass "
-            "partial=True (--partial) for bounds and what is still determined; or assume that the tests are "
-            f"independent given the state, with fit_latent; or merge {'strata or ' if study.grouping else ''}rare "
-            "results."
+            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. {remedy}"
         )
+
+
+def _remedy(study: Study, opening: str) -> str:
+    # One test with a result that was never verified is beyond fit_latent too.
+    independence = "; or assume that the tests are independent given the state, with fit_latent"
+    return (
+        f"{opening} bounds and what is still determined{independence * (len(study.tests) > 1)}; or merge "
+        f"{'strata or ' if study.grouping else ''}rare results."
+    )
 
 
 def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
     evidence = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(evidence.observed[0])
-    if not partial:
-        _refuse_never_verified(study, evidence)
+    if not partial and never.any():
+        opening = "Pass partial=True (--partial)" + " in place of ratio=" * (ratio is not None)
+        refuse_never_verified(study, _remedy(study, f"{opening} for"))
     evidence = replace(evidence, open=never)
     if study.clusters is not None:
         patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
@@ -298,7 +305,7 @@ class Verification(Analysis):
         if table is not None:
             _require_every_result(study, table)
         expected, observed = evidence.joint[0], evidence.observed[0]
-        if study.verified:
+        if table is None or study.has_truth_in(table):
             # Having been passed over is itself known, and under ratio= it says something.
             expected = np.where(observed[:, -1:] > 0, np.maximum(expected - observed[:, :-1], 0), expected)
         risks = np.full((prod(evidence.shape), study.states), np.nan)
