@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from keyword import iskeyword
 
 
 def listing(items: Iterable[object], last: str = "and", most: int = 8) -> str:
@@ -30,3 +31,9 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 def printable(text: str) -> str:
     """Users' text with control characters spelled out, so that it cannot drive the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def in_formula(name: object) -> str:
+    """A column's name as a formula must spell it."""
+    text = str(name)
+    return text if text.isidentifier() and not iskeyword(text) else f"`{text}`"

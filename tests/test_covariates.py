@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import emdx
 
-from .helpers import assert_same, codes, cohort, expanded, jacobian, row, table
+from .helpers import assert_same, codes, cohort, expanded, jacobian, latent_sample, row, table
 
 CORRECTED = ["ml", "fi", "msi", "ipw", "dr"]
 DATA = cohort()
@@ -253,3 +253,74 @@ def test_two_samples_take_the_options_of_estimates(options):
     # An outside prevalence's error is common to both, and mostly cancels.
     apart = np.isclose(found.std_error, np.hypot(first.std_error, second.std_error))
     assert apart.all() == (options.get("prevalence") != (5, 50))
+
+
+def crossed(n=6000):
+    """Prevalence is 0.1 where sex and site agree and 0.6 elsewhere, which no additive model can give."""
+    rng = np.random.default_rng(0)
+    sex, site = rng.integers(0, 2, (2, n))
+    data, state = latent_sample(n, np.where(sex == site, 0.1, 0.6), [(0.85, 0.9)] * 3, 1)
+    verified = rng.random(n) < 0.3 + 0.4 * data.t0
+    return data.assign(sex=sex, site=site, x=rng.normal(size=n), disease=np.where(verified, state, np.nan))
+
+
+@pytest.mark.parametrize(
+    "formula", ["x", "x + sex", "x + C(sex) + site", "x + x:C(site)", "x + t0:C(sex):C(site)", "x + C(sex) * C(site)"]
+)
+def test_each_group_keeps_its_own_prevalence_whatever_the_formula_says(formula):
+    found = fit(crossed(), "t0", strata=["sex", "site"], covariates=formula, method="fi").estimates("prevalence")
+    assert found.estimate[1:].tolist() == pytest.approx([0.1, 0.6, 0.6, 0.1], abs=0.04)
+
+
+def test_crossed_groups_are_statsmodels_interaction():
+    data = crossed()
+    found = fit(data, "t0", strata=["sex", "site"], covariates="x", method="fi").coefficients()
+    direct = smf.logit("disease ~ t0 + x + sex * site", data).fit(disp=False).params
+    assert found.term.tolist()[3:] == ["sex[T.1]", "site[T.1]", "sex[T.1]:site[T.1]"]
+    np.testing.assert_allclose(found.estimate, direct, atol=1e-7)
+
+
+def test_nested_groups_and_a_cell_that_nobody_is_in():
+    data = crossed().query("sex + site < 2").assign(herd=lambda d: 2 * d.sex + d.site)
+    both, nested, one = (
+        fit(data, "t0", strata=by, covariates="x") for by in (["sex", "site"], ["sex", "herd"], "herd")
+    )
+    assert_same(both.estimates(), one.estimates(), 1e-8)
+    assert_same(nested.estimates(), one.estimates(), 1e-8)
+    with pytest.raises(emdx.DataError, match="is not a group"):
+        both.estimates(at={"x": 0, "sex": 1, "site": 1})
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age > np.quantile(age, 0.8))",
+        "I(age >= np.median(age))",
+        "np.minimum(age, np.quantile(age, 0.999))",
+        "I(age / age.max())",
+        "age.rank()",
+        "I(age > age.mean() + 2.5 * age.std()):t0",
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_term_that_reads_other_rows_is_refused_in_any_order(term, seed):
+    with pytest.raises(emdx.DataError, match="depends on the other rows"):
+        fit(DATA.sample(frac=1, random_state=seed), covariates=f"site + {term}")
+
+
+def test_unusual_terms_that_read_only_their_own_row_are_kept():
+    knots = np.quantile(DATA.age, [0.3, 0.6]).tolist()
+    learnt = fit(covariates="bs(age, knots=np.quantile(age, [0.3, 0.6]), degree=1) + site.isin(['east'])")
+    stated = fit(covariates=f"bs(age, knots={knots}, degree=1) + I(site == 'east')")
+    at = {"age": [40, 70], "site": "east"}
+    assert_same(learnt.estimates(at=at), stated.estimates(at=at))
+
+
+def test_a_row_with_a_count_of_zero_may_hold_anything():
+    data = DATA.assign(n=1)
+    odd = data[:4].assign(n=0, age=[np.nan, 500, 50, 50], site=["east", "east", "moon", "east"], chance=0, disease=None)
+    options = {"count": "n", "covariates": "bs(age, df=4) + site", "method": "dr", "probability": "chance"}
+    padded = fit(pd.concat([odd, data]), **options)
+    assert_same(padded.estimates(), fit(data, **options).estimates())
+    with pytest.warns(emdx.FitWarning, match="3 rows"):
+        assert padded.predict()[1][:4].isna().tolist() == [True, True, True, False]

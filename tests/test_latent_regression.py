@@ -162,3 +162,10 @@ def test_rescaling_changes_nothing_and_separation_is_named():
 def test_bad_formulas_are_refused(options, message):
     with pytest.raises(emdx.DataError, match=message):
         emdx.fit_latent(DATA, NAMES, **options)
+
+
+def test_crossed_populations_beside_a_formula_are_the_two_pasted_into_one():
+    data = DATA.assign(old=DATA.age > 55, cell=DATA.site + (DATA.age > 55).astype(str))
+    crossed, pasted = (emdx.fit_latent(data, NAMES, population=by, prevalence="x") for by in (["site", "old"], "cell"))
+    assert (crossed.loglik, crossed.n_params) == (pytest.approx(pasted.loglik), 15)
+    assert_same(crossed.estimates(), pasted.estimates(), 1e-7)

@@ -205,3 +205,71 @@ def test_the_command_the_plot_and_the_report(cli, tmp_path):
 def test_bad_scores_are_refused(changes, options, message):
     with pytest.raises(emdx.DataError, match=message):
         emdx.fit_roc(DATA.assign(**changes), **{"score": "marker", "truth": "disease"} | options)
+
+
+def graded():
+    grade = np.clip(DATA.marker.round() + 2, 1, 4).astype(int)
+    return DATA.assign(grade=grade, backwards=5 - grade, word=np.array(["nil", "low", "mid", "high"])[grade - 1])
+
+
+@pytest.mark.parametrize("method", ["dr", "ipw", "ml"])
+@pytest.mark.parametrize(
+    ("score", "order", "beyond"),
+    [("backwards", [4, 3, 2, 1], -np.inf), ("word", ["nil", "low", "mid", "high"], np.inf)],
+)
+def test_a_coding_applies_to_new_rows_and_to_thresholds(method, score, order, beyond):
+    data = graded()
+    plain = emdx.fit_roc(data, "grade", truth="disease", method=method)
+    coded = emdx.fit_roc(data, score, truth="disease", method=method, levels={score: order}, missing={score: [0]})
+    new = data.drop_duplicates("grade")
+    np.testing.assert_allclose(coded.predict(new[[score]]), plain.predict(new[["grade"]]))
+    assert coded.curve().threshold.tolist() == [beyond, *order[::-1]]
+    chosen = int(plain.cutoff(replicates=20).threshold.item())
+    assert coded.cutoff(replicates=20).threshold.item() == order[chosen - 1]
+
+
+def test_grades_as_categories_are_the_closed_form_and_keep_their_labels():
+    options = {"truth": "disease", "levels": {"word": ["nil", "low", ["mid", "high"]]}}
+    saturated = emdx.fit_roc(graded(), "word", covariates="C(word)", method="fi", **options)
+    closed = emdx.fit_roc(graded(), "word", method="ml", **options)
+    assert_same(saturated.estimates(), closed.estimates(), 1e-8)
+    np.testing.assert_allclose(*(fit.predict({"word": ["high", "nil"]}) for fit in (saturated, closed)))
+    assert saturated.coefficients().term.tolist() == ["Intercept", "C(word)[T.low]", "C(word)[T.mid|high]"]
+
+
+@pytest.mark.parametrize("method", ["dr", "ml"])
+def test_a_row_with_a_count_of_zero_adds_no_threshold(method):
+    data = graded().assign(n=1)
+    padded = pd.concat([data[:2].assign(n=0, grade=[2.5, np.nan]), data])
+    curve = emdx.fit_roc(padded, "grade", truth="disease", count="n", method=method).curve()
+    assert curve.threshold.tolist() == [np.inf, 4, 3, 2, 1]
+
+
+@given(st.lists(st.integers(0, 9), min_size=16, max_size=16), st.sampled_from([0.3, 0.6, 0.9, 1]))
+def test_no_threshold_beats_a_constrained_cutoff(marker, required):
+    data = pd.DataFrame({"marker": marker, "disease": [0, 1] * 8, "n": 10})
+    fit = emdx.fit_roc(data, "marker", truth="disease", count="n")
+    ill, well = (data.marker[data.disease == state] for state in (1, 0))
+    points = [((ill >= cut).mean(), (well < cut).mean()) for cut in range(11)]
+    sensitive, specific = (
+        fit.cutoff(replicates=20, **{name: required}).iloc[0] for name in ("sensitivity", "specificity")
+    )
+    best = max((sp, se) for se, sp in points if se >= required)
+    assert (sensitive.specificity, sensitive.sensitivity) == pytest.approx(best)
+    best = max((se, sp) for se, sp in points if sp >= required)
+    assert (specific.sensitivity, specific.specificity) == pytest.approx(best)
+
+
+def test_only_likelihoods_of_the_same_score_are_compared():
+    fits = [emdx.fit_roc(graded(), name, truth="disease", method="ml") for name in ("grade", "site")]
+    with pytest.raises(emdx.DataError, match="cannot be compared"):
+        emdx.compare_models(*fits)
+    by_site = emdx.fit_roc(graded(), "grade", truth="disease", method="ml", strata="site")
+    assert emdx.compare_models(fits[0], by_site).n_params.tolist() == [7, 14]
+
+
+@pytest.mark.parametrize("argument", ["covariates", "propensity"])
+def test_formulas_are_checked_on_complete_data_too(argument):
+    with pytest.raises(emdx.DataError, match="no column 'nonexistent'"):
+        emdx.fit_roc(DATA, "marker", truth="state", **{argument: "nonexistent"})
+    assert codes(emdx.fit_roc(DATA, "marker", truth="state", **{argument: "other"})) == ["unused_covariates"]

@@ -1,17 +1,21 @@
 """A study whose rows have covariates, and so do not collapse to a table."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from emdx import peers
 from emdx.arrays import MISSING, Array, chunks
 from emdx.data.covariates import Covariate, survey
-from emdx.data.formulas import Design, Parsed
+from emdx.data.formulas import GROUP, Design, Parsed
+from emdx.data.group_terms import with_groups
+from emdx.data.groups import Grouping
 from emdx.data.labels import spellings_for
+from emdx.data.scores import Graded, Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -26,10 +30,14 @@ class Reader:
 
     covariates: tuple[Covariate, ...]
     tests: Mapping[str, int]
+    grouping: Grouping | None = None
 
     def frame(self, table: Table, study: Study | None, counts: Array | None = None) -> pd.DataFrame:
         """Without a study, the tests are left for `with_results`."""
         columns = {covariate.name: covariate.read(table, counts) for covariate in self.covariates}
+        if self.grouping is not None:
+            groups = self.grouping.encode(table) if study is None else study.group.astype(np.int16)[study.rows]
+            columns[GROUP] = groups
         frame = pd.DataFrame(columns, index=pd.RangeIndex(table.rows), copy=False)
         if study is None or not self.tests:
             return frame
@@ -40,7 +48,7 @@ class Reader:
 
     def only(self, names: Collection[str]) -> "Reader":
         tests = {name: test for name, test in self.tests.items() if name in names}
-        return Reader(tuple(covariate for covariate in self.covariates if covariate.name in names), tests)
+        return replace(self, covariates=tuple(c for c in self.covariates if c.name in names), tests=tests)
 
     def notes(self) -> tuple[str, ...]:
         """How the covariates were read."""
@@ -51,9 +59,7 @@ class Reader:
         return (f"Read {'; '.join(kinds)}.",) if kinds else ()
 
     def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
-        return Reader(
-            tuple(covariate.summarised(frame[covariate.name], counts) for covariate in self.covariates), self.tests
-        )
+        return replace(self, covariates=tuple(c.summarised(frame[c.name], counts) for c in self.covariates))
 
     def with_results(self, frame: pd.DataFrame, study: Study, results: Array) -> pd.DataFrame:
         """In a formula a binary test is 0 or 1, and any other a category."""
@@ -64,39 +70,100 @@ class Reader:
         return frame
 
 
-def read_formulas(
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """`frame` has the columns that the `formulas` use. `group_columns` maps those of the groups to their places."""
+
+    study: Study
+    reader: Reader
+    formulas: Mapping[str, Parsed]
+    frame: pd.DataFrame
+    group_columns: Mapping[str, int]
+
+    def designs(self, formula: Parsed, *choices: Collection[Term], grouped: bool) -> list[Design]:
+        """A design for each choice of the formula's terms. If `grouped`, the first gives each group an intercept."""
+        first, *others = Design.learn(formula, self.frame, self.study.row_counts, *choices)
+        if grouped and self.study.grouping is not None:
+            first = with_groups(first, formula, self.group_columns, self.reader.covariates, self.frame, self.study)
+        return [first, *others]
+
+
+def read_cohort(
     table: Table,
     study: Study,
     formulas: Mapping[str, Any],
     missing: Any,
     grouped: Sequence[str] = (),
-    scores: Sequence[Any] = (),
-) -> tuple[dict[str, Parsed], Reader]:
-    """Parse each formula. Those in `grouped` get the study's group columns as terms, unless they use them already.
+    scores: Sequence[Score] = (),
+) -> Cohort:
+    """Parse each formula, and read its columns. Those in `grouped` are made ready for an intercept in each group.
 
-    All get the `scores` as terms.
+    Each score is a term of every formula that has none in that score alone.
     """
     parsed = {argument: Parsed.of(argument, text, table.names) for argument, text in formulas.items()}
-    parsed = {argument: own.including([str(name) for name in scores]) for argument, own in parsed.items()}
-    groups = {table.position(name): str(name) for name in (study.grouping.names if study.grouping else ())}
-    added: set[str] = set()
-    for argument in grouped:
-        used = {table.position(name) for name in parsed[argument].variables}
-        lacking = [name for position, name in groups.items() if position not in used]
-        parsed[argument], added = parsed[argument].including(lacking), added | set(lacking)
-    tests, covariates = {table.position(name): test for test, name in enumerate(study.names)}, []
-    names = sorted({name for formula in parsed.values() for name in formula.variables})
+    for score in scores:
+        parsed = {argument: _with_score(formula, table, score) for argument, formula in parsed.items()}
+    named = {name for formula in parsed.values() for name in formula.variables}
+    groups: dict[str, int] = {}
+    for place, column in enumerate(study.grouping.names if study.grouping else ()):
+        groups |= dict.fromkeys(spellings_of(table, column, named) or [str(column)], place)
+    # A column of groups holds categories, unless the formulas that it belongs in take it as a number themselves.
+    added = {name for name in groups for argument in grouped if name not in parsed[argument].variables}
+    added -= {name for formula in parsed.values() for name in formula.computed_variables}
+    reader = _reader(table, study, list(parsed.values()), added, missing, scores)
+    categories = [covariate.name for covariate in reader.covariates if covariate.levels is not None]
+    parsed |= {argument: parsed[argument].with_margins(groups, categories) for argument in grouped}
+    frame = reader.frame(table, study, study.row_counts)
+    if study.row_counts is not None and not study.row_counts.all():
+        study, frame = _with_stand_ins(study, frame, list(parsed.values()))
+    return Cohort(study, reader.summarised(frame, study.row_counts), parsed, frame, groups)
+
+
+def spellings_of(table: Table, column: Any, names: Collection[str]) -> list[str]:
+    """Those of a formula's names that mean this column."""
+    return sorted(name for name in names if table.position(name) == table.position(column))
+
+
+def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:
+    spellings = spellings_of(table, score.name, formula.variables)
+    return formula if formula.terms_within(spellings) else formula.including(spellings[:1] or [str(score.name)])
+
+
+def _reader(
+    table: Table, study: Study, formulas: Sequence[Parsed], categories: Set[str], missing: Any, scores: Sequence[Score]
+) -> Reader:
+    names = sorted({*categories, *(name for formula in formulas for name in formula.variables)})
+    tests = {table.position(name): test for test, name in enumerate(study.names)}
+    graded = {table.position(score.name): score for score in scores if score.grades is not None}
+    covariates: list[Covariate] = []
     for name in names:
-        if study.truth is not None and table.position(name) == table.position(study.truth.name):
+        position = table.position(name)
+        if study.truth is not None and position == table.position(study.truth.name):
             raise DataError(f"A formula names the truth, {name!r}, which the unverified lack. Leave it out.")
-        if table.position(name) not in tests:
-            wrapped = all(formula.categorical(name) for formula in parsed.values() if name in formula.variables)
+        wrapped = name in categories or all(f.categorical(name) for f in formulas if name in f.variables)
+        if position in graded:
+            covariates.append(Graded.of(table, name, graded[position], wrapped, study.row_counts))
+        elif position not in tests:
+            blanks = spellings_for(missing, table, name)
+            numeric = not wrapped and any(table.position(score.name) == position for score in scores)
             covariates.append(
-                survey(table, name, wrapped or name in added, study.row_counts, spellings_for(missing, table, name))
+                Covariate(name, None, blanks) if numeric else survey(table, name, wrapped, study.row_counts, blanks)
             )
-    return parsed, Reader(
-        tuple(covariates), {name: tests[table.position(name)] for name in names if table.position(name) in tests}
-    )
+    named_tests = {name: tests[table.position(name)] for name in names if table.position(name) in tests}
+    return Reader(tuple(covariates), named_tests, study.grouping)
+
+
+def _with_stand_ins(study: Study, frame: pd.DataFrame, formulas: Sequence[Parsed]) -> tuple[Study, pd.DataFrame]:
+    """A row with a count of 0 that the formulas cannot take borrows a subject's values, and is predicted as blank."""
+    assert study.row_counts is not None
+    counted_rows = study.row_counts > 0
+    unusable = frame.isna().any(axis=1).to_numpy()
+    for name in {name for formula in formulas for name in formula.computed_variables}:
+        if frame[name].dtype.kind == "f":
+            seen = frame[name][counted_rows]
+            unusable = unusable | ~frame[name].between(seen.min(), seen.max()).to_numpy()
+    sources = np.where(unusable, counted_rows.argmax(), np.arange(len(frame)))
+    return replace(study, rows=np.where(unusable, MISSING, study.rows)), frame.iloc[sources].reset_index(drop=True)
 
 
 def design_chunks(design: Design, frame: pd.DataFrame, table: Table) -> Iterator[Array]:
@@ -123,3 +190,10 @@ def require_verified_categories(study: Study, frame: pd.DataFrame, names: Sequen
                     f"No verified subject has {name} = {quoted(none.tolist(), 'or')}, so the data cannot say how many "
                     "of those are diseased. Merge that category with a similar one."
                 )
+    if study.grouping is not None:
+        verified = np.bincount(study.group, study.counts * (study.status != MISSING))
+        if never := [label for label, found in zip(study.grouping.labels, verified, strict=True) if not found]:
+            raise DataError(
+                f"Nobody was verified in the group {quoted(never, 'or')}, so the data cannot say how many of those are "
+                "diseased. Merge it with a similar one."
+            )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,14 @@ class Column:
             self, elsewhere={k: label for own in reversed(peers.gather(self.seen())) for k, label in own.items()}
         )
 
+    def holding(self, keys: Iterable[Label]) -> Array:
+        """Which rows have one of these keys."""
+        wanted = set(keys)
+        return np.array([key in wanted for key in self.keys])[self.index]
+
     def first(self, keys: Iterable[Label]) -> str:
         """Where the first row with one of these keys is."""
-        wanted = set(keys)
-        rows = np.array([key in wanted for key in self.keys])[self.index]
+        rows = self.holding(keys)
         return self.table.locate(int(rows.argmax())) if rows.any() else "another process"
 
     def translate(self, codes: Sequence[int]) -> Array:
@@ -69,7 +74,7 @@ def read_column(table: Table, name: Any, counts: Array | None, most: int | None 
 
 def _refuse_lookalikes(column: Column) -> None:
     spelled: dict[Label, str] = {}
-    for key, value in zip(column.keys, column.values, strict=True):
+    for key, value in compress(zip(column.keys, column.values, strict=True), column.used):
         if (
             isinstance(key, float)
             and isinstance(value, str)

@@ -1,6 +1,6 @@
 """The columns that a formula uses, as numbers or as categories."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from emdx import peers
-from emdx.arrays import Array
+from emdx.arrays import MISSING, Array
 from emdx.data.column import Column, read_column
 from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import counted, quoted
+from emdx.phrases import counted, in_formula, quoted
 
 MAX_CATEGORIES = 500
 _FEW_CODES = 10
@@ -34,8 +34,10 @@ class Covariate:
     typical: Label = 0
 
     def summarised(self, values: pd.Series, counts: Array | None) -> "Covariate":
+        if counts is not None:
+            values, counts = values[counts > 0], counts[counts > 0]
         step = max(1, len(values) // 20_000)
-        sample, weights = values.iloc[::step], None if counts is None else counts[::step] + 1e-9
+        sample, weights = values.iloc[::step], None if counts is None else counts[::step]
         if self.levels is not None:
             labels = tuple(self.levels.values())
             return replace(self, span=labels, typical=labels[np.bincount(sample.cat.codes, weights).argmax()])
@@ -44,19 +46,15 @@ class Covariate:
         return replace(self, span=tuple(map(key_of, span)), typical=key_of(median))
 
     def read(self, table: Table, counts: Array | None = None) -> Any:
+        """Each row's value; empty only where a row with a count of 0 has none that the subjects have."""
         if self.levels is None:
-            return read_numbers(table, self.name, self.blanks)
+            return read_numbers(table, self.name, self.blanks, counts)
         column = read_column(table, self.name, counts, None)
-        _refuse_blanks(column, self.blanks, counts)
-        if new := {key: label for key, label in column.seen().items() if key not in self.levels}:
-            raise DataError(
-                f"Covariate {self.name!r} has {quoted(new.values())} (first in {column.first(new)}), which the fit "
-                f"never saw. Its categories are {quoted(self.levels.values())}."
-            )
+        refuse_blanks(column, self.blanks, counts)
+        refuse_unseen(column, self.levels, self.levels.values())
         codes = {key: code for code, key in enumerate(self.levels)}
-        # Any other value is in a row with a count of zero, which has no bearing on the fit.
         return pd.Categorical.from_codes(
-            column.translate([codes.get(key, 0) for key in column.keys]), list(self.levels.values())
+            column.translate([codes.get(key, MISSING) for key in column.keys]), list(self.levels.values())
         )
 
 
@@ -69,7 +67,7 @@ def survey(table: Table, name: str, categorical: bool, counts: Array | None, mis
     if not any(peers.gather(categorical or declared or not _holds_numbers(table, name, series, counts))):
         return Covariate(name, None, blanks)
     column = read_column(table, name, counts, MAX_CATEGORIES)
-    _refuse_blanks(column, blanks, counts)
+    refuse_blanks(column, blanks, counts)
     order = [key_of(level) for level in series.cat.categories] if declared else []
     seen, orders = zip(*peers.gather((column.seen(), order)), strict=True)
     labels = {key: label for own in reversed(seen) for key, label in own.items()}
@@ -77,8 +75,10 @@ def survey(table: Table, name: str, categorical: bool, counts: Array | None, mis
     if len(keys) < len(labels):
         keys = sorted(labels, key=sort_key)
     if not (categorical or declared) and _mostly_numbers(keys) and (words := [k for k in keys if isinstance(k, str)]):
-        read_numbers(table, name, blanks)
-        raise DataError(f"Covariate {name!r} mixes numbers with {quoted(words)}. Correct it, or write C({name}).")
+        read_numbers(table, name, blanks, counts)
+        raise DataError(
+            f"Covariate {name!r} mixes numbers with {quoted(words)}. Correct it, or write C({in_formula(name)})."
+        )
     return Covariate(name, {key: labels[key] for key in keys}, blanks)
 
 
@@ -91,6 +91,7 @@ def _mostly_numbers(keys: Collection[Label]) -> bool:
 def _holds_numbers(table: Table, name: str, series: pd.Series, counts: Array | None) -> bool:
     if series.dtype.kind in "biuf":
         return True
+    series = series if counts is None else series[counts > 0]
     values = pd.unique(series.iloc[:: max(1, len(series) // 5000)].dropna())
     keys = {
         key if not isinstance(key := key_of(v), str) or not looks_numeric(v) else place + 0.5
@@ -101,10 +102,19 @@ def _holds_numbers(table: Table, name: str, series: pd.Series, counts: Array | N
     return _mostly_numbers(keys) and not (codes and all(isinstance(key, int) for key in keys))
 
 
-def _refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None) -> None:
+def refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None) -> None:
     if found := blanks.intersection(column.seen()):
-        rows = np.array([key in found for key in column.keys])[column.index]
+        rows = column.holding(found) & (True if counts is None else counts > 0)
         raise DataError(
-            f"Covariate {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in {column.first(found)}). "
-            "emdx drops no row: fill these in, give them a category of their own, or remove them yourself."
+            f"Column {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in "
+            f"{column.table.locate(int(rows.argmax()))}). emdx drops no row: fill these in, give them a category of "
+            "their own, or remove them yourself."
+        )
+
+
+def refuse_unseen(column: Column, fitted: Collection[Label], labels: Iterable[Label]) -> None:
+    if new := {key: label for key, label in column.seen().items() if key not in fitted}:
+        raise DataError(
+            f"Covariate {column.name!r} has {quoted(new.values())} (first in {column.first(new)}), which the fit "
+            f"never saw. Its categories are {quoted(labels)}."
         )

@@ -18,11 +18,15 @@ from formulaic.transforms import TRANSFORMS
 
 from emdx import peers
 from emdx.arrays import Array
+from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
 
 _QUOTED = re.compile(r"`([^`]*)`")
 _CATEGORY = re.compile(r"C\((`[^`]*`|\w+)(,.*)?\)", re.S)
 _MOST_EXPANDED = 2 * 10**7
+
+GROUP = "\0group"
+"""The column of a frame that holds each row's group. No formula can name it."""
 
 
 @contextmanager
@@ -75,10 +79,33 @@ class Parsed:
         uses = [_CATEGORY.fullmatch(f.expr) for f in self._factors() if name in _variables(f, [name])]
         return bool(uses) and all(use and use[1].strip("`") == name for use in uses)
 
-    def computes(self) -> bool:
-        """Whether any factor is more than a column, and so might learn from the data, as splines do."""
-        plain = (f.eval_method != Factor.EvalMethod.PYTHON or _CATEGORY.fullmatch(f.expr) for f in self._factors())
-        return not all(plain)
+    def _computed(self) -> list[Factor]:
+        """The factors that are more than a column, and so might learn from the data, as splines do."""
+        python = (factor for factor in self._factors() if factor.eval_method == Factor.EvalMethod.PYTHON)
+        return [factor for factor in python if not _CATEGORY.fullmatch(factor.expr)]
+
+    @property
+    def computed_variables(self) -> set[str]:
+        return {name for factor in self._computed() for name in _variables(factor, self.variables)}
+
+    @property
+    def plainly_row_wise(self) -> bool:
+        return all(plainly_row_wise(_syntax(factor)) for factor in self._computed())
+
+    def terms_within(self, names: Collection[str]) -> list[Term]:
+        """The terms that use some of these columns, and no other."""
+        return [term for term, used in self.terms.items() if used and used <= set(names)]
+
+    def with_margins(self, names: Collection[str], categories: Collection[str]) -> "Parsed":
+        """With what each interaction holds of these columns as a term too, where it takes them as categories."""
+
+        def wanted(factor: Factor) -> bool:
+            wrapped = _CATEGORY.fullmatch(factor.expr)
+            return wrapped[1].strip("`") in names if wrapped else factor.expr in names and factor.expr in categories
+
+        margins = (Term(factors) for term in self.terms if (factors := list(filter(wanted, term.factors))))
+        added = {term: frozenset(name for f in term.factors for name in _variables(f, names)) for term in margins}
+        return replace(self, terms=self.terms | added)
 
     def including(self, names: Sequence[str]) -> "Parsed":
         """With these columns as main effects. They are added as objects: a name is never pasted into code."""
@@ -86,10 +113,14 @@ class Parsed:
         return replace(self, terms=self.terms | added)
 
 
+def _syntax(factor: Factor) -> ast.AST:
+    return ast.parse(_QUOTED.sub("None", factor.expr).strip(), mode="eval")
+
+
 def _variables(factor: Factor, columns: Collection[Any]) -> set[str]:
     if factor.eval_method != Factor.EvalMethod.PYTHON:
         return {factor.expr} if factor.eval_method == Factor.EvalMethod.LOOKUP else set()
-    nodes = list(ast.walk(ast.parse(_QUOTED.sub("None", factor.expr).strip(), mode="eval")))
+    nodes = list(ast.walk(_syntax(factor)))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
     own = {name for name in names if name in columns or not (name in TRANSFORMS or hasattr(builtins, name))}
@@ -98,7 +129,10 @@ def _variables(factor: Factor, columns: Collection[Any]) -> set[str]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A formula's columns without the intercept, roughly standardised so that units cannot matter to the solver."""
+    """A formula's columns without the intercept, roughly standardised so that units cannot matter to the solver.
+
+    The last columns may be indicators of groups, whose values are `by_group` (columns, groups).
+    """
 
     source: str
     spec: Any
@@ -106,6 +140,7 @@ class Design:
     centre: Array
     scale: Array
     variables: tuple[str, ...]
+    by_group: Array | None = None
 
     @classmethod
     def learn(
@@ -113,21 +148,23 @@ class Design:
     ) -> list["Design"]:
         """A design for each choice of the formula's terms. Their state is that of all subjects in all processes."""
         own = frame[parsed.variables]
-        known = _subjects(own, counts) if parsed.computes() else _sample(own)
+        sample = _sample(own if counts is None else own[counts > 0])
+        known = _subjects(own, counts) if parsed.computed_variables else sample
         with _explained(parsed.source):
             spec = (
                 SimpleFormula(list(parsed.terms))
                 .get_model_matrix(known, context={}, na_action="ignore", output="numpy")
                 .model_spec
             )
-        sample, designs = _sample(own), []
+        designs = []
         for chosen in choices:
             terms = [term for term in spec.formula if term.degree and term in chosen]
             part = spec.subset(terms) if terms else None
             names = tuple(part.column_names) if part else ()
             raw = cls(parsed.source, part, names, np.zeros(len(names)), np.ones(len(names)), tuple(parsed.variables))
+            if names and not parsed.plainly_row_wise:
+                raw._require_row_wise(known)
             values = raw.values(sample)
-            raw._require_row_by_row(sample, values)
             finite = np.where(np.isfinite(values), values, 0)
             spread = finite.std(axis=1)
             designs.append(
@@ -137,25 +174,28 @@ class Design:
 
     def values(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""
-        if not self.names:
-            return np.empty((0, len(frame)))
-        with _explained(self.source):
-            matrix = np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float)
-            values = np.subtract(matrix.T, self.centre[:, None], order="C")
+        matrix = np.empty((0, len(frame)))
+        if self.spec is not None:
+            with _explained(self.source):
+                matrix = np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float).T
+        if self.by_group is not None:
+            matrix = np.vstack([matrix, self.by_group[:, frame[GROUP]]])
+        with np.errstate(all="ignore"):
+            values = np.subtract(matrix, self.centre[:, None], order="C")
             values *= 1 / self.scale[:, None]
-            return values
+        return values
 
-    def _require_row_by_row(self, sample: pd.DataFrame, values: Array) -> None:
-        for row in {0, len(sample) // 2, len(sample) - 1} if "(" in "".join(self.names) else ():
-            if len(
-                odd := np.flatnonzero(
-                    ~np.isclose(self.values(sample.iloc[[row]])[:, 0], values[:, row], equal_nan=True)
-                )
-            ):
-                raise DataError(
-                    f"In {self.source}, {self.names[odd[0]]} depends on the other rows, so it would change with new "
-                    "data. Use center(), scale(), bs() or poly(), or compute the column beforehand."
-                )
+    def columns_of(self, terms: Collection[Term]) -> list[int]:
+        structure = () if self.spec is None else self.spec.structure
+        return [self.names.index(name) for coded in structure if coded.term in terms for name in coded.columns]
+
+    def _require_row_wise(self, frame: pd.DataFrame) -> None:
+        if (column := column_that_reads_other_rows(self.values, frame)) is not None:
+            raise DataError(
+                f"In {self.source}, {self.names[column]} depends on the other rows, so it would change with new data. "
+                "Write the number itself in its place, compute the column beforehand, or use center(), scale(), bs() "
+                "or poly(), which remember what they learnt."
+            )
 
 
 def _sample(frame: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from emdx.arrays import Array
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import counted
+from emdx.phrases import counted, in_formula
 
 MAX_SUBJECTS = 10**12
 _INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})
@@ -86,18 +86,21 @@ def _fault(value: Any) -> str:
     return f"{key} is {'negative' if key < 0 else 'not a whole number'}. A count is a number of subjects."
 
 
-def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset(), remedy: str = "") -> Array:
-    """A column in which every row needs a finite number."""
+def read_numbers(
+    table: Table, name: Any, blanks: frozenset[Label] = frozenset(), counts: Array | None = None, remedy: str = ""
+) -> Array:
+    """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
     series = table.column(name)
     numbers, codes = _parsed(table, name, series, whole=False), [key for key in blanks if not isinstance(key, str)]
     if not codes and np.isfinite(numbers).all():
         return numbers
-    bad = np.flatnonzero(~np.isfinite(numbers) | np.isin(numbers, codes))
+    lacking = ~np.isfinite(numbers) | np.isin(numbers, codes)
+    bad = np.flatnonzero(lacking if counts is None else lacking & (counts > 0))
     for row in bad[:1000].tolist():
         if isinstance(key := key_of(series.iloc[row]), str) and key not in EMPTY_WORDS | blanks | _INFINITE:
             raise DataError(
                 f"Column {name!r} holds numbers, but {series.iloc[row]!r} in {table.locate(row)} is not one. Correct "
-                f"it, {remedy or f'or if these are categories write C({name}) in the formula'}."
+                f"it, {remedy or f'or if these are categories write C({in_formula(name)}) in the formula'}."
             )
     if len(bad):
         raise DataError(
@@ -106,11 +109,12 @@ def read_numbers(table: Table, name: Any, blanks: frozenset[Label] = frozenset()
             + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
             * bool(codes)
         )
-    return numbers
+    return np.where(lacking, np.nan, numbers)
 
 
-def read_probabilities(table: Table, name: Any) -> Array:
-    chances = read_numbers(table, name)
+def read_probabilities(table: Table, name: Any, counts: Array | None) -> Array:
+    chances = read_numbers(table, name, counts=counts, remedy="or leave probability= out")
+    chances = chances if counts is None else np.where(counts > 0, chances, 1)
     if (bad := (chances <= 0) | (chances > 1)).any():
         raise DataError(
             f"Column {name!r} has {chances[bad][0]:g} in {table.locate(int(bad.argmax()))}. Each subject's chance of "

@@ -1,6 +1,6 @@
 """Partial verification when who was verified depends on covariates too."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.data.covariates import Covariate
+from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.blocks import Block
@@ -40,19 +41,21 @@ _NAMES = {
     "dr": "doubly robust weighting",
     "naive": "the verified alone",
 }
+_COMPARE = "Compare method='fi', which uses no weights, and so takes no propensity= or probability=."
 _SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
 
 
 @dataclass(frozen=True)
 class Method:
-    """The arguments of `fit_verification` that concern covariates."""
+    """The arguments of `fit_verification` that concern covariates. On `complete` data no model is needed."""
 
     name: str
     covariates: Any
     propensity: Any
     probability: Any
     engine: str
-    scores: tuple[Any, ...] = ()
+    scores: tuple[Score, ...] = ()
+    complete: bool = False
 
     def __post_init__(self) -> None:
         one_of("method", self.name, METHODS)
@@ -100,12 +103,14 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
 def fit_adjusted(
     table: Table, study: Study, method: Method, missing: Any, control: Control, warnings: list[FitWarning]
 ) -> Fit:
+    formulas = {"covariates": method.covariates, "propensity": method.propensity}
     with progress("Fitting", control.progress):
         with peers.together():
             design, frame = AdjustedDesign.of(
                 table, study, method.covariates, method.propensity, method.probability, missing, method.scores
             )
-            model = design.model(method.name)
+            method = replace(method, name="naive", propensity=None) if method.complete else method
+            study, model = design.study, design.model(method.name)
             columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
             cost = model.row_cost * 4 + study.groups * model.patterns * model.states
             rows = Rows.of(study, columns, {"effects": design.effects}, cost, control)
@@ -125,10 +130,7 @@ def fit_adjusted(
     )
     converged = bool(settled(solution.found, rows)[0])
     loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
-    if method.covariates is not None and not any("x" in own.designs for own in model.logits):
-        message = f"covariates= has no effect here: method={method.name!r} as given fits no model that uses it."
-        warnings = [*warnings, FitWarning("unused_covariates", message)]
-    warnings = [*warnings, *_warnings(design, solution, converged)]
+    warnings = [*warnings, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
     return finished(
         analysis,
         loglik,
@@ -138,6 +140,18 @@ def fit_adjusted(
         iterations=solution.steps,
         devices=rows.devices,
     )
+
+
+def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
+    used = {key for own in model.logits for key in own.designs}
+    for argument, key in (("covariates", "x"), ("propensity", "z")):
+        if formulas[argument] is not None and key not in used:
+            reason = (
+                "everyone was verified, so the estimates need"
+                if method.complete
+                else f"method={method.name!r} as given fits"
+            )
+            yield FitWarning("unused_covariates", f"{argument}= has no effect here: {reason} no model that uses it.")
 
 
 def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> Iterator[FitWarning]:
@@ -163,7 +177,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
             "extreme_weights",
             f"A few subjects carry most of the inverse weights: the {study.verified:,} verified have an "
             "effective sample "
-            f"size of {effective:,.0f}. The estimates are unstable. Compare method='ml', or simplify the propensity.",
+            f"size of {effective:,.0f}. The estimates are unstable. {_COMPARE}",
         )
     margins = [Margin((test,), (study.states, size)) for test, size in enumerate(study.sizes)]
     if edges := [
@@ -186,7 +200,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
             "out_of_range",
             f"The doubly robust table of {listing(sorted(negative, key=str))} has a negative cell, so some "
             "measures were "
-            "cut to their range. A model is wrong or the data are thin. Compare method='ml'.",
+            f"cut to their range. A model is wrong or the data are thin. {_COMPARE}",
         )
 
 
@@ -263,19 +277,21 @@ class Adjusted(Analysis):
 
     def _with_logits(self) -> AdjustedEvidence:
         if not self.evidence.model.logits:
-            raise DataError(f"This fit, by {_NAMES[self.method.name]}, has no regression. Use method='dr' or 'ml'.")
+            raise DataError("This fit needed no regression. For a model of the disease, fit with method='fi'.")
         return self.evidence
 
     def _refitted(self, method: str) -> AdjustedEvidence:
-        if self.method.name == "naive" or self.method.propensity is not None or self.method.probability is not None:
+        uncorrected = self.method.name == "naive" and not self.method.complete
+        if uncorrected or self.method.propensity is not None or self.method.probability is not None:
             raise DataError(
-                "This needs a model of the disease whose covariates explain who was verified. Fit with method='ml', "
-                "and put all those covariates in covariates=."
+                "This needs a model of the disease whose covariates explain who was verified. Fit with method='fi', "
+                "with all those covariates in covariates=, and with no propensity= or probability=."
             )
         rows = self.evidence.rows
         # The table over the fitted rows is not wanted here, so their other patterns need not be either.
         spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
         rows = replace(rows, blocks=replace(rows.blocks, rows=rows.blocks.rows | {"xt_all": spare}))
+        self.design.require_independent(self.design.model(method), rows)
         solution = solve(self.design, self.design.model(method), rows, "jax", self.control)
         issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
         return solution.evidence
@@ -285,6 +301,10 @@ class Adjusted(Analysis):
         """Accuracy at given covariates needs the models of disease and of the results, whatever the method."""
         return self.evidence if self.method.name == "ml" else self._refitted("ml")
 
+    @cached_property
+    def _of_the_disease(self) -> AdjustedEvidence:
+        return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.evidence
+
     @property
     def covariates(self) -> dict[str, Covariate]:
         return {covariate.name: covariate for covariate in self.design.reader.covariates}
@@ -293,7 +313,7 @@ class Adjusted(Analysis):
         return self._conditional.moved(self.design.at(table))
 
     def risks(self, table: Table | None) -> Array:
-        evidence = self.evidence if self.method.name not in ("ipw", "naive") else self._conditional
+        evidence = self._of_the_disease
         study, rows = self.study, evidence.rows
         if table is not None:
             study = self.study.recode(table)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
-from emdx.data.cohort import Reader, design_chunks, read_formulas, require_verified_categories
-from emdx.data.formulas import Design, Parsed
+from emdx.data.cohort import Cohort, Reader, design_chunks, read_cohort, require_verified_categories
+from emdx.data.formulas import Design
 from emdx.data.labels import describe
 from emdx.data.numbers import read_probabilities
+from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -44,16 +45,15 @@ class AdjustedDesign:
         propensity: Any,
         probability: Any,
         missing: Any,
-        scores: Sequence[Any],
+        scores: Sequence[Score],
     ) -> tuple["AdjustedDesign", pd.DataFrame]:
         formulas = {"covariates": "1" if covariates is None else covariates} | (
             {} if propensity is None else {"propensity": propensity}
         )
-        parsed, reader = read_formulas(table, study, formulas, missing, grouped=list(formulas), scores=scores)
-        frame = reader.frame(table, study, study.row_counts)
-        designs = dict(zip(("x", "xt"), _learn(parsed["covariates"], reader, frame, study), strict=True))
+        cohort = read_cohort(table, study, formulas, missing, grouped=list(formulas), scores=scores)
+        designs = dict(zip(("x", "xt"), _learn(cohort, "covariates"), strict=True))
         if propensity is not None:
-            designs |= dict(zip(("z", "zt"), _learn(parsed["propensity"], reader, frame, study), strict=True))
+            designs |= dict(zip(("z", "zt"), _learn(cohort, "propensity"), strict=True))
         patterns = np.unique(study.results[study.counts > 0], axis=0) if study.tests else study.results[:1]
         if study.groups * len(patterns) * study.states > MAX_CELLS:
             raise DataError(
@@ -67,9 +67,7 @@ class AdjustedDesign:
         names = [
             f"{study.names[t]}" + f"[T.{study.tests[t].labels[level]}]" * (study.sizes[t] > 2) for t, level in levels
         ]
-        return cls(
-            study, reader.summarised(frame, study.row_counts), designs, patterns, effects, tuple(names), probability
-        ), frame
+        return cls(cohort.study, cohort.reader, designs, patterns, effects, tuple(names), probability), cohort.frame
 
     def logit(self, name: str) -> Logit:
         own = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
@@ -120,7 +118,7 @@ class AdjustedDesign:
     def known_probabilities(self, table: Table) -> dict[str, Pieces]:
         if self.probability is None:
             return {}
-        return {"probability": [read_probabilities(table, self.probability)]}
+        return {"probability": [read_probabilities(table, self.probability, self.study.row_counts)]}
 
     def _every_pattern(self, table: Table, frame: pd.DataFrame) -> Iterator[Array]:
         frames = (self.reader.with_results(frame, self.study, results) for results in self.patterns)
@@ -146,6 +144,9 @@ class AdjustedDesign:
     def check(self, model: Adjustment, rows: Rows, frame: pd.DataFrame) -> None:
         if model.logits:
             require_verified_categories(self.study, frame, [covariate.name for covariate in self.reader.covariates])
+        self.require_independent(model, rows)
+
+    def require_independent(self, model: Adjustment, rows: Rows) -> None:
         for own in model.logits:
             self._require_independent(own, rows)
 
@@ -158,11 +159,12 @@ class AdjustedDesign:
         require_independent(rows, columns, self.terms(own.designs), f"the model of {own.name}{among}")
 
 
-def _learn(parsed: Parsed, reader: Reader, frame: pd.DataFrame, study: Study) -> list[Design]:
+def _learn(cohort: Cohort, argument: str) -> list[Design]:
     """The terms with no test, and those that join a test with something else."""
-    named = [name for name in parsed.variables if name in reader.tests]
+    parsed = cohort.formulas[argument]
+    named = [name for name in parsed.variables if name in cohort.reader.tests]
     # The main effects are always in the model, and formulaic must know so to code the interactions without overlap.
     parsed = parsed.including(named)
     plain = [term for term, used in parsed.terms.items() if used.isdisjoint(named)]
     joint = [term for term, used in parsed.terms.items() if len(used) > 1 and not used.isdisjoint(named)]
-    return Design.learn(parsed, frame, study.row_counts, plain, joint)
+    return cohort.designs(parsed, plain, joint, grouped=True)

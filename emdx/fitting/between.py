@@ -98,8 +98,9 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
         raise DataError("One of these fits maximises no likelihood, so it has no AIC. Use method='ml'.")
     if any(fit._analysis.outcome() != fits[0]._analysis.outcome() for fit in fits):
         raise DataError(
-            "These fits are not to the same subjects, tests and truth, or only some model who was verified, so their "
-            "likelihoods cannot be compared. Fit each model to the same columns of the same table."
+            "These fits are not to the same subjects, tests or scores, and truth, or only some model who was verified, "
+            "so their likelihoods cannot be compared. Fit each model to the same columns of the same table. To set two "
+            "tests or scores against each other, put both in one fit and use its compare()."
         )
     table = pd.DataFrame(
         [(fit._analysis.account.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],

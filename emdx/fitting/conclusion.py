@@ -161,7 +161,8 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> li
             if "accuracy" in formulas
             else "The formulas are right, and accuracy is the same whatever the covariates."
         )
-    if (study.results < 0).any() or (study.truth and study.verified < study.subjects and "selection" not in formulas):
+    incomplete = (study.results[study.counts > 0] < 0).any()
+    if incomplete or (study.truth and study.verified < study.subjects and "selection" not in formulas):
         stated.append("What was left undone depends only on what was seen (missing at random).")
     if specification.exchangeable():
         stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")

@@ -1,6 +1,6 @@
 """ROC curves as tables, and cut-offs on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import betainc, betaincinv, expit, logit, ndtr, ndtri
 
 from emdx.arrays import Array
+from emdx.data.scores import Score
 from emdx.errors import DataError, FitWarning
 from emdx.fitting.scores import Scores
 from emdx.inference.catalogue import Test
@@ -20,6 +21,7 @@ from emdx.progress import progress
 
 BANDS = 64
 """Bands are exact at up to this many thresholds, and their standard errors interpolated between them."""
+_TIE = 1e-12
 
 
 def monotone(table: Array) -> tuple[Array, bool]:
@@ -32,13 +34,15 @@ def monotone(table: Array) -> tuple[Array, bool]:
     return fitted, True
 
 
-def points(values: Array, rates: Array) -> pd.DataFrame:
+def points(thresholds: Array, rates: Array) -> pd.DataFrame:
     """From the strictest threshold, at which nobody is positive, to the laxest."""
-    columns = {"threshold": np.append(values, np.inf), "false_positive_rate": rates[0], "sensitivity": rates[1]}
+    columns = {"threshold": thresholds, "false_positive_rate": rates[0], "sensitivity": rates[1]}
     return pd.DataFrame(columns).assign(specificity=1 - rates[0])[::-1].reset_index(drop=True)
 
 
-def empirical(scores: Scores, catalogue: ScoreCatalogue, test: Test, z: float) -> tuple[pd.DataFrame, list[FitWarning]]:
+def empirical(
+    scores: Scores, catalogue: ScoreCatalogue, test: Test, coding: Score, z: float
+) -> tuple[pd.DataFrame, list[FitWarning]]:
     score = test.members[0]
     rates, mended = monotone(scores.table(score))
     ranks = np.arange(rates.shape[1])
@@ -47,7 +51,7 @@ def empirical(scores: Scores, catalogue: ScoreCatalogue, test: Test, z: float) -
     exact = ranks if len(ranks) <= BANDS else np.unique(np.minimum([0, *spaced, ranks[-1]], ranks[-1]))
     quantities = [quantity for rank in exact for quantity in catalogue.at_threshold(test, int(rank))]
     variances = np.nan_to_num(delta_method(scores, quantities)[1].reshape(-1, 2).T) ** 2
-    table = points(scores.values[score], rates)
+    table = points(coding.thresholds(scores.values[score]), rates)
     for prefix, estimate, variance in zip(("", "specificity_"), (rates[1], 1 - rates[0]), variances, strict=True):
         band = _band(estimate[::-1], z * np.sqrt(np.interp(ranks, exact, variance))[::-1])
         table[f"{prefix}lower"], table[f"{prefix}upper"] = band
@@ -66,12 +70,16 @@ def _band(estimate: Array, reach: Array) -> Array:
     return np.clip(ends, estimate - 2 * reach, estimate + 2 * reach)
 
 
-def smooth(scores: Scores, test: Test, kind: str) -> pd.DataFrame:
+def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:
     values, table = scores.values[test.members[0]], scores.table(test.members[0])
+    if kind == "beta" and coding.grades is not None:
+        raise DataError(
+            f"A Beta curve is for numbers between 0 and 1, and {test.name!r} has levels=. Use smooth='binormal'."
+        )
     grid = ndtr(np.linspace(-3.5, 3.5, 199))
     sensitivity = _binormal(table, grid, test.name) if kind == "binormal" else _beta(values, table, grid, test.name)
     return points(
-        np.full(len(grid) + 1, np.nan),
+        np.full(len(grid) + 2, np.nan),
         np.pad([grid[::-1], sensitivity[::-1]], [(0, 0), (1, 1)], constant_values=(1, 0)),
     ).drop(columns="threshold")
 
@@ -109,18 +117,24 @@ def chooser(
     def choose(table: Array, rates: Array) -> int:
         false, true = rates
         if sensitivity is not None:
-            return int(np.flatnonzero(true >= sensitivity - 1e-12)[-1])
+            return _best(true >= sensitivity - _TIE, -false, true)
         if specificity is not None:
-            return int(np.flatnonzero(1 - false >= specificity - 1e-12)[0])
+            return _best(1 - false >= specificity - _TIE, true, -false)
         missed, alarmed = (1, 1) if losses is None else np.multiply(losses, table.sum(axis=1)[::-1] / table.sum())
-        # Of equally good thresholds the highest, which is a value that some subject has.
-        return int(np.flatnonzero((gain := missed * true - alarmed * false) >= gain.max() - 1e-12)[-1])
+        return _best(np.ones(len(true), dtype=bool), missed * true - alarmed * false, true - false)
 
     return choose
 
 
+def _best(allowed: Array, *gains: Array) -> int:
+    """The allowed rank with the most of the first gain; among ties, of the next; and then the highest."""
+    for gain in gains:
+        allowed = allowed & (gain >= gain[allowed].max() - _TIE)
+    return int(np.flatnonzero(allowed)[-1])
+
+
 def cutoffs(
-    scores: Scores, tests: tuple[Test, ...], choose: Callable[[Array, Array], int], request: Request
+    scores: Scores, tests: Sequence[Score], choose: Callable[[Array, Array], int], request: Request
 ) -> pd.DataFrame:
     """Optimism is how much better a resample's own cut-off does on it than on the study."""
 
@@ -148,9 +162,8 @@ def cutoffs(
             raise DataError(
                 f"No bootstrap sample of {test.name!r} could be fitted, so the data are too few for a cut-off."
             )
-        thresholds = np.append(values, np.inf)[
-            [rank, *np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)]
-        ]
+        ends = np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)
+        thresholds = test.thresholds(values)[[rank, *(ends[::-1] if test.descending else ends)]]
         (false, true), (less_false, less_true) = (
             rates[:, rank],
             np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1),

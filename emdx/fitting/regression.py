@@ -50,6 +50,7 @@ def fit_regression(
 ) -> Fit:
     with peers.together():
         design, frame = RegressionDesign.of(table, specification, formulas, shared_slopes, missing)
+        specification = design.specification
         model, study = design.model(NODES), specification.study
         cost = model.space.size * model.states * model.nodes + model.row_cost
         rows = Rows.of(study, design.columns(table, study, frame), specification.shared, cost, control)

@@ -1,14 +1,14 @@
 """From the formulas of a latent regression to its parts and their columns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
-from emdx.data.cohort import Reader, design_chunks, read_formulas
+from emdx.data.cohort import Reader, design_chunks, read_cohort
 from emdx.data.formulas import Design
 from emdx.data.labels import describe
 from emdx.data.study import Study
@@ -43,16 +43,16 @@ class RegressionDesign:
             raise DataError("selection= models who was verified, so it needs truth=, with some subjects unverified.")
         if "accuracy" in formulas and not specification.unknown:
             raise DataError("accuracy= would have no effect, since every test's accuracy is known. Leave it out.")
-        parsed, reader = read_formulas(table, study, {"prevalence": "1", **formulas}, missing, grouped=["prevalence"])
-        for key, formula in parsed.items():
+        cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, missing, grouped=["prevalence"])
+        reader, designs = cohort.reader, {}
+        for key, formula in cohort.formulas.items():
             if key != "selection" and (named := [name for name in formula.variables if name in reader.tests]):
                 raise DataError(
                     f"{formula.source} names the test {named[0]!r}, which is an outcome here. For tests that are "
                     "related, use dependence=."
                 )
-        frame = reader.frame(table, study, study.row_counts)
-        designs = {key: Design.learn(own, frame, study.row_counts, own.terms)[0] for key, own in parsed.items()}
-        return cls(specification, reader.summarised(frame, study.row_counts), designs, shared_slopes), frame
+            (designs[key],) = cohort.designs(formula, formula.terms, grouped=key == "prevalence")
+        return cls(replace(specification, study=cohort.study), reader, designs, shared_slopes), cohort.frame
 
     def model(self, nodes: int, selection: bool = True) -> LatentModel:
         specification, states = self.specification, self.specification.study.states
@@ -77,7 +77,7 @@ class RegressionDesign:
         codes = {"results": study.results.T, "status": study.status, "group": study.group.astype(np.int16)}
         if "selection" in self.designs:
             # In new data with no truth column, not having been verified says nothing.
-            told = study.truth is not None and bool(table.matches(study.truth.name))
+            told = study.has_truth_in(table)
             codes["verified"] = np.where(told, study.status != MISSING, MISSING).astype(np.int8)
         columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
         return columns | {key: design_chunks(design, frame, table) for key, design in self.designs.items()}

@@ -11,9 +11,9 @@ from emdx import peers
 from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
-from emdx.data.column import MAX_LEVELS, read_column
-from emdx.data.labels import spellings_for, stated_coding
-from emdx.data.numbers import read_numbers
+from emdx.data.column import MAX_LEVELS
+from emdx.data.scores import Score
+from emdx.data.spelling import label_of
 from emdx.data.study import Study, read_study
 from emdx.data.table import Table, as_table
 from emdx.errors import DataError, FitWarning, withheld
@@ -22,7 +22,7 @@ from emdx.fitting.fit import Fit, finished
 from emdx.fitting.provenance import recorded
 from emdx.fitting.roc_fit import RocFit, Scored
 from emdx.fitting.scores import Scores, TabledScores, WeightedScores, state_weights, verified_weights
-from emdx.fitting.verification import Verification, closed_form_fit
+from emdx.fitting.verification import Verification, closed_form_fit, refuse_never_verified
 from emdx.inference import intervals
 from emdx.inference.catalogue import Test
 from emdx.inference.score_catalogue import ScoreCatalogue
@@ -52,8 +52,9 @@ def fit_roc(
     The arguments not listed are those of `fit_verification`.
 
     Args:
-        score: One column or several, in which higher means more diseased. Each is a term of the disease and
-            verification models. A score in words needs its order in `levels`, and then counts 0, 1, 2 and so on.
+        score: One column or several, in which higher means more diseased. Each is a linear term of the disease and
+            verification models, unless their formula has a term in that score alone, such as a spline of it. A score
+            in words needs its order in `levels`, and in those models then counts 0, 1, 2 and so on.
         method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
 
     >>> import emdx
@@ -61,58 +62,43 @@ def fit_roc(
     >>> fit.estimates().estimate.round(3).item()
     0.787
     """
-    control, names, chosen = (
-        checked(control),
-        as_list(score),
-        Method(method, covariates, propensity, probability, "auto"),
-    )
+    control, names = checked(control), as_list(score)
+    chosen = Method(method, covariates, propensity, probability, "auto")
     peers.require_one("fit_roc")
     if truth is None or not names or len(set(names)) < len(names):
         raise DataError("fit_roc needs one or more different scores, and truth=, the gold standard's column.")
     table = as_table(data, [*names, truth, count], sheet)
-    stated = {table.position(name): own for name, own in levels.items()} if isinstance(levels, Mapping) else {}
-    columns = {
-        table.position(name): _read_score(table, name, stated.get(table.position(name)), missing) for name in names
-    }
-    levels = (
-        {name: own for name, own in levels.items() if table.position(name) not in columns}
-        if isinstance(levels, Mapping)
-        else levels
-    )
+    stated, levels = _split_levels(table, levels, names)
+    codings = tuple(Score.of(table, name, own, missing) for name, own in zip(names, stated, strict=True))
     reading = {"truth": truth, "count": count, "groups": strata, "cluster": cluster, "missing": missing}
     study = read_study(table, [], levels=levels, scores=names, **reading)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(
             f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
         )
-    table = table.replacing(columns)
-    values, ranks = zip(*(np.unique(own, return_inverse=True) for own in columns.values()), strict=True)
+    values, ranks = zip(*(coding.ranked(table, study.row_counts) for coding in codings), strict=True)
     with withheld():
         if method == "ml":
             refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
-            inner, scores, naive = _tabled(table, names, values, levels, reading, control)
+            ranked = table.replacing({table.position(name): own for name, own in zip(names, ranks, strict=True)})
+            inner, scores, naive = _tabled(ranked, codings, values, levels, reading, control)
         else:
             # With nobody unverified these methods all weigh each subject by the truth, and need no model.
             plain = study.verified == study.subjects and method != "fi" and probability is None
-            inner = fit_adjusted(
-                table,
-                study,
-                Method("naive", None, None, None, "auto") if plain else replace(chosen, scores=tuple(names)),
-                missing,
-                control,
-                [],
-            )
+            chosen = replace(chosen, scores=codings, complete=plain)
+            inner = fit_adjusted(table, study, chosen, missing, control, [])
             scores, naive = _weighted(inner, values, ranks)
-    return _conclude(inner, study, names, scores, naive)
+    return _conclude(inner, study, codings, scores, naive)
 
 
-def _read_score(table: Table, name: Any, levels: Any, missing: Any) -> Array:
-    if levels is None:
-        return read_numbers(
-            table, name, spellings_for(missing, table, name), "or if these are grades give their order in levels="
-        )
-    column = read_column(table, name, None)
-    return stated_coding(name, levels, frozenset(), None).encode(column).astype(float)
+def _split_levels(table: Table, levels: Any, names: list[Any]) -> tuple[list[Any], Any]:
+    """Each score's stated order, if any; and the levels that are left for the truth."""
+    if not isinstance(levels, Mapping):
+        return [None] * len(names), levels
+    positions = [table.position(name) for name in names]
+    stated = {table.position(name): order for name, order in levels.items()}
+    rest = {name: order for name, order in levels.items() if table.position(name) not in positions}
+    return [stated.get(position) for position in positions], rest
 
 
 def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> tuple[Scores, Scores]:
@@ -127,16 +113,26 @@ def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -
 
 
 def _tabled(
-    table: Table, names: list[Any], values: tuple[Array, ...], levels: Any, reading: dict[str, Any], control: Control
+    table: Table,
+    codings: tuple[Score, ...],
+    values: tuple[Array, ...],
+    levels: Any,
+    reading: dict[str, Any],
+    control: Control,
 ) -> tuple[Fit, Scores, Scores]:
+    """The closed form, on a table in which each score is its rank."""
+    names = [coding.name for coding in codings]
     if many := [name for name, own in zip(names, values, strict=True) if not 2 <= len(own) <= MAX_LEVELS]:
         raise DataError(
             f"method='ml' needs a score with 2 to {MAX_LEVELS} values, unlike {quoted(many)}. Use method='dr'."
         )
-    graded = {name: own.tolist() for name, own in zip(names, values, strict=True)}
-    inner = closed_form_fit(
-        read_study(table, names, levels={**(levels or {}), **graded}, **reading), None, False, control
-    )
+    graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
+    study = read_study(table, names, levels={**(levels or {}), **graded}, **reading)
+    # Messages name the scores' values, not their ranks.
+    shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
+    study = replace(study, tests=tuple(replace(test, labels=own) for test, own in zip(study.tests, shown, strict=True)))
+    refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
+    inner = closed_form_fit(study, None, False, control)
     assert isinstance(inner._analysis, Verification)
     closed = inner._analysis.evidence
     group, *ranks = np.unravel_index(closed.patterns, closed.shape)
@@ -144,8 +140,8 @@ def _tabled(
     return inner, scores, replace(scores, weights=closed.observed[0, :, :-1].T)
 
 
-def _conclude(inner: Fit, study: Study, names: list[Any], scores: Scores, naive: Scores) -> RocFit:
-    tests = tuple(Test(name, (index,), (2,), (0, 1), 2) for index, name in enumerate(names))
+def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, naive: Scores) -> RocFit:
+    tests = tuple(Test(coding.name, (index,), (2,), (0, 1), 2) for index, coding in enumerate(codings))
     catalogue, account = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups), inner._analysis.account
     if study.verified == study.subjects and account.model == "naive":
         complete = "The area is the Mann-Whitney statistic, with its sandwich standard error."
@@ -167,6 +163,8 @@ def _conclude(inner: Fit, study: Study, names: list[Any], scores: Scores, naive:
         control=inner._analysis.control,
         naive=naive,
         adjusted=inner._analysis if isinstance(inner._analysis, Adjusted) else None,
+        tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
+        codings=codings,
     )
     kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed")]
     kept = [_without_profile(w) for w in kept]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from emdx.arguments import one_of, proportion
 from emdx.arrays import Array, Margin
+from emdx.data.scores import Score
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.fitting import curves, tables
@@ -16,26 +17,44 @@ from emdx.fitting.analysis import Analysis
 from emdx.fitting.fit import Fit
 from emdx.fitting.scores import Scores
 from emdx.fitting.tables import Options
+from emdx.fitting.verification import Verification
+from emdx.inference.catalogue import Test
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.progress import silenced
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Analysis):
-    """`naive` has the weights of the verified alone. `adjusted` is the covariate fit, unless it is a closed form."""
+    """`naive` has the weights of the verified alone. The fit behind them is either `adjusted` or `tabled`."""
 
     catalogue: ScoreCatalogue
     evidence: Scores
     naive: Scores
     adjusted: Adjusted | None
+    tabled: Verification | None = None
+    codings: tuple[Score, ...] = ()
 
     def _modelled(self) -> Adjusted:
         if self.adjusted is None:
-            raise DataError("The closed form has no regression. Use method='dr'.")
+            raise DataError("The closed form has no regression. Use method='fi'.")
         return self.adjusted
 
+    def coding(self, test: Test) -> Score:
+        return self.codings[test.members[0]] if self.codings else Score(test.name)
+
     def risks(self, table: Table | None) -> Array:
-        return self._modelled().risks(table)
+        if self.tabled is None:
+            return self._modelled().risks(table)
+        if table is None:
+            table_of_ranks = None
+        else:
+            pairs = zip(self.codings, self.evidence.values, strict=True)
+            table_of_ranks = table.replacing({table.position(c.name): c.places(table, values) for c, values in pairs})
+        return self.tabled.risks(table_of_ranks)
+
+    def outcome(self) -> tuple[Any, ...]:
+        names = [test.name for test in self.catalogue.tests]
+        return (*super().outcome(), names) if self.tabled is None else self.tabled.outcome()
 
     def coefficients(self) -> pd.DataFrame:
         return self._modelled().coefficients()
@@ -53,9 +72,9 @@ class Scored(Analysis):
         z, parts, raised = Options(level).request(self).z, [], list[FitWarning]()
         for test in self.catalogue.tests:
             table, own = (
-                (curves.smooth(self.evidence, test, smooth), [])
+                (curves.smooth(self.evidence, test, self.coding(test), smooth), [])
                 if smooth
-                else curves.empirical(self.evidence, self.catalogue, test, z)
+                else curves.empirical(self.evidence, self.catalogue, test, self.coding(test), z)
             )
             parts.append(({"test": test.name}, table))
             raised += own
@@ -81,8 +100,9 @@ class RocFit(Fit):
     _analysis: Scored
 
     def curve(self, *, level: float = 0.95, smooth: str | None = None) -> pd.DataFrame:
-        """A row for each `threshold`, at or above which the score is positive, pooled over any strata.
+        """A row for each `threshold`, at or beyond which the score is positive, pooled over any strata.
 
+        Thresholds are the score's own values or labels.
         `lower` and `upper` are the pointwise band of `sensitivity` at that threshold, and specificity has its own.
         `smooth` is "binormal", or "beta" for a score between 0 and 1; a smooth curve has no thresholds or bands.
 
@@ -140,4 +160,6 @@ class RocFit(Fit):
         )
         request = Options(level, "bootstrap", replicates=replicates, seed=seed).request(analysis)
         with silenced(not analysis.control.progress):
-            return curves.cutoffs(analysis.evidence, analysis.catalogue.tests, choose, request)
+            return curves.cutoffs(
+                analysis.evidence, list(map(analysis.coding, analysis.catalogue.tests)), choose, request
+            )

@@ -96,4 +96,4 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     values, ranks = np.unique(scored[used].round(12), return_inverse=True)
     states = np.broadcast_to(study.status, used.shape)[used]
     table = np.array([np.bincount(ranks, weights[used] * (states == state)) for state in (0, 1)])
-    return points(values, roc.rates(table)).assign(auc=roc.linearised(("area", 1.0), table)[0])
+    return points(np.append(values, np.inf), roc.rates(table)).assign(auc=roc.linearised(("area", 1.0), table)[0])

@@ -1,0 +1,84 @@
+"""Give every group its own intercept in a formula, whatever the formula already says about the groups' columns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arrays import Array
+from emdx.data.covariates import Covariate
+from emdx.data.formulas import GROUP, Design, Parsed
+from emdx.data.spelling import Label
+from emdx.data.study import Study
+
+_DEPENDENT = 1e-8
+
+
+def with_groups(
+    design: Design,
+    formula: Parsed,
+    columns: Mapping[str, int],
+    covariates: Sequence[Covariate],
+    frame: pd.DataFrame,
+    study: Study,
+) -> Design:
+    """Add the indicators that the design lacks. `columns` maps each spelling of a group column to its place."""
+    assert study.grouping is not None
+    by_place = {columns[covariate.name]: covariate for covariate in covariates if covariate.name in columns}
+    crossed = [by_place[place] for place in sorted(by_place)]
+    stated = design.values(_one_of_each(frame, study))[design.columns_of(formula.terms_within(columns))]
+    basis = np.full((1, study.groups), study.groups**-0.5)
+    for values in stated:
+        basis = _extended(basis, values)
+    added: dict[str, Array] = {}
+    for name, indicator in _indicators(crossed, study.grouping.keys):
+        if len(basis) == study.groups:
+            break
+        if len(wider := _extended(basis, indicator)) > len(basis):
+            basis, added[name] = wider, indicator
+    variables = tuple(sorted({*design.variables, *(covariate.name for covariate in crossed)}))
+    by_group = np.reshape(list(added.values()), (len(added), study.groups))
+    shares = by_group @ np.bincount(study.group, study.counts) / study.subjects
+    return replace(
+        design,
+        names=(*design.names, *added),
+        centre=np.append(design.centre, shares),
+        scale=np.append(design.scale, np.sqrt(shares * (1 - shares))),
+        variables=variables,
+        by_group=by_group if added else None,
+    )
+
+
+def _one_of_each(frame: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """A subject of each group, in the groups' order."""
+    counted = frame if study.row_counts is None else frame[study.row_counts > 0]
+    found = pd.concat(peers.gather(counted.drop_duplicates(GROUP)), ignore_index=True)
+    return found.drop_duplicates(GROUP).sort_values(GROUP)
+
+
+def _extended(basis: Array, vector: Array) -> Array:
+    """Orthonormal rows that span this vector too."""
+    left = vector - basis.T @ (basis @ vector)
+    left -= basis.T @ (basis @ left)
+    length = np.linalg.norm(left)
+    return np.vstack([basis, left / length]) if length > _DEPENDENT * np.linalg.norm(vector) else basis
+
+
+def _indicators(crossed: Sequence[Covariate], keys: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, Array]]:
+    """Main effects, then ever higher interactions, against each column's first level and for the cells that occur."""
+    by_column = list(zip(*keys, strict=True))
+    levels = [
+        column.levels or {key: key for key in sorted(set(seen))}
+        for column, seen in zip(crossed, by_column, strict=True)
+    ]
+    places = np.array([[list(known).index(key) for key in seen] for known, seen in zip(levels, by_column, strict=True)])
+    labels = [list(known.values()) for known in levels]
+    for order in range(1, len(crossed) + 1):
+        for chosen in map(list, combinations(range(len(crossed)), order)):
+            for cell in np.unique(places[chosen].T, axis=0):
+                if cell.all():
+                    parts = (f"{crossed[c].name}[T.{labels[c][level]}]" for c, level in zip(chosen, cell, strict=True))
+                    yield ":".join(parts), (cell == places[chosen].T).all(axis=1).astype(float)
