@@ -142,6 +142,8 @@ def test_a_pattern_in_which_everyone_was_verified_needs_no_warning():
     data = DATA.assign(disease=DATA.disease.where(DATA.t0 == 0, DATA.state))
     weighted = fit(data, "t0", covariates="1", method="ipw")
     assert (weighted.converged, codes(weighted)) == (True, [])
+    negatives = data.disease[data.t0 == 0].notna().mean()
+    assert weighted.coefficients().estimate.tolist() == pytest.approx([np.log(negatives / (1 - negatives)), np.inf])
     assert_same(weighted.estimates(), fit(data, "t0", covariates=None).estimates(interval="logit"), 1e-8)
 
 
@@ -150,6 +152,7 @@ def test_separation_names_the_term(engine):
     separated = fit(DATA.assign(disease=DATA.disease * (DATA.site != "south")), method="fi", engine=engine)
     assert (separated.converged, codes(separated)) == (True, ["separation"])
     assert "by site[T.south] in the model of disease" in separated.warnings[0].message
+    assert separated.coefficients().set_index("term").estimate["site[T.south]"] == -np.inf
     assert separated.coefficients().set_index("term").std_error.isna().to_dict() == {
         term: term == "site[T.south]" for term in separated.coefficients().term
     }

@@ -77,13 +77,11 @@ def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None
     parts = []
     for equation in equations:
         terms, matrix = equation.rows(len(theta))
-        errors = (
-            np.nan
-            if root is None
-            else np.where(_involved(matrix, runaway), np.nan, np.linalg.norm(matrix @ root, axis=1))
-        )
+        infinite = _involved(matrix, runaway)
+        estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), matrix @ theta)
+        errors = np.nan if root is None else np.where(infinite, np.nan, np.linalg.norm(matrix @ root, axis=1))
         parts.append(
-            pd.DataFrame({"equation": equation.name, "term": terms, "estimate": matrix @ theta, "std_error": errors})
+            pd.DataFrame({"equation": equation.name, "term": terms, "estimate": estimates, "std_error": errors})
         )
     return pd.concat(parts, ignore_index=True)
 
