@@ -327,3 +327,20 @@ def test_a_row_with_a_count_of_zero_may_hold_anything():
     assert_same(padded.estimates(), fit(data, **options).estimates())
     with pytest.warns(emdx.FitWarning, match="3 rows"):
         assert padded.predict()[1][:4].isna().tolist() == [True, True, True, False]
+
+
+def test_a_file_of_the_verified_alone_is_for_ipw():
+    alone = {"t0": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [80, 120, 4, 76], "p": [1, 1, 0.1, 0.1]}
+    options = {"count": "n", "probability": "p", "covariates": None}
+    with pytest.raises(emdx.DataError, match="pass method='ipw'"):
+        fit(alone, "t0", method="dr", **options)
+    with pytest.raises(emdx.DataError, match="pass method='ipw'"):
+        emdx.fit_roc(alone, "t0", truth="disease", **options)
+    assert row(fit(alone, "t0", method="ipw", **options).estimates(), "sensitivity").estimate == pytest.approx(80 / 120)
+
+
+@pytest.mark.parametrize("cluster", [None, "herd"])
+def test_chances_that_do_not_match_who_was_verified_warn(cluster):
+    data, options = DATA.assign(herd=DATA.index // 2), {"method": "dr", "probability": "chance", "cluster": cluster}
+    assert codes(fit(data, **options)) == []
+    assert codes(fit(data[data.disease.notna() | (data.index % 3 == 0)], **options)) == ["unlikely_chances"]

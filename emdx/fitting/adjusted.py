@@ -25,6 +25,7 @@ from emdx.fitting.adjusted_evidence import AdjustedEvidence, settled
 from emdx.fitting.analysis import Analysis, catalogue_of, with_truth
 from emdx.fitting.diagnostics import not_converged
 from emdx.fitting.fit import Fit, finished
+from emdx.fitting.known_chances import check_chances
 from emdx.fitting.rows import Rows
 from emdx.inference.evidence import Evidence
 from emdx.models import logit
@@ -115,6 +116,8 @@ def fit_adjusted(
             cost = model.row_cost * 4 + study.groups * model.patterns * model.states
             rows = Rows.of(study, columns, {"effects": design.effects}, cost, control)
             design.check(model, rows, frame)
+            if method.probability is not None:
+                warnings = [*warnings, *check_chances(study, rows, method.probability, method.name)]
         solution = solve(design, model, rows, method.engine, control)
     analysis = Adjusted(
         study=study,
