@@ -197,3 +197,12 @@ def test_priors_say_what_they_were_told(low, gap):
 def test_impossible_statements_are_refused(call, message):
     with pytest.raises(emdx.DataError, match=message):
         call()
+
+
+def test_an_outside_survey_gives_beta_draws():
+    data = {"scan": [0, 1, 0, 1], "disease": [1, 1, 0, 0], "n": [100, 400, 450, 50]}
+    fit, rng = emdx.fit_bayes(data, "scan", truth="disease", count="n", draws=10_000), np.random.default_rng(0)
+    prevalence, se, fpr = (rng.beta(a, b, 10**6) for a, b in ((3, 99), (401, 101), (51, 451)))
+    ppv = prevalence * se / (prevalence * se + (1 - prevalence) * fpr)
+    found = fit.estimates(["prevalence", "ppv"], prevalence=(2, 100))[["lower", "estimate", "upper"]]
+    np.testing.assert_allclose(found, np.quantile([prevalence, ppv], [0.025, 0.5, 0.975], axis=1).T, rtol=0.03)

@@ -51,8 +51,8 @@ def compare(
         both, found = Independent((first, second)), []
         for ours, theirs in sides:
             (evidence, left), (_, right) = (
-                given.moved(both, ours),
-                given.moved(both, [q.from_source(1) for q in theirs]),
+                given.moved(both, ours, request),
+                given.moved(both, [q.from_source(1) for q in theirs], request),
             )
             same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
             found += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]

@@ -92,6 +92,14 @@ class ClosedForm(Evidence):
         return [np.round(cells) for cells in self.tables(margins)] if complete else None
 
 
+class SurveyPosterior(ClosedForm):
+    """An outside survey beside a Bayesian fit: its draws are those of the posterior under a flat prior."""
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        shares = rng.dirichlet(self.observed[0, 0, :-1] + 1, replicates)
+        yield [shares for _ in margins]
+
+
 class _Multinomial(Likelihood):
     """Its parameters are the cells of the joint table, those that nobody fell in included."""
 

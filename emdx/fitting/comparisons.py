@@ -47,7 +47,7 @@ def compare(
     for setting, evidence in options.settings(analysis):
         tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
         for tests in chosen:
-            sides = [options.moved(evidence, options.quantities(analysis, measures, [t])) for t in tests]
+            sides = [options.moved(evidence, options.quantities(analysis, measures, [t]), request) for t in tests]
             arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
             with silenced(not analysis.control.progress):
                 tables.append(({}, _mcnemar(*arguments, tests) if exact else inferred(*arguments)))

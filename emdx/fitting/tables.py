@@ -14,7 +14,7 @@ from emdx.data.spelling import label_of
 from emdx.data.table import as_table
 from emdx.errors import DataError, FitWarning, issue
 from emdx.fitting.analysis import Analysis
-from emdx.fitting.closed_form import ClosedForm
+from emdx.fitting.closed_form import ClosedForm, SurveyPosterior
 from emdx.inference import intervals
 from emdx.inference.bounds import extremes
 from emdx.inference.catalogue import Test, at_prevalence
@@ -75,7 +75,9 @@ class Options:
             raise DataError("losses cannot both be 0. Give the cost of a false negative, then of a false positive.")
         return losses
 
-    def moved(self, evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Evidence, list[Quantity]]:
+    def moved(
+        self, evidence: Evidence, quantities: Sequence[Quantity], request: Request
+    ) -> tuple[Evidence, list[Quantity]]:
         """The same quantities at the outside prevalence, if one was given."""
         if self.prevalence is None:
             return evidence, list(quantities)
@@ -87,7 +89,9 @@ class Options:
         cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
         if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
             raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
-        survey = ClosedForm.of(np.array([[[subjects - cases, cases, 0]]]))
+        survey = (SurveyPosterior if request.method == "posterior" else ClosedForm).of(
+            np.array([[[subjects - cases, cases, 0]]])
+        )
         sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
         return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
 
@@ -122,7 +126,10 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
     request = options.request(analysis)
     quantities = options.quantities(analysis, measures, tests)
     with silenced(not analysis.control.progress):
-        parts = [(where, inferred(*options.moved(e, quantities), request)) for where, e in options.settings(analysis)]
+        parts = [
+            (where, inferred(*options.moved(e, quantities, request), request))
+            for where, e in options.settings(analysis)
+        ]
     return stacked(parts)
 
 
