@@ -1,5 +1,8 @@
 """Tables to fit, and slow but plain reference computations that share no code with emdx."""
 
+import ast
+import re
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -41,6 +44,18 @@ def row(results, measure, **keys):
 
 def codes(fit):
     return [warning.code for warning in fit.warnings]
+
+
+def offered(message):
+    """The Python arguments that a message spells out, as a user would paste them."""
+    found = {}
+    for match in re.finditer(r"(?<![\w'-])([a-z_]+)=(?=[-\w'\"{[(])", str(message)):
+        rest = str(message)[match.end() :]
+        for end in (end.end() for end in re.finditer(r"[]})'\"]|\w\b(?!\.\d)", rest)):
+            with suppress(SyntaxError, ValueError):
+                found[match[1]] = ast.literal_eval(rest[:end])
+                break
+    return found
 
 
 def assert_same(first, second, tolerance=1e-9, columns=FIGURES):

@@ -13,7 +13,7 @@ from scipy.special import expit
 import emdx
 from emdx.models import roc
 
-from .helpers import assert_same, codes, expanded, jacobian, latent_sample, row, table, verified
+from .helpers import assert_same, codes, expanded, jacobian, latent_sample, offered, row, table, verified
 
 TRUE_AUC = stats.norm.cdf(1.2 / np.sqrt(2))
 
@@ -273,3 +273,50 @@ def test_formulas_are_checked_on_complete_data_too(argument):
     with pytest.raises(emdx.DataError, match="no column 'nonexistent'"):
         emdx.fit_roc(DATA, "marker", truth="state", **{argument: "nonexistent"})
     assert codes(emdx.fit_roc(DATA, "marker", truth="state", **{argument: "other"})) == ["unused_covariates"]
+
+
+@pytest.mark.parametrize(
+    ("skew", "options"),
+    [
+        (lambda z: np.exp(2 * z), {}),
+        (lambda z: -np.exp(-2 * z), {"method": "fi", "covariates": "`my marker` + {site * 2}"}),
+        (lambda z: np.exp(2 * z).round(2), {"method": "ipw", "propensity": "site"}),
+    ],
+)
+def test_a_skewed_marker_warns_with_a_formula_that_mends_it(skew, options):
+    data = DATA.assign(**{"my marker": skew(DATA.marker)})
+    complete = emdx.fit_roc(data, "my marker", truth="state").estimates().estimate.item()
+    linear = emdx.fit_roc(data, "my marker", truth="disease", **options)
+    assert abs(linear.estimates().estimate.item() - complete) > 0.03
+    (warning,) = (warning for warning in linear.warnings if warning.code == "nonlinear")
+    mended = emdx.fit_roc(data, "my marker", truth="disease", **options | offered(warning.message))
+    assert mended.estimates().estimate.item() == pytest.approx(complete, abs=0.02)
+    assert "nonlinear" not in codes(mended)
+    assert "my marker" not in mended.coefficients().term.tolist()
+
+
+def test_a_marker_that_is_linear_on_the_logit_seldom_warns():
+    fits = (emdx.fit_roc(study(500, seed), "marker", truth="disease") for seed in range(40))
+    assert sum("nonlinear" in codes(fit) for fit in fits) <= 3
+
+
+def test_a_handful_of_cases_gives_a_wide_interval():
+    fit = emdx.fit_roc({"score": [*range(200), 159.5], "disease": [0] * 200 + [1]}, "score", truth="disease")
+    found = fit.estimates().iloc[0]
+    assert (codes(fit), found.estimate, found.interval) == (["few_cases"], pytest.approx(0.8), "wilson")
+    # One case's rank is uniform under a useless score, so 0.8 cannot rule that out.
+    assert found.lower < 0.5
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(60):
+        state = np.arange(48) < 3
+        found = emdx.fit_roc({"s": rng.normal(1.2 * state), "d": state}, "s", truth="d").estimates().iloc[0]
+        covered.append(found.lower <= TRUE_AUC <= found.upper)
+    assert np.mean(covered) >= 0.95
+
+
+def test_few_cases_in_one_group_widen_that_group_and_comparisons_there():
+    data = DATA[:400].assign(site=lambda d: (d.groupby("state").cumcount() < np.where(d.state, 2, 60)) * 1)
+    fit = emdx.fit_roc(data, ["marker", "other"], truth="state", strata="site")
+    assert "2 diseased in group 1" in fit.warnings[0].message
+    assert fit.estimates().interval[:3].tolist() == ["logit", "logit", "wilson"]
+    assert fit.compare("marker", "other").p_value[2] > 0.15

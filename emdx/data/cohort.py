@@ -106,7 +106,7 @@ def read_cohort(
     named = {name for formula in parsed.values() for name in formula.variables}
     groups: dict[str, int] = {}
     for place, column in enumerate(study.grouping.names if study.grouping else ()):
-        groups |= dict.fromkeys(spellings_of(table, column, named) or [str(column)], place)
+        groups |= dict.fromkeys(table.spellings(column, named) or [str(column)], place)
     # A column of groups holds categories, unless the formulas that it belongs in take it as a number themselves.
     added = {name for name in groups for argument in grouped if name not in parsed[argument].variables}
     added -= {name for formula in parsed.values() for name in formula.computed_variables}
@@ -119,13 +119,8 @@ def read_cohort(
     return Cohort(study, reader.summarised(frame, study.row_counts), parsed, frame, groups)
 
 
-def spellings_of(table: Table, column: Any, names: Collection[str]) -> list[str]:
-    """Those of a formula's names that mean this column."""
-    return sorted(name for name in names if table.position(name) == table.position(column))
-
-
 def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:
-    spellings = spellings_of(table, score.name, formula.variables)
+    spellings = table.spellings(score.name, formula.variables)
     return formula if formula.terms_within(spellings) else formula.including(spellings[:1] or [str(score.name)])
 
 

@@ -20,9 +20,11 @@ from emdx import peers
 from emdx.arrays import Array
 from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
+from emdx.phrases import in_formula
 
 _QUOTED = re.compile(r"`([^`]*)`")
 _CATEGORY = re.compile(r"C\((`[^`]*`|\w+)(,.*)?\)", re.S)
+_FLEXIBLE = re.compile(r"(C|bs|cr|cs|cc|poly)\(")
 _MOST_EXPANDED = 2 * 10**7
 
 GROUP = "\0group"
@@ -96,6 +98,15 @@ class Parsed:
         """The terms that use some of these columns, and no other."""
         return [term for term, used in self.terms.items() if used and used <= set(names)]
 
+    def is_flexible_in(self, names: Collection[str]) -> bool:
+        """Whether these columns have several terms of their own, or one that is a spline or categories."""
+        terms = self.terms_within(names)
+        return len(terms) > 1 or any(_FLEXIBLE.match(factor.expr) for term in terms for factor in term.factors)
+
+    def written(self, without: Collection[Term] = ()) -> list[str]:
+        """Each term as a user would type it."""
+        return [":".join(map(_written, term.factors)) for term in self.terms if term.degree and term not in without]
+
     def with_margins(self, names: Collection[str], categories: Collection[str]) -> "Parsed":
         """With what each interaction holds of these columns as a term too, where it takes them as categories."""
 
@@ -113,7 +124,13 @@ class Parsed:
         return replace(self, terms=self.terms | added)
 
 
-def _syntax(factor: Factor) -> ast.AST:
+def _written(factor: Factor) -> str:
+    if factor.eval_method == Factor.EvalMethod.LOOKUP:
+        return in_formula(factor.expr)
+    return factor.expr if isinstance(_syntax(factor).body, ast.Call) else f"{{{factor.expr}}}"
+
+
+def _syntax(factor: Factor) -> ast.Expression:
     return ast.parse(_QUOTED.sub("None", factor.expr).strip(), mode="eval")
 
 

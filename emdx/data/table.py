@@ -1,7 +1,7 @@
 """One view of a user's table, whether it came as a file, a frame or a dict."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,6 +51,10 @@ class Table:
             places = listing(position + 1 for position in found)
             raise DataError(f"Columns {places} are each named {name!r}. Rename all but the one you mean.")
         return found[0]
+
+    def spellings(self, column: Any, names: Iterable[str]) -> list[str]:
+        """Those of a formula's names that mean this column."""
+        return sorted(name for name in names if self.position(name) == self.position(column))
 
     def column(self, name: Any) -> pd.Series:
         return self.fetch(self.position(name))

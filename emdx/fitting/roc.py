@@ -19,14 +19,16 @@ from emdx.data.table import Table, as_table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.fitting.adjusted import Adjusted, Method, fit_adjusted
 from emdx.fitting.fit import Fit, finished
+from emdx.fitting.linearity import curved_scores
 from emdx.fitting.provenance import recorded
 from emdx.fitting.roc_fit import RocFit, Scored
-from emdx.fitting.scores import Scores, TabledScores, WeightedScores, state_weights, verified_weights
+from emdx.fitting.scores import Scores, TabledScores, WeightedScores, state_weights
 from emdx.fitting.verification import Verification, closed_form_fit, refuse_never_verified
 from emdx.inference import intervals
 from emdx.inference.catalogue import Test
+from emdx.inference.intervals import FEW_IN_A_STATE
 from emdx.inference.score_catalogue import ScoreCatalogue
-from emdx.phrases import quoted
+from emdx.phrases import listing, quoted
 
 
 @recorded
@@ -81,14 +83,14 @@ def fit_roc(
         if method == "ml":
             refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
             ranked = table.replacing({table.position(name): own for name, own in zip(names, ranks, strict=True)})
-            inner, scores, naive = _tabled(ranked, codings, values, levels, reading, control)
+            inner, scores = _tabled(ranked, codings, values, levels, reading, control)
         else:
             # With nobody unverified these methods all weigh each subject by the truth, and need no model.
             plain = study.verified == study.subjects and method != "fi" and probability is None
             chosen = replace(chosen, scores=codings, complete=plain)
             inner = fit_adjusted(table, study, chosen, missing, control, [])
-            scores, naive = _weighted(inner, values, ranks)
-    return _conclude(inner, study, codings, scores, naive)
+            scores = _weighted(inner, values, ranks)
+    return _conclude(inner, study, codings, scores, table)
 
 
 def _split_levels(table: Table, levels: Any, names: list[Any]) -> tuple[list[Any], Any]:
@@ -101,15 +103,13 @@ def _split_levels(table: Table, levels: Any, names: list[Any]) -> tuple[list[Any
     return [stated.get(position) for position in positions], rest
 
 
-def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> tuple[Scores, Scores]:
+def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> Scores:
     assert isinstance(inner._analysis, Adjusted)
-    adjusted, study = inner._analysis.evidence, inner._analysis.study
-    counts = adjusted.rows.weights
-    weights = state_weights(adjusted, adjusted.theta) * counts
-    scores = WeightedScores(
+    adjusted = inner._analysis.evidence
+    weights = state_weights(adjusted, adjusted.theta) * adjusted.rows.weights
+    return WeightedScores(
         values=values, ranks=ranks, group=adjusted.rows.column("group"), weights=weights, adjusted=adjusted
     )
-    return scores, replace(scores, weights=verified_weights(adjusted.rows.column("status"), counts, study.states))
 
 
 def _tabled(
@@ -119,7 +119,7 @@ def _tabled(
     levels: Any,
     reading: dict[str, Any],
     control: Control,
-) -> tuple[Fit, Scores, Scores]:
+) -> tuple[Fit, Scores]:
     """The closed form, on a table in which each score is its rank."""
     names = [coding.name for coding in codings]
     if many := [name for name, own in zip(names, values, strict=True) if not 2 <= len(own) <= MAX_LEVELS]:
@@ -137,10 +137,10 @@ def _tabled(
     closed = inner._analysis.evidence
     group, *ranks = np.unravel_index(closed.patterns, closed.shape)
     scores = TabledScores(values=values, ranks=tuple(ranks), group=group, weights=closed.joint[0].T, closed=closed)
-    return inner, scores, replace(scores, weights=closed.observed[0, :, :-1].T)
+    return inner, scores
 
 
-def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, naive: Scores) -> RocFit:
+def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, table: Table) -> RocFit:
     tests = tuple(Test(coding.name, (index,), (2,), (0, 1), 2) for index, coding in enumerate(codings))
     catalogue, account = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups), inner._analysis.account
     if study.verified == study.subjects and account.model == "naive":
@@ -161,20 +161,40 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         standard=study.status,
         account=replace(account, title=f"ROC analysis {account.title[account.title.index('(') :]}"),
         control=inner._analysis.control,
-        naive=naive,
         adjusted=inner._analysis if isinstance(inner._analysis, Adjusted) else None,
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
         codings=codings,
     )
     kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed")]
     kept = [_without_profile(w) for w in kept]
+    if analysis.adjusted is not None and inner.converged:
+        kept += curved_scores(analysis.adjusted, scores, codings, table)
+    kept += [*_few_verified(study), *_backwards(analysis)]
     details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
-    return finished(analysis, inner.loglik, inner.n_params, [*kept, *_backwards(analysis)], RocFit, **details)
+    return finished(analysis, inner.loglik, inner.n_params, kept, RocFit, **details)
 
 
 def _without_profile(warning: FitWarning) -> FitWarning:
     """A score has no profile interval to point to."""
     return FitWarning(warning.code, warning.message.removesuffix(" Profile intervals allow for this."))
+
+
+def _few_verified(study: Study) -> Iterator[FitWarning]:
+    groups = [None, *(range(study.groups) if study.grouping else ())]
+    few = [
+        f"{verified:,.0f} {name}"
+        + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
+        for group in groups
+        for name, verified in zip(study.state_names, study.tally([], group=group), strict=False)
+        if verified < FEW_IN_A_STATE
+    ]
+    if few:
+        yield FitWarning(
+            "few_cases",
+            f"The verified include only {listing(few, most=4)}. With under {FEW_IN_A_STATE} in a state the standard "
+            "error is too small, so the default interval of an area is widened to allow for the largest variance "
+            "that it could have. Curves, cut-offs and other intervals are not, and look surer than they are.",
+        )
 
 
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:

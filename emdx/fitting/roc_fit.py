@@ -25,11 +25,10 @@ from emdx.progress import silenced
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Analysis):
-    """`naive` has the weights of the verified alone. The fit behind them is either `adjusted` or `tabled`."""
+    """The fit behind the scores' weights is either `adjusted` or `tabled`."""
 
     catalogue: ScoreCatalogue
     evidence: Scores
-    naive: Scores
     adjusted: Adjusted | None
     tabled: Verification | None = None
     codings: tuple[Score, ...] = ()
@@ -64,7 +63,7 @@ class Scored(Analysis):
         return {} if self.adjusted is None else self.adjusted.models
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
-        return self.naive.tables(margins)
+        return replace(self.evidence, weights=self.evidence.verified()).tables(margins)
 
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
         self.require_two_states()

@@ -40,6 +40,17 @@ class Scores(Evidence):
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
         """The weights of each bootstrap sample, fitted anew."""
 
+    @abstractmethod
+    def verified(self) -> Array:
+        """The verified subjects, as (states, units)."""
+
+    def fewest_verified(self, margin: Margin) -> float:
+        if margin.statistic is None or margin.statistic[0] == "cut":
+            return np.inf
+        return float(
+            (self.verified() @ (np.ones(len(self.group)) if margin.group is None else self.group == margin.group)).min()
+        )
+
     def table(self, score: int, group: int | None = None) -> Array:
         weights = self.weights if group is None else self.weights * (self.group == group)
         return np.array([np.bincount(self.ranks[score], own, len(self.values[score])) for own in weights])
@@ -104,6 +115,10 @@ class WeightedScores(Scores):
 
     adjusted: AdjustedEvidence
 
+    def verified(self) -> Array:
+        rows = self.adjusted.rows
+        return (rows.column("status") == np.arange(len(self.weights))[:, None]) * rows.weights
+
     def factor(self, places: Array) -> Array:
         rows, model = self.adjusted.rows, replace(self.adjusted.model, groups=len(places))
         rows = replace(
@@ -125,12 +140,11 @@ class WeightedScores(Scores):
 class TabledScores(Scores):
     closed: ClosedForm
 
+    def verified(self) -> Array:
+        return self.closed.observed[0, :, :-1].T
+
     def factor(self, places: Array) -> Array:
         return self.closed.factor(places.T.astype(float))[0].reshape(len(self.weights), len(places), -1).swapaxes(0, 1)
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
         return (joint.T for batch in self.closed.redrawn(replicates, rng) for joint in batch.joint)
-
-
-def verified_weights(status: Array, counts: Array, states: int) -> Array:
-    return (status == np.arange(states)[:, None]) * counts

@@ -67,7 +67,8 @@ class Options:
                 f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
             )
         replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
-        return Request(method, proportion("level", self.level), replicates, whole_number("seed", self.seed or 0, 0))
+        level, seed = proportion("level", self.level), whole_number("seed", self.seed or 0, 0)
+        return Request(method, level, replicates, seed, automatic=self.interval == "auto")
 
     def checked_losses(self) -> Losses:
         losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")

@@ -61,6 +61,10 @@ class Evidence(ABC):
         """The tables as plain counts of independent subjects, if that is all they are."""
         return None
 
+    def fewest_verified(self, margin: Margin) -> float:
+        """If the margin is a mean over pairs or triples of subjects, one from each state: those in the rarest."""
+        return np.inf
+
 
 @dataclass(frozen=True, eq=False)
 class Independent(Evidence):
@@ -97,6 +101,9 @@ class Independent(Evidence):
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         parts = [part for source in self.sources if (part := source.likelihood()) is not None]
         return _Product(parts) if len(parts) == len(self.sources) else None
+
+    def fewest_verified(self, margin: Margin) -> float:
+        return self.sources[margin.source].fewest_verified(margin)
 
     def rivals(self) -> Evidence | None:
         rivals = [source.rivals() for source in self.sources]

@@ -15,15 +15,19 @@ from emdx.phrases import listing
 from emdx.progress import progress
 
 METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
+FEW_IN_A_STATE = 10
 _AT_ONCE = 512
 
 
 @dataclass(frozen=True)
 class Request:
+    """`automatic` says that the user left the method to us."""
+
     method: str
     level: float = 0.95
     replicates: int = 2000
     seed: int = 0
+    automatic: bool = False
 
     @property
     def z(self) -> float:
@@ -98,6 +102,8 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, 
     to_profile = np.array(np.isnan(errors).all(axis=1) & ~np.isnan(estimates).all(axis=1) & fall_back)
     if request.method in ("wald", "logit"):
         _normal(found, quantities, request)
+        if request.automatic:
+            _widen_for_few(found, evidence, quantities, request)
     elif request.method == "bootstrap":
         _bootstrap(found, evidence, quantities, request)
     elif request.method in ("wilson", "exact"):
@@ -140,6 +146,26 @@ def _normal(found: Inference, quantities: Sequence[Quantity], request: Request) 
             )
             found.statistic[row] = (centre - null) / error
     found.p_value[:] = two_sided(found.statistic)
+
+
+def _widen_for_few(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+    """An area varies at most as a share of its rarest state does (Hoeffding, 1963), so Wilson's interval holds it."""
+    for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
+        subjects, (low, high) = min(map(evidence.fewest_verified, quantity.margins)), quantity.scale
+        if 0 < subjects < FEW_IN_A_STATE and quantity.scale.finite:
+            share = (found.estimate[row] - low) / (high - low)
+            lower, upper = low + (high - low) * _wilson(share * subjects, subjects, request.z)
+            found.lower[row], found.upper[row] = np.fmin(found.lower[row], lower), np.fmax(found.upper[row], upper)
+            bounded = (found.estimate[row] - null) / np.sqrt((null - low) * (high - null) / subjects)
+            found.statistic[row] = np.where(
+                np.abs(found.statistic[row]) < np.abs(bounded), found.statistic[row], bounded
+            )
+            found.p_value[row], found.method[row] = two_sided(found.statistic[row]), "wilson"
+
+
+def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
+    reach = z * np.sqrt(hits * (trials - hits) / trials + z**2 / 4)
+    return np.clip([(hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1)], 0, 1)
 
 
 def _profile(
@@ -215,8 +241,6 @@ def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantit
             tail = (1 - request.level) / 2
             lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
         else:
-            z = request.z
-            reach = z * np.sqrt(hits * (trials - hits) / trials + z**2 / 4)
-            lower, upper = ((hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1))
+            lower, upper = _wilson(hits, trials, request.z)
     found.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
     found.upper[:] = np.where(trials == 0, np.nan, np.where(hits == trials, 1, upper))

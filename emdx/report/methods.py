@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from emdx.report.overview import INTERVALS, Account
+from emdx.report.overview import Account, interval_methods
 
 REFERENCES = {
     "Alonzo and Pepe, 2005": "Alonzo TA, Pepe MS (2005). Assessing accuracy of a continuous screening test in the "
@@ -29,7 +29,7 @@ REFERENCES = {
 
 
 def paragraph(account: Account, intervals: Sequence[str], level: float, version: str) -> tuple[str, list[str]]:
-    ways = ", or on a boundary by ".join(INTERVALS[name] for name in sorted(intervals, key="profile".__eq__))
+    ways = interval_methods(intervals)
     text = " ".join(
         [
             account.method,

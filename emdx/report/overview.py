@@ -1,6 +1,6 @@
 """What a summary says, as blocks that the text and HTML writers both lay out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil, isfinite, log10
 from typing import Any, NamedTuple, TypeAlias
@@ -167,13 +167,19 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
         if ", ".join(parts) != heading:
             rows.append([heading := ", ".join(parts)])
         rows.append([f"{'  ' if heading else ''}{row_label(row)}", *(_cell(row, column) for column in shown)])
-    methods = [] if level is None else list(table.interval.dropna().unique())
-    method = [
-        Paragraph(
-            "; on a boundary, ".join(INTERVALS[m] for m in sorted(methods, key="profile".__eq__)) + ".", "Intervals"
-        )
+    methods = "" if level is None else interval_methods(table.interval.dropna().unique())
+    return [
+        Grid(["", *(optional[column] for column in shown)], rows),
+        *[Paragraph(f"{methods}.", "Intervals")] * bool(methods),
     ]
-    return [Grid(["", *(optional[column] for column in shown)], rows), *(method if methods else [])]
+
+
+def interval_methods(methods: Iterable[str]) -> str:
+    """The usual method in words, and then those that stood in for it."""
+    exceptions = {"wilson": "with few verified in a state", "profile": "on a boundary"}
+    names = sorted(methods, key=exceptions.__contains__)
+    others = (f"{exceptions[name]}, {INTERVALS[name]}" for name in names[1:])
+    return "; ".join([*(INTERVALS[name] for name in names[:1]), *others])
 
 
 def _cell(row: Mapping[str, Any], column: str) -> str:
