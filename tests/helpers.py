@@ -48,12 +48,12 @@ def codes(fit):
 
 def offered(message):
     """The Python arguments that a message spells out, as a user would paste them."""
-    found = {}
-    for match in re.finditer(r"(?<![\w'-])([a-z_]+)=(?=[-\w'\"{[(])", str(message)):
-        rest = str(message)[match.end() :]
+    found, rest = {}, str(message)
+    while match := re.search(r"(?<![\w'-])([a-z_]+)=(?=[-\w'\"{[(])", rest):
+        rest = rest[match.end() :]
         for end in (end.end() for end in re.finditer(r"[]})'\"]|\w\b(?!\.\d)", rest)):
             with suppress(SyntaxError, ValueError):
-                found[match[1]] = ast.literal_eval(rest[:end])
+                found[match[1]], rest = ast.literal_eval(rest[:end]), rest[end:]
                 break
     return found
 

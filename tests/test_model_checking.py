@@ -70,3 +70,29 @@ def test_checks_point_at_the_dependent_pair():
 def test_models_of_different_data_are_not_compared(communities, hepatic):
     with pytest.raises(emdx.DataError, match="not to the same subjects"):
         emdx.compare_models(communities, hepatic)
+
+
+def test_z_has_the_p_value_of_the_likelihood_ratio_from_refitting():
+    data = latent_sample(1500, 0.35, ACCURACY, 3)[0]
+    data["t3"] = data.t3.where(np.arange(1500) % 6 > 0, data.t1)
+    plain, wider = (emdx.fit_latent(data, list(data), dependence=blocks) for blocks in (None, [["t1", "t3"]]))
+    z = plain.residual_correlations().set_index(["first", "second"]).z["t1", "t3"]
+    assert 2 * stats.norm.sf(z) == pytest.approx(stats.chi2.sf(2 * (wider.loglik - plain.loglik), 2), rel=1e-5)
+    assert wider.residual_correlations().set_index(["first", "second"]).z.isna().sum() == 1
+
+
+@pytest.mark.parametrize("known", [None, {"t0": (0.95, 0.98)}])
+def test_accurate_independent_tests_in_a_small_study_raise_few_alarms(known):
+    studies = (latent_sample(200, 0.3, [(0.95, 0.98)] * 4, seed)[0] for seed in range(15))
+    z = np.concatenate([emdx.fit_latent(data, list(data), known=known).residual_correlations().z for data in studies])
+    assert (np.abs(z) < 1.96).mean() > 0.93
+
+
+@pytest.mark.parametrize(("tests", "dependence"), [(14, None), (6, "random")])
+def test_a_pair_that_is_not_refitted_in_full_is_found_too(tests, dependence):
+    data = latent_sample(2000, 0.3, [(0.8, 0.85)] * tests, 1)[0]
+    data["t3"] = data.t3.where(data.index % 3 > 0, 1 - data.t1).mask((data.t0 == 0) & (data.index % 2 == 0))
+    fit = emdx.fit_latent(data, list(data), dependence=dependence, control=emdx.Control(starts=6))
+    *others, last = fit.residual_correlations().itertuples()
+    assert (last.first, last.second, last.z < -5) == ("t1", "t3", True)
+    assert max(abs(pair.z) for pair in others) < 3.5

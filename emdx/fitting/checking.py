@@ -69,7 +69,7 @@ class Checker:
         if not self.enumerable:
             raise DataError(
                 f"{purpose} needs the whole table of results, and the limit is {MAX_CELLS:,} cells, or "
-                f"{MAX_CELLS_WITH_MISSING:,} with missing values. Use residual_correlations()."
+                f"{MAX_CELLS_WITH_MISSING:,} with missing values. Take fewer tests, or with fit_latent use residual_correlations()."
             )
 
     def log_chances(self, theta: Array, patterns: Patterns) -> Array:
@@ -102,7 +102,7 @@ class Checker:
             expected.append(chances[chances > 1e-40] * counts[own].sum())
         return Patterns.joined(patterns), np.concatenate(expected)
 
-    def _degrees_of_freedom(self) -> float:
+    def degrees_of_freedom(self) -> float:
         study, model = self.evidence.specification.study, self.evidence.model
         if self.complete:
             return min(study.groups * prod(self.sizes) - 1 - model.space.dimension, 10**300)
@@ -115,7 +115,7 @@ class Checker:
         ratios = self._log_ratios(self.evidence.theta, patterns, counts[None])[0]
         with np.errstate(over="ignore"):
             g2, pearson = max(2 * counts @ ratios, 0.0), max(counts @ np.expm1(ratios), 0.0)
-        df = self._degrees_of_freedom()
+        df = self.degrees_of_freedom()
         p_values = chdtrc(float(df), [g2, pearson]) if df > 0 else [np.nan, np.nan]
         row = {
             "g2": g2,

@@ -20,15 +20,17 @@ from emdx.phrases import counted, listing
 
 
 def is_identified(specification: Specification) -> bool:
-    try:
-        require_identified(specification)
-    except NotIdentifiedError:
-        return False
-    return True
+    return not _shortfall(specification)[0]
 
 
-def require_identified(specification: Specification) -> None:
-    """Check the rank of the Jacobian from the parameters to all that could be observed, at a generic point."""
+def determined(specification: Specification) -> int:
+    """How many parameters data of this design can determine."""
+    return specification.model().space.dimension - _shortfall(specification)[0]
+
+
+def _shortfall(specification: Specification) -> tuple[int, Array]:
+    """How far the Jacobian from the parameters to all that could be observed is from full rank, at a generic point;
+    and the parameters that can then move unseen."""
     study, model = specification.study, specification.model()
     theta = generic_point(model, study.groups)
     seen = specification.patterns.where(study.counts > 0)
@@ -38,6 +40,12 @@ def require_identified(specification: Specification) -> None:
     )
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
     short, loose = undetermined(chart.reduce(scores[None])[0])
+    return short, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])
+
+
+def require_identified(specification: Specification) -> None:
+    study, model = specification.study, specification.model()
+    short, loose = _shortfall(specification)
     if short:
         remedies = [
             "add a test",
@@ -54,7 +62,7 @@ def require_identified(specification: Specification) -> None:
             f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
             "determine only "
             f"{size - short}, however many subjects there are. It cannot estimate "
-            f"{listing(names_of(specification, model, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])))}. "
+            f"{listing(names_of(specification, model, loose))}. "
             f"To mend it, {listing(remedies, 'or')}."
         )
 

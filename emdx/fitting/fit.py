@@ -312,7 +312,7 @@ class Fit:
     def residual_correlations(self) -> pd.DataFrame:
         """Each pair of tests' `observed` and `expected` correlation within populations, and their `residual`.
 
-        `z` is the score test for a further dependence of that pair, and the rows are sorted by it. The first is the
+        `z` is the likelihood-ratio test for letting that pair covary, and the rows are sorted by it. The first is the
         candidate for `dependence`, if its `z` is above 2 or 3.
 
         >>> import emdx

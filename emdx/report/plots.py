@@ -155,7 +155,7 @@ def residuals(ax: Any, table: pd.DataFrame) -> None:
         (ax.plot(table.residual[own], places[own], marker, color=colour)[0], label)
         for own, marker, colour, label in (
             (~flagged, "o", COLOURS[0], "Within chance"),
-            (flagged, "s", COLOURS[1], "Score test beyond ±2"),
+            (flagged, "s", COLOURS[1], "z beyond ±2"),
         )
     ]
     scores = ["" if np.isnan(z) else f"  (z = {z:.1f})" for z in table.z]
