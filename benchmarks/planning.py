@@ -40,7 +40,7 @@ def thesis() -> Iterator[Figure]:
     for (measure, n), theirs in PRINTED_COVERAGE.items():
         ours = design.evaluate(n, measure, replicates=REPLICATES, interval="wald", add=0.5).coverage.item()
         rows.append(("A.1.6.1", f"coverage of {measure}", n, theirs, ours))
-    # A.1.6.1 should disagree on sensitivity: its intervals run far past 1, where Wald's on the boundary is a point.
+    # A.1.6.1 may disagree on sensitivity: its intervals run far past 1, where ours give way to the profile.
     found = pd.DataFrame(rows, columns=["table", "measure", "n", "thesis", "emdx"])
     mean = ((found.thesis + found.emdx) / 2).clip(1e-3)
     found["z"] = (found.emdx - found.thesis) / np.sqrt(2 * mean * (1 - mean) / REPLICATES)

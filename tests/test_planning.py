@@ -1,15 +1,17 @@
 import json
 import pickle
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
 import emdx
 
-from .helpers import assert_same, imperfect, row, verified
+from .helpers import assert_same, imperfect, offered, row, verified
 
 RATES = {(1, 1): 0.85, (1, 0): 0.4, (0, 1): 0.4, (0, 0): 0.05}
 PAIRED = emdx.Design(0.1, {"a": (0.75, 0.75), "b": (0.75, 0.85)}, verification=RATES)
@@ -51,25 +53,62 @@ def test_a_pilot_of_three_tests_keeps_its_whole_table():
     assert emdx.Design.from_fit(imperfect()).verification == pytest.approx({0: 0.2, 1: 0.9})
 
 
-@pytest.mark.parametrize("reference", [None, (0.95, 0.9)])
-def test_the_batch_scores_what_a_user_would_get_from_each_study(reference):
-    design = emdx.Design(**SINGLE, reference=reference)
-    tables = [design._simulator.table(counts) for counts in design._simulator.draw(300, 12, np.random.default_rng(4))]
-    each = [refit(design, table).estimates("sensitivity", level=0.5).iloc[0] for table in tables]
+FIVE = {"prevalence": 0.1, "tests": dict.fromkeys("abcde", (0.98, 0.9))}
+NO_DOUBLE_NEGATIVES = {"prevalence": 0.2, "tests": PAIRED.tests, "verification": RATES | {(0, 0): 0}}
+
+
+@pytest.mark.parametrize(
+    ("settings", "n", "interval"),
+    [
+        (SINGLE, 300, "auto"),
+        (SINGLE, 150, "wald"),
+        (SINGLE | {"reference": (0.95, 0.9)}, 300, "auto"),
+        (SINGLE | {"reference": (0.95, 0.9), "verification": {1: 0.9, 0: 0.05}}, 40, "logit"),
+        (FIVE, 300, "auto"),
+        (NO_DOUBLE_NEGATIVES | {"reference": (0.95, 0.95)}, 400, "logit"),
+    ],
+)
+def test_the_batch_scores_what_a_user_would_get_from_each_study(settings, n, interval):
+    design, each = emdx.Design(**settings), []
+    for counts in design._simulator.draw(n, 16, np.random.default_rng(4)):
+        with suppress(emdx.NotIdentifiedError):
+            fit = refit(design, design._simulator.table(counts))
+            each.append(fit.estimates("sensitivity", level=0.5, interval=interval).iloc[0])
     estimate, lower, upper = np.array([[found.estimate, found.lower, found.upper] for found in each]).T
-    found = design.evaluate(300, "sensitivity", replicates=12, seed=4, level=0.5).iloc[0]
-    covered = ((lower <= 0.85) & (upper >= 0.85)).mean()
+    test, (truth, _) = next(iter(design.tests.items()))
+    found = design.evaluate(n, "sensitivity", test=test, replicates=16, seed=4, level=0.5, interval=interval).iloc[0]
+    covered = ((lower <= truth) & (upper >= truth)).mean()
     assert 0 < covered < 1
-    expected = [0.85, estimate.mean() - 0.85, np.sqrt(((estimate - 0.85) ** 2).mean()), covered, (upper - lower).mean()]
-    assert found[["truth", "bias", "rmse", "coverage", "width"]].tolist() == pytest.approx(expected, abs=1e-6)
+    expected = [estimate.mean() - truth, np.sqrt(((estimate - truth) ** 2).mean()), covered, (upper - lower).mean()]
+    assert found[["bias", "rmse", "coverage", "width"]].tolist() == pytest.approx(expected, abs=1e-6)
+    assert found.failed == 16 - len(each)
 
 
-def test_the_profile_keeps_its_promise_where_wald_does_not():
-    profile, wald = (
-        emdx.Design(**SINGLE).evaluate(100, "sensitivity", interval=interval) for interval in ("auto", "wald")
+@pytest.mark.parametrize(("accuracy", "interval"), [((0.95, 0.8), "wald"), ((1, 0.8), "auto")])
+def test_a_sample_size_near_a_boundary_delivers_its_width_in_real_fits(accuracy, interval):
+    design = emdx.Design(0.1, {"a": accuracy}, verification={1: 0.9, 0: 0.1})
+    n = design.sample_size("sensitivity", width=0.2, interval=interval, replicates=400)
+    real = pd.concat(
+        refit(design, design.sample(n, seed=s)).estimates("sensitivity", interval=interval) for s in range(40)
     )
-    assert profile.coverage.item() > 0.92
-    assert wald.coverage.item() < 0.3
+    assert (real.upper - real.lower).mean() == pytest.approx(0.195, abs=0.025)
+
+
+def test_a_null_value_is_about_one_test_unless_a_pair_is_named():
+    design = emdx.Design(0.3, dict.fromkeys("ab", (0.72, 0.8)))
+    with pytest.raises(emdx.DataError, match="name the one"):
+        design.power(200, "sensitivity", null=0.7)
+    assert design.power(200, "sensitivity", test="a", null=0.7, replicates=300).power < 0.15
+    assert design.power(200, "sensitivity", test=("a", "b"), null=-0.4, replicates=300).power > 0.95
+
+
+def test_a_design_that_skips_double_negatives_gives_what_a_real_study_of_it_can():
+    design = emdx.Design(**NO_DOUBLE_NEGATIVES)
+    assert design.evaluate(1000, "ppv", replicates=300).coverage.tolist() == pytest.approx([0.95, 0.95], abs=0.04)
+    with pytest.raises(emdx.NotIdentifiedError, match="sensitivity of a") as refusal:
+        design.sample_size("sensitivity", width=0.2)
+    mended = emdx.Design(**NO_DOUBLE_NEGATIVES | offered(refusal.value))
+    assert abs(mended.evaluate(5000, "sensitivity", replicates=16, interval="logit").bias).max() < 0.02
 
 
 def test_results_are_seeded_and_count_failures():

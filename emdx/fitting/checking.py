@@ -69,7 +69,8 @@ class Checker:
         if not self.enumerable:
             raise DataError(
                 f"{purpose} needs the whole table of results, and the limit is {MAX_CELLS:,} cells, or "
-                f"{MAX_CELLS_WITH_MISSING:,} with missing values. Take fewer tests, or with fit_latent use residual_correlations()."
+                f"{MAX_CELLS_WITH_MISSING:,} with missing values. Take fewer tests, or with fit_latent use "
+                "residual_correlations()."
             )
 
     def log_chances(self, theta: Array, patterns: Patterns) -> Array:

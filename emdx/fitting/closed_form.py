@@ -84,7 +84,7 @@ class ClosedForm(Evidence):
     def rivals(self) -> Evidence | None:
         if not self.open.any():
             return None
-        fill = np.random.default_rng(0).uniform(0.01, 1, (4, *self.joint.shape[1:]))
+        fill = np.random.default_rng(0).uniform(0.01, 1, self.joint.shape[1:])
         return replace(self, fill=fill)
 
     def counts(self, margins: Sequence[Margin]) -> list[Array] | None:

@@ -19,6 +19,7 @@ from emdx.models.parts.random_effect import NODES
 from emdx.models.starts import starting_points
 
 SAME_MAXIMUM = 1e-3
+STARTS = 10
 _MOST_NODES = 8 * NODES
 _STEEPEST = 8.0
 _LEADERS = 6
@@ -35,7 +36,7 @@ def without_covariates(
     specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
 ) -> tuple[LatentEvidence, Maxima]:
     study, model = specification.study, specification.model()
-    starts = starts_for(specification, model, control.starts or (64 if specification.random else 10), control.seed)
+    starts = starts_for(specification, model, control.starts or (64 if specification.random else STARTS), control.seed)
     sampling = Sampling.of(study, np.arange(len(study.counts)), len(study.counts))
     blank = LatentEvidence(
         specification=specification,
@@ -78,8 +79,17 @@ def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
     return model.nodes >= _MOST_NODES or (model.nodes > NODES and bool(loadings.max() > _STEEPEST))
 
 
+def best_of(loglik: Array, converged: Array) -> Array:
+    """Along the last axis. Among ties the earliest start that converged, so that rounding does not pick the winner."""
+    return _ranking(loglik, converged)[..., 0]
+
+
+def _ranking(loglik: Array, converged: Array) -> Array:
+    top = loglik.max(axis=-1, keepdims=True)
+    tied = converged & (loglik >= top - 1e-9 - 1e-13 * np.abs(top))
+    return np.argsort(np.where(tied, -np.inf, -loglik), axis=-1, kind="stable")
+
+
 def _ranked(found: Maxima) -> Maxima:
-    # Among ties the earliest start that converged, so that rounding does not pick the winner.
-    tied = found.converged & (found.loglik >= found.loglik.max() - 1e-9 - 1e-13 * np.abs(found.loglik.max()))
-    order = np.argsort(np.where(tied, -np.inf, -found.loglik), kind="stable")
+    order = _ranking(found.loglik, found.converged)
     return Maxima(*(column[order] for column in found))

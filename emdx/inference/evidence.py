@@ -54,7 +54,7 @@ class Evidence(ABC):
         return None
 
     def rivals(self) -> "Evidence | None":
-        """A batch of other tables that fit exactly as well, if the data leave some undetermined."""
+        """Other tables that fit exactly as well, if the data leave some undetermined."""
         return None
 
     def counts(self, margins: Sequence[Margin]) -> list[Array] | None:

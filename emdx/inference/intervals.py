@@ -21,13 +21,14 @@ _AT_ONCE = 512
 
 @dataclass(frozen=True)
 class Request:
-    """`automatic` says that the user left the method to us."""
+    """`automatic` says that the user left the method to us, and `test_only` that a profile needs no ends."""
 
     method: str
     level: float = 0.95
     replicates: int = 2000
     seed: int = 0
     automatic: bool = False
+    test_only: bool = False
 
     @property
     def z(self) -> float:
@@ -64,7 +65,7 @@ def point_estimates(evidence: Evidence, quantities: Sequence[Quantity], cells: d
     estimates = values(quantities, cells)
     if (rivals := evidence.rivals()) is not None:
         others = values(quantities, cells_of(rivals, quantities))
-        estimates[~np.isclose(others, estimates, rtol=1e-11, atol=1e-13).all(axis=1)] = np.nan
+        estimates[~np.isclose(others, estimates, rtol=1e-11, atol=1e-13)] = np.nan
     return estimates
 
 
@@ -90,8 +91,8 @@ def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Ar
     return estimates, np.where(usable, errors, np.nan)
 
 
-def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, fall_back: bool = True) -> Inference:
-    """With `fall_back`, a quantity with no standard error gets the profile interval whatever was asked for."""
+def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
+    """An estimate with no standard error gets the profile interval, whatever was asked for."""
     if request.method == "posterior":
         return _posterior(evidence, quantities, request)
     estimates, errors = delta_method(evidence, quantities)
@@ -99,7 +100,7 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, 
     found = Inference(
         estimates, errors, lower, upper, statistic, p_value, np.full(len(quantities), request.method, "O")
     )
-    to_profile = np.array(np.isnan(errors).all(axis=1) & ~np.isnan(estimates).all(axis=1) & fall_back)
+    to_profile = np.isnan(errors) & ~np.isnan(estimates)
     if request.method in ("wald", "logit"):
         _normal(found, quantities, request)
         if request.automatic:
@@ -115,13 +116,13 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request, 
     for row, quantity in enumerate(quantities):
         if quantity.scale.low == quantity.scale.high:
             found.lower[row], found.upper[row], found.method[row] = *quantity.scale, None
-        elif to_profile[row]:
+        elif to_profile[row].any():
             groups = {margin.group for margin in quantity.margins}
             scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
     with progress("Profile likelihood") as report:
         for finished, (group, rows) in enumerate(scopes.items(), 1):
             if (likelihood := evidence.likelihood(group)) is not None:
-                _profile(found, likelihood, quantities, request, rows)
+                _profile(found, likelihood, quantities, request, rows, to_profile[rows])
             report(finished / len(scopes))
     return found
 
@@ -169,14 +170,22 @@ def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
 
 
 def _profile(
-    found: Inference, likelihood: Likelihood, quantities: Sequence[Quantity], request: Request, rows: list[int]
+    found: Inference,
+    likelihood: Likelihood,
+    quantities: Sequence[Quantity],
+    request: Request,
+    rows: list[int],
+    wanted: Array,
 ) -> None:
-    chosen, estimates = [quantities[row] for row in rows], found.estimate[rows]
-    lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
-    found.lower[rows], found.upper[rows] = np.minimum(lower, estimates), np.maximum(upper, estimates)
+    chosen, estimates = [quantities[row] for row in rows], np.where(wanted, found.estimate[rows], np.nan)
+    if not request.test_only:
+        lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
+        found.lower[rows] = np.where(wanted, np.minimum(lower, estimates), found.lower[rows])
+        found.upper[rows] = np.where(wanted, np.maximum(upper, estimates), found.upper[rows])
     nulls = _nulls(chosen)
-    found.statistic[rows] = likelihood_ratio(likelihood, chosen, np.where(np.isnan(nulls), np.nan, estimates), nulls)
-    found.p_value[rows] = two_sided(found.statistic[rows])
+    roots = likelihood_ratio(likelihood, chosen, np.where(np.isnan(nulls), np.nan, estimates), nulls)
+    found.statistic[rows] = np.where(wanted, roots, found.statistic[rows])
+    found.p_value[rows] = np.where(wanted, two_sided(roots), found.p_value[rows])
     found.method[rows] = "profile"
 
 

@@ -106,8 +106,8 @@ class Design:
     ) -> pd.DataFrame:
         """Each measure's `truth`, `bias`, `rmse`, and its interval's `coverage` and mean `width`, with their errors.
 
-        They are over the replicates that could be fitted, and `failed` counts the rest. A Wald or logit interval is
-        scored as itself: on a boundary it is a point, where `Fit.estimates` would give the profile.
+        They are over the replicates that could be fitted, and `failed` counts the rest. Each study gets the
+        interval that `Fit.estimates` would give it, so on a boundary Wald's and the logit give way to the profile.
 
         >>> Design(0.3, {"scan": (0.85, 0.8)}).evaluate(1000, "sensitivity", interval="wald").width.round(2).item()
         0.08
@@ -130,6 +130,8 @@ class Design:
         add: float = 0,
     ) -> Power:
         """The chance that a two-sided test tells two tests apart, or one test from the value `null`.
+
+        With several tests, `null` needs `test`: one of them, or a pair whose difference is tested against it.
 
         >>> design = Design(0.1, {"a": (0.75, 0.75), "b": (0.75, 0.85)})
         >>> design.power(300, "specificity", interval="wald").power > 0.7
@@ -162,7 +164,6 @@ class Design:
         """
         if (width is None) == (power is None):
             raise DataError("sample_size needs either width= or power=, and not both.")
-        self._simulator.require_identified()
         request = self._request(interval, 1 - proportion("alpha", alpha), replicates, seed)
         if power is not None:
             hypothesis = self._hypothesis(measure, test, null, losses)
@@ -229,5 +230,6 @@ class Design:
         return self._simulator.quantities(measures, test, Options(losses=losses).checked_losses())
 
     def _hypothesis(self, measure: str, test: Any, null: float | None, losses: Any) -> Quantity:
-        test = list(self.tests) if test is None and len(self.tests) == 2 and measure != "prevalence" else test
+        if test is None and null is None and len(self.tests) == 2 and measure != "prevalence":
+            test = list(self.tests)
         return scoring.hypothesis(self._quantities(measure, test, losses), null)

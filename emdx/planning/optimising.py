@@ -1,7 +1,7 @@
 """How many subjects a study needs, and whom among them to verify."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any
 
@@ -17,7 +17,7 @@ from emdx.planning import scoring
 from emdx.planning.simulator import Simulator
 from emdx.progress import progress
 
-_ROUNDS = 12
+_ROUNDS = 24
 _MOST_SUBJECTS = 10**9
 _MOST_FAILED = 0.05
 
@@ -75,8 +75,7 @@ def for_width(
             max(np.nan_to_num((widest.width / width) ** 2, nan=4), 1.3 * failing),
         )
 
-    variance = simulator.variances(quantities, simulator.rates[None]).max()
-    return _confirmed(variance * (2 * request.z / width) ** 2, trial)
+    return _confirmed(_variance(simulator, quantities) * (2 * request.z / width) ** 2, trial)
 
 
 def for_power(simulator: Simulator, quantity: Quantity, power: float, request: Request, add: float) -> SampleSize:
@@ -92,12 +91,18 @@ def for_power(simulator: Simulator, quantity: Quantity, power: float, request: R
         found = scoring.power(simulator, quantity, n, request, add)
         return found.power, found.std_error, (needed / max(request.z + ndtri(min(found.power, 1 - 1e-9)), 0.1)) ** 2
 
-    return _confirmed(simulator.variances([quantity], simulator.rates[None]).item() * (needed / effect) ** 2, trial)
+    return _confirmed(_variance(simulator, [quantity]) * (needed / effect) ** 2, trial)
+
+
+def _variance(simulator: Simulator, quantities: Sequence[Quantity]) -> float:
+    """The largest, for one subject. On a boundary it is 0, and simulation alone finds the size."""
+    simulator.require_determined(quantities)
+    return float(np.nan_to_num(simulator.variances(quantities, simulator.rates[None])).max())
 
 
 def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float]]) -> SampleSize:
     """`trial(n)` gives what n achieves, its error, and by what factor n should change. The least n that passed wins."""
-    n, passed = max(ceil(expected), 4), {}
+    n, passed, too_few = max(ceil(expected), 4), {}, 0
     with progress("Confirming by simulation"):
         for _ in range(_ROUNDS):
             if n > _MOST_SUBJECTS:
@@ -105,8 +110,14 @@ def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float
             achieved, error, factor = trial(n)
             if factor <= 1:
                 passed[n] = achieved, error
+            else:
+                too_few = n
             # Aim a little past the target, or noise would keep the search just short of it.
             following = max(ceil(1.015 * n * np.clip(factor, 0.5, 4)), 4)
+            overshot = following >= min(passed, default=np.inf) if factor > 1 else following <= too_few
+            if overshot:
+                # The steps assume that precision grows as the root of n, and near a boundary they overshoot.
+                following = ceil(np.sqrt(too_few * min(passed)))
             if passed and following >= 0.95 * min(passed):
                 break
             n = following
@@ -126,12 +137,18 @@ def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: f
     Any other model is nearly so, and taking that step again converges.
     """
     shares, rates = simulator.joint.sum(axis=1), np.full(len(simulator.joint), fraction)
+    simulator = replace(simulator, rates=rates)
     # A pattern that is never verified would leave the study unidentified.
     floor, history = min(0.01, fraction / 10), []
     for _ in range(200):
         variances = simulator.variances(quantities, np.vstack([rates, rates / (1 + 1e-4 * np.eye(len(rates)))])).sum(
             axis=0
         )
+        if np.isnan(variances).any():
+            raise DataError(
+                "A measure is at the end of its range in this design, where it has no variance to minimise. Assume "
+                "accuracies a little inside 0 and 1."
+            )
         history.append((variances[0], rates))
         if fraction == 1 or (len(history) > 1 and history[-2][0] - variances[0] < 1e-9 * variances[0]):
             break

@@ -9,16 +9,12 @@ import pandas as pd
 from emdx.arguments import one_of
 from emdx.arrays import Array
 from emdx.errors import DataError
-from emdx.fitting.analysis import MAX_AUTO_PROFILED
+from emdx.fitting.tables import Options
 from emdx.inference import intervals
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request
-from emdx.inference.profile import likelihood_ratio, profile_bounds
 from emdx.inference.quantity import Quantity
 from emdx.planning.simulator import Simulator
-
-WIDTHS = 400
-"""A profile interval's ends cost twice its coverage, and its mean width needs fewer replicates."""
 
 
 @dataclass(frozen=True)
@@ -37,18 +33,8 @@ class Power:
 
 def request_for(simulator: Simulator, interval: str, level: float, replicates: int, seed: int) -> Request:
     one_of("interval", interval, ("auto", "profile", "logit", "wald", "wilson", "exact"))
-    if interval == "auto":
-        interval = "profile" if simulator.joint.size - 1 <= MAX_AUTO_PROFILED else "logit"
-    return Request(interval, level, replicates, seed)
-
-
-def _roots(evidence: Evidence, quantities: Sequence[Quantity], null: Array) -> tuple[Array, Array]:
-    """The estimates, and the signed root of the likelihood ratio against `null`: one constrained fit each."""
-    likelihood = evidence.likelihood()
-    if likelihood is None:
-        raise DataError("This design has too many tests for a profile likelihood. Use interval='logit'.")
-    estimates = intervals.values(quantities, intervals.cells_of(evidence, quantities))
-    return estimates, likelihood_ratio(likelihood, quantities, estimates, null)
+    request = Options(level, interval).request(simulator.analysis)
+    return replace(request, replicates=replicates, seed=seed)
 
 
 def evaluate(
@@ -58,20 +44,16 @@ def evaluate(
     if add and request.method in ("wilson", "exact"):
         raise DataError(f"interval={request.method!r} needs whole counts. Leave add out.")
 
-    def score(evidence: Evidence, offset: int) -> Array:
-        if request.method != "profile":
-            found = intervals.infer(evidence, quantities, request, fall_back=False)
-            # With no standard error, Wald's interval is a point.
-            lower, upper = (np.where(np.isnan(end), found.estimate, end) for end in (found.lower, found.upper))
-            return np.array([found.estimate, (lower <= truth) & (truth <= upper), upper - lower])
-        estimates, roots = _roots(evidence, quantities, truth)
-        likelihood, sampled = evidence.likelihood(), offset + np.arange(estimates.shape[1]) < WIDTHS
-        assert likelihood is not None
-        lower, upper = profile_bounds(likelihood, quantities, np.where(sampled, estimates, np.nan), request.z)
-        return np.array([np.where(np.isnan(roots), np.nan, estimates), np.abs(roots) <= request.z, upper - lower])
+    ranges = np.array([[quantity.scale.high - quantity.scale.low] for quantity in quantities])
+
+    def score(evidence: Evidence) -> Array:
+        found = intervals.infer(evidence, quantities, request)
+        # A blank interval misses, and tells as little as the whole range would.
+        widths = np.where(np.isnan(found.lower) | np.isnan(found.upper), ranges, found.upper - found.lower)
+        return np.array([found.estimate, (found.lower <= truth) & (truth <= found.upper), widths])
 
     with np.errstate(invalid="ignore"):
-        estimates, covered, widths = simulator.run(n, request.replicates, request.seed, add, score)
+        estimates, covered, widths = simulator.run(quantities, n, request, add, score)
         failed = np.isnan(estimates)
         errors, covered, widths = (
             pd.DataFrame(np.where(failed, np.nan, own).T) for own in (estimates - truth, covered, widths)
@@ -92,12 +74,10 @@ def power(simulator: Simulator, quantity: Quantity, n: int, request: Request, ad
     if request.method in ("wilson", "exact"):
         raise DataError(f"power cannot use interval={request.method!r}. Use 'profile', 'logit' or 'wald'.")
 
-    def score(evidence: Evidence, offset: int) -> Array:
-        if request.method == "profile":
-            return _roots(evidence, [quantity], np.array(quantity.null))[1][0]
-        return intervals.infer(evidence, [quantity], request, fall_back=False).statistic[0]
+    def score(evidence: Evidence) -> Array:
+        return intervals.infer(evidence, [quantity], replace(request, test_only=True)).statistic[0]
 
-    statistics = simulator.run(n, request.replicates, request.seed, add, score)
+    statistics = simulator.run([quantity], n, request, add, score)
     share = float((np.abs(statistics) > request.z).mean())
     return Power(
         share, float(np.sqrt(share * (1 - share) / len(statistics))), int(np.isnan(statistics).sum()), len(statistics)
@@ -108,8 +88,8 @@ def hypothesis(quantities: Sequence[Quantity], null: float | None) -> Quantity:
     """The one quantity that a test is about, with the value that it is tested against."""
     if len(quantities) != 1 or (quantities[0].null is None and null is None):
         raise DataError(
-            "Power is for one hypothesis: one measure of two tests, as test=('a', 'b'), or of one test against a "
-            "value, as null=0.7."
+            "Power is for one hypothesis about one measure. Name two tests in test= (--of) for their difference; or "
+            "give null= (--null), and with several tests name the one that it is about in test=."
         )
     if null is not None and not quantities[0].scale.low < null < quantities[0].scale.high:
         raise DataError(

@@ -1,7 +1,7 @@
 """Many studies of one design, fitted as one batch by the estimators that users call."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +11,21 @@ import pandas as pd
 from emdx.arguments import as_list, is_number, whole_number
 from emdx.arrays import Array, chunks
 from emdx.control import Control
-from emdx.errors import DataError, NotIdentifiedError
+from emdx.errors import DataError, NotIdentifiedError, withheld
+from emdx.fitting.analysis import Analysis
 from emdx.fitting.closed_form import ClosedForm
 from emdx.fitting.comparisons import matched
+from emdx.fitting.verification import fit_verification
 from emdx.inference import intervals
 from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.evidence import Evidence
+from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
 from emdx.planning.population import patterns
 from emdx.progress import progress
+
+_ENDLESS = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,52 +72,71 @@ class Simulator:
     def _closed_form(self, counts: Array) -> ClosedForm:
         return ClosedForm.of(counts.reshape(len(counts), 1, *[2] * len(self.names), 3).astype(float))
 
-    @cached_property
-    def _pilot(self) -> Any:
-        """The latent model, fitted to an endless study; replicates start from it."""
-        from emdx.fitting import search
-        from emdx.fitting.latent import specify
+    @property
+    def _never_verified(self) -> Array:
+        return (self.rates == 0) & self.joint.any(axis=1)
 
-        assert self.reference is not None
-        table = self.table(np.round(1e9 * self.chances(np.ones(len(self.joint)))))
-        options: dict[str, Any] = {"count": "n", "known": {"reference": self.reference}, "dependence": self.blocks}
-        return search.without_covariates(specify(table, [*self.names, "reference"], **options)[1], Control())[0]
+    @property
+    def _latent(self) -> str:
+        """The other way out, where there are tests enough for it."""
+        enough = not self.blocks and len(self.names) >= (2 if self.rates.any() else 3)
+        return " Or pass reference=(1, 1), to plan for fit_latent, which takes the tests as independent." * enough
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """A real fit of an endless study, which decides the model, its refusals and its default interval."""
+        table, control = self.table(np.ceil(_ENDLESS * self.chances())), Control(progress=False)
+        if self.reference is None and not self.rates.any():
+            raise NotIdentifiedError(f"Nobody is ever verified in this design. Give some rates above 0.{self._latent}")
+        with withheld():
+            if self.reference is None:
+                partial = bool(self._never_verified.any())
+                return fit_verification(table, self.names, truth="disease", count="n", partial=partial)._analysis
+            from emdx.fitting.latent import fit_latent
+
+            # With nobody verified, the reference is no part of the study.
+            known = {"reference": self.reference} if self.rates.any() else {}
+            return fit_latent(
+                table, [*self.names, *known], count="n", known=known, dependence=self.blocks, control=control
+            )._analysis
 
     def fitted(self, counts: Array) -> Evidence:
         if self.reference is None:
-            return self._closed_form(counts)
-        in_order = np.zeros((len(counts), counts[0].size))
-        in_order[:, self._pilot.specification.study.rows] = counts.reshape(len(counts), -1)
-        return self._pilot.refitted(in_order).with_precision("sem")[0]
+            closed = self._closed_form(counts)
+            return replace(closed, open=closed.open | self._never_verified.any())
+        from emdx.fitting.replicates import fitted_afresh
 
-    def require_identified(self) -> None:
-        if (never := (self.rates == 0) & self.joint.any(axis=1)).any():
+        study = self.analysis.study
+        by_pattern = counts.reshape(len(counts), -1) @ (study.rows[:, None] == np.arange(len(study.counts)))
+        return fitted_afresh(self.analysis.evidence, by_pattern)
+
+    def require_determined(self, quantities: Sequence[Quantity]) -> None:
+        if self.reference is not None or not self._never_verified.any():
+            return
+        evidence = self.analysis.evidence
+        estimates = intervals.point_estimates(evidence, quantities, intervals.cells_of(evidence, quantities))[:, 0]
+        if np.isnan(estimates).any():
             raise NotIdentifiedError(
-                f"Nobody with the results {patterns(len(self.names))[never.argmax()]} is ever verified, so no study of "
-                "this design can be corrected. Give that pattern a rate above 0."
+                f"Nobody with the results {patterns(len(self.names))[self._never_verified.argmax()]} is ever verified, "
+                f"so no study of this design can give the {quantities[int(np.isnan(estimates).argmax())].key}. Give "
+                f"that pattern a rate above 0.{self._latent}"
             )
 
     def variances(self, quantities: Sequence[Quantity], rates: Array) -> Array:
-        """For one subject, from the expected information: (quantities, a batch of rates)."""
-        errors = intervals.delta_method(self.fitted(1e6 * self.chances(rates)), quantities)[1]
-        if np.isnan(errors).any():
-            raise DataError(
-                f"{quantities[int(np.isnan(errors).any(axis=1).argmax())].key} is at the end of its range in this "
-                "design, "
-                "where it has no standard error. Assume accuracies a little inside 0 and 1."
-            )
-        return 1e6 * errors**2
+        """For one subject, from the expected information: (quantities, a batch of rates). NaN on a boundary."""
+        return 1e6 * intervals.delta_method(self.fitted(1e6 * self.chances(rates)), quantities)[1] ** 2
 
-    def run(self, n: int, replicates: int, seed: int, add: float, score: Callable[[Evidence, int], Array]) -> Array:
-        """`score(evidence, offset)` is (..., replicates) for the chunk that starts at `offset`."""
+    def run(
+        self, quantities: Sequence[Quantity], n: int, request: Request, add: float, score: Callable[[Evidence], Array]
+    ) -> Array:
+        """`score(evidence)` is (..., replicates) for a chunk of them."""
         if not is_number(add) or add < 0:
             raise DataError(f"add must be a number that is not negative, such as 0.5, not {add!r}.")
-        self.require_identified()
+        self.require_determined(quantities)
+        rng, scores = np.random.default_rng(whole_number("seed", request.seed, 0)), []
+        replicates = whole_number("replicates", request.replicates, 2, 10**6)
         with progress("Simulating") as report:
-            return np.concatenate(list(self._chunks(n, replicates, seed, add, score, report)), axis=-1)
-
-    def _chunks(self, n: int, replicates: int, seed: int, add: float, score: Any, report: Any) -> Iterator[Array]:
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
-        for part in chunks(whole_number("replicates", replicates, 2, 10**6), max(self.joint.size**2, 2**10)):
-            yield score(self.fitted(self.draw(n, part.stop - part.start, rng) + add), part.start)
-            report(part.stop / replicates)
+            for part in chunks(replicates, max(self.joint.size**2, 2**10)):
+                scores.append(score(self.fitted(self.draw(n, part.stop - part.start, rng) + add)))
+                report(part.stop / replicates)
+        return np.concatenate(scores, axis=-1)
