@@ -49,9 +49,9 @@ def thesis() -> Iterator[Figure]:
     yield Figure("largest gap from the thesis's table A.1.1, in Monte Carlo errors", worst, at_most=3)
 
 
-def plain_em(counts: np.ndarray, reference: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
+def plain_em(counts: np.ndarray, reference: np.ndarray, joint: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
     """One table's joint distribution of result and state, by EM as a textbook gives it."""
-    seen, joint = np.column_stack([reference, [1, 1]]), np.array([[0.4, 0.1], [0.1, 0.4]])
+    seen = np.column_stack([reference, [1, 1]])
     for _ in range(10_000):
         old, joint = joint, joint * (counts / (joint @ seen) @ seen.T) / counts.sum()
         if np.abs(joint - old).max() < tolerance:
@@ -61,11 +61,17 @@ def plain_em(counts: np.ndarray, reference: np.ndarray, tolerance: float = 1e-10
 
 def speed() -> Iterator[Figure]:
     design = emdx.Design(0.2, {"scan": (0.85, 0.8)}, verification={1: 0.9, 0: 0.2}, reference=(0.95, 0.9))
-    ours, found = timed(lambda: design.evaluate(1000, replicates=REPLICATES, interval="wald"))
-    tables = design._simulator.draw(1000, REPLICATES, np.random.default_rng(0))
-    theirs, joints = timed(lambda: np.array([plain_em(table, design._simulator.reference) for table in tables]), 1)
-    yield ratio("a NumPy EM loop over the planner, 10,000 EM/SEM fits", theirs, ours, at_least=50)
-    gap = abs((joints[:, 1, 1] / joints[:, :, 1].sum(axis=1)).mean() - 0.85 - found.bias[1])
+    ours, _ = timed(lambda: design.evaluate(1000, replicates=REPLICATES, interval="wald"))
+    # A real fit takes ten starts, so the loop does too. A tenth of the studies is enough to time it.
+    tables = design._simulator.draw(1000, REPLICATES // 10, np.random.default_rng(0))
+    starts, reference = (
+        np.random.default_rng(0).dirichlet([4, 1, 1, 4], 10).reshape(-1, 2, 2),
+        design._simulator.reference,
+    )
+    theirs, joints = timed(lambda: np.array([[plain_em(t, reference, start) for start in starts] for t in tables]), 1)
+    yield ratio("a NumPy EM loop over the planner, 10,000 fits of ten starts", 10 * theirs, ours, at_least=50)
+    bias = design.evaluate(1000, "sensitivity", replicates=len(tables), interval="wald").bias.item()
+    gap = abs((joints[:, 0, 1, 1] / joints[:, 0, :, 1].sum(axis=1)).mean() - 0.85 - bias)
     yield Figure("gap between their mean sensitivities", gap, at_most=1e-5)
 
 

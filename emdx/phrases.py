@@ -1,6 +1,7 @@
 """Small pieces of English for messages."""
 
 from collections.abc import Iterable
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from difflib import get_close_matches
 from keyword import iskeyword
 
@@ -37,3 +38,9 @@ def in_formula(name: object) -> str:
     """A column's name as a formula must spell it."""
     text = str(name)
     return text if text.isidentifier() and not iskeyword(text) else f"`{text}`"
+
+
+def span(low: float, high: float) -> str:
+    """Two limits in words, rounded inward, so that either end is allowed when pasted."""
+    ends = ((ROUND_CEILING, low), (ROUND_FLOOR, high))
+    return " and ".join(f"{float(Context(4, rounding).create_decimal(f'{end:.13g}')):g}" for rounding, end in ends)

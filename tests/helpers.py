@@ -13,6 +13,7 @@ import emdx
 
 FIGURES = ["estimate", "std_error", "lower", "upper"]
 KNOWN = {"reference": (0.95, 0.9)}
+ARGUMENTS = "levels|missing|positive|incomplete|count|footer|partial|method|interval|covariates|propensity|reference"
 Z = 1.959963984540054
 
 
@@ -49,7 +50,7 @@ def codes(fit):
 def offered(message):
     """The Python arguments that a message spells out, as a user would paste them."""
     found, rest = {}, str(message)
-    while match := re.search(r"(?<![\w'-])([a-z_]+)=(?=[-\w'\"{[(])", rest):
+    while match := re.search(rf"(?<![\w'-])({ARGUMENTS})=(?=[-\w'\"{{[(])", rest):
         rest = rest[match.end() :]
         for end in (end.end() for end in re.finditer(r"[]})'\"]|\w\b(?!\.\d)", rest)):
             with suppress(SyntaxError, ValueError):

@@ -129,9 +129,7 @@ def test_unique_rows_matches_numpy(columns, levels, seed):
     np.testing.assert_equal(unique_rows(list(rows.T)), (expected, places.ravel()))
 
 
-def test_no_order_of_words_is_suggested_and_a_backwards_one_warns():
+def test_a_backwards_order_of_words_warns():
     data = HEPATIC.assign(scan=HEPATIC.scan.map({0: "normal", 1: "abnormal"}))
-    with pytest.raises(emdx.DataError, match=r"levels=\{'scan': \['<negative>', '<positive>'\]\}"):
-        fit(data)
     with pytest.warns(emdx.FitWarning, match="negative first"):
         fit(data, levels={"scan": ["abnormal", "normal"]})

@@ -97,7 +97,7 @@ def _occurring(index: Array, size: int) -> Array:
 def _continuous(name: Any, levels: int, most: int) -> DataError:
     return DataError(
         f"Column {name!r} has {levels:,} different values, so it looks continuous; the limit is {most} levels. "
-        "Cut it into categories first."
+        "Cut it into categories first; or take it as a score with fit_roc (emdx roc), or as a number in a formula."
     )
 
 

@@ -18,7 +18,6 @@ from emdx.source import File
 LOOKAHEAD = 60
 Record = tuple[int, Sequence[str]]
 _TOTAL = re.compile(r"(grand |gran )?(total(s|es)?|suma?)( general)?:?")
-_FOOTER = "leave out the last rows with --footer 1, or emdx.File(path, footer=1)"
 
 
 def filled(row: Sequence[str]) -> bool:
@@ -83,9 +82,13 @@ def _without_footer(records: Iterable[Record], file: File) -> Iterator[Record]:
             if is_total(cell) and not any(is_total(other[position]) for other in before if position < len(other)):
                 raise DataError(
                     f"Row {line} of {file.name} says {cell.strip()!r}, so it looks like totals, not subjects. "
-                    f"Delete it, or {_FOOTER}."
+                    f"Delete it, or {_as_footer(file.footer + 1)}."
                 )
         yield line, row
+
+
+def _as_footer(rows: int) -> str:
+    return f"leave it out with --footer {rows}, or emdx.File(path, footer={rows})"
 
 
 def is_total(cell: Any) -> bool:
@@ -98,6 +101,6 @@ def _mended(line: int, row: Sequence[str], width: int, named: int, file: File) -
         raise DataError(
             f"Row {line} of {file.name} has {len(row)} cells, and the header {named}, so emdx cannot tell which column "
             f"each is in. Add the missing delimiters, or put quotes round a value that holds one. If it is a note "
-            f"under the table, {_FOOTER}."
+            "under the table, give the number of such rows in --footer, which is footer= in emdx.File."
         )
     return [*row[:named], *[""] * (width - named)]

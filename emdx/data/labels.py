@@ -6,6 +6,7 @@ from typing import Any
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
+from emdx.data import advice
 from emdx.data.column import Column
 from emdx.data.spelling import Label, key_of, label_of, sort_key, unaccented
 from emdx.data.table import Table
@@ -46,10 +47,15 @@ class Coding:
         known = dict.fromkeys(self.empty, MISSING) | self.codes
         unknown = {key: label for key, label in column.seen().items() if key not in known}
         if unknown:
+            labels = list(unknown.values())
+            remedy = (
+                f"if it means 'not done' pass {advice.as_missing(self.name, labels)}"
+                if len(labels) <= 8
+                else "name it in missing="
+            )
             raise DataError(
-                f"Column {self.name!r} holds {quoted(unknown.values())} (first in {column.first(unknown)}), but its "
-                f"levels are {quoted(self.labels)}. Correct the data, list the value in levels=, or if it means "
-                f"'not done' pass missing={list(unknown.values())[:3]!r}."
+                f"Column {self.name!r} holds {quoted(labels)} (first in {column.first(unknown)}), but its levels are "
+                f"{quoted(self.labels)}. Correct the data; or when fitting, list the value in levels=, or {remedy}."
             )
         return column.translate([known.get(key, UNCODED) for key in column.keys])
 
@@ -87,9 +93,11 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     unknown = [key for key, meaning in meanings.items() if meaning is None]
     if unknown:
         values = quoted(seen[key] for key in unknown)
-        raise _refusal(column, seen, f"{values} (first in {column.first(unknown)}) is not a label that emdx knows")
+        raise Unreadable(column, seen, f"{values} (first in {column.first(unknown)}) is not a label that emdx knows")
     if "-" in seen and "+" not in seen and len(seen) > 1:
-        raise _refusal(column, seen, f"with no '+' beside it, '-' (first in {column.first(['-'])}) may mean 'not done'")
+        raise Unreadable(
+            column, seen, f"with no '+' beside it, '-' (first in {column.first(['-'])}) may mean 'not done'"
+        )
     codes = {key: meaning for key, meaning in meanings.items() if meaning is not None}
     pointing = max(2, least, max(codes.values(), default=0) + 1)
     _check_numbers(column, seen, codes, pointing, states, least)
@@ -122,26 +130,28 @@ def _check_numbers(
         return
     numbers = sorted(key for key in seen if isinstance(key, int))
     if any(isinstance(key, str) and code != _INDETERMINATE for key, code in codes.items()):
-        raise _refusal(column, seen, "it mixes numbers above 1 with words for negative and positive")
+        raise Unreadable(column, seen, "it mixes numbers above 1 with words for negative and positive")
     if numbers and numbers[-1] > 1 and 0 not in numbers:
-        raise _refusal(column, seen, "codes that do not start at 0 are ambiguous (is 1 negative, or positive?)")
+        raise Unreadable(column, seen, "codes that do not start at 0 are ambiguous (is 1 negative, or positive?)")
     if states is None and len(numbers) < size:
-        raise _refusal(column, seen, "its codes have a gap, so one of them may mean 'not done'")
+        raise Unreadable(column, seen, "its codes have a gap, so one of them may mean 'not done'")
     if states is not None and size > max(states, least):
-        raise _refusal(column, seen, f"it has more levels than the {states} states (is {size - 1} strongly positive?)")
+        raise Unreadable(
+            column, seen, f"it has more levels than the {states} states (is {size - 1} strongly positive?)"
+        )
 
 
-def _refusal(column: Column, seen: dict[Label, Label], cause: str) -> DataError:
-    labels = [seen[key] for key in sorted(seen, key=sort_key)]
-    # Sorted words are as likely backwards as not (abnormal, normal), and a hint gets pasted.
-    worded = any(isinstance(key, str) for key in seen)
-    shown = ["<negative>", "<positive>"] if worded else labels[:8]
-    flag = f"{column.name}={','.join(map(str, shown))}"
-    return DataError(
-        f"Cannot read column {column.name!r}: {cause}. It holds {quoted(labels)}. Put its values in order, the "
-        f"negative first and the positive second, as in levels={{{column.name!r}: {shown!r}}} (--levels {flag!r}). "
-        "A nested list merges values, and missing= names those that mean 'not done'."
-    )
+class Unreadable(DataError):
+    """A column's labels are ambiguous. Whoever knows the other columns adds the remedy."""
+
+    def __init__(self, column: Column, seen: dict[Label, Label], cause: str) -> None:
+        labels = [seen[key] for key in sorted(seen, key=sort_key)]
+        super().__init__(f"Cannot read column {column.name!r}: {cause}. It holds {quoted(labels)}.")
+        self.column, self.seen = column, seen
+
+    def with_remedy(self, states: int | None, severity: Array, counts: Array | None) -> DataError:
+        meanings = {key: _meaning(key) for key in self.seen}
+        return DataError(f"{self} {advice.for_labels(self.column, self.seen, meanings, states, severity, counts)}")
 
 
 def describe(names: Iterable[Any], labels: Sequence[Label]) -> str:

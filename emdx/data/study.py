@@ -1,6 +1,7 @@
 """A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data.column import MAX_LEVELS, read_column
+from emdx.data import advice
+from emdx.data.column import MAX_LEVELS, Column, read_column
 from emdx.data.groups import Grouping, read_clusters, read_grouping
-from emdx.data.labels import UNCODED, Coding, describe, inferred_coding, spellings_for, stated_coding
+from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, spellings_for, stated_coding
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
 from emdx.data.spelling import EMPTY_WORDS, Label
@@ -121,21 +123,28 @@ def read_study(
     counts = None if count is None else read_counts(table, count)
     refuse_totals(table, [*tests, *scores], counts)
 
+    def coding_of(column: Column, states: int | None) -> Coding:
+        given, empty = stated.get(table.position(column.name)), EMPTY_WORDS | spellings_for(missing, table, column.name)
+        if given is None:
+            return inferred_coding(column, empty, states, (sizes or {}).get(column.name, 2))
+        return stated_coding(column.name, given, empty, states)
+
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
         column = read_column(table, name, counts).pooled()
-        given, empty = stated.get(table.position(name)), EMPTY_WORDS | spellings_for(missing, table, name)
-        if given is None:
-            coding = inferred_coding(column, empty, states, (sizes or {}).get(name, 2))
-        else:
-            coding = stated_coding(name, given, empty, states)
-        if all(key in empty and key not in coding.codes for key in column.seen()):
+        try:
+            coding = coding_of(column, states)
+        except Unreadable as error:
+            others = [other for other in (*as_list(truth), *tests) if other != name]
+            severity = _severity(table, others, counts, lambda column: coding_of(column, states))
+            raise error.with_remedy(states, severity, counts) from None
+        if all(key in coding.empty and key not in coding.codes for key in column.seen()):
             raise DataError(_nobody_verified(name) if name == truth else _never_applied(name))
         return coding, coding.encode(column)
 
     truth_coding, status = (None, None) if truth is None else code(truth, states)
     if truth_coding is not None:
         states = states or truth_coding.pointing
-        _check_truth(truth_coding, states)
+        _check_truth(truth_coding, states, table.position(truth) in stated)
     coded = [code(name, states or 2) for name in tests]
     codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
@@ -146,6 +155,17 @@ def read_study(
         used = [*tests, *scores, *as_list(truth), *groups, *as_list(cluster)]
         study = replace(study, cautions=tuple(forgotten_counts(table, used, tabulated)))
     return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
+
+
+def _severity(table: Table, names: Sequence[Any], counts: Array | None, coding_of: Callable[[Column], Coding]) -> Array:
+    """Each row's level in the first of these columns that can be read, or NaN."""
+    for name in names[:10]:
+        with suppress(DataError):
+            column = read_column(table, name, counts)
+            coding = coding_of(column)
+            levels = coding.encode(column)
+            return np.where((levels > MISSING) & (levels < coding.pointing), levels, np.nan)
+    return np.full(table.rows, np.nan)
 
 
 def _pooled(study: Study) -> Study:
@@ -206,12 +226,13 @@ def _stated_levels(table: Table, levels: Mapping[Any, Any] | None, names: Sequen
     return {table.position(name): values for name, values in levels.items()}
 
 
-def _check_truth(truth: Coding, states: int) -> None:
+def _check_truth(truth: Coding, states: int, stated: bool) -> None:
     if truth.size > min(truth.pointing, states):
         extra: list[Label] = list(truth.labels[truth.pointing :])
+        unknown = "move it from levels= to missing=" if stated else f"pass {advice.as_missing(truth.name, extra)}"
         raise DataError(
             f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "
-            f"leaves the state unknown, pass missing={extra!r}; if it is a state, say so with levels= and states=."
+            f"leaves the state unknown, {unknown}. If it is a state, list it in levels=, and count it in any states=."
         )
 
 

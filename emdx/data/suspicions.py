@@ -1,11 +1,13 @@
 """Tables that can be read, but probably not as their owner meant."""
 
+import shlex
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emdx.arrays import Array
+from emdx.data import advice
 from emdx.data.numbers import read_counts
 from emdx.data.spelling import EMPTY_WORDS, fold, key_of, unaccented
 from emdx.data.table import Table
@@ -27,7 +29,7 @@ def refuse_totals(table: Table, tests: Sequence[Any], counts: Array | None) -> N
         if all(key in EMPTY_WORDS or str(key).startswith(("total", "sum")) for key in last):
             raise DataError(
                 f"The count in {table.locate(table.rows - 1)} is the sum of the others, so it looks like totals, not "
-                "subjects. Delete it, or for a file pass --footer 1 or emdx.File(path, footer=1)."
+                "subjects. Delete it, or for a file add 1 to --footer, which is footer= in emdx.File."
             )
 
 
@@ -45,7 +47,7 @@ def forgotten_counts(table: Table, used: Sequence[Any], tabulated: bool) -> Iter
                 yield FitWarning(
                     "unused_counts",
                     f"Column {name!r} looks like counts, but each of the {table.rows:,} rows was taken as one subject. "
-                    f"If a row stands for that many, pass count={name!r} (--count).",
+                    f"If a row stands for that many, pass count={name!r} (--count {shlex.quote(str(name))}).",
                 )
                 return
 
@@ -64,3 +66,20 @@ def reversed_tests(study: "Study") -> Iterator[FitWarning]:
             "diseased. Check "
             "that its levels, and those of the truth, have the negative first.",
         )
+
+
+def graded_tests(study: "Study") -> Iterator[FitWarning]:
+    """Tests whose "indeterminate" results point to disease more surely than their positive does."""
+    for test, coding in enumerate(study.tests) if study.truth is not None and study.states == 2 else ():
+        healthy, diseased = study.tally([test])[:2] + 0.5
+        log_odds, variance = np.log(diseased / healthy), 1 / diseased + 1 / healthy
+        surer = log_odds[2:] - log_odds[1] > 2 * np.sqrt(variance[2:] + variance[1])
+        if surer.any():
+            merged = advice.as_levels(coding.name, [coding.labels[0], list(coding.labels[1:])])
+            simple = not any("|" in str(label) for label in coding.labels)
+            yield FitWarning(
+                "graded",
+                f"Only {coding.labels[1]!r} counts as positive in {coding.name!r}, and {quoted(coding.labels[2:])} as "
+                "indeterminate, though they point to disease more strongly. If these are grades, merge the positive "
+                f"ones in a nested list{f', as in {merged}' * simple}.",
+            )

@@ -36,7 +36,7 @@ def compare(
     given = Options.of(options)
     request, wanted, (a, b) = given.request(*analyses), as_list(measures), analyses
     if request.method in ("exact", "wilson"):
-        raise DataError(f"interval={request.method!r} is not for independent samples. Use 'profile'.")
+        raise DataError(f"interval={request.method!r} is not for independent samples. Use interval='auto'.")
     sides = [[given.quantities(analysis, "prevalence") for analysis in analyses]] * ("prevalence" in wanted)
     of_tests = None if measures is None else [name for name in wanted if name != "prevalence"]
     if of_tests != [] or not sides:

@@ -39,7 +39,7 @@ def compare(
 ) -> pd.DataFrame:
     chosen, request = _pairs(analysis, first, second, pairs), options.request(analysis)
     if request.method == "wilson":
-        raise DataError("interval='wilson' is for one share, not a comparison. Use 'exact' (McNemar) or 'profile'.")
+        raise DataError("interval='wilson' is for one share, not a comparison. Use interval='auto'.")
     exact = request.method == "exact"
     if exact and measures is None:
         measures = ["sensitivity", "specificity"]
@@ -85,7 +85,7 @@ def _mcnemar(
     evidence: Evidence, contrasts: Sequence[Quantity], request: Request, tests: tuple[Test, Test]
 ) -> pd.DataFrame:
     if any(quantity.key.measure not in ("sensitivity", "specificity") for quantity in contrasts):
-        raise DataError("interval='exact' compares only sensitivity and specificity. Use 'profile' for the rest.")
+        raise DataError("interval='exact' compares only sensitivity and specificity. For the rest use interval='auto'.")
     first, second = tests
     shape = (contrasts[0].margins[0].shape[0], *first.sizes, *second.sizes)
     margins = [Margin(first.members + second.members, shape, quantity.margins[0].group) for quantity in contrasts]

@@ -63,7 +63,7 @@ def conclude(
     if converged and reached == 1 < len(found.loglik):
         message = (
             f"Only 1 of {len(found.loglik)} starts reached the best likelihood, so there may be a better one. Try "
-            "more starts, as Control(starts=)."
+            f"more starts, as control=emdx.Control(starts={min(10 * len(found.loglik), 10_000)})."
         )
         warnings.append(FitWarning("single_start", message))
     if beyond_quadrature(model, found.theta[0]):

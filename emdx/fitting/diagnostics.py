@@ -12,6 +12,7 @@ from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.fitting.likelihood_fit import Fitted
 from emdx.fitting.specification import Specification
 from emdx.inference.identifiability import undetermined
+from emdx.inference.intervals import profile_note
 from emdx.models.latent import LatentModel
 from emdx.models.observable import observable_cells
 from emdx.models.patterns import row_scores
@@ -51,8 +52,9 @@ def require_identified(specification: Specification) -> None:
             "add a test",
             "add a population with another prevalence (population=)",
             "give a test's accuracy (known=)",
-            "state priors, with fit_bayes (emdx bayes)",
         ]
+        bayesian = study.states == 2 and set(study.sizes) == {2} and not specification.random
+        remedies += ["state priors, with fit_bayes (emdx bayes)"] * bayesian
         remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
         remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (
             study.states > 2
@@ -99,18 +101,19 @@ def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
             "The maximum is on a boundary: "
             f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
             "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
-            "fixed. Profile intervals allow for this.",
+            f"fixed.{profile_note(evidence)}",
         )
     yield from _odd_states(evidence)
     if found.singular[0]:
-        yield singular("These data leave some parameters open. Profile intervals show which; a simpler model may do.")
+        shown = " Profile intervals show which." * (evidence.likelihood() is not None)
+        yield singular(f"These data leave some parameters open.{shown} A simpler model may do.")
     elif len(flat := _flat(evidence, found)):
         yield FitWarning(
             "weakly_identified",
             f"The likelihood is nearly flat in {listing(names_of(specification, model, flat), most=5)}. The model is "
             "identified in theory, but these data hardly tell its values apart"
             f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
-            "Rely on the profile intervals, not on the estimates or their standard errors.",
+            f"Do not rely on the estimates or their standard errors.{profile_note(evidence)}",
         )
 
 
@@ -120,11 +123,11 @@ def _in_state(evidence: Fitted) -> Array:
 
 
 def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
+    advice = "Try fewer states." if evidence.model.states > 2 else "These data show no sign of a second state."
     if len(empty := np.flatnonzero(_in_state(evidence) < 0.5)):
         yield FitWarning(
             "empty_state",
-            f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. Try "
-            "fewer states.",
+            f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
         )
     tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.exchangeable() else None
     for alike in evidence.specification.exchangeable():
@@ -133,7 +136,7 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
                 yield FitWarning(
                     "duplicate_state",
                     f"States {first} and {second} give almost the same results on every test, so how subjects are "
-                    "split between them is arbitrary. Try fewer states.",
+                    f"split between them is arbitrary. {advice}",
                 )
 
 

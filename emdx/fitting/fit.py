@@ -12,7 +12,7 @@ import pandas as pd
 
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
-from emdx.data.suspicions import reversed_tests
+from emdx.data.suspicions import graded_tests, reversed_tests
 from emdx.data.table import as_table
 from emdx.errors import FitWarning, issue
 from emdx.fitting import comparisons, rules, tables
@@ -455,8 +455,7 @@ def finished(
             "intervals too short."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    fit = kind(
-        analysis, loglik, n_params, (*analysis.study.cautions, *reversed_tests(analysis.study), *warnings), **details
-    )
+    suspicions = (*analysis.study.cautions, *reversed_tests(analysis.study), *graded_tests(analysis.study))
+    fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
     issue(fit.warnings)
     return fit

@@ -132,7 +132,7 @@ def _tabled(
     shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
     study = replace(study, tests=tuple(replace(test, labels=own) for test, own in zip(study.tests, shown, strict=True)))
     refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
-    inner = closed_form_fit(study, None, False, control)
+    inner = closed_form_fit(study, None, False, control, profiled=False)
     assert isinstance(inner._analysis, Verification)
     closed = inner._analysis.evidence
     group, *ranks = np.unravel_index(closed.patterns, closed.shape)
@@ -165,18 +165,12 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
         codings=codings,
     )
-    kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed")]
-    kept = [_without_profile(w) for w in kept]
+    kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed", "graded")]
     if analysis.adjusted is not None and inner.converged:
         kept += curved_scores(analysis.adjusted, scores, codings, table)
     kept += [*_few_verified(study), *_backwards(analysis)]
     details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
     return finished(analysis, inner.loglik, inner.n_params, kept, RocFit, **details)
-
-
-def _without_profile(warning: FitWarning) -> FitWarning:
-    """A score has no profile interval to point to."""
-    return FitWarning(warning.code, warning.message.removesuffix(" Profile intervals allow for this."))
 
 
 def _few_verified(study: Study) -> Iterator[FitWarning]:

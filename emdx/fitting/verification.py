@@ -22,9 +22,10 @@ from emdx.fitting.closed_form import ClosedForm
 from emdx.fitting.fit import Fit, finished
 from emdx.fitting.provenance import recorded
 from emdx.fitting.sampling import Sampling
+from emdx.inference.intervals import profile_note
 from emdx.inference.measures import DEFAULT
 from emdx.models import verification as model
-from emdx.phrases import counted, listing
+from emdx.phrases import counted, listing, span
 from emdx.report.overview import Account
 
 MAX_CELLS = 1_000_000
@@ -135,7 +136,8 @@ def _remedy(study: Study, opening: str) -> str:
     )
 
 
-def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control) -> Fit:
+def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, profiled: bool = True) -> Fit:
+    """Unless it is `profiled`, the fit is a step in one that has no profile intervals to point to."""
     evidence = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(evidence.observed[0])
     if not partial and never.any():
@@ -164,7 +166,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control) -
     )
     in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]
     loglik = model.loglik(evidence.joint[0] / in_group, evidence.observed[0], evidence.ratio[evidence.patterns])
-    return finished(analysis, float(loglik), n_params, _warnings(study, evidence))
+    return finished(analysis, float(loglik), n_params, _warnings(study, evidence, profile_note(evidence) * profiled))
 
 
 def _require_every_result(study: Study, table: Table) -> None:
@@ -222,7 +224,7 @@ def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) 
             return (
                 f"A ratio of {k:g} for {study.names[0]}={study.tests[0].labels[result]} is impossible with these "
                 f"counts{' in some stratum' if study.grouping else ''}. It must be positive, and between "
-                f"{low:.4g} and {high:.4g}."
+                f"{span(low, high)}."
             )
     return None
 
@@ -231,7 +233,7 @@ def _with_ratio(evidence: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
     return replace(evidence, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (evidence.shape[0], 1)))
 
 
-def _warnings(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
+def _warnings(study: Study, evidence: ClosedForm, note: str) -> Iterator[FitWarning]:
     if evidence.open.any():
         yield FitWarning(
             "partial",
@@ -249,7 +251,7 @@ def _warnings(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
             "boundary",
             f"No verified subject is {'; or '.join(cells)}{_more(empty.sum() - 3, 'cell')}. That chance is estimated "
             "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
-            "small, because they hold it at 0. Profile intervals allow for this.",
+            f"small, because they hold it at 0.{note}",
         )
     yield from _sparse(study, evidence)
 

@@ -19,7 +19,7 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float
     if blank := [str(contrast.key) for contrast, error in zip(contrasts, errors, strict=True) if np.isnan(error)]:
         raise DataError(
             f"There is no joint Wald test, because {listing(blank)} has no standard error. "
-            "Use compare(), whose likelihood-ratio test needs none."
+            "Take the tests two at a time, with compare()."
         )
     rows = np.concatenate(factors(evidence, contrasts, cells_of(evidence, contrasts))) / errors[:, None]
     correlation = rows @ rows.T

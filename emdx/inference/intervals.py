@@ -127,6 +127,11 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
     return found
 
 
+def profile_note(evidence: Evidence) -> str:
+    """For the end of a warning about standard errors."""
+    return " Profile intervals allow for this." * (evidence.likelihood() is not None)
+
+
 def _nulls(quantities: Sequence[Quantity]) -> Array:
     return np.array([[np.nan if quantity.null is None else quantity.null] for quantity in quantities])
 
@@ -242,7 +247,7 @@ def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantit
     if others := dict.fromkeys(quantity.key.measure for quantity in quantities if not quantity.proportion):
         raise DataError(
             f"interval={request.method!r} is for a single share of subjects, such as sensitivity, and so not for "
-            f"{listing(others)} here. Use interval='profile'."
+            f"{listing(others)} here. Use interval='auto'."
         )
     hits, trials = np.array([quantity.terms(quantity.gather(counts)) for quantity in quantities]).swapaxes(0, 1)
     with np.errstate(all="ignore"):

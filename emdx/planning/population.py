@@ -9,7 +9,7 @@ import numpy as np
 from emdx.arguments import as_list, is_number, pair
 from emdx.arrays import Array
 from emdx.errors import DataError
-from emdx.phrases import quoted
+from emdx.phrases import quoted, span
 
 MAX_TESTS = 8
 RESERVED = ("disease", "reference", "n")
@@ -80,7 +80,7 @@ def checked_covariances(
             if not low - 1e-12 <= value <= high + 1e-12:
                 raise DataError(
                     f"A covariance of {value:g} for {quoted(members)} in the {who} makes a cell negative. With their "
-                    f"accuracy it must be between {low:.4g} and {high:.4g}."
+                    f"accuracy it must be between {span(low, high)}."
                 )
         found[members[0], members[1]] = float(values[0]), float(values[1])
     return found
