@@ -41,6 +41,7 @@ def by_importance_sampling(shapes, family):
         both = {
             None: a * b,
             "correlation": a * b + u * np.sqrt(a * b * (1 - a) * (1 - b)),
+            "fgm": a * b + u * a * b * (1 - a) * (1 - b),
             "gumbel": a * b * np.exp(-u * np.log(a) * np.log(b)),
         }[family]
         allowed &= both <= np.minimum(a, b)
@@ -49,7 +50,9 @@ def by_importance_sampling(shapes, family):
     return np.average([prevalence, se1], axis=1, weights=np.exp(logs - logs.max()))
 
 
-@pytest.mark.parametrize(("shapes", "family"), [(WORMS, None), ({}, None), (WORMS, "correlation"), (WORMS, "gumbel")])
+@pytest.mark.parametrize(
+    ("shapes", "family"), [(WORMS, None), ({}, None), (WORMS, "correlation"), (WORMS, "fgm"), (WORMS, "gumbel")]
+)
 def test_the_posterior_matches_importance_sampling(shapes, family):
     fit = worms(priors=shapes, family=family, dependence=family and [["stool", "serology"]])
     draws = fit.to_arviz().posterior
@@ -206,3 +209,11 @@ def test_an_outside_survey_gives_beta_draws():
     ppv = prevalence * se / (prevalence * se + (1 - prevalence) * fpr)
     found = fit.estimates(["prevalence", "ppv"], prevalence=(2, 100))[["lower", "estimate", "upper"]]
     np.testing.assert_allclose(found, np.quantile([prevalence, ppv], [0.025, 0.5, 0.975], axis=1).T, rtol=0.03)
+
+
+def test_the_fgm_family_bounds_the_covariance():
+    """Two tests that always agree have a covariance of 1/4, and this family can give them no more than 1/16."""
+    data = {"a": [0, 1, 0, 1], "b": [0, 1, 0, 1], "disease": [0, 0, 1, 1], "n": [400] * 4}
+    options = {"truth": "disease", "count": "n", "dependence": [["a", "b"]], "draws": 300}
+    found = emdx.fit_bayes(data, ["a", "b"], family="fgm", **options).estimates("covariance")
+    assert found.estimate.tolist() == pytest.approx([1 / 16] * 2, abs=1e-3)

@@ -30,8 +30,13 @@ def test_swapping_two_tests_flips_the_sign(counts, measure, interval):
 
 @given(sparse_counts(2), st.sampled_from(["difference", "ratio"]))
 def test_the_likelihood_ratio_test_agrees_with_the_profile_interval(counts, scale):
-    found = verified(counts, "ab").compare("a", "b", scale=scale).dropna(subset="estimate")
-    null = int(scale == "ratio")
+    fit, null = verified(counts, "ab"), int(scale == "ratio")
+    found, each = fit.compare("a", "b", scale=scale), fit.estimates(interval="wald")
+    first, second = (each.estimate[each.test == test].reset_index(drop=True) for test in "ab")
+    expected = first / second if scale == "ratio" else first - second
+    np.testing.assert_allclose(found.estimate, expected, atol=1e-12)
+    found = found[expected.notna()]
+    assert len(found)
     assert found.p_value.notna().all()
     assert (found.p_value >= 0.05).equals((found.lower <= null) & (null <= found.upper))
 

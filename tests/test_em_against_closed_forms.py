@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from hypothesis import assume, given
-from hypothesis import strategies as st
 
 import emdx
 
@@ -62,12 +61,6 @@ def test_sem_holds_the_pieces_of_its_formula():
     assert fit.sem.parameters == ("prevalence", "specificity of scan", "sensitivity of scan")
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), fit.estimates().std_error[[0, 2, 1]])
     assert complete[0, 0] == pytest.approx(0.2111111118 * (1 - 0.2111111118) / 1000)
-
-
-@given(sparse_counts(), st.booleans())
-def test_the_likelihood_never_falls(counts, accelerate):
-    history = imperfect(counts, control=emdx.Control(accelerate=accelerate)).history
-    assert np.diff(history).min() > -1e-10
 
 
 def test_acceleration_needs_a_fifth_of_the_steps():

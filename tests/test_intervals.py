@@ -37,7 +37,14 @@ def test_the_profile_interval_ends_where_the_likelihood_has_fallen_enough(counts
 
 @given(sparse_counts(), st.sampled_from(["profile", "logit", "wald"]))
 def test_intervals_hold_the_estimate_and_stay_in_range(counts, interval):
-    found = verified(counts).estimates(["prevalence", *MEASURES], interval=interval).dropna(subset="estimate")
+    found = verified(counts).estimates(["prevalence", *MEASURES], interval=interval)
+    blank = set(found.measure[found.estimate.isna()])
+    # A share is 0/0 only if nobody is in its denominator, and nothing is if no cell is empty.
+    assert blank & {"prevalence", "sensitivity", "specificity", "ppv", "npv"} == {
+        measure for measure, state in (("specificity", 0), ("sensitivity", 1)) if not counts[:, state].any()
+    }
+    assert not (blank and counts[:, :2].all())
+    found = found[~found.measure.isin(blank)]
     assert ((found.lower <= found.estimate) & (found.estimate <= found.upper) & (found.lower < found.upper)).all()
     shares = found[found.measure.isin(SHARES)]
     assert ((shares.lower >= 0) & (shares.upper <= 1)).all()

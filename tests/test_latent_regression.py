@@ -169,3 +169,26 @@ def test_crossed_populations_beside_a_formula_are_the_two_pasted_into_one():
     crossed, pasted = (emdx.fit_latent(data, NAMES, population=by, prevalence="x") for by in (["site", "old"], "cell"))
     assert (crossed.loglik, crossed.n_params) == (pytest.approx(pasted.loglik), 15)
     assert_same(crossed.estimates(), pasted.estimates(), 1e-7)
+
+
+def test_a_probit_with_slopes():
+    rng = np.random.default_rng(0)
+    x, sick, effect = rng.integers(-1, 2, (20_000, 1)), rng.random((20_000, 1)) < 0.4, rng.normal(size=(20_000, 1))
+    positive = stats.norm.cdf(2.4 * sick - 1.3 + np.where(sick, 0.5, -0.2) * x + 0.6 * effect)
+    data = pd.DataFrame(rng.random((20_000, 4)) < positive, columns=NAMES).assign(x=x).astype(float)
+    data = data.value_counts().rename("n").reset_index()
+    fit = emdx.fit_latent(data, NAMES, count="n", accuracy="x", dependence="random", control=emdx.Control(starts=2))
+    found, (nodes, weights) = fit.coefficients(), np.polynomial.hermite_e.hermegauss(41)
+
+    def loglik(at):
+        intercepts, slopes = at[1:17].reshape(2, 1, 4, 2).transpose(3, 0, 1, 2)
+        rates = stats.norm.cdf(intercepts + slopes * data[["x"]].to_numpy() + at[17] * nodes[:, None, None, None])
+        healthy, diseased = np.tensordot(weights / weights.sum(), given(data[NAMES].to_numpy(), rates), 1)
+        return data.n @ np.log(expit(-at[0]) * healthy + expit(at[0]) * diseased)
+
+    loading = minimize(lambda b: -loglik(np.append(found.estimate, b)), [0.6], method="Nelder-Mead", tol=1e-10).x
+    point = np.append(found.estimate, loading)
+    assert (fit.loglik, loading[0]) == (pytest.approx(loglik(point), abs=1e-5), pytest.approx(0.6, abs=0.1))
+    np.testing.assert_allclose(found.std_error, hessian_errors(loglik, point)[:17], rtol=5e-3)
+    slopes = found[found.term == "x"]
+    assert (np.abs(slopes.estimate - np.repeat([-0.2, 0.5], 4)) < 3.5 * slopes.std_error).all()

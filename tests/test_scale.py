@@ -65,8 +65,10 @@ def test_two_processes_with_unequal_shares():
 
 
 def test_when_one_process_dies_the_other_ends_with_an_error():
-    (out, _, status), _ = two_processes("dies")
+    (out, err, status), (*_, killed) = two_processes("dies")
+    assert killed == 9, "the other must have come as far as the fit"
     assert status != 0
+    assert re.search("closed by peer|reset by peer|heartbeat", err, re.I), err
     assert "figures" not in out
 
 
