@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 import emdx
-from emdx.data import files, workbooks
+from emdx.data.io import files, workbooks
 
 from .helpers import assert_same, codes, cohort, expanded, table
 
@@ -105,7 +105,7 @@ def test_sheets(saved, hepatic):
 
 def test_a_folder_of_parquet_files_is_read_by_column(tmp_path, hepatic, monkeypatch):
     HEPATIC.assign(site=["a", "b"] * 3, unread=[[1]] * 6).to_parquet(tmp_path, partition_cols=["site"])
-    from emdx.data import typed_files
+    from emdx.data.io import typed_files
 
     read, usual = [], typed_files.from_arrow
     monkeypatch.setattr(typed_files, "from_arrow", lambda column: (read.append(str(column.type)), usual(column))[1])

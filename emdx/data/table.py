@@ -101,7 +101,7 @@ def _open(data: Any, wanted: Sequence[Any]) -> Table:
     if isinstance(data, Table):
         return data
     if isinstance(data, File):
-        from emdx.data.files import read_file
+        from emdx.data.io.files import read_file
 
         return read_file(data, wanted)
     if isinstance(data, Mapping):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from emdx.data import grid
+from emdx.data.io import grid
 from emdx.data.table import Table, check_columns
 from emdx.errors import DataError
 from emdx.phrases import quoted, suggestion

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from emdx.data import grid
+from emdx.data.io import grid
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.source import File

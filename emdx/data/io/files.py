@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from emdx.arguments import refuse_unused
-from emdx.data import delimited, typed_files, workbooks
+from emdx.data.io import delimited, typed_files, workbooks
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.source import File
