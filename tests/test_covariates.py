@@ -344,3 +344,12 @@ def test_chances_that_do_not_match_who_was_verified_warn(cluster):
     data, options = DATA.assign(herd=DATA.index // 2), {"method": "dr", "probability": "chance", "cluster": cluster}
     assert codes(fit(data, **options)) == []
     assert codes(fit(data[data.disease.notna() | (data.index % 3 == 0)], **options)) == ["unlikely_chances"]
+
+
+@pytest.mark.parametrize("method", ["ipw", "dr"])
+@pytest.mark.parametrize("seed", range(4))
+def test_weighting_complete_data_changes_nothing(method, seed):
+    data = cohort(500, seed).assign(disease=lambda data: data.state)
+    weighted = fit(data, covariates="age + I(age > 60) + site", method=method)
+    assert (weighted.converged, codes(weighted)) == (True, [])
+    assert_same(weighted.estimates(), fit(data, covariates=None).estimates(interval="logit"), 1e-8)

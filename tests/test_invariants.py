@@ -178,9 +178,9 @@ def relabelled(case):
 
 def rescaled(case):
     formulas = {
-        name: text.replace("x > 3", "x > 37000") for name, text in case.options.items() if isinstance(text, str)
+        name: text.replace("x > 3", "x > 30000") for name, text in case.options.items() if isinstance(text, str)
     }
-    return case.but(case.data.assign(x=case.data.x * 1e4 + 7e3, grade=case.data.grade / 1e3 - 5), **formulas)
+    return case.but(case.data.assign(x=case.data.x * 1e4, grade=case.data.grade / 1e3 - 5), **formulas)
 
 
 def pasted(case):

@@ -171,8 +171,8 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         )
     # A pattern in which everyone was verified has an infinite coefficient, and a weight of exactly 1.
     expected = {"Intercept", *design.effect_names, *design.designs.get("zt", design.designs["xt"]).names}
-    if expected.issuperset(terms.get("verification", ["?"])):
-        del terms["verification"]
+    if study.verified == study.subjects or expected.issuperset(terms.get("verification", ())):
+        terms.pop("verification", None)
     yield from equations.separation(terms)
     total, squares, _ = solution.found.weights[0]
     if squares and (effective := total**2 / squares) < study.verified / 4:

@@ -43,15 +43,24 @@ def one_hot(codes: jax.Array, size: int) -> jax.Array:
     return (codes == jnp.arange(size, dtype=codes.dtype)[:, None]).astype(float)
 
 
+def residuals(fitted: jax.Array, counts: jax.Array) -> jax.Array:
+    """Observed less expected, for all outcomes but the first. Written without 1 - p, whose rounding would outweigh
+    the information under separation and throw Newton's step far off."""
+    if len(fitted) == 2:
+        return (counts[1] * fitted[0] - counts[0] * fitted[1])[None]
+    others = 1 - jnp.eye(len(fitted))[1:]
+    return counts[1:] * (others @ fitted) - (others @ counts) * fitted[1:]
+
+
 def scores(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> jax.Array:
     """Each row's gradient: (coefficients, rows)."""
-    return ((counts - first_axis_sum(counts) * fitted)[1:, None] * design).reshape(-1, design.shape[1])
+    return (residuals(fitted, counts)[:, None] * design).reshape(-1, design.shape[1])
 
 
 def newton_terms(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The gradient and the information, given the fitted chances."""
     trials, others = first_axis_sum(counts), len(fitted) - 1
-    gradient = ((counts - trials * fitted)[1:] @ design.T).ravel()
+    gradient = (residuals(fitted, counts) @ design.T).ravel()
     if others == 1:
         return gradient, (trials * fitted[0] * fitted[1] * design) @ design.T
     spread = (fitted[1:, None] * design).reshape(-1, design.shape[1])
