@@ -14,7 +14,6 @@ from emdx.data.covariates import Covariate, survey
 from emdx.data.formulas import GROUP, Design, Parsed
 from emdx.data.group_terms import with_groups
 from emdx.data.groups import Grouping
-from emdx.data.labels import spellings_for
 from emdx.data.scores import Graded, Score
 from emdx.data.study import Study
 from emdx.data.table import Table
@@ -92,7 +91,6 @@ def read_cohort(
     table: Table,
     study: Study,
     formulas: Mapping[str, Any],
-    missing: Any,
     grouped: Sequence[str] = (),
     scores: Sequence[Score] = (),
 ) -> Cohort:
@@ -110,7 +108,7 @@ def read_cohort(
     # A column of groups holds categories, unless the formulas that it belongs in take it as a number themselves.
     added = {name for name in groups for argument in grouped if name not in parsed[argument].variables}
     added -= {name for formula in parsed.values() for name in formula.computed_variables}
-    reader = _reader(table, study, list(parsed.values()), added, missing, scores)
+    reader = _reader(table, study, list(parsed.values()), added, scores)
     categories = [covariate.name for covariate in reader.covariates if covariate.levels is not None]
     parsed |= {argument: parsed[argument].with_margins(groups, categories) for argument in grouped}
     frame = reader.frame(table, study, study.row_counts)
@@ -125,7 +123,7 @@ def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:
 
 
 def _reader(
-    table: Table, study: Study, formulas: Sequence[Parsed], categories: Set[str], missing: Any, scores: Sequence[Score]
+    table: Table, study: Study, formulas: Sequence[Parsed], categories: Set[str], scores: Sequence[Score]
 ) -> Reader:
     names = sorted({*categories, *(name for formula in formulas for name in formula.variables)})
     tests = {table.position(name): test for test, name in enumerate(study.names)}
@@ -139,7 +137,7 @@ def _reader(
         if position in graded:
             covariates.append(Graded.of(table, name, graded[position], wrapped, study.row_counts))
         elif position not in tests:
-            blanks = spellings_for(missing, table, name)
+            blanks = table.blanks(name)
             numeric = not wrapped and any(table.position(score.name) == position for score in scores)
             covariates.append(
                 Covariate(name, None, blanks) if numeric else survey(table, name, wrapped, study.row_counts, blanks)

@@ -10,6 +10,7 @@ import pandas as pd
 from emdx import peers
 from emdx.arrays import MISSING, Array
 from emdx.data.column import Column, read_column
+from emdx.data.io.arrow import UNDECLARED
 from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
 from emdx.data.table import Table
@@ -63,7 +64,7 @@ def survey(table: Table, name: str, categorical: bool, counts: Array | None, mis
     series, blanks = table.column(name), frozenset({"", *map(key_of, missing)})
     if series.dtype.kind in "mM":
         raise DataError(f"Covariate {name!r} holds dates or times. Turn it into a number, such as days since a start.")
-    declared = isinstance(series.dtype, pd.CategoricalDtype) and not series.attrs.get("text")
+    declared = isinstance(series.dtype, pd.CategoricalDtype) and not series.attrs.get(UNDECLARED)
     if not any(peers.gather(categorical or declared or not _holds_numbers(table, name, series, counts))):
         return Covariate(name, None, blanks)
     column = read_column(table, name, counts, MAX_CATEGORIES)

@@ -1,6 +1,6 @@
 """Decide which of a column's labels means which result. Nothing ambiguous is guessed."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,6 @@ from emdx.arrays import MISSING, Array
 from emdx.data import advice
 from emdx.data.column import Column
 from emdx.data.spelling import Label, key_of, label_of, sort_key, unaccented
-from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted
 
@@ -58,18 +57,6 @@ class Coding:
                 f"{quoted(self.labels)}. Correct the data; or when fitting, list the value in levels=, or {remedy}."
             )
         return column.translate([known.get(key, UNCODED) for key in column.keys])
-
-
-def spellings_for(missing: Any, table: Table, name: Any) -> frozenset[Label]:
-    """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some."""
-    if isinstance(missing, Mapping):
-        missing = [
-            value
-            for column, own in missing.items()
-            if table.position(column) == table.position(name)
-            for value in as_list(own)
-        ]
-    return frozenset(map(key_of, as_list(missing)))
 
 
 def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int | None) -> Coding:

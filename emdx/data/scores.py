@@ -9,7 +9,7 @@ import pandas as pd
 from emdx.arrays import MISSING, Array
 from emdx.data.column import read_column
 from emdx.data.covariates import Covariate, refuse_blanks, refuse_unseen
-from emdx.data.labels import Coding, spellings_for, stated_coding
+from emdx.data.labels import Coding, stated_coding
 from emdx.data.numbers import read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label
 from emdx.data.table import Table
@@ -25,8 +25,8 @@ class Score:
     grades: Coding | None = None
 
     @classmethod
-    def of(cls, table: Table, name: Any, levels: Any, missing: Any) -> "Score":
-        blanks = spellings_for(missing, table, name)
+    def of(cls, table: Table, name: Any, levels: Any) -> "Score":
+        blanks = table.blanks(name)
         return cls(name, blanks, None if levels is None else stated_coding(name, levels, EMPTY_WORDS | blanks, None))
 
     def read(self, table: Table, counts: Array | None = None) -> Array:

@@ -14,9 +14,10 @@ from emdx.arrays import MISSING, Array
 from emdx.data import advice
 from emdx.data.column import MAX_LEVELS, Column, read_column
 from emdx.data.groups import Grouping, read_clusters, read_grouping
-from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, spellings_for, stated_coding
+from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, stated_coding
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
+from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label
 from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
@@ -44,6 +45,8 @@ class Study:
     index: Any
     clusters: Array | None = None
     cautions: tuple[FitWarning, ...] = ()
+    missing: Any = None
+    notes: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[Any]:
@@ -94,37 +97,17 @@ class Study:
 
 
 def read_study(
-    table: Table,
-    tests: Any,
-    *,
-    truth: Any = None,
-    count: Any = None,
-    groups: Any = None,
-    cluster: Any = None,
-    levels: Mapping[Any, Any] | None = None,
-    missing: Any = None,
-    states: int | None = None,
-    sizes: Mapping[Any, int] | None = None,
-    scores: Sequence[Any] = (),
+    table: Table, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
 ) -> Study:
-    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand.
-
-    `scores` are columns that the caller reads itself, in place of tests.
-    """
-    tests, groups = as_list(tests), as_list(groups)
-    if not tests and not scores:
-        raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
-    _check_roles(
-        table, [*tests, *scores, *as_list(truth), *as_list(count), *groups], truth=truth, count=count, cluster=cluster
-    )
-    stated = _stated_levels(table, levels, [*tests, *as_list(truth)])
+    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand."""
+    tests, truth, groups, cluster = reading.tests, reading.truth, reading.groups, reading.cluster
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
-    counts = None if count is None else read_counts(table, count)
-    refuse_totals(table, [*tests, *scores], counts)
+    counts = None if reading.count is None else read_counts(table, reading.count)
+    refuse_totals(table, [*tests, *reading.scores], counts)
 
     def coding_of(column: Column, states: int | None) -> Coding:
-        given, empty = stated.get(table.position(column.name)), EMPTY_WORDS | spellings_for(missing, table, column.name)
+        given, empty = reading.levels_of(table, column.name), EMPTY_WORDS | table.blanks(column.name)
         if given is None:
             return inferred_coding(column, empty, states, (sizes or {}).get(column.name, 2))
         return stated_coding(column.name, given, empty, states)
@@ -144,15 +127,16 @@ def read_study(
     truth_coding, status = (None, None) if truth is None else code(truth, states)
     if truth_coding is not None:
         states = states or truth_coding.pointing
-        _check_truth(truth_coding, states, table.position(truth) in stated)
+        _check_truth(truth_coding, states, reading.levels_of(table, truth) is not None)
     coded = [code(name, states or 2) for name in tests]
     codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
-    if count is None:
+    study = replace(study, missing=table.missing, notes=table.notes)
+    if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
-        used = [*tests, *scores, *as_list(truth), *groups, *as_list(cluster)]
+        used = [*reading.coded, *groups, *as_list(cluster)]
         study = replace(study, cautions=tuple(forgotten_counts(table, used, tabulated)))
     return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
 
@@ -201,29 +185,6 @@ def _collapse(
     return Study(
         tests, truth, grouping, states, results, status, patterns[:, 0].astype(int), totals, rows, counts, table.index
     )
-
-
-def _check_roles(table: Table, names: Sequence[Any], **single: Any) -> None:
-    for role, name in single.items():
-        if isinstance(name, list | tuple):
-            raise DataError(f"{role}= takes one column name, not {name!r}.")
-    taken: set[int] = set()
-    for name in names:
-        if table.position(name) in taken:
-            raise DataError(f"Column {name!r} is named twice. A column can be a test, the truth, the count or a group.")
-        taken.add(table.position(name))
-
-
-def _stated_levels(table: Table, levels: Mapping[Any, Any] | None, names: Sequence[Any]) -> dict[int, Any]:
-    if levels is None:
-        return {}
-    if not isinstance(levels, Mapping):
-        raise DataError(f"levels must map a column to its values, as in {{'scan': ['normal', 'abnormal']}}: {levels!r}")
-    coded = {table.position(name) for name in names}
-    for name in levels:
-        if table.position(name) not in coded:
-            raise DataError(f"levels names {name!r}, which is neither a test nor the truth. Use {quoted(names, 'or')}.")
-    return {table.position(name): values for name, values in levels.items()}
 
 
 def _check_truth(truth: Coding, states: int, stated: bool) -> None:

@@ -3,12 +3,16 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from emdx.arguments import refuse_unused
-from emdx.data.spelling import fold
+from emdx.arguments import as_list, refuse_unused
+from emdx.arrays import Array
+from emdx.data.io import arrow
+from emdx.data.spelling import Label, fold, key_of
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted, suggestion
 from emdx.source import File
@@ -21,7 +25,7 @@ class Table:
     """Columns by name, fetched only when asked for. `lines` holds each row's number in its file.
 
     In an `untyped` table, such as a CSV file, numbers come as text. Their `decimal` mark may be known; in a file
-    with `semicolons` it is usually a comma.
+    with `semicolons` it is usually a comma. `missing` is the user's argument, and `notes` say how the file was read.
     """
 
     names: Sequence[Any]
@@ -32,6 +36,8 @@ class Table:
     untyped: bool = False
     decimal: str | None = None
     semicolons: bool = False
+    missing: Any = None
+    notes: tuple[str, ...] = ()
 
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
@@ -59,11 +65,22 @@ class Table:
     def column(self, name: Any) -> pd.Series:
         return self.fetch(self.position(name))
 
-    def row(self, row: int) -> "Table":
-        lines = None if self.lines is None else self.lines[row : row + 1]
-        index = pd.RangeIndex(row, row + 1) if self.index is None else self.index[row : row + 1]
+    def blanks(self, name: Any) -> frozenset[Label]:
+        """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some."""
+        spellings = self.missing
+        if isinstance(spellings, Mapping):
+            own = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
+            spellings = [value for values in own for value in as_list(values)]
+        return frozenset(map(key_of, as_list(spellings)))
+
+    def taking(self, rows: Array) -> "Table":
+        """The rows at these positions, which messages still find where they were."""
         return replace(
-            self, rows=1, fetch=lambda position: self.fetch(position).iloc[row : row + 1], lines=lines, index=index
+            self,
+            rows=len(rows),
+            fetch=lambda position: self.fetch(position).iloc[rows],
+            lines=None if self.lines is None else np.asarray(self.lines)[rows],
+            index=pd.Index(rows) if self.index is None else self.index[rows],
         )
 
     def replacing(self, columns: Mapping[int, Any]) -> "Table":
@@ -84,7 +101,7 @@ def check_columns(columns: int, source: str) -> None:
         )
 
 
-def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None) -> Table:
+def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None, missing: Any = None) -> Table:
     """`wanted` are columns that the table should have, which help to find it in a file."""
     data = File(data) if isinstance(data, str | os.PathLike) else data
     if not isinstance(data, File):
@@ -94,7 +111,7 @@ def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = No
     table = _open(data, [name for name in wanted if name is not None])
     if table.rows == 0:
         raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
-    return table
+    return table if missing is None else replace(table, missing=missing)
 
 
 def _open(data: Any, wanted: Sequence[Any]) -> Table:
@@ -105,43 +122,33 @@ def _open(data: Any, wanted: Sequence[Any]) -> Table:
 
         return read_file(data, wanted)
     if isinstance(data, Mapping):
-        data = _frame_of(data)
+        return _of_columns(data)
     if isinstance(data, pd.DataFrame):
         return Table(list(data.columns), len(data), lambda position: data.iloc[:, position], index=data.index)
     if hasattr(data, "__arrow_c_stream__"):
-        import pyarrow as pa
-
-        arrow = pa.table(data)
-        return Table(arrow.column_names, arrow.num_rows, lambda position: from_arrow(arrow.column(position)))
+        return Table(*arrow.columns_of(data))
     raise DataError(
         f"data must be a path, a pandas, polars or Arrow frame, or a dict of columns, not a {type(data).__name__}."
     )
 
 
-def from_arrow(column: Any) -> pd.Series:
-    """Text becomes categories inside Arrow, so that no Python object is made for each row."""
-    import pyarrow as pa
-
-    kind = column.type
-    if pa.types.is_dictionary(kind) or pa.types.is_string_view(kind):
-        values = kind.value_type if pa.types.is_dictionary(kind) else kind
-        if pa.types.is_string_view(values):
-            values = pa.large_string()
-            if pa.types.is_dictionary(kind):
-                column = column.cast(pa.dictionary(kind.index_type, values))
-        column = column.cast(values)
-    elif pa.types.is_boolean(kind) and column.null_count:
-        column = column.cast(pa.int8())
-    series = column.to_pandas(strings_to_categorical=True)
-    series.attrs["text"] = True
-    return series
-
-
-def _frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def _of_columns(columns: Mapping[Any, Any]) -> Table:
     lengths = {name: len(values) if isinstance(values, Sized) and not isinstance(values, str) else None
                for name, values in columns.items()}  # fmt: skip
     if None in lengths.values() or len(set(lengths.values())) > 1:
         sizes = listing(f"{name!r} has {'a single value' if n is None else n}" for name, n in lengths.items())
         raise DataError(f"The columns must be lists of one length, but {sizes}. Use None for an empty cell.")
-    # By position: pandas would otherwise align Series on their indexes, and invent rows.
-    return pd.DataFrame({name: pd.Series(values).reset_index(drop=True) for name, values in columns.items()})
+    names = list(columns)
+
+    @cache
+    def fetch(position: int) -> pd.Series:
+        name, values = names[position], columns[names[position]]
+        if arrow.is_column(values):
+            return arrow.from_column(values, name)
+        try:
+            # By position: a Series' own index means nothing here.
+            return pd.Series(values, name=name).reset_index(drop=True)
+        except (ValueError, TypeError):
+            raise DataError(f"Column {name!r} is not a plain list of values. Give one value a cell.") from None
+
+    return Table(names, max(filter(None, lengths.values()), default=0), fetch)

@@ -101,14 +101,12 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     return Solution(evidence.solved(problem, found), found, engine, int(steps[0]), runaway)
 
 
-def fit_adjusted(
-    table: Table, study: Study, method: Method, missing: Any, control: Control, warnings: list[FitWarning]
-) -> Fit:
+def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
     formulas = {"covariates": method.covariates, "propensity": method.propensity}
     with progress("Fitting", control.progress):
         with peers.together():
             design, frame = AdjustedDesign.of(
-                table, study, method.covariates, method.propensity, method.probability, missing, method.scores
+                table, study, method.covariates, method.propensity, method.probability, method.scores
             )
             method = replace(method, name="naive", propensity=None) if method.complete else method
             study, model = design.study, design.model(method.name)

@@ -44,13 +44,12 @@ class AdjustedDesign:
         covariates: Any,
         propensity: Any,
         probability: Any,
-        missing: Any,
         scores: Sequence[Score],
     ) -> tuple["AdjustedDesign", pd.DataFrame]:
         formulas = {"covariates": "1" if covariates is None else covariates} | (
             {} if propensity is None else {"propensity": propensity}
         )
-        cohort = read_cohort(table, study, formulas, missing, grouped=list(formulas), scores=scores)
+        cohort = read_cohort(table, study, formulas, grouped=list(formulas), scores=scores)
         designs = dict(zip(("x", "xt"), _learn(cohort, "covariates"), strict=True))
         if propensity is not None:
             designs |= dict(zip(("z", "zt"), _learn(cohort, "propensity"), strict=True))

@@ -12,6 +12,7 @@ from emdx.arguments import as_list, one_of, refuse_unused, whole_number
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data.groups import read_grouping
+from emdx.data.reading import Reading
 from emdx.data.study import Study
 from emdx.engine import devices, sampling
 from emdx.engine.runtime import mapped, plan
@@ -79,19 +80,22 @@ def fit_bayes(
     """
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
     seed = control.seed if seed is None else whole_number("seed", seed, 0)
-    reading = {"truth": truth, "count": count, "levels": levels, "missing": missing}
-    table, specification = specify(data, tests, known, None, dependence, sheet, groups=population, **reading)
-    study, operators = (
-        specification.study,
-        () if operator is None else read_grouping(table, [operator], specification.study.row_counts).labels,
+    reading = Reading(
+        tests=as_list(tests),
+        truth=truth,
+        count=count,
+        groups=as_list(population),
+        levels=levels,
+        missing=missing,
+        sheet=sheet,
     )
-    fine = (
-        study
-        if operator is None
-        else specify(table, tests, known, groups=list(dict.fromkeys([*as_list(population), operator])), **reading)[
-            1
-        ].study
-    )
+    table, specification = specify(data, reading, known, None, dependence)
+    study = fine = specification.study
+    operators: tuple[Any, ...] = ()
+    if operator is not None:
+        operators = read_grouping(table, [operator], study.row_counts).labels
+        by_operator = replace(reading, groups=list(dict.fromkeys([*reading.groups, operator])), sheet=None)
+        fine = specify(table, by_operator, known)[1].study
     model = _model(specification, family, len(operators))
     prior = prior_shapes.shapes(priors, model, study)
     point = np.empty((1, 0))

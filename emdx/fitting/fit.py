@@ -255,12 +255,13 @@ class Fit:
         0  0.667  0.333
         1  0.122  0.878
         """
-        table = None if data is None else as_table(data, self._analysis.study.names)
+        study = self._analysis.study
+        table = None if data is None else as_table(data, study.names, missing=study.missing)
         risks = rules.risks(self._analysis, table, prevalence, prior)
         if blank := int(np.isnan(risks[:, 0]).sum()):
             message = f"The fit says nothing about the results in {counted(blank, 'row')}, whose risks are left blank."
             issue([FitWarning("undefined", message)])
-        return pd.DataFrame(risks, index=(table or self._analysis.study).index)
+        return pd.DataFrame(risks, index=(table or study).index)
 
     def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
         """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.

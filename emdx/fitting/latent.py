@@ -11,8 +11,9 @@ from emdx import peers
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.data.reading import Reading
 from emdx.data.study import Study, read_study
-from emdx.data.table import Table, as_table
+from emdx.data.table import Table
 from emdx.engine import devices
 from emdx.engine.sem import VARIANCES
 from emdx.errors import DataError
@@ -92,40 +93,39 @@ def fit_latent(
     if cluster is not None:
         refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
         variance = "sandwich"
-    columns = {"truth": truth, "count": count, "groups": population, "cluster": cluster}
-    table, specification = specify(
-        data, tests, known, states, dependence, sheet, levels=levels, missing=missing, **columns
+    reading = Reading(
+        tests=as_list(tests),
+        truth=truth,
+        count=count,
+        groups=as_list(population),
+        cluster=cluster,
+        levels=levels,
+        missing=missing,
+        sheet=sheet,
     )
+    table, specification = specify(data, reading, known, states, dependence)
     given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
     with progress("Fitting", control.progress) as report:
         if formulas := {key: text for key, text in given.items() if text is not None}:
             from emdx.fitting.regression import fit_regression
 
-            return fit_regression(
-                table, specification, formulas, slopes == "shared", variance, missing, control, report
-            )
+            return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
         diagnostics.require_identified(specification)
         evidence, found = search.without_covariates(specification, control, report)
         return conclude(evidence, found, variance, Latent, [], {}, (devices.default(),))
 
 
 def specify(
-    data: Any,
-    tests: Any,
-    known: Any,
-    states: int | None = None,
-    dependence: Any = None,
-    sheet: Any = None,
-    **reading: Any,
+    data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None
 ) -> tuple[Table, Specification]:
-    """Read the data, and check the model's arguments against them. `reading` goes to `read_study`."""
-    matrices = read_known(known, as_list(tests))
+    """Read the data, and check the model's arguments against them."""
+    matrices = read_known(known, list(reading.tests))
     if states is None and matrices:
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
     with peers.together():
-        table = as_table(data, [*as_list(tests), reading.get("truth"), reading.get("count")], sheet)
-        study = read_study(table, tests, states=states, sizes=sizes, **reading)
+        table = reading.open(data)
+        study = read_study(table, reading, states, sizes)
     return table, Specification.of(study, matrices, dependence)
 
 

@@ -44,12 +44,11 @@ def fit_regression(
     formulas: Mapping[str, Any],
     shared_slopes: bool,
     variance: str,
-    missing: Any,
     control: Control,
     report: Callable[[float], None],
 ) -> Fit:
     with peers.together():
-        design, frame = RegressionDesign.of(table, specification, formulas, shared_slopes, missing)
+        design, frame = RegressionDesign.of(table, specification, formulas, shared_slopes)
         specification = design.specification
         model, study = design.model(NODES), specification.study
         cost = model.space.size * model.states * model.nodes + model.row_cost

@@ -36,14 +36,14 @@ class RegressionDesign:
 
     @classmethod
     def of(
-        cls, table: Table, specification: Specification, formulas: Mapping[str, Any], shared_slopes: bool, missing: Any
+        cls, table: Table, specification: Specification, formulas: Mapping[str, Any], shared_slopes: bool
     ) -> tuple["RegressionDesign", pd.DataFrame]:
         study = specification.study
         if "selection" in formulas and not (study.truth and study.verified < study.subjects):
             raise DataError("selection= models who was verified, so it needs truth=, with some subjects unverified.")
         if "accuracy" in formulas and not specification.unknown:
             raise DataError("accuracy= would have no effect, since every test's accuracy is known. Leave it out.")
-        cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, missing, grouped=["prevalence"])
+        cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, grouped=["prevalence"])
         reader, designs = cohort.reader, {}
         for key, formula in cohort.formulas.items():
             if key != "selection" and (named := [name for name in formula.variables if name in reader.tests]):

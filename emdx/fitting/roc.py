@@ -12,10 +12,11 @@ from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data.column import MAX_LEVELS
+from emdx.data.reading import Reading
 from emdx.data.scores import Score
 from emdx.data.spelling import label_of
 from emdx.data.study import Study, read_study
-from emdx.data.table import Table, as_table
+from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.fitting.adjusted import Adjusted, Method, fit_adjusted
 from emdx.fitting.fit import Fit, finished
@@ -69,11 +70,19 @@ def fit_roc(
     peers.require_one("fit_roc")
     if truth is None or not names or len(set(names)) < len(names):
         raise DataError("fit_roc needs one or more different scores, and truth=, the gold standard's column.")
-    table = as_table(data, [*names, truth, count], sheet)
-    stated, levels = _split_levels(table, levels, names)
-    codings = tuple(Score.of(table, name, own, missing) for name, own in zip(names, stated, strict=True))
-    reading = {"truth": truth, "count": count, "groups": strata, "cluster": cluster, "missing": missing}
-    study = read_study(table, [], levels=levels, scores=names, **reading)
+    reading = Reading(
+        scores=names,
+        truth=truth,
+        count=count,
+        groups=as_list(strata),
+        cluster=cluster,
+        levels=levels,
+        missing=missing,
+        sheet=sheet,
+    )
+    table = reading.open(data)
+    codings = tuple(Score.of(table, name, reading.levels_of(table, name)) for name in names)
+    study = read_study(table, reading)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(
             f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
@@ -83,24 +92,14 @@ def fit_roc(
         if method == "ml":
             refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
             ranked = table.replacing({table.position(name): own for name, own in zip(names, ranks, strict=True)})
-            inner, scores = _tabled(ranked, codings, values, levels, reading, control)
+            inner, scores = _tabled(ranked, codings, values, reading, control)
         else:
             # With nobody unverified these methods all weigh each subject by the truth, and need no model.
             plain = study.verified == study.subjects and method != "fi" and probability is None
             chosen = replace(chosen, scores=codings, complete=plain)
-            inner = fit_adjusted(table, study, chosen, missing, control, [])
+            inner = fit_adjusted(table, study, chosen, control, [])
             scores = _weighted(inner, values, ranks)
     return _conclude(inner, study, codings, scores, table)
-
-
-def _split_levels(table: Table, levels: Any, names: list[Any]) -> tuple[list[Any], Any]:
-    """Each score's stated order, if any; and the levels that are left for the truth."""
-    if not isinstance(levels, Mapping):
-        return [None] * len(names), levels
-    positions = [table.position(name) for name in names]
-    stated = {table.position(name): order for name, order in levels.items()}
-    rest = {name: order for name, order in levels.items() if table.position(name) not in positions}
-    return [stated.get(position) for position in positions], rest
 
 
 def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> Scores:
@@ -113,12 +112,7 @@ def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -
 
 
 def _tabled(
-    table: Table,
-    codings: tuple[Score, ...],
-    values: tuple[Array, ...],
-    levels: Any,
-    reading: dict[str, Any],
-    control: Control,
+    table: Table, codings: tuple[Score, ...], values: tuple[Array, ...], reading: Reading, control: Control
 ) -> tuple[Fit, Scores]:
     """The closed form, on a table in which each score is its rank."""
     names = [coding.name for coding in codings]
@@ -127,7 +121,8 @@ def _tabled(
             f"method='ml' needs a score with 2 to {MAX_LEVELS} values, unlike {quoted(many)}. Use method='dr'."
         )
     graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
-    study = read_study(table, names, levels={**(levels or {}), **graded}, **reading)
+    graded[reading.truth] = reading.levels_of(table, reading.truth)
+    study = read_study(table, replace(reading, tests=names, scores=(), levels=graded))
     # Messages name the scores' values, not their ranks.
     shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
     study = replace(study, tests=tuple(replace(test, labels=own) for test, own in zip(study.tests, shown, strict=True)))

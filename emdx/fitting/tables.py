@@ -114,7 +114,7 @@ class Options:
         if lacking := [name for name in names if not table.matches(name)]:
             raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
         whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
-        rows = [table.row(row) for row in range(table.rows)]
+        rows = [table.taking(np.array([row])) for row in range(table.rows)]
         return [({name: label_of(row.column(name).iloc[0]) for name in names}, analysis.at(row)) for row in rows]
 
     def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:

@@ -13,8 +13,9 @@ from emdx import peers
 from emdx.arguments import as_list, is_number, pair, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.data.reading import Reading
 from emdx.data.study import Study, read_study
-from emdx.data.table import Table, as_table
+from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, NotIdentifiedError
 from emdx.fitting import tables
 from emdx.fitting.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
@@ -89,11 +90,19 @@ def fit_verification(
     control = checked(control)
     if truth is None:
         raise DataError("fit_verification needs truth=, the gold standard's column. With none, use fit_latent.")
+    reading = Reading(
+        tests=as_list(tests),
+        truth=truth,
+        count=count,
+        groups=as_list(strata),
+        cluster=cluster,
+        levels=levels,
+        missing=missing,
+        sheet=sheet,
+    )
     with peers.together():
-        table = as_table(data, [*as_list(tests), truth, count], sheet)
-        study = read_study(
-            table, tests, truth=truth, count=count, groups=strata, cluster=cluster, levels=levels, missing=missing
-        )
+        table = reading.open(data)
+        study = read_study(table, reading)
         _require_every_result(study, table)
     if covariates is None and method == "ml":
         refuse_unused(
@@ -116,7 +125,7 @@ def fit_verification(
     if method != "naive":
         refuse_never_verified(study, _remedy(study, "With no covariates= or method=, partial=True (--partial) gives"))
         warnings = list(_sparse(study, ClosedForm.of(_counts(study)[None])))
-    return fit_adjusted(table, study, chosen, missing, control, warnings)
+    return fit_adjusted(table, study, chosen, control, warnings)
 
 
 def refuse_never_verified(study: Study, remedy: str) -> None:

@@ -89,7 +89,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
             f"{label} is {name}" for label, name in zip(study.truth.labels, study.state_names, strict=False)
         )
         words += f" In column {study.truth.name}, {states}."
-    yield Paragraph(words)
+    yield Paragraph(" ".join([words, *study.notes]))
     if not study.tests:
         return
     rows = []

@@ -11,7 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.data.table import Table, check_columns, from_arrow
+from emdx.data.io.arrow import to_series
+from emdx.data.table import Table, check_columns
 from emdx.errors import DataError
 from emdx.source import File
 
@@ -51,7 +52,10 @@ def read_parquet(source: Path | io.BytesIO, file: File) -> Table:
 
     def fetch(position: int) -> pd.Series:
         with _reading(file, "Parquet", pa.ArrowException):
-            return from_arrow(found.to_table(columns={"wanted": dataset.field(names[position])}).column(0))
+            return to_series(
+                found.to_table(columns={"wanted": dataset.field(names[position])}).column(0),
+                pa.field(names[position], pa.null()),
+            )
 
     return _table(names, rows, fetch, file)
 

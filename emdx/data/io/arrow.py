@@ -1,0 +1,107 @@
+"""Columns of Arrow and polars, with the categories that they declare."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+from emdx.errors import DataError
+
+UNDECLARED = "undeclared"
+"""Set in the `attrs` of a column that is stored as categories only to save memory."""
+
+
+def columns_of(frame: Any) -> tuple[list[Any], int, Callable[[int], pd.Series]]:
+    """A frame's names, its number of rows, and a way to fetch a column."""
+    import pyarrow as pa
+
+    # Column by column, since polars has types that Arrow cannot take.
+    if _is_polars(frame) and hasattr(frame, "columns"):
+        return frame.columns, len(frame), cache(lambda place: from_column(frame[:, place], frame.columns[place]))
+    table = pa.table(frame)
+    return table.column_names, table.num_rows, cache(lambda place: to_series(table.column(place), table.field(place)))
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def is_column(values: Any) -> bool:
+    return _is_polars(values) or type(values).__module__.partition(".")[0] == "pyarrow"
+
+
+def from_column(values: Any, name: Any) -> pd.Series:
+    """An Arrow array or a polars series."""
+    import pyarrow as pa
+
+    if not _is_polars(values):
+        column = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+        return to_series(column, pa.field(str(name), column.type))
+    import polars as pl
+
+    if values.dtype == pl.Enum:
+        categories = values.dtype.categories.to_list()
+        codes = values.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, categories), name=name)
+    if values.dtype == pl.Object:
+        return pd.Series(values.to_list(), name=name)
+    if values.dtype == pl.Categorical or str(values.dtype).endswith("Int128"):
+        values = values.cast(pl.String)
+    return from_column(values.to_arrow(), name)
+
+
+def to_series(column: Any, field: Any) -> pd.Series:
+    """Text becomes categories inside Arrow, so that no Python object is made for each row."""
+    import pyarrow as pa
+
+    try:
+        order = _declared_order(column, field.metadata or {})
+        series = _plain(column).to_pandas(strings_to_categorical=True).rename(field.name)
+    except (pa.ArrowException, ValueError, OverflowError) as error:
+        raise DataError(
+            f"Cannot read column {field.name!r}, of type {column.type}: {error}. Store it as numbers or text."
+        ) from None
+    if order is None:
+        series.attrs[UNDECLARED] = True
+        return series
+    series = series.astype("category")
+    return series.cat.set_categories(list(dict.fromkeys([*order, *series.cat.categories])))
+
+
+def _plain(column: Any) -> Any:
+    import pyarrow as pa
+
+    kind = column.type
+    values = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if pa.types.is_string_view(values):
+        values = pa.large_string()
+        column = column.cast(pa.dictionary(kind.index_type, values)) if pa.types.is_dictionary(kind) else column
+    column = column.cast(values)
+    return column.cast(pa.int8()) if pa.types.is_boolean(values) and column.null_count else column
+
+
+def _declared_order(column: Any, metadata: Mapping[bytes, bytes]) -> list[Any] | None:
+    """The categories in their order, or None if the column declares none."""
+    import pyarrow as pa
+
+    for key, value in metadata.items():
+        if key.startswith(b"_PL_ENUM_VALUES"):
+            return _enum_values(value)
+    # The dictionary of a polars Categorical is in the order of the rows, which says nothing.
+    if not pa.types.is_dictionary(column.type) or any(key.startswith(b"_PL_CATEGORICAL") for key in metadata):
+        return None
+    dictionaries = [[v for v in chunk.dictionary.to_pylist() if v is not None] for chunk in column.chunks]
+    longest = max(dictionaries, key=len, default=[])
+    agree = all(own == longest or own == list(filter(set(own).__contains__, longest)) for own in dictionaries)
+    return longest if agree else sorted({value for own in dictionaries for value in own})
+
+
+def _enum_values(packed: bytes) -> list[str]:
+    """polars writes each value after its length, as in b"3;low4;high"."""
+    values = []
+    while packed:
+        length, _, rest = packed.partition(b";")
+        values.append(rest[: int(length)].decode())
+        packed = rest[int(length) :]
+    return values

@@ -1,0 +1,72 @@
+"""What a user said about the data: which column has which role, and how to read their values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from emdx.arguments import as_list
+from emdx.data.table import Table, as_table
+from emdx.errors import DataError
+from emdx.phrases import quoted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests."""
+
+    tests: Sequence[Any] = ()
+    scores: Sequence[Any] = ()
+    truth: Any = None
+    count: Any = None
+    groups: Sequence[Any] = ()
+    cluster: Any = None
+    levels: Mapping[Any, Any] | None = None
+    missing: Any = None
+    sheet: str | int | None = None
+
+    @property
+    def coded(self) -> list[Any]:
+        """The columns that `levels` may name."""
+        return [*self.tests, *self.scores, *as_list(self.truth)]
+
+    def open(self, data: Any) -> Table:
+        """The table, which is seen to have every column that was named."""
+        self._check_arguments()
+        table = as_table(data, [*self.coded, self.count], self.sheet, self.missing)
+        self._check_columns(table)
+        return table
+
+    def levels_of(self, table: Table, name: Any) -> Any:
+        return _for_column(self.levels, table, name)
+
+    def _check_arguments(self) -> None:
+        if not self.tests and not self.scores:
+            raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
+        for role in ("truth", "count", "cluster"):
+            if isinstance(name := getattr(self, role), list | tuple):
+                raise DataError(f"{role}= takes one column name, not {name!r}.")
+        if not isinstance(self.levels, Mapping | None):
+            raise DataError(
+                f"levels must map a column to its values, as in {{'scan': ['normal', 'abnormal']}}: {self.levels!r}"
+            )
+
+    def _check_columns(self, table: Table) -> None:
+        taken: set[int] = set()
+        for name in (*self.coded, *as_list(self.count), *self.groups):
+            if table.position(name) in taken:
+                raise DataError(
+                    f"Column {name!r} is named twice. A column can be a test, the truth, the count or a group."
+                )
+            taken.add(table.position(name))
+        for name in self.missing if isinstance(self.missing, Mapping) else ():
+            table.position(name)
+        coded = {table.position(name) for name in self.coded}
+        for name in self.levels or ():
+            if table.position(name) not in coded:
+                raise DataError(
+                    f"levels names {name!r}, which is neither a test nor the truth. Use {quoted(self.coded, 'or')}."
+                )
+
+
+def _for_column(given: Mapping[Any, Any] | None, table: Table, name: Any) -> Any:
+    return {table.position(column): value for column, value in (given or {}).items()}.get(table.position(name))
