@@ -104,7 +104,7 @@ def test_bounds_are_reached(hepatic):
 
 
 def test_an_impossible_ratio_is_refused_with_its_range():
-    with pytest.raises(emdx.DataError, match=r"scan=0 is impossible.*0\.1617 and 3\.593"):
+    with pytest.raises(emdx.DataError, match=r"scan=0 is impossible.*0\.1617 and 3\.592"):
         verified([54, 27, 140, 32, 231, 166], ratio=[4, 1])
     with pytest.raises(emdx.DataError, match="one test with two levels"):
         verified([5] * 12, "ab", ratio=[1, 1])

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 import emdx
-from emdx.data.io import files, workbooks
+from emdx.data.io import arrow, files, workbooks
 
 from .helpers import assert_same, codes, cohort, expanded, table
 
@@ -105,10 +105,8 @@ def test_sheets(saved, hepatic):
 
 def test_a_folder_of_parquet_files_is_read_by_column(tmp_path, hepatic, monkeypatch):
     HEPATIC.assign(site=["a", "b"] * 3, unread=[[1]] * 6).to_parquet(tmp_path, partition_cols=["site"])
-    from emdx.data.io import typed_files
-
-    read, usual = [], typed_files.from_arrow
-    monkeypatch.setattr(typed_files, "from_arrow", lambda column: (read.append(str(column.type)), usual(column))[1])
+    read, usual = [], arrow.to_series
+    monkeypatch.setattr(arrow, "to_series", lambda column, field: read.append(str(field.type)) or usual(column, field))
     assert fit(tmp_path).loglik == hepatic.loglik
     assert read
     assert not any("list" in kind for kind in read)
@@ -214,3 +212,14 @@ def test_an_unused_column_of_counts_warns():
     assert "count='pacientes'" in fit(HEPATIC.rename(columns={"n": "pacientes"}), count=None).warnings[0].message
     rows = expanded(HEPATIC).assign(n=np.arange(650), age=pd.Series(np.arange(650) % 70))
     assert codes(fit(rows, count=None)) == []
+
+
+def test_a_guessed_encoding_is_named(saved):
+    assert "encoding was guessed to be cp1252" in " ".join(fit(saved(FORMS["cp1252"])).summary().split())
+    assert "guessed" not in fit(emdx.File(saved(FORMS["cp1252"]), encoding="cp1252")).summary()
+    assert "guessed" not in fit(saved(FORMS["utf-16"])).summary()
+
+
+def test_a_stray_byte_in_a_note_spoils_no_other_column(saved, hepatic):
+    noted = "".join(f"{row},café\n" for row in ROWS).encode()
+    assert fit(saved(noted[:-3] + b"\xe9\n")).loglik == hepatic.loglik

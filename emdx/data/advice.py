@@ -2,15 +2,17 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emdx.arguments import as_list
 from emdx.arrays import Array
-from emdx.data.column import Column
 from emdx.data.spelling import Label, sort_key
 from emdx.phrases import quoted
+
+if TYPE_CHECKING:
+    from emdx.data.column import Column
 
 _MOST_SPELLED = 12
 
@@ -28,7 +30,7 @@ def as_levels(name: Any, levels: Sequence[Any]) -> str:
 
 
 def for_labels(
-    column: Column,
+    column: "Column",
     seen: Mapping[Label, Label],
     meanings: Mapping[Label, int | None],
     states: int | None,
@@ -79,7 +81,7 @@ def _strays(keys: Sequence[Label], meanings: Mapping[Label, int | None]) -> list
 
 
 def _ordered(
-    column: Column, keys: list[Label], meanings: Mapping[Label, int | None], severity: Array, counts: Array | None
+    column: "Column", keys: list[Label], meanings: Mapping[Label, int | None], severity: Array, counts: Array | None
 ) -> list[Label] | None:
     """From healthy to diseased. Sorted words are as likely backwards as not, so those need the other columns' help."""
     weights = np.ones(len(severity)) if counts is None else counts

@@ -55,7 +55,8 @@ class Reader:
             f"{c.name} as {'a number' if c.levels is None else f'categories {quoted(c.levels.values())}'}"
             for c in self.covariates
         ]
-        return (f"Read {'; '.join(kinds)}.",) if kinds else ()
+        further = (note for covariate in self.covariates for note in covariate.notes)
+        return (" ".join([f"Read {'; '.join(kinds)}.", *further]),) if kinds else ()
 
     def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
         return replace(self, covariates=tuple(c.summarised(frame[c.name], counts) for c in self.covariates))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import Array
+from emdx.data import value_labels
 from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -58,8 +59,13 @@ class Column:
         return np.array(codes, dtype=np.int8 if max(codes) < _SMALL else np.int32)[self.index]
 
 
-def read_column(table: Table, name: Any, counts: Array | None, most: int | None = MAX_LEVELS) -> Column:
+def read_column(
+    table: Table, name: Any, counts: Array | None, most: int | None = MAX_LEVELS, named: Iterable[Label] = ()
+) -> Column:
+    """`named` are the keys that the user wrote in `levels`, which may be the codes under some value labels."""
     index, values = distinct(table.column(name))
+    if labels := table.labels(name):
+        values = value_labels.shown(values, labels, table.blanks(name).union(named))
     used = _occurring(index if counts is None else index[counts > 0], len(values))
     # Spellings can outnumber levels, so only a gross excess is refused before they are merged.
     if most is not None and used.sum() > 10 * most:

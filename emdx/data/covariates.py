@@ -9,7 +9,9 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import MISSING, Array
+from emdx.data import value_labels
 from emdx.data.column import Column, read_column
+from emdx.data.dates import holds_dates
 from emdx.data.io.arrow import UNDECLARED
 from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
@@ -33,6 +35,7 @@ class Covariate:
     blanks: frozenset[Label]
     span: tuple[Label, ...] = ()
     typical: Label = 0
+    notes: tuple[str, ...] = ()
 
     def summarised(self, values: pd.Series, counts: Array | None) -> "Covariate":
         if counts is not None:
@@ -62,14 +65,13 @@ class Covariate:
 def survey(table: Table, name: str, categorical: bool, counts: Array | None, missing: Collection[Any]) -> Covariate:
     """Decide whether a column holds numbers or categories, and which."""
     series, blanks = table.column(name), frozenset({"", *map(key_of, missing)})
-    if series.dtype.kind in "mM":
+    if series.dtype.kind in "mM" or (not categorical and holds_dates(series)):
         raise DataError(f"Covariate {name!r} holds dates or times. Turn it into a number, such as days since a start.")
-    declared = isinstance(series.dtype, pd.CategoricalDtype) and not series.attrs.get(UNDECLARED)
-    if not any(peers.gather(categorical or declared or not _holds_numbers(table, name, series, counts))):
-        return Covariate(name, None, blanks)
+    order, declared = _declared(table, name, series)
+    if not any(peers.gather(categorical or declared or not holds_numbers(table, name, counts))):
+        return Covariate(name, None, blanks, notes=value_labels.note(table, name))
     column = read_column(table, name, counts, MAX_CATEGORIES)
     refuse_blanks(column, blanks, counts)
-    order = [key_of(level) for level in series.cat.categories] if declared else []
     seen, orders = zip(*peers.gather((column.seen(), order)), strict=True)
     labels = {key: label for own in reversed(seen) for key, label in own.items()}
     keys = [key for key in dict.fromkeys(orders[0]) if key in labels]
@@ -83,13 +85,22 @@ def survey(table: Table, name: str, categorical: bool, counts: Array | None, mis
     return Covariate(name, {key: labels[key] for key in keys}, blanks)
 
 
+def _declared(table: Table, name: str, series: pd.Series) -> tuple[list[Label], bool]:
+    """Any order that the data give to the column's values, and whether they declare them to be categories."""
+    if table.labels(name):
+        return value_labels.category_order(table, name)
+    declared = isinstance(series.dtype, pd.CategoricalDtype) and not series.attrs.get(UNDECLARED)
+    return [key_of(level) for level in series.cat.categories] if declared else [], declared
+
+
 def _mostly_numbers(keys: Collection[Label]) -> bool:
     words = sum(isinstance(key, str) and key not in EMPTY_WORDS for key in keys)
     numbers = sum(not isinstance(key, str) for key in keys)
     return numbers > 0 and numbers >= words
 
 
-def _holds_numbers(table: Table, name: str, series: pd.Series, counts: Array | None) -> bool:
+def holds_numbers(table: Table, name: Any, counts: Array | None) -> bool:
+    series = table.column(name)
     if series.dtype.kind in "biuf":
         return True
     series = series if counts is None else series[counts > 0]

@@ -7,8 +7,9 @@ from typing import Any
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data import advice
-from emdx.data.column import Column
+from emdx.data.column import Column, read_column
 from emdx.data.spelling import Label, key_of, label_of, sort_key, unaccented
+from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted
 
@@ -36,10 +37,14 @@ class Coding:
     codes: dict[Label, int]
     empty: frozenset[Label]
     pointing: int
+    stated: bool = False
 
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    def column(self, table: Table, counts: Array | None = None) -> Column:
+        return read_column(table, self.name, counts, named=self.codes if self.stated else ())
 
     def encode(self, column: Column) -> Array:
         """Each row's level, or MISSING."""
@@ -59,6 +64,10 @@ class Coding:
         return column.translate([known.get(key, UNCODED) for key in column.keys])
 
 
+def keys_in(levels: Any) -> list[Label]:
+    return [key_of(value) for level in as_list(levels) for value in as_list(level)]
+
+
 def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int | None) -> Coding:
     """The coding that the user gave in `levels`."""
     merged = [as_list(level) for level in as_list(levels)]
@@ -70,7 +79,7 @@ def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int |
             if codes.setdefault(key_of(value), code) != code:
                 raise DataError(f"levels for {name!r} has {value!r} in two places. List each value once.")
     labels = tuple(label_of(values[0]) if len(values) == 1 else "|".join(map(str, values)) for values in merged)
-    return Coding(name, labels, codes, empty, min(len(labels), states or len(labels)))
+    return Coding(name, labels, codes, empty, min(len(labels), states or len(labels)), stated=True)
 
 
 def inferred_coding(column: Column, empty: frozenset[Label], states: int | None, least: int = 2) -> Coding:
@@ -96,7 +105,9 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     # Other spellings of the same levels may turn up in new data.
     synonyms = {word: code for word, code in _WORDS.items() if code != _INDETERMINATE and word != "-" and pointing == 2}
     every: dict[Label, int] = {**{code: code for code in range(pointing)}, **synonyms}  # type: ignore[dict-item]
-    every = {key: code for key, code in every.items() if key not in empty}
+    labelled = column.table.labels(column.name)
+    misleading = {key for key, label in labelled.items() if key in every and _meaning(key_of(label)) != every[key]}
+    every = {key: code for key, code in every.items() if key not in empty | misleading}
     return Coding(column.name, tuple(labels), every | codes, empty, min(pointing, states or pointing))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from emdx.arrays import Array
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
+from emdx.data.value_labels import numeric_column
 from emdx.errors import DataError
 from emdx.phrases import counted, in_formula
 
@@ -63,7 +64,7 @@ def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
 
 
 def read_counts(table: Table, name: Any) -> Array:
-    series = table.column(name)
+    series = numeric_column(table, name)
     counts = _parsed(table, name, series, whole=True)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
@@ -90,7 +91,7 @@ def read_numbers(
     table: Table, name: Any, blanks: frozenset[Label] = frozenset(), counts: Array | None = None, remedy: str = ""
 ) -> Array:
     """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
-    series = table.column(name)
+    series = numeric_column(table, name)
     numbers, codes = _parsed(table, name, series, whole=False), [key for key in blanks if not isinstance(key, str)]
     if not codes and np.isfinite(numbers).all():
         return numbers

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
-from emdx.data.column import read_column
 from emdx.data.covariates import Covariate, refuse_blanks, refuse_unseen
 from emdx.data.labels import Coding, stated_coding
 from emdx.data.numbers import read_numbers
@@ -35,7 +34,7 @@ class Score:
             return read_numbers(
                 table, self.name, self.blanks, counts, "or if these are grades give their order in levels="
             )
-        column = read_column(table, self.name, counts)
+        column = self.grades.column(table, counts)
         refuse_blanks(column, self.grades.empty - self.grades.codes.keys(), counts)
         places = self.grades.encode(column)
         return np.where(places > MISSING, places, np.nan)
@@ -97,5 +96,5 @@ class Graded(Covariate):
             return places
         assert self.score.grades is not None
         fitted = [key for key, place in self.score.grades.codes.items() if place in self.levels]
-        refuse_unseen(read_column(table, self.name, counts), fitted, self.levels.values())
+        refuse_unseen(self.score.grades.column(table, counts), fitted, self.levels.values())
         return pd.Categorical.from_codes(pd.Index(list(self.levels)).get_indexer(places), list(self.levels.values()))

@@ -11,10 +11,10 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data import advice
+from emdx.data import advice, value_labels
 from emdx.data.column import MAX_LEVELS, Column, read_column
 from emdx.data.groups import Grouping, read_clusters, read_grouping
-from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, stated_coding
+from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, keys_in, stated_coding
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
 from emdx.data.reading import Reading
@@ -92,7 +92,7 @@ class Study:
     def recode(self, table: Table) -> "Study":
         """New rows under this study's codings. The truth may be left out."""
         codings = [*self.tests, self.truth if self.has_truth_in(table) else None]
-        codes = [coding.encode(read_column(table, coding.name, None)) if coding else None for coding in codings]
+        codes = [coding.encode(coding.column(table)) if coding else None for coding in codings]
         return _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
 
 
@@ -113,7 +113,7 @@ def read_study(
         return stated_coding(column.name, given, empty, states)
 
     def code(name: Any, states: int | None) -> tuple[Coding, Array]:
-        column = read_column(table, name, counts).pooled()
+        column = read_column(table, name, counts, named=keys_in(reading.levels_of(table, name))).pooled()
         try:
             coding = coding_of(column, states)
         except Unreadable as error:
@@ -132,12 +132,14 @@ def read_study(
     codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
-    study = replace(study, missing=table.missing, notes=table.notes)
+    unordered = [name for name in reading.scores if reading.levels_of(table, name) is None]
+    coded_scores = [note for name in unordered for note in value_labels.note(table, name)]
+    study = replace(study, missing=table.missing, notes=(*table.notes, *coded_scores), cautions=table.cautions)
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
         used = [*reading.coded, *groups, *as_list(cluster)]
-        study = replace(study, cautions=tuple(forgotten_counts(table, used, tabulated)))
+        study = replace(study, cautions=(*study.cautions, *forgotten_counts(table, used, tabulated)))
     return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
 
 
@@ -145,9 +147,8 @@ def _severity(table: Table, names: Sequence[Any], counts: Array | None, coding_o
     """Each row's level in the first of these columns that can be read, or NaN."""
     for name in names[:10]:
         with suppress(DataError):
-            column = read_column(table, name, counts)
-            coding = coding_of(column)
-            levels = coding.encode(column)
+            coding = coding_of(read_column(table, name, counts))
+            levels = coding.encode(coding.column(table, counts))
             return np.where((levels > MISSING) & (levels < coding.pointing), levels, np.nan)
     return np.full(table.rows, np.nan)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -12,8 +12,9 @@ import pandas as pd
 from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.data.io import arrow
+from emdx.data.io.faults import Fault, refuse_faults
 from emdx.data.spelling import Label, fold, key_of
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.phrases import listing, quoted, suggestion
 from emdx.source import File
 
@@ -26,6 +27,7 @@ class Table:
 
     In an `untyped` table, such as a CSV file, numbers come as text. Their `decimal` mark may be known; in a file
     with `semicolons` it is usually a comma. `missing` is the user's argument, and `notes` say how the file was read.
+    `value_labels` and `faults` are by a column's position.
     """
 
     names: Sequence[Any]
@@ -38,6 +40,9 @@ class Table:
     semicolons: bool = False
     missing: Any = None
     notes: tuple[str, ...] = ()
+    cautions: tuple[FitWarning, ...] = ()
+    value_labels: Mapping[int, Mapping[Label, str]] = field(default_factory=dict)
+    faults: Mapping[int, Sequence[Fault]] = field(default_factory=dict)
 
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
@@ -63,7 +68,14 @@ class Table:
         return sorted(name for name in names if self.position(name) == self.position(column))
 
     def column(self, name: Any) -> pd.Series:
+        """The values as they are stored: codes, where there are value labels."""
+        if faults := self.faults.get(self.position(name)):
+            refuse_faults(name, faults, self.blanks(name))
         return self.fetch(self.position(name))
+
+    def labels(self, name: Any) -> Mapping[Label, str]:
+        """A Stata or SPSS column's label for each code that has one."""
+        return self.value_labels.get(self.position(name), {})
 
     def blanks(self, name: Any) -> frozenset[Label]:
         """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some."""
@@ -71,7 +83,8 @@ class Table:
         if isinstance(spellings, Mapping):
             own = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
             spellings = [value for values in own for value in as_list(values)]
-        return frozenset(map(key_of, as_list(spellings)))
+        keys = frozenset(map(key_of, as_list(spellings)))
+        return keys | {code for code, label in self.labels(name).items() if key_of(label) in keys}
 
     def taking(self, rows: Array) -> "Table":
         """The rows at these positions, which messages still find where they were."""
@@ -85,7 +98,11 @@ class Table:
 
     def replacing(self, columns: Mapping[int, Any]) -> "Table":
         """With other values in the columns at these positions."""
-        return replace(self, fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place))
+        return replace(
+            self,
+            fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place),
+            value_labels={place: own for place, own in self.value_labels.items() if place not in columns},
+        )
 
     def locate(self, row: int) -> str:
         """Where a user will find this row."""
@@ -110,6 +127,8 @@ def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = No
         data = replace(data, sheet=sheet)
     table = _open(data, [name for name in wanted if name is not None])
     if table.rows == 0:
+        for position, faults in table.faults.items():
+            refuse_faults(table.names[position], faults, frozenset())
         raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
     return table if missing is None else replace(table, missing=missing)
 

@@ -160,7 +160,8 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
         codings=codings,
     )
-    kept = [w for w in inner.warnings if w.code not in ("few_clusters", "unused_counts", "reversed", "graded")]
+    repeated = {"few_clusters", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
+    kept = [w for w in inner.warnings if w.code not in repeated]
     if analysis.adjusted is not None and inner.converged:
         kept += curved_scores(analysis.adjusted, scores, codings, table)
     kept += [*_few_verified(study), *_backwards(analysis)]

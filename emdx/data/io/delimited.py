@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -23,33 +24,59 @@ _DELIMITERS = ",;\t|"
 
 
 def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
-    text = _decode(content, file).removeprefix("\ufeff").removesuffix("\x1a")
+    text, guessed = _decode(content, file)
+    text = text.removeprefix("\ufeff").removesuffix("\x1a")
     if "\x00" in text:
         raise DataError(
             f"{file.name} is not a CSV, TSV, Excel, Parquet, Stata or SPSS file. Unpack it, or save it as one."
         )
     start = text[: 2**20]
-    delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(start, candidate, wanted))
-    table = grid.table_of(_records(text, delimiter, file), file, wanted)
-    return replace(table, semicolons=delimiter == ";")
+    with _long_cells():
+        delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(start, candidate, wanted))
+        table = grid.table_of(_records(text, delimiter, file), file, wanted)
+    note = f"The file's encoding was guessed to be {guessed}; if letters look wrong, name it with --encoding."
+    return replace(table, semicolons=delimiter == ";", notes=(note,) if guessed else ())
 
 
-def _decode(content: bytes, file: File) -> str:
-    encoding = file.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:4096].count(0) > len(content[:4096]) / 4:
-        encoding = "utf-16-le" if content[1:4096:2].count(0) > content[:4096:2].count(0) else "utf-16-be"
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    """The limit on a cell's length belongs to the whole process, so it is put back."""
+    usual = csv.field_size_limit(2**31 - 1)
     try:
-        return content.decode(encoding or "utf-8")
+        yield
+    finally:
+        csv.field_size_limit(usual)
+
+
+def _decode(content: bytes, file: File) -> tuple[str, str | None]:
+    """The text, and its encoding if that was a guess."""
+    stated = file.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    guessed = None
+    if stated is None and content[:4096].count(0) > len(content[:4096]) / 4:
+        guessed = "utf-16-le" if content[1:4096:2].count(0) > content[:4096:2].count(0) else "utf-16-be"
+    encoding = stated or guessed
+    try:
+        return content.decode(encoding or "utf-8"), guessed
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is not None:
             raise DataError(
                 f"Cannot read {file.name} as {encoding}: {error}. Name its encoding with --encoding (emdx.File)."
             ) from None
+    guessed = _guess(content)
+    return content.decode(guessed, errors="backslashreplace"), guessed
+
+
+def _guess(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    # A stray byte in one note must not garble the accents of every other column.
+    text = content.decode("utf-8", errors="replace")
+    strays = text.count("\ufffd")
+    if content.startswith(codecs.BOM_UTF8) or len(text) - len(text.encode("ascii", errors="ignore")) > 4 * strays:
+        return "utf-8"
     # A few accents cannot tell the Latin code pages apart, so the commonest goes first if it makes sense.
     found = from_bytes(content, cp_isolation=["cp1252"]).best() or from_bytes(content).best()
-    return content.decode("cp1252", errors="backslashreplace") if found is None else str(found)
+    return "cp1252" if found is None else found.encoding
 
 
 def _suitability(text: str, delimiter: str, wanted: Sequence[Any]) -> tuple[int, int, int]:

@@ -1,13 +1,12 @@
 """Open a file as a table. Its kind is told by its content, since names lie and standard input has none."""
 
-import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from emdx.arguments import refuse_unused
-from emdx.data.io import delimited, typed_files, workbooks
+from emdx.data.io import delimited, labelled, workbooks
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.source import File
@@ -30,7 +29,7 @@ def read_file(file: File, wanted: Sequence[Any]) -> Table:
             content = _within_limit(sys.stdin.buffer, file)
         elif path.is_dir() or (path.is_file() and _starts_as_parquet(path)):
             _refuse_options(file, "parquet")
-            return typed_files.read_parquet(path, file)
+            return _read_parquet(path, file)
         elif path.stat().st_size > MAX_BYTES:
             raise _too_large(file)
         else:
@@ -42,8 +41,14 @@ def read_file(file: File, wanted: Sequence[Any]) -> Table:
     _refuse_options(file, kind)
     if kind in ("text", "workbook"):
         return (delimited if kind == "text" else workbooks).read(content, file, wanted)
-    readers = {"parquet": typed_files.read_parquet, "stata": typed_files.read_stata, "spss": typed_files.read_spss}
-    return readers[kind](io.BytesIO(content), file)
+    return {"parquet": _read_parquet, "stata": labelled.read_stata, "spss": labelled.read_spss}[kind](content, file)
+
+
+def _read_parquet(source: Path | bytes, file: File) -> Table:
+    # Importing it takes longer than reading most CSV files.
+    from emdx.data.io import parquet
+
+    return parquet.read(source, file)
 
 
 def _starts_as_parquet(path: Path) -> bool:

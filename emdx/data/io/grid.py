@@ -1,7 +1,7 @@
 """Find the table in a grid of text: below any title, and without its empty rows and columns."""
 
 import re
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from emdx.data.io.faults import Fault
 from emdx.data.spelling import fold, tidy
 from emdx.data.table import Table, check_columns
 from emdx.errors import DataError
@@ -38,7 +39,8 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
     return next(index for index, count in enumerate(cells) if count >= max(0.7 * max(cells), min(2, max(cells))))
 
 
-def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any]) -> Table:
+def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], faults: Iterable[Fault] = ()) -> Table:
+    """Each record is a row's number, from 1, and its cells."""
     records = (record for record in records if filled(record[1]))
     start = list(islice(records, 1))
     check_columns(len(start[0][1]) if start else 0, file.name)
@@ -49,7 +51,8 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any]) -> Ta
     names = [tidy(name) for name in start[place][1]]
     check_columns(len(names), file.name)
     named = max(position for position, name in enumerate(names) if name) + 1
-    body, lines, batches = _without_footer(chain(start[place + 1 :], records), file), [], []
+    footer: deque[Record] = deque()
+    body, lines, batches = _without_footer(chain(start[place + 1 :], records), footer, file), [], []
     while batch := list(islice(body, max(1, 2**20 // len(names)))):
         lines.append(np.array([line for line, _ in batch]))
         rows = (row if len(row) == len(names) else _mended(line, row, len(names), named, file) for line, row in batch)
@@ -62,13 +65,16 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any]) -> Ta
         )
 
     numbers = np.concatenate(lines) if lines else np.zeros(0, dtype=int)
-    return Table(
-        [names[position] for position in kept], len(numbers), fetch, numbers, untyped=True, decimal=file.decimal
-    )
+    places, by_position = {column: position for position, column in enumerate(kept)}, defaultdict(list)
+    for fault in faults:
+        if fault.column in places and start[place][0] <= fault.row < (footer[0][0] - 1 if footer else np.inf):
+            by_position[places[fault.column]].append(fault)
+    names = [names[position] for position in kept]
+    return Table(names, len(numbers), fetch, numbers, untyped=True, decimal=file.decimal, faults=dict(by_position))
 
 
-def _without_footer(records: Iterable[Record], file: File) -> Iterator[Record]:
-    waiting: deque[Record] = deque()
+def _without_footer(records: Iterable[Record], waiting: deque[Record], file: File) -> Iterator[Record]:
+    """The footer is what is left `waiting` at the end."""
     before: deque[Sequence[str]] = deque(maxlen=500)
     for record in records:
         waiting.append(record)
@@ -76,7 +82,7 @@ def _without_footer(records: Iterable[Record], file: File) -> Iterator[Record]:
             before.append(waiting[0][1])
             yield waiting.popleft()
     if len(waiting) > file.footer:
-        line, row = waiting[0]
+        line, row = waiting.popleft()
         for position, cell in enumerate(row):
             # A word that other rows have too is a category, as in a total hip replacement.
             if is_total(cell) and not any(is_total(other[position]) for other in before if position < len(other)):

@@ -5,17 +5,35 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
+from xml.parsers.expat import ExpatError
 
-from emdx.data.io import grid
-from emdx.data.table import Table, check_columns
-from emdx.errors import DataError
-from emdx.phrases import quoted, suggestion
+from emdx.data.io import grid, merges, sheet_faults
+from emdx.data.io.merges import Merge
+from emdx.data.table import MAX_COLUMNS, Table, check_columns
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted, quoted, suggestion
 from emdx.source import File
 
 MAX_UNPACKED = 2**30
 MAX_CELLS = 10**8
+_BROKEN = (
+    zipfile.BadZipFile,
+    zlib.error,
+    RuntimeError,
+    ValueError,
+    LookupError,
+    StopIteration,
+    SyntaxError,
+    ExpatError,
+)
+_UNSEEN = FitWarning(
+    "unchecked_cells",
+    "In an .xlsb workbook, an error cell, and all but the first of some merged cells, cannot be told from an empty "
+    "one. Save it as .xlsx to have them checked.",
+)
 _CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 
 
@@ -26,12 +44,19 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
         if content.startswith(b"PK"):
             _check_size(content, file)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheet = book.get_sheet_by_name(_sheet_name(book, file, wanted))
-    except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError) as error:
+        name = _sheet_name(book, file, wanted)
+        sheet, faults = book.get_sheet_by_name(name), sheet_faults.find(content, name)
+    except DataError:
+        raise
+    except (CalamineError, *_BROKEN) as error:
         raise DataError(
             f"Cannot read {file.name} as a workbook ({error}). Save it again as .xlsx, with no password."
         ) from None
-    return grid.table_of(_records(sheet), file, wanted)
+    ranges = [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
+    records = merges.unmerged(_records(sheet, ranges), ranges, wanted) if ranges else _records(sheet)
+    table = grid.table_of(records, file, wanted, merges.spread(faults or (), ranges, MAX_COLUMNS))
+    note = f"Read from sheet {name!r}" + f", with {counted(len(ranges), 'merged range')} filled" * bool(ranges)
+    return replace(table, notes=(f"{note}.",), cautions=(_UNSEEN,) * (faults is None))
 
 
 def _check_size(content: bytes, file: File) -> None:
@@ -50,7 +75,7 @@ def _check_size(content: bytes, file: File) -> None:
             for cell in _CELL.finditer(archive.read(name)):
                 rows = max(rows, int(cell[2]))
                 letters.add(cell[1])
-            columns = max(sum((letter - 64) * 26**power for power, letter in enumerate(own[::-1])) for own in letters)
+            columns = max(sheet_faults.column_number(own.decode()) for own in letters)
             check_columns(columns, file.name)
             if rows * columns > MAX_CELLS:
                 raise DataError(
@@ -60,6 +85,8 @@ def _check_size(content: bytes, file: File) -> None:
 
 
 def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
+    from python_calamine import SheetVisibleEnum
+
     names = book.sheet_names
     if file.sheet is not None:
         if str(file.sheet) in names and not (isinstance(file.sheet, int) and 0 <= file.sheet < len(names)):
@@ -69,25 +96,37 @@ def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
         raise DataError(
             f"{file.name} has no sheet {file.sheet!r}.{suggestion(file.sheet, names)} Its sheets are {quoted(names)}."
         )
-    if len(names) == 1:
+    visible = [own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible]
+    if len(visible) == len(names) == 1:
         return names[0]
     found = {}
-    for name in names:
-        if rows := list(
-            islice((row for _, row in _records(book.get_sheet_by_name(name)) if grid.filled(row)), grid.LOOKAHEAD)
-        ):
+    for name in visible:
+        filled = (row for _, row in _records(book.get_sheet_by_name(name)) if grid.filled(row))
+        if rows := list(islice(filled, grid.LOOKAHEAD)):
             found[name] = max(grid.matches(row, wanted) for row in rows)
     best = [name for name in found if found[name] == max(found.values())]
     if len(best) > 1:
         raise DataError(
             f"{file.name} has several sheets that could be meant: {quoted(best)}. Choose one with sheet= (--sheet)."
         )
-    return (best or names)[0]
+    hidden = [name for name in names if name not in visible]
+    if hidden and not any(found.values()):
+        raise DataError(
+            f"No visible sheet of {file.name} has the columns {quoted(wanted)}. Correct their names, or to read the "
+            f"hidden sheet {quoted(hidden, 'or')}, name it in sheet= (--sheet)."
+        )
+    return (best or visible)[0]
 
 
-def _records(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+def _records(sheet: Any, ranges: Sequence[Merge] = ()) -> Iterator[tuple[int, list[str]]]:
+    """Every row from the sheet's first, with every cell from its first column."""
     if sheet.start is not None:
-        yield from enumerate(([_text(cell) for cell in row] for row in sheet.iter_rows()), 1)
+        margin, line = [""] * sheet.start[1], 0
+        for line, row in enumerate(sheet.iter_rows(), 1):
+            yield line, margin + [_text(cell) for cell in row]
+        # A range may reach below the last row that has a value, unless it is a whole column's.
+        last = max((merge.bottom + 1 for merge in ranges if merge.bottom < 2 * line + 1000), default=0)
+        yield from ((further, [""] * (sheet.end[1] + 1)) for further in range(line + 1, last + 1))
 
 
 def _text(cell: Any) -> str:

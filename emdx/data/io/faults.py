@@ -1,0 +1,43 @@
+"""Cells of a workbook that look empty to its reader, though they are not."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from emdx.data import advice
+from emdx.data.spelling import Label, key_of
+from emdx.errors import DataError
+
+
+class Fault(NamedTuple):
+    """`row` and `column` count from 0. `error` is None for a formula with no stored result."""
+
+    row: int
+    column: int
+    error: str | None
+
+    @property
+    def address(self) -> str:
+        letters, left = "", self.column + 1
+        while left:
+            left, letter = divmod(left - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        return f"{letters}{self.row + 1}"
+
+
+def refuse_faults(name: Any, faults: Sequence[Fault], blanks: Collection[Label]) -> None:
+    """Taken as empty, such a cell would turn a verified subject into an unverified one."""
+    allowed = {error for error in {fault.error for fault in faults} if error and key_of(error) in blanks}
+    if not (faults := [fault for fault in faults if fault.error not in allowed]):
+        return
+    first = faults[0]
+    alike = sum(fault.error == first.error for fault in faults)
+    where = f"cell {first.address}" + f" and {alike - 1:,} more" * (alike > 1)
+    if first.error is None:
+        raise DataError(
+            f"Column {name!r} has a formula with no stored result in {where}. Open the workbook in Excel or "
+            "LibreOffice, recalculate it, and save it."
+        )
+    raise DataError(
+        f"Column {name!r} has the error {first.error} in {where}. Correct it, or if it stands for an empty cell pass "
+        f"{advice.as_missing(name, [first.error])}."
+    )

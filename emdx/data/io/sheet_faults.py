@@ -1,0 +1,109 @@
+"""Find the error cells, and the formulas with no stored result, which calamine reads as empty."""
+
+import io
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+from emdx.data.io.faults import Fault
+
+_SUSPECT = re.compile(rb"""t\s*=\s*["']e["']|<(?:\w+:)?f[\s>/]""")
+_ADDRESS = re.compile(r"\$?([A-Za-z]+)\$?(\d+)")
+
+
+def column_number(letters: str) -> int:
+    """From 1, for A."""
+    return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
+
+
+def find(content: bytes, sheet: str) -> list[Fault] | None:
+    """None for a kind of workbook in which they cannot be seen."""
+    if not content.startswith(b"PK"):
+        return list(_in_xls(content, sheet))
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.casefold().replace("\\", "/"): name for name in archive.namelist()}
+        if "xl/workbook.xml" not in members:
+            return None
+        book = _elements(archive.read(members["xl/workbook.xml"]))
+        links = _elements(archive.read(members["xl/_rels/workbook.xml.rels"]))
+        link = next(own["id"] for tag, own in book if tag == "sheet" and own["name"] == sheet)
+        target = next(own["Target"] for _, own in links if own.get("Id") == link)
+        path = posixpath.normpath(posixpath.join("/xl", target.removeprefix("xl/"))).lstrip("/")
+        xml = archive.read(members[path.casefold()])
+    uncalculated = any(own.get("fullCalcOnLoad") in ("1", "true") for _, own in book)
+    return _Cells().faults(xml, uncalculated) if _SUSPECT.search(xml) else []
+
+
+def _elements(xml: bytes) -> list[tuple[str, dict[str, str]]]:
+    """Each element's tag and attributes, without their namespaces."""
+    return [
+        (element.tag.rpartition("}")[2], {key.rpartition("}")[2]: value for key, value in element.items()})
+        for element in ElementTree.fromstring(xml).iter()
+    ]
+
+
+class _Cells:
+    """One pass over a sheet's XML. A row or cell with no address follows the one before it."""
+
+    def __init__(self) -> None:
+        self.row = self.column = -1
+        self.tag = self.kind = self.value = ""
+        self.formula = self.calculated = False
+        self.found: list[Fault] = []
+        self.zeros: list[Fault] = []
+
+    def faults(self, xml: bytes, uncalculated: bool) -> list[Fault]:
+        parser = expat.ParserCreate()
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._text
+        parser.Parse(xml, True)
+        # XlsxWriter stores 0 for every formula, and asks whoever opens the file to calculate them.
+        return sorted(self.found + self.zeros * (uncalculated and not self.calculated), key=lambda fault: fault[:2])
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self.tag = tag.rpartition(":")[2]
+        if self.tag == "row":
+            self.row, self.column = int(attributes.get("r", self.row + 2)) - 1, -1
+        elif self.tag == "c":
+            self.kind, self.value, self.formula = attributes.get("t", ""), "", False
+            self.column += 1
+            if address := _ADDRESS.fullmatch(attributes.get("r", "")):
+                self.row, self.column = int(address[2]) - 1, column_number(address[1]) - 1
+        elif self.tag == "f":
+            self.formula = True
+        elif self.tag == "v" and self.kind == "str":
+            # Text may be empty, as from =IF(A1, 1, "").
+            self.value = " "
+
+    def _text(self, text: str) -> None:
+        if self.tag in ("v", "t"):
+            self.value += text
+
+    def _end(self, tag: str) -> None:
+        self.tag = ""
+        if tag.rpartition(":")[2] != "c":
+            return
+        if self.kind == "e":
+            self.found.append(Fault(self.row, self.column, self.value.strip() or None))
+        elif self.formula and self.value in ("", "0"):
+            (self.zeros if self.value else self.found).append(Fault(self.row, self.column, None))
+        elif self.formula:
+            self.calculated = True
+
+
+def _in_xls(content: bytes, name: str) -> Iterator[Fault]:
+    import xlrd
+
+    try:
+        book = xlrd.open_workbook(file_contents=content, on_demand=True, ragged_rows=True, logfile=io.StringIO())
+        sheet: Any = book.sheet_by_name(name)
+    except (xlrd.XLRDError, xlrd.compdoc.CompDocError, AssertionError) as error:
+        raise ValueError(error) from None
+    for row in range(sheet.nrows):
+        for column, kind in enumerate(sheet.row_types(row)):
+            if kind == xlrd.XL_CELL_ERROR:
+                yield Fault(row, column, xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#ERROR"))
