@@ -50,7 +50,9 @@ def test_selective_verification_is_not_mistaken_for_lack_of_fit():
 
 def test_a_saturated_model_cannot_be_tested():
     with pytest.warns(emdx.FitWarning, match="no degrees of freedom"):
-        found = imperfect().goodness_of_fit().iloc[0]
+        table = imperfect().goodness_of_fit()
+    found = table.iloc[0]
+    assert table.attrs["warnings"][0]["code"] == "saturated"
     assert (found.g2, found.df, np.isnan(found.p_value)) == (pytest.approx(0, abs=1e-6), 0, True)
 
 

@@ -320,3 +320,21 @@ def test_few_cases_in_one_group_widen_that_group_and_comparisons_there():
     assert "2 diseased in group 1" in fit.warnings[0].message
     assert fit.estimates().interval[:3].tolist() == ["logit", "logit", "wilson"]
     assert fit.compare("marker", "other").p_value[2] > 0.15
+
+
+def skewed():
+    rng = np.random.default_rng(7)
+    state = rng.random(3000) < 0.3
+    marker = rng.normal(1.2 * state)
+    verified = rng.random(3000) < 1 / (1 + np.exp(0.8 - 1.5 * marker))
+    return pd.DataFrame({"x": np.exp(2 * marker), "state": state, "disease": np.where(verified, state, np.nan)})
+
+
+def test_far_out_values_do_not_pass_for_separation():
+    data = skewed()
+    fit = emdx.fit_roc(data, "x", truth="disease", method="fi", covariates="x + I(x**2) + I(x**3)")
+    assert "separation" not in codes(fit)
+    seen = data.dropna()
+    design = np.vander(seen.x, 4, increasing=True)
+    terms = (seen.disease.to_numpy() - expit(design @ fit.coefficients().estimate.to_numpy()))[:, None] * design
+    assert np.abs(terms.sum(axis=0) / np.linalg.norm(terms, axis=0)).max() < 1e-3

@@ -88,10 +88,17 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         engine = engine if fitted else "jax"
         theta, steps = fitted or logits.by_engine(problem, theta, control)
     found = problem.summed(summarise, only, theta, static=(True,))
+
+    def at(point: Array) -> Summary:
+        return problem.summed(summarise, only, point, static=(True,))
+
+    # A logit's log-likelihood is concave, so its slope at the end of a step bounds its fall.
     runaway = equations.runaway_directions(
+        theta[0],
         found.information[0],
         rows.subjects,
-        lambda: problem.summed(summarise, only, 0 * theta, static=(True,)).information[0],
+        lambda: at(0 * theta).information[0],
+        lambda step: -float(at(theta + step).gradient[0] @ step),
     )
     study = design.study
     cells = np.ravel_multi_index(

@@ -17,6 +17,7 @@ from emdx.phrases import listing
 
 SEPARATED = 1e-7
 """A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +96,24 @@ def well_determined(information: Array, subjects: float) -> bool:
     return not len(information) or bool(np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects)
 
 
-def runaway_directions(information: Array, subjects: float, at_zero: Callable[[], Array]) -> Array:
-    """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero."""
+def runaway_directions(
+    theta: Array, information: Array, subjects: float, at_zero: Callable[[], Array], fall: Callable[[Array], float]
+) -> Array:
+    """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero.
+
+    A few far-out rows make a finite coefficient look so too. But then the log-likelihood will `fall` on a further step.
+    """
+    none = np.zeros((len(information), 0))
     if well_determined(information, subjects):
-        return np.zeros((len(information), 0))
-    whitening = np.nan_to_num(inverse_root(at_zero() + 1e-12 * subjects * np.eye(len(information))))
+        return none
+    metric = at_zero() + 1e-12 * subjects * np.eye(len(information))
+    whitening = np.nan_to_num(inverse_root(metric))
     values, vectors = np.linalg.eigh(whitening.T @ information @ whitening)
-    return np.linalg.qr(whitening @ vectors[:, values < SEPARATED])[0]
+    for count in range((values < SEPARATED).sum(), 0, -1):
+        directions = whitening @ vectors[:, :count]
+        if not fall(2 * directions @ (directions.T @ metric @ theta)) > _FLAT:
+            return np.linalg.qr(directions)[0]
+    return none
 
 
 def runaway_terms(equations: Sequence[Equation], runaway: Array) -> dict[str, list[str]]:

@@ -15,7 +15,7 @@ from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
 from emdx.engine.blocks import Block
-from emdx.engine.maximise import Maxima
+from emdx.engine.maximise import Maxima, logliks
 from emdx.engine.model import floored, posterior
 from emdx.engine.sem import complete_information
 from emdx.errors import NotIdentifiedError
@@ -163,8 +163,17 @@ def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) 
     def at(theta: Array) -> Array:
         return complete_information(problem, theta, chart)[0][np.ix_(own, own)]
 
+    def fall(step: Array) -> float:
+        further = evidence.theta.copy()
+        further[0, coefficient] += step
+        return float((logliks(problem, evidence.theta) - logliks(problem, further))[0])
+
     directions = equations.runaway_directions(
-        at(evidence.theta), problem.subjects, lambda: at(evidence.theta * ~coefficient)
+        evidence.theta[0, coefficient],
+        at(evidence.theta),
+        problem.subjects,
+        lambda: at(evidence.theta * ~coefficient),
+        fall,
     )
     runaway = np.zeros((model.space.size, directions.shape[1]))
     runaway[coefficient] = directions
