@@ -338,3 +338,25 @@ def test_far_out_values_do_not_pass_for_separation():
     design = np.vander(seen.x, 4, increasing=True)
     terms = (seen.disease.to_numpy() - expit(design @ fit.coefficients().estimate.to_numpy()))[:, None] * design
     assert np.abs(terms.sum(axis=0) / np.linalg.norm(terms, axis=0)).max() < 1e-3
+
+
+@pytest.mark.parametrize("formula", ["x + I(x**2)", "poly(x, 3)", "bs(x, df=3)"])
+def test_a_polynomial_that_misses_the_shape_warns_too(formula):
+    data = skewed()
+    (warning,) = (
+        w for w in emdx.fit_roc(data, "x", truth="disease", covariates=formula).warnings if w.code == "nonlinear"
+    )
+    mended = emdx.fit_roc(data, "x", truth="disease", **offered(warning.message))
+    complete = emdx.fit_roc(data, "x", truth="state")
+    assert mended.estimates().estimate.item() == pytest.approx(complete.estimates().estimate.item(), abs=0.02)
+    assert "nonlinear" not in codes(mended)
+
+
+@pytest.mark.parametrize("formula", ["np.log(titre)", "titre + I(titre >= 40)"])
+def test_a_formula_computes_with_the_users_numbers_whatever_their_levels(formula):
+    data = skewed().assign(titre=lambda d: 10 * 2 ** pd.qcut(d.x, 5, labels=False))
+    plain, stated = (
+        emdx.fit_roc(data, "titre", truth="disease", method="fi", covariates=formula, levels=levels)
+        for levels in (None, {"titre": [10, 20, 40, 80, 160]})
+    )
+    assert_same(plain.coefficients(), stated.coefficients())

@@ -128,7 +128,12 @@ def _reader(
 ) -> Reader:
     names = sorted({*categories, *(name for formula in formulas for name in formula.variables)})
     tests = {table.position(name): test for test, name in enumerate(study.names)}
-    graded = {table.position(score.name): score for score in scores if score.grades is not None}
+    computed = {table.position(name) for formula in formulas for name in formula.computed_variables}
+    graded = {
+        table.position(score.name): score
+        for score in scores
+        if score.grades is not None and not (score.numbered and table.position(score.name) in computed)
+    }
     covariates: list[Covariate] = []
     for name in names:
         position = table.position(name)

@@ -24,7 +24,6 @@ from emdx.phrases import in_formula
 
 _QUOTED = re.compile(r"`([^`]*)`")
 _CATEGORY = re.compile(r"C\((`[^`]*`|\w+)(,.*)?\)", re.S)
-_FLEXIBLE = re.compile(r"(C|bs|cr|cs|cc|poly)\(")
 _MOST_EXPANDED = 2 * 10**7
 
 GROUP = "\0group"
@@ -97,11 +96,6 @@ class Parsed:
     def terms_within(self, names: Collection[str]) -> list[Term]:
         """The terms that use some of these columns, and no other."""
         return [term for term, used in self.terms.items() if used and used <= set(names)]
-
-    def is_flexible_in(self, names: Collection[str]) -> bool:
-        """Whether these columns have several terms of their own, or one that is a spline or categories."""
-        terms = self.terms_within(names)
-        return len(terms) > 1 or any(_FLEXIBLE.match(factor.expr) for term in terms for factor in term.factors)
 
     def written(self, without: Collection[Term] = ()) -> list[str]:
         """Each term as a user would type it."""

@@ -58,6 +58,18 @@ class Score:
         return places
 
     @property
+    def numbered(self) -> bool:
+        """Whether the user's values are numbers, which a formula may then compute with."""
+        return self.grades is None or _all_numbers(list(self.grades.codes))
+
+    def in_formulas(self, values: Array) -> Array:
+        """What a term such as np.log(score) takes these numbers for: the user's own, if the user's are numbers."""
+        if self.grades is None or not self.numbered:
+            return values
+        own = {place: key for key, place in self.grades.codes.items()}
+        return np.array([own[int(place)] for place in values], dtype=float)
+
+    @property
     def descending(self) -> bool:
         """Whether the user's own numbers fall as the disease grows likelier."""
         labels = () if self.grades is None else self.grades.labels

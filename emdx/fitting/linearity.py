@@ -1,5 +1,6 @@
-"""Whether a straight line in a score is enough for the logits that correct its curve."""
+"""Whether the terms in a score are enough for the logits that correct its curve."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,26 +21,26 @@ ALARM = 0.01
 _DEGREE = 3
 _LEAST_INFORMATION = 5.0
 _FEW_VALUES = 6
+_SPLINE = re.compile(r"df=(\d+), constraints=")
 
 
 def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...], table: Table) -> Iterator[FitWarning]:
-    """Only a score with a single term of its own is tested: one with a spline has had the remedy."""
     evidence, method = adjusted.evidence, adjusted.method
     texts = {"covariates": method.covariates or "1"} | ({"propensity": method.propensity} if method.propensity else {})
     formulas = {argument: Parsed.of(argument, text, table.names) for argument, text in texts.items()}
     curved: dict[int, dict[str, float]] = {}
     for model, coefficients in evidence.model.split(evidence.theta[0]).items():
-        formula = formulas["propensity" if "z" in model.designs else "covariates"]
-        for index, coding in enumerate(codings):
-            if len(scores.values[index]) > 2 and not formula.is_flexible_in(
-                table.spellings(coding.name, formula.variables)
-            ):
+        for index in range(len(codings)):
+            if len(scores.values[index]) > 2:
                 p_value = _smooth_test(adjusted, model, coefficients, scores.ranks[index])
                 if p_value < ALARM:
                     curved.setdefault(index, {})[model.name] = p_value
     if curved:
+        # A spline that is not enough gives way to a finer one.
+        df = max([4, *(int(own) + 2 for own in _SPLINE.findall(" + ".join(texts.values())))])
         terms = {
-            codings[i].name: _flexible_term(codings[i], scores.values[i], scores.table(i).sum(axis=0)) for i in curved
+            codings[i].name: _flexible_term(codings[i], scores.values[i], scores.table(i).sum(axis=0), df)
+            for i in curved
         }
         remedy = " and ".join(f"{argument}={_with_terms(f, terms, table)!r}" for argument, f in formulas.items())
         faults = (
@@ -49,7 +50,7 @@ def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...]
         )
         yield FitWarning(
             "nonlinear",
-            f"A straight line does not fit {listing(faults)}, as happens with a skewed marker, so the correction may "
+            f"The terms in {listing(faults)} miss its shape, as happens with a skewed marker, so the correction may "
             f"be far off. Fit again with {remedy}.",
         )
 
@@ -79,10 +80,14 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
         contributions = (counts * residuals[:, None] * wider).reshape(-1, len(used))
         totals = np.array([np.bincount(rows.clusters[used], own) for own in contributions])
         variance = totals @ totals.T
-    values, vectors = np.linalg.eigh(variance)
-    kept = values > 1e-9 * values.max()
-    df = min(kept.sum() - model.size, _DEGREE * len(fitted))
-    return float(chdtrc(df, ((gradient.ravel() @ vectors[:, kept]) ** 2 / values[kept]).sum())) if df > 0 else 1.0
+    added = np.tile(np.arange(len(wider)) >= len(design), len(fitted))
+    units = np.sqrt(np.diagonal(variance)) + 1e-150
+    variance, gradient = variance / units / units[:, None], gradient.ravel() / units
+    # What the added terms hold that the model's own do not.
+    overlap = variance[added][:, ~added] @ np.linalg.pinv(variance[~added][:, ~added], 1e-13, hermitian=True)
+    values, vectors = np.linalg.eigh(variance[added][:, added] - overlap @ variance[~added][:, added])
+    kept, left = values > 1e-7, gradient[added] - overlap @ gradient[~added]
+    return float(chdtrc(kept.sum(), ((left @ vectors[:, kept]) ** 2 / values[kept]).sum())) if kept.any() else 1.0
 
 
 def _information(fitted: Array, design: Array, counts: Array) -> Array:
@@ -94,22 +99,23 @@ def _information(fitted: Array, design: Array, counts: Array) -> Array:
     )
 
 
-def _flexible_term(coding: Score, values: Array, counts: Array) -> str:
+def _flexible_term(coding: Score, values: Array, counts: Array, df: int) -> str:
     """Categories for a few grades. Otherwise a natural spline, of the logarithm if that is less skewed."""
     name = in_formula(coding.name)
-    if len(values) <= _FEW_VALUES:
+    if len(values) <= max(_FEW_VALUES, df + 1):
         return f"C({name})"
+    values = coding.in_formulas(values)
     candidates = {name: values}
     if values.min() > 0:
         candidates[f"np.log({name})"] = np.log(values)
     elif values.min() == 0:
-        shift = float(f"{np.sort(values)[1]:.1g}")
+        shift = float(f"{np.unique(values)[1]:.1g}")
         candidates[f"np.log({name} + {shift!r})"] = np.log(values + shift)
     else:
         unit = float(f"{np.median(np.abs(values)):.1g}")
         candidates[f"np.arcsinh({name} / {unit!r})"] = np.arcsinh(values / unit)
     best = min(candidates, key=lambda text: abs(_skewness(candidates[text], np.maximum(counts, 0))))
-    return f"cr({best}, df=4, constraints='center')"
+    return f"cr({best}, df={df}, constraints='center')"
 
 
 def _skewness(values: Array, counts: Array) -> float:

@@ -57,7 +57,8 @@ def fit_roc(
     Args:
         score: One column or several, in which higher means more diseased. Each is a linear term of the disease and
             verification models, unless their formula has a term in that score alone, such as a spline of it. A score
-            in words needs its order in `levels`, and in those models then counts 0, 1, 2 and so on.
+            in words needs its order in `levels`. With `levels` a score counts 0, 1, 2 and so on in those models,
+            unless its values are numbers and a formula computes with them.
         method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
 
     >>> import emdx
