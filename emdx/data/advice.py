@@ -1,5 +1,6 @@
 """What to pass when a column's labels cannot be read. Whatever is spelled out here gets pasted, so it must work."""
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from emdx.data.column import Column
 
 _MOST_SPELLED = 12
+_GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")
 
 
 def as_missing(name: Any, labels: Sequence[Label]) -> str:
@@ -40,16 +42,17 @@ def for_labels(
     """`meanings` has 0 and 1 for the plainly negative and positive. `severity` is what the other columns say of each
     row, higher for the diseased, and NaN where they say nothing."""
     keys = sorted(seen, key=sort_key)
-    strays = _strays(keys, meanings)
     if len(keys) > _MOST_SPELLED:
         return "Sort its values into a negative and a positive with levels=. For a score, use fit_roc (emdx roc)."
-    if strays:
+    means = _mean_severity(column, keys, severity, counts)
+    strays = _strays(keys, meanings)
+    if strays and not _graded(strays, keys, _mean_severity(column, keys, severity, counts, least=10)):
         labels = [seen[key] for key in strays]
         return (
             f"If {quoted(labels, 'or')} means 'not done', pass {as_missing(column.name, labels)}. Otherwise correct "
             "it, or give it a place in levels=, where a nested list merges values."
         )
-    order = _ordered(column, keys, meanings, severity, counts)
+    order = _ordered(keys, meanings, means)
     if order is None or len(order) < 2 or states not in (None, 2, len(order)):
         return "List its values in levels=, the negative first and the positive second. A nested list merges values."
     labels = [seen[key] for key in order]
@@ -60,7 +63,7 @@ def for_labels(
             else f"{quoted(labels)} are in order from healthy"
         )
         return f"If {reading}, pass {as_levels(column.name, labels)}; if not, reorder them."
-    cut = 1 if order[0] == 0 else len(labels) // 2
+    cut = 1 if meanings[order[0]] == 0 else len(labels) // 2
     sides = [side[0] if len(side) == 1 else side for side in (labels[:cut], labels[cut:])]
     return (
         f"To count {quoted(labels[cut:], most=_MOST_SPELLED)} as positive, pass {as_levels(column.name, sides)}; move "
@@ -80,18 +83,32 @@ def _strays(keys: Sequence[Label], meanings: Mapping[Label, int | None]) -> list
     return strays if complete and len(strays) <= 3 and not any(isinstance(key, float) for key in strays) else []
 
 
-def _ordered(
-    column: "Column", keys: list[Label], meanings: Mapping[Label, int | None], severity: Array, counts: Array | None
-) -> list[Label] | None:
+def _graded(strays: Sequence[Label], keys: Sequence[Label], means: Array) -> bool:
+    """Whether some are grades of a positive, by their look or because their subjects are the most diseased."""
+    if any(_GRADE.search(key) for key in strays if isinstance(key, str)):
+        return True
+    if sum(isinstance(key, int) and 0 < key < 7 for key in strays) > 1:
+        return True
+    stray = np.array([key in strays for key in keys])
+    return bool((means[stray] > np.fmax.reduce(means[~stray])).any())
+
+
+def _mean_severity(column: "Column", keys: list[Label], severity: Array, counts: Array | None, least: int = 1) -> Array:
+    """For each key; NaN if the other columns tell of fewer than `least` of its subjects."""
+    weights = np.where(np.isfinite(severity), 1 if counts is None else counts, 0)
+    rows = [(weights > 0) & column.holding([key]) for key in keys]
+    return np.array(
+        [np.average(severity[r], weights=weights[r]) if weights[r].sum() >= least else np.nan for r in rows]
+    )
+
+
+def _ordered(keys: list[Label], meanings: Mapping[Label, int | None], means: Array) -> list[Label] | None:
     """From healthy to diseased. Sorted words are as likely backwards as not, so those need the other columns' help."""
-    weights = np.ones(len(severity)) if counts is None else counts
-    told = np.isfinite(severity) & (weights > 0)
-    rows = [told & column.holding([key]) for key in keys]
-    means = np.array([np.average(severity[own], weights=weights[own]) if own.any() else np.nan for own in rows])
     known = np.isfinite(means)
     if not any(isinstance(key, str) for key in keys):
         backwards = 0 not in keys and known.sum() > 1 and means[known][0] > means[known][-1]
         return keys[::-1] if backwards else keys
     if len(keys) == 2 and (plain := [key for key in keys if meanings[key] in (0, 1)]):
         return sorted(keys, key=lambda key: (key == plain[0]) == (meanings[plain[0]] == 1))
+    means = np.where([meanings[key] == 0 for key in keys], -1, means)
     return [keys[place] for place in np.argsort(means)] if known.all() and np.ptp(means) > 0 else None
