@@ -353,3 +353,13 @@ def test_weighting_complete_data_changes_nothing(method, seed):
     weighted = fit(data, covariates="age + I(age > 60) + site", method=method)
     assert (weighted.converged, codes(weighted)) == (True, [])
     assert_same(weighted.estimates(), fit(data, covariates=None).estimates(interval="logit"), 1e-8)
+
+
+def test_a_file_of_the_verified_alone_gives_no_bounds_and_no_rates_to_plan_with():
+    data = {"scan": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [80, 20, 5, 45], "p": [0.8, 0.8, 0.2, 0.2]}
+    fit = emdx.fit_verification(data, "scan", truth="disease", count="n", method="ipw", probability="p")
+    with pytest.raises(emdx.DataError, match="these data lack"):
+        fit.bounds()
+    with pytest.raises(emdx.DataError, match="verification="):
+        emdx.Design.from_fit(fit)
+    assert emdx.Design.from_fit(fit, verification=0.5).prevalence == pytest.approx(125 / 375)

@@ -267,6 +267,13 @@ class Adjusted(Analysis):
     method: Method
     solution: Solution
 
+    @property
+    def lacks_the_unverified(self) -> bool:
+        if self.method.probability is None or self.study.verified < self.study.subjects:
+            return False
+        rows = self.evidence.rows
+        return bool(peers.total(rows.weights @ (rows.column("probability") < 1)))
+
     def coefficients(self) -> pd.DataFrame:
         evidence = self._with_logits()
         own = self.design.equations(evidence.model)

@@ -53,6 +53,11 @@ class Analysis(ABC):
         """The columns that `at` needs."""
         raise DataError("at= needs a fit with a formula, by fit_verification or fit_latent. Leave it out.")
 
+    @property
+    def lacks_the_unverified(self) -> bool:
+        """Whether the data are the verified alone, weighted up to stand for subjects who have no row."""
+        return False
+
     def at(self, table: Table) -> Evidence:
         """The evidence at the covariates of a table's one row."""
         raise NotImplementedError

@@ -229,6 +229,8 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
         raise DataError(
             "bounds() needs a fit with truth=, in which every subject has every test result and none is a score."
         )
+    if analysis.lacks_the_unverified:
+        raise DataError("bounds() needs the results of the unverified, whom these data lack. Add their rows.")
     if "covariance" in as_list(measures):
         raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
     quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())

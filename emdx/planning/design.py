@@ -76,7 +76,7 @@ class Design:
         >>> round(emdx.Design.from_fit(fit).prevalence, 3)
         0.693
         """
-        settings, within, covariances, blocks = pilot.settings_of(fit)
+        settings, within, covariances, blocks = pilot.settings_of(fit, verification)
         design = cls(**settings | ({} if verification is None else {"verification": verification}))
         # The whole table is kept, since with three tests it is more than its pairs.
         joint = within * [1 - design.prevalence, design.prevalence]

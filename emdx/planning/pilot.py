@@ -13,11 +13,14 @@ from emdx.planning.population import MAX_TESTS, patterns
 
 def settings_of(
     fit: Any,
+    verification: Any,
 ) -> tuple[dict[str, Any], Array, dict[tuple[Any, Any], tuple[float, float]], tuple[tuple[Any, ...], ...]]:
     """The arguments of `Design`; then P(pattern | state), the dependent pairs' covariances, and their blocks."""
     if not isinstance(fit, Fit) or not fit.converged or fit._analysis.evidence.rivals() is not None:
         raise DataError("from_fit needs a fit that converged, and in which every pattern of results was verified.")
     analysis = fit._analysis
+    if analysis.lacks_the_unverified and verification is None:
+        raise DataError("This pilot has the verified alone, so it cannot show their share. Give that in verification=.")
     study, catalogue = analysis.study, analysis.catalogue
     tests = tuple(test.members[0] for test in catalogue.reported)
     if study.states != 2 or set(study.sizes) != {2} or not 1 <= len(tests) <= MAX_TESTS or len(catalogue.known) > 1:
