@@ -291,6 +291,10 @@ def test_a_skewed_marker_warns_with_a_formula_that_mends_it(skew, options):
     (warning,) = (warning for warning in linear.warnings if warning.code == "nonlinear")
     mended = emdx.fit_roc(data, "my marker", truth="disease", **options | offered(warning.message))
     assert mended.estimates().estimate.item() == pytest.approx(complete, abs=0.02)
+    if "nonlinear" in codes(mended):
+        (warning,) = mended.warnings
+        mended = emdx.fit_roc(data, "my marker", truth="disease", **options | offered(warning.message))
+        assert "df=6" in warning.message
     assert "nonlinear" not in codes(mended)
     assert "my marker" not in mended.coefficients().term.tolist()
 
@@ -360,3 +364,11 @@ def test_a_formula_computes_with_the_users_numbers_whatever_their_levels(formula
         for levels in (None, {"titre": [10, 20, 40, 80, 160]})
     )
     assert_same(plain.coefficients(), stated.coefficients())
+
+
+def test_a_high_area_from_a_dozen_cases_is_covered():
+    rng, state, covered = np.random.default_rng(0), np.arange(112) < 12, []
+    for _ in range(100):
+        found = emdx.fit_roc({"s": rng.normal(2.326 * state), "d": state}, "s", truth="d").estimates().iloc[0]
+        covered.append(found.lower <= 0.95 <= found.upper)
+    assert np.mean(covered) >= 0.95

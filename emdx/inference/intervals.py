@@ -16,6 +16,7 @@ from emdx.progress import progress
 
 METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
 FEW_IN_A_STATE = 10
+_FEW_OVERLAPPING = 2
 _AT_ONCE = 512
 
 
@@ -155,11 +156,18 @@ def _normal(found: Inference, quantities: Sequence[Quantity], request: Request) 
 
 
 def _widen_for_few(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
-    """An area varies at most as a share of its rarest state does (Hoeffding, 1963), so Wilson's interval holds it."""
+    """An area varies at most as a share of its rarest state does (Hoeffding, 1963), so Wilson's interval holds it.
+
+    With some more subjects its variance is in practice under half of that, but an area near 1 still rests on the one
+    or two of them that overlap the other state.
+    """
     for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
         subjects, (low, high) = min(map(evidence.fewest_verified, quantity.margins)), quantity.scale
-        if 0 < subjects < FEW_IN_A_STATE and quantity.scale.finite:
-            share = (found.estimate[row] - low) / (high - low)
+        if not (0 < subjects < 3 * FEW_IN_A_STATE and quantity.scale.finite):
+            continue
+        share = (found.estimate[row] - low) / (high - low)
+        if subjects < FEW_IN_A_STATE or (subjects * np.minimum(share, 1 - share) < _FEW_OVERLAPPING).all():
+            subjects *= 1 if subjects < FEW_IN_A_STATE else 2
             lower, upper = low + (high - low) * _wilson(share * subjects, subjects, request.z)
             found.lower[row], found.upper[row] = np.fmin(found.lower[row], lower), np.fmax(found.upper[row], upper)
             bounded = (found.estimate[row] - null) / np.sqrt((null - low) * (high - null) / subjects)
