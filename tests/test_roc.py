@@ -291,10 +291,6 @@ def test_a_skewed_marker_warns_with_a_formula_that_mends_it(skew, options):
     (warning,) = (warning for warning in linear.warnings if warning.code == "nonlinear")
     mended = emdx.fit_roc(data, "my marker", truth="disease", **options | offered(warning.message))
     assert mended.estimates().estimate.item() == pytest.approx(complete, abs=0.02)
-    if "nonlinear" in codes(mended):
-        (warning,) = mended.warnings
-        mended = emdx.fit_roc(data, "my marker", truth="disease", **options | offered(warning.message))
-        assert "df=6" in warning.message
     assert "nonlinear" not in codes(mended)
     assert "my marker" not in mended.coefficients().term.tolist()
 
@@ -372,3 +368,8 @@ def test_a_high_area_from_a_dozen_cases_is_covered():
         found = emdx.fit_roc({"s": rng.normal(2.326 * state), "d": state}, "s", truth="d").estimates().iloc[0]
         covered.append(found.lower <= 0.95 <= found.upper)
     assert np.mean(covered) >= 0.95
+
+
+def test_a_spline_that_is_not_enough_gives_way_to_a_finer_one():
+    fit = emdx.fit_roc(skewed(), "x", truth="disease", covariates="cr(np.sqrt(x + 9), df=4, constraints='center')")
+    assert any("cr(np.log(x), df=6, constraints='center')" in warning.message for warning in fit.warnings)
