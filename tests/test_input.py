@@ -133,3 +133,22 @@ def test_a_backwards_order_of_words_warns():
     data = HEPATIC.assign(scan=HEPATIC.scan.map({0: "normal", 1: "abnormal"}))
     with pytest.warns(emdx.FitWarning, match="negative first"):
         fit(data, levels={"scan": ["abnormal", "normal"]})
+
+
+@pytest.mark.parametrize(
+    "words",
+    """N/Y n/p F/T Not_detected/Detected Absent/Present normal/abnormal Négatif/Positif non/oui Não/Sim
+    não_reagente/reagente negativ/positiv Nein/Ja unauffällig/auffällig assente/presente Non_rilevato/Rilevato""".split(),
+)
+def test_everyday_words_need_no_levels(words, hepatic):
+    names, data = dict(enumerate(words.replace("_", " ").split("/"))), emdx.datasets.load("hepatic")
+    data = data.assign(scan=data.scan.map(names), disease=data.disease.map(names).fillna("non réalisé"))
+    found = emdx.fit_verification(data, "scan", truth="disease", count="n")
+    assert found.bias().corrected.tolist() == hepatic.bias().corrected.tolist()
+
+
+@pytest.mark.parametrize("words", ["F/P", "N/A ", "neg/pos/N", "neg/pos/absent", "N/P/S", "N/I"])
+def test_a_letter_or_absent_means_something_only_beside_its_partner(words):
+    results = words.split("/")
+    with pytest.raises(emdx.DataError, match="not a label that emdx knows"):
+        emdx.fit_verification({"scan": results, "disease": [0, 1, 0][: len(results)]}, "scan", truth="disease")

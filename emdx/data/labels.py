@@ -8,24 +8,14 @@ from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data import advice
 from emdx.data.column import Column, read_column
-from emdx.data.spelling import Label, key_of, label_of, sort_key, unaccented
+from emdx.data.spelling import Label, key_of, label_of, sort_key
 from emdx.data.table import Table
+from emdx.data.words import INDETERMINATE, PLAIN, meanings_of
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted
 
 UNCODED = -2
 """The code of a label that only rows with a count of zero have."""
-
-_NEGATIVE, _POSITIVE, _INDETERMINATE = 0, 1, -1
-_WORDS = {
-    word: meaning
-    for meaning, words in {
-        _NEGATIVE: "- (-) neg negative negativo negativa no false falso nonreactive noreactivo noreactiva",
-        _POSITIVE: "+ (+) pos positive positivo positiva yes si true verdadero reactive reactivo reactiva",
-        _INDETERMINATE: "indeterminate indeterminado indeterminada equivocal equivoco equivoca",
-    }.items()
-    for word in words.split()
-}
 
 
 @dataclass(frozen=True)
@@ -85,7 +75,7 @@ def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int |
 def inferred_coding(column: Column, empty: frozenset[Label], states: int | None, least: int = 2) -> Coding:
     """Read an unambiguous coding. `states` is None when this column, the truth, decides their number."""
     seen = {key: label for key, label in column.seen().items() if key not in empty}
-    meanings = {key: _meaning(key) for key in seen}
+    meanings = meanings_of(seen)
     unknown = [key for key, meaning in meanings.items() if meaning is None]
     if unknown:
         values = quoted(seen[key] for key in unknown)
@@ -97,28 +87,18 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     codes = {key: meaning for key, meaning in meanings.items() if meaning is not None}
     pointing = max(2, least, max(codes.values(), default=0) + 1)
     _check_numbers(column, seen, codes, pointing, states, least)
-    codes = {key: pointing if code == _INDETERMINATE else code for key, code in codes.items()}
+    codes = {key: pointing if code == INDETERMINATE else code for key, code in codes.items()}
     spelled = {codes[key]: seen[key] for key in sorted(seen, key=sort_key, reverse=True)}
     worded = any(isinstance(key, str) for key in seen)
     labels = [spelled.get(code, ("negative", "positive")[code] if worded and code < 2 else code)
               for code in range(max(pointing, max(spelled, default=0) + 1))]  # fmt: skip
     # Other spellings of the same levels may turn up in new data.
-    synonyms = {word: code for word, code in _WORDS.items() if code != _INDETERMINATE and word != "-" and pointing == 2}
+    synonyms = {word: code for word, code in PLAIN.items() if code != INDETERMINATE and word != "-" and pointing == 2}
     every: dict[Label, int] = {**{code: code for code in range(pointing)}, **synonyms}  # type: ignore[dict-item]
     labelled = column.table.labels(column.name)
-    misleading = {key for key, label in labelled.items() if key in every and _meaning(key_of(label)) != every[key]}
+    misleading = {key for key, label in labelled.items() if key in every and codes.get(key_of(label)) != every[key]}
     every = {key: code for key, code in every.items() if key not in empty | misleading}
     return Coding(column.name, tuple(labels), every | codes, empty, min(pointing, states or pointing))
-
-
-def _meaning(key: Label) -> int | None:
-    if isinstance(key, str):
-        return _WORDS.get(key if len(key) <= 3 and not key.isalpha() else _letters(key))
-    return key if isinstance(key, int) and key >= 0 else None
-
-
-def _letters(word: str) -> str:
-    return unaccented(word).replace("-", "").replace(" ", "")
 
 
 def _check_numbers(
@@ -127,7 +107,7 @@ def _check_numbers(
     if size == 2:
         return
     numbers = sorted(key for key in seen if isinstance(key, int))
-    if any(isinstance(key, str) and code != _INDETERMINATE for key, code in codes.items()):
+    if any(isinstance(key, str) and code != INDETERMINATE for key, code in codes.items()):
         raise Unreadable(column, seen, "it mixes numbers above 1 with words for negative and positive")
     if numbers and numbers[-1] > 1 and 0 not in numbers:
         raise Unreadable(column, seen, "codes that do not start at 0 are ambiguous (is 1 negative, or positive?)")
@@ -148,7 +128,7 @@ class Unreadable(DataError):
         self.column, self.seen = column, seen
 
     def with_remedy(self, states: int | None, severity: Array, counts: Array | None) -> DataError:
-        meanings = {key: _meaning(key) for key in self.seen}
+        meanings = meanings_of(self.seen)
         return DataError(f"{self} {advice.for_labels(self.column, self.seen, meanings, states, severity, counts)}")
 
 

@@ -15,9 +15,11 @@ _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
-EMPTY_WORDS = frozenset(
-    {"", "na", "n/a", "#n/a", "#n/d", "<na>", "nan", "null", ".", "?", "not done", "no realizado", "#null!"}
+_NOT_DONE = (
+    "not done, no realizado, non fait, non réalisé, non realise, não realizado, nao realizado, nicht durchgeführt, "
+    "nicht durchgefuehrt, non eseguito, non effettuato"
 )
+EMPTY_WORDS = frozenset(["", *"na n/a #n/a #n/d #nv <na> nan null . ? #null!".split(), *_NOT_DONE.split(", ")])
 
 
 def tidy(text: str) -> str:
