@@ -111,15 +111,11 @@ def _flexible_term(coding: Score, values: Array, counts: Array, df: int) -> str:
     elif values.min() == 0:
         shift = float(f"{np.unique(values)[1]:.1g}")
         candidates[f"np.log({name} + {shift!r})"] = np.log(values + shift)
+    elif values.max() < 0:
+        candidates[f"np.log(-{name})"] = np.log(-values)
     else:
         unit = float(f"{np.median(np.abs(values)):.1g}")
         candidates[f"np.arcsinh({name} / {unit!r})"] = np.arcsinh(values / unit)
-        # As when a background was subtracted. The maximum keeps a lower value in new data finite.
-        shift = float(f"{np.quantile(values, 0.01) - values.min():.1g}") or unit
-        floor = round(float(values.min()), 1 - int(np.floor(np.log10(shift))))
-        candidates[f"np.log(np.maximum({name} + {-floor!r}, 0) + {shift!r})"] = np.log(
-            np.maximum(values - floor, 0) + shift
-        )
     best = min(candidates, key=lambda text: abs(_skewness(candidates[text], np.maximum(counts, 0))))
     return f"cr({best}, df={df}, constraints='center')"
 
