@@ -138,7 +138,8 @@ def test_a_backwards_order_of_words_warns():
 @pytest.mark.parametrize(
     "words",
     """N/Y n/p F/T Not_detected/Detected Absent/Present normal/abnormal Négatif/Positif non/oui Não/Sim
-    não_reagente/reagente negativ/positiv Nein/Ja unauffällig/auffällig assente/presente Non_rilevato/Rilevato""".split(),
+    não_reagente/reagente
+    negativ/positiv Nein/Ja unauffällig/auffällig assente/presente Non_rilevato/Rilevato""".split(),
 )
 def test_everyday_words_need_no_levels(words, hepatic):
     names, data = dict(enumerate(words.replace("_", " ").split("/"))), emdx.datasets.load("hepatic")

@@ -1,6 +1,7 @@
 """Groups of flags that several commands share, and the parsing of their values."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
@@ -84,12 +85,19 @@ class Input:
         list[str] | None,
         flag("Data", "A column's values in order, as scan=normal,abnormal; a|b merges two.", metavar="SPEC"),
     ] = None
+    positive: Annotated[
+        list[str] | None,
+        flag("Data", "When a number is positive, as 'eggs=>0' or 'ct=<=35'; for a score, ct=low.", metavar="SPEC"),
+    ] = None
     cluster: Annotated[
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
     ] = None
     missing: Annotated[
         list[str] | None, flag("Data", "Another spelling of an empty cell; disease=9 for one column.", metavar="TEXT")
     ] = None
+    incomplete: Annotated[
+        str, flag("Data", "drop: leave out subjects with a blank covariate, group or score.", metavar="NAME")
+    ] = "refuse"
     sheet: Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")] = None
     decimal: Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")] = (
         None
@@ -103,6 +111,11 @@ class Input:
             return self.missing
         return {column: [value for own, _, value in given if own == column] for column, _, _ in given}
 
+    def _positive(self) -> dict[str, str]:
+        """The = between a column and its comparison may be left out, as in ct<=35."""
+        items = [re.sub(r"^([^=<>]+?)\s*(?=[<>])", r"\1=", item) for item in self.positive or []]
+        return assignments("--positive", items, "'eggs=>0', in quotes")
+
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
         merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
@@ -112,7 +125,9 @@ class Input:
             "count": self.count,
             "cluster": self.cluster,
             "levels": merged,
+            "positive": self._positive(),
             "missing": self._missing(),
+            "incomplete": self.incomplete,
         }
 
 

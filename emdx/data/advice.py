@@ -15,13 +15,18 @@ from emdx.phrases import quoted
 if TYPE_CHECKING:
     from emdx.data.column import Column
 
-_MOST_SPELLED = 12
+MOST_SPELLED = 12
+DROP = "to leave those subjects out of a fit, pass incomplete='drop' (--incomplete drop)"
 _GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")
 
 
 def as_missing(name: Any, labels: Sequence[Label]) -> str:
     flags = " ".join(f"--missing {shlex.quote(f'{name}={label}')}" for label in labels)
     return f"missing={{{name!r}: {list(labels)!r}}} ({flags})"
+
+
+def as_positive(name: Any, rule: str) -> str:
+    return f"positive={{{name!r}: {rule!r}}} (--positive {shlex.quote(f'{name}={rule}')})"
 
 
 def as_levels(name: Any, levels: Sequence[Any]) -> str:
@@ -42,7 +47,7 @@ def for_labels(
     """`meanings` has 0 and 1 for the plainly negative and positive. `severity` is what the other columns say of each
     row, higher for the diseased, and NaN where they say nothing."""
     keys = sorted(seen, key=sort_key)
-    if len(keys) > _MOST_SPELLED:
+    if len(keys) > MOST_SPELLED:
         return "Sort its values into a negative and a positive with levels=. For a score, use fit_roc (emdx roc)."
     means = _mean_severity(column, keys, severity, counts)
     strays = _strays(keys, meanings)
@@ -66,7 +71,7 @@ def for_labels(
     cut = 1 if meanings[order[0]] == 0 else len(labels) // 2
     sides = [side[0] if len(side) == 1 else side for side in (labels[:cut], labels[cut:])]
     return (
-        f"To count {quoted(labels[cut:], most=_MOST_SPELLED)} as positive, pass {as_levels(column.name, sides)}; move "
+        f"To count {quoted(labels[cut:], most=MOST_SPELLED)} as positive, pass {as_levels(column.name, sides)}; move "
         "values between the two for another cut-off. For every cut-off at once, use fit_roc (emdx roc)."
     )
 

@@ -100,10 +100,17 @@ def _occurring(index: Array, size: int) -> Array:
     return used
 
 
-def _continuous(name: Any, levels: int, most: int) -> DataError:
-    return DataError(
-        f"Column {name!r} has {levels:,} different values, so it looks continuous; the limit is {most} levels. "
-        "Cut it into categories first; or take it as a score with fit_roc (emdx roc), or as a number in a formula."
+class Continuous(DataError):
+    """A column has too many values to be categories. Whoever knows its role may have a better `remedy`."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy or 'Cut it into categories first, or take it as a number in a formula.'}")
+        self.cause = cause
+
+
+def _continuous(name: Any, levels: int, most: int) -> Continuous:
+    return Continuous(
+        f"Column {name!r} has {levels:,} different values, so it looks continuous; the limit is {most} levels."
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import MISSING, Array
-from emdx.data import value_labels
+from emdx.data import advice, value_labels
 from emdx.data.column import Column, read_column
 from emdx.data.dates import holds_dates
 from emdx.data.io.arrow import UNDECLARED
@@ -119,8 +119,8 @@ def refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None
         rows = column.holding(found) & (True if counts is None else counts > 0)
         raise DataError(
             f"Column {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in "
-            f"{column.table.locate(int(rows.argmax()))}). emdx drops no row: fill these in, give them a category of "
-            "their own, or remove them yourself."
+            f"{column.table.locate(int(rows.argmax()))}). Fill these in, or give them a category of their own; or "
+            f"{advice.DROP}."
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from emdx import peers
 from emdx.arrays import Array
+from emdx.data import advice
 from emdx.data.column import Column, distinct, read_column
 from emdx.data.labels import UNCODED
 from emdx.data.patterns import unique_rows
@@ -16,6 +17,7 @@ from emdx.data.table import Table
 from emdx.errors import DataError
 
 MAX_GROUPS = 1_000
+BLANK_IDENTIFIERS = frozenset(["", "nan", "na", "n/a", "#n/a"])
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,10 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None) -> G
 
 def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
     column = read_column(table, name, counts)
-    if "" in column.seen():
+    if blanks := (table.blanks(name, by_name=True) | {""}).intersection(column.seen()):
         raise DataError(
-            f"Column {name!r} is blank in {column.first([''])}, and every subject needs a group. "
-            "Fill it in, with a value such as 'unknown' if need be."
+            f"Column {name!r} is blank in {column.first(blanks)}, and every subject needs a group. "
+            f"Fill it in, with a value such as 'unknown' if need be; or {advice.DROP}."
         )
     return column
 
@@ -82,8 +84,10 @@ def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
     # Identifiers are compared as written, since "1.1" and "1.10" may be two patients.
     names = np.array([tidy(v).casefold() if isinstance(v, str) else str(key_of(v)) for v in values])
     occupied = np.bincount(index, counts, len(names)) > 0
-    if (blank := occupied & np.isin(names, ["", "nan", "na", "n/a", "#n/a"])).any():
-        raise DataError(f"Cluster column {name!r} is blank in {table.locate(int(blank[index].argmax()))}. Fill it in.")
+    blanks = [str(key) for key in BLANK_IDENTIFIERS | table.blanks(name, by_name=True)]
+    if (blank := occupied & np.isin(names, blanks)).any():
+        where = table.locate(int(blank[index].argmax()))
+        raise DataError(f"Cluster column {name!r} is blank in {where}. Fill it in; or {advice.DROP}.")
     known = np.unique(names[occupied])
     if len(known) < 2:
         raise DataError(f"Cluster column {name!r} has one value, and a variance needs many clusters. Check its name.")

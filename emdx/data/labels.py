@@ -36,6 +36,9 @@ class Coding:
     def column(self, table: Table, counts: Array | None = None) -> Column:
         return read_column(table, self.name, counts, named=self.codes if self.stated else ())
 
+    def read(self, table: Table, counts: Array | None = None) -> Array:
+        return self.encode(self.column(table, counts))
+
     def encode(self, column: Column) -> Array:
         """Each row's level, or MISSING."""
         known = dict.fromkeys(self.empty, MISSING) | self.codes
@@ -54,8 +57,14 @@ class Coding:
         return column.translate([known.get(key, UNCODED) for key in column.keys])
 
 
-def keys_in(levels: Any) -> list[Label]:
-    return [key_of(value) for level in as_list(levels) for value in as_list(level)]
+def level_codes(name: Any, levels: Any) -> dict[Label, int]:
+    """The place in `levels` of each value that it lists."""
+    codes: dict[Label, int] = {}
+    for code, values in enumerate(as_list(levels)):
+        for value in as_list(values):
+            if codes.setdefault(key_of(value), code) != code:
+                raise DataError(f"levels for {name!r} has {value!r} in two places. List each value once.")
+    return codes
 
 
 def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int | None) -> Coding:
@@ -63,13 +72,8 @@ def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int |
     merged = [as_list(level) for level in as_list(levels)]
     if len(merged) < 2 or not all(merged):
         raise DataError(f"levels for {name!r} must list at least two values, the negative first. Got {levels!r}.")
-    codes: dict[Label, int] = {}
-    for code, values in enumerate(merged):
-        for value in values:
-            if codes.setdefault(key_of(value), code) != code:
-                raise DataError(f"levels for {name!r} has {value!r} in two places. List each value once.")
     labels = tuple(label_of(values[0]) if len(values) == 1 else "|".join(map(str, values)) for values in merged)
-    return Coding(name, labels, codes, empty, min(len(labels), states or len(labels)), stated=True)
+    return Coding(name, labels, level_codes(name, merged), empty, min(len(labels), states or len(labels)), stated=True)
 
 
 def inferred_coding(column: Column, empty: frozenset[Label], states: int | None, least: int = 2) -> Coding:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array
+from emdx.data import advice
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
 from emdx.data.value_labels import numeric_column
@@ -27,7 +28,6 @@ def looks_numeric(value: Any) -> bool:
 
 
 def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
-    """Each row's number, or NaN where it has none."""
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
     index, values = pd.factorize(series)
@@ -63,6 +63,11 @@ def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
     return numbers[index]
 
 
+def parse_numbers(table: Table, name: Any) -> Array:
+    """Each row's number, or NaN where it has none."""
+    return _parsed(table, name, numeric_column(table, name), whole=False)
+
+
 def read_counts(table: Table, name: Any) -> Array:
     series = numeric_column(table, name)
     counts = _parsed(table, name, series, whole=True)
@@ -88,7 +93,12 @@ def _fault(value: Any) -> str:
 
 
 def read_numbers(
-    table: Table, name: Any, blanks: frozenset[Label] = frozenset(), counts: Array | None = None, remedy: str = ""
+    table: Table,
+    name: Any,
+    blanks: frozenset[Label] = frozenset(),
+    counts: Array | None = None,
+    remedy: str = "",
+    droppable: bool = True,
 ) -> Array:
     """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
     series = numeric_column(table, name)
@@ -104,9 +114,10 @@ def read_numbers(
                 f"it, {remedy or f'or if these are categories write C({in_formula(name)}) in the formula'}."
             )
     if len(bad):
+        infinite = np.isinf(numbers[bad[0]]) or key_of(series.iloc[bad[0]]) in _INFINITE
         raise DataError(
             f"Column {name!r} is blank or infinite in {counted(len(bad), 'row')} (first in {table.locate(bad[0])}). "
-            "emdx drops no row: fill these in, or remove them yourself."
+            f"Fill these in{f'; or {advice.DROP}' * (droppable and not infinite)}."
             + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
             * bool(codes)
         )
@@ -114,7 +125,7 @@ def read_numbers(
 
 
 def read_probabilities(table: Table, name: Any, counts: Array | None) -> Array:
-    chances = read_numbers(table, name, counts=counts, remedy="or leave probability= out")
+    chances = read_numbers(table, name, counts=counts, remedy="or leave probability= out", droppable=False)
     chances = chances if counts is None else np.where(counts > 0, chances, 1)
     if (bad := (chances <= 0) | (chances > 1)).any():
         raise DataError(

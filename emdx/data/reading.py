@@ -1,10 +1,11 @@
 """What a user said about the data: which column has which role, and how to read their values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from emdx.arguments import as_list
+from emdx.arguments import as_list, one_of
+from emdx.data.exclusions import without_incomplete
 from emdx.data.table import Table, as_table
 from emdx.errors import DataError
 from emdx.phrases import quoted
@@ -20,35 +21,45 @@ class Reading:
     count: Any = None
     groups: Sequence[Any] = ()
     cluster: Any = None
+    operator: Any = None
+    formulas: Mapping[str, Any] = field(default_factory=dict)
     levels: Mapping[Any, Any] | None = None
+    positive: Mapping[Any, str] | None = None
     missing: Any = None
+    incomplete: str = "refuse"
     sheet: str | int | None = None
 
     @property
     def coded(self) -> list[Any]:
-        """The columns that `levels` may name."""
+        """The columns that `levels` and `positive` may name."""
         return [*self.tests, *self.scores, *as_list(self.truth)]
 
     def open(self, data: Any) -> Table:
-        """The table, which is seen to have every column that was named."""
+        """The table, which is seen to have every column that was named, less any subjects who are dropped."""
         self._check_arguments()
         table = as_table(data, [*self.coded, self.count], self.sheet, self.missing)
         self._check_columns(table)
-        return table
+        return without_incomplete(table, self) if self.incomplete == "drop" else table
 
     def levels_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.levels, table, name)
 
+    def positive_of(self, table: Table, name: Any) -> Any:
+        return _for_column(self.positive, table, name)
+
     def _check_arguments(self) -> None:
+        one_of("incomplete", self.incomplete, ("refuse", "drop"))
         if not self.tests and not self.scores:
             raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
-        for role in ("truth", "count", "cluster"):
+        for role in ("truth", "count", "cluster", "operator"):
             if isinstance(name := getattr(self, role), list | tuple):
                 raise DataError(f"{role}= takes one column name, not {name!r}.")
         if not isinstance(self.levels, Mapping | None):
             raise DataError(
                 f"levels must map a column to its values, as in {{'scan': ['normal', 'abnormal']}}: {self.levels!r}"
             )
+        if not isinstance(self.positive, Mapping | None):
+            raise DataError(f"positive must map a column to its rule, as in {{'eggs': '>0'}}, not {self.positive!r}.")
 
     def _check_columns(self, table: Table) -> None:
         taken: set[int] = set()
@@ -61,10 +72,11 @@ class Reading:
         for name in self.missing if isinstance(self.missing, Mapping) else ():
             table.position(name)
         coded = {table.position(name) for name in self.coded}
-        for name in self.levels or ():
-            if table.position(name) not in coded:
+        for argument in ("levels", "positive"):
+            if others := [name for name in getattr(self, argument) or () if table.position(name) not in coded]:
                 raise DataError(
-                    f"levels names {name!r}, which is neither a test nor the truth. Use {quoted(self.coded, 'or')}."
+                    f"{argument} names {others[0]!r}, which is neither a test nor the truth. "
+                    f"Use {quoted(self.coded, 'or')}."
                 )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emdx.arguments import refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.data.covariates import Covariate, refuse_blanks, refuse_unseen
 from emdx.data.labels import Coding, stated_coding
@@ -17,23 +18,31 @@ from emdx.errors import DataError
 
 @dataclass(frozen=True)
 class Score:
-    """With `grades`, the numbers are each value's place among them, from 0."""
+    """With `grades`, the numbers are each value's place among them, from 0. If `low`, they are negated."""
 
     name: Any
     blanks: frozenset[Label] = frozenset()
     grades: Coding | None = None
+    low: bool = False
 
     @classmethod
-    def of(cls, table: Table, name: Any, levels: Any) -> "Score":
-        blanks = table.blanks(name)
-        return cls(name, blanks, None if levels is None else stated_coding(name, levels, EMPTY_WORDS | blanks, None))
+    def of(cls, table: Table, name: Any, levels: Any, positive: Any) -> "Score":
+        if positive not in (None, "low", "high"):
+            raise DataError(
+                f"positive for the score {name!r} must be 'low' or 'high', not {positive!r}. For the accuracy at one "
+                "cut-off, use fit_verification (emdx verification)."
+            )
+        if levels is None:
+            return cls(name, table.blanks(name), low=positive == "low")
+        refuse_unused(f"on {name!r}, whose levels= already run from healthy to diseased", positive=positive)
+        return cls(name, table.blanks(name), stated_coding(name, levels, EMPTY_WORDS | table.blanks(name), None))
 
     def read(self, table: Table, counts: Array | None = None) -> Array:
         """Each row's number; NaN only where a row with a count of 0 has none."""
         if self.grades is None:
-            return read_numbers(
-                table, self.name, self.blanks, counts, "or if these are grades give their order in levels="
-            )
+            remedy = "or if these are grades give their order in levels="
+            numbers = read_numbers(table, self.name, self.blanks, counts, remedy)
+            return -numbers if self.low else numbers
         column = self.grades.column(table, counts)
         refuse_blanks(column, self.grades.empty - self.grades.codes.keys(), counts)
         places = self.grades.encode(column)
@@ -65,7 +74,7 @@ class Score:
     def in_formulas(self, values: Array) -> Array:
         """What a term such as np.log(score) takes these numbers for: the user's own, if the user's are numbers."""
         if self.grades is None or not self.numbered:
-            return values
+            return -values if self.low else values
         own = {place: key for key, place in self.grades.codes.items()}
         return np.array([own[int(place)] for place in values], dtype=float)
 
@@ -73,13 +82,13 @@ class Score:
     def descending(self) -> bool:
         """Whether the user's own numbers fall as the disease grows likelier."""
         labels = () if self.grades is None else self.grades.labels
-        return _all_numbers(labels) and bool((np.diff(labels) < 0).all())
+        return self.low or (_all_numbers(labels) and bool((np.diff(labels) < 0).all()))
 
     def thresholds(self, values: Array) -> Array:
         """These ascending numbers in the user's terms, and then a threshold that nobody reaches."""
         beyond = -np.inf if self.descending else np.inf
         if self.grades is None:
-            return np.append(values, beyond)
+            return np.append(self.in_formulas(values), beyond)
         labels = [self.grades.labels[int(place)] for place in values]
         return np.array([*labels, beyond], dtype=float if _all_numbers(labels) else object)
 

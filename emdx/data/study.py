@@ -1,7 +1,6 @@
 """A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -12,13 +11,16 @@ from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data import advice, value_labels
-from emdx.data.column import MAX_LEVELS, Column, read_column
+from emdx.data.column import MAX_LEVELS
+from emdx.data.cuts import Cut
+from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping, read_clusters, read_grouping
-from emdx.data.labels import UNCODED, Coding, Unreadable, describe, inferred_coding, keys_in, stated_coding
+from emdx.data.labels import UNCODED, Coding, describe
 from emdx.data.numbers import read_counts
 from emdx.data.patterns import unique_rows
 from emdx.data.reading import Reading
-from emdx.data.spelling import EMPTY_WORDS, Label
+from emdx.data.results import Coder
+from emdx.data.spelling import Label
 from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
@@ -46,6 +48,7 @@ class Study:
     clusters: Array | None = None
     cautions: tuple[FitWarning, ...] = ()
     missing: Any = None
+    exclusion: Exclusion | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -63,6 +66,10 @@ class Study:
     @property
     def subjects(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def dropped(self) -> int:
+        return 0 if self.exclusion is None else self.exclusion.subjects
 
     @property
     def verified(self) -> int:
@@ -92,7 +99,7 @@ class Study:
     def recode(self, table: Table) -> "Study":
         """New rows under this study's codings. The truth may be left out."""
         codings = [*self.tests, self.truth if self.has_truth_in(table) else None]
-        codes = [coding.encode(coding.column(table)) if coding else None for coding in codings]
+        codes = [coding.read(table) if coding else None for coding in codings]
         return _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
 
 
@@ -106,24 +113,7 @@ def read_study(
     counts = None if reading.count is None else read_counts(table, reading.count)
     refuse_totals(table, [*tests, *reading.scores], counts)
 
-    def coding_of(column: Column, states: int | None) -> Coding:
-        given, empty = reading.levels_of(table, column.name), EMPTY_WORDS | table.blanks(column.name)
-        if given is None:
-            return inferred_coding(column, empty, states, (sizes or {}).get(column.name, 2))
-        return stated_coding(column.name, given, empty, states)
-
-    def code(name: Any, states: int | None) -> tuple[Coding, Array]:
-        column = read_column(table, name, counts, named=keys_in(reading.levels_of(table, name))).pooled()
-        try:
-            coding = coding_of(column, states)
-        except Unreadable as error:
-            others = [other for other in (*as_list(truth), *tests) if other != name]
-            severity = _severity(table, others, counts, lambda column: coding_of(column, states))
-            raise error.with_remedy(states, severity, counts) from None
-        if all(key in coding.empty and key not in coding.codes for key in column.seen()):
-            raise DataError(_nobody_verified(name) if name == truth else _never_applied(name))
-        return coding, coding.encode(column)
-
+    code = Coder(table, reading, counts, sizes or {}).code
     truth_coding, status = (None, None) if truth is None else code(truth, states)
     if truth_coding is not None:
         states = states or truth_coding.pointing
@@ -132,25 +122,28 @@ def read_study(
     codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
-    unordered = [name for name in reading.scores if reading.levels_of(table, name) is None]
-    coded_scores = [note for name in unordered for note in value_labels.note(table, name)]
-    study = replace(study, missing=table.missing, notes=(*table.notes, *coded_scores), cautions=table.cautions)
+    cautions = [*table.cautions]
+    cautions += [w for own in (*codings, truth_coding) if isinstance(own, Cut) for w in own.cautions(table, counts)]
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
-        used = [*reading.coded, *groups, *as_list(cluster)]
-        study = replace(study, cautions=(*study.cautions, *forgotten_counts(table, used, tabulated)))
-    return study if cluster is None else replace(study, clusters=read_clusters(table, cluster, counts))
+        cautions += forgotten_counts(table, [*reading.coded, *groups, *as_list(cluster)], tabulated)
+    return replace(
+        study,
+        clusters=None if cluster is None else read_clusters(table, cluster, counts),
+        cautions=tuple(cautions),
+        missing=table.missing,
+        exclusion=table.exclusion,
+        notes=(*table.notes, *_score_notes(table, reading)),
+    )
 
 
-def _severity(table: Table, names: Sequence[Any], counts: Array | None, coding_of: Callable[[Column], Coding]) -> Array:
-    """Each row's level in the first of these columns that can be read, or NaN."""
-    for name in names[:10]:
-        with suppress(DataError):
-            coding = coding_of(read_column(table, name, counts))
-            levels = coding.encode(coding.column(table, counts))
-            return np.where((levels > MISSING) & (levels < coding.pointing), levels, np.nan)
-    return np.full(table.rows, np.nan)
+def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
+    for name in reading.scores:
+        if reading.levels_of(table, name) is None:
+            yield from value_labels.note(table, name)
+        if reading.positive_of(table, name) == "low":
+            yield f"Low values of {name} point to disease."
 
 
 def _pooled(study: Study) -> Study:
@@ -196,14 +189,3 @@ def _check_truth(truth: Coding, states: int, stated: bool) -> None:
             f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "
             f"leaves the state unknown, {unknown}. If it is a state, list it in levels=, and count it in any states=."
         )
-
-
-def _nobody_verified(name: Any) -> str:
-    return (
-        f"Nobody was verified: the truth column {name!r} is empty for every subject. Check the column's name. "
-        "With no gold standard at all, use fit_latent (emdx latent) without a truth."
-    )
-
-
-def _never_applied(name: Any) -> str:
-    return f"Test {name!r} is empty for every subject. Check the column's name, or leave the test out."

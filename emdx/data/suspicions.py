@@ -63,8 +63,8 @@ def reversed_tests(study: "Study") -> Iterator[FitWarning]:
         yield FitWarning(
             "reversed",
             f"Among the verified, {quoted(named)} is positive far more often in the healthy than in the "
-            "diseased. Check "
-            "that its levels, and those of the truth, have the negative first.",
+            "diseased. Check that its levels, and those of the truth, have the negative first, "
+            "and that any positive= points the right way.",
         )
 
 

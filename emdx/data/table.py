@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from emdx.data.spelling import Label, fold, key_of
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import listing, quoted, suggestion
 from emdx.source import File
+
+if TYPE_CHECKING:
+    from emdx.data.exclusions import Exclusion
 
 MAX_COLUMNS = 10_000
 
@@ -40,6 +43,7 @@ class Table:
     semicolons: bool = False
     missing: Any = None
     notes: tuple[str, ...] = ()
+    exclusion: "Exclusion | None" = None
     cautions: tuple[FitWarning, ...] = ()
     value_labels: Mapping[int, Mapping[Label, str]] = field(default_factory=dict)
     faults: Mapping[int, Sequence[Fault]] = field(default_factory=dict)
@@ -77,9 +81,12 @@ class Table:
         """A Stata or SPSS column's label for each code that has one."""
         return self.value_labels.get(self.position(name), {})
 
-    def blanks(self, name: Any) -> frozenset[Label]:
-        """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some."""
-        spellings = self.missing
+    def blanks(self, name: Any, by_name: bool = False) -> frozenset[Label]:
+        """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some.
+
+        A group takes only those given for it `by_name`, or the 9 that means "not done" would cost herd 9.
+        """
+        spellings = None if by_name and not isinstance(self.missing, Mapping) else self.missing
         if isinstance(spellings, Mapping):
             own = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
             spellings = [value for values in own for value in as_list(values)]

@@ -55,7 +55,9 @@ def fit_bayes(
     draws: int = 2000,
     seed: int | None = None,
     levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
     missing: Any = None,
+    incomplete: str = "refuse",
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> BayesFit:
@@ -85,8 +87,11 @@ def fit_bayes(
         truth=truth,
         count=count,
         groups=as_list(population),
+        operator=operator,
         levels=levels,
+        positive=positive,
         missing=missing,
+        incomplete=incomplete,
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, None, dependence)
@@ -94,7 +99,9 @@ def fit_bayes(
     operators: tuple[Any, ...] = ()
     if operator is not None:
         operators = read_grouping(table, [operator], study.row_counts).labels
-        by_operator = replace(reading, groups=list(dict.fromkeys([*reading.groups, operator])), sheet=None)
+        by_operator = replace(
+            reading, groups=list(dict.fromkeys([*reading.groups, operator])), sheet=None, incomplete="refuse"
+        )
         fine = specify(table, by_operator, known)[1].study
     model = _model(specification, family, len(operators))
     prior = prior_shapes.shapes(priors, model, study)

@@ -102,6 +102,11 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
             "so their likelihoods cannot be compared. Fit each model to the same columns of the same table. To set two "
             "tests or scores against each other, put both in one fit and use its compare()."
         )
+    exclusions = [fit._analysis.study.exclusion for fit in fits if fit._analysis.study.dropped]
+    if len({own.kept.tobytes() for own in exclusions if own}) > 1:
+        raise DataError(
+            "These fits dropped different subjects. Remove all who are incomplete for either, and fit again."
+        )
     table = pd.DataFrame(
         [(fit._analysis.account.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],
         columns=["model", "loglik", "n_params", "aic", "bic", "converged"],

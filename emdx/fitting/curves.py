@@ -76,6 +76,7 @@ def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame
         raise DataError(
             f"A Beta curve is for numbers between 0 and 1, and {test.name!r} has levels=. Use smooth='binormal'."
         )
+    values = 1 + values if coding.low else values
     grid = ndtr(np.linspace(-3.5, 3.5, 199))
     sensitivity = _binormal(table, grid, test.name) if kind == "binormal" else _beta(values, table, grid, test.name)
     return points(

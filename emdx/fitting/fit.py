@@ -7,15 +7,13 @@ from math import log
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
 from emdx.data.suspicions import graded_tests, reversed_tests
-from emdx.data.table import as_table
 from emdx.errors import FitWarning, issue
-from emdx.fitting import comparisons, rules, tables
+from emdx.fitting import comparisons, predictions, rules, tables
 from emdx.fitting.analysis import Analysis
 from emdx.fitting.tables import Options
 from emdx.phrases import counted
@@ -255,13 +253,7 @@ class Fit:
         0  0.667  0.333
         1  0.122  0.878
         """
-        study = self._analysis.study
-        table = None if data is None else as_table(data, study.names, missing=study.missing)
-        risks = rules.risks(self._analysis, table, prevalence, prior)
-        if blank := int(np.isnan(risks[:, 0]).sum()):
-            message = f"The fit says nothing about the results in {counted(blank, 'row')}, whose risks are left blank."
-            issue([FitWarning("undefined", message)])
-        return pd.DataFrame(risks, index=(table or study).index)
+        return predictions.predict(self._analysis, data, prevalence, prior)
 
     def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
         """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.
@@ -407,6 +399,7 @@ class Fit:
             "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
             **{name: records.of(own) for name, own in self._further().items()},
             "subjects": study.subjects,
+            "dropped": study.dropped,
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
         }
 

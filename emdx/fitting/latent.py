@@ -48,7 +48,9 @@ def fit_latent(
     variance: str = "auto",
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
     missing: Any = None,
+    incomplete: str = "refuse",
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> Fit:
@@ -74,7 +76,9 @@ def fit_latent(
         variance: "sem", "sem_iterative", "information" or "sandwich". The first three agree.
         cluster: A column, such as patient or herd, within which rows are not independent.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
+        positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
         missing: More spellings of an empty cell: a list for all columns, or a dict by column.
+        incomplete: "drop" leaves out, and counts, the subjects with a blank covariate, group, cluster or score.
         sheet: A workbook's sheet, if several could be meant.
         control: Starts, seed, tolerance and the like.
 
@@ -93,20 +97,24 @@ def fit_latent(
     if cluster is not None:
         refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
         variance = "sandwich"
+    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
+    formulas = {key: text for key, text in given.items() if text is not None}
     reading = Reading(
         tests=as_list(tests),
         truth=truth,
         count=count,
         groups=as_list(population),
         cluster=cluster,
+        formulas=formulas,
         levels=levels,
+        positive=positive,
         missing=missing,
+        incomplete=incomplete,
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, states, dependence)
-    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
     with progress("Fitting", control.progress) as report:
-        if formulas := {key: text for key, text in given.items() if text is not None}:
+        if formulas:
             from emdx.fitting.regression import fit_regression
 
             return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)

@@ -80,9 +80,11 @@ def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
         unverified = f"Not verified: {unseen:,.0f}" if unseen and (standard != MISSING).any() else ""
         if total := study.counts[own].sum():
             branches.append((f"{result}\n{counted(total, 'subject')}", verified, unverified))
-    draw = lambda ax: plots.flow(ax, f"Tested\n{study.subjects:,}", branches)  # noqa: E731
+    everyone = f"Tested\n{study.subjects + study.dropped:,}"
+    if study.dropped:
+        branches.append((f"Dropped as incomplete\n{counted(study.dropped, 'subject')}", "", ""))
     return Picture(
-        draw,
+        lambda ax: plots.flow(ax, everyone, branches),
         "The flow of subjects, from test results to verification.",
         0.5 + (1.0 if (standard != MISSING).any() else 0.55) * len(branches),
     )

@@ -33,7 +33,7 @@ def write_report(
         for block in overview.section(name, own, options.level)
     ]
     paragraph, references = methods.paragraph(
-        analysis.account, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
+        analysis.account, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
     )
     defaults = {"measures": None, "losses": [1, 1]}
     asked = {

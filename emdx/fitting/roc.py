@@ -11,6 +11,7 @@ from emdx import peers
 from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
+from emdx.data import advice
 from emdx.data.column import MAX_LEVELS
 from emdx.data.reading import Reading
 from emdx.data.scores import Score
@@ -46,7 +47,9 @@ def fit_roc(
     probability: Any = None,
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
     missing: Any = None,
+    incomplete: str = "refuse",
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> RocFit:
@@ -60,6 +63,7 @@ def fit_roc(
             in words needs its order in `levels`. With `levels` a score counts 0, 1, 2 and so on in those models,
             unless its values are numbers and a formula computes with them.
         method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
+        positive: `{"ct": "low"}` says that low values point to disease. Thresholds stay in the score's units.
 
     >>> import emdx
     >>> fit = emdx.fit_roc(emdx.datasets.load("hepatic"), "scan", truth="disease", count="n", method="ml")
@@ -77,12 +81,17 @@ def fit_roc(
         count=count,
         groups=as_list(strata),
         cluster=cluster,
+        formulas={"covariates": covariates, "propensity": propensity},
         levels=levels,
+        positive=positive,
         missing=missing,
+        incomplete=incomplete,
         sheet=sheet,
     )
     table = reading.open(data)
-    codings = tuple(Score.of(table, name, reading.levels_of(table, name)) for name in names)
+    codings = tuple(
+        Score.of(table, name, reading.levels_of(table, name), reading.positive_of(table, name)) for name in names
+    )
     study = read_study(table, reading)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(
@@ -123,10 +132,13 @@ def _tabled(
         )
     graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
     graded[reading.truth] = reading.levels_of(table, reading.truth)
-    study = read_study(table, replace(reading, tests=names, scores=(), levels=graded))
+    cut = {reading.truth: reading.positive_of(table, reading.truth)}
+    ranked = read_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
     # Messages name the scores' values, not their ranks.
     shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
-    study = replace(study, tests=tuple(replace(test, labels=own) for test, own in zip(study.tests, shown, strict=True)))
+    study = replace(
+        ranked, tests=tuple(replace(test, labels=own) for test, own in zip(ranked.tests, shown, strict=True))
+    )
     refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
     inner = closed_form_fit(study, None, False, control, profiled=False)
     assert isinstance(inner._analysis, Verification)
@@ -191,13 +203,14 @@ def _few_verified(study: Study) -> Iterator[FitWarning]:
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:
     quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
     found = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
-    if named := [
-        q.key.test
-        for q, value in zip(quantities, found, strict=True)
-        if value < 1 / prod(range(1, analysis.study.states + 1))
-    ]:
-        yield FitWarning(
-            "reversed",
-            f"{quoted(named)} does worse than chance: higher values go with less disease. It was not flipped. If low "
-            "means diseased, negate it or give its order in levels=.",
-        )
+    chance = 1 / prod(range(1, analysis.study.states + 1))
+    codings = {coding.name: coding for coding in analysis.codings}
+    if named := [q.key.test for q, value in zip(quantities, found, strict=True) if value < chance]:
+        first = codings[named[0]]
+        if first.grades is not None:
+            remedy = "If its levels= are backwards, reverse them."
+        elif first.low:
+            remedy = "If high means diseased, take it out of positive=."
+        else:
+            remedy = f"If low means diseased, pass {advice.as_positive(first.name, 'low')}."
+        yield FitWarning("reversed", f"{quoted(named)} does worse than chance, and was not flipped. {remedy}")

@@ -50,7 +50,9 @@ def fit_verification(
     partial: bool = False,
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
     missing: Any = None,
+    incomplete: str = "refuse",
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> Fit:
@@ -76,7 +78,9 @@ def fit_verification(
         cluster: A column, such as patient or herd, within which rows are not independent.
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
+        positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
         missing: More spellings of an empty cell: a list for all columns, or a dict by column.
+        incomplete: "drop" leaves out, and counts, the subjects with a blank covariate, group, cluster or score.
         sheet: A workbook's sheet, if several could be meant.
         control: Settings for iterative work.
 
@@ -96,8 +100,11 @@ def fit_verification(
         count=count,
         groups=as_list(strata),
         cluster=cluster,
+        formulas={"covariates": covariates, "propensity": propensity},
         levels=levels,
+        positive=positive,
         missing=missing,
+        incomplete=incomplete,
         sheet=sheet,
     )
     with peers.together():

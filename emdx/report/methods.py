@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from emdx.report.overview import Account, interval_methods
+from emdx.data.study import Study
+from emdx.report.overview import Account, interval_methods, left_out
 
 REFERENCES = {
     "Alonzo and Pepe, 2005": "Alonzo TA, Pepe MS (2005). Assessing accuracy of a continuous screening test in the "
@@ -28,11 +29,14 @@ REFERENCES = {
 }
 
 
-def paragraph(account: Account, intervals: Sequence[str], level: float, version: str) -> tuple[str, list[str]]:
+def paragraph(
+    account: Account, study: Study, intervals: Sequence[str], level: float, version: str
+) -> tuple[str, list[str]]:
     ways = interval_methods(intervals)
     text = " ".join(
         [
             account.method,
+            *([left_out(study)] if study.dropped else []),
             *([f"{100 * level:g}% intervals were computed by {ways}."] if ways else []),
             "The analysis assumes the following.",
             *account.assumptions,

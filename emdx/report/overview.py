@@ -76,6 +76,13 @@ def _meaning(coding: Coding, level: int, states: int) -> str:
     return ("negative", "positive")[level] if coding.pointing == 2 else f"state {level}" if states > 2 else ""
 
 
+def left_out(study: Study) -> str:
+    return (
+        f"The analysis leaves out {study.exclusion}, {study.dropped / (study.dropped + study.subjects):.1%} of all. "
+        "The estimates describe the rest, and hold for everyone only if the blanks fell by chance."
+    )
+
+
 def who(study: Study, standard: Array) -> Iterator[Block]:
     verified = study.counts * (standard != MISSING)
     words = counted(study.subjects, "subject")
@@ -90,6 +97,8 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         )
         words += f" In column {study.truth.name}, {states}."
     yield Paragraph(" ".join([words, *study.notes]))
+    if study.dropped:
+        yield Paragraph(left_out(study), "Dropped")
     if not study.tests:
         return
     rows = []

@@ -1,0 +1,134 @@
+"""A numeric test made binary by `positive=`, as with egg counts above 0."""
+
+import operator
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import as_list
+from emdx.arrays import MISSING, Array
+from emdx.data import advice
+from emdx.data.column import read_column
+from emdx.data.labels import UNCODED, Coding, level_codes
+from emdx.data.numbers import parse_numbers
+from emdx.data.spelling import Label, fold, key_of, label_of
+from emdx.data.table import Table
+from emdx.data.words import NEGATIVE, POSITIVE, meanings_of
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted
+
+_COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+_OPPOSITES = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
+_RULE = re.compile(r"([<>]=?) ?(.+)")
+_THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def _rule(text: Any) -> tuple[str, float] | None:
+    """The comparison and the number in text such as "<=35"."""
+    found = _RULE.fullmatch(fold(text).replace("≥", ">=").replace("≤", "<=")) if isinstance(text, str) else None
+    if not found or isinstance(number := key_of(found[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(found[2]):
+        return None
+    return found[1], number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cut(Coding):
+    """`codes` holds the values that the user placed by hand, which override the comparison."""
+
+    comparison: str
+    threshold: float
+
+    @classmethod
+    def of(cls, name: Any, text: Any, levels: Any, empty: frozenset[Label]) -> "Cut":
+        if (rule := _rule(text)) is None:
+            raise DataError(
+                f"positive for {name!r} must be a comparison such as '>0' or '<=35.5', not {text!r}. 'low' is for a "
+                "score, in fit_roc (emdx roc); for words, use levels=."
+            )
+        if len(as_list(levels)) > 2:
+            raise DataError(
+                f"With positive=, levels for {name!r} lists further negative values, then further positive."
+            )
+        comparison, threshold = rule
+        labels = f"{_OPPOSITES[comparison]}{threshold}", f"{comparison}{threshold}"
+        return cls(name, labels, level_codes(name, levels), empty, 2, True, comparison=comparison, threshold=threshold)
+
+    def read(self, table: Table, counts: Array | None = None) -> Array:
+        numbers = parse_numbers(table, self.name)
+        # A 32-bit 0.3 is above the 64-bit one.
+        single = str(table.column(self.name).dtype).lower() in ("float32", "float[pyarrow]")
+        codes = _COMPARISONS[self.comparison](numbers, np.float32(self.threshold) if single else self.threshold)
+        codes = codes.astype(np.int8)
+        named: list[Label] = [key for key in (*self.codes, *self.empty) if not isinstance(key, str)]
+        named += [code for code, label in table.labels(self.name).items() if key_of(label) in self.codes]
+        if len(others := np.flatnonzero(np.isnan(numbers) | np.isin(numbers, named))):
+            codes[others] = self._worded(table.taking(others), None if counts is None else counts[others])
+        return codes
+
+    def _worded(self, table: Table, counts: Array | None) -> Array:
+        column = read_column(table, self.name, counts, None, self.codes)
+        meanings = {key: self._meaning(key) for key in column.keys}
+        if unknown := {key: label for key, label in column.seen().items() if meanings[key] == UNCODED}:
+            labels = list(unknown.values())[:8]
+            raise DataError(
+                f"Column {self.name!r} holds {labels[0]!r} (first in {column.first(list(unknown)[:1])}), which is "
+                f"not plainly {self.labels[0]} or {self.labels[1]}. If that is a negative result, pass "
+                f"{advice.as_levels(self.name, self._with_negatives(labels))}, in which a second list would hold "
+                "positive ones. If it means 'not done', name it in missing=."
+            )
+        return column.translate([meanings[key] for key in column.keys])
+
+    def _with_negatives(self, labels: list[Label]) -> list[list[Label]]:
+        placed = [[key for key, code in self.codes.items() if code == side] for side in (NEGATIVE, POSITIVE)]
+        return [[*placed[0], *labels], *filter(None, placed[1:])]
+
+    def _meaning(self, key: Label) -> int:
+        if key in self.codes or key in self.empty:
+            return self.codes.get(key, MISSING)
+        if limit := _rule(key):
+            return self._beyond(*limit)
+        # A lone dash or letter among numbers could as well mean "not done".
+        meaning = meanings_of([key, 0])[key] if isinstance(key, str) and len(key) > 1 else None
+        return meaning if meaning in (NEGATIVE, POSITIVE) else UNCODED
+
+    def _beyond(self, comparison: str, limit: float) -> int:
+        """The code of a value past an assay's limit, as in ">40", if all such values have the same."""
+        far = np.inf if ">" in comparison else -np.inf
+        near = limit if "=" in comparison else np.nextafter(limit, far)
+        codes = {int(_COMPARISONS[self.comparison](end, self.threshold)) for end in (near, far)}
+        return codes.pop() if len(codes) == 1 else UNCODED
+
+    def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
+        """Some instruments write a Ct of 0 where nothing was amplified."""
+        if "<" not in self.comparison or self.threshold <= 0 or 0 in self.codes or 0 in self.empty:
+            return
+        numbers = parse_numbers(table, self.name)
+        weights = np.ones(len(numbers)) if counts is None else counts
+        zeros, near = peers.total(
+            np.array([weights @ (numbers == 0), weights @ (np.abs(numbers) < self.threshold / 5)])
+        )
+        if zeros == near > 0 and self.threshold > 10:
+            yield FitWarning(
+                "zeros_positive",
+                f"{self.name!r} is 0 for {counted(zeros, 'subject')}, far below its other values, and 0 counts as "
+                f"positive. If it stands for no signal, pass {advice.as_levels(self.name, self._with_negatives([0]))}.",
+            )
+
+
+def suggested(table: Table, name: Any) -> str:
+    """How to cut a column of numbers, or nothing if it holds none."""
+    try:
+        numbers = parse_numbers(table, name)
+    except DataError:
+        return ""
+    if len(np.unique(numbers := numbers[np.isfinite(numbers)])) < 3:
+        return ""
+    cut = 0 if numbers.min() == 0 else label_of(float(f"{np.median(numbers):.3g}"))
+    return (
+        f"For a cut-off, pass the like of {advice.as_positive(name, f'>{cut}')}, with the test's own number and "
+        "direction. For every cut-off at once, use fit_roc (emdx roc)."
+    )

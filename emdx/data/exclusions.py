@@ -1,0 +1,143 @@
+"""`incomplete="drop"`: leave out the subjects with a blank covariate, group or score, and keep count of them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arguments import as_list
+from emdx.arrays import Array
+from emdx.data import advice
+from emdx.data.column import distinct
+from emdx.data.covariates import holds_numbers
+from emdx.data.groups import BLANK_IDENTIFIERS
+from emdx.data.labels import level_codes
+from emdx.data.numbers import read_counts
+from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of
+from emdx.data.suspicions import refuse_totals
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted, listing, quoted
+
+if TYPE_CHECKING:
+    from emdx.data.reading import Reading
+
+
+@dataclass(frozen=True)
+class Needed:
+    """A column in which every subject needs a value, and what counts as having none."""
+
+    name: Any
+    blanks: frozenset[Label]
+
+    def lacking(self, table: Table) -> Array:
+        series, labels = table.column(self.name), table.labels(self.name)
+        if series.dtype.kind in "biuf":
+            codes: list[Label] = [key for key in self.blanks if not isinstance(key, str)]
+            codes += [code for code, label in labels.items() if key_of(label) in self.blanks]
+            return (series.isna() | series.isin(codes)).to_numpy(dtype=bool)
+        index, values = distinct(series)
+        return np.array([key_of(value) in self.blanks for value in values])[index]
+
+
+@dataclass(frozen=True, eq=False)
+class Exclusion:
+    """`kept` marks the rows of the user's table, whose `index` this is. `by_column` counts each one's subjects."""
+
+    needed: tuple[Needed, ...]
+    kept: Array
+    index: pd.Index | None
+    subjects: int
+    by_column: dict[Any, int]
+
+    def keeps(self, table: Table) -> Array:
+        """Which rows of new data have a value in each needed column that is there."""
+        lacking = (own.lacking(table) for own in self.needed if table.matches(own.name))
+        return ~np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
+
+    def __str__(self) -> str:
+        causes = listing((f"{name} ({found:,})" for name, found in self.by_column.items() if found), "or")
+        return f"{counted(self.subjects, 'subject')} with a blank {causes}"
+
+
+def without_incomplete(table: Table, reading: "Reading") -> Table:
+    counts = None if reading.count is None else read_counts(table, reading.count)
+    refuse_totals(table, [*reading.tests, *reading.scores], counts)
+    needed = tuple(_needed(table, reading, counts))
+    lacking = [own.lacking(table) for own in needed]
+    dropped = np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
+    weights = np.ones(table.rows) if counts is None else counts
+    subjects, *by_column = peers.total(np.array([weights @ rows for rows in (dropped, *lacking)])).astype(int).tolist()
+    exclusion = Exclusion(
+        needed, ~dropped, table.index, subjects, dict(zip((n.name for n in needed), by_column, strict=True))
+    )
+    if not weights[~dropped].any():
+        raise DataError(f"No subject is left after dropping {exclusion}. Leave out the column with the most blanks.")
+    kept = table.taking(np.flatnonzero(~dropped)) if dropped.any() else table
+    cautions = (*_kept_as_categories(table, needed, counts), *_selective(table, reading, dropped, weights))
+    return replace(kept, exclusion=exclusion, cautions=(*table.cautions, *cautions))
+
+
+def _needed(table: Table, reading: "Reading", counts: Array | None) -> Iterator[Needed]:
+    found: dict[int, Needed] = {}
+
+    def need(name: Any, blanks: frozenset[Label]) -> None:
+        before = found.get(table.position(name), Needed(name, frozenset([""])))
+        found[table.position(name)] = replace(before, blanks=before.blanks | blanks)
+
+    def empty_words(name: Any) -> frozenset[str]:
+        """Among words, NA may be a category. Among numbers it cannot."""
+        return EMPTY_WORDS if all(peers.gather(holds_numbers(table, name, counts))) else frozenset()
+
+    for name in reading.scores:
+        need(name, (EMPTY_WORDS | table.blanks(name)).difference(level_codes(name, reading.levels_of(table, name))))
+    results = {table.position(name) for name in reading.coded}
+    for name in _variables(table, reading):
+        if table.position(name) not in results:
+            need(name, table.blanks(name) | empty_words(name))
+    for name in (*reading.groups, *as_list(reading.operator)):
+        need(name, table.blanks(name, by_name=True) | empty_words(name))
+    for name in as_list(reading.cluster):
+        need(name, table.blanks(name, by_name=True) | BLANK_IDENTIFIERS)
+    yield from found.values()
+
+
+def _variables(table: Table, reading: "Reading") -> Iterator[str]:
+    for argument, text in reading.formulas.items():
+        if text is not None:
+            from emdx.data.formulas import Parsed
+
+            yield from Parsed.of(argument, text, table.names).variables
+
+
+def _kept_as_categories(table: Table, needed: Sequence[Needed], counts: Array | None) -> Iterator[FitWarning]:
+    for own in needed:
+        if not own.blanks >= BLANK_IDENTIFIERS:
+            series = table.column(own.name)
+            values = (series if counts is None else series[counts > 0]).unique()
+            words = {label_of(value) for value in values if key_of(value) in EMPTY_WORDS - own.blanks}
+            if labels := sorted(set().union(*peers.gather(words))):
+                yield FitWarning(
+                    "kept_as_category",
+                    f"In {own.name!r}, {quoted(labels)} was kept as a category. If it stands for a blank, pass "
+                    f"{advice.as_missing(own.name, labels)}.",
+                )
+
+
+def _selective(table: Table, reading: "Reading", dropped: Array, weights: Array) -> Iterator[FitWarning]:
+    """A covariate that was recorded only at the biopsy would otherwise take all the unverified with it."""
+    if reading.truth is None:
+        return
+    verified = ~Needed(reading.truth, EMPTY_WORDS | table.blanks(reading.truth)).lacking(table)
+    cells = peers.total(np.bincount(2 * dropped + verified, weights, 4)).reshape(2, 2)
+    if cells.sum(axis=0).all() and cells.sum(axis=1).all():
+        shares, overall = cells[:, 1] / cells.sum(axis=1), cells[:, 1].sum() / cells.sum()
+        if abs(shares[0] - shares[1]) > 3 * np.sqrt(overall * (1 - overall) * (1 / cells.sum(axis=1)).sum()):
+            yield FitWarning(
+                "selective_drop",
+                f"{shares[1]:.0%} of the dropped subjects were verified, against {shares[0]:.0%} of the rest, so the "
+                "blanks did not fall by chance and the estimates may be biased. Impute them and use emdx.pool.",
+            )

@@ -1,0 +1,78 @@
+"""Code a column of results, or the truth: as the user said, or else as its labels plainly mean."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import as_list
+from emdx.arrays import MISSING, Array
+from emdx.data import advice, cuts
+from emdx.data.column import Continuous, read_column
+from emdx.data.labels import Coding, Unreadable, inferred_coding, level_codes, stated_coding
+from emdx.data.reading import Reading
+from emdx.data.spelling import EMPTY_WORDS
+from emdx.data.table import Table
+from emdx.errors import DataError
+
+
+@dataclass(frozen=True)
+class Coder:
+    """`sizes` holds the number of levels of any test for which it is known beforehand."""
+
+    table: Table
+    reading: Reading
+    counts: Array | None
+    sizes: Mapping[Any, int]
+
+    def code(self, name: Any, states: int | None) -> tuple[Coding, Array]:
+        """The column's coding, and each row's level. `states` is None when this column, the truth, decides it."""
+        try:
+            coding, codes = self._coded(name, states, pooled=True)
+        except Continuous as error:
+            raise Continuous(error.cause, cuts.suggested(self.table, name)) from None
+        except Unreadable as error:
+            if len(error.seen) > advice.MOST_SPELLED and (remedy := cuts.suggested(self.table, name)):
+                raise DataError(f"{error} {remedy}") from None
+            raise error.with_remedy(states, self._severity(name, states), self.counts) from None
+        given = codes > MISSING if self.counts is None else (codes > MISSING) & (self.counts > 0)
+        if not any(peers.gather(bool(given.any()))):
+            raise DataError(_nobody_verified(name) if name == self.reading.truth else _never_applied(name))
+        return coding, codes
+
+    def _coded(self, name: Any, states: int | None, pooled: bool) -> tuple[Coding, Array]:
+        table, empty = self.table, EMPTY_WORDS | self.table.blanks(name)
+        levels, rule = self.reading.levels_of(table, name), self.reading.positive_of(table, name)
+        if rule is not None:
+            cut = cuts.Cut.of(name, rule, levels, empty)
+            return cut, cut.read(table, self.counts)
+        column = read_column(table, name, self.counts, named=level_codes(name, levels))
+        column = column.pooled() if pooled else column
+        if levels is None:
+            coding = inferred_coding(column, empty, states, self.sizes.get(name, 2))
+        else:
+            coding = stated_coding(name, levels, empty, states)
+        return coding, coding.encode(column)
+
+    def _severity(self, name: Any, states: int | None) -> Array:
+        """Each row's level in the first of the other columns that can be read, or NaN."""
+        others = [other for other in (*as_list(self.reading.truth), *self.reading.tests) if other != name]
+        for other in others[:10]:
+            with suppress(DataError):
+                coding, levels = self._coded(other, states, pooled=False)
+                return np.where((levels > MISSING) & (levels < coding.pointing), levels, np.nan)
+        return np.full(self.table.rows, np.nan)
+
+
+def _nobody_verified(name: Any) -> str:
+    return (
+        f"Nobody was verified: the truth column {name!r} is empty for every subject. Check the column's name. "
+        "With no gold standard at all, use fit_latent (emdx latent) without a truth."
+    )
+
+
+def _never_applied(name: Any) -> str:
+    return f"Test {name!r} is empty for every subject. Check the column's name, or leave the test out."
