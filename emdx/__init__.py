@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from emdx.fitting.custom import EmFit, fit_em
     from emdx.fitting.fit import Fit
     from emdx.fitting.latent import fit_latent
+    from emdx.fitting.pooling import pool
+    from emdx.fitting.published import two_by_two
     from emdx.fitting.roc import fit_roc
     from emdx.fitting.roc_fit import RocFit
     from emdx.fitting.verification import fit_verification
@@ -47,7 +49,9 @@ __all__ = [
     "fit_latent",
     "fit_roc",
     "fit_verification",
+    "pool",
     "priors",
+    "two_by_two",
 ]
 
 # Loaded on first use, so that a closed-form fit never pays for JAX.
@@ -64,6 +68,8 @@ _HOMES = {
     "fit_em": "fitting.custom",
     "fit_latent": "fitting.latent",
     "fit_verification": "fitting.verification",
+    "pool": "fitting.pooling",
+    "two_by_two": "fitting.published",
 }
 
 

@@ -1,5 +1,6 @@
 """The commands that fit a model."""
 
+import functools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,11 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import emdx
 from emdx.arguments import one_of, refuse_unused
 from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
-from emdx.cli.output import Extras, Output
+from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
+from emdx.errors import DataError
 
 if TYPE_CHECKING:
     from emdx.fitting.fit import Fit
+
+Ratio = Annotated[
+    str | None, flag("Model", "How many times as likely the diseased are to be verified, by result.", metavar="K0,K1")
+]
+Ratios = Annotated[str | None, flag("Model", "Also try every pair of these ratios.", metavar="K,K,...")]
+Partial = Annotated[bool, flag("Model", "Give what is known when a pattern was never verified.", "--partial")]
 
 
 @grouped
@@ -20,14 +28,9 @@ def verification(
     data: Input,
     *,
     strata: Annotated[list[str] | None, flag("Model", "Correct within this column's groups.", metavar="COLUMN")] = None,
-    ratio: Annotated[
-        str | None,
-        flag("Model", "How many times as likely the diseased are to be verified, by result.", metavar="K0,K1"),
-    ] = None,
-    ratios: Annotated[str | None, flag("Model", "Also try every pair of these ratios.", metavar="K,K,...")] = None,
-    partial: Annotated[
-        bool, flag("Model", "Give what is known when a pattern was never verified.", "--partial")
-    ] = False,
+    ratio: Ratio = None,
+    ratios: Ratios = None,
+    partial: Partial = False,
     covariates: Annotated[
         str | None, flag("Model", "What else drove verification, as 'age + C(site)'.", metavar="FORMULA")
     ] = None,
@@ -56,23 +59,61 @@ def verification(
         "probability": probability,
         "engine": engine,
     }
-    control, grid = (
-        Control(devices=device_choice(devices), progress=not output.no_progress),
-        numbers("--ratios", ratios),
-    )
+    control = Control(devices=device_choice(devices), progress=not output.no_progress)
     if covariates is not None or method != "ml":
         cache_compiled_code()
+    fitter = functools.partial(emdx.fit_verification, tests=tests, **model, control=control)
+    output.run(data, tests, fitter, _over_ratios(ratios, output))
+
+
+def _over_ratios(ratios: str | None, output: Output) -> More:
+    grid = numbers("--ratios", ratios)
 
     def more(fit: "Fit") -> Extras:
-        return (
-            {"sensitivity_analysis": lambda: fit.sensitivity_analysis(grid, words(output.measure), **output.options())}
-            if grid
-            else {}
-        )
+        make = functools.partial(fit.sensitivity_analysis, grid, words(output.measure), **output.options())
+        return {"sensitivity_analysis": make} if grid else {}
 
-    output.show(
-        data.file, lambda: emdx.fit_verification(tests=tests, **data.arguments(), **model, control=control), more
+    return more
+
+
+def _count(help: str) -> Any:
+    return flag("Counts", help, metavar="N")
+
+
+@grouped
+def table(
+    *,
+    tp: Annotated[int, _count("Diseased, and tested positive.")],
+    fp: Annotated[int, _count("Healthy, and tested positive.")],
+    fn: Annotated[int, _count("Diseased, and tested negative.")],
+    tn: Annotated[int, _count("Healthy, and tested negative.")],
+    unverified_positive: Annotated[int, _count("Tested positive, and never verified (0).")] = 0,
+    unverified_negative: Annotated[int, _count("Tested negative, and never verified (0).")] = 0,
+    ratio: Ratio = None,
+    ratios: Ratios = None,
+    partial: Partial = False,
+    output: Output,
+) -> None:
+    """Give the accuracy in a published table of four or six counts.
+
+    Example:
+
+    emdx table --tp 231 --fp 32 --fn 27 --tn 54 --unverified-positive 166 --unverified-negative 140
+    """
+    fitter = functools.partial(
+        emdx.two_by_two,
+        tp=tp,
+        fp=fp,
+        fn=fn,
+        tn=tn,
+        unverified_positive=unverified_positive,
+        unverified_negative=unverified_negative,
+        ratio=numbers("--ratio", ratio),
+        partial=partial,
     )
+    if output.predict:
+        raise DataError("--predict is for the rows of a file. For a table, use --measure ppv,npv.")
+    output.show(None, fitter, _over_ratios(ratios, output))
 
 
 @grouped
@@ -138,11 +179,8 @@ def latent(
         }
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 
-    output.show(
-        data.file,
-        lambda: emdx.fit_latent(tests=tests, **data.arguments(), **model, variance=variance, control=control),
-        more,
-    )
+    fitter = functools.partial(emdx.fit_latent, tests=tests, **model, variance=variance, control=control)
+    output.run(data, tests, fitter, more)
 
 
 @grouped
@@ -180,8 +218,7 @@ def bayes(
     emdx bayes worms.csv --test stool --test serology --count n --prior sensitivity:stool=4.44,13.31
     """
     cache_compiled_code()
-    reading = data.arguments()
-    refuse_unused("in a Bayesian fit", cluster=reading.pop("cluster"))
+    refuse_unused("in a Bayesian fit", cluster=data.cluster, imputation=data.imputation)
     priors = {
         key: numbers("--prior", text)
         for key, text in assignments("--prior", prior, "sensitivity:stool=4.44,13.31").items()
@@ -203,7 +240,7 @@ def bayes(
     def more(fit: "Fit") -> Extras:
         return {"goodness_of_fit": fit.goodness_of_fit, "patterns": fit.patterns} if check else {}
 
-    output.show(data.file, lambda: emdx.fit_bayes(tests=tests, **reading, **model), more)
+    output.run(data, tests, lambda cluster, **reading: emdx.fit_bayes(tests=tests, **reading, **model), more)
 
 
 @grouped
@@ -260,7 +297,8 @@ def roc(
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 
     control = Control(progress=not output.no_progress)
-    output.show(data.file, lambda: emdx.fit_roc(score=scores, **data.arguments(), **model, control=control), more)
+    fitter = functools.partial(emdx.fit_roc, score=scores, **model, control=control)
+    output.run(data, scores, fitter, more, curves=curve and not smooth)
 
 
 def _known(items: list[str] | None) -> dict[str, Any]:

@@ -98,6 +98,9 @@ class Input:
     incomplete: Annotated[
         str, flag("Data", "drop: leave out subjects with a blank covariate, group or score.", metavar="NAME")
     ] = "refuse"
+    imputation: Annotated[
+        str | None, flag("Data", "Fit each imputation that this column numbers, and pool them.", metavar="COLUMN")
+    ] = None
     sheet: Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")] = None
     decimal: Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")] = (
         None

@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(no_args_is_help=True)(commands.verification)
+app.command(no_args_is_help=True)(commands.table)
 app.command(no_args_is_help=True)(commands.latent)
 app.command(no_args_is_help=True)(commands.bayes)
 app.command(no_args_is_help=True)(commands.roc)

@@ -12,16 +12,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from emdx.arguments import refuse_unused
-from emdx.cli.flags import assignments, flag, numbers, words
+from emdx.cli.flags import Input, assignments, flag, numbers, words
 from emdx.errors import DataError, FitWarning
+from emdx.phrases import listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from emdx.data.table import Table
     from emdx.fitting.fit import Fit
 
 Extras = Mapping[str, Callable[[], "pd.DataFrame"]]
 """Further tables, by their key in the JSON."""
+More = Callable[["Fit"], Extras]
 
 
 @dataclass(frozen=True)
@@ -119,11 +122,15 @@ class Output:
             raise DataError(f"--compare takes two tests, as in --compare a,b, or the word all. Got {self.compare!r}.")
         return {"pairs": pairs} if len(pairs) > 1 else dict(zip(("first", "second"), pairs[0], strict=True))
 
-    def _check_files(self, source: str) -> None:
+    @property
+    def _suffix(self) -> str:
+        return Path(self.output or "").suffix.lower()
+
+    def _check_files(self, source: str | None) -> None:
         """Before the fit, which may be long."""
         from emdx.report import saving
 
-        if self.output is not None and Path(self.output).suffix.lower() not in saving.TABLE_SUFFIXES:
+        if self.output is not None and self._suffix not in saving.TABLE_SUFFIXES:
             raise DataError(f"--output must end in .csv or .xlsx, not {self.output!r}.")
         targets = [
             saving.check_target(path, source).resolve() for path in (self.report, self.output) if path is not None
@@ -131,25 +138,70 @@ class Output:
         if len(set(targets)) < len(targets):
             raise DataError("--report and --output name the same file. Give each its own.")
 
-    def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str) -> None:
+    def _write_tables(self, tables: Mapping[str, "pd.DataFrame"], raised: list[Any], source: str | None) -> None:
+        import pandas as pd
+
+        from emdx.report import saving
+
+        sheets = {**tables, "warnings": pd.DataFrame(raised)} if self._suffix == ".xlsx" and raised else tables
+        saving.write(self.output, saving.spreadsheet(sheets, self._suffix), source)
+
+    def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         if self.output is not None:
-            import pandas as pd
+            from emdx.report import records
 
-            from emdx.report import records, saving
-
-            suffix, estimates = Path(self.output).suffix.lower(), fit.estimates(words(self.measure), **self.options())
-            raised = pd.DataFrame(records.warnings(fit.warnings) + estimates.attrs["warnings"])
-            sheets = {"estimates": estimates, **tables} | (
-                {"warnings": raised} if suffix == ".xlsx" and len(raised) else {}
-            )
-            saving.write(self.output, saving.spreadsheet(sheets, suffix), source)
+            estimates = fit.estimates(words(self.measure), **self.options())
+            raised = records.warnings(fit.warnings) + estimates.attrs["warnings"]
+            self._write_tables({"estimates": estimates, **tables}, raised, source)
         if self.report is not None:
             from emdx.fitting.reporting import write_report
 
             shown = {name: table for name, table in tables.items() if name not in ("predictions", "curve")}
             write_report(fit, self.report, words(self.measure), self.options(), shown)
 
-    def show(self, source: str, fitter: Callable[[], "Fit"], more: Callable[["Fit"], Extras] = lambda fit: {}) -> None:
+    def run(
+        self, data: Input, columns: list[str], fitter: Callable[..., "Fit"], more: More, curves: bool = False
+    ) -> None:
+        """`fitter` takes the arguments that say how to read the data. With `curves`, each column has one to write."""
+        from emdx.data.table import as_table
+        from emdx.report import saving
+
+        arguments, may_be_long = data.arguments(), self._suffix == ".xlsx" and (self.predict or curves)
+        if data.imputation is not None or may_be_long:
+            self._check_files(data.file)
+            wanted = [*columns, data.truth, data.count]
+            arguments["data"] = table = as_table(arguments["data"], wanted, missing=arguments["missing"])
+            if data.imputation is not None:
+                return self._pool(data, table, lambda own: fitter(**arguments | {"data": own}), more)
+            saving.check_length("predictions", table.rows * self.predict)
+            saving.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))
+        return self.show(data.file, lambda: fitter(**arguments), more)
+
+    def _pool(self, data: Input, table: "Table", fitter: Callable[["Table"], "Fit"], more: More) -> None:
+        from emdx.cli import pooled
+        from emdx.data.imputations import split
+        from emdx.fitting.pooling import pool
+
+        options, (first, *others), original = self.options(), *split(table, data.imputation)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            fits = [fitter(first)]
+            further = [*self.extras(fits[0]), *more(fits[0]), *["report"] * bool(self.report)]
+            if self.interval not in ("auto", "logit") or self.replicates:
+                further.append(f"{self.interval} interval")
+            if further:
+                raise DataError(
+                    f"--imputation pools the estimates alone, with logit intervals, so it gives no "
+                    f"{listing(further, 'or').replace('_', ' ')}. Leave that flag out."
+                )
+            fits += map(fitter, others)
+            shared = {name: options[name] for name in ("level", "losses", "at", "prevalence")}
+            estimates = pool(fits, words(self.measure), **shared)
+        if self.output is not None:
+            self._write_tables({"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file)
+        pooled.show(fits, estimates, original, options, self.json)
+
+    def show(self, source: str | None, fitter: Callable[[], "Fit"], more: More) -> None:
         from emdx.report import overview, records, text
 
         measures, options = words(self.measure), self.options()

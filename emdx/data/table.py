@@ -41,6 +41,7 @@ class Table:
     untyped: bool = False
     decimal: str | None = None
     semicolons: bool = False
+    source: File | None = None
     missing: Any = None
     notes: tuple[str, ...] = ()
     exclusion: "Exclusion | None" = None
@@ -146,7 +147,7 @@ def _open(data: Any, wanted: Sequence[Any]) -> Table:
     if isinstance(data, File):
         from emdx.data.io.files import read_file
 
-        return read_file(data, wanted)
+        return replace(read_file(data, wanted), source=data)
     if isinstance(data, Mapping):
         return _of_columns(data)
     if isinstance(data, pd.DataFrame):

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from emdx.data.table import Table
 from emdx.fitting.fit import Kind
 from emdx.source import File
 
@@ -21,14 +22,16 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
     @wraps(fitter)
     def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Kind:
         result, given = fitter(*args, **kwargs), signature.bind(*args, **kwargs).arguments
-        data = given.pop("data")
+        data = given.pop("data", None)
+        data = data.source if isinstance(data, Table) else data
         path = data.path if isinstance(data, File) else data if isinstance(data, str | os.PathLike) else None
         shown = {
             name: _code(value)
             for name, value in given.items()
             if not _unchanged(value, signature.parameters[name].default)
         }
-        words = ["data" if path is None else _code(data), *(f"{name}={code}" for name, code in shown.items())]
+        words = ["data" if path is None else _code(data)] * ("data" in signature.parameters)
+        words += (f"{name}={code}" for name, code in shown.items())
         source = path if path in (None, "-") else os.path.abspath(os.path.expanduser(path))
         return replace(result, _call=f"emdx.{fitter.__name__}({', '.join(words)})", _source=source)
 

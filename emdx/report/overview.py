@@ -167,6 +167,7 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
         "p_value": "p",
         "p_adjusted": "Holm p",
         "probability": "P(greater)",
+        "fraction_missing": "from imputing",
     }
     shown = [column for column in optional if column in table and not (column == "p_value" and "probability" in table)]
     rows: list[list[str]] = []

@@ -14,6 +14,7 @@ import pandas as pd
 from emdx.errors import DataError
 
 TABLE_SUFFIXES = (".csv", ".xlsx")
+MAX_SHEET_ROWS = 2**20 - 1
 
 
 def check_target(path: Any, source: Any) -> Path:
@@ -57,12 +58,20 @@ def write(path: Any, content: bytes, source: Any) -> Path:
     return target
 
 
+def check_length(name: str, rows: int) -> None:
+    if rows > MAX_SHEET_ROWS:
+        raise DataError(
+            f"The table of {name} has {rows:,} rows, and an Excel sheet holds {MAX_SHEET_ROWS:,}. Write a .csv file."
+        )
+
+
 def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
     """A workbook with a sheet for each table; or CSV, in which a first column tells several tables apart."""
     if suffix == ".xlsx":
         book, options = io.BytesIO(), {"strings_to_formulas": False, "strings_to_urls": False}
         with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
             for name, table in tables.items():
+                check_length(name, len(table))
                 # Even so, xlsxwriter would take {=...} for an array formula.
                 writer.book.add_worksheet(name).add_write_handler(str, _write_text)
                 table.to_excel(writer, sheet_name=name, index=False)

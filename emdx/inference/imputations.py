@@ -1,0 +1,32 @@
+"""Rubin's (1987) rules for estimates from several imputations."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from emdx.arrays import Array
+from emdx.inference.scales import Scale
+
+
+class Pooled(NamedTuple):
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    df: float
+    fraction_missing: float
+
+
+def rubin(estimates: Array, errors: Array, scale: Scale, level: float) -> Pooled:
+    """On the scale's link. If some imputation has no standard error, only the plain mean can be given."""
+    if not np.isfinite(errors).all():
+        return Pooled(float(estimates.mean()), *[np.nan] * 5)
+    linked, imputations = scale.link(estimates), len(estimates)
+    between = (1 + 1 / imputations) * np.var(linked - linked[0], ddof=1)
+    total = np.mean((errors * scale.slope(estimates)) ** 2) + between
+    fraction = between / total
+    df = (imputations - 1) / fraction**2 if fraction > 1e-12 else np.inf
+    reach = stdtrit(df, (1 + level) / 2) * np.sqrt(total)
+    estimate, lower, upper = scale.inverse(linked.mean() + np.array([0, -reach, reach]))
+    return Pooled(estimate, float(np.sqrt(total) / scale.slope(estimate)), lower, upper, df, fraction)
