@@ -1,10 +1,13 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 import emdx
+from emdx.cli.cache import cache_compiled_code
 
 from .helpers import cohort, imperfect, table
 
@@ -122,3 +125,16 @@ def test_covariate_flags(cli, tmp_path):
 
 def test_info_lists_versions_and_devices(cli):
     assert {"emdx", "jax", "device"} <= {line.split()[0] for line in cli("info")[1].splitlines()}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions are POSIX's")
+@pytest.mark.parametrize(("opened", "used"), [("emdx", True), ("emdx/compiled", False), (".", False)])
+def test_the_cache_is_private(tmp_path, monkeypatch, opened, used):
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)})
+    (tmp_path / opened).mkdir(parents=True, exist_ok=True)
+    (tmp_path / opened).chmod(0o777)
+    cache_compiled_code()
+    assert ("JAX_COMPILATION_CACHE_DIR" in os.environ) == used
+    if used:
+        folder = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
+        assert (folder.stat().st_mode & 0o77, folder.parent.stat().st_mode & 0o77) == (0, 0)

@@ -171,3 +171,33 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(emdx.DataError, match="No space left"):
         saving.write(tmp_path / "out.csv", b"new", None)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+@pytest.mark.parametrize("name", ["x;=1+1", 'x;"=1+1', "x\t@A1", "x\n+1"])
+def test_a_csv_cell_stays_text_however_it_is_split(name):
+    written = saving.spreadsheet({"estimates": pd.DataFrame({name: [name]})}, ".csv").decode("utf-8-sig")
+    assert not [cell for cell in re.split("[,;\t\n]", written) if cell.lstrip(' "').startswith(("=", "+", "@"))]
+    assert written.replace("'", "").count(name.replace('"', '""')) == 2
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_permissions_and_is_whole_when_synced(tmp_path, monkeypatch, mode):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_size))
+    (tmp_path / "a").touch()
+    (tmp_path / "a").chmod(mode)
+    before = (tmp_path / "a").stat().st_mode
+    saving.write(tmp_path / "a", b"new", None)
+    assert ((tmp_path / "a").stat().st_mode, synced) == (before, [3])
+
+
+@pytest.mark.parametrize("flags", ["verification --test t0 --predict", "roc --score age --curve"])
+def test_a_table_too_long_for_excel_is_refused_before_the_fit(cli, tmp_path, monkeypatch, flags):
+    cohort(101).to_csv(tmp_path / "a.csv")
+    arguments = [*flags.split(), tmp_path / "a.csv", "--truth", "disease", "--output", tmp_path / "a.xlsx"]
+    assert cli(*arguments)[0] == 0
+    monkeypatch.setattr(saving, "MAX_SHEET_ROWS", 100)
+    for name in ("fit_verification", "fit_roc"):
+        monkeypatch.setattr(emdx, name, lambda **_: pytest.fail("It was fitted."))
+    status, _, message = cli(*arguments)
+    assert (status, "Write a .csv" in message) == (2, True)

@@ -1,12 +1,11 @@
 """The commands that fit a model."""
 
 import functools
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
 from emdx.arguments import one_of, refuse_unused
+from emdx.cli.cache import cache_compiled_code
 from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
 from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
@@ -313,15 +312,3 @@ def _dependence(items: list[str] | None, tests: list[str]) -> Any:
     if items and len(items) == 1 and "," not in items[0] and items[0] not in tests:
         return items[0]
     return [words([item]) for item in items or []]
-
-
-def cache_compiled_code() -> None:
-    """Keep JAX's compiled code between runs, unless the user has arranged that already."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "emdx"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

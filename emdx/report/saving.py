@@ -2,7 +2,9 @@
 
 import io
 import os
+import re
 import secrets
+import stat
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +17,7 @@ from emdx.errors import DataError
 
 TABLE_SUFFIXES = (".csv", ".xlsx")
 MAX_SHEET_ROWS = 2**20 - 1
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""")
 
 
 def check_target(path: Any, source: Any) -> Path:
@@ -44,8 +47,13 @@ def write(path: Any, content: bytes, source: Any) -> Path:
         raise DataError(f"Cannot write {str(path)!r}: it is not an ordinary file. Choose another name.")
     partial = real.with_name(f".emdx-{secrets.token_hex(6)}")
     try:
-        with partial.open("xb") as stream:
+        # A private file's replacement is private from its first byte.
+        with open(
+            partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if real.exists() else 0o666)
+        ) as stream:
             stream.write(content)
+            stream.flush()
+            _take_permissions(partial, real)
             os.fsync(stream.fileno())
         os.replace(partial, real)
     except OSError as error:
@@ -56,6 +64,17 @@ def write(path: Any, content: bytes, source: Any) -> Path:
         with suppress(OSError):
             partial.unlink()
     return target
+
+
+def _take_permissions(new: Path, old: Path) -> None:
+    if old.exists():
+        before, mode = old.stat(), stat.S_IMODE(old.stat().st_mode)
+        if hasattr(os, "chown"):
+            with suppress(OSError):
+                os.chown(new, before.st_uid if os.geteuid() == 0 else -1, before.st_gid)
+        # What one group was allowed is not handed to another. Some drives have no permissions to set.
+        with suppress(OSError):
+            new.chmod(mode if new.stat().st_gid == before.st_gid else mode & ~stat.S_IRWXG)
 
 
 def check_length(name: str, rows: int) -> None:
@@ -87,6 +106,8 @@ def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None)
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    dangerous = isinstance(cell, str) and len(cell) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if dangerous else cell
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first.
+
+    One that splits on semicolons or tabs starts a cell after each of those, and after a line break.
+    """
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) and len(cell) > 1 else cell
