@@ -217,3 +217,8 @@ def test_the_fgm_family_bounds_the_covariance():
     options = {"truth": "disease", "count": "n", "dependence": [["a", "b"]], "draws": 300}
     found = emdx.fit_bayes(data, ["a", "b"], family="fgm", **options).estimates("covariance")
     assert found.estimate.tolist() == pytest.approx([1 / 16] * 2, abs=1e-3)
+
+
+def test_a_name_with_a_slash_reaches_arviz():
+    fit = emdx.fit_bayes({"IgG/IgM": [1, 0], "disease": [1, 0]}, "IgG/IgM", truth="disease", draws=20)
+    assert sum("IgG" in name for name in fit.to_arviz().posterior.data_vars) == 2

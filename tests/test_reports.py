@@ -1,6 +1,7 @@
 """Plots, the HTML report and saved tables."""
 
 import html
+import io
 import json
 import os
 import re
@@ -8,11 +9,13 @@ import shutil
 import subprocess
 
 import matplotlib as mpl
+import nbformat
 import openpyxl
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from nbclient import NotebookClient
 
 import emdx
 from emdx.report import saving
@@ -201,3 +204,27 @@ def test_a_table_too_long_for_excel_is_refused_before_the_fit(cli, tmp_path, mon
         monkeypatch.setattr(emdx, name, lambda **_: pytest.fail("It was fitted."))
     status, _, message = cli(*arguments)
     assert (status, "Write a .csv" in message) == (2, True)
+
+
+@pytest.mark.parametrize("kind", ["forest", "flow", "predictive", "covariate"])
+def test_a_name_stays_text_on_the_users_own_axes(kind):
+    names = {"t0": "scan_$_a_$", "age": "cost_$_vs_$"}
+    data = cohort(300).rename(columns=names)
+    fit = emdx.fit_verification(data, names["t0"], truth="disease", covariates=f"`{names['age']}`")
+    ours, theirs = Figure().subplots(1, 2, sharey=True)
+    theirs.tick_params(labelleft=True)
+    title = ours.set_title(r"$\alpha$")
+    fit.plot(kind, ax=ours).savefig(io.BytesIO())
+    assert any("_$_" in text.get_text() for text in ours.findobj(Text))
+    assert title.get_parse_math()
+
+
+def test_a_notebook_shows_figures_after_ours():
+    cells = [
+        "import emdx; fit = emdx.two_by_two(tp=40, fp=10, fn=8, tn=60); figure = fit.plot()",
+        "from matplotlib import pyplot; lines = pyplot.plot([1, 2])",
+        "figure = fit.plot('flow')",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
+    NotebookClient(notebook, timeout=120, kernel_name="python3").execute()
+    assert [sum("image/png" in out.get("data", {}) for out in cell.outputs) for cell in notebook.cells] == [1, 1, 1]

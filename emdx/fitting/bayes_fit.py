@@ -91,6 +91,8 @@ class BayesFit(Fit):
     def to_arviz(self) -> Any:
         """The draws of every unknown, and which diverged, for ArviZ.
 
+        ArviZ 1.x allows no "/" in a name, so there it becomes the division slash, U+2215.
+
         >>> import emdx
         >>> fit = emdx.fit_bayes({"scan": [1, 0], "disease": [1, 0]}, "scan", truth="disease", draws=200)
         >>> fit.to_arviz().posterior["sensitivity:scan"].shape
@@ -101,11 +103,11 @@ class BayesFit(Fit):
         except ImportError:
             raise DataError("to_arviz() needs ArviZ. Run: pip install arviz") from None
         unknowns, stated = self._analysis.chains()
-        groups: dict[str, Any] = {
-            "posterior": dict(zip(unknowns.parameter, np.moveaxis(stated.copy(), -1, 0), strict=True))
-        }
+        old = arviz.__version__.startswith("0.")
+        names = [name if old else name.replace("/", "\N{DIVISION SLASH}") for name in unknowns.parameter]
+        groups: dict[str, Any] = {"posterior": dict(zip(names, np.moveaxis(stated.copy(), -1, 0), strict=True))}
         groups["sample_stats"] = {"diverging": self._analysis.diverging.copy()}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def _further(self) -> dict[str, pd.DataFrame]:
         return {"diagnostics": self.diagnostics()}

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import rc_context
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from emdx.phrases import printable
 from emdx.report.overview import row_label
@@ -21,16 +21,29 @@ _GREY = "#666666"
 
 def on_axes(draw: Callable[[Any], object], ax: Any, height: float, managed: bool) -> Figure:
     """Draw on `ax`, or on a new figure, which pyplot knows of if it is `managed`. Users' text is never mathematics."""
-    with rc_context({"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}):
-        if ax is None and managed:
-            from matplotlib import pyplot
+    # Not by rc_context: leaving it would undo a notebook's interactive mode, and ticks are made only later.
+    if ax is None and managed:
+        from matplotlib import pyplot
 
-            ax = pyplot.figure(figsize=(6.8, height), layout="constrained").subplots()
-        elif ax is None:
-            ax = Figure(figsize=(6.8, height), layout="constrained").subplots()
-        ax.spines[["top", "right"]].set_visible(False)
-        draw(ax)
-    return ax.get_figure(root=True)
+        ax = pyplot.figure(figsize=(6.8, height), layout="constrained").subplots()
+    elif ax is None:
+        ax = Figure(figsize=(6.8, height), layout="constrained").subplots()
+    figure = ax.get_figure(root=True)
+    theirs = {text: text.get_text() for text in figure.findobj(Text)}
+    ax.spines[["top", "right"]].set_visible(False)
+    draw(ax)
+    for text in [*figure.findobj(Text), *_shared_ticks(ax)]:
+        if text.get_text() not in ("", theirs.get(text)):
+            text.set(parse_math=False, usetex=False)
+    return figure
+
+
+def _shared_ticks(ax: Any) -> Iterator[Text]:
+    """Those of any axes that share an axis with these, which show the same names."""
+    for shared, name in ((ax.get_shared_x_axes(), "xaxis"), (ax.get_shared_y_axes(), "yaxis")):
+        for axis in (getattr(other, name) for other in shared.get_siblings(ax) if other is not ax):
+            if isinstance(axis.get_major_locator(), FixedLocator):
+                yield from axis.get_ticklabels()
 
 
 def short(text: Any, most: int = 44) -> str:
