@@ -363,3 +363,23 @@ def test_a_file_of_the_verified_alone_gives_no_bounds_and_no_rates_to_plan_with(
     with pytest.raises(emdx.DataError, match="verification="):
         emdx.Design.from_fit(fit)
     assert emdx.Design.from_fit(fit, verification=0.5).prevalence == pytest.approx(125 / 375)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "bs(age, df=20000)",
+        "cr(age, 2 * 10**4)",
+        "poly(age, 6000)",
+        "bs(age, knots=np.linspace(40, 60, 6000))",
+        "bs(age, df=80):cr(chance, df=80)",
+        "C(np.round(age, 1)):C(np.round(chance, 2))",
+        "C(site, levels=np.arange(10**5))",
+        "*".join(f"I(age + {k})" for k in range(30)),
+        f"({' + '.join(f'I(age + {k})' for k in range(30))})**12",
+    ],
+    ids=range(9),
+)
+def test_a_formula_past_the_limit_is_refused_before_it_is_built(formula):
+    with pytest.raises(emdx.DataError, match="over 5,000 columns"):
+        emdx.fit_verification(cohort(400), "t0", truth="disease", covariates=formula)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import emdx
 from emdx.arguments import refuse_unused
-from emdx.cli.commands import cache_compiled_code
+from emdx.cli.cache import cache_compiled_code
 from emdx.cli.flags import assignments, flag, numbers, words
 from emdx.errors import DataError
 

@@ -18,6 +18,7 @@ from formulaic.transforms import TRANSFORMS
 
 from emdx import peers
 from emdx.arrays import Array
+from emdx.data import formula_size
 from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
 from emdx.phrases import in_formula
@@ -60,6 +61,7 @@ class Parsed:
         if not isinstance(text, str):
             raise DataError(f"{argument} must be a formula such as 'age + C(site)', not {text!r}.")
         with _explained(source):
+            formula_size.check_terms(text, source)
             formula = Formula(text)
             if not isinstance(formula, SimpleFormula):
                 raise DataError(f"{source} must be a right-hand side only, such as 'age + C(site)', with no ~ or |.")
@@ -160,6 +162,8 @@ class Design:
         """A design for each choice of the formula's terms. Their state is that of all subjects in all processes."""
         own = frame[parsed.variables]
         sample = _sample(own if counts is None else own[counts > 0])
+        with _explained(parsed.source):
+            formula_size.check_columns(parsed.terms, sample, parsed.source)
         known = _subjects(own, counts) if parsed.computed_variables else sample
         with _explained(parsed.source):
             spec = (
