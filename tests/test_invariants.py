@@ -147,7 +147,7 @@ def figures(case):
         return {"refusal": fit}, None
     interval = "auto" if isinstance(fit, emdx.BayesFit) else "logit"
     found = {"estimates": fit.estimates(interval=interval)[FIGURES], "loglik": fit.loglik}
-    found["codes"] = sorted(warning.code for warning in fit.warnings)
+    found["codes"] = sorted(warning.code for warning in fit.warnings if warning.code != "selective_drop")
     if isinstance(fit, emdx.RocFit):
         found["curve"] = fit.curve()[["sensitivity", "specificity"]]
     return found, fit
@@ -189,7 +189,26 @@ def pasted(case):
     return case.but(case.data.assign(cell=cell), **{case.grouping: "cell"} if groups else {})
 
 
+def as_numbers(case):
+    """Each test as a count or a Ct value; each score mirrored."""
+    data, noise = case.data, np.arange(len(case.data)) % 7
+    if case.fitter is emdx.fit_roc:
+        return case.but(data.assign(grade=40 - data.grade), positive={"grade": "low"})
+    return case.but(data.assign(a=data.a * (1 + noise)), positive={"a": ">0"})
+
+
+def with_incomplete_rows(case):
+    """More subjects, each with a blank in some column that the fit needs."""
+    formulas = " ".join(str(case.options.get(name)) for name in ("covariates", "propensity", "prevalence", "accuracy"))
+    needed = [*case.options.get(case.grouping, []), *["x"] * ("x" in formulas), *["grade"] * ("grade" in case.columns)]
+    needed += ["herd"] * ("cluster" in case.options)
+    more = [case.data[place::100].assign(**{name: np.nan}) for place, name in enumerate(needed)]
+    return case.but(pd.concat([case.data, *more], ignore_index=True), incomplete="drop")
+
+
 CHANGES = {
+    "numbers with positive=": as_numbers,
+    "incomplete rows, dropped": with_incomplete_rows,
     "a row for each subject": lambda case: case.but(expanded(case.data), count=None),
     "shuffled rows": lambda case: case.but(case.data.sample(frac=1, random_state=0)),
     "rows with a count of 0": lambda case: case.but(with_empty_rows(case.data)),
@@ -212,6 +231,7 @@ def questions(fit, case):
     yield lambda: fit.sensitivity_analysis([1, 1.1], "ppv")
     yield lambda: emdx.compare(fit, fit, measures="prevalence")
     yield lambda: emdx.compare_models(fit, fit)
+    yield lambda: emdx.pool([fit, fit])
     yield lambda: emdx.Design.from_fit(fit)
     if isinstance(fit, emdx.RocFit):
         yield from (lambda: fit.partial_auc(0.3), lambda: fit.curve(smooth="beta"), lambda: fit.cutoff(replicates=20))
@@ -228,10 +248,8 @@ def test_what_must_always_be_true(kind, data):
     for name, change in CHANGES.items():
         changed = change(case)
         found, other = figures(changed)
-        # Sampled rows that differ in any way lead the chains apart, so those agree only to Monte Carlo error.
-        sampled = kind == "bayes" and name == "rows with a count of 0"
-        assert_alike({name: expected}, {name: found}, 0.1 if sampled else 2e-6)
-        if fit and name in ("other labels", "other units", "group columns pasted into one"):
+        assert_alike({name: expected}, {name: found})
+        if fit and name in ("numbers with positive=", "other labels", "other units", "group columns pasted into one"):
             assert_alike(risks, outcome(other.predict, changed.data))
     if isinstance(risks, pd.DataFrame):
         assert_alike(fit.predict(), risks)

@@ -127,3 +127,8 @@ def test_the_flag(cli, tmp_path, flag):
         "verification", tmp_path / "a.csv", "--test", "ct", "--truth", "disease", "--positive", flag, "--json"
     )
     assert_same(pd.DataFrame(json.loads(printed[1])["estimates"]), BINARY.estimates())
+
+
+def test_an_empty_cell_can_be_named_a_negative():
+    data = DATA.assign(ct=DATA.ct.where(DATA.t0 == 1))
+    assert fit(data, positive={"ct": "<=35"}, levels={"ct": [""]}).loglik == BINARY.loglik
