@@ -21,6 +21,7 @@ NAMES = (
     "closed_forms",
     "latent",
     "coverage_covariates",
+    "coverage_pooled",
     "cohorts",
     "planning",
     "coverage_intervals",
