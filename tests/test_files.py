@@ -53,6 +53,7 @@ FORMS = {
     "decimal commas": CLEAN.replace(",", ";").replace("\n1;", "\n1,0;").replace(";27", ";27,00"),
     "floats": CLEAN.replace("\n1,", "\n1.0,").replace("231", "231.0"),
     "windows": CLEAN.replace("\n", "\r\n"),
+    "padded with nulls": CLEAN.replace("0,no", "0,no\x00") + "\x00" * 40,
     "old mac": CLEAN.replace("\n", "\r"),
     "no last line ending": CLEAN.strip(),
     "title": "Liver scans, second look, 1972\n\nExported today\n" + CLEAN,

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,15 +22,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ",;\t|"
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
     text, guessed = _decode(content, file)
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
-    if "\x00" in text:
+    if "\x00" in text and len(_CONTROLS.findall(text[:4096].rstrip("\x00"))) > 2:
         raise DataError(
             f"{file.name} is not a CSV, TSV, Excel, Parquet, Stata or SPSS file. Unpack it, or save it as one."
         )
+    text = text.replace("\x00", "")
     start = text[: 2**20]
     with _long_cells():
         delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(start, candidate, wanted))
