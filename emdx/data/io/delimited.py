@@ -54,9 +54,9 @@ def _long_cells() -> Iterator[None]:
 def _decode(content: bytes, file: File) -> tuple[str, str | None]:
     """The text, and its encoding if that was a guess."""
     stated = file.encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    guessed = None
-    if stated is None and content[:4096].count(0) > len(content[:4096]) / 4:
-        guessed = "utf-16-le" if content[1:4096:2].count(0) > content[:4096:2].count(0) else "utf-16-be"
+    guessed, start = None, content[:4096].rstrip(b"\x00")
+    if stated is None and start.count(0) > len(start) / 4:
+        guessed = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     encoding = stated or guessed
     try:
         return content.decode(encoding or "utf-8"), guessed
