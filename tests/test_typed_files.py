@@ -173,3 +173,10 @@ def test_a_score_is_its_codes_unless_its_labels_are_numbers(labelled, labels, nu
         for source in (labelled(data, site=labels), data.assign(site=np.take(numbers, CODES - 1)))
     ]
     pd.testing.assert_frame_equal(*curves)
+
+
+def test_a_labelled_code_is_not_cut_as_a_number(labelled):
+    data, rule = DATA.assign(t0=np.where(DATA.t0, np.where(DATA.age > 55, 99, 20), 40)), {"t0": "<=35"}
+    assert fit(labelled(data, t0={99: "Positive"}), positive=rule).loglik == fit(DATA).loglik
+    with pytest.raises(emdx.DataError, match="holds 'Haemolysed'"):
+        fit(labelled(data, t0={99: "Haemolysed"}), positive=rule)

@@ -52,13 +52,14 @@ def edited(content, pattern, replacement):
     return result.getvalue()
 
 
-def with_formula(result):
+def with_formula(result, elsewhere=0):
     content = io.BytesIO()
     with xlsxwriter.Workbook(content) as made:
         sheet = made.add_worksheet()
         for place, row in enumerate(ROWS):
             sheet.write_row(place, 0, row)
         sheet.write_formula("B2", "=1*1", None, result)
+        sheet.write_formula("F1", "=3+4", None, elsewhere)
         sheet.write_formula("B3", "=1*0", None, 0)
     return content.getvalue()
 
@@ -72,6 +73,7 @@ MERGED = {
     "a tall header": book([ROWS[0], [], *ROWS[1:]], ["A1:A2", "B1:B2", "C1:C2"]),
     "two tiers": book([["scan", "Biopsy"], [None, "disease", "n"], *ROWS[1:]], ["A1:A2", "B1:C1"]),
     "wide cells": book([[row[0], None, *row[1:]] for row in ROWS], [f"A{row}:B{row}" for row in range(1, 8)]),
+    "a legend beside the header": book(merged=["E1:G4"], E1="1 is positive"),
     "a note that outruns the table": book(merged=["D2:D30"], D1="remark", D2="one batch"),
 }
 
@@ -101,11 +103,12 @@ def test_values_under_a_wide_heading_are_not_passed_over(fit):
         (book(B4="#N/A"), "#N/A in cell B4"),
         (book(SHIFTED, C5="#DIV/0!"), "#DIV/0! in cell C5"),
         (book(C3="=4*8"), "'n' has a formula with no stored result in cell C3"),
+        (with_formula(0, elsewhere=7), "no stored result in cell B2 and 1 more"),
         (with_formula(0), "no stored result in cell B2 and 1 more"),
         (edited(book(B4="NA", B5="#NAME?", B7="NA"), rb' r="[A-Z]*\d+"', b""), "#NAME\\? in cell B5"),
         (book([ROWS[0], ["=1", "=1", "=5"]]), "no stored result in cell A2"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_cell_with_no_value_is_refused_by_its_address(fit, content, message):
     with pytest.raises(emdx.DataError, match=message):
@@ -116,6 +119,7 @@ def test_faults_that_do_not_bear_on_the_fit(fit, hepatic):
     empty_text = edited(book(B4="=X"), rb'<c r="B4">.*?</c>', b'<c r="B4" t="str"><f>""</f><v></v></c>')
     assert fit(empty_text).loglik == fit(with_formula(1)).loglik == hepatic.loglik
     assert fit(book(D1="other", D2="#REF!", D3="=1+1", D40="=1+1")).loglik == hepatic.loglik
+    assert fit(book(H20="checked twice")).loglik == hepatic.loglik
     assert fit(book(SHIFTED, C1="#REF!")).loglik == hepatic.loglik
     for missing in (["#N/A"], {"disease": ["#N/A"]}):
         assert fit(book(B4="#N/A", B7="#N/A"), missing=missing).loglik == hepatic.loglik
@@ -137,7 +141,9 @@ def test_the_old_format(fit, hepatic):
             for column, value in enumerate(row):
                 sheet.write(place, column, value)
         sheet.write_merge(1, 3, 0, 0, 1)
-        if error:
+        if error == "formula":
+            sheet.write(3, 1, xlwt.Formula("1*1"))
+        elif error:
             sheet.row(3).set_cell_error(1, "#REF!")
         made.save(content)
         return content.getvalue()
@@ -145,6 +151,8 @@ def test_the_old_format(fit, hepatic):
     assert fit(old(False)).loglik == hepatic.loglik
     with pytest.raises(emdx.DataError, match="#REF! in cell B4"):
         fit(old(True))
+    with pytest.raises(emdx.DataError, match="no stored result in cell B4"):
+        fit(old("formula"))
 
 
 def test_a_workbook_whose_cells_cannot_be_checked_warns(fit, monkeypatch):

@@ -15,7 +15,7 @@ from emdx.phrases import listing
 _NO_ANSWER = re.compile(
     r"\b(refus|missing|unknown|inconnu|manquant|desconoc|desconhec|unbekannt|fehlend|sconosciut|mancant|ignorad|"
     r"declined|invalid|skipped|(do ?n.?t|does not) know|dk\b|ns/n[cr]|no (answer|response|data|sabe|contesta|consta)|"
-    r"not (known|stated|asked|recorded|measured|applicable|available|reported|tested|assessed)|sin datos?)"
+    r"not (known|applicable|available|taken|(?!detected)\w+ed)|lost\b|sin datos?)"
 )
 
 

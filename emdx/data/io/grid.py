@@ -52,7 +52,11 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], fault
     check_columns(len(names), file.name)
     named = max(position for position, name in enumerate(names) if name) + 1
     footer: deque[Record] = deque()
-    body, lines, batches = _without_footer(chain(start[place + 1 :], records), footer, file), [], []
+    # A note to the right of the table, in a row of its own, is no subject.
+    within = (
+        record for record in chain(start[place + 1 :], records) if named == len(names) or filled(record[1][:named])
+    )
+    body, lines, batches = _without_footer(within, footer, file), [], []
     while batch := list(islice(body, max(1, 2**20 // len(names)))):
         lines.append(np.array([line for line, _ in batch]))
         rows = (row if len(row) == len(names) else _mended(line, row, len(names), named, file) for line, row in batch)

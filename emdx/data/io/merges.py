@@ -59,8 +59,12 @@ def _header(candidates: Sequence[Record], merges: Sequence[Merge], wanted: Seque
     """The header's last line and its names. Cells merged downwards make it several rows tall."""
     first = candidates[grid.find_header([row for _, row in candidates], wanted)][0]
     header = next(row for line, row in candidates if line == first)
-    tall = [m for m in merges if m.top < first <= m.bottom and m.left < len(header) and header[m.left].strip()]
-    last = min((merge.bottom + 1 for merge in tall), default=first)
+    # Only the wanted columns tell, since a note beside the table may be merged down any number of subjects.
+    used = [column for column, name in enumerate(header) if grid.matches([name], wanted)]
+    last = min((m.bottom + 1 for m in merges if m.top < first <= m.bottom and m.left in used), default=first)
+    below = [row for line, row in candidates if first < line <= last]
+    if any(row[column].strip() not in ("", header[column].strip()) for row in below for column in used):
+        last = first
     tiers = [row for line, row in reversed(candidates) if first <= line <= last]
     tiers.sort(key=lambda row: -grid.matches(row, wanted))
     return last, [next(filter(str.strip, cells), "") for cells in zip(*tiers, strict=True)]

@@ -52,7 +52,8 @@ class _Cells:
     def __init__(self) -> None:
         self.row = self.column = -1
         self.tag = self.kind = self.value = ""
-        self.formula = self.calculated = False
+        self.formula = False
+        self.calculated: set[int] = set()
         self.found: list[Fault] = []
         self.zeros: list[Fault] = []
 
@@ -62,7 +63,8 @@ class _Cells:
         parser.CharacterDataHandler = self._text
         parser.Parse(xml, True)
         # XlsxWriter stores 0 for every formula, and asks whoever opens the file to calculate them.
-        return sorted(self.found + self.zeros * (uncalculated and not self.calculated), key=lambda fault: fault[:2])
+        placeholders = [fault for fault in self.zeros if uncalculated and fault.column not in self.calculated]
+        return sorted(self.found + placeholders, key=lambda fault: fault[:2])
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         self.tag = tag.rpartition(":")[2]
@@ -92,7 +94,7 @@ class _Cells:
         elif self.formula and self.value in ("", "0"):
             (self.zeros if self.value else self.found).append(Fault(self.row, self.column, None))
         elif self.formula:
-            self.calculated = True
+            self.calculated.add(self.column)
 
 
 def _in_xls(content: bytes, name: str) -> Iterator[Fault]:
@@ -107,3 +109,6 @@ def _in_xls(content: bytes, name: str) -> Iterator[Fault]:
         for column, kind in enumerate(sheet.row_types(row)):
             if kind == xlrd.XL_CELL_ERROR:
                 yield Fault(row, column, xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#ERROR"))
+            # xlwt, which signs its files so, stores empty text for every formula.
+            elif kind == xlrd.XL_CELL_TEXT and book.user_name == "None" and not sheet.cell_value(row, column):
+                yield Fault(row, column, None)
