@@ -148,7 +148,7 @@ def test_everyday_words_need_no_levels(words, hepatic):
     assert found.bias().corrected.tolist() == hepatic.bias().corrected.tolist()
 
 
-@pytest.mark.parametrize("words", ["F/P", "N/A ", "neg/pos/N", "neg/pos/absent", "N/P/S", "N/I"])
+@pytest.mark.parametrize("words", ["F/P", "N/A ", "neg/pos/N", "neg/pos/no", "neg/pos/absent", "N/P/S", "N/I"])
 def test_a_letter_or_absent_means_something_only_beside_its_partner(words):
     results = words.split("/")
     with pytest.raises(emdx.DataError, match="not a label that emdx knows"):

@@ -74,6 +74,10 @@ def test_stacked_imputations_on_the_command_line(fits, cli, tmp_path, original):
         assert_same(table, emdx.pool(fits), columns=[*FIGURES, "fraction_missing"])
     assert ("original data" in " ".join(cli("verification", path, *FLAGS)[1].split())) == original
     assert "gives no bounds" in cli("verification", path, *FLAGS, "--bounds")[2]
+    pd.concat([stacked[0], *(own[LACKING] for own in COPIES)], keys=range(5), names=[".imp", ".id"]).to_csv(
+        tmp_path / "m"
+    )
+    assert "whole copies" in cli("verification", tmp_path / "m", *FLAGS)[2]
     assert "whole copies" in cli("verification", path, *FLAGS[:-1], "t1")[2]
 
 

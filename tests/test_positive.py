@@ -38,7 +38,8 @@ def test_a_cut_gives_the_fit_of_the_binary_test(test, rule):
 
 def test_a_value_at_the_cut_is_there_in_32_bits_too():
     data = DATA.assign(od=np.where(DATA.t0, 0.9, 0.3).astype("float32"))
-    assert fit(data, "od", positive={"od": ">0.3"}).loglik == BINARY.loglik
+    for stored in (data, data.astype({"od": "category"})):
+        assert fit(stored, "od", positive={"od": ">0.3"}).loglik == BINARY.loglik
 
 
 def test_the_truth_may_be_cut_and_a_formula_may_name_a_cut_test():
@@ -67,8 +68,10 @@ def test_other_words_are_refused_with_a_remedy(word):
     assert fit(data, positive={"ct": "<=35"}, **offered(refusal.value)).loglik == BINARY.loglik
 
 
-def test_a_ct_of_zero_warns():
-    data = DATA.assign(ct=DATA.ct.where(NOISE < 0.5, DATA.ct * DATA.t0))
+@pytest.mark.parametrize("no_signal", [0, -1])
+def test_a_ct_of_zero_warns(no_signal):
+    data = DATA.assign(ct=DATA.ct.where((NOISE < 0.5) | (DATA.t0 == 1), no_signal))
+    assert "zeros_positive" in codes(emdx.fit_roc(data, "ct", truth="disease", positive={"ct": "low"}))
     warned = fit(data, positive={"ct": "<=35"})
     assert codes(warned)[0] == "zeros_positive"
     mended = fit(data, positive={"ct": "<=35"}, **offered(warned.warnings[0].message))

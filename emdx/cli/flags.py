@@ -87,7 +87,7 @@ class Input:
     ] = None
     positive: Annotated[
         list[str] | None,
-        flag("Data", "When a number is positive, as 'eggs=>0' or 'ct=<=35'; for a score, ct=low.", metavar="SPEC"),
+        flag("Data", "When a number is positive, as 'eggs>0' or 'ct<=35'; for a score, ct=low.", metavar="SPEC"),
     ] = None
     cluster: Annotated[
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
@@ -117,7 +117,7 @@ class Input:
     def _positive(self) -> dict[str, str]:
         """The = between a column and its comparison may be left out, as in ct<=35."""
         items = [re.sub(r"^([^=<>]+?)\s*(?=[<>])", r"\1=", item) for item in self.positive or []]
-        return assignments("--positive", items, "'eggs=>0', in quotes")
+        return assignments("--positive", items, "'eggs>0', in quotes")
 
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")

@@ -26,7 +26,8 @@ def as_missing(name: Any, labels: Sequence[Label]) -> str:
 
 
 def as_positive(name: Any, rule: str) -> str:
-    return f"positive={{{name!r}: {rule!r}}} (--positive {shlex.quote(f'{name}={rule}')})"
+    flag = f"{name}={rule}" if rule.isalpha() or set("<>") & set(str(name)) else f"{name}{rule}"
+    return f"positive={{{name!r}: {rule!r}}} (--positive {shlex.quote(flag)})"
 
 
 def as_levels(name: Any, levels: Sequence[Any]) -> str:

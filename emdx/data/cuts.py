@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ from emdx.phrases import counted
 
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _OPPOSITES = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
+_LEAST_CYCLES = 5
 _RULE = re.compile(r"([<>]=?) ?(.+)")
 _THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -60,7 +61,8 @@ class Cut(Coding):
     def read(self, table: Table, counts: Array | None = None) -> Array:
         numbers = parse_numbers(table, self.name)
         # A 32-bit 0.3 is above the 64-bit one.
-        single = str(table.column(self.name).dtype).lower() in ("float32", "float[pyarrow]")
+        kind = table.column(self.name).dtype
+        single = str(kind.categories.dtype if kind == "category" else kind).lower() in ("float32", "float[pyarrow]")
         codes = _COMPARISONS[self.comparison](numbers, np.float32(self.threshold) if single else self.threshold)
         codes = codes.astype(np.int8)
         named: list[Label] = [key for key in (*self.codes, *self.empty) if not isinstance(key, str)]
@@ -104,20 +106,23 @@ class Cut(Coding):
         return codes.pop() if len(codes) == 1 else UNCODED
 
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
-        """Some instruments write a Ct of 0 where nothing was amplified."""
-        if "<" not in self.comparison or self.threshold <= 0 or 0 in self.codes or 0 in self.empty:
-            return
-        numbers = parse_numbers(table, self.name)
-        weights = np.ones(len(numbers)) if counts is None else counts
-        zeros, near = peers.total(
-            np.array([weights @ (numbers == 0), weights @ (np.abs(numbers) < self.threshold / 5)])
-        )
-        if zeros == near > 0 and self.threshold > 10:
-            yield FitWarning(
-                "zeros_positive",
-                f"{self.name!r} is 0 for {counted(zeros, 'subject')}, far below its other values, and 0 counts as "
-                f"positive. If it stands for no signal, pass {advice.as_levels(self.name, self._with_negatives([0]))}.",
-            )
+        if "<" in self.comparison and self.threshold > _LEAST_CYCLES:
+            for value, found in no_signal(table, self.name, counts, self.empty.union(self.codes)):
+                remedy = advice.as_levels(self.name, self._with_negatives([value]))
+                yield FitWarning("zeros_positive", f"{found} positive. If it stands for no signal, pass {remedy}.")
+
+
+def no_signal(table: Table, name: Any, counts: Array | None, placed: Collection[Label]) -> Iterator[tuple[Label, str]]:
+    """Some instruments write a Ct of 0 or -1 where nothing was amplified. Gives that value, and a sentence's start."""
+    numbers = parse_numbers(table, name)
+    weights = np.where(
+        np.isin(numbers, [key for key in placed if not isinstance(key, str)]), 0, 1 if counts is None else counts
+    )
+    lowest = min(peers.gather(np.fmin.reduce(numbers, where=weights > 0, initial=np.inf)))
+    at_it, near = peers.total(np.array([weights @ (numbers == lowest), weights @ (numbers < _LEAST_CYCLES)]))
+    if lowest <= 0 and at_it == near:
+        subjects = counted(at_it, "subject")
+        yield key_of(lowest), f"{name!r} is {lowest:g} for {subjects}, far below its other values, and that counts as"
 
 
 def suggested(table: Table, name: Any) -> str:

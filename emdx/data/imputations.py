@@ -22,11 +22,16 @@ def split(table: Table, name: Any) -> tuple[list[Table], bool]:
     whole_number("The number of imputations", len(distinct), 1, MAX_IMPUTATIONS)
     parts = [table.taking(np.flatnonzero(places == place)) for place in range(len(distinct))]
     original = bool(distinct[0] == 0) and len(parts) > 1 and _has_more_blanks(parts[0], parts[1])
-    parts = parts[original:]
-    if len(parts) < 2 or len({part.rows for part in parts}) > 1:
+    if len(parts) < 2 + original or len({part.rows for part in parts}) > 1:
         raise DataError(
             f"Column {name!r} must number two or more whole copies of the data, each with every row. Export the "
             "imputations in the long layout, as Stata's flong is."
+        )
+    parts = parts[original:]
+    if _has_more_blanks(parts[0], parts[1]):
+        raise DataError(
+            f"The first copy in {name!r} has more blanks than the next, so it seems to be the original data. "
+            "Number it 0, or remove it."
         )
     return parts, original
 

@@ -12,7 +12,7 @@ from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data import advice, value_labels
 from emdx.data.column import MAX_LEVELS
-from emdx.data.cuts import Cut
+from emdx.data.cuts import Cut, no_signal
 from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe
@@ -124,6 +124,12 @@ def read_study(
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
     cautions = [*table.cautions]
     cautions += [w for own in (*codings, truth_coding) if isinstance(own, Cut) for w in own.cautions(table, counts)]
+    cautions += [
+        FitWarning("zeros_positive", f"{found} the most diseased. If it stands for no signal, write the highest value.")
+        for name in reading.scores
+        if reading.positive_of(table, name) == "low"
+        for _, found in no_signal(table, name, counts, table.blanks(name))
+    ]
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects

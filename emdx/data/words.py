@@ -15,13 +15,15 @@ PLAIN = {
             nonreactive notreactive noreactivo noreactiva nonreactif naoreagente naoreativo nichtreaktiv nonreattivo
             notdetected undetected undetectable nodetectado nodetectable indetectable nondetecte naodetectado
             naodetectavel indetectavel nichtnachgewiesen nichtnachweisbar nonrilevato nonrilevabile
+            nondetectee nondetectable nodetectada naodetectada nonrilevata nonreattiva
             normal normale unauffallig
         """,
         POSITIVE: """
             + (+) pos positive positivo positiva positif positiv yes si oui sim ja true verdadero vrai verdadeiro wahr
             vero reactive reactivo reactiva reactif reagente reativo reaktiv reattivo
             detected detectable detectado detecte detectavel nachgewiesen nachweisbar rilevato rilevabile
-            abnormal anormal anormale abnorm auffallig present presente vorhanden
+            detectee detectada rilevata reattiva
+            abnormal anomalo anomala anormal anormale abnorm auffallig present presente vorhanden
         """,
         INDETERMINATE: """
             indeterminate indeterminado indeterminada indetermine indeterminato unbestimmt
@@ -38,6 +40,7 @@ _PAIRS = [
     (["f"], ["t", "v"]),
     (["absent", "absente", "ausente", "assente", "nichtvorhanden"], ["present", "presente", "vorhanden"]),
 ]
+_NO, _YES = frozenset(["no", "non", "nao", "nein"]), frozenset(["yes", "si", "oui", "sim", "ja", "y"])
 
 
 def _letters(key: str) -> str:
@@ -53,6 +56,9 @@ def meanings_of(keys: Collection[Label]) -> dict[Label, int | None]:
             known |= dict.fromkeys(negatives, NEGATIVE) | dict.fromkeys(positives, POSITIVE)
     if len(words.intersection("ypsjotv")) > 1:
         known = {word: meaning for word, meaning in known.items() if len(word) > 1 or not word.isalpha()}
+    # Among other words for a negative, and with no "yes", "no" may answer whether the test was done.
+    if not words & _YES and any(known.get(word) == NEGATIVE for word in words - _NO):
+        known = {word: meaning for word, meaning in known.items() if word not in _NO}
     return {
         key: known.get(_letters(key)) if isinstance(key, str) else key if isinstance(key, int) and key >= 0 else None
         for key in keys

@@ -43,15 +43,20 @@ def pool(
     analyses = [fit._analysis for fit in fits]
     request, quantities = options.request(*analyses), [options.quantities(analysis, measures) for analysis in analyses]
     for place, (fit, own) in enumerate(zip(fits, quantities, strict=True), 1):
-        if fit._analysis.account.model != analyses[0].account.model or _keys(own) != _keys(quantities[0]):
+        if _model(fit) != _model(fits[0]) or _keys(own) != _keys(quantities[0]):
             raise DataError(
-                f"Fit {place} differs from the first in its model, tests or groups. Fit each imputation by one call."
+                f"Fit {place} differs from the first in its model, tests, levels or groups. "
+                "Fit each imputation by the same call."
             )
     parts = []
     for settings in zip(*map(options.settings, analyses), strict=True):
         moved = [options.moved(e, own, request) for (_, e), own in zip(settings, quantities, strict=True)]
         parts.append((settings[0][0], _pooled(moved, request)))
     return tables.stacked(parts)
+
+
+def _model(fit: Fit) -> tuple[Any, ...]:
+    return fit._analysis.account.model, [test.labels for test in fit._analysis.study.tests if test.stated]
 
 
 def _keys(quantities: Sequence[Quantity]) -> list[Any]:

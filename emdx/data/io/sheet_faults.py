@@ -12,6 +12,7 @@ from xml.parsers import expat
 from emdx.data.io.faults import Fault
 
 _SUSPECT = re.compile(rb"""t\s*=\s*["']e["']|<(?:\w+:)?f[\s>/]""")
+_XLWT_SIGNATURE = b"\x5c\x00\x70\x00None"
 _ADDRESS = re.compile(r"\$?([A-Za-z]+)\$?(\d+)")
 
 
@@ -105,10 +106,11 @@ def _in_xls(content: bytes, name: str) -> Iterator[Fault]:
         sheet: Any = book.sheet_by_name(name)
     except (xlrd.XLRDError, xlrd.compdoc.CompDocError, AssertionError) as error:
         raise ValueError(error) from None
+    by_xlwt = _XLWT_SIGNATURE in content[:4096]
     for row in range(sheet.nrows):
         for column, kind in enumerate(sheet.row_types(row)):
             if kind == xlrd.XL_CELL_ERROR:
                 yield Fault(row, column, xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#ERROR"))
-            # xlwt, which signs its files so, stores empty text for every formula.
-            elif kind == xlrd.XL_CELL_TEXT and book.user_name == "None" and not sheet.cell_value(row, column):
+            # xlwt stores empty text for every formula.
+            elif kind == xlrd.XL_CELL_TEXT and by_xlwt and not sheet.cell_value(row, column):
                 yield Fault(row, column, None)
