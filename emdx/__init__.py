@@ -13,6 +13,7 @@ from emdx import datasets, priors
 from emdx.control import Control
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
 from emdx.source import File
+from emdx.stored import unnumbered as _unnumbered
 
 if TYPE_CHECKING:
     from emdx.fitting.bayes import fit_bayes
@@ -71,6 +72,8 @@ _HOMES = {
     "pool": "fitting.pooling",
     "two_by_two": "fitting.published",
 }
+
+_unnumbered.allow()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
@@ -43,6 +44,9 @@ class EmFit:
     sem: Sem | None
     warnings: tuple[FitWarning, ...]
     history: tuple[float, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
 
 
 def fit_em(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
 from emdx.data.suspicions import graded_tests, reversed_tests
@@ -29,7 +30,9 @@ FEW_CLUSTERS = 30
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted model. It is frozen and can be pickled; every table is computed when asked for.
+    """A fitted model. It is frozen, and every table is computed when asked for.
+
+    It can be pickled, and later releases will open it. A pickle may hold each subject's row.
 
     Attributes:
         loglik: The log-likelihood, given the strata or populations, with no multinomial constant. It is NaN for
@@ -417,6 +420,9 @@ class Fit:
             *(block for name, own in self._further().items() for block in overview.section(name, own, given.level)),
             *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
         ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
 
     def __str__(self) -> str:
         return self.summary()

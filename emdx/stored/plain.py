@@ -1,0 +1,95 @@
+"""Objects as plain data, and back: numbers, text, NumPy arrays, tuples, lists, and dicts that name their kind."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import pandas as pd
+
+from emdx.errors import FitWarning
+from emdx.stored.kinds import HOMES, class_of
+
+
+def to_plain(root: Any) -> Any:
+    return _once_each(_plain)(root)
+
+
+def from_plain(root: Any) -> Any:
+    return _once_each(_built)(root)
+
+
+def _once_each(convert: Callable[[Any, Callable[[Any], Any]], Any]) -> Callable[[Any], Any]:
+    """What several objects share stays shared."""
+    done: dict[int, tuple[Any, Any]] = {}
+
+    def inner(value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)(map(inner, value))
+        if id(value) not in done:
+            # The value is kept too, or its id could be used again.
+            done[id(value)] = value, convert(value, inner)
+        return done[id(value)][1]
+
+    return inner
+
+
+def _plain(value: Any, inner: Callable[[Any], Any]) -> Any:
+    kind, contents = _taken_apart(value)
+    return value if kind is None else {"kind": kind, "fields": {name: inner(part) for name, part in contents.items()}}
+
+
+def _taken_apart(value: Any) -> tuple[str | None, dict[str, Any]]:
+    name, module = type(value).__name__, type(value).__module__
+    if HOMES.get(name) == module:
+        names = [field.name for field in fields(value) if field.init] if is_dataclass(value) else value._fields
+        return name, {field: getattr(value, field) for field in names}
+    if type(value) is dict:
+        return "dict", {"items": list(value.items())}
+    if isinstance(value, FitWarning):
+        return "warning", {"code": value.code, "message": value.message}
+    if isinstance(value, pd.RangeIndex):
+        return "range", {"start": value.start, "stop": value.stop, "step": value.step, "name": value.name}
+    if isinstance(value, pd.MultiIndex):
+        return "indexes", {"arrays": [value.get_level_values(level) for level in range(value.nlevels)]}
+    if isinstance(value, pd.Index):
+        return "index", {"data": value.to_numpy(), "dtype": str(value.dtype), "name": value.name}
+    if isinstance(value, pd.DataFrame):
+        return "frame", {"data": {column: value[column].tolist() for column in value}}
+    if name == "csr_array":
+        return "sparse", {"arrays": (value.data, value.indices, value.indptr), "shape": value.shape}
+    if name == "ModelSpec":
+        from emdx.stored import model_specs
+
+        return "model_spec", model_specs.taken_apart(value)
+    return None, {}
+
+
+def _built(value: Any, inner: Callable[[Any], Any]) -> Any:
+    if type(value) is not dict:
+        return value
+    builder = _BUILDERS.get(value["kind"]) or class_of(value["kind"])
+    return builder(**{name: inner(part) for name, part in value["fields"].items()})
+
+
+def _sparse(arrays: Any, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array(arrays, shape=shape)
+
+
+def _model_spec(**contents: Any) -> Any:
+    from emdx.stored import model_specs
+
+    return model_specs.built(**contents)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "dict": lambda items: dict(items),
+    "warning": FitWarning,
+    "range": pd.RangeIndex,
+    "indexes": pd.MultiIndex.from_arrays,
+    "index": lambda **contents: pd.Index(**contents, tupleize_cols=False),
+    "frame": pd.DataFrame,
+    "sparse": _sparse,
+    "model_spec": _model_spec,
+}

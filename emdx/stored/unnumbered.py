@@ -1,0 +1,38 @@
+"""Open the pickles that have no format number. They name each class by the module that it was in then.
+
+Such a pickle starts with a class of `emdx.fitting`, which is gone. So nothing happens here until one is opened.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from emdx.stored.kinds import HOMES, class_of
+
+_GONE: tuple[str, ...] = ()
+_MOVED_OUT: dict[str, tuple[str, ...]] = {}
+
+
+def _as_it_is_now(name: str) -> type:
+    if name not in HOMES:
+        raise AttributeError(name)
+    for module, names in _MOVED_OUT.items():
+        vars(import_module(module)).update({moved: class_of(moved) for moved in names})
+    return class_of(name)
+
+
+class _FormerModules(MetaPathFinder, Loader):
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        gone = fullname in _GONE
+        return ModuleSpec(fullname, self, is_package=fullname == "emdx.fitting") if gone else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = _as_it_is_now
+
+
+def allow() -> None:
+    # First, or a folder of old bytecode left in a checkout would pass for the package.
+    sys.meta_path.insert(0, _FormerModules())
