@@ -72,7 +72,7 @@ def by_jags(name: str) -> tuple[float, np.ndarray]:
 
 
 def figures() -> Iterator[Figure]:
-    from emdx.engine.sampling import bulk_size
+    from emdx.engine.nuts import bulk_size
 
     if not shutil.which("jags"):
         print("The Bayesian benchmark is skipped: jags is not on PATH.")

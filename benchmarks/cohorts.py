@@ -45,7 +45,7 @@ def fitted(data: pd.DataFrame, method: str) -> emdx.Fit:
 
 def in_this_process(method: str, rows: int) -> dict[str, float]:
     data = cohort(rows)
-    imports = timed(lambda: import_module("emdx.fitting.regression"), 1)[0]
+    imports = timed(lambda: import_module("emdx.estimators.latent.latent_regression"), 1)[0]
     first = imports + timed(partial(fitted, data, method), 1)[0]
     used = [*COVARIATES, *(TESTS if method == "latent" else [*TESTS[:2], "disease"])]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

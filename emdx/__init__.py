@@ -16,18 +16,18 @@ from emdx.source import File
 from emdx.stored import unnumbered as _unnumbered
 
 if TYPE_CHECKING:
-    from emdx.fitting.bayes import fit_bayes
-    from emdx.fitting.bayes_fit import BayesFit
-    from emdx.fitting.between import compare, compare_models
-    from emdx.fitting.custom import EmFit, fit_em
-    from emdx.fitting.fit import Fit
-    from emdx.fitting.latent import fit_latent
-    from emdx.fitting.pooling import pool
-    from emdx.fitting.published import two_by_two
-    from emdx.fitting.roc import fit_roc
-    from emdx.fitting.roc_fit import RocFit
-    from emdx.fitting.verification import fit_verification
+    from emdx.estimators.bayes.bayes_fit import BayesFit
+    from emdx.estimators.bayes.fit_bayes import fit_bayes
+    from emdx.estimators.fit_em import EmFit, fit_em
+    from emdx.estimators.latent.fit_latent import fit_latent
+    from emdx.estimators.roc.fit_roc import fit_roc
+    from emdx.estimators.roc.roc_fit import RocFit
+    from emdx.estimators.verification.fit_verification import fit_verification
+    from emdx.estimators.verification.published import two_by_two
     from emdx.planning.design import Design
+    from emdx.results.between import compare, compare_models
+    from emdx.results.fit import Fit
+    from emdx.results.pooling import pool
 
 __version__ = "0.1.0"
 __all__ = [
@@ -57,20 +57,20 @@ __all__ = [
 
 # Loaded on first use, so that a closed-form fit never pays for JAX.
 _HOMES = {
-    "BayesFit": "fitting.bayes_fit",
+    "BayesFit": "estimators.bayes.bayes_fit",
     "Design": "planning.design",
-    "EmFit": "fitting.custom",
-    "Fit": "fitting.fit",
-    "RocFit": "fitting.roc_fit",
-    "fit_roc": "fitting.roc",
-    "compare": "fitting.between",
-    "compare_models": "fitting.between",
-    "fit_bayes": "fitting.bayes",
-    "fit_em": "fitting.custom",
-    "fit_latent": "fitting.latent",
-    "fit_verification": "fitting.verification",
-    "pool": "fitting.pooling",
-    "two_by_two": "fitting.published",
+    "EmFit": "estimators.fit_em",
+    "Fit": "results.fit",
+    "RocFit": "estimators.roc.roc_fit",
+    "fit_roc": "estimators.roc.fit_roc",
+    "compare": "results.between",
+    "compare_models": "results.between",
+    "fit_bayes": "estimators.bayes.fit_bayes",
+    "fit_em": "estimators.fit_em",
+    "fit_latent": "estimators.latent.fit_latent",
+    "fit_verification": "estimators.verification.fit_verification",
+    "pool": "results.pooling",
+    "two_by_two": "estimators.verification.published",
 }
 
 _unnumbered.allow()

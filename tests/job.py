@@ -52,7 +52,7 @@ if __name__ == "__main__":
     )
     own = data()[:700] if process == 0 else data()[700:]
     if process == 1 and fate == "dies":
-        from emdx.fitting import adjusted
+        from emdx.estimators.verification import adjusted
 
         adjusted.solve = lambda *arguments: os._exit(9)
     if process == 1 and fate == "bad input":

@@ -11,7 +11,7 @@ from scipy import stats
 
 import emdx
 from emdx import priors
-from emdx.fitting import bayes
+from emdx.estimators.bayes import fit_bayes as bayes
 
 from .helpers import assert_same, codes, latent_sample, row, table
 

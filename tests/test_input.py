@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import emdx
-from emdx.data.patterns import unique_rows
+from emdx.data.unique_rows import unique_rows
 
 from .helpers import table
 

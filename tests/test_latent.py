@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import emdx
-from emdx.fitting import search
+from emdx.estimators.latent import search
 
 from .helpers import assert_same, codes, draw, hessian_errors, latent_sample, row
 

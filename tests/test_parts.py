@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 import emdx.models.parts
-from emdx.engine.blocks import pack
+from emdx.engine.compute.blocks import pack
 from emdx.engine.model import em_map, floored, posterior
-from emdx.models.latent import LatentModel
+from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Part
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.prevalence import Prevalence, Shares
 from emdx.models.parts.probit_regression import ProbitRegression
 from emdx.models.parts.random_effect import Loadings, RandomEffect
 from emdx.models.parts.regression import AccuracyRegression, PrevalenceRegression, Selection
-from emdx.models.parts.saturated import SaturatedBlock
+from emdx.models.parts.saturated_block import SaturatedBlock
 
 ROWS, NODES = 512, 9
 MODELS = {

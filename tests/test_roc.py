@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import emdx
-from emdx.models import roc
+from emdx.models import rank_statistics
 
 from .helpers import assert_same, codes, expanded, jacobian, latent_sample, offered, row, table, verified
 
@@ -73,17 +73,17 @@ def test_areas_and_volumes_match_brute_force_and_their_gradients(cells, most):
     a, b, c = np.indices((4, 4, 4))
     credit = ((a <= b) & (b <= c)) / np.where(a == c, 6, np.where((a == b) | (b == c), 2, 1))
     volume = np.einsum("abc,a,b,c", credit, *(counts / counts.sum(axis=1, keepdims=True)))
-    false, true = roc.rates(counts[:2])[:, ::-1]
+    false, true = rank_statistics.rates(counts[:2])[:, ::-1]
     grid = np.unique([*false[false < most], most])
     for statistic, own, value in (
         (("volume", None), counts, volume),
         (("area", most), counts[:2], np.trapezoid(np.interp(grid, false, true), grid)),
     ):
-        found, gradient = roc.linearised(statistic, own)
+        found, gradient = rank_statistics.linearised(statistic, own)
         assert found == pytest.approx(value)
         np.testing.assert_allclose(
             gradient.ravel(),
-            jacobian(lambda at, s=statistic: roc.linearised(s, at.reshape(-1, 4))[0], own.ravel()),
+            jacobian(lambda at, s=statistic: rank_statistics.linearised(s, at.reshape(-1, 4))[0], own.ravel()),
             atol=1e-6,
         )
 

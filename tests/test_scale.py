@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import emdx
-from emdx.engine import problem, runtime
+from emdx.engine import problem
+from emdx.engine.compute import runtime
 
 from . import job
 from .helpers import assert_same, cohort

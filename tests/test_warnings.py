@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import emdx
-from emdx.fitting import search
+from emdx.estimators.latent import search
 from emdx.inference import profile
 
 from .helpers import codes, row, verified

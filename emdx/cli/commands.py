@@ -12,7 +12,7 @@ from emdx.control import Control
 from emdx.errors import DataError
 
 if TYPE_CHECKING:
-    from emdx.fitting.fit import Fit
+    from emdx.results.fit import Fit
 
 Ratio = Annotated[
     str | None, flag("Model", "How many times as likely the diseased are to be verified, by result.", metavar="K0,K1")

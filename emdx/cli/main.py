@@ -71,7 +71,7 @@ def info() -> None:
 
     emdx info
     """
-    from emdx.engine import devices
+    from emdx.engine.compute import devices
     from emdx.report.versions import versions
 
     for name, version in versions().items():

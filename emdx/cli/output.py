@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from emdx.data.table import Table
-    from emdx.fitting.fit import Fit
+    from emdx.results.fit import Fit
 
 Extras = Mapping[str, Callable[[], "pd.DataFrame"]]
 """Further tables, by their key in the JSON."""
@@ -154,7 +154,7 @@ class Output:
             raised = records.warnings(fit.warnings) + estimates.attrs["warnings"]
             self._write_tables({"estimates": estimates, **tables}, raised, source)
         if self.report is not None:
-            from emdx.fitting.reporting import write_report
+            from emdx.results.reporting import write_report
 
             shown = {name: table for name, table in tables.items() if name not in ("predictions", "curve")}
             write_report(fit, self.report, words(self.measure), self.options(), shown)
@@ -179,8 +179,8 @@ class Output:
 
     def _pool(self, data: Input, table: "Table", fitter: Callable[["Table"], "Fit"], more: More) -> None:
         from emdx.cli import pooled
-        from emdx.data.imputations import split
-        from emdx.fitting.pooling import pool
+        from emdx.data.stacked import split
+        from emdx.results.pooling import pool
 
         options, (first, *others), original = self.options(), *split(table, data.imputation)
         with warnings.catch_warnings():

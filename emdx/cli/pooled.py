@@ -12,7 +12,7 @@ from emdx.phrases import counted
 from emdx.report import overview, records, text
 
 if TYPE_CHECKING:
-    from emdx.fitting.fit import Fit
+    from emdx.results.fit import Fit
 
 
 def warnings_of(fits: Sequence["Fit"], table: pd.DataFrame) -> list[dict[str, str]]:

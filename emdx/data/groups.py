@@ -11,9 +11,9 @@ from emdx.arrays import Array
 from emdx.data import advice
 from emdx.data.column import Column, distinct, read_column
 from emdx.data.labels import UNCODED
-from emdx.data.patterns import unique_rows
 from emdx.data.spelling import Label, key_of, sort_key, tidy
 from emdx.data.table import Table
+from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError
 
 MAX_GROUPS = 1_000

@@ -11,18 +11,18 @@ from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data import advice, value_labels
+from emdx.data.coder import Coder
 from emdx.data.column import MAX_LEVELS
 from emdx.data.cuts import Cut, no_signal
 from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe
 from emdx.data.numbers import read_counts
-from emdx.data.patterns import unique_rows
 from emdx.data.reading import Reading
-from emdx.data.results import Coder
 from emdx.data.spelling import Label
 from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
+from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import quoted
 

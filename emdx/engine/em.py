@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Blocks
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.runtime import plan, taken
 from emdx.engine.model import Model, em_map, floored
 from emdx.engine.problem import Problem
-from emdx.engine.runtime import plan, taken
 
 HISTORY = 512
 _MEMORY = 8

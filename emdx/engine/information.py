@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem

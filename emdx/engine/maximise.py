@@ -8,13 +8,13 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.control import Control
-from emdx.engine.blocks import Blocks
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.runtime import taken
 from emdx.engine.em import Status, run_em
 from emdx.engine.information import by_parameters
 from emdx.engine.model import Model, e_step, floored
 from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.problem import Problem
-from emdx.engine.runtime import taken
 
 _NEWTON_STEPS = 300
 _CHEAP = 10**7

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.space import Space
 
 _SHORT = 8

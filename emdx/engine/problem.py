@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import RUN, Blocks
+from emdx.engine.compute.blocks import RUN, Blocks
+from emdx.engine.compute.runtime import Plan, mapped, plan
+from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model
-from emdx.engine.runtime import Plan, mapped, plan
-from emdx.engine.threads import in_threads
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
-from emdx.engine.runtime import mapped, plan
 
 Terms = Callable[..., jax.Array]
 """`terms(model, block, *arguments)` gives each row's estimating functions, as (functions, rows)."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine import information, sandwich
-from emdx.engine.blocks import Blocks
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.runtime import plan
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
 from emdx.engine.problem import Problem
-from emdx.engine.runtime import plan
 from emdx.engine.space import Chart
 
 VARIANCES = ("auto", "sem", "sem_iterative", "information", "sandwich")

@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.model import Model, first_axis_sum
 from emdx.engine.sandwich import products
 from emdx.engine.space import FREE, Space

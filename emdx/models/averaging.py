@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from emdx.arrays import MISSING
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.information import row_scores
 from emdx.engine.model import floored
 from emdx.models import logit
-from emdx.models.latent import LatentModel
+from emdx.models.latent_model import LatentModel
 from emdx.models.parts.regression import PrevalenceRegression
 
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
-from emdx.engine.blocks import Block, Blocks, pack, width_for
+from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
+from emdx.engine.compute.runtime import FEW, mapped, plan
 from emdx.engine.model import floored, posterior
-from emdx.engine.runtime import FEW, mapped, plan
-from emdx.models.latent import LatentModel
+from emdx.models.latent_model import LatentModel
 
 
 class Patterns(NamedTuple):

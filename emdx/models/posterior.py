@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emdx.engine.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.model import posterior
-from emdx.models.latent import IMPOSSIBLE, LatentModel
+from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Role
 
 FAMILIES = ("covariance", "correlation", "fgm", "gumbel")

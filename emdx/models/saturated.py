@@ -9,8 +9,8 @@ import numpy as np
 from emdx.arrays import MISSING, Array
 from emdx.engine.em import Status, run_em
 from emdx.engine.problem import Problem
-from emdx.models.latent import LatentModel
-from emdx.models.parts.saturated import SaturatedBlock
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.patterns import Patterns
 
 

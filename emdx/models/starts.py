@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from emdx.arrays import Array
-from emdx.models.latent import LatentModel
+from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Guess
 
 # How strongly tests agree with the state, and how much rarer each state is than the one before.

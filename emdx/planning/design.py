@@ -8,8 +8,7 @@ import pandas as pd
 
 from emdx.arguments import as_list, is_number, one_of, proportion, refuse_unused, whole_number
 from emdx.errors import DataError
-from emdx.fitting.references import read_known
-from emdx.fitting.tables import Options
+from emdx.estimators.latent.references import read_known
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning import optimising, pilot, population, scoring
@@ -17,11 +16,12 @@ from emdx.planning.optimising import Allocation, SampleSize
 from emdx.planning.scoring import Power
 from emdx.planning.simulator import Simulator
 from emdx.progress import progress
+from emdx.results.tables import Options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from emdx.fitting.fit import Fit
+    from emdx.results.fit import Fit
 
 
 @dataclass(frozen=True)

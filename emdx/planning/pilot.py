@@ -7,8 +7,8 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.errors import DataError
-from emdx.fitting.fit import Fit
 from emdx.planning.population import MAX_TESTS, patterns
+from emdx.results.fit import Fit
 
 
 def settings_of(

@@ -9,12 +9,12 @@ import pandas as pd
 from emdx.arguments import one_of
 from emdx.arrays import Array
 from emdx.errors import DataError
-from emdx.fitting.tables import Options
 from emdx.inference import intervals
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning.simulator import Simulator
+from emdx.results.tables import Options
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,18 @@ from emdx.arguments import as_list, is_number, whole_number
 from emdx.arrays import Array, chunks
 from emdx.control import Control
 from emdx.errors import DataError, NotIdentifiedError, withheld
-from emdx.fitting.analysis import Analysis
-from emdx.fitting.closed_form import ClosedForm
-from emdx.fitting.comparisons import matched
-from emdx.fitting.verification import fit_verification
+from emdx.estimators.verification.fit_verification import fit_verification
 from emdx.inference import intervals
 from emdx.inference.catalogue import Catalogue, Test
+from emdx.inference.closed_form import ClosedForm
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
 from emdx.planning.population import patterns
 from emdx.progress import progress
+from emdx.results.analysis import Analysis
+from emdx.results.comparisons import matched
 
 _ENDLESS = 1e9
 
@@ -92,7 +92,7 @@ class Simulator:
             if self.reference is None:
                 partial = bool(self._never_verified.any())
                 return fit_verification(table, self.names, truth="disease", count="n", partial=partial)._analysis
-            from emdx.fitting.latent import fit_latent
+            from emdx.estimators.latent.fit_latent import fit_latent
 
             # With nobody verified, the reference is no part of the study.
             known = {"reference": self.reference} if self.rates.any() else {}
@@ -104,7 +104,7 @@ class Simulator:
         if self.reference is None:
             closed = self._closed_form(counts)
             return replace(closed, open=closed.open | self._never_verified.any())
-        from emdx.fitting.replicates import fitted_afresh
+        from emdx.estimators.latent.replicates import fitted_afresh
 
         study = self.analysis.study
         by_pattern = counts.reshape(len(counts), -1) @ (study.rows[:, None] == np.arange(len(study.counts)))

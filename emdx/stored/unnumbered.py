@@ -12,7 +12,7 @@ from typing import Any
 
 from emdx.stored.kinds import HOMES, class_of
 
-_GONE: tuple[str, ...] = ()
+_GONE = ("emdx.fitting", "emdx.engine.blocks", "emdx.models.latent", "emdx.models.parts.saturated")
 _MOVED_OUT: dict[str, tuple[str, ...]] = {}
 
 
@@ -26,7 +26,7 @@ def _as_it_is_now(name: str) -> type:
 
 class _FormerModules(MetaPathFinder, Loader):
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        gone = fullname in _GONE
+        gone = fullname in _GONE or fullname.startswith("emdx.fitting.")
         return ModuleSpec(fullname, self, is_package=fullname == "emdx.fitting") if gone else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Block
+from emdx.engine.compute.blocks import Block
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, Multinomial, Role, indicators
 

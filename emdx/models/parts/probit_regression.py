@@ -10,7 +10,7 @@ from jax.scipy.special import log_ndtr
 from scipy.special import ndtri
 
 from emdx.arrays import MISSING, Array
-from emdx.engine.blocks import Block
+from emdx.engine.compute.blocks import Block
 from emdx.engine.space import FREE, Space
 from emdx.models import logit
 from emdx.models.parts.base import Guess, Role

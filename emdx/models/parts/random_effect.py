@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from scipy.special import roots_hermitenorm
 
 from emdx.arrays import Array
-from emdx.engine.blocks import Block
+from emdx.engine.compute.blocks import Block
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models.parts.base import Guess, Part, Role, indicators

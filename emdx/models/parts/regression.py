@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.engine.blocks import Block
+from emdx.engine.compute.blocks import Block
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit
 from emdx.models.parts.base import Guess, Part, Role
-from emdx.models.parts.saturated import compatible, joint_guess
+from emdx.models.parts.saturated_block import compatible, joint_guess
 
 
 def coefficient_index(states: int, logits: int, terms: int, shared: bool) -> Array:

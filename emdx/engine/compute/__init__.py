@@ -1,0 +1,1 @@
+"""Where and how arrays are computed: NumPy or JAX, row blocks, threads and devices."""

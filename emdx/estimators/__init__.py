@@ -1,0 +1,1 @@
+"""Arguments in, a fit out: one folder for each `fit_*` function."""

@@ -1,0 +1,162 @@
+"""Regression equations in the user's terms: their coefficients, and what can go wrong with them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arrays import Array
+from emdx.data.formulas import Design
+from emdx.engine.sem import inverse_root
+from emdx.errors import DataError, FitWarning
+from emdx.estimators.rows import Rows
+from emdx.phrases import listing
+
+SEPARATED = 1e-7
+"""A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""
+_FLAT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A design's columns after the intercept, and how they were standardised."""
+
+    names: tuple[str, ...] = ()
+    centre: tuple[float, ...] = ()
+    scale: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, *parts: Design | Sequence[str]) -> "Terms":
+        """Plain names stand for columns that are left as they are."""
+        columns: list[tuple[str, float, float]] = []
+        for part in parts:
+            columns += (
+                zip(part.names, part.centre, part.scale, strict=True)
+                if isinstance(part, Design)
+                else [(name, 0.0, 1.0) for name in part]
+            )
+        return cls(*zip(*columns, strict=True))
+
+    @property
+    def labels(self) -> list[str]:
+        return ["Intercept", *self.names]
+
+    def to_original(self) -> Array:
+        """The matrix that takes standardised coefficients to those of the user's columns."""
+        matrix = np.diag(1 / np.array([1, *self.scale]))
+        matrix[0, 1:] = -np.array(self.centre) / np.array(self.scale)
+        return matrix
+
+    def original(self, design: Array) -> pd.DataFrame:
+        """A standardised design (columns, rows) as the user's."""
+        return pd.DataFrame(design.T * [1, *self.scale] + [0, *self.centre], columns=self.labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`index` holds the parameter of each term. `extra` adds terms that are one parameter minus another."""
+
+    name: str
+    terms: Terms
+    index: Array
+    extra: tuple[tuple[str, int, int], ...] = ()
+
+    def rows(self, size: int) -> tuple[list[str], Array]:
+        """The terms, and the matrix that gives their coefficients from all the parameters."""
+        matrix = np.zeros((len(self.index) + len(self.extra), size))
+        matrix[: len(self.index), self.index] = self.terms.to_original()
+        for row, (_, plus, minus) in enumerate(self.extra, len(self.index)):
+            matrix[row, [plus, minus]] = 1, -1
+        return [*self.terms.labels, *(name for name, _, _ in self.extra)], matrix
+
+
+def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None, runaway: Array) -> pd.DataFrame:
+    """`runaway` has a column for each direction in which the parameters are heading for infinity."""
+    parts = []
+    for equation in equations:
+        terms, matrix = equation.rows(len(theta))
+        infinite = _involved(matrix, runaway)
+        estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), matrix @ theta)
+        errors = np.nan if root is None else np.where(infinite, np.nan, np.linalg.norm(matrix @ root, axis=1))
+        parts.append(
+            pd.DataFrame({"equation": equation.name, "term": terms, "estimate": estimates, "std_error": errors})
+        )
+    return pd.concat(parts, ignore_index=True)
+
+
+def _involved(matrix: Array, directions: Array) -> Array:
+    unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    return np.linalg.norm(unit @ directions, axis=1) > 1e-2
+
+
+def well_determined(information: Array, subjects: float) -> bool:
+    return not len(information) or bool(np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects)
+
+
+def runaway_directions(
+    theta: Array, information: Array, subjects: float, at_zero: Callable[[], Array], fall: Callable[[Array], float]
+) -> Array:
+    """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero.
+
+    A few far-out rows make a finite coefficient look so too. But then the log-likelihood will `fall` on a further step.
+    """
+    none = np.zeros((len(information), 0))
+    if well_determined(information, subjects):
+        return none
+    metric = at_zero() + 1e-12 * subjects * np.eye(len(information))
+    whitening = np.nan_to_num(inverse_root(metric))
+    values, vectors = np.linalg.eigh(whitening.T @ information @ whitening)
+    for count in range((values < SEPARATED).sum(), 0, -1):
+        directions = whitening @ vectors[:, :count]
+        if not fall(2 * directions @ (directions.T @ metric @ theta)) > _FLAT:
+            return np.linalg.qr(directions)[0]
+    return none
+
+
+def runaway_terms(equations: Sequence[Equation], runaway: Array) -> dict[str, list[str]]:
+    """By equation. The intercept is named only when it is alone."""
+    found = {}
+    for equation in equations:
+        terms, matrix = equation.rows(len(runaway))
+        if named := [term for term, moves in zip(terms, _involved(matrix, runaway), strict=True) if moves]:
+            found[equation.name] = [term for term in named if term != "Intercept"] or named
+    return found
+
+
+def separation(terms: dict[str, list[str]]) -> Iterator[FitWarning]:
+    if terms:
+        yield FitWarning(
+            "separation",
+            "Some outcomes are predicted perfectly, by "
+            f"{'; '.join(f'{listing(own)} in the model of {name}' for name, own in terms.items())}. "
+            "Those coefficients are infinite, and the other standard errors are too small. Merge rare categories, "
+            "or drop the term.",
+        )
+
+
+def require_independent(
+    rows: Rows, columns: Callable[[Any, Array], tuple[Array, Array]], terms: Terms, source: str
+) -> None:
+    """Refuse collinear terms. `columns(block, weights)` gives a design without its intercept, and its weights."""
+    count = len(rows.blocks.weights)
+    # Independence in a few blocks proves it for all.
+    for chosen in (range(0, count, max(1, count // 4)), range(count)):
+        gram = np.zeros((len(terms.labels),) * 2)
+        for index in chosen:
+            design, weights = columns(rows.blocks.block(index), rows.blocks.weights[index])
+            design = np.vstack([np.ones(len(weights)), design])
+            gram += (design * weights) @ design.T
+        gram = peers.total(gram)
+        unit = np.sqrt(np.diagonal(gram)) + 1e-150
+        values, vectors = np.linalg.eigh(gram / unit / unit[:, None])
+        if values[0] > 1e-11:
+            return
+    tied = np.linalg.norm(vectors[:, values <= 1e-11], axis=1) > 1e-4
+    named = [label for label, own in zip(terms.labels[1:], tied[1:], strict=True) if own]
+    fault = (
+        f"{named[0]} is constant" if len(named) == 1 else f"{listing(named)} are collinear: one follows from the others"
+    )
+    raise DataError(f"In {source}, {fault}. Drop a term, or merge categories.")

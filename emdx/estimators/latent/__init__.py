@@ -1,0 +1,1 @@
+"""An imperfect reference, or none: latent-state models by EM."""

@@ -1,0 +1,211 @@
+"""How well a latent-state model reproduces the table that it was fitted to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, logsumexp, xlogy
+
+from emdx.arguments import refuse_unused, whole_number
+from emdx.arrays import MISSING, Array, chunks
+from emdx.data.labels import Coding
+from emdx.errors import DataError, FitWarning, issue
+from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.models.observable import observable_cells
+from emdx.models.patterns import Patterns, log_states
+from emdx.models.saturated import Saturated, every_cell
+from emdx.progress import progress
+from emdx.results.tables import warned
+
+MAX_CELLS = 2**14
+MAX_CELLS_WITH_MISSING = 2**11
+
+
+@dataclass(frozen=True, eq=False)
+class Checker:
+    """The variables are the tests, then the truth if there is one. Missing values are taken as missing at random."""
+
+    evidence: LatentEvidence
+
+    @property
+    def codings(self) -> list[Coding]:
+        study = self.evidence.specification.study
+        return [*study.tests, *([study.truth] if study.truth else [])]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        study = self.evidence.specification.study
+        return (*study.sizes, *([study.states] if study.truth else []))
+
+    @property
+    def seen(self) -> tuple[Patterns, Array]:
+        counts = self.evidence.sampling.counts[0]
+        return self.evidence.patterns.where(counts > 0), counts[counts > 0]
+
+    def _rows(self, patterns: Patterns) -> Array:
+        return np.column_stack([patterns.results, patterns.status])[:, : len(self.sizes)]
+
+    def _patterns(self, rows: Array, group: int) -> Patterns:
+        tests = len(self.evidence.model.sizes)
+        status = rows[:, tests] if rows.shape[1] > tests else np.full(len(rows), MISSING)
+        return Patterns(rows[:, :tests], status, np.full(len(rows), group))
+
+    def _groups(self, patterns: Patterns) -> Iterator[tuple[int, Array, Saturated]]:
+        for group in np.unique(patterns.group):
+            own = patterns.group == group
+            yield group, own, Saturated(self._rows(patterns.where(own)), self.sizes)
+
+    @property
+    def complete(self) -> bool:
+        return bool((self._rows(self.seen[0]) != MISSING).all())
+
+    @property
+    def enumerable(self) -> bool:
+        return prod(self.sizes) <= (MAX_CELLS if self.complete else MAX_CELLS_WITH_MISSING)
+
+    def require_enumerable(self, purpose: str) -> None:
+        if not self.enumerable:
+            raise DataError(
+                f"{purpose} needs the whole table of results, and the limit is {MAX_CELLS:,} cells, or "
+                f"{MAX_CELLS_WITH_MISSING:,} with missing values. Take fewer tests, or with fit_latent use "
+                "residual_correlations()."
+            )
+
+    def log_chances(self, theta: Array, patterns: Patterns) -> Array:
+        """Given the group."""
+        blank = self._patterns(np.full((1, len(self.sizes)), MISSING), 0)
+        groups = [blank._replace(group=np.array([g])) for g in range(self.evidence.specification.study.groups)]
+        asked = Patterns.joined([patterns, *groups])
+        logs = logsumexp(log_states(self.evidence.model, theta, asked, self.evidence.specification.shared), axis=1)
+        return logs[:, : -len(groups)] - logs[:, -len(groups) :][:, patterns.group]
+
+    def _log_ratios(self, theta: Array, patterns: Patterns, counts: Array) -> Array:
+        """log(observed / expected) for a batch of counts, and 0 where nobody was observed."""
+        if not self.complete:
+            self.require_enumerable("With missing values, this check")
+        saturated = np.empty_like(counts)
+        for _, own, model in self._groups(patterns):
+            saturated[:, own], converged = model.probabilities(counts[:, own])
+            if not converged:
+                issue([FitWarning("not_converged", "The saturated model did not converge, so G2 may be too small.")])
+        return np.where(counts > 0, xlogy(counts > 0, saturated) - self.log_chances(theta, patterns), 0)
+
+    def _repeat(self) -> tuple[Patterns, Array]:
+        """Every pattern that a repeat of the study could give if the fit were true, and its expected count."""
+        seen, counts = self.seen
+        patterns, expected = [], []
+        for group, own, saturated in self._groups(seen):
+            whole = np.exp(self.log_chances(self.evidence.theta, self._patterns(every_cell(self.sizes), group))[0])
+            rows, chances = saturated.design(counts[own], whole / whole.sum())
+            patterns.append(self._patterns(rows[chances > 1e-40], group))
+            expected.append(chances[chances > 1e-40] * counts[own].sum())
+        return Patterns.joined(patterns), np.concatenate(expected)
+
+    def degrees_of_freedom(self) -> float:
+        study, model = self.evidence.specification.study, self.evidence.model
+        if self.complete:
+            return min(study.groups * prod(self.sizes) - 1 - model.space.dimension, 10**300)
+        cells = observable_cells(self.seen[0], study.sizes, study.states, 10**9)
+        covers = (saturated.covers.astype(float) for _, _, saturated in self._groups(cells))
+        return sum(int(np.linalg.matrix_rank(c.T @ c, hermitian=True)) for c in covers) - 1 - model.space.dimension
+
+    def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
+        patterns, counts = self.seen
+        ratios = self._log_ratios(self.evidence.theta, patterns, counts[None])[0]
+        with np.errstate(over="ignore"):
+            g2, pearson = max(2 * counts @ ratios, 0.0), max(counts @ np.expm1(ratios), 0.0)
+        df = self.degrees_of_freedom()
+        p_values = chdtrc(float(df), [g2, pearson]) if df > 0 else [np.nan, np.nan]
+        row = {
+            "g2": g2,
+            "pearson": pearson,
+            "df": df if df < 2**62 else float(df),
+            "p_value": p_values[0],
+            "pearson_p_value": p_values[1],
+        }
+        raised = []
+        if df == 0:
+            raised.append(
+                FitWarning("saturated", "The model has no degrees of freedom left, so its fit cannot be tested.")
+            )
+        elif replicates is None and counts.sum() < 5 * (df + self.evidence.model.space.dimension + 1):
+            raised.append(
+                FitWarning(
+                    "sparse",
+                    "With under 5 subjects a cell, the chi-squared p-values are unreliable. Pass replicates= for "
+                    "a bootstrap.",
+                )
+            )
+        if replicates is None:
+            refuse_unused("without replicates=", seed=seed)
+        else:
+            draws = self._simulated_g2(
+                whole_number("replicates", replicates, 20, 10**6), whole_number("seed", seed or 0, 0)
+            )
+            kept = draws[~np.isnan(draws)]
+            row |= {
+                "bootstrap_p_value": (1 + (kept >= g2 - 1e-6).sum()) / (1 + len(kept)),
+                "failed": len(draws) - len(kept),
+            }
+        return warned(pd.DataFrame([row]), raised)
+
+    def _simulated_g2(self, replicates: int, seed: int) -> Array:
+        self.require_enumerable("The parametric bootstrap")
+        (patterns, expected), rng, draws = self._repeat(), np.random.default_rng(seed), []
+        with progress("Bootstrap", self.evidence.control.progress) as report:
+            for part in chunks(replicates, max(len(expected) + self.evidence.model.space.size**2, 2**14)):
+                counts = np.zeros((part.stop - part.start, len(expected)))
+                for _, own, _ in self._groups(patterns):
+                    subjects = expected[own].sum()
+                    counts[:, own] = rng.multinomial(round(subjects), expected[own] / subjects, len(counts))
+                refit = self.evidence.refitted(counts, patterns)
+                g2 = 2 * (counts * self._log_ratios(refit.theta, patterns, counts)).sum(axis=1)
+                draws.append(np.where(refit.usable, g2, np.nan))
+                report(part.stop / replicates)
+        return np.concatenate(draws)
+
+    def beside_a_repeat(self) -> tuple[Patterns, Array, Array]:
+        """Every pattern that was seen or could be, in order, with its observed and expected counts."""
+        seen, counts = self.seen
+        expected = counts * np.exp(-self._log_ratios(self.evidence.theta, seen, counts[None])[0])
+        possible, chances = self._repeat() if self.enumerable else (seen, expected)
+        both = Patterns.joined([seen, possible])
+        first = np.unique(np.column_stack([both.group, self._rows(both)]), axis=0, return_index=True)[1]
+        return (
+            both.where(first),
+            np.concatenate([counts, 0 * chances])[first],
+            np.concatenate([expected, chances])[first],
+        )
+
+    def labelled(self, patterns: Patterns) -> pd.DataFrame:
+        grouping, table = self.evidence.specification.study.grouping, pd.DataFrame()
+        labels = [("group", grouping.labels if grouping else ()), *((c.name, c.labels) for c in self.codings)]
+        for (name, values), codes in zip(labels, [patterns.group, *self._rows(patterns).T], strict=True):
+            if values:
+                table.insert(
+                    table.shape[1],
+                    name,
+                    pd.Series(np.array([*values, None], dtype=object)[codes]),
+                    allow_duplicates=True,
+                )
+        return table
+
+    def patterns(self) -> pd.DataFrame:
+        patterns, observed, expected = self.beside_a_repeat()
+        with np.errstate(divide="ignore"):
+            figures = {
+                "observed": observed.astype(int),
+                "expected": expected,
+                "residual": (observed - expected) / np.sqrt(expected),
+            }
+        return pd.concat([self.labelled(patterns), pd.DataFrame(figures)], axis=1)
+
+    def whole_tables(self) -> Array | None:
+        """Each group's counts with the missing results filled in; None if there are none, or too many cells."""
+        seen, counts = self.seen
+        if (seen.results != MISSING).all() or not self.enumerable:
+            return None
+        tables = [model.table(counts[None, own])[0][0] * counts[own].sum() for _, own, model in self._groups(seen)]
+        return np.reshape(tables, (-1, *self.sizes))

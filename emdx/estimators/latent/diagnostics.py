@@ -1,0 +1,162 @@
+"""Reasons not to believe a likelihood fit, found before and after it is made."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.engine import information
+from emdx.engine.sem import Precision, inverse_root
+from emdx.errors import FitWarning, NotIdentifiedError
+from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.identifiability import undetermined
+from emdx.inference.intervals import profile_note
+from emdx.models.latent_model import LatentModel
+from emdx.models.observable import observable_cells
+from emdx.models.patterns import row_scores
+from emdx.models.starts import generic_point
+from emdx.phrases import counted, listing
+
+
+def is_identified(specification: Specification) -> bool:
+    return not _shortfall(specification)[0]
+
+
+def determined(specification: Specification) -> int:
+    """How many parameters data of this design can determine."""
+    return specification.model().space.dimension - _shortfall(specification)[0]
+
+
+def _shortfall(specification: Specification) -> tuple[int, Array]:
+    """How far the Jacobian from the parameters to all that could be observed is from full rank, at a generic point;
+    and the parameters that can then move unseen."""
+    study, model = specification.study, specification.model()
+    theta = generic_point(model, study.groups)
+    seen = specification.patterns.where(study.counts > 0)
+    cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
+    chart = model.space.chart(
+        np.array([[-1.0 * (role.level or 0) if role.kind == "result" else 0 for role in model.roles]])
+    )
+    scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
+    short, loose = undetermined(chart.reduce(scores[None])[0])
+    return short, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])
+
+
+def require_identified(specification: Specification) -> None:
+    study, model = specification.study, specification.model()
+    short, loose = _shortfall(specification)
+    if short:
+        remedies = [
+            "add a test",
+            "add a population with another prevalence (population=)",
+            "give a test's accuracy (known=)",
+        ]
+        bayesian = study.states == 2 and set(study.sizes) == {2} and not specification.random
+        remedies += ["state priors, with fit_bayes (emdx bayes)"] * bayesian
+        remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
+        remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (
+            study.states > 2
+        )
+        size = model.space.dimension - (study.groups - 1)
+        raise NotIdentifiedError(
+            f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
+            "determine only "
+            f"{size - short}, however many subjects there are. It cannot estimate "
+            f"{listing(names_of(specification, model, loose))}. "
+            f"To mend it, {listing(remedies, 'or')}."
+        )
+
+
+def names_of(specification: Specification, model: LatentModel, indices: Array) -> list[str]:
+    """One name for each probability distribution among these parameters: its most familiar member's."""
+    best: dict[int, str] = {}
+    for index in indices[indices < model.space.size]:
+        name, simplex = specification.name(model.roles[index]), model.space.simplex[index]
+        key = simplex if simplex >= 0 else -1 - index
+        if key not in best or best[key].startswith(("P(", "prevalence of state 0")):
+            best[key] = name
+    return list(best.values())
+
+
+def not_converged(reason: str) -> FitWarning:
+    return FitWarning(
+        "not_converged", f"The fit did not converge: {reason}. Do not use its estimates; it has no standard errors."
+    )
+
+
+def singular(advice: str) -> FitWarning:
+    return FitWarning("singular", f"The information matrix is singular, so there are no standard errors. {advice}")
+
+
+def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
+    specification, model, theta = evidence.specification, evidence.model, evidence.theta[0]
+    if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
+        # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
+        edges = np.flatnonzero(np.isin(model.space.simplex, model.space.simplex[zeros]) & np.isin(theta, (0, 1)))
+        values = {specification.name(model.roles[i]): theta[i] for i in edges}
+        yield FitWarning(
+            "boundary",
+            "The maximum is on a boundary: "
+            f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
+            "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
+            f"fixed.{profile_note(evidence)}",
+        )
+    yield from _odd_states(evidence)
+    if found.singular[0]:
+        shown = " Profile intervals show which." * (evidence.likelihood() is not None)
+        yield singular(f"These data leave some parameters open.{shown} A simpler model may do.")
+    elif len(flat := _flat(evidence, found)):
+        yield FitWarning(
+            "weakly_identified",
+            f"The likelihood is nearly flat in {listing(names_of(specification, model, flat), most=5)}. The model is "
+            "identified in theory, but these data hardly tell its values apart"
+            f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
+            f"Do not rely on the estimates or their standard errors.{profile_note(evidence)}",
+        )
+
+
+def _in_state(evidence: Fitted) -> Array:
+    shares = evidence.tables([Margin((), (evidence.model.states,))])[0][0]
+    return shares / shares.sum() * evidence.specification.study.subjects
+
+
+def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
+    advice = "Try fewer states." if evidence.model.states > 2 else "These data show no sign of a second state."
+    if len(empty := np.flatnonzero(_in_state(evidence) < 0.5)):
+        yield FitWarning(
+            "empty_state",
+            f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
+        )
+    tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.exchangeable() else None
+    for alike in evidence.specification.exchangeable():
+        for first, second in combinations(np.setdiff1d(alike, empty), 2):
+            if tables is not None and np.abs(tables[first] - tables[second]).max() < 0.05:
+                yield FitWarning(
+                    "duplicate_state",
+                    f"States {first} and {second} give almost the same results on every test, so how subjects are "
+                    f"split between them is arbitrary. {advice}",
+                )
+
+
+def _flat(evidence: Fitted, found: Precision) -> Array:
+    """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
+    chart, model, root, subjects = (
+        evidence.chart(),
+        evidence.model,
+        found.root[0],
+        evidence.specification.study.subjects,
+    )
+    if found.held.any():
+        # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
+        products = evidence.score_products(chart)
+        # A steep slope into the boundary does hold a parameter, though.
+        slope = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart).gradient[0]
+        released = inverse_root(products + np.diag((found.held[0] * slope / 4) ** 2))
+        root = root if np.isnan(released).any() else released
+    in_state = _in_state(evidence)
+    roles = [model.roles[index] for index in chart.kept[0]]
+    known = np.array([in_state[role.state] if role.tests and role.state is not None else subjects for role in roles])
+    errors = np.linalg.norm(root, axis=1)
+    return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)]

@@ -1,0 +1,178 @@
+"""`fit_latent`: an imperfect reference, or none."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from emdx import peers
+from emdx.arguments import as_list, one_of, refuse_unused
+from emdx.arrays import MISSING, Array
+from emdx.control import Control, checked
+from emdx.data.reading import Reading
+from emdx.data.study import Study, read_study
+from emdx.data.table import Table
+from emdx.engine.compute import devices
+from emdx.engine.sem import VARIANCES
+from emdx.errors import DataError
+from emdx.estimators.latent import diagnostics, search
+from emdx.estimators.latent.checking import Checker
+from emdx.estimators.latent.conclusion import conclude
+from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.estimators.latent.references import read_known
+from emdx.estimators.latent.specification import Specification
+from emdx.models.patterns import Patterns, log_states
+from emdx.progress import progress
+from emdx.results.analysis import NO_RULE, Analysis, by_row
+from emdx.results.fit import Fit
+from emdx.results.provenance import recorded
+
+
+@recorded
+def fit_latent(
+    data: Any,
+    tests: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    population: Any = None,
+    known: Mapping[Any, Any] | None = None,
+    states: int | None = None,
+    dependence: Any = None,
+    prevalence: str | None = None,
+    accuracy: str | None = None,
+    slopes: str = "by_state",
+    selection: str | None = None,
+    variance: str = "auto",
+    cluster: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
+    missing: Any = None,
+    incomplete: str = "refuse",
+    sheet: str | int | None = None,
+    control: Control | None = None,
+) -> Fit:
+    """Estimate test accuracy by EM when the reference is imperfect, applied to some, or absent.
+
+    Tests are independent given the true state unless `dependence` says otherwise, and any result may be missing at
+    random. A model that no amount of such data could determine raises `NotIdentifiedError`.
+
+    Args:
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
+        tests: The columns of test results, a known reference included.
+        truth: A column of true states, empty where unknown.
+        count: A column that says how many subjects each row stands for.
+        population: One or more columns whose groups differ in prevalence, but not in the tests' accuracy.
+        known: A reference's `(sensitivity, specificity)`, or its matrix of states by results, by the test's name.
+        states: The number of states; by default that of `truth` or `known`, or else 2.
+        dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
+            "random_by_test" or "random_by_state" for a Gaussian random effect.
+        prevalence: A formula for the logit of being diseased, such as "age + C(site)".
+        accuracy: A formula for the logit of each test's result given the state; the probit, with a random effect.
+        slopes: "by_state", or "shared" for one set of accuracy slopes in all states.
+        selection: A formula for the logit of being verified, which may name tests. The true state is added to it.
+        variance: "sem", "sem_iterative", "information" or "sandwich". The first three agree.
+        cluster: A column, such as patient or herd, within which rows are not independent.
+        levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
+        positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
+        missing: More spellings of an empty cell: a list for all columns, or a dict by column.
+        incomplete: "drop" leaves out, and counts, the subjects with a blank covariate, group, cluster or score.
+        sheet: A workbook's sheet, if several could be meant.
+        control: Starts, seed, tolerance and the like.
+
+    >>> import emdx
+    >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+    >>> fit.estimates("sensitivity")[["test", "estimate", "lower", "upper"]].round(3)
+      test  estimate  lower  upper
+    0    a     0.927  0.885  0.968
+    1    b     0.585  0.556  0.614
+    """
+    control = checked(control)
+    one_of("variance", variance, VARIANCES)
+    one_of("slopes", slopes, ("by_state", "shared"))
+    if accuracy is None:
+        refuse_unused("without accuracy=", slopes=slopes != "by_state")
+    if cluster is not None:
+        refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
+        variance = "sandwich"
+    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
+    formulas = {key: text for key, text in given.items() if text is not None}
+    reading = Reading(
+        tests=as_list(tests),
+        truth=truth,
+        count=count,
+        groups=as_list(population),
+        cluster=cluster,
+        formulas=formulas,
+        levels=levels,
+        positive=positive,
+        missing=missing,
+        incomplete=incomplete,
+        sheet=sheet,
+    )
+    table, specification = specify(data, reading, known, states, dependence)
+    with progress("Fitting", control.progress) as report:
+        if formulas:
+            from emdx.estimators.latent.latent_regression import fit_regression
+
+            return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
+        diagnostics.require_identified(specification)
+        evidence, found = search.without_covariates(specification, control, report)
+        return conclude(evidence, found, variance, Latent, [], {}, (devices.default(),))
+
+
+def specify(
+    data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None
+) -> tuple[Table, Specification]:
+    """Read the data, and check the model's arguments against them."""
+    matrices = read_known(known, list(reading.tests))
+    if states is None and matrices:
+        states = len(next(iter(matrices.values())))
+    sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
+    with peers.together():
+        table = reading.open(data)
+        study = read_study(table, reading, states, sizes)
+    return table, Specification.of(study, matrices, dependence)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Latent(Analysis):
+    evidence: LatentEvidence
+
+    def _smoothed(self, evidence: LatentEvidence, study: Study, prior: Array) -> Array:
+        """Naive Bayes with the prior added to every expected count: (batch, patterns, states), ignoring the truth."""
+        specification, model = evidence.specification, evidence.model
+        if specification.dependent or self.study.truth is None:
+            raise DataError(NO_RULE)
+        in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
+        in_state = (evidence.theta[:, model.slices[0]].reshape(len(in_group), 2, -1) * in_group[:, None]).sum(axis=2)
+        smoothed = evidence.theta.copy()
+        for index, role in enumerate(model.roles):
+            if role.kind == "prevalence":
+                smoothed[:, index] = smoothed[:, index] * in_group[:, role.group] + prior[role.state]
+            elif role.kind == "result":
+                added = prior[role.level] if model.sizes[role.tests[0]] == 2 else prior.mean()
+                smoothed[:, index] = smoothed[:, index] * in_state[:, role.state] + added
+        patterns = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
+        risks = softmax(log_states(model, model.space.normalised(smoothed), patterns, specification.shared), axis=1).mT
+        return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
+
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        study = self.study if table is None else self.study.recode(table)
+        return by_row(study, self._smoothed(self.evidence, study, prior)[0])
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
+
+    def checker(self) -> Checker:
+        if self.study.clusters is not None:
+            raise DataError("These checks assume independent subjects. Fit again without cluster= to see them.")
+        return Checker(self.evidence)
+
+    def risks(self, table: Table | None) -> Array:
+        study, evidence = self.study if table is None else self.study.recode(table), self.evidence
+        patterns = Patterns(study.results, study.status, study.group)
+        logs = log_states(evidence.model, evidence.theta, patterns, evidence.specification.shared)[0]
+        return by_row(study, softmax(logs, axis=0).T)

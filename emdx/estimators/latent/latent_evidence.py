@@ -1,0 +1,169 @@
+"""A fitted latent-state model as evidence, for one study or a batch of replicates."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from emdx.arrays import Array, Margin, chunks
+from emdx.control import Control
+from emdx.engine import information, sandwich
+from emdx.engine.compute.runtime import FEW
+from emdx.engine.maximise import maximise
+from emdx.engine.newton import Derivatives
+from emdx.engine.problem import Problem
+from emdx.engine.sem import Precision, precision
+from emdx.engine.space import Chart
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
+from emdx.inference.sampling import Sampling
+from emdx.models.latent_model import LatentModel
+from emdx.models.patterns import Patterns, Tabulator, row_scores
+from emdx.models.starts import state_order
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(Evidence):
+    """`theta` is (batch, parameters), and `root` times its transpose their covariance.
+
+    A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
+    in the chart's coordinates. Under separation, `runaway` holds the directions of the infinite coefficients.
+    """
+
+    specification: Specification
+    model: LatentModel
+    control: Control
+    theta: Array
+    root: Array | None = None
+    bread: Array | None = None
+    usable: Array | bool = True
+    runaway: Array | None = None
+
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @abstractmethod
+    def meat(self, problem: Problem, chart: Chart) -> Array:
+        """The covariance of the total score."""
+
+    def score_products(self, chart: Chart) -> Array:
+        """Summed over the subjects, whatever their clusters."""
+        return sandwich.by_subject(self.problem(), information.row_scores, self.theta, chart.kept, chart.dropped)[0]
+
+    def classification(self) -> list[Array]:
+        """Each test's P(result | state), as (batch, states, results)."""
+        states, sizes = self.model.states, self.model.sizes
+        margins = [Margin((test,), (states, size)) for test, size in enumerate(sizes)]
+        # Off the boundary, so that an empty state has a table too.
+        inside = replace(self, theta=self.theta + 1e-12 * self.model.space.bounded, usable=True)
+        tables = [cells.reshape(len(cells), states, -1) for cells in inside.tables(margins)]
+        return [table / table.sum(axis=-1, keepdims=True) for table in tables]
+
+    def ordered(self) -> Self:
+        """With state 0 the healthy, where nothing in the data says which is which."""
+        if not (exchangeable := self.specification.exchangeable()):
+            return self
+        tables, pointing = self.classification(), [test.pointing for test in self.specification.study.tests]
+        orders = (
+            state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
+            for row in range(len(self.theta))
+        )
+        return replace(
+            self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
+        )
+
+    def chart(self) -> Chart:
+        """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
+        complement = [
+            role.state == 0 if role.kind == "prevalence" else role.kind == "result" and role.level == (role.state == 0)
+            for role in self.model.roles
+        ]
+        return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
+
+    def nudged(self, copies: int) -> Array:
+        """Starts just off any boundary, which EM could never leave."""
+        return self.model.space.normalised(self.theta + 0.002 * self.model.space.bounded).repeat(copies, axis=0)
+
+    def with_precision(self, method: str, last_pass: information.Louis | None = None) -> tuple[Self, Precision]:
+        chart, problem = self.chart(), self.problem()
+        meat = self.meat(problem, chart) if method == "sandwich" else None
+        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat, last_pass, self.runaway)
+        return replace(
+            self, root=chart.expand(found.root.mT).mT, bread=found.bread if meat is not None else None
+        ), found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentEvidence(Fitted):
+    """Without covariates. `sampling.counts` is (batch, patterns)."""
+
+    patterns: Patterns
+    sampling: Sampling
+
+    def meat(self, problem: Problem, chart: Chart) -> Array:
+        arguments = information.row_scores, self.theta, chart.kept, chart.dropped
+        if self.sampling.clusters is None:
+            return sandwich.by_subject(problem, *arguments)
+        entries = self.sampling.clusters.tocoo()
+        return sandwich.by_cluster(self.model, problem.blocks, entries.col, entries.data, entries.row, *arguments)
+
+    def problem(self) -> Problem:
+        counts, shared = self.sampling.counts, self.specification.shared
+        blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
+        return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
+
+    def score_products(self, chart: Chart) -> Array:
+        # Through the code that tables use, so that a boundary compiles nothing more.
+        blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
+        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
+        return (scores.T * self.sampling.counts[0]) @ scores
+
+    def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
+        return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        found = self.tabulator(margins)(self.theta, jacobians=False)
+        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in found]
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        jacobians = [jacobian for _, jacobian in self.tabulator(margins)(self.theta)]
+        root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
+        return np.split(
+            np.concatenate(jacobians, axis=1) @ root, np.cumsum([j.shape[1] for j in jacobians])[:-1], axis=1
+        )
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        for part in chunks(replicates, max(self.sampling.cost + self.model.space.size**2, 2**12)):
+            yield self.refitted(self.sampling.draw(part.stop - part.start, rng)).tables(margins)
+
+    def likelihood(self, group: int | None = None) -> Likelihood | None:
+        possible = (
+            self.root is not None and self.sampling.clusters is None and self.model.space.dimension <= MAX_PROFILED
+        )
+        return _Observed(self) if possible else None
+
+    def refitted(self, counts: Array, patterns: Patterns | None = None) -> "LatentEvidence":
+        """The same model on a batch of other counts, each started near this estimate."""
+        batch = replace(
+            self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
+        )
+        found = maximise(batch.problem(), self.nudged(len(counts)), np.arange(len(counts)), self.control, handover=48)
+        return replace(batch, theta=found.theta, usable=found.converged).ordered()
+
+
+class _Observed(Likelihood):
+    def __init__(self, evidence: LatentEvidence) -> None:
+        self.evidence, self.problem = evidence, evidence.problem()
+        self.space, self.estimate = evidence.model.space, evidence.theta
+        self.tabulators: dict[Margin, Tabulator] = {}
+
+    def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
+        return information.derivatives(self.problem, theta, replicate)
+
+    def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
+        if margin not in self.tabulators:
+            self.tabulators[margin] = self.evidence.tabulator([margin])
+        cells, jacobian = self.tabulators[margin](theta)[0]
+        return cells, jacobian

@@ -1,0 +1,233 @@
+"""Latent regression: `fit_latent` with formulas for prevalence, accuracy or selection."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arrays import Array, Margin
+from emdx.control import Control
+from emdx.data.covariates import Covariate
+from emdx.data.table import Table
+from emdx.engine import information, sandwich
+from emdx.engine.compute.blocks import Block
+from emdx.engine.maximise import Maxima, logliks
+from emdx.engine.model import floored, posterior
+from emdx.engine.sem import complete_information
+from emdx.errors import NotIdentifiedError
+from emdx.estimators import equations
+from emdx.estimators.latent import diagnostics, search
+from emdx.estimators.latent.conclusion import conclude
+from emdx.estimators.latent.regression_design import RegressionDesign
+from emdx.estimators.latent.regression_evidence import RegressionEvidence
+from emdx.estimators.latent.specification import Specification
+from emdx.estimators.rows import Rows
+from emdx.inference.evidence import Evidence
+from emdx.inference.identifiability import undetermined
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.base import Guess
+from emdx.models.parts.random_effect import NODES
+from emdx.phrases import listing
+from emdx.results.analysis import Analysis, with_truth
+from emdx.results.fit import Fit
+
+_SMALL = 2 * 10**5
+_SHIFTS = (0.0, 1.5, -1.5, 3.0, -3.0)
+
+
+def fit_regression(
+    table: Table,
+    specification: Specification,
+    formulas: Mapping[str, Any],
+    shared_slopes: bool,
+    variance: str,
+    control: Control,
+    report: Callable[[float], None],
+) -> Fit:
+    with peers.together():
+        design, frame = RegressionDesign.of(table, specification, formulas, shared_slopes)
+        specification = design.specification
+        model, study = design.model(NODES), specification.study
+        cost = model.space.size * model.states * model.nodes + model.row_cost
+        rows = Rows.of(study, design.columns(table, study, frame), specification.shared, cost, control)
+        design.check(rows)
+    del frame
+    blank = RegressionEvidence(
+        specification=specification,
+        model=model,
+        control=control,
+        theta=np.empty((1, 0)),
+        rows=rows,
+        varying_accuracy="accuracy" in formulas,
+    )
+    plain_identified = diagnostics.is_identified(specification)
+    if "selection" in formulas or not plain_identified:
+        _require_identified(design, blank)
+    evidence, found = _maximum(design, blank, plain_identified, report)
+    notes = []
+    if "selection" in formulas:
+        ignoring, (evidence, found) = evidence, _with_selection(design, evidence, report)
+    runaway = _runaway(evidence, found.last_pass[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
+    evidence, own = replace(evidence, runaway=runaway if runaway.size else None), design.equations(evidence.model)
+
+    def analysis(**common: Any) -> Analysis:
+        built = LatentRegression(**common, design=design, runaway=runaway)
+        # Now, while every process of a job is here to take part.
+        built.evidence.spread([Margin((), (study.states,))])
+        if "selection" in formulas:
+            notes.append(_reliance(built, ignoring))
+        account = built.account
+        described = "; ".join(f"{key} {text}" for key, text in formulas.items())
+        return replace(
+            built,
+            account=replace(
+                account,
+                model=f"{account.model}; {described}",
+                notes=(f"Formulas: {described}.", *design.reader.notes(), *account.notes, *notes),
+            ),
+        )
+
+    warnings = list(equations.separation(equations.runaway_terms(own, runaway)))
+    return conclude(
+        evidence, found, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
+    )
+
+
+def _maximum(
+    design: RegressionDesign, blank: RegressionEvidence, plain_identified: bool, report: Callable[[float], None]
+) -> tuple[RegressionEvidence, Maxima]:
+    """Without selection. The first start is the fit without covariates, and on large data it is the only one."""
+    specification, control = design.specification, blank.control
+    model = design.model(NODES, selection=False)
+    small = blank.rows.subjects * model.nodes * model.space.size <= 20 * _SMALL
+    count = control.starts or (10 if small or not plain_identified else 1)
+    starts = search.starts_for(specification, model, count, control.seed)
+    if plain_identified:
+        plain, _ = search.without_covariates(specification, control)
+        model, states = design.model(plain.model.nodes, selection=False), model.states
+        loadings = [
+            abs(value) for value, role in zip(plain.theta[0], plain.model.roles, strict=True) if role.kind == "loading"
+        ]
+        tables = {test: table[0] for test, table in enumerate(plain.classification())}
+        guess = Guess(plain.tables([Margin((), (states,))])[0], tables, float(np.mean(loadings or [0])))
+        learnt = dict(plain.model.split(plain.nudged(1)[0]))
+        starts[0] = np.concatenate([learnt[part] if part in learnt else part.start(guess) for part in model.parts])
+    return search.best(replace(blank, model=model), starts, lambda nodes: design.model(nodes, selection=False), report)
+
+
+def _with_selection(
+    design: RegressionDesign, ignoring: RegressionEvidence, report: Callable[[float], None]
+) -> tuple[RegressionEvidence, Maxima]:
+    """From the fit that ignores selection, with the diseased made more and less likely to be verified."""
+    model = design.model(ignoring.model.nodes)
+    starts = np.zeros((len(_SHIFTS), model.space.size))
+    starts[:, : ignoring.model.space.size] = ignoring.nudged(1)
+    starts[:, model.slices[-1]][:, : model.states] = np.outer(_SHIFTS, np.linspace(-0.5, 0.5, model.states))
+    return search.best(replace(ignoring, model=model), starts[: ignoring.control.starts], design.model, report)
+
+
+def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> None:
+    """The rank of the rows' scores at a generic point, where each row is a cell that could be observed."""
+    model, theta = blank.model, np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
+    theta = model.space.normalised(np.where(model.space.bounded, theta**2, 2.5 * theta - 1.5))
+    chart = model.space.chart(theta)
+    products = sandwich.by_subject(blank.problem(), information.row_scores, theta, chart.kept, chart.dropped)[0]
+    short, loose = undetermined(products, squared=True)
+    if short:
+        moving = np.isin(np.arange(model.space.size), chart.kept[0, loose])
+        names = [
+            f"the model of {equation.name}" for equation in design.equations(model) if moving[equation.index].any()
+        ]
+        names += diagnostics.names_of(design.specification, model, np.flatnonzero(moving & model.space.bounded))
+        remedy = "add a covariate that shifts prevalence (prevalence=), add a test, or give a test's accuracy (known=)"
+        raise NotIdentifiedError(
+            f"This model is not identified: it has {model.space.dimension} parameters, and these data determine only "
+            f"{model.space.dimension - short}. It cannot estimate {listing(names)}. To mend it, {remedy}."
+            + " Or assume how verification depends on the state, with ratio= in fit_verification."
+            * ("selection" in design.designs)
+        )
+
+
+def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
+    model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
+    coefficient = np.array([role.kind == "coefficient" for role in model.roles])
+    own = coefficient[chart.kept[0]]
+    if last_pass is not None and equations.well_determined(
+        last_pass.complete[0][np.ix_(coefficient, coefficient)], problem.subjects
+    ):
+        return np.zeros((model.space.size, 0))
+
+    def at(theta: Array) -> Array:
+        return complete_information(problem, theta, chart)[0][np.ix_(own, own)]
+
+    def fall(step: Array) -> float:
+        further = evidence.theta.copy()
+        further[0, coefficient] += step
+        return float((logliks(problem, evidence.theta) - logliks(problem, further))[0])
+
+    directions = equations.runaway_directions(
+        evidence.theta[0, coefficient],
+        at(evidence.theta),
+        problem.subjects,
+        lambda: at(evidence.theta * ~coefficient),
+        fall,
+    )
+    runaway = np.zeros((model.space.size, directions.shape[1]))
+    runaway[coefficient] = directions
+    return runaway
+
+
+def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str:
+    """How far the result moves if verification is taken not to depend on the state."""
+    quantities = analysis.catalogue.quantities(None, (1, 1))
+    shown = [q for q in quantities if q.intrinsic and q.key.group is None][:4] or quantities[:1]
+    before, after = (
+        [q.value(evidence.tables(q.margins)[0])[0] for q in shown] for evidence in (ignoring, analysis.evidence)
+    )
+    moves = [f"{q.key} would be {old:.3f}, not {new:.3f}" for q, old, new in zip(shown, before, after, strict=True)]
+    shift = analysis.coefficients().iloc[-1]
+    return (
+        "This result rests on the model: the unverified have no truth, so only the form of the formulas tells how "
+        f"verification depends on it. Its log odds ratio is {shift.estimate:.2f} (standard error "
+        f"{shift.std_error:.2f}). "
+        f"If it were 0, as under missing at random, {'; '.join(moves)}."
+    )
+
+
+def _risks(model: LatentModel, theta: jax.Array, block: Block) -> jax.Array:
+    return model.by_state(posterior(model.log_joint(floored(model, theta), block))[1]).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentRegression(Analysis):
+    evidence: RegressionEvidence
+    design: RegressionDesign
+    runaway: Array
+
+    def coefficients(self) -> pd.DataFrame:
+        root = None if self.evidence.root is None else self.evidence.root[0]
+        return equations.coefficients(
+            self.design.equations(self.evidence.model), self.evidence.theta[0], root, self.runaway
+        )
+
+    @property
+    def covariates(self) -> dict[str, Covariate]:
+        return {covariate.name: covariate for covariate in self.design.outcome_reader.covariates}
+
+    def at(self, table: Table) -> Evidence:
+        return replace(self.evidence, at=self.design.at(table))
+
+    def risks(self, table: Table | None) -> Array:
+        study, rows = self.study, self.evidence.rows
+        if table is not None:
+            study = self.study.recode(table)
+            columns = self.design.columns(table, study, self.design.reader.frame(table, study))
+            rows = Rows.loose(columns, table.rows, self.design.specification.shared)
+        return with_truth(study, rows.each(_risks, self.evidence.model, self.evidence.theta).T)
+
+    def outcome(self) -> tuple[Any, ...]:
+        return *super().outcome(), *(["selection"] if "selection" in self.design.designs else [])

@@ -1,0 +1,183 @@
+"""Likelihood-ratio tests for a further dependence between two tests.
+
+A score test needs no refit, but it fails just where good tests put a study: on a boundary, and with empty cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import logsumexp, ndtri_exp, softmax
+from scipy.stats import chi2
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.data.labels import Coding
+from emdx.engine.maximise import maximise
+from emdx.estimators.latent import diagnostics, search
+from emdx.estimators.latent.checking import Checker
+from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.evidence import MAX_PROFILED
+from emdx.models.parts.base import Guess
+from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.patterns import Patterns, log_states
+
+MAX_REFITTED_TESTS = 12
+"""With more tests than this, the others all but settle each subject's state, and a refit would hardly move them."""
+_OTHER_STARTS = 5
+
+Pair = tuple[int, int]
+
+
+def centred_ranks(tables: Array, tests: Sequence[Coding]) -> list[Array]:
+    """Two tests' ranks less their mean in each table. An indeterminate result ranks in the middle."""
+    first, second = (np.where(np.arange(t.size) < t.pointing, np.arange(t.size), (t.pointing - 1) / 2) for t in tests)
+    return [ranks - _mean(tables, ranks) for ranks in (first[:, None], second)]
+
+
+def _mean(tables: Array, values: Array) -> Array:
+    return (tables * values).sum(axis=(1, 2), keepdims=True) / np.maximum(tables.sum((1, 2), keepdims=True), 1e-300)
+
+
+def _direction(by_state: Array, tests: Sequence[Coding]) -> float:
+    """The sign of the pair's correlation within the states, each weighed by its share of the evidence."""
+    x, y = centred_ranks(by_state, tests)
+    correlations = _mean(by_state, x * y) / np.sqrt(np.maximum(_mean(by_state, x**2) * _mean(by_state, y**2), 1e-24))
+    return -1.0 if (by_state * correlations * np.abs(correlations)).sum() < 0 else 1.0
+
+
+def as_z(gain: float, df: int) -> float:
+    """The normal deviate with the p-value of this gain in log-likelihood: on one degree of freedom, the signed root."""
+    deviance = max(2 * gain, 0.0)
+    log_p = chi2.logsf(deviance, df)
+    if not np.isfinite(log_p):
+        # Past where the tail underflows, its leading term.
+        log_p = np.log(2) + chi2.logpdf(deviance, df)
+    return abs(float(ndtri_exp(log_p - np.log(2))))
+
+
+@dataclass(frozen=True, eq=False)
+class PairTests:
+    checker: Checker
+
+    @property
+    def evidence(self) -> LatentEvidence:
+        return self.checker.evidence
+
+    @property
+    def specification(self) -> Specification:
+        return self.evidence.specification
+
+    def z(self, pair: Pair, by_state: Array) -> float:
+        """NaN if the pair is free to covary already, or the data could not show it. `by_state` is its fitted table."""
+        specification, study = self.specification, self.specification.study
+        joined = [block for block in specification.blocks if set(block) & set(pair)]
+        together = (study.results[study.counts > 0][:, list(pair)] != MISSING).all(axis=1).any()
+        if self.evidence.root is None or not together or any(set(pair) <= set(block) for block in joined):
+            return np.nan
+        merged = tuple(dict.fromkeys([*pair, *(test for block in joined for test in block)]))
+        expressible = not specification.random and not specification.known.keys() & set(pair)
+        small = (
+            len(study.tests) <= MAX_REFITTED_TESTS and study.states * prod(specification.sizes(merged)) <= MAX_PROFILED
+        )
+        if expressible and small:
+            return self._refitted(merged, [block for block in specification.blocks if block not in joined])
+        return np.nan if self._saturated else self._held(pair, by_state)
+
+    @cached_property
+    def _saturated(self) -> bool:
+        return (
+            len(self.specification.study.tests) <= MAX_REFITTED_TESTS
+            and self.checker.enumerable
+            and self.checker.degrees_of_freedom() <= 0
+        )
+
+    @cached_property
+    def _log_states(self) -> Array:
+        return self._log_states_of(self.checker.seen[0])
+
+    def _log_states_of(self, patterns: Patterns) -> Array:
+        return log_states(self.evidence.model, self.evidence.theta, patterns, self.specification.shared)[0]
+
+    def _refitted(self, merged: tuple[int, ...], others: Sequence[tuple[int, ...]]) -> float:
+        """Against the model that `dependence=` would fit. The first two of the `merged` block are the pair."""
+        study = self.specification.study
+        # With the blocks first, every pair has a model of the same shape, which is compiled once.
+        order = list(dict.fromkeys([*merged, *(test for block in others for test in block), *range(len(study.tests))]))
+        wider = Specification(
+            replace(study, tests=tuple(study.tests[test] for test in order), results=study.results[:, order]),
+            {order.index(test): matrix for test, matrix in self.specification.known.items()},
+            tuple(tuple(map(order.index, block)) for block in (merged, *others)),
+        )
+        df = diagnostics.determined(wider) - self.evidence.model.space.dimension
+        if df <= 0:
+            return np.nan
+        refit = replace(self.evidence, specification=wider, model=wider.model(), patterns=wider.patterns, root=None)
+        elsewhere = search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)
+        starts = np.vstack([replace(refit, theta=self._start(refit, order)).nudged(1), elsewhere])
+        found = maximise(refit.problem(), starts, np.zeros(len(starts), dtype=int), refit.control, handover=100)
+        shape = (study.states, *wider.sizes((0, 1)))
+        table = replace(refit, theta=found.theta[[found.loglik.argmax()]]).tables([Margin((0, 1), shape)])[0]
+        gain = found.loglik.max() - self.checker.seen[1] @ logsumexp(self._log_states, axis=0)
+        return _direction(table.reshape(shape), wider.study.tests[:2]) * as_z(gain, df)
+
+    def _start(self, refit: LatentEvidence, order: Sequence[int]) -> Array:
+        """The fit itself, in the wider model's parameters."""
+        evidence, study = self.evidence, self.specification.study
+        by_group = evidence.tables([Margin((), (study.states,), group) for group in range(study.groups)])
+        tables = evidence.classification()
+        guess = Guess(np.vstack(by_group), {place: tables[test][0] for place, test in enumerate(order)}, 0.0)
+        pieces = []
+        for part in refit.model.parts:
+            if isinstance(part, SaturatedBlock):
+                margin = Margin(tuple(order[place] for place in part.tests), (study.states, *part.sizes))
+                pieces.append(evidence.tables([margin])[0][0] + 1e-12)
+            else:
+                pieces.append(part.start(guess))
+        return refit.model.space.normalised(np.concatenate(pieces)[None])
+
+    def _held(self, pair: Pair, by_state: Array) -> float:
+        """Refit only the pair's covariance in each state, which can understate the gain but never overstate it.
+
+        Each state's chances are multiplied by 1 + c t, where the tilt t is the product of the pair's centred ranks.
+        """
+        tests = [self.specification.study.tests[test] for test in pair]
+        products = np.multiply(*centred_ranks(by_state, tests))
+        tilts = np.where(by_state > 0, products - _mean(by_state, products), 0)
+        least, most = tilts.min(axis=(1, 2)), tilts.max(axis=(1, 2))
+        free = (least < -1e-9) & (most > 1e-9)
+        if not free.any():
+            return 0.0
+        slopes, counts = self._expected_tilts(pair, tilts)[free], self.checker.seen[1]
+        # In units of the standard error, so that the solver's tolerance means the same at any size.
+        unit = 1 / np.sqrt(np.maximum(slopes**2 @ counts, 1e-12))
+
+        def loss(scaled: Array) -> tuple[float, Array]:
+            ratios = np.maximum(1 + (unit * scaled) @ slopes, 1e-300)
+            return -counts @ np.log(ratios), -unit * (slopes @ (counts / ratios))
+
+        bounds = (1 - 1e-9) * np.column_stack([-1 / most[free], -1 / least[free]]) / unit[:, None]
+        found = minimize(loss, np.zeros(len(unit)), jac=True, bounds=bounds, method="L-BFGS-B")
+        tilted = by_state[free] * (1 + (unit * found.x)[:, None, None] * tilts[free])
+        change = (tilted - by_state[free]) * products[free]
+        return (-1.0 if change.sum() < 0 else 1.0) * as_z(-found.fun, len(unit))
+
+    def _expected_tilts(self, pair: Pair, tilts: Array) -> Array:
+        """(states, patterns): each state's tilt times its chance, given what the pattern shows."""
+        patterns = self.checker.seen[0]
+        first, second = patterns.results[:, pair].T
+        lacking = (first == MISSING) | (second == MISSING)
+        expected = np.where(lacking, 0, softmax(self._log_states, axis=0) * tilts[:, first, second])
+        # Between tests that the model holds independent, the tilt averages to 0 over a result that is missing.
+        if lacking.any() and any(test in block for block in self.specification.dependent for test in pair):
+            partial, total = patterns.where(lacking), logsumexp(self._log_states[:, lacking], axis=0)
+            for cell in np.ndindex(tilts.shape[1:]):
+                possible = ((partial.results[:, pair] == cell) | (partial.results[:, pair] == MISSING)).all(axis=1)
+                filled = partial.results.copy()
+                filled[:, pair] = cell
+                logs = np.where(possible, self._log_states_of(partial._replace(results=filled)) - total, -np.inf)
+                expected[:, lacking] += np.exp(logs) * tilts[:, *cell, None]
+        return expected

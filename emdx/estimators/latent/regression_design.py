@@ -1,0 +1,143 @@
+"""From the formulas of a latent regression to its parts and their columns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import MISSING, Array
+from emdx.data.cohort import Reader, design_chunks, read_cohort
+from emdx.data.formulas import Design
+from emdx.data.labels import describe
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.estimators.equations import Equation, Terms, require_independent
+from emdx.estimators.latent.specification import Specification, check_size
+from emdx.estimators.rows import Pieces, Rows, by_pattern
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.base import Part
+from emdx.models.parts.prevalence import Prevalence, Shares
+from emdx.models.parts.probit_regression import ProbitRegression
+from emdx.models.parts.random_effect import Loadings
+from emdx.models.parts.regression import AccuracyRegression, PrevalenceRegression, Regression, Selection
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionDesign:
+    """`designs` has "prevalence", and perhaps "accuracy" and "selection"."""
+
+    specification: Specification
+    reader: Reader
+    designs: dict[str, Design]
+    shared_slopes: bool
+
+    @classmethod
+    def of(
+        cls, table: Table, specification: Specification, formulas: Mapping[str, Any], shared_slopes: bool
+    ) -> tuple["RegressionDesign", pd.DataFrame]:
+        study = specification.study
+        if "selection" in formulas and not (study.truth and study.verified < study.subjects):
+            raise DataError("selection= models who was verified, so it needs truth=, with some subjects unverified.")
+        if "accuracy" in formulas and not specification.unknown:
+            raise DataError("accuracy= would have no effect, since every test's accuracy is known. Leave it out.")
+        cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, grouped=["prevalence"])
+        reader, designs = cohort.reader, {}
+        for key, formula in cohort.formulas.items():
+            if key != "selection" and (named := [name for name in formula.variables if name in reader.tests]):
+                raise DataError(
+                    f"{formula.source} names the test {named[0]!r}, which is an outcome here. For tests that are "
+                    "related, use dependence=."
+                )
+            (designs[key],) = cohort.designs(formula, formula.terms, grouped=key == "prevalence")
+        return cls(replace(specification, study=cohort.study), reader, designs, shared_slopes), cohort.frame
+
+    def model(self, nodes: int, selection: bool = True) -> LatentModel:
+        specification, states = self.specification, self.specification.study.states
+        terms, plain = {key: len(design.names) for key, design in self.designs.items()}, specification.model(nodes)
+        parts: list[Part] = [PrevalenceRegression(states, terms["prevalence"])]
+        if "accuracy" not in terms:
+            parts += [part for part in plain.parts if not isinstance(part, Prevalence | Shares)]
+        elif specification.random:
+            loadings = Loadings(specification.random, states, specification.unknown)
+            parts.append(ProbitRegression(loadings, nodes, terms["accuracy"], self.shared_slopes))
+        else:
+            for tests in [*((test,) for test in specification.single), *specification.blocks]:
+                parts.append(
+                    AccuracyRegression(states, specification.sizes(tests), terms["accuracy"], self.shared_slopes, tests)
+                )
+        parts += [Selection(states, terms["selection"])] if selection and "selection" in terms else []
+        model = LatentModel(states, plain.sizes, tuple(parts), plain.known, plain.nodes)
+        check_size(model.space.dimension)
+        return model
+
+    def columns(self, table: Table, study: Study, frame: pd.DataFrame) -> dict[str, Pieces]:
+        codes = {"results": study.results.T, "status": study.status, "group": study.group.astype(np.int16)}
+        if "selection" in self.designs:
+            # In new data with no truth column, not having been verified says nothing.
+            told = study.has_truth_in(table)
+            codes["verified"] = np.where(told, study.status != MISSING, MISSING).astype(np.int8)
+        columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
+        return columns | {key: design_chunks(design, frame, table) for key, design in self.designs.items()}
+
+    @property
+    def outcome_reader(self) -> Reader:
+        """Reads only what prevalence and accuracy depend on."""
+        return self.reader.only(
+            [*self.designs["prevalence"].variables, *self.designs.get("accuracy", self.designs["prevalence"]).variables]
+        )
+
+    def at(self, table: Table) -> Rows:
+        """One row of covariates, with no results or truth."""
+        frame, unknown = self.outcome_reader.frame(table, None), np.full(1, MISSING, np.int8)
+        columns: dict[str, Pieces] = {"status": [unknown], "verified": [unknown], "group": [np.zeros(1, np.int16)]}
+        columns["results"] = [np.tile(unknown, (len(self.specification.study.tests), 1))]
+        for key, design in self.designs.items():
+            columns[key] = (
+                [np.zeros((len(design.names), 1))] if key == "selection" else design_chunks(design, frame, table)
+            )
+        return Rows.loose(columns, 1, self.specification.shared)
+
+    def check(self, rows: Rows) -> None:
+        for key, design in self.designs.items():
+            self._require_independent(rows, key, design)
+
+    @staticmethod
+    def _require_independent(rows: Rows, key: str, design: Design) -> None:
+        require_independent(rows, lambda block, weights: (block[key], weights), Terms.of(design), design.source)
+
+    def equations(self, model: LatentModel) -> list[Equation]:
+        parts = zip(model.parts, model.slices, strict=True)
+        return [
+            e
+            for part, own in parts
+            if isinstance(part, Regression)
+            for e in self._equations(part, own.start + part.index)
+        ]
+
+    def _equations(self, part: Regression, index: Array) -> Iterator[Equation]:
+        study, terms = self.specification.study, Terms.of(self.designs[part.key])
+        many = study.states > 2
+        if isinstance(part, Selection):
+            assert study.truth is not None
+            shifts = [
+                (f"{study.truth.name}" + f"[T.{s}]" * many, index[s, 0, 0], index[0, 0, 0])
+                for s in range(1, study.states)
+            ]
+            yield Equation("selection", terms, index[0, 0], tuple(shifts))
+            return
+        for state, outcome in np.ndindex(index.shape[:2]):
+            if isinstance(part, PrevalenceRegression):
+                name = "prevalence" + f", state {outcome + 1}" * many
+            else:
+                tests, levels = (
+                    part.tests,
+                    np.unravel_index(outcome + 1, self.specification.sizes(part.tests) or len(index[0]) + 1),
+                )
+                if isinstance(part, ProbitRegression):
+                    tests, levels = (part.loadings.tests[outcome],), (np.intp(1),)
+                labels = [study.tests[test].labels[level] for test, level in zip(tests, levels, strict=True)]
+                name = f"{describe((study.names[test] for test in tests), labels)} given state {state}"
+            yield Equation(name, terms, index[state, outcome])

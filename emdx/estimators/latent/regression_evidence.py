@@ -1,0 +1,175 @@
+"""A fitted latent regression as evidence."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.engine import information
+from emdx.engine.maximise import maximise
+from emdx.engine.newton import Derivatives
+from emdx.engine.problem import Problem
+from emdx.engine.sem import square_root
+from emdx.engine.space import Chart
+from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.rows import Rows
+from emdx.inference.evidence import MAX_PROFILED, Likelihood
+from emdx.models import averaging
+from emdx.models.patterns import Patterns, Tabulator, margin_patterns
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionEvidence(Fitted):
+    """Tables average over the `rows`, whose covariates are a sample too; or else they are those of the row `at`.
+
+    `weights`, for a batch of replicates, replace the rows' own. `passes` keeps what has been summed over the rows.
+    """
+
+    rows: Rows
+    varying_accuracy: bool
+    at: Rows | None = None
+    weights: Array | None = None
+    passes: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def problem(self) -> Problem:
+        if self.weights is None:
+            return self.rows.problem(self.model)
+        return Problem(self.model, self.rows.blocks, self.rows.subjects, self.weights)
+
+    def meat(self, problem: Problem, chart: Chart) -> Array:
+        return self.rows.meat(problem, information.row_scores, self.theta, chart.kept, chart.dropped)
+
+    @property
+    def groups(self) -> int:
+        return self.specification.study.groups
+
+    def asked(self, margins: Sequence[Margin]) -> tuple[Margin, ...]:
+        """The margins that a pass must cover. Those of single tests go together, so that one pass serves them all."""
+        if not self.varying_accuracy:
+            return ()
+        states, sizes = self.model.states, self.model.sizes
+        single = [Margin((), (states,)), *(Margin((test,), (states, size)) for test, size in enumerate(sizes))]
+        wanted = [Margin(margin.tests, margin.shape) for margin in margins]
+        return tuple(single if set(single).issuperset(wanted) else dict.fromkeys(wanted))
+
+    def _patterns(self, asked: Sequence[Margin], batch: int) -> Array | None:
+        if not asked:
+            return None
+        results = Patterns.joined([margin_patterns(margin, len(self.model.sizes), 1) for margin in asked]).results
+        return np.broadcast_to(results, (batch, *results.shape))
+
+    def averages(self, theta: Array, asked: Sequence[Margin], slopes: bool) -> averaging.Averages:
+        problem = self.problem() if self.at is None else self.at.problem(self.model)
+        patterns = self._patterns(asked, len(theta))
+        how = problem.plan(len(theta), 1 if patterns is None else patterns.shape[1])
+        return problem.summed(
+            averaging.averages, np.arange(len(theta)), theta, patterns, static=(self.groups, slopes), how=how
+        )
+
+    def _at_estimate(self, asked: tuple[Margin, ...]) -> averaging.Averages:
+        if self.at is not None or self.weights is not None:
+            return self.averages(self.theta, asked, slopes=self.weights is None)
+        key = asked, self.model, (self.theta if asked else self.theta[:, self.model.slices[0]]).tobytes()
+        if key not in self.passes:
+            self.passes[key] = self.averages(self.theta, asked, slopes=True)
+        return self.passes[key]
+
+    def linear(
+        self, theta: Array, margins: Sequence[Margin], found: averaging.Averages
+    ) -> list[tuple[Array, Array, Array]]:
+        """Each margin's cells, and their derivatives by the features' sums and, with those held, by the parameters."""
+        sums, groups, states = found.sums, self.groups, self.model.states
+        if self.varying_accuracy:
+            picks = [self._picks(margin, self.asked(margins), sums.shape[1]) for margin in margins]
+            return [(sums @ pick.T, pick[None], np.zeros((1, len(pick), theta.shape[1]))) for pick in picks]
+        # Only prevalence varies, so the tables are those of the model without covariates, at the summed prevalences.
+        plain, tests = self.specification.model(self.model.nodes), slice(self.model.slices[0].stop, None)
+        own = theta[:, tests][:, : plain.space.size - states * groups - groups * (groups > 1)]
+        point = np.hstack([sums, own, np.ones((len(theta), groups * (groups > 1)))])
+        result = []
+        for cells, jacobian in Tabulator(plain, margins, groups, self.specification.shared)(point):
+            direct = np.zeros((*cells.shape, theta.shape[1]))
+            direct[..., tests][..., : own.shape[1]] = jacobian[..., sums.shape[1] :][..., : own.shape[1]]
+            result.append((cells, jacobian[..., : sums.shape[1]], direct))
+        return result
+
+    def _picks(self, margin: Margin, asked: Sequence[Margin], size: int) -> Array:
+        """The matrix that takes the features' sums to a margin's cells."""
+        place = asked.index(Margin(margin.tests, margin.shape))
+        start = sum(prod(other.shape[1:]) for other in asked[:place])
+        own = np.arange(size).reshape(-1, self.model.states, self.groups)[start : start + prod(margin.shape[1:])]
+        chosen = own.swapaxes(0, 1).reshape(-1, self.groups)[:, slice(None) if margin.group is None else [margin.group]]
+        pick = np.zeros((len(chosen), size))
+        np.put_along_axis(pick, chosen, 1, axis=1)
+        return pick
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        found = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self.asked(margins)))]
+        # What a coefficient on its way to infinity leaves of a cell that is really empty.
+        least = 0 if self.runaway is None else 1e-9
+        found = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in found]
+        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in found]
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        asked = self.asked(margins)
+        found = self._at_estimate(asked)
+        of_theta, of_sums = np.split(self._joint_root(asked, found), [self.theta.shape[1]])
+        of_sums = of_sums + found.slopes[0] @ of_theta
+        return [
+            by_sums @ of_sums + by_theta @ of_theta for _, by_sums, by_theta in self.linear(self.theta, margins, found)
+        ]
+
+    def _joint_root(self, asked: tuple[Margin, ...], found: averaging.Averages) -> Array:
+        """A factor of the covariance of the parameters, stacked on that of the sums at fixed parameters."""
+        size, features = self.theta.shape[1], found.sums.shape[1]
+        if self.root is None:
+            return np.full((size + features, 1), np.nan)
+        if self.at is not None:
+            return np.pad(self.root[0], [(0, features), (0, 0)])
+        if self.bread is None:
+            # Under the model, the scores are uncorrelated with any function of the covariates.
+            return _diagonal(self.root[0], square_root(found.products[0]))
+        if ("sandwich", asked) not in self.passes:
+            chart = self.chart()
+            arguments = self.theta, chart.kept, chart.dropped, self._patterns(asked, 1), np.zeros((1, self.groups))
+            meat = self.rows.meat(self.problem(), averaging.estimating_functions, *arguments)[0]
+            self.passes["sandwich", asked] = _diagonal(chart.expand(self.bread).mT[0], np.eye(features)) @ square_root(
+                meat
+            )
+        return self.passes["sandwich", asked]
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        for problem in self.rows.resampled(self.model, replicates, rng):
+            assert problem.replicates is not None
+            every = np.arange(len(problem.replicates))
+            found = maximise(problem, self.nudged(len(every)), every, self.control, handover=24)
+            batch = replace(self, theta=found.theta, usable=found.converged, weights=problem.replicates, at=None)
+            yield replace(batch.ordered(), at=self.at).tables(margins)
+
+    def likelihood(self, group: int | None = None) -> Likelihood | None:
+        possible = self.root is not None and self.rows.clusters is None and self.runaway is None
+        return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
+
+
+def _diagonal(first: Array, second: Array) -> Array:
+    return np.block(
+        [[first, np.zeros((len(first), second.shape[1]))], [np.zeros((len(second), first.shape[1])), second]]
+    )
+
+
+class _Conditional(Likelihood):
+    """Given the covariates as they are."""
+
+    def __init__(self, evidence: RegressionEvidence) -> None:
+        self.evidence, self.space, self.estimate = evidence, evidence.model.space, evidence.theta
+
+    def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
+        return information.derivatives(self.evidence.problem(), theta, replicate)
+
+    def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
+        found = self.evidence.averages(theta, self.evidence.asked([margin]), slopes=True)
+        cells, by_sums, by_theta = self.evidence.linear(theta, [margin], found)[0]
+        return cells, by_sums @ found.slopes + by_theta

@@ -1,0 +1,45 @@
+"""Which pair of tests is more alike than a latent-state model allows."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array, Margin
+from emdx.data.labels import Coding
+from emdx.errors import DataError
+from emdx.estimators.latent.checking import Checker
+from emdx.estimators.latent.pair_tests import PairTests, centred_ranks
+
+MAX_PAIRED_TESTS = 100
+
+
+def residual_correlations(checker: Checker) -> pd.DataFrame:
+    study = checker.evidence.specification.study
+    if not 2 <= len(study.tests) <= MAX_PAIRED_TESTS:
+        raise DataError(f"Residual correlations need from 2 to {MAX_PAIRED_TESTS} tests. Fit that many at a time.")
+    pairs, groups = list(combinations(range(len(study.tests)), 2)), range(study.groups)
+    margins = [Margin(p, (study.states, *(study.sizes[t] for t in p)), group) for p in pairs for group in groups]
+    cells, whole, tester = iter(checker.evidence.tables(margins)), checker.whole_tables(), PairTests(checker)
+    rows = []
+    for pair in pairs:
+        both = np.array([study.tally(pair, group=group).sum(axis=0) for group in groups])
+        others = tuple(1 + axis for axis in range(len(checker.sizes)) if axis not in pair)
+        # Those who have both results may be a biased few.
+        seen = both if whole is None or not both.any() else whole.sum(axis=others)
+        fitted = np.array([next(cells).reshape(-1, *both.shape[1:]) for _ in groups])
+        scaled = fitted.sum(axis=1) * (seen.sum(axis=(1, 2)) / fitted.sum(axis=(1, 2, 3)))[:, None, None]
+        tests = [study.tests[test] for test in pair]
+        observed, expected = _correlation(seen, tests), _correlation(scaled, tests)
+        z = tester.z(pair, fitted.sum(axis=0))
+        rows.append((tests[0].name, tests[1].name, observed, expected, observed - expected, z))
+    table = pd.DataFrame(rows, columns=["first", "second", "observed", "expected", "residual", "z"])
+    # Among four tests, a pair and the other two often make one and the same model, so ties are common.
+    return table.iloc[np.lexsort((-table.residual, -table.z.round(4)))].reset_index(drop=True)
+
+
+def _correlation(tables: Array, tests: Sequence[Coding]) -> float:
+    x, y = centred_ranks(tables, tests)
+    spread = np.sqrt((tables * x**2).sum() * (tables * y**2).sum())
+    return float((tables * x * y).sum() / spread) if spread > 1e-9 else np.nan

@@ -1,0 +1,95 @@
+"""The best maximum of a latent-state model, from several starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.control import Control
+from emdx.engine.em import Status
+from emdx.engine.maximise import Maxima, logliks, maximise
+from emdx.errors import EmdxError
+from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.sampling import Sampling
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.random_effect import NODES
+from emdx.models.starts import starting_points
+
+SAME_MAXIMUM = 1e-3
+STARTS = 10
+_MOST_NODES = 8 * NODES
+_STEEPEST = 8.0
+_LEADERS = 6
+Kind = TypeVar("Kind", bound=Fitted)
+
+
+def starts_for(specification: Specification, model: LatentModel, count: int, seed: int) -> Array:
+    study = specification.study
+    shares = np.bincount(study.group, study.counts) / study.subjects
+    return starting_points(model, [test.pointing for test in study.tests], shares, count, seed)
+
+
+def without_covariates(
+    specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
+) -> tuple[LatentEvidence, Maxima]:
+    study, model = specification.study, specification.model()
+    starts = starts_for(specification, model, control.starts or (64 if specification.random else STARTS), control.seed)
+    sampling = Sampling.of(study, np.arange(len(study.counts)), len(study.counts))
+    blank = LatentEvidence(
+        specification=specification,
+        model=model,
+        control=control,
+        theta=starts[:1],
+        patterns=specification.patterns,
+        sampling=sampling,
+    )
+    return best(blank, starts, specification.model, report)
+
+
+def best(
+    evidence: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
+) -> tuple[Kind, Maxima]:
+    """The evidence at the best maximum, and every start's maximum, the best first."""
+    same = np.zeros(len(starts), dtype=int)
+    found = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
+    while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, found.theta[0]):
+        finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
+        loglik = np.where(np.isfinite(found.loglik), logliks(finer.problem(), found.theta), -np.inf)
+        if abs(loglik[0] - found.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
+            break
+        # Too few nodes can invent a maximum, so the starts are judged again, and the leaders climb once more.
+        leaders = np.argsort(-loglik)[:_LEADERS]
+        evidence, again = finer, maximise(finer.problem(), found.theta[leaders], same[leaders], evidence.control, 1)
+        found = found._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool))
+        for name in ("theta", "loglik", "converged", "last_pass"):
+            getattr(found, name)[leaders] = getattr(again, name)
+        found.steps[leaders] += again.steps
+        found = _ranked(found)
+    if not np.isfinite(found.loglik[0]):
+        raise EmdxError(f"All {len(starts)} starts failed: {Status(found.status[0]).explain(0)}.")
+    return replace(evidence, theta=found.theta[:1]).ordered(), found
+
+
+def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
+    """Whether doubling the nodes has run out, or is hopeless because a loading has made the probit a step."""
+    loadings = np.abs(theta[[role.kind == "loading" for role in model.roles]])
+    return model.nodes >= _MOST_NODES or (model.nodes > NODES and bool(loadings.max() > _STEEPEST))
+
+
+def best_of(loglik: Array, converged: Array) -> Array:
+    """Along the last axis. Among ties the earliest start that converged, so that rounding does not pick the winner."""
+    return _ranking(loglik, converged)[..., 0]
+
+
+def _ranking(loglik: Array, converged: Array) -> Array:
+    top = loglik.max(axis=-1, keepdims=True)
+    tied = converged & (loglik >= top - 1e-9 - 1e-13 * np.abs(top))
+    return np.argsort(np.where(tied, -np.inf, -loglik), axis=-1, kind="stable")
+
+
+def _ranked(found: Maxima) -> Maxima:
+    order = _ranking(found.loglik, found.converged)
+    return Maxima(*(column[order] for column in found))

@@ -1,0 +1,174 @@
+"""ROC curves as tables, and cut-offs on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+from scipy.special import betainc, betaincinv, expit, logit, ndtr, ndtri
+
+from emdx.arrays import Array
+from emdx.data.scores import Score
+from emdx.errors import DataError, FitWarning
+from emdx.estimators.roc.score_evidence import Scores
+from emdx.inference.catalogue import Test
+from emdx.inference.intervals import Request, delta_method
+from emdx.inference.score_catalogue import ScoreCatalogue
+from emdx.models import rank_statistics
+from emdx.progress import progress
+
+BANDS = 64
+"""Bands are exact at up to this many thresholds, and their standard errors interpolated between them."""
+_TIE = 1e-12
+
+
+def monotone(table: Array) -> tuple[Array, bool]:
+    """The rates by threshold, and whether negative weights had made them go the wrong way."""
+    rates = rank_statistics.rates(table)
+    if not (np.diff(rates, axis=1) > 1e-12).any():
+        return np.clip(rates, 0, 1), False
+    fitted = np.clip([isotonic_regression(own, increasing=False).x for own in rates], 0, 1)
+    fitted[:, 0], fitted[:, -1] = 1, 0
+    return fitted, True
+
+
+def points(thresholds: Array, rates: Array) -> pd.DataFrame:
+    """From the strictest threshold, at which nobody is positive, to the laxest."""
+    columns = {"threshold": thresholds, "false_positive_rate": rates[0], "sensitivity": rates[1]}
+    return pd.DataFrame(columns).assign(specificity=1 - rates[0])[::-1].reset_index(drop=True)
+
+
+def empirical(
+    scores: Scores, catalogue: ScoreCatalogue, test: Test, coding: Score, z: float
+) -> tuple[pd.DataFrame, list[FitWarning]]:
+    score = test.members[0]
+    rates, mended = monotone(scores.table(score))
+    ranks = np.arange(rates.shape[1])
+    # Evenly along the curve, so that a steep part gets its share.
+    spaced = np.searchsorted(-rates.sum(axis=0), -np.linspace(0, 2, BANDS))
+    exact = ranks if len(ranks) <= BANDS else np.unique(np.minimum([0, *spaced, ranks[-1]], ranks[-1]))
+    quantities = [quantity for rank in exact for quantity in catalogue.at_threshold(test, int(rank))]
+    variances = np.nan_to_num(delta_method(scores, quantities)[1].reshape(-1, 2).T) ** 2
+    table = points(coding.thresholds(scores.values[score]), rates)
+    for prefix, estimate, variance in zip(("", "specificity_"), (rates[1], 1 - rates[0]), variances, strict=True):
+        band = _band(estimate[::-1], z * np.sqrt(np.interp(ranks, exact, variance))[::-1])
+        table[f"{prefix}lower"], table[f"{prefix}upper"] = band
+    message = (
+        f"Negative doubly robust weights made the curve of {test.name} turn back, so it was made monotone. The AUC "
+        "is that of the curve as it was."
+    )
+    return table, [FitWarning("not_monotone", message)] * mended
+
+
+def _band(estimate: Array, reach: Array) -> Array:
+    """On the logit scale, but at most twice as long as Wald's: that scale blows up at the curve's very ends."""
+    reach = np.where((estimate > 1e-12) & (estimate < 1 - 1e-12) & (reach > 0), reach, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = expit(logit(estimate) + np.array([[-1], [1]]) * reach / (estimate * (1 - estimate)))
+    return np.clip(ends, estimate - 2 * reach, estimate + 2 * reach)
+
+
+def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:
+    values, table = scores.values[test.members[0]], scores.table(test.members[0])
+    if kind == "beta" and coding.grades is not None:
+        raise DataError(
+            f"A Beta curve is for numbers between 0 and 1, and {test.name!r} has levels=. Use smooth='binormal'."
+        )
+    values = 1 + values if coding.low else values
+    grid = ndtr(np.linspace(-3.5, 3.5, 199))
+    sensitivity = _binormal(table, grid, test.name) if kind == "binormal" else _beta(values, table, grid, test.name)
+    return points(
+        np.full(len(grid) + 2, np.nan),
+        np.pad([grid[::-1], sensitivity[::-1]], [(0, 0), (1, 1)], constant_values=(1, 0)),
+    ).drop(columns="threshold")
+
+
+def _binormal(table: Array, grid: Array, name: Any) -> Array:
+    """A straight line on the probit scales, so that it depends only on the score's ranks."""
+    rates = monotone(table)[0]
+    inner = rates[:, ((rates > 1e-9) & (rates < 1 - 1e-9)).all(axis=0)]
+    if inner.shape[1] < 2 or np.ptp(inner[0]) == 0:
+        raise DataError(
+            f"A binormal curve needs at least two inner points, and {name!r} has fewer. Use the plain curve."
+        )
+    weights = np.sqrt((inner * (1 - inner)).prod(axis=0))
+    return ndtr(np.polyval(np.polyfit(ndtri(inner[0]), ndtri(inner[1]), 1, w=weights), ndtri(grid)))
+
+
+def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
+    """A Beta in each state, with its corrected mean and variance."""
+    mean = table @ values / table.sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = mean * (1 - mean) / (table @ values**2 / table.sum(axis=1) - mean**2) - 1
+    if values[0] < 0 or values[-1] > 1 or not (np.isfinite(size) & (size > 1e-9)).all():
+        raise DataError(
+            f"A Beta curve needs a score that varies between 0 and 1, unlike {name!r}. Use smooth='binormal'."
+        )
+    a, b = mean * size, (1 - mean) * size
+    return 1 - betainc(a[1], b[1], betaincinv(a[0], b[0], 1 - grid))
+
+
+def chooser(
+    losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None
+) -> Callable[[Array, Array], int]:
+    """The rank of the best threshold, given a score's table and its rates."""
+
+    def choose(table: Array, rates: Array) -> int:
+        false, true = rates
+        if sensitivity is not None:
+            return _best(true >= sensitivity - _TIE, -false, true)
+        if specificity is not None:
+            return _best(1 - false >= specificity - _TIE, true, -false)
+        missed, alarmed = (1, 1) if losses is None else np.multiply(losses, table.sum(axis=1)[::-1] / table.sum())
+        return _best(np.ones(len(true), dtype=bool), missed * true - alarmed * false, true - false)
+
+    return choose
+
+
+def _best(allowed: Array, *gains: Array) -> int:
+    """The allowed rank with the most of the first gain; among ties, of the next; and then the highest."""
+    for gain in gains:
+        allowed = allowed & (gain >= gain[allowed].max() - _TIE)
+    return int(np.flatnonzero(allowed)[-1])
+
+
+def cutoffs(
+    scores: Scores, tests: Sequence[Score], choose: Callable[[Array, Array], int], request: Request
+) -> pd.DataFrame:
+    """Optimism is how much better a resample's own cut-off does on it than on the study."""
+
+    def best(own: Scores, score: int) -> tuple[int, Array]:
+        table = own.table(score)
+        rates = monotone(table)[0]
+        return (choose(table, rates) if np.isfinite(rates).all() else -1), rates
+
+    found, draws = (
+        [best(scores, score) for score in range(len(tests))],
+        np.full((len(tests), request.replicates, 3), np.nan),
+    )
+    with progress("Bootstrap") as report:
+        for replicate, weights in enumerate(
+            scores.redrawn(request.replicates, np.random.default_rng([request.seed, 1983]))
+        ):
+            for score in range(len(tests)):
+                rank, rates = best(replace(scores, weights=weights), score)
+                if rank >= 0:
+                    draws[score, replicate] = rank, *(rates[:, rank] - found[score][1][:, rank])
+            report((replicate + 1) / request.replicates)
+    rows, tail = [], (1 - request.level) / 2
+    for test, values, (rank, rates), own in zip(tests, scores.values, found, draws, strict=True):
+        if len(kept := own[~np.isnan(own[:, 0])]) < 2:
+            raise DataError(
+                f"No bootstrap sample of {test.name!r} could be fitted, so the data are too few for a cut-off."
+            )
+        ends = np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)
+        thresholds = test.thresholds(values)[[rank, *(ends[::-1] if test.descending else ends)]]
+        (false, true), (less_false, less_true) = (
+            rates[:, rank],
+            np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1),
+        )
+        rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(own) - len(kept)))
+    columns = "test threshold lower upper sensitivity specificity corrected_sensitivity corrected_specificity failed"
+    return pd.DataFrame(rows, columns=columns.split())

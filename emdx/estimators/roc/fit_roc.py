@@ -1,0 +1,216 @@
+"""`fit_roc`: ordinal and continuous scores under partial verification."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import as_list, refuse_unused
+from emdx.arrays import Array
+from emdx.control import Control, checked
+from emdx.data import advice
+from emdx.data.column import MAX_LEVELS
+from emdx.data.reading import Reading
+from emdx.data.scores import Score
+from emdx.data.spelling import label_of
+from emdx.data.study import Study, read_study
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning, withheld
+from emdx.estimators.roc.linearity import curved_scores
+from emdx.estimators.roc.roc_fit import RocFit, Scored
+from emdx.estimators.roc.score_evidence import Scores, TabledScores, WeightedScores, state_weights
+from emdx.estimators.verification.adjusted import Adjusted, Method, fit_adjusted
+from emdx.estimators.verification.fit_verification import Verification, closed_form_fit, refuse_never_verified
+from emdx.inference import intervals
+from emdx.inference.catalogue import Test
+from emdx.inference.intervals import FEW_IN_A_STATE
+from emdx.inference.score_catalogue import ScoreCatalogue
+from emdx.phrases import listing, quoted
+from emdx.results.fit import Fit, finished
+from emdx.results.provenance import recorded
+
+
+@recorded
+def fit_roc(
+    data: Any,
+    score: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    strata: Any = None,
+    covariates: str | None = None,
+    method: str = "dr",
+    propensity: str | None = None,
+    probability: Any = None,
+    cluster: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
+    missing: Any = None,
+    incomplete: str = "refuse",
+    sheet: str | int | None = None,
+    control: Control | None = None,
+) -> RocFit:
+    """The corrected ROC curve and its area; or with three ordered states, the volume under the surface.
+
+    The arguments not listed are those of `fit_verification`.
+
+    Args:
+        score: One column or several, in which higher means more diseased. Each is a linear term of the disease and
+            verification models, unless their formula has a term in that score alone, such as a spline of it. A score
+            in words needs its order in `levels`. With `levels` a score counts 0, 1, 2 and so on in those models,
+            unless its values are numbers and a formula computes with them.
+        method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
+        positive: `{"ct": "low"}` says that low values point to disease. Thresholds stay in the score's units.
+
+    >>> import emdx
+    >>> fit = emdx.fit_roc(emdx.datasets.load("hepatic"), "scan", truth="disease", count="n", method="ml")
+    >>> fit.estimates().estimate.round(3).item()
+    0.787
+    """
+    control, names = checked(control), as_list(score)
+    chosen = Method(method, covariates, propensity, probability, "auto")
+    peers.require_one("fit_roc")
+    if truth is None or not names or len(set(names)) < len(names):
+        raise DataError("fit_roc needs one or more different scores, and truth=, the gold standard's column.")
+    reading = Reading(
+        scores=names,
+        truth=truth,
+        count=count,
+        groups=as_list(strata),
+        cluster=cluster,
+        formulas={"covariates": covariates, "propensity": propensity},
+        levels=levels,
+        positive=positive,
+        missing=missing,
+        incomplete=incomplete,
+        sheet=sheet,
+    )
+    table = reading.open(data)
+    codings = tuple(
+        Score.of(table, name, reading.levels_of(table, name), reading.positive_of(table, name)) for name in names
+    )
+    study = read_study(table, reading)
+    if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
+        raise DataError(
+            f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
+        )
+    values, ranks = zip(*(coding.ranked(table, study.row_counts) for coding in codings), strict=True)
+    with withheld():
+        if method == "ml":
+            refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
+            ranked = table.replacing({table.position(name): own for name, own in zip(names, ranks, strict=True)})
+            inner, scores = _tabled(ranked, codings, values, reading, control)
+        else:
+            # With nobody unverified these methods all weigh each subject by the truth, and need no model.
+            plain = study.verified == study.subjects and method != "fi" and probability is None
+            chosen = replace(chosen, scores=codings, complete=plain)
+            inner = fit_adjusted(table, study, chosen, control, [])
+            scores = _weighted(inner, values, ranks)
+    return _conclude(inner, study, codings, scores, table)
+
+
+def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> Scores:
+    assert isinstance(inner._analysis, Adjusted)
+    adjusted = inner._analysis.evidence
+    weights = state_weights(adjusted, adjusted.theta) * adjusted.rows.weights
+    return WeightedScores(
+        values=values, ranks=ranks, group=adjusted.rows.column("group"), weights=weights, adjusted=adjusted
+    )
+
+
+def _tabled(
+    table: Table, codings: tuple[Score, ...], values: tuple[Array, ...], reading: Reading, control: Control
+) -> tuple[Fit, Scores]:
+    """The closed form, on a table in which each score is its rank."""
+    names = [coding.name for coding in codings]
+    if many := [name for name, own in zip(names, values, strict=True) if not 2 <= len(own) <= MAX_LEVELS]:
+        raise DataError(
+            f"method='ml' needs a score with 2 to {MAX_LEVELS} values, unlike {quoted(many)}. Use method='dr'."
+        )
+    graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
+    graded[reading.truth] = reading.levels_of(table, reading.truth)
+    cut = {reading.truth: reading.positive_of(table, reading.truth)}
+    ranked = read_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
+    # Messages name the scores' values, not their ranks.
+    shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
+    study = replace(
+        ranked, tests=tuple(replace(test, labels=own) for test, own in zip(ranked.tests, shown, strict=True))
+    )
+    refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
+    inner = closed_form_fit(study, None, False, control, profiled=False)
+    assert isinstance(inner._analysis, Verification)
+    closed = inner._analysis.evidence
+    group, *ranks = np.unravel_index(closed.patterns, closed.shape)
+    scores = TabledScores(values=values, ranks=tuple(ranks), group=group, weights=closed.joint[0].T, closed=closed)
+    return inner, scores
+
+
+def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, table: Table) -> RocFit:
+    tests = tuple(Test(coding.name, (index,), (2,), (0, 1), 2) for index, coding in enumerate(codings))
+    catalogue, account = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups), inner._analysis.account
+    if study.verified == study.subjects and account.model == "naive":
+        complete = "The area is the Mann-Whitney statistic, with its sandwich standard error."
+        account = replace(
+            account,
+            title="(complete data)",
+            model="complete data",
+            method=complete,
+            assumptions=("The gold standard makes no errors.",),
+            notes=(),
+        )
+    analysis = Scored(
+        study=study,
+        catalogue=catalogue,
+        evidence=scores,
+        interval="logit",
+        standard=study.status,
+        account=replace(account, title=f"ROC analysis {account.title[account.title.index('(') :]}"),
+        control=inner._analysis.control,
+        adjusted=inner._analysis if isinstance(inner._analysis, Adjusted) else None,
+        tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
+        codings=codings,
+    )
+    repeated = {"few_clusters", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
+    kept = [w for w in inner.warnings if w.code not in repeated]
+    if analysis.adjusted is not None and inner.converged:
+        kept += curved_scores(analysis.adjusted, scores, codings, table)
+    kept += [*_few_verified(study), *_backwards(analysis)]
+    details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
+    return finished(analysis, inner.loglik, inner.n_params, kept, RocFit, **details)
+
+
+def _few_verified(study: Study) -> Iterator[FitWarning]:
+    groups = [None, *(range(study.groups) if study.grouping else ())]
+    few = [
+        f"{verified:,.0f} {name}"
+        + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
+        for group in groups
+        for name, verified in zip(study.state_names, study.tally([], group=group), strict=False)
+        if verified < FEW_IN_A_STATE
+    ]
+    if few:
+        yield FitWarning(
+            "few_cases",
+            f"The verified include only {listing(few, most=4)}. With under {FEW_IN_A_STATE} in a state the standard "
+            "error is too small, so the default interval of an area is widened to allow for the largest variance "
+            "that it could have. Curves, cut-offs and other intervals are not, and look surer than they are.",
+        )
+
+
+def _backwards(analysis: Scored) -> Iterator[FitWarning]:
+    quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
+    found = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    chance = 1 / prod(range(1, analysis.study.states + 1))
+    codings = {coding.name: coding for coding in analysis.codings}
+    if named := [q.key.test for q, value in zip(quantities, found, strict=True) if value < chance]:
+        first = codings[named[0]]
+        if first.grades is not None:
+            remedy = "If its levels= are backwards, reverse them."
+        elif first.low:
+            remedy = "If high means diseased, take it out of positive=."
+        else:
+            remedy = f"If low means diseased, pass {advice.as_positive(first.name, 'low')}."
+        yield FitWarning("reversed", f"{quoted(named)} does worse than chance, and was not flipped. {remedy}")

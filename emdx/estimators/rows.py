@@ -1,0 +1,130 @@
+"""A cohort's rows as blocks, and the sums over them that need to know how subjects were sampled."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from math import gcd
+from typing import Any
+
+import jax
+import numpy as np
+
+from emdx import peers
+from emdx.arrays import Array, chunks
+from emdx.control import Control
+from emdx.data.cohort import CHUNK
+from emdx.data.study import Study
+from emdx.engine import sandwich
+from emdx.engine.compute import devices
+from emdx.engine.compute.blocks import RUN, Blocks, fill
+from emdx.engine.compute.runtime import mapped, plan
+from emdx.engine.compute.threads import in_threads
+from emdx.engine.model import Model
+from emdx.engine.problem import Problem
+from emdx.errors import DataError
+from emdx.inference.sampling import Sampling, cluster_counts
+
+Pieces = Iterable[Array]
+"""A column (..., rows), some rows at a time."""
+
+
+def by_pattern(study: Study, values: Array) -> Iterator[Array]:
+    """Each row's value, given each pattern's (..., patterns)."""
+    if not values.any():
+        return iter([np.broadcast_to(values[..., :1], (*values.shape[:-1], len(study.rows)))])
+    return (np.take(values, study.rows[part], axis=-1) for part in chunks(len(study.rows), 1, CHUNK))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """This process's `size` rows, in NumPy. `subjects` counts those of all `processes`."""
+
+    blocks: Blocks
+    size: int
+    subjects: float
+    devices: tuple[str, ...]
+    clusters: Array | None = None
+    processes: int = 1
+
+    @classmethod
+    def of(
+        cls, study: Study, columns: Mapping[str, Pieces], shared: Mapping[str, Any], cost: int, control: Control
+    ) -> "Rows":
+        """`cost` is the numbers that one row takes in the most demanding pass."""
+        chosen, size = devices.choose(control.devices), len(study.rows)
+        width = devices.block_width(size, cost, chosen)
+        shape = devices.block_count(size, width, chosen), width
+        weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
+        blocks = Blocks(
+            {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
+        )
+        return cls(blocks, size, study.subjects, tuple(map(devices.name_of, chosen)), study.clusters, peers.count())
+
+    @classmethod
+    def loose(cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any]) -> "Rows":
+        """Rows to predict for, which stay with this process."""
+        width = 64 if size <= 64 else 1024
+        shape = -(-size // width), width
+        blocks = Blocks(
+            {name: fill(pieces, *shape) for name, pieces in columns.items()},
+            fill([np.ones(size)], *shape),
+            dict(shared),
+        )
+        return cls(blocks, size, size, ())
+
+    @property
+    def weights(self) -> Array:
+        return self.blocks.weights.ravel()[: self.size]
+
+    def column(self, name: str) -> Array:
+        stored = self.blocks.rows[name]
+        return np.moveaxis(stored, 0, -2).reshape(*stored.shape[1:-1], self.blocks.weights.size)[..., : self.size]
+
+    def problem(self, model: Model) -> Problem:
+        """With the rows on their devices; or on the default one, if the fit has since moved to another machine."""
+        if self.devices and self.processes != peers.count():
+            raise DataError(
+                f"This needs all the rows again, and they are spread over {self.processes} processes. Ask for it "
+                "inside that job."
+            )
+        chosen = devices.find(self.devices)
+        return Problem(model, devices.place(self.blocks, chosen) if chosen else self.blocks, self.subjects)
+
+    def resampled(self, model: Model, replicates: int, rng: np.random.Generator) -> Iterator[Problem]:
+        if self.processes > 1:
+            raise DataError("The bootstrap needs all the rows in one process. Use interval='logit'.")
+        clusters = (
+            None
+            if self.clusters is None
+            else cluster_counts(self.clusters, np.arange(self.size), self.weights, self.size)
+        )
+        sampling = Sampling(self.weights[None], clusters)
+        for part in chunks(replicates, max(sampling.cost, 2**15)):
+            weights = self.blocks.shaped(sampling.draw(part.stop - part.start, rng))
+            yield Problem(model, self.blocks, self.subjects, weights)
+
+    def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
+        if self.clusters is None:
+            return sandwich.by_subject(problem, terms, *arguments)
+        return sandwich.by_cluster(
+            problem.model, self.blocks, np.arange(self.size), self.weights, self.clusters, terms, *arguments
+        )
+
+    def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
+        """`function(model, theta, block)`, which is (..., rows), for all the rows."""
+        (count, width), run = self.blocks.weights.shape, gcd(len(self.blocks.weights), RUN)
+        how = plan(1, width * model.row_cost, count, together=True)
+
+        def one(start: int) -> Array:
+            return mapped(
+                _side_by_side, (function, model), (theta,), (self.blocks.chosen(slice(start, start + run)),), how
+            )[0]
+
+        parts = in_threads(one, range(0, count, run)) if count > run else [one(0)]
+        return np.concatenate(parts, axis=-1)[..., : self.size]
+
+
+def _side_by_side(call: tuple[Callable[..., Any], Model], theta: jax.Array, blocks: Blocks) -> jax.Array:
+    found = jax.lax.map(
+        lambda index: call[0](call[1], theta, blocks.block(index)), jax.numpy.arange(len(blocks.weights))
+    )
+    return jax.numpy.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)

@@ -1,0 +1,340 @@
+"""Partial verification when who was verified depends on covariates too."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arguments import one_of, refuse_unused
+from emdx.arrays import MISSING, Array, Margin
+from emdx.control import Control
+from emdx.data.covariates import Covariate
+from emdx.data.scores import Score
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.engine.compute.blocks import Block
+from emdx.errors import DataError, FitWarning, issue
+from emdx.estimators import equations
+from emdx.estimators.latent.diagnostics import not_converged
+from emdx.estimators.rows import Rows
+from emdx.estimators.verification import logits
+from emdx.estimators.verification.adjusted_design import AdjustedDesign
+from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence, settled
+from emdx.estimators.verification.known_chances import check_chances
+from emdx.inference.evidence import Evidence
+from emdx.models import logit
+from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
+from emdx.phrases import counted, listing
+from emdx.progress import progress
+from emdx.report.overview import Account
+from emdx.results.analysis import Analysis, catalogue_of, with_truth
+from emdx.results.fit import Fit, finished
+
+_NAMES = {
+    "ml": "maximum likelihood",
+    "fi": "full imputation",
+    "msi": "mean score imputation",
+    "ipw": "inverse probability weighting",
+    "dr": "doubly robust weighting",
+    "naive": "the verified alone",
+}
+_COMPARE = "Compare method='fi', which uses no weights, and so takes no propensity= or probability=."
+_SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
+
+
+@dataclass(frozen=True)
+class Method:
+    """The arguments of `fit_verification` that concern covariates. On `complete` data no model is needed."""
+
+    name: str
+    covariates: Any
+    propensity: Any
+    probability: Any
+    engine: str
+    scores: tuple[Score, ...] = ()
+    complete: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("method", self.name, METHODS)
+        one_of("engine", self.engine, logits.ENGINES)
+        if self.name not in ("ipw", "dr"):
+            refuse_unused(
+                f"with method={self.name!r}, only with 'ipw' or 'dr'",
+                propensity=self.propensity,
+                probability=self.probability,
+            )
+        if self.probability is not None:
+            refuse_unused("with probability=, which gives the chance of being verified", propensity=self.propensity)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    evidence: AdjustedEvidence
+    found: Summary
+    engine: str
+    steps: int
+    runaway: Array
+
+
+def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, control: Control) -> Solution:
+    problem, theta, steps, only = rows.problem(model), np.zeros((1, model.space.size)), np.zeros(1), np.zeros(1, int)
+    engine = logits.choose_engine(engine, model, rows)
+    if model.logits:
+        fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
+        engine = engine if fitted else "jax"
+        theta, steps = fitted or logits.by_engine(problem, theta, control)
+    found = problem.summed(summarise, only, theta, static=(True,))
+
+    def at(point: Array) -> Summary:
+        return problem.summed(summarise, only, point, static=(True,))
+
+    # A logit's log-likelihood is concave, so its slope at the end of a step bounds its fall.
+    runaway = equations.runaway_directions(
+        theta[0],
+        found.information[0],
+        rows.subjects,
+        lambda: at(0 * theta).information[0],
+        lambda step: -float(at(theta + step).gradient[0] @ step),
+    )
+    study = design.study
+    cells = np.ravel_multi_index(
+        (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
+    ).ravel()
+    evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta)
+    return Solution(evidence.solved(problem, found), found, engine, int(steps[0]), runaway)
+
+
+def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
+    formulas = {"covariates": method.covariates, "propensity": method.propensity}
+    with progress("Fitting", control.progress):
+        with peers.together():
+            design, frame = AdjustedDesign.of(
+                table, study, method.covariates, method.propensity, method.probability, method.scores
+            )
+            method = replace(method, name="naive", propensity=None) if method.complete else method
+            study, model = design.study, design.model(method.name)
+            columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
+            cost = model.row_cost * 4 + study.groups * model.patterns * model.states
+            rows = Rows.of(study, columns, {"effects": design.effects}, cost, control)
+            design.check(model, rows, frame)
+            if method.probability is not None:
+                warnings = [*warnings, *check_chances(study, rows, method.probability, method.name)]
+        solution = solve(design, model, rows, method.engine, control)
+    analysis = Adjusted(
+        study=study,
+        catalogue=catalogue_of(study),
+        evidence=solution.evidence,
+        interval="logit",
+        standard=study.status,
+        account=_account(design, method, solution),
+        control=control,
+        design=design,
+        method=method,
+        solution=solution,
+    )
+    converged = bool(settled(solution.found, rows)[0])
+    loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
+    warnings = [*warnings, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
+    return finished(
+        analysis,
+        loglik,
+        model.space.size,
+        warnings,
+        converged=converged,
+        iterations=solution.steps,
+        devices=rows.devices,
+    )
+
+
+def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
+    used = {key for own in model.logits for key in own.designs}
+    for argument, key in (("covariates", "x"), ("propensity", "z")):
+        if formulas[argument] is not None and key not in used:
+            reason = (
+                "everyone was verified, so the estimates need"
+                if method.complete
+                else f"method={method.name!r} as given fits"
+            )
+            yield FitWarning("unused_covariates", f"{argument}= has no effect here: {reason} no model that uses it.")
+
+
+def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> Iterator[FitWarning]:
+    evidence, study = solution.evidence, design.study
+    if not converged:
+        yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
+        return
+    terms = equations.runaway_terms(design.equations(evidence.model), solution.runaway)
+    if (never := solution.found.weights[0, 2]) and "verification" in terms:
+        raise DataError(
+            f"No verified subject is like {counted(never, 'other')}, set apart by "
+            f"{listing(terms['verification'])}, so no "
+            "weight can stand for them. Merge them with similar subjects, or leave them out of the study's population."
+        )
+    # A pattern in which everyone was verified has an infinite coefficient, and a weight of exactly 1.
+    expected = {"Intercept", *design.effect_names, *design.designs.get("zt", design.designs["xt"]).names}
+    if study.verified == study.subjects or expected.issuperset(terms.get("verification", ())):
+        terms.pop("verification", None)
+    yield from equations.separation(terms)
+    total, squares, _ = solution.found.weights[0]
+    if squares and (effective := total**2 / squares) < study.verified / 4:
+        yield FitWarning(
+            "extreme_weights",
+            f"A few subjects carry most of the inverse weights: the {study.verified:,} verified have an "
+            "effective sample "
+            f"size of {effective:,.0f}. The estimates are unstable. {_COMPARE}",
+        )
+    margins = [Margin((test,), (study.states, size)) for test, size in enumerate(study.sizes)]
+    if edges := [
+        study.names[m.tests[0]]
+        for m, cells in zip(margins, evidence.tables(margins), strict=True)
+        if (cells == 0).any()
+    ]:
+        yield FitWarning(
+            "boundary",
+            f"Some result of {listing(edges)} was never seen in some state, which puts measures at the end of "
+            "their range. "
+            "The sandwich gives those no interval. For a profile interval use strata= in place of the formula, or "
+            "fit_latent with truth= and prevalence=.",
+        )
+    margins += [margin._replace(group=group) for margin in margins for group in range(study.groups)]
+    if negative := {
+        study.names[m.tests[0]] for m, cells in zip(margins, evidence.tables(margins), strict=True) if cells.min() < 0
+    }:
+        yield FitWarning(
+            "out_of_range",
+            f"The doubly robust table of {listing(sorted(negative, key=str))} has a negative cell, so some "
+            "measures were "
+            f"cut to their range. A model is wrong or the data are thin. {_COMPARE}",
+        )
+
+
+def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Account:
+    given = listing([*design.study.names, *(covariate.name for covariate in design.reader.covariates)])
+    weights = (
+        f"The chances in {method.probability} are right"
+        if method.probability is not None
+        else "The model of verification is right"
+    )
+    models = {
+        "ml": "The models of disease and of the results are right.",
+        "ipw": f"{weights}.",
+        "dr": f"{weights}, or that of disease is.",
+    }.get(method.name, "The model of disease is right.")
+    selection = (
+        f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
+    )
+    formula = "" if method.covariates is None else f", covariates {method.covariates}"
+    fitted = (
+        f" Logits by {solution.engine if solution.engine != 'jax' else 'JAX'}."
+        if solution.evidence.model.logits
+        else ""
+    )
+    return Account(
+        title=f"Test accuracy adjusted for covariates ({_NAMES[method.name]})",
+        model=f"{method.name}{formula}",
+        method=(
+            f"Accuracy was estimated by {_NAMES[method.name]}{_SOURCES.get(method.name, ' (Alonzo and Pepe, 2005)')}"
+            + (
+                f", from logistic models in the test results and {method.covariates}"
+                if method.covariates and solution.evidence.model.logits
+                else ""
+            )
+            + (f", with verification modelled in {method.propensity}" if method.propensity else "")
+            + ". Standard errors are the sandwich of the stacked estimating equations"
+            + ("." if design.study.clusters is None else ", summed by cluster.")
+        ),
+        assumptions=(
+            "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
+            "The gold standard makes no errors.",
+        ),
+        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.", *design.reader.notes()),
+    )
+
+
+def _risks(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
+    disease, coefficients = next(iter(model.split(theta).items()))
+    return logit.chances(coefficients, disease.design(block))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjusted(Analysis):
+    evidence: AdjustedEvidence
+    design: AdjustedDesign
+    method: Method
+    solution: Solution
+
+    @property
+    def lacks_the_unverified(self) -> bool:
+        if self.method.probability is None or self.study.verified < self.study.subjects:
+            return False
+        rows = self.evidence.rows
+        return bool(peers.total(rows.weights @ (rows.column("probability") < 1)))
+
+    def coefficients(self) -> pd.DataFrame:
+        evidence = self._with_logits()
+        own = self.design.equations(evidence.model)
+        return equations.coefficients(
+            own, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
+        )
+
+    @cached_property
+    def models(self) -> dict[str, Any]:
+        evidence = self._with_logits()
+        fitted = evidence.model.split(evidence.theta[0]).items()
+        return {
+            own.name: logits.result_object(own, self.design.terms(own.designs), theta, evidence.rows)
+            for own, theta in fitted
+        }
+
+    def _with_logits(self) -> AdjustedEvidence:
+        if not self.evidence.model.logits:
+            raise DataError("This fit needed no regression. For a model of the disease, fit with method='fi'.")
+        return self.evidence
+
+    def _refitted(self, method: str) -> AdjustedEvidence:
+        uncorrected = self.method.name == "naive" and not self.method.complete
+        if uncorrected or self.method.propensity is not None or self.method.probability is not None:
+            raise DataError(
+                "This needs a model of the disease whose covariates explain who was verified. Fit with method='fi', "
+                "with all those covariates in covariates=, and with no propensity= or probability=."
+            )
+        rows = self.evidence.rows
+        # The table over the fitted rows is not wanted here, so their other patterns need not be either.
+        spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
+        rows = replace(rows, blocks=replace(rows.blocks, rows=rows.blocks.rows | {"xt_all": spare}))
+        self.design.require_independent(self.design.model(method), rows)
+        solution = solve(self.design, self.design.model(method), rows, "jax", self.control)
+        issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
+        return solution.evidence
+
+    @cached_property
+    def _conditional(self) -> AdjustedEvidence:
+        """Accuracy at given covariates needs the models of disease and of the results, whatever the method."""
+        return self.evidence if self.method.name == "ml" else self._refitted("ml")
+
+    @cached_property
+    def _of_the_disease(self) -> AdjustedEvidence:
+        return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.evidence
+
+    @property
+    def covariates(self) -> dict[str, Covariate]:
+        return {covariate.name: covariate for covariate in self.design.reader.covariates}
+
+    def at(self, table: Table) -> Evidence:
+        return self._conditional.moved(self.design.at(table))
+
+    def risks(self, table: Table | None) -> Array:
+        evidence = self._of_the_disease
+        study, rows = self.study, evidence.rows
+        if table is not None:
+            study = self.study.recode(table)
+            design = self.design.of_the_disease()
+            frame = design.reader.frame(table, study)
+            rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})
+        unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
+        return with_truth(study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta)).T)

@@ -1,0 +1,169 @@
+"""From the arguments of a covariate-adjusted fit to its logits and their columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import MISSING, Array
+from emdx.data.cohort import Cohort, Reader, design_chunks, read_cohort, require_verified_categories
+from emdx.data.formulas import Design
+from emdx.data.labels import describe
+from emdx.data.numbers import read_probabilities
+from emdx.data.scores import Score
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.estimators.equations import Equation, Terms, require_independent
+from emdx.estimators.latent.specification import check_size
+from emdx.estimators.rows import Pieces, Rows, by_pattern
+from emdx.models.adjustment import Adjustment, Logit
+
+MAX_CELLS = 2_048
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedDesign:
+    """`patterns` lists the results that occur, and `effects` their main effects (effects, patterns)."""
+
+    study: Study
+    reader: Reader
+    designs: dict[str, Design]
+    patterns: Array
+    effects: Array
+    effect_names: tuple[str, ...]
+    probability: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        study: Study,
+        covariates: Any,
+        propensity: Any,
+        probability: Any,
+        scores: Sequence[Score],
+    ) -> tuple["AdjustedDesign", pd.DataFrame]:
+        formulas = {"covariates": "1" if covariates is None else covariates} | (
+            {} if propensity is None else {"propensity": propensity}
+        )
+        cohort = read_cohort(table, study, formulas, grouped=list(formulas), scores=scores)
+        designs = dict(zip(("x", "xt"), _learn(cohort, "covariates"), strict=True))
+        if propensity is not None:
+            designs |= dict(zip(("z", "zt"), _learn(cohort, "propensity"), strict=True))
+        patterns = np.unique(study.results[study.counts > 0], axis=0) if study.tests else study.results[:1]
+        if study.groups * len(patterns) * study.states > MAX_CELLS:
+            raise DataError(
+                f"With covariates, groups x result patterns x states may be at most {MAX_CELLS:,}, and here they are "
+                f"{study.groups} x {len(patterns):,} x {study.states}. Take fewer tests at a time."
+            )
+        levels = [(test, level) for test in range(len(study.tests)) for level in np.unique(patterns[:, test])[1:]]
+        effects = np.array([patterns[:, test] == level for test, level in levels], dtype=float).reshape(
+            -1, len(patterns)
+        )
+        names = [
+            f"{study.names[t]}" + f"[T.{study.tests[t].labels[level]}]" * (study.sizes[t] > 2) for t, level in levels
+        ]
+        return cls(cohort.study, cohort.reader, designs, patterns, effects, tuple(names), probability), cohort.frame
+
+    def logit(self, name: str) -> Logit:
+        own = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
+        keys = ("x",) if name == "results" else ("effects", *own)
+        outcomes = {"disease": self.study.states, "verification": 2, "results": len(self.patterns)}[name]
+        return Logit(name, outcomes, len(self.terms(keys).labels), keys)
+
+    def terms(self, keys: Sequence[str]) -> Terms:
+        return Terms.of(*(self.effect_names if key == "effects" else self.designs[key] for key in keys))
+
+    def model(self, method: str) -> Adjustment:
+        names = ["disease"] * (method in ("ml", "fi", "msi", "dr")) + ["results"] * (method == "ml")
+        names += ["verification"] * (method in ("ipw", "dr") and self.probability is None)
+        if method == "ml" and len(self.patterns) < 2:
+            raise DataError("Every subject has the same results, so they cannot be modelled. Use method='fi'.")
+        logits = tuple(map(self.logit, names))
+        check_size(sum(own.size for own in logits))
+        return Adjustment(method, self.study.states, len(self.patterns), self.study.groups, logits)
+
+    def equations(self, model: Adjustment) -> list[Equation]:
+        found = []
+        for own, places in model.split(np.arange(model.space.size)).items():
+            for outcome, index in enumerate(places, 1):
+                name = own.name + f", state {outcome}" * (own.name == "disease" and own.outcomes > 2)
+                if own.name == "results":
+                    labels = [
+                        test.labels[code] for test, code in zip(self.study.tests, self.patterns[outcome], strict=True)
+                    ]
+                    name += f", {describe(self.study.names, labels)}"
+                found.append(Equation(name, self.terms(own.designs), index))
+        return found
+
+    def pattern_codes(self, study: Study) -> Array:
+        """Each of a study's patterns as one of ours, or MISSING."""
+        codes = {tuple(pattern): code for code, pattern in enumerate(self.patterns.tolist())}
+        return np.array([codes.get(tuple(results), MISSING) for results in study.results.tolist()], dtype=np.int16)
+
+    def columns(self, table: Table, study: Study, frame: pd.DataFrame, every_pattern: bool) -> dict[str, Pieces]:
+        codes = {
+            "pattern": np.maximum(self.pattern_codes(study), 0),
+            "status": study.status,
+            "group": study.group.astype(np.int16),
+        }
+        columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
+        columns |= {key: design_chunks(design, frame, table) for key, design in self.designs.items()}
+        return columns | ({"xt_all": self._every_pattern(table, frame)} if every_pattern else {})
+
+    def known_probabilities(self, table: Table) -> dict[str, Pieces]:
+        if self.probability is None:
+            return {}
+        return {"probability": [read_probabilities(table, self.probability, self.study.row_counts)]}
+
+    def _every_pattern(self, table: Table, frame: pd.DataFrame) -> Iterator[Array]:
+        frames = (self.reader.with_results(frame, self.study, results) for results in self.patterns)
+        return map(np.stack, zip(*(design_chunks(self.designs["xt"], own, table) for own in frames), strict=True))
+
+    def at(self, table: Table) -> Rows:
+        """One row of covariates, with no results or truth."""
+        frame = self.reader.frame(table, None)
+        columns: dict[str, Pieces] = {
+            "x": design_chunks(self.designs["x"], frame, table),
+            "xt_all": self._every_pattern(table, frame),
+        }
+        columns |= {"xt": [np.zeros((len(self.designs["xt"].names), 1))], "status": [np.full(1, MISSING, np.int8)]}
+        return Rows.loose(
+            columns | {name: [np.zeros(1, np.int16)] for name in ("pattern", "group")}, 1, {"effects": self.effects}
+        )
+
+    def of_the_disease(self) -> "AdjustedDesign":
+        """Without what only the propensity needs."""
+        designs = {key: self.designs[key] for key in ("x", "xt")}
+        return replace(self, designs=designs, reader=self.reader.only(designs["x"].variables))
+
+    def check(self, model: Adjustment, rows: Rows, frame: pd.DataFrame) -> None:
+        if model.logits:
+            require_verified_categories(self.study, frame, [covariate.name for covariate in self.reader.covariates])
+        self.require_independent(model, rows)
+
+    def require_independent(self, model: Adjustment, rows: Rows) -> None:
+        for own in model.logits:
+            self._require_independent(own, rows)
+
+    def _require_independent(self, own: Logit, rows: Rows) -> None:
+        def columns(block: Any, weights: Array) -> tuple[Array, Array]:
+            parts = [block[key][:, block["pattern"]] if key == "effects" else block[key] for key in own.designs]
+            return np.vstack(parts), weights * (block["status"] != MISSING) if own.name == "disease" else weights
+
+        among = " among the verified" * (own.name == "disease")
+        require_independent(rows, columns, self.terms(own.designs), f"the model of {own.name}{among}")
+
+
+def _learn(cohort: Cohort, argument: str) -> list[Design]:
+    """The terms with no test, and those that join a test with something else."""
+    parsed = cohort.formulas[argument]
+    named = [name for name in parsed.variables if name in cohort.reader.tests]
+    # The main effects are always in the model, and formulaic must know so to code the interactions without overlap.
+    parsed = parsed.including(named)
+    plain = [term for term, used in parsed.terms.items() if used.isdisjoint(named)]
+    joint = [term for term, used in parsed.terms.items() if len(used) > 1 and not used.isdisjoint(named)]
+    return cohort.designs(parsed, plain, joint, grouped=True)

@@ -1,0 +1,112 @@
+"""A covariate-adjusted table as evidence, with the sandwich of its stacked estimating equations."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.control import Control
+from emdx.engine.problem import Problem
+from emdx.engine.sem import square_root
+from emdx.estimators.rows import Rows
+from emdx.estimators.verification.logits import by_engine
+from emdx.inference.evidence import Evidence
+from emdx.models.adjustment import Adjustment, Summary, summarise
+from emdx.models.begg_greenes import membership
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedEvidence(Evidence):
+    """`joint` is (batch, groups x patterns, states), for the `cells` of a table of this `shape`.
+
+    `root` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`, if given.
+    """
+
+    model: Adjustment
+    rows: Rows
+    control: Control
+    shape: tuple[int, ...]
+    cells: Array
+    theta: Array
+    joint: Any = None
+    root: Any = None
+    at: Rows | None = None
+
+    def solved(self, problem: Problem, found: Summary) -> "AdjustedEvidence":
+        """With the table and the sandwich, given a pass at the estimate."""
+        size, cells = self.theta.shape[1], found.table.shape[1]
+        bread = np.eye(size + cells)
+        if size:
+            bread[:size, :size] = np.linalg.inv(_ridged(found.information[0]))
+            bread[size:, :size] = found.slopes[0] @ bread[:size, :size]
+        clustered = self.rows.clusters is not None
+        meat = self.rows.meat(problem, Adjustment.estimating_functions, self.theta) if clustered else found.meat
+        root = bread @ square_root(meat[0])
+        if not settled(found, self.rows)[0]:
+            return replace(self, joint=self._table(found), root=root * np.nan)
+        # The pass has given one more Newton step for nothing. Under separation that is long, and not worth taking.
+        step = bread[:, :size] @ found.gradient[0]
+        step *= np.abs(step[:size]).max(initial=0) < 1e-4
+        return replace(
+            self,
+            theta=self.theta + step[:size],
+            joint=self._table(found._replace(table=found.table + step[size:])),
+            root=root,
+        )
+
+    def moved(self, at: Rows) -> "AdjustedEvidence":
+        """At given covariates, whose only uncertainty is that of the coefficients."""
+        found, root = (
+            at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,)),
+            self.root[: self.theta.size],
+        )
+        return replace(self, joint=self._table(found), root=np.vstack([root, found.slopes[0] @ root]), at=at)
+
+    def _table(self, found: Summary) -> Array:
+        table = found.table.reshape(len(found.table), -1, self.model.states)
+        # What a coefficient on its way to infinity leaves of a cell that is really empty.
+        return np.where(np.abs(table) < 1e-11 * table.sum(axis=(1, 2), keepdims=True), 0, table)
+
+    def _sums(self, margin: Margin, table: Array) -> Array:
+        return (table.mT @ membership(margin, self.shape, self.cells)).reshape(len(table), -1)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        return [self._sums(margin, self.joint) for margin in margins]
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
+        return [self._sums(margin, root).T[None] for margin in margins]
+
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Summary, Array]]:
+        """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable."""
+        kind = 2 * self.rows.column("pattern").astype(int) + (self.rows.column("status") != MISSING)
+        for problem in self.rows.resampled(self.model, replicates, rng):
+            assert problem.replicates is not None
+            counts = problem.replicates.reshape(len(problem.replicates), -1)[:, : len(kind)]
+            theta = self.theta.repeat(len(counts), axis=0)
+            theta = by_engine(problem, theta, self.control)[0] if theta.size else theta
+            found = problem.run(summarise, np.arange(len(counts)), theta, static=(False,))
+            kinds = np.array([np.bincount(kind, own, 2 * self.model.patterns) for own in counts])
+            unverified = ((kinds[:, ::2] > 0) & (kinds[:, 1::2] == 0)).any(axis=1) & (self.model.method != "naive")
+            yield counts, theta, found, settled(found, self.rows) & ~unverified
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        for _, theta, found, usable in self.redrawn(replicates, rng):
+            if self.at is not None:
+                found = self.at.problem(self.model).run(summarise, np.arange(len(theta)), theta, static=(False,))
+            yield replace(self, joint=np.where(usable[:, None, None], self._table(found), np.nan)).tables(margins)
+
+
+def _ridged(information: Array) -> Array:
+    """Under separation a direction has no information, but no score and no effect on the table either."""
+    largest = np.diagonal(information, axis1=-2, axis2=-1).max(axis=-1, initial=1e-100)
+    return information + 1e-14 * largest[..., None, None] * np.eye(information.shape[-1])
+
+
+def settled(found: Summary, rows: Rows) -> Array:
+    """Whether a further Newton step would gain nothing."""
+    finite = np.isfinite(found.information).all(axis=(1, 2)) & np.isfinite(found.table).all(axis=1)
+    step = np.linalg.solve(_ridged(np.nan_to_num(found.information)), np.nan_to_num(found.gradient)[..., None])[..., 0]
+    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-10 * rows.subjects)

@@ -1,0 +1,380 @@
+"""`fit_verification`: a gold standard, applied to some."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx import peers
+from emdx.arguments import as_list, is_number, pair, refuse_unused
+from emdx.arrays import MISSING, Array
+from emdx.control import Control, checked
+from emdx.data.reading import Reading
+from emdx.data.study import Study, read_study
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning, NotIdentifiedError
+from emdx.inference.closed_form import ClosedForm
+from emdx.inference.intervals import profile_note
+from emdx.inference.measures import DEFAULT
+from emdx.inference.sampling import Sampling
+from emdx.models import begg_greenes as model
+from emdx.phrases import counted, listing, span
+from emdx.report.overview import Account
+from emdx.results import tables
+from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
+from emdx.results.fit import Fit, finished
+from emdx.results.provenance import recorded
+
+MAX_CELLS = 1_000_000
+FEW_VERIFIED = 5
+
+
+@recorded
+def fit_verification(
+    data: Any,
+    tests: Any,
+    *,
+    truth: Any = None,
+    count: Any = None,
+    strata: Any = None,
+    ratio: Any = None,
+    covariates: str | None = None,
+    method: str = "ml",
+    propensity: str | None = None,
+    probability: Any = None,
+    engine: str = "auto",
+    partial: bool = False,
+    cluster: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
+    missing: Any = None,
+    incomplete: str = "refuse",
+    sheet: str | int | None = None,
+    control: Control | None = None,
+) -> Fit:
+    """Correct test accuracy when only some subjects got the gold standard.
+
+    Without covariates the correction is Begg and Greenes's closed form. It assumes that who was verified depends only
+    on the test results, the strata and the covariates.
+
+    Args:
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
+        tests: The columns of test results. Every subject needs all of them.
+        truth: The column of true states, empty for the unverified.
+        count: A column that says how many subjects each row stands for.
+        strata: One or more columns to correct within. Results come pooled and for each group.
+        ratio: `[k0, k1]`: how many times as likely the diseased are to be verified as the healthy, after a negative
+            and after a positive result. It needs one binary test.
+        covariates: A formula, such as "age + C(site)", for what else drove verification. It may name a test.
+        method: With covariates: "ml", "fi" (full imputation), "msi" (mean score imputation), "ipw" (inverse
+            probability weighting), "dr" (doubly robust) or "naive" (no correction).
+        propensity: For "ipw" and "dr", another formula for being verified. The tests' main effects are added.
+        probability: For "ipw" and "dr", a column with each subject's known chance of being verified.
+        engine: What fits the logits: "statsmodels", "jax", or "auto" for JAX on large data.
+        cluster: A column, such as patient or herd, within which rows are not independent.
+        partial: If some pattern of results was never verified, give what the data still determine.
+        levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
+        positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
+        missing: More spellings of an empty cell: a list for all columns, or a dict by column.
+        incomplete: "drop" leaves out, and counts, the subjects with a blank covariate, group, cluster or score.
+        sheet: A workbook's sheet, if several could be meant.
+        control: Settings for iterative work.
+
+    >>> import emdx
+    >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+    >>> fit.estimates(["sensitivity", "specificity"])[["measure", "estimate", "lower", "upper"]].round(3)
+           measure  estimate  lower  upper
+    0  sensitivity     0.836  0.786  0.882
+    1  specificity     0.738  0.658  0.809
+    """
+    control = checked(control)
+    if truth is None:
+        raise DataError("fit_verification needs truth=, the gold standard's column. With none, use fit_latent.")
+    reading = Reading(
+        tests=as_list(tests),
+        truth=truth,
+        count=count,
+        groups=as_list(strata),
+        cluster=cluster,
+        formulas={"covariates": covariates, "propensity": propensity},
+        levels=levels,
+        positive=positive,
+        missing=missing,
+        incomplete=incomplete,
+        sheet=sheet,
+    )
+    with peers.together():
+        table = reading.open(data)
+        study = read_study(table, reading)
+        _require_every_result(study, table)
+    if covariates is None and method == "ml":
+        refuse_unused(
+            "without covariates= or another method=",
+            propensity=propensity,
+            probability=probability,
+            engine=engine != "auto",
+        )
+        if ratio is not None:
+            refuse_unused("with ratio=, which needs both results verified", partial=partial)
+        return closed_form_fit(study, ratio, partial, control)
+    from emdx.estimators.verification.adjusted import Method, fit_adjusted
+
+    if ratio is not None or partial:
+        raise DataError(
+            "ratio= and partial= are for the closed form. Use strata= in place of covariates=, or selection= in "
+            "fit_latent."
+        )
+    chosen, warnings = Method(method, covariates, propensity, probability, engine), []
+    if method != "naive":
+        refuse_never_verified(study, _remedy(study, "With no covariates= or method=, partial=True (--partial) gives"))
+        warnings = list(_sparse(study, ClosedForm.of(_counts(study)[None])))
+    return fit_adjusted(table, study, chosen, control, warnings)
+
+
+def refuse_never_verified(study: Study, remedy: str) -> None:
+    evidence = ClosedForm.of(_counts(study)[None])
+    if (never := model.undetermined(evidence.observed[0])).any():
+        raise NotIdentifiedError(
+            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. {remedy}"
+        )
+
+
+def _remedy(study: Study, opening: str) -> str:
+    # One test with a result that was never verified is beyond fit_latent too.
+    independence = "; or assume that the tests are independent given the state, with fit_latent"
+    return (
+        f"{opening} bounds and what is still determined{independence * (len(study.tests) > 1)}; or merge "
+        f"{'strata or ' if study.grouping else ''}rare results."
+    )
+
+
+def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, profiled: bool = True) -> Fit:
+    """Unless it is `profiled`, the fit is a step in one that has no profile intervals to point to."""
+    evidence = ClosedForm.of(_counts(study)[None])
+    never = model.undetermined(evidence.observed[0])
+    if not partial and never.any():
+        opening = "Pass partial=True (--partial)" + " in place of ratio=" * (ratio is not None)
+        refuse_never_verified(study, _remedy(study, f"{opening} for"))
+    evidence = replace(evidence, open=never)
+    if study.clusters is not None:
+        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
+        places = np.minimum(np.searchsorted(evidence.patterns, patterns), len(evidence.patterns) - 1)
+        kinds = places * (study.states + 1) + study.status % (study.states + 1)
+        evidence = replace(evidence, sampling=Sampling.of(study, kinds, evidence.observed.size))
+    if ratio is not None:
+        ratio = _checked_ratio(study, ratio)
+        if refusal := _impossible(study, evidence, ratio):
+            raise DataError(refusal)
+        evidence = _with_ratio(evidence, ratio)
+    n_params = study.groups * (prod(study.sizes) * study.states - 1) - int(never.sum()) * (study.states - 1)
+    analysis = Verification(
+        study=study,
+        catalogue=catalogue_of(study, usual=(*DEFAULT, "false_positive_rate") if never.any() else DEFAULT),
+        evidence=evidence,
+        interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "logit",
+        standard=study.status,
+        account=_account(study, ratio),
+        control=control,
+    )
+    in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]
+    loglik = model.loglik(evidence.joint[0] / in_group, evidence.observed[0], evidence.ratio[evidence.patterns])
+    return finished(analysis, float(loglik), n_params, _warnings(study, evidence, profile_note(evidence) * profiled))
+
+
+def _require_every_result(study: Study, table: Table) -> None:
+    lacking = (study.results == MISSING) & (study.counts > 0)[:, None]
+    if lacking.any():
+        test = int(lacking.any(axis=0).argmax())
+        raise DataError(
+            f"Test {study.names[test]!r} has no result for {counted(study.counts[lacking[:, test]].sum(), 'subject')} "
+            f"(first in {table.locate(int(lacking[study.rows, test].argmax()))}). fit_verification needs every "
+            "result; fit_latent (emdx latent) takes the same truth, and handles missing results."
+        )
+
+
+def _counts(study: Study) -> Array:
+    cells = study.groups * prod(study.sizes) * study.states
+    if cells > MAX_CELLS:
+        raise DataError(
+            f"The table of these {len(study.tests)} tests{' and strata' if study.grouping else ''} would have over "
+            f"{MAX_CELLS:,} cells, which is the limit. Take fewer at a time, or use fit_latent."
+        )
+    counts, occupied = np.zeros((study.groups, *study.sizes, study.states + 1)), study.counts > 0
+    np.add.at(
+        counts, (study.group[occupied], *study.results[occupied].T, study.status[occupied]), study.counts[occupied]
+    )
+    return counts
+
+
+def _describe(study: Study, pattern: int) -> str:
+    group, *results = np.unravel_index(pattern, (study.groups, *study.sizes))
+    return study.describe([int(result) for result in results], int(group))
+
+
+def _never_verified(study: Study, evidence: ClosedForm, never: Array) -> str:
+    named = zip(evidence.patterns[never][:3], evidence.observed[0, never, -1], strict=False)
+    patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
+    return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
+
+
+def _more(number: int, noun: str) -> str:
+    return f", and {counted(number, f'more {noun}')}" if number > 0 else ""
+
+
+def _checked_ratio(study: Study, ratio: Any) -> tuple[float, float]:
+    if study.sizes != (2,) or study.states != 2:
+        raise DataError("Verification ratios need exactly one test with two levels, and two states. Use bounds().")
+    return pair("ratio", ratio, "[k0, k1], for a negative and a positive result")
+
+
+def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) -> str | None:
+    lows, highs = model.ratio_range(evidence.observed[0])
+    for result, k in enumerate(ratio):
+        own = evidence.patterns % 2 == result
+        low, high = lows[own].max(initial=0), highs[own].min(initial=np.inf)
+        if k == 0 or not low * (1 - 1e-12) <= k <= high * (1 + 1e-12):
+            return (
+                f"A ratio of {k:g} for {study.names[0]}={study.tests[0].labels[result]} is impossible with these "
+                f"counts{' in some stratum' if study.grouping else ''}. It must be positive, and between "
+                f"{span(low, high)}."
+            )
+    return None
+
+
+def _with_ratio(evidence: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
+    return replace(evidence, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (evidence.shape[0], 1)))
+
+
+def _warnings(study: Study, evidence: ClosedForm, note: str) -> Iterator[FitWarning]:
+    if evidence.open.any():
+        yield FitWarning(
+            "partial",
+            f"{_never_verified(study, evidence, evidence.open)}. Every measure that depends on their true state "
+            "is left "
+            "blank. Ratios of two tests' sensitivities or false-positive rates may still be known, and bounds "
+            "always are.",
+        )
+    empty = np.ones((prod(evidence.shape), study.states), dtype=bool)
+    empty[evidence.patterns] = evidence.joint[0] == 0
+    if empty.any():
+        names = study.state_names
+        cells = [f"{names[state]} with {_describe(study, pattern)}" for pattern, state in np.argwhere(empty)[:3]]
+        yield FitWarning(
+            "boundary",
+            f"No verified subject is {'; or '.join(cells)}{_more(empty.sum() - 3, 'cell')}. That chance is estimated "
+            "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
+            f"small, because they hold it at 0.{note}",
+        )
+    yield from _sparse(study, evidence)
+
+
+def _sparse(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
+    verified = evidence.observed[0, :, :-1].sum(axis=1)
+    if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
+        totals = evidence.observed[0].sum(axis=1)
+        named = [f"{_describe(study, evidence.patterns[i])} ({verified[i]:.0f} of {totals[i]:,.0f})" for i in few[:3]]
+        yield FitWarning(
+            "sparse",
+            f"Under {FEW_VERIFIED} subjects were verified with {'; '.join(named)}{_more(len(few) - 3, 'pattern')}. A "
+            "single false negative more or less can move sensitivity a long way. Verify more of them if you can.",
+        )
+
+
+def _account(study: Study, ratio: tuple[float, float] | None) -> Account:
+    given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
+    if study.verified == study.subjects:
+        selection = "Everyone was verified, so nothing needs correcting."
+    elif ratio is None:
+        selection = (
+            f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
+        )
+    else:
+        selection = (
+            f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
+            f"{ratio[1]:g} times after a positive one. The data cannot check this."
+        )
+    return Account(
+        title="Test accuracy corrected for partial verification (closed form)",
+        model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
+        method=(
+            "Accuracy was estimated by maximum likelihood in closed form"
+            + (
+                ", with no correction"
+                if study.verified == study.subjects
+                else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
+            )
+            + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
+            + f". Standard errors are from the delta method{'' if study.clusters is None else ', summed by cluster'}."
+        ),
+        assumptions=(selection, "The gold standard makes no errors."),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Verification(Analysis):
+    evidence: ClosedForm
+
+    def risks(self, table: Table | None) -> Array:
+        study, evidence = self.study if table is None else self.study.recode(table), self.evidence
+        if table is not None:
+            _require_every_result(study, table)
+        expected, observed = evidence.joint[0], evidence.observed[0]
+        if table is None or study.has_truth_in(table):
+            # Having been passed over is itself known, and under ratio= it says something.
+            expected = np.where(observed[:, -1:] > 0, np.maximum(expected - observed[:, :-1], 0), expected)
+        risks = np.full((prod(evidence.shape), study.states), np.nan)
+        risks[evidence.patterns[~evidence.open]] = (expected / expected.sum(axis=1, keepdims=True))[~evidence.open]
+        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
+        return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
+
+    def _smoothed(self, study: Study, counts: Array, prior: Array) -> Array:
+        """Each of a study's patterns' risks (batch, patterns, states), from a batch of counts of our own patterns."""
+        if (self.evidence.ratio != 1).any():
+            raise DataError("A rule cannot be smoothed or cross-validated under ratio=. Fit again without it.")
+        ours, theirs = (
+            np.ravel_multi_index((s.group, *s.results.T), self.evidence.shape, mode="clip") for s in (self.study, study)
+        )
+        patterns, place = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
+        verified = np.zeros((len(patterns), 3, len(counts)))
+        np.add.at(verified, (place[: len(ours)], self.study.status), counts.T)
+        smoothed = np.moveaxis(verified[place[len(ours) :], :2], -1, 0) + prior
+        with np.errstate(invalid="ignore"):
+            return smoothed / smoothed.sum(axis=-1, keepdims=True)
+
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        study = self.study if table is None else self.study.recode(table)
+        if table is not None:
+            _require_every_result(study, table)
+        return by_row(study, self._smoothed(study, self.study.counts[None], prior)[0])
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        return self._smoothed(self.study, counts, prior)[..., 1]
+
+    def ratio_grid(self) -> tuple[Array, float]:
+        _checked_ratio(self.study, (1, 1))
+        lows, highs = model.ratio_range(self.evidence.observed[0, self.evidence.patterns % 2 == 0])
+        low, high = max(lows.max(initial=0), 0.05), min(highs.min(initial=np.inf), 20)
+        if high / low < 1.01:
+            raise DataError("Every negative was verified, so there is no ratio to vary. Try plot('forest').")
+        return np.geomspace(low, high, 17), float(self.evidence.ratio[1, 1])
+
+    def over_ratios(self, ratios: Any, measures: Any, options: tables.Options) -> pd.DataFrame:
+        given = as_list(ratios)
+        if not given:
+            raise DataError("ratios is empty. Give pairs [k0, k1], or numbers, of which every pair is then tried.")
+        if self.evidence.open.any():
+            raise DataError("Verification ratios need somebody verified with each result. Use bounds().")
+        keys = [quantity.key for quantity in self.catalogue.quantities(measures, options.checked_losses())]
+        blank = tables.keyed(keys).assign(estimate=np.nan, std_error=np.nan, lower=np.nan, upper=np.nan, interval=None)
+        parts = []
+        for given_ratio in product(given, repeat=2) if all(map(is_number, given)) else given:
+            ratio = _checked_ratio(self.study, given_ratio)
+            possible = _impossible(self.study, self.evidence, ratio) is None
+            moved = replace(self, evidence=_with_ratio(self.evidence, ratio))
+            part = tables.estimates(moved, measures, options) if possible else blank.copy()
+            parts.append(({"k0": ratio[0], "k1": ratio[1], "possible": possible}, part))
+        return tables.stacked(parts)

@@ -1,0 +1,46 @@
+"""Whether who was verified agrees with the chances that the design is said to have given them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arrays import MISSING
+from emdx.data.study import Study
+from emdx.errors import DataError, FitWarning
+from emdx.estimators.rows import Rows
+
+_UNLIKELY = 0.05
+_FAR = 4.0
+
+
+def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterator[FitWarning]:
+    """A file of the verified alone suits "ipw". The other half of "dr" is a sum over the subjects whom it lacks."""
+    chances, counts = rows.column("probability"), rows.weights
+    if study.verified == study.subjects:
+        if method == "dr" and peers.total(counts @ np.log(chances)) < np.log(_UNLIKELY):
+            raise DataError(
+                f"Every subject here was verified, though the chances in {column!r} say that some were passed over. "
+                "method='dr' needs those subjects' rows too. For a file of the verified alone, pass method='ipw'."
+            )
+        return
+    verified, pattern = rows.column("status") != MISSING, rows.column("pattern")
+    patterns = max(peers.gather(int(pattern.max()))) + 1
+    found, expected = (peers.total(np.bincount(pattern, counts * own, patterns)) for own in (verified, chances))
+    deviations = np.sqrt(chances * (1 - chances))
+    if rows.clusters is None:
+        variance = peers.total(np.bincount(pattern, counts * deviations**2, patterns))
+    else:
+        # At its largest, when a cluster is verified as a whole.
+        cells, cell = np.unique(rows.clusters * patterns + pattern, return_inverse=True)
+        variance = np.bincount(cells % patterns, np.bincount(cell, counts * deviations) ** 2, patterns)
+    excess = np.abs(found - expected) - _FAR * np.sqrt(variance)
+    if excess.max() > 1:
+        worst, among = excess.argmax(), "Among those with one pattern of results, " * (patterns > 1)
+        yield FitWarning(
+            "unlikely_chances",
+            f"{among}{found[worst]:,.0f} subjects were verified, where the chances in {column!r} make "
+            f"{expected[worst]:,.0f} likely. Either the chances are wrong, and it is safer to leave probability= out; "
+            "or the file lacks some of the unverified, which only method='ipw' allows for.",
+        )

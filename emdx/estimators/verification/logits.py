@@ -1,0 +1,131 @@
+"""Fit an adjustment's logits, by statsmodels or by the engine."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from emdx import peers
+from emdx.arrays import Array
+from emdx.control import Control
+from emdx.engine.em import Status, run_em
+from emdx.engine.problem import Problem
+from emdx.errors import DataError
+from emdx.estimators.equations import Terms
+from emdx.estimators.rows import Rows
+from emdx.models.adjustment import Adjustment, Logit, newton_terms
+
+ENGINES = ("auto", "statsmodels", "jax")
+_LARGE = 50_000
+_MOST_EXPANDED = 10**7
+_NEWTON_STEPS = 50
+
+
+def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
+    if engine == "statsmodels":
+        peers.require_one("engine='statsmodels'")
+    unweightable = rows.size != rows.subjects and any(own.outcomes > 2 for own in model.logits)
+    if engine == "auto":
+        return "jax" if rows.size > _LARGE or unweightable or len(rows.devices) > 1 else "statsmodels"
+    return engine
+
+
+def by_engine(problem: Problem, starts: Array, control: Control) -> tuple[Array, Array]:
+    """The coefficients and the steps taken. Newton's method doubles its digits, so the last step needs only half."""
+    limit = min(_NEWTON_STEPS, control.max_iterations)
+    if problem.large and (found := _from_a_sample(problem, starts, limit)) is not None:
+        return found
+    state = run_em(problem, starts, np.arange(len(starts)), np.sqrt(control.tolerance) / 10, limit, accelerate=False)
+    return state.image, state.steps
+
+
+def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, Array] | None:
+    """On large data, a sample's fit is two or three steps from the answer. None if it proves not to be."""
+    only = np.zeros(1, dtype=int)
+    state = run_em(problem.sample(), starts, only, 0.05, min(limit, 10), accelerate=False)
+    # The last pass corrects the estimates for what is left; this keeps the standard errors within 1e-9.
+    theta, last, close_enough = state.image, 2.0, min(3e-9 * np.sqrt(problem.subjects), 5e-6)
+    for steps in range(state.steps[0] + 1, limit + 1) if state.status[0] == Status.CONVERGED else ():
+        try:
+            step = np.hstack(
+                [
+                    np.linalg.solve(information[0], gradient[0])
+                    for gradient, information in problem.summed(newton_terms, only, theta)
+                ]
+            )
+        except np.linalg.LinAlgError:
+            return None
+        theta, length = theta + step, np.abs(step).max()
+        if not length < last / 2:
+            return None
+        # Each step is about the square of the last, times a constant that these two give away.
+        if length**3 / min(last, 1) ** 2 < close_enough and last < 2:
+            return theta, np.array([steps])
+        last = length
+    return None
+
+
+def by_statsmodels(model: Adjustment, rows: Rows, control: Control) -> tuple[Array, Array] | None:
+    """None if it fails or never settles, as under separation, which the engine then handles."""
+    coefficients, steps = [], 0
+    for own in model.logits:
+        design, outcome, weights = _data(own, rows)
+        try:
+            found = _fitted(own, design.T, outcome, weights, None, min(20, control.max_iterations))
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        record = getattr(found, "mle_retvals", None) or {
+            "converged": found.converged,
+            "iterations": found.fit_history["iteration"],
+        }
+        if not record["converged"] or found.params.size != own.size or not np.abs(found.params).max() < 15:
+            return None
+        coefficients.append(found.params.T.ravel())
+        steps = max(steps, record["iterations"])
+    return np.concatenate(coefficients)[None], np.array([steps])
+
+
+def result_object(own: Logit, terms: Terms, coefficients: Array, rows: Rows) -> Any:
+    """statsmodels' own result, on the user's columns, started at our estimate."""
+    if rows.processes > 1:
+        raise DataError("statsmodels needs all the rows in one process. Use coefficients().")
+    design, outcome, weights = _data(own, rows)
+    try:
+        return _fitted(own, terms.original(design), outcome, weights, (coefficients @ terms.to_original().T).ravel(), 5)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise DataError(f"statsmodels cannot fit the model of {own.name} ({error}). Use coefficients().") from None
+
+
+def _data(own: Logit, rows: Rows) -> tuple[Array, Array, Array]:
+    block = {name: rows.column(name) for name in rows.blocks.rows if name != "xt_all"} | rows.blocks.shared
+    with jax.enable_x64(True):
+        design, observed = (np.asarray(array) for array in jax.jit(lambda b: (own.design(b), own.observed(b)))(block))
+    used = observed.any(axis=0) & (rows.weights > 0)
+    return design[:, used], observed.argmax(axis=0)[used], rows.weights[used]
+
+
+def _fitted(own: Logit, design: Any, outcome: Array, weights: Array, start: Array | None, steps: int) -> Any:
+    from statsmodels.discrete.discrete_model import Logit as BinaryLogit
+    from statsmodels.discrete.discrete_model import MNLogit
+    from statsmodels.genmod.families import Binomial
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # Separation and convergence are judged afterwards, the same way for both engines.
+        warnings.simplefilter("ignore")
+        if own.outcomes == 2 and (weights != 1).any():
+            return GLM(outcome, design, Binomial(), freq_weights=weights).fit(
+                start, steps, tol=1e-11, tol_criterion="params"
+            )
+        if (weights != 1).any():
+            # MNLogit ignores weights.
+            if weights.sum() > _MOST_EXPANDED:
+                raise DataError(
+                    f"statsmodels' MNLogit takes no counts, and these are over {_MOST_EXPANDED:,} subjects. Use "
+                    "engine='jax'."
+                )
+            rows = np.repeat(np.arange(len(weights)), weights.astype(int))
+            design, outcome = design.take(rows, axis=0), outcome[rows]
+            design = design.reset_index(drop=True) if hasattr(design, "index") else design
+        return (BinaryLogit if own.outcomes == 2 else MNLogit)(outcome, design).fit(start, maxiter=steps, disp=False)

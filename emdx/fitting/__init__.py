@@ -1,1 +1,0 @@
-"""The `fit_*` entry points and the `Fit` they return."""

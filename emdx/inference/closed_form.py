@@ -1,0 +1,126 @@
+"""The closed form as evidence: the delta method over the counts, their likelihood, and their bootstrap."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array, Margin, chunks
+from emdx.engine.newton import Derivatives
+from emdx.engine.space import Space
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
+from emdx.inference.sampling import Sampling
+from emdx.models import begg_greenes as model
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedForm(Evidence):
+    """`observed` is (batch, pattern, state and unverified), for the `patterns` of a table of (groups, *levels).
+
+    `open` marks patterns whose states are knowingly left undetermined. Anywhere else, that fails the replicate.
+    """
+
+    shape: tuple[int, ...]
+    patterns: Array
+    observed: Array
+    ratio: Array
+    open: Array
+    sampling: Sampling | None = None
+    fill: Array | float = 1.0
+
+    @classmethod
+    def of(cls, counts: Array, ratio: Array | None = None) -> "ClosedForm":
+        """From a whole table: (batch, groups, *levels, state and unverified)."""
+        flat = counts.reshape(len(counts), -1, counts.shape[-1])
+        patterns = np.flatnonzero(flat.any(axis=(0, 2)))
+        ratio = np.broadcast_to(1.0 if ratio is None else ratio, (*counts.shape[1:-1], counts.shape[-1] - 1))
+        closed = np.zeros(len(patterns), dtype=bool)
+        return cls(counts.shape[1:-1], patterns, flat[:, patterns], ratio.reshape(flat.shape[1], -1), closed)
+
+    @cached_property
+    def joint(self) -> Array:
+        joint = model.joint_counts(self.observed, self.ratio[self.patterns], self.fill)
+        failed: Any = (model.undetermined(self.observed) & ~self.open).any(axis=1)
+        return np.where(failed[:, None, None], np.nan, joint)
+
+    def membership(self, margin: Margin, patterns: Array) -> Array:
+        return model.membership(margin, self.shape, patterns)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        return [(self.joint.mT @ self.membership(m, self.patterns)).reshape(len(self.joint), -1) for m in margins]
+
+    def factor(self, membership: Array) -> Array:
+        """A covariance factor (batch, states x columns, k) of the joint table summed by (patterns, columns)."""
+        rows = np.einsum("bpcs,pl->bslpc", self.influence, membership)
+        sampling = self.sampling or Sampling(self.observed.reshape(len(rows), -1))
+        return sampling.factor(rows.reshape(len(rows), -1, self.observed[0].size))
+
+    @cached_property
+    def influence(self) -> Array:
+        return model.joint_influence(self.observed, self.ratio[self.patterns])
+
+    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+        return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
+
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
+        sampling = self.sampling or Sampling(self.observed.reshape(1, -1))
+        for part in chunks(replicates, sampling.cost):
+            yield replace(
+                self, observed=sampling.draw(part.stop - part.start, rng).reshape(-1, *self.observed.shape[1:])
+            )
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        return (batch.tables(margins) for batch in self.redrawn(replicates, rng))
+
+    def likelihood(self, group: int | None = None) -> Likelihood | None:
+        each = prod(self.shape[1:])
+        patterns = np.arange(each * self.shape[0]) if group is None else np.arange(each * group, each * (group + 1))
+        small = len(patterns) * self.ratio.shape[1] <= MAX_PROFILED
+        return _Multinomial(self, patterns) if small and self.sampling is None else None
+
+    def rivals(self) -> Evidence | None:
+        if not self.open.any():
+            return None
+        fill = np.random.default_rng(0).uniform(0.01, 1, self.joint.shape[1:])
+        return replace(self, fill=fill)
+
+    def counts(self, margins: Sequence[Margin]) -> list[Array] | None:
+        complete = self.sampling is None and not self.observed[..., -1].any()
+        return [np.round(cells) for cells in self.tables(margins)] if complete else None
+
+
+class SurveyPosterior(ClosedForm):
+    """An outside survey beside a Bayesian fit: its draws are those of the posterior under a flat prior."""
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+        shares = rng.dirichlet(self.observed[0, 0, :-1] + 1, replicates)
+        yield [shares for _ in margins]
+
+
+class _Multinomial(Likelihood):
+    """Its parameters are the cells of the joint table, those that nobody fell in included."""
+
+    def __init__(self, evidence: ClosedForm, patterns: Array) -> None:
+        self.evidence, self.patterns = evidence, patterns
+        batch, _, states = evidence.joint.shape
+        self.cells = (len(patterns), states)
+        self.counts, joint = np.zeros((batch, self.cells[0], states + 1)), np.zeros((batch, *self.cells))
+        seen, own = np.isin(patterns, evidence.patterns), np.isin(evidence.patterns, patterns)
+        self.counts[:, seen], joint[:, seen] = evidence.observed[:, own], evidence.joint[:, own]
+        self.space = Space(np.zeros(prod(self.cells), dtype=int))
+        self.estimate = self.space.normalised(joint.reshape(batch, -1))
+        self.sums: dict[Margin, Array] = {}
+
+    def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
+        arguments = theta.reshape(-1, *self.cells), self.counts[replicate], self.evidence.ratio[self.patterns]
+        return Derivatives(model.loglik(*arguments), *model.loglik_derivatives(*arguments))
+
+    def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
+        if margin not in self.sums:
+            membership = self.evidence.membership(margin, self.patterns)
+            self.sums[margin] = np.einsum("pl,sd->slpd", membership, np.eye(self.cells[1])).reshape(-1, theta.shape[1])
+        sums = self.sums[margin]
+        return theta @ sums.T, np.broadcast_to(sums, (len(theta), *sums.shape))

@@ -1,0 +1,1 @@
+"""`Fit`, and the tables and pictures that it gives."""

@@ -1,0 +1,119 @@
+"""Comparisons of separate fits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list
+from emdx.errors import DataError
+from emdx.inference.evidence import Independent
+from emdx.phrases import quoted
+from emdx.results.comparisons import matched
+from emdx.results.fit import Fit
+from emdx.results.tables import Options, inferred, stacked
+
+
+def compare(
+    fit_a: Fit, fit_b: Fit, *, tests: Any = None, measures: Any = None, scale: str = "difference", **options: Any
+) -> pd.DataFrame:
+    """Compare two fits to independent samples: the first minus the second, or with `scale="ratio"` over it.
+
+    `tests` is one name that both fits have, or a pair: the first fit's test and the second's. By default it is
+    every test that both have, or the only test of each. The rest is as in `Fit.compare`.
+
+    >>> import emdx
+    >>> data = emdx.datasets.load("alzheimer")
+    >>> options = dict(tests="t1", truth="disease", count="n")
+    >>> old, young = (emdx.fit_verification(data[data.over75 == age], **options) for age in (1, 0))
+    >>> emdx.compare(old, young, measures="specificity").estimate.round(3).item()
+    -0.045
+    """
+    analyses = [_checked(fit)._analysis for fit in (fit_a, fit_b)]
+    if analyses[0].study.states != analyses[1].study.states:
+        raise DataError("The two fits have different numbers of states. Merge some with levels=, so that they match.")
+    given = Options.of(options)
+    request, wanted, (a, b) = given.request(*analyses), as_list(measures), analyses
+    if request.method in ("exact", "wilson"):
+        raise DataError(f"interval={request.method!r} is not for independent samples. Use interval='auto'.")
+    sides = [[given.quantities(analysis, "prevalence") for analysis in analyses]] * ("prevalence" in wanted)
+    of_tests = None if measures is None else [name for name in wanted if name != "prevalence"]
+    if of_tests != [] or not sides:
+        for x, y in _paired_names(
+            [t.name for t in a.catalogue.reported], [t.name for t in b.catalogue.reported], tests
+        ):
+            sides.append(
+                [given.quantities(own, of_tests, [own.catalogue.find(name)]) for own, name in ((a, x), (b, y))]
+            )
+    parts = []
+    for (setting, first), (_, second) in zip(given.settings(a), given.settings(b), strict=True):
+        both, found = Independent((first, second)), []
+        for ours, theirs in sides:
+            (evidence, left), (_, right) = (
+                given.moved(both, ours, request),
+                given.moved(both, [q.from_source(1) for q in theirs], request),
+            )
+            same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
+            found += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
+        parts.append((setting, inferred(evidence, found, request)))
+    return stacked(parts)
+
+
+def _paired_names(first: list[Any], second: list[Any], tests: Any) -> list[tuple[Any, Any]]:
+    named = as_list(tests)
+    if len(named) in (1, 2):
+        return [(named[0], named[-1])]
+    if tests is None and (shared := [(name, name) for name in first if name in second]):
+        return shared
+    if tests is None and len(first) == len(second) == 1:
+        return [(first[0], second[0])]
+    raise DataError(
+        f"Say which tests to compare, as tests=(one of {quoted(first, 'or')}, one of {quoted(second, 'or')})."
+    )
+
+
+def _checked(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise DataError(f"Expected a fit, as fit_verification and fit_latent return, not a {type(fit).__name__}.")
+    return fit
+
+
+def compare_models(*fits: Fit) -> pd.DataFrame:
+    """Set models of the same subjects side by side, in the order given. A lower AIC, BIC or DIC is better.
+
+    No likelihood-ratio p-value is given: between numbers of states, or with and without a random effect, the usual
+    chi-squared does not hold.
+
+    >>> import emdx
+    >>> data, options = emdx.datasets.load("alzheimer"), dict(truth="disease", count="n")
+    >>> independent = emdx.fit_latent(data, ["t1", "t2"], **options)
+    >>> saturated = emdx.fit_verification(data, ["t1", "t2"], **options)
+    >>> emdx.compare_models(independent, saturated).n_params.tolist()
+    [5, 7]
+    """
+    if len(fits) < 2:
+        raise DataError("compare_models needs at least two fits, as in compare_models(first, second).")
+    if any(np.isnan(_checked(fit).loglik) for fit in fits):
+        raise DataError("One of these fits maximises no likelihood, so it has no AIC. Use method='ml'.")
+    if any(fit._analysis.outcome() != fits[0]._analysis.outcome() for fit in fits):
+        raise DataError(
+            "These fits are not to the same subjects, tests or scores, and truth, or only some model who was verified, "
+            "so their likelihoods cannot be compared. Fit each model to the same columns of the same table. To set two "
+            "tests or scores against each other, put both in one fit and use its compare()."
+        )
+    exclusions = [fit._analysis.study.exclusion for fit in fits if fit._analysis.study.dropped]
+    if len({own.kept.tobytes() for own in exclusions if own}) > 1:
+        raise DataError(
+            "These fits dropped different subjects. Remove all who are incomplete for either, and fit again."
+        )
+    table = pd.DataFrame(
+        [(fit._analysis.account.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],
+        columns=["model", "loglik", "n_params", "aic", "bic", "converged"],
+    )
+    if any(fit._analysis.draws for fit in fits):
+        # AIC and BIC need a maximum, and DIC a posterior.
+        table["dic"] = [getattr(fit, "dic", np.nan) for fit in fits]
+        table.loc[table.dic.notna(), ["aic", "bic"]] = np.nan
+        table["delta_dic"] = table.dic - table.dic.min()
+    return table.assign(delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min())

@@ -1,0 +1,109 @@
+"""Comparisons of tests given to the same subjects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list, one_of
+from emdx.arrays import Margin
+from emdx.errors import DataError
+from emdx.inference import hypotheses
+from emdx.inference.catalogue import Test
+from emdx.inference.evidence import Evidence
+from emdx.inference.intervals import Request, plain_counts
+from emdx.inference.quantity import Quantity, contrast
+from emdx.progress import silenced
+from emdx.results.analysis import Analysis
+from emdx.results.tables import Options, inferred, stacked
+
+SCALES = {"difference": "-", "ratio": "/"}
+
+
+def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -> list[Quantity]:
+    """Contrast each quantity with the other side's of the same measure, group, state and result."""
+    one_of("scale", scale, SCALES)
+    others = {quantity.key._replace(test=None): quantity for quantity in second}
+    pairs = [(own, others[key]) for own in first if (key := own.key._replace(test=None)) in others]
+    if not pairs:
+        raise DataError("The two sides have no measure in common. Give their results the same labels with levels=.")
+    labels = [None if a.key.test is None else f"{a.key.test} {SCALES[scale]} {b.key.test}" for a, b in pairs]
+    return [contrast(a, b, scale, label) for (a, b), label in zip(pairs, labels, strict=True)]
+
+
+def compare(
+    analysis: Analysis, first: Any, second: Any, pairs: Any, measures: Any, scale: str, options: Options
+) -> pd.DataFrame:
+    chosen, request = _pairs(analysis, first, second, pairs), options.request(analysis)
+    if request.method == "wilson":
+        raise DataError("interval='wilson' is for one share, not a comparison. Use interval='auto'.")
+    exact = request.method == "exact"
+    if exact and measures is None:
+        measures = ["sensitivity", "specificity"]
+    parts = []
+    for setting, evidence in options.settings(analysis):
+        tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
+        for tests in chosen:
+            sides = [options.moved(evidence, options.quantities(analysis, measures, [t]), request) for t in tests]
+            arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
+            with silenced(not analysis.control.progress):
+                tables.append(({}, _mcnemar(*arguments, tests) if exact else inferred(*arguments)))
+        parts.append(
+            (setting, _adjusted(stacked(tables)) if pairs is not None and not analysis.draws else stacked(tables))
+        )
+    return stacked(parts)
+
+
+def _pairs(analysis: Analysis, first: Any, second: Any, pairs: Any) -> list[tuple[Test, Test]]:
+    catalogue = analysis.catalogue
+    if pairs is not None and (first is not None or second is not None):
+        raise DataError("Give either two tests or pairs=, not both.")
+    if isinstance(pairs, str) and pairs == "all":
+        return list(combinations(_at_least_two(analysis), 2))
+    named = [[first, second]] if pairs is None else [as_list(pair) for pair in as_list(pairs)]
+    if not named or any(len(pair) != 2 or None in pair or pair[0] == pair[1] for pair in named):
+        raise DataError("Name two different tests, as in compare('a', 'b'), pairs=[('a', 'b'), ...] or pairs='all'.")
+    return [(catalogue.find(a), catalogue.find(b)) for a, b in dict.fromkeys(map(tuple, named))]
+
+
+def _at_least_two(analysis: Analysis) -> list[Test]:
+    if len(analysis.catalogue.reported) < 2:
+        raise DataError("This fit has one test, so there is none to compare it with. For two fits use emdx.compare.")
+    return analysis.catalogue.reported
+
+
+def _adjusted(table: pd.DataFrame) -> pd.DataFrame:
+    families = table.groupby(["measure", "group", "state", "result"], dropna=False, sort=False).p_value
+    table["p_adjusted"] = families.transform(lambda family: hypotheses.holm(family.to_numpy()))
+    return table
+
+
+def _mcnemar(
+    evidence: Evidence, contrasts: Sequence[Quantity], request: Request, tests: tuple[Test, Test]
+) -> pd.DataFrame:
+    if any(quantity.key.measure not in ("sensitivity", "specificity") for quantity in contrasts):
+        raise DataError("interval='exact' compares only sensitivity and specificity. For the rest use interval='auto'.")
+    first, second = tests
+    shape = (contrasts[0].margins[0].shape[0], *first.sizes, *second.sizes)
+    margins = [Margin(first.members + second.members, shape, quantity.margins[0].group) for quantity in contrasts]
+    counts, results = plain_counts(evidence, margins, "exact"), []
+    for quantity, margin in zip(contrasts, margins, strict=True):
+        state = 0 if quantity.key.measure == "specificity" else quantity.key.state or 1
+        within = counts[margin].reshape(shape)[state]
+        both = within[state, state]
+        results.append(hypotheses.mcnemar(within[state].sum() - both, within[:, state].sum() - both))
+    # McNemar's test has no interval of its own.
+    table = inferred(evidence, contrasts, replace(request, method="profile" if evidence.likelihood() else "logit"))
+    table[["statistic", "p_value"]] = np.where(table[["estimate"]].isna(), np.nan, results)
+    return table
+
+
+def homogeneity(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    weights = Options(losses=losses).checked_losses()
+    measures = ("sensitivity", "specificity") if measures is None and analysis.study.tests else measures
+    first, *others = (analysis.catalogue.quantities(measures, weights, [test]) for test in _at_least_two(analysis))
+    contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
+    return pd.DataFrame([hypotheses.joint_wald(analysis.evidence, contrasts)], columns=["statistic", "df", "p_value"])

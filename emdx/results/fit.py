@@ -1,0 +1,461 @@
+"""The result of every `fit_*` function. It only checks arguments and passes the work on."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import log
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pandas as pd
+
+from emdx import stored
+from emdx.arguments import one_of, refuse_unused
+from emdx.arrays import MISSING
+from emdx.data.suspicions import graded_tests, reversed_tests
+from emdx.errors import FitWarning, issue
+from emdx.phrases import counted
+from emdx.report import html, overview, records, text
+from emdx.results import comparisons, predictions, rules, tables
+from emdx.results.analysis import Analysis
+from emdx.results.tables import Options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from emdx.engine.sem import Sem
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is frozen, and every table is computed when asked for.
+
+    It can be pickled, and later releases will open it. A pickle may hold each subject's row.
+
+    Attributes:
+        loglik: The log-likelihood, given the strata or populations, with no multinomial constant. It is NaN for
+            a covariate method other than "ml".
+        n_params: The number of free parameters, counting any on a boundary.
+        converged: Whether the gradient vanishes at the estimate. A closed form always converges.
+        iterations: The steps taken from the best start.
+        warnings: Reasons for care, each with a `code` and a `message`.
+        sem: For a fit by EM, its rate of convergence and the share of information that is missing.
+        history: For a fit by EM, the log-likelihood after each of its first 512 steps.
+        starts: For a fit by EM, the number of starting points.
+        starts_at_best: How many of them reached the best likelihood.
+        devices: Where the fit ran.
+
+    >>> import emdx
+    >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+    >>> round(fit.loglik, 2), fit.n_params, fit.converged
+    (-565.61, 3, True)
+    """
+
+    _analysis: Analysis
+    loglik: float
+    n_params: int
+    warnings: tuple[FitWarning, ...]
+    converged: bool = True
+    iterations: int = 0
+    sem: "Sem | None" = None
+    history: tuple[float, ...] = ()
+    starts: int = 0
+    starts_at_best: int = 0
+    devices: tuple[str, ...] = ("cpu:0",)
+    _call: str = ""
+    _source: Any = None
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> round(fit.aic, 1)
+        1137.2
+        """
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion on the number of subjects, however many rows held them.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> round(fit.bic, 1)
+        1150.6
+        """
+        return log(self._analysis.study.subjects) * self.n_params - 2 * self.loglik
+
+    def estimates(
+        self,
+        measures: Any = None,
+        *,
+        level: float = 0.95,
+        interval: str = "auto",
+        losses: Any = (1, 1),
+        at: Any = None,
+        prevalence: Any = None,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """A row for each measure, test, group and state, with its standard error and interval.
+
+        Args:
+            measures: One name or several; by default prevalence, sensitivity, specificity, ppv and npv.
+            level: The intervals' confidence level.
+            interval: "profile", "logit", "wald", "bootstrap", or for complete data "wilson" and "exact". "auto" is
+                profile, but logit with a formula, clusters or over 60 parameters. A measure on a boundary has no
+                standard error, and gets the profile interval instead; the column `interval` says what each row got.
+            losses: The cost of a false negative and of a false positive, for risk and kappa.
+            at: Values of the covariates, as a dict or a frame.
+            prevalence: An outside prevalence to give the measures at: a number, or `(cases, n)` from a survey.
+            replicates: The number of bootstrap samples; by default 2,000.
+            seed: Seeds the bootstrap; by default 0.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.estimates("ppv", prevalence=0.1)[["estimate", "lower", "upper"]].round(3)
+           estimate  lower  upper
+        0     0.262   0.21  0.331
+        """
+        return tables.estimates(
+            self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed)
+        )
+
+    def compare(
+        self,
+        first: Any = None,
+        second: Any = None,
+        measures: Any = None,
+        *,
+        pairs: Any = None,
+        scale: str = "difference",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The first test minus the second, or with `scale="ratio"` over it, with a `statistic` and `p_value`.
+
+        A profile interval comes with the likelihood-ratio test, and a Wald or logit interval with z. On complete
+        data, `interval="exact"` gives McNemar's exact p-value beside the profile interval. `pairs` is a list of
+        pairs, or "all", and adds Holm's `p_adjusted` within each measure. A Bayesian fit gives instead the
+        `probability` that the first is greater. `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.compare("t1", "t2", "specificity")[["test", "estimate", "lower", "upper"]].round(3)
+              test  estimate  lower  upper
+        0  t1 - t2     0.061   0.04  0.082
+        """
+        return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
+
+    def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """One Wald test that all the tests are equal in all these measures, pooled over any groups.
+
+        By default they are sensitivity and specificity, or for scores the area.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.homogeneity().df.item()
+        2
+        """
+        return comparisons.homogeneity(self._analysis, measures, losses)
+
+    def combine(
+        self, tests: Any, *, rule: str | None = None, k: int | None = None, measures: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The estimates of a rule: "parallel" (any test positive, the default), "series" (all), or at least `k`.
+
+        They come from the tests' joint table, with no further assumption. `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.combine(["t1", "t2"], rule="series").test[0]
+        't1 and t2'
+        """
+        return tables.estimates(
+            self._analysis, measures, Options.of(options), [self._analysis.catalogue.combined(tests, rule, k)]
+        )
+
+    def bounds(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """The least and greatest that each estimate could be, whatever the true state of the unverified.
+
+        These are limits on the estimate in this sample, not confidence limits.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.bounds("sensitivity")[["lower", "upper"]].round(3)
+           lower  upper
+        0   0.58  0.936
+        """
+        return tables.bounds(self._analysis, measures, losses)
+
+    def bias(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+        """What the verified alone would give, beside the corrected estimate; `bias` is the first minus the second.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.bias("sensitivity")[["verified_only", "corrected", "bias"]].round(3)
+           verified_only  corrected   bias
+        0          0.895      0.836  0.059
+        """
+        return tables.bias(self._analysis, measures, losses)
+
+    def sensitivity_analysis(self, ratios: Any, measures: Any = None, **options: Any) -> pd.DataFrame:
+        """The estimates under each of several verification ratios, in columns `k0`, `k1` and `possible`.
+
+        `ratios` is a list of pairs `[k0, k1]`, or a list of numbers, of which every pair is tried. A pair that the
+        counts rule out keeps its rows, blank. `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.sensitivity_analysis([[1, 1], [2, 1.2], [9, 1]], "sensitivity")[["possible", "estimate"]].round(3)
+           possible  estimate
+        0      True     0.836
+        1      True     0.893
+        2     False       NaN
+        """
+        return self._analysis.over_ratios(ratios, measures, Options.of(options))
+
+    def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Every equation's coefficients, in the units of the data, with Wald intervals.
+
+        >>> import emdx
+        >>> data = emdx.datasets.load("alzheimer")
+        >>> fit = emdx.fit_verification(data, ["t1", "t2"], truth="disease", count="n", covariates="over75")
+        >>> fit.coefficients().query("equation == 'disease'").estimate.round(3).tolist()
+        [-5.025, 2.498, 1.699, 1.21]
+        """
+        return tables.coefficients(self._analysis, level)
+
+    @property
+    def models(self) -> dict[str, Any]:
+        """statsmodels' results for the logits of `fit_verification`: "disease", "verification" or "results".
+
+        They are built on first use. Their standard errors are statsmodels' own, not the sandwich.
+
+        >>> import emdx
+        >>> data = emdx.datasets.load("alzheimer")
+        >>> fit = emdx.fit_verification(data, ["t1", "t2"], truth="disease", count="n", covariates="over75")
+        >>> print(fit.models["disease"].params["over75"].round(2))
+        1.21
+        """
+        return self._analysis.models
+
+    def predict(self, data: Any = None, *, prevalence: float | None = None, prior: Any = None) -> pd.DataFrame:
+        """P(state given all that is known): a column for each state, and a row for each row of the data, in order.
+
+        New `data` need the same columns, except for the truth. `prevalence` moves the risks to another setting, and
+        the Beta shapes of a `prior` smooth those of rare and unseen patterns.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.predict({"scan": [0, 1]}).round(3)
+               0      1
+        0  0.667  0.333
+        1  0.122  0.878
+        """
+        return predictions.predict(self._analysis, data, prevalence, prior)
+
+    def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
+        """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.
+
+        `losses` are the costs of a false negative and a false positive. A pattern with no subject is negative.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> fit.best_rule((10, 1)).positive.tolist()
+        [True, True, True, False]
+        """
+        return rules.best_rule(self._analysis, losses)
+
+    def roc(self, *, folds: int = 10, prior: Any = (1, 1), seed: int = 0) -> pd.DataFrame:
+        """The cross-validated ROC curve of `predict`, by its `threshold`, with its `auc` in every row.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
+        >>> bool(fit.roc(folds=5).auc[0] > 0.7)
+        True
+        """
+        return rules.cross_validated(self._analysis, folds, prior, seed)
+
+    def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
+        """One row: `g2` and `pearson` against the saturated model, their `df`, and p-values.
+
+        `p_value` is that of G2. With `replicates`, a parametric bootstrap adds `bootstrap_p_value`, which is the one
+        to trust for a sparse table or a boundary.
+
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.goodness_of_fit()[["g2", "df"]].round(1)
+            g2  df
+        0  4.3   6
+        """
+        return self._analysis.checker().goodness_of_fit(replicates, seed)
+
+    def patterns(self) -> pd.DataFrame:
+        """Each pattern of results, with its `observed` and `expected` counts and Pearson's `residual`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.patterns().head(1).round(1)
+          group  a  b  observed  expected  residual
+        0     1  0  0       839     840.7      -0.1
+        """
+        return self._analysis.checker().patterns()
+
+    def residual_correlations(self) -> pd.DataFrame:
+        """Each pair of tests' `observed` and `expected` correlation within populations, and their `residual`.
+
+        `z` is the likelihood-ratio test for letting that pair covary, and the rows are sorted by it. The first is the
+        candidate for `dependence`, if its `z` is above 2 or 3.
+
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
+        >>> fit.residual_correlations()[["first", "second", "observed"]].round(2)
+          first second  observed
+        0     a      b      0.38
+        """
+        from emdx.estimators.latent.residuals import residual_correlations
+
+        return residual_correlations(self._analysis.checker())
+
+    def summary(self, measures: Any = None, **options: Any) -> str:
+        """Who was counted, what was assumed, the estimates and any warnings, in 80 columns.
+
+        It takes the arguments of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> print(fit.summary())
+        Test accuracy corrected for partial verification (closed form)
+        ...
+        """
+        return text.render(self._overview(measures, options))
+
+    def plot(
+        self, kind: str | None = None, *, ax: Any = None, measures: Any = None, covariate: Any = None, **options: Any
+    ) -> "Figure":
+        """Draw on `ax`, or on a new figure, and return the figure. `options` are those of `estimates`.
+
+        Args:
+            kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
+                "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
+                (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
+                "priors" (against posteriors) and "trace", or for scores "roc". By default "forest", or "roc".
+            ax: Matplotlib axes.
+            measures: What to show.
+            covariate: For "covariate", the one to vary; by default the first. The others are held at their median
+                or commonest value, or as `at` says.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> fit.plot("predictive").axes[0].get_xlabel()
+        'Prevalence'
+        """
+        from emdx.report.plots import on_axes
+        from emdx.results.pictures import KINDS
+
+        kind = kind or ("forest" if self._analysis.study.tests or self._analysis.study.states > 2 else "roc")
+        one_of("kind", kind, KINDS)
+        if kind != "covariate":
+            refuse_unused("unless kind is 'covariate'", covariate=covariate)
+        if kind in ("flow", "convergence", "residuals", "priors", "trace"):
+            refuse_unused(f"on a {kind} plot", measures=measures, **options)
+        picture = KINDS[kind](self, measures, Options.of(options), *([] if covariate is None else [covariate]))
+        return on_axes(picture.draw, ax, picture.height, managed=True)
+
+    def report(self, path: str | os.PathLike[str], measures: Any = None, **options: Any) -> Path:
+        """Write one self-contained HTML file: data, estimates, plots, warnings, methods, and the call that made them.
+
+        It takes the arguments of `estimates`, and returns the path.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/scan.html").name
+        'scan.html'
+        """
+        from emdx.results.reporting import write_report
+
+        return write_report(self, path, measures, options, {})
+
+    def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:
+        """The fit as strict JSON values, with null for what is blank or infinite.
+
+        It takes the arguments of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> result = fit.to_dict()
+        >>> result["subjects"], result["verified"], result["estimates"][0]["measure"]
+        (650, 344, 'prevalence')
+        """
+        study, table = self._analysis.study, self.estimates(measures, **options)
+        return {
+            "format": 1,
+            "estimates": records.of(table),
+            **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
+            "devices": list(self.devices),
+            "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
+            **{name: records.of(own) for name, own in self._further().items()},
+            "subjects": study.subjects,
+            "dropped": study.dropped,
+            "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
+        }
+
+    def _further(self) -> dict[str, pd.DataFrame]:
+        """Tables that this kind of fit shows wherever it shows its estimates."""
+        return {}
+
+    def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
+        analysis, given = self._analysis, Options.of(options)
+        table = tables.with_verified_only(analysis, measures, given)
+        return [
+            overview.Heading(analysis.account.title),
+            *overview.who(analysis.study, analysis.standard),
+            *overview.findings(analysis.account, table, given.level, given.prevalence),
+            *(block for name, own in self._further().items() for block in overview.section(name, own, given.level)),
+            *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        study = self._analysis.study
+        tests, subjects = counted(len(study.tests), "test"), counted(study.subjects, "subject")
+        return f"<emdx.Fit: {self._analysis.account.model}; {tests}, {subjects}. See .summary()>"
+
+    def _repr_html_(self) -> str:
+        return html.render(self._overview(None, {}))
+
+
+Kind = TypeVar("Kind", bound=Fit)
+
+
+def finished(
+    analysis: Analysis,
+    loglik: float,
+    n_params: int,
+    warnings: Iterable[FitWarning],
+    kind: type[Kind] = Fit,  # type: ignore[assignment]
+    **details: Any,
+) -> Kind:
+    """Build the fit, and issue its warnings."""
+    clusters = analysis.study.clusters
+    if clusters is not None and (found := int(clusters.max()) + 1) < FEW_CLUSTERS:
+        message = (
+            f"There are only {found} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small and "
+            "intervals too short."
+        )
+        warnings = [*warnings, FitWarning("few_clusters", message)]
+    suspicions = (*analysis.study.cautions, *reversed_tests(analysis.study), *graded_tests(analysis.study))
+    fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
+    issue(fit.warnings)
+    return fit

@@ -1,0 +1,223 @@
+"""The numbers behind each kind of plot."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list, one_of
+from emdx.arrays import MISSING
+from emdx.errors import DataError
+from emdx.inference.catalogue import at_prevalence
+from emdx.inference.intervals import Request
+from emdx.inference.profile import likelihood_ratio
+from emdx.phrases import counted
+from emdx.report import plots
+from emdx.results import tables
+from emdx.results.tables import Options
+
+if TYPE_CHECKING:
+    from emdx.results.fit import Fit
+
+_MOST_ROWS = 60
+_MOST_LINES = 8
+_ACCURACY = ("sensitivity", "specificity")
+
+
+class Picture(NamedTuple):
+    draw: Callable[[Any], object]
+    caption: str
+    height: float = 4.0
+
+
+def _few_lines(fit: "Fit", measures: Any, options: Options) -> list[Any]:
+    quantities = [q for q in options.quantities(fit._analysis, measures) if q.key.group is None]
+    if not 0 < len(quantities) <= _MOST_LINES:
+        raise DataError(
+            f"This plot would have {len(quantities)} lines, and can show 1 to {_MOST_LINES}. Change measures=."
+        )
+    return quantities
+
+
+def forest(fit: "Fit", measures: Any, options: Options) -> Picture:
+    table = tables.with_verified_only(fit._analysis, measures, options)
+    if options.at is not None:
+        raise DataError("To see estimates at several covariates, use plot('covariate').")
+    if len(table) > _MOST_ROWS / 2:
+        table = table[table.group.isna() | (table.measure == "prevalence")]
+    cut = f" The first {_MOST_ROWS} of {len(table)} are shown." if len(table) > _MOST_ROWS else ""
+    table = table[:_MOST_ROWS].reset_index(drop=True)
+    beside = ", beside those from the verified alone" if "verified_only" in table else ""
+    caption = f"Estimates with {100 * options.level:g}% intervals{beside}.{cut}"
+    return Picture(lambda ax: plots.forest(ax, table, options.level), caption, 1.2 + 0.32 * len(table))
+
+
+def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
+    study, standard = fit._analysis.study, fit._analysis.standard
+    if not study.tests:
+        raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
+    tests = [test for test, name in enumerate(study.names) if name not in fit._analysis.catalogue.known] or [0]
+    # As many tests as leave the chart readable.
+    while len(tests) > 1 and len(np.unique(study.results[study.counts > 0][:, tests], axis=0)) > 9:
+        tests.pop()
+    patterns, place = np.unique(study.results[:, tests], axis=0, return_inverse=True)
+    states = ["negative", "positive"] if study.truth is None and study.states == 2 else study.state_names
+    branches = []
+    for index, pattern in list(enumerate(patterns))[::-1]:
+        own = place.ravel() == index
+        *seen, unseen = np.bincount(standard[own] % (study.states + 1), study.counts[own], study.states + 1)
+        labels = [
+            study.tests[t].labels[code] if code != MISSING else "not done"
+            for t, code in zip(tests, pattern, strict=True)
+        ]
+        result = ("\n" if (standard != MISSING).any() else ",  ").join(
+            plots.short(f"{study.names[t]} = {label}", 24) for t, label in zip(tests, labels, strict=True)
+        )
+        found = ", ".join(f"{count:,.0f} {state}" for count, state in list(zip(seen, states, strict=True))[::-1])
+        verified = f"Verified: {sum(seen):,.0f}\n{plots.short(found)}" if sum(seen) else ""
+        unverified = f"Not verified: {unseen:,.0f}" if unseen and (standard != MISSING).any() else ""
+        if total := study.counts[own].sum():
+            branches.append((f"{result}\n{counted(total, 'subject')}", verified, unverified))
+    everyone = f"Tested\n{study.subjects + study.dropped:,}"
+    if study.dropped:
+        branches.append((f"Dropped as incomplete\n{counted(study.dropped, 'subject')}", "", ""))
+    return Picture(
+        lambda ax: plots.flow(ax, everyone, branches),
+        "The flow of subjects, from test results to verification.",
+        0.5 + (1.0 if (standard != MISSING).any() else 0.55) * len(branches),
+    )
+
+
+def predictive(fit: "Fit", measures: Any, options: Options) -> Picture:
+    analysis = fit._analysis
+    if analysis.study.states != 2:
+        raise DataError("Predictive values against prevalence need two states. Merge them with levels=.")
+    quantities, grid = _few_lines(fit, measures or ("ppv", "npv"), options), np.linspace(0.04, np.pi - 0.04, 25)
+    prevalences = (1 - np.cos(grid)) / 2
+    moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
+    request = options.request(analysis)
+    table = tables.inferred(
+        analysis.evidence,
+        moved,
+        replace(request, method="logit") if options.interval == "auto" and not analysis.draws else request,
+    )
+    if table.estimate.isna().all():
+        raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
+    table["prevalence"], own = prevalences.repeat(len(quantities)), fit.estimates("prevalence").estimate[0]
+    caption = (
+        "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
+    )
+    return Picture(lambda ax: plots.predictive(ax, table, own), caption)
+
+
+def sensitivity(fit: "Fit", measures: Any, options: Options) -> Picture:
+    measures, (grid, k1) = measures or _ACCURACY, fit._analysis.ratio_grid()
+    table = fit._analysis.over_ratios([[k0, k1] for k0 in grid], measures, options)
+    table, bounds = (own[own.group.isna()] for own in (table[table.possible], fit.bounds(measures)))
+    caption = (
+        "The estimates if verification after a negative result depended on the disease, over the ratios that "
+        "the counts "
+        f"allow; after a positive the ratio is held at {k1:g}. Dotted lines are the bounds under no assumption at all."
+    )
+    return Picture(lambda ax: plots.ratios(ax, table, bounds), caption)
+
+
+def profile(fit: "Fit", measures: Any, options: Options) -> Picture:
+    analysis = fit._analysis
+    z, likelihood = replace(options, interval="profile").request(analysis).z, analysis.evidence.likelihood()
+    assert likelihood is not None
+    quantities, parts = _few_lines(fit, measures or _ACCURACY, options), []
+    wide = tables.inferred(analysis.evidence, quantities, Request("profile", 1 - (1 - options.level) / 12))
+    for quantity, row in zip(quantities, wide.itertuples(), strict=True):
+        if np.isfinite([row.lower, row.upper]).all():
+            grid = np.unique([*np.linspace(row.lower, row.estimate, 13), *np.linspace(row.estimate, row.upper, 13)])
+            roots = likelihood_ratio(
+                likelihood, [quantity] * len(grid), np.full((len(grid), 1), row.estimate), grid[:, None]
+            )
+            parts.append(tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=roots[:, 0] ** 2))
+    if not parts:
+        raise DataError("None of these measures has a finite interval to draw. Choose other measures=.")
+    caption = "Profile likelihoods. Each interval is where its curve lies below the line."
+    return Picture(lambda ax: plots.profiles(ax, pd.concat(parts, ignore_index=True), z**2, options.level), caption)
+
+
+def convergence(fit: "Fit", measures: Any, options: Options) -> Picture:
+    if not fit.history:
+        raise DataError("This fit ran no EM on all its rows, so there are no steps to show. Try plot('forest').")
+    return Picture(
+        lambda ax: plots.convergence(ax, fit.history, fit.loglik),
+        "EM's approach to the maximum, from the best start.",
+        3.2,
+    )
+
+
+def residuals(fit: "Fit", measures: Any, options: Options) -> Picture:
+    table = fit.residual_correlations()[:30]
+    caption = (
+        "Correlation between tests that the model leaves unexplained. The top pair is the likeliest to be dependent."
+    )
+    return Picture(lambda ax: plots.residuals(ax, table), caption, 1.3 + 0.3 * len(table))
+
+
+def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> Picture:
+    summaries = fit._analysis.covariates
+    if not summaries:
+        raise DataError("This fit's formula has no covariate to plot against. Try plot('forest').")
+    name = next(iter(summaries)) if name is None else name
+    one_of("covariate", name, summaries)
+    held = {other: own.typical for other, own in summaries.items()} | dict(options.at or {})
+    held.pop(name)
+    options = replace(options, at={name: list(summaries[name].span), **held})
+    # Without a formula for accuracy, only prevalence and the predictive values vary.
+    measures = as_list(measures) or (["prevalence"] if fit._analysis.catalogue.shared_accuracy else _ACCURACY)
+    _few_lines(fit, measures, options)
+    table = tables.estimates(fit._analysis, measures, options)
+    others = ", ".join(
+        f"{other} = {value:.4g}" if isinstance(value, float) else f"{other} = {value}" for other, value in held.items()
+    )
+    caption = (
+        f"Estimates against {name}{f', at {others}' if held else ''}, with pointwise {100 * options.level:g}% "
+        "intervals."
+    )
+    return Picture(
+        lambda ax: plots.curves(ax, table, table.columns[list(summaries).index(name)], str(name), "Estimate"), caption
+    )
+
+
+def roc(fit: "Fit", measures: Any, options: Options) -> Picture:
+    table = fit._analysis.curve(options.level, None)
+    mended = "".join(f" {warning['message']}" for warning in table.attrs["warnings"])
+    caption = (
+        f"The corrected ROC curve, with the {100 * options.level:g}% band of sensitivity at each threshold.{mended}"
+    )
+    return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
+
+
+def _unknowns(fit: "Fit") -> tuple[pd.DataFrame, Any, str]:
+    unknowns, stated = fit._analysis.chains()
+    shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
+    return (
+        unknowns.iloc[shown],
+        stated[..., shown],
+        f" {len(shown)} of {len(unknowns)} are shown." * (len(shown) < len(unknowns)),
+    )
+
+
+def priors(fit: "Fit", measures: Any, options: Options) -> Picture:
+    unknowns, stated, cut = _unknowns(fit)
+    caption = f"Priors against posteriors, each scaled to its peak. Where they coincide, the data said nothing.{cut}"
+    return Picture(lambda ax: plots.priors(ax, unknowns, stated), caption, 1.2 + 0.55 * len(unknowns))
+
+
+def trace(fit: "Fit", measures: Any, options: Options) -> Picture:
+    unknowns, stated, cut = _unknowns(fit)
+    caption = f"The chains, one after another. Each band should look like the same noise throughout.{cut}"
+    return Picture(lambda ax: plots.trace(ax, unknowns, stated), caption, 0.8 + 0.5 * len(unknowns))
+
+
+KINDS: dict[str, Callable[..., Picture]] = {
+    kind.__name__: kind
+    for kind in (roc, forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate, priors, trace)
+}

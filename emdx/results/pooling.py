@@ -1,0 +1,95 @@
+"""`pool`: one table from the fits to several imputations."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list
+from emdx.errors import DataError, FitWarning
+from emdx.inference.evidence import Evidence
+from emdx.inference.intervals import Request, delta_method
+from emdx.inference.quantity import Quantity
+from emdx.inference.rubin import Pooled, rubin
+from emdx.phrases import listing
+from emdx.results import tables
+from emdx.results.fit import Fit
+from emdx.results.tables import Options
+
+
+def pool(
+    fits: Iterable[Fit],
+    measures: Any = None,
+    *,
+    level: float = 0.95,
+    losses: Any = (1, 1),
+    at: Any = None,
+    prevalence: Any = None,
+) -> pd.DataFrame:
+    """Combine the fits of one model to several imputations, by Rubin's rules on the scale of the logit interval.
+
+    The table is that of `Fit.estimates`, whose arguments these are. It adds `df`, the degrees of freedom of the t
+    interval, and `fraction_missing`, the share of the variance that the imputing adds.
+
+    >>> import emdx
+    >>> data = emdx.datasets.load("hepatic")
+    >>> fits = [emdx.fit_verification(data.assign(n=data.n + k), "scan", truth="disease", count="n") for k in (0, 9)]
+    >>> emdx.pool(fits, "sensitivity")[["estimate", "lower", "upper"]].round(2)
+       estimate  lower  upper
+    0      0.82   0.73   0.89
+    """
+    fits, options = _checked(fits), Options(level, "logit", losses, at, prevalence)
+    analyses = [fit._analysis for fit in fits]
+    request, quantities = options.request(*analyses), [options.quantities(analysis, measures) for analysis in analyses]
+    for place, (fit, own) in enumerate(zip(fits, quantities, strict=True), 1):
+        if _model(fit) != _model(fits[0]) or _keys(own) != _keys(quantities[0]):
+            raise DataError(
+                f"Fit {place} differs from the first in its model, tests, levels or groups. "
+                "Fit each imputation by the same call."
+            )
+    parts = []
+    for settings in zip(*map(options.settings, analyses), strict=True):
+        moved = [options.moved(e, own, request) for (_, e), own in zip(settings, quantities, strict=True)]
+        parts.append((settings[0][0], _pooled(moved, request)))
+    return tables.stacked(parts)
+
+
+def _model(fit: Fit) -> tuple[Any, ...]:
+    return fit._analysis.account.model, [test.labels for test in fit._analysis.study.tests if test.stated]
+
+
+def _keys(quantities: Sequence[Quantity]) -> list[Any]:
+    return [quantity.key for quantity in quantities]
+
+
+def _checked(fits: Any) -> list[Fit]:
+    fits = as_list(fits)
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise DataError("pool needs a list of at least two fits, one for each imputation.")
+    if any(fit._analysis.draws for fit in fits):
+        raise DataError("Rubin's rules are not for Bayesian fits. Mix the draws of the imputations' fits instead.")
+    if failed := [place for place, fit in enumerate(fits, 1) if not fit.converged]:
+        raise DataError(f"Fit {listing(failed)} did not converge, so it has no variance to pool. See its warnings.")
+    return fits
+
+
+def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
+    quantities = imputations[0][1]
+    estimates, errors = np.concatenate([delta_method(*own) for own in imputations], axis=2)
+    rows = [rubin(estimates[row], errors[row], q.scale, request.level) for row, q in enumerate(quantities)]
+    table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))
+    fixed = np.array([quantity.scale.low == quantity.scale.high for quantity in quantities])
+    table.loc[fixed, "lower"] = table.loc[fixed, "upper"] = table.estimate[fixed]
+    method = pd.Series("logit", table.index, dtype=object).where(table.std_error.notna(), None)
+    table.insert(table.columns.get_loc("df"), "interval", method)
+    return tables.warned(table, list(_lacking(quantities, table)))
+
+
+def _lacking(quantities: Sequence[Quantity], table: pd.DataFrame) -> Iterator[FitWarning]:
+    if bare := [quantity.key for quantity, blank in zip(quantities, table.lower.isna(), strict=True) if blank]:
+        yield FitWarning(
+            "no_interval",
+            f"In some imputation there is no standard error for {listing(bare, most=4)}, as on a boundary. So the "
+            "estimate is the plain mean, with no interval.",
+        )

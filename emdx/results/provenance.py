@@ -1,0 +1,54 @@
+"""Remember the call that made a fit, so that a report can show it and never overwrite its input."""
+
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ParamSpec
+
+import numpy as np
+
+from emdx.data.table import Table
+from emdx.results.fit import Kind
+from emdx.source import File
+
+Arguments = ParamSpec("Arguments")
+
+
+def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
+    signature = inspect.signature(fitter)
+
+    @wraps(fitter)
+    def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Kind:
+        result, given = fitter(*args, **kwargs), signature.bind(*args, **kwargs).arguments
+        data = given.pop("data", None)
+        data = data.source if isinstance(data, Table) else data
+        path = data.path if isinstance(data, File) else data if isinstance(data, str | os.PathLike) else None
+        shown = {
+            name: _code(value)
+            for name, value in given.items()
+            if not _unchanged(value, signature.parameters[name].default)
+        }
+        words = ["data" if path is None else _code(data)] * ("data" in signature.parameters)
+        words += (f"{name}={code}" for name, code in shown.items())
+        source = path if path in (None, "-") else os.path.abspath(os.path.expanduser(path))
+        return replace(result, _call=f"emdx.{fitter.__name__}({', '.join(words)})", _source=source)
+
+    return fit
+
+
+def _unchanged(value: Any, default: Any) -> bool:
+    return _code(value) in (_code(default), "{}", "[]", "emdx.Control()")
+
+
+def _code(value: Any) -> str:
+    if hasattr(value, "__dataclass_fields__"):
+        own = {name: getattr(value, name) for name in value.__dataclass_fields__}
+        changed = [f"{name}={_code(v)}" for name, v in own.items() if v != getattr(type(value), name, None)]
+        plain_path = isinstance(value, File) and len(changed) == 1
+        return _code(value.path) if plain_path else f"emdx.{type(value).__name__}({', '.join(changed)})"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {_code(item)}' for key, item in value.items())}}}"
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return repr(np.asarray(value).tolist() if hasattr(value, "tolist") else value)

@@ -1,0 +1,80 @@
+"""Put a fit's summary, plots and methods together as a report."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import emdx
+from emdx.errors import DataError, FitWarning
+from emdx.report import html, methods, overview, plots, records, saving
+from emdx.report.versions import versions
+from emdx.results import pictures, tables
+from emdx.results.tables import Options
+
+if TYPE_CHECKING:
+    from emdx.results.fit import Fit
+
+
+def write_report(
+    fit: "Fit", path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
+) -> Path:
+    analysis, options = fit._analysis, Options.of(given)
+    saving.check_target(path, fit._source)
+    table = tables.with_verified_only(analysis, measures, options)
+    raised = records.warnings(fit.warnings) + [
+        w for own in (table, *extras.values()) for w in own.attrs.get("warnings", [])
+    ]
+    further = [
+        block
+        for name, own in {**fit._further(), **extras}.items()
+        for block in overview.section(name, own, options.level)
+    ]
+    paragraph, references = methods.paragraph(
+        analysis.account, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
+    )
+    defaults = {"measures": None, "losses": [1, 1]}
+    asked = {
+        name: v
+        for name, v in {"measures": measures, **given}.items()
+        if not _is_default(v, defaults.get(name, getattr(Options, name, None)))
+    }
+    page = html.page(
+        [
+            (plots.on_axes(own.draw, None, own.height, managed=False), own.caption)
+            for own in _suitable(fit, measures, options)
+        ],
+        title=analysis.account.title,
+        cautions=overview.cautions(raised),
+        data=list(overview.who(analysis.study, analysis.standard)),
+        results=[*overview.findings(analysis.account, table, options.level, options.prevalence), *further],
+        methods=paragraph,
+        references=references,
+        call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",
+        versions=versions(),
+    )
+    return saving.write(path, page.encode("utf-8", errors="backslashreplace"), fit._source)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is None or (isinstance(value, str | int | float | list) and value == default)
+
+
+def _suitable(fit: "Fit", measures: Any, options: Options) -> Iterator[pictures.Picture]:
+    """Every kind of plot that this fit can give, but for the two that are of use only while modelling."""
+    plain = Options(options.level)
+    for name, kind in pictures.KINDS.items():
+        if name in ("profile", "convergence") and fit.converged and not fit.warnings:
+            continue
+        try:
+            with warnings.catch_warnings():
+                # Each plot repeats what the table has already warned of.
+                warnings.simplefilter("ignore", FitWarning)
+                picture = (
+                    kind(fit, measures, options) if name == "forest" and options.at is None else kind(fit, None, plain)
+                )
+        except DataError:
+            continue
+        yield picture

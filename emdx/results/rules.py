@@ -1,0 +1,101 @@
+"""A fit as a diagnostic rule: whom to call positive, and how well that does on subjects it has not seen."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import pair, proportion, whole_number
+from emdx.arrays import MISSING, Array, Margin
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.inference import intervals
+from emdx.models import rank_statistics
+from emdx.results.analysis import Analysis
+from emdx.results.tables import Options
+
+MAX_PATTERNS = 4_096
+
+
+def _require_two_states(analysis: Analysis, what: str) -> None:
+    if analysis.study.states != 2 or not analysis.study.tests:
+        raise DataError(f"{what} needs two states, and tests rather than scores. Merge states with levels=.")
+
+
+def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
+    _require_two_states(analysis, "best_rule")
+    (missed, alarmed), tests = Options(losses=losses).checked_losses(), analysis.catalogue.reported
+    sizes = tuple(test.sizes[0] for test in tests)
+    if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.rivals() is not None:
+        raise DataError(
+            f"best_rule needs at most {MAX_PATTERNS:,} patterns of results, each with a known risk. Use predict()."
+        )
+    joint = analysis.evidence.tables([Margin(tuple(test.members[0] for test in tests), (2, *sizes))])[0].reshape(2, -1)
+    table = pd.MultiIndex.from_product([test.labels for test in tests], names=[test.name for test in tests]).to_frame(
+        index=False
+    )
+    with np.errstate(invalid="ignore"):
+        figures = {
+            "share": joint.sum(axis=0) / joint.sum(),
+            "risk": joint[1] / joint.sum(axis=0),
+            "positive": missed * joint[1] > alarmed * joint[0],
+        }
+    return (
+        pd.concat([table, pd.DataFrame(figures)], axis=1)
+        .iloc[np.argsort(-figures["risk"], kind="stable")]
+        .reset_index(drop=True)
+    )
+
+
+def risks(analysis: Analysis, table: Table | None, prevalence: Any, prior: Any) -> Array:
+    if prior is not None or prevalence is not None:
+        _require_two_states(analysis, "predict with prior= or prevalence=")
+    found = analysis.risks(table) if prior is None else analysis.smoothed_risks(table, _checked_prior(prior))
+    if prevalence is None:
+        return found
+    return _moved(analysis, analysis.study if table is None else analysis.study.recode(table), found, prevalence)
+
+
+def _checked_prior(prior: Any) -> Array:
+    """Pseudo-counts of the healthy and the diseased, or of a negative and a positive."""
+    return np.array(pair("prior", prior, "the shapes of a Beta, such as (1, 1)"))[::-1]
+
+
+def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> Array:
+    """Bayes' rule, from the prevalence of each row's own group to another."""
+    quantities = analysis.catalogue.quantities("prevalence", (1, 1))
+    own = intervals.point_estimates(analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities))[
+        :, 0
+    ]
+    own, other = own[-study.groups :][study.group[study.rows]], proportion("prevalence", prevalence)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weighted = risks * np.column_stack([(1 - other) / (1 - own), other / own])
+        return weighted / weighted.sum(axis=1, keepdims=True)
+
+
+def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd.DataFrame:
+    """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
+    from emdx.estimators.roc.curves import points
+
+    _require_two_states(analysis, "roc")
+    study, rng = analysis.study, np.random.default_rng([whole_number("seed", seed, 0), 1983])
+    if study.truth is None or study.clusters is not None:
+        raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters.")
+    # Every pattern is dealt out at random, so counts and rows give the same curve.
+    held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T
+    scored = analysis.refitted_risks(study.counts - held, _checked_prior(prior))
+    kind = np.unique(np.column_stack([study.group, study.results]), axis=0, return_inverse=True)[1].ravel()
+    subjects, verified = (np.bincount(kind, study.counts * own) for own in (1, study.status != MISSING))
+    if ((subjects > 0) & (verified == 0)).any():
+        raise DataError("A cross-validated curve needs somebody verified in every pattern of results. Use fewer tests.")
+    weights = held * (subjects / np.maximum(verified, 1))[kind]
+    used = (weights > 0) & (study.status != MISSING)
+    if np.isnan(scored[used]).any():
+        raise DataError("Some fold has a pattern that the other folds say nothing about. Pass prior=(1, 1).")
+    values, ranks = np.unique(scored[used].round(12), return_inverse=True)
+    states = np.broadcast_to(study.status, used.shape)[used]
+    table = np.array([np.bincount(ranks, weights[used] * (states == state)) for state in (0, 1)])
+    return points(np.append(values, np.inf), rank_statistics.rates(table)).assign(
+        auc=rank_statistics.linearised(("area", 1.0), table)[0]
+    )

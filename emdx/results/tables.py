@@ -1,0 +1,256 @@
+"""Tidy tables of estimates, from any analysis."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.arrays import MISSING, Array
+from emdx.data.spelling import label_of
+from emdx.data.table import as_table
+from emdx.errors import DataError, FitWarning, issue
+from emdx.inference import intervals
+from emdx.inference.bounds import extremes
+from emdx.inference.catalogue import Test, at_prevalence
+from emdx.inference.closed_form import ClosedForm, SurveyPosterior
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
+from emdx.inference.intervals import Inference, Request
+from emdx.inference.measures import Losses
+from emdx.inference.quantity import Key, Quantity, margins_of
+from emdx.phrases import listing, quoted
+from emdx.progress import silenced
+from emdx.report import records
+from emdx.results.analysis import Analysis
+
+MAX_SETTINGS = 1_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `Fit.estimates`, which several other methods take too."""
+
+    level: float = 0.95
+    interval: str = "auto"
+    losses: Any = (1, 1)
+    at: Any = None
+    prevalence: Any = None
+    replicates: int | None = None
+    seed: int | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given:
+            one_of("An option", name, [field.name for field in fields(cls)])
+        return cls(**given)
+
+    def request(self, *analyses: Analysis) -> Request:
+        if any(analysis.draws for analysis in analyses):
+            if not all(analysis.draws for analysis in analyses):
+                raise DataError("A Bayesian fit can be compared only with another. Fit both samples the same way.")
+            chosen = self.interval not in ("auto", "posterior")
+            refuse_unused("on a Bayesian fit", interval=chosen, replicates=self.replicates, seed=self.seed)
+            return Request("posterior", proportion("level", self.level), min(analysis.draws for analysis in analyses))
+        one_of("interval", self.interval, intervals.METHODS)
+        method = self.interval
+        if method == "auto":
+            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "logit"
+        if method != "bootstrap":
+            refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
+        if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
+            raise DataError(
+                "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
+                "separation, and at most "
+                f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
+            )
+        replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
+        level, seed = proportion("level", self.level), whole_number("seed", self.seed or 0, 0)
+        return Request(method, level, replicates, seed, automatic=self.interval == "auto")
+
+    def checked_losses(self) -> Losses:
+        losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")
+        if not any(losses):
+            raise DataError("losses cannot both be 0. Give the cost of a false negative, then of a false positive.")
+        return losses
+
+    def moved(
+        self, evidence: Evidence, quantities: Sequence[Quantity], request: Request
+    ) -> tuple[Evidence, list[Quantity]]:
+        """The same quantities at the outside prevalence, if one was given."""
+        if self.prevalence is None:
+            return evidence, list(quantities)
+        if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
+            raise DataError("prevalence= needs a test of a disease with two states. Merge the states with levels=.")
+        if is_number(self.prevalence):
+            share = proportion("prevalence", self.prevalence)
+            return evidence, [at_prevalence(quantity, share) for quantity in quantities]
+        cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
+        if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
+            raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
+        survey = (SurveyPosterior if request.method == "posterior" else ClosedForm).of(
+            np.array([[[subjects - cases, cases, 0]]])
+        )
+        sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
+        return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
+
+    def settings(self, analysis: Analysis) -> list[tuple[dict[Any, Any], Evidence]]:
+        """The evidence for the whole sample, or at each row of `at`."""
+        if self.at is None:
+            return [({}, analysis.evidence)]
+        names, given = analysis.covariates, self.at
+        if isinstance(given, Mapping):
+            for name in given:
+                one_of("A column of at", name, names)
+            longest = max((len(as_list(values)) for values in given.values()), default=1)
+            if any(np.ndim(values) and len(values) != longest for values in given.values()):
+                raise DataError(
+                    "The lists in at are read row by row, so each needs the same length, or a single value."
+                )
+            given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
+        table = as_table(given)
+        if lacking := [name for name in names if not table.matches(name)]:
+            raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
+        whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
+        rows = [table.taking(np.array([row])) for row in range(table.rows)]
+        return [({name: label_of(row.column(name).iloc[0]) for name in names}, analysis.at(row)) for row in rows]
+
+    def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
+        """At given covariates there is one group at most, so it needs no rows of its own."""
+        found = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
+        return [quantity for quantity in found if self.at is None or quantity.key.group is None]
+
+
+def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
+    request = options.request(analysis)
+    quantities = options.quantities(analysis, measures, tests)
+    with silenced(not analysis.control.progress):
+        parts = [
+            (where, inferred(*options.moved(e, quantities, request), request))
+            for where, e in options.settings(analysis)
+        ]
+    return stacked(parts)
+
+
+def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
+    """A row for each quantity."""
+    found = intervals.infer(evidence, quantities, request)
+    table = keyed(quantity.key for quantity in quantities)
+    for column in ("estimate", "std_error", "lower", "upper"):
+        table[column] = getattr(found, column)[:, 0]
+    table["interval"] = pd.Series(found.method, dtype=object).where(table.lower.notna() | table.upper.notna(), None)
+    if quantities[0].null is not None:
+        table["statistic"], table["p_value"] = found.statistic[:, 0], found.p_value[:, 0]
+    if quantities[0].null is not None and found.probability is not None:
+        table["probability"] = found.probability
+    if found.failed is not None:
+        table["failed"] = found.failed
+    return warned(table, list(_warnings(found, quantities, request, undetermined=evidence.rivals() is not None)))
+
+
+def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
+    """Issue these warnings, and keep them with the table in `attrs["warnings"]`."""
+    table.attrs["warnings"] = records.warnings(raised)
+    issue(raised)
+    return table
+
+
+def _warnings(
+    found: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool
+) -> Iterable[FitWarning]:
+    def named(rows: Array) -> str:
+        return listing([quantity.key for quantity in compress(quantities, rows)], most=4)
+
+    estimated = ~np.isnan(found.estimate[:, 0])
+    if not estimated.all() and not undetermined:
+        yield FitWarning("undefined", f"These data give no value to {named(~estimated)}: it comes to 0/0.")
+    blank = np.isnan(found.lower[:, 0]) | np.isnan(found.upper[:, 0])
+    blank = estimated & (
+        blank | (np.isnan(found.p_value[:, 0]) & (quantities[0].null is not None and found.probability is None))
+    )
+    if (lost := blank & (found.method == "profile")).any():
+        yield FitWarning(
+            "profile_failed",
+            f"The profile likelihood of {named(lost)} could not be followed to its end, so that value is left blank. "
+            "Try interval='logit' or 'bootstrap'.",
+        )
+    if (bare := blank & ~lost).any():
+        yield FitWarning(
+            "no_interval", f"There is no interval for {named(bare)}: it has no standard error and cannot be profiled."
+        )
+    if found.failed is not None and (failed := found.failed[estimated].max(initial=0)):
+        yield FitWarning(
+            "bootstrap_failures",
+            f"Up to {failed:,} of {request.replicates:,} bootstrap replicates gave no estimate (see the column "
+            "'failed'), as when a pattern has nobody verified. The intervals use the rest and may be too narrow.",
+        )
+
+
+def keyed(keys: Iterable[Key]) -> pd.DataFrame:
+    return pd.DataFrame(list(keys), columns=Key._fields, dtype=object)
+
+
+def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFrame:
+    """One table, with leading columns that say which setting each part is for."""
+    for setting, part in parts:
+        for position, (name, value) in enumerate(setting.items()):
+            part.insert(position, f"at_{name}" if name in part else name, value)
+    table = pd.concat([part for _, part in parts], ignore_index=True)
+    table.attrs["warnings"] = [warning for _, part in parts for warning in part.attrs.get("warnings", [])]
+    return table
+
+
+def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
+    """What the same measures come to if the unverified are dropped and the reference is believed."""
+    margins = margins_of(quantities)
+    cells = dict(zip(margins, analysis.verified_tables(margins), strict=True))
+    of_states = [quantity.margins[0].operator is None for quantity in quantities]
+    return np.where(of_states, intervals.values(quantities, cells)[:, 0], np.nan)
+
+
+def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    if (analysis.standard == MISSING).all():
+        raise DataError("bias() needs subjects with a truth or a known reference, and this fit has none.")
+    quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    corrected = intervals.point_estimates(
+        analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
+    )
+    if analysis.draws:
+        corrected = intervals.infer(analysis.evidence, quantities, Options().request(analysis)).estimate
+    table = keyed(q.key for q in quantities).assign(verified_only=verified_only(analysis, quantities))
+    return table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
+
+
+def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    study = analysis.study
+    if study.truth is None or not study.tests or (study.results[study.counts > 0] == MISSING).any():
+        raise DataError(
+            "bounds() needs a fit with truth=, in which every subject has every test result and none is a score."
+        )
+    if analysis.lacks_the_unverified:
+        raise DataError("bounds() needs the results of the unverified, whom these data lack. Add their rows.")
+    if "covariance" in as_list(measures):
+        raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
+    quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    quantities = [quantity for quantity in quantities if quantity.margins[0].operator is None]
+    table = keyed(quantity.key for quantity in quantities)
+    table[["lower", "upper"]] = [
+        extremes(q, study.tally(q.margins[0].tests, group=q.margins[0].group)) for q in quantities
+    ]
+    return table
+
+
+def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
+    table, z = analysis.coefficients(), Options(level).request(analysis).z
+    return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
+
+
+def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The estimates, and beside them those of the verified alone if there was anything to correct."""
+    table, study = estimates(analysis, measures, options), analysis.study
+    corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
+    if corrected and options.at is None and options.prevalence is None:
+        table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))
+    return table
