@@ -163,7 +163,7 @@ class Output:
         self, data: Input, columns: list[str], fitter: Callable[..., "Fit"], more: More, curves: bool = False
     ) -> None:
         """`fitter` takes the arguments that say how to read the data. With `curves`, each column has one to write."""
-        from emdx.data.table import as_table
+        from emdx.data.opening import as_table
         from emdx.report import saving
 
         arguments, may_be_long = data.arguments(), self._suffix == ".xlsx" and (self.predict or curves)

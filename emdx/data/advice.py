@@ -1,44 +1,22 @@
-"""What to pass when a column's labels cannot be read. Whatever is spelled out here gets pasted, so it must work."""
+"""What to pass when a column's labels cannot be read."""
 
 import re
-import shlex
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emdx.arguments import as_list
 from emdx.arrays import Array
+from emdx.data.column import Column
+from emdx.data.remedies import as_levels, as_missing
 from emdx.data.spelling import Label, sort_key
 from emdx.phrases import quoted
 
-if TYPE_CHECKING:
-    from emdx.data.column import Column
-
 MOST_SPELLED = 12
-DROP = "to leave those subjects out of a fit, pass incomplete='drop' (--incomplete drop)"
 _GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")
 
 
-def as_missing(name: Any, labels: Sequence[Label]) -> str:
-    flags = " ".join(f"--missing {shlex.quote(f'{name}={label}')}" for label in labels)
-    return f"missing={{{name!r}: {list(labels)!r}}} ({flags})"
-
-
-def as_positive(name: Any, rule: str) -> str:
-    flag = f"{name}={rule}" if rule.isalpha() or set("<>") & set(str(name)) else f"{name}{rule}"
-    return f"positive={{{name!r}: {rule!r}}} (--positive {shlex.quote(flag)})"
-
-
-def as_levels(name: Any, levels: Sequence[Any]) -> str:
-    merged = [list(map(str, as_list(level))) for level in levels]
-    flag = f"{name}={','.join('|'.join(values) for values in merged)}"
-    expressible = "=" not in str(name) and not any(set(",|") & set(value) for values in merged for value in values)
-    return f"levels={{{name!r}: {list(levels)!r}}}" + f" (--levels {shlex.quote(flag)})" * expressible
-
-
 def for_labels(
-    column: "Column",
+    column: Column,
     seen: Mapping[Label, Label],
     meanings: Mapping[Label, int | None],
     states: int | None,
@@ -99,7 +77,7 @@ def _graded(strays: Sequence[Label], keys: Sequence[Label], means: Array) -> boo
     return bool((means[stray] > np.fmax.reduce(means[~stray])).any())
 
 
-def _mean_severity(column: "Column", keys: list[Label], severity: Array, counts: Array | None, least: int = 1) -> Array:
+def _mean_severity(column: Column, keys: list[Label], severity: Array, counts: Array | None, least: int = 1) -> Array:
     """For each key; NaN if the other columns tell of fewer than `least` of its subjects."""
     weights = np.where(np.isfinite(severity), 1 if counts is None else counts, 0)
     rows = [(weights > 0) & column.holding([key]) for key in keys]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import MISSING, Array
-from emdx.data import advice, value_labels
+from emdx.data import remedies, value_labels
 from emdx.data.column import Column, read_column
 from emdx.data.dates import holds_dates
 from emdx.data.io.arrow import UNDECLARED
@@ -120,7 +120,7 @@ def refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None
         raise DataError(
             f"Column {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in "
             f"{column.table.locate(int(rows.argmax()))}). Fill these in, or give them a category of their own; or "
-            f"{advice.DROP}."
+            f"{remedies.DROP}."
         )
 
 

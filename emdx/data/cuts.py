@@ -11,7 +11,7 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.column import read_column
 from emdx.data.labels import UNCODED, Coding, level_codes
 from emdx.data.numbers import parse_numbers
@@ -80,7 +80,7 @@ class Cut(Coding):
             raise DataError(
                 f"Column {self.name!r} holds {labels[0]!r} (first in {column.first(list(unknown)[:1])}), which is "
                 f"not plainly {self.labels[0]} or {self.labels[1]}. If that is a negative result, pass "
-                f"{advice.as_levels(self.name, self._with_negatives(labels))}, in which a second list would hold "
+                f"{remedies.as_levels(self.name, self._with_negatives(labels))}, in which a second list would hold "
                 "positive ones. If it means 'not done', name it in missing=."
             )
         return column.translate([meanings[key] for key in column.keys])
@@ -108,7 +108,7 @@ class Cut(Coding):
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
         if "<" in self.comparison and self.threshold > _LEAST_CYCLES:
             for value, found in no_signal(table, self.name, counts, self.empty.union(self.codes)):
-                remedy = advice.as_levels(self.name, self._with_negatives([value]))
+                remedy = remedies.as_levels(self.name, self._with_negatives([value]))
                 yield FitWarning("zeros_positive", f"{found} positive. If it stands for no signal, pass {remedy}.")
 
 
@@ -135,6 +135,6 @@ def suggested(table: Table, name: Any) -> str:
         return ""
     cut = 0 if numbers.min() == 0 else label_of(float(f"{np.median(numbers):.3g}"))
     return (
-        f"For a cut-off, pass the like of {advice.as_positive(name, f'>{cut}')}, with the test's own number and "
+        f"For a cut-off, pass the like of {remedies.as_positive(name, f'>{cut}')}, with the test's own number and "
         "direction. For every cut-off at once, use fit_roc (emdx roc)."
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,18 @@ import pandas as pd
 from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import Array
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.column import distinct
 from emdx.data.covariates import holds_numbers
 from emdx.data.groups import BLANK_IDENTIFIERS
 from emdx.data.labels import level_codes
 from emdx.data.numbers import read_counts
+from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of
 from emdx.data.suspicions import refuse_totals
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import counted, listing, quoted
-
-if TYPE_CHECKING:
-    from emdx.data.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,14 @@ class Exclusion:
         return f"{counted(self.subjects, 'subject')} with a blank {causes}"
 
 
-def without_incomplete(table: Table, reading: "Reading") -> Table:
+@dataclass(frozen=True, kw_only=True)
+class Remainder(Table):
+    """The rows that are left."""
+
+    exclusion: Exclusion
+
+
+def without_incomplete(table: Table, reading: Reading) -> Table:
     counts = None if reading.count is None else read_counts(table, reading.count)
     refuse_totals(table, [*reading.tests, *reading.scores], counts)
     needed = tuple(_needed(table, reading, counts))
@@ -78,10 +83,10 @@ def without_incomplete(table: Table, reading: "Reading") -> Table:
         raise DataError(f"No subject is left after dropping {exclusion}. Leave out the column with the most blanks.")
     kept = table.taking(np.flatnonzero(~dropped)) if dropped.any() else table
     cautions = (*_kept_as_categories(table, needed, counts), *_selective(table, reading, dropped, weights))
-    return replace(kept, exclusion=exclusion, cautions=(*table.cautions, *cautions))
+    return Remainder(**vars(kept) | {"cautions": (*table.cautions, *cautions)}, exclusion=exclusion)
 
 
-def _needed(table: Table, reading: "Reading", counts: Array | None) -> Iterator[Needed]:
+def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Needed]:
     found: dict[int, Needed] = {}
 
     def need(name: Any, blanks: frozenset[Label]) -> None:
@@ -105,7 +110,7 @@ def _needed(table: Table, reading: "Reading", counts: Array | None) -> Iterator[
     yield from found.values()
 
 
-def _variables(table: Table, reading: "Reading") -> Iterator[str]:
+def _variables(table: Table, reading: Reading) -> Iterator[str]:
     for argument, text in reading.formulas.items():
         if text is not None:
             from emdx.data.formulas import Parsed
@@ -123,11 +128,11 @@ def _kept_as_categories(table: Table, needed: Sequence[Needed], counts: Array | 
                 yield FitWarning(
                     "kept_as_category",
                     f"In {own.name!r}, {quoted(labels)} was kept as a category. If it stands for a blank, pass "
-                    f"{advice.as_missing(own.name, labels)}.",
+                    f"{remedies.as_missing(own.name, labels)}.",
                 )
 
 
-def _selective(table: Table, reading: "Reading", dropped: Array, weights: Array) -> Iterator[FitWarning]:
+def _selective(table: Table, reading: Reading, dropped: Array, weights: Array) -> Iterator[FitWarning]:
     """A covariate that was recorded only at the biopsy would otherwise take all the unverified with it."""
     if reading.truth is None:
         return

@@ -8,7 +8,7 @@ import numpy as np
 
 from emdx import peers
 from emdx.arrays import Array
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.column import Column, distinct, read_column
 from emdx.data.labels import UNCODED
 from emdx.data.spelling import Label, key_of, sort_key, tidy
@@ -60,7 +60,7 @@ def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
     if blanks := (table.blanks(name, by_name=True) | {""}).intersection(column.seen()):
         raise DataError(
             f"Column {name!r} is blank in {column.first(blanks)}, and every subject needs a group. "
-            f"Fill it in, with a value such as 'unknown' if need be; or {advice.DROP}."
+            f"Fill it in, with a value such as 'unknown' if need be; or {remedies.DROP}."
         )
     return column
 
@@ -87,7 +87,7 @@ def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
     blanks = [str(key) for key in BLANK_IDENTIFIERS | table.blanks(name, by_name=True)]
     if (blank := occupied & np.isin(names, blanks)).any():
         where = table.locate(int(blank[index].argmax()))
-        raise DataError(f"Cluster column {name!r} is blank in {where}. Fill it in; or {advice.DROP}.")
+        raise DataError(f"Cluster column {name!r} is blank in {where}. Fill it in; or {remedies.DROP}.")
     known = np.unique(names[occupied])
     if len(known) < 2:
         raise DataError(f"Cluster column {name!r} has one value, and a variance needs many clusters. Check its name.")

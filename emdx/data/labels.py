@@ -6,7 +6,7 @@ from typing import Any
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data import advice
+from emdx.data import advice, remedies
 from emdx.data.column import Column, read_column
 from emdx.data.spelling import Label, key_of, label_of, sort_key
 from emdx.data.table import Table
@@ -46,7 +46,7 @@ class Coding:
         if unknown:
             labels = list(unknown.values())
             remedy = (
-                f"if it means 'not done' pass {advice.as_missing(self.name, labels)}"
+                f"if it means 'not done' pass {remedies.as_missing(self.name, labels)}"
                 if len(labels) <= 8
                 else "name it in missing="
             )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
 from emdx.data.value_labels import numeric_column
@@ -117,7 +117,7 @@ def read_numbers(
         infinite = np.isinf(numbers[bad[0]]) or key_of(series.iloc[bad[0]]) in _INFINITE
         raise DataError(
             f"Column {name!r} is blank or infinite in {counted(len(bad), 'row')} (first in {table.locate(bad[0])}). "
-            f"Fill these in{f'; or {advice.DROP}' * (droppable and not infinite)}."
+            f"Fill these in{f'; or {remedies.DROP}' * (droppable and not infinite)}."
             + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
             * bool(codes)
         )

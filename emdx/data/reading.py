@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from emdx.arguments import as_list, one_of
-from emdx.data.exclusions import without_incomplete
-from emdx.data.table import Table, as_table
+from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import quoted
 
@@ -34,20 +33,13 @@ class Reading:
         """The columns that `levels` and `positive` may name."""
         return [*self.tests, *self.scores, *as_list(self.truth)]
 
-    def open(self, data: Any) -> Table:
-        """The table, which is seen to have every column that was named, less any subjects who are dropped."""
-        self._check_arguments()
-        table = as_table(data, [*self.coded, self.count], self.sheet, self.missing)
-        self._check_columns(table)
-        return without_incomplete(table, self) if self.incomplete == "drop" else table
-
     def levels_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.levels, table, name)
 
     def positive_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.positive, table, name)
 
-    def _check_arguments(self) -> None:
+    def __post_init__(self) -> None:
         one_of("incomplete", self.incomplete, ("refuse", "drop"))
         if not self.tests and not self.scores:
             raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
@@ -61,7 +53,7 @@ class Reading:
         if not isinstance(self.positive, Mapping | None):
             raise DataError(f"positive must map a column to its rule, as in {{'eggs': '>0'}}, not {self.positive!r}.")
 
-    def _check_columns(self, table: Table) -> None:
+    def check_columns(self, table: Table) -> None:
         taken: set[int] = set()
         for name in (*self.coded, *as_list(self.count), *self.groups):
             if table.position(name) in taken:

@@ -10,14 +10,15 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list, whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data import advice, value_labels
+from emdx.data import remedies, value_labels
 from emdx.data.coder import Coder
 from emdx.data.column import MAX_LEVELS
 from emdx.data.cuts import Cut, no_signal
-from emdx.data.exclusions import Exclusion
+from emdx.data.exclusions import Exclusion, Remainder, without_incomplete
 from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe
 from emdx.data.numbers import read_counts
+from emdx.data.opening import as_table
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label
 from emdx.data.suspicions import forgotten_counts, refuse_totals
@@ -104,9 +105,23 @@ class Study:
 
 
 def read_study(
+    data: Any, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
+) -> tuple[Table, Study]:
+    """The one way from a user's data to a study. The table lacks any subjects who are dropped.
+
+    `sizes` holds the number of levels of any test for which it is known beforehand.
+    """
+    with peers.together():
+        table = as_table(data, [*reading.coded, reading.count], reading.sheet, reading.missing)
+        reading.check_columns(table)
+        table = without_incomplete(table, reading) if reading.incomplete == "drop" else table
+        return table, code_study(table, reading, states, sizes)
+
+
+def code_study(
     table: Table, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
 ) -> Study:
-    """Code a table. `sizes` holds the number of levels of any test for which it is known beforehand."""
+    """A table that is already open, as when it is coded a second time with other roles."""
     tests, truth, groups, cluster = reading.tests, reading.truth, reading.groups, reading.cluster
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
@@ -139,7 +154,7 @@ def read_study(
         clusters=None if cluster is None else read_clusters(table, cluster, counts),
         cautions=tuple(cautions),
         missing=table.missing,
-        exclusion=table.exclusion,
+        exclusion=table.exclusion if isinstance(table, Remainder) else None,
         notes=(*table.notes, *_score_notes(table, reading)),
     )
 
@@ -190,7 +205,7 @@ def _collapse(
 def _check_truth(truth: Coding, states: int, stated: bool) -> None:
     if truth.size > min(truth.pointing, states):
         extra: list[Label] = list(truth.labels[truth.pointing :])
-        unknown = "move it from levels= to missing=" if stated else f"pass {advice.as_missing(truth.name, extra)}"
+        unknown = "move it from levels= to missing=" if stated else f"pass {remedies.as_missing(truth.name, extra)}"
         raise DataError(
             f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "
             f"leaves the state unknown, {unknown}. If it is a state, list it in levels=, and count it in any states=."

@@ -1,25 +1,19 @@
 """One view of a user's table, whether it came as a file, a frame or a dict."""
 
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, refuse_unused
+from emdx.arguments import as_list
 from emdx.arrays import Array
-from emdx.data.io import arrow
 from emdx.data.io.faults import Fault, refuse_faults
 from emdx.data.spelling import Label, fold, key_of
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import listing, quoted, suggestion
 from emdx.source import File
-
-if TYPE_CHECKING:
-    from emdx.data.exclusions import Exclusion
 
 MAX_COLUMNS = 10_000
 
@@ -44,7 +38,6 @@ class Table:
     source: File | None = None
     missing: Any = None
     notes: tuple[str, ...] = ()
-    exclusion: "Exclusion | None" = None
     cautions: tuple[FitWarning, ...] = ()
     value_labels: Mapping[int, Mapping[Label, str]] = field(default_factory=dict)
     faults: Mapping[int, Sequence[Fault]] = field(default_factory=dict)
@@ -124,58 +117,3 @@ def check_columns(columns: int, source: str) -> None:
         raise DataError(
             f"{source} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Save those that you need."
         )
-
-
-def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None, missing: Any = None) -> Table:
-    """`wanted` are columns that the table should have, which help to find it in a file."""
-    data = File(data) if isinstance(data, str | os.PathLike) else data
-    if not isinstance(data, File):
-        refuse_unused("unless data is the path of a workbook", sheet=sheet is not None)
-    elif sheet is not None:
-        data = replace(data, sheet=sheet)
-    table = _open(data, [name for name in wanted if name is not None])
-    if table.rows == 0:
-        for position, faults in table.faults.items():
-            refuse_faults(table.names[position], faults, frozenset())
-        raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
-    return table if missing is None else replace(table, missing=missing)
-
-
-def _open(data: Any, wanted: Sequence[Any]) -> Table:
-    if isinstance(data, Table):
-        return data
-    if isinstance(data, File):
-        from emdx.data.io.files import read_file
-
-        return replace(read_file(data, wanted), source=data)
-    if isinstance(data, Mapping):
-        return _of_columns(data)
-    if isinstance(data, pd.DataFrame):
-        return Table(list(data.columns), len(data), lambda position: data.iloc[:, position], index=data.index)
-    if hasattr(data, "__arrow_c_stream__"):
-        return Table(*arrow.columns_of(data))
-    raise DataError(
-        f"data must be a path, a pandas, polars or Arrow frame, or a dict of columns, not a {type(data).__name__}."
-    )
-
-
-def _of_columns(columns: Mapping[Any, Any]) -> Table:
-    lengths = {name: len(values) if isinstance(values, Sized) and not isinstance(values, str) else None
-               for name, values in columns.items()}  # fmt: skip
-    if None in lengths.values() or len(set(lengths.values())) > 1:
-        sizes = listing(f"{name!r} has {'a single value' if n is None else n}" for name, n in lengths.items())
-        raise DataError(f"The columns must be lists of one length, but {sizes}. Use None for an empty cell.")
-    names = list(columns)
-
-    @cache
-    def fetch(position: int) -> pd.Series:
-        name, values = names[position], columns[names[position]]
-        if arrow.is_column(values):
-            return arrow.from_column(values, name)
-        try:
-            # By position: a Series' own index means nothing here.
-            return pd.Series(values, name=name).reset_index(drop=True)
-        except (ValueError, TypeError):
-            raise DataError(f"Column {name!r} is not a plain list of values. Give one value a cell.") from None
-
-    return Table(names, max(filter(None, lengths.values()), default=0), fetch)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of, sort_key, unaccented
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -39,7 +39,7 @@ def numeric_column(table: Table, name: Any) -> pd.Series:
         if code not in empties and _NO_ANSWER.search(unaccented(fold(label))):
             raise DataError(
                 f"In column {name!r}, the code {code} is labelled {label!r}, so it seems to be no measurement. Pass "
-                f"{advice.as_missing(name, [code])}; or if it is one, remove the label."
+                f"{remedies.as_missing(name, [code])}; or if it is one, remove the label."
             )
     return series.mask(series.isin(empties)) if empties else series
 

@@ -12,7 +12,7 @@ import pandas as pd
 from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
-from emdx.data.suspicions import graded_tests, reversed_tests
+from emdx.data.miscoding import graded_tests, reversed_tests
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text

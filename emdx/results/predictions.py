@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.data.table import as_table
+from emdx.data.opening import as_table
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.results import rules

@@ -10,8 +10,8 @@ import pandas as pd
 
 from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
 from emdx.arrays import MISSING, Array
+from emdx.data.opening import as_table
 from emdx.data.spelling import label_of
-from emdx.data.table import as_table
 from emdx.errors import DataError, FitWarning, issue
 from emdx.inference import intervals
 from emdx.inference.bounds import extremes

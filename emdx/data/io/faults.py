@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.spelling import Label, key_of
 from emdx.errors import DataError
 
@@ -39,5 +39,5 @@ def refuse_faults(name: Any, faults: Sequence[Fault], blanks: Collection[Label])
         )
     raise DataError(
         f"Column {name!r} has the error {first.error} in {where}. Correct it, or if it stands for an empty cell pass "
-        f"{advice.as_missing(name, [first.error])}."
+        f"{remedies.as_missing(name, [first.error])}."
     )

@@ -13,7 +13,7 @@ from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data.groups import read_grouping
 from emdx.data.reading import Reading
-from emdx.data.study import Study
+from emdx.data.study import Study, code_study
 from emdx.engine import nuts
 from emdx.engine.compute import devices
 from emdx.engine.compute.runtime import mapped, plan
@@ -101,10 +101,9 @@ def fit_bayes(
     operators: tuple[Any, ...] = ()
     if operator is not None:
         operators = read_grouping(table, [operator], study.row_counts).labels
-        by_operator = replace(
-            reading, groups=list(dict.fromkeys([*reading.groups, operator])), sheet=None, incomplete="refuse"
-        )
-        fine = specify(table, by_operator, known)[1].study
+        by_operator = replace(reading, groups=list(dict.fromkeys([*reading.groups, operator])))
+        by_operator.check_columns(table)
+        fine = code_study(table, by_operator, study.states)
     model = _model(specification, family, len(operators))
     prior = prior_shapes.shapes(priors, model, study)
     point = np.empty((1, 0))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from emdx import peers
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
@@ -131,9 +130,7 @@ def specify(
     if states is None and matrices:
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
-    with peers.together():
-        table = reading.open(data)
-        study = read_study(table, reading, states, sizes)
+    table, study = read_study(data, reading, states, sizes)
     return table, Specification.of(study, matrices, dependence)
 
 

@@ -11,12 +11,12 @@ from emdx import peers
 from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
-from emdx.data import advice
+from emdx.data import remedies
 from emdx.data.column import MAX_LEVELS
 from emdx.data.reading import Reading
 from emdx.data.scores import Score
 from emdx.data.spelling import label_of
-from emdx.data.study import Study, read_study
+from emdx.data.study import Study, code_study, read_study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.estimators.roc.linearity import curved_scores
@@ -88,11 +88,10 @@ def fit_roc(
         incomplete=incomplete,
         sheet=sheet,
     )
-    table = reading.open(data)
+    table, study = read_study(data, reading)
     codings = tuple(
         Score.of(table, name, reading.levels_of(table, name), reading.positive_of(table, name)) for name in names
     )
-    study = read_study(table, reading)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(
             f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
@@ -133,7 +132,7 @@ def _tabled(
     graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
     graded[reading.truth] = reading.levels_of(table, reading.truth)
     cut = {reading.truth: reading.positive_of(table, reading.truth)}
-    ranked = read_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
+    ranked = code_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
     # Messages name the scores' values, not their ranks.
     shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
     study = replace(
@@ -212,5 +211,5 @@ def _backwards(analysis: Scored) -> Iterator[FitWarning]:
         elif first.low:
             remedy = "If high means diseased, take it out of positive=."
         else:
-            remedy = f"If low means diseased, pass {advice.as_positive(first.name, 'low')}."
+            remedy = f"If low means diseased, pass {remedies.as_positive(first.name, 'low')}."
         yield FitWarning("reversed", f"{quoted(named)} does worse than chance, and was not flipped. {remedy}")

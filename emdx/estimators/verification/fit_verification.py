@@ -107,9 +107,8 @@ def fit_verification(
         incomplete=incomplete,
         sheet=sheet,
     )
+    table, study = read_study(data, reading)
     with peers.together():
-        table = reading.open(data)
-        study = read_study(table, reading)
         _require_every_result(study, table)
     if covariates is None and method == "ml":
         refuse_unused(

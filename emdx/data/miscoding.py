@@ -1,0 +1,43 @@
+"""Signs, among the verified, that a test's levels were not read as their owner meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from emdx.data import remedies
+from emdx.data.study import Study
+from emdx.errors import FitWarning
+from emdx.phrases import quoted
+
+
+def reversed_tests(study: Study) -> Iterator[FitWarning]:
+    """Binary tests that are positive far more often in the verified healthy than in the verified diseased."""
+    named = []
+    for test in range(len(study.tests)) if study.truth is not None and study.states == 2 else ():
+        cells = study.tally([test])[:2, :2] + 0.5
+        if np.log(cells[0, 0] * cells[1, 1] / cells[0, 1] / cells[1, 0]) < -4 * np.sqrt((1 / cells).sum()):
+            named.append(study.names[test])
+    if named:
+        yield FitWarning(
+            "reversed",
+            f"Among the verified, {quoted(named)} is positive far more often in the healthy than in the "
+            "diseased. Check that its levels, and those of the truth, have the negative first, "
+            "and that any positive= points the right way.",
+        )
+
+
+def graded_tests(study: Study) -> Iterator[FitWarning]:
+    """Tests whose "indeterminate" results point to disease more surely than their positive does."""
+    for test, coding in enumerate(study.tests) if study.truth is not None and study.states == 2 else ():
+        healthy, diseased = study.tally([test])[:2] + 0.5
+        log_odds, variance = np.log(diseased / healthy), 1 / diseased + 1 / healthy
+        surer = log_odds[2:] - log_odds[1] > 2 * np.sqrt(variance[2:] + variance[1])
+        if surer.any():
+            merged = remedies.as_levels(coding.name, [coding.labels[0], list(coding.labels[1:])])
+            simple = not any("|" in str(label) for label in coding.labels)
+            yield FitWarning(
+                "graded",
+                f"Only {coding.labels[1]!r} counts as positive in {coding.name!r}, and {quoted(coding.labels[2:])} as "
+                "indeterminate, though they point to disease more strongly. If these are grades, merge the positive "
+                f"ones in a nested list{f', as in {merged}' * simple}.",
+            )

@@ -1,0 +1,27 @@
+"""Arguments spelled out for a message, in Python and as flags. They get pasted, so they must work."""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from emdx.arguments import as_list
+from emdx.data.spelling import Label
+
+DROP = "to leave those subjects out of a fit, pass incomplete='drop' (--incomplete drop)"
+
+
+def as_missing(name: Any, labels: Sequence[Label]) -> str:
+    flags = " ".join(f"--missing {shlex.quote(f'{name}={label}')}" for label in labels)
+    return f"missing={{{name!r}: {list(labels)!r}}} ({flags})"
+
+
+def as_positive(name: Any, rule: str) -> str:
+    flag = f"{name}={rule}" if rule.isalpha() or set("<>") & set(str(name)) else f"{name}{rule}"
+    return f"positive={{{name!r}: {rule!r}}} (--positive {shlex.quote(flag)})"
+
+
+def as_levels(name: Any, levels: Sequence[Any]) -> str:
+    merged = [list(map(str, as_list(level))) for level in levels]
+    flag = f"{name}={','.join('|'.join(values) for values in merged)}"
+    expressible = "=" not in str(name) and not any(set(",|") & set(value) for values in merged for value in values)
+    return f"levels={{{name!r}: {list(levels)!r}}}" + f" (--levels {shlex.quote(flag)})" * expressible
