@@ -6,6 +6,7 @@ import json
 import pickle
 import sys
 import threading
+from functools import partial
 
 import jax
 import pytest
@@ -125,3 +126,14 @@ def test_every_public_name_has_a_docstring_with_an_example():
     members = [getattr(emdx.Fit, name) for name in vars(emdx.Fit) if name[0] != "_"]
     for thing in [*(getattr(emdx, name) for name in emdx.__all__), *(m for m in members if callable(m))]:
         assert ">>>" in thing.__doc__, thing
+
+
+def test_each_kind_of_fit_names_itself_and_refuses_in_its_own_terms():
+    data, columns = emdx.datasets.load("hepatic"), {"truth": "disease", "count": "n"}
+    scored, sampled = emdx.fit_roc(data, "scan", **columns), emdx.fit_bayes(data, "scan", draws=20, **columns)
+    assert repr(scored).startswith("<emdx.RocFit: dr; 1 score, 650 subjects")
+    assert repr(sampled).startswith("<emdx.BayesFit: Bayesian")
+    for fit, kind in ((scored, "a fit of scores"), (sampled, "a Bayesian fit")):
+        for question in (fit.residual_correlations, partial(fit.estimates, at={"age": 1})):
+            with pytest.raises(emdx.DataError, match=f"and this is {kind}"):
+                question()

@@ -57,7 +57,7 @@ def dataset(
     emdx dataset hepatic > hepatic.csv
     """
     if name is not None:
-        print(emdx.datasets._csv(name), end="")
+        print(emdx.datasets.as_csv(name), end="")
         return
     for each in emdx.datasets.names():
         print(textwrap.fill(emdx.datasets.citation(each), 80, initial_indent=f"{each:15}", subsequent_indent=" " * 15))

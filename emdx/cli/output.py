@@ -98,8 +98,7 @@ class Output:
             refuse_unused("without --compare", scale=self.scale)
         for rule in self.combine or []:
             chosen: dict[str, Any] = {"k": int(rule)} if rule.isdecimal() else {"rule": rule}
-            tests = [test.name for test in fit._analysis.catalogue.reported]
-            found[f"combined_{rule}"] = partial(fit.combine, tests, measures=of_tests, **chosen, **options)
+            found[f"combined_{rule}"] = partial(fit.combine, measures=of_tests, **chosen, **options)
         if self.homogeneity:
             found["homogeneity"] = lambda: fit.homogeneity(of_tests, losses=options["losses"])
         if self.bounds:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from emdx.phrases import counted
 from emdx.report import overview, records, text
+from emdx.results.record import analysis_of
 
 if TYPE_CHECKING:
     from emdx.results.fit import Fit
@@ -28,7 +29,7 @@ def warnings_of(fits: Sequence["Fit"], table: pd.DataFrame) -> list[dict[str, st
 
 
 def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: dict[str, Any], as_json: bool) -> None:
-    analysis, raised = fits[0]._analysis, warnings_of(fits, table)
+    analysis, raised = analysis_of(fits[0]), warnings_of(fits, table)
     study, cautions = analysis.study, overview.cautions(raised)
     if as_json:
         result = {"format": 1, "estimates": records.of(table), "imputations": len(fits), "warnings": raised}

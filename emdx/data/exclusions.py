@@ -83,7 +83,7 @@ def without_incomplete(table: Table, reading: Reading) -> Table:
         raise DataError(f"No subject is left after dropping {exclusion}. Leave out the column with the most blanks.")
     kept = table.taking(np.flatnonzero(~dropped)) if dropped.any() else table
     cautions = (*_kept_as_categories(table, needed, counts), *_selective(table, reading, dropped, weights))
-    return Remainder(**vars(kept) | {"cautions": (*table.cautions, *cautions)}, exclusion=exclusion)
+    return replace(Remainder(**vars(kept), exclusion=exclusion), cautions=(*table.cautions, *cautions))
 
 
 def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Needed]:

@@ -67,11 +67,16 @@ def load(name: str) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    frame = pd.read_csv(StringIO(_csv(name)))
+    frame = pd.read_csv(StringIO(as_csv(name)))
     frame.attrs["citation"] = citation(name)
     return frame
 
 
-def _csv(name: str) -> str:
+def as_csv(name: str) -> str:
+    """A table as the text of a CSV file.
+
+    >>> as_csv("hepatic").splitlines()[0]
+    'scan,disease,n'
+    """
     one_of("The dataset", name, _CITATIONS)
     return (files(__name__) / f"{name}.csv").read_text(encoding="utf-8")

@@ -16,7 +16,7 @@ from emdx.planning.optimising import Allocation, SampleSize
 from emdx.planning.scoring import Power
 from emdx.planning.simulator import Simulator
 from emdx.progress import progress
-from emdx.results.tables import Options
+from emdx.results.options import Options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,6 +9,7 @@ from emdx.arrays import MISSING, Array, Margin
 from emdx.errors import DataError
 from emdx.planning.population import MAX_TESTS, patterns
 from emdx.results.fit import Fit
+from emdx.results.record import analysis_of
 
 
 def settings_of(
@@ -16,9 +17,9 @@ def settings_of(
     verification: Any,
 ) -> tuple[dict[str, Any], Array, dict[tuple[Any, Any], tuple[float, float]], tuple[tuple[Any, ...], ...]]:
     """The arguments of `Design`; then P(pattern | state), the dependent pairs' covariances, and their blocks."""
-    if not isinstance(fit, Fit) or not fit.converged or fit._analysis.evidence.rivals() is not None:
+    if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).evidence.rivals() is not None:
         raise DataError("from_fit needs a fit that converged, and in which every pattern of results was verified.")
-    analysis = fit._analysis
+    analysis = analysis_of(fit)
     if analysis.lacks_the_unverified and verification is None:
         raise DataError("This pilot has the verified alone, so it cannot show their share. Give that in verification=.")
     study, catalogue = analysis.study, analysis.catalogue

@@ -14,7 +14,7 @@ from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning.simulator import Simulator
-from emdx.results.tables import Options
+from emdx.results.options import Options
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from emdx.planning.population import patterns
 from emdx.progress import progress
 from emdx.results.analysis import Analysis
 from emdx.results.comparisons import matched
+from emdx.results.record import analysis_of
 
 _ENDLESS = 1e9
 
@@ -91,14 +92,15 @@ class Simulator:
         with withheld():
             if self.reference is None:
                 partial = bool(self._never_verified.any())
-                return fit_verification(table, self.names, truth="disease", count="n", partial=partial)._analysis
+                return analysis_of(fit_verification(table, self.names, truth="disease", count="n", partial=partial))
             from emdx.estimators.latent.fit_latent import fit_latent
 
             # With nobody verified, the reference is no part of the study.
             known = {"reference": self.reference} if self.rates.any() else {}
-            return fit_latent(
-                table, [*self.names, *known], count="n", known=known, dependence=self.blocks, control=control
-            )._analysis
+            tests = [*self.names, *known]
+            return analysis_of(
+                fit_latent(table, tests, count="n", known=known, dependence=self.blocks, control=control)
+            )
 
     def fitted(self, counts: Array) -> Evidence:
         if self.reference is None:

@@ -12,7 +12,8 @@ from emdx.inference.evidence import Independent
 from emdx.phrases import quoted
 from emdx.results.comparisons import matched
 from emdx.results.fit import Fit
-from emdx.results.tables import Options, inferred, stacked
+from emdx.results.options import Options
+from emdx.results.tables import inferred, settings, stacked
 
 
 def compare(
@@ -47,7 +48,7 @@ def compare(
                 [given.quantities(own, of_tests, [own.catalogue.find(name)]) for own, name in ((a, x), (b, y))]
             )
     parts = []
-    for (setting, first), (_, second) in zip(given.settings(a), given.settings(b), strict=True):
+    for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
         both, found = Independent((first, second)), []
         for ours, theirs in sides:
             (evidence, left), (_, right) = (

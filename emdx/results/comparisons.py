@@ -18,7 +18,8 @@ from emdx.inference.intervals import Request, plain_counts
 from emdx.inference.quantity import Quantity, contrast
 from emdx.progress import silenced
 from emdx.results.analysis import Analysis
-from emdx.results.tables import Options, inferred, stacked
+from emdx.results.options import Options
+from emdx.results.tables import inferred, settings, stacked
 
 SCALES = {"difference": "-", "ratio": "/"}
 
@@ -44,7 +45,7 @@ def compare(
     if exact and measures is None:
         measures = ["sensitivity", "specificity"]
     parts = []
-    for setting, evidence in options.settings(analysis):
+    for setting, evidence in settings(analysis, options.at):
         tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
         for tests in chosen:
             sides = [options.moved(evidence, options.quantities(analysis, measures, [t]), request) for t in tests]

@@ -18,18 +18,18 @@ from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.results import comparisons, predictions, rules, tables
 from emdx.results.analysis import Analysis
-from emdx.results.tables import Options
+from emdx.results.capabilities import Checkable, OverRatios, WithStatsmodels, require
+from emdx.results.options import Options
+from emdx.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from emdx.engine.sem import Sem
 
 FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Record):
     """A fitted model. It is frozen, and every table is computed when asked for.
 
     It can be pickled, and later releases will open it. A pickle may hold each subject's row.
@@ -52,20 +52,6 @@ class Fit:
     >>> round(fit.loglik, 2), fit.n_params, fit.converged
     (-565.61, 3, True)
     """
-
-    _analysis: Analysis
-    loglik: float
-    n_params: int
-    warnings: tuple[FitWarning, ...]
-    converged: bool = True
-    iterations: int = 0
-    sem: "Sem | None" = None
-    history: tuple[float, ...] = ()
-    starts: int = 0
-    starts_at_best: int = 0
-    devices: tuple[str, ...] = ("cpu:0",)
-    _call: str = ""
-    _source: Any = None
 
     @property
     def aic(self) -> float:
@@ -163,20 +149,21 @@ class Fit:
         return comparisons.homogeneity(self._analysis, measures, losses)
 
     def combine(
-        self, tests: Any, *, rule: str | None = None, k: int | None = None, measures: Any = None, **options: Any
+        self, tests: Any = None, *, rule: str | None = None, k: int | None = None, measures: Any = None, **options: Any
     ) -> pd.DataFrame:
         """The estimates of a rule: "parallel" (any test positive, the default), "series" (all), or at least `k`.
 
-        They come from the tests' joint table, with no further assumption. `options` are those of `estimates`.
+        By default it is over all the tests. The estimates come from their joint table, with no further assumption.
+        `options` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
         >>> fit.combine(["t1", "t2"], rule="series").test[0]
         't1 and t2'
         """
-        return tables.estimates(
-            self._analysis, measures, Options.of(options), [self._analysis.catalogue.combined(tests, rule, k)]
-        )
+        catalogue = self._analysis.catalogue
+        combined = catalogue.combined([test.name for test in catalogue.reported] if tests is None else tests, rule, k)
+        return tables.estimates(self._analysis, measures, Options.of(options), [combined])
 
     def bounds(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
         """The least and greatest that each estimate could be, whatever the true state of the unverified.
@@ -216,7 +203,7 @@ class Fit:
         1      True     0.893
         2     False       NaN
         """
-        return self._analysis.over_ratios(ratios, measures, Options.of(options))
+        return require(self._analysis, OverRatios).over_ratios(ratios, measures, Options.of(options))
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """Every equation's coefficients, in the units of the data, with Wald intervals.
@@ -241,7 +228,7 @@ class Fit:
         >>> print(fit.models["disease"].params["over75"].round(2))
         1.21
         """
-        return self._analysis.models
+        return self._analysis.statsmodels_results() if isinstance(self._analysis, WithStatsmodels) else {}
 
     def predict(self, data: Any = None, *, prevalence: float | None = None, prior: Any = None) -> pd.DataFrame:
         """P(state given all that is known): a column for each state, and a row for each row of the data, in order.
@@ -292,7 +279,7 @@ class Fit:
             g2  df
         0  4.3   6
         """
-        return self._analysis.checker().goodness_of_fit(replicates, seed)
+        return require(self._analysis, Checkable).goodness_of_fit(replicates, seed)
 
     def patterns(self) -> pd.DataFrame:
         """Each pattern of results, with its `observed` and `expected` counts and Pearson's `residual`.
@@ -303,7 +290,7 @@ class Fit:
           group  a  b  observed  expected  residual
         0     1  0  0       839     840.7      -0.1
         """
-        return self._analysis.checker().patterns()
+        return require(self._analysis, Checkable).patterns()
 
     def residual_correlations(self) -> pd.DataFrame:
         """Each pair of tests' `observed` and `expected` correlation within populations, and their `residual`.
@@ -317,9 +304,7 @@ class Fit:
           first second  observed
         0     a      b      0.38
         """
-        from emdx.estimators.latent.residuals import residual_correlations
-
-        return residual_correlations(self._analysis.checker())
+        return require(self._analysis, Checkable).residual_correlations()
 
     def summary(self, measures: Any = None, **options: Any) -> str:
         """Who was counted, what was assumed, the estimates and any warnings, in 80 columns.
@@ -406,10 +391,6 @@ class Fit:
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
         }
 
-    def _further(self) -> dict[str, pd.DataFrame]:
-        """Tables that this kind of fit shows wherever it shows its estimates."""
-        return {}
-
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
         analysis, given = self._analysis, Options.of(options)
         table = tables.with_verified_only(analysis, measures, given)
@@ -429,8 +410,11 @@ class Fit:
 
     def __repr__(self) -> str:
         study = self._analysis.study
-        tests, subjects = counted(len(study.tests), "test"), counted(study.subjects, "subject")
-        return f"<emdx.Fit: {self._analysis.account.model}; {tests}, {subjects}. See .summary()>"
+        columns = (
+            counted(len(study.tests), "test") if study.tests else counted(len(self._analysis.catalogue.tests), "score")
+        )
+        contents = f"{self._analysis.account.model}; {columns}, {counted(study.subjects, 'subject')}"
+        return f"<emdx.{type(self).__name__}: {contents}. See .summary()>"
 
     def _repr_html_(self) -> str:
         return html.render(self._overview(None, {}))

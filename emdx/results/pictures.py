@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,9 @@ from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
 from emdx.report import plots
 from emdx.results import tables
-from emdx.results.tables import Options
-
-if TYPE_CHECKING:
-    from emdx.results.fit import Fit
+from emdx.results.capabilities import AtCovariates, Checkable, OverRatios, WithChains, WithCurve, require
+from emdx.results.options import Options
+from emdx.results.record import Record
 
 _MOST_ROWS = 60
 _MOST_LINES = 8
@@ -32,7 +31,7 @@ class Picture(NamedTuple):
     height: float = 4.0
 
 
-def _few_lines(fit: "Fit", measures: Any, options: Options) -> list[Any]:
+def _few_lines(fit: Record, measures: Any, options: Options) -> list[Any]:
     quantities = [q for q in options.quantities(fit._analysis, measures) if q.key.group is None]
     if not 0 < len(quantities) <= _MOST_LINES:
         raise DataError(
@@ -41,7 +40,7 @@ def _few_lines(fit: "Fit", measures: Any, options: Options) -> list[Any]:
     return quantities
 
 
-def forest(fit: "Fit", measures: Any, options: Options) -> Picture:
+def forest(fit: Record, measures: Any, options: Options) -> Picture:
     table = tables.with_verified_only(fit._analysis, measures, options)
     if options.at is not None:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
@@ -54,7 +53,7 @@ def forest(fit: "Fit", measures: Any, options: Options) -> Picture:
     return Picture(lambda ax: plots.forest(ax, table, options.level), caption, 1.2 + 0.32 * len(table))
 
 
-def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
+def flow(fit: Record, measures: Any, options: Options) -> Picture:
     study, standard = fit._analysis.study, fit._analysis.standard
     if not study.tests:
         raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
@@ -90,7 +89,7 @@ def flow(fit: "Fit", measures: Any, options: Options) -> Picture:
     )
 
 
-def predictive(fit: "Fit", measures: Any, options: Options) -> Picture:
+def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
     if analysis.study.states != 2:
         raise DataError("Predictive values against prevalence need two states. Merge them with levels=.")
@@ -105,17 +104,22 @@ def predictive(fit: "Fit", measures: Any, options: Options) -> Picture:
     )
     if table.estimate.isna().all():
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
-    table["prevalence"], own = prevalences.repeat(len(quantities)), fit.estimates("prevalence").estimate[0]
+    table["prevalence"], own = (
+        prevalences.repeat(len(quantities)),
+        tables.estimates(analysis, "prevalence", Options()).estimate[0],
+    )
     caption = (
         "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
     )
     return Picture(lambda ax: plots.predictive(ax, table, own), caption)
 
 
-def sensitivity(fit: "Fit", measures: Any, options: Options) -> Picture:
-    measures, (grid, k1) = measures or _ACCURACY, fit._analysis.ratio_grid()
-    table = fit._analysis.over_ratios([[k0, k1] for k0 in grid], measures, options)
-    table, bounds = (own[own.group.isna()] for own in (table[table.possible], fit.bounds(measures)))
+def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
+    measures, variable = measures or _ACCURACY, require(fit._analysis, OverRatios)
+    grid, k1 = variable.ratio_grid()
+    table = variable.over_ratios([[k0, k1] for k0 in grid], measures, options)
+    bounds = tables.bounds(fit._analysis, measures, options.losses)
+    table, bounds = table[table.possible & table.group.isna()], bounds[bounds.group.isna()]
     caption = (
         "The estimates if verification after a negative result depended on the disease, over the ratios that "
         "the counts "
@@ -124,7 +128,7 @@ def sensitivity(fit: "Fit", measures: Any, options: Options) -> Picture:
     return Picture(lambda ax: plots.ratios(ax, table, bounds), caption)
 
 
-def profile(fit: "Fit", measures: Any, options: Options) -> Picture:
+def profile(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
     z, likelihood = replace(options, interval="profile").request(analysis).z, analysis.evidence.likelihood()
     assert likelihood is not None
@@ -143,7 +147,7 @@ def profile(fit: "Fit", measures: Any, options: Options) -> Picture:
     return Picture(lambda ax: plots.profiles(ax, pd.concat(parts, ignore_index=True), z**2, options.level), caption)
 
 
-def convergence(fit: "Fit", measures: Any, options: Options) -> Picture:
+def convergence(fit: Record, measures: Any, options: Options) -> Picture:
     if not fit.history:
         raise DataError("This fit ran no EM on all its rows, so there are no steps to show. Try plot('forest').")
     return Picture(
@@ -153,16 +157,16 @@ def convergence(fit: "Fit", measures: Any, options: Options) -> Picture:
     )
 
 
-def residuals(fit: "Fit", measures: Any, options: Options) -> Picture:
-    table = fit.residual_correlations()[:30]
+def residuals(fit: Record, measures: Any, options: Options) -> Picture:
+    table = require(fit._analysis, Checkable).residual_correlations()[:30]
     caption = (
         "Correlation between tests that the model leaves unexplained. The top pair is the likeliest to be dependent."
     )
     return Picture(lambda ax: plots.residuals(ax, table), caption, 1.3 + 0.3 * len(table))
 
 
-def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> Picture:
-    summaries = fit._analysis.covariates
+def covariate(fit: Record, measures: Any, options: Options, name: Any = None) -> Picture:
+    summaries = require(fit._analysis, AtCovariates).covariates()
     if not summaries:
         raise DataError("This fit's formula has no covariate to plot against. Try plot('forest').")
     name = next(iter(summaries)) if name is None else name
@@ -186,8 +190,8 @@ def covariate(fit: "Fit", measures: Any, options: Options, name: Any = None) -> 
     )
 
 
-def roc(fit: "Fit", measures: Any, options: Options) -> Picture:
-    table = fit._analysis.curve(options.level, None)
+def roc(fit: Record, measures: Any, options: Options) -> Picture:
+    table = require(fit._analysis, WithCurve).curve(options.level, None)
     mended = "".join(f" {warning['message']}" for warning in table.attrs["warnings"])
     caption = (
         f"The corrected ROC curve, with the {100 * options.level:g}% band of sensitivity at each threshold.{mended}"
@@ -195,8 +199,8 @@ def roc(fit: "Fit", measures: Any, options: Options) -> Picture:
     return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
 
 
-def _unknowns(fit: "Fit") -> tuple[pd.DataFrame, Any, str]:
-    unknowns, stated = fit._analysis.chains()
+def _unknowns(fit: Record) -> tuple[pd.DataFrame, Any, str]:
+    unknowns, stated = require(fit._analysis, WithChains).chains()
     shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
     return (
         unknowns.iloc[shown],
@@ -205,13 +209,13 @@ def _unknowns(fit: "Fit") -> tuple[pd.DataFrame, Any, str]:
     )
 
 
-def priors(fit: "Fit", measures: Any, options: Options) -> Picture:
+def priors(fit: Record, measures: Any, options: Options) -> Picture:
     unknowns, stated, cut = _unknowns(fit)
     caption = f"Priors against posteriors, each scaled to its peak. Where they coincide, the data said nothing.{cut}"
     return Picture(lambda ax: plots.priors(ax, unknowns, stated), caption, 1.2 + 0.55 * len(unknowns))
 
 
-def trace(fit: "Fit", measures: Any, options: Options) -> Picture:
+def trace(fit: Record, measures: Any, options: Options) -> Picture:
     unknowns, stated, cut = _unknowns(fit)
     caption = f"The chains, one after another. Each band should look like the same noise throughout.{cut}"
     return Picture(lambda ax: plots.trace(ax, unknowns, stated), caption, 0.8 + 0.5 * len(unknowns))

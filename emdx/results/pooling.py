@@ -15,7 +15,7 @@ from emdx.inference.rubin import Pooled, rubin
 from emdx.phrases import listing
 from emdx.results import tables
 from emdx.results.fit import Fit
-from emdx.results.tables import Options
+from emdx.results.options import Options
 
 
 def pool(
@@ -49,7 +49,7 @@ def pool(
                 "Fit each imputation by the same call."
             )
     parts = []
-    for settings in zip(*map(options.settings, analyses), strict=True):
+    for settings in zip(*(tables.settings(analysis, at) for analysis in analyses), strict=True):
         moved = [options.moved(e, own, request) for (_, e), own in zip(settings, quantities, strict=True)]
         parts.append((settings[0][0], _pooled(moved, request)))
     return tables.stacked(parts)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,14 +12,12 @@ from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.versions import versions
 from emdx.results import pictures, tables
-from emdx.results.tables import Options
-
-if TYPE_CHECKING:
-    from emdx.results.fit import Fit
+from emdx.results.options import Options
+from emdx.results.record import Record
 
 
 def write_report(
-    fit: "Fit", path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
+    fit: Record, path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
 ) -> Path:
     analysis, options = fit._analysis, Options.of(given)
     saving.check_target(path, fit._source)
@@ -62,7 +60,7 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is None or (isinstance(value, str | int | float | list) and value == default)
 
 
-def _suitable(fit: "Fit", measures: Any, options: Options) -> Iterator[pictures.Picture]:
+def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
     """Every kind of plot that this fit can give, but for the two that are of use only while modelling."""
     plain = Options(options.level)
     for name, kind in pictures.KINDS.items():

@@ -12,15 +12,19 @@ from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.inference import intervals
 from emdx.models import rank_statistics
+from emdx.results import tables
 from emdx.results.analysis import Analysis
-from emdx.results.tables import Options
+from emdx.results.capabilities import Smoothable, require
+from emdx.results.options import Options
 
 MAX_PATTERNS = 4_096
 
 
 def _require_two_states(analysis: Analysis, what: str) -> None:
-    if analysis.study.states != 2 or not analysis.study.tests:
-        raise DataError(f"{what} needs two states, and tests rather than scores. Merge states with levels=.")
+    if not analysis.study.tests:
+        raise DataError(f"{what} is for tests with a few results. For a score, use curve() and cutoff().")
+    if analysis.study.states != 2:
+        raise DataError(f"{what} needs two states. Merge states with levels=.")
 
 
 def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
@@ -51,7 +55,10 @@ def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
 def risks(analysis: Analysis, table: Table | None, prevalence: Any, prior: Any) -> Array:
     if prior is not None or prevalence is not None:
         _require_two_states(analysis, "predict with prior= or prevalence=")
-    found = analysis.risks(table) if prior is None else analysis.smoothed_risks(table, _checked_prior(prior))
+    if prior is None:
+        found = analysis.risks(table)
+    else:
+        found = require(analysis, Smoothable).smoothed_risks(table, _checked_prior(prior))
     if prevalence is None:
         return found
     return _moved(analysis, analysis.study if table is None else analysis.study.recode(table), found, prevalence)
@@ -76,15 +83,13 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
 
 def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd.DataFrame:
     """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
-    from emdx.estimators.roc.curves import points
-
     _require_two_states(analysis, "roc")
     study, rng = analysis.study, np.random.default_rng([whole_number("seed", seed, 0), 1983])
     if study.truth is None or study.clusters is not None:
         raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.
     held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T
-    scored = analysis.refitted_risks(study.counts - held, _checked_prior(prior))
+    scored = require(analysis, Smoothable).refitted_risks(study.counts - held, _checked_prior(prior))
     kind = np.unique(np.column_stack([study.group, study.results]), axis=0, return_inverse=True)[1].ravel()
     subjects, verified = (np.bincount(kind, study.counts * own) for own in (1, study.status != MISSING))
     if ((subjects > 0) & (verified == 0)).any():
@@ -96,6 +101,6 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     values, ranks = np.unique(scored[used].round(12), return_inverse=True)
     states = np.broadcast_to(study.status, used.shape)[used]
     table = np.array([np.bincount(ranks, weights[used] * (states == state)) for state in (0, 1)])
-    return points(np.append(values, np.inf), rank_statistics.rates(table)).assign(
+    return tables.curve_points(np.append(values, np.inf), rank_statistics.rates(table)).assign(
         auc=rank_statistics.linearised(("area", 1.0), table)[0]
     )

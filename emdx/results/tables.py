@@ -1,126 +1,52 @@
 """Tidy tables of estimates, from any analysis."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.arguments import as_list, one_of, whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data.opening import as_table
 from emdx.data.spelling import label_of
 from emdx.errors import DataError, FitWarning, issue
 from emdx.inference import intervals
 from emdx.inference.bounds import extremes
-from emdx.inference.catalogue import Test, at_prevalence
-from emdx.inference.closed_form import ClosedForm, SurveyPosterior
-from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
+from emdx.inference.catalogue import Test
+from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Inference, Request
-from emdx.inference.measures import Losses
 from emdx.inference.quantity import Key, Quantity, margins_of
 from emdx.phrases import listing, quoted
 from emdx.progress import silenced
 from emdx.report import records
 from emdx.results.analysis import Analysis
+from emdx.results.capabilities import AtCovariates, Regressed, require
+from emdx.results.options import Options
 
 MAX_SETTINGS = 1_000
 
 
-@dataclass(frozen=True)
-class Options:
-    """The options of `Fit.estimates`, which several other methods take too."""
-
-    level: float = 0.95
-    interval: str = "auto"
-    losses: Any = (1, 1)
-    at: Any = None
-    prevalence: Any = None
-    replicates: int | None = None
-    seed: int | None = None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
+def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence]]:
+    """The evidence for the whole sample, or at each row of `at`."""
+    if at is None:
+        return [({}, analysis.evidence)]
+    adjustable = require(analysis, AtCovariates)
+    names, given = adjustable.covariates(), at
+    if isinstance(given, Mapping):
         for name in given:
-            one_of("An option", name, [field.name for field in fields(cls)])
-        return cls(**given)
-
-    def request(self, *analyses: Analysis) -> Request:
-        if any(analysis.draws for analysis in analyses):
-            if not all(analysis.draws for analysis in analyses):
-                raise DataError("A Bayesian fit can be compared only with another. Fit both samples the same way.")
-            chosen = self.interval not in ("auto", "posterior")
-            refuse_unused("on a Bayesian fit", interval=chosen, replicates=self.replicates, seed=self.seed)
-            return Request("posterior", proportion("level", self.level), min(analysis.draws for analysis in analyses))
-        one_of("interval", self.interval, intervals.METHODS)
-        method = self.interval
-        if method == "auto":
-            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "logit"
-        if method != "bootstrap":
-            refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
-        if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
-            raise DataError(
-                "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
-                "separation, and at most "
-                f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
-            )
-        replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
-        level, seed = proportion("level", self.level), whole_number("seed", self.seed or 0, 0)
-        return Request(method, level, replicates, seed, automatic=self.interval == "auto")
-
-    def checked_losses(self) -> Losses:
-        losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")
-        if not any(losses):
-            raise DataError("losses cannot both be 0. Give the cost of a false negative, then of a false positive.")
-        return losses
-
-    def moved(
-        self, evidence: Evidence, quantities: Sequence[Quantity], request: Request
-    ) -> tuple[Evidence, list[Quantity]]:
-        """The same quantities at the outside prevalence, if one was given."""
-        if self.prevalence is None:
-            return evidence, list(quantities)
-        if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
-            raise DataError("prevalence= needs a test of a disease with two states. Merge the states with levels=.")
-        if is_number(self.prevalence):
-            share = proportion("prevalence", self.prevalence)
-            return evidence, [at_prevalence(quantity, share) for quantity in quantities]
-        cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
-        if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
-            raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
-        survey = (SurveyPosterior if request.method == "posterior" else ClosedForm).of(
-            np.array([[[subjects - cases, cases, 0]]])
-        )
-        sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
-        return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
-
-    def settings(self, analysis: Analysis) -> list[tuple[dict[Any, Any], Evidence]]:
-        """The evidence for the whole sample, or at each row of `at`."""
-        if self.at is None:
-            return [({}, analysis.evidence)]
-        names, given = analysis.covariates, self.at
-        if isinstance(given, Mapping):
-            for name in given:
-                one_of("A column of at", name, names)
-            longest = max((len(as_list(values)) for values in given.values()), default=1)
-            if any(np.ndim(values) and len(values) != longest for values in given.values()):
-                raise DataError(
-                    "The lists in at are read row by row, so each needs the same length, or a single value."
-                )
-            given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
-        table = as_table(given)
-        if lacking := [name for name in names if not table.matches(name)]:
-            raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
-        whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
-        rows = [table.taking(np.array([row])) for row in range(table.rows)]
-        return [({name: label_of(row.column(name).iloc[0]) for name in names}, analysis.at(row)) for row in rows]
-
-    def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
-        """At given covariates there is one group at most, so it needs no rows of its own."""
-        found = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
-        return [quantity for quantity in found if self.at is None or quantity.key.group is None]
+            one_of("A column of at", name, names)
+        longest = max((len(as_list(values)) for values in given.values()), default=1)
+        if any(np.ndim(values) and len(values) != longest for values in given.values()):
+            raise DataError("The lists in at are read row by row, so each needs the same length, or a single value.")
+        given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
+    table = as_table(given)
+    if lacking := [name for name in names if not table.matches(name)]:
+        raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
+    whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
+    rows = [table.taking(np.array([row])) for row in range(table.rows)]
+    return [({name: label_of(row.column(name).iloc[0]) for name in names}, adjustable.at(row)) for row in rows]
 
 
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
@@ -129,7 +55,7 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
     with silenced(not analysis.control.progress):
         parts = [
             (where, inferred(*options.moved(e, quantities, request), request))
-            for where, e in options.settings(analysis)
+            for where, e in settings(analysis, options.at)
         ]
     return stacked(parts)
 
@@ -202,6 +128,12 @@ def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFram
     return table
 
 
+def curve_points(thresholds: Array, rates: Array) -> pd.DataFrame:
+    """From the strictest threshold, at which nobody is positive, to the laxest."""
+    columns = {"threshold": thresholds, "false_positive_rate": rates[0], "sensitivity": rates[1]}
+    return pd.DataFrame(columns).assign(specificity=1 - rates[0])[::-1].reset_index(drop=True)
+
+
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     """What the same measures come to if the unverified are dropped and the reference is believed."""
     margins = margins_of(quantities)
@@ -243,7 +175,7 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
-    table, z = analysis.coefficients(), Options(level).request(analysis).z
+    table, z = require(analysis, Regressed).coefficients(), Options(level).request(analysis).z
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
 
 

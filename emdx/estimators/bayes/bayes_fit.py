@@ -1,7 +1,8 @@
 """What `fit_bayes` returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,21 @@ from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.estimators.bayes.draws import Draws, predictive_check
 from emdx.results.analysis import Analysis, by_row
+from emdx.results.capabilities import AtCovariates, Checkable, Regressed, Smoothable
 from emdx.results.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bayesian(Analysis):
     """`stated` is (chains, draws, unknowns). `unknowns` has a row for each, with its prior and diagnostics."""
+
+    kind = "a Bayesian fit"
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "Use population= for groups.",
+        Regressed: "Its unknowns are in diagnostics().",
+        Smoothable: "Its own priors already smooth predict().",
+        Checkable: "Its checks are goodness_of_fit() and patterns(), which repeat the study from the posterior.",
+    }
 
     evidence: Draws
     stated: Array

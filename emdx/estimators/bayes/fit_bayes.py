@@ -290,7 +290,7 @@ def _account(
         f"{nuts.CHAINS * draws:,} direct draws from the conjugate posterior"
         if direct
         else f"{nuts.CHAINS} chains of the No-U-Turn sampler (NumPyro), each of {draws:,} draws after "
-        f"{sampling.WARM_UP:,} of warm-up"
+        f"{nuts.WARM_UP:,} of warm-up"
     )
     informed = unknowns[
         ((unknowns.prior_a != 1) | (unknowns.prior_b != 1)) & ~unknowns.parameter.str.startswith("table:")

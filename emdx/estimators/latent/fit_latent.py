@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import softmax
 
 from emdx.arguments import as_list, one_of, refuse_unused
@@ -21,10 +22,12 @@ from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.references import read_known
+from emdx.estimators.latent.residuals import residual_correlations
 from emdx.estimators.latent.specification import Specification
 from emdx.models.patterns import Patterns, log_states
 from emdx.progress import progress
-from emdx.results.analysis import NO_RULE, Analysis, by_row
+from emdx.results.analysis import Analysis, by_row
+from emdx.results.capabilities import NEEDS, AtCovariates, Regressed, Smoothable, WithCurve
 from emdx.results.fit import Fit
 from emdx.results.provenance import recorded
 
@@ -136,13 +139,20 @@ def specify(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Latent(Analysis):
+    kind = "a latent model with no formula"
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "Add prevalence= or accuracy=.",
+        Regressed: "Use estimates().",
+        WithCurve: "For a rule from several tests, see roc().",
+    }
+
     evidence: LatentEvidence
 
     def _smoothed(self, evidence: LatentEvidence, study: Study, prior: Array) -> Array:
         """Naive Bayes with the prior added to every expected count: (batch, patterns, states), ignoring the truth."""
         specification, model = evidence.specification, evidence.model
         if specification.dependent or self.study.truth is None:
-            raise DataError(NO_RULE)
+            raise DataError(f"{NEEDS[Smoothable]}. Fit again so.")
         in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
         in_state = (evidence.theta[:, model.slices[0]].reshape(len(in_group), 2, -1) * in_group[:, None]).sum(axis=2)
         smoothed = evidence.theta.copy()
@@ -163,7 +173,16 @@ class Latent(Analysis):
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
         return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
 
-    def checker(self) -> Checker:
+    def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
+        return self._checker().goodness_of_fit(replicates, seed)
+
+    def patterns(self) -> pd.DataFrame:
+        return self._checker().patterns()
+
+    def residual_correlations(self) -> pd.DataFrame:
+        return residual_correlations(self._checker())
+
+    def _checker(self) -> Checker:
         if self.study.clusters is not None:
             raise DataError("These checks assume independent subjects. Fit again without cluster= to see them.")
         return Checker(self.evidence)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -33,6 +33,7 @@ from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
 from emdx.phrases import listing
 from emdx.results.analysis import Analysis, with_truth
+from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit
 
 _SMALL = 2 * 10**5
@@ -204,6 +205,12 @@ def _risks(model: LatentModel, theta: jax.Array, block: Block) -> jax.Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentRegression(Analysis):
+    kind = "a latent regression"
+    instead: ClassVar[Mapping[type, str]] = {
+        Checkable: "Set it against another model with compare_models.",
+        OverRatios: "Use selection=.",
+    }
+
     evidence: RegressionEvidence
     design: RegressionDesign
     runaway: Array
@@ -214,7 +221,6 @@ class LatentRegression(Analysis):
             self.design.equations(self.evidence.model), self.evidence.theta[0], root, self.runaway
         )
 
-    @property
     def covariates(self) -> dict[str, Covariate]:
         return {covariate.name: covariate for covariate in self.design.outcome_reader.covariates}
 

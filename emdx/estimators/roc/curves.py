@@ -18,6 +18,7 @@ from emdx.inference.intervals import Request, delta_method
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.models import rank_statistics
 from emdx.progress import progress
+from emdx.results.tables import curve_points
 
 BANDS = 64
 """Bands are exact at up to this many thresholds, and their standard errors interpolated between them."""
@@ -34,12 +35,6 @@ def monotone(table: Array) -> tuple[Array, bool]:
     return fitted, True
 
 
-def points(thresholds: Array, rates: Array) -> pd.DataFrame:
-    """From the strictest threshold, at which nobody is positive, to the laxest."""
-    columns = {"threshold": thresholds, "false_positive_rate": rates[0], "sensitivity": rates[1]}
-    return pd.DataFrame(columns).assign(specificity=1 - rates[0])[::-1].reset_index(drop=True)
-
-
 def empirical(
     scores: Scores, catalogue: ScoreCatalogue, test: Test, coding: Score, z: float
 ) -> tuple[pd.DataFrame, list[FitWarning]]:
@@ -51,7 +46,7 @@ def empirical(
     exact = ranks if len(ranks) <= BANDS else np.unique(np.minimum([0, *spaced, ranks[-1]], ranks[-1]))
     quantities = [quantity for rank in exact for quantity in catalogue.at_threshold(test, int(rank))]
     variances = np.nan_to_num(delta_method(scores, quantities)[1].reshape(-1, 2).T) ** 2
-    table = points(coding.thresholds(scores.values[score]), rates)
+    table = curve_points(coding.thresholds(scores.values[score]), rates)
     for prefix, estimate, variance in zip(("", "specificity_"), (rates[1], 1 - rates[0]), variances, strict=True):
         band = _band(estimate[::-1], z * np.sqrt(np.interp(ranks, exact, variance))[::-1])
         table[f"{prefix}lower"], table[f"{prefix}upper"] = band
@@ -79,7 +74,7 @@ def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame
     values = 1 + values if coding.low else values
     grid = ndtr(np.linspace(-3.5, 3.5, 199))
     sensitivity = _binormal(table, grid, test.name) if kind == "binormal" else _beta(values, table, grid, test.name)
-    return points(
+    return curve_points(
         np.full(len(grid) + 2, np.nan),
         np.pad([grid[::-1], sensitivity[::-1]], [(0, 0), (1, 1)], constant_values=(1, 0)),
     ).drop(columns="threshold")

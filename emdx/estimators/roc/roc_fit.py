@@ -1,8 +1,8 @@
 """What `fit_roc` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -20,13 +20,21 @@ from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.progress import silenced
 from emdx.results import tables
 from emdx.results.analysis import Analysis
+from emdx.results.capabilities import AtCovariates, Checkable, OverRatios
 from emdx.results.fit import Fit
-from emdx.results.tables import Options
+from emdx.results.options import Options
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Analysis):
     """The fit behind the scores' weights is either `adjusted` or `tabled`."""
+
+    kind = "a fit of scores"
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "For the area in each group, use strata=.",
+        OverRatios: "Cut the score with positive= in fit_verification first.",
+        Checkable: "Its models are in coefficients(), and it warns if a score's terms do not fit.",
+    }
 
     catalogue: ScoreCatalogue
     evidence: Scores
@@ -59,9 +67,8 @@ class Scored(Analysis):
     def coefficients(self) -> pd.DataFrame:
         return self._modelled().coefficients()
 
-    @property
-    def models(self) -> dict[str, Any]:
-        return {} if self.adjusted is None else self.adjusted.models
+    def statsmodels_results(self) -> dict[str, Any]:
+        return {} if self.adjusted is None else self.adjusted.statsmodels_results()
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
         return replace(self.evidence, weights=self.evidence.verified()).tables(margins)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -33,9 +33,10 @@ from emdx.phrases import counted, listing
 from emdx.progress import progress
 from emdx.report.overview import Account
 from emdx.results.analysis import Analysis, catalogue_of, with_truth
+from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit, finished
 
-_NAMES = {
+METHOD_NAMES = {
     "ml": "maximum likelihood",
     "fi": "full imputation",
     "msi": "mean score imputation",
@@ -235,10 +236,11 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
         else ""
     )
     return Account(
-        title=f"Test accuracy adjusted for covariates ({_NAMES[method.name]})",
+        title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
         model=f"{method.name}{formula}",
         method=(
-            f"Accuracy was estimated by {_NAMES[method.name]}{_SOURCES.get(method.name, ' (Alonzo and Pepe, 2005)')}"
+            f"Accuracy was estimated by {METHOD_NAMES[method.name]}"
+            + _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
             + (
                 f", from logistic models in the test results and {method.covariates}"
                 if method.covariates and solution.evidence.model.logits
@@ -263,6 +265,12 @@ def _risks(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adjusted(Analysis):
+    kind = "a fit with covariates"
+    instead: ClassVar[Mapping[type, str]] = {
+        Checkable: "Set it against another model with compare_models.",
+        OverRatios: "Use bounds(), or selection= in fit_latent.",
+    }
+
     evidence: AdjustedEvidence
     design: AdjustedDesign
     method: Method
@@ -282,8 +290,11 @@ class Adjusted(Analysis):
             own, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
         )
 
+    def statsmodels_results(self) -> dict[str, Any]:
+        return self._statsmodels_results
+
     @cached_property
-    def models(self) -> dict[str, Any]:
+    def _statsmodels_results(self) -> dict[str, Any]:
         evidence = self._with_logits()
         fitted = evidence.model.split(evidence.theta[0]).items()
         return {
@@ -321,7 +332,6 @@ class Adjusted(Analysis):
     def _of_the_disease(self) -> AdjustedEvidence:
         return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.evidence
 
-    @property
     def covariates(self) -> dict[str, Covariate]:
         return {covariate.name: covariate for covariate in self.design.reader.covariates}
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,9 @@ from emdx.phrases import counted, listing, span
 from emdx.report.overview import Account
 from emdx.results import tables
 from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
+from emdx.results.capabilities import AtCovariates, Checkable, Regressed, WithCurve
 from emdx.results.fit import Fit, finished
+from emdx.results.options import Options
 from emdx.results.provenance import recorded
 
 MAX_CELLS = 1_000_000
@@ -315,6 +317,14 @@ def _account(study: Study, ratio: tuple[float, float] | None) -> Account:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Verification(Analysis):
+    kind = "a closed form"
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "Add covariates=, or read each group of strata=.",
+        Regressed: "Use estimates().",
+        WithCurve: "For a rule from several tests, see roc().",
+        Checkable: "It fits its table exactly.",
+    }
+
     evidence: ClosedForm
 
     def risks(self, table: Table | None) -> Array:
@@ -361,7 +371,7 @@ class Verification(Analysis):
             raise DataError("Every negative was verified, so there is no ratio to vary. Try plot('forest').")
         return np.geomspace(low, high, 17), float(self.evidence.ratio[1, 1])
 
-    def over_ratios(self, ratios: Any, measures: Any, options: tables.Options) -> pd.DataFrame:
+    def over_ratios(self, ratios: Any, measures: Any, options: Options) -> pd.DataFrame:
         given = as_list(ratios)
         if not given:
             raise DataError("ratios is empty. Give pairs [k0, k1], or numbers, of which every pair is then tried.")

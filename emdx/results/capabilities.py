@@ -1,0 +1,89 @@
+"""What only some kinds of fit can do. An analysis has a capability if it has its methods."""
+
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import pandas as pd
+
+from emdx.arrays import Array
+from emdx.data.covariates import Covariate
+from emdx.data.table import Table
+from emdx.errors import DataError
+from emdx.inference.evidence import Evidence
+from emdx.results.analysis import Analysis
+from emdx.results.options import Options
+
+
+@runtime_checkable
+class AtCovariates(Protocol):
+    def covariates(self) -> dict[str, Covariate]:
+        """The columns that `at` needs."""
+
+    def at(self, table: Table) -> Evidence:
+        """The evidence at the covariates of a table's one row."""
+
+
+@runtime_checkable
+class Regressed(Protocol):
+    def coefficients(self) -> pd.DataFrame:
+        """Columns equation, term, estimate and std_error."""
+
+
+@runtime_checkable
+class WithStatsmodels(Protocol):
+    def statsmodels_results(self) -> dict[str, Any]: ...
+
+
+@runtime_checkable
+class OverRatios(Protocol):
+    def over_ratios(self, ratios: Any, measures: Any, options: Options) -> pd.DataFrame: ...
+
+    def ratio_grid(self) -> tuple[Array, float]:
+        """Verification ratios to try after a negative result, and the fit's own after a positive."""
+
+
+@runtime_checkable
+class Smoothable(Protocol):
+    def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        """Each row's risks, with the pseudo-counts of a Beta prior."""
+
+    def refitted_risks(self, counts: Array, prior: Array) -> Array:
+        """Each pattern's smoothed risk with its truth hidden, from a fit to each of a batch of other counts."""
+
+
+@runtime_checkable
+class WithCurve(Protocol):
+    def curve(self, level: float, smooth: str | None) -> pd.DataFrame: ...
+
+
+@runtime_checkable
+class WithChains(Protocol):
+    def chains(self) -> tuple[pd.DataFrame, Array]:
+        """A row for each unknown, and their draws (chains, draws, unknowns)."""
+
+
+@runtime_checkable
+class Checkable(Protocol):
+    def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame: ...
+
+    def patterns(self) -> pd.DataFrame: ...
+
+    def residual_correlations(self) -> pd.DataFrame: ...
+
+
+NEEDS: dict[type, str] = {
+    AtCovariates: "at= and a covariate plot need a fit_verification or fit_latent with a formula",
+    Regressed: "coefficients() needs a fit with a formula",
+    OverRatios: "A sensitivity analysis needs a fit by fit_verification with one test and no covariates",
+    Smoothable: "prior= and roc() need a closed form, or a fit_latent with truth= and no formula or dependence",
+    WithCurve: "Only a fit by fit_roc has a curve to plot",
+    WithChains: "Only a fit by fit_bayes has priors and chains to show",
+    Checkable: "Only a fit_latent model with no formula can be checked against its table",
+}
+Capability = TypeVar("Capability")
+
+
+def require(analysis: Analysis, capability: type[Capability]) -> Capability:
+    if not isinstance(analysis, capability):
+        instead = analysis.instead.get(capability, "See summary() for what it gives.")
+        raise DataError(f"{NEEDS[capability]}, and this is {analysis.kind}. {instead}")
+    return analysis

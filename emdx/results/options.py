@@ -1,0 +1,91 @@
+"""The options that say which estimates are wanted, and with what intervals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from emdx.arguments import is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.errors import DataError
+from emdx.inference import intervals
+from emdx.inference.catalogue import Test, at_prevalence
+from emdx.inference.closed_form import ClosedForm, SurveyPosterior
+from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
+from emdx.inference.intervals import Request
+from emdx.inference.measures import Losses
+from emdx.inference.quantity import Quantity
+from emdx.results.analysis import Analysis
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `Fit.estimates`, which several other methods take too."""
+
+    level: float = 0.95
+    interval: str = "auto"
+    losses: Any = (1, 1)
+    at: Any = None
+    prevalence: Any = None
+    replicates: int | None = None
+    seed: int | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given:
+            one_of("An option", name, [field.name for field in fields(cls)])
+        return cls(**given)
+
+    def request(self, *analyses: Analysis) -> Request:
+        if any(analysis.draws for analysis in analyses):
+            if not all(analysis.draws for analysis in analyses):
+                raise DataError("A Bayesian fit can be compared only with another. Fit both samples the same way.")
+            chosen = self.interval not in ("auto", "posterior")
+            refuse_unused("on a Bayesian fit", interval=chosen, replicates=self.replicates, seed=self.seed)
+            return Request("posterior", proportion("level", self.level), min(analysis.draws for analysis in analyses))
+        one_of("interval", self.interval, intervals.METHODS)
+        method = self.interval
+        if method == "auto":
+            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "logit"
+        if method != "bootstrap":
+            refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
+        if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
+            raise DataError(
+                "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
+                "separation, and at most "
+                f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
+            )
+        replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
+        level, seed = proportion("level", self.level), whole_number("seed", self.seed or 0, 0)
+        return Request(method, level, replicates, seed, automatic=self.interval == "auto")
+
+    def checked_losses(self) -> Losses:
+        losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")
+        if not any(losses):
+            raise DataError("losses cannot both be 0. Give the cost of a false negative, then of a false positive.")
+        return losses
+
+    def moved(
+        self, evidence: Evidence, quantities: Sequence[Quantity], request: Request
+    ) -> tuple[Evidence, list[Quantity]]:
+        """The same quantities at the outside prevalence, if one was given."""
+        if self.prevalence is None:
+            return evidence, list(quantities)
+        if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
+            raise DataError("prevalence= needs a test of a disease with two states. Merge the states with levels=.")
+        if is_number(self.prevalence):
+            share = proportion("prevalence", self.prevalence)
+            return evidence, [at_prevalence(quantity, share) for quantity in quantities]
+        cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
+        if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
+            raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
+        survey = (SurveyPosterior if request.method == "posterior" else ClosedForm).of(
+            np.array([[[subjects - cases, cases, 0]]])
+        )
+        sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
+        return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
+
+    def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
+        """At given covariates there is one group at most, so it needs no rows of its own."""
+        found = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
+        return [quantity for quantity in found if self.at is None or quantity.key.group is None]

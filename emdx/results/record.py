@@ -1,0 +1,40 @@
+"""What a fit holds, apart from what it can do. Plots, reports and the planner need no more."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from emdx.errors import FitWarning
+from emdx.results.analysis import Analysis
+
+if TYPE_CHECKING:
+    from emdx.engine.sem import Sem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields are described in `Fit`."""
+
+    _analysis: Analysis
+    loglik: float
+    n_params: int
+    warnings: tuple[FitWarning, ...]
+    converged: bool = True
+    iterations: int = 0
+    sem: "Sem | None" = None
+    history: tuple[float, ...] = ()
+    starts: int = 0
+    starts_at_best: int = 0
+    devices: tuple[str, ...] = ("cpu:0",)
+    _call: str = ""
+    _source: Any = None
+
+    def _further(self) -> dict[str, pd.DataFrame]:
+        """Tables that this kind of fit shows wherever it shows its estimates."""
+        return {}
+
+
+def analysis_of(fit: Record) -> Analysis:
+    """For other packages of emdx, which build on a fit's model rather than on its tables."""
+    return fit._analysis
