@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from emdx.arguments import as_list, proportion, whole_number
+from emdx.arguments import as_list, one_of, proportion, whole_number
 from emdx.errors import DataError
 
 
@@ -20,6 +20,7 @@ class Control:
         devices: Where a fit with covariates keeps its rows: a number of devices, "cpu", "gpu", "all" or a list of JAX
             devices. By default every GPU if JAX has any, and else one CPU.
         progress: Show a progress bar after two seconds, in a terminal or notebook.
+        backend: "numpy" or "jax". They give the same fit. By default NumPy, unless the rows go to other devices.
 
     >>> Control(starts=50, seed=1).starts
     50
@@ -32,8 +33,10 @@ class Control:
     accelerate: bool = True
     devices: Any = None
     progress: bool = True
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        one_of("backend", self.backend, ("auto", "numpy", "jax"))
         proportion("tolerance", self.tolerance)
         whole_number("max_iterations", self.max_iterations, 1, 10**9)
         whole_number("seed", self.seed, 0)

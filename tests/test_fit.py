@@ -84,7 +84,7 @@ def test_a_second_table_of_the_same_shape_compiles_nothing(caplog):
     def compiled(counts, known):
         caplog.clear()
         with jax.log_compiles():
-            imperfect(counts, known={"reference": known}, control=emdx.Control(starts=7)).estimates()
+            imperfect(counts, known={"reference": known}, control=emdx.Control(starts=7, backend="jax")).estimates()
         return [record for record in caplog.records if "Compiling" in record.getMessage()]
 
     assert compiled([115, 19, 536, 131, 166, 33], (0.95, 0.9))

@@ -1,8 +1,9 @@
-"""The plain EM map of every part, with none of the loop's guards to hide a wrong M-step."""
+"""Every part: its plain EM map, with no guard to hide a wrong M-step; its closed forms; and both backends."""
 
 import importlib
 import inspect
 import pkgutil
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -10,16 +11,23 @@ import numpy as np
 import pytest
 
 import emdx.models.parts
+from emdx.engine import information
 from emdx.engine.compute.blocks import pack
-from emdx.engine.model import em_map, floored, posterior
+from emdx.engine.maximise import maximise
+from emdx.engine.model import em_map, floored, log_likelihood
+from emdx.engine.problem import Problem
+from emdx.engine.sem import precision
 from emdx.models.latent_model import LatentModel
+from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
 from emdx.models.parts.independent import IndependentTests
-from emdx.models.parts.prevalence import Prevalence, Shares
+from emdx.models.parts.prevalence import Prevalence
+from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
 from emdx.models.parts.random_effect import Loadings, RandomEffect
-from emdx.models.parts.regression import AccuracyRegression, PrevalenceRegression, Selection
 from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.parts.selection import Selection
+from emdx.models.parts.shares import Shares
 
 ROWS, NODES = 512, 9
 MODELS = {
@@ -68,26 +76,75 @@ def blocks_for(model):
     )
 
 
+def points(model, count=1):
+    rng, space = np.random.default_rng(1), model.space
+    shape = count, space.size
+    return space.normalised(np.where(space.bounded, rng.uniform(0.5, 1, shape), rng.uniform(0.1, 0.3, shape)))
+
+
+@cache
+def by_jax(name):
+    """The log-likelihood's gradient and Hessian in a chart, by automatic differentiation."""
+    model = MODELS[name]
+    blocks = blocks_for(model)
+
+    def derivatives(theta, directions):
+        def loglik(step):
+            return log_likelihood(model, floored(model, theta + step @ directions), blocks)
+
+        here = jax.numpy.zeros(len(directions))
+        return jax.grad(loglik)(here), jax.hessian(loglik)(here)
+
+    compiled = jax.jit(derivatives)
+
+    def at(theta):
+        with jax.enable_x64(True):
+            directions = model.space.chart(theta).expand(np.eye(model.space.dimension)[None])[0]
+            return tuple(map(np.array, compiled(theta[0], directions)))
+
+    return at
+
+
 @cache
 def path_of(name):
     """The log-likelihood at each of many plain steps, and its gradient where they end."""
-    model, rng = MODELS[name], np.random.default_rng(1)
-    blocks, space = blocks_for(model), model.space
-    theta = space.normalised(
-        np.where(space.bounded, rng.uniform(0.5, 1, (1, space.size)), rng.uniform(0.1, 0.3, space.size))
-    )[0]
+    model = MODELS[name]
+    blocks, theta, logliks = blocks_for(model), points(model), []
+    while len(logliks) < 3000:
+        previous, (theta, loglik) = theta, em_map(model, floored(model, theta), blocks)
+        logliks.append(loglik.item())
+        if np.abs(theta - previous).max() < 1e-11:
+            break
+    return np.array(logliks), by_jax(name)(theta)[0] * np.minimum(model.space.chart(theta).room(theta), 1)
 
-    def loglik(at):
-        return posterior(model.log_joint(floored(model, at), blocks.block(0)))[0] @ blocks.weights[0]
 
-    with jax.enable_x64(True):
-        step, logliks = jax.jit(lambda at: em_map(model, floored(model, at), blocks)), []
-        for _ in range(3000):
-            theta, value = step(theta)
-            logliks.append(float(value))
-        theta, gradient = np.array(theta)[None], np.array(jax.jit(jax.grad(loglik))(theta))[None]
-    chart = space.chart(theta)
-    return np.array(logliks), chart.reduce(gradient) * np.minimum(chart.room(theta), 1)
+def problem_for(name, backend):
+    blocks = blocks_for(MODELS[name])
+    return Problem(replace(MODELS[name], backend=backend), blocks, blocks.weights.sum())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_closed_form_scores_and_information_are_jaxs_derivatives(name):
+    theta = points(MODELS[name], 2)
+    found = information.in_chart(problem_for(name, "numpy"), theta, np.zeros(2, int), MODELS[name].space.chart(theta))
+    for row in range(2):
+        gradient, hessian = by_jax(name)(theta[[row]])
+        np.testing.assert_allclose(found.gradient[row], gradient, atol=1e-8)
+        np.testing.assert_allclose(found.hessian[row], hessian, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_backends_give_the_same_fit(name):
+    fits = []
+    for backend in ("numpy", "jax"):
+        problem = problem_for(name, backend)
+        best = maximise(problem, points(problem.model), np.zeros(1, int), emdx.Control())
+        sem = precision(problem, best.theta, problem.model.space.chart(best.theta), "sem", 1e-10)
+        assert best.converged[0]
+        assert sem.asymmetry[0] < 1e-6
+        fits.append((best.theta, best.loglik, sem.rate, sem.root @ sem.root.mT))
+    for on_numpy, on_jax in zip(*fits, strict=True):
+        np.testing.assert_allclose(on_numpy, on_jax, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)

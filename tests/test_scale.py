@@ -16,7 +16,7 @@ import pytest
 
 import emdx
 from emdx.engine import problem
-from emdx.engine.compute import runtime
+from emdx.engine.compute import compiled
 
 from . import job
 from .helpers import assert_same, cohort
@@ -102,7 +102,7 @@ def test_a_rare_category_that_the_sample_misses():
 
 
 def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
-    calls, usual = {}, runtime.compiled
+    calls, usual = {}, compiled.jitted
 
     def recording(small):
         def call(*arguments):
@@ -111,9 +111,9 @@ def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
 
         return call
 
-    monkeypatch.setattr(runtime, "compiled", recording)
+    monkeypatch.setattr(compiled, "jitted", recording)
     data = cohort(9000)
-    emdx.fit_latent(data, TESTS, prevalence="age", control=emdx.Control(starts=1))
+    emdx.fit_latent(data, TESTS, prevalence="age", control=emdx.Control(starts=1, backend="jax"))
     emdx.fit_verification(data, "t0", truth="disease", covariates="age", method="dr", engine="jax")
     programs = []
     with jax.enable_x64(True):
@@ -121,7 +121,7 @@ def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
             leaves, structure = jax.tree.flatten(arrays)
 
             def flat(*leaves, call=(function, static), structure=structure):
-                return jax.tree.leaves(runtime._over_rows(*call, *structure.unflatten(leaves)))
+                return jax.tree.leaves(compiled._over_rows(*call, *structure.unflatten(leaves)))
 
             programs.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
     assert sum("stablehlo.while" in program for program in programs) >= 4

@@ -72,12 +72,13 @@ def info() -> None:
     emdx info
     """
     from emdx.engine.compute import devices
+    from emdx.engine.compute.backends import name_of
     from emdx.report.versions import versions
 
     for name, version in versions().items():
         print(f"{name:12}{version}")
     for device in devices.choose("all"):
-        print(f"{'device':12}{devices.name_of(device)} ({device.device_kind})")
+        print(f"{'device':12}{name_of(device)} ({device.device_kind})")
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.blocks import Block
 from emdx.engine.model import Model
 from emdx.engine.space import FREE, Space
@@ -27,6 +28,8 @@ class CustomModel(Model):
     fingerprint: Hashable
     evaluate: Callable[[jax.Array, Any], jax.Array] = field(compare=False)
     update: Callable[[jax.Array, Any], jax.Array] | None = field(compare=False)
+
+    backend = JAX
 
     @cached_property
     def space(self) -> Space:

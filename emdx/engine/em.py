@@ -1,22 +1,30 @@
-"""The EM loop, with Anderson acceleration guarded so that the likelihood never falls."""
+"""The EM loop, with Anderson's acceleration (Walker and Ni, 2011) guarded so that the likelihood never falls."""
 
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.runtime import plan, taken
+from emdx.engine.compute.namespace import (
+    Tensor,
+    namespace,
+    sum_by,
+)
+from emdx.engine.compute.runtime import plan, repeat_while
+from emdx.engine.compute.trees import map_leaves, taken
 from emdx.engine.model import Model, em_map, floored
 from emdx.engine.problem import Problem
+from emdx.engine.space import Space
 
 HISTORY = 512
 _MEMORY = 8
 _LEAST_STRIDE = 2.0**-20
+_ROUNDING = 1e-14
+_RIDGE = 1e-10
+_MOST_SHRINKAGE = 20
 _WORK_PER_CALL = 2 * 10**8
 
 
@@ -60,7 +68,7 @@ def run_em(
     accelerate: bool,
     report: Callable[[float], None] = lambda share: None,
 ) -> State:
-    """Run every start. Compiled code returns now and then, so that Ctrl-C works and finished starts drop out."""
+    """Run every start. The loop returns now and then, so that Ctrl-C works and finished starts drop out."""
     batch, size = starts.shape
     memory = np.zeros((batch, min(_MEMORY, problem.model.space.dimension) if accelerate else 0, size))
     history = np.full((batch, HISTORY if problem.replicates is None else 0), np.nan)
@@ -68,8 +76,10 @@ def run_em(
     state = State(
         starts, starts, np.full(batch, -np.inf), starts, np.ones(batch), memory, memory, zeros, zeros, history
     )
-    state = jax.tree.map(np.array, state)
-    how = plan(batch, problem.block_cost + memory[0].size, len(problem.blocks.weights), together=True)
+    state = map_leaves(np.array, state)
+    how = plan(
+        problem.model.backend, batch, problem.block_cost + memory[0].size, len(problem.blocks.weights), together=True
+    )
     burst = int(np.clip(_WORK_PER_CALL // (how.size * problem.block_cost * len(problem.blocks.weights)), 1, 2000))
     while len(rows := np.flatnonzero((state.status == Status.RUNNING) & (state.steps < max_steps))):
         # A batch waits for its slowest member, so a large one is thinned out more often.
@@ -81,49 +91,65 @@ def run_em(
     return state
 
 
-def advance(model: Model, blocks: Blocks, state: State, until: jax.Array, tolerance: jax.Array) -> State:
-    return jax.lax.while_loop(
+def advance(model: Model, blocks: Blocks, state: State, until: Tensor, tolerance: Tensor) -> State:
+    return repeat_while(
         lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
         lambda state: _step(model, blocks, state, tolerance),
         state,
     )
 
 
-def _step(model: Model, blocks: Blocks, old: State, tolerance: jax.Array) -> State:
+def _step(model: Model, blocks: Blocks, old: State, tolerance: Tensor) -> State:
+    xp, first = namespace(old.trial), old.steps == 0
     image, loglik = em_map(model, floored(model, old.trial), blocks)
-    residual = image - old.trial
-    finite = jnp.isfinite(loglik) & jnp.isfinite(image).all()
-    better = finite & (loglik >= old.loglik - 1e-14 * jnp.abs(loglik))
-    first = old.steps == 0
-    accepted = old._replace(theta=old.trial, image=image, loglik=loglik, trial=image, stride=1.0)
-    if len(old.image_changes):
+    finite = xp.isfinite(loglik) & xp.isfinite(image).all(axis=-1)
+    better = finite & (loglik >= old.loglik - _ROUNDING * xp.abs(loglik))
+    accepted = old._replace(theta=old.trial, image=image, loglik=loglik, trial=image, stride=xp.ones_like(old.stride))
+    if old.image_changes.shape[-2]:
         accepted = _extrapolated(model, old, accepted, first)
     # A one-step Newton M-step can overshoot, so even a plain step may need shortening.
     stride = old.stride / 2
-    rejected = old._replace(trial=old.theta + stride * (old.image - old.theta), stride=stride)
-    new = jax.tree.map(lambda yes, no: jnp.where(better, yes, no), accepted, rejected)
-    at_rest = better & (jnp.abs(residual) <= tolerance * jnp.maximum(1, jnp.abs(image))).all()
+    rejected = old._replace(trial=old.theta + stride[..., None] * (old.image - old.theta), stride=stride)
+    new = map_leaves(lambda yes, no: _chosen(better, yes, no), accepted, rejected)
+    still = xp.abs(image - old.trial) <= tolerance[..., None] * xp.maximum(1, xp.abs(image))
     stuck = ~better & (first | (stride < _LEAST_STRIDE))
-    failure = jnp.where(finite, Status.FELL.value, Status.NOT_FINITE.value)
-    status = jnp.where(at_rest, Status.CONVERGED.value, jnp.where(stuck, failure, Status.RUNNING.value))
-    history = jnp.where(jnp.arange(len(old.history)) == old.steps, new.loglik, old.history)
+    failure = xp.where(finite, Status.FELL.value, Status.NOT_FINITE.value)
+    status = xp.where(
+        better & still.all(axis=-1), Status.CONVERGED.value, xp.where(stuck, failure, Status.RUNNING.value)
+    )
+    history = xp.where(np.arange(old.history.shape[-1]) == old.steps[..., None], new.loglik[..., None], old.history)
     return new._replace(steps=old.steps + 1, status=status.astype(old.status.dtype), history=history)
 
 
-def _extrapolated(model: Model, old: State, new: State, first: jax.Array) -> State:
-    residual = new.image - new.theta
+def _chosen(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """By a condition on the batch axes."""
+    if yes is no:
+        return yes
+    return namespace(yes).where(condition.reshape(condition.shape + (1,) * (yes.ndim - condition.ndim)), yes, no)
+
+
+def _extrapolated(model: Model, old: State, new: State, first: Tensor) -> State:
+    """The mixture of the last few steps whose residuals most nearly cancel."""
+    xp, residual = namespace(new.image), new.image - new.theta
     change = residual - (old.image - old.theta)
     # Stored at unit length, or the small late steps would be lost beside the early ones.
-    weight = jnp.where(first, 0, 1 / (jnp.linalg.norm(change) + 1e-100))
-    residuals = jnp.concatenate([weight * change[None], old.residual_changes[:-1]])
-    images = jnp.concatenate([weight * (new.image - old.image)[None], old.image_changes[:-1]])
-    mix = jnp.linalg.solve(residuals @ residuals.T + 1e-10 * jnp.eye(len(residuals)), residuals @ residual)
-    trial, space = new.image - mix @ images, model.space
-    if space.bounded.any():
-        # EM can never leave zero, so approach it by steps.
-        trial = jnp.where(space.bounded, jnp.maximum(trial, new.image / 20), trial)
-        totals = jnp.zeros(len(space.members) + 1).at[space.simplex].add(trial)
-        trial = jnp.where(space.bounded, trial / totals[space.simplex], trial)
-    return new._replace(
-        trial=trial, stride=jnp.where(first, 1.0, 2.0), image_changes=images, residual_changes=residuals
-    )
+    weight = xp.where(first, 0, 1 / (xp.linalg.norm(change, axis=-1) + 1e-100))[..., None]
+    residuals = _remembered(weight * change, old.residual_changes)
+    images = _remembered(weight * (new.image - old.image), old.image_changes)
+    gram = residuals @ residuals.mT + _RIDGE * np.eye(residuals.shape[-2])
+    mixture = xp.linalg.solve(gram, residuals @ residual[..., None])
+    trial = _within_space(model.space, new.image - (mixture.mT @ images)[..., 0, :], new.image)
+    return new._replace(trial=trial, stride=xp.where(first, 1.0, 2.0), image_changes=images, residual_changes=residuals)
+
+
+def _remembered(newest: Tensor, earlier: Tensor) -> Tensor:
+    return namespace(newest).concatenate([newest[..., None, :], earlier[..., :-1, :]], axis=-2)
+
+
+def _within_space(space: Space, trial: Tensor, image: Tensor) -> Tensor:
+    """EM can never leave zero, so a probability approaches it only by steps."""
+    if not space.bounded.any():
+        return trial
+    xp, simplex = namespace(trial), space.simplex % (len(space.members) + 1)
+    trial = xp.where(space.bounded, xp.maximum(trial, image / _MOST_SHRINKAGE), trial)
+    return xp.where(space.bounded, trial / sum_by(trial, simplex, len(space.members) + 1)[..., simplex], trial)

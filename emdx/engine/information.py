@@ -2,12 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    namespace,
+    short_sum,
+    weighted_sum,
+)
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
@@ -26,38 +31,46 @@ class Louis(NamedTuple):
     complete: Any
 
 
-def basis(model: Model, kept: jax.Array, dropped: jax.Array) -> jax.Array:
+def basis(model: Model, kept: Tensor, dropped: Tensor) -> Tensor:
     """A row for each of a chart's coordinates: its direction among the parameters."""
-    return jax.nn.one_hot(kept, model.space.size) - jax.nn.one_hot(dropped, model.space.size)
+    places = np.arange(model.space.size)
+    return (kept[..., None] == places).astype(float) - (dropped[..., None] == places)
 
 
-def reduced(matrix: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
-    padded = jnp.pad(matrix, (0, 1))
-    rows = padded[kept] - padded[dropped]
-    return rows[:, kept] - rows[:, dropped]
+def reduced(matrix: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
+    """A symmetric matrix by the parameters, as one by a chart's coordinates."""
+    xp = namespace(matrix)
+    for _ in range(2):
+        padded = xp.concatenate([matrix, xp.zeros_like(matrix[..., :1, :])], axis=-2)
+        rising, falling = (xp.take_along_axis(padded, index[..., None], axis=-2) for index in (kept, dropped))
+        matrix = (rising - falling).mT
+    return matrix
 
 
-def louis(model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> Louis:
+def _mean_score(scores: Tensor, responsibilities: Tensor) -> Tensor:
+    """Fisher's identity: the observed-data score is the expectation of the complete-data one."""
+    return short_sum(responsibilities[..., None, :, :] * scores)
+
+
+def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Louis:
     """The observed information is the complete information less the variance of the complete-data score."""
-    theta, directions = floored(model, theta, SECOND_ORDER_FLOOR), basis(model, kept, dropped)
+    xp, theta, directions = namespace(theta), floored(model, theta, SECOND_ORDER_FLOOR), basis(model, kept, dropped)
 
-    def one(block: Block, weights: jax.Array) -> tuple[jax.Array, ...]:
-        log_joint, scores = model.scores(theta, block, directions)
-        loglik, responsibilities = posterior(log_joint)
-        expected = weights * responsibilities
-        if len(log_joint) == 2:
+    def one(block: Block, weights: Tensor) -> tuple[Tensor, ...]:
+        loglik, responsibilities = posterior(model.log_joint(theta, block))
+        scores, expected = model.scores(theta, block, directions), weights[..., None, :] * responsibilities
+        mean = _mean_score(scores, responsibilities)
+        if expected.shape[-2] == 2:
             # Two hidden values have one contrast, which halves the largest product.
-            contrast = scores[:, 1] - scores[:, 0]
-            mean = responsibilities[0] * scores[:, 0] + responsibilities[1] * scores[:, 1]
-            deviations = jnp.sqrt(expected[0] * responsibilities[1]) * contrast
+            contrast = scores[..., 1, :] - scores[..., 0, :]
+            deviations = xp.sqrt(expected[..., :1, :] * responsibilities[..., 1:, :]) * contrast
         else:
-            mean = (responsibilities * scores).sum(axis=1)
-            deviations = (jnp.sqrt(expected) * (scores - mean[:, None])).reshape(len(kept), -1)
+            deviations = flattened(xp.sqrt(expected)[..., None, :, :] * (scores - mean[..., None, :]), 2)
         return (
-            (weights * loglik).sum(),
-            mean @ weights,
+            (weights * loglik).sum(axis=-1),
+            weighted_sum(mean, weights),
             model.curvature(theta, block, expected),
-            deviations @ deviations.T,
+            deviations @ deviations.mT,
         )
 
     loglik, gradient, complete, missing = total(one, blocks)
@@ -81,7 +94,8 @@ def by_parameters(problem: Problem, theta: Array, replicate: Array) -> Louis:
     return Louis(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT), complete)
 
 
-def row_scores(model: Model, block: Block, theta: jax.Array, kept: jax.Array, dropped: jax.Array) -> jax.Array:
-    """Each row's observed-data score: (coordinates, rows)."""
-    log_joint, scores = model.scores(floored(model, theta), block, basis(model, kept, dropped))
-    return (posterior(log_joint)[1] * scores).sum(axis=1)
+def row_scores(model: Model, block: Block, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
+    """Each row's observed-data score: (..., coordinates, rows)."""
+    theta = floored(model, theta)
+    responsibilities = posterior(model.log_joint(theta, block))[1]
+    return _mean_score(model.scores(theta, block, basis(model, kept, dropped)), responsibilities)

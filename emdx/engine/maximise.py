@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.runtime import taken
+from emdx.engine.compute.namespace import (
+    Tensor,
+)
+from emdx.engine.compute.trees import taken
 from emdx.engine.em import Status, run_em
 from emdx.engine.information import by_parameters
-from emdx.engine.model import Model, e_step, floored
+from emdx.engine.model import Model, floored, log_likelihood
 from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.problem import Problem
 
@@ -73,8 +75,8 @@ def maximise(
     return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
 
 
-def _loglik(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
-    return e_step(model, floored(model, theta), blocks)[0]
+def _loglik(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
+    return log_likelihood(model, floored(model, theta), blocks)
 
 
 def logliks(problem: Problem, theta: Array) -> Array:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from emdx.arrays import Array
+from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.runtime import Plan, mapped
 from emdx.engine.compute.threads import in_threads
 
@@ -56,12 +57,14 @@ def sample(
     """Chains run in threads, and return every few hundred draws, so that Ctrl-C works and any length compiles alike."""
     call, seeds = (density, model), np.random.default_rng(seed).integers(2**31, size=(len(starts), 1))
     states = [
-        mapped(_first, call, (start[None], own), (data,), Plan(1, True))
+        mapped(_first, call, (start[None], own), (data,), Plan(JAX, 1, True))
         for start, own in zip(starts, seeds, strict=True)
     ]
     bursts, parts = -(-(WARM_UP + draws) // _BURST), []
     for done in range(1, bursts + 1):
-        found = in_threads(lambda state: mapped(_burst, call, (starts[:1], state), (data,), Plan(1, False)), states)
+        found = in_threads(
+            lambda state: mapped(_burst, call, (starts[:1], state), (data,), Plan(JAX, 1, False)), states
+        )
         states = [state for state, _ in found]
         parts.append([np.concatenate(own) for own in zip(*(drawn for _, drawn in found), strict=True)])
         report(done / bursts)

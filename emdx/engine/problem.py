@@ -4,13 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import RUN, Blocks
+from emdx.engine.compute.namespace import (
+    Tensor,
+    is_numpy,
+)
 from emdx.engine.compute.runtime import Plan, mapped, plan
 from emdx.engine.compute.threads import in_threads
+from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import Model
 
 
@@ -29,15 +33,17 @@ class Problem:
 
     def plan(self, rows: int, times: int = 1) -> Plan:
         """For a pass that differentiates by every parameter, so many times."""
-        return plan(rows, times * self.block_cost * max(1, self.model.space.size), len(self.blocks.weights))
+        return plan(
+            self.model.backend, rows, times * self.block_cost * max(1, self.model.space.size), len(self.blocks.weights)
+        )
 
     def run(
         self, function: Callable[..., Any], replicate: Array, *varying: Any, static: Any = (), how: Plan | None = None
     ) -> Any:
-        """`function(model, blocks, *row, *static)`, compiled, for each row and the replicate that it belongs to."""
+        """`function(model, blocks, *row, *static)` for each row and the replicate that it belongs to."""
         weights = None if self.replicates is None else self.replicates[replicate]
         how = how or self.plan(len(replicate))
-        return mapped(_on_weights, (function, self.model, static), (weights, varying), (self.blocks,), how)
+        return mapped(_on_weights, (function, self.model, static), (replicate, weights, varying), (self.blocks,), how)
 
     @property
     def large(self) -> bool:
@@ -64,11 +70,14 @@ class Problem:
             return part.run(function, replicate, *varying, **options)
 
         found = in_threads(one, range(0, len(self.blocks.weights), RUN))
-        return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *found)
+        return map_leaves(lambda *parts: np.sum(parts, axis=0), *found)
 
 
 def _on_weights(
-    call: tuple[Callable[..., Any], Model, Any], weights: jax.Array | None, row: Any, blocks: Blocks
+    call: tuple[Callable[..., Any], Model, Any], replicate: Tensor, weights: Tensor | None, row: Any, blocks: Blocks
 ) -> Any:
     function, model, static = call
+    if weights is None and is_numpy(blocks.weights):
+        # So that every sum over the rows has the batch's axis, whatever else it depends on.
+        weights = np.broadcast_to(blocks.weights, (*replicate.shape, *blocks.weights.shape))
     return function(model, blocks if weights is None else blocks.weighted(weights), *row, *static)

@@ -3,24 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.namespace import (
+    Tensor,
+)
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
 
-Terms = Callable[..., jax.Array]
+Terms = Callable[..., Tensor]
 """`terms(model, block, *arguments)` gives each row's estimating functions, as (functions, rows)."""
 
 
-def products(values: jax.Array, weights: jax.Array) -> jax.Array:
-    return (weights * values) @ values.T
+def products(values: Tensor, weights: Tensor) -> Tensor:
+    return (weights[..., None, :] * values) @ values.mT
 
 
-def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> jax.Array:
+def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> Tensor:
     return total(lambda block, weights: products(terms(model, block, *arguments), weights), blocks)
 
 
@@ -29,7 +31,7 @@ def by_subject(problem: Problem, terms: Terms, *arguments: Any) -> Array:
     return problem.summed(_products, np.arange(len(arguments[0])), arguments, static=(terms,))
 
 
-def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -> jax.Array:
+def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -> Tensor:
     return call[0](call[1], block, *arguments)
 
 
@@ -41,7 +43,7 @@ def by_cluster(
     The entries are taken in order of cluster, a block at a time, so only one cluster's sum is ever carried.
     """
     width, order = blocks.weights.shape[1], np.argsort(clusters, kind="stable")
-    how = plan(1, width * model.row_cost * model.space.size, len(order) // width + 1)
+    how = plan(model.backend, 1, width * model.row_cost * model.space.size, len(order) // width + 1)
     meat, carried, current = 0.0, None, None
     for start in range(0, len(order), width):
         entries = order[start : start + width]

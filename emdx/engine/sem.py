@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.namespace import (
+    Tensor,
+    along,
+    namespace,
+)
 from emdx.engine.compute.runtime import plan
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
@@ -165,25 +169,22 @@ def complete_information(problem: Problem, theta: Array, chart: Chart) -> Array:
     return problem.summed(_complete_information, np.arange(len(theta)), theta, chart.kept, chart.dropped)
 
 
-def _complete_information(
-    model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array
-) -> jax.Array:
+def _complete_information(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
     theta = floored(model, theta)
     return information.reduced(model.complete_information(theta, e_step(model, theta, blocks)[1]), kept, dropped)
 
 
 def _differentiated(
-    model: Model, blocks: Blocks, theta: jax.Array, kept: jax.Array, dropped: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    def along(step: jax.Array) -> jax.Array:
-        return jax.jvp(lambda at: em_map(model, at, blocks)[0], (floored(model, theta),), (step,))[1][kept]
+    model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The complete information, and DM as the exact derivative of the EM map."""
+    directions = information.basis(model, kept, dropped)
+    rate = along(lambda at: em_map(model, at, blocks)[0], floored(model, theta), directions)
+    rate = namespace(rate).take_along_axis(rate, kept[..., None, :], axis=-1)
+    return _complete_information(model, blocks, theta, kept, dropped), rate
 
-    return _complete_information(model, blocks, theta, kept, dropped), jax.vmap(along)(
-        information.basis(model, kept, dropped)
-    )
 
-
-def _plain_step(model: Model, blocks: Blocks, theta: jax.Array) -> jax.Array:
+def _plain_step(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
     return em_map(model, floored(model, theta), blocks)[0]
 
 
@@ -198,7 +199,7 @@ def _forced_steps(problem: Problem, theta: Array, chart: Chart, moving: Array, u
     for _ in range(200):
         points = theta + np.vstack([gap[:, None] * directions, gap @ directions, 0 * theta])
         *forced, following, centre = problem.run(
-            _plain_step, np.zeros(size + 2, dtype=int), points, how=plan(1, problem.block_cost)
+            _plain_step, np.zeros(size + 2, dtype=int), points, how=plan(problem.model.backend, 1, problem.block_cost)
         )[:, kept]
         ratios = (np.array(forced) - centre) / np.where(moving, gap, 1)[:, None]
         close = np.abs(ratios - rate) * unit[:, None] / unit < np.sqrt(tolerance)

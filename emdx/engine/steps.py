@@ -1,15 +1,20 @@
 """The M-step for parameters that have no closed form."""
 
-import jax
-import jax.numpy as jnp
+from emdx.engine.compute.namespace import Tensor, constant, namespace
+
+_LEAST_CURVATURE = 1e-12
 
 
-def newton_step(gradient: jax.Array, information: jax.Array) -> jax.Array:
+def newton_step(gradient: Tensor, information: Tensor) -> Tensor:
     """One Newton step, uphill even where the objective is not concave.
 
     At a maximum the gradient is zero, so DM ignores how the information varies, and is that of a full M-step.
     """
-    information = jax.lax.stop_gradient(information)
-    unit = jnp.sqrt(jnp.abs(jnp.diagonal(information)) + 1e-12)
-    values, vectors = jnp.linalg.eigh(information / unit / unit[:, None])
-    return vectors @ (gradient / unit @ vectors / jnp.maximum(jnp.abs(values), 1e-12)) / unit
+    xp, information = namespace(gradient), constant(information)
+    unit = xp.sqrt(xp.abs(xp.diagonal(information, axis1=-2, axis2=-1)) + _LEAST_CURVATURE)
+    scaled = information / unit[..., None] / unit[..., None, :]
+    # NumPy would raise for the whole batch.
+    finite = xp.isfinite(scaled).all(axis=(-2, -1))
+    values, vectors = xp.linalg.eigh(xp.where(finite[..., None, None], scaled, 0))
+    rotated = ((gradient / unit)[..., None, :] @ vectors)[..., 0, :] / xp.maximum(xp.abs(values), _LEAST_CURVATURE)
+    return xp.where(finite[..., None], (vectors @ rotated[..., None])[..., 0] / unit, xp.nan)

@@ -14,13 +14,14 @@ from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.engine import information
+from emdx.engine.compute.backends import require_jax
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.custom_model import CustomModel
 from emdx.engine.em import Status, run_em
 from emdx.engine.problem import Problem
 from emdx.engine.sem import VARIANCES, Sem, precision
 from emdx.errors import DataError, FitWarning, issue
-from emdx.estimators.latent.diagnostics import not_converged, singular
+from emdx.estimators.common import not_converged, singular
 from emdx.progress import progress
 
 
@@ -82,6 +83,7 @@ def fit_em(
     0.6268215 0.0515 0.1328
     """
     control = checked(control)
+    require_jax(control, "fit_em")
     one_of("variance", variance, VARIANCES)
     refuse_unused("in fit_em, which runs from the one start that it is given", starts=(control.starts or 1) > 1)
     with jax.enable_x64(True):

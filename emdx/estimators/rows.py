@@ -1,11 +1,10 @@
 """A cohort's rows as blocks, and the sums over them that need to know how subjects were sampled."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import gcd
 from typing import Any
 
-import jax
 import numpy as np
 
 from emdx import peers
@@ -14,8 +13,14 @@ from emdx.control import Control
 from emdx.data.cohort import CHUNK
 from emdx.data.study import Study
 from emdx.engine import sandwich
-from emdx.engine.compute import devices
-from emdx.engine.compute.blocks import RUN, Blocks, fill
+from emdx.engine.compute.backends import CPU, JAX, name_of
+from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    namespace,
+    stacked,
+)
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model
@@ -47,17 +52,29 @@ class Rows:
 
     @classmethod
     def of(
-        cls, study: Study, columns: Mapping[str, Pieces], shared: Mapping[str, Any], cost: int, control: Control
+        cls,
+        study: Study,
+        columns: Mapping[str, Pieces],
+        shared: Mapping[str, Any],
+        model: Model,
+        cost: int,
+        control: Control,
     ) -> "Rows":
         """`cost` is the numbers that one row takes in the most demanding pass."""
-        chosen, size = devices.choose(control.devices), len(study.rows)
-        width = devices.block_width(size, cost, chosen)
-        shape = devices.block_count(size, width, chosen), width
+        size = len(study.rows)
+        if model.backend == JAX:
+            from emdx.engine.compute import devices
+
+            chosen = devices.choose(control.devices)
+            width = devices.block_width(size, cost, chosen)
+            shape, names = (devices.block_count(size, width, chosen), width), tuple(map(name_of, chosen))
+        else:
+            shape, names = host_layout(size, cost), (CPU,)
         weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
         )
-        return cls(blocks, size, study.subjects, tuple(map(devices.name_of, chosen)), study.clusters, peers.count())
+        return cls(blocks, size, study.subjects, names, study.clusters, peers.count())
 
     @classmethod
     def loose(cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any]) -> "Rows":
@@ -70,6 +87,9 @@ class Rows:
             dict(shared),
         )
         return cls(blocks, size, size, ())
+
+    def sharing(self, shared: Mapping[str, Any]) -> "Rows":
+        return replace(self, blocks=self.blocks.sharing(shared))
 
     @property
     def weights(self) -> Array:
@@ -86,8 +106,17 @@ class Rows:
                 f"This needs all the rows again, and they are spread over {self.processes} processes. Ask for it "
                 "inside that job."
             )
+        if model.backend != JAX:
+            return Problem(model, self.blocks, self.subjects)
+        from emdx.engine.compute import devices
+
         chosen = devices.find(self.devices)
         return Problem(model, devices.place(self.blocks, chosen) if chosen else self.blocks, self.subjects)
+
+    def all_blocks(self) -> Blocks:
+        if self.processes > 1:
+            raise DataError("This needs all the rows in one process. Fit again outside the job.")
+        return self.blocks
 
     def resampled(self, model: Model, replicates: int, rng: np.random.Generator) -> Iterator[Problem]:
         if self.processes > 1:
@@ -112,7 +141,7 @@ class Rows:
     def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
         """`function(model, theta, block)`, which is (..., rows), for all the rows."""
         (count, width), run = self.blocks.weights.shape, gcd(len(self.blocks.weights), RUN)
-        how = plan(1, width * model.row_cost, count, together=True)
+        how = plan(model.backend, 1, width * model.row_cost, count, together=True)
 
         def one(start: int) -> Array:
             return mapped(
@@ -123,8 +152,7 @@ class Rows:
         return np.concatenate(parts, axis=-1)[..., : self.size]
 
 
-def _side_by_side(call: tuple[Callable[..., Any], Model], theta: jax.Array, blocks: Blocks) -> jax.Array:
-    found = jax.lax.map(
-        lambda index: call[0](call[1], theta, blocks.block(index)), jax.numpy.arange(len(blocks.weights))
-    )
-    return jax.numpy.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)
+def _side_by_side(call: tuple[Callable[..., Any], Model], theta: Tensor, blocks: Blocks) -> Tensor:
+    (function, model), xp = call, namespace(theta)
+    (values,) = stacked(lambda index: (function(model, theta, blocks.block(index)),), xp.arange(len(blocks.weights)))
+    return flattened(xp.moveaxis(values, 0, -2), 2)

@@ -6,26 +6,37 @@ or a known `probability` of being verified. For a score, `places` stands in for 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.model import Model, first_axis_sum
+from emdx.engine.compute.namespace import (
+    Tensor,
+    block_diagonal,
+    flattened,
+    merged,
+    namespace,
+    short_sum,
+    split_last,
+    weighted_sum,
+)
+from emdx.engine.model import Model
 from emdx.engine.sandwich import products
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit
 
 METHODS = ("ml", "fi", "msi", "ipw", "dr", "naive")
+_LEAST_CHANCE = 1e-100
+_NO_CHANCE = 1e-9
 
 
-def _effects(block: Block) -> jax.Array:
+def _effects(block: Block) -> Tensor:
     return block["effects"] @ logit.one_hot(block["pattern"], block["effects"].shape[1])
 
 
@@ -41,11 +52,11 @@ class Logit(NamedTuple):
     def size(self) -> int:
         return (self.outcomes - 1) * self.columns
 
-    def design(self, block: Block) -> jax.Array:
+    def design(self, block: Block) -> Tensor:
         parts = (_effects(block) if key == "effects" else block[key] for key in self.designs)
         return logit.with_intercept(*parts)
 
-    def observed(self, block: Block) -> jax.Array:
+    def observed(self, block: Block) -> Tensor:
         """(outcomes, rows). The unverified have no outcome in the disease model."""
         verified = (block["status"] != MISSING).astype(np.int8)
         codes = {"disease": block["status"], "verification": verified, "results": block["pattern"]}
@@ -61,6 +72,7 @@ class Adjustment(Model):
     patterns: int
     groups: int
     logits: tuple[Logit, ...]
+    backend: str = NUMPY
 
     @cached_property
     def space(self) -> Space:
@@ -73,104 +85,127 @@ class Adjustment(Model):
     def split(self, theta: Any) -> dict[Logit, Any]:
         ends = np.cumsum([model.size for model in self.logits]).tolist()
         return {
-            m: theta[end - m.size : end].reshape(m.outcomes - 1, m.columns)
+            m: split_last(theta[..., end - m.size : end], m.outcomes - 1, m.columns)
             for m, end in zip(self.logits, ends, strict=True)
         }
 
-    def fitted(self, theta: jax.Array, block: Block) -> dict[str, jax.Array]:
+    def fitted(self, theta: Tensor, block: Block) -> dict[str, Tensor]:
         return {model.name: logit.chances(own, model.design(block)) for model, own in self.split(theta).items()}
 
-    def log_joint(self, theta: jax.Array, block: Block) -> jax.Array:
+    def log_joint(self, theta: Tensor, block: Block) -> Tensor:
         parts = [
             model.observed(block) * logit.log_chances(own, model.design(block))
             for model, own in self.split(theta).items()
         ]
-        return sum(map(first_axis_sum, parts), jnp.zeros(()))[None]
+        return reduce(add, map(short_sum, parts))[..., None, :]
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
-        fitted = self.fitted(theta, block)
-        return [logit.newton_terms(fitted[m.name], m.design(block), expected * m.observed(block)) for m in self.logits]
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return self.newton_terms(self.fitted(theta, block), block, expected[..., 0, :])
 
-    def m_step(self, theta: jax.Array, statistics: Any) -> jax.Array:
-        return theta + jnp.concatenate([newton_step(*terms) for terms in statistics])
+    def newton_terms(self, fitted: dict[str, Tensor], block: Block, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
+        counts = weights[..., None, :]
+        return [logit.newton_terms(fitted[m.name], m.design(block), counts * m.observed(block)) for m in self.logits]
 
-    def complete_information(self, theta: jax.Array, statistics: Any) -> jax.Array:
-        return block_diag(*(information for _, information in statistics))
+    def m_step(self, theta: Tensor, statistics: Any) -> Tensor:
+        return theta + namespace(theta).concatenate([newton_step(*terms) for terms in statistics], axis=-1)
 
-    def inverse_weights(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
+    def complete_information(self, theta: Tensor, statistics: Any) -> Tensor:
+        return block_diagonal([information for _, information in statistics])
+
+    def inverse_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
+        """(..., 1, rows), and 0 for the unverified."""
         verified = block["status"] != MISSING
-        propensity = block["probability"] if "probability" in block else chances["verification"][1]
-        return verified / jnp.where(verified, jnp.maximum(propensity, 1e-100), 1)
+        propensity = block["probability"][None] if "probability" in block else chances["verification"][..., 1:, :]
+        xp = namespace(propensity)
+        return verified / xp.where(verified, xp.maximum(propensity, _LEAST_CHANCE), 1)
 
-    def state_weights(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
-        """How much each row counts toward each state, at its own results: (states, rows)."""
+    def state_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
+        """How much each row counts toward each state, at its own results: (..., states, rows)."""
         truth = logit.one_hot(block["status"], self.states)
         if self.method in ("naive", "ipw"):
             return truth if self.method == "naive" else truth * self.inverse_weights(chances, block)
         risk = chances["disease"]
         if self.method == "dr":
             return risk + self.inverse_weights(chances, block) * (truth - risk)
-        return jnp.where(block["status"] != MISSING, truth, risk) if self.method == "msi" else risk
+        return namespace(risk).where(block["status"] != MISSING, truth, risk) if self.method == "msi" else risk
 
-    def _pattern_chances(self, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        """P(results | covariates) as (patterns, rows), and P(state | results, covariates) at every pattern."""
-        (_, disease), (results, own) = self.split(theta).items()
+    def _pattern_chances(self, theta: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """P(results | covariates) as (..., patterns, rows), and P(state | results, covariates) at every pattern."""
+        (_, disease), (results, of_results) = self.split(theta).items()
         edges = np.cumsum([1, len(block["effects"]), len(block["x"])])
-        intercept, effects, slopes, interactions = jnp.split(disease, edges, axis=1)
-        eta = (intercept + effects @ block["effects"]).T[..., None] + slopes @ block["x"]
-        eta = eta + interactions @ block["xt_all"] if interactions.size else eta
-        return logit.chances(own, results.design(block)), logit.from_logits(eta.swapaxes(0, 1)).swapaxes(0, 1)
+        intercept, effects, slopes, interactions = namespace(theta).split(disease, edges, axis=-1)
+        logits = (intercept + effects @ block["effects"]).mT[..., None] + (slopes @ block["x"])[..., None, :, :]
+        if interactions.size:
+            logits += interactions[..., None, :, :] @ block["xt_all"]
+        return logit.chances(of_results, results.design(block)), logit.from_logits(logits)
 
-    def _places(self, block: Block) -> jax.Array:
+    def _places(self, block: Block) -> Tensor:
         """Each row's share of the table (groups, patterns, states) is the outer product of this and `_shares`."""
         if "places" in block:
             return block["places"].astype(float)
-        if self.method != "ml":
-            return logit.one_hot(
-                block["group"].astype(np.int32) * self.patterns + block["pattern"], self.groups * self.patterns
-            )
-        return logit.one_hot(block["group"], self.groups) if self.groups > 1 else jnp.ones((1, len(block["group"])))
+        if self.method == "ml":
+            return logit.one_hot(block["group"], self.groups)
+        cells = block["group"].astype(np.int32) * self.patterns + block["pattern"]
+        return logit.one_hot(cells, self.groups * self.patterns)
 
-    def _chances(self, theta: jax.Array, block: Block) -> dict[str, jax.Array]:
+    def chances(self, theta: Tensor, block: Block, fitted: dict[str, Tensor]) -> dict[str, Tensor]:
         """What each logit gives to the table, with its outcomes on the axis before the rows."""
         if self.method == "ml":
             return dict(zip(("results", "disease"), self._pattern_chances(theta, block), strict=True))
-        return self.fitted(theta, block)
+        return fitted
 
-    def _shares(self, chances: dict[str, jax.Array], block: Block) -> jax.Array:
+    def _shares(self, chances: dict[str, Tensor], block: Block) -> Tensor:
         if self.method == "ml":
-            return (chances["results"][:, None] * chances["disease"]).reshape(self.patterns * self.states, -1)
+            return merged(chances["results"][..., None, :] * chances["disease"])
         return self.state_weights(chances, block)
 
-    def table(self, theta: jax.Array, block: Block, weights: jax.Array) -> jax.Array:
-        return ((weights * self._places(block)) @ self._shares(self._chances(theta, block), block).T).ravel()
+    def _share_changes(self, chances: dict[str, Tensor], block: Block, name: str, outcome: int) -> Tensor:
+        """The derivative of each row's shares by one logit of one model."""
+        change = logit.change(chances[name], outcome)
+        if self.method == "ml":
+            return self._shares(chances | {name: change}, block)
+        if name == "verification":
+            residual = logit.one_hot(block["status"], self.states) - chances.get("disease", 0)
+            return -(self.inverse_weights(chances, block) ** 2) * change[..., 1:, :] * residual
+        if self.method == "dr":
+            return (1 - self.inverse_weights(chances, block)) * change
+        return change * (block["status"] == MISSING) if self.method == "msi" else change
 
-    def table_slopes(self, theta: jax.Array, block: Block, weights: jax.Array) -> jax.Array:
-        """JAX differentiates each row's shares by its chances; the logits and their designs do the rest."""
-        chances, places = self._chances(theta, block), weights * self._places(block)
-        still, slopes = jax.tree.map(jnp.zeros_like, chances), []
+    def table(self, chances: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
+        return flattened((weights[..., None, :] * self._places(block)) @ self._shares(chances, block).mT, 2)
+
+    def table_slopes(self, chances: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
+        """The table's derivatives by the coefficients: (..., cells, coefficients)."""
+        places, slopes = weights[..., None, :] * self._places(block), []
         for model in self.logits:
             for outcome in range(1, model.outcomes):
-                change = still | {model.name: logit.change(chances[model.name], outcome)}
-                moves = jax.jvp(lambda own: self._shares(own, block), (chances,), (change,))[1]
-                moves = (places[:, None] * moves).reshape(-1, len(weights))
+                changes = self._share_changes(chances, block, model.name, outcome)
+                moves = merged(places[..., None, :] * changes[..., None, :, :])
                 everywhere = self.method == "ml" and model.name == "disease"
                 slopes.append(self._by_pattern(moves, block) if everywhere else moves @ model.design(block).T)
-        return jnp.concatenate(slopes, axis=1)
+        return namespace(weights).concatenate(slopes, axis=-1)
 
-    def _by_pattern(self, moves: jax.Array, block: Block) -> jax.Array:
+    def _by_pattern(self, moves: Tensor, block: Block) -> Tensor:
         """Maximum likelihood uses the disease model at every pattern, each with its own design."""
-        shape = self.groups, self.patterns, self.states, -1
-        intercept, slopes = jnp.split((moves @ logit.with_intercept(block["x"]).T).reshape(shape), [1], axis=-1)
-        parts = [intercept, intercept * block["effects"].T[:, None], slopes]
-        parts += [jnp.einsum("gpsr,pjr->gpsj", moves.reshape(shape), block["xt_all"])] if block["xt_all"].size else []
-        return jnp.concatenate(parts, axis=-1).reshape(len(moves), -1)
+        by_cell = moves.reshape(*moves.shape[:-2], self.groups, self.patterns, self.states, -1)
+        intercept = by_cell.sum(axis=-1, keepdims=True)
+        parts = [
+            intercept,
+            intercept * block["effects"].T[:, None],
+            by_cell @ block["x"].T,
+            by_cell @ block["xt_all"].mT,
+        ]
+        return namespace(moves).concatenate(parts, axis=-1).reshape(*moves.shape[:-1], -1)
 
-    def estimating_functions(self, block: Block, theta: jax.Array) -> jax.Array:
+    def estimating_functions(self, block: Block, theta: Tensor) -> Tensor:
+        fitted = self.fitted(theta, block)
+        return self.stacked_functions(fitted, self.chances(theta, block, fitted), block)
+
+    def stacked_functions(self, fitted: dict[str, Tensor], chances: dict[str, Tensor], block: Block) -> Tensor:
         """Each row's scores in the logits, stacked on its share of the table."""
-        fitted, shares = self.fitted(theta, block), self._shares(self._chances(theta, block), block)
         scores = [logit.scores(fitted[model.name], model.design(block), model.observed(block)) for model in self.logits]
-        return jnp.concatenate([*scores, (self._places(block)[:, None] * shares).reshape(-1, shares.shape[1])])
+        cells = merged(self._places(block)[:, None] * self._shares(chances, block)[..., None, :, :])
+        return namespace(cells).concatenate([*scores, cells], axis=-2)
 
 
 class Summary(NamedTuple):
@@ -189,27 +224,32 @@ class Summary(NamedTuple):
     meat: Any
 
 
-def summarise(model: Adjustment, blocks: Blocks, theta: jax.Array, slopes: bool) -> Summary:
-    def one(block: Block, weights: jax.Array) -> Summary:
-        statistics = model.statistics(theta, block, weights)
-        inverse = (
-            model.inverse_weights(model.fitted(theta, block), block)
-            if model.method in ("ipw", "dr")
-            else jnp.zeros(len(weights))
-        )
-        never = model.fitted(theta, block).get("verification", jnp.ones((2, len(weights))))[1] < 1e-9
+def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) -> Summary:
+    xp, batch = namespace(theta), theta.shape[:-1]
+
+    def one(block: Block, weights: Tensor) -> Summary:
+        fitted = model.fitted(theta, block)
+        chances, statistics = model.chances(theta, block, fitted), model.newton_terms(fitted, block, weights)
         return Summary(
-            model.table(theta, block, weights),
-            model.table_slopes(theta, block, weights) if slopes and model.logits else None,
-            (weights * model.log_joint(theta, block)).sum() if model.method == "ml" else jnp.zeros(()),
-            jnp.concatenate([jnp.zeros(0), *(gradient for gradient, _ in statistics)]),
-            model.complete_information(theta, statistics) if model.logits else jnp.zeros((0, 0)),
-            jnp.stack([weights @ inverse, weights @ inverse**2, weights @ never]),
-            products(model.estimating_functions(block, theta), weights) if slopes else None,
+            table=model.table(chances, block, weights),
+            slopes=model.table_slopes(chances, block, weights) if slopes and model.logits else None,
+            loglik=weighted_sum(model.log_joint(theta, block), weights)[..., 0]
+            if model.method == "ml"
+            else xp.zeros(batch),
+            gradient=xp.concatenate([xp.zeros((*batch, 0)), *(gradient for gradient, _ in statistics)], axis=-1),
+            information=model.complete_information(theta, statistics) if model.logits else xp.zeros((*batch, 0, 0)),
+            weights=_weight_sums(model, fitted, block, weights),
+            meat=products(model.stacked_functions(fitted, chances, block), weights) if slopes else None,
         )
 
     return total(one, blocks)
 
 
-def newton_terms(model: Adjustment, blocks: Blocks, theta: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
-    return total(lambda block, weights: model.statistics(theta, block, weights), blocks)
+def _weight_sums(model: Adjustment, fitted: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
+    inverse = model.inverse_weights(fitted, block)[..., 0, :] if model.method in ("ipw", "dr") else 0
+    never = fitted["verification"][..., 1, :] < _NO_CHANCE if "verification" in fitted else 0
+    return namespace(weights).stack([(weights * term).sum(axis=-1) for term in (inverse, inverse**2, never)], axis=-1)
+
+
+def newton_terms(model: Adjustment, blocks: Blocks, theta: Tensor) -> list[tuple[Tensor, Tensor]]:
+    return total(lambda block, weights: model.newton_terms(model.fitted(theta, block), block, weights), blocks)

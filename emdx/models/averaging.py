@@ -1,17 +1,28 @@
-"""Tables of a latent regression: each row's own, averaged over the rows."""
+"""Tables of a latent regression: each row's own, averaged over the rows.
+
+Every block also has `groups`, which counts them off; and if accuracy varies, the `asked` patterns (patterns, tests).
+"""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from emdx.arrays import MISSING
 from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    merged,
+    namespace,
+    short_sum,
+    stacked,
+)
 from emdx.engine.information import row_scores
 from emdx.engine.model import floored
+from emdx.engine.sandwich import products
 from emdx.models import logit
 from emdx.models.latent_model import LatentModel
-from emdx.models.parts.regression import PrevalenceRegression
+from emdx.models.parts.prevalence_regression import PrevalenceRegression
 
 
 class Averages(NamedTuple):
@@ -22,60 +33,59 @@ class Averages(NamedTuple):
     products: Any
 
 
-def features(model: LatentModel, theta: jax.Array, block: Block, patterns: jax.Array | None, groups: int) -> jax.Array:
-    """Each row's P(state, pattern | covariates) in its own group, as (patterns x states x groups, rows).
+def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tuple[Tensor, ...]:
+    """Each row's P(state, pattern | covariates) as (..., patterns x states, rows), and if asked its derivatives.
 
-    Without `patterns` it is just P(state | covariates), which is all that varies when accuracy has no formula.
+    With no patterns it is just P(state | covariates), whose derivatives are by that part's parameters alone.
     """
-
-    def chances(results: jax.Array) -> jax.Array:
-        unknown = jnp.full_like(block["status"], MISSING)
-        made_up = {
-            "results": jnp.broadcast_to(results[:, None], block["results"].shape),
-            "status": unknown,
-            "verified": unknown,
-        }
-        return jnp.exp(model.by_state(model.log_joint(theta, block | made_up))).sum(axis=1)
-
-    prevalence, own = next(model.split(theta))
-    assert isinstance(prevalence, PrevalenceRegression)
-    found = prevalence.chances(own, block) if patterns is None else jax.vmap(chances)(patterns)
-    rows = len(block["status"])
-    return (found if groups == 1 else found[..., None, :] * logit.one_hot(block["group"], groups)).reshape(-1, rows)
-
-
-def averages(
-    model: LatentModel, blocks: Blocks, theta: jax.Array, patterns: jax.Array | None, groups: int, slopes: bool
-) -> Averages:
-    theta = floored(model, theta)
-    moving = model.slices[0].stop if patterns is None else len(theta)
-
-    def one(block: Block, weights: jax.Array) -> Averages:
-        def summed(head: jax.Array) -> jax.Array:
-            return features(model, jnp.concatenate([head, theta[moving:]]), block, patterns, groups) @ weights
-
+    xp = namespace(theta)
+    if "asked" not in block:
+        prevalence, place = model.find(PrevalenceRegression)
+        coefficients = theta[..., place]
+        chances = prevalence.chances(coefficients, block)
         if not slopes:
-            return Averages(summed(theta[:moving]), None, None)
-        values = features(model, theta, block, patterns, groups)
-        jacobian = jnp.pad(jax.jacfwd(summed)(theta[:moving]), [(0, 0), (0, len(theta) - moving)])
-        return Averages(values @ weights, jacobian, (weights * values) @ values.T)
+            return (chances,)
+        scores = prevalence.scores(coefficients, block, np.eye(coefficients.shape[-1]))
+        return chances, chances[..., None, :, :] * scores[..., 0, :]
+
+    def of_pattern(results: Tensor) -> tuple[Tensor, ...]:
+        unknown = xp.full_like(block["status"], MISSING)
+        results = xp.broadcast_to(results[:, None], block["results"].shape)
+        made_up = block | {"results": results, "status": unknown, "verified": unknown}
+        joint = xp.exp(model.log_joint(theta, made_up))
+        terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, made_up)] if slopes else [])]
+        return tuple(short_sum(model.by_state(term)) for term in terms)
+
+    return tuple(merged(xp.moveaxis(term, 0, -3)) for term in stacked(of_pattern, block["asked"]))
+
+
+def _in_groups(cells: Tensor, block: Block) -> Tensor:
+    """The features: each row's cells in its own group, as (..., patterns x states x groups, rows)."""
+    groups = len(block["groups"])
+    return cells if groups == 1 else merged(cells[..., None, :] * logit.one_hot(block["group"], groups))
+
+
+def _sums(cells: Tensor, block: Block, weights: Tensor) -> Tensor:
+    """The features' sums, without laying them out."""
+    return flattened(cells @ (weights[..., None, :] * logit.one_hot(block["group"], len(block["groups"]))).mT, 2)
+
+
+def averages(model: LatentModel, blocks: Blocks, theta: Tensor, slopes: bool) -> Averages:
+    theta = floored(model, theta)
+
+    def one(block: Block, weights: Tensor) -> Averages:
+        cells, *derivatives = _cells(model, theta, block, slopes)
+        if not slopes:
+            return Averages(_sums(cells, block, weights), None, None)
+        jacobian = _sums(derivatives[0], block, weights[..., None, :]).mT
+        if "asked" not in block:
+            jacobian = jacobian @ np.eye(model.space.size)[model.find(PrevalenceRegression)[1]]
+        return Averages(_sums(cells, block, weights), jacobian, products(_in_groups(cells, block), weights))
 
     return total(one, blocks)
 
 
-def estimating_functions(
-    model: LatentModel,
-    block: Block,
-    theta: jax.Array,
-    kept: jax.Array,
-    dropped: jax.Array,
-    patterns: jax.Array | None,
-    groups: jax.Array,
-) -> jax.Array:
-    """Each row's scores stacked on its features. Only the length of `groups` matters."""
-    return jnp.concatenate(
-        [
-            row_scores(model, block, theta, kept, dropped),
-            features(model, floored(model, theta), block, patterns, len(groups)),
-        ]
-    )
+def estimating_functions(model: LatentModel, block: Block, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
+    """Each row's scores stacked on its features."""
+    features = _in_groups(_cells(model, floored(model, theta), block, slopes=False)[0], block)
+    return namespace(theta).concatenate([row_scores(model, block, theta, kept, dropped), features], axis=-2)

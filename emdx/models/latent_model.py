@@ -5,21 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING, Array
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
-from emdx.engine.model import Model, along
+from emdx.engine.compute.namespace import (
+    Tensor,
+    block_diagonal,
+    merged,
+    namespace,
+)
+from emdx.engine.model import Model
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, Part, Role, indicators
+from emdx.models.parts.base import Guess, Parameter, Part, indicators
 
 IMPOSSIBLE = -1e30
 """Stands for log 0: no number of tests outweighs it, and unlike -inf it can be multiplied by a weight of zero."""
+SomePart = TypeVar("SomePart", bound=Part)
 
 
 @dataclass(frozen=True)
@@ -31,14 +36,15 @@ class LatentModel(Model):
     parts: tuple[Part, ...]
     known: tuple[int, ...] = ()
     nodes: int = 1
+    backend: str = NUMPY
 
     @cached_property
     def space(self) -> Space:
         return reduce(add, (part.space() for part in self.parts))
 
     @cached_property
-    def roles(self) -> list[Role]:
-        return [role for part in self.parts for role in part.roles()]
+    def parameters(self) -> list[Parameter]:
+        return [parameter for part in self.parts for parameter in part.parameters()]
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -49,7 +55,16 @@ class LatentModel(Model):
         return 4 * self.states * self.nodes + self.space.size // self.states
 
     def split(self, theta: Any) -> Iterator[tuple[Part, Any]]:
-        return ((part, theta[own]) for part, own in zip(self.parts, self.slices, strict=True))
+        return ((part, theta[..., own]) for part, own in zip(self.parts, self.slices, strict=True))
+
+    def find(self, kind: type[SomePart]) -> tuple[SomePart, slice]:
+        """The first part of this kind, and the place of its parameters."""
+        return next(
+            (part, place) for part, place in zip(self.parts, self.slices, strict=True) if isinstance(part, kind)
+        )
+
+    def effect_loadings(self, theta: Array) -> Array:
+        return np.concatenate([part.effect_loadings(values) for part, values in self.split(theta)], axis=-1)
 
     def start(self, guess: Guess) -> Array:
         return np.concatenate([part.start(guess) for part in self.parts])
@@ -57,47 +72,54 @@ class LatentModel(Model):
     def permuted(self, theta: Array, order: Array) -> Array:
         return np.concatenate([part.permuted(own, order) for part, own in self.split(theta)])
 
-    def log_joint(self, theta: jax.Array, block: Block) -> jax.Array:
+    def _given(self, block: Block) -> Tensor:
+        """What the truth and the known references say: (states, rows)."""
         status = block["status"]
-        given = jnp.where(
-            (status == MISSING) | (status == np.arange(self.states, dtype=np.int8)[:, None]), 0.0, IMPOSSIBLE
-        )
+        ruled_out = (status != MISSING) & (status != np.arange(self.states, dtype=np.int8)[:, None])
+        given = IMPOSSIBLE * ruled_out
         if self.known:
             given += block["known"] @ indicators(block, self.known, tuple(self.sizes[test] for test in self.known))
-        return sum((part.log_prob(own, block) for part, own in self.split(theta)), given[:, None]).reshape(
-            -1, len(status)
-        )
+        return given
 
-    def scores(self, theta: jax.Array, block: Block, directions: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ends = pairwise(np.cumsum([0, *(part.space().dimension for part in self.parts)]).tolist())
-        return self.scores_by_part(
-            theta, block, [directions[a:b, own] for (a, b), own in zip(ends, self.slices, strict=True)]
-        )
+    def by_state(self, hidden: Tensor) -> Tensor:
+        return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, hidden.shape[-1])
 
-    def scores_by_part(
-        self, theta: jax.Array, block: Block, directions: list[jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def log_joint(self, theta: Tensor, block: Block) -> Tensor:
+        log_probs = (part.log_prob(values, block) for part, values in self.split(theta))
+        return merged(sum(log_probs, self._given(block)[:, None]))
+
+    @cached_property
+    def _coordinates(self) -> list[slice]:
+        ends = np.cumsum([0, *(part.space().dimension for part in self.parts)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        by_part = [directions[..., rows, columns] for rows, columns in zip(self._coordinates, self.slices, strict=True)]
+        return self._scores(theta, block, by_part)
+
+    def scores_by_parameter(self, theta: Tensor, block: Block) -> Tensor:
+        return self._scores(theta, block, [np.eye(values.shape[-1]) for _, values in self.split(theta)])
+
+    def _scores(self, theta: Tensor, block: Block, directions: list[Tensor]) -> Tensor:
         """A part's parameters move no other part, so each is differentiated only along its own directions."""
-        shape, scores = (self.states, self.nodes, len(block["status"])), []
-        for (part, own), steps in zip(self.split(theta), directions, strict=True):
-            scores.append(along(lambda at, part=part: jnp.broadcast_to(part.log_prob(at, block), shape), own, steps)[1])  # type: ignore[misc]
-        return self.log_joint(theta, block), jnp.concatenate(scores).reshape(-1, self.states * self.nodes, shape[2])
+        xp, shape, scores = namespace(theta), (self.states, self.nodes, len(block["status"])), []
+        for (part, values), steps in zip(self.split(theta), directions, strict=True):
+            whole = (*theta.shape[:-1], steps.shape[-2], *shape)
+            scores.append(xp.broadcast_to(part.scores(values, block, steps), whole))
+        return merged(xp.concatenate(scores, axis=-4))
 
-    def by_state(self, hidden: jax.Array) -> jax.Array:
-        return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, -1)
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> list[Any]:
+        return [part.statistics(values, block, self.by_state(expected)) for part, values in self.split(theta)]
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> list[Any]:
-        return [part.statistics(own, block, self.by_state(expected)) for part, own in self.split(theta)]
+    def m_step(self, theta: Tensor, statistics: list[Any]) -> Tensor:
+        steps = [part.m_step(values, sums) for (part, values), sums in zip(self.split(theta), statistics, strict=True)]
+        return namespace(theta).concatenate(steps, axis=-1)
 
-    def m_step(self, theta: jax.Array, statistics: list[Any]) -> jax.Array:
-        return jnp.concatenate(
-            [part.m_step(own, s) for (part, own), s in zip(self.split(theta), statistics, strict=True)]
+    def complete_information(self, theta: Tensor, statistics: list[Any]) -> Tensor:
+        return block_diagonal(
+            [part.information(values, sums) for (part, values), sums in zip(self.split(theta), statistics, strict=True)]
         )
 
-    def complete_information(self, theta: jax.Array, statistics: list[Any]) -> jax.Array:
-        return block_diag(
-            *(part.information(own, s) for (part, own), s in zip(self.split(theta), statistics, strict=True))
-        )
-
-    def curvature(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
-        return block_diag(*(part.curvature(own, block, self.by_state(expected)) for part, own in self.split(theta)))
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        by_state = self.by_state(expected)
+        return block_diagonal([part.curvature(values, block, by_state) for part, values in self.split(theta)])

@@ -1,68 +1,85 @@
 """The multinomial logit, of which the logit is the case of two outcomes. Outcome 0 is the reference.
 
-Coefficients are (outcomes - 1, columns), a design is (columns, rows), and counts are (outcomes, rows).
+Coefficients are (..., outcomes - 1, columns), a design is (columns, rows), and counts are (..., outcomes, rows).
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from emdx.engine.model import first_axis_sum, posterior
+from emdx.engine.compute.namespace import Tensor, clipped, flattened, merged, namespace, short_sum
+from emdx.engine.model import posterior
 
-
-def with_intercept(*columns: jax.Array) -> jax.Array:
-    return jnp.concatenate([jnp.ones((1, columns[0].shape[-1])), *columns])
-
-
-def predictors(coefficients: jax.Array, design: jax.Array) -> jax.Array:
-    return jnp.pad(coefficients @ design, [(1, 0), (0, 0)])
+# No fit has a logit near it, and it spares a pass for the maximum.
+_LARGEST_LOGIT = 300
 
 
-def log_chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
-    eta = predictors(coefficients, design)
-    return eta - posterior(eta)[0]
+def with_intercept(*columns: Tensor) -> Tensor:
+    xp = namespace(columns[0])
+    return xp.concatenate([xp.ones((1, columns[0].shape[-1])), *columns])
 
 
-def chances(coefficients: jax.Array, design: jax.Array) -> jax.Array:
+def with_reference(logits: Tensor) -> Tensor:
+    """With a logit of 0 for the first outcome."""
+    xp = namespace(logits)
+    return xp.concatenate([xp.zeros_like(logits[..., :1, :]), logits], axis=-2)
+
+
+def log_chances(coefficients: Tensor, design: Tensor) -> Tensor:
+    logits = with_reference(coefficients @ design)
+    return logits - posterior(logits)[0][..., None, :]
+
+
+def chances(coefficients: Tensor, design: Tensor) -> Tensor:
     return from_logits(coefficients @ design)
 
 
-def from_logits(eta: jax.Array) -> jax.Array:
-    """Chances, along the first axis. The cap spares a pass for the maximum, and no fit has a logit near it."""
-    odds = jnp.exp(jnp.clip(eta, -300, 300))
-    reference = 1 / (1 + first_axis_sum(odds))
-    return jnp.concatenate([reference[None], odds * reference])
+def from_logits(logits: Tensor) -> Tensor:
+    xp = namespace(logits)
+    odds = xp.exp(clipped(logits, _LARGEST_LOGIT))
+    reference = 1 / (1 + short_sum(odds))[..., None, :]
+    return xp.concatenate([reference, odds * reference], axis=-2)
 
 
-def change(chances: jax.Array, outcome: int) -> jax.Array:
+def change(chances: Tensor, outcome: int) -> Tensor:
     """The derivative of chances (..., outcomes, rows) by one outcome's logit."""
-    return chances * (jnp.eye(chances.shape[-2])[:, outcome, None] - chances[..., outcome, None, :])
+    return chances * (np.eye(chances.shape[-2])[:, outcome, None] - chances[..., outcome, None, :])
 
 
-def one_hot(codes: jax.Array, size: int) -> jax.Array:
+def one_hot(codes: Tensor, size: int) -> Tensor:
     """(size, rows). A negative code has no 1."""
-    return (codes == jnp.arange(size, dtype=codes.dtype)[:, None]).astype(float)
+    return (codes == np.arange(size, dtype=codes.dtype)[:, None]).astype(float)
 
 
-def residuals(fitted: jax.Array, counts: jax.Array) -> jax.Array:
+def residuals(fitted: Tensor, counts: Tensor) -> Tensor:
     """Observed less expected, for all outcomes but the first. Written without 1 - p, whose rounding would outweigh
     the information under separation and throw Newton's step far off."""
-    if len(fitted) == 2:
-        return (counts[1] * fitted[0] - counts[0] * fitted[1])[None]
-    others = 1 - jnp.eye(len(fitted))[1:]
-    return counts[1:] * (others @ fitted) - (others @ counts) * fitted[1:]
+    if fitted.shape[-2] == 2:
+        return counts[..., 1:, :] * fitted[..., :1, :] - counts[..., :1, :] * fitted[..., 1:, :]
+    others = 1 - np.eye(fitted.shape[-2])[1:]
+    return counts[..., 1:, :] * (others @ fitted) - (others @ counts) * fitted[..., 1:, :]
 
 
-def scores(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> jax.Array:
-    """Each row's gradient: (coefficients, rows)."""
-    return (residuals(fitted, counts)[:, None] * design).reshape(-1, design.shape[1])
+def _by_coefficient(by_outcome: Tensor, design: Tensor) -> Tensor:
+    """Each outcome's row times each of the design's: (..., coefficients, rows)."""
+    return merged(by_outcome[..., None, :] * design)
 
 
-def newton_terms(fitted: jax.Array, design: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The gradient and the information, given the fitted chances."""
-    trials, others = first_axis_sum(counts), len(fitted) - 1
-    gradient = (residuals(fitted, counts) @ design.T).ravel()
+def scores(fitted: Tensor, design: Tensor, counts: Tensor) -> Tensor:
+    """Each row's gradient: (..., coefficients, rows)."""
+    return _by_coefficient(residuals(fitted, counts), design)
+
+
+def information(fitted: Tensor, design: Tensor, trials: Tensor) -> Tensor:
+    """Of so many `trials` (..., rows), with these fitted chances."""
+    trials, others, columns = trials[..., None, :], fitted.shape[-2] - 1, len(design)
     if others == 1:
-        return gradient, (trials * fitted[0] * fitted[1] * design) @ design.T
-    spread = (fitted[1:, None] * design).reshape(-1, design.shape[1])
-    own = ((trials * spread) @ design.T).reshape(others, len(design), 1, len(design))
-    return gradient, (own * jnp.eye(others)[:, None, :, None]).reshape(len(spread), -1) - (trials * spread) @ spread.T
+        return (trials * fitted[..., :1, :] * fitted[..., 1:, :] * design) @ design.T
+    slopes = _by_coefficient(fitted[..., 1:, :], design)
+    weighted = trials * slopes
+    within = (weighted @ design.T).reshape(*weighted.shape[:-2], others, columns, 1, columns)
+    within = (within * np.eye(others)[:, None, :, None]).reshape(*weighted.shape[:-1], -1)
+    return within - weighted @ slopes.mT
+
+
+def newton_terms(fitted: Tensor, design: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient and the information, given the fitted chances."""
+    return flattened(residuals(fitted, counts) @ design.T, 2), information(fitted, design, short_sum(counts))

@@ -7,12 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
+from emdx.engine.compute.namespace import (
+    Tensor,
+    short_sum,
+)
 from emdx.engine.compute.runtime import FEW, mapped, plan
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel
@@ -42,7 +44,7 @@ class Patterns(NamedTuple):
     def blocks(
         self, model: LatentModel, shared: Mapping[str, Any], weights: Array | None = None, least: int = 32
     ) -> Blocks:
-        width = width_for(len(self.status), model.space.size * model.states * model.nodes, least)
+        width = width_for(model.backend, len(self.status), model.space.size * model.states * model.nodes, least)
         return pack(self.columns(), np.ones(len(self.status)) if weights is None else weights, width, shared)
 
 
@@ -56,22 +58,22 @@ def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
     return Patterns(results, np.full(len(group), MISSING), covered[group])
 
 
-def _log_states(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax.Array]:
-    return (posterior(model.by_state(model.log_joint(floored(model, theta), block)).swapaxes(0, 1))[0],)
+def _log_states(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor]:
+    return (posterior(model.by_state(model.log_joint(floored(model, theta), block)))[0],)
 
 
-def _state_scores(model: LatentModel, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-    log_joint, scores = model.scores_by_part(
-        floored(model, theta), block, [jnp.eye(own.stop - own.start) for own in model.slices]
-    )
-    logs, nodes = posterior(model.by_state(log_joint).swapaxes(0, 1))
-    return logs, (nodes.swapaxes(0, 1) * model.by_state(scores)).sum(axis=2)
+def _state_scores(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+    theta = floored(model, theta)
+    logs, nodes = posterior(model.by_state(model.log_joint(theta, block)))
+    return logs, short_sum(nodes[..., None, :, :, :] * model.by_state(model.scores_by_parameter(theta, block)))
 
 
 def by_block(model: LatentModel, theta: Array, blocks: Blocks, rows: int, scores: bool) -> Iterator[list[Array]]:
     """log P(state, row) as (batch, states, rows), and if asked its derivatives (batch, parameters, states, rows)."""
     width = blocks.weights.shape[1]
-    how = plan(len(theta), width * model.row_cost * (model.space.size if scores else 1), len(blocks.weights))
+    how = plan(
+        model.backend, len(theta), width * model.row_cost * (model.space.size if scores else 1), len(blocks.weights)
+    )
     for start in range(0, rows, width):
         found = mapped(_state_scores if scores else _log_states, model, (theta,), (blocks.block(start // width),), how)
         yield [array[..., : rows - start] for array in found]

@@ -7,7 +7,7 @@ table; then twice each operator's chance of an error.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,19 @@ import numpy as np
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.model import posterior
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
-from emdx.models.parts.base import Role
 
 FAMILIES = ("covariance", "correlation", "fgm", "gumbel")
 _WALL = 200.0
+
+
+class Role(NamedTuple):
+    """What one unknown is. `level` is a cell of a block's table."""
+
+    kind: str
+    tests: tuple[int, ...] = ()
+    state: int | None = None
+    level: Any = None
+    group: int | None = None
 
 
 def _both_positive(family: str, a: jax.Array, b: jax.Array, u: jax.Array) -> jax.Array:
@@ -135,6 +144,10 @@ class Posterior:
             a, b = within[:, place - 2], within[:, place - 1]
             within = within.at[:, place].multiply((jnp.minimum(a, b) - a * b) / jnp.sqrt(a * b * (1 - a) * (1 - b)))
         return jnp.concatenate([prevalence, within.ravel(), errors / 2])
+
+    def drawn(self, stated: jax.Array) -> jax.Array:
+        """The inverse of `stated`, which multiplies each unknown by a factor in others that it leaves alone."""
+        return stated**2 / self.stated(stated)
 
 
 def loglik(model: Posterior, values: jax.Array, blocks: Blocks) -> jax.Array:

@@ -1,6 +1,6 @@
 """What only some kinds of fit can do. An analysis has a capability if it has its methods."""
 
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 
 import pandas as pd
 
@@ -11,6 +11,9 @@ from emdx.errors import DataError
 from emdx.inference.evidence import Evidence
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
 
 
 @runtime_checkable
@@ -70,13 +73,19 @@ class Checkable(Protocol):
     def residual_correlations(self) -> pd.DataFrame: ...
 
 
+@runtime_checkable
+class Differentiable(Protocol):
+    def log_likelihood(self) -> "LogLikelihood": ...
+
+
 NEEDS: dict[type, str] = {
-    AtCovariates: "at= and a covariate plot need a fit_verification or fit_latent with a formula",
+    AtCovariates: "at=, like a covariate plot, needs a fit with a formula, by fit_verification or fit_latent",
     Regressed: "coefficients() needs a fit with a formula",
     OverRatios: "A sensitivity analysis needs a fit by fit_verification with one test and no covariates",
     Smoothable: "prior= and roc() need a closed form, or a fit_latent with truth= and no formula or dependence",
     WithCurve: "Only a fit by fit_roc has a curve to plot",
     WithChains: "Only a fit by fit_bayes has priors and chains to show",
+    Differentiable: "likelihood() needs a latent model, or covariates with method='ml'",
     Checkable: "Only a fit_latent model with no formula can be checked against its table",
 }
 Capability = TypeVar("Capability")

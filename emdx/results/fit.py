@@ -18,12 +18,14 @@ from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.results import comparisons, predictions, rules, tables
 from emdx.results.analysis import Analysis
-from emdx.results.capabilities import Checkable, OverRatios, WithStatsmodels, require
+from emdx.results.capabilities import Checkable, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
 from emdx.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from emdx.engine.log_likelihood import LogLikelihood
 
 FEW_CLUSTERS = 30
 
@@ -229,6 +231,23 @@ class Fit(Record):
         1.21
         """
         return self._analysis.statsmodels_results() if isinstance(self._analysis, WithStatsmodels) else {}
+
+    def likelihood(self) -> "LogLikelihood":
+        """The observed log-likelihood as a JAX `function` of the free parameters, with their `params` and `names`.
+
+        The parameters are those of `sem`, and any on a boundary; a formula's are for its standardised columns. At an
+        interior maximum the gradient is zero, and minus the inverse Hessian is the covariance of independent
+        subjects. A Bayesian fit's `params` are posterior means. Ask JAX for double precision, as below.
+
+        >>> import emdx, jax, numpy as np
+        >>> fit = emdx.fit_latent(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
+        >>> likelihood = fit.likelihood()
+        >>> with jax.enable_x64(True):
+        ...     hessian = jax.jit(jax.hessian(likelihood.function))(likelihood.params)
+        >>> likelihood.names[2], np.sqrt(np.linalg.inv(-np.array(hessian))[2, 2]).round(3).item()
+        ('sensitivity of scan', 0.024)
+        """
+        return require(self._analysis, Differentiable).log_likelihood()
 
     def predict(self, data: Any = None, *, prevalence: float | None = None, prior: Any = None) -> pd.DataFrame:
         """P(state given all that is known): a column for each state, and a row for each row of the data, in order.

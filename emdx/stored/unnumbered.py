@@ -13,7 +13,11 @@ from typing import Any
 from emdx.stored.kinds import HOMES, class_of
 
 _GONE = ("emdx.fitting", "emdx.engine.blocks", "emdx.models.latent", "emdx.models.parts.saturated")
-_MOVED_OUT: dict[str, tuple[str, ...]] = {}
+_MOVED_OUT = {
+    "emdx.models.parts.base": ("Role",),
+    "emdx.models.parts.prevalence": ("Shares",),
+    "emdx.models.parts.regression": ("AccuracyRegression", "PrevalenceRegression", "Selection"),
+}
 
 
 def _as_it_is_now(name: str) -> type:

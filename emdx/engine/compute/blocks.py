@@ -1,16 +1,19 @@
 """Rows in blocks of a fixed width, so that working memory and compiled code do not depend on their number."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import reduce
 from math import prod
+from operator import add
 from typing import Any, TypeAlias, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from emdx.arrays import Array
+from emdx.engine.compute.backends import JAX, NUMPY
+from emdx.engine.compute.namespace import Tensor, is_numpy
+from emdx.engine.compute.trees import map_leaves
 
 Block: TypeAlias = Any
 Sums = TypeVar("Sums")
@@ -20,15 +23,14 @@ RUN = 16
 _WIDTHS = (8, 32, 128, 512, 2048, 4096)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Each of `rows` is (blocks, ..., width), and `weights` is (blocks, width). Every block also sees `shared`."""
+    """Each of `rows` is (blocks, ..., width), and `weights` is (..., blocks, width). Every block sees `shared`."""
 
     rows: dict[str, Any]
     weights: Any
     shared: dict[str, Any]
-    mesh: Any = field(default=None, metadata={"static": True})
+    mesh: Any = None
 
     def block(self, index: Any) -> Block:
         return {name: column[index] for name, column in self.rows.items()} | self.shared
@@ -41,6 +43,9 @@ class Blocks:
     def chosen(self, blocks: Any) -> "Blocks":
         return Blocks({name: column[blocks] for name, column in self.rows.items()}, self.weights[blocks], self.shared)
 
+    def sharing(self, shared: Mapping[str, Any]) -> "Blocks":
+        return replace(self, shared=self.shared | dict(shared))
+
     def weighted(self, weights: Any) -> "Blocks":
         return replace(self, weights=weights)
 
@@ -50,10 +55,19 @@ class Blocks:
         return np.pad(weights, padding).reshape(len(weights), *self.weights.shape)
 
 
-def width_for(rows: int, cost: int, least: int = 32) -> int:
-    """One of a few widths, and a narrow one when each row takes `cost` numbers of working memory."""
+def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
+    """Narrow when each row takes `cost` numbers of working memory. JAX compiles each, so it has only a few."""
     affordable = [width for width in _WIDTHS if width >= least and (width * cost <= 2**22 or width == least)]
+    if backend != JAX:
+        return max(1, min(rows, affordable[-1]))
     return next((width for width in affordable if width >= rows), affordable[-1])
+
+
+def host_layout(rows: int, cost: int) -> tuple[int, int]:
+    """For NumPy, the number and the width of a cohort's blocks. Many blocks come in whole runs, for the threads."""
+    width = width_for(NUMPY, rows, cost)
+    count = -(-rows // width)
+    return (count if count <= RUN else -(-count // RUN) * RUN), width
 
 
 def fill(pieces: Iterable[Array], count: int, width: int) -> Array:
@@ -90,20 +104,30 @@ def pack(rows: Mapping[str, Array], weights: Array, width: int, shared: Mapping[
     )
 
 
-def total(function: Callable[[Block, jax.Array], Sums], blocks: Blocks) -> Sums:
+def total(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
     """Sum `function(block, weights)` over the blocks, and over the devices that hold them."""
+    count = blocks.weights.shape[-2]
+
+    def of_block(index: Any) -> Sums:
+        return function(blocks.block(index), blocks.weights[..., index, :])
+
+    def added(index: Any, sums: Sums) -> Sums:
+        return map_leaves(add, sums, of_block(index))
+
     if blocks.mesh is not None:
+        return _over_devices(function, blocks)
+    if count == 1 or is_numpy(blocks.weights):
+        return reduce(lambda sums, index: added(index, sums), range(1, count), of_block(0))
+    jax = sys.modules["jax"]
+    return jax.lax.fori_loop(0, count, added, map_leaves(jax.numpy.zeros_like, jax.eval_shape(lambda: of_block(0))))
 
-        def on_device(rows: Any, weights: jax.Array) -> Sums:
-            return jax.lax.psum(total(function, Blocks(rows, weights, blocks.shared)), AXIS)
 
-        specs: Any = {"in_specs": PartitionSpec(AXIS), "out_specs": PartitionSpec(), "check_vma": False}
-        return jax.shard_map(on_device, mesh=blocks.mesh, **specs)(blocks.rows, blocks.weights)
-    if len(blocks.weights) == 1:
-        return function(blocks.block(0), blocks.weights[0])
+def _over_devices(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
+    jax = sys.modules["jax"]
 
-    def add(index: jax.Array, sums: Sums) -> Sums:
-        return jax.tree.map(jnp.add, sums, function(blocks.block(index), blocks.weights[index]))
+    def on_device(rows: Any, weights: Tensor) -> Sums:
+        return jax.lax.psum(total(function, Blocks(rows, weights, blocks.shared)), AXIS)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, blocks.block(0), blocks.weights[0]))
-    return jax.lax.fori_loop(0, len(blocks.weights), add, zeros)
+    spec = jax.sharding.PartitionSpec
+    sharded = jax.shard_map(on_device, mesh=blocks.mesh, in_specs=spec(AXIS), out_specs=spec(), check_vma=False)
+    return sharded(blocks.rows, blocks.weights)

@@ -8,16 +8,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emdx import peers
+from emdx.engine.compute import compiled  # noqa: F401  (it tells JAX of Blocks)
+from emdx.engine.compute.backends import name_of
 from emdx.engine.compute.blocks import AXIS, RUN, Blocks
 from emdx.errors import DataError
-
-
-def name_of(device: Any) -> str:
-    return f"{device.platform}:{device.id}"
-
-
-def default() -> str:
-    return name_of(jax.local_devices()[0])
 
 
 def _by_name() -> dict[str, Any]:

@@ -1,65 +1,65 @@
-"""The one door to compiled code: NumPy in, NumPy out, in double precision, with no global setting changed."""
+"""Run one function for a batch of arguments, on either backend."""
 
+import sys
 from collections.abc import Callable, Hashable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
-from emdx.arrays import Array, chunks
+from emdx.arrays import chunks
+from emdx.engine.compute.backends import JAX
+from emdx.engine.compute.namespace import Tensor, is_numpy
+from emdx.engine.compute.trees import batch_size, map_leaves, taken
 
 FEW = 32
 _MOST = 512
 _SMALL_WORK = 2**17
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_IN_CACHE = 2**20
+State = TypeVar("State")
 
 
 class Plan(NamedTuple):
-    """How many rows of a batch go in one call, and whether the work is so small that compiling outweighs it."""
+    """How many rows of a batch go in one call. For JAX, `small` work is outweighed by compiling it."""
 
+    backend: str
     size: int
-    small: bool
+    small: bool = False
 
 
-def plan(rows: int, cost: int, passes: int = 1, together: bool = False) -> Plan:
-    """One of a few sizes, since each is compiled anew. A few rows share a fixed size unless `together`."""
+def plan(backend: str, rows: int, cost: int, passes: int = 1, together: bool = False) -> Plan:
+    """`cost` is the numbers that one row takes. On JAX a few rows share a fixed size, unless they go `together`."""
+    if backend != JAX:
+        return Plan(backend, int(np.clip(_IN_CACHE // max(1, cost), 1, rows)))
     size = min(_MOST, 2 ** max(0, 23 - cost.bit_length()))
     if rows <= 2 * FEW:
         size = min(rows, size) if together else 8 if 8 * cost * passes <= _SMALL_WORK else 1
-    return Plan(size, size * cost * passes <= _SMALL_WORK)
-
-
-def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fixed: Any) -> Any:
-    if len(jax.tree.leaves(varying)[0]) == 1:
-        # Without vmap, a loop needs no masking.
-        found = function(static, *jax.tree.map(lambda leaf: leaf[0], varying), *fixed)
-        return jax.tree.map(lambda leaf: leaf[None], found)
-    return jax.vmap(lambda row: function(static, *row, *fixed))(varying)
-
-
-@cache
-def compiled(small: bool) -> Any:
-    """Unoptimised code compiles five times as fast. The options are XLA's own, so they may not always exist."""
-    options = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
+    return Plan(backend, size, size * cost * passes <= _SMALL_WORK)
 
 
 def mapped(
     function: Callable[..., Any], static: Hashable, varying: tuple[Any, ...], fixed: tuple[Any, ...], how: Plan
 ) -> Any:
-    """`function(static, *row, *fixed)` for each row of `varying`."""
-    rows, parts = len(jax.tree.leaves(varying)[0]), []
-    with jax.enable_x64(True):
-        for part in chunks(rows, 1, how.size):
-            chosen = np.minimum(np.arange(part.start, part.start + how.size), rows - 1)
-            parts.append(compiled(how.small)(function, static, taken(varying, chosen), fixed))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)
+    """`function(static, *row, *fixed)` for each row of `varying`. It must also take several rows at once."""
+    if how.backend == JAX:
+        from emdx.engine.compute import compiled
+
+        return compiled.mapped(function, static, varying, fixed, how.size, how.small)
+    parts = []
+    # As on JAX, what is not finite is judged by the caller.
+    with np.errstate(all="ignore"):
+        for part in chunks(batch_size(varying), 1, how.size):
+            if part.stop - part.start == 1:
+                alone = function(static, *taken(varying, part.start), *fixed)
+                parts.append(map_leaves(lambda leaf: np.asarray(leaf)[None], alone))
+            else:
+                parts.append(function(static, *taken(varying, part), *fixed))
+    return map_leaves(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def taken(tree: Any, rows: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
+def repeat_while(running: Callable[[State], Tensor], step: Callable[[State], State], state: State) -> State:
+    """On NumPy a batch stops with its first member, so that the caller can go on without it."""
+    if not is_numpy(running(state)):
+        return sys.modules["jax"].lax.while_loop(running, step, state)
+    while running(state).all():
+        state = step(state)
+    return state

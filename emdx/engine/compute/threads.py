@@ -1,4 +1,4 @@
-"""XLA keeps a loop on one core, and releases the interpreter while it runs. Threads use the other cores."""
+"""NumPy and XLA keep a pass on one core, and release the interpreter while it runs. Threads use the other cores."""
 
 import os
 from collections.abc import Callable, Iterable

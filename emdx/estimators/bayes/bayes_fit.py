@@ -4,14 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from emdx.arguments import refuse_unused, whole_number
 from emdx.arrays import Array
 from emdx.data.table import Table
+from emdx.engine.log_likelihood import LogLikelihood, on_jax
 from emdx.errors import DataError
 from emdx.estimators.bayes.draws import Draws, predictive_check
+from emdx.estimators.bayes.prior_shapes import reversed_in
+from emdx.models import posterior
 from emdx.results.analysis import Analysis, by_row
 from emdx.results.capabilities import AtCovariates, Checkable, Regressed, Smoothable
 from emdx.results.fit import Fit
@@ -37,6 +42,17 @@ class Bayesian(Analysis):
     def risks(self, table: Table | None) -> Array:
         study = self.evidence.study if table is None else self.evidence.study.recode(table)
         return by_row(study, self.evidence.risks(study))
+
+    def log_likelihood(self) -> LogLikelihood:
+        draws, model = self.evidence, self.evidence.model
+        blocks, flipped = draws.observed(), reversed_in(model)
+
+        def function(params: jax.Array) -> jax.Array:
+            return posterior.loglik(model, model.drawn(jnp.where(flipped, 1 - params, params)), on_jax(blocks))
+
+        with jax.enable_x64(True):
+            stated = np.array(model.stated(jnp.asarray(draws.values.mean(axis=0))))
+        return LogLikelihood(function, np.where(flipped, 1 - stated, stated), tuple(self.unknowns.parameter))
 
     def chains(self) -> tuple[pd.DataFrame, Array]:
         return self.unknowns, self.stated

@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax, xlogy
 
 from emdx.arrays import Array, Margin, chunks
 from emdx.data.study import Study
+from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.errors import DataError
@@ -69,13 +70,18 @@ class Draws(Evidence):
         columns = patterns._replace(group=self.populations[patterns.group]).columns() | {
             "operator": self.operators[patterns.group]
         }
-        width = width_for(len(weights), self.model.latent.row_cost * max(1, self.model.operators), least=8)
+        width = width_for(JAX, len(weights), self.model.latent.row_cost * max(1, self.model.operators), least=8)
         return pack(columns, weights, width, self.latent.specification.shared)
+
+    def observed(self) -> Blocks:
+        return self.blocks(Patterns(self.study.results, self.study.status, self.study.group), self.study.counts)
 
     def log_states(self, patterns: Patterns, values: Array) -> Array:
         """(draws, states, patterns)."""
         blocks = self.blocks(patterns, np.ones(len(patterns.status)))
-        how = plan(len(values), blocks.weights.shape[1] * self.model.latent.row_cost * max(1, self.model.operators))
+        how = plan(
+            JAX, len(values), blocks.weights.shape[1] * self.model.latent.row_cost * max(1, self.model.operators)
+        )
         parts = [
             mapped(_log_states, self.model, (values,), (blocks.block(i),), how) for i in range(len(blocks.weights))
         ]

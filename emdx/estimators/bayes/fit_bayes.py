@@ -15,7 +15,7 @@ from emdx.data.groups import read_grouping
 from emdx.data.reading import Reading
 from emdx.data.study import Study, code_study
 from emdx.engine import nuts
-from emdx.engine.compute import devices
+from emdx.engine.compute.backends import JAX, default_device, require_jax
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import prior_shapes
@@ -28,7 +28,6 @@ from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import Sampling
 from emdx.models import posterior
-from emdx.models.patterns import Patterns
 from emdx.models.posterior import Posterior
 from emdx.phrases import listing
 from emdx.progress import progress
@@ -83,6 +82,7 @@ def fit_bayes(
     0.5
     """
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
+    require_jax(control, "fit_bayes")
     seed = control.seed if seed is None else whole_number("seed", seed, 0)
     reading = Reading(
         tests=as_list(tests),
@@ -149,11 +149,6 @@ def _memberships(study: Study, fine: Study, table: Any, operator: Any) -> tuple[
     return populations, operators
 
 
-def _observed(draws: Draws) -> Any:
-    study = draws.study
-    return draws.blocks(Patterns(study.results, study.status, study.group), study.counts)
-
-
 def _sample(
     blank: Draws, prior: Array, draws: int, seed: int, report: Callable[[float], None]
 ) -> tuple[Array, Array, bool]:
@@ -167,11 +162,11 @@ def _sample(
         [{"result": 0.8 if role.state else 0.2, "operator": 0.2}.get(role.kind, 0.5) for role in model.roles]
     )
     starts = logit((prior[0] + 4 * leaning) / (prior.sum(axis=0) + 4)) + rng.uniform(-0.8, 0.8, (shape[0], shape[2]))
-    data = _observed(blank), prior, float(sum(matrix.trace() - 1 for matrix in specification.known.values()))
+    data = blank.observed(), prior, float(sum(matrix.trace() - 1 for matrix in specification.known.values()))
     chains = nuts.sample(posterior.log_density, model, data, starts, draws, seed, report)
     points = chains.points.reshape(-1, shape[2])
     return (
-        mapped(posterior.values_of, model, (points,), (), plan(len(points), shape[2])).reshape(shape),
+        mapped(posterior.values_of, model, (points,), (), plan(JAX, len(points), shape[2])).reshape(shape),
         chains.diverging,
         False,
     )
@@ -181,9 +176,9 @@ def _conclude(
     blank: Draws, values: Array, diverging: Array, direct: bool, prior: Array, operators: tuple[Any, ...], seed: int
 ) -> BayesFit:
     model, specification, flat = blank.model, blank.latent.specification, values.reshape(-1, values.shape[-1])
-    study, blocks = specification.study, _observed(blank)
+    study, blocks = specification.study, blank.observed()
     shares = np.random.default_rng([seed, 1]).dirichlet(np.bincount(study.group, study.counts), len(flat) + 1)
-    how = plan(len(flat), blocks.weights.size * model.latent.row_cost)
+    how = plan(JAX, len(flat), blocks.weights.size * model.latent.row_cost)
     stated, theta, logliks = mapped(
         posterior.describe, model, (np.vstack([flat, flat.mean(axis=0)]), shares), (blocks,), how
     )
@@ -237,7 +232,7 @@ def _conclude(
         "dic": 2 * (effective - loglik),
         "effective_params": effective,
         "divergences": int(diverging.sum()),
-        "devices": (devices.default(),),
+        "devices": (default_device(JAX),),
     }
     converged, warnings = (
         direct or bool(unknowns.r_hat.max(skipna=False) <= 1.05),

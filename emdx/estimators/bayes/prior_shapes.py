@@ -9,8 +9,7 @@ from emdx.arguments import pair
 from emdx.arrays import MISSING, Array
 from emdx.data.study import Study
 from emdx.errors import DataError
-from emdx.models.parts.base import Role
-from emdx.models.posterior import Posterior
+from emdx.models.posterior import Posterior, Role
 from emdx.phrases import quoted, suggestion
 
 

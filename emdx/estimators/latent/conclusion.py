@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.engine.sem import Sem
 from emdx.errors import FitWarning
+from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
@@ -38,28 +38,22 @@ def conclude(
 ) -> Fit:
     specification, model, study = evidence.specification, evidence.model, evidence.specification.study
     steps, converged, sem = int(found.steps[0]), bool(found.converged[0]), None
-    # The populations' shares are in the model for the sake of pooled measures, but the likelihood is given them.
-    in_group = np.bincount(study.group, study.counts)[: sum(role.kind == "share" for role in model.roles)]
-    n_params, offset = (
-        model.space.dimension - max(len(in_group) - 1, 0),
-        xlogy(in_group, in_group / study.subjects).sum(),
-    )
-    loglik, reached = float(found.loglik[0] - offset), int((found.loglik > found.loglik[0] - SAME_MAXIMUM).sum())
+    names, ancillary = evidence.free_parameters()
+    n_params = int((~ancillary).sum())
+    loglik = float(found.loglik[0] + evidence.given_groups)
+    reached = int((found.loglik > found.loglik[0] - SAME_MAXIMUM).sum())
     if variance == "auto":
         variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
     if converged:
         evidence, precision = evidence.with_precision(
             variance, found.last_pass[0] if (evidence.theta == found.theta[0]).all() else None
         )
-        roles = [model.roles[index] for index in evidence.chart().kept[0]]
-        sem = precision.report(
-            [specification.name(role) for role in roles], np.array([r.kind == "share" for r in roles])
-        )
+        sem = precision.report(names, ancillary)
         warnings = [*warnings, *diagnostics.after_fitting(evidence, precision)]
     else:
         stuck = "the gradient did not vanish. Try a simpler model or more starts"
         reason = Status.RUNNING.explain(steps) if steps >= evidence.control.max_iterations else stuck
-        warnings = [*warnings, diagnostics.not_converged(reason)]
+        warnings = [*warnings, not_converged(reason)]
     if converged and reached == 1 < len(found.loglik):
         message = (
             f"Only 1 of {len(found.loglik)} starts reached the best likelihood, so there may be a better one. Try "
@@ -87,7 +81,7 @@ def conclude(
         ),
         control=evidence.control,
     )
-    history = tuple((found.history[0][np.isfinite(found.history[0])] - offset).tolist())
+    history = tuple((found.history[0][np.isfinite(found.history[0])] + evidence.given_groups).tolist())
     return finished(
         built,
         loglik,

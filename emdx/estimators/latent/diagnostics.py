@@ -9,12 +9,14 @@ from emdx.arrays import Array, Margin
 from emdx.engine import information
 from emdx.engine.sem import Precision, inverse_root
 from emdx.errors import FitWarning, NotIdentifiedError
+from emdx.estimators.common import singular
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.identifiability import undetermined
 from emdx.inference.intervals import profile_note
 from emdx.models.latent_model import LatentModel
 from emdx.models.observable import observable_cells
+from emdx.models.parts.base import Parameter
 from emdx.models.patterns import row_scores
 from emdx.models.starts import generic_point
 from emdx.phrases import counted, listing
@@ -36,9 +38,7 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
     theta = generic_point(model, study.groups)
     seen = specification.patterns.where(study.counts > 0)
     cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
-    chart = model.space.chart(
-        np.array([[-1.0 * (role.level or 0) if role.kind == "result" else 0 for role in model.roles]])
-    )
+    chart = model.space.chart(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
     short, loose = undetermined(chart.reduce(scores[None])[0])
     return short, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])
@@ -71,23 +71,12 @@ def require_identified(specification: Specification) -> None:
 
 def names_of(specification: Specification, model: LatentModel, indices: Array) -> list[str]:
     """One name for each probability distribution among these parameters: its most familiar member's."""
-    best: dict[int, str] = {}
+    best: dict[int, Parameter] = {}
     for index in indices[indices < model.space.size]:
-        name, simplex = specification.name(model.roles[index]), model.space.simplex[index]
-        key = simplex if simplex >= 0 else -1 - index
-        if key not in best or best[key].startswith(("P(", "prevalence of state 0")):
-            best[key] = name
-    return list(best.values())
-
-
-def not_converged(reason: str) -> FitWarning:
-    return FitWarning(
-        "not_converged", f"The fit did not converge: {reason}. Do not use its estimates; it has no standard errors."
-    )
-
-
-def singular(advice: str) -> FitWarning:
-    return FitWarning("singular", f"The information matrix is singular, so there are no standard errors. {advice}")
+        distribution = model.space.simplex[index] if model.space.bounded[index] else -1 - index
+        if distribution not in best or not specification.is_familiar(best[distribution]):
+            best[distribution] = model.parameters[index]
+    return list(map(specification.name, best.values()))
 
 
 def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
@@ -95,7 +84,7 @@ def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
     if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
         # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
         edges = np.flatnonzero(np.isin(model.space.simplex, model.space.simplex[zeros]) & np.isin(theta, (0, 1)))
-        values = {specification.name(model.roles[i]): theta[i] for i in edges}
+        values = {specification.name(model.parameters[i]): theta[i] for i in edges}
         yield FitWarning(
             "boundary",
             "The maximum is on a boundary: "
@@ -156,7 +145,7 @@ def _flat(evidence: Fitted, found: Precision) -> Array:
         released = inverse_root(products + np.diag((found.held[0] * slope / 4) ** 2))
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
-    roles = [model.roles[index] for index in chart.kept[0]]
-    known = np.array([in_state[role.state] if role.tests and role.state is not None else subjects for role in roles])
+    free = [model.parameters[index] for index in chart.kept[0]]
+    known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
     errors = np.linalg.norm(root, axis=1)
     return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)]

@@ -1,8 +1,8 @@
 """`fit_latent`: an imperfect reference, or none."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from emdx.control import Control, checked
 from emdx.data.reading import Reading
 from emdx.data.study import Study, read_study
 from emdx.data.table import Table
-from emdx.engine.compute import devices
+from emdx.engine.compute import backends
 from emdx.engine.sem import VARIANCES
 from emdx.errors import DataError
 from emdx.estimators.latent import diagnostics, search
@@ -24,12 +24,16 @@ from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.residuals import residual_correlations
 from emdx.estimators.latent.specification import Specification
+from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import Patterns, log_states
 from emdx.progress import progress
 from emdx.results.analysis import Analysis, by_row
 from emdx.results.capabilities import NEEDS, AtCovariates, Regressed, Smoothable, WithCurve
 from emdx.results.fit import Fit
 from emdx.results.provenance import recorded
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
 
 
 @recorded
@@ -115,14 +119,25 @@ def fit_latent(
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, states, dependence)
+    specification = replace(specification, backend=backends.choose(control, by_row=bool(formulas)))
     with progress("Fitting", control.progress) as report:
         if formulas:
             from emdx.estimators.latent.latent_regression import fit_regression
 
             return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
-        diagnostics.require_identified(specification)
-        evidence, found = search.without_covariates(specification, control, report)
-        return conclude(evidence, found, variance, Latent, [], {}, (devices.default(),))
+        return fit_table(specification, control, variance, report)
+
+
+def fit_table(
+    specification: Specification,
+    control: Control,
+    variance: str = "auto",
+    report: Callable[[float], None] = lambda _: None,
+) -> Fit:
+    """A model with no formula, whose data are the counts of its patterns."""
+    diagnostics.require_identified(specification)
+    evidence, maxima = search.without_covariates(specification, control, report)
+    return conclude(evidence, maxima, variance, Latent, [], {}, (backends.default_device(specification.backend),))
 
 
 def specify(
@@ -154,14 +169,11 @@ class Latent(Analysis):
         if specification.dependent or self.study.truth is None:
             raise DataError(f"{NEEDS[Smoothable]}. Fit again so.")
         in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
-        in_state = (evidence.theta[:, model.slices[0]].reshape(len(in_group), 2, -1) * in_group[:, None]).sum(axis=2)
-        smoothed = evidence.theta.copy()
-        for index, role in enumerate(model.roles):
-            if role.kind == "prevalence":
-                smoothed[:, index] = smoothed[:, index] * in_group[:, role.group] + prior[role.state]
-            elif role.kind == "result":
-                added = prior[role.level] if model.sizes[role.tests[0]] == 2 else prior.mean()
-                smoothed[:, index] = smoothed[:, index] * in_state[:, role.state] + added
+        prevalence, place = model.find(Prevalence)
+        in_state = prevalence.in_state(evidence.theta[:, place], in_group)
+        smoothed = np.hstack(
+            [part.smoothed(values, in_group, in_state, prior) for part, values in model.split(evidence.theta)]
+        )
         patterns = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
         risks = softmax(log_states(model, model.space.normalised(smoothed), patterns, specification.shared), axis=1).mT
         return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
@@ -172,6 +184,9 @@ class Latent(Analysis):
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
         return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
+
+    def log_likelihood(self) -> "LogLikelihood":
+        return self.evidence.log_likelihood(self.evidence.problem().blocks)
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         return self._checker().goodness_of_fit(replicates, seed)

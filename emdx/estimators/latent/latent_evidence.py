@@ -3,13 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import compress
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from scipy.special import xlogy
 
 from emdx.arrays import Array, Margin, chunks
 from emdx.control import Control
 from emdx.engine import information, sandwich
+from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.runtime import FEW
 from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
@@ -22,6 +25,9 @@ from emdx.inference.sampling import Sampling
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import Patterns, Tabulator, row_scores
 from emdx.models.starts import state_order
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,11 +82,31 @@ class Fitted(Evidence):
 
     def chart(self) -> Chart:
         """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
-        complement = [
-            role.state == 0 if role.kind == "prevalence" else role.kind == "result" and role.level == (role.state == 0)
-            for role in self.model.roles
-        ]
+        complement = [parameter.complement for parameter in self.model.parameters]
         return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
+
+    @property
+    def given_groups(self) -> float:
+        """What turns the model's log-likelihood into users', which is given the sizes of the populations."""
+        study = self.specification.study
+        in_group = np.bincount(study.group, study.counts)
+        modelled = any(parameter.ancillary for parameter in self.model.parameters)
+        return -float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0
+
+    def free_parameters(self) -> tuple[list[str], Array]:
+        """The names of the chart's coordinates, and which of them are ancillary."""
+        free = [self.model.parameters[index] for index in self.chart().kept[0]]
+        return list(map(self.specification.name, free)), np.array([parameter.ancillary for parameter in free])
+
+    def log_likelihood(self, blocks: Blocks) -> "LogLikelihood":
+        from emdx.engine.log_likelihood import about
+
+        chart, (names, ancillary) = self.chart(), self.free_parameters()
+        free, directions = chart.kept[0], information.basis(self.model, chart.kept[0], chart.dropped[0])
+        shown = list(compress(names, ~ancillary))
+        return about(
+            self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups
+        )
 
     def nudged(self, copies: int) -> Array:
         """Starts just off any boundary, which EM could never leave."""

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +14,10 @@ from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    short_sum,
+)
 from emdx.engine.maximise import Maxima, logliks
 from emdx.engine.model import floored, posterior
 from emdx.engine.sem import complete_information
@@ -31,10 +34,14 @@ from emdx.inference.identifiability import undetermined
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
+from emdx.models.parts.selection import Selection
 from emdx.phrases import listing
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
 
 _SMALL = 2 * 10**5
 _SHIFTS = (0.0, 1.5, -1.5, 3.0, -3.0)
@@ -54,7 +61,7 @@ def fit_regression(
         specification = design.specification
         model, study = design.model(NODES), specification.study
         cost = model.space.size * model.states * model.nodes + model.row_cost
-        rows = Rows.of(study, design.columns(table, study, frame), specification.shared, cost, control)
+        rows = Rows.of(study, design.columns(table, study, frame), specification.shared, model, cost, control)
         design.check(rows)
     del frame
     blank = RegressionEvidence(
@@ -110,9 +117,7 @@ def _maximum(
     if plain_identified:
         plain, _ = search.without_covariates(specification, control)
         model, states = design.model(plain.model.nodes, selection=False), model.states
-        loadings = [
-            abs(value) for value, role in zip(plain.theta[0], plain.model.roles, strict=True) if role.kind == "loading"
-        ]
+        loadings = np.abs(plain.model.effect_loadings(plain.theta[0])).tolist()
         tables = {test: table[0] for test, table in enumerate(plain.classification())}
         guess = Guess(plain.tables([Margin((), (states,))])[0], tables, float(np.mean(loadings or [0])))
         learnt = dict(plain.model.split(plain.nudged(1)[0]))
@@ -125,9 +130,10 @@ def _with_selection(
 ) -> tuple[RegressionEvidence, Maxima]:
     """From the fit that ignores selection, with the diseased made more and less likely to be verified."""
     model = design.model(ignoring.model.nodes)
-    starts = np.zeros((len(_SHIFTS), model.space.size))
-    starts[:, : ignoring.model.space.size] = ignoring.nudged(1)
-    starts[:, model.slices[-1]][:, : model.states] = np.outer(_SHIFTS, np.linspace(-0.5, 0.5, model.states))
+    learnt = dict(ignoring.model.split(ignoring.nudged(1)[0]))
+    selection = model.find(Selection)[0]
+    shifted = (selection.with_intercepts(shift * np.linspace(-0.5, 0.5, model.states)) for shift in _SHIFTS)
+    starts = np.array([np.concatenate([learnt.get(part, values) for part in model.parts]) for values in shifted])
     return search.best(replace(ignoring, model=model), starts[: ignoring.control.starts], design.model, report)
 
 
@@ -155,7 +161,7 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
 
 def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
     model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
-    coefficient = np.array([role.kind == "coefficient" for role in model.roles])
+    coefficient = np.array([parameter.coefficient for parameter in model.parameters])
     own = coefficient[chart.kept[0]]
     if last_pass is not None and equations.well_determined(
         last_pass.complete[0][np.ix_(coefficient, coefficient)], problem.subjects
@@ -199,8 +205,8 @@ def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str
     )
 
 
-def _risks(model: LatentModel, theta: jax.Array, block: Block) -> jax.Array:
-    return model.by_state(posterior(model.log_joint(floored(model, theta), block))[1]).sum(axis=1)
+def _risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
+    return short_sum(model.by_state(posterior(model.log_joint(floored(model, theta), block))[1]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -214,6 +220,9 @@ class LatentRegression(Analysis):
     evidence: RegressionEvidence
     design: RegressionDesign
     runaway: Array
+
+    def log_likelihood(self) -> "LogLikelihood":
+        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
 
     def coefficients(self) -> pd.DataFrame:
         root = None if self.evidence.root is None else self.evidence.root[0]

@@ -14,15 +14,20 @@ from emdx.data.labels import describe
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
-from emdx.estimators.latent.specification import Specification, check_size
+from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.latent_model import LatentModel
+from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
-from emdx.models.parts.prevalence import Prevalence, Shares
+from emdx.models.parts.prevalence import Prevalence
+from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
 from emdx.models.parts.random_effect import Loadings
-from emdx.models.parts.regression import AccuracyRegression, PrevalenceRegression, Regression, Selection
+from emdx.models.parts.regression import Regression
+from emdx.models.parts.selection import Selection
+from emdx.models.parts.shares import Shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,7 @@ class RegressionDesign:
                     AccuracyRegression(states, specification.sizes(tests), terms["accuracy"], self.shared_slopes, tests)
                 )
         parts += [Selection(states, terms["selection"])] if selection and "selection" in terms else []
-        model = LatentModel(states, plain.sizes, tuple(parts), plain.known, plain.nodes)
+        model = replace(plain, parts=tuple(parts))
         check_size(model.space.dimension)
         return model
 

@@ -6,6 +6,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from emdx.arrays import Array, Margin
 from emdx.engine import information
@@ -18,6 +19,8 @@ from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.rows import Rows
 from emdx.inference.evidence import MAX_PROFILED, Likelihood
 from emdx.models import averaging
+from emdx.models.parts.prevalence import Prevalence
+from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.patterns import Patterns, Tabulator, margin_patterns
 
 
@@ -55,24 +58,25 @@ class RegressionEvidence(Fitted):
         wanted = [Margin(margin.tests, margin.shape) for margin in margins]
         return tuple(single if set(single).issuperset(wanted) else dict.fromkeys(wanted))
 
-    def _patterns(self, asked: Sequence[Margin], batch: int) -> Array | None:
-        if not asked:
-            return None
-        results = Patterns.joined([margin_patterns(margin, len(self.model.sizes), 1) for margin in asked]).results
-        return np.broadcast_to(results, (batch, *results.shape))
+    def _asking(self, asked: Sequence[Margin]) -> "RegressionEvidence":
+        """With what a pass for these margins needs in every block."""
+        shared = {"groups": np.arange(self.groups)}
+        if asked:
+            patterns = [margin_patterns(margin, len(self.model.sizes), 1) for margin in asked]
+            shared["asked"] = Patterns.joined(patterns).results
+        return replace(self, rows=self.rows.sharing(shared), at=self.at and self.at.sharing(shared))
 
     def averages(self, theta: Array, asked: Sequence[Margin], slopes: bool) -> averaging.Averages:
-        problem = self.problem() if self.at is None else self.at.problem(self.model)
-        patterns = self._patterns(asked, len(theta))
-        how = problem.plan(len(theta), 1 if patterns is None else patterns.shape[1])
-        return problem.summed(
-            averaging.averages, np.arange(len(theta)), theta, patterns, static=(self.groups, slopes), how=how
-        )
+        asking = self._asking(asked)
+        problem = asking.problem() if asking.at is None else asking.at.problem(self.model)
+        how = problem.plan(len(theta), max(1, sum(prod(margin.shape[1:]) for margin in asked)))
+        return problem.summed(averaging.averages, np.arange(len(theta)), theta, static=(slopes,), how=how)
 
     def _at_estimate(self, asked: tuple[Margin, ...]) -> averaging.Averages:
         if self.at is not None or self.weights is not None:
             return self.averages(self.theta, asked, slopes=self.weights is None)
-        key = asked, self.model, (self.theta if asked else self.theta[:, self.model.slices[0]]).tobytes()
+        moving = slice(None) if asked else self.model.find(PrevalenceRegression)[1]
+        key = asked, self.model, self.theta[:, moving].tobytes()
         if key not in self.passes:
             self.passes[key] = self.averages(self.theta, asked, slopes=True)
         return self.passes[key]
@@ -81,20 +85,32 @@ class RegressionEvidence(Fitted):
         self, theta: Array, margins: Sequence[Margin], found: averaging.Averages
     ) -> list[tuple[Array, Array, Array]]:
         """Each margin's cells, and their derivatives by the features' sums and, with those held, by the parameters."""
-        sums, groups, states = found.sums, self.groups, self.model.states
+        sums = found.sums
         if self.varying_accuracy:
             picks = [self._picks(margin, self.asked(margins), sums.shape[1]) for margin in margins]
             return [(sums @ pick.T, pick[None], np.zeros((1, len(pick), theta.shape[1]))) for pick in picks]
-        # Only prevalence varies, so the tables are those of the model without covariates, at the summed prevalences.
-        plain, tests = self.specification.model(self.model.nodes), slice(self.model.slices[0].stop, None)
-        own = theta[:, tests][:, : plain.space.size - states * groups - groups * (groups > 1)]
-        point = np.hstack([sums, own, np.ones((len(theta), groups * (groups > 1)))])
-        result = []
-        for cells, jacobian in Tabulator(plain, margins, groups, self.specification.shared)(point):
+        return self._at_summed_prevalences(theta, margins, sums)
+
+    def _at_summed_prevalences(
+        self, theta: Array, margins: Sequence[Margin], sums: Array
+    ) -> list[tuple[Array, Array, Array]]:
+        """When only prevalence varies, the tables are those of the model without covariates."""
+        plain = self.specification.model(self.model.nodes)
+        here = dict(zip(self.model.parts, self.model.slices, strict=True))
+        shared = [(place, here[part]) for part, place in zip(plain.parts, plain.slices, strict=True) if part in here]
+        prevalences = plain.find(Prevalence)[1]
+        # The sums already hold the populations' sizes, so their shares stay at 1.
+        point = np.ones((len(theta), plain.space.size))
+        point[:, prevalences] = sums
+        for in_plain, in_ours in shared:
+            point[:, in_plain] = theta[:, in_ours]
+        tables = []
+        for cells, jacobian in Tabulator(plain, margins, self.groups, self.specification.shared)(point):
             direct = np.zeros((*cells.shape, theta.shape[1]))
-            direct[..., tests][..., : own.shape[1]] = jacobian[..., sums.shape[1] :][..., : own.shape[1]]
-            result.append((cells, jacobian[..., : sums.shape[1]], direct))
-        return result
+            for in_plain, in_ours in shared:
+                direct[..., in_ours] = jacobian[..., in_plain]
+            tables.append((cells, jacobian[..., prevalences], direct))
+        return tables
 
     def _picks(self, margin: Margin, asked: Sequence[Margin], size: int) -> Array:
         """The matrix that takes the features' sums to a margin's cells."""
@@ -131,12 +147,12 @@ class RegressionEvidence(Fitted):
             return np.pad(self.root[0], [(0, features), (0, 0)])
         if self.bread is None:
             # Under the model, the scores are uncorrelated with any function of the covariates.
-            return _diagonal(self.root[0], square_root(found.products[0]))
+            return block_diag(self.root[0], square_root(found.products[0]))
         if ("sandwich", asked) not in self.passes:
-            chart = self.chart()
-            arguments = self.theta, chart.kept, chart.dropped, self._patterns(asked, 1), np.zeros((1, self.groups))
-            meat = self.rows.meat(self.problem(), averaging.estimating_functions, *arguments)[0]
-            self.passes["sandwich", asked] = _diagonal(chart.expand(self.bread).mT[0], np.eye(features)) @ square_root(
+            chart, asking = self.chart(), self._asking(asked)
+            arguments = self.theta, chart.kept, chart.dropped
+            meat = asking.rows.meat(asking.problem(), averaging.estimating_functions, *arguments)[0]
+            self.passes["sandwich", asked] = block_diag(chart.expand(self.bread).mT[0], np.eye(features)) @ square_root(
                 meat
             )
         return self.passes["sandwich", asked]
@@ -152,12 +168,6 @@ class RegressionEvidence(Fitted):
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         possible = self.root is not None and self.rows.clusters is None and self.runaway is None
         return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
-
-
-def _diagonal(first: Array, second: Array) -> Array:
-    return np.block(
-        [[first, np.zeros((len(first), second.shape[1]))], [np.zeros((len(second), first.shape[1])), second]]
-    )
 
 
 class _Conditional(Likelihood):

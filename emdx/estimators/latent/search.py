@@ -75,7 +75,7 @@ def best(
 
 def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
     """Whether doubling the nodes has run out, or is hopeless because a loading has made the probit a step."""
-    loadings = np.abs(theta[[role.kind == "loading" for role in model.roles]])
+    loadings = np.abs(model.effect_loadings(theta))
     return model.nodes >= _MOST_NODES or (model.nodes > NODES and bool(loadings.max() > _STEEPEST))
 
 

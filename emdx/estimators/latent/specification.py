@@ -11,18 +11,19 @@ from emdx.arguments import as_list, one_of
 from emdx.arrays import MISSING, Array
 from emdx.data.labels import describe
 from emdx.data.study import Study
+from emdx.engine.compute.backends import NUMPY
 from emdx.errors import DataError
+from emdx.estimators.common import check_size
 from emdx.estimators.latent.references import index_of
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
-from emdx.models.parts.base import Part, Role
+from emdx.models.parts.base import Parameter, Part
 from emdx.models.parts.independent import IndependentTests
-from emdx.models.parts.prevalence import Prevalence, Shares
+from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.random_effect import FORMS, NODES, Loadings, RandomEffect
 from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.parts.shares import Shares
 from emdx.models.patterns import Patterns
 from emdx.phrases import listing, quoted
-
-MAX_PARAMETERS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Specification:
     known: dict[int, Array]
     blocks: tuple[tuple[int, ...], ...] = ()
     random: str | None = None
+    backend: str = NUMPY
 
     @classmethod
     def of(cls, study: Study, known: Mapping[Any, Array], dependence: Any) -> "Specification":
@@ -96,7 +98,8 @@ class Specification:
         parts += [SaturatedBlock(study.states, block, self.sizes(block)) for block in self.blocks]
         parts += [RandomEffect(Loadings(self.random, study.states, self.unknown), nodes)] if self.random else []
         parts += [Shares(study.groups)] if study.groups > 1 else []
-        return LatentModel(study.states, study.sizes, tuple(parts), tuple(self.known), nodes if self.random else 1)
+        nodes = nodes if self.random else 1
+        return LatentModel(study.states, study.sizes, tuple(parts), tuple(self.known), nodes, self.backend)
 
     def exchangeable(self) -> list[Array]:
         """Sets of states that neither the truth nor a reference tells apart."""
@@ -124,35 +127,28 @@ class Specification:
                 "accuracies rule out, with their truth or with each other. Replace a known 0 or 1 by a value near it."
             )
 
-    def name(self, role: Role) -> str:
-        """A parameter in the user's words."""
+    def _is_accuracy(self, parameter: Parameter) -> bool:
+        """Whether it is the chance of the one result that points at its state."""
+        right = parameter.results == (parameter.state,)
+        return right and self.study.tests[parameter.tests[0]].pointing == self.study.states
+
+    def is_familiar(self, parameter: Parameter) -> bool:
+        return self._is_accuracy(parameter) if parameter.results else not parameter.complement
+
+    def name(self, parameter: Parameter) -> str:
+        """In the user's words."""
         study = self.study
-        tests = [study.tests[test] for test in role.tests]
-        state = f" in state {role.state}" if role.state is not None else ""
-        group = f" in group {study.grouping.labels[role.group]}" if study.grouping and role.group is not None else ""
-        if role.kind == "prevalence":
-            return f"prevalence{'' if study.states == 2 and role.state else f' of state {role.state}'}{group}"
-        if role.kind == "result" and role.level == role.state and tests[0].pointing == study.states:
-            return (
-                f"specificity of {tests[0].name}"
-                if not role.state
-                else f"sensitivity of {tests[0].name}{state if study.states > 2 else ''}"
-            )
-        if role.kind == "coefficient":
-            return f"standardised coefficient {role.level}{f' of {listing(t.name for t in tests)}' if tests else ''}"
-        if role.kind in ("result", "results"):
-            labels = [test.labels[level] for test, level in zip(tests, as_list(role.level), strict=True)]
+        tests = [study.tests[test] for test in parameter.tests]
+        of_tests = f" of {listing(test.name for test in tests)}" if tests else ""
+        state = "" if parameter.state is None else f" in state {parameter.state}"
+        if self._is_accuracy(parameter):
+            return f"sensitivity{of_tests}{state * (study.states > 2)}" if parameter.state else f"specificity{of_tests}"
+        if parameter.results:
+            labels = [test.labels[level] for test, level in zip(tests, parameter.results, strict=True)]
             return f"P({describe((test.name for test in tests), labels)}){state}"
-        return f"{role.kind}{f' of {listing(test.name for test in tests)}' if tests else ''}{state}{group}"
-
-
-def check_size(parameters: int) -> None:
-    if parameters > MAX_PARAMETERS:
-        size = f"{parameters:,}" if parameters < 10**12 else "over a million million"
-        raise DataError(
-            f"This model has {size} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer tests, levels, states "
-            "or terms, or smaller blocks of dependent tests."
-        )
+        if study.grouping and parameter.group is not None:
+            return f"{parameter.noun}{of_tests}{state} in group {study.grouping.labels[parameter.group]}"
+        return f"{parameter.noun}{of_tests}{state}"
 
 
 def _blocks(dependence: Any, names: Sequence[Any], known: Mapping[int, Array]) -> tuple[tuple[int, ...], ...]:

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 
 from emdx.arrays import Array, Margin
 from emdx.engine.compute.blocks import Block, fill
+from emdx.engine.compute.namespace import (
+    Tensor,
+)
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.evidence import Evidence
@@ -101,7 +103,7 @@ class Scores(Evidence):
         return (replace(self, weights=weights).tables(margins) for weights in self.redrawn(replicates, rng))
 
 
-def _state_weights(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
+def _state_weights(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
     return model.state_weights(model.fitted(theta, block), block)
 
 

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,10 +16,15 @@ from emdx.data.covariates import Covariate
 from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
+from emdx.engine.compute import backends
+from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+)
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators import equations
-from emdx.estimators.latent.diagnostics import not_converged
+from emdx.estimators.common import not_converged
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification import logits
 from emdx.estimators.verification.adjusted_design import AdjustedDesign
@@ -35,6 +39,9 @@ from emdx.report.overview import Account
 from emdx.results.analysis import Analysis, catalogue_of, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit, finished
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -118,10 +125,10 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
                 table, study, method.covariates, method.propensity, method.probability, method.scores
             )
             method = replace(method, name="naive", propensity=None) if method.complete else method
-            study, model = design.study, design.model(method.name)
+            study, model = design.study, design.model(method.name, _backend(method, control))
             columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
             cost = model.row_cost * 4 + study.groups * model.patterns * model.states
-            rows = Rows.of(study, columns, {"effects": design.effects}, cost, control)
+            rows = Rows.of(study, columns, {"effects": design.effects}, model, cost, control)
             design.check(model, rows, frame)
             if method.probability is not None:
                 warnings = [*warnings, *check_chances(study, rows, method.probability, method.name)]
@@ -150,6 +157,11 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
         iterations=solution.steps,
         devices=rows.devices,
     )
+
+
+def _backend(method: Method, control: Control) -> str:
+    named = method.engine == JAX and control.backend == "auto"
+    return JAX if named else backends.choose(control, by_row=True)
 
 
 def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
@@ -230,11 +242,9 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
         f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
     )
     formula = "" if method.covariates is None else f", covariates {method.covariates}"
-    fitted = (
-        f" Logits by {solution.engine if solution.engine != 'jax' else 'JAX'}."
-        if solution.evidence.model.logits
-        else ""
-    )
+    model = solution.evidence.model
+    library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
+    fitted = f" Logits by {library}." * bool(model.logits)
     return Account(
         title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
         model=f"{method.name}{formula}",
@@ -258,7 +268,7 @@ def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Acco
     )
 
 
-def _risks(model: Adjustment, theta: jax.Array, block: Block) -> jax.Array:
+def _risks(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
     disease, coefficients = next(iter(model.split(theta).items()))
     return logit.chances(coefficients, disease.design(block))
 
@@ -290,6 +300,15 @@ class Adjusted(Analysis):
             own, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
         )
 
+    def log_likelihood(self) -> "LogLikelihood":
+        from emdx.engine.log_likelihood import about
+
+        if self.method.name != "ml":
+            raise DataError(f"method={self.method.name!r} maximises no likelihood. Fit with method='ml'.")
+        model, rows, theta = self.evidence.model, self.evidence.rows, self.evidence.theta[0]
+        names = [f"{own.name}: {term}" for own in self.design.equations(model) for term in own.terms.labels]
+        return about(model, rows.all_blocks(), theta, np.arange(len(theta)), np.eye(len(theta)), names)
+
     def statsmodels_results(self) -> dict[str, Any]:
         return self._statsmodels_results
 
@@ -318,8 +337,9 @@ class Adjusted(Analysis):
         # The table over the fitted rows is not wanted here, so their other patterns need not be either.
         spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
         rows = replace(rows, blocks=replace(rows.blocks, rows=rows.blocks.rows | {"xt_all": spare}))
-        self.design.require_independent(self.design.model(method), rows)
-        solution = solve(self.design, self.design.model(method), rows, "jax", self.control)
+        model = self.design.model(method, self.evidence.model.backend)
+        self.design.require_independent(model, rows)
+        solution = solve(self.design, model, rows, "jax", self.control)
         issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
         return solution.evidence
 

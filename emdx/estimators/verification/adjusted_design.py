@@ -16,8 +16,8 @@ from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
-from emdx.estimators.latent.specification import check_size
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.adjustment import Adjustment, Logit
 
@@ -77,14 +77,14 @@ class AdjustedDesign:
     def terms(self, keys: Sequence[str]) -> Terms:
         return Terms.of(*(self.effect_names if key == "effects" else self.designs[key] for key in keys))
 
-    def model(self, method: str) -> Adjustment:
+    def model(self, method: str, backend: str) -> Adjustment:
         names = ["disease"] * (method in ("ml", "fi", "msi", "dr")) + ["results"] * (method == "ml")
         names += ["verification"] * (method in ("ipw", "dr") and self.probability is None)
         if method == "ml" and len(self.patterns) < 2:
             raise DataError("Every subject has the same results, so they cannot be modelled. Use method='fi'.")
         logits = tuple(map(self.logit, names))
         check_size(sum(own.size for own in logits))
-        return Adjustment(method, self.study.states, len(self.patterns), self.study.groups, logits)
+        return Adjustment(method, self.study.states, len(self.patterns), self.study.groups, logits, backend)
 
     def equations(self, model: Adjustment) -> list[Equation]:
         found = []

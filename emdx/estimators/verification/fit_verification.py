@@ -26,7 +26,7 @@ from emdx.phrases import counted, listing, span
 from emdx.report.overview import Account
 from emdx.results import tables
 from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
-from emdx.results.capabilities import AtCovariates, Checkable, Regressed, WithCurve
+from emdx.results.capabilities import AtCovariates, Checkable, Differentiable, Regressed, WithCurve
 from emdx.results.fit import Fit, finished
 from emdx.results.options import Options
 from emdx.results.provenance import recorded
@@ -76,7 +76,7 @@ def fit_verification(
             probability weighting), "dr" (doubly robust) or "naive" (no correction).
         propensity: For "ipw" and "dr", another formula for being verified. The tests' main effects are added.
         probability: For "ipw" and "dr", a column with each subject's known chance of being verified.
-        engine: What fits the logits: "statsmodels", "jax", or "auto" for JAX on large data.
+        engine: What fits the logits: "statsmodels"; "jax", for our own Newton steps; or "auto", ours on large data.
         cluster: A column, such as patient or herd, within which rows are not independent.
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
@@ -322,6 +322,7 @@ class Verification(Analysis):
         AtCovariates: "Add covariates=, or read each group of strata=.",
         Regressed: "Use estimates().",
         WithCurve: "For a rule from several tests, see roc().",
+        Differentiable: "For the same model, use fit_latent with truth=, and the tests as one block in dependence=.",
         Checkable: "It fits its table exactly.",
     }
 

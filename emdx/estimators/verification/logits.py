@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from emdx import peers
@@ -99,8 +98,7 @@ def result_object(own: Logit, terms: Terms, coefficients: Array, rows: Rows) -> 
 
 def _data(own: Logit, rows: Rows) -> tuple[Array, Array, Array]:
     block = {name: rows.column(name) for name in rows.blocks.rows if name != "xt_all"} | rows.blocks.shared
-    with jax.enable_x64(True):
-        design, observed = (np.asarray(array) for array in jax.jit(lambda b: (own.design(b), own.observed(b)))(block))
+    design, observed = own.design(block), own.observed(block)
     used = observed.any(axis=0) & (rows.weights > 0)
     return design[:, used], observed.argmax(axis=0)[used], rows.weights[used]
 

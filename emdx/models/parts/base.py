@@ -2,25 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    along,
+    at_least,
+    diagonal_matrix,
+    namespace,
+    sum_by,
+)
 from emdx.engine.space import Space
 
+_NOBODY = 1e-100
 
-class Role(NamedTuple):
-    """What one parameter is. `level` is a result, the results of a block, or a formula's term."""
 
-    kind: str
+class Parameter(NamedTuple):
+    """What a part says of one of its parameters.
+
+    Attributes:
+        noun: Its name, to which its `tests`, `state` and `group` are added in the user's words.
+        results: If it is the chance of some results of its tests, their levels.
+        complement: Users know 1 minus it better, as they do a specificity.
+        coefficient: It belongs to a formula, and may be infinite under separation.
+        ancillary: The log-likelihood that users see is conditional on it.
+    """
+
+    noun: str
     tests: tuple[int, ...] = ()
     state: int | None = None
-    level: Any = None
     group: int | None = None
+    results: tuple[int, ...] | None = None
+    complement: bool = False
+    coefficient: bool = False
+    ancillary: bool = False
 
 
 class Guess(NamedTuple):
@@ -34,15 +54,16 @@ class Guess(NamedTuple):
 class Part(ABC):
     """Subclasses are frozen dataclasses.
 
-    A block has `results` (tests, rows), `status` and `group`. Log-probabilities broadcast to (states, nodes, rows),
-    where the nodes are those of a random effect, and expected counts have that shape.
+    A block has `results` (tests, rows), `status` and `group`. Log-probabilities broadcast to (..., states, nodes,
+    rows), where the nodes are those of a random effect, and expected counts have that shape. `theta` is the part's
+    own (..., parameters), in NumPy or in JAX.
     """
 
     @abstractmethod
     def space(self) -> Space: ...
 
     @abstractmethod
-    def roles(self) -> list[Role]: ...
+    def parameters(self) -> list[Parameter]: ...
 
     @abstractmethod
     def start(self, guess: Guess) -> Array: ...
@@ -52,18 +73,30 @@ class Part(ABC):
         """The same distribution, in which state i is the old state `order[i]`."""
 
     @abstractmethod
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array: ...
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor: ...
 
     @abstractmethod
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> Any: ...
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any: ...
 
     @abstractmethod
-    def m_step(self, theta: jax.Array, statistics: Any) -> jax.Array: ...
+    def m_step(self, theta: Tensor, statistics: Any) -> Tensor: ...
 
     @abstractmethod
-    def information(self, theta: jax.Array, statistics: Any) -> jax.Array: ...
+    def information(self, theta: Tensor, statistics: Any) -> Tensor: ...
 
-    def curvature(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
+    def effect_loadings(self, theta: Array) -> Array:
+        """Its loadings on the subject's random effect."""
+        return theta[..., :0]
+
+    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
+        """Expected counts plus a Beta prior's, for naive Bayes. The totals are (batch, groups) and (batch, states)."""
+        return theta
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        """The derivatives of `log_prob`, as (..., directions, states, nodes, rows). A closed form is quicker."""
+        return along(lambda at: self.log_prob(at, block), theta, directions)
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
         return self.information(theta, self.statistics(theta, block, expected))
 
 
@@ -75,17 +108,39 @@ class Multinomial(Part):
     def permuted(self, theta: Array, order: Array) -> Array:
         return theta.reshape(self.states, -1)[order].ravel()
 
-    def m_step(self, theta: jax.Array, statistics: jax.Array) -> jax.Array:
-        simplex = self.space().simplex
-        totals = jax.ops.segment_sum(statistics, simplex, int(simplex.max()) + 1)[simplex]
+    @cached_property
+    def _simplex(self) -> Array:
+        return self.space().simplex
+
+    def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        totals = sum_by(statistics, self._simplex, int(self._simplex.max()) + 1)[..., self._simplex]
         # With nobody in a state, any value is as good as another.
-        return jnp.where(totals > 1e-100, statistics / jnp.maximum(totals, 1e-100), theta)
+        return namespace(theta).where(totals.real > _NOBODY, statistics / at_least(totals, _NOBODY), theta)
 
-    def information(self, theta: jax.Array, statistics: jax.Array) -> jax.Array:
-        return jnp.diag(statistics / theta**2)
+    def information(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        return diagonal_matrix(statistics / theta**2)
 
 
-def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> jax.Array:
+class LogLinear(Multinomial):
+    """Each row's log-probability is a sum of the logarithms of some parameters."""
+
+    @abstractmethod
+    def summed(self, terms: Tensor, block: Block) -> Tensor:
+        """That sum, of any terms (..., parameters) in place of the logarithms."""
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        return self.summed(namespace(theta).log(theta), block)
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        return self.summed(directions / theta[..., None, :], block)
+
+
+def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
     """(levels of all these tests, rows): 1 where a row has that result. A missing result has none."""
-    levels = np.concatenate([np.arange(size, dtype=np.int8) for size in sizes])
-    return (block["results"][np.repeat(tests, sizes)] == levels[:, None]).astype(float)
+    members, levels = _levels(tests, sizes)
+    return (block["results"][members] == levels).astype(float)
+
+
+@cache
+def _levels(tests: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    return np.repeat(tests, sizes), np.concatenate([np.arange(size, dtype=np.int8) for size in sizes])[:, None]

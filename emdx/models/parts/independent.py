@@ -1,19 +1,23 @@
-"""Tests that are independent given the state. They are one part, so that a thousand compile as fast as two."""
+"""Tests that are independent given the state. They are one part, so that a thousand take one matrix product."""
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    short_sum,
+    split_last,
+)
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, Multinomial, Role, indicators
+from emdx.models.parts.base import Guess, LogLinear, Parameter, indicators
 
 
 @dataclass(frozen=True)
-class IndependentTests(Multinomial):
+class IndependentTests(LogLinear):
     states: int
     tests: tuple[int, ...]
     sizes: tuple[int, ...]
@@ -21,9 +25,9 @@ class IndependentTests(Multinomial):
     def space(self) -> Space:
         return Space(np.repeat(np.arange(self.states * len(self.tests)), np.tile(self.sizes, self.states)))
 
-    def roles(self) -> list[Role]:
+    def parameters(self) -> list[Parameter]:
         return [
-            Role("result", (test,), state, level)
+            Parameter("chance", (test,), state, results=(level,), complement=level == (1 if state == 0 else 0))
             for state in range(self.states)
             for test, size in zip(self.tests, self.sizes, strict=True)
             for level in range(size)
@@ -32,8 +36,12 @@ class IndependentTests(Multinomial):
     def start(self, guess: Guess) -> Array:
         return np.hstack([guess.tables[test] for test in self.tests]).ravel()
 
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        return (jnp.log(theta).reshape(self.states, -1) @ indicators(block, self.tests, self.sizes))[:, None]
+    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
+        added = np.concatenate([prior if size == 2 else np.full(size, prior.mean()) for size in self.sizes])
+        return flattened(split_last(theta, self.states, -1) * in_state[..., None] + added, 2)
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
-        return (expected.sum(axis=1) @ indicators(block, self.tests, self.sizes).T).ravel()
+    def summed(self, terms: Tensor, block: Block) -> Tensor:
+        return (split_last(terms, self.states, -1) @ indicators(block, self.tests, self.sizes))[..., None, :]
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        return flattened(short_sum(expected) @ indicators(block, self.tests, self.sizes).T, 2)

@@ -1,61 +1,52 @@
-"""P(population) and P(state | population)."""
+"""P(state | population)."""
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    short_sum,
+    split_last,
+    sum_by,
+    weighted_sum,
+)
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, Multinomial, Role
+from emdx.models.parts.base import Guess, LogLinear, Parameter
 
 
 @dataclass(frozen=True)
-class Prevalence(Multinomial):
+class Prevalence(LogLinear):
     states: int
     groups: int
 
     def space(self) -> Space:
         return Space(np.tile(np.arange(self.groups), self.states))
 
-    def roles(self) -> list[Role]:
-        return [Role("prevalence", state=state, group=group) for state, group in np.ndindex(self.states, self.groups)]
+    def parameters(self) -> list[Parameter]:
+        nouns = [f"prevalence of state {state}" for state in range(self.states)]
+        nouns[1:] = ["prevalence"] if self.states == 2 else nouns[1:]
+        cells = np.ndindex(self.states, self.groups)
+        return [Parameter(nouns[state], group=group, complement=state == 0) for state, group in cells]
+
+    def in_state(self, theta: Array, in_group: Array) -> Array:
+        """The subjects expected in each state, given those in each group."""
+        return weighted_sum(split_last(theta, self.states, self.groups), in_group)
+
+    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
+        return flattened(split_last(theta, self.states, self.groups) * in_group[..., None, :] + prior[:, None], 2)
 
     def start(self, guess: Guess) -> Array:
         return (guess.joint.T / guess.joint.sum(axis=1)).ravel()
 
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        logs = jnp.log(theta).reshape(self.states, 1, self.groups)
-        return logs if self.groups == 1 else logs[..., block["group"]]
+    def summed(self, terms: Tensor, block: Block) -> Tensor:
+        by_group = split_last(terms, self.states, 1, self.groups)
+        return by_group if self.groups == 1 else by_group[..., block["group"]]
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
         if self.groups == 1:
-            return expected.sum(axis=(1, 2))
-        return jax.ops.segment_sum(expected.sum(axis=1).T, block["group"], self.groups).T.ravel()
-
-
-@dataclass(frozen=True)
-class Shares(Multinomial):
-    """The populations' shares of the sample. Only pooled measures depend on them."""
-
-    groups: int
-
-    def space(self) -> Space:
-        return Space(np.zeros(self.groups, dtype=int))
-
-    def roles(self) -> list[Role]:
-        return [Role("share", group=group) for group in range(self.groups)]
-
-    def start(self, guess: Guess) -> Array:
-        return guess.joint.sum(axis=1)
-
-    def permuted(self, theta: Array, order: Array) -> Array:
-        return theta
-
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        return jnp.log(theta)[block["group"]]
-
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(expected.sum(axis=(0, 1)), block["group"], self.groups)
+            return expected.sum(axis=(-2, -1))
+        return flattened(sum_by(short_sum(expected), block["group"], self.groups), 2)

@@ -1,20 +1,25 @@
 """The Gaussian random effect with covariates: P(+) = Phi(a + x slopes + b u)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
 from scipy.special import ndtri
 
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    flattened,
+    log_ndtr,
+    namespace,
+    split_last,
+    sum_by,
+)
 from emdx.engine.space import FREE, Space
-from emdx.models import logit
-from emdx.models.parts.base import Guess, Role
-from emdx.models.parts.random_effect import Loadings, probit_terms, quadrature
+from emdx.models.parts.base import Guess, Parameter
+from emdx.models.parts.random_effect import Loadings, moments, probit_terms, quadrature
 from emdx.models.parts.regression import Regression, coefficient_index
 
 
@@ -28,15 +33,18 @@ class ProbitRegression(Regression):
     shared: bool
     key = "accuracy"
 
-    @property
+    @cached_property
     def index(self) -> Array:
         return coefficient_index(self.loadings.states, len(self.loadings.tests), self.terms, self.shared)
 
     def space(self) -> Space:
         return super().space() + Space(np.full(self.loadings.count, FREE))
 
-    def roles(self) -> list[Role]:
-        return super().roles()[: -self.loadings.count] + self.loadings.roles()
+    def parameters(self) -> list[Parameter]:
+        return super().parameters() + self.loadings.parameters()
+
+    def effect_loadings(self, theta: Array) -> Array:
+        return theta[..., -self.loadings.count :]
 
     def start(self, guess: Guess) -> Array:
         positive = np.column_stack([guess.tables[test][:, 1] for test in self.loadings.tests])
@@ -49,28 +57,43 @@ class ProbitRegression(Regression):
         moved[-self.loadings.count :] = self.loadings.permuted(theta[-self.loadings.count :], order)
         return moved
 
-    def _signed(self, theta: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        """Each result's sign, 0 if missing; and (states, tests, nodes, rows) whose Phi is that result's chance."""
+    @cached_property
+    def _loading_index(self) -> Array:
+        """Which parameter is the loading of each (state, test)."""
+        return int(self.index.max()) + 1 + self.loadings.index
+
+    def _signs(self, block: Block) -> Tensor:
+        """(tests, 1, rows): 1 for a positive result, -1 for a negative, and 0 for none."""
         results = block["results"][np.array(self.loadings.tests)][:, None]
-        signs = jnp.where(results == MISSING, 0.0, 2.0 * results - 1)
-        effect = (
-            theta[-self.loadings.count :][self.loadings.index][..., None, None] * quadrature(self.nodes)[0][:, None]
+        return (results != MISSING) * (2.0 * results - 1)
+
+    def _predictors(self, theta: Tensor, block: Block) -> Tensor:
+        """(..., states, tests, nodes, rows), whose Phi is the chance of the row's result."""
+        effects = theta[..., self._loading_index][..., None, None] * quadrature(self.nodes)[0][:, None]
+        return self._signs(block) * ((theta[..., self.index] @ self.design(block))[..., None, :] + effects)
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        logs = self._signs(block) ** 2 * log_ndtr(self._predictors(theta, block))
+        return logs.sum(axis=-3) + quadrature(self.nodes)[1][:, None]
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        xp, slopes = namespace(theta), self._signs(block) * probit_terms(self._predictors(theta, block))[0]
+        by_coefficient = xp.einsum("...stnr,...dstr->...dsnr", slopes, directions[..., self.index] @ self.design(block))
+        by_loading = xp.einsum("...stnr,...dst->...dsnr", slopes, directions[..., self._loading_index])
+        return by_coefficient + by_loading * quadrature(self.nodes)[0][:, None]
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
+        xp, signs, design, size = namespace(theta), self._signs(block), self.design(block), theta.shape[-1]
+        score, weight = (expected[..., None, :, :] * term for term in probit_terms(self._predictors(theta, block)))
+        by_coefficient, by_loading = moments(signs * score, self.nodes, 2)
+        within, across, loadings = moments(signs**2 * weight, self.nodes, 3)
+        # Each (state, test) is a probit in the design and the effect, whose terms go to these parameters.
+        places = np.concatenate([self.index, self._loading_index[..., None]], axis=-1)
+        gradients = xp.concatenate([by_coefficient @ design.T, by_loading.sum(axis=-1, keepdims=True)], axis=-1)
+        across = (across @ design.T)[..., None]
+        informations = xp.block(
+            [[(within[..., None, :] * design) @ design.T, across], [across.mT, loadings.sum(axis=-1)[..., None, None]]]
         )
-        return signs, signs * ((theta[self.index] @ logit.with_intercept(block[self.key]))[:, :, None] + effect)
-
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        signs, eta = self._signed(theta, block)
-        return (jnp.abs(signs) * log_ndtr(eta)).sum(axis=1) + quadrature(self.nodes)[1][:, None]
-
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> Any:
-        signs, eta = self._signed(theta, block)
-        score, weight = (expected[:, None] * term for term in probit_terms(eta))
-        powers = quadrature(self.nodes)[0] ** np.arange(3)[:, None]
-        (g0, g1, _), (h0, h1, h2) = (jnp.einsum("pn,stnr->pstr", powers, t) for t in (signs * score, signs**2 * weight))
-        design, size = logit.with_intercept(block[self.key]), len(theta)
-        own, shared = self.index, size - self.loadings.count + self.loadings.index
-        gradient = jnp.zeros(size).at[own].add(g0 @ design.T).at[shared].add(g1.sum(axis=-1))
-        across = jnp.zeros((size, size)).at[own, shared[..., None]].add(h1 @ design.T)
-        within = jnp.einsum("str,ir,jr->stij", h0, design, design)
-        information = (across + across.T).at[own[..., None], own[..., None, :]].add(within)
-        return gradient, information.at[shared, shared].add(h2.sum(axis=-1))
+        pairs = places[..., None] * size + places[..., None, :]
+        information = split_last(sum_by(flattened(informations, 4), pairs.ravel(), size**2), size, size)
+        return sum_by(flattened(gradients, 3), places.ravel(), size), information

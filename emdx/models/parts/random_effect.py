@@ -5,23 +5,34 @@ ordinary boundary, where the intercept a would be infinite.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, ndtr, ndtri
 from scipy.special import roots_hermitenorm
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    along,
+    clipped,
+    diagonal_matrix,
+    flattened,
+    log_ndtr,
+    namespace,
+    ndtr,
+    ndtri,
+    split_last,
+    weighted_sum,
+)
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
-from emdx.models.parts.base import Guess, Part, Role, indicators
+from emdx.models.parts.base import Guess, Parameter, Part, indicators
 from emdx.models.parts.independent import IndependentTests
 
 FORMS = ("random", "random_by_test", "random_by_state")
 NODES = 41
+_LONGEST_STEP = 2
 _SIGNS = np.array([-1.0, 1.0])
 
 
@@ -32,10 +43,16 @@ def quadrature(nodes: int) -> tuple[Array, Array]:
     return points, np.log(np.maximum(weights / weights.sum(), 1e-300))
 
 
-def probit_terms(eta: jax.Array) -> tuple[jax.Array, jax.Array]:
+def probit_terms(eta: Tensor) -> tuple[Tensor, Tensor]:
     """The first derivative of log Phi, and minus the second."""
-    mills = jnp.exp(-(eta**2) / 2 - log_ndtr(eta)) / np.sqrt(2 * np.pi)
+    mills = namespace(eta).exp(-(eta**2) / 2 - log_ndtr(eta)) / np.sqrt(2 * np.pi)
     return mills, mills * (mills + eta)
+
+
+def moments(terms: Tensor, nodes: int, orders: int) -> list[Tensor]:
+    """Terms (..., nodes, n) summed over the nodes, times each power of the effect."""
+    sums = quadrature(nodes)[0] ** np.arange(orders)[:, None] @ terms
+    return [sums[..., order, :] for order in range(orders)]
 
 
 @dataclass(frozen=True)
@@ -46,19 +63,20 @@ class Loadings:
     states: int
     tests: tuple[int, ...]
 
-    @property
+    @cached_property
     def index(self) -> Array:
         state, test = np.indices((self.states, len(self.tests)))
         return {"random": 0 * test, "random_by_test": test, "random_by_state": state}[self.form]
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.index.max()) + 1
 
-    def roles(self) -> list[Role]:
+    def parameters(self) -> list[Parameter]:
         by_test, by_state = self.form == "random_by_test", self.form == "random_by_state"
         return [
-            Role("loading", (self.tests[i],) if by_test else (), i if by_state else None) for i in range(self.count)
+            Parameter("loading", (self.tests[i],) if by_test else (), i if by_state else None)
+            for i in range(self.count)
         ]
 
     def permuted(self, loadings: Array, order: Array) -> Array:
@@ -70,15 +88,15 @@ class RandomEffect(Part):
     loadings: Loadings
     nodes: int
 
-    @property
+    @cached_property
     def margins(self) -> IndependentTests:
         return IndependentTests(self.loadings.states, self.loadings.tests, (2,) * len(self.loadings.tests))
 
     def space(self) -> Space:
         return self.margins.space() + Space(np.full(self.loadings.count, FREE))
 
-    def roles(self) -> list[Role]:
-        return self.margins.roles() + self.loadings.roles()
+    def parameters(self) -> list[Parameter]:
+        return self.margins.parameters() + self.loadings.parameters()
 
     def start(self, guess: Guess) -> Array:
         return np.concatenate([self.margins.start(guess), np.full(self.loadings.count, guess.loading)])
@@ -87,48 +105,85 @@ class RandomEffect(Part):
         margins, loadings = np.split(theta, [-self.loadings.count])
         return np.concatenate([self.margins.permuted(margins, order), self.loadings.permuted(loadings, order)])
 
-    def _probit(self, theta: jax.Array) -> jax.Array:
-        """Intercepts, then loadings."""
-        negative, positive = theta[: -self.loadings.count].reshape(-1, 2).T
-        loadings = theta[-self.loadings.count :]
-        # From the smaller of the two, which has all its digits.
-        marginal = jnp.where(positive < negative, 1, -1) * ndtri(jnp.where(positive < negative, positive, negative))
-        return jnp.concatenate([marginal * self._stretch(loadings), loadings])
+    def effect_loadings(self, theta: Array) -> Array:
+        return self._split(theta)[1]
 
-    def _stretch(self, loadings: jax.Array) -> jax.Array:
-        return jnp.sqrt(1 + loadings[self.loadings.index.ravel()] ** 2)
+    def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return theta[..., : -self.loadings.count], theta[..., -self.loadings.count :]
 
-    def _predictors(self, probit: jax.Array) -> jax.Array:
-        """(states, nodes, tests, 2), signed so that Phi of it is the chance of that result."""
-        intercepts = probit[: -self.loadings.count].reshape(self.loadings.states, 1, -1)
-        loadings = probit[-self.loadings.count :][self.loadings.index][:, None]
-        return (intercepts + loadings * quadrature(self.nodes)[0][:, None])[..., None] * _SIGNS
+    def _marginal_probits(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """From the smaller of each test's two probabilities, which has all its digits; and if that is the positive."""
+        xp, negative, positive = namespace(margins), margins[..., ::2], margins[..., 1::2]
+        from_positive = positive.real < negative.real
+        return xp.where(from_positive, 1, -1) * ndtri(xp.where(from_positive, positive, negative)), from_positive
 
-    def _logs(self, theta: jax.Array) -> jax.Array:
-        return log_ndtr(self._predictors(self._probit(theta))).reshape(self.loadings.states, self.nodes, -1)
+    def _stretch(self, loadings: Tensor) -> Tensor:
+        """An intercept over its marginal probit."""
+        return namespace(loadings).sqrt(1 + loadings[..., self.loadings.index.ravel()] ** 2)
 
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        return (
-            self._logs(theta) @ indicators(block, self.margins.tests, self.margins.sizes)
-            + quadrature(self.nodes)[1][:, None]
+    def _probit(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The intercepts and the loadings."""
+        margins, loadings = self._split(theta)
+        return self._marginal_probits(margins)[0] * self._stretch(loadings), loadings
+
+    def _predictors(self, intercepts: Tensor, loadings: Tensor) -> Tensor:
+        """(..., states, nodes, tests, 2), signed so that Phi of it is the chance of that result."""
+        effects = loadings[..., self.loadings.index][..., None, :] * quadrature(self.nodes)[0][:, None]
+        return (split_last(intercepts, self.loadings.states, 1, -1) + effects)[..., None] * _SIGNS
+
+    def _logs(self, theta: Tensor) -> Tensor:
+        return flattened(log_ndtr(self._predictors(*self._probit(theta))), 2)
+
+    def _indicators(self, block: Block) -> Tensor:
+        return indicators(block, self.margins.tests, self.margins.sizes)
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        return self._logs(theta) @ self._indicators(block) + quadrature(self.nodes)[1][:, None]
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        mills = probit_terms(self._predictors(*self._probit(theta)))[0]
+        moves = self._predictors(*self._split(directions @ self._jacobian(theta)))
+        return flattened(mills[..., None, :, :, :, :] * moves, 2) @ self._indicators(block)
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        return expected @ self._indicators(block).T
+
+    @cached_property
+    def _sharing(self) -> Array:
+        """(intercepts, loadings): 1 for the loading that goes with each intercept."""
+        return np.eye(self.loadings.count)[self.loadings.index.ravel()]
+
+    def _newton_terms(self, theta: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and the information on the probit scale, where the objective is concave."""
+        xp, predictors, sharing = namespace(theta), self._predictors(*self._probit(theta)), self._sharing
+        score, weight = (split_last(statistics, -1, 2) * term for term in probit_terms(predictors))
+        by_intercept, by_loading = (flattened(term, 2) for term in moments(score @ _SIGNS, self.nodes, 2))
+        intercepts, across, loadings = (flattened(term, 2) for term in moments(weight.sum(axis=-1), self.nodes, 3))
+        across = across[..., None] * sharing
+        information = xp.block(
+            [[diagonal_matrix(intercepts), across], [across.mT, diagonal_matrix(loadings @ sharing)]]
         )
+        return xp.concatenate([by_intercept, by_loading @ sharing], axis=-1), information
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
-        return expected @ indicators(block, self.margins.tests, self.margins.sizes).T
+    def _jacobian(self, theta: Tensor) -> Tensor:
+        """(..., parameters, intercepts and loadings): the derivatives of the latter by the former."""
+        xp, (margins, loadings) = namespace(theta), self._split(theta)
+        (probits, from_positive), stretch = self._marginal_probits(margins), self._stretch(loadings)
+        slope = stretch * xp.exp(probits**2 / 2) * np.sqrt(2 * np.pi)
+        by_margin = flattened(xp.stack([-slope * ~from_positive, slope * from_positive], axis=-1), 2)
+        by_margin = by_margin[..., None] * np.eye(probits.shape[-1]).repeat(2, axis=0)
+        by_loading = loadings[..., None] * self._sharing.T * (probits / stretch)[..., None, :]
+        identity = diagonal_matrix(xp.ones_like(loadings))
+        return xp.block([[by_margin, xp.zeros((*margins.shape, self.loadings.count))], [by_loading, identity]])
 
-    def m_step(self, theta: jax.Array, statistics: jax.Array) -> jax.Array:
-        # The step is taken on the probit scale, where the objective is concave.
-        probit = self._probit(theta)
-        eta = self._predictors(probit)
-        score, weight = (statistics.reshape(eta.shape) * term for term in probit_terms(eta))
-        score, weight = score @ _SIGNS, weight.sum(axis=-1)
-        powers = quadrature(self.nodes)[0] ** np.arange(3)[:, None]
-        (g0, g1, _), (h0, h1, h2) = (jnp.einsum("pn,snt->pst", powers, term).reshape(3, -1) for term in (score, weight))
-        shared = np.eye(self.loadings.count)[self.loadings.index.ravel()]
-        information = jnp.block([[jnp.diag(h0), h1[:, None] * shared], [shared.T * h1, jnp.diag(h2 @ shared)]])
-        step = newton_step(jnp.concatenate([g0, g1 @ shared]), information)
-        intercepts, loadings = jnp.split(probit + jnp.clip(step, -2, 2), [len(g0)])
-        return jnp.concatenate([ndtr((intercepts / self._stretch(loadings))[:, None] * _SIGNS).ravel(), loadings])
+    def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        xp, step = namespace(theta), clipped(newton_step(*self._newton_terms(theta, statistics)), _LONGEST_STEP)
+        intercepts, loadings = self._split(xp.concatenate(self._probit(theta), axis=-1) + step)
+        margins = ndtr((intercepts / self._stretch(loadings))[..., None] * _SIGNS)
+        return xp.concatenate([flattened(margins, 2), loadings], axis=-1)
 
-    def information(self, theta: jax.Array, statistics: jax.Array) -> jax.Array:
-        return -jax.hessian(lambda at: (statistics * self._logs(at)).sum())(theta)
+    def information(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        """That of the probit scale, less the gradient there times the curvature of the map to it."""
+        (gradient, information), jacobian = self._newton_terms(theta, statistics), self._jacobian(theta)
+        bending = along(lambda at: weighted_sum(self._jacobian(at), gradient), theta, np.eye(theta.shape[-1]))
+        return jacobian @ information @ jacobian.mT - bending

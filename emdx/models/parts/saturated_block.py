@@ -3,18 +3,23 @@
 from dataclasses import dataclass
 from math import prod
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    block_diagonal,
+    flattened,
+    namespace,
+    short_sum,
+    split_last,
+)
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, Multinomial, Role
+from emdx.models.parts.base import Guess, Multinomial, Parameter
 
 
-def compatible(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> jax.Array:
+def compatible(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
     """(joint results, rows): 1 for each joint result that agrees with what a row has."""
     levels = np.indices(sizes, dtype=np.int8).reshape(len(sizes), -1, 1)
     results = block["results"][np.array(tests)][:, None]
@@ -37,23 +42,31 @@ class SaturatedBlock(Multinomial):
     def space(self) -> Space:
         return Space(np.repeat(np.arange(self.states), prod(self.sizes)))
 
-    def roles(self) -> list[Role]:
+    def parameters(self) -> list[Parameter]:
         return [
-            Role("results", self.tests, state, tuple(levels)) for state, *levels in np.ndindex(self.states, *self.sizes)
+            Parameter("chance", self.tests, state, results=tuple(levels))
+            for state, *levels in np.ndindex(self.states, *self.sizes)
         ]
 
     def start(self, guess: Guess) -> Array:
         return joint_guess(guess, self.tests).ravel()
 
-    def log_prob(self, theta: jax.Array, block: Block) -> jax.Array:
-        return jnp.log(theta.reshape(self.states, -1) @ compatible(block, self.tests, self.sizes))[:, None]
+    def _chances(self, theta: Tensor, cells: Tensor) -> Tensor:
+        return split_last(theta, self.states, -1) @ cells
 
-    def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
-        # A row that lacks some of the results is shared among those that it could have had.
-        table, cells = theta.reshape(self.states, -1), compatible(block, self.tests, self.sizes)
-        return (table * (expected.sum(axis=1) / (table @ cells) @ cells.T)).ravel()
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        return namespace(theta).log(self._chances(theta, compatible(block, self.tests, self.sizes)))[..., None, :]
 
-    def curvature(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
         cells = compatible(block, self.tests, self.sizes)
-        weights = expected.sum(axis=1) / (theta.reshape(self.states, -1) @ cells) ** 2
-        return block_diag(*((cells * weight) @ cells.T for weight in weights))
+        return (self._chances(directions, cells) / self._chances(theta[..., None, :], cells))[..., None, :]
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        # A row that lacks some of the results is shared among those that it could have had.
+        cells = compatible(block, self.tests, self.sizes)
+        return theta * flattened(short_sum(expected) / self._chances(theta, cells) @ cells.T, 2)
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        cells = compatible(block, self.tests, self.sizes)
+        weights = short_sum(expected) / self._chances(theta, cells) ** 2
+        return block_diagonal([(cells * weights[..., state, None, :]) @ cells.T for state in range(self.states)])

@@ -1,0 +1,47 @@
+"""The one door to JAX's compiled code: NumPy in, NumPy out, in double precision, with no global setting changed."""
+
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from emdx.arrays import chunks
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.trees import batch_size, taken
+
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+jax.tree_util.register_dataclass(Blocks, ["rows", "weights", "shared"], ["mesh"])
+
+
+def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fixed: Any) -> Any:
+    if len(jax.tree.leaves(varying)[0]) == 1:
+        # Without vmap, a loop needs no masking.
+        found = function(static, *jax.tree.map(lambda leaf: leaf[0], varying), *fixed)
+        return jax.tree.map(lambda leaf: leaf[None], found)
+    return jax.vmap(lambda row: function(static, *row, *fixed))(varying)
+
+
+@cache
+def jitted(small: bool) -> Any:
+    """Unoptimised code compiles five times as fast. The options are XLA's own, so they may not always exist."""
+    options = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
+
+
+def mapped(
+    function: Callable[..., Any], static: Hashable, varying: Any, fixed: tuple[Any, ...], size: int, small: bool
+) -> Any:
+    """In calls of one `size`, the last of them padded, since each size is compiled anew."""
+    rows, parts = batch_size(varying), []
+    with jax.enable_x64(True):
+        for part in chunks(rows, 1, size):
+            chosen = np.minimum(np.arange(part.start, part.start + size), rows - 1)
+            parts.append(jitted(small)(function, static, taken(varying, chosen), fixed))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)

@@ -1,0 +1,142 @@
+"""The few array operations that differ between NumPy and JAX. Everything else is written on `namespace(array)`.
+
+Numerical code takes any leading batch axes, so it indexes from the right. On NumPy a derivative comes from the complex
+step, so that code may also be given complex numbers: use `at_least` and `clipped`, and never `abs`, on what varies.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+Tensor: TypeAlias = Any
+"""An array of NumPy or of JAX."""
+
+# Far below the floor under a probability, so that the step is exact there too.
+_COMPLEX_STEP = 1e-130
+_SHORT_AXIS = 8
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
+
+
+def is_numpy(array: Tensor) -> bool:
+    return isinstance(array, np.ndarray | np.generic)
+
+
+def namespace(array: Tensor) -> Any:
+    return np if is_numpy(array) else sys.modules["jax"].numpy
+
+
+def constant(array: Tensor) -> Tensor:
+    """The same values, with no derivative."""
+    return array.real if is_numpy(array) else sys.modules["jax"].lax.stop_gradient(array)
+
+
+def along(function: Callable[[Tensor], Tensor], theta: Tensor, directions: Tensor) -> Tensor:
+    """The derivatives (..., directions, *output) at `theta` (..., parameters) in each of the `directions`."""
+    xp, batch = namespace(theta), theta.shape[:-1]
+    steps = xp.moveaxis(xp.broadcast_to(directions, (*batch, *directions.shape[-2:])), -2, 0)
+    if is_numpy(theta):
+        derivatives = function(theta + 1j * _COMPLEX_STEP * steps).imag / _COMPLEX_STEP
+    else:
+        jax = sys.modules["jax"]
+        derivatives = jax.vmap(lambda step: jax.jvp(function, (theta,), (step,))[1])(steps)
+    return xp.moveaxis(derivatives, 0, len(batch))
+
+
+def stacked(function: Callable[[Tensor], Any], items: Tensor) -> Any:
+    """`function`, which gives a tuple of arrays, for each item; the items' axis comes first."""
+    if is_numpy(items):
+        return tuple(map(np.stack, zip(*map(function, items), strict=True)))
+    return sys.modules["jax"].vmap(function)(items)
+
+
+def at_least(array: Tensor, floor: Tensor) -> Tensor:
+    return namespace(array).where(array.real < floor, floor, array)
+
+
+def clipped(array: Tensor, limit: float) -> Tensor:
+    xp = namespace(array)
+    if xp.iscomplexobj(array):
+        return np.where(np.abs(array.real) > limit, np.copysign(limit, array.real), array)
+    return xp.clip(array, -limit, limit)
+
+
+def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Add the entries of the last axis into `size` places."""
+    if not is_numpy(values):
+        return namespace(values).zeros((*values.shape[:-1], size)).at[..., index].add(values)
+    if np.iscomplexobj(values):
+        return sum_by(values.real, index, size) + 1j * sum_by(values.imag, index, size)
+    batch = values.shape[:-1]
+    places = index + size * np.arange(np.prod(batch, dtype=int))[:, None]
+    return np.bincount(places.ravel(), values.ravel(), len(places) * size).reshape(*batch, size)
+
+
+def short_sum(array: Tensor) -> Tensor:
+    """Over the axis before the rows. Written out when short, which XLA fuses with its neighbours."""
+    return _over_short_axis(add, array) if array.shape[-2] <= _SHORT_AXIS else array.sum(axis=-2)
+
+
+def short_max(array: Tensor) -> Tensor:
+    return _over_short_axis(namespace(array).maximum, array) if array.shape[-2] <= _SHORT_AXIS else array.max(axis=-2)
+
+
+def _over_short_axis(operation: Callable[[Tensor, Tensor], Tensor], array: Tensor) -> Tensor:
+    return reduce(operation, (array[..., place, :] for place in range(array.shape[-2])))
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    """Of values (..., quantities, rows), with weights (..., rows)."""
+    return (values @ weights[..., None])[..., 0]
+
+
+def flattened(array: Tensor, axes: int) -> Tensor:
+    """With its last few axes as one."""
+    return array.reshape(*array.shape[:-axes], np.prod(array.shape[-axes:], dtype=int))
+
+
+def merged(array: Tensor) -> Tensor:
+    """With the two axes before the rows as one."""
+    return array.reshape(*array.shape[:-3], array.shape[-3] * array.shape[-2], array.shape[-1])
+
+
+def split_last(array: Tensor, *shape: int) -> Tensor:
+    """With its last axis as several."""
+    return array.reshape(*array.shape[:-1], *shape)
+
+
+def diagonal_matrix(values: Tensor) -> Tensor:
+    return values[..., None] * np.eye(values.shape[-1])
+
+
+def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
+    xp, size, start, rows = namespace(matrices[0]), sum(matrix.shape[-1] for matrix in matrices), 0, []
+    for matrix in matrices:
+        end = start + matrix.shape[-1]
+        before, after = (xp.zeros((*matrix.shape[:-1], width)) for width in (start, size - end))
+        rows.append(xp.concatenate([before, matrix, after], axis=-1))
+        start = end
+    return xp.concatenate(rows, axis=-2)
+
+
+def _special(name: str, derivative: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """SciPy's function or JAX's. `derivative(x, value)` carries the complex step, which SciPy would round away."""
+
+    def function(array: Tensor) -> Tensor:
+        if not is_numpy(array):
+            from jax.scipy import special as jax_special
+
+            return getattr(jax_special, name)(array)
+        value = getattr(special, name)(array.real)
+        return value + 1j * array.imag * derivative(array.real, value) if np.iscomplexobj(array) else value
+
+    return function
+
+
+ndtr = _special("ndtr", lambda x, _: np.exp(-(x**2) / 2) / _ROOT_TWO_PI)
+ndtri = _special("ndtri", lambda _, z: np.exp(z**2 / 2) * _ROOT_TWO_PI)
+log_ndtr = _special("log_ndtr", lambda x, logs: np.exp(-(x**2) / 2 - logs) / _ROOT_TWO_PI)

@@ -1,0 +1,45 @@
+"""P(results | state, covariates), as a multinomial logit in each state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, short_sum
+from emdx.models import logit
+from emdx.models.parts.base import Guess
+from emdx.models.parts.regression import OutcomeRegression, coefficient_index, starting_logits
+from emdx.models.parts.saturated_block import compatible, joint_guess
+
+
+@dataclass(frozen=True)
+class AccuracyRegression(OutcomeRegression):
+    """One test, or the joint results of a block of dependent ones."""
+
+    states: int
+    sizes: tuple[int, ...]
+    terms: int
+    shared: bool
+    tests: tuple[int, ...] = ()
+    key = "accuracy"
+
+    @cached_property
+    def index(self) -> Array:
+        return coefficient_index(self.states, prod(self.sizes) - 1, self.terms, self.shared)
+
+    def start(self, guess: Guess) -> Array:
+        return self.with_intercepts(starting_logits(joint_guess(guess, self.tests)))
+
+    def possible(self, block: Block) -> Tensor:
+        return compatible(block, self.tests, self.sizes)
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        """Less what is lost where a row has only some of a block's results."""
+        complete = super().curvature(theta, block, expected)
+        if len(self.tests) == 1:
+            return complete
+        lost = logit.information(
+            self.imputed(self.chances(theta, block), block), self.design(block), short_sum(expected)
+        )
+        return complete - self.gathered_information(lost)

@@ -1,0 +1,48 @@
+"""P(state | covariates), as a multinomial logit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, short_sum
+from emdx.models import logit
+from emdx.models.parts.base import Guess
+from emdx.models.parts.regression import Regression, coefficient_index, starting_logits
+
+
+@dataclass(frozen=True)
+class PrevalenceRegression(Regression):
+    states: int
+    terms: int
+    key = "prevalence"
+
+    @cached_property
+    def index(self) -> Array:
+        return coefficient_index(1, self.states - 1, self.terms, False)
+
+    def start(self, guess: Guess) -> Array:
+        return self.with_intercepts(starting_logits(guess.joint.sum(axis=0)))
+
+    def permuted(self, theta: Array, order: Array) -> Array:
+        moved, table = theta.copy(), np.pad(theta[self.index[0]], [(1, 0), (0, 0)])[order]
+        moved[self.index[0]] = table[1:] - table[0]
+        return moved
+
+    def chances(self, theta: Tensor, block: Block) -> Tensor:
+        return logit.chances(theta[..., self.index[0]], self.design(block))
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        return logit.log_chances(theta[..., self.index[0]], self.design(block))[..., None, :]
+
+    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+        moves = directions[..., self.index[0]] @ self.design(block)
+        mean = short_sum(self.chances(theta, block)[..., None, 1:, :] * moves)
+        return (logit.with_reference(moves) - mean[..., None, :])[..., None, :]
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
+        gradient, information = logit.newton_terms(self.chances(theta, block), self.design(block), short_sum(expected))
+        return self.gathered(gradient[..., None, :], information[..., None, :, :])

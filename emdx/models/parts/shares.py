@@ -1,0 +1,39 @@
+"""P(population)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    sum_by,
+)
+from emdx.engine.space import Space
+from emdx.models.parts.base import Guess, LogLinear, Parameter
+
+
+@dataclass(frozen=True)
+class Shares(LogLinear):
+    """The populations' shares of the sample. Only pooled measures depend on them."""
+
+    groups: int
+
+    def space(self) -> Space:
+        return Space(np.zeros(self.groups, dtype=int))
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("share", group=group, ancillary=True) for group in range(self.groups)]
+
+    def start(self, guess: Guess) -> Array:
+        return guess.joint.sum(axis=1)
+
+    def permuted(self, theta: Array, order: Array) -> Array:
+        return theta
+
+    def summed(self, terms: Tensor, block: Block) -> Tensor:
+        return terms[..., block["group"]][..., None, None, :]
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        return sum_by(expected.sum(axis=(-3, -2)), block["group"], self.groups)
