@@ -16,6 +16,7 @@ from emdx.control import Control, checked
 from emdx.engine import information
 from emdx.engine.compute.backends import require_jax
 from emdx.engine.compute.blocks import Blocks
+from emdx.engine.convergence import at_maximum
 from emdx.engine.custom_model import CustomModel
 from emdx.engine.em import Status, run_em
 from emdx.engine.problem import Problem
@@ -99,7 +100,7 @@ def fit_em(
     warnings, sem, covariance = [], None, np.full((len(flat), len(flat)), np.nan)
     if status != Status.CONVERGED:
         warnings.append(not_converged(status.explain(steps)))
-    elif not _is_maximum(information.in_chart(problem, state.theta, only, chart)):
+    elif not _is_maximum(information.in_chart(problem, state.theta, only, chart), problem.subjects):
         warnings.append(not_converged(f"{status.explain(steps)}. {_WHY_NO_MAXIMUM}"))
     else:
         found = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
@@ -127,15 +128,8 @@ def _plain(leaf: jax.Array) -> Any:
     return np.array(leaf)[()]
 
 
-def _is_maximum(found: information.Louis) -> bool:
-    """No direction curves upward, and the top is within a thousandth of a standard error."""
-    if not (np.isfinite(found.hessian).all() and np.isfinite(found.gradient).all()):
-        return False
-    unit = np.sqrt(np.abs(np.diagonal(found.hessian[0])) + 1e-12)
-    values, vectors = np.linalg.eigh(-found.hessian[0] / unit / unit[:, None])
-    return bool(
-        values[0] > -1e-6 and ((found.gradient[0] / unit @ vectors) ** 2 / np.maximum(values, 1e-6)).sum() < 1e-6
-    )
+def _is_maximum(derivatives: information.Louis, subjects: float) -> bool:
+    return bool(at_maximum(derivatives.gradient, -derivatives.hessian, subjects)[0])
 
 
 def _names(start: Any) -> list[str]:

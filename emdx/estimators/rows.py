@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import gcd
 from typing import Any
 
@@ -26,7 +27,8 @@ from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
 from emdx.errors import DataError
-from emdx.inference.sampling import Sampling, cluster_counts
+from emdx.inference.sampling import choice
+from emdx.inference.sampling.independent import Sampling
 
 Pieces = Iterable[Array]
 """A column (..., rows), some rows at a time."""
@@ -121,22 +123,15 @@ class Rows:
     def resampled(self, model: Model, replicates: int, rng: np.random.Generator) -> Iterator[Problem]:
         if self.processes > 1:
             raise DataError("The bootstrap needs all the rows in one process. Use interval='logit'.")
-        clusters = (
-            None
-            if self.clusters is None
-            else cluster_counts(self.clusters, np.arange(self.size), self.weights, self.size)
-        )
-        sampling = Sampling(self.weights[None], clusters)
-        for part in chunks(replicates, max(sampling.cost, 2**15)):
-            weights = self.blocks.shaped(sampling.draw(part.stop - part.start, rng))
-            yield Problem(model, self.blocks, self.subjects, weights)
+        for counts in self.sampling.bootstrap(replicates, rng, max(self.sampling.cost, 2**15)):
+            yield Problem(model, self.blocks, self.subjects, self.blocks.shaped(counts))
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return choice.of_rows(self.weights, self.clusters)
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
-        if self.clusters is None:
-            return sandwich.by_subject(problem, terms, *arguments)
-        return sandwich.by_cluster(
-            problem.model, self.blocks, np.arange(self.size), self.weights, self.clusters, terms, *arguments
-        )
+        return self.sampling.meat(problem, self.blocks, terms, *arguments)
 
     def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
         """`function(model, theta, block)`, which is (..., rows), for all the rows."""

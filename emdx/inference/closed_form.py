@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array, Margin, chunks
+from emdx.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling.independent import Sampling
 from emdx.models import begg_greenes as model
 
 
@@ -55,8 +55,11 @@ class ClosedForm(Evidence):
     def factor(self, membership: Array) -> Array:
         """A covariance factor (batch, states x columns, k) of the joint table summed by (patterns, columns)."""
         rows = np.einsum("bpcs,pl->bslpc", self.influence, membership)
-        sampling = self.sampling or Sampling(self.observed.reshape(len(rows), -1))
-        return sampling.factor(rows.reshape(len(rows), -1, self.observed[0].size))
+        return self._sampling.covariance_root(rows.reshape(len(rows), -1, self.observed[0].size))
+
+    @property
+    def _sampling(self) -> Sampling:
+        return self.sampling or Sampling(self.observed.reshape(len(self.observed), -1))
 
     @cached_property
     def influence(self) -> Array:
@@ -66,11 +69,8 @@ class ClosedForm(Evidence):
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
-        sampling = self.sampling or Sampling(self.observed.reshape(1, -1))
-        for part in chunks(replicates, sampling.cost):
-            yield replace(
-                self, observed=sampling.draw(part.stop - part.start, rng).reshape(-1, *self.observed.shape[1:])
-            )
+        for counts in self._sampling.bootstrap(replicates, rng, self._sampling.cost):
+            yield replace(self, observed=counts.reshape(-1, *self.observed.shape[1:]))
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         return (batch.tables(margins) for batch in self.redrawn(replicates, rng))
@@ -79,7 +79,7 @@ class ClosedForm(Evidence):
         each = prod(self.shape[1:])
         patterns = np.arange(each * self.shape[0]) if group is None else np.arange(each * group, each * (group + 1))
         small = len(patterns) * self.ratio.shape[1] <= MAX_PROFILED
-        return _Multinomial(self, patterns) if small and self.sampling is None else None
+        return _Multinomial(self, patterns) if small and self._sampling.has_likelihood else None
 
     def rivals(self) -> Evidence | None:
         if not self.open.any():
@@ -88,7 +88,7 @@ class ClosedForm(Evidence):
         return replace(self, fill=fill)
 
     def counts(self, margins: Sequence[Margin]) -> list[Array] | None:
-        complete = self.sampling is None and not self.observed[..., -1].any()
+        complete = self._sampling.has_likelihood and not self.observed[..., -1].any()
         return [np.round(cells) for cells in self.tables(margins)] if complete else None
 
 

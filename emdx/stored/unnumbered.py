@@ -20,12 +20,20 @@ _MOVED_OUT = {
 }
 
 
+class _FormerSampling:
+    """One class then served for independent subjects and for clusters."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if value is not None})
+        self.__class__ = class_of("Sampling" if state["clusters"] is None else "ClusterSampling")
+
+
 def _as_it_is_now(name: str) -> type:
     if name not in HOMES:
         raise AttributeError(name)
     for module, names in _MOVED_OUT.items():
         vars(import_module(module)).update({moved: class_of(moved) for moved in names})
-    return class_of(name)
+    return _FormerSampling if name == "Sampling" else class_of(name)
 
 
 class _FormerModules(MetaPathFinder, Loader):

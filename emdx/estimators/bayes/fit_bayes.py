@@ -26,7 +26,7 @@ from emdx.estimators.latent.conclusion import assumptions
 from emdx.estimators.latent.fit_latent import specify
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling.independent import Sampling
 from emdx.models import posterior
 from emdx.models.posterior import Posterior
 from emdx.phrases import listing

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy.special import xlogy
 
-from emdx.arrays import Array, Margin, chunks
+from emdx.arrays import Array, Margin
 from emdx.control import Control
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Blocks
@@ -21,9 +21,9 @@ from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Chart
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
-from emdx.models.patterns import Patterns, Tabulator, row_scores
+from emdx.models.patterns import Patterns, Tabulator
 from emdx.models.starts import state_order
 
 if TYPE_CHECKING:
@@ -129,22 +129,14 @@ class LatentEvidence(Fitted):
     sampling: Sampling
 
     def meat(self, problem: Problem, chart: Chart) -> Array:
-        arguments = information.row_scores, self.theta, chart.kept, chart.dropped
-        if self.sampling.clusters is None:
-            return sandwich.by_subject(problem, *arguments)
-        entries = self.sampling.clusters.tocoo()
-        return sandwich.by_cluster(self.model, problem.blocks, entries.col, entries.data, entries.row, *arguments)
+        return self.sampling.meat(
+            problem, problem.blocks, information.row_scores, self.theta, chart.kept, chart.dropped
+        )
 
     def problem(self) -> Problem:
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
-
-    def score_products(self, chart: Chart) -> Array:
-        # Through the code that tables use, so that a boundary compiles nothing more.
-        blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
-        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
-        return (scores.T * self.sampling.counts[0]) @ scores
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
@@ -161,13 +153,11 @@ class LatentEvidence(Fitted):
         )
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        for part in chunks(replicates, max(self.sampling.cost + self.model.space.size**2, 2**12)):
-            yield self.refitted(self.sampling.draw(part.stop - part.start, rng)).tables(margins)
+        cost = max(self.sampling.cost + self.model.space.size**2, 2**12)
+        return (self.refitted(counts).tables(margins) for counts in self.sampling.bootstrap(replicates, rng, cost))
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = (
-            self.root is not None and self.sampling.clusters is None and self.model.space.dimension <= MAX_PROFILED
-        )
+        possible = self.root is not None and self.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED
         return _Observed(self) if possible else None
 
     def refitted(self, counts: Array, patterns: Patterns | None = None) -> "LatentEvidence":

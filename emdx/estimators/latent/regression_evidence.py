@@ -166,7 +166,7 @@ class RegressionEvidence(Fitted):
             yield replace(batch.ordered(), at=self.at).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = self.root is not None and self.rows.clusters is None and self.runaway is None
+        possible = self.root is not None and self.rows.sampling.has_likelihood and self.runaway is None
         return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
 
 

@@ -9,7 +9,7 @@ from emdx.engine.maximise import maximise
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.inference.evidence import Evidence
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling.independent import Sampling
 
 
 def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:

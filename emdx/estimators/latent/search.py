@@ -13,7 +13,7 @@ from emdx.engine.maximise import Maxima, logliks, maximise
 from emdx.errors import EmdxError
 from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.random_effect import NODES
 from emdx.models.starts import starting_points
@@ -37,7 +37,7 @@ def without_covariates(
 ) -> tuple[LatentEvidence, Maxima]:
     study, model = specification.study, specification.model()
     starts = starts_for(specification, model, control.starts or (64 if specification.random else STARTS), control.seed)
-    sampling = Sampling.of(study, np.arange(len(study.counts)), len(study.counts))
+    sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
     blank = LatentEvidence(
         specification=specification,
         model=model,

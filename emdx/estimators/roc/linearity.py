@@ -74,12 +74,13 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     position = (2 * np.cumsum(by_value) - by_value) / by_value.sum() - 1
     wider = np.vstack([design, np.vander(position, _DEGREE + 1)[ranks, :-1].T])
     gradient = (counts * residuals) @ wider.T
-    if rows.clusters is None:
+    if rows.sampling.has_likelihood:
         variance = sum(_information(fitted[:, own], wider[:, own], counts[own]) for own in chunks(len(used), 64))
     else:
-        contributions = (counts * residuals[:, None] * wider).reshape(-1, len(used))
-        totals = np.array([np.bincount(rows.clusters[used], own) for own in contributions])
-        variance = totals @ totals.T
+        influence = np.zeros((1, gradient.size, rows.size))
+        influence[0][:, used] = (residuals[:, None] * wider).reshape(-1, len(used))
+        root = rows.sampling.covariance_root(influence)[0]
+        variance = root @ root.T
     added = np.tile(np.arange(len(wider)) >= len(design), len(fitted))
     units = np.sqrt(np.diagonal(variance)) + 1e-150
     variance, gradient = variance / units / units[:, None], gradient.ravel() / units

@@ -8,6 +8,7 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.engine.convergence import at_maximum
 from emdx.engine.problem import Problem
 from emdx.engine.sem import square_root
 from emdx.estimators.rows import Rows
@@ -41,8 +42,9 @@ class AdjustedEvidence(Evidence):
         if size:
             bread[:size, :size] = np.linalg.inv(_ridged(found.information[0]))
             bread[size:, :size] = found.slopes[0] @ bread[:size, :size]
-        clustered = self.rows.clusters is not None
-        meat = self.rows.meat(problem, Adjustment.estimating_functions, self.theta) if clustered else found.meat
+        # The pass has already summed the products of independent subjects.
+        summed = self.rows.sampling.has_likelihood
+        meat = found.meat if summed else self.rows.meat(problem, Adjustment.estimating_functions, self.theta)
         root = bread @ square_root(meat[0])
         if not settled(found, self.rows)[0]:
             return replace(self, joint=self._table(found), root=root * np.nan)
@@ -107,6 +109,4 @@ def _ridged(information: Array) -> Array:
 
 def settled(found: Summary, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
-    finite = np.isfinite(found.information).all(axis=(1, 2)) & np.isfinite(found.table).all(axis=1)
-    step = np.linalg.solve(_ridged(np.nan_to_num(found.information)), np.nan_to_num(found.gradient)[..., None])[..., 0]
-    return finite & ((step * found.gradient).sum(axis=1) < 1e-8 + 1e-10 * rows.subjects)
+    return np.isfinite(found.table).all(axis=1) & at_maximum(found.gradient, found.information, rows.subjects)

@@ -20,7 +20,7 @@ from emdx.errors import DataError, FitWarning, NotIdentifiedError
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.intervals import profile_note
 from emdx.inference.measures import DEFAULT
-from emdx.inference.sampling import Sampling
+from emdx.inference.sampling import choice
 from emdx.models import begg_greenes as model
 from emdx.phrases import counted, listing, span
 from emdx.report.overview import Account
@@ -165,7 +165,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
         places = np.minimum(np.searchsorted(evidence.patterns, patterns), len(evidence.patterns) - 1)
         kinds = places * (study.states + 1) + study.status % (study.states + 1)
-        evidence = replace(evidence, sampling=Sampling.of(study, kinds, evidence.observed.size))
+        evidence = replace(evidence, sampling=choice.of_patterns(study, kinds, evidence.observed.size))
     if ratio is not None:
         ratio = _checked_ratio(study, ratio)
         if refusal := _impossible(study, evidence, ratio):

@@ -1,0 +1,43 @@
+"""Subjects drawn one by one. Other ways of sampling them change some of this."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from emdx.arrays import Array, chunks
+from emdx.engine import sandwich
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """`counts` is (batch, kinds of subject), where a kind is a pattern of results or a row."""
+
+    has_likelihood: ClassVar[bool] = True
+
+    counts: Array
+
+    @property
+    def cost(self) -> int:
+        """The numbers that one bootstrap sample takes."""
+        return self.counts.shape[1]
+
+    def covariance_root(self, influence: Array) -> Array:
+        """From one subject's influence (batch, quantities, kinds), F such that the totals' covariance is F F'."""
+        return influence * np.sqrt(self.counts)[:, None]
+
+    def meat(self, problem: Problem, blocks: Blocks, terms: sandwich.Terms, *arguments: Any) -> Array:
+        """The same covariance, of estimating functions that are too many to lay out. `blocks` are in host memory."""
+        return sandwich.by_subject(problem, terms, *arguments)
+
+    def draw(self, replicates: int, rng: np.random.Generator) -> Array:
+        """The counts of each kind in some bootstrap samples."""
+        total = self.counts.sum()
+        return rng.multinomial(round(total), self.counts[0] / total, replicates).astype(float)
+
+    def bootstrap(self, replicates: int, rng: np.random.Generator, cost: int) -> Iterator[Array]:
+        """`draw` in batches that fit in memory, if each sample takes `cost` numbers."""
+        return (self.draw(part.stop - part.start, rng) for part in chunks(replicates, cost))
