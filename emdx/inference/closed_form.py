@@ -65,7 +65,7 @@ class ClosedForm(Evidence):
     def influence(self) -> Array:
         return model.joint_influence(self.observed, self.ratio[self.patterns])
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
@@ -81,7 +81,7 @@ class ClosedForm(Evidence):
         small = len(patterns) * self.ratio.shape[1] <= MAX_PROFILED
         return _Multinomial(self, patterns) if small and self._sampling.has_likelihood else None
 
-    def rivals(self) -> Evidence | None:
+    def another_maximum(self) -> Evidence | None:
         if not self.open.any():
             return None
         fill = np.random.default_rng(0).uniform(0.01, 1, self.joint.shape[1:])

@@ -42,7 +42,7 @@ class Evidence(ABC):
         """Each margin's cells: (batch, cells)."""
 
     @abstractmethod
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         """For each margin a factor (batch, cells, k), such that the covariance of margins a and b is Fa Fb'."""
 
     @abstractmethod
@@ -53,7 +53,7 @@ class Evidence(ABC):
         """None if it cannot be profiled. Given a group, it need only serve that group's margins."""
         return None
 
-    def rivals(self) -> "Evidence | None":
+    def another_maximum(self) -> "Evidence | None":
         """Other tables that fit exactly as well, if the data leave some undetermined."""
         return None
 
@@ -83,9 +83,11 @@ class Independent(Evidence):
         }
         return _batched([found[margin] for margin in margins])
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         found = {
-            m: part for source, own in self._each(margins) for m, part in zip(own, source.spread(own), strict=True)
+            m: part
+            for source, own in self._each(margins)
+            for m, part in zip(own, source.covariance_roots(own), strict=True)
         }
         known = {margin.source: factor.shape[-1] for margin, factor in found.items()}
         widths = [known.get(index, 0) for index in range(len(self.sources))]
@@ -105,8 +107,8 @@ class Independent(Evidence):
     def fewest_verified(self, margin: Margin) -> float:
         return self.sources[margin.source].fewest_verified(margin)
 
-    def rivals(self) -> Evidence | None:
-        rivals = [source.rivals() for source in self.sources]
+    def another_maximum(self) -> Evidence | None:
+        rivals = [source.another_maximum() for source in self.sources]
         if not any(rivals):
             return None
         return Independent(tuple(rival or source for rival, source in zip(rivals, self.sources, strict=True)))

@@ -2,25 +2,32 @@
 
 Maximising the log-likelihood minus a quadratic pull toward a target always lands on the profile curve, because the
 pull depends on the quantity alone. So one bound-constrained solver does it all, and an outer loop moves the target
-until the point is the one wanted. All quantities, sides and replicates run as one batch.
+until the point is the one wanted. The intervals are those of Venzon and Moolgavkar (1988), and the
+penalty follows Neale and Miller (1997). All quantities, sides and replicates run as one batch.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from emdx.arrays import Array, chunks
-from emdx.engine.newton import Derivatives, ascend, positive_definite, rounding
+from emdx.engine.newton import ascend, rounding
 from emdx.inference.evidence import Likelihood
-from emdx.inference.quantity import Quantity, margins_of
+from emdx.inference.profile_walk import Walk
+from emdx.inference.quantity import Quantity
 
-_FLOOR = 1e-15
-_STIFFNESS = 30.0
 _ROUNDS = 60
-_PATIENCE = 6
+_NEWTON_STEPS = 40
+_STIFFNESS = 30.0
+_SOFT_ROUNDS = 5
+_CLOSE = 1e-4
+_TOUCHING = 1e-9
+_LEAST_ROOT = 1e-3
+_MOST_STALLS = 4
+_MOST_GROWTH = 3
+_MOST_SHRINKAGE = 10
 
 
 class Point(NamedTuple):
@@ -52,144 +59,128 @@ def _solve(
     with np.errstate(all="ignore"):
         for part in chunks(len(which), likelihood.space.size**2, 2**20):
             place = (end[part], which[part], replicate[part])
-            walk = _Walk(likelihood, quantities, which[part], replicate[part], side[place], estimates[place[1:]])
-            found.value[place], found.root[place] = walk.run(z, None if goal is None else goal[place])
+            walk = Walk(likelihood, quantities, which[part], replicate[part], side[place], estimates[place[1:]])
+            found.value[place], found.root[place] = _Search(walk, z, None if goal is None else goal[place]).run()
     return found
 
 
-@dataclass(eq=False)
-class _Walk:
-    """Each row walks one quantity away from its estimate. Its `position` rises as it goes, and is always finite."""
+class _Landing(NamedTuple):
+    """Where a pull came to rest. Its `force` is the profile's slope there, which gives Newton's method along it."""
 
-    likelihood: Likelihood
-    quantities: Sequence[Quantity]
-    which: Array
-    replicate: Array
-    side: Array
-    estimate: Array
+    theta: Array
+    converged: Array
+    position: Array
+    force: Array
+    fall: Array
 
-    def __post_init__(self) -> None:
-        low, high = np.array([quantity.scale for quantity in self.quantities])[self.which].T
-        self.bounded = np.isfinite(high - low)
-        self.unit = np.where(np.isfinite(self.estimate), np.maximum(np.abs(self.estimate), 1.0), 1.0)
-        self.limit = np.where(self.side > 0, high, low)
-        kinds = {quantity.margins: index for index, quantity in enumerate(self.quantities)}
-        self.kind = np.array([kinds[quantity.margins] for quantity in self.quantities])[self.which]
-        self.visits = np.zeros(len(low), dtype=int)
-        self.bends = np.zeros((len(low), self.likelihood.space.size, self.likelihood.space.size))
+    @property
+    def root(self) -> Array:
+        return np.sqrt(2 * self.fall)
 
-    def position(self, value: Any, rows: Array | slice = slice(None)) -> Array:
-        return self.side[rows] * np.where(self.bounded[rows], value, np.arctan(value / self.unit[rows]))
+    @property
+    def width(self) -> Array:
+        """How far the position moves here for each unit of root; NaN where the slope cannot tell."""
+        return np.where((self.root > _LEAST_ROOT) & (self.force > 0), self.root / self.force, np.nan)
 
-    def value(self, position: Array) -> Array:
-        return np.where(self.bounded, self.side * position, self.unit * np.tan(self.side * position))
 
-    def locate(self, theta: Array, rows: Array) -> tuple[Array, Array]:
-        """The position at these parameters, and its gradient."""
-        value, gradient = np.empty(len(rows)), np.empty_like(theta)
-        # Just inside the space, where a ratio of zeros still has a value and a slope.
-        theta = np.where(self.likelihood.space.bounded, np.maximum(theta, _FLOOR), theta)
-        for kind in np.unique(self.kind[rows]):
-            # Quantities of the same tables share one evaluation of them.
-            alike = np.flatnonzero(self.kind[rows] == kind)
-            which = self.which[rows[alike]]
-            first = self.quantities[which[0]]
-            linear = {margin: self.likelihood.linearise(theta[alike], margin) for margin in margins_of([first])}
-            cells, jacobian = (first.gather({m: pair[i] for m, pair in linear.items()}) for i in (0, 1))
-            for index in np.unique(which):
-                quantity, own = self.quantities[index], which == index
-                value[alike[own]] = quantity.value(cells[own])
-                gradient[alike[own]] = (quantity.gradient(cells[own])[:, None] @ jacobian[own])[:, 0]
-        unit = self.unit[rows]
-        slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + value**2))
-        return self.position(value, rows), gradient * slope[:, None]
+class _Verdict(NamedTuple):
+    """A landing against what is sought. `advance` is the root still to go; `position` and `root` hold if `close`."""
 
-    def pulled(self, active: Array, target: Array, weight: Array, theta: Array, subset: Array) -> Derivatives:
-        rows = active[subset]
-        value, gradient, hessian = self.likelihood.derivatives(theta, self.replicate[rows])
-        position, slope = self.locate(theta, rows)
-        gap, stiffness = target[subset] - position, weight[subset]
-        force = stiffness * gap
-        bend = force[:, None, None] * self.bend(theta, rows, slope)
-        return Derivatives(
-            value - force * gap / 2,
-            gradient + force[:, None] * slope,
-            hessian + bend - stiffness[:, None, None] * slope[:, :, None] * slope[:, None, :],
+    short: Array
+    close: Array
+    advance: Array
+    position: Array
+    root: Array
+
+
+class _Search:
+    """Walks each row to where the root is `z` or, given a `goal`, to where its quantity has that value."""
+
+    def __init__(self, walk: Walk, z: float, goal: Array | None) -> None:
+        self.walk, self.z, self.has_goal = walk, z, goal is not None
+        self.theta = walk.likelihood.estimate[walk.replicate]
+        at_top = walk.likelihood.derivatives(self.theta, walk.replicate)
+        self.top = at_top.value
+        self.position = walk.position(walk.estimate)
+        self.end = walk.position(walk.limit if goal is None else goal)
+        self.width = walk.first_width(self.theta, at_top, walk.locate(self.theta, np.arange(len(self.theta)))[1])
+        self.wanted = np.minimum(self.position + z * self.width, self.end)
+        self.force = (z if goal is None else (self.wanted - self.position) / self.width) / self.width
+        # The point that is sought lies between these two.
+        self.inside = self.position.copy()
+        self.outside = np.full(len(self.end), np.inf)
+        self.root = np.zeros(len(self.end))
+        self.stalls = np.zeros(len(self.end), dtype=int)
+        self.done = self.end - self.position <= 1e-13
+
+    def run(self) -> Point:
+        for turn in range(_ROUNDS):
+            if not len(rows := np.flatnonzero(~self.done)):
+                break
+            landing = self._pull(rows, turn)
+            verdict = self._against_goal(rows, landing) if self.has_goal else self._against_z(rows, landing)
+            self._record(rows, landing, verdict)
+            self._aim(rows, landing, verdict)
+        walk = self.walk
+        at_limit = walk.position(walk.limit) - self.position < _TOUCHING
+        value = np.where(at_limit, walk.limit, walk.value(self.position))
+        return Point(np.where(self.done, value, np.nan), np.where(self.done, walk.side * self.root, np.nan))
+
+    def _pull(self, rows: Array, turn: int) -> _Landing:
+        """Maximise with the target set past the wanted position, by as much as the likelihood will pull back."""
+        space = self.walk.likelihood.space
+        # A soft pull can hop across a hollow in the profile for ever, so it stiffens with time.
+        stiffness = _STIFFNESS * 1.5 ** np.clip(turn - _SOFT_ROUNDS, 0, 30) / self.width[rows] ** 2
+        target = self.wanted[rows] + self.force[rows] / stiffness
+        # A stall may be a saddle on the boundary.
+        start = space.normalised(self.theta[rows] + 1e-4 * np.outer(self.stalls[rows] > 0, space.bounded))
+        self.walk.forget_bends()
+        rest = ascend(partial(self.walk.pulled, rows, target, stiffness), start, space, _NEWTON_STEPS, gain=1e-10)
+        position = self.walk.locate(rest.theta, rows)[0]
+        force = stiffness * (target - position)
+        penalty = force * (target - position) / 2
+        return _Landing(
+            rest.theta, rest.converged, position, force, np.maximum(self.top[rows] - rest.value - penalty, 0)
         )
 
-    def bend(self, theta: Array, rows: Array, slope: Array) -> Array:
-        """The position's Hessian by forward differences, for the few rows that are slow without it."""
-        self.visits[rows] += 1
-        slow = (self.visits[rows] > _PATIENCE) & (self.visits[rows] % 3 == 1)
-        if slow.any():
-            size = theta.shape[1]
-            step = 1e-6 * (np.abs(theta[slow]) + 1e-4)
-            moved = theta[slow, None] + step[:, None] * np.eye(size)
-            slopes = self.locate(moved.reshape(-1, size), np.repeat(rows[slow], size))[1].reshape(-1, size, size)
-            change = (slopes - slope[slow, None]) / step[..., None]
-            self.bends[rows[slow]] = np.nan_to_num(change + change.mT, posinf=0, neginf=0) / 2
-        return self.bends[rows]
+    def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
+        advance = self.z - landing.root
+        close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
+        position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
+        return _Verdict(advance > 0, close, advance, position, landing.root)
 
-    def first_width(self, theta: Array, at_top: Derivatives, slope: Array) -> Array:
-        """Roughly how far the position moves for each unit of root."""
-        chart = self.likelihood.space.chart(theta)
-        # A parameter on the boundary is held by the likelihood's slope, not by its curvature.
-        held = (chart.reduce(at_top.gradient) ** 2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
-        curvature = positive_definite(held - chart.reduce_twice(at_top.hessian))
-        slope = np.nan_to_num(chart.reduce(slope))
-        variance = np.einsum("bi,bi->b", slope, np.linalg.solve(curvature, slope[..., None])[..., 0])
-        return np.where(variance > 1e-24, np.minimum(np.sqrt(variance), 0.15), 0.1)
+    def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
+        gap = self.end[rows] - landing.position
+        close = np.abs(gap) < _CLOSE * self.width[rows]
+        width = np.fmin(landing.width, _MOST_GROWTH * self.width[rows])
+        advance = np.minimum(gap / width, _MOST_GROWTH + landing.root)
+        root_at_goal = np.sqrt(2 * np.maximum(landing.fall + landing.force * gap, 0))
+        return _Verdict(gap > 0, close, advance, self.end[rows], np.where(close, root_at_goal, landing.root))
 
-    def run(self, z: float, goal: Array | None) -> Point:
-        """Walk to where the root is z or, given a `goal`, to where the quantity has that value."""
-        everyone, space = np.arange(len(self.which)), self.likelihood.space
-        theta = self.likelihood.estimate[self.replicate]
-        at_top = self.likelihood.derivatives(theta, self.replicate)
-        position, end = self.position(self.estimate), self.position(self.limit if goal is None else goal)
-        width = self.first_width(theta, at_top, self.locate(theta, everyone)[1])
-        wanted = np.minimum(position + z * width, end)
-        pull = (z if goal is None else (wanted - position) / width) / width
-        inside, outside = position.copy(), np.full(len(end), np.inf)
-        root, stalls, done = np.zeros(len(end)), np.zeros(len(end), dtype=int), end - position <= 1e-13
-        for turn in range(_ROUNDS):
-            if not len(rows := np.flatnonzero(~done)):
-                break
-            # A soft pull can hop across a hollow in the profile for ever, so it stiffens with time.
-            weight = _STIFFNESS * 1.5 ** np.clip(turn - 5, 0, 30) / width[rows] ** 2
-            # A stall may be a saddle on the boundary.
-            theta[rows] = space.normalised(theta[rows] + 1e-4 * np.outer(stalls[rows] > 0, space.bounded))
-            target = wanted[rows] + pull[rows] / weight
-            self.visits[:], self.bends[:] = np.where(self.visits > _PATIENCE, _PATIENCE, 0), 0
-            top = ascend(partial(self.pulled, rows, target, weight), theta[rows], space, 40, 1e-10)
-            here = self.locate(top.theta, rows)[0]
-            # The force of the pull is the profile's slope here, which gives Newton's method along it.
-            force = weight * (target - here)
-            fall = np.maximum(at_top.value[rows] - top.value - force * (target - here) / 2, 0)
-            reached = np.sqrt(2 * fall)
-            local = np.where((reached > 1e-3) & (force > 0), reached / force, np.nan)
-            gap = end[rows] - here
-            if goal is None:
-                short, close = reached < z, np.abs(reached - z) < 1e-4 + 10 * rounding(at_top.value[rows])
-                advance, exact = z - reached, np.minimum(here + (z - reached) * np.nan_to_num(local), end[rows])
-            else:
-                short, close = gap > 0, np.abs(gap) < 1e-4 * width[rows]
-                advance, exact = np.minimum(gap / np.fmin(local, 3 * width[rows]), 3 + reached), end[rows]
-                reached = np.where(close, np.sqrt(2 * np.maximum(fall + force * gap, 0)), reached)
-            still = np.abs(here - position[rows]) < 1e-9 * width[rows]
-            stalls[rows] = np.where(still & short & top.converged, stalls[rows] + 1, 0)
-            # The model's own limits may stop a quantity before the end of its range.
-            walled = short & ~close & ((gap < 1e-9) | (stalls[rows] > 4))
-            done[rows] = top.converged & (close | walled)
-            theta[rows], position[rows] = top.theta, np.where(close, exact, here)
-            root[rows] = np.where(walled & (gap >= 1e-9), np.inf, reached)
-            inside[rows] = np.where(short & top.converged, np.maximum(here, inside[rows]), inside[rows])
-            outside[rows] = np.where(~short & top.converged, np.minimum(here, outside[rows]), outside[rows])
-            width[rows] = np.clip(np.where(np.isnan(local), width[rows], local), width[rows] / 10, 3 * width[rows])
-            width[rows] /= np.where(stalls[rows] > 0, 8, 1)
-            ahead = here + advance * width[rows]
-            lost = top.converged & ((ahead < inside[rows]) | (ahead > outside[rows])) & np.isfinite(outside[rows])
-            wanted[rows] = np.minimum(np.where(lost, (inside + outside)[rows] / 2, ahead), end[rows])
-            pull[rows] = np.maximum(force, 0) * np.clip(1 + advance / np.maximum(reached, 1e-3), 1 / 3, 3)
-        limit = self.position(self.limit)
-        value = np.where(limit - position < 1e-9, self.limit, self.value(position))
-        return Point(np.where(done, value, np.nan), np.where(done, self.side * root, np.nan))
+    def _record(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
+        within = verdict.short & landing.converged
+        beyond = ~verdict.short & landing.converged
+        still = np.abs(landing.position - self.position[rows]) < _TOUCHING * self.width[rows]
+        self.stalls[rows] = np.where(still & within, self.stalls[rows] + 1, 0)
+        # The model's own limits may stop a quantity before the end of its range.
+        at_end = self.end[rows] - landing.position < _TOUCHING
+        walled = verdict.short & ~verdict.close & (at_end | (self.stalls[rows] > _MOST_STALLS))
+        self.done[rows] = landing.converged & (verdict.close | walled)
+        self.theta[rows] = landing.theta
+        self.position[rows] = np.where(verdict.close, verdict.position, landing.position)
+        self.root[rows] = np.where(walled & ~at_end, np.inf, verdict.root)
+        self.inside[rows] = np.where(within, np.maximum(landing.position, self.inside[rows]), self.inside[rows])
+        self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
+
+    def _aim(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
+        """By Newton's step along the profile, or by bisection where that would leave the bracket."""
+        last, inside, outside = self.width[rows], self.inside[rows], self.outside[rows]
+        width = np.clip(
+            np.where(np.isnan(landing.width), last, landing.width), last / _MOST_SHRINKAGE, _MOST_GROWTH * last
+        )
+        self.width[rows] = width / np.where(self.stalls[rows] > 0, 8, 1)
+        ahead = landing.position + verdict.advance * self.width[rows]
+        lost = landing.converged & ((ahead < inside) | (ahead > outside)) & np.isfinite(outside)
+        self.wanted[rows] = np.minimum(np.where(lost, (inside + outside) / 2, ahead), self.end[rows])
+        growth = 1 + verdict.advance / np.maximum(verdict.root, _LEAST_ROOT)
+        self.force[rows] = np.maximum(landing.force, 0) * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)

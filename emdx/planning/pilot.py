@@ -17,7 +17,7 @@ def settings_of(
     verification: Any,
 ) -> tuple[dict[str, Any], Array, dict[tuple[Any, Any], tuple[float, float]], tuple[tuple[Any, ...], ...]]:
     """The arguments of `Design`; then P(pattern | state), the dependent pairs' covariances, and their blocks."""
-    if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).evidence.rivals() is not None:
+    if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).evidence.another_maximum() is not None:
         raise DataError("from_fit needs a fit that converged, and in which every pattern of results was verified.")
     analysis = analysis_of(fit)
     if analysis.lacks_the_unverified and verification is None:

@@ -31,7 +31,7 @@ def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
     _require_two_states(analysis, "best_rule")
     (missed, alarmed), tests = Options(losses=losses).checked_losses(), analysis.catalogue.reported
     sizes = tuple(test.sizes[0] for test in tests)
-    if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.rivals() is not None:
+    if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.another_maximum() is not None:
         raise DataError(
             f"best_rule needs at most {MAX_PATTERNS:,} patterns of results, each with a known risk. Use predict()."
         )

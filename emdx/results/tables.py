@@ -73,7 +73,9 @@ def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Reques
         table["probability"] = found.probability
     if found.failed is not None:
         table["failed"] = found.failed
-    return warned(table, list(_warnings(found, quantities, request, undetermined=evidence.rivals() is not None)))
+    return warned(
+        table, list(_warnings(found, quantities, request, undetermined=evidence.another_maximum() is not None))
+    )
 
 
 def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:

@@ -58,7 +58,7 @@ class Draws(Evidence):
         """Their posterior means."""
         return [cells.mean(axis=0, keepdims=True) for cells in self._tables(margins, np.arange(len(self.values)))]
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         raise DataError("A Bayesian fit has no Wald test. Use compare(), which gives a posterior probability.")
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:

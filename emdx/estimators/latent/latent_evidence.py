@@ -145,7 +145,7 @@ class LatentEvidence(Fitted):
         found = self.tabulator(margins)(self.theta, jacobians=False)
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in found]
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         jacobians = [jacobian for _, jacobian in self.tabulator(margins)(self.theta)]
         root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
         return np.split(

@@ -85,7 +85,7 @@ def fit_regression(
     def analysis(**common: Any) -> Analysis:
         built = LatentRegression(**common, design=design, runaway=runaway)
         # Now, while every process of a job is here to take part.
-        built.evidence.spread([Margin((), (study.states,))])
+        built.evidence.covariance_roots([Margin((), (study.states,))])
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
         account = built.account

@@ -129,7 +129,7 @@ class RegressionEvidence(Fitted):
         found = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in found]
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in found]
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         asked = self.asked(margins)
         found = self._at_estimate(asked)
         of_theta, of_sums = np.split(self._joint_root(asked, found), [self.theta.shape[1]])

@@ -90,7 +90,7 @@ class Scores(Evidence):
             )
         return places if margin.group is None else places * (self.group == margin.group)
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         places = [self._places(margin) for margin in margins]
         factors = np.split(self.factor(np.concatenate(places)), np.cumsum([len(own) for own in places])[:-1])
         # A gradient has a row for each state, which counts only toward that state.

@@ -77,7 +77,7 @@ class AdjustedEvidence(Evidence):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [self._sums(margin, self.joint) for margin in margins]
 
-    def spread(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
         return [self._sums(margin, root).T[None] for margin in margins]
 

@@ -1,0 +1,104 @@
+"""A likelihood with a quadratic pull on one quantity, which the search for a profile's points maximises."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.newton import Derivatives, positive_definite
+from emdx.inference.evidence import Likelihood
+from emdx.inference.quantity import Quantity, margins_of
+
+_FLOOR = 1e-15
+_PATIENCE = 6
+
+
+@dataclass(eq=False)
+class Walk:
+    """Each row walks one quantity away from its estimate. Its `position` rises as it goes, and is always finite."""
+
+    likelihood: Likelihood
+    quantities: Sequence[Quantity]
+    which: Array
+    replicate: Array
+    side: Array
+    estimate: Array
+
+    def __post_init__(self) -> None:
+        low, high = np.array([quantity.scale for quantity in self.quantities])[self.which].T
+        self.bounded = np.isfinite(high - low)
+        self.unit = np.where(np.isfinite(self.estimate), np.maximum(np.abs(self.estimate), 1.0), 1.0)
+        self.limit = np.where(self.side > 0, high, low)
+        kinds = {quantity.margins: index for index, quantity in enumerate(self.quantities)}
+        self.kind = np.array([kinds[quantity.margins] for quantity in self.quantities])[self.which]
+        self.visits = np.zeros(len(low), dtype=int)
+        self.bends = np.zeros((len(low), self.likelihood.space.size, self.likelihood.space.size))
+
+    def position(self, value: Any, rows: Array | slice = slice(None)) -> Array:
+        return self.side[rows] * np.where(self.bounded[rows], value, np.arctan(value / self.unit[rows]))
+
+    def value(self, position: Array) -> Array:
+        return np.where(self.bounded, self.side * position, self.unit * np.tan(self.side * position))
+
+    def locate(self, theta: Array, rows: Array) -> tuple[Array, Array]:
+        """The position at these parameters, and its gradient."""
+        value, gradient = np.empty(len(rows)), np.empty_like(theta)
+        # Just inside the space, where a ratio of zeros still has a value and a slope.
+        theta = np.where(self.likelihood.space.bounded, np.maximum(theta, _FLOOR), theta)
+        for kind in np.unique(self.kind[rows]):
+            # Quantities of the same tables share one evaluation of them.
+            alike = np.flatnonzero(self.kind[rows] == kind)
+            which = self.which[rows[alike]]
+            first = self.quantities[which[0]]
+            linear = {margin: self.likelihood.linearise(theta[alike], margin) for margin in margins_of([first])}
+            cells, jacobian = (first.gather({m: pair[i] for m, pair in linear.items()}) for i in (0, 1))
+            for index in np.unique(which):
+                quantity, own = self.quantities[index], which == index
+                value[alike[own]] = quantity.value(cells[own])
+                gradient[alike[own]] = (quantity.gradient(cells[own])[:, None] @ jacobian[own])[:, 0]
+        unit = self.unit[rows]
+        slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + value**2))
+        return self.position(value, rows), gradient * slope[:, None]
+
+    def pulled(self, active: Array, target: Array, weight: Array, theta: Array, subset: Array) -> Derivatives:
+        rows = active[subset]
+        value, gradient, hessian = self.likelihood.derivatives(theta, self.replicate[rows])
+        position, slope = self.locate(theta, rows)
+        gap, stiffness = target[subset] - position, weight[subset]
+        force = stiffness * gap
+        bend = force[:, None, None] * self.bend(theta, rows, slope)
+        return Derivatives(
+            value - force * gap / 2,
+            gradient + force[:, None] * slope,
+            hessian + bend - stiffness[:, None, None] * slope[:, :, None] * slope[:, None, :],
+        )
+
+    def bend(self, theta: Array, rows: Array, slope: Array) -> Array:
+        """The position's Hessian by forward differences, for the few rows that are slow without it."""
+        self.visits[rows] += 1
+        slow = (self.visits[rows] > _PATIENCE) & (self.visits[rows] % 3 == 1)
+        if slow.any():
+            size = theta.shape[1]
+            step = 1e-6 * (np.abs(theta[slow]) + 1e-4)
+            moved = theta[slow, None] + step[:, None] * np.eye(size)
+            slopes = self.locate(moved.reshape(-1, size), np.repeat(rows[slow], size))[1].reshape(-1, size, size)
+            change = (slopes - slope[slow, None]) / step[..., None]
+            self.bends[rows[slow]] = np.nan_to_num(change + change.mT, posinf=0, neginf=0) / 2
+        return self.bends[rows]
+
+    def forget_bends(self) -> None:
+        """Before a new pull. A row that was slow stays marked so."""
+        self.visits[:] = np.where(self.visits > _PATIENCE, _PATIENCE, 0)
+        self.bends[:] = 0
+
+    def first_width(self, theta: Array, at_top: Derivatives, slope: Array) -> Array:
+        """Roughly how far the position moves for each unit of root."""
+        chart = self.likelihood.space.chart(theta)
+        # A parameter on the boundary is held by the likelihood's slope, not by its curvature.
+        held = (chart.reduce(at_top.gradient) ** 2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
+        curvature = positive_definite(held - chart.reduce_twice(at_top.hessian))
+        slope = np.nan_to_num(chart.reduce(slope))
+        variance = np.einsum("bi,bi->b", slope, np.linalg.solve(curvature, slope[..., None])[..., 0])
+        return np.where(variance > 1e-24, np.minimum(np.sqrt(variance), 0.15), 0.1)
