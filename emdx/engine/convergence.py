@@ -3,6 +3,8 @@
 `newton.ascend` stops only far inside this rule, in the coordinates that no boundary holds.
 """
 
+from typing import Any
+
 import numpy as np
 
 from emdx.arrays import Array
@@ -16,7 +18,7 @@ _LEAST_CURVATURE = 1e-12
 
 def at_maximum(gradient: Array, information: Array, subjects: float) -> Array:
     """For a batch: no direction curves upward, and a further Newton step would gain nothing."""
-    finite = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
+    finite: Any = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
     gradient = np.where(finite[:, None], gradient, 0)
     information = np.where(finite[:, None, None], information, 0)
     unit = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)) + 1e-12)
