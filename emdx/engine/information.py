@@ -59,19 +59,16 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
     def one(block: Block, weights: Tensor) -> tuple[Tensor, ...]:
         loglik, responsibilities = posterior(model.log_joint(theta, block))
         scores, expected = model.scores(theta, block, directions), weights[..., None, :] * responsibilities
-        mean = _mean_score(scores, responsibilities)
+        gradient = weighted_sum(flattened(scores, 2), flattened(expected, 2))
         if expected.shape[-2] == 2:
             # Two hidden values have one contrast, which halves the largest product.
-            contrast = scores[..., 1, :] - scores[..., 0, :]
-            deviations = xp.sqrt(expected[..., :1, :] * responsibilities[..., 1:, :]) * contrast
+            deviations = scores[..., 1, :] - scores[..., 0, :]
+            deviations *= xp.sqrt(expected[..., :1, :] * responsibilities[..., 1:, :])
         else:
-            deviations = flattened(xp.sqrt(expected)[..., None, :, :] * (scores - mean[..., None, :]), 2)
-        return (
-            (weights * loglik).sum(axis=-1),
-            weighted_sum(mean, weights),
-            model.curvature(theta, block, expected),
-            deviations @ deviations.mT,
-        )
+            deviations = scores - _mean_score(scores, responsibilities)[..., None, :]
+            deviations = flattened(xp.sqrt(expected)[..., None, :, :] * deviations, 2)
+        curvature = model.curvature(theta, block, expected)
+        return (weights * loglik).sum(axis=-1), gradient, curvature, deviations @ deviations.mT
 
     loglik, gradient, complete, missing = total(one, blocks)
     return Louis(loglik, gradient, missing - reduced(complete, kept, dropped), complete)

@@ -17,6 +17,8 @@ from emdx.engine.compute.threads import in_threads
 from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import Model
 
+_SAMPLE_WIDTH = 4096
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -55,9 +57,8 @@ class Problem:
 
     def sample(self) -> "Problem":
         """Blocks from throughout the data, on which a start can be found at a fraction of the cost."""
-        blocks = self.blocks.chosen(
-            np.arange(RUN) * (np.count_nonzero(self.blocks.weights.any(axis=1)) - 1) // (RUN - 1)
-        )
+        last = np.count_nonzero(self.blocks.weights.any(axis=1)) - 1
+        blocks = self.blocks.chosen(np.arange(RUN) * last // (RUN - 1)).narrowed(_SAMPLE_WIDTH)
         return Problem(self.model, blocks, blocks.weights.sum())
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:

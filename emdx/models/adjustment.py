@@ -53,8 +53,13 @@ class Logit(NamedTuple):
         return (self.outcomes - 1) * self.columns
 
     def design(self, block: Block) -> Tensor:
-        parts = (_effects(block) if key == "effects" else block[key] for key in self.designs)
-        return logit.with_intercept(*parts)
+        """Kept in the block, since a pass asks for it several times and two logits may share it."""
+        name = f"design of {self.designs}"
+        if name not in block:
+            block[name] = logit.with_intercept(
+                *(_effects(block) if key == "effects" else block[key] for key in self.designs)
+            )
+        return block[name]
 
     def observed(self, block: Block) -> Tensor:
         """(outcomes, rows). The unverified have no outcome in the disease model."""

@@ -21,6 +21,9 @@ AXIS = "blocks"
 RUN = 16
 """The blocks that a CPU thread takes at a time."""
 _WIDTHS = (8, 32, 128, 512, 2048, 4096)
+_BUDGET = 2**22
+# Threads take turns at the interpreter between NumPy's calls, so each call must be long.
+_WIDEST = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,11 @@ class Blocks:
     def sharing(self, shared: Mapping[str, Any]) -> "Blocks":
         return replace(self, shared=self.shared | dict(shared))
 
+    def narrowed(self, width: int) -> "Blocks":
+        """The first rows of each block."""
+        rows = {name: column[..., :width] for name, column in self.rows.items()}
+        return Blocks(rows, self.weights[..., :width], self.shared)
+
     def weighted(self, weights: Any) -> "Blocks":
         return replace(self, weights=weights)
 
@@ -57,7 +65,7 @@ class Blocks:
 
 def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
     """Narrow when each row takes `cost` numbers of working memory. JAX compiles each, so it has only a few."""
-    affordable = [width for width in _WIDTHS if width >= least and (width * cost <= 2**22 or width == least)]
+    affordable = [width for width in _WIDTHS if width >= least and (width * cost <= _BUDGET or width == least)]
     if backend != JAX:
         return max(1, min(rows, affordable[-1]))
     return next((width for width in affordable if width >= rows), affordable[-1])
@@ -65,7 +73,7 @@ def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
 
 def host_layout(rows: int, cost: int) -> tuple[int, int]:
     """For NumPy, the number and the width of a cohort's blocks. Many blocks come in whole runs, for the threads."""
-    width = width_for(NUMPY, rows, cost)
+    width = _WIDEST if rows > RUN * _WIDEST and _WIDEST * cost <= _BUDGET else width_for(NUMPY, rows, cost)
     count = -(-rows // width)
     return (count if count <= RUN else -(-count // RUN) * RUN), width
 

@@ -94,6 +94,12 @@ def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
     return (values @ weights[..., None])[..., 0]
 
 
+def times(stack: Tensor, matrix: Tensor) -> Tensor:
+    """`stack @ matrix` as one product, where NumPy would make one for each of the stack's matrices."""
+    rows = stack.reshape(np.prod(stack.shape[:-1], dtype=int), stack.shape[-1])
+    return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[-1])
+
+
 def flattened(array: Tensor, axes: int) -> Tensor:
     """With its last few axes as one."""
     return array.reshape(*array.shape[:-axes], np.prod(array.shape[-axes:], dtype=int))

@@ -11,6 +11,7 @@ from emdx.engine.compute.namespace import (
     flattened,
     short_sum,
     split_last,
+    times,
 )
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, LogLinear, Parameter, indicators
@@ -41,7 +42,7 @@ class IndependentTests(LogLinear):
         return flattened(split_last(theta, self.states, -1) * in_state[..., None] + added, 2)
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
-        return (split_last(terms, self.states, -1) @ indicators(block, self.tests, self.sizes))[..., None, :]
+        return times(split_last(terms, self.states, -1), indicators(block, self.tests, self.sizes))[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
-        return flattened(short_sum(expected) @ indicators(block, self.tests, self.sizes).T, 2)
+        return flattened(times(short_sum(expected), indicators(block, self.tests, self.sizes).T), 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, short_sum
+from emdx.engine.compute.namespace import Tensor, short_sum, times
 from emdx.models import logit
 from emdx.models.parts.base import Guess
 from emdx.models.parts.regression import Regression, coefficient_index, starting_logits
@@ -39,7 +39,7 @@ class PrevalenceRegression(Regression):
         return logit.log_chances(theta[..., self.index[0]], self.design(block))[..., None, :]
 
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        moves = directions[..., self.index[0]] @ self.design(block)
+        moves = times(directions[..., self.index[0]], self.design(block))
         mean = short_sum(self.chances(theta, block)[..., None, 1:, :] * moves)
         return (logit.with_reference(moves) - mean[..., None, :])[..., None, :]
 

@@ -23,6 +23,7 @@ from emdx.engine.compute.namespace import (
     ndtr,
     ndtri,
     split_last,
+    times,
     weighted_sum,
 )
 from emdx.engine.space import FREE, Space
@@ -138,15 +139,15 @@ class RandomEffect(Part):
         return indicators(block, self.margins.tests, self.margins.sizes)
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        return self._logs(theta) @ self._indicators(block) + quadrature(self.nodes)[1][:, None]
+        return times(self._logs(theta), self._indicators(block)) + quadrature(self.nodes)[1][:, None]
 
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
         mills = probit_terms(self._predictors(*self._probit(theta)))[0]
         moves = self._predictors(*self._split(directions @ self._jacobian(theta)))
-        return flattened(mills[..., None, :, :, :, :] * moves, 2) @ self._indicators(block)
+        return times(flattened(mills[..., None, :, :, :, :] * moves, 2), self._indicators(block))
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
-        return expected @ self._indicators(block).T
+        return times(expected, self._indicators(block).T)
 
     @cached_property
     def _sharing(self) -> Array:

@@ -14,6 +14,7 @@ from emdx.engine.compute.namespace import (
     short_sum,
     split_last,
     sum_by,
+    times,
 )
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
@@ -104,7 +105,7 @@ class OutcomeRegression(Regression):
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
         fitted = self.chances(theta, block)
         residuals = logit.residuals(fitted, self.imputed(fitted, block))
-        moves = directions[..., self.index] @ self.design(block)
+        moves = times(directions[..., self.index], self.design(block))
         return short_sum(residuals[..., None, :, :, :] * moves)[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
