@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import emdx
 from emdx.arguments import one_of, refuse_unused
 from emdx.cli.cache import cache_compiled_code
-from emdx.cli.flags import Devices, Fitting, Input, Tests, assignments, device_choice, flag, grouped, numbers, words
+from emdx.cli.flags import (
+    Backend,
+    Devices,
+    Fitting,
+    Input,
+    Tests,
+    assignments,
+    device_choice,
+    flag,
+    grouped,
+    numbers,
+    words,
+)
 from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
 from emdx.errors import DataError
@@ -40,6 +52,7 @@ def verification(
     ] = None,
     engine: Annotated[str, flag("Model", "auto, statsmodels or jax.", metavar="NAME")] = "auto",
     devices: Devices = None,
+    backend: Backend = "auto",
     output: Output,
 ) -> None:
     """Correct accuracy when only some subjects got the gold standard.
@@ -58,7 +71,7 @@ def verification(
         "probability": probability,
         "engine": engine,
     }
-    control = Control(devices=device_choice(devices), progress=not output.no_progress)
+    control = Control(devices=device_choice(devices), progress=not output.no_progress, backend=backend)
     if covariates is not None or method != "ml":
         cache_compiled_code()
     fitter = functools.partial(emdx.fit_verification, tests=tests, **model, control=control)
@@ -261,6 +274,7 @@ def roc(
         str | None, flag("Curve", "Choose one: youden, losses, sensitivity=0.9 or specificity=0.9.", metavar="RULE")
     ] = None,
     cutoff_replicates: Annotated[int, flag("Curve", "Its bootstrap samples (500).", metavar="N")] = 500,
+    backend: Backend = "auto",
     output: Output,
 ) -> None:
     """Correct the ROC curve of a score, and choose a cut-off.
@@ -295,7 +309,7 @@ def roc(
         }
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 
-    control = Control(progress=not output.no_progress)
+    control = Control(progress=not output.no_progress, backend=backend)
     fitter = functools.partial(emdx.fit_roc, score=scores, **model, control=control)
     output.run(data, scores, fitter, more, curves=curve and not smooth)
 

@@ -65,6 +65,7 @@ def assignments(name: str, items: list[str] | None, example: str) -> dict[str, s
 
 
 Devices = Annotated[str | None, flag("Fitting", "For covariate fits: a number, cpu, gpu or all.", metavar="WHICH")]
+Backend = Annotated[str, flag("Fitting", "auto, numpy or jax. They give the same fit.", metavar="NAME")]
 
 
 def device_choice(text: str | None) -> int | str | None:
@@ -142,11 +143,18 @@ class Fitting:
     no_accelerate: Annotated[bool, flag("Fitting", "Run plain EM.", "--no-accelerate")] = False
 
     devices: Devices = None
+    backend: Backend = "auto"
 
     def control(self, seed: int | None, progress: bool) -> Control:
-        devices = device_choice(self.devices)
         return Control(
-            self.tolerance, self.max_iterations, self.starts, seed or 0, not self.no_accelerate, devices, progress
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            starts=self.starts,
+            seed=seed or 0,
+            accelerate=not self.no_accelerate,
+            devices=device_choice(self.devices),
+            progress=progress,
+            backend=self.backend,
         )
 
 
