@@ -14,6 +14,7 @@ from emdx.data.labels import describe
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.estimators.cohort_design import CohortDesign
 from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
 from emdx.estimators.latent.specification import Specification
@@ -30,13 +31,11 @@ from emdx.models.parts.selection import Selection
 from emdx.models.parts.shares import Shares
 
 
-@dataclass(frozen=True, eq=False)
-class RegressionDesign:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionDesign(CohortDesign):
     """`designs` has "prevalence", and perhaps "accuracy" and "selection"."""
 
     specification: Specification
-    reader: Reader
-    designs: dict[str, Design]
     shared_slopes: bool
 
     @classmethod
@@ -57,7 +56,10 @@ class RegressionDesign:
                     "related, use dependence=."
                 )
             (designs[key],) = cohort.designs(formula, formula.terms, grouped=key == "prevalence")
-        return cls(replace(specification, study=cohort.study), reader, designs, shared_slopes), cohort.frame
+        specification = replace(specification, study=cohort.study)
+        return cls(
+            specification=specification, reader=reader, designs=designs, shared_slopes=shared_slopes
+        ), cohort.frame
 
     def model(self, nodes: int, selection: bool = True) -> LatentModel:
         specification, states = self.specification, self.specification.study.states
@@ -85,7 +87,7 @@ class RegressionDesign:
             told = study.has_truth_in(table)
             codes["verified"] = np.where(told, study.status != MISSING, MISSING).astype(np.int8)
         columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
-        return columns | {key: design_chunks(design, frame, table) for key, design in self.designs.items()}
+        return columns | self.design_columns(table, frame)
 
     @property
     def outcome_reader(self) -> Reader:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
-from emdx.data.cohort import Cohort, Reader, design_chunks, read_cohort, require_verified_categories
+from emdx.data.cohort import Cohort, design_chunks, read_cohort, require_verified_categories
 from emdx.data.formulas import Design
 from emdx.data.labels import describe
 from emdx.data.numbers import read_probabilities
@@ -16,6 +16,7 @@ from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.estimators.cohort_design import CohortDesign
 from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
 from emdx.estimators.rows import Pieces, Rows, by_pattern
@@ -24,13 +25,11 @@ from emdx.models.adjustment import Adjustment, Logit
 MAX_CELLS = 2_048
 
 
-@dataclass(frozen=True, eq=False)
-class AdjustedDesign:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdjustedDesign(CohortDesign):
     """`patterns` lists the results that occur, and `effects` their main effects (effects, patterns)."""
 
     study: Study
-    reader: Reader
-    designs: dict[str, Design]
     patterns: Array
     effects: Array
     effect_names: tuple[str, ...]
@@ -66,7 +65,16 @@ class AdjustedDesign:
         names = [
             f"{study.names[t]}" + f"[T.{study.tests[t].labels[level]}]" * (study.sizes[t] > 2) for t, level in levels
         ]
-        return cls(cohort.study, cohort.reader, designs, patterns, effects, tuple(names), probability), cohort.frame
+        design = cls(
+            study=cohort.study,
+            reader=cohort.reader,
+            designs=designs,
+            patterns=patterns,
+            effects=effects,
+            effect_names=tuple(names),
+            probability=probability,
+        )
+        return design, cohort.frame
 
     def logit(self, name: str) -> Logit:
         own = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
@@ -111,7 +119,7 @@ class AdjustedDesign:
             "group": study.group.astype(np.int16),
         }
         columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
-        columns |= {key: design_chunks(design, frame, table) for key, design in self.designs.items()}
+        columns |= self.design_columns(table, frame)
         return columns | ({"xt_all": self._every_pattern(table, frame)} if every_pattern else {})
 
     def known_probabilities(self, table: Table) -> dict[str, Pieces]:
