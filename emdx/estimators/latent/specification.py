@@ -91,15 +91,17 @@ class Specification:
     def sizes(self, tests: Sequence[int]) -> tuple[int, ...]:
         return tuple(self.study.tests[test].size for test in tests)
 
-    def model(self, nodes: int = NODES) -> LatentModel:
+    def parts(self, nodes: int) -> list[Part]:
         study = self.study
         parts: list[Part] = [Prevalence(study.states, study.groups)]
         parts += [IndependentTests(study.states, self.single, self.sizes(self.single))] if self.single else []
         parts += [SaturatedBlock(study.states, block, self.sizes(block)) for block in self.blocks]
         parts += [RandomEffect(Loadings(self.random, study.states, self.unknown), nodes)] if self.random else []
-        parts += [Shares(study.groups)] if study.groups > 1 else []
-        nodes = nodes if self.random else 1
-        return LatentModel(study.states, study.sizes, tuple(parts), tuple(self.known), nodes, self.backend)
+        return parts + ([Shares(study.groups)] if study.groups > 1 else [])
+
+    def model(self, nodes: int = NODES) -> LatentModel:
+        study, nodes = self.study, nodes if self.random else 1
+        return LatentModel(study.states, study.sizes, tuple(self.parts(nodes)), tuple(self.known), nodes, self.backend)
 
     def exchangeable(self) -> list[Array]:
         """Sets of states that neither the truth nor a reference tells apart."""
