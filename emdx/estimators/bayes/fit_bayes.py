@@ -22,7 +22,6 @@ from emdx.estimators.bayes import prior_shapes
 from emdx.estimators.bayes.bayes_fit import BayesFit, Bayesian
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.latent import diagnostics
-from emdx.estimators.latent.conclusion import assumptions
 from emdx.estimators.latent.fit_latent import specify
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.specification import Specification
@@ -31,7 +30,7 @@ from emdx.models import posterior
 from emdx.models.posterior import Posterior
 from emdx.phrases import listing
 from emdx.progress import progress
-from emdx.report.overview import Account
+from emdx.report.accounts import of_bayes
 from emdx.results.analysis import catalogue_of
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
@@ -204,6 +203,7 @@ def _conclude(
         not operators and diagnostics.is_identified(specification),
     )
     known = frozenset(study.names[test] for test in specification.known)
+    sampler = of_bayes.Sampler(nuts.CHAINS, values.shape[1], nuts.WARM_UP, direct, int(diverging.sum()))
     analysis = Bayesian(
         study=study,
         catalogue=catalogue_of(
@@ -213,15 +213,8 @@ def _conclude(
         interval="posterior",
         draws=len(flat),
         standard=specification.standard,
-        account=_account(
-            specification,
-            model,
-            unknowns,
-            values.shape[1],
-            direct,
-            identified,
-            int(diverging.sum()),
-            2 * (effective - loglik),
+        account=of_bayes.account(
+            specification, model.family, bool(model.operators), unknowns, sampler, identified, 2 * (effective - loglik)
         ),
         control=blank.latent.control,
         stated=stated,
@@ -269,46 +262,3 @@ def _warnings(unknowns: pd.DataFrame, diverging: Array) -> Iterator[FitWarning]:
             f"{diverging.sum():,} of {diverging.size:,} draws diverged, so the sampler may have missed part of the "
             "posterior. A few in ten thousand matter little; for more, give firmer priors or a simpler model.",
         )
-
-
-def _account(
-    specification: Specification,
-    model: Posterior,
-    unknowns: pd.DataFrame,
-    draws: int,
-    direct: bool,
-    identified: bool,
-    diverged: int,
-    dic: float,
-) -> Account:
-    how = (
-        f"{nuts.CHAINS * draws:,} direct draws from the conjugate posterior"
-        if direct
-        else f"{nuts.CHAINS} chains of the No-U-Turn sampler (NumPyro), each of {draws:,} draws after "
-        f"{nuts.WARM_UP:,} of warm-up"
-    )
-    informed = unknowns[
-        ((unknowns.prior_a != 1) | (unknowns.prior_b != 1)) & ~unknowns.parameter.str.startswith("table:")
-    ]
-    priors = "".join(
-        f"Beta({row.prior_a:.4g}, {row.prior_b:.4g}) for {row.parameter}; " for row in informed.itertuples()
-    )
-    paired = any(len(block) == 2 for block in model.blocks)
-    further = [f"A dependent pair follows the {model.family} family."] * paired
-    further += ["Each operator records results wrongly at random, less than half the time."] * bool(model.operators)
-    reliance = (
-        "This model is not identified: no amount of such data could determine it, so the estimates rest on the priors. "
-        "The overlap below is how much of each posterior is still its prior; above about 0.35, the data say little."
-    )
-    return Account(
-        title="Test accuracy from priors and data (Bayesian)",
-        model=f"Bayesian, {model.family if paired else 'dependent' if model.blocks else 'independent'}"
-        + ", operators" * bool(model.operators),
-        method=f"Estimates are posterior medians of a two-state latent class model, from {how}. "
-        f"Priors were {priors}{'otherwise ' * bool(priors)}flat.",
-        assumptions=(*assumptions(specification, {}), *further),
-        notes=(
-            f"Posterior medians and standard deviations, from {how}; {diverged:,} diverged. DIC {dic:.1f}.",
-            *[reliance] * (not identified),
-        ),
-    )

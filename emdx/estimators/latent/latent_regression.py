@@ -36,6 +36,7 @@ from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
 from emdx.models.parts.selection import Selection
 from emdx.phrases import listing
+from emdx.report.accounts import of_latent
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit
@@ -88,16 +89,7 @@ def fit_regression(
         built.evidence.covariance_roots([Margin((), (study.states,))])
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
-        account = built.account
-        described = "; ".join(f"{key} {text}" for key, text in formulas.items())
-        return replace(
-            built,
-            account=replace(
-                account,
-                model=f"{account.model}; {described}",
-                notes=(f"Formulas: {described}.", *design.reader.notes(), *account.notes, *notes),
-            ),
-        )
+        return replace(built, account=of_latent.with_formulas(built.account, formulas, design.reader.notes(), notes))
 
     warnings = list(equations.separation(equations.runaway_terms(own, runaway)))
     return conclude(
@@ -195,14 +187,9 @@ def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str
     before, after = (
         [q.value(evidence.tables(q.margins)[0])[0] for q in shown] for evidence in (ignoring, analysis.evidence)
     )
-    moves = [f"{q.key} would be {old:.3f}, not {new:.3f}" for q, old, new in zip(shown, before, after, strict=True)]
+    moves = list(zip((quantity.key for quantity in shown), before, after, strict=True))
     shift = analysis.coefficients().iloc[-1]
-    return (
-        "This result rests on the model: the unverified have no truth, so only the form of the formulas tells how "
-        f"verification depends on it. Its log odds ratio is {shift.estimate:.2f} (standard error "
-        f"{shift.std_error:.2f}). "
-        f"If it were 0, as under missing at random, {'; '.join(moves)}."
-    )
+    return of_latent.reliance_on_selection(shift.estimate, shift.std_error, moves)
 
 
 def _risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:

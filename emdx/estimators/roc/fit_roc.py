@@ -22,14 +22,14 @@ from emdx.errors import DataError, FitWarning, withheld
 from emdx.estimators.roc.linearity import curved_scores
 from emdx.estimators.roc.roc_fit import RocFit, Scored
 from emdx.estimators.roc.score_evidence import Scores, TabledScores, WeightedScores, state_weights
-from emdx.estimators.verification.adjusted import METHOD_NAMES, Adjusted, Method, fit_adjusted
+from emdx.estimators.verification.adjusted import Adjusted, Method, fit_adjusted
 from emdx.estimators.verification.fit_verification import Verification, closed_form_fit, refuse_never_verified
 from emdx.inference import intervals
 from emdx.inference.catalogue import Test
 from emdx.inference.intervals import FEW_IN_A_STATE
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.phrases import listing, quoted
-from emdx.report.overview import Account
+from emdx.report.accounts import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
 
@@ -150,24 +150,18 @@ def _tabled(
 
 def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, table: Table) -> RocFit:
     tests = tuple(Test(coding.name, (index,), (2,), (0, 1), 2) for index, coding in enumerate(codings))
-    catalogue, account = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups), inner._analysis.account
+    catalogue = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups)
     adjusted = inner._analysis if isinstance(inner._analysis, Adjusted) else None
-    approach = "closed form" if adjusted is None else METHOD_NAMES[adjusted.method.name]
-    if study.verified == study.subjects and adjusted is not None and adjusted.method.name == "naive":
-        approach = "complete data"
-        account = Account(
-            title=approach,
-            model=approach,
-            method="The area is the Mann-Whitney statistic, with its sandwich standard error.",
-            assumptions=("The gold standard makes no errors.",),
-        )
+    method = None if adjusted is None else adjusted.method.name
+    complete = study.verified == study.subjects and method == "naive"
+    account = of_verification.complete_scores() if complete else of_verification.scores(inner._analysis.account, method)
     analysis = Scored(
         study=study,
         catalogue=catalogue,
         evidence=scores,
         interval="logit",
         standard=study.status,
-        account=replace(account, title=f"ROC analysis ({approach})"),
+        account=account,
         control=inner._analysis.control,
         adjusted=adjusted,
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,

@@ -35,6 +35,7 @@ from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
 from emdx.phrases import counted, listing
 from emdx.progress import progress
+from emdx.report.accounts import of_verification
 from emdx.report.overview import Account
 from emdx.results.analysis import Analysis, catalogue_of, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
@@ -43,16 +44,7 @@ from emdx.results.fit import Fit, finished
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
-METHOD_NAMES = {
-    "ml": "maximum likelihood",
-    "fi": "full imputation",
-    "msi": "mean score imputation",
-    "ipw": "inverse probability weighting",
-    "dr": "doubly robust weighting",
-    "naive": "the verified alone",
-}
 _COMPARE = "Compare method='fi', which uses no weights, and so takes no propensity= or probability=."
-_SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
 
 
 @dataclass(frozen=True)
@@ -227,44 +219,11 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
 
 
 def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Account:
-    given = listing([*design.study.names, *(covariate.name for covariate in design.reader.covariates)])
-    weights = (
-        f"The chances in {method.probability} are right"
-        if method.probability is not None
-        else "The model of verification is right"
-    )
-    models = {
-        "ml": "The models of disease and of the results are right.",
-        "ipw": f"{weights}.",
-        "dr": f"{weights}, or that of disease is.",
-    }.get(method.name, "The model of disease is right.")
-    selection = (
-        f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
-    )
-    formula = "" if method.covariates is None else f", covariates {method.covariates}"
     model = solution.evidence.model
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
-    fitted = f" Logits by {library}." * bool(model.logits)
-    return Account(
-        title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
-        model=f"{method.name}{formula}",
-        method=(
-            f"Accuracy was estimated by {METHOD_NAMES[method.name]}"
-            + _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
-            + (
-                f", from logistic models in the test results and {method.covariates}"
-                if method.covariates and solution.evidence.model.logits
-                else ""
-            )
-            + (f", with verification modelled in {method.propensity}" if method.propensity else "")
-            + ". Standard errors are the sandwich of the stacked estimating equations"
-            + ("." if design.study.clusters is None else ", summed by cluster.")
-        ),
-        assumptions=(
-            "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
-            "The gold standard makes no errors.",
-        ),
-        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.", *design.reader.notes()),
+    columns = [covariate.name for covariate in design.reader.covariates]
+    return of_verification.adjusted(
+        design.study, method, columns, library if model.logits else None, design.reader.notes()
     )
 
 

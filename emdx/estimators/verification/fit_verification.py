@@ -22,8 +22,8 @@ from emdx.inference.intervals import profile_note
 from emdx.inference.measures import DEFAULT
 from emdx.inference.sampling import choice
 from emdx.models import begg_greenes as model
-from emdx.phrases import counted, listing, span
-from emdx.report.overview import Account
+from emdx.phrases import counted, span
+from emdx.report.accounts import of_verification
 from emdx.results import tables
 from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
 from emdx.results.capabilities import AtCovariates, Checkable, Differentiable, Regressed, WithCurve
@@ -178,7 +178,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         evidence=evidence,
         interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "logit",
         standard=study.status,
-        account=_account(study, ratio),
+        account=of_verification.closed_form(study, ratio),
         control=control,
     )
     in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]
@@ -283,36 +283,6 @@ def _sparse(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
             f"Under {FEW_VERIFIED} subjects were verified with {'; '.join(named)}{_more(len(few) - 3, 'pattern')}. A "
             "single false negative more or less can move sensitivity a long way. Verify more of them if you can.",
         )
-
-
-def _account(study: Study, ratio: tuple[float, float] | None) -> Account:
-    given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
-    if study.verified == study.subjects:
-        selection = "Everyone was verified, so nothing needs correcting."
-    elif ratio is None:
-        selection = (
-            f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
-        )
-    else:
-        selection = (
-            f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
-            f"{ratio[1]:g} times after a positive one. The data cannot check this."
-        )
-    return Account(
-        title="Test accuracy corrected for partial verification (closed form)",
-        model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
-        method=(
-            "Accuracy was estimated by maximum likelihood in closed form"
-            + (
-                ", with no correction"
-                if study.verified == study.subjects
-                else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
-            )
-            + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
-            + f". Standard errors are from the delta method{'' if study.clusters is None else ', summed by cluster'}."
-        ),
-        assumptions=(selection, "The gold standard makes no errors."),
-    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,1 @@
+"""Each kind of fit in words: its title, method, assumptions and notes."""

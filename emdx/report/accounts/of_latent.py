@@ -1,0 +1,142 @@
+"""A latent-state model in words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+from emdx.arrays import Array
+from emdx.data.study import Study
+from emdx.phrases import counted, listing
+from emdx.report.overview import Account
+
+_VARIANCES = {
+    "sem": ("SEM", " (Meng and Rubin, 1991)"),
+    "sem_iterative": ("iterative SEM", " (Meng and Rubin, 1991)"),
+    "information": ("the observed information", " (Louis, 1982)"),
+    "sandwich": ("the sandwich", ""),
+}
+
+
+class Specification(Protocol):
+    @property
+    def study(self) -> Study: ...
+    @property
+    def known(self) -> Mapping[int, Array]: ...
+    @property
+    def blocks(self) -> Sequence[Sequence[int]]: ...
+    @property
+    def random(self) -> str | None: ...
+    def exchangeable(self) -> list[Array]: ...
+
+
+class Course(NamedTuple):
+    """How the fitting went. `fraction_missing` is None if it did not converge."""
+
+    steps: int
+    starts: int
+    starts_at_best: int
+    starts_failed: int
+    loglik: float
+    n_params: int
+    nodes: int
+    fraction_missing: float | None
+
+
+def _course(course: Course, variance: str) -> str:
+    ending = "Stopped" if course.fraction_missing is None else "Converged"
+    failed = f", and {course.starts_failed} failed" * bool(course.starts_failed)
+    nodes = f", on {course.nodes} quadrature nodes" * (course.nodes > 1)
+    search = (
+        f"{ending} after {counted(course.steps, 'step')}; {course.starts_at_best} of "
+        f"{counted(course.starts, 'start')} reached this likelihood{failed}. "
+        f"Log-likelihood {course.loglik:.3f} with {counted(course.n_params, 'parameter')}{nodes}."
+    )
+    if course.fraction_missing is None:
+        return search
+    caveat = ", which only Wald and logit intervals use" * (variance == "sandwich")
+    missing = f"Up to {course.fraction_missing:.0%} of the information is missing."
+    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}. {missing}"
+
+
+def _method(specification: Specification, formulas: Mapping[str, Any], variance: str) -> str:
+    study, (errors, source) = specification.study, _VARIANCES[variance]
+    features = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(study.grouping)
+    features += ["a Gaussian random effect (Qu et al., 1996)"] * bool(specification.random)
+    features += [
+        f"{key} modelled in {text}" + " and the true state (Kosinski and Barnhart, 2003)" * (key == "selection")
+        for key, text in formulas.items()
+    ]
+    return (
+        f"A model with {study.states} true states{f' and {listing(features)}' if features else ''} was fitted by "
+        "maximum "
+        "likelihood with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data. "
+        f"Standard errors are from {errors}{source}{'' if study.clusters is None else ', summed by cluster'}."
+    )
+
+
+def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> list[str]:
+    study = specification.study
+    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
+    stated = ["The gold standard makes no errors."] if study.truth else []
+    for test, matrix in specification.known.items():
+        accuracy = (
+            f"sensitivity {matrix[1, 1]:g} and specificity {matrix[0, 0]:g}"
+            if matrix.shape == (2, 2)
+            else "the given accuracy"
+        )
+        stated.append(f"The known test, {study.names[test]}, has exactly {accuracy}.")
+    if specification.random:
+        stated.append("Given the true state, the tests depend on each other only through one Gaussian effect.")
+    elif len(study.tests) > 1:
+        stated.append(
+            f"Given the true state, the tests are independent{f', except for: {listing(blocks)}' if blocks else ''}."
+        )
+    if study.grouping and "accuracy" not in formulas:
+        stated.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
+    if formulas:
+        stated.append(
+            "The formulas are right."
+            if "accuracy" in formulas
+            else "The formulas are right, and accuracy is the same whatever the covariates."
+        )
+    incomplete = (study.results[study.counts > 0] < 0).any()
+    if incomplete or (study.truth and study.verified < study.subjects and "selection" not in formulas):
+        stated.append("What was left undone depends only on what was seen (missing at random).")
+    if specification.exchangeable():
+        stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")
+    return stated
+
+
+def account(specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str) -> Account:
+    study = specification.study
+    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
+    dependence = specification.random or " and ".join(f"({block}) dependent" for block in blocks) or "independent"
+    return Account(
+        title="Test accuracy with the true state as missing data (EM)",
+        model=f"{study.states} states, {dependence}"
+        + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
+        method=_method(specification, formulas, variance),
+        assumptions=tuple(assumptions(specification, formulas)),
+        notes=(_course(course, variance),),
+    )
+
+
+def with_formulas(
+    plain: Account, formulas: Mapping[str, Any], reading: Sequence[str], further: Sequence[str]
+) -> Account:
+    """`reading` says how the covariates were read."""
+    described = "; ".join(f"{key} {text}" for key, text in formulas.items())
+    notes = f"Formulas: {described}.", *reading, *plain.notes, *further
+    return replace(plain, model=f"{plain.model}; {described}", notes=notes)
+
+
+def reliance_on_selection(log_odds_ratio: float, std_error: float, moves: Sequence[tuple[Any, float, float]]) -> str:
+    """Each of `moves` is a measure, its value under missing at random, and its estimate."""
+    shifts = "; ".join(
+        f"{measure} would be {ignoring:.3f}, not {estimate:.3f}" for measure, ignoring, estimate in moves
+    )
+    return (
+        "This result rests on the model: the unverified have no truth, so only the form of the formulas tells how "
+        f"verification depends on it. Its log odds ratio is {log_odds_ratio:.2f} (standard error {std_error:.2f}). "
+        f"If it were 0, as under missing at random, {shifts}."
+    )

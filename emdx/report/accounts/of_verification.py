@@ -1,0 +1,117 @@
+"""A gold standard applied to some, in words."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+from emdx.data.study import Study
+from emdx.phrases import listing
+from emdx.report.overview import Account
+
+METHOD_NAMES = {
+    "ml": "maximum likelihood",
+    "fi": "full imputation",
+    "msi": "mean score imputation",
+    "ipw": "inverse probability weighting",
+    "dr": "doubly robust weighting",
+    "naive": "the verified alone",
+}
+_SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
+
+
+class Method(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def covariates(self) -> Any: ...
+    @property
+    def propensity(self) -> Any: ...
+    @property
+    def probability(self) -> Any: ...
+
+
+def closed_form(study: Study, ratio: tuple[float, float] | None) -> Account:
+    given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
+    if study.verified == study.subjects:
+        selection = "Everyone was verified, so nothing needs correcting."
+    elif ratio is None:
+        selection = (
+            f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
+        )
+    else:
+        selection = (
+            f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
+            f"{ratio[1]:g} times after a positive one. The data cannot check this."
+        )
+    return Account(
+        title="Test accuracy corrected for partial verification (closed form)",
+        model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
+        method=(
+            "Accuracy was estimated by maximum likelihood in closed form"
+            + (
+                ", with no correction"
+                if study.verified == study.subjects
+                else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
+            )
+            + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
+            + f". Standard errors are from the delta method{'' if study.clusters is None else ', summed by cluster'}."
+        ),
+        assumptions=(selection, "The gold standard makes no errors."),
+    )
+
+
+def adjusted(
+    study: Study, method: Method, columns: Sequence[str], library: str | None, notes: Sequence[str]
+) -> Account:
+    """`columns` are the covariates. `library` fitted the logits, if any were needed."""
+    given = listing([*study.names, *columns])
+    weights = (
+        f"The chances in {method.probability} are right"
+        if method.probability is not None
+        else "The model of verification is right"
+    )
+    models = {
+        "ml": "The models of disease and of the results are right.",
+        "ipw": f"{weights}.",
+        "dr": f"{weights}, or that of disease is.",
+    }.get(method.name, "The model of disease is right.")
+    selection = (
+        f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
+    )
+    formula = "" if method.covariates is None else f", covariates {method.covariates}"
+    fitted = f" Logits by {library}." * bool(library)
+    return Account(
+        title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
+        model=f"{method.name}{formula}",
+        method=(
+            f"Accuracy was estimated by {METHOD_NAMES[method.name]}"
+            + _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
+            + (
+                f", from logistic models in the test results and {method.covariates}"
+                if method.covariates and library
+                else ""
+            )
+            + (f", with verification modelled in {method.propensity}" if method.propensity else "")
+            + ". Standard errors are the sandwich of the stacked estimating equations"
+            + ("." if study.clusters is None else ", summed by cluster.")
+        ),
+        assumptions=(
+            "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
+            "The gold standard makes no errors.",
+        ),
+        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.", *notes),
+    )
+
+
+def complete_scores() -> Account:
+    return Account(
+        title="ROC analysis (complete data)",
+        model="complete data",
+        method="The area is the Mann-Whitney statistic, with its sandwich standard error.",
+        assumptions=("The gold standard makes no errors.",),
+    )
+
+
+def scores(correction: Account, method: str | None) -> Account:
+    """`correction` is that of the fit behind the weights, which is by some `method` or else the closed form."""
+    return replace(correction, title=f"ROC analysis ({'closed form' if method is None else METHOD_NAMES[method]})")
