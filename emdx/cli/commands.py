@@ -183,7 +183,8 @@ def latent(
     control = fitting.control(output.seed, not output.no_progress)
 
     def more(fit: "Fit") -> Extras:
-        checked, seed = check or check_replicates is not None, None if check_replicates is None else output.seed
+        checked = check or check_replicates is not None
+        seed = None if check_replicates is None else output.seed
         tables = {
             "goodness_of_fit": (checked, lambda: fit.goodness_of_fit(replicates=check_replicates, seed=seed)),
             "residual_correlations": (checked and len(tests) > 1, fit.residual_correlations),

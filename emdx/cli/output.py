@@ -165,7 +165,8 @@ class Output:
         from emdx.data.opening import as_table
         from emdx.report import saving
 
-        arguments, may_be_long = data.arguments(), self._suffix == ".xlsx" and (self.predict or curves)
+        arguments = data.arguments()
+        may_be_long = self._suffix == ".xlsx" and (self.predict or curves)
         if data.imputation is not None or may_be_long:
             self._check_files(data.file)
             wanted = [*columns, data.truth, data.count]

@@ -127,6 +127,7 @@ def _save(design: Any, path: str, measure: str, sizes: Any, **options: Any) -> N
     from emdx.report import saving
 
     saving.check_target(path, None)
-    picture, ax = io.BytesIO(), Figure(figsize=(6.8, 4), layout="constrained").subplots()
+    picture = io.BytesIO()
+    ax = Figure(figsize=(6.8, 4), layout="constrained").subplots()
     design.plot(measure, sizes, ax=ax, **options).savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
     saving.write(path, picture.getvalue(), None)

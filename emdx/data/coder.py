@@ -45,7 +45,8 @@ class Coder:
 
     def _coded(self, name: Any, states: int | None, pooled: bool) -> tuple[Coding, Array]:
         table, empty = self.table, EMPTY_WORDS | self.table.blanks(name)
-        levels, rule = self.reading.levels_of(table, name), self.reading.positive_of(table, name)
+        levels = self.reading.levels_of(table, name)
+        rule = self.reading.positive_of(table, name)
         if rule is not None:
             cut = cuts.Cut.of(name, rule, levels, empty)
             return cut, cut.read(table, self.counts)

@@ -41,7 +41,8 @@ class Covariate:
         if counts is not None:
             values, counts = values[counts > 0], counts[counts > 0]
         step = max(1, len(values) // 20_000)
-        sample, weights = values.iloc[::step], None if counts is None else counts[::step]
+        sample = values.iloc[::step]
+        weights = None if counts is None else counts[::step]
         if self.levels is not None:
             labels = tuple(self.levels.values())
             return replace(self, span=labels, typical=labels[np.bincount(sample.cat.codes, weights).argmax()])

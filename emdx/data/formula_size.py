@@ -35,7 +35,8 @@ def check_terms(text: str, source: str) -> None:
     def most(node: Any) -> int:
         if not getattr(node, "args", None):
             return 1
-        symbol, sizes = node.operator.symbol, [most(argument) for argument in node.args]
+        symbol = node.operator.symbol
+        sizes = [most(argument) for argument in node.args]
         if symbol in ("**", "^") and str(node.args[1]).isdecimal():
             power = min(int(str(node.args[1])), 99)
             listed = sizes[0] ** power <= _MOST_PRODUCTS

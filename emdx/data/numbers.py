@@ -102,7 +102,8 @@ def read_numbers(
 ) -> Array:
     """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
     series = numeric_column(table, name)
-    numbers, codes = _parsed(table, name, series, whole=False), [key for key in blanks if not isinstance(key, str)]
+    numbers = _parsed(table, name, series, whole=False)
+    codes = [key for key in blanks if not isinstance(key, str)]
     if not codes and np.isfinite(numbers).all():
         return numbers
     lacking = ~np.isfinite(numbers) | np.isin(numbers, codes)

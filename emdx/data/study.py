@@ -122,7 +122,10 @@ def code_study(
     table: Table, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
 ) -> Study:
     """A table that is already open, as when it is coded a second time with other roles."""
-    tests, truth, groups, cluster = reading.tests, reading.truth, reading.groups, reading.cluster
+    tests = reading.tests
+    truth = reading.truth
+    groups = reading.groups
+    cluster = reading.cluster
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
     counts = None if reading.count is None else read_counts(table, reading.count)
@@ -134,7 +137,8 @@ def code_study(
         states = states or truth_coding.pointing
         _check_truth(truth_coding, states, reading.levels_of(table, truth) is not None)
     coded = [code(name, states or 2) for name in tests]
-    codings, results = tuple(coding for coding, _ in coded), [codes for _, codes in coded]
+    codings = tuple(coding for coding, _ in coded)
+    results = [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
     cautions = [*table.cautions]
@@ -176,7 +180,8 @@ def _pooled(study: Study) -> Study:
     patterns, places = unique_rows(list(np.concatenate([own, *(rows for rows, _ in others)]).T))
     counts = np.bincount(places[len(own) :], np.concatenate([counts for _, counts in others]))
     rows = np.append(places[: len(own)], MISSING).astype(places.dtype)[study.rows]
-    results, status = patterns[:, 1:-1].astype(np.int8), patterns[:, -1].astype(np.int8)
+    results = patterns[:, 1:-1].astype(np.int8)
+    status = patterns[:, -1].astype(np.int8)
     return replace(study, results=results, status=status, group=patterns[:, 0], counts=counts, rows=rows)
 
 
@@ -195,8 +200,11 @@ def _collapse(
     totals = np.bincount(rows, counts).astype(float)
     coded = (patterns != UNCODED).all(axis=1)
     if not coded.all():
-        patterns, totals, rows = patterns[coded], totals[coded], np.where(coded, np.cumsum(coded) - 1, MISSING)[rows]
-    results, status = patterns[:, 1:-1].astype(np.int8), patterns[:, -1].astype(np.int8)
+        patterns = patterns[coded]
+        totals = totals[coded]
+        rows = np.where(coded, np.cumsum(coded) - 1, MISSING)[rows]
+    results = patterns[:, 1:-1].astype(np.int8)
+    status = patterns[:, -1].astype(np.int8)
     return Study(
         tests, truth, grouping, states, results, status, patterns[:, 0].astype(int), totals, rows, counts, table.index
     )

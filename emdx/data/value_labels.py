@@ -27,7 +27,9 @@ def shown(values: Sequence[Any], labels: Mapping[Label, str], named: Collection[
 
 def numeric_column(table: Table, name: Any) -> pd.Series:
     """A column that is to be read as numbers: its codes, unless the labels are the numbers."""
-    series, labels, blanks = table.column(name), table.labels(name), table.blanks(name)
+    series = table.column(name)
+    labels = table.labels(name)
+    blanks = table.blanks(name)
     if not labels:
         return series
     present = _present(series, labels, blanks)

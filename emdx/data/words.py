@@ -40,7 +40,8 @@ _PAIRS = [
     (["f"], ["t", "v"]),
     (["absent", "absente", "ausente", "assente", "nichtvorhanden"], ["present", "presente", "vorhanden"]),
 ]
-_NO, _YES = frozenset(["no", "non", "nao", "nein"]), frozenset(["yes", "si", "oui", "sim", "ja", "y"])
+_NO = frozenset(["no", "non", "nao", "nein"])
+_YES = frozenset(["yes", "si", "oui", "sim", "ja", "y"])
 
 
 def _letters(key: str) -> str:

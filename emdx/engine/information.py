@@ -54,11 +54,14 @@ def _mean_score(scores: Tensor, responsibilities: Tensor) -> Tensor:
 
 def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Louis:
     """The observed information is the complete information less the variance of the complete-data score."""
-    xp, theta, directions = namespace(theta), floored(model, theta, SECOND_ORDER_FLOOR), basis(model, kept, dropped)
+    xp = namespace(theta)
+    theta = floored(model, theta, SECOND_ORDER_FLOOR)
+    directions = basis(model, kept, dropped)
 
     def one(block: Block, weights: Tensor) -> tuple[Tensor, ...]:
         loglik, responsibilities = posterior(model.log_joint(theta, block))
-        scores, expected = model.scores(theta, block, directions), weights[..., None, :] * responsibilities
+        scores = model.scores(theta, block, directions)
+        expected = weights[..., None, :] * responsibilities
         gradient = weighted_sum(flattened(scores, 2), flattened(expected, 2))
         if expected.shape[-2] == 2:
             # Two hidden values have one contrast, which halves the largest product.

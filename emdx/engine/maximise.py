@@ -54,10 +54,14 @@ def maximise(
     state = run_em(
         problem.sample() if sampled else problem, starts, replicate, tolerance, limit, control.accelerate, report
     )
-    theta, loglik, steps, space = state.theta, state.loglik, state.steps, problem.model.space
+    theta = state.theta
+    loglik = state.loglik
+    steps = state.steps
+    space = problem.model.space
     if sampled:
         theta = space.normalised(np.where(space.bounded, np.maximum(theta, 1e-5), theta))
-    converged, last_pass = np.zeros(len(theta), dtype=bool), np.full(len(theta), None)
+    converged = np.zeros(len(theta), dtype=bool)
+    last_pass = np.full(len(theta), None)
 
     def objective(at: Array, own: Array) -> Derivatives:
         found = by_parameters(problem, at, replicate[rows[own]])
@@ -70,7 +74,8 @@ def maximise(
         top = ascend(objective, theta[rows], space, budget)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
-        loglik[rows], converged[rows] = np.where(np.isfinite(top.value), top.value, -np.inf), top.converged
+        loglik[rows] = np.where(np.isfinite(top.value), top.value, -np.inf)
+        converged[rows] = top.converged
         steps[rows] += top.steps
     return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
 

@@ -47,7 +47,8 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
         steps[rows] += 1
         # A last step this short needs no pass over the data to confirm it.
         sure = converged[rows] & (np.abs(trial - theta[rows]).max(axis=1) < 1e-7)
-        theta[rows[sure]], value[rows[sure]] = trial[sure], value[rows[sure]] + promised[sure]
+        theta[rows[sure]] = trial[sure]
+        value[rows[sure]] = value[rows[sure]] + promised[sure]
         if sure.all():
             continue
         rows, trial, promised = rows[~sure], trial[~sure], promised[~sure]
@@ -67,7 +68,9 @@ def _finite(found: Derivatives) -> Array:
 
 def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
     chart = space.chart(theta)
-    slope, curvature, room = chart.reduce(gradient), -chart.reduce_twice(hessian), chart.room(theta)
+    slope = chart.reduce(gradient)
+    curvature = -chart.reduce_twice(hessian)
+    room = chart.room(theta)
     diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
     held = np.isfinite(room) & (np.where(np.isfinite(room), room, 0) * diagonal <= -1e-3 * slope)
     # Scaled to a unit diagonal, so that neither the damping nor the accuracy depends on units.

@@ -55,7 +55,8 @@ def sample(
     density: Density, model: Hashable, data: Any, starts: Array, draws: int, seed: int, report: Callable[[float], None]
 ) -> Chains:
     """Chains run in threads, and return every few hundred draws, so that Ctrl-C works and any length compiles alike."""
-    call, seeds = (density, model), np.random.default_rng(seed).integers(2**31, size=(len(starts), 1))
+    call = (density, model)
+    seeds = np.random.default_rng(seed).integers(2**31, size=(len(starts), 1))
     states = [
         mapped(_first, call, (start[None], own), (data,), Plan(JAX, 1, True))
         for start, own in zip(starts, seeds, strict=True)

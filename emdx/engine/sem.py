@@ -89,15 +89,15 @@ def precision(
     The sandwich's `meat`, and the derivatives of a `last_pass`, are computed unless they are given. Parameters
     are also held in the `runaway` directions (parameters, directions), along which they are heading for infinity.
     """
-    rows, held, identity = np.arange(len(theta)), chart.room(theta) == 0, np.eye(chart.kept.shape[1])
+    rows = np.arange(len(theta))
+    held = chart.room(theta) == 0
+    identity = np.eye(chart.kept.shape[1])
     arguments = theta, chart.kept, chart.dropped
     stiffness: Array | float = 0.0
     if runaway is not None:
         directions, last_pass = chart.reduce(runaway.T[None]), None
-        stiffness, method = (
-            problem.subjects * directions.mT @ directions,
-            method if method == "sandwich" else "information",
-        )
+        stiffness = problem.subjects * directions.mT @ directions
+        method = method if method == "sandwich" else "information"
     if method == "sem":
         complete, rate = problem.run(_differentiated, rows, *arguments)
     elif last_pass is not None and method != "sem_iterative":

@@ -84,7 +84,8 @@ class Chart:
     def expand(self, step: Array) -> Array:
         """Steps in the coordinates (the last axis) as steps in the parameters."""
         steps = np.moveaxis(step, -1, 1)
-        rows, full = np.arange(len(step))[:, None], np.zeros((len(step), self.size + 1, *steps.shape[2:]))
+        rows = np.arange(len(step))[:, None]
+        full = np.zeros((len(step), self.size + 1, *steps.shape[2:]))
         full[rows, self.kept] = steps
         np.subtract.at(full, (rows, self.dropped), steps)
         return np.moveaxis(full[:, :-1], 1, -1)

@@ -94,17 +94,22 @@ def fit_em(
     first, only = np.array(flat)[None], np.zeros(1, dtype=int)
     with progress("EM", control.progress) as report:
         state = run_em(problem, first, only, control.tolerance, control.max_iterations, control.accelerate, report)
-    status, steps, chart = Status(state.status[0]), int(state.steps[0]), problem.model.space.chart(first)
+    status = Status(state.status[0])
+    steps = int(state.steps[0])
+    chart = problem.model.space.chart(first)
     if status == Status.NOT_FINITE and steps == 1:
         raise DataError("The log-likelihood or the M-step is not finite at start. Every row must be possible there.")
-    warnings, sem, covariance = [], None, np.full((len(flat), len(flat)), np.nan)
+    warnings = []
+    sem = None
+    covariance = np.full((len(flat), len(flat)), np.nan)
     if status != Status.CONVERGED:
         warnings.append(not_converged(status.explain(steps)))
     elif not _is_maximum(information.in_chart(problem, state.theta, only, chart), problem.subjects):
         warnings.append(not_converged(f"{status.explain(steps)}. {_WHY_NO_MAXIMUM}"))
     else:
         found = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
-        sem, covariance = found.report(_names(start)), found.root[0] @ found.root[0].T
+        sem = found.report(_names(start))
+        covariance = found.root[0] @ found.root[0].T
         if found.singular[0]:
             warnings.append(singular("Some parameters are redundant, or the data say nothing about them."))
     issue(warnings)

@@ -69,7 +69,8 @@ class Rows:
 
             chosen = devices.choose(control.devices)
             width = devices.block_width(size, cost, chosen)
-            shape, names = (devices.block_count(size, width, chosen), width), tuple(map(name_of, chosen))
+            shape = (devices.block_count(size, width, chosen), width)
+            names = tuple(map(name_of, chosen))
         else:
             shape, names = host_layout(size, cost), (CPU,)
         weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
@@ -135,7 +136,8 @@ class Rows:
 
     def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
         """`function(model, theta, block)`, which is (..., rows), for all the rows."""
-        (count, width), run = self.blocks.weights.shape, gcd(len(self.blocks.weights), RUN)
+        count, width = self.blocks.weights.shape
+        run = gcd(len(self.blocks.weights), RUN)
         how = plan(model.backend, 1, width * model.row_cost, count, together=True)
 
         def one(start: int) -> Array:

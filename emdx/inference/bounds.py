@@ -15,7 +15,8 @@ def extremes(quantity: Quantity, tally: Array) -> tuple[float, float]:
     it is extreme when that result's all have one state and the others' another; or, for accuracy, when all or none
     agree with their result.
     """
-    verified, unverified = tally[:-1].reshape(len(tally) - 1, -1), tally[-1].reshape(-1)
+    verified = tally[:-1].reshape(len(tally) - 1, -1)
+    unverified = tally[-1].reshape(-1)
     states, levels = verified.shape
     results = np.arange(levels)
     splits = [np.where(results == level, a, b) for level, a, b in product(results, range(states), range(states))]

@@ -108,8 +108,10 @@ class _Multinomial(Likelihood):
         batch, _, states = evidence.joint.shape
         self.cells = (len(patterns), states)
         self.counts, joint = np.zeros((batch, self.cells[0], states + 1)), np.zeros((batch, *self.cells))
-        seen, own = np.isin(patterns, evidence.patterns), np.isin(evidence.patterns, patterns)
-        self.counts[:, seen], joint[:, seen] = evidence.observed[:, own], evidence.joint[:, own]
+        seen = np.isin(patterns, evidence.patterns)
+        own = np.isin(evidence.patterns, patterns)
+        self.counts[:, seen] = evidence.observed[:, own]
+        joint[:, seen] = evidence.joint[:, own]
         self.space = Space(np.zeros(prod(self.cells), dtype=int))
         self.estimate = self.space.normalised(joint.reshape(batch, -1))
         self.sums: dict[Margin, Array] = {}

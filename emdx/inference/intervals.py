@@ -144,7 +144,9 @@ def two_sided(statistic: Array) -> Array:
 def _normal(found: Inference, quantities: Sequence[Quantity], request: Request) -> None:
     with np.errstate(all="ignore"):
         for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
-            centre, error, scale = found.estimate[row], found.std_error[row], quantity.scale
+            centre = found.estimate[row]
+            error = found.std_error[row]
+            scale = quantity.scale
             if request.method == "logit":
                 centre, error, null = scale.link(centre), error * scale.slope(centre), scale.link(null)
             ends = centre + request.z * error * np.array([[-1], [1]])
@@ -162,7 +164,8 @@ def _widen_for_few(found: Inference, evidence: Evidence, quantities: Sequence[Qu
     or two of them that overlap the other state.
     """
     for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
-        subjects, (low, high) = min(map(evidence.fewest_verified, quantity.margins)), quantity.scale
+        subjects = min(map(evidence.fewest_verified, quantity.margins))
+        low, high = quantity.scale
         if not (0 < subjects < 3 * FEW_IN_A_STATE and quantity.scale.finite):
             continue
         share = (found.estimate[row] - low) / (high - low)
@@ -190,7 +193,8 @@ def _profile(
     rows: list[int],
     wanted: Array,
 ) -> None:
-    chosen, estimates = [quantities[row] for row in rows], np.where(wanted, found.estimate[rows], np.nan)
+    chosen = [quantities[row] for row in rows]
+    estimates = np.where(wanted, found.estimate[rows], np.nan)
     if not request.test_only:
         lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
         found.lower[rows] = np.where(wanted, np.minimum(lower, estimates), found.lower[rows])
@@ -213,11 +217,13 @@ def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Req
 
 
 def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
-    draws, tail = _replicated(evidence, quantities, request), (1 - request.level) / 2
+    draws = _replicated(evidence, quantities, request)
+    tail = (1 - request.level) / 2
     median, lower, upper = np.quantile(draws, [0.5, tail, 1 - tail], axis=1, keepdims=True, method="inverted_cdf")
     with np.errstate(invalid="ignore"):
         deviation = np.where(lower < upper, draws.std(axis=1, ddof=1, keepdims=True), np.nan)
-    blank, greater = np.full_like(median, np.nan), (draws > _nulls(quantities)).mean(axis=1)
+    blank = np.full_like(median, np.nan)
+    greater = (draws > _nulls(quantities)).mean(axis=1)
     return Inference(
         median, deviation, lower, upper, blank, blank, np.full(len(draws), "posterior", "O"), probability=greater
     )
@@ -261,7 +267,8 @@ def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantit
     with np.errstate(all="ignore"):
         if request.method == "exact":
             tail = (1 - request.level) / 2
-            lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
+            lower = betaincinv(hits, trials - hits + 1, tail)
+            upper = betaincinv(hits + 1, trials - hits, 1 - tail)
         else:
             lower, upper = _wilson(hits, trials, request.z)
     found.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))

@@ -31,7 +31,8 @@ class Cells(NamedTuple):
         own = table[..., state, :]
         rest = table[..., :state, :].sum(axis=-2) + table[..., state + 1 :, :].sum(axis=-2)
         other = [level for level in range(pointing) if level != state]
-        false_negative, true_negative = own[..., other].sum(axis=-1), rest[..., other].sum(axis=-1)
+        false_negative = own[..., other].sum(axis=-1)
+        true_negative = rest[..., other].sum(axis=-1)
         return cls(own[..., state], false_negative, rest[..., state], true_negative, own.sum(-1), rest.sum(-1), losses)
 
     @property
@@ -129,5 +130,6 @@ def covariance(table: Array, state: int, levels: tuple[int, int]) -> Fraction:
     """Of two tests giving these results, within a state."""
     within = table[..., state, :, :]
     total = within.sum(axis=(-2, -1))
-    first, second = within[..., levels[0], :].sum(axis=-1), within[..., :, levels[1]].sum(axis=-1)
+    first = within[..., levels[0], :].sum(axis=-1)
+    second = within[..., :, levels[1]].sum(axis=-1)
     return within[..., levels[0], levels[1]] * total - first * second, total * total

@@ -174,7 +174,9 @@ class _Search:
 
     def _aim(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
         """By Newton's step along the profile, or by bisection where that would leave the bracket."""
-        last, inside, outside = self.width[rows], self.inside[rows], self.outside[rows]
+        last = self.width[rows]
+        inside = self.inside[rows]
+        outside = self.outside[rows]
         width = np.clip(
             np.where(np.isnan(landing.width), last, landing.width), last / _MOST_SHRINKAGE, _MOST_GROWTH * last
         )

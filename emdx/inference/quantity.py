@@ -75,7 +75,8 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
     split = len(first.margins)
 
     def fraction(*tables: Array) -> Fraction:
-        (a, b), (c, d) = first.fraction(*tables[:split]), second.fraction(*tables[split:])
+        a, b = first.fraction(*tables[:split])
+        c, d = second.fraction(*tables[split:])
         return (a * d, b * c) if scale == "ratio" else (a * d - c * b, b * d)
 
     width = first.scale.high - first.scale.low

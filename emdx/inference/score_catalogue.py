@@ -24,7 +24,8 @@ class ScoreCatalogue(Catalogue):
 
     def quantities(self, names: Any, losses: Losses, tests: Sequence[Test] | None = None) -> list[Quantity]:
         own = "vus" if self.states == 3 else "auc" if self.most == 1 else "partial_auc"
-        wanted, found = list(dict.fromkeys(as_list(names))) or [own], list[Quantity]()
+        wanted = list(dict.fromkeys(as_list(names))) or [own]
+        found = list[Quantity]()
         for name in wanted:
             one_of("For a score, measures", name, [own, "prevalence"] if tests is None else [own])
         for test in (self.tests if tests is None else tests) if own in wanted else ():

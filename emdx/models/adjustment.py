@@ -234,7 +234,8 @@ def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) ->
 
     def one(block: Block, weights: Tensor) -> Summary:
         fitted = model.fitted(theta, block)
-        chances, statistics = model.chances(theta, block, fitted), model.newton_terms(fitted, block, weights)
+        chances = model.chances(theta, block, fitted)
+        statistics = model.newton_terms(fitted, block, weights)
         return Summary(
             table=model.table(chances, block, weights),
             slopes=model.table_slopes(chances, block, weights) if slopes and model.logits else None,

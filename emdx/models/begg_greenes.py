@@ -40,7 +40,8 @@ def ratio_range(counts: Array) -> tuple[Array, Array]:
     """The least and greatest possible verification ratio for each pattern, with two states."""
     healthy, diseased, unverified = np.moveaxis(counts, -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = diseased / (diseased + unverified), (healthy + unverified) / healthy
+        low = diseased / (diseased + unverified)
+        high = (healthy + unverified) / healthy
     return np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
 
 
@@ -55,8 +56,10 @@ def loglik_derivatives(joint: Array, counts: Array, ratio: Array) -> tuple[Array
     """The gradient and Hessian of `loglik` by the flattened joint table, for one batch axis."""
     batch, patterns, states = joint.shape
     verified, joint = counts[..., :-1], np.maximum(joint, 1e-100)
-    subjects, checked = counts.sum(axis=-1, keepdims=True), verified.sum(axis=-1, keepdims=True)
-    total, share = joint.sum(axis=-1, keepdims=True), ratio / (joint * ratio).sum(axis=-1, keepdims=True)
+    subjects = counts.sum(axis=-1, keepdims=True)
+    checked = verified.sum(axis=-1, keepdims=True)
+    total = joint.sum(axis=-1, keepdims=True)
+    share = ratio / (joint * ratio).sum(axis=-1, keepdims=True)
     gradient = verified / joint - checked * share + subjects / total
     blocks = checked[..., None] * share[..., None] * share[..., None, :] - (subjects / total**2)[..., None]
     blocks -= (verified / joint**2)[..., None] * np.eye(states)

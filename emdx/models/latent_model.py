@@ -102,7 +102,9 @@ class LatentModel(Model):
 
     def _scores(self, theta: Tensor, block: Block, directions: list[Tensor]) -> Tensor:
         """A part's parameters move no other part, so each is differentiated only along its own directions."""
-        xp, shape, scores = namespace(theta), (self.states, self.nodes, len(block["status"])), []
+        xp = namespace(theta)
+        shape = (self.states, self.nodes, len(block["status"]))
+        scores = []
         for (part, values), steps in zip(self.split(theta), directions, strict=True):
             whole = (*theta.shape[:-1], steps.shape[-2], *shape)
             scores.append(xp.broadcast_to(part.scores(values, block, steps), whole))

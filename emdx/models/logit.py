@@ -70,7 +70,9 @@ def scores(fitted: Tensor, design: Tensor, counts: Tensor) -> Tensor:
 
 def information(fitted: Tensor, design: Tensor, trials: Tensor) -> Tensor:
     """Of so many `trials` (..., rows), with these fitted chances."""
-    trials, others, columns = trials[..., None, :], fitted.shape[-2] - 1, len(design)
+    trials = trials[..., None, :]
+    others = fitted.shape[-2] - 1
+    columns = len(design)
     if others == 1:
         return (trials * fitted[..., :1, :] * fitted[..., 1:, :] * design) @ design.T
     slopes = _by_coefficient(fitted[..., 1:, :], design)

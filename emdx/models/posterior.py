@@ -82,7 +82,8 @@ class Posterior:
         within, place = self.split(values)[1], len(self.single)
         tables = [jnp.stack([1 - within[:, :place], within[:, :place]], axis=-1)]
         for block in self.blocks:
-            own, place = within[:, place : place + 2 ** len(block) - 1], place + 2 ** len(block) - 1
+            own = within[:, place : place + 2 ** len(block) - 1]
+            place = place + 2 ** len(block) - 1
             if len(block) == 2:
                 a, b, u = own.T
                 both = _both_positive(self.family, a, b, u)

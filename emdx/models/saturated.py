@@ -71,7 +71,8 @@ class Saturated:
         going_on = 1 - stopping[early] @ self.covers[early]
         going_on = np.where(going_on > 1e-6, going_on, 0) * whole
         shares = np.bincount(design_of.ravel(), counts)[largest]
-        rows, chances = [self.rows[early]], [stopping[early] * (self.covers[early] @ whole)]
+        rows = [self.rows[early]]
+        chances = [stopping[early] * (self.covers[early] @ whole)]
         for design, share in zip(designs[largest], shares / shares.sum(), strict=True):
             seen, place = np.unique(np.where(design, cells, MISSING), axis=0, return_inverse=True)
             rows.append(seen)

@@ -52,7 +52,8 @@ class Design:
     _simulator: Simulator = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        prevalence, tests = proportion("prevalence", self.prevalence), population.checked_tests(self.tests)
+        prevalence = proportion("prevalence", self.prevalence)
+        tests = population.checked_tests(self.tests)
         rates = population.checked_rates(self.verification, len(tests))
         covariances = population.checked_covariances(self.covariance, tests)
         reference = None if self.reference is None else population.accuracy("reference", self.reference)

@@ -79,7 +79,8 @@ def for_width(
 
 
 def for_power(simulator: Simulator, quantity: Quantity, power: float, request: Request, add: float) -> SampleSize:
-    effect, needed = simulator.truth([quantity]).item() - (quantity.null or 0), request.z + ndtri(power)
+    effect = simulator.truth([quantity]).item() - (quantity.null or 0)
+    needed = request.z + ndtri(power)
     if abs(effect) < 1e-9 or power <= 1 - request.level:
         raise DataError(
             f"No sample size has that power: {quantity.key} differs from its null value by {round(effect, 9):g} "
@@ -136,7 +137,8 @@ def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: f
     In a closed form the variance is a constant plus b / rate for each pattern, whose minimum is Neyman's allocation.
     Any other model is nearly so, and taking that step again converges.
     """
-    shares, rates = simulator.joint.sum(axis=1), np.full(len(simulator.joint), fraction)
+    shares = simulator.joint.sum(axis=1)
+    rates = np.full(len(simulator.joint), fraction)
     simulator = replace(simulator, rates=rates)
     # A pattern that is never verified would leave the study unidentified.
     floor, history = min(0.01, fraction / 10), []

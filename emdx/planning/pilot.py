@@ -31,7 +31,9 @@ def settings_of(
         raise DataError(
             "This pilot's table has a negative cell, or nobody in a state. Give the design's numbers by hand."
         )
-    within, results, names = joint / joint.sum(axis=0), np.array(patterns(len(tests))), [study.names[t] for t in tests]
+    within = joint / joint.sum(axis=0)
+    results = np.array(patterns(len(tests)))
+    names = [study.names[t] for t in tests]
     positive = results.T @ within
     tally = study.tally(tests, analysis.standard).reshape(3, -1)
     overall = study.counts[analysis.standard != MISSING].sum() / study.subjects

@@ -86,7 +86,8 @@ class Simulator:
     @cached_property
     def analysis(self) -> Analysis:
         """A real fit of an endless study, which decides the model, its refusals and its default interval."""
-        table, control = self.table(np.ceil(_ENDLESS * self.chances())), Control(progress=False)
+        table = self.table(np.ceil(_ENDLESS * self.chances()))
+        control = Control(progress=False)
         if self.reference is None and not self.rates.any():
             raise NotIdentifiedError(f"Nobody is ever verified in this design. Give some rates above 0.{self._latent}")
         with withheld():
@@ -135,7 +136,8 @@ class Simulator:
         if not is_number(add) or add < 0:
             raise DataError(f"add must be a number that is not negative, such as 0.5, not {add!r}.")
         self.require_determined(quantities)
-        rng, scores = np.random.default_rng(whole_number("seed", request.seed, 0)), []
+        rng = np.random.default_rng(whole_number("seed", request.seed, 0))
+        scores = []
         replicates = whole_number("replicates", request.replicates, 2, 10**6)
         with progress("Simulating") as report:
             for part in chunks(replicates, max(self.joint.size**2, 2**10)):

@@ -67,9 +67,11 @@ def _name(row: Any) -> str:
 
 
 def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
-    places, finite = np.arange(len(table)), table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
+    places = np.arange(len(table))
+    finite = table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
     naive = table.get("verified_only", pd.Series(np.nan, table.index)).replace([np.inf, -np.inf], np.nan)
-    low, high = np.nanmin([0, *finite.min(), naive.min()]), np.nanmax([1, *finite.max(), naive.max()])
+    low = np.nanmin([0, *finite.min(), naive.min()])
+    high = np.nanmax([1, *finite.max(), naive.max()])
     margin = 0.03 * (high - low)
     ax.hlines(
         places, table.lower.clip(low - margin), table.upper.clip(upper=high + margin), color=COLOURS[0], linewidth=2

@@ -87,7 +87,8 @@ def check_length(name: str, rows: int) -> None:
 def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
     """A workbook with a sheet for each table; or CSV, in which a first column tells several tables apart."""
     if suffix == ".xlsx":
-        book, options = io.BytesIO(), {"strings_to_formulas": False, "strings_to_urls": False}
+        book = io.BytesIO()
+        options = {"strings_to_formulas": False, "strings_to_urls": False}
         with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
             for name, table in tables.items():
                 check_length(name, len(table))

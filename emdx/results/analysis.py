@@ -55,7 +55,8 @@ class Analysis(ABC):
     def outcome(self) -> tuple[Any, ...]:
         """What the likelihood is a likelihood of. Only fits that agree on it can be compared."""
         study = self.study
-        order, seen = np.argsort([str(name) for name in study.names]), study.counts > 0
+        order = np.argsort([str(name) for name in study.names])
+        seen = study.counts > 0
         patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
         return sorted(map(str, study.names)), patterns.tobytes(), np.bincount(places, study.counts[seen]).tobytes()
 

@@ -35,7 +35,9 @@ def compare(
     if analyses[0].study.states != analyses[1].study.states:
         raise DataError("The two fits have different numbers of states. Merge some with levels=, so that they match.")
     given = Options.of(options)
-    request, wanted, (a, b) = given.request(*analyses), as_list(measures), analyses
+    request = given.request(*analyses)
+    wanted = as_list(measures)
+    a, b = analyses
     if request.method in ("exact", "wilson"):
         raise DataError(f"interval={request.method!r} is not for independent samples. Use interval='auto'.")
     sides = [[given.quantities(analysis, "prevalence") for analysis in analyses]] * ("prevalence" in wanted)
@@ -51,10 +53,8 @@ def compare(
     for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
         both, found = Independent((first, second)), []
         for ours, theirs in sides:
-            (evidence, left), (_, right) = (
-                given.moved(both, ours, request),
-                given.moved(both, [q.from_source(1) for q in theirs], request),
-            )
+            evidence, left = given.moved(both, ours, request)
+            _, right = given.moved(both, [q.from_source(1) for q in theirs], request)
             same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
             found += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
         parts.append((setting, inferred(evidence, found, request)))

@@ -38,7 +38,8 @@ def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -
 def compare(
     analysis: Analysis, first: Any, second: Any, pairs: Any, measures: Any, scale: str, options: Options
 ) -> pd.DataFrame:
-    chosen, request = _pairs(analysis, first, second, pairs), options.request(analysis)
+    chosen = _pairs(analysis, first, second, pairs)
+    request = options.request(analysis)
     if request.method == "wilson":
         raise DataError("interval='wilson' is for one share, not a comparison. Use interval='auto'.")
     exact = request.method == "exact"

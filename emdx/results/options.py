@@ -56,7 +56,8 @@ class Options:
                 f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
             )
         replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
-        level, seed = proportion("level", self.level), whole_number("seed", self.seed or 0, 0)
+        level = proportion("level", self.level)
+        seed = whole_number("seed", self.seed or 0, 0)
         return Request(method, level, replicates, seed, automatic=self.interval == "auto")
 
     def checked_losses(self) -> Losses:

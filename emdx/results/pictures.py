@@ -93,7 +93,8 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
     if analysis.study.states != 2:
         raise DataError("Predictive values against prevalence need two states. Merge them with levels=.")
-    quantities, grid = _few_lines(fit, measures or ("ppv", "npv"), options), np.linspace(0.04, np.pi - 0.04, 25)
+    quantities = _few_lines(fit, measures or ("ppv", "npv"), options)
+    grid = np.linspace(0.04, np.pi - 0.04, 25)
     prevalences = (1 - np.cos(grid)) / 2
     moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
     request = options.request(analysis)
@@ -104,10 +105,8 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     )
     if table.estimate.isna().all():
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
-    table["prevalence"], own = (
-        prevalences.repeat(len(quantities)),
-        tables.estimates(analysis, "prevalence", Options()).estimate[0],
-    )
+    table["prevalence"] = prevalences.repeat(len(quantities))
+    own = tables.estimates(analysis, "prevalence", Options()).estimate[0]
     caption = (
         "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
     )
@@ -115,11 +114,13 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
-    measures, variable = measures or _ACCURACY, require(fit._analysis, OverRatios)
+    measures = measures or _ACCURACY
+    variable = require(fit._analysis, OverRatios)
     grid, k1 = variable.ratio_grid()
     table = variable.over_ratios([[k0, k1] for k0 in grid], measures, options)
     bounds = tables.bounds(fit._analysis, measures, options.losses)
-    table, bounds = table[table.possible & table.group.isna()], bounds[bounds.group.isna()]
+    table = table[table.possible & table.group.isna()]
+    bounds = bounds[bounds.group.isna()]
     caption = (
         "The estimates if verification after a negative result depended on the disease, over the ratios that "
         "the counts "
@@ -130,7 +131,8 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
 
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
-    z, likelihood = replace(options, interval="profile").request(analysis).z, analysis.evidence.likelihood()
+    z = replace(options, interval="profile").request(analysis).z
+    likelihood = analysis.evidence.likelihood()
     assert likelihood is not None
     quantities, parts = _few_lines(fit, measures or _ACCURACY, options), []
     wide = tables.inferred(analysis.evidence, quantities, Request("profile", 1 - (1 - options.level) / 12))

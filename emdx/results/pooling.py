@@ -39,9 +39,11 @@ def pool(
        estimate  lower  upper
     0      0.82   0.73   0.89
     """
-    fits, options = _checked(fits), Options(level, "logit", losses, at, prevalence)
+    fits = _checked(fits)
+    options = Options(level, "logit", losses, at, prevalence)
     analyses = [fit._analysis for fit in fits]
-    request, quantities = options.request(*analyses), [options.quantities(analysis, measures) for analysis in analyses]
+    request = options.request(*analyses)
+    quantities = [options.quantities(analysis, measures) for analysis in analyses]
     for place, (fit, own) in enumerate(zip(fits, quantities, strict=True), 1):
         if _model(fit) != _model(fits[0]) or _keys(own) != _keys(quantities[0]):
             raise DataError(

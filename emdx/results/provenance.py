@@ -21,7 +21,8 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
 
     @wraps(fitter)
     def fit(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Kind:
-        result, given = fitter(*args, **kwargs), signature.bind(*args, **kwargs).arguments
+        result = fitter(*args, **kwargs)
+        given = signature.bind(*args, **kwargs).arguments
         data = given.pop("data", None)
         data = data.source if isinstance(data, Table) else data
         path = data.path if isinstance(data, File) else data if isinstance(data, str | os.PathLike) else None

@@ -29,7 +29,8 @@ def _require_two_states(analysis: Analysis, what: str) -> None:
 
 def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
     _require_two_states(analysis, "best_rule")
-    (missed, alarmed), tests = Options(losses=losses).checked_losses(), analysis.catalogue.reported
+    missed, alarmed = Options(losses=losses).checked_losses()
+    tests = analysis.catalogue.reported
     sizes = tuple(test.sizes[0] for test in tests)
     if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.another_maximum() is not None:
         raise DataError(
@@ -75,7 +76,8 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
     own = intervals.point_estimates(analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities))[
         :, 0
     ]
-    own, other = own[-study.groups :][study.group[study.rows]], proportion("prevalence", prevalence)
+    own = own[-study.groups :][study.group[study.rows]]
+    other = proportion("prevalence", prevalence)
     with np.errstate(divide="ignore", invalid="ignore"):
         weighted = risks * np.column_stack([(1 - other) / (1 - own), other / own])
         return weighted / weighted.sum(axis=1, keepdims=True)
@@ -84,7 +86,8 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
 def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd.DataFrame:
     """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
     _require_two_states(analysis, "roc")
-    study, rng = analysis.study, np.random.default_rng([whole_number("seed", seed, 0), 1983])
+    study = analysis.study
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 1983])
     if study.truth is None or study.clusters is not None:
         raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.

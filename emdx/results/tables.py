@@ -177,7 +177,8 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
-    table, z = require(analysis, Regressed).coefficients(), Options(level).request(analysis).z
+    table = require(analysis, Regressed).coefficients()
+    z = Options(level).request(analysis).z
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
 
 

@@ -69,7 +69,8 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], fault
         )
 
     numbers = np.concatenate(lines) if lines else np.zeros(0, dtype=int)
-    places, by_position = {column: position for position, column in enumerate(kept)}, defaultdict(list)
+    places = {column: position for position, column in enumerate(kept)}
+    by_position = defaultdict(list)
     for fault in faults:
         if fault.column in places and start[place][0] <= fault.row < (footer[0][0] - 1 if footer else np.inf):
             by_position[places[fault.column]].append(fault)

@@ -103,7 +103,8 @@ def _column(parts: Sequence[_Part], name: str, file: File) -> pd.Series:
         return _from_keys(parts, name)
     if len(stored) < len(parts):
         raise DataError(f"In {file.name}, {name!r} is a column of some files and a folder of others. Store it one way.")
-    field, pieces = stored[0].schema.field(name), [part.column(name) for part in parts]
+    field = stored[0].schema.field(name)
+    pieces = [part.column(name) for part in parts]
     series = arrow.to_series(_joined(pieces, name, file), field)
     if series.attrs.get(arrow.UNDECLARED) and _was_categorical(stored[0].schema, name):
         series = series.astype("category")

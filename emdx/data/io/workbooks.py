@@ -45,7 +45,8 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
             _check_size(content, file)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         name = _sheet_name(book, file, wanted)
-        sheet, faults = book.get_sheet_by_name(name), sheet_faults.find(content, name)
+        sheet = book.get_sheet_by_name(name)
+        faults = sheet_faults.find(content, name)
     except DataError:
         raise
     except (CalamineError, *_BROKEN) as error:

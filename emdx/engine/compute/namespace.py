@@ -120,7 +120,10 @@ def diagonal_matrix(values: Tensor) -> Tensor:
 
 
 def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
-    xp, size, start, rows = namespace(matrices[0]), sum(matrix.shape[-1] for matrix in matrices), 0, []
+    xp = namespace(matrices[0])
+    size = sum(matrix.shape[-1] for matrix in matrices)
+    start = 0
+    rows = []
     for matrix in matrices:
         end = start + matrix.shape[-1]
         before, after = (xp.zeros((*matrix.shape[:-1], width)) for width in (start, size - end))

@@ -88,7 +88,8 @@ class Draws(Evidence):
         return np.concatenate(parts, axis=-1)[..., : len(patterns.status)]
 
     def risks(self, study: Study) -> Array:
-        patterns, values = Patterns(study.results, study.status, study.group), self.values[self.thinned]
+        patterns = Patterns(study.results, study.status, study.group)
+        values = self.values[self.thinned]
         parts = (
             softmax(self.log_states(patterns.where(part), values), axis=1)
             for part in chunks(len(study.counts), len(values))
@@ -127,8 +128,10 @@ def predictive_check(draws: Draws, seed: int) -> tuple[pd.DataFrame, float]:
     rng, repeated = np.random.default_rng(seed), np.empty_like(expected)
     for group in np.unique(patterns.group):
         own = patterns.group == group
-        subjects, chances = observed[own].sum(), expected[:, own] / expected[:, own].sum(axis=1, keepdims=True)
-        expected[:, own], repeated[:, own] = subjects * chances, rng.multinomial(round(subjects), chances)
+        subjects = observed[own].sum()
+        chances = expected[:, own] / expected[:, own].sum(axis=1, keepdims=True)
+        expected[:, own] = subjects * chances
+        repeated[:, own] = rng.multinomial(round(subjects), chances)
     actual, again = (
         xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1) for counts in (observed, repeated)
     )

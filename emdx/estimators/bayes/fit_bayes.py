@@ -152,7 +152,9 @@ def _sample(
     blank: Draws, prior: Array, draws: int, seed: int, report: Callable[[float], None]
 ) -> tuple[Array, Array, bool]:
     """The values (chains, draws, unknowns), which of them diverged, and whether they were drawn directly."""
-    model, specification, rng = blank.model, blank.latent.specification, np.random.default_rng(seed)
+    model = blank.model
+    specification = blank.latent.specification
+    rng = np.random.default_rng(seed)
     shape = nuts.CHAINS, draws, len(model.roles)
     if (shapes := prior_shapes.conjugate(model, specification.study, prior)) is not None:
         return rng.beta(shapes[0], shapes[1], size=shape), np.zeros(shape[:2], dtype=bool), True
@@ -174,7 +176,9 @@ def _sample(
 def _conclude(
     blank: Draws, values: Array, diverging: Array, direct: bool, prior: Array, operators: tuple[Any, ...], seed: int
 ) -> BayesFit:
-    model, specification, flat = blank.model, blank.latent.specification, values.reshape(-1, values.shape[-1])
+    model = blank.model
+    specification = blank.latent.specification
+    flat = values.reshape(-1, values.shape[-1])
     study, blocks = specification.study, blank.observed()
     shares = np.random.default_rng([seed, 1]).dirichlet(np.bincount(study.group, study.counts), len(flat) + 1)
     how = plan(JAX, len(flat), blocks.weights.size * model.latent.row_cost)
@@ -182,10 +186,8 @@ def _conclude(
         posterior.describe, model, (np.vstack([flat, flat.mean(axis=0)]), shares), (blocks,), how
     )
     flipped, loglik = prior_shapes.reversed_in(model), float(logliks[-1])
-    stated, prior = (
-        np.where(flipped, 1 - stated, stated)[:-1].reshape(values.shape),
-        np.where(flipped, prior[::-1], prior),
-    )
+    stated = np.where(flipped, 1 - stated, stated)[:-1].reshape(values.shape)
+    prior = np.where(flipped, prior[::-1], prior)
     unknowns = pd.DataFrame(
         {
             "parameter": [prior_shapes.name_of(role, study, operators) for role in model.roles],
@@ -198,10 +200,8 @@ def _conclude(
         ess=nuts.bulk_size(stated).round().astype(int),
         overlap=_overlap(model, stated, prior),
     )
-    effective, identified = (
-        float(2 * (loglik - logliks[:-1].mean())),
-        not operators and diagnostics.is_identified(specification),
-    )
+    effective = float(2 * (loglik - logliks[:-1].mean()))
+    identified = not operators and diagnostics.is_identified(specification)
     known = frozenset(study.names[test] for test in specification.known)
     sampler = of_bayes.Sampler(nuts.CHAINS, values.shape[1], nuts.WARM_UP, direct, int(diverging.sum()))
     analysis = Bayesian(
@@ -227,10 +227,8 @@ def _conclude(
         "divergences": int(diverging.sum()),
         "devices": (default_device(JAX),),
     }
-    converged, warnings = (
-        direct or bool(unknowns.r_hat.max(skipna=False) <= 1.05),
-        [] if direct else _warnings(unknowns, diverging),
-    )
+    converged = direct or bool(unknowns.r_hat.max(skipna=False) <= 1.05)
+    warnings = [] if direct else _warnings(unknowns, diverging)
     return finished(analysis, loglik, len(model.roles), warnings, BayesFit, converged=converged, **details)
 
 

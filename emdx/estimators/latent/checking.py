@@ -115,7 +115,8 @@ class Checker:
         patterns, counts = self.seen
         ratios = self._log_ratios(self.evidence.theta, patterns, counts[None])[0]
         with np.errstate(over="ignore"):
-            g2, pearson = max(2 * counts @ ratios, 0.0), max(counts @ np.expm1(ratios), 0.0)
+            g2 = max(2 * counts @ ratios, 0.0)
+            pearson = max(counts @ np.expm1(ratios), 0.0)
         df = self.degrees_of_freedom()
         p_values = chdtrc(float(df), [g2, pearson]) if df > 0 else [np.nan, np.nan]
         row = {
@@ -153,7 +154,9 @@ class Checker:
 
     def _simulated_g2(self, replicates: int, seed: int) -> Array:
         self.require_enumerable("The parametric bootstrap")
-        (patterns, expected), rng, draws = self._repeat(), np.random.default_rng(seed), []
+        patterns, expected = self._repeat()
+        rng = np.random.default_rng(seed)
+        draws = []
         with progress("Bootstrap", self.evidence.control.progress) as report:
             for part in chunks(replicates, max(len(expected) + self.evidence.model.space.size**2, 2**14)):
                 counts = np.zeros((part.stop - part.start, len(expected)))

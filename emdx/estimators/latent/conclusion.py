@@ -26,7 +26,9 @@ def conclude(
     formulas: Mapping[str, Any],
     devices: tuple[str, ...],
 ) -> Fit:
-    specification, model, study = evidence.specification, evidence.model, evidence.specification.study
+    specification = evidence.specification
+    model = evidence.model
+    study = evidence.specification.study
     steps, converged, sem = int(found.steps[0]), bool(found.converged[0]), None
     names, ancillary = evidence.free_parameters()
     n_params = int((~ancillary).sum())

@@ -80,7 +80,9 @@ def names_of(specification: Specification, model: LatentModel, indices: Array) -
 
 
 def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
-    specification, model, theta = evidence.specification, evidence.model, evidence.theta[0]
+    specification = evidence.specification
+    model = evidence.model
+    theta = evidence.theta[0]
     if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
         # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
         edges = np.flatnonzero(np.isin(model.space.simplex, model.space.simplex[zeros]) & np.isin(theta, (0, 1)))
@@ -131,12 +133,10 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
 
 def _flat(evidence: Fitted, found: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
-    chart, model, root, subjects = (
-        evidence.chart(),
-        evidence.model,
-        found.root[0],
-        evidence.specification.study.subjects,
-    )
+    chart = evidence.chart()
+    model = evidence.model
+    root = found.root[0]
+    subjects = evidence.specification.study.subjects
     if found.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
         products = evidence.score_products(chart)

@@ -203,7 +203,8 @@ class Latent(Analysis):
         return Checker(self.evidence)
 
     def risks(self, table: Table | None) -> Array:
-        study, evidence = self.study if table is None else self.study.recode(table), self.evidence
+        study = self.study if table is None else self.study.recode(table)
+        evidence = self.evidence
         patterns = Patterns(study.results, study.status, study.group)
         logs = log_states(evidence.model, evidence.theta, patterns, evidence.specification.shared)[0]
         return by_row(study, softmax(logs, axis=0).T)

@@ -71,7 +71,8 @@ class Fitted(Evidence):
         """With state 0 the healthy, where nothing in the data says which is which."""
         if not (exchangeable := self.specification.exchangeable()):
             return self
-        tables, pointing = self.classification(), [test.pointing for test in self.specification.study.tests]
+        tables = self.classification()
+        pointing = [test.pointing for test in self.specification.study.tests]
         orders = (
             state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
             for row in range(len(self.theta))
@@ -102,7 +103,8 @@ class Fitted(Evidence):
         from emdx.engine.log_likelihood import about
 
         chart, (names, ancillary) = self.chart(), self.free_parameters()
-        free, directions = chart.kept[0], information.basis(self.model, chart.kept[0], chart.dropped[0])
+        free = chart.kept[0]
+        directions = information.basis(self.model, chart.kept[0], chart.dropped[0])
         shown = list(compress(names, ~ancillary))
         return about(
             self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups

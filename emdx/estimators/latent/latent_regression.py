@@ -79,7 +79,8 @@ def fit_regression(
     evidence, found = _maximum(design, blank, plain_identified, report)
     notes = []
     if "selection" in formulas:
-        ignoring, (evidence, found) = evidence, _with_selection(design, evidence, report)
+        ignoring = evidence
+        evidence, found = _with_selection(design, evidence, report)
     runaway = _runaway(evidence, found.last_pass[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
     evidence, own = replace(evidence, runaway=runaway if runaway.size else None), design.equations(evidence.model)
 
@@ -131,7 +132,8 @@ def _with_selection(
 
 def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> None:
     """The rank of the rows' scores at a generic point, where each row is a cell that could be observed."""
-    model, theta = blank.model, np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
+    model = blank.model
+    theta = np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
     theta = model.space.normalised(np.where(model.space.bounded, theta**2, 2.5 * theta - 1.5))
     chart = model.space.chart(theta)
     products = sandwich.by_subject(blank.problem(), information.row_scores, theta, chart.kept, chart.dropped)[0]

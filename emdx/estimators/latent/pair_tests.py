@@ -151,7 +151,8 @@ class PairTests:
         free = (least < -1e-9) & (most > 1e-9)
         if not free.any():
             return 0.0
-        slopes, counts = self._expected_tilts(pair, tilts)[free], self.checker.seen[1]
+        slopes = self._expected_tilts(pair, tilts)[free]
+        counts = self.checker.seen[1]
         # In units of the standard error, so that the solver's tolerance means the same at any size.
         unit = 1 / np.sqrt(np.maximum(slopes**2 @ counts, 1e-12))
 
@@ -173,7 +174,8 @@ class PairTests:
         expected = np.where(lacking, 0, softmax(self._log_states, axis=0) * tilts[:, first, second])
         # Between tests that the model holds independent, the tilt averages to 0 over a result that is missing.
         if lacking.any() and any(test in block for block in self.specification.dependent for test in pair):
-            partial, total = patterns.where(lacking), logsumexp(self._log_states[:, lacking], axis=0)
+            partial = patterns.where(lacking)
+            total = logsumexp(self._log_states[:, lacking], axis=0)
             for cell in np.ndindex(tilts.shape[1:]):
                 possible = ((partial.results[:, pair] == cell) | (partial.results[:, pair] == MISSING)).all(axis=1)
                 filled = partial.results.copy()

@@ -63,7 +63,8 @@ class RegressionDesign(CohortDesign):
 
     def model(self, nodes: int, selection: bool = True) -> LatentModel:
         specification, states = self.specification, self.specification.study.states
-        terms, plain = {key: len(design.names) for key, design in self.designs.items()}, specification.model(nodes)
+        terms = {key: len(design.names) for key, design in self.designs.items()}
+        plain = specification.model(nodes)
         parts: list[Part] = [PrevalenceRegression(states, terms["prevalence"])]
         if "accuracy" not in terms:
             parts += [part for part in plain.parts if not isinstance(part, Prevalence | Shares)]
@@ -98,7 +99,8 @@ class RegressionDesign(CohortDesign):
 
     def at(self, table: Table) -> Rows:
         """One row of covariates, with no results or truth."""
-        frame, unknown = self.outcome_reader.frame(table, None), np.full(1, MISSING, np.int8)
+        frame = self.outcome_reader.frame(table, None)
+        unknown = np.full(1, MISSING, np.int8)
         columns: dict[str, Pieces] = {"status": [unknown], "verified": [unknown], "group": [np.zeros(1, np.int16)]}
         columns["results"] = [np.tile(unknown, (len(self.specification.study.tests), 1))]
         for key, design in self.designs.items():
@@ -139,10 +141,8 @@ class RegressionDesign(CohortDesign):
             if isinstance(part, PrevalenceRegression):
                 name = "prevalence" + f", state {outcome + 1}" * many
             else:
-                tests, levels = (
-                    part.tests,
-                    np.unravel_index(outcome + 1, self.specification.sizes(part.tests) or len(index[0]) + 1),
-                )
+                tests = part.tests
+                levels = np.unravel_index(outcome + 1, self.specification.sizes(part.tests) or len(index[0]) + 1)
                 if isinstance(part, ProbitRegression):
                     tests, levels = (part.loadings.tests[outcome],), (np.intp(1),)
                 labels = [study.tests[test].labels[level] for test, level in zip(tests, levels, strict=True)]

@@ -15,7 +15,8 @@ from emdx.inference.sampling.independent import Sampling
 def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:
     """`counts` is (studies, the template's patterns). A study that `fit_latent` would refuse is not usable."""
     assert isinstance(template, LatentEvidence)
-    batch, control = replace(template, sampling=Sampling(counts), root=None), template.control
+    batch = replace(template, sampling=Sampling(counts), root=None)
+    control = template.control
     starts = search.starts_for(template.specification, template.model, search.STARTS, control.seed)
     studies = np.arange(len(counts))
     found = maximise(

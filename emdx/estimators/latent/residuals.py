@@ -19,9 +19,12 @@ def residual_correlations(checker: Checker) -> pd.DataFrame:
     study = checker.evidence.specification.study
     if not 2 <= len(study.tests) <= MAX_PAIRED_TESTS:
         raise DataError(f"Residual correlations need from 2 to {MAX_PAIRED_TESTS} tests. Fit that many at a time.")
-    pairs, groups = list(combinations(range(len(study.tests)), 2)), range(study.groups)
+    pairs = list(combinations(range(len(study.tests)), 2))
+    groups = range(study.groups)
     margins = [Margin(p, (study.states, *(study.sizes[t] for t in p)), group) for p in pairs for group in groups]
-    cells, whole, tester = iter(checker.evidence.tables(margins)), checker.whole_tables(), PairTests(checker)
+    cells = iter(checker.evidence.tables(margins))
+    whole = checker.whole_tables()
+    tester = PairTests(checker)
     rows = []
     for pair in pairs:
         both = np.array([study.tally(pair, group=group).sum(axis=0) for group in groups])

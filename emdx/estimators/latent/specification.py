@@ -83,7 +83,8 @@ class Specification:
         """The truth or, failing that, what the first known reference points at."""
         standard = self.study.status
         for test in self.known:
-            results, pointing = self.study.results[:, test], self.study.tests[test].pointing
+            results = self.study.results[:, test]
+            pointing = self.study.tests[test].pointing
             if pointing == self.study.states:
                 standard = np.where((standard == MISSING) & (results < pointing), results, standard)
         return standard

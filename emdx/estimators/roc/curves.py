@@ -66,7 +66,8 @@ def _band(estimate: Array, reach: Array) -> Array:
 
 
 def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:
-    values, table = scores.values[test.members[0]], scores.table(test.members[0])
+    values = scores.values[test.members[0]]
+    table = scores.table(test.members[0])
     if kind == "beta" and coding.grades is not None:
         raise DataError(
             f"A Beta curve is for numbers between 0 and 1, and {test.name!r} has levels=. Use smooth='binormal'."
@@ -139,10 +140,8 @@ def cutoffs(
         rates = monotone(table)[0]
         return (choose(table, rates) if np.isfinite(rates).all() else -1), rates
 
-    found, draws = (
-        [best(scores, score) for score in range(len(tests))],
-        np.full((len(tests), request.replicates, 3), np.nan),
-    )
+    found = [best(scores, score) for score in range(len(tests))]
+    draws = np.full((len(tests), request.replicates, 3), np.nan)
     with progress("Bootstrap") as report:
         for replicate, weights in enumerate(
             scores.redrawn(request.replicates, np.random.default_rng([request.seed, 1983]))
@@ -160,10 +159,8 @@ def cutoffs(
             )
         ends = np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)
         thresholds = test.thresholds(values)[[rank, *(ends[::-1] if test.descending else ends)]]
-        (false, true), (less_false, less_true) = (
-            rates[:, rank],
-            np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1),
-        )
+        false, true = rates[:, rank]
+        less_false, less_true = np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1)
         rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(own) - len(kept)))
     columns = "test threshold lower upper sensitivity specificity corrected_sensitivity corrected_specificity failed"
     return pd.DataFrame(rows, columns=columns.split())

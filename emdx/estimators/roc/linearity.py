@@ -65,7 +65,9 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     outcome = status if model.name == "disease" else (status != MISSING).astype(int)
     used = np.flatnonzero((outcome != MISSING) & (rows.weights > 0))
     columns = [rows.column(key)[:, used] for key in model.designs if key != "effects"]
-    design, counts, ranks = np.vstack([np.ones(len(used)), *columns]), rows.weights[used], ranks[used]
+    design = np.vstack([np.ones(len(used)), *columns])
+    counts = rows.weights[used]
+    ranks = ranks[used]
     fitted = softmax(np.pad(coefficients @ design, [(1, 0), (0, 0)]), axis=0)[1:]
     residuals = (outcome[used] == np.arange(1, model.outcomes)[:, None]) - fitted
     by_value = np.bincount(ranks, counts * (fitted * (1 - fitted)).sum(axis=0))
@@ -83,7 +85,8 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
         variance = root @ root.T
     added = np.tile(np.arange(len(wider)) >= len(design), len(fitted))
     units = np.sqrt(np.diagonal(variance)) + 1e-150
-    variance, gradient = variance / units / units[:, None], gradient.ravel() / units
+    variance = variance / units / units[:, None]
+    gradient = gradient.ravel() / units
     # What the added terms hold that the model's own do not.
     overlap = variance[added][:, ~added] @ np.linalg.pinv(variance[~added][:, ~added], 1e-13, hermitian=True)
     values, vectors = np.linalg.eigh(variance[added][:, added] - overlap @ variance[~added][:, added])

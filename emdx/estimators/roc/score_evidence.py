@@ -122,7 +122,8 @@ class WeightedScores(Scores):
         return (rows.column("status") == np.arange(len(self.weights))[:, None]) * rows.weights
 
     def factor(self, places: Array) -> Array:
-        rows, model = self.adjusted.rows, replace(self.adjusted.model, groups=len(places))
+        rows = self.adjusted.rows
+        model = replace(self.adjusted.model, groups=len(places))
         rows = replace(
             rows,
             blocks=replace(rows.blocks, rows=rows.blocks.rows | {"places": fill([places], *rows.blocks.weights.shape)}),

@@ -82,7 +82,10 @@ class Solution:
 
 
 def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, control: Control) -> Solution:
-    problem, theta, steps, only = rows.problem(model), np.zeros((1, model.space.size)), np.zeros(1), np.zeros(1, int)
+    problem = rows.problem(model)
+    theta = np.zeros((1, model.space.size))
+    steps = np.zeros(1)
+    only = np.zeros(1, int)
     engine = logits.choose_engine(engine, model, rows)
     if model.logits:
         fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
@@ -117,7 +120,8 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
                 table, study, method.covariates, method.propensity, method.probability, method.scores
             )
             method = replace(method, name="naive", propensity=None) if method.complete else method
-            study, model = design.study, design.model(method.name, _backend(method, control))
+            study = design.study
+            model = design.model(method.name, _backend(method, control))
             columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
             cost = model.row_cost * 4 + study.groups * model.patterns * model.states
             rows = Rows.of(study, columns, {"effects": design.effects}, model, cost, control)
@@ -264,7 +268,9 @@ class Adjusted(Analysis):
 
         if self.method.name != "ml":
             raise DataError(f"method={self.method.name!r} maximises no likelihood. Fit with method='ml'.")
-        model, rows, theta = self.evidence.model, self.evidence.rows, self.evidence.theta[0]
+        model = self.evidence.model
+        rows = self.evidence.rows
+        theta = self.evidence.theta[0]
         names = [f"{own.name}: {term}" for own in self.design.equations(model) for term in own.terms.labels]
         return about(model, rows.all_blocks(), theta, np.arange(len(theta)), np.eye(len(theta)), names)
 

@@ -60,10 +60,8 @@ class AdjustedEvidence(Evidence):
 
     def moved(self, at: Rows) -> "AdjustedEvidence":
         """At given covariates, whose only uncertainty is that of the coefficients."""
-        found, root = (
-            at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,)),
-            self.root[: self.theta.size],
-        )
+        found = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
+        root = self.root[: self.theta.size]
         return replace(self, joint=self._table(found), root=np.vstack([root, found.slopes[0] @ root]), at=at)
 
     def _table(self, found: Summary) -> Array:

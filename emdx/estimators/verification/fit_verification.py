@@ -129,7 +129,8 @@ def fit_verification(
             "ratio= and partial= are for the closed form. Use strata= in place of covariates=, or selection= in "
             "fit_latent."
         )
-    chosen, warnings = Method(method, covariates, propensity, probability, engine), []
+    chosen = Method(method, covariates, propensity, probability, engine)
+    warnings = []
     if method != "naive":
         refuse_never_verified(study, _remedy(study, "With no covariates= or method=, partial=True (--partial) gives"))
         warnings = list(_sparse(study, ClosedForm.of(_counts(study)[None])))
@@ -204,7 +205,8 @@ def _counts(study: Study) -> Array:
             f"The table of these {len(study.tests)} tests{' and strata' if study.grouping else ''} would have over "
             f"{MAX_CELLS:,} cells, which is the limit. Take fewer at a time, or use fit_latent."
         )
-    counts, occupied = np.zeros((study.groups, *study.sizes, study.states + 1)), study.counts > 0
+    counts = np.zeros((study.groups, *study.sizes, study.states + 1))
+    occupied = study.counts > 0
     np.add.at(
         counts, (study.group[occupied], *study.results[occupied].T, study.status[occupied]), study.counts[occupied]
     )
@@ -299,7 +301,8 @@ class Verification(Analysis):
     evidence: ClosedForm
 
     def risks(self, table: Table | None) -> Array:
-        study, evidence = self.study if table is None else self.study.recode(table), self.evidence
+        study = self.study if table is None else self.study.recode(table)
+        evidence = self.evidence
         if table is not None:
             _require_every_result(study, table)
         expected, observed = evidence.joint[0], evidence.observed[0]
@@ -337,7 +340,8 @@ class Verification(Analysis):
     def ratio_grid(self) -> tuple[Array, float]:
         _checked_ratio(self.study, (1, 1))
         lows, highs = model.ratio_range(self.evidence.observed[0, self.evidence.patterns % 2 == 0])
-        low, high = max(lows.max(initial=0), 0.05), min(highs.min(initial=np.inf), 20)
+        low = max(lows.max(initial=0), 0.05)
+        high = min(highs.min(initial=np.inf), 20)
         if high / low < 1.01:
             raise DataError("Every negative was verified, so there is no ratio to vary. Try plot('forest').")
         return np.geomspace(low, high, 17), float(self.evidence.ratio[1, 1])

@@ -37,7 +37,8 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
         variance = np.bincount(cells % patterns, np.bincount(cell, counts * deviations) ** 2, patterns)
     excess = np.abs(found - expected) - _FAR * np.sqrt(variance)
     if excess.max() > 1:
-        worst, among = excess.argmax(), "Among those with one pattern of results, " * (patterns > 1)
+        worst = excess.argmax()
+        among = "Among those with one pattern of results, " * (patterns > 1)
         yield FitWarning(
             "unlikely_chances",
             f"{among}{found[worst]:,.0f} subjects were verified, where the chances in {column!r} make "

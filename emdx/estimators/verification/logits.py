@@ -44,7 +44,9 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
     only = np.zeros(1, dtype=int)
     state = run_em(problem.sample(), starts, only, 0.05, min(limit, 10), accelerate=False)
     # The last pass corrects the estimates for what is left; this keeps the standard errors within 1e-9.
-    theta, last, close_enough = state.image, 2.0, min(3e-9 * np.sqrt(problem.subjects), 5e-6)
+    theta = state.image
+    last = 2.0
+    close_enough = min(3e-9 * np.sqrt(problem.subjects), 5e-6)
     for steps in range(state.steps[0] + 1, limit + 1) if state.status[0] == Status.CONVERGED else ():
         try:
             step = np.hstack(

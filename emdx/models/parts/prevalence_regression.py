@@ -28,7 +28,8 @@ class PrevalenceRegression(Regression):
         return self.with_intercepts(starting_logits(guess.joint.sum(axis=0)))
 
     def permuted(self, theta: Array, order: Array) -> Array:
-        moved, table = theta.copy(), np.pad(theta[self.index[0]], [(1, 0), (0, 0)])[order]
+        moved = theta.copy()
+        table = np.pad(theta[self.index[0]], [(1, 0), (0, 0)])[order]
         moved[self.index[0]] = table[1:] - table[0]
         return moved
 

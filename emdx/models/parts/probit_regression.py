@@ -77,13 +77,17 @@ class ProbitRegression(Regression):
         return logs.sum(axis=-3) + quadrature(self.nodes)[1][:, None]
 
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        xp, slopes = namespace(theta), self._signs(block) * probit_terms(self._predictors(theta, block))[0]
+        xp = namespace(theta)
+        slopes = self._signs(block) * probit_terms(self._predictors(theta, block))[0]
         by_coefficient = xp.einsum("...stnr,...dstr->...dsnr", slopes, directions[..., self.index] @ self.design(block))
         by_loading = xp.einsum("...stnr,...dst->...dsnr", slopes, directions[..., self._loading_index])
         return by_coefficient + by_loading * quadrature(self.nodes)[0][:, None]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
-        xp, signs, design, size = namespace(theta), self._signs(block), self.design(block), theta.shape[-1]
+        xp = namespace(theta)
+        signs = self._signs(block)
+        design = self.design(block)
+        size = theta.shape[-1]
         score, weight = (expected[..., None, :, :] * term for term in probit_terms(self._predictors(theta, block)))
         by_coefficient, by_loading = moments(signs * score, self.nodes, 2)
         within, across, loadings = moments(signs**2 * weight, self.nodes, 3)

@@ -74,7 +74,8 @@ class Loadings:
         return int(self.index.max()) + 1
 
     def parameters(self) -> list[Parameter]:
-        by_test, by_state = self.form == "random_by_test", self.form == "random_by_state"
+        by_test = self.form == "random_by_test"
+        by_state = self.form == "random_by_state"
         return [
             Parameter("loading", (self.tests[i],) if by_test else (), i if by_state else None)
             for i in range(self.count)
@@ -114,7 +115,9 @@ class RandomEffect(Part):
 
     def _marginal_probits(self, margins: Tensor) -> tuple[Tensor, Tensor]:
         """From the smaller of each test's two probabilities, which has all its digits; and if that is the positive."""
-        xp, negative, positive = namespace(margins), margins[..., ::2], margins[..., 1::2]
+        xp = namespace(margins)
+        negative = margins[..., ::2]
+        positive = margins[..., 1::2]
         from_positive = positive.real < negative.real
         return xp.where(from_positive, 1, -1) * ndtri(xp.where(from_positive, positive, negative)), from_positive
 
@@ -156,7 +159,9 @@ class RandomEffect(Part):
 
     def _newton_terms(self, theta: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the information on the probit scale, where the objective is concave."""
-        xp, predictors, sharing = namespace(theta), self._predictors(*self._probit(theta)), self._sharing
+        xp = namespace(theta)
+        predictors = self._predictors(*self._probit(theta))
+        sharing = self._sharing
         score, weight = (split_last(statistics, -1, 2) * term for term in probit_terms(predictors))
         by_intercept, by_loading = (flattened(term, 2) for term in moments(score @ _SIGNS, self.nodes, 2))
         intercepts, across, loadings = (flattened(term, 2) for term in moments(weight.sum(axis=-1), self.nodes, 3))
@@ -169,7 +174,8 @@ class RandomEffect(Part):
     def _jacobian(self, theta: Tensor) -> Tensor:
         """(..., parameters, intercepts and loadings): the derivatives of the latter by the former."""
         xp, (margins, loadings) = namespace(theta), self._split(theta)
-        (probits, from_positive), stretch = self._marginal_probits(margins), self._stretch(loadings)
+        probits, from_positive = self._marginal_probits(margins)
+        stretch = self._stretch(loadings)
         slope = stretch * xp.exp(probits**2 / 2) * np.sqrt(2 * np.pi)
         by_margin = flattened(xp.stack([-slope * ~from_positive, slope * from_positive], axis=-1), 2)
         by_margin = by_margin[..., None] * np.eye(probits.shape[-1]).repeat(2, axis=0)
@@ -178,13 +184,15 @@ class RandomEffect(Part):
         return xp.block([[by_margin, xp.zeros((*margins.shape, self.loadings.count))], [by_loading, identity]])
 
     def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
-        xp, step = namespace(theta), clipped(newton_step(*self._newton_terms(theta, statistics)), _LONGEST_STEP)
+        xp = namespace(theta)
+        step = clipped(newton_step(*self._newton_terms(theta, statistics)), _LONGEST_STEP)
         intercepts, loadings = self._split(xp.concatenate(self._probit(theta), axis=-1) + step)
         margins = ndtr((intercepts / self._stretch(loadings))[..., None] * _SIGNS)
         return xp.concatenate([flattened(margins, 2), loadings], axis=-1)
 
     def information(self, theta: Tensor, statistics: Tensor) -> Tensor:
         """That of the probit scale, less the gradient there times the curvature of the map to it."""
-        (gradient, information), jacobian = self._newton_terms(theta, statistics), self._jacobian(theta)
+        gradient, information = self._newton_terms(theta, statistics)
+        jacobian = self._jacobian(theta)
         bending = along(lambda at: weighted_sum(self._jacobian(at), gradient), theta, np.eye(theta.shape[-1]))
         return jacobian @ information @ jacobian.mT - bending
