@@ -108,26 +108,17 @@ def precision(
     whitening = inverse_root(complete)
     complete_covariance = whitening @ whitening.mT
     if method == "sem_iterative":
-        rate = _forced_steps(problem, theta, chart, ~held[0], np.sqrt(np.diagonal(complete_covariance[0])), tolerance)[
-            None
-        ]
+        errors = np.sqrt(np.diagonal(complete_covariance[0]))
+        rate = _forced_steps(problem, theta, chart, ~held[0], errors, tolerance)[None]
     elif method != "sem":
-        hessian = (
-            information.in_chart(problem, theta, rows, chart).hessian
-            if last_pass is None
-            else chart.reduce_twice(last_pass.hessian)
-        )
+        hessian = _observed_hessian(problem, theta, chart, last_pass)
         rate = identity - masked(stiffness - hessian, held) @ complete_covariance
     rate = masked(rate, held) - held[:, None] * identity
-    observed = whitening.mT @ (identity - rate) @ complete @ whitening
-    usable = np.isfinite(observed).all(axis=(1, 2))
-    least = np.linalg.eigvalsh(np.where(usable[:, None, None], observed + observed.mT, 0) / 2)[:, 0]
-    singular = least < _SINGULAR
-    covariance = complete_covariance + complete_covariance @ rate @ np.linalg.inv(
-        np.where(singular[:, None, None], identity, identity - rate)
-    )
-    deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
-    asymmetry = np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
+    least_observed = _least_eigenvalue(whitening.mT @ (identity - rate) @ complete @ whitening)
+    singular = least_observed < _SINGULAR
+    observed_share = np.where(singular[:, None, None], identity, identity - rate)
+    covariance = complete_covariance + complete_covariance @ rate @ np.linalg.inv(observed_share)
+    asymmetry = _asymmetry(covariance)
     covariance = bread = (covariance + covariance.mT) / 2
     if method == "sandwich":
         meat = sandwich.by_subject(problem, information.row_scores, *arguments) if meat is None else meat
@@ -141,9 +132,26 @@ def precision(
         held,
         rate,
         complete_covariance,
-        np.clip(1 - least, 0, 1),
+        np.clip(1 - least_observed, 0, 1),
         np.where(singular, np.nan, asymmetry),
     )
+
+
+def _observed_hessian(problem: Problem, theta: Array, chart: Chart, last_pass: information.Louis | None) -> Array:
+    if last_pass is not None:
+        return chart.reduce_twice(last_pass.hessian)
+    return information.in_chart(problem, theta, np.arange(len(theta)), chart).hessian
+
+
+def _least_eigenvalue(matrices: Array) -> Array:
+    """Of their symmetric parts, and 0 for any that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    return np.linalg.eigvalsh(np.where(finite, matrices + matrices.mT, 0) / 2)[:, 0]
+
+
+def _asymmetry(covariance: Array) -> Array:
+    deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    return np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
 
 
 def _correlation_spectrum(matrix: Array) -> tuple[Array, Array, Array]:
