@@ -53,15 +53,15 @@ def words(items: list[str] | None) -> list[str] | None:
 
 
 def assignments(name: str, items: list[str] | None, example: str) -> dict[str, str]:
-    found: dict[str, str] = {}
+    assignments: dict[str, str] = {}
     for item in items or []:
         column, equals, value = item.partition("=")
-        if not equals or column in found:
+        if not equals or column in assignments:
             raise DataError(
                 f"{name} takes a column and its value, once for each column, as in {example}. Got {item!r}."
             )
-        found[column] = value
-    return found
+        assignments[column] = value
+    return assignments
 
 
 Devices = Annotated[str | None, flag("Fitting", "For covariate fits: a number, cpu, gpu or all.", metavar="WHICH")]

@@ -88,30 +88,30 @@ class Output:
         of_tests = [
             name for name in measures or [] if name not in ("prevalence", "covariance", "operator_error")
         ] or None
-        found: dict[str, Callable[[], pd.DataFrame]] = {}
+        extras: dict[str, Callable[[], pd.DataFrame]] = {}
         if self.compare:
             which = self._pairs()
-            found["comparisons"] = lambda: fit.compare(
+            extras["comparisons"] = lambda: fit.compare(
                 **which, measures=of_tests, scale=self.scale or "difference", **options
             )
         else:
             refuse_unused("without --compare", scale=self.scale)
         for rule in self.combine or []:
             chosen: dict[str, Any] = {"k": int(rule)} if rule.isdecimal() else {"rule": rule}
-            found[f"combined_{rule}"] = partial(fit.combine, measures=of_tests, **chosen, **options)
+            extras[f"combined_{rule}"] = partial(fit.combine, measures=of_tests, **chosen, **options)
         if self.homogeneity:
-            found["homogeneity"] = lambda: fit.homogeneity(of_tests, losses=options["losses"])
+            extras["homogeneity"] = lambda: fit.homogeneity(of_tests, losses=options["losses"])
         if self.bounds:
-            found["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
+            extras["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
         if self.bias:
-            found["bias"] = lambda: fit.bias(measures, losses=options["losses"])
+            extras["bias"] = lambda: fit.bias(measures, losses=options["losses"])
         if self.best_rule:
-            found["best_rule"] = lambda: fit.best_rule(options["losses"])
+            extras["best_rule"] = lambda: fit.best_rule(options["losses"])
         if self.coefficients:
-            found["coefficients"] = lambda: fit.coefficients(level=self.level)
+            extras["coefficients"] = lambda: fit.coefficients(level=self.level)
         if self.predict:
-            found["predictions"] = lambda: fit.predict().add_prefix("state_")
-        return found
+            extras["predictions"] = lambda: fit.predict().add_prefix("state_")
+        return extras
 
     def _pairs(self) -> dict[str, Any]:
         if self.compare == ["all"]:

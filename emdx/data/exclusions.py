@@ -53,7 +53,7 @@ class Exclusion:
 
     def keeps(self, table: Table) -> Array:
         """Which rows of new data have a value in each needed column that is there."""
-        lacking = (own.lacking(table) for own in self.needed if table.matches(own.name))
+        lacking = (column.lacking(table) for column in self.needed if table.matches(column.name))
         return ~np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
 
     def __str__(self) -> str:
@@ -72,7 +72,7 @@ def without_incomplete(table: Table, reading: Reading) -> Table:
     counts = None if reading.count is None else read_counts(table, reading.count)
     refuse_totals(table, [*reading.tests, *reading.scores], counts)
     needed = tuple(_needed(table, reading, counts))
-    lacking = [own.lacking(table) for own in needed]
+    lacking = [column.lacking(table) for column in needed]
     dropped = np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
     weights = np.ones(table.rows) if counts is None else counts
     subjects, *by_column = peers.total(np.array([weights @ rows for rows in (dropped, *lacking)])).astype(int).tolist()
@@ -119,16 +119,16 @@ def _variables(table: Table, reading: Reading) -> Iterator[str]:
 
 
 def _kept_as_categories(table: Table, needed: Sequence[Needed], counts: Array | None) -> Iterator[FitWarning]:
-    for own in needed:
-        if not own.blanks >= BLANK_IDENTIFIERS:
-            series = table.column(own.name)
+    for column in needed:
+        if not column.blanks >= BLANK_IDENTIFIERS:
+            series = table.column(column.name)
             values = (series if counts is None else series[counts > 0]).unique()
-            words = {label_of(value) for value in values if key_of(value) in EMPTY_WORDS - own.blanks}
+            words = {label_of(value) for value in values if key_of(value) in EMPTY_WORDS - column.blanks}
             if labels := sorted(set().union(*peers.gather(words))):
                 yield FitWarning(
                     "kept_as_category",
-                    f"In {own.name!r}, {quoted(labels)} was kept as a category. If it stands for a blank, pass "
-                    f"{remedies.as_missing(own.name, labels)}.",
+                    f"In {column.name!r}, {quoted(labels)} was kept as a category. If it stands for a blank, pass "
+                    f"{remedies.as_missing(column.name, labels)}.",
                 )
 
 

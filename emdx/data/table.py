@@ -50,16 +50,16 @@ class Table:
         return [position for position, own in enumerate(self.names) if fold(str(own)) == fold(str(name))]
 
     def position(self, name: Any) -> int:
-        found = self.matches(name)
-        if not found:
+        positions = self.matches(name)
+        if not positions:
             raise DataError(
                 f"There is no column {name!r}.{suggestion(name, self.names)} "
                 f"The columns are {quoted(self.names, most=20)}."
             )
-        if len(found) > 1:
-            places = listing(position + 1 for position in found)
+        if len(positions) > 1:
+            places = listing(position + 1 for position in positions)
             raise DataError(f"Columns {places} are each named {name!r}. Rename all but the one you mean.")
-        return found[0]
+        return positions[0]
 
     def spellings(self, column: Any, names: Iterable[str]) -> list[str]:
         """Those of a formula's names that mean this column."""

@@ -64,10 +64,10 @@ def maximise(
     last_pass = np.full(len(theta), None)
 
     def objective(at: Array, own: Array) -> Derivatives:
-        found = by_parameters(problem, at, replicate[rows[own]])
+        louis = by_parameters(problem, at, replicate[rows[own]])
         for place, row in enumerate(rows[own] if sampled else ()):
-            last_pass[row] = taken(found, np.array([place]))
-        return Derivatives(*found[:3])
+            last_pass[row] = taken(louis, np.array([place]))
+        return Derivatives(*louis[:3])
 
     if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled))):
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)

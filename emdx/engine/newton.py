@@ -62,8 +62,12 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
     return Ascent(theta, value, converged, steps)
 
 
-def _finite(found: Derivatives) -> Array:
-    return np.isfinite(found.value) & np.isfinite(found.gradient).all(1) & np.isfinite(found.hessian).all((1, 2))
+def _finite(derivatives: Derivatives) -> Array:
+    return (
+        np.isfinite(derivatives.value)
+        & np.isfinite(derivatives.gradient).all(1)
+        & np.isfinite(derivatives.hessian).all((1, 2))
+    )
 
 
 def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:

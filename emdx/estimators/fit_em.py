@@ -107,10 +107,10 @@ def fit_em(
     elif not _is_maximum(information.in_chart(problem, state.theta, only, chart), problem.subjects):
         warnings.append(not_converged(f"{status.explain(steps)}. {_WHY_NO_MAXIMUM}"))
     else:
-        found = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
-        sem = found.report(_names(start))
-        covariance = found.root[0] @ found.root[0].T
-        if found.singular[0]:
+        variances = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
+        sem = variances.report(_names(start))
+        covariance = variances.root[0] @ variances.root[0].T
+        if variances.singular[0]:
             warnings.append(singular("Some parameters are redundant, or the data say nothing about them."))
     issue(warnings)
     with jax.enable_x64(True):

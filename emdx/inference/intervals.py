@@ -98,34 +98,34 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
         return _posterior(evidence, quantities, request)
     estimates, errors = delta_method(evidence, quantities)
     lower, upper, statistic, p_value = np.full((4, *estimates.shape), np.nan)
-    found = Inference(
+    inference = Inference(
         estimates, errors, lower, upper, statistic, p_value, np.full(len(quantities), request.method, "O")
     )
     to_profile = np.isnan(errors) & ~np.isnan(estimates)
     if request.method in ("wald", "logit"):
-        _normal(found, quantities, request)
+        _normal(inference, quantities, request)
         if request.automatic:
-            _widen_for_few(found, evidence, quantities, request)
+            _widen_for_few(inference, evidence, quantities, request)
     elif request.method == "bootstrap":
-        _bootstrap(found, evidence, quantities, request)
+        _bootstrap(inference, evidence, quantities, request)
     elif request.method in ("wilson", "exact"):
-        _binomial(found, evidence, quantities, request)
+        _binomial(inference, evidence, quantities, request)
         to_profile[:] = False
     else:
         to_profile[:] = True
     scopes: dict[int | None, list[int]] = {}
     for row, quantity in enumerate(quantities):
         if quantity.scale.low == quantity.scale.high:
-            found.lower[row], found.upper[row], found.method[row] = *quantity.scale, None
+            inference.lower[row], inference.upper[row], inference.method[row] = *quantity.scale, None
         elif to_profile[row].any():
             groups = {margin.group for margin in quantity.margins}
             scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
     with progress("Profile likelihood") as report:
         for finished, (group, rows) in enumerate(scopes.items(), 1):
             if (likelihood := evidence.likelihood(group)) is not None:
-                _profile(found, likelihood, quantities, request, rows, to_profile[rows])
+                _profile(inference, likelihood, quantities, request, rows, to_profile[rows])
             report(finished / len(scopes))
-    return found
+    return inference
 
 
 def profile_note(evidence: Evidence) -> str:
@@ -141,23 +141,23 @@ def two_sided(statistic: Array) -> Array:
     return 2 * ndtr(-np.abs(statistic))
 
 
-def _normal(found: Inference, quantities: Sequence[Quantity], request: Request) -> None:
+def _normal(inference: Inference, quantities: Sequence[Quantity], request: Request) -> None:
     with np.errstate(all="ignore"):
         for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
-            centre = found.estimate[row]
-            error = found.std_error[row]
+            centre = inference.estimate[row]
+            error = inference.std_error[row]
             scale = quantity.scale
             if request.method == "logit":
                 centre, error, null = scale.link(centre), error * scale.slope(centre), scale.link(null)
             ends = centre + request.z * error * np.array([[-1], [1]])
-            found.lower[row], found.upper[row] = np.clip(
+            inference.lower[row], inference.upper[row] = np.clip(
                 scale.inverse(ends) if request.method == "logit" else ends, *scale
             )
-            found.statistic[row] = (centre - null) / error
-    found.p_value[:] = two_sided(found.statistic)
+            inference.statistic[row] = (centre - null) / error
+    inference.p_value[:] = two_sided(inference.statistic)
 
 
-def _widen_for_few(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+def _widen_for_few(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
     """An area varies at most as a share of its rarest state does (Hoeffding, 1963), so Wilson's interval holds it.
 
     With some more subjects its variance is in practice under half of that, but an area near 1 still rests on the one
@@ -168,16 +168,19 @@ def _widen_for_few(found: Inference, evidence: Evidence, quantities: Sequence[Qu
         low, high = quantity.scale
         if not (0 < subjects < 3 * FEW_IN_A_STATE and quantity.scale.finite):
             continue
-        share = (found.estimate[row] - low) / (high - low)
+        share = (inference.estimate[row] - low) / (high - low)
         if subjects < FEW_IN_A_STATE or (subjects * np.minimum(share, 1 - share) < _FEW_OVERLAPPING).all():
             subjects *= 1 if subjects < FEW_IN_A_STATE else 2
             lower, upper = low + (high - low) * _wilson(share * subjects, subjects, request.z)
-            found.lower[row], found.upper[row] = np.fmin(found.lower[row], lower), np.fmax(found.upper[row], upper)
-            bounded = (found.estimate[row] - null) / np.sqrt((null - low) * (high - null) / subjects)
-            found.statistic[row] = np.where(
-                np.abs(found.statistic[row]) < np.abs(bounded), found.statistic[row], bounded
+            inference.lower[row], inference.upper[row] = (
+                np.fmin(inference.lower[row], lower),
+                np.fmax(inference.upper[row], upper),
             )
-            found.p_value[row], found.method[row] = two_sided(found.statistic[row]), "wilson"
+            bounded = (inference.estimate[row] - null) / np.sqrt((null - low) * (high - null) / subjects)
+            inference.statistic[row] = np.where(
+                np.abs(inference.statistic[row]) < np.abs(bounded), inference.statistic[row], bounded
+            )
+            inference.p_value[row], inference.method[row] = two_sided(inference.statistic[row]), "wilson"
 
 
 def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
@@ -186,7 +189,7 @@ def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
 
 
 def _profile(
-    found: Inference,
+    inference: Inference,
     likelihood: Likelihood,
     quantities: Sequence[Quantity],
     request: Request,
@@ -194,16 +197,16 @@ def _profile(
     wanted: Array,
 ) -> None:
     chosen = [quantities[row] for row in rows]
-    estimates = np.where(wanted, found.estimate[rows], np.nan)
+    estimates = np.where(wanted, inference.estimate[rows], np.nan)
     if not request.test_only:
         lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
-        found.lower[rows] = np.where(wanted, np.minimum(lower, estimates), found.lower[rows])
-        found.upper[rows] = np.where(wanted, np.maximum(upper, estimates), found.upper[rows])
+        inference.lower[rows] = np.where(wanted, np.minimum(lower, estimates), inference.lower[rows])
+        inference.upper[rows] = np.where(wanted, np.maximum(upper, estimates), inference.upper[rows])
     nulls = _nulls(chosen)
     roots = likelihood_ratio(likelihood, chosen, np.where(np.isnan(nulls), np.nan, estimates), nulls)
-    found.statistic[rows] = np.where(wanted, roots, found.statistic[rows])
-    found.p_value[rows] = np.where(wanted, two_sided(roots), found.p_value[rows])
-    found.method[rows] = "profile"
+    inference.statistic[rows] = np.where(wanted, roots, inference.statistic[rows])
+    inference.p_value[rows] = np.where(wanted, two_sided(roots), inference.p_value[rows])
+    inference.method[rows] = "profile"
 
 
 def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Array:
@@ -229,21 +232,21 @@ def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Requ
     )
 
 
-def _bootstrap(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
     draws = _replicated(evidence, quantities, request)
-    found.failed = np.isnan(draws).sum(axis=1)
+    inference.failed = np.isnan(draws).sum(axis=1)
     for row, null in enumerate(_nulls(quantities)[:, 0]):
         kept = draws[row, ~np.isnan(draws[row])]
-        if len(kept) < 2 or np.isnan(found.std_error[row]).all():
-            found.std_error[row] = np.nan
+        if len(kept) < 2 or np.isnan(inference.std_error[row]).all():
+            inference.std_error[row] = np.nan
             continue
         # Order statistics rather than interpolation, which has no answer between infinite replicates.
         tail = (1 - request.level) / 2
-        found.lower[row], found.upper[row] = np.quantile(kept, [tail, 1 - tail], method="inverted_cdf")
-        found.std_error[row] = kept.std(ddof=1) if np.isfinite(kept).all() else np.nan
+        inference.lower[row], inference.upper[row] = np.quantile(kept, [tail, 1 - tail], method="inverted_cdf")
+        inference.std_error[row] = kept.std(ddof=1) if np.isfinite(kept).all() else np.nan
         if not np.isnan(null):
-            found.p_value[row] = min(1, 2 * (1 + min((kept <= null).sum(), (kept >= null).sum())) / (len(kept) + 1))
-    found.statistic[:] = (found.estimate - _nulls(quantities)) / found.std_error
+            inference.p_value[row] = min(1, 2 * (1 + min((kept <= null).sum(), (kept >= null).sum())) / (len(kept) + 1))
+    inference.statistic[:] = (inference.estimate - _nulls(quantities)) / inference.std_error
 
 
 def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
@@ -256,7 +259,7 @@ def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> 
     return dict(zip(margins, counts, strict=True))
 
 
-def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
+def _binomial(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
     counts = plain_counts(evidence, margins_of(quantities), request.method)
     if others := dict.fromkeys(quantity.key.measure for quantity in quantities if not quantity.proportion):
         raise DataError(
@@ -271,5 +274,5 @@ def _binomial(found: Inference, evidence: Evidence, quantities: Sequence[Quantit
             upper = betaincinv(hits + 1, trials - hits, 1 - tail)
         else:
             lower, upper = _wilson(hits, trials, request.z)
-    found.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
-    found.upper[:] = np.where(trials == 0, np.nan, np.where(hits == trials, 1, upper))
+    inference.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
+    inference.upper[:] = np.where(trials == 0, np.nan, np.where(hits == trials, 1, upper))

@@ -53,15 +53,15 @@ def likelihood_ratio(likelihood: Likelihood, quantities: Sequence[Quantity], est
 def _solve(
     likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, side: Array, z: float, goal: Array | None
 ) -> Point:
-    found = Point(np.full(side.shape, np.nan), np.full(side.shape, np.nan))
+    points = Point(np.full(side.shape, np.nan), np.full(side.shape, np.nan))
     # Sorted by quantity, so that each chunk evaluates few of them.
     which, replicate, end = np.nonzero(np.moveaxis(np.broadcast_to(~np.isnan(estimates), side.shape), 0, -1))
     with np.errstate(all="ignore"):
         for part in chunks(len(which), likelihood.space.size**2, 2**20):
             place = (end[part], which[part], replicate[part])
             walk = Walk(likelihood, quantities, which[part], replicate[part], side[place], estimates[place[1:]])
-            found.value[place], found.root[place] = _Search(walk, z, None if goal is None else goal[place]).run()
-    return found
+            points.value[place], points.root[place] = _Search(walk, z, None if goal is None else goal[place]).run()
+    return points
 
 
 class _Landing(NamedTuple):

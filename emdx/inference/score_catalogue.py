@@ -39,5 +39,5 @@ class ScoreCatalogue(Catalogue):
 
     def at_threshold(self, test: Test, rank: int) -> list[Quantity]:
         """The sensitivity and specificity of calling this rank and all above it positive."""
-        found = Catalogue((test,), 2).quantities(["sensitivity", "specificity"], (1, 1))
-        return [replace(q, margins=(q.margins[0]._replace(statistic=("cut", rank)),)) for q in found]
+        quantities = Catalogue((test,), 2).quantities(["sensitivity", "specificity"], (1, 1))
+        return [replace(q, margins=(q.margins[0]._replace(statistic=("cut", rank)),)) for q in quantities]

@@ -60,10 +60,10 @@ def checked_covariances(
     names = list(tests)
     if covariance is not None and not isinstance(covariance, Mapping):
         covariance = {tuple(names): covariance}
-    found: dict[tuple[Any, Any], tuple[float, float]] = {}
+    covariances: dict[tuple[Any, Any], tuple[float, float]] = {}
     for key, given in (covariance or {}).items():
         members = key.split(":") if isinstance(key, str) else as_list(key)
-        taken = {name for earlier in found for name in earlier}
+        taken = {name for earlier in covariances for name in earlier}
         if len(set(members)) != 2 or len(members) != 2 or not set(members) <= set(names) - taken:
             raise DataError(
                 f"covariance must map pairs of {quoted(names)} to (in the diseased, in the healthy), with no test in "
@@ -82,8 +82,8 @@ def checked_covariances(
                     f"A covariance of {value:g} for {quoted(members)} in the {who} makes a cell negative. With their "
                     f"accuracy it must be between {span(low, high)}."
                 )
-        found[members[0], members[1]] = float(values[0]), float(values[1])
-    return found
+        covariances[members[0], members[1]] = float(values[0]), float(values[1])
+    return covariances
 
 
 def within_states(

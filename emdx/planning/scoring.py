@@ -47,10 +47,12 @@ def evaluate(
     ranges = np.array([[quantity.scale.high - quantity.scale.low] for quantity in quantities])
 
     def score(evidence: Evidence) -> Array:
-        found = intervals.infer(evidence, quantities, request)
+        inference = intervals.infer(evidence, quantities, request)
         # A blank interval misses, and tells as little as the whole range would.
-        widths = np.where(np.isnan(found.lower) | np.isnan(found.upper), ranges, found.upper - found.lower)
-        return np.array([found.estimate, (found.lower <= truth) & (truth <= found.upper), widths])
+        widths = np.where(
+            np.isnan(inference.lower) | np.isnan(inference.upper), ranges, inference.upper - inference.lower
+        )
+        return np.array([inference.estimate, (inference.lower <= truth) & (truth <= inference.upper), widths])
 
     with np.errstate(invalid="ignore"):
         estimates, covered, widths = simulator.run(quantities, n, request, add, score)

@@ -104,7 +104,7 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
             "tests or scores against each other, put both in one fit and use its compare()."
         )
     exclusions = [fit._analysis.study.exclusion for fit in fits if fit._analysis.study.dropped]
-    if len({own.kept.tobytes() for own in exclusions if own}) > 1:
+    if len({exclusion.kept.tobytes() for exclusion in exclusions if exclusion}) > 1:
         raise DataError(
             "These fits dropped different subjects. Remove all who are incomplete for either, and fit again."
         )

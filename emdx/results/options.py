@@ -88,5 +88,5 @@ class Options:
 
     def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
         """At given covariates there is one group at most, so it needs no rows of its own."""
-        found = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
-        return [quantity for quantity in found if self.at is None or quantity.key.group is None]
+        quantities = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
+        return [quantity for quantity in quantities if self.at is None or quantity.key.group is None]

@@ -62,19 +62,19 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
 
 def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
     """A row for each quantity."""
-    found = intervals.infer(evidence, quantities, request)
+    inference = intervals.infer(evidence, quantities, request)
     table = keyed(quantity.key for quantity in quantities)
     for column in ("estimate", "std_error", "lower", "upper"):
-        table[column] = getattr(found, column)[:, 0]
-    table["interval"] = pd.Series(found.method, dtype=object).where(table.lower.notna() | table.upper.notna(), None)
+        table[column] = getattr(inference, column)[:, 0]
+    table["interval"] = pd.Series(inference.method, dtype=object).where(table.lower.notna() | table.upper.notna(), None)
     if quantities[0].null is not None:
-        table["statistic"], table["p_value"] = found.statistic[:, 0], found.p_value[:, 0]
-    if quantities[0].null is not None and found.probability is not None:
-        table["probability"] = found.probability
-    if found.failed is not None:
-        table["failed"] = found.failed
+        table["statistic"], table["p_value"] = inference.statistic[:, 0], inference.p_value[:, 0]
+    if quantities[0].null is not None and inference.probability is not None:
+        table["probability"] = inference.probability
+    if inference.failed is not None:
+        table["failed"] = inference.failed
     return warned(
-        table, list(_warnings(found, quantities, request, undetermined=evidence.another_maximum() is not None))
+        table, list(_warnings(inference, quantities, request, undetermined=evidence.another_maximum() is not None))
     )
 
 
@@ -86,19 +86,19 @@ def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
 
 
 def _warnings(
-    found: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool
+    inference: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool
 ) -> Iterable[FitWarning]:
     def named(rows: Array) -> str:
         return listing([quantity.key for quantity in compress(quantities, rows)], most=4)
 
-    estimated = ~np.isnan(found.estimate[:, 0])
+    estimated = ~np.isnan(inference.estimate[:, 0])
     if not estimated.all() and not undetermined:
         yield FitWarning("undefined", f"These data give no value to {named(~estimated)}: it comes to 0/0.")
-    blank = np.isnan(found.lower[:, 0]) | np.isnan(found.upper[:, 0])
+    blank = np.isnan(inference.lower[:, 0]) | np.isnan(inference.upper[:, 0])
     blank = estimated & (
-        blank | (np.isnan(found.p_value[:, 0]) & (quantities[0].null is not None and found.probability is None))
+        blank | (np.isnan(inference.p_value[:, 0]) & (quantities[0].null is not None and inference.probability is None))
     )
-    if (lost := blank & (found.method == "profile")).any():
+    if (lost := blank & (inference.method == "profile")).any():
         yield FitWarning(
             "profile_failed",
             f"The profile likelihood of {named(lost)} could not be followed to its end, so that value is left blank. "
@@ -108,7 +108,7 @@ def _warnings(
         yield FitWarning(
             "no_interval", f"There is no interval for {named(bare)}: it has no standard error and cannot be profiled."
         )
-    if found.failed is not None and (failed := found.failed[estimated].max(initial=0)):
+    if inference.failed is not None and (failed := inference.failed[estimated].max(initial=0)):
         yield FitWarning(
             "bootstrap_failures",
             f"Up to {failed:,} of {request.replicates:,} bootstrap replicates gave no estimate (see the column "

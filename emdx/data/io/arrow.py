@@ -93,8 +93,11 @@ def _declared_order(column: Any, metadata: Mapping[bytes, bytes]) -> list[Any] |
         return None
     dictionaries = [[v for v in chunk.dictionary.to_pylist() if v is not None] for chunk in column.chunks]
     longest = max(dictionaries, key=len, default=[])
-    agree = all(own == longest or own == list(filter(set(own).__contains__, longest)) for own in dictionaries)
-    return longest if agree else sorted({value for own in dictionaries for value in own})
+    agree = all(
+        dictionary == longest or dictionary == list(filter(set(dictionary).__contains__, longest))
+        for dictionary in dictionaries
+    )
+    return longest if agree else sorted({value for dictionary in dictionaries for value in dictionary})
 
 
 def _enum_values(packed: bytes) -> list[str]:

@@ -20,17 +20,17 @@ _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 def data_files(folder: Path, file: File) -> list[Path]:
     for parent in folder.resolve().parents:
         _refuse_managed(parent, file)
-    found = list(_walk(folder, file, set()))
-    if not found:
+    files = list(_walk(folder, file, set()))
+    if not files:
         raise DataError(f"{file.name} is a folder with no Parquet files. Name a file, or another folder.")
-    for path in found:
+    for path in files:
         within = path.relative_to(folder)
         if any(part.startswith(("_", ".")) and "=" not in part for part in within.parts):
             raise DataError(
                 f"{file.name} holds {within.as_posix()!r}. A name that starts with _ or . often marks an unfinished "
                 "or old file. If it holds subjects, rename it; if not, move it out of the folder."
             )
-    return found
+    return files
 
 
 def _walk(folder: Path, file: File, visited: set[Path]) -> Iterator[Path]:

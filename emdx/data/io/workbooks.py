@@ -97,7 +97,7 @@ def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
         raise DataError(
             f"{file.name} has no sheet {file.sheet!r}.{suggestion(file.sheet, names)} Its sheets are {quoted(names)}."
         )
-    visible = [own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible]
+    visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
     if len(visible) == len(names) == 1:
         return names[0]
     found = {}

@@ -19,7 +19,7 @@ from emdx.results.fit import Fit, finished
 
 def conclude(
     evidence: Fitted,
-    found: Maxima,
+    maxima: Maxima,
     variance: str,
     analysis: Callable[..., Analysis],
     warnings: Sequence[FitWarning],
@@ -29,16 +29,16 @@ def conclude(
     specification = evidence.specification
     model = evidence.model
     study = evidence.specification.study
-    steps, converged, sem = int(found.steps[0]), bool(found.converged[0]), None
+    steps, converged, sem = int(maxima.steps[0]), bool(maxima.converged[0]), None
     names, ancillary = evidence.free_parameters()
     n_params = int((~ancillary).sum())
-    loglik = float(found.loglik[0] + evidence.given_groups)
-    reached = int((found.loglik > found.loglik[0] - SAME_MAXIMUM).sum())
+    loglik = float(maxima.loglik[0] + evidence.given_groups)
+    reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
     if variance == "auto":
         variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
     if converged:
         evidence, precision = evidence.with_precision(
-            variance, found.last_pass[0] if (evidence.theta == found.theta[0]).all() else None
+            variance, maxima.last_pass[0] if (evidence.theta == maxima.theta[0]).all() else None
         )
         sem = precision.report(names, ancillary)
         warnings = [*warnings, *diagnostics.after_fitting(evidence, precision)]
@@ -46,13 +46,13 @@ def conclude(
         stuck = "the gradient did not vanish. Try a simpler model or more starts"
         reason = Status.RUNNING.explain(steps) if steps >= evidence.control.max_iterations else stuck
         warnings = [*warnings, not_converged(reason)]
-    if converged and reached == 1 < len(found.loglik):
+    if converged and reached == 1 < len(maxima.loglik):
         message = (
-            f"Only 1 of {len(found.loglik)} starts reached the best likelihood, so there may be a better one. Try "
-            f"more starts, as control=emdx.Control(starts={min(10 * len(found.loglik), 10_000)})."
+            f"Only 1 of {len(maxima.loglik)} starts reached the best likelihood, so there may be a better one. Try "
+            f"more starts, as control=emdx.Control(starts={min(10 * len(maxima.loglik), 10_000)})."
         )
         warnings.append(FitWarning("single_start", message))
-    if beyond_quadrature(model, found.theta[0]):
+    if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
             "dependence= instead."
@@ -62,9 +62,9 @@ def conclude(
     known = frozenset(study.names[test] for test in specification.known)
     course = of_latent.Course(
         steps=steps,
-        starts=len(found.loglik),
+        starts=len(maxima.loglik),
         starts_at_best=reached,
-        starts_failed=int((~np.isfinite(found.loglik)).sum()),
+        starts_failed=int((~np.isfinite(maxima.loglik)).sum()),
         loglik=loglik,
         n_params=n_params,
         nodes=model.nodes,
@@ -81,7 +81,7 @@ def conclude(
         account=of_latent.account(specification, course, formulas, variance),
         control=evidence.control,
     )
-    history = tuple((found.history[0][np.isfinite(found.history[0])] + evidence.given_groups).tolist())
+    history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + evidence.given_groups).tolist())
     return finished(
         built,
         loglik,
@@ -91,7 +91,7 @@ def conclude(
         iterations=steps,
         sem=sem,
         history=history,
-        starts=len(found.loglik),
+        starts=len(maxima.loglik),
         starts_at_best=reached,
         devices=devices,
     )

@@ -79,7 +79,7 @@ def names_of(specification: Specification, model: LatentModel, indices: Array) -
     return list(map(specification.name, best.values()))
 
 
-def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
+def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning]:
     specification = evidence.specification
     model = evidence.model
     theta = evidence.theta[0]
@@ -95,10 +95,10 @@ def after_fitting(evidence: Fitted, found: Precision) -> Iterator[FitWarning]:
             f"fixed.{profile_note(evidence)}",
         )
     yield from _odd_states(evidence)
-    if found.singular[0]:
+    if variances.singular[0]:
         shown = " Profile intervals show which." * (evidence.likelihood() is not None)
         yield singular(f"These data leave some parameters open.{shown} A simpler model may do.")
-    elif len(flat := _flat(evidence, found)):
+    elif len(flat := _flat(evidence, variances)):
         yield FitWarning(
             "weakly_identified",
             f"The likelihood is nearly flat in {listing(names_of(specification, model, flat), most=5)}. The model is "
@@ -131,18 +131,18 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
                 )
 
 
-def _flat(evidence: Fitted, found: Precision) -> Array:
+def _flat(evidence: Fitted, variances: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
     chart = evidence.chart()
     model = evidence.model
-    root = found.root[0]
+    root = variances.root[0]
     subjects = evidence.specification.study.subjects
-    if found.held.any():
+    if variances.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
         products = evidence.score_products(chart)
         # A steep slope into the boundary does hold a parameter, though.
         slope = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart).gradient[0]
-        released = inverse_root(products + np.diag((found.held[0] * slope / 4) ** 2))
+        released = inverse_root(products + np.diag((variances.held[0] * slope / 4) ** 2))
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
     free = [model.parameters[index] for index in chart.kept[0]]

@@ -117,10 +117,10 @@ class Fitted(Evidence):
     def with_precision(self, method: str, last_pass: information.Louis | None = None) -> tuple[Self, Precision]:
         chart, problem = self.chart(), self.problem()
         meat = self.meat(problem, chart) if method == "sandwich" else None
-        found = precision(problem, self.theta, chart, method, self.control.tolerance, meat, last_pass, self.runaway)
+        variances = precision(problem, self.theta, chart, method, self.control.tolerance, meat, last_pass, self.runaway)
         return replace(
-            self, root=chart.expand(found.root.mT).mT, bread=found.bread if meat is not None else None
-        ), found
+            self, root=chart.expand(variances.root.mT).mT, bread=variances.bread if meat is not None else None
+        ), variances
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -167,8 +167,8 @@ class LatentEvidence(Fitted):
         batch = replace(
             self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
         )
-        found = maximise(batch.problem(), self.nudged(len(counts)), np.arange(len(counts)), self.control, handover=48)
-        return replace(batch, theta=found.theta, usable=found.converged).ordered()
+        maxima = maximise(batch.problem(), self.nudged(len(counts)), np.arange(len(counts)), self.control, handover=48)
+        return replace(batch, theta=maxima.theta, usable=maxima.converged).ordered()
 
 
 class _Observed(Likelihood):

@@ -118,10 +118,10 @@ class PairTests:
         refit = replace(self.evidence, specification=wider, model=wider.model(), patterns=wider.patterns, root=None)
         elsewhere = search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)
         starts = np.vstack([replace(refit, theta=self._start(refit, order)).nudged(1), elsewhere])
-        found = maximise(refit.problem(), starts, np.zeros(len(starts), dtype=int), refit.control, handover=100)
+        maxima = maximise(refit.problem(), starts, np.zeros(len(starts), dtype=int), refit.control, handover=100)
         shape = (study.states, *wider.sizes((0, 1)))
-        table = replace(refit, theta=found.theta[[found.loglik.argmax()]]).tables([Margin((0, 1), shape)])[0]
-        gain = found.loglik.max() - self.checker.seen[1] @ logsumexp(self._log_states, axis=0)
+        table = replace(refit, theta=maxima.theta[[maxima.loglik.argmax()]]).tables([Margin((0, 1), shape)])[0]
+        gain = maxima.loglik.max() - self.checker.seen[1] @ logsumexp(self._log_states, axis=0)
         return _direction(table.reshape(shape), wider.study.tests[:2]) * as_z(gain, df)
 
     def _start(self, refit: LatentEvidence, order: Sequence[int]) -> Array:

@@ -82,10 +82,10 @@ class RegressionEvidence(Fitted):
         return self.passes[key]
 
     def linear(
-        self, theta: Array, margins: Sequence[Margin], found: averaging.Averages
+        self, theta: Array, margins: Sequence[Margin], averages: averaging.Averages
     ) -> list[tuple[Array, Array, Array]]:
         """Each margin's cells, and their derivatives by the features' sums and, with those held, by the parameters."""
-        sums = found.sums
+        sums = averages.sums
         if self.varying_accuracy:
             picks = [self._picks(margin, self.asked(margins), sums.shape[1]) for margin in margins]
             return [(sums @ pick.T, pick[None], np.zeros((1, len(pick), theta.shape[1]))) for pick in picks]
@@ -131,23 +131,24 @@ class RegressionEvidence(Fitted):
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         asked = self.asked(margins)
-        found = self._at_estimate(asked)
-        of_theta, of_sums = np.split(self._joint_root(asked, found), [self.theta.shape[1]])
-        of_sums = of_sums + found.slopes[0] @ of_theta
+        averages = self._at_estimate(asked)
+        of_theta, of_sums = np.split(self._joint_root(asked, averages), [self.theta.shape[1]])
+        of_sums = of_sums + averages.slopes[0] @ of_theta
         return [
-            by_sums @ of_sums + by_theta @ of_theta for _, by_sums, by_theta in self.linear(self.theta, margins, found)
+            by_sums @ of_sums + by_theta @ of_theta
+            for _, by_sums, by_theta in self.linear(self.theta, margins, averages)
         ]
 
-    def _joint_root(self, asked: tuple[Margin, ...], found: averaging.Averages) -> Array:
+    def _joint_root(self, asked: tuple[Margin, ...], averages: averaging.Averages) -> Array:
         """A factor of the covariance of the parameters, stacked on that of the sums at fixed parameters."""
-        size, features = self.theta.shape[1], found.sums.shape[1]
+        size, features = self.theta.shape[1], averages.sums.shape[1]
         if self.root is None:
             return np.full((size + features, 1), np.nan)
         if self.at is not None:
             return np.pad(self.root[0], [(0, features), (0, 0)])
         if self.bread is None:
             # Under the model, the scores are uncorrelated with any function of the covariates.
-            return block_diag(self.root[0], square_root(found.products[0]))
+            return block_diag(self.root[0], square_root(averages.products[0]))
         if ("sandwich", asked) not in self.passes:
             chart, asking = self.chart(), self._asking(asked)
             arguments = self.theta, chart.kept, chart.dropped
@@ -161,8 +162,8 @@ class RegressionEvidence(Fitted):
         for problem in self.rows.resampled(self.model, replicates, rng):
             assert problem.replicates is not None
             every = np.arange(len(problem.replicates))
-            found = maximise(problem, self.nudged(len(every)), every, self.control, handover=24)
-            batch = replace(self, theta=found.theta, usable=found.converged, weights=problem.replicates, at=None)
+            maxima = maximise(problem, self.nudged(len(every)), every, self.control, handover=24)
+            batch = replace(self, theta=maxima.theta, usable=maxima.converged, weights=problem.replicates, at=None)
             yield replace(batch.ordered(), at=self.at).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
@@ -180,6 +181,6 @@ class _Conditional(Likelihood):
         return information.derivatives(self.evidence.problem(), theta, replicate)
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
-        found = self.evidence.averages(theta, self.evidence.asked([margin]), slopes=True)
-        cells, by_sums, by_theta = self.evidence.linear(theta, [margin], found)[0]
-        return cells, by_sums @ found.slopes + by_theta
+        averages = self.evidence.averages(theta, self.evidence.asked([margin]), slopes=True)
+        cells, by_sums, by_theta = self.evidence.linear(theta, [margin], averages)[0]
+        return cells, by_sums @ averages.slopes + by_theta

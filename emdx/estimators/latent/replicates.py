@@ -19,13 +19,13 @@ def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:
     control = template.control
     starts = search.starts_for(template.specification, template.model, search.STARTS, control.seed)
     studies = np.arange(len(counts))
-    found = maximise(
+    maxima = maximise(
         batch.problem(), np.tile(starts, (len(counts), 1)), studies.repeat(len(starts)), control, handover=48
     )
     best = studies * len(starts) + search.best_of(
-        *(own.reshape(len(counts), -1) for own in (found.loglik, found.converged))
+        *(own.reshape(len(counts), -1) for own in (maxima.loglik, maxima.converged))
     )
-    batch = replace(batch, theta=found.theta[best], usable=found.converged[best] & _accepted(template, counts))
+    batch = replace(batch, theta=maxima.theta[best], usable=maxima.converged[best] & _accepted(template, counts))
     return batch.ordered().with_precision("sem")[0]
 
 

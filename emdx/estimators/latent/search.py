@@ -54,23 +54,23 @@ def best(
 ) -> tuple[Kind, Maxima]:
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
-    found = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
-    while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, found.theta[0]):
+    maxima = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
+    while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
         finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
-        loglik = np.where(np.isfinite(found.loglik), logliks(finer.problem(), found.theta), -np.inf)
-        if abs(loglik[0] - found.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
+        loglik = np.where(np.isfinite(maxima.loglik), logliks(finer.problem(), maxima.theta), -np.inf)
+        if abs(loglik[0] - maxima.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
             break
         # Too few nodes can invent a maximum, so the starts are judged again, and the leaders climb once more.
         leaders = np.argsort(-loglik)[:_LEADERS]
-        evidence, again = finer, maximise(finer.problem(), found.theta[leaders], same[leaders], evidence.control, 1)
-        found = found._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool))
+        evidence, again = finer, maximise(finer.problem(), maxima.theta[leaders], same[leaders], evidence.control, 1)
+        maxima = maxima._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool))
         for name in ("theta", "loglik", "converged", "last_pass"):
-            getattr(found, name)[leaders] = getattr(again, name)
-        found.steps[leaders] += again.steps
-        found = _ranked(found)
-    if not np.isfinite(found.loglik[0]):
-        raise EmdxError(f"All {len(starts)} starts failed: {Status(found.status[0]).explain(0)}.")
-    return replace(evidence, theta=found.theta[:1]).ordered(), found
+            getattr(maxima, name)[leaders] = getattr(again, name)
+        maxima.steps[leaders] += again.steps
+        maxima = _ranked(maxima)
+    if not np.isfinite(maxima.loglik[0]):
+        raise EmdxError(f"All {len(starts)} starts failed: {Status(maxima.status[0]).explain(0)}.")
+    return replace(evidence, theta=maxima.theta[:1]).ordered(), maxima
 
 
 def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
@@ -90,6 +90,6 @@ def _ranking(loglik: Array, converged: Array) -> Array:
     return np.argsort(np.where(tied, -np.inf, -loglik), axis=-1, kind="stable")
 
 
-def _ranked(found: Maxima) -> Maxima:
-    order = _ranking(found.loglik, found.converged)
-    return Maxima(*(column[order] for column in found))
+def _ranked(maxima: Maxima) -> Maxima:
+    order = _ranking(maxima.loglik, maxima.converged)
+    return Maxima(*(column[order] for column in maxima))

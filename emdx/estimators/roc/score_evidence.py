@@ -129,8 +129,8 @@ class WeightedScores(Scores):
             blocks=replace(rows.blocks, rows=rows.blocks.rows | {"places": fill([places], *rows.blocks.weights.shape)}),
         )
         problem, theta = rows.problem(model), self.adjusted.theta
-        found = problem.summed(summarise, np.zeros(1, int), theta, static=(True,))
-        root = replace(self.adjusted, model=model, rows=rows).solved(problem, found).root
+        summary = problem.summed(summarise, np.zeros(1, int), theta, static=(True,))
+        root = replace(self.adjusted, model=model, rows=rows).solved(problem, summary).root
         return root[theta.size :].reshape(len(places), model.states, -1)
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:

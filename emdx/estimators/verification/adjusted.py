@@ -91,7 +91,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
         engine = engine if fitted else "jax"
         theta, steps = fitted or logits.by_engine(problem, theta, control)
-    found = problem.summed(summarise, only, theta, static=(True,))
+    summary = problem.summed(summarise, only, theta, static=(True,))
 
     def at(point: Array) -> Summary:
         return problem.summed(summarise, only, point, static=(True,))
@@ -99,7 +99,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     # A logit's log-likelihood is concave, so its slope at the end of a step bounds its fall.
     runaway = equations.runaway_directions(
         theta[0],
-        found.information[0],
+        summary.information[0],
         rows.subjects,
         lambda: at(0 * theta).information[0],
         lambda step: -float(at(theta + step).gradient[0] @ step),
@@ -109,7 +109,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
     ).ravel()
     evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta)
-    return Solution(evidence.solved(problem, found), found, engine, int(steps[0]), runaway)
+    return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), runaway)
 
 
 def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
@@ -161,7 +161,7 @@ def _backend(method: Method, control: Control) -> str:
 
 
 def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
-    used = {key for own in model.logits for key in own.designs}
+    used = {key for regression in model.logits for key in regression.designs}
     for argument, key in (("covariates", "x"), ("propensity", "z")):
         if formulas[argument] is not None and key not in used:
             reason = (

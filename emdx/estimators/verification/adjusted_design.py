@@ -91,21 +91,23 @@ class AdjustedDesign(CohortDesign):
         if method == "ml" and len(self.patterns) < 2:
             raise DataError("Every subject has the same results, so they cannot be modelled. Use method='fi'.")
         logits = tuple(map(self.logit, names))
-        check_size(sum(own.size for own in logits))
+        check_size(sum(regression.size for regression in logits))
         return Adjustment(method, self.study.states, len(self.patterns), self.study.groups, logits, backend)
 
     def equations(self, model: Adjustment) -> list[Equation]:
-        found = []
-        for own, places in model.split(np.arange(model.space.size)).items():
+        equations = []
+        for regression, places in model.split(np.arange(model.space.size)).items():
             for outcome, index in enumerate(places, 1):
-                name = own.name + f", state {outcome}" * (own.name == "disease" and own.outcomes > 2)
-                if own.name == "results":
+                name = regression.name + f", state {outcome}" * (
+                    regression.name == "disease" and regression.outcomes > 2
+                )
+                if regression.name == "results":
                     labels = [
                         test.labels[code] for test, code in zip(self.study.tests, self.patterns[outcome], strict=True)
                     ]
                     name += f", {describe(self.study.names, labels)}"
-                found.append(Equation(name, self.terms(own.designs), index))
-        return found
+                equations.append(Equation(name, self.terms(regression.designs), index))
+        return equations
 
     def pattern_codes(self, study: Study) -> Array:
         """Each of a study's patterns as one of ours, or MISSING."""
@@ -154,16 +156,16 @@ class AdjustedDesign(CohortDesign):
         self.require_independent(model, rows)
 
     def require_independent(self, model: Adjustment, rows: Rows) -> None:
-        for own in model.logits:
-            self._require_independent(own, rows)
+        for regression in model.logits:
+            self._require_independent(regression, rows)
 
-    def _require_independent(self, own: Logit, rows: Rows) -> None:
+    def _require_independent(self, regression: Logit, rows: Rows) -> None:
         def columns(block: Any, weights: Array) -> tuple[Array, Array]:
-            parts = [block[key][:, block["pattern"]] if key == "effects" else block[key] for key in own.designs]
-            return np.vstack(parts), weights * (block["status"] != MISSING) if own.name == "disease" else weights
+            parts = [block[key][:, block["pattern"]] if key == "effects" else block[key] for key in regression.designs]
+            return np.vstack(parts), weights * (block["status"] != MISSING) if regression.name == "disease" else weights
 
-        among = " among the verified" * (own.name == "disease")
-        require_independent(rows, columns, self.terms(own.designs), f"the model of {own.name}{among}")
+        among = " among the verified" * (regression.name == "disease")
+        require_independent(rows, columns, self.terms(regression.designs), f"the model of {regression.name}{among}")
 
 
 def _learn(cohort: Cohort, argument: str) -> list[Design]:

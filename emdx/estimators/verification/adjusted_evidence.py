@@ -35,37 +35,37 @@ class AdjustedEvidence(Evidence):
     root: Any = None
     at: Rows | None = None
 
-    def solved(self, problem: Problem, found: Summary) -> "AdjustedEvidence":
+    def solved(self, problem: Problem, summary: Summary) -> "AdjustedEvidence":
         """With the table and the sandwich, given a pass at the estimate."""
-        size, cells = self.theta.shape[1], found.table.shape[1]
+        size, cells = self.theta.shape[1], summary.table.shape[1]
         bread = np.eye(size + cells)
         if size:
-            bread[:size, :size] = np.linalg.inv(_ridged(found.information[0]))
-            bread[size:, :size] = found.slopes[0] @ bread[:size, :size]
+            bread[:size, :size] = np.linalg.inv(_ridged(summary.information[0]))
+            bread[size:, :size] = summary.slopes[0] @ bread[:size, :size]
         # The pass has already summed the products of independent subjects.
         summed = self.rows.sampling.has_likelihood
-        meat = found.meat if summed else self.rows.meat(problem, Adjustment.estimating_functions, self.theta)
+        meat = summary.meat if summed else self.rows.meat(problem, Adjustment.estimating_functions, self.theta)
         root = bread @ square_root(meat[0])
-        if not settled(found, self.rows)[0]:
-            return replace(self, joint=self._table(found), root=root * np.nan)
+        if not settled(summary, self.rows)[0]:
+            return replace(self, joint=self._table(summary), root=root * np.nan)
         # The pass has given one more Newton step for nothing. Under separation that is long, and not worth taking.
-        step = bread[:, :size] @ found.gradient[0]
+        step = bread[:, :size] @ summary.gradient[0]
         step *= np.abs(step[:size]).max(initial=0) < 1e-4
         return replace(
             self,
             theta=self.theta + step[:size],
-            joint=self._table(found._replace(table=found.table + step[size:])),
+            joint=self._table(summary._replace(table=summary.table + step[size:])),
             root=root,
         )
 
     def moved(self, at: Rows) -> "AdjustedEvidence":
         """At given covariates, whose only uncertainty is that of the coefficients."""
-        found = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
+        summary = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
         root = self.root[: self.theta.size]
-        return replace(self, joint=self._table(found), root=np.vstack([root, found.slopes[0] @ root]), at=at)
+        return replace(self, joint=self._table(summary), root=np.vstack([root, summary.slopes[0] @ root]), at=at)
 
-    def _table(self, found: Summary) -> Array:
-        table = found.table.reshape(len(found.table), -1, self.model.states)
+    def _table(self, summary: Summary) -> Array:
+        table = summary.table.reshape(len(summary.table), -1, self.model.states)
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
         return np.where(np.abs(table) < 1e-11 * table.sum(axis=(1, 2), keepdims=True), 0, table)
 
@@ -87,10 +87,10 @@ class AdjustedEvidence(Evidence):
             counts = problem.replicates.reshape(len(problem.replicates), -1)[:, : len(kind)]
             theta = self.theta.repeat(len(counts), axis=0)
             theta = by_engine(problem, theta, self.control)[0] if theta.size else theta
-            found = problem.run(summarise, np.arange(len(counts)), theta, static=(False,))
-            kinds = np.array([np.bincount(kind, own, 2 * self.model.patterns) for own in counts])
+            summary = problem.run(summarise, np.arange(len(counts)), theta, static=(False,))
+            kinds = np.array([np.bincount(kind, counts_row, 2 * self.model.patterns) for counts_row in counts])
             unverified = ((kinds[:, ::2] > 0) & (kinds[:, 1::2] == 0)).any(axis=1) & (self.model.method != "naive")
-            yield counts, theta, found, settled(found, self.rows) & ~unverified
+            yield counts, theta, summary, settled(summary, self.rows) & ~unverified
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         for _, theta, found, usable in self.redrawn(replicates, rng):
@@ -105,6 +105,6 @@ def _ridged(information: Array) -> Array:
     return information + 1e-14 * largest[..., None, None] * np.eye(information.shape[-1])
 
 
-def settled(found: Summary, rows: Rows) -> Array:
+def settled(summary: Summary, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
-    return np.isfinite(found.table).all(axis=1) & at_maximum(found.gradient, found.information, rows.subjects)
+    return np.isfinite(summary.table).all(axis=1) & at_maximum(summary.gradient, summary.information, rows.subjects)

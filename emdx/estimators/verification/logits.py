@@ -24,7 +24,7 @@ _NEWTON_STEPS = 50
 def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
     if engine == "statsmodels":
         peers.require_one("engine='statsmodels'")
-    unweightable = rows.size != rows.subjects and any(own.outcomes > 2 for own in model.logits)
+    unweightable = rows.size != rows.subjects and any(regression.outcomes > 2 for regression in model.logits)
     if engine == "auto":
         return "jax" if rows.size > _LARGE or unweightable or len(rows.devices) > 1 else "statsmodels"
     return engine
@@ -70,42 +70,46 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
 def by_statsmodels(model: Adjustment, rows: Rows, control: Control) -> tuple[Array, Array] | None:
     """None if it fails or never settles, as under separation, which the engine then handles."""
     coefficients, steps = [], 0
-    for own in model.logits:
-        design, outcome, weights = _data(own, rows)
+    for regression in model.logits:
+        design, outcome, weights = _data(regression, rows)
         try:
-            found = _fitted(own, design.T, outcome, weights, None, min(20, control.max_iterations))
+            result = _fitted(regression, design.T, outcome, weights, None, min(20, control.max_iterations))
         except (np.linalg.LinAlgError, ValueError):
             return None
-        record = getattr(found, "mle_retvals", None) or {
-            "converged": found.converged,
-            "iterations": found.fit_history["iteration"],
+        record = getattr(result, "mle_retvals", None) or {
+            "converged": result.converged,
+            "iterations": result.fit_history["iteration"],
         }
-        if not record["converged"] or found.params.size != own.size or not np.abs(found.params).max() < 15:
+        if not record["converged"] or result.params.size != regression.size or not np.abs(result.params).max() < 15:
             return None
-        coefficients.append(found.params.T.ravel())
+        coefficients.append(result.params.T.ravel())
         steps = max(steps, record["iterations"])
     return np.concatenate(coefficients)[None], np.array([steps])
 
 
-def result_object(own: Logit, terms: Terms, coefficients: Array, rows: Rows) -> Any:
+def result_object(regression: Logit, terms: Terms, coefficients: Array, rows: Rows) -> Any:
     """statsmodels' own result, on the user's columns, started at our estimate."""
     if rows.processes > 1:
         raise DataError("statsmodels needs all the rows in one process. Use coefficients().")
-    design, outcome, weights = _data(own, rows)
+    design, outcome, weights = _data(regression, rows)
     try:
-        return _fitted(own, terms.original(design), outcome, weights, (coefficients @ terms.to_original().T).ravel(), 5)
+        return _fitted(
+            regression, terms.original(design), outcome, weights, (coefficients @ terms.to_original().T).ravel(), 5
+        )
     except (np.linalg.LinAlgError, ValueError) as error:
-        raise DataError(f"statsmodels cannot fit the model of {own.name} ({error}). Use coefficients().") from None
+        raise DataError(
+            f"statsmodels cannot fit the model of {regression.name} ({error}). Use coefficients()."
+        ) from None
 
 
-def _data(own: Logit, rows: Rows) -> tuple[Array, Array, Array]:
+def _data(regression: Logit, rows: Rows) -> tuple[Array, Array, Array]:
     block = {name: rows.column(name) for name in rows.blocks.rows if name != "xt_all"} | rows.blocks.shared
-    design, observed = own.design(block), own.observed(block)
+    design, observed = regression.design(block), regression.observed(block)
     used = observed.any(axis=0) & (rows.weights > 0)
     return design[:, used], observed.argmax(axis=0)[used], rows.weights[used]
 
 
-def _fitted(own: Logit, design: Any, outcome: Array, weights: Array, start: Array | None, steps: int) -> Any:
+def _fitted(regression: Logit, design: Any, outcome: Array, weights: Array, start: Array | None, steps: int) -> Any:
     from statsmodels.discrete.discrete_model import Logit as BinaryLogit
     from statsmodels.discrete.discrete_model import MNLogit
     from statsmodels.genmod.families import Binomial
@@ -114,7 +118,7 @@ def _fitted(own: Logit, design: Any, outcome: Array, weights: Array, start: Arra
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # Separation and convergence are judged afterwards, the same way for both engines.
         warnings.simplefilter("ignore")
-        if own.outcomes == 2 and (weights != 1).any():
+        if regression.outcomes == 2 and (weights != 1).any():
             return GLM(outcome, design, Binomial(), freq_weights=weights).fit(
                 start, steps, tol=1e-11, tol_criterion="params"
             )
@@ -128,4 +132,6 @@ def _fitted(own: Logit, design: Any, outcome: Array, weights: Array, start: Arra
             rows = np.repeat(np.arange(len(weights)), weights.astype(int))
             design, outcome = design.take(rows, axis=0), outcome[rows]
             design = design.reset_index(drop=True) if hasattr(design, "index") else design
-        return (BinaryLogit if own.outcomes == 2 else MNLogit)(outcome, design).fit(start, maxiter=steps, disp=False)
+        return (BinaryLogit if regression.outcomes == 2 else MNLogit)(outcome, design).fit(
+            start, maxiter=steps, disp=False
+        )
