@@ -82,6 +82,16 @@ def test_the_likelihood_peaks_at_the_estimate_with_sems_covariance(options):
     assert float(likelihood.function(likelihood.params)) == pytest.approx(fit.loglik, rel=1e-5)
 
 
+def test_coefficients_are_named_by_equation_and_term():
+    names = (
+        emdx.fit_latent(DATA, TESTS, truth="disease", accuracy="age", slopes="shared", selection="t0")
+        .likelihood()
+        .names
+    )
+    assert {"t1=1 given state 1: Intercept", "t1=1 given state 0: age (in every state)"} < set(names)
+    assert names[-3:] == ("selection: Intercept", "selection: Intercept + disease", "selection: t0")
+
+
 def test_the_likelihood_of_other_fits(hepatic):
     adjusted = emdx.fit_verification(DATA, "t0", truth="disease", covariates="age")
     value, gradient, _ = derivatives(adjusted.likelihood())

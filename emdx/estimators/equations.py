@@ -18,6 +18,7 @@ from emdx.phrases import listing
 SEPARATED = 1e-7
 """A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""
 _FLAT = 1e-3
+_SHARED = " (in every state)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,17 @@ def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None
             pd.DataFrame({"equation": equation.name, "term": terms, "estimate": estimates, "std_error": errors})
         )
     return pd.concat(parts, ignore_index=True)
+
+
+def coefficient_names(equations: Sequence[Equation]) -> dict[int, str]:
+    """By parameter. One that several equations share is named for the first."""
+    names: dict[int, str] = {}
+    for equation in equations:
+        for index, term in zip(equation.index.tolist(), equation.terms.labels, strict=True):
+            shared = index in names
+            names[index] = f"{names[index].removesuffix(_SHARED)}{_SHARED}" if shared else f"{equation.name}: {term}"
+        names |= {int(index): f"{equation.name}: Intercept + {term}" for term, index, _ in equation.extra}
+    return names
 
 
 def _involved(matrix: Array, directions: Array) -> Array:

@@ -46,6 +46,7 @@ class Fitted(Evidence):
     bread: Array | None = None
     usable: Array | bool = True
     runaway: Array | None = None
+    coefficient_names: dict[int, str] | None = None
 
     @abstractmethod
     def problem(self) -> Problem: ...
@@ -96,8 +97,10 @@ class Fitted(Evidence):
 
     def free_parameters(self) -> tuple[list[str], Array]:
         """The names of the chart's coordinates, and which of them are ancillary."""
-        free = [self.model.parameters[index] for index in self.chart().kept[0]]
-        return list(map(self.specification.name, free)), np.array([parameter.ancillary for parameter in free])
+        free = {index: self.model.parameters[index] for index in self.chart().kept[0].tolist()}
+        named = self.coefficient_names or {}
+        names = [named.get(index) or self.specification.name(parameter) for index, parameter in free.items()]
+        return names, np.array([parameter.ancillary for parameter in free.values()])
 
     def log_likelihood(self, blocks: Blocks) -> "LogLikelihood":
         from emdx.engine.log_likelihood import about

@@ -92,6 +92,7 @@ def fit_regression(
             notes.append(_reliance(built, ignoring))
         return replace(built, account=of_latent.with_formulas(built.account, formulas, design.reader.notes(), notes))
 
+    evidence = replace(evidence, coefficient_names=equations.coefficient_names(own))
     warnings = list(equations.separation(equations.runaway_terms(own, runaway)))
     return conclude(
         evidence, found, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices

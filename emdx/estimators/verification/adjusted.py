@@ -271,7 +271,7 @@ class Adjusted(Analysis):
         model = self.evidence.model
         rows = self.evidence.rows
         theta = self.evidence.theta[0]
-        names = [f"{own.name}: {term}" for own in self.design.equations(model) for term in own.terms.labels]
+        names = list(equations.coefficient_names(self.design.equations(model)).values())
         return about(model, rows.all_blocks(), theta, np.arange(len(theta)), np.eye(len(theta)), names)
 
     def statsmodels_results(self) -> dict[str, Any]:
