@@ -86,7 +86,7 @@ NEEDS: dict[type, str] = {
     WithCurve: "Only a fit by fit_roc has a curve to plot",
     WithChains: "Only a fit by fit_bayes has priors and chains to show",
     Differentiable: "likelihood() needs a latent model, or covariates with method='ml'",
-    Checkable: "Only a fit_latent model with no formula can be checked against its table",
+    Checkable: "This check is for a fit_latent model with no formula",
 }
 Capability = TypeVar("Capability")
 

@@ -22,7 +22,7 @@ MAX_PATTERNS = 4_096
 
 def _require_two_states(analysis: Analysis, what: str) -> None:
     if not analysis.study.tests:
-        raise DataError(f"{what} is for tests with a few results. For a score, use curve() and cutoff().")
+        raise DataError(f"{what} is for a fit of tests. A fit of scores has curve() and cutoff() instead.")
     if analysis.study.states != 2:
         raise DataError(f"{what} needs two states. Merge states with levels=.")
 

@@ -167,7 +167,7 @@ class Latent(Analysis):
         """Naive Bayes with the prior added to every expected count: (batch, patterns, states), ignoring the truth."""
         specification, model = evidence.specification, evidence.model
         if specification.dependent or self.study.truth is None:
-            raise DataError(f"{NEEDS[Smoothable]}. Fit again so.")
+            raise DataError(f"{NEEDS[Smoothable]}. Leave dependence= out, and give truth=.")
         in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
         prevalence, place = model.find(Prevalence)
         in_state = prevalence.in_state(evidence.theta[:, place], in_group)

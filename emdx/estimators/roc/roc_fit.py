@@ -51,6 +51,8 @@ class Scored(Analysis):
         return self.codings[test.members[0]] if self.codings else Score(test.name)
 
     def risks(self, table: Table | None) -> Array:
+        if self.tabled is None and self.adjusted is None:
+            raise DataError("The release that stored this fit kept nothing to predict from. Fit it again.")
         if self.tabled is None:
             return self._modelled().risks(table)
         if table is None:
