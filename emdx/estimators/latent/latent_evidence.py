@@ -23,7 +23,7 @@ from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
-from emdx.models.patterns import Patterns, Tabulator
+from emdx.models.patterns import Patterns, Tabulator, row_scores
 from emdx.models.starts import state_order
 
 if TYPE_CHECKING:
@@ -142,6 +142,12 @@ class LatentEvidence(Fitted):
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
+
+    def score_products(self, chart: Chart) -> Array:
+        # Through the code that tables use, so that on JAX a boundary compiles nothing more.
+        blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
+        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
+        return (scores.T * self.sampling.counts[0]) @ scores
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
