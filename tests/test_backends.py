@@ -79,7 +79,9 @@ def test_the_likelihood_peaks_at_the_estimate_with_sems_covariance(options):
     assert (likelihood.params[place], covariance[place, place] ** 0.5) == pytest.approx(
         (expected.estimate[0], expected.std_error[0])
     )
-    assert float(likelihood.function(likelihood.params)) == pytest.approx(fit.loglik, rel=1e-5)
+    in_single = jax.jit(jax.hessian(likelihood.function))(likelihood.params)
+    assert np.allclose(in_single, hessian, rtol=1e-4, atol=1e-3)
+    assert float(likelihood.function(likelihood.params)) == pytest.approx(fit.loglik, rel=1e-6)
 
 
 def test_coefficients_are_named_by_equation_and_term():

@@ -27,8 +27,32 @@ class LogLikelihood:
     names: tuple[str, ...]
 
 
+def in_double(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Whatever the caller's precision. JAX remembers how it converted each array, so ours must never be made single."""
+
+    def either(params: jax.Array) -> jax.Array:
+        chosen = function if jnp.result_type(float) == jnp.float64 else _rounded(function)
+        return chosen(jnp.asarray(params, dtype=float))
+
+    return either
+
+
+def _rounded(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """Single precision in and out, and double within; and likewise each derivative."""
+
+    @jax.custom_jvp
+    def rounded(params: jax.Array) -> jax.Array:
+        with jax.enable_x64(True):
+            return function(params.astype(float)).astype("float32")
+
+    @rounded.defjvp
+    def derivative(points: tuple[jax.Array], steps: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return rounded(*points), _rounded(jax.jacfwd(function))(*points) @ steps[0]
+
+    return rounded
+
+
 def on_jax(blocks: Blocks) -> Blocks:
-    """Made at each call, so that they take the caller's precision."""
     return Blocks(*map_leaves(jnp.asarray, (blocks.rows, blocks.weights, blocks.shared)))
 
 
@@ -38,7 +62,7 @@ def about(
     """As a function of the `free` entries of `theta`, each of which moves all the parameters in its direction."""
 
     def function(params: jax.Array) -> jax.Array:
-        moved = theta + (jnp.asarray(params) - theta[free]) @ directions
+        moved = theta + (params - theta[free]) @ directions
         return log_likelihood(model, floored(model, moved), on_jax(blocks)) + offset
 
-    return LogLikelihood(function, theta[free], tuple(names))
+    return LogLikelihood(in_double(function), theta[free], tuple(names))

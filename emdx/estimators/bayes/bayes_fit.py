@@ -12,7 +12,7 @@ import pandas as pd
 from emdx.arguments import refuse_unused, whole_number
 from emdx.arrays import Array
 from emdx.data.table import Table
-from emdx.engine.log_likelihood import LogLikelihood, on_jax
+from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
 from emdx.errors import DataError
 from emdx.estimators.bayes.draws import Draws, predictive_check
 from emdx.estimators.bayes.prior_shapes import reversed_in
@@ -52,7 +52,7 @@ class Bayesian(Analysis):
 
         with jax.enable_x64(True):
             stated = np.array(model.stated(jnp.asarray(draws.values.mean(axis=0))))
-        return LogLikelihood(function, np.where(flipped, 1 - stated, stated), tuple(self.unknowns.parameter))
+        return LogLikelihood(in_double(function), np.where(flipped, 1 - stated, stated), tuple(self.unknowns.parameter))
 
     def chains(self) -> tuple[pd.DataFrame, Array]:
         return self.unknowns, self.stated
