@@ -9,15 +9,12 @@ import numpy as np
 
 from emdx.arrays import Array
 
-# Twice the gain of a Newton step; so the top is within a thousandth of a standard error.
-_MOST_DECREMENT = 1e-6
-_ROUNDING_A_SUBJECT = 1e-10
 _FLAT = 1e-6
 _LEAST_CURVATURE = 1e-12
 
 
-def at_maximum(gradient: Array, information: Array, subjects: float) -> Array:
-    """For a batch: no direction curves upward, and a further Newton step would gain nothing."""
+def at_maximum(gradient: Array, information: Array, most_decrement: float) -> Array:
+    """For a batch: no direction curves upward, and the decrement, twice the gain of a Newton step, is in bounds."""
     finite: Any = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
     gradient = np.where(finite[:, None], gradient, 0)
     information = np.where(finite[:, None, None], information, 0)
@@ -26,4 +23,4 @@ def at_maximum(gradient: Array, information: Array, subjects: float) -> Array:
     slopes = ((gradient / unit)[:, None] @ directions)[:, 0]
     decrement = (slopes**2 / np.maximum(curvatures, _LEAST_CURVATURE)).sum(axis=1)
     concave = curvatures.min(axis=1, initial=0) > -_FLAT
-    return finite & concave & (decrement < max(_MOST_DECREMENT, _ROUNDING_A_SUBJECT * subjects))
+    return finite & concave & (decrement < most_decrement)

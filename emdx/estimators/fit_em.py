@@ -104,7 +104,7 @@ def fit_em(
     covariance = np.full((len(flat), len(flat)), np.nan)
     if status != Status.CONVERGED:
         warnings.append(not_converged(status.explain(steps)))
-    elif not _is_maximum(information.in_chart(problem, state.theta, only, chart), problem.subjects):
+    elif not _is_maximum(information.in_chart(problem, state.theta, only, chart)):
         warnings.append(not_converged(f"{status.explain(steps)}. {_WHY_NO_MAXIMUM}"))
     else:
         variances = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
@@ -133,8 +133,9 @@ def _plain(leaf: jax.Array) -> Any:
     return np.array(leaf)[()]
 
 
-def _is_maximum(derivatives: information.Louis, subjects: float) -> bool:
-    return bool(at_maximum(derivatives.gradient, -derivatives.hessian, subjects)[0])
+def _is_maximum(derivatives: information.Louis) -> bool:
+    """Whether the top is within a thousandth of a standard error."""
+    return bool(at_maximum(derivatives.gradient, -derivatives.hessian, most_decrement=1e-6)[0])
 
 
 def _names(start: Any) -> list[str]:

@@ -107,4 +107,5 @@ def _ridged(information: Array) -> Array:
 
 def settled(summary: Summary, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
-    return np.isfinite(summary.table).all(axis=1) & at_maximum(summary.gradient, summary.information, rows.subjects)
+    rounding = 1e-8 + 1e-10 * rows.subjects
+    return np.isfinite(summary.table).all(axis=1) & at_maximum(summary.gradient, summary.information, rounding)
