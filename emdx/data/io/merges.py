@@ -21,7 +21,7 @@ class Merge(NamedTuple):
     right: int
 
 
-def covariance_roots(faults: Iterable[Fault], merges: Sequence[Merge], width: int) -> Iterator[Fault]:
+def spread(faults: Iterable[Fault], merges: Sequence[Merge], width: int) -> Iterator[Fault]:
     """A fault in the first cell of a range is one in each of its columns."""
     rights = {(merge.top, merge.left): min(merge.right, width) for merge in merges}
     for fault in faults:

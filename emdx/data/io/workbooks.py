@@ -55,7 +55,7 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
         ) from None
     ranges = [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
     records = merges.unmerged(_records(sheet, ranges), ranges, wanted) if ranges else _records(sheet)
-    table = grid.table_of(records, file, wanted, merges.covariance_roots(faults or (), ranges, MAX_COLUMNS))
+    table = grid.table_of(records, file, wanted, merges.spread(faults or (), ranges, MAX_COLUMNS))
     note = f"Read from sheet {name!r}" + f", with {counted(len(ranges), 'merged range')} filled" * bool(ranges)
     return replace(table, notes=(f"{note}.",), cautions=(_UNSEEN,) * (faults is None))
 
