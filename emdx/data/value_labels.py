@@ -29,13 +29,13 @@ def numeric_column(table: Table, name: Any) -> pd.Series:
     """A column that is to be read as numbers: its codes, unless the labels are the numbers."""
     series = table.column(name)
     labels = table.labels(name)
-    blanks = table.blanks(name)
     if not labels:
         return series
+    blanks = table.blanks(name)
     present = _present(series, labels, blanks)
     if any(not isinstance(key := key_of(label), str) and key != code for code, label in present.items()):
-        empty = dict.fromkeys(blanks & labels.keys(), "")
-        return series.astype(object).map(lambda code: (present | empty).get(key_of(code), code))
+        readings = present | dict.fromkeys(blanks & labels.keys(), "")
+        return series.astype(object).map(lambda code: readings.get(key_of(code), code))
     empties = [code for code, label in present.items() if key_of(label) in EMPTY_WORDS]
     for code, label in present.items():
         if code not in empties and _NO_ANSWER.search(unaccented(fold(label))):
