@@ -28,7 +28,6 @@ def for_labels(
     keys = sorted(seen, key=sort_key)
     if len(keys) > MOST_SPELLED:
         return "Sort its values into a negative and a positive with levels=. For a score, use fit_roc (emdx roc)."
-    means = _mean_severity(column, keys, severity, counts)
     strays = _strays(keys, meanings)
     if strays and not _graded(strays, keys, _mean_severity(column, keys, severity, counts, least=10)):
         labels = [seen[key] for key in strays]
@@ -36,7 +35,7 @@ def for_labels(
             f"If {quoted(labels, 'or')} means 'not done', pass {as_missing(column.name, labels)}. Otherwise correct "
             "it, or give it a place in levels=, where a nested list merges values."
         )
-    order = _ordered(keys, meanings, means)
+    order = _ordered(keys, meanings, _mean_severity(column, keys, severity, counts))
     if order is None or len(order) < 2 or states not in (None, 2, len(order)):
         return "List its values in levels=, the negative first and the positive second. A nested list merges values."
     labels = [seen[key] for key in order]
