@@ -66,7 +66,7 @@ def withheld() -> Iterator[None]:
         _withheld.reset(token)
 
 
-def issue(found: Iterable[FitWarning]) -> None:
+def issue(raised: Iterable[FitWarning]) -> None:
     """Issue each warning against the first line outside this package."""
     if _withheld.get():
         return
@@ -74,5 +74,5 @@ def issue(found: Iterable[FitWarning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
-    for warning in found:
+    for warning in raised:
         warnings.warn(warning, stacklevel=level)

@@ -24,9 +24,9 @@ def gather(value: Value) -> list[Value]:
     if count() == 1:
         return [value]
     values = _exchange(value)
-    for process, found in enumerate(values):
-        if isinstance(found, EmdxError):
-            error = type(found)(f"In process {process}: {found}")
+    for process, of_process in enumerate(values):
+        if isinstance(of_process, EmdxError):
+            error = type(of_process)(f"In process {process}: {of_process}")
             error.shared = True  # type: ignore[attr-defined]
             raise error
     return values

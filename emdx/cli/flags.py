@@ -20,12 +20,12 @@ def flag(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass as an argument, and each of its fields as a flag."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in parameters.items() if is_dataclass(p.annotation)}
     flat = [
         p
-        for name in own
-        for p in (inspect.signature(groups[name]).parameters.values() if name in groups else [own[name]])
+        for name in parameters
+        for p in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameters[name]])
     ]
 
     @wraps(command)
@@ -113,7 +113,7 @@ class Input:
         given = [text.partition("=") for text in self.missing or []]
         if not given or not all(column and equals for column, equals, _ in given):
             return self.missing
-        return {column: [value for own, _, value in given if own == column] for column, _, _ in given}
+        return {column: [value for named, _, value in given if named == column] for column, _, _ in given}
 
     def _positive(self) -> dict[str, str]:
         """The = between a column and its comparison may be left out, as in ct<=35."""

@@ -172,7 +172,7 @@ class Output:
             wanted = [*columns, data.truth, data.count]
             arguments["data"] = table = as_table(arguments["data"], wanted, missing=arguments["missing"])
             if data.imputation is not None:
-                return self._pool(data, table, lambda own: fitter(**arguments | {"data": own}), more)
+                return self._pool(data, table, lambda imputed: fitter(**arguments | {"data": imputed}), more)
             saving.check_length("predictions", table.rows * self.predict)
             saving.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))
         return self.show(data.file, lambda: fitter(**arguments), more)

@@ -191,7 +191,7 @@ def require_verified_categories(study: Study, frame: pd.DataFrame, names: Sequen
                 )
     if study.grouping is not None:
         verified = np.bincount(study.group, study.counts * (study.status != MISSING))
-        if never := [label for label, found in zip(study.grouping.labels, verified, strict=True) if not found]:
+        if never := [label for label, anyone in zip(study.grouping.labels, verified, strict=True) if not anyone]:
             raise DataError(
                 f"Nobody was verified in the group {quoted(never, 'or')}, so the data cannot say how many of those are "
                 "diseased. Merge it with a similar one."

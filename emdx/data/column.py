@@ -33,15 +33,15 @@ class Column:
 
     def seen(self) -> dict[Label, Label]:
         """Each key that a subject has, with its first spelling."""
-        found = dict(self.elsewhere)
+        labels = dict(self.elsewhere)
         for position in np.flatnonzero(self.used).tolist():
-            found.setdefault(self.keys[position], label_of(self.values[position]))
-        return found
+            labels.setdefault(self.keys[position], label_of(self.values[position]))
+        return labels
 
     def pooled(self) -> "Column":
         """Aware of the values that the other processes of a job have."""
         return replace(
-            self, elsewhere={k: label for own in reversed(peers.gather(self.seen())) for k, label in own.items()}
+            self, elsewhere={k: label for labels in reversed(peers.gather(self.seen())) for k, label in labels.items()}
         )
 
     def holding(self, keys: Iterable[Label]) -> Array:

@@ -74,7 +74,7 @@ def survey(table: Table, name: str, categorical: bool, counts: Array | None, mis
     column = read_column(table, name, counts, MAX_CATEGORIES)
     refuse_blanks(column, blanks, counts)
     seen, orders = zip(*peers.gather((column.seen(), order)), strict=True)
-    labels = {key: label for own in reversed(seen) for key, label in own.items()}
+    labels = {key: label for of_process in reversed(seen) for key, label in of_process.items()}
     keys = [key for key in dict.fromkeys(orders[0]) if key in labels]
     if len(keys) < len(labels):
         keys = sorted(labels, key=sort_key)
@@ -116,8 +116,8 @@ def holds_numbers(table: Table, name: Any, counts: Array | None) -> bool:
 
 
 def refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None) -> None:
-    if found := blanks.intersection(column.seen()):
-        rows = column.holding(found) & (True if counts is None else counts > 0)
+    if clashing := blanks.intersection(column.seen()):
+        rows = column.holding(clashing) & (True if counts is None else counts > 0)
         raise DataError(
             f"Column {column.name!r} is blank in {counted(rows.sum(), 'row')} (first in "
             f"{column.table.locate(int(rows.argmax()))}). Fill these in, or give them a category of their own; or "

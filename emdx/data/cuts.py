@@ -30,10 +30,10 @@ _THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 def _rule(text: Any) -> tuple[str, float] | None:
     """The comparison and the number in text such as "<=35"."""
-    found = _RULE.fullmatch(fold(text).replace("≥", ">=").replace("≤", "<=")) if isinstance(text, str) else None
-    if not found or isinstance(number := key_of(found[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(found[2]):
+    rule = _RULE.fullmatch(fold(text).replace("≥", ">=").replace("≤", "<=")) if isinstance(text, str) else None
+    if not rule or isinstance(number := key_of(rule[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(rule[2]):
         return None
-    return found[1], number
+    return rule[1], number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +107,9 @@ class Cut(Coding):
 
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
         if "<" in self.comparison and self.threshold > _LEAST_CYCLES:
-            for value, found in no_signal(table, self.name, counts, self.empty.union(self.codes)):
+            for value, subjects in no_signal(table, self.name, counts, self.empty.union(self.codes)):
                 remedy = remedies.as_levels(self.name, self._with_negatives([value]))
-                yield FitWarning("zeros_positive", f"{found} positive. If it stands for no signal, pass {remedy}.")
+                yield FitWarning("zeros_positive", f"{subjects} positive. If it stands for no signal, pass {remedy}.")
 
 
 def no_signal(table: Table, name: Any, counts: Array | None, placed: Collection[Label]) -> Iterator[tuple[Label, str]]:

@@ -57,7 +57,7 @@ class Exclusion:
         return ~np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
 
     def __str__(self) -> str:
-        causes = listing((f"{name} ({found:,})" for name, found in self.by_column.items() if found), "or")
+        causes = listing((f"{name} ({subjects:,})" for name, subjects in self.by_column.items() if subjects), "or")
         return f"{counted(self.subjects, 'subject')} with a blank {causes}"
 
 
@@ -87,11 +87,11 @@ def without_incomplete(table: Table, reading: Reading) -> Table:
 
 
 def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Needed]:
-    found: dict[int, Needed] = {}
+    by_position: dict[int, Needed] = {}
 
     def need(name: Any, blanks: frozenset[Label]) -> None:
-        before = found.get(table.position(name), Needed(name, frozenset([""])))
-        found[table.position(name)] = replace(before, blanks=before.blanks | blanks)
+        before = by_position.get(table.position(name), Needed(name, frozenset([""])))
+        by_position[table.position(name)] = replace(before, blanks=before.blanks | blanks)
 
     def empty_words(name: Any) -> frozenset[str]:
         """Among words, NA may be a category. Among numbers it cannot."""
@@ -107,7 +107,7 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
         need(name, table.blanks(name, by_name=True) | empty_words(name))
     for name in as_list(reading.cluster):
         need(name, table.blanks(name, by_name=True) | BLANK_IDENTIFIERS)
-    yield from found.values()
+    yield from by_position.values()
 
 
 def _variables(table: Table, reading: Reading) -> Iterator[str]:

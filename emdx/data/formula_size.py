@@ -62,11 +62,11 @@ def _width(factor: Factor, sample: pd.DataFrame) -> float:
     if factor.eval_method == Factor.EvalMethod.LOOKUP:
         column = sample[factor.expr]
         return _categories(column) if isinstance(column.dtype, pd.CategoricalDtype) else 1
-    found = [1.0]
+    sizes = [1.0]
 
     def noting(width: Callable[..., float]) -> Callable[..., Any]:
         def transform(*args: Any, **options: Any) -> Any:
-            found.append(width(*args, **options))
+            sizes.append(width(*args, **options))
             return np.zeros(len(sample))
 
         return transform
@@ -80,7 +80,7 @@ def _width(factor: Factor, sample: pd.DataFrame) -> float:
             SimpleFormula([Term([factor])]).get_model_matrix(
                 sample, context=context, na_action="ignore", output="numpy"
             )
-    return max(found)
+    return max(sizes)
 
 
 def _categories(values: Any, *_: Any, levels: Any = None, **__: Any) -> float:

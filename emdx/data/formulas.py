@@ -136,8 +136,8 @@ def _variables(factor: Factor, columns: Collection[Any]) -> set[str]:
     nodes = list(ast.walk(_syntax(factor)))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
-    own = {name for name in names if name in columns or not (name in TRANSFORMS or hasattr(builtins, name))}
-    return own | set(_QUOTED.findall(factor.expr)) | set(re.findall(r"""\bQ\(['"](.*?)['"]\)""", factor.expr))
+    variables = {name for name in names if name in columns or not (name in TRANSFORMS or hasattr(builtins, name))}
+    return variables | set(_QUOTED.findall(factor.expr)) | set(re.findall(r"""\bQ\(['"](.*?)['"]\)""", factor.expr))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +160,11 @@ class Design:
         cls, parsed: Parsed, frame: pd.DataFrame, counts: Array | None, *choices: Collection[Term]
     ) -> list["Design"]:
         """A design for each choice of the formula's terms. Their state is that of all subjects in all processes."""
-        own = frame[parsed.variables]
-        sample = _sample(own if counts is None else own[counts > 0])
+        used = frame[parsed.variables]
+        sample = _sample(used if counts is None else used[counts > 0])
         with _explained(parsed.source):
             formula_size.check_columns(parsed.terms, sample, parsed.source)
-        known = _subjects(own, counts) if parsed.computed_variables else sample
+        known = _subjects(used, counts) if parsed.computed_variables else sample
         with _explained(parsed.source):
             spec = (
                 SimpleFormula(list(parsed.terms))

@@ -55,8 +55,8 @@ def with_groups(
 def _one_of_each(frame: pd.DataFrame, study: Study) -> pd.DataFrame:
     """A subject of each group, in the groups' order."""
     counted = frame if study.row_counts is None else frame[study.row_counts > 0]
-    found = pd.concat(peers.gather(counted.drop_duplicates(GROUP)), ignore_index=True)
-    return found.drop_duplicates(GROUP).sort_values(GROUP)
+    examples = pd.concat(peers.gather(counted.drop_duplicates(GROUP)), ignore_index=True)
+    return examples.drop_duplicates(GROUP).sort_values(GROUP)
 
 
 def _extended(basis: Array, vector: Array) -> Array:

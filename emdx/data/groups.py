@@ -47,8 +47,8 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None) -> G
     columns = [_complete_column(table, name, counts) for name in names]
     combinations, rows = _combinations(columns)
     occupied = np.flatnonzero(np.bincount(rows, counts))
-    own = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: MAX_GROUPS + 1]}
-    labels = {key: label for found in reversed(peers.gather(own)) for key, label in found.items()}
+    here = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: MAX_GROUPS + 1]}
+    labels = {key: label for of_process in reversed(peers.gather(here)) for key, label in of_process.items()}
     keys = sorted(labels, key=lambda key: [sort_key(part) for part in key])
     if len(keys) > MAX_GROUPS:
         raise DataError(f"{list(names)!r} make over {MAX_GROUPS:,} groups, which is the limit. Merge some of them.")
@@ -66,8 +66,8 @@ def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
 
 
 def _combinations(columns: Sequence[Column]) -> tuple[list[tuple[Label, ...]], Array]:
-    found, rows = unique_rows([column.index for column in columns])
-    return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in found], rows
+    combinations_seen, rows = unique_rows([column.index for column in columns])
+    return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in combinations_seen], rows
 
 
 def _label(columns: Sequence[Column], key: tuple[Label, ...]) -> Label:

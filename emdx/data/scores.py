@@ -75,8 +75,8 @@ class Score:
         """What a term such as np.log(score) takes these numbers for: the user's own, if the user's are numbers."""
         if self.grades is None or not self.numbered:
             return -values if self.low else values
-        own = {place: key for key, place in self.grades.codes.items()}
-        return np.array([own[int(place)] for place in values], dtype=float)
+        label_at = {place: key for key, place in self.grades.codes.items()}
+        return np.array([label_at[int(place)] for place in values], dtype=float)
 
     @property
     def descending(self) -> bool:

@@ -142,12 +142,16 @@ def code_study(
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
     cautions = [*table.cautions]
-    cautions += [w for own in (*codings, truth_coding) if isinstance(own, Cut) for w in own.cautions(table, counts)]
     cautions += [
-        FitWarning("zeros_positive", f"{found} the most diseased. If it stands for no signal, write the highest value.")
+        w for coding in (*codings, truth_coding) if isinstance(coding, Cut) for w in coding.cautions(table, counts)
+    ]
+    cautions += [
+        FitWarning(
+            "zeros_positive", f"{subjects} the most diseased. If it stands for no signal, write the highest value."
+        )
         for name in reading.scores
         if reading.positive_of(table, name) == "low"
-        for _, found in no_signal(table, name, counts, table.blanks(name))
+        for _, subjects in no_signal(table, name, counts, table.blanks(name))
     ]
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
@@ -173,13 +177,13 @@ def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
 
 def _pooled(study: Study) -> Study:
     """With the patterns and counts of every process of a job. The rows stay this process's own."""
-    own = np.column_stack([study.group, study.results, study.status])
-    others = peers.gather((own, study.counts))
+    keys = np.column_stack([study.group, study.results, study.status])
+    others = peers.gather((keys, study.counts))
     if len(others) == 1:
         return study
-    patterns, places = unique_rows(list(np.concatenate([own, *(rows for rows, _ in others)]).T))
-    counts = np.bincount(places[len(own) :], np.concatenate([counts for _, counts in others]))
-    rows = np.append(places[: len(own)], MISSING).astype(places.dtype)[study.rows]
+    patterns, places = unique_rows(list(np.concatenate([keys, *(rows for rows, _ in others)]).T))
+    counts = np.bincount(places[len(keys) :], np.concatenate([counts for _, counts in others]))
+    rows = np.append(places[: len(keys)], MISSING).astype(places.dtype)[study.rows]
     results = patterns[:, 1:-1].astype(np.int8)
     status = patterns[:, -1].astype(np.int8)
     return replace(study, results=results, status=status, group=patterns[:, 0], counts=counts, rows=rows)

@@ -44,10 +44,12 @@ class Table:
 
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
-        exact = [position for position, own in enumerate(self.names) if own == name]
+        exact = [position for position, column_name in enumerate(self.names) if column_name == name]
         if len(exact) == 1:
             return exact
-        return [position for position, own in enumerate(self.names) if fold(str(own)) == fold(str(name))]
+        return [
+            position for position, column_name in enumerate(self.names) if fold(str(column_name)) == fold(str(name))
+        ]
 
     def position(self, name: Any) -> int:
         positions = self.matches(name)
@@ -82,8 +84,8 @@ class Table:
         """
         spellings = None if by_name and not isinstance(self.missing, Mapping) else self.missing
         if isinstance(spellings, Mapping):
-            own = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
-            spellings = [value for values in own for value in as_list(values)]
+            matching = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
+            spellings = [value for values in matching for value in as_list(values)]
         keys = frozenset(map(key_of, as_list(spellings)))
         return keys | {code for code, label in self.labels(name).items() if key_of(label) in keys}
 
@@ -102,7 +104,7 @@ class Table:
         return replace(
             self,
             fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place),
-            value_labels={place: own for place, own in self.value_labels.items() if place not in columns},
+            value_labels={place: labels for place, labels in self.value_labels.items() if place not in columns},
         )
 
     def locate(self, row: int) -> str:

@@ -40,9 +40,9 @@ class CustomModel(Model):
         return self.hidden * (self.size if self.update else self.size**2)
 
     def log_joint(self, theta: jax.Array, block: Block) -> jax.Array:
-        found = self.evaluate(theta, block["data"]).T
+        log_joint = self.evaluate(theta, block["data"]).T
         # Replacing -inf by itself discards its derivative, which is often NaN.
-        return jnp.where(block["counted"], jnp.where(found == -jnp.inf, -jnp.inf, found), 0)
+        return jnp.where(block["counted"], jnp.where(log_joint == -jnp.inf, -jnp.inf, log_joint), 0)
 
     def statistics(self, theta: jax.Array, block: Block, expected: jax.Array) -> Any:
         return block, expected

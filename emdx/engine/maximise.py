@@ -63,9 +63,9 @@ def maximise(
     converged = np.zeros(len(theta), dtype=bool)
     last_pass = np.full(len(theta), None)
 
-    def objective(at: Array, own: Array) -> Derivatives:
-        louis = by_parameters(problem, at, replicate[rows[own]])
-        for place, row in enumerate(rows[own] if sampled else ()):
+    def objective(at: Array, running: Array) -> Derivatives:
+        louis = by_parameters(problem, at, replicate[rows[running]])
+        for place, row in enumerate(rows[running] if sampled else ()):
             last_pass[row] = taken(louis, np.array([place]))
         return Derivatives(*louis[:3])
 

@@ -52,11 +52,11 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
         if sure.all():
             continue
         rows, trial, promised = rows[~sure], trial[~sure], promised[~sure]
-        found, noise = objective(trial, rows), rounding(value[rows])
-        better = _finite(found) & (found.value - value[rows] >= 0.05 * promised - noise)
+        at_trial, noise = objective(trial, rows), rounding(value[rows])
+        better = _finite(at_trial) & (at_trial.value - value[rows] >= 0.05 * promised - noise)
         moved = rows[better]
         theta[moved] = trial[better]
-        value[moved], gradient[moved], hessian[moved] = (part[better] for part in found)
+        value[moved], gradient[moved], hessian[moved] = (part[better] for part in at_trial)
         eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + noise, 1e3, 10))
         damping[rows] = np.where(better, eased, np.where(damping[rows] == 0, 1e-3, 8 * damping[rows]))
     return Ascent(theta, value, converged, steps)

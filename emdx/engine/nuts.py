@@ -47,8 +47,8 @@ def _burst(call: tuple[Density, Hashable], point: jax.Array, leaves: list[Any], 
         state = step(state)
         return state, (state.z, state.diverging)
 
-    state, found = jax.lax.scan(one, jax.tree.unflatten(jax.tree.structure(template), leaves), length=_BURST)
-    return jax.tree.leaves(state), found
+    state, drawn = jax.lax.scan(one, jax.tree.unflatten(jax.tree.structure(template), leaves), length=_BURST)
+    return jax.tree.leaves(state), drawn
 
 
 def sample(
@@ -58,18 +58,20 @@ def sample(
     call = (density, model)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(starts), 1))
     states = [
-        mapped(_first, call, (start[None], own), (data,), Plan(JAX, 1, True))
-        for start, own in zip(starts, seeds, strict=True)
+        mapped(_first, call, (start[None], chain_seed), (data,), Plan(JAX, 1, True))
+        for start, chain_seed in zip(starts, seeds, strict=True)
     ]
     bursts, parts = -(-(WARM_UP + draws) // _BURST), []
     for done in range(1, bursts + 1):
-        found = in_threads(
+        advanced = in_threads(
             lambda state: mapped(_burst, call, (starts[:1], state), (data,), Plan(JAX, 1, False)), states
         )
-        states = [state for state, _ in found]
-        parts.append([np.concatenate(own) for own in zip(*(drawn for _, drawn in found), strict=True)])
+        states = [state for state, _ in advanced]
+        parts.append([np.concatenate(by_chain) for by_chain in zip(*(drawn for _, drawn in advanced), strict=True)])
         report(done / bursts)
-    return Chains(*(np.concatenate(own, axis=1)[:, WARM_UP : WARM_UP + draws] for own in zip(*parts, strict=True)))
+    return Chains(
+        *(np.concatenate(by_burst, axis=1)[:, WARM_UP : WARM_UP + draws] for by_burst in zip(*parts, strict=True))
+    )
 
 
 def _normal_scores(draws: Array) -> Array:
@@ -80,7 +82,7 @@ def _normal_scores(draws: Array) -> Array:
 def r_hat(draws: Array) -> Array:
     """Rank-normalised and split: the worse of the draws' and their distances from the median."""
     folded = np.abs(draws - np.median(draws, axis=(0, 1)))
-    return np.maximum(*(split_gelman_rubin(_normal_scores(own)) for own in (draws, folded)))
+    return np.maximum(*(split_gelman_rubin(_normal_scores(values)) for values in (draws, folded)))
 
 
 def bulk_size(draws: Array) -> Array:

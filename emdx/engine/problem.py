@@ -70,8 +70,8 @@ class Problem:
             part = replace(self, blocks=self.blocks.chosen(slice(start, start + RUN)))
             return part.run(function, replicate, *varying, **options)
 
-        found = in_threads(one, range(0, len(self.blocks.weights), RUN))
-        return map_leaves(lambda *parts: np.sum(parts, axis=0), *found)
+        sums = in_threads(one, range(0, len(self.blocks.weights), RUN))
+        return map_leaves(lambda *parts: np.sum(parts, axis=0), *sums)
 
 
 def _on_weights(

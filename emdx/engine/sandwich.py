@@ -50,15 +50,15 @@ def by_cluster(
         values = mapped(_call, (terms, model), (arguments,), (blocks.gathered(np.resize(rows[entries], width)),), how)[
             0
         ]
-        own = clusters[entries]
+        cluster = clusters[entries]
         sums = np.add.reduceat(
-            values[:, : len(own)] * weights[entries], np.flatnonzero(np.diff(own, prepend=-1)), axis=1
+            values[:, : len(cluster)] * weights[entries], np.flatnonzero(np.diff(cluster, prepend=-1)), axis=1
         )
-        if own[0] == current:
+        if cluster[0] == current:
             sums[:, 0] += carried
         elif carried is not None:
             meat += np.outer(carried, carried)
         meat += sums[:, :-1] @ sums[:, :-1].T
-        carried, current = sums[:, -1], own[-1]
+        carried, current = sums[:, -1], cluster[-1]
     assert carried is not None
     return (meat + np.outer(carried, carried))[None]

@@ -130,12 +130,12 @@ def runaway_directions(
 
 def runaway_terms(equations: Sequence[Equation], runaway: Array) -> dict[str, list[str]]:
     """By equation. The intercept is named only when it is alone."""
-    found = {}
+    by_equation = {}
     for equation in equations:
         terms, matrix = equation.rows(len(runaway))
         if named := [term for term, moves in zip(terms, _involved(matrix, runaway), strict=True) if moves]:
-            found[equation.name] = [term for term in named if term != "Intercept"] or named
-    return found
+            by_equation[equation.name] = [term for term in named if term != "Intercept"] or named
+    return by_equation
 
 
 def separation(terms: dict[str, list[str]]) -> Iterator[FitWarning]:
@@ -143,7 +143,7 @@ def separation(terms: dict[str, list[str]]) -> Iterator[FitWarning]:
         yield FitWarning(
             "separation",
             "Some outcomes are predicted perfectly, by "
-            f"{'; '.join(f'{listing(own)} in the model of {name}' for name, own in terms.items())}. "
+            f"{'; '.join(f'{listing(named)} in the model of {name}' for name, named in terms.items())}. "
             "Those coefficients are infinite, and the other standard errors are too small. Merge rare categories, "
             "or drop the term.",
         )
@@ -167,7 +167,7 @@ def require_independent(
         if values[0] > 1e-11:
             return
     tied = np.linalg.norm(vectors[:, values <= 1e-11], axis=1) > 1e-4
-    named = [label for label, own in zip(terms.labels[1:], tied[1:], strict=True) if own]
+    named = [label for label, is_tied in zip(terms.labels[1:], tied[1:], strict=True) if is_tied]
     fault = (
         f"{named[0]} is constant" if len(named) == 1 else f"{listing(named)} are collinear: one follows from the others"
     )

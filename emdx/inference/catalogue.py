@@ -92,19 +92,19 @@ class Catalogue:
             raise DataError("measures is empty. Name at least one, or leave it out for the usual ones.")
         for name in wanted:
             one_of("measures", name, measures.NAMES)
-        found = list(self._prevalences()) if tests is None and (names is None or "prevalence" in wanted) else []
+        chosen = list(self._prevalences()) if tests is None and (names is None or "prevalence" in wanted) else []
         if tests is not None and (misplaced := {"prevalence", "covariance", "operator_error"}.intersection(wanted)):
             raise DataError(f"{quoted(sorted(misplaced))} does not belong to one test. Ask estimates() for it.")
         for test in self.reported if tests is None else tests:
             usual = self.usual if test.pointing == self.states else ("classification",)
             for name in wanted or usual:
-                found += self._of_test(name, test, losses)
+                chosen += self._of_test(name, test, losses)
         if "operator_error" in wanted and not self.operators:
             raise DataError("operator_error needs a fit by fit_bayes with operator=.")
         if "operator_error" in wanted or (names is None and tests is None):
             fraction = partial(measures.prevalence, state=1)
             for index, label in enumerate(self.operators):
-                found.append(
+                chosen.append(
                     Quantity(
                         Key("operator_error", group=label),
                         (Margin((), (2,), operator=index),),
@@ -112,7 +112,7 @@ class Catalogue:
                         intrinsic=True,
                     )
                 )
-        return found + (list(self._covariances()) if "covariance" in wanted else [])
+        return chosen + (list(self._covariances()) if "covariance" in wanted else [])
 
     def _by_group(self, pooled: Quantity, intrinsic: bool) -> Iterator[Quantity]:
         pooled = replace(pooled, intrinsic=intrinsic)

@@ -109,9 +109,9 @@ class _Multinomial(Likelihood):
         self.cells = (len(patterns), states)
         self.counts, joint = np.zeros((batch, self.cells[0], states + 1)), np.zeros((batch, *self.cells))
         seen = np.isin(patterns, evidence.patterns)
-        own = np.isin(evidence.patterns, patterns)
-        self.counts[:, seen] = evidence.observed[:, own]
-        joint[:, seen] = evidence.joint[:, own]
+        matching = np.isin(evidence.patterns, patterns)
+        self.counts[:, seen] = evidence.observed[:, matching]
+        joint[:, seen] = evidence.joint[:, matching]
         self.space = Space(np.zeros(prod(self.cells), dtype=int))
         self.estimate = self.space.normalised(joint.reshape(batch, -1))
         self.sums: dict[Margin, Array] = {}

@@ -74,31 +74,33 @@ class Independent(Evidence):
 
     def _each(self, margins: Sequence[Margin]) -> Iterator[tuple[Evidence, list[Margin]]]:
         for index, source in enumerate(self.sources):
-            if own := [margin for margin in margins if margin.source == index]:
-                yield source, own
+            if of_source := [margin for margin in margins if margin.source == index]:
+                yield source, of_source
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        found = {
-            m: cells for source, own in self._each(margins) for m, cells in zip(own, source.tables(own), strict=True)
+        by_margin = {
+            m: cells
+            for source, of_source in self._each(margins)
+            for m, cells in zip(of_source, source.tables(of_source), strict=True)
         }
-        return _batched([found[margin] for margin in margins])
+        return _batched([by_margin[margin] for margin in margins])
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        found = {
+        by_margin = {
             m: part
-            for source, own in self._each(margins)
-            for m, part in zip(own, source.covariance_roots(own), strict=True)
+            for source, of_source in self._each(margins)
+            for m, part in zip(of_source, source.covariance_roots(of_source), strict=True)
         }
-        known = {margin.source: factor.shape[-1] for margin, factor in found.items()}
+        known = {margin.source: factor.shape[-1] for margin, factor in by_margin.items()}
         widths = [known.get(index, 0) for index in range(len(self.sources))]
-        return [_placed(found[margin], widths, margin.source) for margin in margins]
+        return [_placed(by_margin[margin], widths, margin.source) for margin in margins]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        found: dict[Margin, Array] = {}
-        for source, own in self._each(margins):
-            batches = zip(*source.resampled(own, replicates, rng), strict=True)
-            found.update(zip(own, map(np.concatenate, batches), strict=True))
-        yield [found[margin] for margin in margins]
+        by_margin: dict[Margin, Array] = {}
+        for source, of_source in self._each(margins):
+            batches = zip(*source.resampled(of_source, replicates, rng), strict=True)
+            by_margin.update(zip(of_source, map(np.concatenate, batches), strict=True))
+        yield [by_margin[margin] for margin in margins]
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         parts = [part for source in self.sources if (part := source.likelihood()) is not None]
@@ -133,8 +135,10 @@ class _Product(Likelihood):
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         total = Derivatives(np.zeros(len(theta)), np.zeros_like(theta), np.zeros((*theta.shape, theta.shape[1])))
-        for part, own in zip(self.parts, self.slices, strict=True):
-            value, total.gradient[:, own], total.hessian[:, own, own] = part.derivatives(theta[:, own], replicate)
+        for part, place in zip(self.parts, self.slices, strict=True):
+            value, total.gradient[:, place], total.hessian[:, place, place] = part.derivatives(
+                theta[:, place], replicate
+            )
             total.value[:] += value
         return total
 

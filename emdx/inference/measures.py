@@ -28,12 +28,20 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, state: int, pointing: int, losses: Losses) -> "Cells":
-        own = table[..., state, :]
+        in_state = table[..., state, :]
         rest = table[..., :state, :].sum(axis=-2) + table[..., state + 1 :, :].sum(axis=-2)
         other = [level for level in range(pointing) if level != state]
-        false_negative = own[..., other].sum(axis=-1)
+        false_negative = in_state[..., other].sum(axis=-1)
         true_negative = rest[..., other].sum(axis=-1)
-        return cls(own[..., state], false_negative, rest[..., state], true_negative, own.sum(-1), rest.sum(-1), losses)
+        return cls(
+            in_state[..., state],
+            false_negative,
+            rest[..., state],
+            true_negative,
+            in_state.sum(-1),
+            rest.sum(-1),
+            losses,
+        )
 
     @property
     def positive(self) -> Array:

@@ -55,9 +55,9 @@ class Walk:
             linear = {margin: self.likelihood.linearise(theta[alike], margin) for margin in margins_of([first])}
             cells, jacobian = (first.gather({m: pair[i] for m, pair in linear.items()}) for i in (0, 1))
             for index in np.unique(which):
-                quantity, own = self.quantities[index], which == index
-                value[alike[own]] = quantity.value(cells[own])
-                gradient[alike[own]] = (quantity.gradient(cells[own])[:, None] @ jacobian[own])[:, 0]
+                quantity, rows_of = self.quantities[index], which == index
+                value[alike[rows_of]] = quantity.value(cells[rows_of])
+                gradient[alike[rows_of]] = (quantity.gradient(cells[rows_of])[:, None] @ jacobian[rows_of])[:, 0]
         unit = self.unit[rows]
         slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + value**2))
         return self.position(value, rows), gradient * slope[:, None]

@@ -23,16 +23,16 @@ class ScoreCatalogue(Catalogue):
     most: float = 1.0
 
     def quantities(self, names: Any, losses: Losses, tests: Sequence[Test] | None = None) -> list[Quantity]:
-        own = "vus" if self.states == 3 else "auc" if self.most == 1 else "partial_auc"
-        wanted = list(dict.fromkeys(as_list(names))) or [own]
-        found = list[Quantity]()
+        area = "vus" if self.states == 3 else "auc" if self.most == 1 else "partial_auc"
+        wanted = list(dict.fromkeys(as_list(names))) or [area]
+        chosen = list[Quantity]()
         for name in wanted:
-            one_of("For a score, measures", name, [own, "prevalence"] if tests is None else [own])
-        for test in (self.tests if tests is None else tests) if own in wanted else ():
-            margin = Margin(test.members, (1,), statistic=("volume", None) if own == "vus" else ("area", self.most))
-            quantity = Quantity(Key(own, test.name), (margin,), _only_cell)
-            found += self._by_group(replace(quantity, scale=quantity.scale._replace(high=self.most)), False)
-        return [*(self._prevalences() if "prevalence" in wanted else ()), *found]
+            one_of("For a score, measures", name, [area, "prevalence"] if tests is None else [area])
+        for test in (self.tests if tests is None else tests) if area in wanted else ():
+            margin = Margin(test.members, (1,), statistic=("volume", None) if area == "vus" else ("area", self.most))
+            quantity = Quantity(Key(area, test.name), (margin,), _only_cell)
+            chosen += self._by_group(replace(quantity, scale=quantity.scale._replace(high=self.most)), False)
+        return [*(self._prevalences() if "prevalence" in wanted else ()), *chosen]
 
     def combined(self, names: Any, rule: str | None, k: int | None) -> Test:
         raise DataError("combine is for tests with two levels. Cut each score at its cutoff(), and fit those.")

@@ -95,12 +95,15 @@ class Adjustment(Model):
         }
 
     def fitted(self, theta: Tensor, block: Block) -> dict[str, Tensor]:
-        return {model.name: logit.chances(own, model.design(block)) for model, own in self.split(theta).items()}
+        return {
+            model.name: logit.chances(coefficients, model.design(block))
+            for model, coefficients in self.split(theta).items()
+        }
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
         parts = [
-            model.observed(block) * logit.log_chances(own, model.design(block))
-            for model, own in self.split(theta).items()
+            model.observed(block) * logit.log_chances(coefficients, model.design(block))
+            for model, coefficients in self.split(theta).items()
         ]
         return reduce(add, map(short_sum, parts))[..., None, :]
 

@@ -55,7 +55,7 @@ class LatentModel(Model):
         return 4 * self.states * self.nodes + self.space.size // self.states
 
     def split(self, theta: Any) -> Iterator[tuple[Part, Any]]:
-        return ((part, theta[..., own]) for part, own in zip(self.parts, self.slices, strict=True))
+        return ((part, theta[..., place]) for part, place in zip(self.parts, self.slices, strict=True))
 
     def find(self, kind: type[SomePart]) -> tuple[SomePart, slice]:
         """The first part of this kind, and the place of its parameters."""
@@ -70,7 +70,7 @@ class LatentModel(Model):
         return np.concatenate([part.start(guess) for part in self.parts])
 
     def permuted(self, theta: Array, order: Array) -> Array:
-        return np.concatenate([part.permuted(own, order) for part, own in self.split(theta)])
+        return np.concatenate([part.permuted(values, order) for part, values in self.split(theta)])
 
     def _given(self, block: Block) -> Tensor:
         """What the truth and the known references say: (states, rows)."""

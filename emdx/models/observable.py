@@ -30,7 +30,7 @@ def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Ar
     )
     designs = has[first]
     common = np.argsort(-frequency, kind="stable")[:_MOST_DESIGNS]
-    found: list[Array] = []
+    by_design: list[Array] = []
     for index in np.argsort(-frequency, kind="stable")[: max(most, _MOST_DESIGNS)]:
         design = designs[index]
         cells = _every_result(
@@ -43,16 +43,16 @@ def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Ar
             if shared.any():
                 dead_ends = np.setdiff1d(_keys(rows[design_of == other][:, shared]), _keys(followed[:, shared]))
                 cells = cells[~np.isin(_keys(cells[:, shared]), dead_ends)]
-        found += [cells, rows[design_of == index][:4]] if np.log(sizes[design]).sum() > np.log(most) else [cells]
-    return np.concatenate(found)
+        by_design += [cells, rows[design_of == index][:4]] if np.log(sizes[design]).sum() > np.log(most) else [cells]
+    return np.concatenate(by_design)
 
 
 def _every_result(design: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
-    own = sizes[design]
-    if np.log(own).sum() <= np.log(most):
-        levels = np.indices(own.tolist()).reshape(len(own), int(own.prod())).T
+    design_sizes = sizes[design]
+    if np.log(design_sizes).sum() <= np.log(most):
+        levels = np.indices(design_sizes.tolist()).reshape(len(design_sizes), int(design_sizes.prod())).T
     else:
-        levels = rng.integers(own, size=(most, len(own)))
+        levels = rng.integers(design_sizes, size=(most, len(design_sizes)))
     cells = np.full((len(levels), len(sizes)), MISSING, dtype=np.int8)
     cells[:, design] = levels
     return cells

@@ -75,8 +75,8 @@ def by_block(model: LatentModel, theta: Array, blocks: Blocks, rows: int, scores
         model.backend, len(theta), width * model.row_cost * (model.space.size if scores else 1), len(blocks.weights)
     )
     for start in range(0, rows, width):
-        found = mapped(_state_scores if scores else _log_states, model, (theta,), (blocks.block(start // width),), how)
-        yield [array[..., : rows - start] for array in found]
+        arrays = mapped(_state_scores if scores else _log_states, model, (theta,), (blocks.block(start // width),), how)
+        yield [array[..., : rows - start] for array in arrays]
 
 
 def log_states(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Array:
@@ -105,13 +105,13 @@ class Tabulator:
         least = 8 if len(theta) > FEW else 32
         if least not in self.blocks:
             self.blocks[least] = self.patterns.blocks(self.model, self.shared, least=least)
-        found = by_block(self.model, theta, self.blocks[least], self.ends[-1], jacobians)
-        logs, *scores = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+        blockwise = by_block(self.model, theta, self.blocks[least], self.ends[-1], jacobians)
+        logs, *scores = (np.concatenate(parts, axis=-1) for parts in zip(*blockwise, strict=True))
         cells = np.exp(logs)
         # What the floor under a probability of zero left behind.
         arrays = [np.where(cells < 1e-50, 0, cells), *(cells[:, None] * score for score in scores)]
         pieces = zip(self.margins, *(np.split(array, self.ends[:-1], axis=-1) for array in arrays), strict=True)
-        return [tuple(_pooled(margin, array) for array in own) for margin, *own in pieces]
+        return [tuple(_pooled(margin, array) for array in of_margin) for margin, *of_margin in pieces]
 
 
 def _pooled(margin: Margin, array: Array) -> Array:

@@ -82,15 +82,15 @@ class Posterior:
         within, place = self.split(values)[1], len(self.single)
         tables = [jnp.stack([1 - within[:, :place], within[:, :place]], axis=-1)]
         for block in self.blocks:
-            own = within[:, place : place + 2 ** len(block) - 1]
+            of_block = within[:, place : place + 2 ** len(block) - 1]
             place = place + 2 ** len(block) - 1
             if len(block) == 2:
-                a, b, u = own.T
+                a, b, u = of_block.T
                 both = _both_positive(self.family, a, b, u)
                 cells = jnp.stack([1 - a - b + both, b - both, a - both, both], axis=1)
             else:
-                left = jnp.cumprod(jnp.pad(1 - own, [(0, 0), (1, 0)], constant_values=1), axis=1)
-                cells = left * jnp.pad(own, [(0, 0), (0, 1)], constant_values=1)
+                left = jnp.cumprod(jnp.pad(1 - of_block, [(0, 0), (1, 0)], constant_values=1), axis=1)
+                cells = left * jnp.pad(of_block, [(0, 0), (0, 1)], constant_values=1)
             tables.append(cells.reshape(2, *[2] * len(block)))
         return tables
 
@@ -109,11 +109,11 @@ class Posterior:
             return self.latent.log_joint(self.theta(values, ones), block)
 
         def recorded(error: jax.Array) -> jax.Array:
-            own = dict(block)
+            copied = dict(block)
             if self.latent.known:
                 known = _misrecorded(jnp.exp(block["known"]).reshape(2, -1, 2), error, range(2, 3))
-                own["known"] = jnp.maximum(jnp.log(known).reshape(2, -1), IMPOSSIBLE)
-            return self.latent.log_joint(self.theta(values, ones, error), own)
+                copied["known"] = jnp.maximum(jnp.log(known).reshape(2, -1), IMPOSSIBLE)
+            return self.latent.log_joint(self.theta(values, ones, error), copied)
 
         return jnp.take_along_axis(
             jax.vmap(recorded)(self.split(values)[2] / 2), block["operator"][None, None], axis=0

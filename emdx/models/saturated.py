@@ -29,8 +29,8 @@ class Saturated:
     def covers(self) -> Array:
         """(rows, cells of the whole table): the cells that each row could be."""
         covers = np.ones((len(self.rows), prod(self.sizes)), dtype=bool)
-        for own, levels in zip(self.rows.T, every_cell(self.sizes).T, strict=True):
-            covers &= (own[:, None] == levels) | (own[:, None] == MISSING)
+        for column, levels in zip(self.rows.T, every_cell(self.sizes).T, strict=True):
+            covers &= (column[:, None] == levels) | (column[:, None] == MISSING)
         return covers
 
     def table(self, counts: Array) -> tuple[Array, bool]:

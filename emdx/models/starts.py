@@ -29,7 +29,9 @@ def starting_points(model: LatentModel, pointing: Sequence[int], shares: Array, 
     for index in range(count):
         fixed = index < len(_FIXED)
         strength, rarity = _FIXED[index] if fixed else (1.5 * (index % 2), 1.0)
-        tables = [_agreeing(model.states, size, own, strength) for size, own in zip(model.sizes, pointing, strict=True)]
+        tables = [
+            _agreeing(model.states, size, levels, strength) for size, levels in zip(model.sizes, pointing, strict=True)
+        ]
         prevalence = _shares(rarity ** np.linspace(0, 1, model.states))
         if not fixed:
             tables = [_shares(table * rng.gamma(1.5, size=table.shape) + 0.01) for table in tables]
@@ -60,9 +62,9 @@ def state_order(tables: Sequence[Array], pointing: Sequence[int], exchangeable: 
     """
     states = len(tables[0])
     agreement = np.zeros((states, states))
-    for table, own in zip(tables, pointing, strict=True):
-        severity = table[:, :own] @ np.linspace(0, 1, own)
-        agreement += table[:, :states].T if own == states else np.outer(np.linspace(-1, 1, states), severity)
+    for table, levels in zip(tables, pointing, strict=True):
+        severity = table[:, :levels] @ np.linspace(0, 1, levels)
+        agreement += table[:, :states].T if levels == states else np.outer(np.linspace(-1, 1, states), severity)
     order = np.arange(states)
     for alike in exchangeable:
         order[alike] = alike[linear_sum_assignment(agreement[np.ix_(alike, alike)], maximize=True)[1]]

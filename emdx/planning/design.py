@@ -206,9 +206,9 @@ class Design:
         with progress("Simulating") as report:
             for n in sizes:
                 if kind == "power":
-                    found = self.power(n, measure, **options)
+                    powered = self.power(n, measure, **options)
                     part = pd.DataFrame(
-                        {"measure": [measure], "test": None, "estimate": found.power, "error": found.std_error}
+                        {"measure": [measure], "test": None, "estimate": powered.power, "error": powered.std_error}
                     )
                 else:
                     part = self.evaluate(n, measure, **options).rename(

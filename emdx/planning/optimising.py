@@ -65,10 +65,10 @@ def for_width(
     simulator: Simulator, quantities: Sequence[Quantity], width: float, request: Request, add: float
 ) -> SampleSize:
     def trial(n: int) -> tuple[float, float, float]:
-        found = scoring.evaluate(simulator, quantities, n, request, add)
-        widest = found.loc[found.width.fillna(np.inf).idxmax()]
+        scored = scoring.evaluate(simulator, quantities, n, request, add)
+        widest = scored.loc[scored.width.fillna(np.inf).idxmax()]
         # The mean is over the studies that could be fitted, which is no promise if many could not.
-        failing = found.failed.max() > _MOST_FAILED * request.replicates
+        failing = scored.failed.max() > _MOST_FAILED * request.replicates
         return (
             widest.width,
             widest.width_std_error,
@@ -89,8 +89,12 @@ def for_power(simulator: Simulator, quantity: Quantity, power: float, request: R
         )
 
     def trial(n: int) -> tuple[float, float, float]:
-        found = scoring.power(simulator, quantity, n, request, add)
-        return found.power, found.std_error, (needed / max(request.z + ndtri(min(found.power, 1 - 1e-9)), 0.1)) ** 2
+        powered = scoring.power(simulator, quantity, n, request, add)
+        return (
+            powered.power,
+            powered.std_error,
+            (needed / max(request.z + ndtri(min(powered.power, 1 - 1e-9)), 0.1)) ** 2,
+        )
 
     return _confirmed(_variance(simulator, [quantity]) * (needed / effect) ** 2, trial)
 
@@ -126,9 +130,9 @@ def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float
         raise EmdxError(
             f"Simulation had not reached the target by {n:,} subjects. Try more replicates, or verify more."
         )
-    found = SampleSize(min(passed))
-    found.expected, (found.achieved, found.std_error) = ceil(expected), map(float, passed[found])
-    return found
+    size = SampleSize(min(passed))
+    size.expected, (size.achieved, size.std_error) = ceil(expected), map(float, passed[size])
+    return size
 
 
 def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: float) -> tuple[Array, float, float]:

@@ -31,10 +31,10 @@ def checked_tests(tests: Any) -> dict[Any, tuple[float, float]]:
 
 
 def accuracy(name: str, given: Any) -> tuple[float, float]:
-    found = pair(name, given, "its sensitivity and specificity")
-    if max(found) > 1:
+    accuracy = pair(name, given, "its sensitivity and specificity")
+    if max(accuracy) > 1:
         raise DataError(f"{name} needs a sensitivity and specificity between 0 and 1 (0.95, not 95). Got {given!r}.")
-    return found
+    return accuracy
 
 
 def checked_rates(verification: Any, tests: int) -> dict[Any, float]:

@@ -58,7 +58,7 @@ def evaluate(
         estimates, covered, widths = simulator.run(quantities, n, request, add, score)
         failed = np.isnan(estimates)
         errors, covered, widths = (
-            pd.DataFrame(np.where(failed, np.nan, own).T) for own in (estimates - truth, covered, widths)
+            pd.DataFrame(np.where(failed, np.nan, values).T) for values in (estimates - truth, covered, widths)
         )
         figures = {
             "bias": errors.mean(),

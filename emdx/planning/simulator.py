@@ -59,9 +59,9 @@ class Simulator:
         """Of every test, of one, or of the difference of a pair."""
         catalogue = Catalogue(tuple(Test(name, (i,), (2,), (0, 1), 2) for i, name in enumerate(self.names)), 2)
         chosen = [catalogue.find(name) for name in as_list(test)]
-        if len(chosen) > 2 or len({own.name for own in chosen}) < len(chosen):
+        if len(chosen) > 2 or len({test.name for test in chosen}) < len(chosen):
             raise DataError(f"test must be one test, or two different ones to compare. Got {test!r}.")
-        sides = [catalogue.quantities(measures, losses, [own]) for own in chosen] or [
+        sides = [catalogue.quantities(measures, losses, [test]) for test in chosen] or [
             catalogue.quantities(measures, losses)
         ]
         return sides[0] if len(sides) == 1 else matched(sides[0], sides[1], "difference")

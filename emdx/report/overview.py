@@ -104,8 +104,8 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
     rows = []
     for test, coding in enumerate(study.tests[:_MOST_TESTS]):
         for level in [*range(coding.size), MISSING]:
-            own = study.results[:, test] == level
-            subjects, checked = study.counts[own].sum(), verified[own].sum()
+            at_level = study.results[:, test] == level
+            subjects, checked = study.counts[at_level].sum(), verified[at_level].sum()
             if subjects or level != MISSING:
                 read = (
                     ("(blank)", "not done")

@@ -96,24 +96,24 @@ def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> li
     names, entries = table.apply(_name, axis=1), []
     numeric = pd.api.types.is_numeric_dtype(table[x]) and table[x].nunique() > 2
     for place, (name, style, marker) in enumerate(zip(names.unique(), _styles(), cycle("osD^v"), strict=False)):
-        own = table[names == name]
+        line = table[names == name]
         if numeric:
-            ax.fill_between(own[x], own.lower, own.upper, color=style["color"], alpha=0.15, linewidth=0)
-            entries.append((ax.plot(own[x], own.estimate, **style)[0], name))
+            ax.fill_between(line[x], line.lower, line.upper, color=style["color"], alpha=0.15, linewidth=0)
+            entries.append((ax.plot(line[x], line.estimate, **style)[0], name))
         else:
-            spots = np.arange(len(own)) + 0.5 * (place + 0.5) / names.nunique() - 0.25
-            ax.vlines(spots, own.lower, own.upper, color=style["color"])
-            entries.append((ax.plot(spots, own.estimate, marker, color=style["color"])[0], name))
-            ax.set_xticks(np.arange(len(own)), [short(value, 16) for value in own[x]])
+            spots = np.arange(len(line)) + 0.5 * (place + 0.5) / names.nunique() - 0.25
+            ax.vlines(spots, line.lower, line.upper, color=style["color"])
+            entries.append((ax.plot(spots, line.estimate, marker, color=style["color"])[0], name))
+            ax.set_xticks(np.arange(len(line)), [short(value, 16) for value in line[x]])
     ax.set(xlabel=short(xlabel, 80), ylabel=ylabel)
     _legend(ax, entries)
     return entries
 
 
-def predictive(ax: Any, table: pd.DataFrame, own: float) -> None:
+def predictive(ax: Any, table: pd.DataFrame, prevalence: float) -> None:
     entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value")
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
-    _legend(ax, [*entries, (ax.axvline(own, color=_GREY, linewidth=1, linestyle=":"), "This study")])
+    _legend(ax, [*entries, (ax.axvline(prevalence, color=_GREY, linewidth=1, linestyle=":"), "This study")])
 
 
 def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
@@ -167,8 +167,8 @@ def residuals(ax: Any, table: pd.DataFrame) -> None:
     ax.axvline(0, color=_GREY, linewidth=1)
     ax.hlines(places, 0, table.residual, color=_GREY, linewidth=1)
     entries = [
-        (ax.plot(table.residual[own], places[own], marker, color=colour)[0], label)
-        for own, marker, colour, label in (
+        (ax.plot(table.residual[rows], places[rows], marker, color=colour)[0], label)
+        for rows, marker, colour, label in (
             (~flagged, "o", COLOURS[0], "Within chance"),
             (flagged, "s", COLOURS[1], "z beyond ±2"),
         )
@@ -231,10 +231,10 @@ def priors(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
 def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
     thinned = draws[:, :: max(1, draws.shape[1] // 250)]
     scaled = (thinned - thinned.min(axis=(0, 1))) / np.ptp(thinned, axis=(0, 1))
-    for chain, own in enumerate(scaled):
+    for chain, of_chain in enumerate(scaled):
         ax.plot(
-            chain + np.linspace(0.02, 0.98, len(own)),
-            np.arange(len(unknowns)) + 0.42 - 0.84 * own,
+            chain + np.linspace(0.02, 0.98, len(of_chain)),
+            np.arange(len(unknowns)) + 0.42 - 0.84 * of_chain,
             color=COLOURS[chain],
             linewidth=0.4,
         )
@@ -248,10 +248,12 @@ def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
 
 def roc(ax: Any, table: pd.DataFrame) -> None:
     entries = []
-    for (name, own), style in zip(table.groupby("test", sort=False), _styles(), strict=False):
-        own = own.iloc[np.unique(np.linspace(0, len(own) - 1, 2000).astype(int))]
-        entries.append((ax.plot(own.false_positive_rate, own.sensitivity, **style)[0], short(name)))
-        ax.fill_between(own.false_positive_rate, own.lower, own.upper, color=style["color"], alpha=0.15, linewidth=0)
+    for (name, curve), style in zip(table.groupby("test", sort=False), _styles(), strict=False):
+        curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, 2000).astype(int))]
+        entries.append((ax.plot(curve.false_positive_rate, curve.sensitivity, **style)[0], short(name)))
+        ax.fill_between(
+            curve.false_positive_rate, curve.lower, curve.upper, color=style["color"], alpha=0.15, linewidth=0
+        )
     entries.append((ax.plot([0, 1], [0, 1], color=_GREY, linewidth=1, linestyle=":")[0], "Chance"))
     ax.set(xlim=(-0.01, 1), ylim=(0, 1.01), xlabel="False-positive rate", ylabel="Sensitivity", aspect="equal")
     _legend(ax, entries)

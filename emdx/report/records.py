@@ -21,5 +21,5 @@ def of(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [{str(name): plain(value) for name, value in row.items()} for row in table.to_dict("records")]
 
 
-def warnings(found: Iterable[FitWarning]) -> list[dict[str, str]]:
-    return [{"code": warning.code, "message": warning.message} for warning in found]
+def warnings(raised: Iterable[FitWarning]) -> list[dict[str, str]]:
+    return [{"code": warning.code, "message": warning.message} for warning in raised]

@@ -47,17 +47,20 @@ def compare(
             [t.name for t in a.catalogue.reported], [t.name for t in b.catalogue.reported], tests
         ):
             sides.append(
-                [given.quantities(own, of_tests, [own.catalogue.find(name)]) for own, name in ((a, x), (b, y))]
+                [
+                    given.quantities(analysis, of_tests, [analysis.catalogue.find(name)])
+                    for analysis, name in ((a, x), (b, y))
+                ]
             )
     parts = []
     for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
-        both, found = Independent((first, second)), []
+        both, contrasts = Independent((first, second)), []
         for ours, theirs in sides:
             evidence, left = given.moved(both, ours, request)
             _, right = given.moved(both, [q.from_source(1) for q in theirs], request)
             same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
-            found += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
-        parts.append((setting, inferred(evidence, found, request)))
+            contrasts += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
+        parts.append((setting, inferred(evidence, contrasts, request)))
     return stacked(parts)
 
 

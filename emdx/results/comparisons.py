@@ -28,7 +28,7 @@ def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -
     """Contrast each quantity with the other side's of the same measure, group, state and result."""
     one_of("scale", scale, SCALES)
     others = {quantity.key._replace(test=None): quantity for quantity in second}
-    pairs = [(own, others[key]) for own in first if (key := own.key._replace(test=None)) in others]
+    pairs = [(quantity, others[key]) for quantity in first if (key := quantity.key._replace(test=None)) in others]
     if not pairs:
         raise DataError("The two sides have no measure in common. Give their results the same labels with levels=.")
     labels = [None if a.key.test is None else f"{a.key.test} {SCALES[scale]} {b.key.test}" for a, b in pairs]

@@ -404,7 +404,7 @@ class Fit(Record):
             **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
             "devices": list(self.devices),
             "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
-            **{name: records.of(own) for name, own in self._further().items()},
+            **{name: records.of(further) for name, further in self._further().items()},
             "subjects": study.subjects,
             "dropped": study.dropped,
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
@@ -417,7 +417,11 @@ class Fit(Record):
             overview.Heading(analysis.account.title),
             *overview.who(analysis.study, analysis.standard),
             *overview.findings(analysis.account, table, given.level, given.prevalence),
-            *(block for name, own in self._further().items() for block in overview.section(name, own, given.level)),
+            *(
+                block
+                for name, further in self._further().items()
+                for block in overview.section(name, further, given.level)
+            ),
             *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
         ]
 
@@ -452,9 +456,9 @@ def finished(
 ) -> Kind:
     """Build the fit, and issue its warnings."""
     clusters = analysis.study.clusters
-    if clusters is not None and (found := int(clusters.max()) + 1) < FEW_CLUSTERS:
+    if clusters is not None and (count := int(clusters.max()) + 1) < FEW_CLUSTERS:
         message = (
-            f"There are only {found} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small and "
+            f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small and "
             "intervals too short."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]

@@ -65,8 +65,8 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
     states = ["negative", "positive"] if study.truth is None and study.states == 2 else study.state_names
     branches = []
     for index, pattern in list(enumerate(patterns))[::-1]:
-        own = place.ravel() == index
-        *seen, unseen = np.bincount(standard[own] % (study.states + 1), study.counts[own], study.states + 1)
+        matching = place.ravel() == index
+        *seen, unseen = np.bincount(standard[matching] % (study.states + 1), study.counts[matching], study.states + 1)
         labels = [
             study.tests[t].labels[code] if code != MISSING else "not done"
             for t, code in zip(tests, pattern, strict=True)
@@ -74,10 +74,10 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
         result = ("\n" if (standard != MISSING).any() else ",  ").join(
             plots.short(f"{study.names[t]} = {label}", 24) for t, label in zip(tests, labels, strict=True)
         )
-        found = ", ".join(f"{count:,.0f} {state}" for count, state in list(zip(seen, states, strict=True))[::-1])
-        verified = f"Verified: {sum(seen):,.0f}\n{plots.short(found)}" if sum(seen) else ""
+        tally = ", ".join(f"{count:,.0f} {state}" for count, state in list(zip(seen, states, strict=True))[::-1])
+        verified = f"Verified: {sum(seen):,.0f}\n{plots.short(tally)}" if sum(seen) else ""
         unverified = f"Not verified: {unseen:,.0f}" if unseen and (standard != MISSING).any() else ""
-        if total := study.counts[own].sum():
+        if total := study.counts[matching].sum():
             branches.append((f"{result}\n{counted(total, 'subject')}", verified, unverified))
     everyone = f"Tested\n{study.subjects + study.dropped:,}"
     if study.dropped:
@@ -106,11 +106,11 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     if table.estimate.isna().all():
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
     table["prevalence"] = prevalences.repeat(len(quantities))
-    own = tables.estimates(analysis, "prevalence", Options()).estimate[0]
+    in_study = tables.estimates(analysis, "prevalence", Options()).estimate[0]
     caption = (
         "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
     )
-    return Picture(lambda ax: plots.predictive(ax, table, own), caption)
+    return Picture(lambda ax: plots.predictive(ax, table, in_study), caption)
 
 
 def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
@@ -173,7 +173,7 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
         raise DataError("This fit's formula has no covariate to plot against. Try plot('forest').")
     name = next(iter(summaries)) if name is None else name
     one_of("covariate", name, summaries)
-    held = {other: own.typical for other, own in summaries.items()} | dict(options.at or {})
+    held = {other: summary.typical for other, summary in summaries.items()} | dict(options.at or {})
     held.pop(name)
     options = replace(options, at={name: list(summaries[name].span), **held})
     # Without a formula for accuracy, only prevalence and the predictive values vary.

@@ -44,15 +44,15 @@ def pool(
     analyses = [fit._analysis for fit in fits]
     request = options.request(*analyses)
     quantities = [options.quantities(analysis, measures) for analysis in analyses]
-    for place, (fit, own) in enumerate(zip(fits, quantities, strict=True), 1):
-        if _model(fit) != _model(fits[0]) or _keys(own) != _keys(quantities[0]):
+    for place, (fit, of_fit) in enumerate(zip(fits, quantities, strict=True), 1):
+        if _model(fit) != _model(fits[0]) or _keys(of_fit) != _keys(quantities[0]):
             raise DataError(
                 f"Fit {place} differs from the first in its model, tests, levels or groups. "
                 "Fit each imputation by the same call."
             )
     parts = []
     for settings in zip(*(tables.settings(analysis, at) for analysis in analyses), strict=True):
-        moved = [options.moved(e, own, request) for (_, e), own in zip(settings, quantities, strict=True)]
+        moved = [options.moved(e, of_fit, request) for (_, e), of_fit in zip(settings, quantities, strict=True)]
         parts.append((settings[0][0], _pooled(moved, request)))
     return tables.stacked(parts)
 
@@ -78,7 +78,7 @@ def _checked(fits: Any) -> list[Fit]:
 
 def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
     quantities = imputations[0][1]
-    estimates, errors = np.concatenate([delta_method(*own) for own in imputations], axis=2)
+    estimates, errors = np.concatenate([delta_method(*imputation) for imputation in imputations], axis=2)
     rows = [rubin(estimates[row], errors[row], q.scale, request.level) for row, q in enumerate(quantities)]
     table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))
     fixed = np.array([quantity.scale.low == quantity.scale.high for quantity in quantities])

@@ -45,8 +45,8 @@ def _unchanged(value: Any, default: Any) -> bool:
 
 def _code(value: Any) -> str:
     if hasattr(value, "__dataclass_fields__"):
-        own = {name: getattr(value, name) for name in value.__dataclass_fields__}
-        changed = [f"{name}={_code(v)}" for name, v in own.items() if v != getattr(type(value), name, None)]
+        settings = {name: getattr(value, name) for name in value.__dataclass_fields__}
+        changed = [f"{name}={_code(v)}" for name, v in settings.items() if v != getattr(type(value), name, None)]
         plain_path = isinstance(value, File) and len(changed) == 1
         return _code(value.path) if plain_path else f"emdx.{type(value).__name__}({', '.join(changed)})"
     if isinstance(value, dict):

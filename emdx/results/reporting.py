@@ -23,12 +23,12 @@ def write_report(
     saving.check_target(path, fit._source)
     table = tables.with_verified_only(analysis, measures, options)
     raised = records.warnings(fit.warnings) + [
-        w for own in (table, *extras.values()) for w in own.attrs.get("warnings", [])
+        w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
     further = [
         block
-        for name, own in {**fit._further(), **extras}.items()
-        for block in overview.section(name, own, options.level)
+        for name, section in {**fit._further(), **extras}.items()
+        for block in overview.section(name, section, options.level)
     ]
     paragraph, references = methods.paragraph(
         analysis.account, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
@@ -41,8 +41,8 @@ def write_report(
     }
     page = html.page(
         [
-            (plots.on_axes(own.draw, None, own.height, managed=False), own.caption)
-            for own in _suitable(fit, measures, options)
+            (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
+            for picture in _suitable(fit, measures, options)
         ],
         title=analysis.account.title,
         cautions=overview.cautions(raised),

@@ -57,12 +57,12 @@ def risks(analysis: Analysis, table: Table | None, prevalence: Any, prior: Any) 
     if prior is not None or prevalence is not None:
         _require_two_states(analysis, "predict with prior= or prevalence=")
     if prior is None:
-        found = analysis.risks(table)
+        risks = analysis.risks(table)
     else:
-        found = require(analysis, Smoothable).smoothed_risks(table, _checked_prior(prior))
+        risks = require(analysis, Smoothable).smoothed_risks(table, _checked_prior(prior))
     if prevalence is None:
-        return found
-    return _moved(analysis, analysis.study if table is None else analysis.study.recode(table), found, prevalence)
+        return risks
+    return _moved(analysis, analysis.study if table is None else analysis.study.recode(table), risks, prevalence)
 
 
 def _checked_prior(prior: Any) -> Array:
@@ -73,13 +73,13 @@ def _checked_prior(prior: Any) -> Array:
 def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> Array:
     """Bayes' rule, from the prevalence of each row's own group to another."""
     quantities = analysis.catalogue.quantities("prevalence", (1, 1))
-    own = intervals.point_estimates(analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities))[
-        :, 0
-    ]
-    own = own[-study.groups :][study.group[study.rows]]
+    prevalences = intervals.point_estimates(
+        analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
+    )[:, 0]
+    prevalences = prevalences[-study.groups :][study.group[study.rows]]
     other = proportion("prevalence", prevalence)
     with np.errstate(divide="ignore", invalid="ignore"):
-        weighted = risks * np.column_stack([(1 - other) / (1 - own), other / own])
+        weighted = risks * np.column_stack([(1 - other) / (1 - prevalences), other / prevalences])
         return weighted / weighted.sum(axis=1, keepdims=True)
 
 
@@ -94,7 +94,7 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T
     scored = require(analysis, Smoothable).refitted_risks(study.counts - held, _checked_prior(prior))
     kind = np.unique(np.column_stack([study.group, study.results]), axis=0, return_inverse=True)[1].ravel()
-    subjects, verified = (np.bincount(kind, study.counts * own) for own in (1, study.status != MISSING))
+    subjects, verified = (np.bincount(kind, study.counts * included) for included in (1, study.status != MISSING))
     if ((subjects > 0) & (verified == 0)).any():
         raise DataError("A cross-validated curve needs somebody verified in every pattern of results. Use fewer tests.")
     weights = held * (subjects / np.maximum(verified, 1))[kind]

@@ -13,7 +13,7 @@ def taken_apart(spec: Any) -> dict[str, Any]:
         (
             [(factor.expr, factor.eval_method.value) for factor in coded.term.factors],
             [
-                ([(own.factor.expr, own.reduced) for own in scoped.factors], scoped.scale)
+                ([(part.factor.expr, part.reduced) for part in scoped.factors], scoped.scale)
                 for scoped in coded.scoped_terms
             ],
             list(coded.columns),
@@ -47,5 +47,7 @@ def _structure(written: list[tuple[str, str]], scopes: list[Any], columns: list[
     def scoped(expr: str, reduced: bool) -> Any:
         return ScopedFactor(EvaluatedFactor(factors[expr], None), reduced=reduced)
 
-    scoped_terms = [ScopedTerm([scoped(*factor) for factor in own], scale=scale) for own, scale in scopes]
+    scoped_terms = [
+        ScopedTerm([scoped(*factor) for factor in written_factors], scale=scale) for written_factors, scale in scopes
+    ]
     return EncodedTermStructure(Term(factors.values()), scoped_terms, columns)

@@ -78,8 +78,8 @@ def _guess(content: bytes) -> str:
     if content.startswith(codecs.BOM_UTF8) or len(text) - len(text.encode("ascii", errors="ignore")) > 4 * strays:
         return "utf-8"
     # A few accents cannot tell the Latin code pages apart, so the commonest goes first if it makes sense.
-    found = from_bytes(content, cp_isolation=["cp1252"]).best() or from_bytes(content).best()
-    return "cp1252" if found is None else found.encoding
+    encoding = from_bytes(content, cp_isolation=["cp1252"]).best() or from_bytes(content).best()
+    return "cp1252" if encoding is None else encoding.encoding
 
 
 def _suitability(text: str, delimiter: str, wanted: Sequence[Any]) -> tuple[int, int, int]:

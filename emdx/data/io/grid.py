@@ -31,10 +31,10 @@ def matches(row: Sequence[str], wanted: Sequence[Any]) -> int:
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
     """The first row with the most wanted names and, among those, about the most cells."""
-    found = [matches(row, wanted) for row in rows]
+    matched_by_row = [matches(row, wanted) for row in rows]
     cells = [
-        sum(bool(cell.strip()) for cell in row) if own == max(found) else -1
-        for row, own in zip(rows, found, strict=True)
+        sum(bool(cell.strip()) for cell in row) if matched == max(matched_by_row) else -1
+        for row, matched in zip(rows, matched_by_row, strict=True)
     ]
     return next(index for index, count in enumerate(cells) if count >= max(0.7 * max(cells), min(2, max(cells))))
 

@@ -29,7 +29,7 @@ def read_stata(content: bytes, file: File) -> Table:
     # pandas has no public way to tell which set of labels a column uses.
     names, sets, used = attempt(lambda reader: (list(reader.variable_labels()), reader.value_labels(), reader._lbllist))
     rows = len(column(names[0], dates=False)) if names else 0
-    return _table(names, rows, column, [sets.get(own, {}) for own in used], file)
+    return _table(names, rows, column, [sets.get(set_name, {}) for set_name in used], file)
 
 
 def read_spss(content: bytes, file: File) -> Table:
@@ -55,9 +55,9 @@ def _table(
 ) -> Table:
     check_columns(len(names), file.name)
     by_position = {
-        position: {key_of(code): label for code, label in own.items() if label.strip()}
-        for position, own in enumerate(labels)
-        if own
+        position: {key_of(code): label for code, label in of_column.items() if label.strip()}
+        for position, of_column in enumerate(labels)
+        if of_column
     }
     fetch = cache(lambda position: column(names[position]))
     return Table(names, rows, fetch, range(1, rows + 1), decimal=file.decimal, value_labels=by_position)

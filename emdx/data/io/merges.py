@@ -42,14 +42,16 @@ def unmerged(records: Iterator[Record], merges: Sequence[Merge], wanted: Sequenc
     used = [column for column, name in enumerate(names) if grid.matches([name], wanted)] or range(len(names))
     # A range in some other column makes no subjects of the empty rows beside it.
     body = [
-        (number, row, own)
-        for number, row, own in islice(_filled(chain(start, records), [m for m in merges if m.top >= line]), line, None)
-        if grid.filled(own) or any(row[column].strip() for column in used)
+        (number, row, merged_cells)
+        for number, row, merged_cells in islice(
+            _filled(chain(start, records), [m for m in merges if m.top >= line]), line, None
+        )
+        if grid.filled(merged_cells) or any(row[column].strip() for column in used)
     ]
     for merge in (merge for merge in merges if merge.top < line <= merge.bottom + 1):
         # Values under the rest of a wide heading have that name too.
         for column in range(merge.left + 1, min(merge.right + 1, len(names))):
-            if not names[column].strip() and any(own[column].strip() for _, _, own in body):
+            if not names[column].strip() and any(merged_cells[column].strip() for _, _, merged_cells in body):
                 names[column] = names[merge.left]
     yield line, names
     yield from ((number, row) for number, row, _ in body)
@@ -75,11 +77,11 @@ def _filled(records: Iterable[Record], merges: Sequence[Merge]) -> Iterator[tupl
     beginning, active = defaultdict(list), list[tuple[Merge, str]]()
     for merge in merges:
         beginning[merge.top].append(merge)
-    for line, own in records:
+    for line, record in records:
         active = [(merge, value) for merge, value in active if merge.bottom >= line - 1]
-        active += [(merge, own[merge.left]) for merge in beginning.get(line - 1, ()) if merge.left < len(own)]
-        row = list(own)
+        active += [(merge, record[merge.left]) for merge in beginning.get(line - 1, ()) if merge.left < len(record)]
+        row = list(record)
         for merge, value in active:
             columns = range(merge.left, min(merge.right + 1, len(row)))
             row[columns.start : columns.stop] = [value] * len(columns)
-        yield line, row, own
+        yield line, row, record

@@ -120,12 +120,16 @@ def _joined(pieces: list[Any], name: str, file: File) -> Any:
     if len(kinds) > 1:
         kinds = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
     try:
-        kind = pa.unify_schemas([pa.schema({name: own}) for own in kinds], promote_options="permissive").types[0]
+        kind = pa.unify_schemas(
+            [pa.schema({name: piece_type}) for piece_type in kinds], promote_options="permissive"
+        ).types[0]
     except pa.ArrowException:
         raise DataError(
             f"The files of {file.name} store {name!r} as {' and as '.join(sorted(map(str, kinds)))}. Use one type."
         ) from None
-    alike = (own.cast(kind).chunks if own.null_count < len(own) else [pa.nulls(len(own), kind)] for own in pieces)
+    alike = (
+        piece.cast(kind).chunks if piece.null_count < len(piece) else [pa.nulls(len(piece), kind)] for piece in pieces
+    )
     return pa.chunked_array([chunk for chunks in alike for chunk in chunks], kind)
 
 

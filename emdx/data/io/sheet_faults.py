@@ -31,11 +31,11 @@ def find(content: bytes, sheet: str) -> list[Fault] | None:
             return None
         book = _elements(archive.read(members["xl/workbook.xml"]))
         links = _elements(archive.read(members["xl/_rels/workbook.xml.rels"]))
-        link = next(own["id"] for tag, own in book if tag == "sheet" and own["name"] == sheet)
-        target = next(own["Target"] for _, own in links if own.get("Id") == link)
+        link = next(attributes["id"] for tag, attributes in book if tag == "sheet" and attributes["name"] == sheet)
+        target = next(attributes["Target"] for _, attributes in links if attributes.get("Id") == link)
         path = posixpath.normpath(posixpath.join("/xl", target.removeprefix("xl/"))).lstrip("/")
         xml = archive.read(members[path.casefold()])
-    uncalculated = any(own.get("fullCalcOnLoad") in ("1", "true") for _, own in book)
+    uncalculated = any(attributes.get("fullCalcOnLoad") in ("1", "true") for _, attributes in book)
     return _Cells().faults(xml, uncalculated) if _SUSPECT.search(xml) else []
 
 

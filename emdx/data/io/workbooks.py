@@ -76,7 +76,7 @@ def _check_size(content: bytes, file: File) -> None:
             for cell in _CELL.finditer(archive.read(name)):
                 rows = max(rows, int(cell[2]))
                 letters.add(cell[1])
-            columns = max(sheet_faults.column_number(own.decode()) for own in letters)
+            columns = max(sheet_faults.column_number(letter.decode()) for letter in letters)
             check_columns(columns, file.name)
             if rows * columns > MAX_CELLS:
                 raise DataError(
@@ -100,18 +100,18 @@ def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
     visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
     if len(visible) == len(names) == 1:
         return names[0]
-    found = {}
+    faults = {}
     for name in visible:
         filled = (row for _, row in _records(book.get_sheet_by_name(name)) if grid.filled(row))
         if rows := list(islice(filled, grid.LOOKAHEAD)):
-            found[name] = max(grid.matches(row, wanted) for row in rows)
-    best = [name for name in found if found[name] == max(found.values())]
+            faults[name] = max(grid.matches(row, wanted) for row in rows)
+    best = [name for name in faults if faults[name] == max(faults.values())]
     if len(best) > 1:
         raise DataError(
             f"{file.name} has several sheets that could be meant: {quoted(best)}. Choose one with sheet= (--sheet)."
         )
     hidden = [name for name in names if name not in visible]
-    if hidden and not any(found.values()):
+    if hidden and not any(faults.values()):
         raise DataError(
             f"No visible sheet of {file.name} has the columns {quoted(wanted)}. Correct their names, or to read the "
             f"hidden sheet {quoted(hidden, 'or')}, name it in sheet= (--sheet)."

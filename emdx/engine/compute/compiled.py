@@ -19,8 +19,8 @@ jax.tree_util.register_dataclass(Blocks, ["rows", "weights", "shared"], ["mesh"]
 def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fixed: Any) -> Any:
     if len(jax.tree.leaves(varying)[0]) == 1:
         # Without vmap, a loop needs no masking.
-        found = function(static, *jax.tree.map(lambda leaf: leaf[0], varying), *fixed)
-        return jax.tree.map(lambda leaf: leaf[None], found)
+        result = function(static, *jax.tree.map(lambda leaf: leaf[0], varying), *fixed)
+        return jax.tree.map(lambda leaf: leaf[None], result)
     return jax.vmap(lambda row: function(static, *row, *fixed))(varying)
 
 

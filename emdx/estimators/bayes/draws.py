@@ -40,13 +40,13 @@ class Draws(Evidence):
     def _tables(self, margins: Sequence[Margin], chosen: Array) -> list[Array]:
         errors = self.values[chosen, len(self.model.roles) - self.model.operators :] / 2
         plain = [margin for margin in margins if margin.operator is None]
-        found = (
+        cells = (
             dict(zip(plain, replace(self.latent, theta=self.latent.theta[chosen]).tables(plain), strict=True))
             if plain
             else {}
         )
         return [
-            found[m] if m.operator is None else np.column_stack([1 - errors[:, m.operator], errors[:, m.operator]])
+            cells[m] if m.operator is None else np.column_stack([1 - errors[:, m.operator], errors[:, m.operator]])
             for m in margins
         ]
 
@@ -127,11 +127,11 @@ def predictive_check(draws: Draws, seed: int) -> tuple[pd.DataFrame, float]:
     )
     rng, repeated = np.random.default_rng(seed), np.empty_like(expected)
     for group in np.unique(patterns.group):
-        own = patterns.group == group
-        subjects = observed[own].sum()
-        chances = expected[:, own] / expected[:, own].sum(axis=1, keepdims=True)
-        expected[:, own] = subjects * chances
-        repeated[:, own] = rng.multinomial(round(subjects), chances)
+        in_group = patterns.group == group
+        subjects = observed[in_group].sum()
+        chances = expected[:, in_group] / expected[:, in_group].sum(axis=1, keepdims=True)
+        expected[:, in_group] = subjects * chances
+        repeated[:, in_group] = rng.multinomial(round(subjects), chances)
     actual, again = (
         xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1) for counts in (observed, repeated)
     )

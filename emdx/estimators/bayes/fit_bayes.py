@@ -236,7 +236,9 @@ def _overlap(model: Posterior, stated: Array, prior: Array) -> Array:
     """The area under both densities, on the scale where the stated prior is flat."""
     top = np.array([0.5 if role.kind == "operator" else 1 for role in model.roles])
     levelled = (betainc(*prior, stated) / betainc(*prior, top)).reshape(-1, len(top)).T
-    return np.array([np.minimum(np.histogram(own, _BINS, (0, 1))[0] / len(own), 1 / _BINS).sum() for own in levelled])
+    return np.array(
+        [np.minimum(np.histogram(draws_of, _BINS, (0, 1))[0] / len(draws_of), 1 / _BINS).sum() for draws_of in levelled]
+    )
 
 
 def _warnings(unknowns: pd.DataFrame, diverging: Array) -> Iterator[FitWarning]:

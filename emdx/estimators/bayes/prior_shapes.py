@@ -50,8 +50,8 @@ def shapes(priors: Any, model: Posterior, study: Study) -> Array:
         if min(given[key]) == 0:
             raise DataError(f"The prior for {key!r} has a shape of 0, and both must be positive. (1, 1) is flat.")
     flat = [(1, 2 ** len(role.tests) - 1 - role.level if role.kind == "stick" else 1) for role in model.roles]
-    found = np.array([given.get(key, default) for key, default in zip(keys, flat, strict=True)], dtype=float).T
-    return np.where(reversed_in(model), found[::-1], found)
+    shapes = np.array([given.get(key, default) for key, default in zip(keys, flat, strict=True)], dtype=float).T
+    return np.where(reversed_in(model), shapes[::-1], shapes)
 
 
 def _why_not(key: Any, study: Study) -> str:
@@ -75,6 +75,6 @@ def conjugate(model: Posterior, study: Study, prior: Array) -> Array | None:
     counts = []
     for role in model.roles:
         tally = study.tally(role.tests, group=role.group)[:2]
-        own = tally if role.kind == "prevalence" else tally[role.state].ravel()
-        counts.append((own[role.level], own[role.level + 1 :].sum()) if role.kind == "stick" else own[::-1])
+        seen = tally if role.kind == "prevalence" else tally[role.state].ravel()
+        counts.append((seen[role.level], seen[role.level + 1 :].sum()) if role.kind == "stick" else seen[::-1])
     return prior + np.transpose(counts)

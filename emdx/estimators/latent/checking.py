@@ -54,8 +54,8 @@ class Checker:
 
     def _groups(self, patterns: Patterns) -> Iterator[tuple[int, Array, Saturated]]:
         for group in np.unique(patterns.group):
-            own = patterns.group == group
-            yield group, own, Saturated(self._rows(patterns.where(own)), self.sizes)
+            in_group = patterns.group == group
+            yield group, in_group, Saturated(self._rows(patterns.where(in_group)), self.sizes)
 
     @property
     def complete(self) -> bool:
@@ -86,8 +86,8 @@ class Checker:
         if not self.complete:
             self.require_enumerable("With missing values, this check")
         saturated = np.empty_like(counts)
-        for _, own, model in self._groups(patterns):
-            saturated[:, own], converged = model.probabilities(counts[:, own])
+        for _, in_group, model in self._groups(patterns):
+            saturated[:, in_group], converged = model.probabilities(counts[:, in_group])
             if not converged:
                 issue([FitWarning("not_converged", "The saturated model did not converge, so G2 may be too small.")])
         return np.where(counts > 0, xlogy(counts > 0, saturated) - self.log_chances(theta, patterns), 0)
@@ -96,11 +96,11 @@ class Checker:
         """Every pattern that a repeat of the study could give if the fit were true, and its expected count."""
         seen, counts = self.seen
         patterns, expected = [], []
-        for group, own, saturated in self._groups(seen):
+        for group, in_group, saturated in self._groups(seen):
             whole = np.exp(self.log_chances(self.evidence.theta, self._patterns(every_cell(self.sizes), group))[0])
-            rows, chances = saturated.design(counts[own], whole / whole.sum())
+            rows, chances = saturated.design(counts[in_group], whole / whole.sum())
             patterns.append(self._patterns(rows[chances > 1e-40], group))
-            expected.append(chances[chances > 1e-40] * counts[own].sum())
+            expected.append(chances[chances > 1e-40] * counts[in_group].sum())
         return Patterns.joined(patterns), np.concatenate(expected)
 
     def degrees_of_freedom(self) -> float:
@@ -160,9 +160,9 @@ class Checker:
         with progress("Bootstrap", self.evidence.control.progress) as report:
             for part in chunks(replicates, max(len(expected) + self.evidence.model.space.size**2, 2**14)):
                 counts = np.zeros((part.stop - part.start, len(expected)))
-                for _, own, _ in self._groups(patterns):
-                    subjects = expected[own].sum()
-                    counts[:, own] = rng.multinomial(round(subjects), expected[own] / subjects, len(counts))
+                for _, in_group, _ in self._groups(patterns):
+                    subjects = expected[in_group].sum()
+                    counts[:, in_group] = rng.multinomial(round(subjects), expected[in_group] / subjects, len(counts))
                 refit = self.evidence.refitted(counts, patterns)
                 g2 = 2 * (counts * self._log_ratios(refit.theta, patterns, counts)).sum(axis=1)
                 draws.append(np.where(refit.usable, g2, np.nan))
@@ -210,5 +210,8 @@ class Checker:
         seen, counts = self.seen
         if (seen.results != MISSING).all() or not self.enumerable:
             return None
-        tables = [model.table(counts[None, own])[0][0] * counts[own].sum() for _, own, model in self._groups(seen)]
+        tables = [
+            model.table(counts[None, in_group])[0][0] * counts[in_group].sum()
+            for _, in_group, model in self._groups(seen)
+        ]
         return np.reshape(tables, (-1, *self.sizes))

@@ -153,8 +153,8 @@ class LatentEvidence(Fitted):
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        found = self.tabulator(margins)(self.theta, jacobians=False)
-        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in found]
+        tabulated = self.tabulator(margins)(self.theta, jacobians=False)
+        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in tabulated]
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         jacobians = [jacobian for _, jacobian in self.tabulator(margins)(self.theta)]

@@ -76,13 +76,18 @@ def fit_regression(
     plain_identified = diagnostics.is_identified(specification)
     if "selection" in formulas or not plain_identified:
         _require_identified(design, blank)
-    evidence, found = _maximum(design, blank, plain_identified, report)
+    evidence, maxima = _maximum(design, blank, plain_identified, report)
     notes = []
     if "selection" in formulas:
         ignoring = evidence
-        evidence, found = _with_selection(design, evidence, report)
-    runaway = _runaway(evidence, found.last_pass[0]) if found.converged[0] else np.zeros((evidence.model.space.size, 0))
-    evidence, own = replace(evidence, runaway=runaway if runaway.size else None), design.equations(evidence.model)
+        evidence, maxima = _with_selection(design, evidence, report)
+    runaway = (
+        _runaway(evidence, maxima.last_pass[0]) if maxima.converged[0] else np.zeros((evidence.model.space.size, 0))
+    )
+    evidence, formulas_fitted = (
+        replace(evidence, runaway=runaway if runaway.size else None),
+        design.equations(evidence.model),
+    )
 
     def analysis(**common: Any) -> Analysis:
         built = LatentRegression(**common, design=design, runaway=runaway)
@@ -92,10 +97,10 @@ def fit_regression(
             notes.append(_reliance(built, ignoring))
         return replace(built, account=of_latent.with_formulas(built.account, formulas, design.reader.notes(), notes))
 
-    evidence = replace(evidence, coefficient_names=equations.coefficient_names(own))
-    warnings = list(equations.separation(equations.runaway_terms(own, runaway)))
+    evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
+    warnings = list(equations.separation(equations.runaway_terms(formulas_fitted, runaway)))
     return conclude(
-        evidence, found, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
+        evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
 
 
@@ -157,14 +162,14 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
 def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
     model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
     coefficient = np.array([parameter.coefficient for parameter in model.parameters])
-    own = coefficient[chart.kept[0]]
+    is_coefficient = coefficient[chart.kept[0]]
     if last_pass is not None and equations.well_determined(
         last_pass.complete[0][np.ix_(coefficient, coefficient)], problem.subjects
     ):
         return np.zeros((model.space.size, 0))
 
     def at(theta: Array) -> Array:
-        return complete_information(problem, theta, chart)[0][np.ix_(own, own)]
+        return complete_information(problem, theta, chart)[0][np.ix_(is_coefficient, is_coefficient)]
 
     def fall(step: Array) -> float:
         further = evidence.theta.copy()

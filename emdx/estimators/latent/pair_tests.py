@@ -161,10 +161,10 @@ class PairTests:
             return -counts @ np.log(ratios), -unit * (slopes @ (counts / ratios))
 
         bounds = (1 - 1e-9) * np.column_stack([-1 / most[free], -1 / least[free]]) / unit[:, None]
-        found = minimize(loss, np.zeros(len(unit)), jac=True, bounds=bounds, method="L-BFGS-B")
-        tilted = by_state[free] * (1 + (unit * found.x)[:, None, None] * tilts[free])
+        best = minimize(loss, np.zeros(len(unit)), jac=True, bounds=bounds, method="L-BFGS-B")
+        tilted = by_state[free] * (1 + (unit * best.x)[:, None, None] * tilts[free])
         change = (tilted - by_state[free]) * products[free]
-        return (-1.0 if change.sum() < 0 else 1.0) * as_z(-found.fun, len(unit))
+        return (-1.0 if change.sum() < 0 else 1.0) * as_z(-best.fun, len(unit))
 
     def _expected_tilts(self, pair: Pair, tilts: Array) -> Array:
         """(states, patterns): each state's tilt times its chance, given what the pattern shows."""

@@ -121,9 +121,9 @@ class RegressionDesign(CohortDesign):
         parts = zip(model.parts, model.slices, strict=True)
         return [
             e
-            for part, own in parts
+            for part, place in parts
             if isinstance(part, Regression)
-            for e in self._equations(part, own.start + part.index)
+            for e in self._equations(part, place.start + part.index)
         ]
 
     def _equations(self, part: Regression, index: Array) -> Iterator[Equation]:

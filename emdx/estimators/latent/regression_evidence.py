@@ -116,18 +116,20 @@ class RegressionEvidence(Fitted):
         """The matrix that takes the features' sums to a margin's cells."""
         place = asked.index(Margin(margin.tests, margin.shape))
         start = sum(prod(other.shape[1:]) for other in asked[:place])
-        own = np.arange(size).reshape(-1, self.model.states, self.groups)[start : start + prod(margin.shape[1:])]
-        chosen = own.swapaxes(0, 1).reshape(-1, self.groups)[:, slice(None) if margin.group is None else [margin.group]]
+        places = np.arange(size).reshape(-1, self.model.states, self.groups)[start : start + prod(margin.shape[1:])]
+        chosen = places.swapaxes(0, 1).reshape(-1, self.groups)[
+            :, slice(None) if margin.group is None else [margin.group]
+        ]
         pick = np.zeros((len(chosen), size))
         np.put_along_axis(pick, chosen, 1, axis=1)
         return pick
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        found = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self.asked(margins)))]
+        tables = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self.asked(margins)))]
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
         least = 0 if self.runaway is None else 1e-9
-        found = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in found]
-        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in found]
+        tables = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in tables]
+        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in tables]
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         asked = self.asked(margins)

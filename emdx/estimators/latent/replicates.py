@@ -23,7 +23,7 @@ def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:
         batch.problem(), np.tile(starts, (len(counts), 1)), studies.repeat(len(starts)), control, handover=48
     )
     best = studies * len(starts) + search.best_of(
-        *(own.reshape(len(counts), -1) for own in (maxima.loglik, maxima.converged))
+        *(by_start.reshape(len(counts), -1) for by_start in (maxima.loglik, maxima.converged))
     )
     batch = replace(batch, theta=maxima.theta[best], usable=maxima.converged[best] & _accepted(template, counts))
     return batch.ordered().with_precision("sem")[0]

@@ -30,7 +30,7 @@ def monotone(table: Array) -> tuple[Array, bool]:
     rates = rank_statistics.rates(table)
     if not (np.diff(rates, axis=1) > 1e-12).any():
         return np.clip(rates, 0, 1), False
-    fitted = np.clip([isotonic_regression(own, increasing=False).x for own in rates], 0, 1)
+    fitted = np.clip([isotonic_regression(rate, increasing=False).x for rate in rates], 0, 1)
     fitted[:, 0], fitted[:, -1] = 1, 0
     return fitted, True
 
@@ -135,12 +135,12 @@ def cutoffs(
 ) -> pd.DataFrame:
     """Optimism is how much better a resample's own cut-off does on it than on the study."""
 
-    def best(own: Scores, score: int) -> tuple[int, Array]:
-        table = own.table(score)
+    def best(sample: Scores, score: int) -> tuple[int, Array]:
+        table = sample.table(score)
         rates = monotone(table)[0]
         return (choose(table, rates) if np.isfinite(rates).all() else -1), rates
 
-    found = [best(scores, score) for score in range(len(tests))]
+    chosen = [best(scores, score) for score in range(len(tests))]
     draws = np.full((len(tests), request.replicates, 3), np.nan)
     with progress("Bootstrap") as report:
         for replicate, weights in enumerate(
@@ -149,11 +149,11 @@ def cutoffs(
             for score in range(len(tests)):
                 rank, rates = best(replace(scores, weights=weights), score)
                 if rank >= 0:
-                    draws[score, replicate] = rank, *(rates[:, rank] - found[score][1][:, rank])
+                    draws[score, replicate] = rank, *(rates[:, rank] - chosen[score][1][:, rank])
             report((replicate + 1) / request.replicates)
     rows, tail = [], (1 - request.level) / 2
-    for test, values, (rank, rates), own in zip(tests, scores.values, found, draws, strict=True):
-        if len(kept := own[~np.isnan(own[:, 0])]) < 2:
+    for test, values, (rank, rates), drawn in zip(tests, scores.values, chosen, draws, strict=True):
+        if len(kept := drawn[~np.isnan(drawn[:, 0])]) < 2:
             raise DataError(
                 f"No bootstrap sample of {test.name!r} could be fitted, so the data are too few for a cut-off."
             )
@@ -161,6 +161,6 @@ def cutoffs(
         thresholds = test.thresholds(values)[[rank, *(ends[::-1] if test.descending else ends)]]
         false, true = rates[:, rank]
         less_false, less_true = np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1)
-        rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(own) - len(kept)))
+        rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)))
     columns = "test threshold lower upper sensitivity specificity corrected_sensitivity corrected_specificity failed"
     return pd.DataFrame(rows, columns=columns.split())

@@ -101,7 +101,7 @@ def fit_roc(
     with withheld():
         if method == "ml":
             refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
-            ranked = table.replacing({table.position(name): own for name, own in zip(names, ranks, strict=True)})
+            ranked = table.replacing({table.position(name): rank for name, rank in zip(names, ranks, strict=True)})
             inner, scores = _tabled(ranked, codings, values, reading, control)
         else:
             # With nobody unverified these methods all weigh each subject by the truth, and need no model.
@@ -126,18 +126,20 @@ def _tabled(
 ) -> tuple[Fit, Scores]:
     """The closed form, on a table in which each score is its rank."""
     names = [coding.name for coding in codings]
-    if many := [name for name, own in zip(names, values, strict=True) if not 2 <= len(own) <= MAX_LEVELS]:
+    if many := [name for name, distinct in zip(names, values, strict=True) if not 2 <= len(distinct) <= MAX_LEVELS]:
         raise DataError(
             f"method='ml' needs a score with 2 to {MAX_LEVELS} values, unlike {quoted(many)}. Use method='dr'."
         )
-    graded = {name: list(range(len(own))) for name, own in zip(names, values, strict=True)}
+    graded = {name: list(range(len(distinct))) for name, distinct in zip(names, values, strict=True)}
     graded[reading.truth] = reading.levels_of(table, reading.truth)
     cut = {reading.truth: reading.positive_of(table, reading.truth)}
     ranked = code_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
     # Messages name the scores' values, not their ranks.
-    shown = (tuple(map(label_of, coding.thresholds(own)[:-1])) for coding, own in zip(codings, values, strict=True))
+    shown = (
+        tuple(map(label_of, coding.thresholds(distinct)[:-1])) for coding, distinct in zip(codings, values, strict=True)
+    )
     study = replace(
-        ranked, tests=tuple(replace(test, labels=own) for test, own in zip(ranked.tests, shown, strict=True))
+        ranked, tests=tuple(replace(test, labels=labels) for test, labels in zip(ranked.tests, shown, strict=True))
     )
     refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
     inner = closed_form_fit(study, None, False, control, profiled=False)
@@ -196,10 +198,10 @@ def _few_verified(study: Study) -> Iterator[FitWarning]:
 
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:
     quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
-    found = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    areas = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
     chance = 1 / prod(range(1, analysis.study.states + 1))
     codings = {coding.name: coding for coding in analysis.codings}
-    if named := [q.key.test for q, value in zip(quantities, found, strict=True) if value < chance]:
+    if named := [q.key.test for q, value in zip(quantities, areas, strict=True) if value < chance]:
         first = codings[named[0]]
         if first.grades is not None:
             remedy = "If its levels= are backwards, reverse them."

@@ -37,7 +37,7 @@ def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...]
                     curved.setdefault(index, {})[model.name] = p_value
     if curved:
         # A spline that is not enough gives way to a finer one.
-        df = max([4, *(int(own) + 2 for own in _SPLINE.findall(" + ".join(texts.values())))])
+        df = max([4, *(int(stated) + 2 for stated in _SPLINE.findall(" + ".join(texts.values())))])
         terms = {
             codings[i].name: _flexible_term(codings[i], scores.values[i], scores.table(i).sum(axis=0), df)
             for i in curved
@@ -77,7 +77,7 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     wider = np.vstack([design, np.vander(position, _DEGREE + 1)[ranks, :-1].T])
     gradient = (counts * residuals) @ wider.T
     if rows.sampling.has_likelihood:
-        variance = sum(_information(fitted[:, own], wider[:, own], counts[own]) for own in chunks(len(used), 64))
+        variance = sum(_information(fitted[:, part], wider[:, part], counts[part]) for part in chunks(len(used), 64))
     else:
         influence = np.zeros((1, gradient.size, rows.size))
         influence[0][:, used] = (residuals[:, None] * wider).reshape(-1, len(used))

@@ -80,13 +80,13 @@ class Scored(Analysis):
         one_of("smooth", smooth, (None, "binormal", "beta"))
         z, parts, raised = Options(level).request(self).z, [], list[FitWarning]()
         for test in self.catalogue.tests:
-            table, own = (
+            table, mended = (
                 (curves.smooth(self.evidence, test, self.coding(test), smooth), [])
                 if smooth
                 else curves.empirical(self.evidence, self.catalogue, test, self.coding(test), z)
             )
             parts.append(({"test": test.name}, table))
-            raised += own
+            raised += mended
         return tables.warned(tables.stacked(parts), raised)
 
     def require_two_states(self) -> None:

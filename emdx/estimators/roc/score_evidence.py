@@ -55,14 +55,14 @@ class Scores(Evidence):
 
     def table(self, score: int, group: int | None = None) -> Array:
         weights = self.weights if group is None else self.weights * (self.group == group)
-        return np.array([np.bincount(self.ranks[score], own, len(self.values[score])) for own in weights])
+        return np.array([np.bincount(self.ranks[score], of_state, len(self.values[score])) for of_state in weights])
 
     def _linearised(self, margin: Margin) -> tuple[float, Array]:
         """Kept for the pooled table, since an estimate, its standard error and its warnings all need it."""
         if margin in self._kept:
             return self._kept[margin]
-        found = rank_statistics.linearised(margin.statistic, self.table(margin.tests[0], margin.group))
-        return self._kept.setdefault(margin, found) if margin.group is None else found
+        linear = rank_statistics.linearised(margin.statistic, self.table(margin.tests[0], margin.group))
+        return self._kept.setdefault(margin, linear) if margin.group is None else linear
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         table = cache(self.table)
@@ -92,11 +92,13 @@ class Scores(Evidence):
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         places = [self._places(margin) for margin in margins]
-        factors = np.split(self.factor(np.concatenate(places)), np.cumsum([len(own) for own in places])[:-1])
+        factors = np.split(
+            self.factor(np.concatenate(places)), np.cumsum([len(of_margin) for of_margin in places])[:-1]
+        )
         # A gradient has a row for each state, which counts only toward that state.
         return [
-            (own.trace() if margin.shape == (1,) else own.swapaxes(0, 1)).reshape(1, -1, own.shape[-1])
-            for margin, own in zip(margins, factors, strict=True)
+            (root.trace() if margin.shape == (1,) else root.swapaxes(0, 1)).reshape(1, -1, root.shape[-1])
+            for margin, root in zip(margins, factors, strict=True)
         ]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
@@ -135,8 +137,8 @@ class WeightedScores(Scores):
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
         for counts, theta, _, usable in self.adjusted.redrawn(replicates, rng):
-            for own, coefficients, good in zip(counts, theta, usable, strict=True):
-                yield state_weights(self.adjusted, coefficients[None]) * own * (1 if good else np.nan)
+            for redrawn, coefficients, good in zip(counts, theta, usable, strict=True):
+                yield state_weights(self.adjusted, coefficients[None]) * redrawn * (1 if good else np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -258,9 +258,9 @@ class Adjusted(Analysis):
 
     def coefficients(self) -> pd.DataFrame:
         evidence = self._with_logits()
-        own = self.design.equations(evidence.model)
+        fitted_equations = self.design.equations(evidence.model)
         return equations.coefficients(
-            own, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
+            fitted_equations, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
         )
 
     def log_likelihood(self) -> "LogLikelihood":
@@ -282,8 +282,8 @@ class Adjusted(Analysis):
         evidence = self._with_logits()
         fitted = evidence.model.split(evidence.theta[0]).items()
         return {
-            own.name: logits.result_object(own, self.design.terms(own.designs), theta, evidence.rows)
-            for own, theta in fitted
+            weights.name: logits.result_object(weights, self.design.terms(weights.designs), theta, evidence.rows)
+            for weights, theta in fitted
         }
 
     def _with_logits(self) -> AdjustedEvidence:

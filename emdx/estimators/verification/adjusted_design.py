@@ -77,8 +77,8 @@ class AdjustedDesign(CohortDesign):
         return design, cohort.frame
 
     def logit(self, name: str) -> Logit:
-        own = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
-        keys = ("x",) if name == "results" else ("effects", *own)
+        designs = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
+        keys = ("x",) if name == "results" else ("effects", *designs)
         outcomes = {"disease": self.study.states, "verification": 2, "results": len(self.patterns)}[name]
         return Logit(name, outcomes, len(self.terms(keys).labels), keys)
 
@@ -131,7 +131,7 @@ class AdjustedDesign(CohortDesign):
 
     def _every_pattern(self, table: Table, frame: pd.DataFrame) -> Iterator[Array]:
         frames = (self.reader.with_results(frame, self.study, results) for results in self.patterns)
-        return map(np.stack, zip(*(design_chunks(self.designs["xt"], own, table) for own in frames), strict=True))
+        return map(np.stack, zip(*(design_chunks(self.designs["xt"], frame, table) for frame in frames), strict=True))
 
     def at(self, table: Table) -> Rows:
         """One row of covariates, with no results or truth."""

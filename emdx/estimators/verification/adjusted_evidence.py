@@ -93,10 +93,10 @@ class AdjustedEvidence(Evidence):
             yield counts, theta, summary, settled(summary, self.rows) & ~unverified
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        for _, theta, found, usable in self.redrawn(replicates, rng):
+        for _, theta, summary, usable in self.redrawn(replicates, rng):
             if self.at is not None:
-                found = self.at.problem(self.model).run(summarise, np.arange(len(theta)), theta, static=(False,))
-            yield replace(self, joint=np.where(usable[:, None, None], self._table(found), np.nan)).tables(margins)
+                summary = self.at.problem(self.model).run(summarise, np.arange(len(theta)), theta, static=(False,))
+            yield replace(self, joint=np.where(usable[:, None, None], self._table(summary), np.nan)).tables(margins)
 
 
 def _ridged(information: Array) -> Array:

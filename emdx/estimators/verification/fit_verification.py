@@ -237,8 +237,8 @@ def _checked_ratio(study: Study, ratio: Any) -> tuple[float, float]:
 def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) -> str | None:
     lows, highs = model.ratio_range(evidence.observed[0])
     for result, k in enumerate(ratio):
-        own = evidence.patterns % 2 == result
-        low, high = lows[own].max(initial=0), highs[own].min(initial=np.inf)
+        with_result = evidence.patterns % 2 == result
+        low, high = lows[with_result].max(initial=0), highs[with_result].min(initial=np.inf)
         if k == 0 or not low * (1 - 1e-12) <= k <= high * (1 + 1e-12):
             return (
                 f"A ratio of {k:g} for {study.names[0]}={study.tests[0].labels[result]} is impossible with these "

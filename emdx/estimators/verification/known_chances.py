@@ -27,7 +27,9 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
         return
     verified, pattern = rows.column("status") != MISSING, rows.column("pattern")
     patterns = max(peers.gather(int(pattern.max()))) + 1
-    found, expected = (peers.total(np.bincount(pattern, counts * own, patterns)) for own in (verified, chances))
+    observed, expected = (
+        peers.total(np.bincount(pattern, counts * weight, patterns)) for weight in (verified, chances)
+    )
     deviations = np.sqrt(chances * (1 - chances))
     if rows.clusters is None:
         variance = peers.total(np.bincount(pattern, counts * deviations**2, patterns))
@@ -35,13 +37,13 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
         # At its largest, when a cluster is verified as a whole.
         cells, cell = np.unique(rows.clusters * patterns + pattern, return_inverse=True)
         variance = np.bincount(cells % patterns, np.bincount(cell, counts * deviations) ** 2, patterns)
-    excess = np.abs(found - expected) - _FAR * np.sqrt(variance)
+    excess = np.abs(observed - expected) - _FAR * np.sqrt(variance)
     if excess.max() > 1:
         worst = excess.argmax()
         among = "Among those with one pattern of results, " * (patterns > 1)
         yield FitWarning(
             "unlikely_chances",
-            f"{among}{found[worst]:,.0f} subjects were verified, where the chances in {column!r} make "
+            f"{among}{observed[worst]:,.0f} subjects were verified, where the chances in {column!r} make "
             f"{expected[worst]:,.0f} likely. Either the chances are wrong, and it is safer to leave probability= out; "
             "or the file lacks some of the unverified, which only method='ipw' allows for.",
         )

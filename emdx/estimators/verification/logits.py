@@ -33,8 +33,8 @@ def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
 def by_engine(problem: Problem, starts: Array, control: Control) -> tuple[Array, Array]:
     """The coefficients and the steps taken. Newton's method doubles its digits, so the last step needs only half."""
     limit = min(_NEWTON_STEPS, control.max_iterations)
-    if problem.large and (found := _from_a_sample(problem, starts, limit)) is not None:
-        return found
+    if problem.large and (sampled := _from_a_sample(problem, starts, limit)) is not None:
+        return sampled
     state = run_em(problem, starts, np.arange(len(starts)), np.sqrt(control.tolerance) / 10, limit, accelerate=False)
     return state.image, state.steps
 
