@@ -8,11 +8,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.namespace import (
-    Tensor,
-    namespace,
-    sum_by,
-)
+from emdx.engine.compute.namespace import Tensor, namespace, sum_by
 from emdx.engine.compute.runtime import plan, repeat_while
 from emdx.engine.compute.trees import map_leaves, taken
 from emdx.engine.model import Model, em_map, floored

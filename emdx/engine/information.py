@@ -6,13 +6,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    namespace,
-    short_sum,
-    weighted_sum,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, weighted_sum
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem

@@ -8,9 +8,7 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.namespace import (
-    Tensor,
-)
+from emdx.engine.compute.namespace import Tensor
 from emdx.engine.compute.trees import taken
 from emdx.engine.em import Status, run_em
 from emdx.engine.information import by_parameters

@@ -6,15 +6,7 @@ from typing import Any
 import numpy as np
 
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import (
-    Tensor,
-    along,
-    at_least,
-    constant,
-    namespace,
-    short_max,
-    short_sum,
-)
+from emdx.engine.compute.namespace import Tensor, along, at_least, constant, namespace, short_max, short_sum
 from emdx.engine.space import Space
 
 

@@ -8,10 +8,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import RUN, Blocks
-from emdx.engine.compute.namespace import (
-    Tensor,
-    is_numpy,
-)
+from emdx.engine.compute.namespace import Tensor, is_numpy
 from emdx.engine.compute.runtime import Plan, mapped, plan
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.compute.trees import map_leaves

@@ -7,9 +7,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import (
-    Tensor,
-)
+from emdx.engine.compute.namespace import Tensor
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem

@@ -9,11 +9,7 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.namespace import (
-    Tensor,
-    along,
-    namespace,
-)
+from emdx.engine.compute.namespace import Tensor, along, namespace
 from emdx.engine.compute.runtime import plan
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked

@@ -16,12 +16,7 @@ from emdx.data.study import Study
 from emdx.engine import sandwich
 from emdx.engine.compute.backends import CPU, JAX, name_of
 from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    namespace,
-    stacked,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, namespace, stacked
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model

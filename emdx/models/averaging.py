@@ -9,14 +9,7 @@ import numpy as np
 
 from emdx.arrays import MISSING
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    merged,
-    namespace,
-    short_sum,
-    stacked,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, merged, namespace, short_sum, stacked
 from emdx.engine.information import row_scores
 from emdx.engine.model import floored
 from emdx.engine.sandwich import products

@@ -12,12 +12,7 @@ import numpy as np
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    block_diagonal,
-    merged,
-    namespace,
-)
+from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace
 from emdx.engine.model import Model
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, Parameter, Part, indicators

@@ -11,10 +11,7 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
-from emdx.engine.compute.namespace import (
-    Tensor,
-    short_sum,
-)
+from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.compute.runtime import FEW, mapped, plan
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel

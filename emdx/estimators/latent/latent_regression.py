@@ -14,10 +14,7 @@ from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    short_sum,
-)
+from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.maximise import Maxima, logliks
 from emdx.engine.model import floored, posterior
 from emdx.engine.sem import complete_information

@@ -10,9 +10,7 @@ import numpy as np
 
 from emdx.arrays import Array, Margin
 from emdx.engine.compute.blocks import Block, fill
-from emdx.engine.compute.namespace import (
-    Tensor,
-)
+from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.evidence import Evidence

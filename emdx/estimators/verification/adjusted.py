@@ -19,9 +19,7 @@ from emdx.data.table import Table
 from emdx.engine.compute import backends
 from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-)
+from emdx.engine.compute.namespace import Tensor
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators import equations
 from emdx.estimators.common import not_converged

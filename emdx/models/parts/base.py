@@ -9,14 +9,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    along,
-    at_least,
-    diagonal_matrix,
-    namespace,
-    sum_by,
-)
+from emdx.engine.compute.namespace import Tensor, along, at_least, diagonal_matrix, namespace, sum_by
 from emdx.engine.space import Space
 
 _NOBODY = 1e-100

@@ -6,13 +6,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    short_sum,
-    split_last,
-    times,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, short_sum, split_last, times
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, LogLinear, Parameter, indicators
 

@@ -9,14 +9,7 @@ from scipy.special import ndtri
 
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    log_ndtr,
-    namespace,
-    split_last,
-    sum_by,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, log_ndtr, namespace, split_last, sum_by
 from emdx.engine.space import FREE, Space
 from emdx.models.parts.base import Guess, Parameter
 from emdx.models.parts.random_effect import Loadings, moments, probit_terms, quadrature

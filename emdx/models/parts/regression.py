@@ -7,15 +7,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    flattened,
-    namespace,
-    short_sum,
-    split_last,
-    sum_by,
-    times,
-)
+from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, sum_by, times
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit

@@ -7,14 +7,7 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    block_diagonal,
-    flattened,
-    namespace,
-    short_sum,
-    split_last,
-)
+from emdx.engine.compute.namespace import Tensor, block_diagonal, flattened, namespace, short_sum, split_last
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, Multinomial, Parameter
 

@@ -6,10 +6,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import (
-    Tensor,
-    sum_by,
-)
+from emdx.engine.compute.namespace import Tensor, sum_by
 from emdx.engine.space import Space
 from emdx.models.parts.base import Guess, LogLinear, Parameter
 
