@@ -84,7 +84,7 @@ def points(model, count=1):
 
 @cache
 def by_jax(name):
-    """The log-likelihood's gradient and Hessian in a chart, by automatic differentiation."""
+    """The log-likelihood's gradient and Hessian in free coordinates, by automatic differentiation."""
     model = MODELS[name]
     blocks = blocks_for(model)
 
@@ -99,7 +99,7 @@ def by_jax(name):
 
     def at(theta):
         with jax.enable_x64(True):
-            directions = model.space.chart(theta).expand(np.eye(model.space.dimension)[None])[0]
+            directions = model.space.coordinates(theta).expand(np.eye(model.space.dimension)[None])[0]
             return tuple(map(np.array, compiled(theta[0], directions)))
 
     return at
@@ -115,7 +115,7 @@ def path_of(name):
         logliks.append(loglik.item())
         if np.abs(theta - previous).max() < 1e-11:
             break
-    return np.array(logliks), by_jax(name)(theta)[0] * np.minimum(model.space.chart(theta).room(theta), 1)
+    return np.array(logliks), by_jax(name)(theta)[0] * np.minimum(model.space.coordinates(theta).room(theta), 1)
 
 
 def problem_for(name, backend):
@@ -126,7 +126,9 @@ def problem_for(name, backend):
 @pytest.mark.parametrize("name", MODELS)
 def test_closed_form_scores_and_information_are_jaxs_derivatives(name):
     theta = points(MODELS[name], 2)
-    found = information.in_chart(problem_for(name, "numpy"), theta, np.zeros(2, int), MODELS[name].space.chart(theta))
+    found = information.in_coordinates(
+        problem_for(name, "numpy"), theta, np.zeros(2, int), MODELS[name].space.coordinates(theta)
+    )
     for row in range(2):
         gradient, hessian = by_jax(name)(theta[[row]])
         np.testing.assert_allclose(found.gradient[row], gradient, atol=1e-8)
@@ -139,7 +141,7 @@ def test_the_backends_give_the_same_fit(name):
     for backend in ("numpy", "jax"):
         problem = problem_for(name, backend)
         best = maximise(problem, points(problem.model), np.zeros(1, int), emdx.Control())
-        sem = precision(problem, best.theta, problem.model.space.chart(best.theta), "sem", 1e-10)
+        sem = precision(problem, best.theta, problem.model.space.coordinates(best.theta), "sem", 1e-10)
         assert best.converged[0]
         assert sem.asymmetry[0] < 1e-6
         fits.append((best.theta, best.loglik, sem.rate, sem.root @ sem.root.mT))

@@ -42,9 +42,9 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
         + " Imputation 0 has blanks, so it was taken for the original data and left out." * original
     )
     blocks = [
-        overview.Heading(analysis.account.title),
+        overview.Heading(analysis.description.title),
         overview.Paragraph(pooling),
         *overview.who(study, analysis.standard),
-        *overview.findings(replace(analysis.account, notes=()), table, options["level"], options["prevalence"]),
+        *overview.findings(replace(analysis.description, notes=()), table, options["level"], options["prevalence"]),
     ]
     print(text.render([*blocks, *cautions]))

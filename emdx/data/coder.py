@@ -64,7 +64,7 @@ class Coder:
         for other in others[:10]:
             with suppress(DataError):
                 coding, levels = self._coded(other, states, pooled=False)
-                return np.where((levels > MISSING) & (levels < coding.pointing), levels, np.nan)
+                return np.where((levels > MISSING) & (levels < coding.determinate), levels, np.nan)
         return np.full(self.table.rows, np.nan)
 
 

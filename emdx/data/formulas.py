@@ -181,9 +181,9 @@ class Design:
                 raw._require_row_wise(known)
             values = raw.values(sample)
             finite = np.where(np.isfinite(values), values, 0)
-            spread = finite.std(axis=1)
+            deviations = finite.std(axis=1)
             designs.append(
-                replace(raw, centre=finite.mean(axis=1), scale=np.where(np.ptp(finite, axis=1) > 0, spread, 1))
+                replace(raw, centre=finite.mean(axis=1), scale=np.where(np.ptp(finite, axis=1) > 0, deviations, 1))
             )
         return designs
 

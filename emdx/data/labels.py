@@ -20,13 +20,13 @@ UNCODED = -2
 
 @dataclass(frozen=True)
 class Coding:
-    """The levels of a test or of the truth. The first `pointing` of them point at a state."""
+    """The levels of a test or of the truth. The first `determinate` of them each indicate a state."""
 
     name: Any
     labels: tuple[Label, ...]
     codes: dict[Label, int]
     empty: frozenset[Label]
-    pointing: int
+    determinate: int
     stated: bool = False
 
     @property
@@ -89,20 +89,22 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
             column, seen, f"with no '+' beside it, '-' (first in {column.first(['-'])}) may mean 'not done'"
         )
     codes = {key: meaning for key, meaning in meanings.items() if meaning is not None}
-    pointing = max(2, least, max(codes.values(), default=0) + 1)
-    _check_numbers(column, seen, codes, pointing, states, least)
-    codes = {key: pointing if code == INDETERMINATE else code for key, code in codes.items()}
+    determinate = max(2, least, max(codes.values(), default=0) + 1)
+    _check_numbers(column, seen, codes, determinate, states, least)
+    codes = {key: determinate if code == INDETERMINATE else code for key, code in codes.items()}
     spelled = {codes[key]: seen[key] for key in sorted(seen, key=sort_key, reverse=True)}
     worded = any(isinstance(key, str) for key in seen)
     labels = [spelled.get(code, ("negative", "positive")[code] if worded and code < 2 else code)
-              for code in range(max(pointing, max(spelled, default=0) + 1))]  # fmt: skip
+              for code in range(max(determinate, max(spelled, default=0) + 1))]  # fmt: skip
     # Other spellings of the same levels may turn up in new data.
-    synonyms = {word: code for word, code in PLAIN.items() if code != INDETERMINATE and word != "-" and pointing == 2}
-    every: dict[Label, int] = {**{code: code for code in range(pointing)}, **synonyms}  # type: ignore[dict-item]
+    synonyms = {
+        word: code for word, code in PLAIN.items() if code != INDETERMINATE and word != "-" and determinate == 2
+    }
+    every: dict[Label, int] = {**{code: code for code in range(determinate)}, **synonyms}  # type: ignore[dict-item]
     labelled = column.table.labels(column.name)
     misleading = {key for key, label in labelled.items() if key in every and codes.get(key_of(label)) != every[key]}
     every = {key: code for key, code in every.items() if key not in empty | misleading}
-    return Coding(column.name, tuple(labels), every | codes, empty, min(pointing, states or pointing))
+    return Coding(column.name, tuple(labels), every | codes, empty, min(determinate, states or determinate))
 
 
 def _check_numbers(

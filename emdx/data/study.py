@@ -134,7 +134,7 @@ def code_study(
     code = Coder(table, reading, counts, sizes or {}).code
     truth_coding, status = (None, None) if truth is None else code(truth, states)
     if truth_coding is not None:
-        states = states or truth_coding.pointing
+        states = states or truth_coding.determinate
         _check_truth(truth_coding, states, reading.levels_of(table, truth) is not None)
     coded = [code(name, states or 2) for name in tests]
     codings = tuple(coding for coding, _ in coded)
@@ -215,8 +215,8 @@ def _collapse(
 
 
 def _check_truth(truth: Coding, states: int, stated: bool) -> None:
-    if truth.size > min(truth.pointing, states):
-        extra: list[Label] = list(truth.labels[truth.pointing :])
+    if truth.size > min(truth.determinate, states):
+        extra: list[Label] = list(truth.labels[truth.determinate :])
         unknown = "move it from levels= to missing=" if stated else f"pass {remedies.as_missing(truth.name, extra)}"
         raise DataError(
             f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "

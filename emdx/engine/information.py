@@ -10,14 +10,14 @@ from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_su
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
-from emdx.engine.space import Chart
+from emdx.engine.space import Coordinates
 
 SECOND_ORDER_FLOOR = 1e-14
 """Second derivatives cancel terms of order 1 / probability, so they need a higher floor than first ones."""
 
 
 class Louis(NamedTuple):
-    """The derivatives in a chart's coordinates, and the `complete` information by the parameters."""
+    """The derivatives in free coordinates, and the `complete` information by the parameters."""
 
     value: Any
     gradient: Any
@@ -26,13 +26,13 @@ class Louis(NamedTuple):
 
 
 def basis(model: Model, kept: Tensor, dropped: Tensor) -> Tensor:
-    """A row for each of a chart's coordinates: its direction among the parameters."""
+    """A row for each of free coordinates: its direction among the parameters."""
     places = np.arange(model.space.size)
     return (kept[..., None] == places).astype(float) - (dropped[..., None] == places)
 
 
 def reduced(matrix: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
-    """A symmetric matrix by the parameters, as one by a chart's coordinates."""
+    """A symmetric matrix by the parameters, as one by free coordinates."""
     xp = namespace(matrix)
     for _ in range(2):
         padded = xp.concatenate([matrix, xp.zeros_like(matrix[..., :1, :])], axis=-2)
@@ -71,8 +71,8 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
     return Louis(loglik, gradient, missing - reduced(complete, kept, dropped), complete)
 
 
-def in_chart(problem: Problem, theta: Array, replicate: Array, chart: Chart) -> Louis:
-    return problem.summed(louis, replicate, theta, chart.kept, chart.dropped)
+def in_coordinates(problem: Problem, theta: Array, replicate: Array, coordinates: Coordinates) -> Louis:
+    return problem.summed(louis, replicate, theta, coordinates.kept, coordinates.dropped)
 
 
 def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives:
@@ -81,11 +81,16 @@ def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives
 
 def by_parameters(problem: Problem, theta: Array, replicate: Array) -> Louis:
     """As Newton's method and the profile likelihood take them."""
-    chart = problem.model.space.chart(theta)
-    value, gradient, hessian, complete = in_chart(problem, theta, replicate, chart)
+    coordinates = problem.model.space.coordinates(theta)
+    value, gradient, hessian, complete = in_coordinates(problem, theta, replicate, coordinates)
     # A slope of 1 / floor shows that the floor stands in for a likelihood of zero.
-    pole = ((chart.room(theta) < SECOND_ORDER_FLOOR) & (gradient * SECOND_ORDER_FLOOR > 0.01)).any(axis=1)
-    return Louis(np.where(pole, -np.inf, value), chart.embed(gradient), chart.embed(chart.embed(hessian).mT), complete)
+    pole = ((coordinates.room(theta) < SECOND_ORDER_FLOOR) & (gradient * SECOND_ORDER_FLOOR > 0.01)).any(axis=1)
+    return Louis(
+        np.where(pole, -np.inf, value),
+        coordinates.embed(gradient),
+        coordinates.embed(coordinates.embed(hessian).mT),
+        complete,
+    )
 
 
 def row_scores(model: Model, block: Block, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Model(ABC):
         """Minus the Hessian of what the M-step maximises."""
 
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        """The log joint's derivatives (..., directions, hidden values, rows) along a chart's coordinates."""
+        """The log joint's derivatives (..., directions, hidden values, rows) along free coordinates."""
         return along(lambda at: self.log_joint(at, block), theta, directions)
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:

@@ -71,10 +71,10 @@ def _finite(derivatives: Derivatives) -> Array:
 
 
 def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
-    chart = space.chart(theta)
-    slope = chart.reduce(gradient)
-    curvature = -chart.reduce_twice(hessian)
-    room = chart.room(theta)
+    coordinates = space.coordinates(theta)
+    slope = coordinates.reduce(gradient)
+    curvature = -coordinates.reduce_twice(hessian)
+    room = coordinates.room(theta)
     diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
     held = np.isfinite(room) & (np.where(np.isfinite(room), room, 0) * diagonal <= -1e-3 * slope)
     # Scaled to a unit diagonal, so that neither the damping nor the accuracy depends on units.
@@ -82,9 +82,9 @@ def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, spac
     model = positive_definite(masked(curvature / unit[:, :, None] / unit[:, None, :], held))
     damped = model + (damping[:, None, None] + 1e-13) * np.eye(space.dimension)
     scaled = _bounded_step(slope / unit, damped, room * unit, held)
-    step = chart.expand(np.where(scaled <= -room * unit, -room, scaled / unit))
+    step = coordinates.expand(np.where(scaled <= -room * unit, -room, scaled / unit))
     # The largest entry of a simplex is no coordinate. Keep it positive; another takes over when it gets small.
-    balancing = space.bounded & (chart.embed(np.ones_like(slope)) == 0)
+    balancing = space.bounded & (coordinates.embed(np.ones_like(slope)) == 0)
     share = 1 / np.maximum(1, np.where(balancing, -step / (0.9 * np.where(balancing, theta, 1)), 0).max(axis=1))
     scaled, trial = share[:, None] * scaled, theta + share[:, None] * step
     promised = np.einsum("bi,bi->b", scaled, slope / unit - 0.5 * (model @ scaled[..., None])[..., 0])

@@ -14,7 +14,7 @@ from emdx.engine.compute.runtime import plan
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
 from emdx.engine.problem import Problem
-from emdx.engine.space import Chart
+from emdx.engine.space import Coordinates
 
 VARIANCES = ("auto", "sem", "sem_iterative", "information", "sandwich")
 _SINGULAR = 1e-9
@@ -50,7 +50,7 @@ class Sem:
 
 
 class Precision(NamedTuple):
-    """For a batch, in a chart's coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
+    """For a batch, in free coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
     for the coordinates that were `held`. So is `bread`, the inverse information."""
 
     root: Array
@@ -73,41 +73,41 @@ class Precision(NamedTuple):
 def precision(
     problem: Problem,
     theta: Array,
-    chart: Chart,
+    coordinates: Coordinates,
     method: str,
     tolerance: float,
     meat: Array | None = None,
     last_pass: information.Louis | None = None,
-    runaway: Array | None = None,
+    separating: Array | None = None,
 ) -> Precision:
     """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0.
 
     The sandwich's `meat`, and the derivatives of a `last_pass`, are computed unless they are given. Parameters
-    are also held in the `runaway` directions (parameters, directions), along which they are heading for infinity.
+    are also held in the `separating` directions (parameters, directions), along which they are heading for infinity.
     """
     rows = np.arange(len(theta))
-    held = chart.room(theta) == 0
-    identity = np.eye(chart.kept.shape[1])
-    arguments = theta, chart.kept, chart.dropped
+    held = coordinates.room(theta) == 0
+    identity = np.eye(coordinates.kept.shape[1])
+    arguments = theta, coordinates.kept, coordinates.dropped
     stiffness: Array | float = 0.0
-    if runaway is not None:
-        directions, last_pass = chart.reduce(runaway.T[None]), None
+    if separating is not None:
+        directions, last_pass = coordinates.reduce(separating.T[None]), None
         stiffness = problem.subjects * directions.mT @ directions
         method = method if method == "sandwich" else "information"
     if method == "sem":
         complete, rate = problem.run(_differentiated, rows, *arguments)
     elif last_pass is not None and method != "sem_iterative":
-        complete = chart.reduce_twice(last_pass.complete)
+        complete = coordinates.reduce_twice(last_pass.complete)
     else:
-        complete = complete_information(problem, theta, chart)
+        complete = complete_information(problem, theta, coordinates)
     complete = masked(complete + stiffness, held)
     whitening = inverse_root(complete)
     complete_covariance = whitening @ whitening.mT
     if method == "sem_iterative":
         errors = np.sqrt(np.diagonal(complete_covariance[0]))
-        rate = _forced_steps(problem, theta, chart, ~held[0], errors, tolerance)[None]
+        rate = _forced_steps(problem, theta, coordinates, ~held[0], errors, tolerance)[None]
     elif method != "sem":
-        hessian = _observed_hessian(problem, theta, chart, last_pass)
+        hessian = _observed_hessian(problem, theta, coordinates, last_pass)
         rate = identity - masked(stiffness - hessian, held) @ complete_covariance
     rate = masked(rate, held) - held[:, None] * identity
     least_observed = _least_eigenvalue(whitening.mT @ (identity - rate) @ complete @ whitening)
@@ -133,10 +133,12 @@ def precision(
     )
 
 
-def _observed_hessian(problem: Problem, theta: Array, chart: Chart, last_pass: information.Louis | None) -> Array:
+def _observed_hessian(
+    problem: Problem, theta: Array, coordinates: Coordinates, last_pass: information.Louis | None
+) -> Array:
     if last_pass is not None:
-        return chart.reduce_twice(last_pass.hessian)
-    return information.in_chart(problem, theta, np.arange(len(theta)), chart).hessian
+        return coordinates.reduce_twice(last_pass.hessian)
+    return information.in_coordinates(problem, theta, np.arange(len(theta)), coordinates).hessian
 
 
 def _least_eigenvalue(matrices: Array) -> Array:
@@ -169,8 +171,8 @@ def inverse_root(matrix: Array) -> Array:
     return vectors / unit / np.sqrt(np.where(values[..., :1] > 1e-13, values, np.nan))
 
 
-def complete_information(problem: Problem, theta: Array, chart: Chart) -> Array:
-    return problem.summed(_complete_information, np.arange(len(theta)), theta, chart.kept, chart.dropped)
+def complete_information(problem: Problem, theta: Array, coordinates: Coordinates) -> Array:
+    return problem.summed(_complete_information, np.arange(len(theta)), theta, coordinates.kept, coordinates.dropped)
 
 
 def _complete_information(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
@@ -192,14 +194,16 @@ def _plain_step(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
     return em_map(model, floored(model, theta), blocks)[0]
 
 
-def _forced_steps(problem: Problem, theta: Array, chart: Chart, moving: Array, unit: Array, tolerance: float) -> Array:
+def _forced_steps(
+    problem: Problem, theta: Array, coordinates: Coordinates, moving: Array, unit: Array, tolerance: float
+) -> Array:
     """Meng and Rubin's DM: put one parameter of an EM sequence into the estimate, and see where one step takes it."""
-    size, kept = len(moving), chart.kept[0]
-    directions = chart.expand(np.eye(size)[None])[0]
+    size, kept = len(moving), coordinates.kept[0]
+    directions = coordinates.expand(np.eye(size)[None])[0]
     rate, settled = np.full((size, size), np.nan), ~np.outer(moving, moving)
     if not np.isfinite(unit).all():
         return rate
-    gap = np.where(moving, 1e-3 * np.minimum(unit, chart.room(theta)[0]), 0)
+    gap = np.where(moving, 1e-3 * np.minimum(unit, coordinates.room(theta)[0]), 0)
     for _ in range(200):
         points = theta + np.vstack([gap[:, None] * directions, gap @ directions, 0 * theta])
         *forced, following, centre = problem.run(

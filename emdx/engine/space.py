@@ -45,7 +45,7 @@ class Space:
         totals[FREE] = 1
         return theta / totals[self.simplex].T
 
-    def chart(self, preference: Array) -> "Chart":
+    def coordinates(self, preference: Array) -> "Coordinates":
         """Free coordinates for each row: all but the entry of each simplex where `preference` is largest."""
         rows = np.arange(len(preference))[:, None]
         dropped = self.members[np.arange(len(self.members)), preference[:, self.members].argmax(axis=-1)]
@@ -53,11 +53,11 @@ class Space:
         keep[rows, dropped] = False
         kept = np.nonzero(keep)[1].reshape(len(preference), self.dimension)
         padded = np.column_stack([dropped, np.full(len(preference), self.size)])
-        return Chart(kept, padded[rows, self.simplex[kept]], self.size)
+        return Coordinates(kept, padded[rows, self.simplex[kept]], self.size)
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Coordinates:
     """Raising coordinate j raises parameter `kept[j]` and lowers `dropped[j]`, which is `size` for a free one."""
 
     kept: Array
@@ -75,7 +75,7 @@ class Chart:
         return self.reduce(self.reduce(hessian).mT)
 
     def embed(self, derivative: Array) -> Array:
-        """A derivative by the parameters that `reduce` maps back to this one, in any chart."""
+        """A derivative by the parameters that `reduce` maps back to this one, in any coordinates."""
         full = np.zeros((*derivative.shape[:-1], self.size))
         shape = (len(derivative), *[1] * (derivative.ndim - 2), -1)
         np.put_along_axis(full, self.kept.reshape(shape), derivative, -1)

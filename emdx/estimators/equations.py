@@ -74,12 +74,12 @@ class Equation:
         return [*self.terms.labels, *(name for name, _, _ in self.extra)], matrix
 
 
-def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None, runaway: Array) -> pd.DataFrame:
-    """`runaway` has a column for each direction in which the parameters are heading for infinity."""
+def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None, separating: Array) -> pd.DataFrame:
+    """`separating` has a column for each direction in which the parameters are heading for infinity."""
     parts = []
     for equation in equations:
         terms, matrix = equation.rows(len(theta))
-        infinite = _involved(matrix, runaway)
+        infinite = _involved(matrix, separating)
         estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), matrix @ theta)
         errors = np.nan if root is None else np.where(infinite, np.nan, np.linalg.norm(matrix @ root, axis=1))
         parts.append(
@@ -108,7 +108,7 @@ def well_determined(information: Array, subjects: float) -> bool:
     return not len(information) or bool(np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects)
 
 
-def runaway_directions(
+def separating_directions(
     theta: Array, information: Array, subjects: float, at_zero: Callable[[], Array], fall: Callable[[Array], float]
 ) -> Array:
     """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero.
@@ -128,12 +128,12 @@ def runaway_directions(
     return none
 
 
-def runaway_terms(equations: Sequence[Equation], runaway: Array) -> dict[str, list[str]]:
+def separating_terms(equations: Sequence[Equation], separating: Array) -> dict[str, list[str]]:
     """By equation. The intercept is named only when it is alone."""
     by_equation = {}
     for equation in equations:
-        terms, matrix = equation.rows(len(runaway))
-        if named := [term for term, moves in zip(terms, _involved(matrix, runaway), strict=True) if moves]:
+        terms, matrix = equation.rows(len(separating))
+        if named := [term for term, moves in zip(terms, _involved(matrix, separating), strict=True) if moves]:
             by_equation[equation.name] = [term for term in named if term != "Intercept"] or named
     return by_equation
 

@@ -96,7 +96,7 @@ def fit_em(
         state = run_em(problem, first, only, control.tolerance, control.max_iterations, control.accelerate, report)
     status = Status(state.status[0])
     steps = int(state.steps[0])
-    chart = problem.model.space.chart(first)
+    coordinates = problem.model.space.coordinates(first)
     if status == Status.NOT_FINITE and steps == 1:
         raise DataError("The log-likelihood or the M-step is not finite at start. Every row must be possible there.")
     warnings = []
@@ -104,10 +104,12 @@ def fit_em(
     covariance = np.full((len(flat), len(flat)), np.nan)
     if status != Status.CONVERGED:
         warnings.append(not_converged(status.explain(steps)))
-    elif not _is_maximum(information.in_chart(problem, state.theta, only, chart)):
+    elif not _is_maximum(information.in_coordinates(problem, state.theta, only, coordinates)):
         warnings.append(not_converged(f"{status.explain(steps)}. {_WHY_NO_MAXIMUM}"))
     else:
-        variances = precision(problem, state.theta, chart, "sem" if variance == "auto" else variance, control.tolerance)
+        variances = precision(
+            problem, state.theta, coordinates, "sem" if variance == "auto" else variance, control.tolerance
+        )
         sem = variances.report(_names(start))
         covariance = variances.root[0] @ variances.root[0].T
         if variances.singular[0]:

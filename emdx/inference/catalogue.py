@@ -28,7 +28,7 @@ class Test:
     members: tuple[int, ...]
     sizes: tuple[int, ...]
     labels: tuple[Any, ...]
-    pointing: int
+    determinate: int
     merge: Array | None = None
 
     def table(self, joint: Array) -> Array:
@@ -96,7 +96,7 @@ class Catalogue:
         if tests is not None and (misplaced := {"prevalence", "covariance", "operator_error"}.intersection(wanted)):
             raise DataError(f"{quoted(sorted(misplaced))} does not belong to one test. Ask estimates() for it.")
         for test in self.reported if tests is None else tests:
-            usual = self.usual if test.pointing == self.states else ("classification",)
+            usual = self.usual if test.determinate == self.states else ("classification",)
             for name in wanted or usual:
                 chosen += self._of_test(name, test, losses)
         if "operator_error" in wanted and not self.operators:
@@ -149,19 +149,19 @@ class Catalogue:
             intrinsic = measure.intrinsic and (self.states == 2 or name in measures.DEFAULT)
             for state in [0] if measure.concerns == "healthy" else range(1, self.states):
                 key = Key(name, test.name, state=state if state and self.states > 2 else None)
-                two_by_two = partial(_two_by_two, measure, state, test.pointing, losses)
+                two_by_two = partial(_two_by_two, measure, state, test.determinate, losses)
                 yield from self._by_group(build(key, two_by_two, scale=scale, proportion=measure.proportion), intrinsic)
 
     def _check(self, name: str, measure: Measure, test: Test) -> None:
-        if test.pointing < self.states:
+        if test.determinate < self.states:
             raise DataError(
-                f"{name} needs a result for each state, but {test.name!r} has {test.pointing} for {self.states} "
+                f"{name} needs a result for each state, but {test.name!r} has {test.determinate} for {self.states} "
                 "states. Ask for 'classification', or merge states with levels=."
             )
-        if measure.needs_two_levels and len(test.labels) > test.pointing:
+        if measure.needs_two_levels and len(test.labels) > test.determinate:
             raise DataError(
                 f"{name} needs a test with no indeterminate level, but {test.name!r} has "
-                f"{quoted(test.labels[test.pointing :])}. Merge it into another level with levels=, or leave "
+                f"{quoted(test.labels[test.determinate :])}. Merge it into another level with levels=, or leave "
                 f"{name} out."
             )
 
@@ -175,7 +175,7 @@ class Catalogue:
             )
         for first, second in pairs:
             margin = Margin(first.members + second.members, (self.states, *first.sizes, *second.sizes))
-            shared = range(1, min(first.pointing, second.pointing))
+            shared = range(1, min(first.determinate, second.determinate))
             for state, level in ((state, level) for state in range(self.states) for level in shared):
                 result = first.labels[level] if len(shared) > 1 else None
                 key = Key("covariance", f"{first.name}:{second.name}", state=state, result=result)
@@ -183,8 +183,8 @@ class Catalogue:
                 yield from self._by_group(Quantity(key, (margin,), fraction, measures.COVARIANCE_SCALE), True)
 
 
-def _two_by_two(measure: Measure, state: int, pointing: int, losses: Losses, table: Array) -> Fraction:
-    return measure.fraction(Cells.of(table, state, pointing, losses))
+def _two_by_two(measure: Measure, state: int, determinate: int, losses: Losses, table: Array) -> Fraction:
+    return measure.fraction(Cells.of(table, state, determinate, losses))
 
 
 def at_prevalence(quantity: Quantity, prevalence: float | None, source: int = 1) -> Quantity:

@@ -110,10 +110,10 @@ class Independent(Evidence):
         return self.sources[margin.source].fewest_verified(margin)
 
     def another_maximum(self) -> Evidence | None:
-        rivals = [source.another_maximum() for source in self.sources]
-        if not any(rivals):
+        other_maxima = [source.another_maximum() for source in self.sources]
+        if not any(other_maxima):
             return None
-        return Independent(tuple(rival or source for rival, source in zip(rivals, self.sources, strict=True)))
+        return Independent(tuple(other or source for other, source in zip(other_maxima, self.sources, strict=True)))
 
 
 def _batched(tables: Sequence[Array]) -> list[Array]:

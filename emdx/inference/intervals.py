@@ -64,8 +64,8 @@ def values(quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
 def point_estimates(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
     """NaN where a table that fits as well gives another value."""
     estimates = values(quantities, cells)
-    if (rivals := evidence.another_maximum()) is not None:
-        others = values(quantities, cells_of(rivals, quantities))
+    if (equally_likely := evidence.another_maximum()) is not None:
+        others = values(quantities, cells_of(equally_likely, quantities))
         estimates[~np.isclose(others, estimates, rtol=1e-11, atol=1e-13)] = np.nan
     return estimates
 
@@ -73,9 +73,9 @@ def point_estimates(evidence: Evidence, quantities: Sequence[Quantity], cells: d
 def factors(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
     """The delta method: rows (batch, k) whose inner products are the quantities' covariances."""
     margins = margins_of(quantities)
-    spread = dict(zip(margins, evidence.covariance_roots(margins), strict=True))
+    roots = dict(zip(margins, evidence.covariance_roots(margins), strict=True))
     with np.errstate(all="ignore"):
-        return [(q.gradient(q.gather(cells))[:, None] @ q.gather(spread))[:, 0] for q in quantities]
+        return [(q.gradient(q.gather(cells))[:, None] @ q.gather(roots))[:, 0] for q in quantities]
 
 
 def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Array, Array]:

@@ -27,10 +27,10 @@ class Cells(NamedTuple):
     losses: Losses
 
     @classmethod
-    def of(cls, table: Array, state: int, pointing: int, losses: Losses) -> "Cells":
+    def of(cls, table: Array, state: int, determinate: int, losses: Losses) -> "Cells":
         in_state = table[..., state, :]
         rest = table[..., :state, :].sum(axis=-2) + table[..., state + 1 :, :].sum(axis=-2)
-        other = [level for level in range(pointing) if level != state]
+        other = [level for level in range(determinate) if level != state]
         false_negative = in_state[..., other].sum(axis=-1)
         true_negative = rest[..., other].sum(axis=-1)
         return cls(

@@ -95,10 +95,10 @@ class Walk:
 
     def first_width(self, theta: Array, at_top: Derivatives, slope: Array) -> Array:
         """Roughly how far the position moves for each unit of root."""
-        chart = self.likelihood.space.chart(theta)
+        coordinates = self.likelihood.space.coordinates(theta)
         # A parameter on the boundary is held by the likelihood's slope, not by its curvature.
-        held = (chart.reduce(at_top.gradient) ** 2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
-        curvature = positive_definite(held - chart.reduce_twice(at_top.hessian))
-        slope = np.nan_to_num(chart.reduce(slope))
+        held = (coordinates.reduce(at_top.gradient) ** 2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
+        curvature = positive_definite(held - coordinates.reduce_twice(at_top.hessian))
+        slope = np.nan_to_num(coordinates.reduce(slope))
         variance = np.einsum("bi,bi->b", slope, np.linalg.solve(curvature, slope[..., None])[..., 0])
         return np.where(variance > 1e-24, np.minimum(np.sqrt(variance), 0.15), 0.1)

@@ -13,24 +13,25 @@ from emdx.models.parts.base import Guess
 _FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
 
 
-def _agreeing(states: int, size: int, pointing: int, strength: float) -> Array:
+def _agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
     levels = np.arange(size)
-    distance = np.abs(np.linspace(0, pointing - 1, states)[:, None] - levels)
-    return _shares(np.exp(-strength * np.where(levels < pointing, np.minimum(distance, 3), 1.5)))
+    distance = np.abs(np.linspace(0, determinate - 1, states)[:, None] - levels)
+    return _shares(np.exp(-strength * np.where(levels < determinate, np.minimum(distance, 3), 1.5)))
 
 
 def _shares(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def starting_points(model: LatentModel, pointing: Sequence[int], shares: Array, count: int, seed: int) -> Array:
+def starting_points(model: LatentModel, determinate: Sequence[int], shares: Array, count: int, seed: int) -> Array:
     """A few fixed starts in which the tests are fairly good, then random ones, half of them leaning that way too."""
     rng, points = np.random.default_rng(seed), []
     for index in range(count):
         fixed = index < len(_FIXED)
         strength, rarity = _FIXED[index] if fixed else (1.5 * (index % 2), 1.0)
         tables = [
-            _agreeing(model.states, size, levels, strength) for size, levels in zip(model.sizes, pointing, strict=True)
+            _agreeing(model.states, size, levels, strength)
+            for size, levels in zip(model.sizes, determinate, strict=True)
         ]
         prevalence = _shares(rarity ** np.linspace(0, 1, model.states))
         if not fixed:
@@ -55,14 +56,14 @@ def generic_point(model: LatentModel, groups: int) -> Array:
     return model.space.normalised((theta * np.exp(noise * rng.uniform(-0.3, 0.3, len(theta))))[None])
 
 
-def state_order(tables: Sequence[Array], pointing: Sequence[int], exchangeable: Sequence[Array]) -> Array:
+def state_order(tables: Sequence[Array], determinate: Sequence[int], exchangeable: Sequence[Array]) -> Array:
     """The order in which tests agree best with the states, moving a state only among those that it could be.
 
     Each table is P(result | state). A test with too few levels to point at every state ranks them by its mean result.
     """
     states = len(tables[0])
     agreement = np.zeros((states, states))
-    for table, levels in zip(tables, pointing, strict=True):
+    for table, levels in zip(tables, determinate, strict=True):
         severity = table[:, :levels] @ np.linspace(0, 1, levels)
         agreement += table[:, :states].T if levels == states else np.outer(np.linspace(-1, 1, states), severity)
     order = np.arange(states)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from emdx.data.study import Study
-from emdx.report.overview import Account, interval_methods, left_out
+from emdx.report.overview import Description, interval_methods, left_out
 
 REFERENCES = {
     "Alonzo and Pepe, 2005": "Alonzo TA, Pepe MS (2005). Assessing accuracy of a continuous screening test in the "
@@ -30,16 +30,16 @@ REFERENCES = {
 
 
 def paragraph(
-    account: Account, study: Study, intervals: Sequence[str], level: float, version: str
+    description: Description, study: Study, intervals: Sequence[str], level: float, version: str
 ) -> tuple[str, list[str]]:
     ways = interval_methods(intervals)
     text = " ".join(
         [
-            account.method,
+            description.method,
             *([left_out(study)] if study.dropped else []),
             *([f"{100 * level:g}% intervals were computed by {ways}."] if ways else []),
             "The analysis assumes the following.",
-            *account.assumptions,
+            *description.assumptions,
             f"It was run in emdx {version}.",
         ]
     )

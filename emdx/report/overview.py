@@ -26,7 +26,7 @@ _MOST_TESTS = 12
 
 
 @dataclass(frozen=True)
-class Account:
+class Description:
     """A fit in words: `model` names it in a few, `method` is for a paper, and `notes` say how the fitting went."""
 
     title: str
@@ -56,13 +56,13 @@ class Grid(NamedTuple):
 Block: TypeAlias = Heading | Paragraph | Grid
 
 
-def findings(account: Account, estimates: pd.DataFrame, level: float, prevalence: Any) -> list[Block]:
+def findings(description: Description, estimates: pd.DataFrame, level: float, prevalence: Any) -> list[Block]:
     outside = " in ".join(f"{number:g}" for number in as_list(prevalence))
     return [
-        Paragraph(" ".join(account.assumptions), "Assumed"),
+        Paragraph(" ".join(description.assumptions), "Assumed"),
         *([Paragraph(f"The estimates are for an outside prevalence of {outside}.")] if outside else []),
         *results(estimates, level),
-        *map(Paragraph, account.notes),
+        *map(Paragraph, description.notes),
     ]
 
 
@@ -71,9 +71,9 @@ def cautions(warnings: Sequence[Mapping[str, str]]) -> list[Block]:
 
 
 def _meaning(coding: Coding, level: int, states: int) -> str:
-    if level >= coding.pointing:
+    if level >= coding.determinate:
         return "indeterminate"
-    return ("negative", "positive")[level] if coding.pointing == 2 else f"state {level}" if states > 2 else ""
+    return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
 
 
 def left_out(study: Study) -> str:

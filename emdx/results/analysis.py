@@ -14,7 +14,7 @@ from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.evidence import Evidence
-from emdx.report.overview import Account
+from emdx.report.overview import Description
 
 MAX_AUTO_PROFILED = 60
 
@@ -35,7 +35,7 @@ class Analysis(ABC):
     evidence: Evidence
     interval: str
     standard: Array
-    account: Account
+    description: Description
     control: Control
     draws: int = 0
 
@@ -62,7 +62,7 @@ class Analysis(ABC):
 
 
 def catalogue_of(study: Study, **options: Any) -> Catalogue:
-    tests = (Test(test.name, (i,), (test.size,), test.labels, test.pointing) for i, test in enumerate(study.tests))
+    tests = (Test(test.name, (i,), (test.size,), test.labels, test.determinate) for i, test in enumerate(study.tests))
     return Catalogue(tuple(tests), study.states, study.grouping.labels if study.grouping else (), **options)
 
 

@@ -112,7 +112,7 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
             "These fits dropped different subjects. Remove all who are incomplete for either, and fit again."
         )
     table = pd.DataFrame(
-        [(fit._analysis.account.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],
+        [(fit._analysis.description.model, fit.loglik, fit.n_params, fit.aic, fit.bic, fit.converged) for fit in fits],
         columns=["model", "loglik", "n_params", "aic", "bic", "converged"],
     )
     if any(fit._analysis.draws for fit in fits):

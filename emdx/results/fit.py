@@ -414,9 +414,9 @@ class Fit(Record):
         analysis, given = self._analysis, Options.of(options)
         table = tables.with_verified_only(analysis, measures, given)
         return [
-            overview.Heading(analysis.account.title),
+            overview.Heading(analysis.description.title),
             *overview.who(analysis.study, analysis.standard),
-            *overview.findings(analysis.account, table, given.level, given.prevalence),
+            *overview.findings(analysis.description, table, given.level, given.prevalence),
             *(
                 block
                 for name, further in self._further().items()
@@ -436,7 +436,7 @@ class Fit(Record):
         columns = (
             counted(len(study.tests), "test") if study.tests else counted(len(self._analysis.catalogue.tests), "score")
         )
-        contents = f"{self._analysis.account.model}; {columns}, {counted(study.subjects, 'subject')}"
+        contents = f"{self._analysis.description.model}; {columns}, {counted(study.subjects, 'subject')}"
         return f"<emdx.{type(self).__name__}: {contents}. See .summary()>"
 
     def _repr_html_(self) -> str:

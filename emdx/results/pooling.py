@@ -58,7 +58,7 @@ def pool(
 
 
 def _model(fit: Fit) -> tuple[Any, ...]:
-    return fit._analysis.account.model, [test.labels for test in fit._analysis.study.tests if test.stated]
+    return fit._analysis.description.model, [test.labels for test in fit._analysis.study.tests if test.stated]
 
 
 def _keys(quantities: Sequence[Quantity]) -> list[Any]:

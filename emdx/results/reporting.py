@@ -31,7 +31,7 @@ def write_report(
         for block in overview.section(name, section, options.level)
     ]
     paragraph, references = methods.paragraph(
-        analysis.account, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
+        analysis.description, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
     )
     defaults = {"measures": None, "losses": [1, 1]}
     asked = {
@@ -44,10 +44,10 @@ def write_report(
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
             for picture in _suitable(fit, measures, options)
         ],
-        title=analysis.account.title,
+        title=analysis.description.title,
         cautions=overview.cautions(raised),
         data=list(overview.who(analysis.study, analysis.standard)),
-        results=[*overview.findings(analysis.account, table, options.level, options.prevalence), *further],
+        results=[*overview.findings(analysis.description, table, options.level, options.prevalence), *further],
         methods=paragraph,
         references=references,
         call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",

@@ -7,8 +7,8 @@ from typing import Any
 
 from emdx.errors import DataError
 
-FORMAT = 1
-"""Raise it when a stored field is renamed or changes its meaning, and convert the older data in `restore`."""
+FORMAT = 2
+"""Raise it when a stored field is renamed or changes its meaning, so that an older emdx refuses the data."""
 
 
 def reduced(fit: Any) -> tuple[Any, tuple[int, Any]]:

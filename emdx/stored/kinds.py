@@ -56,10 +56,14 @@ _BY_MODULE = {
     "models.parts.shares": "Shares",
     "models.patterns": "Patterns",
     "models.posterior": "Posterior Role",
-    "report.overview": "Account",
+    "report.overview": "Description",
 }
 HOMES = {name: f"emdx.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
 
+RENAMED = {"Account": "Description", "account": "description", "pointing": "determinate", "runaway": "separating"}
+"""Kinds and fields that older pickles know by another name. An old name must not be used again."""
+
 
 def class_of(name: str) -> type:
+    name = RENAMED.get(name, name)
     return getattr(import_module(HOMES[name]), name)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from emdx.errors import FitWarning
-from emdx.stored.kinds import HOMES, class_of
+from emdx.stored.kinds import HOMES, RENAMED, class_of
 
 
 def to_plain(root: Any) -> Any:
@@ -68,7 +68,7 @@ def _built(value: Any, inner: Callable[[Any], Any]) -> Any:
     if type(value) is not dict:
         return value
     builder = _BUILDERS.get(value["kind"]) or class_of(value["kind"])
-    return builder(**{name: inner(part) for name, part in value["fields"].items()})
+    return builder(**{RENAMED.get(name, name): inner(part) for name, part in value["fields"].items()})
 
 
 def _sparse(arrays: Any, shape: tuple[int, int]) -> Any:

@@ -10,14 +10,16 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from emdx.stored.kinds import HOMES, class_of
+from emdx.stored.kinds import HOMES, RENAMED, class_of
 
 _GONE = ("emdx.fitting", "emdx.engine.blocks", "emdx.models.latent", "emdx.models.parts.saturated")
 _MOVED_OUT = {
     "emdx.models.parts.base": ("Role",),
     "emdx.models.parts.prevalence": ("Shares",),
     "emdx.models.parts.regression": ("AccuracyRegression", "PrevalenceRegression", "Selection"),
+    "emdx.report.overview": ("Account",),
 }
+_WITH_RENAMED_FIELDS = ("Coding", "Test", "Solution", "LatentEvidence", "RegressionEvidence")
 
 
 class _FormerSampling:
@@ -28,11 +30,19 @@ class _FormerSampling:
         self.__class__ = class_of("Sampling" if state["clusters"] is None else "ClusterSampling")
 
 
+def _set_renamed(stored: Any, state: dict[str, Any]) -> None:
+    vars(stored).update({RENAMED.get(name, name): value for name, value in state.items()})
+
+
 def _as_it_is_now(name: str) -> type:
+    from emdx.results.analysis import Analysis
+
     if name not in HOMES:
         raise AttributeError(name)
     for module, names in _MOVED_OUT.items():
         vars(import_module(module)).update({moved: class_of(moved) for moved in names})
+    for kind in (Analysis, *map(class_of, _WITH_RENAMED_FIELDS)):
+        kind.__setstate__ = _set_renamed  # type: ignore[attr-defined]
     return _FormerSampling if name == "Sampling" else class_of(name)
 
 

@@ -30,7 +30,7 @@ from emdx.models import posterior
 from emdx.models.posterior import Posterior
 from emdx.phrases import listing
 from emdx.progress import progress
-from emdx.report.accounts import of_bayes
+from emdx.report.descriptions import of_bayes
 from emdx.results.analysis import catalogue_of
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
@@ -213,7 +213,7 @@ def _conclude(
         interval="posterior",
         draws=len(flat),
         standard=specification.standard,
-        account=of_bayes.account(
+        description=of_bayes.description(
             specification, model.family, bool(model.operators), unknowns, sampler, identified, 2 * (effective - loglik)
         ),
         control=blank.latent.control,

@@ -1,4 +1,4 @@
-"""From the maximum of a latent-state model to its `Fit`: standard errors, warnings, and an account in words."""
+"""From the maximum of a latent-state model to its `Fit`: standard errors, warnings, and a description."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
-from emdx.report.accounts import of_latent
+from emdx.report.descriptions import of_latent
 from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, catalogue_of
 from emdx.results.fit import Fit, finished
 
@@ -78,7 +78,7 @@ def conclude(
         evidence=evidence,
         interval="profile" if profiled else "logit",
         standard=specification.standard,
-        account=of_latent.account(specification, course, formulas, variance),
+        description=of_latent.description(specification, course, formulas, variance),
         control=evidence.control,
     )
     history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + evidence.given_groups).tolist())

@@ -38,10 +38,10 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
     theta = generic_point(model, study.groups)
     seen = specification.patterns.where(study.counts > 0)
     cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
-    chart = model.space.chart(np.zeros_like(theta))
+    coordinates = model.space.coordinates(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
-    short, loose = undetermined(chart.reduce(scores[None])[0])
-    return short, np.union1d(chart.kept[0, loose], chart.dropped[0, loose])
+    short, loose = undetermined(coordinates.reduce(scores[None])[0])
+    return short, np.union1d(coordinates.kept[0, loose], coordinates.dropped[0, loose])
 
 
 def require_identified(specification: Specification) -> None:
@@ -133,19 +133,23 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
 
 def _flat(evidence: Fitted, variances: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
-    chart = evidence.chart()
+    coordinates = evidence.coordinates()
     model = evidence.model
     root = variances.root[0]
     subjects = evidence.specification.study.subjects
     if variances.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        products = evidence.score_products(chart)
+        products = evidence.score_products(coordinates)
         # A steep slope into the boundary does hold a parameter, though.
-        slope = information.in_chart(evidence.problem(), evidence.theta, np.zeros(1, dtype=int), chart).gradient[0]
+        slope = information.in_coordinates(
+            evidence.problem(), evidence.theta, np.zeros(1, dtype=int), coordinates
+        ).gradient[0]
         released = inverse_root(products + np.diag((variances.held[0] * slope / 4) ** 2))
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
-    free = [model.parameters[index] for index in chart.kept[0]]
+    free = [model.parameters[index] for index in coordinates.kept[0]]
     known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
     errors = np.linalg.norm(root, axis=1)
-    return chart.kept[0, model.space.bounded[chart.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)]
+    return coordinates.kept[
+        0, model.space.bounded[coordinates.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)
+    ]

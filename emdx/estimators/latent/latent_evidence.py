@@ -18,7 +18,7 @@ from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
-from emdx.engine.space import Chart
+from emdx.engine.space import Coordinates
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
@@ -35,7 +35,7 @@ class Fitted(Evidence):
     """`theta` is (batch, parameters), and `root` times its transpose their covariance.
 
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
-    in the chart's coordinates. Under separation, `runaway` holds the directions of the infinite coefficients.
+    in the free coordinates. Under separation, `separating` holds the directions of the infinite coefficients.
     """
 
     specification: Specification
@@ -45,19 +45,21 @@ class Fitted(Evidence):
     root: Array | None = None
     bread: Array | None = None
     usable: Array | bool = True
-    runaway: Array | None = None
+    separating: Array | None = None
     coefficient_names: dict[int, str] | None = None
 
     @abstractmethod
     def problem(self) -> Problem: ...
 
     @abstractmethod
-    def meat(self, problem: Problem, chart: Chart) -> Array:
+    def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         """The covariance of the total score."""
 
-    def score_products(self, chart: Chart) -> Array:
+    def score_products(self, coordinates: Coordinates) -> Array:
         """Summed over the subjects, whatever their clusters."""
-        return sandwich.by_subject(self.problem(), information.row_scores, self.theta, chart.kept, chart.dropped)[0]
+        return sandwich.by_subject(
+            self.problem(), information.row_scores, self.theta, coordinates.kept, coordinates.dropped
+        )[0]
 
     def classification(self) -> list[Array]:
         """Each test's P(result | state), as (batch, states, results)."""
@@ -73,19 +75,19 @@ class Fitted(Evidence):
         if not (exchangeable := self.specification.exchangeable()):
             return self
         tables = self.classification()
-        pointing = [test.pointing for test in self.specification.study.tests]
+        determinate = [test.determinate for test in self.specification.study.tests]
         orders = (
-            state_order([np.nan_to_num(t[row]) for t in tables], pointing, exchangeable)
+            state_order([np.nan_to_num(t[row]) for t in tables], determinate, exchangeable)
             for row in range(len(self.theta))
         )
         return replace(
             self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
         )
 
-    def chart(self) -> Chart:
+    def coordinates(self) -> Coordinates:
         """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
         complement = [parameter.complement for parameter in self.model.parameters]
-        return self.model.space.chart(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
+        return self.model.space.coordinates(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
 
     @property
     def given_groups(self) -> float:
@@ -96,8 +98,8 @@ class Fitted(Evidence):
         return -float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0
 
     def free_parameters(self) -> tuple[list[str], Array]:
-        """The names of the chart's coordinates, and which of them are ancillary."""
-        free = {index: self.model.parameters[index] for index in self.chart().kept[0].tolist()}
+        """The names of the free coordinates, and which of them are ancillary."""
+        free = {index: self.model.parameters[index] for index in self.coordinates().kept[0].tolist()}
         named = self.coefficient_names or {}
         names = [named.get(index) or self.specification.name(parameter) for index, parameter in free.items()]
         return names, np.array([parameter.ancillary for parameter in free.values()])
@@ -105,9 +107,9 @@ class Fitted(Evidence):
     def log_likelihood(self, blocks: Blocks) -> "LogLikelihood":
         from emdx.engine.log_likelihood import about
 
-        chart, (names, ancillary) = self.chart(), self.free_parameters()
-        free = chart.kept[0]
-        directions = information.basis(self.model, chart.kept[0], chart.dropped[0])
+        coordinates, (names, ancillary) = self.coordinates(), self.free_parameters()
+        free = coordinates.kept[0]
+        directions = information.basis(self.model, coordinates.kept[0], coordinates.dropped[0])
         shown = list(compress(names, ~ancillary))
         return about(
             self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups
@@ -118,11 +120,13 @@ class Fitted(Evidence):
         return self.model.space.normalised(self.theta + 0.002 * self.model.space.bounded).repeat(copies, axis=0)
 
     def with_precision(self, method: str, last_pass: information.Louis | None = None) -> tuple[Self, Precision]:
-        chart, problem = self.chart(), self.problem()
-        meat = self.meat(problem, chart) if method == "sandwich" else None
-        variances = precision(problem, self.theta, chart, method, self.control.tolerance, meat, last_pass, self.runaway)
+        coordinates, problem = self.coordinates(), self.problem()
+        meat = self.meat(problem, coordinates) if method == "sandwich" else None
+        variances = precision(
+            problem, self.theta, coordinates, method, self.control.tolerance, meat, last_pass, self.separating
+        )
         return replace(
-            self, root=chart.expand(variances.root.mT).mT, bread=variances.bread if meat is not None else None
+            self, root=coordinates.expand(variances.root.mT).mT, bread=variances.bread if meat is not None else None
         ), variances
 
 
@@ -133,9 +137,9 @@ class LatentEvidence(Fitted):
     patterns: Patterns
     sampling: Sampling
 
-    def meat(self, problem: Problem, chart: Chart) -> Array:
+    def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.sampling.meat(
-            problem, problem.blocks, information.row_scores, self.theta, chart.kept, chart.dropped
+            problem, problem.blocks, information.row_scores, self.theta, coordinates.kept, coordinates.dropped
         )
 
     def problem(self) -> Problem:
@@ -143,10 +147,10 @@ class LatentEvidence(Fitted):
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
 
-    def score_products(self, chart: Chart) -> Array:
+    def score_products(self, coordinates: Coordinates) -> Array:
         # Through the code that tables use, so that on JAX a boundary compiles nothing more.
         blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
-        scores = np.concatenate([chart.reduce(block[None])[0] for block in blocks])
+        scores = np.concatenate([coordinates.reduce(block[None])[0] for block in blocks])
         return (scores.T * self.sampling.counts[0]) @ scores
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:

@@ -33,7 +33,7 @@ from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
 from emdx.models.parts.selection import Selection
 from emdx.phrases import listing
-from emdx.report.accounts import of_latent
+from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit
@@ -78,24 +78,26 @@ def fit_regression(
     if "selection" in formulas:
         ignoring = evidence
         evidence, maxima = _with_selection(design, evidence, report)
-    runaway = (
-        _runaway(evidence, maxima.last_pass[0]) if maxima.converged[0] else np.zeros((evidence.model.space.size, 0))
+    separating = (
+        _separating(evidence, maxima.last_pass[0]) if maxima.converged[0] else np.zeros((evidence.model.space.size, 0))
     )
     evidence, formulas_fitted = (
-        replace(evidence, runaway=runaway if runaway.size else None),
+        replace(evidence, separating=separating if separating.size else None),
         design.equations(evidence.model),
     )
 
     def analysis(**common: Any) -> Analysis:
-        built = LatentRegression(**common, design=design, runaway=runaway)
+        built = LatentRegression(**common, design=design, separating=separating)
         # Now, while every process of a job is here to take part.
         built.evidence.covariance_roots([Margin((), (study.states,))])
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
-        return replace(built, account=of_latent.with_formulas(built.account, formulas, design.reader.notes(), notes))
+        return replace(
+            built, description=of_latent.with_formulas(built.description, formulas, design.reader.notes(), notes)
+        )
 
     evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
-    warnings = list(equations.separation(equations.runaway_terms(formulas_fitted, runaway)))
+    warnings = list(equations.separation(equations.separating_terms(formulas_fitted, separating)))
     return conclude(
         evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
@@ -138,11 +140,13 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
     model = blank.model
     theta = np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
     theta = model.space.normalised(np.where(model.space.bounded, theta**2, 2.5 * theta - 1.5))
-    chart = model.space.chart(theta)
-    products = sandwich.by_subject(blank.problem(), information.row_scores, theta, chart.kept, chart.dropped)[0]
+    coordinates = model.space.coordinates(theta)
+    products = sandwich.by_subject(
+        blank.problem(), information.row_scores, theta, coordinates.kept, coordinates.dropped
+    )[0]
     short, loose = undetermined(products, squared=True)
     if short:
-        moving = np.isin(np.arange(model.space.size), chart.kept[0, loose])
+        moving = np.isin(np.arange(model.space.size), coordinates.kept[0, loose])
         names = [
             f"the model of {equation.name}" for equation in design.equations(model) if moving[equation.index].any()
         ]
@@ -156,33 +160,33 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
         )
 
 
-def _runaway(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
-    model, problem, chart = evidence.model, evidence.problem(), evidence.chart()
+def _separating(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
+    model, problem, coordinates = evidence.model, evidence.problem(), evidence.coordinates()
     coefficient = np.array([parameter.coefficient for parameter in model.parameters])
-    is_coefficient = coefficient[chart.kept[0]]
+    is_coefficient = coefficient[coordinates.kept[0]]
     if last_pass is not None and equations.well_determined(
         last_pass.complete[0][np.ix_(coefficient, coefficient)], problem.subjects
     ):
         return np.zeros((model.space.size, 0))
 
     def at(theta: Array) -> Array:
-        return complete_information(problem, theta, chart)[0][np.ix_(is_coefficient, is_coefficient)]
+        return complete_information(problem, theta, coordinates)[0][np.ix_(is_coefficient, is_coefficient)]
 
     def fall(step: Array) -> float:
         further = evidence.theta.copy()
         further[0, coefficient] += step
         return float((logliks(problem, evidence.theta) - logliks(problem, further))[0])
 
-    directions = equations.runaway_directions(
+    directions = equations.separating_directions(
         evidence.theta[0, coefficient],
         at(evidence.theta),
         problem.subjects,
         lambda: at(evidence.theta * ~coefficient),
         fall,
     )
-    runaway = np.zeros((model.space.size, directions.shape[1]))
-    runaway[coefficient] = directions
-    return runaway
+    separating = np.zeros((model.space.size, directions.shape[1]))
+    separating[coefficient] = directions
+    return separating
 
 
 def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str:
@@ -211,7 +215,7 @@ class LatentRegression(Analysis):
 
     evidence: RegressionEvidence
     design: RegressionDesign
-    runaway: Array
+    separating: Array
 
     def log_likelihood(self) -> "LogLikelihood":
         return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
@@ -219,7 +223,7 @@ class LatentRegression(Analysis):
     def coefficients(self) -> pd.DataFrame:
         root = None if self.evidence.root is None else self.evidence.root[0]
         return equations.coefficients(
-            self.design.equations(self.evidence.model), self.evidence.theta[0], root, self.runaway
+            self.design.equations(self.evidence.model), self.evidence.theta[0], root, self.separating
         )
 
     def covariates(self) -> dict[str, Covariate]:

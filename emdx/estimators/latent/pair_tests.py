@@ -34,7 +34,9 @@ Pair = tuple[int, int]
 
 def centred_ranks(tables: Array, tests: Sequence[Coding]) -> list[Array]:
     """Two tests' ranks less their mean in each table. An indeterminate result ranks in the middle."""
-    first, second = (np.where(np.arange(t.size) < t.pointing, np.arange(t.size), (t.pointing - 1) / 2) for t in tests)
+    first, second = (
+        np.where(np.arange(t.size) < t.determinate, np.arange(t.size), (t.determinate - 1) / 2) for t in tests
+    )
     return [ranks - _mean(tables, ranks) for ranks in (first[:, None], second)]
 
 

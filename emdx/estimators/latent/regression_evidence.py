@@ -14,7 +14,7 @@ from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import square_root
-from emdx.engine.space import Chart
+from emdx.engine.space import Coordinates
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.rows import Rows
 from emdx.inference.evidence import MAX_PROFILED, Likelihood
@@ -42,8 +42,8 @@ class RegressionEvidence(Fitted):
             return self.rows.problem(self.model)
         return Problem(self.model, self.rows.blocks, self.rows.subjects, self.weights)
 
-    def meat(self, problem: Problem, chart: Chart) -> Array:
-        return self.rows.meat(problem, information.row_scores, self.theta, chart.kept, chart.dropped)
+    def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
+        return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
 
     @property
     def groups(self) -> int:
@@ -127,7 +127,7 @@ class RegressionEvidence(Fitted):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         tables = [cells for cells, _, _ in self.linear(self.theta, margins, self._at_estimate(self.asked(margins)))]
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
-        least = 0 if self.runaway is None else 1e-9
+        least = 0 if self.separating is None else 1e-9
         tables = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in tables]
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in tables]
 
@@ -152,12 +152,12 @@ class RegressionEvidence(Fitted):
             # Under the model, the scores are uncorrelated with any function of the covariates.
             return block_diag(self.root[0], square_root(averages.products[0]))
         if ("sandwich", asked) not in self.passes:
-            chart, asking = self.chart(), self._asking(asked)
-            arguments = self.theta, chart.kept, chart.dropped
+            coordinates, asking = self.coordinates(), self._asking(asked)
+            arguments = self.theta, coordinates.kept, coordinates.dropped
             meat = asking.rows.meat(asking.problem(), averaging.estimating_functions, *arguments)[0]
-            self.passes["sandwich", asked] = block_diag(chart.expand(self.bread).mT[0], np.eye(features)) @ square_root(
-                meat
-            )
+            self.passes["sandwich", asked] = block_diag(
+                coordinates.expand(self.bread).mT[0], np.eye(features)
+            ) @ square_root(meat)
         return self.passes["sandwich", asked]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
@@ -169,7 +169,7 @@ class RegressionEvidence(Fitted):
             yield replace(batch.ordered(), at=self.at).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = self.root is not None and self.rows.sampling.has_likelihood and self.runaway is None
+        possible = self.root is not None and self.rows.sampling.has_likelihood and self.separating is None
         return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
 
 

@@ -44,5 +44,5 @@ def residual_correlations(checker: Checker) -> pd.DataFrame:
 
 def _correlation(tables: Array, tests: Sequence[Coding]) -> float:
     x, y = centred_ranks(tables, tests)
-    spread = np.sqrt((tables * x**2).sum() * (tables * y**2).sum())
-    return float((tables * x * y).sum() / spread) if spread > 1e-9 else np.nan
+    deviations = np.sqrt((tables * x**2).sum() * (tables * y**2).sum())
+    return float((tables * x * y).sum() / deviations) if deviations > 1e-9 else np.nan

@@ -29,7 +29,7 @@ Kind = TypeVar("Kind", bound=Fitted)
 def starts_for(specification: Specification, model: LatentModel, count: int, seed: int) -> Array:
     study = specification.study
     shares = np.bincount(study.group, study.counts) / study.subjects
-    return starting_points(model, [test.pointing for test in study.tests], shares, count, seed)
+    return starting_points(model, [test.determinate for test in study.tests], shares, count, seed)
 
 
 def without_covariates(

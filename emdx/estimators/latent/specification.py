@@ -84,9 +84,9 @@ class Specification:
         standard = self.study.status
         for test in self.known:
             results = self.study.results[:, test]
-            pointing = self.study.tests[test].pointing
-            if pointing == self.study.states:
-                standard = np.where((standard == MISSING) & (results < pointing), results, standard)
+            determinate = self.study.tests[test].determinate
+            if determinate == self.study.states:
+                standard = np.where((standard == MISSING) & (results < determinate), results, standard)
         return standard
 
     def sizes(self, tests: Sequence[int]) -> tuple[int, ...]:
@@ -133,7 +133,7 @@ class Specification:
     def _is_accuracy(self, parameter: Parameter) -> bool:
         """Whether it is the chance of the one result that points at its state."""
         right = parameter.results == (parameter.state,)
-        return right and self.study.tests[parameter.tests[0]].pointing == self.study.states
+        return right and self.study.tests[parameter.tests[0]].determinate == self.study.states
 
     def is_familiar(self, parameter: Parameter) -> bool:
         return self._is_accuracy(parameter) if parameter.results else not parameter.complement

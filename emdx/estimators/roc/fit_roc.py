@@ -29,7 +29,7 @@ from emdx.inference.catalogue import Test
 from emdx.inference.intervals import FEW_IN_A_STATE
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.phrases import listing, quoted
-from emdx.report.accounts import of_verification
+from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
 
@@ -156,14 +156,16 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
     adjusted = inner._analysis if isinstance(inner._analysis, Adjusted) else None
     method = None if adjusted is None else adjusted.method.name
     complete = study.verified == study.subjects and method == "naive"
-    account = of_verification.complete_scores() if complete else of_verification.scores(inner._analysis.account, method)
+    description = (
+        of_verification.complete_scores() if complete else of_verification.scores(inner._analysis.description, method)
+    )
     analysis = Scored(
         study=study,
         catalogue=catalogue,
         evidence=scores,
         interval="logit",
         standard=study.status,
-        account=account,
+        description=description,
         control=inner._analysis.control,
         adjusted=adjusted,
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,

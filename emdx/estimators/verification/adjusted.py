@@ -33,8 +33,8 @@ from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
 from emdx.phrases import counted, listing
 from emdx.progress import progress
-from emdx.report.accounts import of_verification
-from emdx.report.overview import Account
+from emdx.report.descriptions import of_verification
+from emdx.report.overview import Description
 from emdx.results.analysis import Analysis, catalogue_of, with_truth
 from emdx.results.capabilities import Checkable, OverRatios
 from emdx.results.fit import Fit, finished
@@ -76,7 +76,7 @@ class Solution:
     found: Summary
     engine: str
     steps: int
-    runaway: Array
+    separating: Array
 
 
 def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, control: Control) -> Solution:
@@ -95,7 +95,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         return problem.summed(summarise, only, point, static=(True,))
 
     # A logit's log-likelihood is concave, so its slope at the end of a step bounds its fall.
-    runaway = equations.runaway_directions(
+    separating = equations.separating_directions(
         theta[0],
         summary.information[0],
         rows.subjects,
@@ -107,7 +107,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
     ).ravel()
     evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta)
-    return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), runaway)
+    return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), separating)
 
 
 def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
@@ -133,7 +133,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
         evidence=solution.evidence,
         interval="logit",
         standard=study.status,
-        account=_account(design, method, solution),
+        description=_description(design, method, solution),
         control=control,
         design=design,
         method=method,
@@ -175,7 +175,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
     if not converged:
         yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
         return
-    terms = equations.runaway_terms(design.equations(evidence.model), solution.runaway)
+    terms = equations.separating_terms(design.equations(evidence.model), solution.separating)
     if (never := solution.found.weights[0, 2]) and "verification" in terms:
         raise DataError(
             f"No verified subject is like {counted(never, 'other')}, set apart by "
@@ -220,7 +220,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         )
 
 
-def _account(design: AdjustedDesign, method: Method, solution: Solution) -> Account:
+def _description(design: AdjustedDesign, method: Method, solution: Solution) -> Description:
     model = solution.evidence.model
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
     columns = [covariate.name for covariate in design.reader.covariates]
@@ -258,7 +258,7 @@ class Adjusted(Analysis):
         evidence = self._with_logits()
         fitted_equations = self.design.equations(evidence.model)
         return equations.coefficients(
-            fitted_equations, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.runaway
+            fitted_equations, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.separating
         )
 
     def log_likelihood(self) -> "LogLikelihood":

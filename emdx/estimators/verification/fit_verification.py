@@ -23,7 +23,7 @@ from emdx.inference.measures import DEFAULT
 from emdx.inference.sampling import choice
 from emdx.models import begg_greenes as model
 from emdx.phrases import counted, span
-from emdx.report.accounts import of_verification
+from emdx.report.descriptions import of_verification
 from emdx.results import tables
 from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
 from emdx.results.capabilities import AtCovariates, Checkable, Differentiable, Regressed, WithCurve
@@ -179,7 +179,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         evidence=evidence,
         interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "logit",
         standard=study.status,
-        account=of_verification.closed_form(study, ratio),
+        description=of_verification.closed_form(study, ratio),
         control=control,
     )
     in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]

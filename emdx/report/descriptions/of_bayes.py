@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from emdx.report.accounts.of_latent import Specification, assumptions
-from emdx.report.overview import Account
+from emdx.report.descriptions.of_latent import Specification, assumptions
+from emdx.report.overview import Description
 
 
 class Sampler(NamedTuple):
@@ -18,7 +18,7 @@ class Sampler(NamedTuple):
     diverged: int
 
 
-def account(
+def description(
     specification: Specification,
     family: str,
     operators: bool,
@@ -26,7 +26,7 @@ def account(
     sampler: Sampler,
     identified: bool,
     dic: float,
-) -> Account:
+) -> Description:
     how = (
         f"{sampler.chains * sampler.draws:,} direct draws from the conjugate posterior"
         if sampler.direct
@@ -46,7 +46,7 @@ def account(
         "This model is not identified: no amount of such data could determine it, so the estimates rest on the priors. "
         "The overlap below is how much of each posterior is still its prior; above about 0.35, the data say little."
     )
-    return Account(
+    return Description(
         title="Test accuracy from priors and data (Bayesian)",
         model=f"Bayesian, {family if paired else 'dependent' if specification.blocks else 'independent'}"
         + ", operators" * operators,

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from emdx.data.study import Study
 from emdx.phrases import listing
-from emdx.report.overview import Account
+from emdx.report.overview import Description
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -30,7 +30,7 @@ class Method(Protocol):
     def probability(self) -> Any: ...
 
 
-def closed_form(study: Study, ratio: tuple[float, float] | None) -> Account:
+def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
     if study.verified == study.subjects:
         selection = "Everyone was verified, so nothing needs correcting."
@@ -43,7 +43,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Account:
             f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
             f"{ratio[1]:g} times after a positive one. The data cannot check this."
         )
-    return Account(
+    return Description(
         title="Test accuracy corrected for partial verification (closed form)",
         model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
         method=(
@@ -62,7 +62,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Account:
 
 def adjusted(
     study: Study, method: Method, columns: Sequence[str], library: str | None, notes: Sequence[str]
-) -> Account:
+) -> Description:
     """`columns` are the covariates. `library` fitted the logits, if any were needed."""
     given = listing([*study.names, *columns])
     weights = (
@@ -80,7 +80,7 @@ def adjusted(
     )
     formula = "" if method.covariates is None else f", covariates {method.covariates}"
     fitted = f" Logits by {library}." * bool(library)
-    return Account(
+    return Description(
         title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
         model=f"{method.name}{formula}",
         method=(
@@ -103,8 +103,8 @@ def adjusted(
     )
 
 
-def complete_scores() -> Account:
-    return Account(
+def complete_scores() -> Description:
+    return Description(
         title="ROC analysis (complete data)",
         model="complete data",
         method="The area is the Mann-Whitney statistic, with its sandwich standard error.",
@@ -112,6 +112,6 @@ def complete_scores() -> Account:
     )
 
 
-def scores(correction: Account, method: str | None) -> Account:
+def scores(correction: Description, method: str | None) -> Description:
     """`correction` is that of the fit behind the weights, which is by some `method` or else the closed form."""
     return replace(correction, title=f"ROC analysis ({'closed form' if method is None else METHOD_NAMES[method]})")

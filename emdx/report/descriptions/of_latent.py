@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
-from emdx.report.overview import Account
+from emdx.report.overview import Description
 
 _VARIANCES = {
     "sem": ("SEM", " (Meng and Rubin, 1991)"),
@@ -107,11 +107,13 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> li
     return stated
 
 
-def account(specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str) -> Account:
+def description(
+    specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str
+) -> Description:
     study = specification.study
     blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
     dependence = specification.random or " and ".join(f"({block}) dependent" for block in blocks) or "independent"
-    return Account(
+    return Description(
         title="Test accuracy with the true state as missing data (EM)",
         model=f"{study.states} states, {dependence}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
@@ -122,8 +124,8 @@ def account(specification: Specification, course: Course, formulas: Mapping[str,
 
 
 def with_formulas(
-    plain: Account, formulas: Mapping[str, Any], reading: Sequence[str], further: Sequence[str]
-) -> Account:
+    plain: Description, formulas: Mapping[str, Any], reading: Sequence[str], further: Sequence[str]
+) -> Description:
     """`reading` says how the covariates were read."""
     described = "; ".join(f"{key} {text}" for key, text in formulas.items())
     notes = f"Formulas: {described}.", *reading, *plain.notes, *further
