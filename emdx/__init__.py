@@ -16,18 +16,18 @@ from emdx.source import File
 from emdx.stored import unnumbered as _unnumbered
 
 if TYPE_CHECKING:
-    from emdx.estimators.bayes.bayes_fit import BayesFit
     from emdx.estimators.bayes.fit_bayes import fit_bayes
     from emdx.estimators.fit_em import EmFit, fit_em
     from emdx.estimators.latent.fit_latent import fit_latent
     from emdx.estimators.roc.fit_roc import fit_roc
-    from emdx.estimators.roc.roc_fit import RocFit
     from emdx.estimators.verification.fit_verification import fit_verification
     from emdx.estimators.verification.published import two_by_two
     from emdx.planning.design import Design
+    from emdx.results.bayes_fit import BayesFit
     from emdx.results.between import compare, compare_models
     from emdx.results.fit import Fit
     from emdx.results.pooling import pool
+    from emdx.results.roc_fit import RocFit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -57,11 +57,11 @@ __all__ = [
 
 # Loaded on first use, so that a closed-form fit never pays for JAX.
 _HOMES = {
-    "BayesFit": "estimators.bayes.bayes_fit",
+    "BayesFit": "results.bayes_fit",
     "Design": "planning.design",
     "EmFit": "estimators.fit_em",
     "Fit": "results.fit",
-    "RocFit": "estimators.roc.roc_fit",
+    "RocFit": "results.roc_fit",
     "fit_roc": "estimators.roc.fit_roc",
     "compare": "results.between",
     "compare_models": "results.between",

@@ -9,6 +9,7 @@ from emdx.data.covariates import Covariate
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.inference.evidence import Evidence
+from emdx.inference.measures import Losses
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
 
@@ -57,11 +58,23 @@ class Smoothable(Protocol):
 class WithCurve(Protocol):
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame: ...
 
+    def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame: ...
+
+    def cutoffs(
+        self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
+    ) -> pd.DataFrame: ...
+
 
 @runtime_checkable
 class WithChains(Protocol):
     def chains(self) -> tuple[pd.DataFrame, Array]:
         """A row for each unknown, and their draws (chains, draws, unknowns)."""
+
+    @property
+    def diverging(self) -> Array: ...
+
+    def predictive_check(self, seed: int) -> tuple[pd.DataFrame, float]:
+        """Each pattern's count beside its posterior predictive range, and the p-value of G2."""
 
 
 @runtime_checkable

@@ -19,7 +19,7 @@ from emdx.engine.compute.backends import JAX, default_device, require_jax
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import prior_shapes
-from emdx.estimators.bayes.bayes_fit import BayesFit, Bayesian
+from emdx.estimators.bayes.bayesian import Bayesian
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.latent import diagnostics
 from emdx.estimators.latent.fit_latent import specify
@@ -32,6 +32,7 @@ from emdx.phrases import listing
 from emdx.progress import progress
 from emdx.report.descriptions import of_bayes
 from emdx.results.analysis import catalogue_of
+from emdx.results.bayes_fit import BayesFit
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
 

@@ -20,8 +20,8 @@ from emdx.data.study import Study, code_study, read_study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.estimators.roc.linearity import curved_scores
-from emdx.estimators.roc.roc_fit import RocFit, Scored
 from emdx.estimators.roc.score_evidence import Scores, TabledScores, WeightedScores, state_weights
+from emdx.estimators.roc.scored import Scored
 from emdx.estimators.verification.adjusted import Adjusted, Method, fit_adjusted
 from emdx.estimators.verification.fit_verification import Verification, closed_form_fit, refuse_never_verified
 from emdx.inference import intervals
@@ -32,6 +32,7 @@ from emdx.phrases import listing, quoted
 from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
+from emdx.results.roc_fit import RocFit
 
 
 @recorded

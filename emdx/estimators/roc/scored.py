@@ -1,4 +1,4 @@
-"""What `fit_roc` returns."""
+"""The analysis behind `fit_roc`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,12 +16,12 @@ from emdx.estimators.roc.score_evidence import Scores
 from emdx.estimators.verification.adjusted import Adjusted
 from emdx.estimators.verification.fit_verification import Verification
 from emdx.inference.catalogue import Test
+from emdx.inference.measures import Losses
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.progress import silenced
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Checkable, OverRatios
-from emdx.results.fit import Fit
 from emdx.results.options import Options
 
 
@@ -95,80 +95,16 @@ class Scored(Analysis):
                 "A curve or a cut-off needs two states. Merge them with levels=, or use the VUS in estimates()."
             )
 
+    def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame:
+        self.require_two_states()
+        catalogue = replace(self.catalogue, most=proportion("false_positive_rate", false_positive_rate))
+        return tables.estimates(replace(self, catalogue=catalogue), None, options)
 
-@dataclass(frozen=True, eq=False, repr=False)
-class RocFit(Fit):
-    """A `Fit` of scores, whose measure is "auc", or "vus" with three states. `compare` sets two scores side by side.
-
-    >>> import emdx
-    >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
-    >>> fit.estimates().estimate.item()
-    0.875
-    """
-
-    _analysis: Scored
-
-    def curve(self, *, level: float = 0.95, smooth: str | None = None) -> pd.DataFrame:
-        """A row for each `threshold`, at or beyond which the score is positive, pooled over any strata.
-
-        Thresholds are the score's own values or labels.
-        `lower` and `upper` are the pointwise band of `sensitivity` at that threshold, and specificity has its own.
-        `smooth` is "binormal", or "beta" for a score between 0 and 1; a smooth curve has no thresholds or bands.
-
-        >>> import emdx
-        >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
-        >>> fit.curve().sensitivity.tolist()
-        [0.0, 0.5, 1.0, 1.0]
-        """
-        return self._analysis.curve(level, smooth)
-
-    def partial_auc(self, false_positive_rate: float, **options: Any) -> pd.DataFrame:
-        """The area from 0 up to this false-positive rate, not rescaled. `options` are those of `estimates`.
-
-        >>> import emdx
-        >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
-        >>> fit.partial_auc(0.5).estimate.item()
-        0.375
-        """
-        self._analysis.require_two_states()
-        catalogue = replace(self._analysis.catalogue, most=proportion("false_positive_rate", false_positive_rate))
-        return tables.estimates(replace(self._analysis, catalogue=catalogue), None, Options.of(options))
-
-    def cutoff(
-        self,
-        *,
-        losses: Any = None,
-        sensitivity: float | None = None,
-        specificity: float | None = None,
-        level: float = 0.95,
-        replicates: int = 500,
-        seed: int = 0,
+    def cutoffs(
+        self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
     ) -> pd.DataFrame:
-        """Each score's best `threshold` with a bootstrap interval, and its accuracy before and after optimism.
-
-        It is chosen by Youden's index; or by the `losses` of a false negative and a false positive at the study's
-        prevalence; or to reach a `sensitivity` or a `specificity`.
-
-        >>> import emdx
-        >>> data = {"marker": [1, 2, 3, 4], "disease": [0, 0, 1, 1], "n": [20, 20, 20, 20]}
-        >>> emdx.fit_roc(data, "marker", truth="disease", count="n").cutoff(replicates=50).threshold.item()
-        3.0
-        """
-        analysis = self._analysis
-        analysis.require_two_states()
-        if sum(given is not None for given in (losses, sensitivity, specificity)) > 1:
-            raise DataError(
-                "A cut-off has one criterion. Give losses=, sensitivity= or specificity=, or none for Youden's."
-            )
-        required = [
-            given if given in (None, 1) else proportion("The required accuracy", given)
-            for given in (sensitivity, specificity)
-        ]
-        choose = curves.chooser(
-            None if losses is None else Options(losses=losses).checked_losses(), required[0], required[1]
-        )
-        request = Options(level, "bootstrap", replicates=replicates, seed=seed).request(analysis)
-        with silenced(not analysis.control.progress):
-            return curves.cutoffs(
-                analysis.evidence, list(map(analysis.coding, analysis.catalogue.tests)), choose, request
-            )
+        self.require_two_states()
+        choose = curves.chooser(losses, sensitivity, specificity)
+        codings = [self.coding(test) for test in self.catalogue.tests]
+        with silenced(not self.control.progress):
+            return curves.cutoffs(self.evidence, codings, choose, options.request(self))

@@ -1,61 +1,15 @@
 """What `fit_bayes` returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from emdx.arguments import refuse_unused, whole_number
-from emdx.arrays import Array
-from emdx.data.table import Table
-from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
 from emdx.errors import DataError
-from emdx.estimators.bayes.draws import Draws, predictive_check
-from emdx.estimators.bayes.prior_shapes import reversed_in
-from emdx.models import posterior
-from emdx.results.analysis import Analysis, by_row
-from emdx.results.capabilities import AtCovariates, Checkable, Regressed, Smoothable
+from emdx.results.capabilities import WithChains, require
 from emdx.results.fit import Fit
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Bayesian(Analysis):
-    """`stated` is (chains, draws, unknowns). `unknowns` has a row for each, with its prior and diagnostics."""
-
-    kind = "a Bayesian fit"
-    instead: ClassVar[Mapping[type, str]] = {
-        AtCovariates: "Use population= for groups.",
-        Regressed: "Its unknowns are in diagnostics().",
-        Smoothable: "Its own priors already smooth predict().",
-        Checkable: "Its checks are goodness_of_fit() and patterns(), which repeat the study from the posterior.",
-    }
-
-    evidence: Draws
-    stated: Array
-    diverging: Array
-    unknowns: pd.DataFrame
-
-    def risks(self, table: Table | None) -> Array:
-        study = self.evidence.study if table is None else self.evidence.study.recode(table)
-        return by_row(study, self.evidence.risks(study))
-
-    def log_likelihood(self) -> LogLikelihood:
-        draws, model = self.evidence, self.evidence.model
-        blocks, flipped = draws.observed(), reversed_in(model)
-
-        def function(params: jax.Array) -> jax.Array:
-            return posterior.loglik(model, model.drawn(jnp.where(flipped, 1 - params, params)), on_jax(blocks))
-
-        with jax.enable_x64(True):
-            stated = np.array(model.stated(jnp.asarray(draws.values.mean(axis=0))))
-        return LogLikelihood(in_double(function), np.where(flipped, 1 - stated, stated), tuple(self.unknowns.parameter))
-
-    def chains(self) -> tuple[pd.DataFrame, Array]:
-        return self.unknowns, self.stated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,10 +29,13 @@ class BayesFit(Fit):
     0
     """
 
-    _analysis: Bayesian
     dic: float = np.nan
     effective_params: float = np.nan
     divergences: int = 0
+
+    @property
+    def _sampled(self) -> WithChains:
+        return require(self._analysis, WithChains)
 
     def diagnostics(self) -> pd.DataFrame:
         """Each unknown's prior shapes, rank-normalised `r_hat`, bulk `ess`, and prior-posterior `overlap`.
@@ -90,7 +47,7 @@ class BayesFit(Fit):
         >>> fit.diagnostics().parameter.tolist()
         ['prevalence', 'specificity:scan', 'sensitivity:scan']
         """
-        return self._analysis.unknowns.copy()
+        return self._sampled.chains()[0].copy()
 
     def patterns(self) -> pd.DataFrame:
         """Each pattern's `observed` count, with its posterior predictive mean and 95% range.
@@ -100,7 +57,7 @@ class BayesFit(Fit):
         >>> fit.patterns().observed.tolist()
         [1, 0, 0, 1]
         """
-        return predictive_check(self._analysis.evidence, 0)[0]
+        return self._sampled.predictive_check(0)[0]
 
     def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
         """One row: `dic`, `effective_params`, and the posterior predictive `p_value` of G2: near 0 for a misfit.
@@ -111,7 +68,7 @@ class BayesFit(Fit):
         True
         """
         refuse_unused("on a Bayesian fit, which repeats the study for each of its draws", replicates=replicates)
-        p_value = predictive_check(self._analysis.evidence, whole_number("seed", seed or 0, 0))[1]
+        p_value = self._sampled.predictive_check(whole_number("seed", seed or 0, 0))[1]
         return pd.DataFrame([{"dic": self.dic, "effective_params": self.effective_params, "p_value": p_value}])
 
     def to_arviz(self) -> Any:
@@ -128,11 +85,11 @@ class BayesFit(Fit):
             import arviz
         except ImportError:
             raise DataError("to_arviz() needs ArviZ. Run: pip install arviz") from None
-        unknowns, stated = self._analysis.chains()
+        unknowns, stated = self._sampled.chains()
         old = arviz.__version__.startswith("0.")
         names = [name if old else name.replace("/", "\N{DIVISION SLASH}") for name in unknowns.parameter]
         groups: dict[str, Any] = {"posterior": dict(zip(names, np.moveaxis(stated.copy(), -1, 0), strict=True))}
-        groups["sample_stats"] = {"diverging": self._analysis.diverging.copy()}
+        groups["sample_stats"] = {"diverging": self._sampled.diverging.copy()}
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def _further(self) -> dict[str, pd.DataFrame]:
