@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from emdx.phrases import counted
-from emdx.report import overview, records, text
+from emdx.report import imputations, overview, records, text
 from emdx.results.record import analysis_of
 
 if TYPE_CHECKING:
@@ -17,15 +16,7 @@ if TYPE_CHECKING:
 
 
 def warnings_of(fits: Sequence["Fit"], table: pd.DataFrame) -> list[dict[str, str]]:
-    """Each kind of warning once, in the words of the first imputation that raised it."""
-    by_code: dict[str, list[str]] = {}
-    for warning in (warning for fit in fits for warning in fit.warnings):
-        by_code.setdefault(warning.code, []).append(warning.message)
-    raised = [
-        {"code": code, "message": f"In {len(messages)} of {len(fits)} imputations: {messages[0]}"}
-        for code, messages in by_code.items()
-    ]
-    return raised + table.attrs["warnings"]
+    return imputations.warnings([fit.warnings for fit in fits]) + table.attrs["warnings"]
 
 
 def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: dict[str, Any], as_json: bool) -> None:
@@ -37,13 +28,9 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
         if raised:
             print(text.render(cautions), file=sys.stderr)
         return
-    pooling = (
-        f"Pooled over {counted(len(fits), 'imputation')} by Rubin's rules. The counts below are those of the first."
-        + " Imputation 0 has blanks, so it was taken for the original data and left out." * original
-    )
     blocks = [
         overview.Heading(analysis.description.title),
-        overview.Paragraph(pooling),
+        overview.Paragraph(imputations.pooling(len(fits), original)),
         *overview.who(study, analysis.standard),
         *overview.findings(replace(analysis.description, notes=()), table, options["level"], options["prevalence"]),
     ]

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from emdx.arguments import as_list, one_of
-from emdx.arrays import MISSING
+from emdx.arrays import MISSING, Array
 from emdx.errors import DataError
 from emdx.inference.catalogue import at_prevalence
 from emdx.inference.intervals import Request
 from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
-from emdx.report import plots
+from emdx.report import captions, plots
 from emdx.results import tables
 from emdx.results.capabilities import AtCovariates, Checkable, OverRatios, WithChains, WithCurve, require
 from emdx.results.options import Options
@@ -46,10 +46,8 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
     if len(table) > _MOST_ROWS / 2:
         table = table[table.group.isna() | (table.measure == "prevalence")]
-    cut = f" The first {_MOST_ROWS} of {len(table)} are shown." if len(table) > _MOST_ROWS else ""
+    caption = captions.forest(options.level, "verified_only" in table, _MOST_ROWS, len(table))
     table = table[:_MOST_ROWS].reset_index(drop=True)
-    beside = ", beside those from the verified alone" if "verified_only" in table else ""
-    caption = f"Estimates with {100 * options.level:g}% intervals{beside}.{cut}"
     return Picture(lambda ax: plots.forest(ax, table, options.level), caption, 1.2 + 0.32 * len(table))
 
 
@@ -84,7 +82,7 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
         branches.append((f"Dropped as incomplete\n{counted(study.dropped, 'subject')}", "", ""))
     return Picture(
         lambda ax: plots.flow(ax, everyone, branches),
-        "The flow of subjects, from test results to verification.",
+        captions.FLOW,
         0.5 + (1.0 if (standard != MISSING).any() else 0.55) * len(branches),
     )
 
@@ -107,10 +105,7 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
     table["prevalence"] = prevalences.repeat(len(quantities))
     in_study = tables.estimates(analysis, "prevalence", Options()).estimate[0]
-    caption = (
-        "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
-    )
-    return Picture(lambda ax: plots.predictive(ax, table, in_study), caption)
+    return Picture(lambda ax: plots.predictive(ax, table, in_study), captions.PREDICTIVE)
 
 
 def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
@@ -121,12 +116,7 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
     bounds = tables.bounds(fit._analysis, measures, options.losses)
     table = table[table.possible & table.group.isna()]
     bounds = bounds[bounds.group.isna()]
-    caption = (
-        "The estimates if verification after a negative result depended on the disease, over the ratios that "
-        "the counts "
-        f"allow; after a positive the ratio is held at {k1:g}. Dotted lines are the bounds under no assumption at all."
-    )
-    return Picture(lambda ax: plots.ratios(ax, table, bounds), caption)
+    return Picture(lambda ax: plots.ratios(ax, table, bounds), captions.sensitivity(k1))
 
 
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
@@ -145,26 +135,19 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
             parts.append(tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=roots[:, 0] ** 2))
     if not parts:
         raise DataError("None of these measures has a finite interval to draw. Choose other measures=.")
-    caption = "Profile likelihoods. Each interval is where its curve lies below the line."
-    return Picture(lambda ax: plots.profiles(ax, pd.concat(parts, ignore_index=True), z**2, options.level), caption)
+    curves = pd.concat(parts, ignore_index=True)
+    return Picture(lambda ax: plots.profiles(ax, curves, z**2, options.level), captions.PROFILE)
 
 
 def convergence(fit: Record, measures: Any, options: Options) -> Picture:
     if not fit.history:
         raise DataError("This fit ran no EM on all its rows, so there are no steps to show. Try plot('forest').")
-    return Picture(
-        lambda ax: plots.convergence(ax, fit.history, fit.loglik),
-        "EM's approach to the maximum, from the best start.",
-        3.2,
-    )
+    return Picture(lambda ax: plots.convergence(ax, fit.history, fit.loglik), captions.CONVERGENCE, 3.2)
 
 
 def residuals(fit: Record, measures: Any, options: Options) -> Picture:
     table = require(fit._analysis, Checkable).residual_correlations()[:30]
-    caption = (
-        "Correlation between tests that the model leaves unexplained. The top pair is the likeliest to be dependent."
-    )
-    return Picture(lambda ax: plots.residuals(ax, table), caption, 1.3 + 0.3 * len(table))
+    return Picture(lambda ax: plots.residuals(ax, table), captions.RESIDUALS, 1.3 + 0.3 * len(table))
 
 
 def covariate(fit: Record, measures: Any, options: Options, name: Any = None) -> Picture:
@@ -180,13 +163,7 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
     measures = as_list(measures) or (["prevalence"] if fit._analysis.catalogue.shared_accuracy else _ACCURACY)
     _few_lines(fit, measures, options)
     table = tables.estimates(fit._analysis, measures, options)
-    others = ", ".join(
-        f"{other} = {value:.4g}" if isinstance(value, float) else f"{other} = {value}" for other, value in held.items()
-    )
-    caption = (
-        f"Estimates against {name}{f', at {others}' if held else ''}, with pointwise {100 * options.level:g}% "
-        "intervals."
-    )
+    caption = captions.covariate(name, held, options.level)
     return Picture(
         lambda ax: plots.curves(ax, table, table.columns[list(summaries).index(name)], str(name), "Estimate"), caption
     )
@@ -194,32 +171,25 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
 
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
     table = require(fit._analysis, WithCurve).curve(options.level, None)
-    mended = "".join(f" {warning['message']}" for warning in table.attrs["warnings"])
-    caption = (
-        f"The corrected ROC curve, with the {100 * options.level:g}% band of sensitivity at each threshold.{mended}"
-    )
-    return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
+    return Picture(lambda ax: plots.roc(ax, table), captions.roc(options.level, table.attrs["warnings"]), 5.2)
 
 
-def _unknowns(fit: Record) -> tuple[pd.DataFrame, Any, str]:
+def _unknowns(fit: Record) -> tuple[pd.DataFrame, Array, int]:
+    """The unknowns to show, their draws, and how many there are in all."""
     unknowns, stated = require(fit._analysis, WithChains).chains()
     shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
-    return (
-        unknowns.iloc[shown],
-        stated[..., shown],
-        f" {len(shown)} of {len(unknowns)} are shown." * (len(shown) < len(unknowns)),
-    )
+    return unknowns.iloc[shown], stated[..., shown], len(unknowns)
 
 
 def priors(fit: Record, measures: Any, options: Options) -> Picture:
-    unknowns, stated, cut = _unknowns(fit)
-    caption = f"Priors against posteriors, each scaled to its peak. Where they coincide, the data said nothing.{cut}"
+    unknowns, stated, in_all = _unknowns(fit)
+    caption = captions.priors(len(unknowns), in_all)
     return Picture(lambda ax: plots.priors(ax, unknowns, stated), caption, 1.2 + 0.55 * len(unknowns))
 
 
 def trace(fit: Record, measures: Any, options: Options) -> Picture:
-    unknowns, stated, cut = _unknowns(fit)
-    caption = f"The chains, one after another. Each band should look like the same noise throughout.{cut}"
+    unknowns, stated, in_all = _unknowns(fit)
+    caption = captions.trace(len(unknowns), in_all)
     return Picture(lambda ax: plots.trace(ax, unknowns, stated), caption, 0.8 + 0.5 * len(unknowns))
 
 

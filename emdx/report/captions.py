@@ -1,0 +1,53 @@
+"""What is written under each kind of plot."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+FLOW = "The flow of subjects, from test results to verification."
+PREDICTIVE = (
+    "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
+)
+PROFILE = "Profile likelihoods. Each interval is where its curve lies below the line."
+CONVERGENCE = "EM's approach to the maximum, from the best start."
+RESIDUALS = (
+    "Correlation between tests that the model leaves unexplained. The top pair is the likeliest to be dependent."
+)
+
+
+def _shown(shown: int, rows: int) -> str:
+    return f" {shown} of {rows} are shown." if shown < rows else ""
+
+
+def forest(level: float, with_verified_only: bool, shown: int, rows: int) -> str:
+    beside = ", beside those from the verified alone" if with_verified_only else ""
+    return f"Estimates with {100 * level:g}% intervals{beside}.{_shown(shown, rows)}"
+
+
+def sensitivity(ratio_after_positive: float) -> str:
+    return (
+        "The estimates if verification after a negative result depended on the disease, over the ratios that the "
+        f"counts allow; after a positive the ratio is held at {ratio_after_positive:g}. "
+        "Dotted lines are the bounds under no assumption at all."
+    )
+
+
+def covariate(name: str, held: Mapping[str, Any], level: float) -> str:
+    others = ", ".join(
+        f"{other} = {value:.4g}" if isinstance(value, float) else f"{other} = {value}" for other, value in held.items()
+    )
+    return f"Estimates against {name}{f', at {others}' if held else ''}, with pointwise {100 * level:g}% intervals."
+
+
+def roc(level: float, warnings: Iterable[Mapping[str, str]]) -> str:
+    caption = f"The corrected ROC curve, with the {100 * level:g}% band of sensitivity at each threshold."
+    return " ".join([caption, *(warning["message"] for warning in warnings)])
+
+
+def priors(shown: int, unknowns: int) -> str:
+    caption = "Priors against posteriors, each scaled to its peak. Where they coincide, the data said nothing."
+    return caption + _shown(shown, unknowns)
+
+
+def trace(shown: int, unknowns: int) -> str:
+    caption = "The chains, one after another. Each band should look like the same noise throughout."
+    return caption + _shown(shown, unknowns)
