@@ -1,9 +1,9 @@
 """Where EM starts, and the order in which the states come out."""
 
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from emdx.arrays import Array
 from emdx.models.latent_model import LatentModel
@@ -11,6 +11,7 @@ from emdx.models.parts.base import Guess
 
 # How strongly tests agree with the state, and how much rarer each state is than the one before.
 _FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
+_FEW_STATES = 5
 
 
 def _agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
@@ -68,5 +69,16 @@ def state_order(tables: Sequence[Array], determinate: Sequence[int], exchangeabl
         agreement += table[:, :states].T if levels == states else np.outer(np.linspace(-1, 1, states), severity)
     order = np.arange(states)
     for alike in exchangeable:
-        order[alike] = alike[linear_sum_assignment(agreement[np.ix_(alike, alike)], maximize=True)[1]]
+        order[alike] = alike[_best_assignment(agreement[np.ix_(alike, alike)])]
     return order
+
+
+def _best_assignment(gains: Array) -> Array:
+    """A column for each row. With few, trying every order is far quicker than importing the solver."""
+    rows = range(len(gains))
+    if len(gains) <= _FEW_STATES:
+        orders = np.array(list(permutations(rows)))
+        return orders[gains[rows, orders].sum(axis=1).argmax()]
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(gains, maximize=True)[1]

@@ -9,9 +9,7 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import logsumexp, ndtri_exp, softmax
-from scipy.stats import chi2
+from scipy.special import chdtrc, gammaln, logsumexp, ndtri_exp, softmax
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.data.labels import Coding
@@ -54,10 +52,11 @@ def _direction(by_state: Array, tests: Sequence[Coding]) -> float:
 def as_z(gain: float, df: int) -> float:
     """The normal deviate with the p-value of this gain in log-likelihood: on one degree of freedom, the signed root."""
     deviance = max(2 * gain, 0.0)
-    log_p = chi2.logsf(deviance, df)
-    if not np.isfinite(log_p):
+    if (p_value := chdtrc(df, deviance)) > 0:
+        log_p = np.log(p_value)
+    else:
         # Past where the tail underflows, its leading term.
-        log_p = np.log(2) + chi2.logpdf(deviance, df)
+        log_p = (df / 2 - 1) * np.log(gain) - gain - gammaln(df / 2)
     return abs(float(ndtri_exp(log_p - np.log(2))))
 
 
@@ -146,6 +145,8 @@ class PairTests:
 
         Each state's chances are multiplied by 1 + c t, where the tilt t is the product of the pair's centred ranks.
         """
+        from scipy.optimize import minimize
+
         tests = [self.specification.study.tests[test] for test in pair]
         products = np.multiply(*centred_ranks(by_state, tests))
         tilts = np.where(by_state > 0, products - _mean(by_state, products), 0)

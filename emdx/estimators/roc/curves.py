@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import isotonic_regression
 from scipy.special import betainc, betaincinv, expit, logit, ndtr, ndtri
 
 from emdx.arrays import Array
@@ -30,6 +29,8 @@ def monotone(table: Array) -> tuple[Array, bool]:
     rates = rank_statistics.rates(table)
     if not (np.diff(rates, axis=1) > 1e-12).any():
         return np.clip(rates, 0, 1), False
+    from scipy.optimize import isotonic_regression
+
     fitted = np.clip([isotonic_regression(rate, increasing=False).x for rate in rates], 0, 1)
     fitted[:, 0], fitted[:, -1] = 1, 0
     return fitted, True
