@@ -7,6 +7,7 @@ step, so that code may also be given complex numbers: use `at_least` and `clippe
 import sys
 from collections.abc import Callable, Sequence
 from functools import reduce
+from math import prod
 from operator import add
 from typing import Any, TypeAlias
 
@@ -72,7 +73,7 @@ def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
     if np.iscomplexobj(values):
         return sum_by(values.real, index, size) + 1j * sum_by(values.imag, index, size)
     batch = values.shape[:-1]
-    places = index + size * np.arange(np.prod(batch, dtype=int))[:, None]
+    places = index + size * np.arange(prod(batch))[:, None]
     return np.bincount(places.ravel(), values.ravel(), len(places) * size).reshape(*batch, size)
 
 
@@ -96,13 +97,13 @@ def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
 
 def times(stack: Tensor, matrix: Tensor) -> Tensor:
     """`stack @ matrix` as one product, where NumPy would make one for each of the stack's matrices."""
-    rows = stack.reshape(np.prod(stack.shape[:-1], dtype=int), stack.shape[-1])
+    rows = stack.reshape(prod(stack.shape[:-1]), stack.shape[-1])
     return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[-1])
 
 
 def flattened(array: Tensor, axes: int) -> Tensor:
     """With its last few axes as one."""
-    return array.reshape(*array.shape[:-axes], np.prod(array.shape[-axes:], dtype=int))
+    return array.reshape(*array.shape[:-axes], prod(array.shape[-axes:]))
 
 
 def merged(array: Tensor) -> Tensor:

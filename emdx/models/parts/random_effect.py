@@ -14,17 +14,17 @@ from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import (
     Tensor,
-    along,
     clipped,
     diagonal_matrix,
     flattened,
     log_ndtr,
+    merged,
     namespace,
     ndtr,
     ndtri,
+    short_sum,
     split_last,
     times,
-    weighted_sum,
 )
 from emdx.engine.space import FREE, Space
 from emdx.engine.steps import newton_step
@@ -54,6 +54,14 @@ def moments(terms: Tensor, nodes: int, orders: int) -> list[Tensor]:
     """Terms (..., nodes, n) summed over the nodes, times each power of the effect."""
     sums = quadrature(nodes)[0] ** np.arange(orders)[:, None] @ terms
     return [sums[..., order, :] for order in range(orders)]
+
+
+def _bordered(first: Tensor, across: Tensor, second: Tensor) -> Tensor:
+    """The symmetric matrix with two diagonal blocks, and a block `across` them."""
+    xp = namespace(across)
+    upper = xp.concatenate([diagonal_matrix(first), across], axis=-1)
+    lower = xp.concatenate([across.mT, diagonal_matrix(second)], axis=-1)
+    return xp.concatenate([upper, lower], axis=-2)
 
 
 @dataclass(frozen=True)
@@ -130,24 +138,29 @@ class RandomEffect(Part):
         margins, loadings = self._split(theta)
         return self._marginal_probits(margins)[0] * self._stretch(loadings), loadings
 
-    def _predictors(self, intercepts: Tensor, loadings: Tensor) -> Tensor:
-        """(..., states, nodes, tests, 2), signed so that Phi of it is the chance of that result."""
-        effects = loadings[..., self.loadings.index][..., None, :] * quadrature(self.nodes)[0][:, None]
-        return (split_last(intercepts, self.loadings.states, 1, -1) + effects)[..., None] * _SIGNS
+    def _effects(self, intercepts: Tensor, loadings: Tensor) -> Tensor:
+        """a + b u, as (..., states, tests, 1, nodes). The nodes come last because NumPy is slow along a short axis."""
+        effects = loadings[..., self.loadings.index][..., None] * quadrature(self.nodes)[0]
+        return (split_last(intercepts, self.loadings.states, -1, 1) + effects)[..., None, :]
 
-    def _logs(self, theta: Tensor) -> Tensor:
-        return flattened(log_ndtr(self._predictors(*self._probit(theta))), 2)
+    def _predictors(self, theta: Tensor) -> Tensor:
+        """(..., states, tests, 2, nodes), signed so that Phi of it is the chance of that result."""
+        return self._effects(*self._probit(theta)) * _SIGNS[:, None]
+
+    def _of_rows(self, terms: Tensor, block: Block) -> Tensor:
+        """From terms shaped like the predictors, the sum of those of each row's results: (..., states, nodes, rows)."""
+        return times(merged(terms).mT, self._indicators(block))
 
     def _indicators(self, block: Block) -> Tensor:
         return indicators(block, self.margins.tests, self.margins.sizes)
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        return times(self._logs(theta), self._indicators(block)) + quadrature(self.nodes)[1][:, None]
+        return self._of_rows(log_ndtr(self._predictors(theta)), block) + quadrature(self.nodes)[1][:, None]
 
     def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        mills = probit_terms(self._predictors(*self._probit(theta)))[0]
-        moves = self._predictors(*self._split(directions @ self._jacobian(theta)))
-        return times(flattened(mills[..., None, :, :, :, :] * moves, 2), self._indicators(block))
+        slopes = probit_terms(self._predictors(theta))[0] * _SIGNS[:, None]
+        moves = self._effects(*self._split(directions @ self._jacobian(theta)))
+        return self._of_rows(slopes[..., None, :, :, :, :] * moves, block)
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
         return times(expected, self._indicators(block).T)
@@ -159,29 +172,44 @@ class RandomEffect(Part):
 
     def _newton_terms(self, theta: Tensor, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the information on the probit scale, where the objective is concave."""
-        xp = namespace(theta)
-        predictors = self._predictors(*self._probit(theta))
         sharing = self._sharing
-        score, weight = (split_last(statistics, -1, 2) * term for term in probit_terms(predictors))
-        by_intercept, by_loading = (flattened(term, 2) for term in moments(score @ _SIGNS, self.nodes, 2))
-        intercepts, across, loadings = (flattened(term, 2) for term in moments(weight.sum(axis=-1), self.nodes, 3))
-        across = across[..., None] * sharing
-        information = xp.block(
-            [[diagonal_matrix(intercepts), across], [across.mT, diagonal_matrix(loadings @ sharing)]]
-        )
-        return xp.concatenate([by_intercept, by_loading @ sharing], axis=-1), information
+        predictors = self._predictors(theta)
+        counts = statistics.mT.reshape(*statistics.shape[:-2], *predictors.shape[-3:])
+        score, weight = (counts * term for term in probit_terms(predictors))
+        score = merged(score[..., 1, :] - score[..., 0, :])
+        by_intercept, by_loading = moments(score.mT, self.nodes, 2)
+        intercepts, across, loadings = moments(merged(short_sum(weight)).mT, self.nodes, 3)
+        gradient = namespace(theta).concatenate([by_intercept, by_loading @ sharing], axis=-1)
+        return gradient, _bordered(intercepts, across[..., None] * sharing, loadings @ sharing)
+
+    def _probit_slopes(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        """For each margin, its test's marginal probit, and that probit's derivative by it."""
+        xp = namespace(margins)
+        probits, from_positive = self._marginal_probits(margins)
+        slope = xp.exp(probits**2 / 2) * np.sqrt(2 * np.pi)
+        return probits, flattened(xp.stack([-slope * ~from_positive, slope * from_positive], axis=-1), 2)
 
     def _jacobian(self, theta: Tensor) -> Tensor:
         """(..., parameters, intercepts and loadings): the derivatives of the latter by the former."""
         xp, (margins, loadings) = namespace(theta), self._split(theta)
-        probits, from_positive = self._marginal_probits(margins)
+        probits, slopes = self._probit_slopes(margins)
         stretch = self._stretch(loadings)
-        slope = stretch * xp.exp(probits**2 / 2) * np.sqrt(2 * np.pi)
-        by_margin = flattened(xp.stack([-slope * ~from_positive, slope * from_positive], axis=-1), 2)
-        by_margin = by_margin[..., None] * np.eye(probits.shape[-1]).repeat(2, axis=0)
+        intercepts = probits.shape[-1]
+        pairing = np.eye(intercepts, intercepts + self.loadings.count).repeat(2, axis=0)
+        by_margin = (slopes * stretch.repeat(2, axis=-1))[..., None] * pairing
         by_loading = loadings[..., None] * self._sharing.T * (probits / stretch)[..., None, :]
-        identity = diagonal_matrix(xp.ones_like(loadings))
-        return xp.block([[by_margin, xp.zeros((*margins.shape, self.loadings.count))], [by_loading, identity]])
+        by_loading = xp.concatenate([by_loading, diagonal_matrix(xp.ones_like(loadings))], axis=-1)
+        return xp.concatenate([by_margin, by_loading], axis=-2)
+
+    def _bending(self, theta: Tensor, gradient: Tensor) -> Tensor:
+        """The intercepts' second derivatives by the parameters, weighted by the `gradient` and summed."""
+        margins, loadings = self._split(theta)
+        probits, slopes = self._probit_slopes(margins)
+        stretch = self._stretch(loadings)
+        gradient = self._split(gradient)[0]
+        by_margins = (gradient * stretch * probits).repeat(2, axis=-1) * slopes**2
+        across = ((gradient / stretch).repeat(2, axis=-1) * slopes)[..., None] * self._sharing.repeat(2, axis=0)
+        return _bordered(by_margins, across * loadings[..., None, :], (gradient * probits / stretch**3) @ self._sharing)
 
     def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
         xp = namespace(theta)
@@ -194,5 +222,4 @@ class RandomEffect(Part):
         """That of the probit scale, less the gradient there times the curvature of the map to it."""
         gradient, information = self._newton_terms(theta, statistics)
         jacobian = self._jacobian(theta)
-        bending = along(lambda at: weighted_sum(self._jacobian(at), gradient), theta, np.eye(theta.shape[-1]))
-        return jacobian @ information @ jacobian.mT - bending
+        return jacobian @ information @ jacobian.mT - self._bending(theta, gradient)
