@@ -11,7 +11,7 @@ from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor
 from emdx.engine.compute.trees import taken
 from emdx.engine.em import Status, run_em
-from emdx.engine.information import by_parameters
+from emdx.engine.information import for_newton
 from emdx.engine.model import Model, floored, log_likelihood
 from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.problem import Problem
@@ -62,9 +62,9 @@ def maximise(
     last_pass = np.full(len(theta), None)
 
     def objective(at: Array, running: Array) -> Derivatives:
-        louis = by_parameters(problem, at, replicate[rows[running]])
+        louis = for_newton(problem, at, replicate[rows[running]])
         for place, row in enumerate(rows[running] if sampled else ()):
-            last_pass[row] = taken(louis, np.array([place]))
+            last_pass[row] = taken(louis, [place]).by_parameters(space.coordinates(at[[place]]))
         return Derivatives(*louis[:3])
 
     if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled))):

@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import Tensor, along, at_least, constant, namespace, short_max, short_sum
-from emdx.engine.space import Space
+from emdx.engine.compute.namespace import (
+    Tensor,
+    along,
+    at_least,
+    constant,
+    flattened,
+    namespace,
+    short_max,
+    short_sum,
+    weighted_sum,
+)
+from emdx.engine.space import Coordinates, Space
 
 
 class Model(ABC):
@@ -39,13 +49,42 @@ class Model(ABC):
     def complete_information(self, theta: Tensor, statistics: Any) -> Tensor:
         """Minus the Hessian of what the M-step maximises."""
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        """The log joint's derivatives (..., directions, hidden values, rows) along free coordinates."""
-        return along(lambda at: self.log_joint(at, block), theta, directions)
+    def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
+        """The same, by free coordinates."""
+        return free.reduce_twice(self.complete_information(theta, statistics))
 
-    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        """The log joint's derivatives: (..., free coordinates, hidden values, rows)."""
+        return along(lambda at: self.log_joint(at, block), theta, free.basis())
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         """Minus the Hessian of sum(expected * log_joint). It differs from the above if the M-step imputes more."""
-        return self.complete_information(theta, self.statistics(theta, block, expected))
+        return self.free_information(theta, self.statistics(theta, block, expected), free)
+
+    def score_moments(
+        self, theta: Tensor, block: Block, weights: Tensor, responsibilities: Tensor, free: Coordinates
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the complete-data score given each row, summed over the rows."""
+        scores = self.scores(theta, block, free)
+        expected = weights[..., None, :] * responsibilities
+        if expected.shape[-2] == 2:
+            # Two hidden values have one contrast, which halves the largest product.
+            deviations = scores[..., 1, :] - scores[..., 0, :]
+            deviations *= namespace(theta).sqrt(expected[..., :1, :] * responsibilities[..., 1:, :])
+        else:
+            deviations = scores - mean_score(scores, responsibilities)[..., None, :]
+            deviations *= namespace(theta).sqrt(expected)[..., None, :, :]
+            deviations = flattened(deviations, 2)
+        return total_score(scores, expected), deviations @ deviations.mT
+
+
+def mean_score(scores: Tensor, responsibilities: Tensor) -> Tensor:
+    """Fisher's identity: the observed-data score is the expectation of the complete-data one."""
+    return namespace(scores).einsum("...chr,...hr->...cr", scores, responsibilities)
+
+
+def total_score(scores: Tensor, expected: Tensor) -> Tensor:
+    return weighted_sum(flattened(scores, 2), flattened(expected, 2))
 
 
 def floored(model: Model, theta: Tensor, floor: float = 1e-100) -> Tensor:

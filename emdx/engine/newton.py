@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from emdx.arrays import Array
+from emdx.engine.compute.namespace import diagonal_matrix
 from emdx.engine.space import Space
 
 
 class Derivatives(NamedTuple):
+    """By the free coordinates that `space.coordinates(theta)` gives."""
+
     value: Array
     gradient: Array
     hessian: Array
@@ -70,17 +73,15 @@ def _finite(derivatives: Derivatives) -> Array:
     )
 
 
-def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
+def _propose(theta: Array, slope: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
     coordinates = space.coordinates(theta)
-    slope = coordinates.reduce(gradient)
-    curvature = -coordinates.reduce_twice(hessian)
     room = coordinates.room(theta)
-    diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
+    diagonal = np.abs(np.diagonal(hessian, axis1=1, axis2=2))
     held = np.isfinite(room) & (np.where(np.isfinite(room), room, 0) * diagonal <= -1e-3 * slope)
     # Scaled to a unit diagonal, so that neither the damping nor the accuracy depends on units.
     unit = np.sqrt(diagonal + np.abs(slope) + 1e-9)
-    model = positive_definite(masked(curvature / unit[:, :, None] / unit[:, None, :], held))
-    damped = model + (damping[:, None, None] + 1e-13) * np.eye(space.dimension)
+    model = positive_definite(masked(hessian / (-unit[:, :, None] * unit[:, None, :]), held))
+    damped = model + diagonal_matrix(np.broadcast_to(damping[:, None] + 1e-13, slope.shape))
     scaled = _bounded_step(slope / unit, damped, room * unit, held)
     step = coordinates.expand(np.where(scaled <= -room * unit, -room, scaled / unit))
     # The largest entry of a simplex is no coordinate. Keep it positive; another takes over when it gets small.
@@ -93,7 +94,12 @@ def _propose(theta: Array, gradient: Array, hessian: Array, damping: Array, spac
 
 def masked(matrix: Array, held: Array) -> Array:
     """The identity in the rows and columns that are held."""
-    return np.where(held[:, :, None] | held[:, None, :], np.eye(matrix.shape[-1]), matrix)
+    if not held.any():
+        return matrix
+    matrix = np.where(held[:, :, None] | held[:, None, :], 0, matrix)
+    problems, places = np.nonzero(held)
+    matrix[problems, places, places] = 1
+    return matrix
 
 
 def positive_definite(matrix: Array) -> Array:

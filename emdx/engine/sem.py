@@ -177,14 +177,14 @@ def complete_information(problem: Problem, theta: Array, coordinates: Coordinate
 
 def _complete_information(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
     theta = floored(model, theta)
-    return information.reduced(model.complete_information(theta, e_step(model, theta, blocks)[1]), kept, dropped)
+    return model.free_information(theta, e_step(model, theta, blocks)[1], Coordinates(kept, dropped, model.space.size))
 
 
 def _differentiated(
     model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The complete information, and DM as the exact derivative of the EM map."""
-    directions = information.basis(model, kept, dropped)
+    directions = Coordinates(kept, dropped, model.space.size).basis()
     rate = along(lambda at: em_map(model, at, blocks)[0], floored(model, theta), directions)
     rate = namespace(rate).take_along_axis(rate, kept[..., None, :], axis=-1)
     return _complete_information(model, blocks, theta, kept, dropped), rate

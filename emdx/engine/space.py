@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from emdx.arrays import Array
+from emdx.engine.compute.namespace import Tensor, diagonal_matrix, namespace, sum_by
 
 FREE = -1
 
@@ -40,10 +41,10 @@ class Space:
         return Space(np.concatenate([self.simplex, np.where(other.bounded, other.simplex + len(self.members), FREE)]))
 
     def normalised(self, theta: Array) -> Array:
-        totals = np.zeros((len(self.members) + 1, len(theta)))
-        np.add.at(totals, self.simplex, theta.T)
-        totals[FREE] = 1
-        return theta / totals[self.simplex].T
+        simplex = self.simplex % (len(self.members) + 1)
+        totals = sum_by(theta, simplex, len(self.members) + 1)
+        totals[..., FREE] = 1
+        return theta / totals[..., simplex]
 
     def coordinates(self, preference: Array) -> "Coordinates":
         """Free coordinates for each row: all but the entry of each simplex where `preference` is largest."""
@@ -60,9 +61,25 @@ class Space:
 class Coordinates:
     """Raising coordinate j raises parameter `kept[j]` and lowers `dropped[j]`, which is `size` for a free one."""
 
-    kept: Array
-    dropped: Array
+    kept: Tensor
+    dropped: Tensor
     size: int
+
+    @classmethod
+    def by_parameter(cls, size: int) -> "Coordinates":
+        """As if every parameter were free."""
+        return cls(np.arange(size), np.full(size, size), size)
+
+    def within(self, coordinates: slice, parameters: slice) -> "Coordinates":
+        """Those of a run of parameters that holds whole simplexes."""
+        size = parameters.stop - parameters.start
+        kept, dropped = (index[..., coordinates] - parameters.start for index in (self.kept, self.dropped))
+        return Coordinates(kept, namespace(dropped).minimum(dropped, size), size)
+
+    def basis(self) -> Tensor:
+        """A row for each coordinate: its direction among the parameters."""
+        places = np.arange(self.size)
+        return (self.kept[..., None] == places).astype(float) - (self.dropped[..., None] == places)
 
     def reduce(self, derivative: Array) -> Array:
         """Derivatives by the parameters (the last axis) as derivatives by the coordinates."""
@@ -71,8 +88,28 @@ class Coordinates:
         kept, dropped = (np.take_along_axis(padded, i.reshape(shape), -1) for i in (self.kept, self.dropped))
         return kept - dropped
 
-    def reduce_twice(self, hessian: Array) -> Array:
-        return self.reduce(self.reduce(hessian).mT)
+    def reduce_twice(self, matrix: Tensor) -> Tensor:
+        """A symmetric matrix by the parameters, as one by the coordinates."""
+        xp = namespace(matrix)
+        for _ in range(2):
+            padded = xp.concatenate([matrix, xp.zeros_like(matrix[..., :1, :])], axis=-2)
+            rising, falling = (xp.take_along_axis(padded, i[..., None], axis=-2) for i in (self.kept, self.dropped))
+            matrix = (rising - falling).mT
+        return matrix
+
+    def ends(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a value for each parameter, those at which each coordinate rises and falls; 0 where none falls."""
+        xp = namespace(values)
+        padded = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)
+        if self.kept.ndim == 1:
+            return padded[..., self.kept], padded[..., self.dropped]
+        return xp.take_along_axis(padded, self.kept, axis=-1), xp.take_along_axis(padded, self.dropped, axis=-1)
+
+    def reduce_diagonal(self, diagonal: Tensor) -> Tensor:
+        """`reduce_twice` of a diagonal matrix, which is never laid out."""
+        rising, falling = self.ends(diagonal)
+        same_simplex = self.dropped[..., None] == self.dropped[..., None, :]
+        return diagonal_matrix(rising) + same_simplex * falling[..., None]
 
     def embed(self, derivative: Array) -> Array:
         """A derivative by the parameters that `reduce` maps back to this one, in any coordinates."""
@@ -83,12 +120,8 @@ class Coordinates:
 
     def expand(self, step: Array) -> Array:
         """Steps in the coordinates (the last axis) as steps in the parameters."""
-        steps = np.moveaxis(step, -1, 1)
-        rows = np.arange(len(step))[:, None]
-        full = np.zeros((len(step), self.size + 1, *steps.shape[2:]))
-        full[rows, self.kept] = steps
-        np.subtract.at(full, (rows, self.dropped), steps)
-        return np.moveaxis(full[:, :-1], 1, -1)
+        shape = (len(step), *[1] * (step.ndim - 2), -1)
+        return self.embed(step) - sum_by(step, self.dropped.reshape(shape), self.size + 1)[..., :-1]
 
     def room(self, theta: Array) -> Array:
         """How far each coordinate can fall."""

@@ -118,7 +118,9 @@ class _Multinomial(Likelihood):
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         arguments = theta.reshape(-1, *self.cells), self.counts[replicate], self.evidence.ratio[self.patterns]
-        return Derivatives(model.loglik(*arguments), *model.loglik_derivatives(*arguments))
+        gradient, hessian = model.loglik_derivatives(*arguments)
+        free = self.space.coordinates(theta)
+        return Derivatives(model.loglik(*arguments), free.reduce(gradient), free.reduce_twice(hessian))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.sums:

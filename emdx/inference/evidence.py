@@ -12,6 +12,7 @@ from operator import add
 import numpy as np
 
 from emdx.arrays import Array, Margin
+from emdx.engine.compute.namespace import block_diagonal
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
 
@@ -134,13 +135,11 @@ class _Product(Likelihood):
         self.slices = [slice(end - width, end) for end, width in zip(np.cumsum(self.widths), self.widths, strict=True)]
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
-        total = Derivatives(np.zeros(len(theta)), np.zeros_like(theta), np.zeros((*theta.shape, theta.shape[1])))
-        for part, place in zip(self.parts, self.slices, strict=True):
-            value, total.gradient[:, place], total.hessian[:, place, place] = part.derivatives(
-                theta[:, place], replicate
-            )
-            total.value[:] += value
-        return total
+        pairs = zip(self.parts, self.slices, strict=True)
+        values, gradients, hessians = zip(
+            *(part.derivatives(theta[:, place], replicate) for part, place in pairs), strict=True
+        )
+        return Derivatives(np.sum(values, axis=0), np.hstack(gradients), block_diagonal(hessians))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         cells, jacobian = self.parts[margin.source].linearise(theta[:, self.slices[margin.source]], margin)

@@ -68,7 +68,9 @@ class Walk:
         position, slope = self.locate(theta, rows)
         gap, stiffness = target[subset] - position, weight[subset]
         force = stiffness * gap
-        bend = force[:, None, None] * self.bend(theta, rows, slope)
+        free = self.likelihood.space.coordinates(theta)
+        bend = force[:, None, None] * free.reduce_twice(self.bend(theta, rows, slope))
+        slope = free.reduce(slope)
         return Derivatives(
             value - force * gap / 2,
             gradient + force[:, None] * slope,
@@ -97,8 +99,8 @@ class Walk:
         """Roughly how far the position moves for each unit of root."""
         coordinates = self.likelihood.space.coordinates(theta)
         # A parameter on the boundary is held by the likelihood's slope, not by its curvature.
-        held = (coordinates.reduce(at_top.gradient) ** 2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
-        curvature = positive_definite(held - coordinates.reduce_twice(at_top.hessian))
+        held = (at_top.gradient**2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)
+        curvature = positive_definite(held - at_top.hessian)
         slope = np.nan_to_num(coordinates.reduce(slope))
         variance = np.einsum("bi,bi->b", slope, np.linalg.solve(curvature, slope[..., None])[..., 0])
         return np.where(variance > 1e-24, np.minimum(np.sqrt(variance), 0.15), 0.1)

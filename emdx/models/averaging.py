@@ -13,6 +13,7 @@ from emdx.engine.compute.namespace import Tensor, flattened, merged, namespace, 
 from emdx.engine.information import row_scores
 from emdx.engine.model import floored
 from emdx.engine.sandwich import products
+from emdx.engine.space import Coordinates
 from emdx.models import logit
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
@@ -38,7 +39,7 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         chances = prevalence.chances(coefficients, block)
         if not slopes:
             return (chances,)
-        scores = prevalence.scores(coefficients, block, np.eye(coefficients.shape[-1]))
+        scores = prevalence.scores(coefficients, block, Coordinates.by_parameter(coefficients.shape[-1]))
         return chances, chances[..., None, :, :] * scores[..., 0, :]
 
     def of_pattern(results: Tensor) -> tuple[Tensor, ...]:

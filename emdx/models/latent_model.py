@@ -1,6 +1,6 @@
 """The latent-state model: a product of parts, times what the truth and any known references say."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -14,7 +14,7 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace
 from emdx.engine.model import Model
-from emdx.engine.space import Space
+from emdx.engine.space import Coordinates, Space
 from emdx.models.parts.base import Guess, Parameter, Part, indicators
 
 IMPOSSIBLE = -1e30
@@ -88,22 +88,25 @@ class LatentModel(Model):
         ends = np.cumsum([0, *(part.space().dimension for part in self.parts)]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        by_part = [directions[..., rows, columns] for rows, columns in zip(self._coordinates, self.slices, strict=True)]
-        return self._scores(theta, block, by_part)
+    def _each(self, theta: Tensor, free: Coordinates) -> Iterator[tuple[Part, Tensor, Coordinates]]:
+        """A part's parameters move no other part, so each is differentiated only by its own coordinates."""
+        for part, parameters, coordinates in zip(self.parts, self.slices, self._coordinates, strict=True):
+            yield part, theta[..., parameters], free.within(coordinates, parameters)
+
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        return self._scores(block, self._each(theta, free))
 
     def scores_by_parameter(self, theta: Tensor, block: Block) -> Tensor:
-        return self._scores(theta, block, [np.eye(values.shape[-1]) for _, values in self.split(theta)])
+        each = ((part, values, Coordinates.by_parameter(values.shape[-1])) for part, values in self.split(theta))
+        return self._scores(block, each)
 
-    def _scores(self, theta: Tensor, block: Block, directions: list[Tensor]) -> Tensor:
-        """A part's parameters move no other part, so each is differentiated only along its own directions."""
-        xp = namespace(theta)
-        shape = (self.states, self.nodes, len(block["status"]))
+    def _scores(self, block: Block, each: Iterable[tuple[Part, Tensor, Coordinates]]) -> Tensor:
         scores = []
-        for (part, values), steps in zip(self.split(theta), directions, strict=True):
-            whole = (*theta.shape[:-1], steps.shape[-2], *shape)
-            scores.append(xp.broadcast_to(part.scores(values, block, steps), whole))
-        return merged(xp.concatenate(scores, axis=-4))
+        for part, values, free in each:
+            xp = namespace(values)
+            shape = (*values.shape[:-1], free.kept.shape[-1], self.states, self.nodes, len(block["status"]))
+            scores.append(xp.broadcast_to(part.scores(values, block, free), shape))
+        return merged(xp.concatenate(scores, axis=-4) if len(scores) > 1 else scores[0])
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> list[Any]:
         return [part.statistics(values, block, self.by_state(expected)) for part, values in self.split(theta)]
@@ -117,6 +120,12 @@ class LatentModel(Model):
             [part.information(values, sums) for (part, values), sums in zip(self.split(theta), statistics, strict=True)]
         )
 
-    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+    def free_information(self, theta: Tensor, statistics: list[Any], free: Coordinates) -> Tensor:
+        each = zip(self._each(theta, free), statistics, strict=True)
+        return block_diagonal([part.free_information(values, sums, own) for (part, values, own), sums in each])
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         by_state = self.by_state(expected)
-        return block_diagonal([part.curvature(values, block, by_state) for part, values in self.split(theta)])
+        return block_diagonal(
+            [part.curvature(values, block, by_state, own) for part, values, own in self._each(theta, free)]
+        )

@@ -20,6 +20,7 @@ Tensor: TypeAlias = Any
 # Far below the floor under a probability, so that the step is exact there too.
 _COMPLEX_STEP = 1e-130
 _SHORT_AXIS = 8
+_LONG_AXIS = 1024
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -73,8 +74,11 @@ def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
     if np.iscomplexobj(values):
         return sum_by(values.real, index, size) + 1j * sum_by(values.imag, index, size)
     batch = values.shape[:-1]
-    places = index + size * np.arange(prod(batch))[:, None]
-    return np.bincount(places.ravel(), values.ravel(), len(places) * size).reshape(*batch, size)
+    if index.ndim == 1 and len(index) > _LONG_AXIS:
+        sums = [np.bincount(index, row, size) for row in values.reshape(-1, len(index))]
+        return np.reshape(sums, (*batch, size))
+    places = index + size * np.arange(prod(batch)).reshape(*batch, 1)
+    return np.bincount(places.ravel(), values.ravel(), prod(batch) * size).reshape(*batch, size)
 
 
 def short_sum(array: Tensor) -> Tensor:
@@ -117,20 +121,27 @@ def split_last(array: Tensor, *shape: int) -> Tensor:
 
 
 def diagonal_matrix(values: Tensor) -> Tensor:
-    return values[..., None] * np.eye(values.shape[-1])
+    size = values.shape[-1]
+    if not is_numpy(values):
+        return values[..., None] * np.eye(size)
+    matrix = np.zeros((*values.shape, size), values.dtype)
+    matrix[..., range(size), range(size)] = values
+    return matrix
 
 
 def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
     xp = namespace(matrices[0])
     size = sum(matrix.shape[-1] for matrix in matrices)
+    whole = xp.zeros((*matrices[0].shape[:-2], size, size), xp.result_type(*matrices))
     start = 0
-    rows = []
     for matrix in matrices:
-        end = start + matrix.shape[-1]
-        before, after = (xp.zeros((*matrix.shape[:-1], width)) for width in (start, size - end))
-        rows.append(xp.concatenate([before, matrix, after], axis=-1))
-        start = end
-    return xp.concatenate(rows, axis=-2)
+        place = slice(start, start + matrix.shape[-1])
+        if xp is np:
+            whole[..., place, place] = matrix
+        else:
+            whole = whole.at[..., place, place].set(matrix)
+        start = place.stop
+    return whole
 
 
 def _special(name: str, derivative: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -109,7 +109,7 @@ class Fitted(Evidence):
 
         coordinates, (names, ancillary) = self.coordinates(), self.free_parameters()
         free = coordinates.kept[0]
-        directions = information.basis(self.model, coordinates.kept[0], coordinates.dropped[0])
+        directions = coordinates.basis()[0]
         shown = list(compress(names, ~ancillary))
         return about(
             self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups

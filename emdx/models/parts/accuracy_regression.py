@@ -7,6 +7,7 @@ from math import prod
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, short_sum
+from emdx.engine.space import Coordinates
 from emdx.models import logit
 from emdx.models.parts.base import Guess
 from emdx.models.parts.regression import OutcomeRegression, coefficient_index, starting_logits
@@ -34,9 +35,9 @@ class AccuracyRegression(OutcomeRegression):
     def possible(self, block: Block) -> Tensor:
         return compatible(block, self.tests, self.sizes)
 
-    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         """Less what is lost where a row has only some of a block's results."""
-        complete = super().curvature(theta, block, expected)
+        complete = super().curvature(theta, block, expected, free)
         if len(self.tests) == 1:
             return complete
         lost = logit.information(

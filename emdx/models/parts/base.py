@@ -10,7 +10,7 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along, at_least, diagonal_matrix, namespace, sum_by
-from emdx.engine.space import Space
+from emdx.engine.space import Coordinates, Space
 
 _NOBODY = 1e-100
 
@@ -85,12 +85,15 @@ class Part(ABC):
         """Expected counts plus a Beta prior's, for naive Bayes. The totals are (batch, groups) and (batch, states)."""
         return theta
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        """The derivatives of `log_prob`, as (..., directions, states, nodes, rows). A closed form is quicker."""
-        return along(lambda at: self.log_prob(at, block), theta, directions)
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        """The derivatives of `log_prob`, as (..., free coordinates, states, nodes, rows). A closed form is quicker."""
+        return along(lambda at: self.log_prob(at, block), theta, free.basis())
 
-    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
-        return self.information(theta, self.statistics(theta, block, expected))
+    def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
+        return free.reduce_twice(self.information(theta, statistics))
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        return self.free_information(theta, self.statistics(theta, block, expected), free)
 
 
 class Multinomial(Part):
@@ -113,6 +116,9 @@ class Multinomial(Part):
     def information(self, theta: Tensor, statistics: Tensor) -> Tensor:
         return diagonal_matrix(statistics / theta**2)
 
+    def free_information(self, theta: Tensor, statistics: Tensor, free: Coordinates) -> Tensor:
+        return free.reduce_diagonal(statistics / theta**2)
+
 
 class LogLinear(Multinomial):
     """Each row's log-probability is a sum of the logarithms of some parameters."""
@@ -124,8 +130,8 @@ class LogLinear(Multinomial):
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         return self.summed(namespace(theta).log(theta), block)
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        return self.summed(directions / theta[..., None, :], block)
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        return self.summed(free.basis() / theta[..., None, :], block)
 
 
 def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:

@@ -6,8 +6,8 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, flattened, short_sum, split_last, times
-from emdx.engine.space import Space
+from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, times
+from emdx.engine.space import Coordinates, Space
 from emdx.models.parts.base import Guess, LogLinear, Parameter, indicators
 
 
@@ -37,6 +37,15 @@ class IndependentTests(LogLinear):
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
         return times(split_last(terms, self.states, -1), indicators(block, self.tests, self.sizes))[..., None, :]
+
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        """A coordinate moves two results of one test in one state, so the other tests need not be looked at."""
+        xp, levels = namespace(theta), sum(self.sizes)
+        has = xp.asarray(indicators(block, self.tests, self.sizes))
+        rising, falling = (slope[..., None] for slope in free.ends(1 / theta))
+        scores = rising * has[free.kept % levels] - falling * has[free.dropped % levels]
+        in_state = free.kept[..., None] // levels == np.arange(self.states)
+        return (in_state[..., None] * scores[..., None, :])[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
         return flattened(times(short_sum(expected), indicators(block, self.tests, self.sizes).T), 2)

@@ -8,7 +8,8 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, short_sum, times
+from emdx.engine.compute.namespace import Tensor, namespace, short_sum
+from emdx.engine.space import Coordinates
 from emdx.models import logit
 from emdx.models.parts.base import Guess
 from emdx.models.parts.regression import Regression, coefficient_index, starting_logits
@@ -39,10 +40,12 @@ class PrevalenceRegression(Regression):
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         return logit.log_chances(theta[..., self.index[0]], self.design(block))[..., None, :]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        moves = times(directions[..., self.index[0]], self.design(block))
-        mean = short_sum(self.chances(theta, block)[..., None, 1:, :] * moves)
-        return (logit.with_reference(moves) - mean[..., None, :])[..., None, :]
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        residuals = np.eye(self.states)[1:, :, None] - self.chances(theta, block)[..., 1:, None, :]
+        design = self.design(block)[:, None]
+        intercepts, slopes = residuals, residuals[..., None, :, :] * design[1:]
+        slopes = slopes.reshape(*slopes.shape[:-4], (self.states - 1) * self.terms, *slopes.shape[-2:])
+        return namespace(theta).concatenate([intercepts, slopes], axis=-3)[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
         gradient, information = logit.newton_terms(self.chances(theta, block), self.design(block), short_sum(expected))

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, log_ndtr, namespace, split_last, sum_by
-from emdx.engine.space import FREE, Space
+from emdx.engine.space import FREE, Coordinates, Space
 from emdx.models.parts.base import Guess, Parameter
 from emdx.models.parts.random_effect import Loadings, moments, probit_terms, quadrature
 from emdx.models.parts.regression import Regression, coefficient_index
@@ -69,8 +69,8 @@ class ProbitRegression(Regression):
         logs = self._signs(block) ** 2 * log_ndtr(self._predictors(theta, block))
         return logs.sum(axis=-3) + quadrature(self.nodes)[1][:, None]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
-        xp = namespace(theta)
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        xp, directions = namespace(theta), free.basis()
         slopes = self._signs(block) * probit_terms(self._predictors(theta, block))[0]
         by_coefficient = xp.einsum("...stnr,...dstr->...dsnr", slopes, directions[..., self.index] @ self.design(block))
         by_loading = xp.einsum("...stnr,...dst->...dsnr", slopes, directions[..., self._loading_index])

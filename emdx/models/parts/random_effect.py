@@ -26,7 +26,7 @@ from emdx.engine.compute.namespace import (
     split_last,
     times,
 )
-from emdx.engine.space import FREE, Space
+from emdx.engine.space import FREE, Coordinates, Space
 from emdx.engine.steps import newton_step
 from emdx.models.parts.base import Guess, Parameter, Part, indicators
 from emdx.models.parts.independent import IndependentTests
@@ -157,9 +157,9 @@ class RandomEffect(Part):
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         return self._of_rows(log_ndtr(self._predictors(theta)), block) + quadrature(self.nodes)[1][:, None]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         slopes = probit_terms(self._predictors(theta))[0] * _SIGNS[:, None]
-        moves = self._effects(*self._split(directions @ self._jacobian(theta)))
+        moves = self._effects(*self._split(free.basis() @ self._jacobian(theta)))
         return self._of_rows(slopes[..., None, :, :, :, :] * moves, block)
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:

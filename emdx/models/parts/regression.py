@@ -8,7 +8,7 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, sum_by, times
-from emdx.engine.space import FREE, Space
+from emdx.engine.space import FREE, Coordinates, Space
 from emdx.engine.steps import newton_step
 from emdx.models import logit
 from emdx.models.parts.base import Parameter, Part
@@ -49,7 +49,11 @@ class Regression(Part):
         return moved
 
     def design(self, block: Block) -> Tensor:
-        return logit.with_intercept(block[self.key])
+        """Kept in the block, since a pass asks for it several times."""
+        name = f"design of {self.key}"
+        if name not in block:
+            block[name] = logit.with_intercept(block[self.key])
+        return block[name]
 
     def gathered(self, gradients: Tensor, informations: Tensor) -> tuple[Tensor, Tensor]:
         """Add each state's Newton terms, (..., states, coefficients), into those of the parameters."""
@@ -65,6 +69,9 @@ class Regression(Part):
         return theta + newton_step(*statistics)
 
     def information(self, theta: Tensor, statistics: Any) -> Tensor:
+        return statistics[1]
+
+    def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
         return statistics[1]
 
 
@@ -94,10 +101,10 @@ class OutcomeRegression(Regression):
         chance = short_sum(self.chances(theta, block) * self.possible(block))
         return namespace(theta).log(chance + _NEVER)[..., None, :]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         fitted = self.chances(theta, block)
         residuals = logit.residuals(fitted, self.imputed(fitted, block))
-        moves = times(directions[..., self.index], self.design(block))
+        moves = times(free.basis()[..., self.index], self.design(block))
         return short_sum(residuals[..., None, :, :, :] * moves)[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:

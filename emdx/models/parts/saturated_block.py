@@ -8,7 +8,7 @@ import numpy as np
 from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, flattened, namespace, short_sum, split_last
-from emdx.engine.space import Space
+from emdx.engine.space import Coordinates, Space
 from emdx.models.parts.base import Guess, Multinomial, Parameter
 
 
@@ -50,16 +50,17 @@ class SaturatedBlock(Multinomial):
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         return namespace(theta).log(self._chances(theta, compatible(block, self.tests, self.sizes)))[..., None, :]
 
-    def scores(self, theta: Tensor, block: Block, directions: Tensor) -> Tensor:
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         cells = compatible(block, self.tests, self.sizes)
-        return (self._chances(directions, cells) / self._chances(theta[..., None, :], cells))[..., None, :]
+        return (self._chances(free.basis(), cells) / self._chances(theta[..., None, :], cells))[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
         # A row that lacks some of the results is shared among those that it could have had.
         cells = compatible(block, self.tests, self.sizes)
         return theta * flattened(short_sum(expected) / self._chances(theta, cells) @ cells.T, 2)
 
-    def curvature(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         cells = compatible(block, self.tests, self.sizes)
         weights = short_sum(expected) / self._chances(theta, cells) ** 2
-        return block_diagonal([(cells * weights[..., state, None, :]) @ cells.T for state in range(self.states)])
+        by_state = [(cells * weights[..., state, None, :]) @ cells.T for state in range(self.states)]
+        return free.reduce_twice(block_diagonal(by_state))
