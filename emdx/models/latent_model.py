@@ -67,6 +67,19 @@ class LatentModel(Model):
     def permuted(self, theta: Array, order: Array) -> Array:
         return np.concatenate([part.permuted(values, order) for part, values in self.split(theta)])
 
+    def marginal(self, tests: tuple[int, ...]) -> tuple["LatentModel", Array] | None:
+        """The model of these tests alone, and which parameters it takes; None if some part cannot say."""
+        parts, places = [], []
+        for part, parameters in zip(self.parts, self.slices, strict=True):
+            if (left := part.marginal(tests)) is None:
+                return None
+            parts += [smaller for smaller, _ in left]
+            places += [parameters.start + own for _, own in left]
+        sizes = tuple(self.sizes[test] for test in tests)
+        known = tuple(tests.index(test) for test in self.known if test in tests)
+        nodes = max(getattr(part, "nodes", 1) for part in parts)
+        return LatentModel(self.states, sizes, tuple(parts), known, nodes), np.concatenate(places)
+
     def _given(self, block: Block) -> Tensor:
         """What the truth and the known references say: (states, rows)."""
         status = block["status"]

@@ -1,10 +1,6 @@
-"""The probability that a latent-state model gives to any pattern of results, observed or made up.
-
-A table is such a set of patterns, in which every other test is missing. So no part needs code for tables.
-"""
+"""The probability that a latent-state model gives to any pattern of results, observed or made up."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,31 +82,3 @@ def row_scores(model: LatentModel, theta: Array, patterns: Patterns, shared: Map
     for logs, scores in by_block(model, theta, patterns.blocks(model, shared), len(patterns.status), True):
         weights = np.exp(logs[0] - logs[0].max(axis=0))
         yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))
-
-
-class Tabulator:
-    """Computes some margins at any parameters."""
-
-    def __init__(self, model: LatentModel, margins: Sequence[Margin], groups: int, shared: Mapping[str, Any]) -> None:
-        self.model, self.margins, self.shared = model, margins, shared
-        parts = [margin_patterns(margin, len(model.sizes), groups) for margin in margins]
-        self.patterns, self.ends = Patterns.joined(parts), np.cumsum([len(part.status) for part in parts])
-        self.blocks: dict[int, Blocks] = {}
-
-    def __call__(self, theta: Array, jacobians: bool = True) -> list[tuple[Array, ...]]:
-        """For each margin its cells (batch, cells), and their Jacobian (batch, cells, parameters)."""
-        least = 8 if len(theta) > FEW else 32
-        if least not in self.blocks:
-            self.blocks[least] = self.patterns.blocks(self.model, self.shared, least=least)
-        blockwise = by_block(self.model, theta, self.blocks[least], self.ends[-1], jacobians)
-        logs, *scores = (np.concatenate(parts, axis=-1) for parts in zip(*blockwise, strict=True))
-        cells = np.exp(logs)
-        # What the floor under a probability of zero left behind.
-        arrays = [np.where(cells < 1e-50, 0, cells), *(cells[:, None] * score for score in scores)]
-        pieces = zip(self.margins, *(np.split(array, self.ends[:-1], axis=-1) for array in arrays), strict=True)
-        return [tuple(_pooled(margin, array) for array in of_margin) for margin, *of_margin in pieces]
-
-
-def _pooled(margin: Margin, array: Array) -> Array:
-    summed = array.reshape(*array.shape[:-1], -1, prod(margin.shape[1:])).sum(axis=-2)
-    return np.moveaxis(summed.reshape(*array.shape[:-2], -1), -1, 1)

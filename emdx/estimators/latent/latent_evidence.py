@@ -23,8 +23,9 @@ from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
-from emdx.models.patterns import Patterns, Tabulator, row_scores
+from emdx.models.patterns import Patterns
 from emdx.models.starts import state_order
+from emdx.models.tabulator import Tabulator
 
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
@@ -147,25 +148,16 @@ class LatentEvidence(Fitted):
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
 
-    def score_products(self, coordinates: Coordinates) -> Array:
-        # Through the code that tables use, so that on JAX a boundary compiles nothing more.
-        blocks = row_scores(self.model, self.theta, self.patterns, self.specification.shared)
-        scores = np.concatenate([coordinates.reduce(block[None])[0] for block in blocks])
-        return (scores.T * self.sampling.counts[0]) @ scores
-
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         tabulated = self.tabulator(margins)(self.theta, jacobians=False)
-        return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for (cells,) in tabulated]
+        return [np.where(np.reshape(self.usable, (-1, 1)), table.cells, np.nan) for table in tabulated]
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        jacobians = [jacobian for _, jacobian in self.tabulator(margins)(self.theta)]
         root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
-        return np.split(
-            np.concatenate(jacobians, axis=1) @ root, np.cumsum([j.shape[1] for j in jacobians])[:-1], axis=1
-        )
+        return [table.slopes @ root[:, table.places] for table in self.tabulator(margins)(self.theta)]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         cost = max(self.sampling.cost + self.model.space.size**2, 2**12)
@@ -196,5 +188,5 @@ class _Observed(Likelihood):
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.tabulators:
             self.tabulators[margin] = self.evidence.tabulator([margin])
-        cells, jacobian = self.tabulators[margin](theta)[0]
-        return cells, jacobian
+        (table,) = self.tabulators[margin](theta)
+        return table.cells, table.jacobian(theta.shape[1])

@@ -21,7 +21,8 @@ from emdx.inference.evidence import MAX_PROFILED, Likelihood
 from emdx.models import averaging
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
-from emdx.models.patterns import Patterns, Tabulator, margin_patterns
+from emdx.models.patterns import Patterns, margin_patterns
+from emdx.models.tabulator import Tabulator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +106,8 @@ class RegressionEvidence(Fitted):
         for in_plain, in_ours in shared:
             point[:, in_plain] = theta[:, in_ours]
         tables = []
-        for cells, jacobian in Tabulator(plain, margins, self.groups, self.specification.shared)(point):
+        for table in Tabulator(plain, margins, self.groups, self.specification.shared)(point):
+            cells, jacobian = table.cells, table.jacobian(plain.space.size)
             direct = np.zeros((*cells.shape, theta.shape[1]))
             for in_plain, in_ours in shared:
                 direct[..., in_ours] = jacobian[..., in_plain]

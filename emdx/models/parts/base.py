@@ -81,6 +81,13 @@ class Part(ABC):
         """Its loadings on the subject's random effect."""
         return theta[..., :0]
 
+    def marginal(self, tests: tuple[int, ...]) -> "list[tuple[Part, Array]] | None":
+        """What is left of it if only these tests are seen, numbered by their place, and which parameters that takes.
+
+        It makes their table quick among thousands of tests. With None, every table takes the whole model.
+        """
+        return None
+
     def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
         """Expected counts plus a Beta prior's, for naive Bayes. The totals are (batch, groups) and (batch, states)."""
         return theta

@@ -1,6 +1,7 @@
 """Tests that are independent given the state. They are one part, so that a thousand take one matrix product."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, times
 from emdx.engine.space import Coordinates, Space
-from emdx.models.parts.base import Guess, LogLinear, Parameter, indicators
+from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, indicators
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,17 @@ class IndependentTests(LogLinear):
 
     def start(self, guess: Guess) -> Array:
         return np.hstack([guess.tables[test] for test in self.tests]).ravel()
+
+    @cached_property
+    def _places(self) -> dict[int, Array]:
+        """Each test's parameters, as (states, levels)."""
+        places = np.arange(self.states * sum(self.sizes)).reshape(self.states, -1)
+        return dict(zip(self.tests, np.split(places, np.cumsum(self.sizes)[:-1], axis=1), strict=True))
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        own = {place: self._places[test] for place, test in enumerate(tests) if test in self._places}
+        part = IndependentTests(self.states, tuple(own), tuple(places.shape[1] for places in own.values()))
+        return [(part, np.hstack(list(own.values())).ravel())] if own else []
 
     def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
         added = np.concatenate([prior if size == 2 else np.full(size, prior.mean()) for size in self.sizes])

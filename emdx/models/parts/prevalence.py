@@ -8,7 +8,7 @@ from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, short_sum, split_last, sum_by, weighted_sum
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, LogLinear, Parameter
+from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class Prevalence(LogLinear):
 
     def start(self, guess: Guess) -> Array:
         return (guess.joint.T / guess.joint.sum(axis=1)).ravel()
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        return [(self, np.arange(self.states * self.groups))]
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
         by_group = split_last(terms, self.states, 1, self.groups)

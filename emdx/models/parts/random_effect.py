@@ -4,7 +4,7 @@ The parameters are each test's probabilities averaged over u, then the loadings 
 ordinary boundary, where the intercept a would be infinite.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -117,6 +117,18 @@ class RandomEffect(Part):
 
     def effect_loadings(self, theta: Array) -> Array:
         return self._split(theta)[1]
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        """One test alone needs no quadrature, since its averaged probabilities are the parameters."""
+        own = {
+            place: self.loadings.tests.index(test) for place, test in enumerate(tests) if test in self.loadings.tests
+        }
+        if len(own) < 2:
+            return self.margins.marginal(tests)
+        ((_, margins),) = self.margins.marginal(tests)
+        loadings = list(dict.fromkeys(self.loadings.index[:, list(own.values())].ravel()))
+        part = replace(self, loadings=replace(self.loadings, tests=tuple(own)))
+        return [(part, np.concatenate([margins, self.margins.space().size + np.array(loadings)]))]
 
     def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         return theta[..., : -self.loadings.count], theta[..., -self.loadings.count :]

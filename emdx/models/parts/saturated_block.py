@@ -1,6 +1,6 @@
 """A block of dependent tests, with a free joint table in each state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -9,7 +9,7 @@ from emdx.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, flattened, namespace, short_sum, split_last
 from emdx.engine.space import Coordinates, Space
-from emdx.models.parts.base import Guess, Multinomial, Parameter
+from emdx.models.parts.base import Guess, Multinomial, Parameter, Part
 
 
 def compatible(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
@@ -43,6 +43,13 @@ class SaturatedBlock(Multinomial):
 
     def start(self, guess: Guess) -> Array:
         return joint_guess(guess, self.tests).ravel()
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        if set(self.tests).isdisjoint(tests):
+            return []
+        # The place after the last is that of a test which nobody has.
+        places = tuple(tests.index(test) if test in tests else len(tests) for test in self.tests)
+        return [(replace(self, tests=places), np.arange(self.states * prod(self.sizes)))]
 
     def _chances(self, theta: Tensor, cells: Tensor) -> Tensor:
         return split_last(theta, self.states, -1) @ cells

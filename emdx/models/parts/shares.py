@@ -8,7 +8,7 @@ from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, sum_by
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, LogLinear, Parameter
+from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class Shares(LogLinear):
 
     def permuted(self, theta: Array, order: Array) -> Array:
         return theta
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        return [(self, np.arange(self.groups))]
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
         return terms[..., block["group"]][..., None, None, :]
