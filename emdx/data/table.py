@@ -1,7 +1,8 @@
 """One view of a user's table, whether it came as a file, a frame or a dict."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,18 @@ class Table:
     value_labels: Mapping[int, Mapping[Label, str]] = field(default_factory=dict)
     faults: Mapping[int, Sequence[Fault]] = field(default_factory=dict)
 
+    @cached_property
+    def _positions(self) -> dict[Any, list[int]]:
+        positions: dict[Any, list[int]] = {}
+        for position, name in enumerate(self.names):
+            positions.setdefault(name, []).append(position)
+        return positions
+
     def matches(self, name: Any) -> list[int]:
         """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
-        exact = [position for position, column_name in enumerate(self.names) if column_name == name]
+        exact = self._positions.get(name, []) if isinstance(name, Hashable) else []
         if len(exact) == 1:
-            return exact
+            return list(exact)
         return [
             position for position, column_name in enumerate(self.names) if fold(str(column_name)) == fold(str(name))
         ]
