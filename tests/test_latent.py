@@ -273,3 +273,34 @@ def test_an_empty_state_warns():
 def test_bad_models_are_refused(options, message):
     with pytest.raises(emdx.DataError, match=message):
         emdx.fit_latent(latent_sample(200, 0.3, ACCURACY)[0], NAMES, **options)
+
+
+def few_results_each(subjects, tests, each):
+    data = latent_sample(subjects, 0.4, [(0.8, 0.8)] * tests)[0]
+    return data.mask(np.random.default_rng(0).random(data.shape).argsort(axis=1) >= each)
+
+
+def test_many_tests_with_a_few_results_each_are_identified():
+    data = few_results_each(3000, 160, 10)
+    for dependence in (None, [[data.columns[0], data.columns[-1]]]):
+        fit = emdx.fit_latent(data, list(data), dependence=dependence, control=emdx.Control(starts=1))
+        assert fit.converged
+    assert fit.estimates("sensitivity", interval="logit").estimate.mean() == pytest.approx(0.8, abs=0.01)
+
+
+def test_one_factorisation_gives_the_same_precision_as_several(monkeypatch):
+    data = few_results_each(400, 12, 6)
+    data.iloc[:, 0] = data.iloc[:, 0].mask(data.iloc[:, 1:].mean(axis=1) < 0.5, 0)
+    options = {"variance": "information", "dependence": [list(data)[1:3]]}
+    usual = emdx.fit_latent(data, list(data), **options)
+    monkeypatch.setattr("emdx.engine.sem.LARGE", 0)
+    monkeypatch.setattr("emdx.engine.matrices.LARGE", 0)
+    large = emdx.fit_latent(data, list(data), **options)
+    assert [w.code for w in large.warnings] == [w.code for w in usual.warnings]
+    np.testing.assert_allclose(*(fit.estimates(interval="wald").std_error for fit in (large, usual)), rtol=1e-8)
+    by_sem = emdx.fit_latent(data, list(data), variance="information").sem
+    monkeypatch.undo()
+    expected = emdx.fit_latent(data, list(data), variance="sem").sem
+    np.testing.assert_allclose(by_sem.rate, expected.rate, atol=1e-8)
+    np.testing.assert_allclose(by_sem.complete_covariance, expected.complete_covariance, atol=1e-12)
+    assert by_sem.fraction_missing == pytest.approx(expected.fraction_missing)

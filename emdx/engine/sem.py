@@ -11,6 +11,7 @@ from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor, along, namespace
 from emdx.engine.compute.runtime import plan
+from emdx.engine.matrices import LARGE, inverse_root, square_root
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
 from emdx.engine.problem import Problem
@@ -51,10 +52,10 @@ class Sem:
 
 class Precision(NamedTuple):
     """For a batch, in free coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
-    for the coordinates that were `held`. So is `bread`, the inverse information."""
+    for the coordinates that were `held`. So is `bread`, the inverse information, which a sandwich keeps."""
 
     root: Array
-    bread: Array
+    bread: Array | None
     singular: Array
     held: Array
     rate: Array
@@ -64,7 +65,9 @@ class Precision(NamedTuple):
 
     def report(self, names: Sequence[str], hidden: Array | bool = False) -> Sem:
         shown = np.flatnonzero(~self.held[0] & ~np.asarray(hidden)).tolist()
-        rate, complete = (matrix[0][np.ix_(shown, shown)] for matrix in (self.rate, self.complete_covariance))
+        rate, complete = (
+            matrix[0].take(shown, axis=0).take(shown, axis=1) for matrix in (self.rate, self.complete_covariance)
+        )
         return Sem(
             tuple(names[i] for i in shown), rate, complete, float(self.fraction_missing[0]), float(self.asymmetry[0])
         )
@@ -87,13 +90,16 @@ def precision(
     """
     rows = np.arange(len(theta))
     held = coordinates.room(theta) == 0
-    identity = np.eye(coordinates.kept.shape[1])
     arguments = theta, coordinates.kept, coordinates.dropped
     stiffness: Array | float = 0.0
     if separating is not None:
         directions, last_pass = coordinates.reduce(separating.T[None]), None
         stiffness = problem.subjects * directions.mT @ directions
         method = method if method == "sandwich" else "information"
+    if method == "information" and held.shape[1] > LARGE and len(theta) == 1:
+        louis = information.in_coordinates(problem, theta, rows, coordinates)
+        return _of_many(masked(louis.complete + stiffness, held)[0], masked(stiffness - louis.hessian, held)[0], held)
+    identity = np.eye(held.shape[1])
     if method == "sem":
         complete, rate = problem.run(_differentiated, rows, *arguments)
     elif last_pass is not None and method != "sem_iterative":
@@ -133,6 +139,36 @@ def precision(
     )
 
 
+def _of_many(complete: Array, observed: Array, held: Array) -> Precision:
+    """The same with one factorisation, since the complete information is sparse and one eigenvalue is enough."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    whitening = csr_array(inverse_root(complete))
+    complete_covariance = whitening @ whitening.T
+    rate = -(complete_covariance @ observed).T
+    rate[np.diag_indices_from(rate)] += 1
+    root = inverse_root(observed)
+    least_observed = 0.0
+    if np.isfinite(root[0, 0]) and np.isfinite(whitening.data).all():
+        sparse = csr_array(complete)
+        inflation = LinearOperator(root.shape, lambda vector: root.T @ (sparse @ (root @ vector)), dtype=float)
+        start = np.random.default_rng(0).standard_normal(len(root))
+        least_observed = 1 / eigsh(inflation, 1, v0=start, tol=1e-8, return_eigenvectors=False)[0]
+    singular = least_observed < _SINGULAR
+    root *= np.nan if singular else ~held.T
+    return Precision(
+        root=root[None],
+        bread=None,
+        singular=np.array([singular]),
+        held=held,
+        rate=rate[None],
+        complete_covariance=complete_covariance.toarray()[None],
+        fraction_missing=np.clip([1 - least_observed], 0, 1),
+        asymmetry=np.array([np.nan if singular else 0.0]),
+    )
+
+
 def _observed_hessian(
     problem: Problem, theta: Array, coordinates: Coordinates, last_pass: information.Louis | None
 ) -> Array:
@@ -150,25 +186,6 @@ def _least_eigenvalue(matrices: Array) -> Array:
 def _asymmetry(covariance: Array) -> Array:
     deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
     return np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
-
-
-def _correlation_spectrum(matrix: Array) -> tuple[Array, Array, Array]:
-    """Decomposed at a unit diagonal, so that accuracy does not depend on the parameters' units."""
-    unit = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None] + 1e-150
-    scaled = matrix / unit / unit.mT
-    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled).all(axis=(-2, -1), keepdims=True), scaled, 0))
-    return unit, values[..., None, :], vectors
-
-
-def square_root(covariance: Array) -> Array:
-    unit, values, vectors = _correlation_spectrum(covariance)
-    return unit * vectors * np.sqrt(np.maximum(values, 0))
-
-
-def inverse_root(matrix: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    unit, values, vectors = _correlation_spectrum(matrix)
-    return vectors / unit / np.sqrt(np.where(values[..., :1] > 1e-13, values, np.nan))
 
 
 def complete_information(problem: Problem, theta: Array, coordinates: Coordinates) -> Array:

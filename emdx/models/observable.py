@@ -22,16 +22,44 @@ def observable_cells(seen: Patterns, sizes: tuple[int, ...], states: int, most: 
     return Patterns.joined(parts)
 
 
+def _designs(has: Array) -> tuple[Array, Array, Array]:
+    """The sets of variables that rows have, each row's, and their order from the commonest."""
+    _, first, design_of, frequency = np.unique(
+        _keys(np.packbits(has, axis=1)), return_index=True, return_inverse=True, return_counts=True
+    )
+    return has[first], design_of, np.argsort(-frequency, kind="stable")
+
+
+def independent_tests_suffice(seen: Patterns, tests: tuple[int, ...], states: int) -> bool:
+    """Whether these tests, if independent given the state, surely identify themselves and each group's prevalence.
+
+    So they do when 2 log2(states) + 1 are given together (Allman, Matias and Rhodes, 2009), whatever the results.
+    """
+    enough = 2 * np.ceil(np.log2(states)) + 1
+    covered = np.zeros(len(tests), dtype=bool)
+    for group in np.unique(seen.group):
+        designs, _, order = _designs(seen.results[seen.group == group] != MISSING)
+        sizes = designs.sum(axis=1)
+        # A design that extends a smaller one may have been kept for subjects with certain results.
+        smaller = designs[order[sizes[order] > 0][:_MOST_DESIGNS]]
+        shared = designs.astype(np.float32) @ smaller.T
+        extends = ((shared == smaller.sum(axis=1)) & (shared < sizes[:, None])).any(axis=1)
+        whole = designs[~extends][:, tests]
+        if not len(whole := whole[whole.sum(axis=1) >= enough]):
+            return False
+        covered |= whole.any(axis=0)
+    return bool(covered.all())
+
+
 def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
     has = rows != MISSING
-    packed = np.packbits(has, axis=1)
-    _, first, design_of, frequency = np.unique(
-        _keys(packed), return_index=True, return_inverse=True, return_counts=True
-    )
-    designs = has[first]
-    common = np.argsort(-frequency, kind="stable")[:_MOST_DESIGNS]
+    designs, design_of, order = _designs(has)
+    common = order[:_MOST_DESIGNS]
+    # A sample of the designs must still have every test.
+    with_each_test = order[designs[order].argmax(axis=0)]
+    sampled = order if len(order) <= most else [*common, *rng.choice(order, most, replace=False), *with_each_test]
     by_design: list[Array] = []
-    for index in np.argsort(-frequency, kind="stable")[: max(most, _MOST_DESIGNS)]:
+    for index in dict.fromkeys(sampled):
         design = designs[index]
         cells = _every_result(
             design, sizes, max(most // len(designs), 4) if len(designs) > _MOST_DESIGNS else most, rng

@@ -7,7 +7,8 @@ import numpy as np
 
 from emdx.arrays import Array, Margin
 from emdx.engine import information
-from emdx.engine.sem import Precision, inverse_root
+from emdx.engine.matrices import inverse_root
+from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
 from emdx.estimators.latent.latent_evidence import Fitted
@@ -15,7 +16,7 @@ from emdx.estimators.latent.specification import Specification
 from emdx.inference.identifiability import undetermined
 from emdx.inference.intervals import profile_note
 from emdx.models.latent_model import LatentModel
-from emdx.models.observable import observable_cells
+from emdx.models.observable import independent_tests_suffice, observable_cells
 from emdx.models.parts.base import Parameter
 from emdx.models.patterns import row_scores
 from emdx.models.starts import generic_point
@@ -35,8 +36,11 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
     """How far the Jacobian from the parameters to all that could be observed is from full rank, at a generic point;
     and the parameters that can then move unseen."""
     study, model = specification.study, specification.model()
-    theta = generic_point(model, study.groups)
     seen = specification.patterns.where(study.counts > 0)
+    independent = specification.single == specification.unknown
+    if independent and independent_tests_suffice(seen, specification.unknown, study.states):
+        return 0, np.zeros(0, dtype=int)
+    theta = generic_point(model, study.groups)
     cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
     coordinates = model.space.coordinates(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))

@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 
 from emdx.arrays import Array, Margin
 from emdx.engine import information
+from emdx.engine.matrices import square_root
 from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
-from emdx.engine.sem import square_root
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.rows import Rows

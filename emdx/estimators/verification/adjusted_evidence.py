@@ -9,8 +9,8 @@ import numpy as np
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.engine.convergence import at_maximum
+from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem
-from emdx.engine.sem import square_root
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification.logits import by_engine
 from emdx.inference.evidence import Evidence

@@ -1,0 +1,44 @@
+"""Factors of batches of symmetric matrices, taken at a unit diagonal so that accuracy does not depend on units."""
+
+import numpy as np
+
+from emdx.arrays import Array
+
+LARGE = 400
+"""Beyond this size an eigendecomposition takes longer than the rest of a fit, and a Cholesky factor stands in."""
+_LEAST_EIGENVALUE = 1e-13
+
+
+def _scaled(matrix: Array) -> tuple[Array, Array]:
+    unit = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None] + 1e-150
+    scaled = matrix / unit
+    scaled /= unit.mT
+    scaled[~np.isfinite(scaled).all(axis=(-2, -1))] = 0
+    return unit, scaled
+
+
+def square_root(covariance: Array) -> Array:
+    unit, scaled = _scaled(covariance)
+    values, vectors = np.linalg.eigh(scaled)
+    return unit * vectors * np.sqrt(np.maximum(values[..., None, :], 0))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """R such that R R' is the inverse. NaN unless the matrix is positive definite."""
+    unit, scaled = _scaled(matrix)
+    if matrix.shape[-1] > LARGE:
+        each = [_inverse_factor(one) for one in scaled.reshape(-1, *scaled.shape[-2:])]
+        return np.reshape(each, scaled.shape) / unit
+    values, vectors = np.linalg.eigh(scaled)
+    return vectors / unit / np.sqrt(np.where(values[..., :1] > _LEAST_EIGENVALUE, values, np.nan))[..., None, :]
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    from scipy.linalg import lapack
+
+    if np.count_nonzero(matrix) == len(matrix) and np.diagonal(matrix).min() > 0:
+        return matrix
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed or np.diagonal(factor).min() ** 2 < _LEAST_EIGENVALUE:
+        return np.full_like(matrix, np.nan)
+    return lapack.dtrtri(factor, overwrite_c=True)[0]
