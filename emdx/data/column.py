@@ -56,7 +56,7 @@ class Column:
 
     def translate(self, codes: Sequence[int]) -> Array:
         """Each row's code, given the code of each distinct value."""
-        return np.array(codes, dtype=np.int8 if max(codes) < _SMALL else np.int32)[self.index]
+        return np.array(codes, dtype=np.int8 if max(codes) < _SMALL else np.int32).take(self.index)
 
 
 def read_column(

@@ -189,16 +189,26 @@ class Design:
 
     def values(self, frame: pd.DataFrame) -> Array:
         """(columns, rows)."""
-        matrix = np.empty((0, len(frame)))
-        if self.spec is not None:
-            with _explained(self.source):
-                matrix = np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float).T
+        columns = self._columns(frame)
         if self.by_group is not None:
-            matrix = np.vstack([matrix, self.by_group[:, frame[GROUP]]])
+            columns += list(self.by_group[:, frame[GROUP]])
+        values = np.empty((len(columns), len(frame)))
         with np.errstate(all="ignore"):
-            values = np.subtract(matrix, self.centre[:, None], order="C")
-            values *= 1 / self.scale[:, None]
+            for standardised, column, centre, scale in zip(values, columns, self.centre, self.scale, strict=True):
+                np.subtract(column, centre, out=standardised)
+                standardised *= 1 / scale
         return values
+
+    def _columns(self, frame: pd.DataFrame) -> list[Array]:
+        if self.spec is None:
+            return []
+        factors = [factor for term in self.spec.formula for factor in term.factors]
+        names = [factor.expr for factor in factors if factor.eval_method == Factor.EvalMethod.LOOKUP]
+        # Numbers taken as they are need no copying through formulaic.
+        if names == list(self.spec.column_names) and len(names) == len(factors):
+            return [frame[name].to_numpy(float) for name in names]
+        with _explained(self.source):
+            return list(np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float).T)
 
     def columns_of(self, terms: Collection[Term]) -> list[int]:
         structure = () if self.spec is None else self.spec.structure

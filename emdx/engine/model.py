@@ -94,7 +94,8 @@ def floored(model: Model, theta: Tensor, floor: float = 1e-100) -> Tensor:
 
 def posterior(log_joint: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's log-likelihood and responsibilities: a log-sum-exp and a softmax over the axis before the rows."""
-    xp, peak = namespace(log_joint), short_max(constant(log_joint))
+    # Shifted by 1, since an exponential of exactly 0 takes a branch that doubles the cost of them all.
+    xp, peak = namespace(log_joint), short_max(constant(log_joint)) - 1
     scaled = xp.exp(log_joint - peak[..., None, :])
     mass = short_sum(scaled)
     return peak + xp.log(mass), scaled / mass[..., None, :]

@@ -7,7 +7,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
-from emdx.engine.compute.namespace import Tensor
+from emdx.engine.compute.namespace import Tensor, namespace
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
@@ -17,7 +17,9 @@ Terms = Callable[..., Tensor]
 
 
 def products(values: Tensor, weights: Tensor) -> Tensor:
-    return (weights[..., None, :] * values) @ values.mT
+    # A matrix times itself takes half the work.
+    scaled = namespace(weights).sqrt(weights)[..., None, :] * values
+    return scaled @ scaled.mT
 
 
 def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: Terms) -> Tensor:

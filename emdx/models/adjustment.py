@@ -14,7 +14,7 @@ import numpy as np
 
 from emdx.arrays import MISSING
 from emdx.engine.compute.backends import NUMPY
-from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, remembered, total
 from emdx.engine.compute.namespace import (
     Tensor,
     block_diagonal,
@@ -37,7 +37,7 @@ _NO_CHANCE = 1e-9
 
 
 def _effects(block: Block) -> Tensor:
-    return block["effects"] @ logit.one_hot(block["pattern"], block["effects"].shape[1])
+    return namespace(block["pattern"]).take(block["effects"], block["pattern"], axis=1)
 
 
 class Logit(NamedTuple):
@@ -60,6 +60,9 @@ class Logit(NamedTuple):
                 *(_effects(block) if key == "effects" else block[key] for key in self.designs)
             )
         return block[name]
+
+    def chances(self, coefficients: Tensor, block: Block) -> Tensor:
+        return remembered(block, self, coefficients, lambda: logit.chances(coefficients, self.design(block)))
 
     def observed(self, block: Block) -> Tensor:
         """(outcomes, rows). The unverified have no outcome in the disease model."""
@@ -95,14 +98,12 @@ class Adjustment(Model):
         }
 
     def fitted(self, theta: Tensor, block: Block) -> dict[str, Tensor]:
-        return {
-            model.name: logit.chances(coefficients, model.design(block))
-            for model, coefficients in self.split(theta).items()
-        }
+        return {model.name: model.chances(coefficients, block) for model, coefficients in self.split(theta).items()}
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
         parts = [
-            model.observed(block) * logit.log_chances(coefficients, model.design(block))
+            model.observed(block)
+            * logit.log_chances(coefficients, model.design(block), model.chances(coefficients, block))
             for model, coefficients in self.split(theta).items()
         ]
         return reduce(add, map(short_sum, parts))[..., None, :]
@@ -123,9 +124,12 @@ class Adjustment(Model):
     def inverse_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
         """(..., 1, rows), and 0 for the unverified."""
         verified = block["status"] != MISSING
-        propensity = block["probability"][None] if "probability" in block else chances["verification"][..., 1:, :]
-        xp = namespace(propensity)
-        return verified / xp.where(verified, xp.maximum(propensity, _LEAST_CHANCE), 1)
+        if "probability" in block:
+            # That of the unverified may be blank.
+            propensity = namespace(verified).where(verified, block["probability"], 1)[None]
+        else:
+            propensity = chances["verification"][..., 1:, :]
+        return verified / namespace(propensity).maximum(propensity, _LEAST_CHANCE)
 
     def state_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
         """How much each row counts toward each state, at its own results: (..., states, rows)."""
@@ -145,7 +149,7 @@ class Adjustment(Model):
         logits = (intercept + effects @ block["effects"]).mT[..., None] + (slopes @ block["x"])[..., None, :, :]
         if interactions.size:
             logits += interactions[..., None, :, :] @ block["xt_all"]
-        return logit.chances(of_results, results.design(block)), logit.from_logits(logits)
+        return results.chances(of_results, block), logit.from_logits(logits)
 
     def _places(self, block: Block) -> Tensor:
         """Each row's share of the table (groups, patterns, states) is the outer product of this and `_shares`."""

@@ -46,6 +46,7 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         unknown = xp.full_like(block["status"], MISSING)
         results = xp.broadcast_to(results[:, None], block["results"].shape)
         made_up = block | {"results": results, "status": unknown, "verified": unknown}
+        made_up.pop("patterns", None)
         joint = xp.exp(model.log_joint(theta, made_up))
         terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, made_up)] if slopes else [])]
         return tuple(short_sum(model.by_state(term)) for term in terms)

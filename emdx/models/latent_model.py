@@ -15,6 +15,7 @@ from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace
 from emdx.engine.model import Model
 from emdx.engine.space import Coordinates, Space
+from emdx.models import by_pattern
 from emdx.models.parts.base import Guess, Parameter, Part, indicators
 
 IMPOSSIBLE = -1e30
@@ -93,8 +94,22 @@ class LatentModel(Model):
         return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, hidden.shape[-1])
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
-        log_probs = (part.log_prob(values, block) for part, values in self.split(theta))
-        return merged(sum(log_probs, self._given(block)[:, None]))
+        parts = list(self.split(theta))
+        if "patterns" in block:
+            table = by_pattern.table_of(block)
+            fixed = (part.log_prob(values, table) for part, values in parts if part.by_pattern)
+            given = by_pattern.spread(sum(fixed, self._given(table)[:, None]), block)
+            parts = [(part, values) for part, values in parts if not part.by_pattern]
+        else:
+            given = self._given(block)[:, None]
+        return merged(sum((part.log_prob(values, block) for part, values in parts), given))
+
+    def _seen_by_parts(self, block: Block, expected: Tensor) -> list[tuple[Block, Tensor]]:
+        """The rows that each part works on, and their expected counts."""
+        of_rows = of_patterns = block, self.by_state(expected)
+        if "patterns" in block:
+            of_patterns = by_pattern.table_of(block), by_pattern.summed(of_rows[1], block)
+        return [of_patterns if part.by_pattern else of_rows for part in self.parts]
 
     @cached_property
     def _coordinates(self) -> list[slice]:
@@ -121,8 +136,22 @@ class LatentModel(Model):
             scores.append(xp.broadcast_to(part.scores(values, block, free), shape))
         return merged(xp.concatenate(scores, axis=-4) if len(scores) > 1 else scores[0])
 
+    def score_moments(
+        self, theta: Tensor, block: Block, weights: Tensor, responsibilities: Tensor, free: Coordinates
+    ) -> tuple[Tensor, Tensor]:
+        if "patterns" not in block or self.states * self.nodes > by_pattern.MOST_HIDDEN:
+            return super().score_moments(theta, block, weights, responsibilities, free)
+        parts = list(self._each(theta, free))
+        of_rows = self._scores(block, [each for each in parts if not each[0].by_pattern])
+        of_patterns = self._scores(by_pattern.table_of(block), [each for each in parts if each[0].by_pattern])
+        gradient, variance = by_pattern.score_moments(of_rows, of_patterns, block, weights, responsibilities)
+        last = np.concatenate([np.full(own.kept.shape[-1], part.by_pattern) for part, _, own in parts])
+        places = np.argsort(np.argsort(last, kind="stable"))
+        return gradient[..., places], variance[..., places[:, None], places]
+
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> list[Any]:
-        return [part.statistics(values, block, self.by_state(expected)) for part, values in self.split(theta)]
+        each = zip(self.split(theta), self._seen_by_parts(block, expected), strict=True)
+        return [part.statistics(values, *seen) for (part, values), seen in each]
 
     def m_step(self, theta: Tensor, statistics: list[Any]) -> Tensor:
         steps = [part.m_step(values, sums) for (part, values), sums in zip(self.split(theta), statistics, strict=True)]
@@ -138,7 +167,5 @@ class LatentModel(Model):
         return block_diagonal([part.free_information(values, sums, own) for (part, values, own), sums in each])
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
-        by_state = self.by_state(expected)
-        return block_diagonal(
-            [part.curvature(values, block, by_state, own) for part, values, own in self._each(theta, free)]
-        )
+        each = zip(self._each(theta, free), self._seen_by_parts(block, expected), strict=True)
+        return block_diagonal([part.curvature(values, *seen, own) for (part, values, own), seen in each])

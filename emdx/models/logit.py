@@ -5,8 +5,7 @@ Coefficients are (..., outcomes - 1, columns), a design is (columns, rows), and 
 
 import numpy as np
 
-from emdx.engine.compute.namespace import Tensor, clipped, flattened, merged, namespace, short_sum
-from emdx.engine.model import posterior
+from emdx.engine.compute.namespace import Tensor, at_least, clipped, flattened, merged, namespace, short_max, short_sum
 
 # No fit has a logit near it, and it spares a pass for the maximum.
 _LARGEST_LOGIT = 300
@@ -17,15 +16,12 @@ def with_intercept(*columns: Tensor) -> Tensor:
     return xp.concatenate([xp.ones((1, columns[0].shape[-1])), *columns])
 
 
-def with_reference(logits: Tensor) -> Tensor:
-    """With a logit of 0 for the first outcome."""
-    xp = namespace(logits)
-    return xp.concatenate([xp.zeros_like(logits[..., :1, :]), logits], axis=-2)
-
-
-def log_chances(coefficients: Tensor, design: Tensor) -> Tensor:
-    logits = with_reference(coefficients @ design)
-    return logits - posterior(logits)[0][..., None, :]
+def log_chances(coefficients: Tensor, design: Tensor, fitted: Tensor) -> Tensor:
+    """Given the `fitted` chances, whose reference's logarithm is the only one needed."""
+    xp, logits = namespace(fitted), coefficients @ design
+    cut_off = at_least(short_max(logits) - _LARGEST_LOGIT, 0)
+    reference = (xp.log(fitted[..., 0, :]) - cut_off)[..., None, :]
+    return xp.concatenate([reference, reference + logits], axis=-2)
 
 
 def chances(coefficients: Tensor, design: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Rows in blocks of a fixed width, so that working memory and compiled code do not depend on their number."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -23,7 +23,7 @@ RUN = 16
 _WIDTHS = (8, 32, 128, 512, 2048, 4096)
 _BUDGET = 2**22
 # Threads take turns at the interpreter between NumPy's calls, so each call must be long.
-_WIDEST = 16_384
+_WIDEST = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,15 @@ class Blocks:
         return np.pad(weights, padding).reshape(len(weights), *self.weights.shape)
 
 
+def remembered(block: Block, key: Hashable, theta: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+    """What a pass needs several times at the same parameters. XLA finds such repeats by itself."""
+    if not is_numpy(theta):
+        return compute()
+    if key not in block or not np.array_equal(block[key][0], theta):
+        block[key] = theta.copy(), compute()
+    return block[key][1]
+
+
 def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
     """Narrow when each row takes `cost` numbers of working memory. JAX compiles each, so it has only a few."""
     affordable = [width for width in _WIDTHS if width >= least and (width * cost <= _BUDGET or width == least)]
@@ -73,7 +82,12 @@ def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
 
 def host_layout(rows: int, cost: int) -> tuple[int, int]:
     """For NumPy, the number and the width of a cohort's blocks. Many blocks come in whole runs, for the threads."""
-    width = _WIDEST if rows > RUN * _WIDEST and _WIDEST * cost <= _BUDGET else width_for(NUMPY, rows, cost)
+    wide = [width for width in (_WIDEST, _WIDEST // 2) if rows > RUN * width and width * cost <= _BUDGET]
+    if wide:
+        # As many runs as these widths need, shared out evenly, so that no thread is left with padding.
+        count = -(-rows // (RUN * wide[0])) * RUN
+        return count, -(-rows // count)
+    width = width_for(NUMPY, rows, cost)
     count = -(-rows // width)
     return (count if count <= RUN else -(-count // RUN) * RUN), width
 
@@ -84,14 +98,11 @@ def fill(pieces: Iterable[Array], count: int, width: int) -> Array:
     for piece in pieces:
         if stored is None:
             stored = _aligned_zeros((count, *piece.shape[:-1], width), piece.dtype)
-        (first, offset), rows = divmod(start, width), piece.shape[-1]
-        assert offset == 0, "only the last piece may end inside a block"
-        whole, rest = divmod(rows, width)
-        cut = piece[..., : whole * width].reshape(*piece.shape[:-1], whole, width)
-        stored[first : first + whole] = np.moveaxis(cut, -2, 0)
-        if rest:
-            stored[first + whole, ..., :rest] = piece[..., whole * width :]
-        start += rows
+        end = start + piece.shape[-1]
+        for index in range(start // width, -(-end // width)):
+            first, last = max(start, index * width), min(end, (index + 1) * width)
+            stored[index, ..., first - index * width : last - index * width] = piece[..., first - start : last - start]
+        start = end
     assert stored is not None
     return stored
 

@@ -11,8 +11,10 @@ from emdx import peers
 from emdx.arrays import Array, Margin
 from emdx.control import Control
 from emdx.data.covariates import Covariate
+from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine import information, sandwich
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.maximise import Maxima, logliks
@@ -25,7 +27,7 @@ from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.regression_design import RegressionDesign
 from emdx.estimators.latent.regression_evidence import RegressionEvidence
 from emdx.estimators.latent.specification import Specification
-from emdx.estimators.rows import Rows
+from emdx.estimators.rows import Rows, by_pattern
 from emdx.inference.evidence import Evidence
 from emdx.inference.identifiability import undetermined
 from emdx.models.latent_model import LatentModel
@@ -42,6 +44,8 @@ if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 _SMALL = 2 * 10**5
+_MOST_PATTERNS = 1024
+_ROWS_A_PATTERN = 100
 _SHIFTS = (0.0, 1.5, -1.5, 3.0, -3.0)
 
 
@@ -59,7 +63,12 @@ def fit_regression(
         specification = design.specification
         model, study = design.model(NODES), specification.study
         cost = model.space.size * model.states * model.nodes + model.row_cost
-        rows = Rows.of(study, design.columns(table, study, frame), specification.shared, model, cost, control)
+        columns = design.columns(table, study, frame)
+        shared: dict[str, Any] = specification.shared
+        if _quicker_by_pattern(model, study):
+            columns["pattern"] = by_pattern(study, np.arange(len(study.counts), dtype=np.int16))
+            shared = {**shared, "patterns": specification.patterns.columns()}
+        rows = Rows.of(study, columns, shared, model, cost, control)
         design.check(rows)
     del frame
     blank = RegressionEvidence(
@@ -101,6 +110,12 @@ def fit_regression(
     return conclude(
         evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
+
+
+def _quicker_by_pattern(model: LatentModel, study: Study) -> bool:
+    """Not on JAX, whose devices are quicker at the arithmetic than at gathering and scattering."""
+    few = len(study.counts) <= min(_MOST_PATTERNS, len(study.rows) // _ROWS_A_PATTERN)
+    return model.backend == NUMPY and few and any(part.by_pattern for part in model.parts)
 
 
 def _maximum(

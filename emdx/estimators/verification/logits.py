@@ -8,7 +8,7 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
-from emdx.engine.em import Status, run_em
+from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import DataError
 from emdx.estimators.equations import Terms
@@ -19,6 +19,8 @@ ENGINES = ("auto", "statsmodels", "jax")
 _LARGE = 50_000
 _MOST_EXPANDED = 10**7
 _NEWTON_STEPS = 50
+_SAMPLED_STEPS = 10
+_NEAR = 0.1
 
 
 def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
@@ -41,23 +43,19 @@ def by_engine(problem: Problem, starts: Array, control: Control) -> tuple[Array,
 
 def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, Array] | None:
     """On large data, a sample's fit is two or three steps from the answer. None if it proves not to be."""
-    only = np.zeros(1, dtype=int)
-    state = run_em(problem.sample(), starts, only, 0.05, min(limit, 10), accelerate=False)
+    sample, theta, steps = problem.sample(), starts, 0
+    length = np.inf
+    while length > _NEAR and steps < min(limit, _SAMPLED_STEPS):
+        step = _newton_step(sample, theta)
+        theta, length, steps = theta + step, np.abs(step).max(), steps + 1
+    if not length <= _NEAR:
+        return None
     # The last pass corrects the estimates for what is left; this keeps the standard errors within 1e-9.
-    theta = state.image
-    last = 2.0
     close_enough = min(3e-9 * np.sqrt(problem.subjects), 5e-6)
-    for steps in range(state.steps[0] + 1, limit + 1) if state.status[0] == Status.CONVERGED else ():
-        try:
-            step = np.hstack(
-                [
-                    np.linalg.solve(information[0], gradient[0])
-                    for gradient, information in problem.summed(newton_terms, only, theta)
-                ]
-            )
-        except np.linalg.LinAlgError:
-            return None
-        theta, length = theta + step, np.abs(step).max()
+    last = 2.0
+    while steps < limit:
+        step = _newton_step(problem, theta)
+        theta, length, steps = theta + step, np.abs(step).max(), steps + 1
         if not length < last / 2:
             return None
         # Each step is about the square of the last, times a constant that these two give away.
@@ -65,6 +63,15 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
             return theta, np.array([steps])
         last = length
     return None
+
+
+def _newton_step(problem: Problem, theta: Array) -> Array:
+    """NaN where the information is singular."""
+    terms = problem.summed(newton_terms, np.zeros(1, dtype=int), theta)
+    try:
+        return np.hstack([np.linalg.solve(information[0], gradient[0]) for gradient, information in terms])
+    except np.linalg.LinAlgError:
+        return np.full(theta.size, np.nan)
 
 
 def by_statsmodels(model: Adjustment, rows: Rows, control: Control) -> tuple[Array, Array] | None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -49,8 +49,10 @@ class Part(ABC):
 
     A block has `results` (tests, rows), `status` and `group`. Log-probabilities broadcast to (..., states, nodes,
     rows), where the nodes are those of a random effect, and expected counts have that shape. `theta` is the part's
-    own (..., parameters), in NumPy or in JAX.
+    own (..., parameters), in NumPy or in JAX. A part that reads no other column says that it goes `by_pattern`.
     """
+
+    by_pattern: ClassVar[bool] = False
 
     @abstractmethod
     def space(self) -> Space: ...
@@ -106,6 +108,7 @@ class Part(ABC):
 class Multinomial(Part):
     """Probabilities laid out state by state, whose statistics are their expected counts."""
 
+    by_pattern = True
     states: int
 
     def permuted(self, theta: Array, order: Array) -> Array:

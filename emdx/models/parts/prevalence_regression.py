@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.blocks import Block, remembered
 from emdx.engine.compute.namespace import Tensor, namespace, short_sum
 from emdx.engine.space import Coordinates
 from emdx.models import logit
@@ -35,10 +35,12 @@ class PrevalenceRegression(Regression):
         return moved
 
     def chances(self, theta: Tensor, block: Block) -> Tensor:
-        return logit.chances(theta[..., self.index[0]], self.design(block))
+        return remembered(block, self, theta, lambda: logit.chances(theta[..., self.index[0]], self.design(block)))
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        return logit.log_chances(theta[..., self.index[0]], self.design(block))[..., None, :]
+        return logit.log_chances(theta[..., self.index[0]], self.design(block), self.chances(theta, block))[
+            ..., None, :
+        ]
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         residuals = np.eye(self.states)[1:, :, None] - self.chances(theta, block)[..., 1:, None, :]

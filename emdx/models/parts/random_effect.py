@@ -95,6 +95,7 @@ class Loadings:
 
 @dataclass(frozen=True)
 class RandomEffect(Part):
+    by_pattern = True
     loadings: Loadings
     nodes: int
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.blocks import Block, remembered
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, sum_by, times
 from emdx.engine.space import FREE, Coordinates, Space
 from emdx.engine.steps import newton_step
@@ -89,7 +89,7 @@ class OutcomeRegression(Regression):
 
     def chances(self, theta: Tensor, block: Block) -> Tensor:
         """(..., states, outcomes, rows)."""
-        return logit.chances(theta[..., self.index], self.design(block))
+        return remembered(block, self, theta, lambda: logit.chances(theta[..., self.index], self.design(block)))
 
     def imputed(self, fitted: Tensor, block: Block) -> Tensor:
         """The chances given which outcomes a row could have; or none, for a row that is left out."""
