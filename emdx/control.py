@@ -17,8 +17,8 @@ class Control:
         starts: The number of starting points; by default 10, or 64 with a random effect.
         seed: Seeds the random starts.
         accelerate: Use Anderson acceleration, guarded so that the likelihood never falls.
-        devices: Where a fit with covariates keeps its rows: a number of devices, "cpu", "gpu", "all" or a list of JAX
-            devices. By default every GPU if JAX has any, and else one CPU.
+        devices: Where the fit runs: a number of devices, "cpu", "gpu", "all" or a list of JAX devices. Rows with
+            covariates, or chains, are shared among them. By default the CPU, or from 100,000 such rows every GPU.
         progress: Show a progress bar after two seconds, in a terminal or notebook.
         backend: "numpy" or "jax". They give the same fit. By default NumPy, unless the rows go to other devices.
 

@@ -32,9 +32,14 @@ def gather(value: Value) -> list[Value]:
     return values
 
 
+def first(value: Value) -> Value:
+    """One process's value for all, where rounding on unlike machines must not set them on different courses."""
+    return gather(value)[0]
+
+
 def total(value: Any) -> Any:
-    first, *others = gather(value)
-    return sum(others, first)
+    start, *others = gather(value)
+    return sum(others, start)
 
 
 def _exchange(value: Any) -> list[Any]:

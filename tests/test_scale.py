@@ -9,14 +9,18 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import emdx
 from emdx.engine import problem
-from emdx.engine.compute import compiled
+from emdx.engine.compute import compiled, devices
+from emdx.engine.compute.blocks import host_layout
 
 from . import job
 from .helpers import assert_same, cohort
@@ -40,6 +44,67 @@ def test_four_devices_with_rows_that_do_not_divide_evenly(python):
     found = json.loads(python(code, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT)))
     assert (found["devices"], on_one_device()["devices"]) == (["cpu:0", "cpu:1", "cpu:2", "cpu:3"], ("cpu:0",))
     assert_like_one_device(found)
+
+
+def test_every_kind_of_work_goes_to_the_devices_named(python):
+    found = json.loads(python("from tests import elsewhere", JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT)))
+    named = ["cpu:2", "cpu:3"]
+    assert found.pop("devices") == {
+        "fit": named,
+        "bootstrap": named,
+        "predict": named,
+        "table": ["cpu:2"],
+        "table, unasked": ["cpu:0"],
+        "chains": named,
+    }
+    assert found.pop("sent") == found.pop("columns"), "each column goes to the devices once"
+    assert found.pop("sampled")
+    assert found == pytest.approx(dict.fromkeys(["estimates", "bootstrap", "predict"], 0), abs=1e-8)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("count", [1, 3])
+@given(rows=st.integers(2000, 10**8), cost=st.integers(10, 10**4))
+@example(rows=70_000, cost=50)
+def test_padding_stays_under_a_tenth(platform, count, rows, cost):
+    blocks, width = devices.layout(rows, cost, [SimpleNamespace(platform=platform, process_index=0)] * count)
+    assert rows <= blocks * width < 1.1 * rows
+    assert blocks % count == 0
+    assert rows <= np.prod(host_layout(rows, cost)) < 1.1 * rows
+
+
+def test_a_machine_with_no_cpu_backend(monkeypatch):
+    def without_cpu(usual):
+        def listing(*arguments, backend=None):
+            if backend or arguments:
+                raise RuntimeError("Unknown backend cpu")
+            return usual()
+
+        return listing
+
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, without_cpu(getattr(jax, name)))
+    options = {"truth": "disease", "covariates": "age", "method": "fi"}
+    fit = emdx.fit_verification(cohort(), "t0", control=emdx.Control(devices="all"), engine="jax", **options)
+    assert_same(fit.estimates(), emdx.fit_verification(cohort(), "t0", **options).estimates())
+
+
+def test_a_device_with_no_double_precision_gives_way_to_the_cpu(monkeypatch):
+    assert devices.has_double(jax.devices()[0])
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(platform="METAL", id=0, process_index=0)])
+    monkeypatch.setattr(devices, "has_double", lambda device: False)
+    options = {"truth": "disease", "method": "fi"}
+    fit = emdx.fit_roc(cohort(), "age", control=emdx.Control(devices="all"), **options)
+    assert (fit.devices, fit.warnings[0].code) == (("cpu:0",), "no_float64")
+    assert_same(fit.estimates(), emdx.fit_roc(cohort(), "age", **options).estimates())
+
+
+def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
+    monkeypatch.setattr(compiled, "_QUICK_TO_COMPILE", {"xla_no_such_option": False})
+    usual, asked = jax.jit, []
+    monkeypatch.setattr(jax, "jit", lambda *given, **options: asked.append(options) or usual(*given, **options))
+    compiled.jitted.__wrapped__(small=True)
+    assert asked[-1]["compiler_options"] == {"xla_backend_optimization_level": 0}
 
 
 def two_processes(fate):
@@ -156,4 +221,6 @@ emdx.fit_em(lambda t, x: x[:, None] + t, 1.0, jnp.zeros(100_000), control=contro
 def test_devices_that_are_not_there_are_refused():
     with pytest.raises(emdx.DataError, match="It has cpu:0"):
         emdx.fit_latent(cohort(), TESTS, prevalence="age", control=emdx.Control(devices=99))
+    table = emdx.fit_latent(cohort(), TESTS, control=emdx.Control(devices=99, starts=1))
+    assert table.warnings[0].code == "no_such_device"
     assert emdx.Control(devices=jax.devices("cpu")[:1]).devices == ("cpu:0",)

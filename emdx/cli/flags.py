@@ -64,7 +64,7 @@ def assignments(name: str, items: list[str] | None, example: str) -> dict[str, s
     return assignments
 
 
-Devices = Annotated[str | None, flag("Fitting", "For covariate fits: a number, cpu, gpu or all.", metavar="WHICH")]
+Devices = Annotated[str | None, flag("Fitting", "JAX's devices to use: a number, cpu, gpu or all.", metavar="WHICH")]
 Backend = Annotated[str, flag("Fitting", "auto, numpy or jax. They give the same fit.", metavar="NAME")]
 
 

@@ -71,13 +71,14 @@ def info() -> None:
 
     emdx info
     """
-    from emdx.engine.compute import devices
+    import jax
+
     from emdx.engine.compute.backends import name_of
     from emdx.report.versions import versions
 
     for name, version in versions().items():
         print(f"{name:12}{version}")
-    for device in devices.choose("all"):
+    for device in jax.devices():
         print(f"{'device':12}{name_of(device)} ({device.device_kind})")
 
 

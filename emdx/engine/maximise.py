@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.compute.blocks import Blocks
@@ -52,6 +53,7 @@ def maximise(
     state = run_em(
         problem.sample() if sampled else problem, starts, replicate, tolerance, limit, control.accelerate, report
     )
+    state = peers.first(state) if sampled else state
     theta = state.theta
     loglik = state.loglik
     steps = state.steps

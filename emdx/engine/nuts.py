@@ -52,20 +52,33 @@ def _burst(call: tuple[Density, Hashable], point: jax.Array, leaves: list[Any], 
 
 
 def sample(
-    density: Density, model: Hashable, data: Any, starts: Array, draws: int, seed: int, report: Callable[[float], None]
+    density: Density,
+    model: Hashable,
+    data: Any,
+    starts: Array,
+    draws: int,
+    seed: int,
+    devices: tuple[str, ...],
+    report: Callable[[float], None],
 ) -> Chains:
-    """Chains run in threads, and return every few hundred draws, so that Ctrl-C works and any length compiles alike."""
+    """Chains run in threads, each on one of the `devices`.
+
+    They return every few hundred draws, so that Ctrl-C works and any length compiles alike.
+    """
     call = (density, model)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(starts), 1))
     states = [
         mapped(_first, call, (start[None], chain_seed), (data,), Plan(JAX, 1, True))
         for start, chain_seed in zip(starts, seeds, strict=True)
     ]
+
+    def advance(numbered: tuple[int, Any]) -> Any:
+        chain, state = numbered
+        return mapped(_burst, call, (starts[:1], state), (data,), Plan(JAX, 1).on(devices, chain))
+
     bursts, parts = -(-(WARM_UP + draws) // _BURST), []
     for done in range(1, bursts + 1):
-        advanced = in_threads(
-            lambda state: mapped(_burst, call, (starts[:1], state), (data,), Plan(JAX, 1, False)), states
-        )
+        advanced = in_threads(advance, enumerate(states))
         states = [state for state, _ in advanced]
         parts.append([np.concatenate(by_chain) for by_chain in zip(*(drawn for _, drawn in advanced), strict=True)])
         report(done / bursts)

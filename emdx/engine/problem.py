@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from emdx import peers
 from emdx.arrays import Array
-from emdx.engine.compute.blocks import RUN, Blocks
+from emdx.engine.compute.blocks import RUN, Blocks, pack
 from emdx.engine.compute.namespace import Tensor, is_numpy
 from emdx.engine.compute.runtime import Plan, mapped, plan
 from emdx.engine.compute.threads import in_threads
@@ -19,12 +20,18 @@ _SAMPLE_WIDTH = 4096
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights."""
+    """`replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights.
+
+    The work goes to this process's `devices`. A cohort's blocks may have been sent there already, so it also gives
+    them in the `host`'s memory.
+    """
 
     model: Model
     blocks: Blocks
     subjects: float
     replicates: Array | None = None
+    devices: tuple[str, ...] = ()
+    host: Blocks | None = None
 
     @property
     def block_cost(self) -> int:
@@ -41,33 +48,41 @@ class Problem:
     ) -> Any:
         """`function(model, blocks, *row, *static)` for each row and the replicate that it belongs to."""
         weights = None if self.replicates is None else self.replicates[replicate]
-        how = how or self.plan(len(replicate))
+        how = (how or self.plan(len(replicate))).on(self.devices)
         return mapped(_on_weights, (function, self.model, static), (replicate, weights, varying), (self.blocks,), how)
 
     @property
     def large(self) -> bool:
-        """Many blocks in the host's memory, which threads can share and a sample of which is quick to take."""
-        count = len(self.blocks.weights)
-        return (
-            isinstance(self.blocks.weights, np.ndarray) and self.replicates is None and count > RUN and not count % RUN
-        )
+        """Whether a start is better found on a sample of the rows."""
+        return self.host is not None and self.replicates is None and self.blocks.weights.size > RUN * self._sample_width
+
+    @property
+    def _sample_width(self) -> int:
+        return min(self.blocks.weights.shape[1], _SAMPLE_WIDTH)
 
     def sample(self) -> "Problem":
-        """Blocks from throughout the data, on which a start can be found at a fraction of the cost."""
-        last = np.count_nonzero(self.blocks.weights.any(axis=1)) - 1
-        blocks = self.blocks.chosen(np.arange(RUN) * last // (RUN - 1)).narrowed(_SAMPLE_WIDTH)
-        return Problem(self.model, blocks, blocks.weights.sum())
+        """Rows from throughout the data, and the same in every process of a job."""
+        host, width = self.host or self.blocks, self._sample_width
+        weights = host.weights.ravel()
+        filled = len(weights) - int(np.argmax(weights[::-1] > 0))
+        size = min(filled, RUN * width // peers.count())
+        rows = np.sort(np.random.default_rng(0).choice(filled, size, replace=False, shuffle=False))
+        block = host.gathered(rows)
+        own = {name: block[name] for name in host.rows}, weights[rows]
+        columns, weights = map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *peers.gather(own))
+        return Problem(self.model, pack(columns, weights, width, host.shared), weights.sum(), devices=self.devices)
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:
         """`run`, for a function that is a sum over the rows. Threads share large data."""
-        if not self.large:
+        count = len(self.blocks.weights)
+        if not is_numpy(self.blocks.weights) or self.replicates is not None or count <= RUN or count % RUN:
             return self.run(function, replicate, *varying, **options)
 
         def one(start: int) -> Any:
             part = replace(self, blocks=self.blocks.chosen(slice(start, start + RUN)))
             return part.run(function, replicate, *varying, **options)
 
-        sums = in_threads(one, range(0, len(self.blocks.weights), RUN))
+        sums = in_threads(one, range(0, count, RUN))
         return map_leaves(lambda *parts: np.sum(parts, axis=0), *sums)
 
 

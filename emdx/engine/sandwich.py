@@ -35,21 +35,19 @@ def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -
     return call[0](call[1], block, *arguments)
 
 
-def by_cluster(
-    model: Model, blocks: Blocks, rows: Array, weights: Array, clusters: Array, terms: Terms, *arguments: Any
-) -> Array:
+def by_cluster(problem: Problem, rows: Array, weights: Array, clusters: Array, terms: Terms, *arguments: Any) -> Array:
     """Entry i says that `weights[i]` subjects like row `rows[i]` are in cluster `clusters[i]`.
 
     The entries are taken in order of cluster, a block at a time, so only one cluster's sum is ever carried.
     """
+    model, blocks = problem.model, problem.host or problem.blocks
     width, order = blocks.weights.shape[1], np.argsort(clusters, kind="stable")
     how = plan(model.backend, 1, width * model.row_cost * model.space.size, len(order) // width + 1)
     meat, carried, current = 0.0, None, None
     for start in range(0, len(order), width):
         entries = order[start : start + width]
-        values = mapped(_call, (terms, model), (arguments,), (blocks.gathered(np.resize(rows[entries], width)),), how)[
-            0
-        ]
+        block = blocks.gathered(np.resize(rows[entries], width))
+        (values,) = mapped(_call, (terms, model), (arguments,), (block,), how.on(problem.devices, start // width))
         cluster = clusters[entries]
         sums = np.add.reduceat(
             values[:, : len(cluster)] * weights[entries], np.flatnonzero(np.diff(cluster, prepend=-1)), axis=1

@@ -1,7 +1,7 @@
 """`fit_em`: the engine, opened to any model with missing data."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,8 @@ from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.engine import information
-from emdx.engine.compute.backends import require_jax
+from emdx.engine.compute import devices
+from emdx.engine.compute.backends import MANY_ROWS, require_jax
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.convergence import at_maximum
 from emdx.engine.custom_model import CustomModel
@@ -87,10 +88,13 @@ def fit_em(
     require_jax(control, "fit_em")
     one_of("variance", variance, VARIANCES)
     refuse_unused("in fit_em, which runs from the one start that it is given", starts=(control.starts or 1) > 1)
-    with jax.enable_x64(True):
+    large = any(np.size(leaf) >= MANY_ROWS for leaf in jax.tree.leaves(data))
+    names, cautions = devices.for_table(control.devices, large)
+    device = devices.named_or_cpu(names[0])
+    with jax.enable_x64(True), jax.default_device(device):
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start)
         flat, unravel = ravel_pytree(start)
-        problem = _problem(log_joint, m_step, start, data, weights)
+        problem = replace(_problem(log_joint, m_step, start, data, weights), devices=names[:1])
     first, only = np.array(flat)[None], np.zeros(1, dtype=int)
     with progress("EM", control.progress) as report:
         state = run_em(problem, first, only, control.tolerance, control.max_iterations, control.accelerate, report)
@@ -99,7 +103,7 @@ def fit_em(
     coordinates = problem.model.space.coordinates(first)
     if status == Status.NOT_FINITE and steps == 1:
         raise DataError("The log-likelihood or the M-step is not finite at start. Every row must be possible there.")
-    warnings = []
+    warnings = list(cautions)
     sem = None
     covariance = np.full((len(flat), len(flat)), np.nan)
     if status != Status.CONVERGED:
@@ -115,7 +119,7 @@ def fit_em(
         if variances.singular[0]:
             warnings.append(singular("Some parameters are redundant, or the data say nothing about them."))
     issue(warnings)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(device):
         params, errors = (
             jax.tree.map(_plain, unravel(jnp.asarray(v))) for v in (state.theta[0], np.sqrt(np.diag(covariance)))
         )

@@ -1,6 +1,7 @@
 """A cohort's rows as blocks, and the sums over them that need to know how subjects were sampled."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import gcd
@@ -14,17 +15,18 @@ from emdx.control import Control
 from emdx.data.cohort import CHUNK
 from emdx.data.study import Study
 from emdx.engine import sandwich
-from emdx.engine.compute.backends import CPU, JAX, name_of
+from emdx.engine.compute.backends import CPU, JAX, Chosen
 from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, stacked
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.inference.sampling import choice
 from emdx.inference.sampling.independent import Sampling
 
+_MOST_AT_ONCE = 2**18
 Pieces = Iterable[Array]
 """A column (..., rows), some rows at a time."""
 
@@ -46,6 +48,7 @@ class Rows:
     devices: tuple[str, ...]
     clusters: Array | None = None
     processes: int = 1
+    cautions: tuple[FitWarning, ...] = ()
 
     @classmethod
     def of(
@@ -62,17 +65,15 @@ class Rows:
         if model.backend == JAX:
             from emdx.engine.compute import devices
 
-            chosen = devices.choose(control.devices)
-            width = devices.block_width(size, cost, chosen)
-            shape = (devices.block_count(size, width, chosen), width)
-            names = tuple(map(name_of, chosen))
+            chosen = devices.for_rows(control.devices)
+            shape = devices.layout(size, cost, devices.find(chosen.names))
         else:
-            shape, names = host_layout(size, cost), (CPU,)
+            shape, chosen = host_layout(size, cost), Chosen((CPU,))
         weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
         )
-        return cls(blocks, size, study.subjects, names, study.clusters, peers.count())
+        return cls(blocks, size, study.subjects, chosen.names, study.clusters, peers.count(), chosen.cautions)
 
     @classmethod
     def loose(cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any]) -> "Rows":
@@ -86,8 +87,23 @@ class Rows:
         )
         return cls(blocks, size, size, ())
 
+    @cached_property
+    def _placed(self) -> MutableMapping[int, Any]:
+        """What is on the devices already."""
+        return {}
+
     def sharing(self, shared: Mapping[str, Any]) -> "Rows":
-        return replace(self, blocks=self.blocks.sharing(shared))
+        return self._with_blocks(self.blocks.sharing(shared), self._placed)
+
+    def with_column(self, name: str, column: Array) -> "Rows":
+        """The new column leaves the devices with the new rows."""
+        blocks = replace(self.blocks, rows=self.blocks.rows | {name: column})
+        return self._with_blocks(blocks, ChainMap({}, self._placed))
+
+    def _with_blocks(self, blocks: Blocks, placed: MutableMapping[int, Any]) -> "Rows":
+        rows = replace(self, blocks=blocks)
+        object.__setattr__(rows, "_placed", placed)
+        return rows
 
     @property
     def weights(self) -> Array:
@@ -98,18 +114,19 @@ class Rows:
         return np.moveaxis(stored, 0, -2).reshape(*stored.shape[1:-1], self.blocks.weights.size)[..., : self.size]
 
     def problem(self, model: Model) -> Problem:
-        """With the rows on their devices; or on the default one, if the fit has since moved to another machine."""
+        """With the rows on their devices; or on the CPU, if the fit has since moved to another machine."""
         if self.devices and self.processes != peers.count():
             raise DataError(
                 f"This needs all the rows again, and they are spread over {self.processes} processes. Ask for it "
                 "inside that job."
             )
         if model.backend != JAX:
-            return Problem(model, self.blocks, self.subjects)
+            return Problem(model, self.blocks, self.subjects, host=self.blocks)
         from emdx.engine.compute import devices
 
         chosen = devices.find(self.devices)
-        return Problem(model, devices.place(self.blocks, chosen) if chosen else self.blocks, self.subjects)
+        blocks = devices.place(self.blocks, chosen, self._placed) if chosen else self.blocks
+        return Problem(model, blocks, self.subjects, devices=devices.local(self.devices), host=self.blocks)
 
     def all_blocks(self) -> Blocks:
         if self.processes > 1:
@@ -120,25 +137,32 @@ class Rows:
         if self.processes > 1:
             raise DataError("The bootstrap needs all the rows in one process. Use interval='logit'.")
         for counts in self.sampling.bootstrap(replicates, rng, max(self.sampling.cost, 2**15)):
-            yield Problem(model, self.blocks, self.subjects, self.blocks.shaped(counts))
+            yield replace(self.problem(model), replicates=self.blocks.shaped(counts))
 
     @cached_property
     def sampling(self) -> Sampling:
         return choice.of_rows(self.weights, self.clusters)
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
-        return self.sampling.meat(problem, self.blocks, terms, *arguments)
+        return self.sampling.meat(problem, terms, *arguments)
 
-    def each(self, function: Callable[..., Any], model: Model, theta: Array) -> Array:
-        """`function(model, theta, block)`, which is (..., rows), for all the rows."""
+    def each(self, function: Callable[..., Any], model: Model, theta: Array, fitted: "Rows | None" = None) -> Array:
+        """`function(model, theta, block)`, which is (..., rows), for all the rows.
+
+        Runs of blocks take turns on this process's devices, or on those of the `fitted` rows.
+        """
         count, width = self.blocks.weights.shape
-        run = gcd(len(self.blocks.weights), RUN)
+        run = gcd(count, RUN) if width * RUN <= _MOST_AT_ONCE else 1
         how = plan(model.backend, 1, width * model.row_cost, count, together=True)
+        names = (fitted or self).devices
+        if model.backend == JAX:
+            from emdx.engine.compute import devices
+
+            names = devices.local(names)
 
         def one(start: int) -> Array:
-            return mapped(
-                _side_by_side, (function, model), (theta,), (self.blocks.chosen(slice(start, start + run)),), how
-            )[0]
+            blocks = self.blocks.chosen(slice(start, start + run))
+            return mapped(_side_by_side, (function, model), (theta,), (blocks,), how.on(names, start // run))[0]
 
         parts = in_threads(one, range(0, count, run)) if count > run else [one(0)]
         return np.concatenate(parts, axis=-1)[..., : self.size]

@@ -1,14 +1,16 @@
 """The probability that a latent-state model gives to any pattern of results, observed or made up."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
 from emdx.engine.compute.namespace import Tensor, short_sum
-from emdx.engine.compute.runtime import FEW, mapped, plan
+from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel
 
@@ -62,23 +64,25 @@ def _state_scores(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tens
 
 
 def by_block(model: LatentModel, theta: Array, blocks: Blocks, rows: int, scores: bool) -> Iterator[list[Array]]:
-    """log P(state, row) as (batch, states, rows), and if asked its derivatives (batch, parameters, states, rows)."""
+    """log P(state, row) as (batch, states, rows), and if asked its derivatives (batch, parameters, states, rows).
+
+    It is on NumPy whatever the backend, since one pass over patterns never repays compiling it.
+    """
     width = blocks.weights.shape[1]
-    how = plan(
-        model.backend, len(theta), width * model.row_cost * (model.space.size if scores else 1), len(blocks.weights)
-    )
+    how = plan(NUMPY, len(theta), width * model.row_cost * (model.space.size if scores else 1))
     for start in range(0, rows, width):
         arrays = mapped(_state_scores if scores else _log_states, model, (theta,), (blocks.block(start // width),), how)
         yield [array[..., : rows - start] for array in arrays]
 
 
 def log_states(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Array:
-    blocks = patterns.blocks(model, shared, least=8 if len(theta) > FEW else 32)
+    blocks = patterns.blocks(replace(model, backend=NUMPY), shared)
     return np.concatenate([logs for (logs,) in by_block(model, theta, blocks, len(patterns.status), False)], axis=-1)
 
 
 def row_scores(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Iterator[Array]:
     """The derivatives of log P(row) at one point, as (rows, parameters), a block at a time."""
-    for logs, scores in by_block(model, theta, patterns.blocks(model, shared), len(patterns.status), True):
+    blocks = patterns.blocks(replace(model, backend=NUMPY), shared)
+    for logs, scores in by_block(model, theta, blocks, len(patterns.status), True):
         weights = np.exp(logs[0] - logs[0].max(axis=0))
         yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))

@@ -1,24 +1,34 @@
 """Which library does the arithmetic. NumPy needs no importing or compiling, and JAX reaches other devices."""
 
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 from emdx import peers
 from emdx.control import Control
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 
 NUMPY, JAX = "numpy", "jax"
 CPU = "cpu:0"
+MANY_ROWS = 100_000
+"""With fewer, NumPy is done long before JAX has compiled anything."""
 
 
-def choose(control: Control, by_row: bool) -> str:
-    """Only a fit that works `by_row`, as one with covariates does, has enough work for another device."""
-    elsewhere = by_row and (peers.count() > 1 or control.devices not in (None, "cpu"))
+class Chosen(NamedTuple):
+    """Some devices, and why they are not the ones that were asked for."""
+
+    names: tuple[str, ...]
+    cautions: tuple[FitWarning, ...] = ()
+
+
+def choose(control: Control, rows: int | None = None) -> str:
+    """`rows` are those of a fit that works through them, as one with covariates does. A table has none."""
+    elsewhere = control.devices not in (None, "cpu") or (rows is not None and peers.count() > 1)
     if control.backend == NUMPY and elsewhere:
         raise DataError("NumPy runs on this process's CPU alone. For devices= or a job, leave Control(backend=) out.")
     if control.backend != "auto":
         return control.backend
-    return JAX if elsewhere or (by_row and control.devices is None and _has_accelerator()) else NUMPY
+    worth_moving = control.devices is None and (rows or 0) >= MANY_ROWS
+    return JAX if elsewhere or (worth_moving and _has_accelerator()) else NUMPY
 
 
 def require_jax(control: Control, purpose: str) -> None:
@@ -33,14 +43,6 @@ def _has_accelerator() -> bool:
     import jax
 
     return jax.default_backend() != "cpu"
-
-
-def default_device(backend: str) -> str:
-    if backend == NUMPY:
-        return CPU
-    import jax
-
-    return name_of(jax.local_devices()[0])
 
 
 def name_of(device: Any) -> str:

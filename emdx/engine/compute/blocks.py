@@ -49,11 +49,6 @@ class Blocks:
     def sharing(self, shared: Mapping[str, Any]) -> "Blocks":
         return replace(self, shared=self.shared | dict(shared))
 
-    def narrowed(self, width: int) -> "Blocks":
-        """The first rows of each block."""
-        rows = {name: column[..., :width] for name, column in self.rows.items()}
-        return Blocks(rows, self.weights[..., :width], self.shared)
-
     def weighted(self, weights: Any) -> "Blocks":
         return replace(self, weights=weights)
 
@@ -82,14 +77,14 @@ def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
 
 def host_layout(rows: int, cost: int) -> tuple[int, int]:
     """For NumPy, the number and the width of a cohort's blocks. Many blocks come in whole runs, for the threads."""
-    wide = [width for width in (_WIDEST, _WIDEST // 2) if rows > RUN * width and width * cost <= _BUDGET]
-    if wide:
-        # As many runs as these widths need, shared out evenly, so that no thread is left with padding.
-        count = -(-rows // (RUN * wide[0])) * RUN
-        return count, -(-rows // count)
-    width = width_for(NUMPY, rows, cost)
-    count = -(-rows // width)
-    return (count if count <= RUN else -(-count // RUN) * RUN), width
+    widest = width_for(NUMPY, rows, cost)
+    widest = next((wide for wide in (_WIDEST, _WIDEST // 2) if rows > RUN * wide and wide * cost <= _BUDGET), widest)
+    count = in_runs(-(-rows // widest))
+    return count, -(-rows // count)
+
+
+def in_runs(count: int) -> int:
+    return count if count <= RUN else -(-count // RUN) * RUN
 
 
 def fill(pieces: Iterable[Array], count: int, width: int) -> Array:

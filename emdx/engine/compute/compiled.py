@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from emdx.arrays import chunks
+from emdx.engine.compute import devices
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.trees import batch_size, taken
 
@@ -25,22 +26,38 @@ def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fix
 
 
 @cache
-def jitted(small: bool) -> Any:
-    """Unoptimised code compiles five times as fast. The options are XLA's own, so they may not always exist."""
-    options = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
+def _known_option(name: str, value: Any) -> bool:
+    """The options are XLA's own, so each may come or go with a release."""
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        options = {}
+        return False
+    return True
+
+
+@cache
+def jitted(small: bool) -> Any:
+    """Unoptimised code compiles five times as fast."""
+    wanted = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
+    options = {name: value for name, value in wanted.items() if _known_option(name, value)}
     return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
 
 
 def mapped(
-    function: Callable[..., Any], static: Hashable, varying: Any, fixed: tuple[Any, ...], size: int, small: bool
+    function: Callable[..., Any],
+    static: Hashable,
+    varying: Any,
+    fixed: tuple[Any, ...],
+    size: int,
+    small: bool,
+    device: str | None,
 ) -> Any:
-    """In calls of one `size`, the last of them padded, since each size is compiled anew."""
+    """In calls of one `size`, the last of them padded, since each size is compiled anew.
+
+    Arrays that are on some devices already keep the work there. Otherwise it goes to this `device`, or the CPU.
+    """
     rows, parts = batch_size(varying), []
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(devices.named_or_cpu(device)):
         for part in chunks(rows, 1, size):
             chosen = np.minimum(np.arange(part.start, part.start + size), rows - 1)
             parts.append(jitted(small)(function, static, taken(varying, chosen), fixed))

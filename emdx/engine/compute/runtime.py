@@ -1,7 +1,7 @@
 """Run one function for a batch of arguments, on either backend."""
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +24,11 @@ class Plan(NamedTuple):
     backend: str
     size: int
     small: bool = False
+    device: str | None = None
+
+    def on(self, devices: Sequence[str], turn: int = 0) -> "Plan":
+        """On each of these devices in its turn."""
+        return self._replace(device=devices[turn % len(devices)]) if devices else self
 
 
 def plan(backend: str, rows: int, cost: int, passes: int = 1, together: bool = False) -> Plan:
@@ -43,7 +48,7 @@ def mapped(
     if how.backend == JAX:
         from emdx.engine.compute import compiled
 
-        return compiled.mapped(function, static, varying, fixed, how.size, how.small)
+        return compiled.mapped(function, static, varying, fixed, how.size, how.small, how.device)
     parts = []
     # As on JAX, what is not finite is judged by the caller.
     with np.errstate(all="ignore"):

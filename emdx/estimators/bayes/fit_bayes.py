@@ -15,7 +15,8 @@ from emdx.data.groups import read_grouping
 from emdx.data.reading import Reading
 from emdx.data.study import Study, code_study
 from emdx.engine import nuts
-from emdx.engine.compute.backends import JAX, default_device, require_jax
+from emdx.engine.compute.backends import JAX, Chosen, require_jax
+from emdx.engine.compute.devices import for_table
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import prior_shapes
@@ -116,9 +117,10 @@ def fit_bayes(
         sampling=Sampling(study.counts[None]),
     )
     blank = Draws(model, point, latent, fine, *_memberships(study, fine, table, operator))
+    devices = for_table(control.devices)
     with progress("Sampling", control.progress) as report:
-        values, diverging, direct = _sample(blank, prior, draws, seed, report)
-        return _conclude(blank, values, diverging, direct, prior, operators, seed)
+        values, diverging, direct = _sample(blank, prior, draws, seed, devices.names, report)
+        return _conclude(blank, values, diverging, direct, prior, operators, seed, devices)
 
 
 def _model(specification: Specification, family: str | None, operators: int) -> Posterior:
@@ -150,7 +152,7 @@ def _memberships(study: Study, fine: Study, table: Any, operator: Any) -> tuple[
 
 
 def _sample(
-    blank: Draws, prior: Array, draws: int, seed: int, report: Callable[[float], None]
+    blank: Draws, prior: Array, draws: int, seed: int, devices: tuple[str, ...], report: Callable[[float], None]
 ) -> tuple[Array, Array, bool]:
     """The values (chains, draws, unknowns), which of them diverged, and whether they were drawn directly."""
     model = blank.model
@@ -165,7 +167,7 @@ def _sample(
     )
     starts = logit((prior[0] + 4 * leaning) / (prior.sum(axis=0) + 4)) + rng.uniform(-0.8, 0.8, (shape[0], shape[2]))
     data = blank.observed(), prior, float(sum(matrix.trace() - 1 for matrix in specification.known.values()))
-    chains = nuts.sample(posterior.log_density, model, data, starts, draws, seed, report)
+    chains = nuts.sample(posterior.log_density, model, data, starts, draws, seed, devices, report)
     points = chains.points.reshape(-1, shape[2])
     return (
         mapped(posterior.values_of, model, (points,), (), plan(JAX, len(points), shape[2])).reshape(shape),
@@ -175,7 +177,14 @@ def _sample(
 
 
 def _conclude(
-    blank: Draws, values: Array, diverging: Array, direct: bool, prior: Array, operators: tuple[Any, ...], seed: int
+    blank: Draws,
+    values: Array,
+    diverging: Array,
+    direct: bool,
+    prior: Array,
+    operators: tuple[Any, ...],
+    seed: int,
+    devices: Chosen,
 ) -> BayesFit:
     model = blank.model
     specification = blank.latent.specification
@@ -226,10 +235,10 @@ def _conclude(
         "dic": 2 * (effective - loglik),
         "effective_params": effective,
         "divergences": int(diverging.sum()),
-        "devices": (default_device(JAX),),
+        "devices": devices.names[: nuts.CHAINS],
     }
     converged = direct or bool(unknowns.r_hat.max(skipna=False) <= 1.05)
-    warnings = [] if direct else _warnings(unknowns, diverging)
+    warnings = [*devices.cautions, *([] if direct else _warnings(unknowns, diverging))]
     return finished(analysis, loglik, len(model.roles), warnings, BayesFit, converged=converged, **details)
 
 

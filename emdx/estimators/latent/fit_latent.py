@@ -119,7 +119,7 @@ def fit_latent(
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, states, dependence)
-    specification = replace(specification, backend=backends.choose(control, by_row=bool(formulas)))
+    specification = replace(specification, backend=backends.choose(control, table.rows if formulas else None))
     with progress("Fitting", control.progress) as report:
         if formulas:
             from emdx.estimators.latent.latent_regression import fit_regression
@@ -136,8 +136,14 @@ def fit_table(
 ) -> Fit:
     """A model with no formula, whose data are the counts of its patterns."""
     diagnostics.require_identified(specification)
+    devices = backends.Chosen((backends.CPU,))
+    if specification.backend == backends.JAX:
+        from emdx.engine.compute.devices import for_table
+
+        devices = for_table(control.devices)
+    specification = replace(specification, devices=devices.names[:1])
     evidence, maxima = search.without_covariates(specification, control, report)
-    return conclude(evidence, maxima, variance, Latent, [], {}, (backends.default_device(specification.backend),))
+    return conclude(evidence, maxima, variance, Latent, devices.cautions, {}, specification.devices)
 
 
 def specify(

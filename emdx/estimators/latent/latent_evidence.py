@@ -139,14 +139,13 @@ class LatentEvidence(Fitted):
     sampling: Sampling
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
-        return self.sampling.meat(
-            problem, problem.blocks, information.row_scores, self.theta, coordinates.kept, coordinates.dropped
-        )
+        return self.sampling.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
 
     def problem(self) -> Problem:
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
-        return Problem(self.model, blocks, counts[0].sum(), blocks.shaped(counts) if len(counts) > 1 else None)
+        replicates = blocks.shaped(counts) if len(counts) > 1 else None
+        return Problem(self.model, blocks, counts[0].sum(), replicates, self.specification.devices)
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)

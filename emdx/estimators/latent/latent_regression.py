@@ -106,7 +106,7 @@ def fit_regression(
         )
 
     evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
-    warnings = list(equations.separation(equations.separating_terms(formulas_fitted, separating)))
+    warnings = [*rows.cautions, *equations.separation(equations.separating_terms(formulas_fitted, separating))]
     return conclude(
         evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
@@ -253,7 +253,7 @@ class LatentRegression(Analysis):
             study = self.study.recode(table)
             columns = self.design.columns(table, study, self.design.reader.frame(table, study))
             rows = Rows.loose(columns, table.rows, self.design.specification.shared)
-        return with_truth(study, rows.each(_risks, self.evidence.model, self.evidence.theta).T)
+        return with_truth(study, rows.each(_risks, self.evidence.model, self.evidence.theta, self.evidence.rows).T)
 
     def outcome(self) -> tuple[Any, ...]:
         return *super().outcome(), *(["selection"] if "selection" in self.design.designs else [])

@@ -39,9 +39,7 @@ class RegressionEvidence(Fitted):
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def problem(self) -> Problem:
-        if self.weights is None:
-            return self.rows.problem(self.model)
-        return Problem(self.model, self.rows.blocks, self.rows.subjects, self.weights)
+        return replace(self.rows.problem(self.model), replicates=self.weights)
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)

@@ -35,6 +35,7 @@ class Specification:
     blocks: tuple[tuple[int, ...], ...] = ()
     random: str | None = None
     backend: str = NUMPY
+    devices: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, study: Study, known: Mapping[Any, Array], dependence: Any) -> "Specification":

@@ -124,10 +124,7 @@ class WeightedScores(Scores):
     def factor(self, places: Array) -> Array:
         rows = self.adjusted.rows
         model = replace(self.adjusted.model, groups=len(places))
-        rows = replace(
-            rows,
-            blocks=replace(rows.blocks, rows=rows.blocks.rows | {"places": fill([places], *rows.blocks.weights.shape)}),
-        )
+        rows = rows.with_column("places", fill([places], *rows.blocks.weights.shape))
         problem, theta = rows.problem(model), self.adjusted.theta
         summary = problem.summed(summarise, np.zeros(1, int), theta, static=(True,))
         root = replace(self.adjusted, model=model, rows=rows).solved(problem, summary).root

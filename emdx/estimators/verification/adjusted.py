@@ -119,7 +119,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
             )
             method = replace(method, name="naive", propensity=None) if method.complete else method
             study = design.study
-            model = design.model(method.name, _backend(method, control))
+            model = design.model(method.name, _backend(method, control, table.rows))
             columns = design.columns(table, study, frame, method.name == "ml") | design.known_probabilities(table)
             cost = model.row_cost * 4 + study.groups * model.patterns * model.states
             rows = Rows.of(study, columns, {"effects": design.effects}, model, cost, control)
@@ -141,7 +141,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     )
     converged = bool(settled(solution.found, rows)[0])
     loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
-    warnings = [*warnings, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
+    warnings = [*warnings, *rows.cautions, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
     return finished(
         analysis,
         loglik,
@@ -153,9 +153,9 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     )
 
 
-def _backend(method: Method, control: Control) -> str:
+def _backend(method: Method, control: Control, rows: int) -> str:
     named = method.engine == JAX and control.backend == "auto"
-    return JAX if named else backends.choose(control, by_row=True)
+    return JAX if named else backends.choose(control, rows)
 
 
 def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
@@ -299,7 +299,7 @@ class Adjusted(Analysis):
         rows = self.evidence.rows
         # The table over the fitted rows is not wanted here, so their other patterns need not be either.
         spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
-        rows = replace(rows, blocks=replace(rows.blocks, rows=rows.blocks.rows | {"xt_all": spare}))
+        rows = rows.with_column("xt_all", spare)
         model = self.design.model(method, self.evidence.model.backend)
         self.design.require_independent(model, rows)
         solution = solve(self.design, model, rows, "jax", self.control)
@@ -330,4 +330,6 @@ class Adjusted(Analysis):
             frame = design.reader.frame(table, study)
             rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})
         unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
-        return with_truth(study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta)).T)
+        return with_truth(
+            study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta, evidence.rows)).T
+        )

@@ -8,6 +8,7 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
+from emdx.engine.compute.backends import CPU
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import DataError
@@ -28,7 +29,7 @@ def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
         peers.require_one("engine='statsmodels'")
     unweightable = rows.size != rows.subjects and any(regression.outcomes > 2 for regression in model.logits)
     if engine == "auto":
-        return "jax" if rows.size > _LARGE or unweightable or len(rows.devices) > 1 else "statsmodels"
+        return "jax" if rows.size > _LARGE or unweightable or rows.devices != (CPU,) else "statsmodels"
     return engine
 
 
@@ -48,6 +49,7 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
     while length > _NEAR and steps < min(limit, _SAMPLED_STEPS):
         step = _newton_step(sample, theta)
         theta, length, steps = theta + step, np.abs(step).max(), steps + 1
+    theta, length, steps = peers.first((theta, length, steps))
     if not length <= _NEAR:
         return None
     # The last pass corrects the estimates for what is left; this keeps the standard errors within 1e-9.

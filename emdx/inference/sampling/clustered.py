@@ -7,7 +7,6 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine import sandwich
-from emdx.engine.compute.blocks import Blocks
 from emdx.engine.problem import Problem
 from emdx.inference.sampling.independent import Sampling
 
@@ -27,9 +26,9 @@ class ClusterSampling(Sampling):
     def covariance_root(self, influence: Array) -> Array:
         return (self.clusters @ influence[0].T).T[None]
 
-    def meat(self, problem: Problem, blocks: Blocks, terms: sandwich.Terms, *arguments: Any) -> Array:
+    def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
         entries = self.clusters.tocoo()
-        return sandwich.by_cluster(problem.model, blocks, entries.col, entries.data, entries.row, terms, *arguments)
+        return sandwich.by_cluster(problem, entries.col, entries.data, entries.row, terms, *arguments)
 
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
         total = self.clusters.shape[0]

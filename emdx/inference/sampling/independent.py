@@ -8,7 +8,6 @@ import numpy as np
 
 from emdx.arrays import Array, chunks
 from emdx.engine import sandwich
-from emdx.engine.compute.blocks import Blocks
 from emdx.engine.problem import Problem
 
 
@@ -29,8 +28,8 @@ class Sampling:
         """From one subject's influence (batch, quantities, kinds), F such that the totals' covariance is F F'."""
         return influence * np.sqrt(self.counts)[:, None]
 
-    def meat(self, problem: Problem, blocks: Blocks, terms: sandwich.Terms, *arguments: Any) -> Array:
-        """The same covariance, of estimating functions that are too many to lay out. `blocks` are in host memory."""
+    def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
+        """The same covariance, of estimating functions that are too many to lay out."""
         return sandwich.by_subject(problem, terms, *arguments)
 
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
