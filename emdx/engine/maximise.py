@@ -19,7 +19,7 @@ from emdx.engine.problem import Problem
 
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
-_LEADERS = 16
+LEADERS = 16
 
 
 class Maxima(NamedTuple):
@@ -44,6 +44,7 @@ def maximise(
     control: Control,
     handover: int = 400,
     report: Callable[[float], None] = lambda share: None,
+    leaders: int = LEADERS,
 ) -> Maxima:
     """Accelerated EM hands over after `handover` steps, for on a flat likelihood Newton's method is far quicker."""
     limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
@@ -69,7 +70,7 @@ def maximise(
             last_pass[row] = taken(louis, [place]).by_parameters(space.coordinates(at[[place]]))
         return Derivatives(*louis[:3])
 
-    if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled))):
+    if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled, leaders))):
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
         top = ascend(objective, theta[rows], space, budget)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
@@ -88,12 +89,17 @@ def logliks(problem: Problem, theta: Array) -> Array:
     return problem.summed(_loglik, np.zeros(len(theta), dtype=int), theta)
 
 
-def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool) -> Array:
+def newton_is_cheap(problem: Problem) -> bool:
+    size = problem.model.space.size
+    return problem.block_cost * len(problem.blocks.weights) * size + size**3 < _CHEAP
+
+
+def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool, leaders: int) -> Array:
     """The leading starts if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
     if problem.replicates is not None:
         return np.isfinite(loglik)
-    size, rank = problem.model.space.size, np.argsort(np.argsort(-loglik))
-    if sampled or problem.block_cost * len(problem.blocks.weights) * size + size**3 < _CHEAP:
-        return np.isfinite(loglik) & (rank < _LEADERS)
+    rank = np.argsort(np.argsort(-loglik))
+    if sampled or newton_is_cheap(problem):
+        return np.isfinite(loglik) & (rank < leaders)
     climbing = (rank < 4) & (status != Status.CONVERGED) & (loglik > loglik.max() - 2)
     return np.isfinite(loglik) & ((rank == 0) | climbing)

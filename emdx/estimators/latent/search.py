@@ -9,7 +9,8 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.em import Status
-from emdx.engine.maximise import Maxima, logliks, maximise
+from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_cheap
+from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
 from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence
 from emdx.estimators.latent.specification import Specification
@@ -22,7 +23,9 @@ SAME_MAXIMUM = 1e-3
 STARTS = 10
 _MOST_NODES = 8 * NODES
 _STEEPEST = 8.0
-_LEADERS = 6
+_REJUDGED = 6
+_EARLY_HANDOVER = 20
+_SCOUTING = 50
 Kind = TypeVar("Kind", bound=Fitted)
 
 
@@ -54,23 +57,42 @@ def best(
 ) -> tuple[Kind, Maxima]:
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
-    maxima = _ranked(maximise(evidence.problem(), starts, same, evidence.control, report=report))
+    maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
     while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
         finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
         loglik = np.where(np.isfinite(maxima.loglik), logliks(finer.problem(), maxima.theta), -np.inf)
         if abs(loglik[0] - maxima.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
             break
         # Too few nodes can invent a maximum, so the starts are judged again, and the leaders climb once more.
-        leaders = np.argsort(-loglik)[:_LEADERS]
+        leaders = np.argsort(-loglik)[:_REJUDGED]
         evidence, again = finer, maximise(finer.problem(), maxima.theta[leaders], same[leaders], evidence.control, 1)
-        maxima = maxima._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool))
-        for name in ("theta", "loglik", "converged", "last_pass"):
-            getattr(maxima, name)[leaders] = getattr(again, name)
-        maxima.steps[leaders] += again.steps
-        maxima = _ranked(maxima)
+        maxima = _continued(maxima._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool)), leaders, again)
     if not np.isfinite(maxima.loglik[0]):
         raise EmdxError(f"All {len(starts)} starts failed: {Status(maxima.status[0]).explain(0)}.")
     return replace(evidence, theta=maxima.theta[:1]).ordered(), maxima
+
+
+def _from_every_start(
+    problem: Problem, starts: Array, control: Control, crawling: bool, report: Callable[[float], None]
+) -> Maxima:
+    """Where EM is `crawling`, Newton's method soon takes over every start, and only the leaders go on for long."""
+    same = np.zeros(len(starts), dtype=int)
+    if not (crawling and control.accelerate and control.max_iterations > _SCOUTING and newton_is_cheap(problem)):
+        return _ranked(maximise(problem, starts, same, control, report=report))
+    brief = replace(control, max_iterations=_SCOUTING)
+    maxima = _ranked(maximise(problem, starts, same, brief, _EARLY_HANDOVER, report, leaders=len(starts)))
+    unfinished = np.flatnonzero(~maxima.converged[:LEADERS] & np.isfinite(maxima.loglik[:LEADERS]))
+    if not len(unfinished):
+        return maxima
+    rest = replace(control, max_iterations=control.max_iterations - _SCOUTING)
+    return _continued(maxima, unfinished, maximise(problem, maxima.theta[unfinished], same[unfinished], rest))
+
+
+def _continued(maxima: Maxima, rows: Array, further: Maxima) -> Maxima:
+    for name in ("theta", "loglik", "converged", "last_pass"):
+        getattr(maxima, name)[rows] = getattr(further, name)
+    maxima.steps[rows] += further.steps
+    return _ranked(maxima)
 
 
 def beyond_quadrature(model: LatentModel, theta: Array) -> bool:
