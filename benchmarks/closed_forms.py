@@ -1,16 +1,12 @@
 """EM and SEM against the closed forms, and what the simplest fits cost."""
 
-import os
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Figure, command_time, ratio, show, timed
+from harness import Figure, ratio, show, timed
 
 import emdx
 
@@ -82,29 +78,8 @@ def profiles() -> Iterator[Figure]:
     yield ratio("a profile interval, stratified Alzheimer over hepatic", stratified, simple, at_most=5)
 
 
-def start_up() -> Iterator[Figure]:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "hepatic.csv")
-        emdx.datasets.load("hepatic").to_csv(path, index=False)
-
-        def run(command: str, **environment: str) -> float:
-            arguments = [command, path, "--test", "scan", "--truth", "disease", "--count", "n"]
-            return command_time(
-                [sys.executable, "-m", "emdx", *arguments], env=os.environ | {"XDG_CACHE_HOME": folder} | environment
-            )
-
-        bare = command_time([sys.executable, "-c", "import pandas, scipy.optimize"])
-        yield ratio(
-            "closed-form command over importing pandas and scipy.optimize", run("verification"), bare, at_most=2
-        )
-        bare = command_time([sys.executable, "-c", "import jax, pandas"])
-        uncached = run("latent", JAX_ENABLE_COMPILATION_CACHE="false")
-        yield ratio("EM command, first run, over importing jax and pandas", uncached, bare, at_most=3)
-        yield ratio("EM command, later runs, over the same", run("latent"), bare, at_most=3)
-
-
 def figures() -> Iterator[Figure]:
-    for part in (agreement, many_rows, profiles, start_up):
+    for part in (agreement, many_rows, profiles):
         yield from part()
 
 

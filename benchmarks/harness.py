@@ -1,10 +1,14 @@
 """What the benchmarks share. Every target is a ratio or an error within one run, never a time."""
 
+import re
+import resource
 import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import emdx
@@ -45,6 +49,34 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 def command_time(command: Sequence[Any], repeats: int = 3, **options: Any) -> float:
     return timed(lambda: subprocess.run(command, check=True, capture_output=True, **options), repeats)[0]
+
+
+def command_cost(command: Sequence[Any], repeats: int = 3, **options: Any) -> tuple[float, float]:
+    """The least seconds, and the peak megabytes. A small parent starts it, since a child inherits its parent's peak."""
+    measuring = (
+        "import resource, subprocess, sys, time; start = time.perf_counter(); "
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True); "
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    runs = [
+        subprocess.run(
+            [sys.executable, "-c", measuring, *command], check=True, capture_output=True, **options
+        ).stdout.split()
+        for _ in range(repeats)
+    ]
+    return min(float(seconds) for seconds, _ in runs), megabytes(max(int(peak) for _, peak in runs))
+
+
+def megabytes(peak: int) -> float:
+    """From the unit in which `getrusage` gives it."""
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def own_peak() -> float:
+    """This process's megabytes. On Linux, `getrusage` would give its parent's if those were more."""
+    if (status := Path("/proc/self/status")).exists():
+        return megabytes(int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]))
+    return megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def ratio(name: str, top: float, bottom: float, **target: Any) -> Figure:

@@ -1,6 +1,7 @@
-"""A latent-class fit with standard errors, against StepMix's without them."""
+"""Latent-class fits with standard errors: against StepMix's without them, and with very many tests."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from stepmix import StepMix
 import emdx
 
 
-def figures() -> Iterator[Figure]:
+def against_stepmix() -> Iterator[Figure]:
     rng = np.random.default_rng(0)
     diseased = rng.random((100_000, 1)) < 0.3
     positive = np.where(diseased, np.linspace(0.65, 0.9, 7), np.linspace(0.05, 0.25, 7))
@@ -25,6 +26,24 @@ def figures() -> Iterator[Figure]:
     (seconds, fit), (theirs, _) = timed(ours), timed(lambda: model.fit(data), 1)
     yield ratio("StepMix over emdx: 100,000 subjects, 7 tests, 10 starts", theirs, seconds, at_least=20)
     yield Figure("log-likelihood above StepMix's", fit.loglik - model.score(data) * len(data), at_least=-1e-6)
+
+
+def many_tests() -> Iterator[Figure]:
+    for subjects, tests, each in [(500, 160, 10), (5000, 160, 10), (50, 2000, 2000)]:
+        rng = np.random.default_rng(0)
+        positive = np.where(
+            rng.random((subjects, 1)) < 0.4, rng.uniform(0.6, 0.95, tests), rng.uniform(0.05, 0.4, tests)
+        )
+        data = pd.DataFrame((rng.random(positive.shape) < positive).astype(float)).add_prefix("t")
+        data = data.mask(rng.random(data.shape).argsort(axis=1) >= each)
+        seconds, fit = timed(partial(emdx.fit_latent, data, list(data)), 1)
+        name = f"summary over the fit: {subjects:,} subjects, {each:,} of {tests:,} tests each"
+        yield ratio(name, timed(fit.summary, 1)[0], seconds, at_most=3)
+
+
+def figures() -> Iterator[Figure]:
+    yield from against_stepmix()
+    yield from many_tests()
 
 
 if __name__ == "__main__":
