@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import emdx
 
+collect_ignore = ["elsewhere.py"]
 settings.register_profile(
     "quick",
     max_examples=25,

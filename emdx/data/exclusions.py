@@ -1,7 +1,7 @@
 """`incomplete="drop"`: leave out the subjects with a blank covariate, group or score, and keep count of them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,8 @@ def without_incomplete(table: Table, reading: Reading) -> Table:
         raise DataError(f"No subject is left after dropping {exclusion}. Leave out the column with the most blanks.")
     kept = table.taking(np.flatnonzero(~dropped)) if dropped.any() else table
     cautions = (*_kept_as_categories(table, needed, counts), *_selective(table, reading, dropped, weights))
-    return replace(Remainder(**vars(kept), exclusion=exclusion), cautions=(*table.cautions, *cautions))
+    contents = {field.name: getattr(kept, field.name) for field in fields(kept)}
+    return replace(Remainder(**contents, exclusion=exclusion), cautions=(*table.cautions, *cautions))
 
 
 def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Needed]:

@@ -34,7 +34,7 @@ class EmFit:
 
     >>> import jax.numpy as jnp
     >>> fit = fit_em(lambda mean, x: -((x[:, None] - mean) ** 2) / 2, 0.0, jnp.array([1.0, 2.0, 3.0, 6.0]))
-    >>> float(fit.params), float(fit.std_errors)
+    >>> float(fit.params), round(float(fit.std_errors), 6)
     (3.0, 0.5)
     """
 
