@@ -44,7 +44,7 @@ class FitWarning(UserWarning):
     >>> import emdx
     >>> fit = emdx.fit_verification({"scan": [0, 0, 1, 1], "disease": [0, 0, 0, 1]}, ["scan"], truth="disease")
     >>> [warning.code for warning in fit.warnings]
-    ['boundary', 'sparse']
+    ['boundary', 'sparse', 'few_cases']
     """
 
     def __init__(self, code: str, message: str) -> None:

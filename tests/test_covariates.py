@@ -27,8 +27,8 @@ def fit(data=DATA, tests=("t0", "t1"), **options):
 def test_a_saturated_formula_gives_the_stratified_closed_form(method):
     closed = fit(SITES, "scan", count="n", covariates=None, strata="site").estimates(interval="logit")
     saturated = fit(SITES, "scan", count="n", covariates="scan * site", method=method)
-    assert_same(saturated.estimates(), closed[closed.group.isna()], 1e-8)
-    assert_same(saturated.estimates(at={"site": "b"}), closed[closed.group == "b"], 1e-8)
+    assert_same(saturated.estimates(interval="logit"), closed[closed.group.isna()], 1e-8)
+    assert_same(saturated.estimates(at={"site": "b"}, interval="logit"), closed[closed.group == "b"], 1e-8)
 
 
 @pytest.mark.parametrize("method", ["ml", "dr"])
@@ -37,13 +37,13 @@ def test_so_it_does_for_three_states_and_levels_and_in_each_stratum(method):
     data = pd.concat([table(rng.integers(6, 60, 12), levels=3, states=3).assign(site=site) for site in "ab"])
     closed = fit(data, "scan", count="n", covariates=None, strata="site")
     saturated = fit(data, "scan", count="n", covariates="scan * site", strata="site", method=method)
-    assert_same(saturated.estimates(), closed.estimates(interval="logit"), 1e-8)
+    assert_same(saturated.estimates(interval="logit"), closed.estimates(interval="logit"), 1e-8)
     assert "disease, state 2" in set(saturated.coefficients().equation)
 
 
 def test_naive_is_the_verified_alone():
     alone = fit(DATA.dropna(), covariates=None).estimates(interval="logit")
-    assert_same(fit(method="naive").estimates(), alone)
+    assert_same(fit(method="naive").estimates(interval="logit"), alone)
 
 
 def test_the_doubly_robust_estimate_and_its_sandwich_match_a_numerical_influence_function():
@@ -122,7 +122,7 @@ def test_rescaling_a_covariate_changes_no_estimate(engine):
 def test_doubling_every_row_inside_its_cluster_does_not_shrink_standard_errors(options):
     doubled = pd.concat([DATA, DATA]).reset_index(names="patient")
     clustered = fit(doubled, cluster="patient", **options)
-    assert_same(clustered.estimates(), fit(**options).estimates(interval="logit"), 1e-8)
+    assert_same(clustered.estimates(interval="logit"), fit(**options).estimates(interval="logit"), 1e-8)
     drawn = clustered.estimates(interval="bootstrap", replicates=300)
     np.testing.assert_allclose(drawn.std_error, clustered.estimates().std_error, rtol=0.15)
     assert codes(fit(DATA.assign(herd=DATA.index % 12), cluster="herd", **options)) == ["few_clusters"]
@@ -132,7 +132,7 @@ def test_compare_and_every_measure_work_as_before():
     adjusted = fit()
     found, both = adjusted.compare("t0", "t1", "kappa"), adjusted.estimates("kappa")
     assert found.estimate[0] == pytest.approx(both.estimate[0] - both.estimate[1])
-    assert set(both.interval) == {"logit"}
+    assert set(both.interval) == {"beta"}
     at = adjusted.estimates("ppv", at={"age": [40, 70], "site": "east"})
     assert at.age.tolist() == [40, 40, 70, 70]
     assert at.estimate[2] > at.estimate[0]
@@ -144,7 +144,9 @@ def test_a_pattern_in_which_everyone_was_verified_needs_no_warning():
     assert (weighted.converged, codes(weighted)) == (True, [])
     negatives = data.disease[data.t0 == 0].notna().mean()
     assert weighted.coefficients().estimate.tolist() == pytest.approx([np.log(negatives / (1 - negatives)), np.inf])
-    assert_same(weighted.estimates(), fit(data, "t0", covariates=None).estimates(interval="logit"), 1e-8)
+    assert_same(
+        weighted.estimates(interval="logit"), fit(data, "t0", covariates=None).estimates(interval="logit"), 1e-8
+    )
 
 
 @pytest.mark.parametrize("engine", ["statsmodels", "jax"])
@@ -352,7 +354,7 @@ def test_weighting_complete_data_changes_nothing(method, seed):
     data = cohort(500, seed).assign(disease=lambda data: data.state)
     weighted = fit(data, covariates="age + I(age > 60) + site", method=method)
     assert (weighted.converged, codes(weighted)) == (True, [])
-    assert_same(weighted.estimates(), fit(data, covariates=None).estimates(interval="logit"), 1e-8)
+    assert_same(weighted.estimates(interval="logit"), fit(data, covariates=None).estimates(interval="logit"), 1e-8)
 
 
 def test_a_file_of_the_verified_alone_gives_no_bounds_and_no_rates_to_plan_with():

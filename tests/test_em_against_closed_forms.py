@@ -23,14 +23,15 @@ def test_em_equals_begg_and_greenes(counts):
 @given(sparse_counts().filter(lambda counts: counts[:, :2].any(axis=0).all()))
 def test_em_finds_the_same_boundaries(counts):
     fit, closed = by_em(counts), verified(counts)
-    assert_same(fit.estimates(), closed.estimates(), 1e-6)
+    assert_same(fit.estimates(interval="profile"), closed.estimates(interval="profile"), 1e-6)
     assert ("boundary" in codes(fit)) == ("boundary" in codes(closed))
 
 
 @given(positive_counts(2))
 def test_a_saturated_block_equals_the_closed_form_in_comparisons_too(counts):
     fit, closed = by_em(counts, "ab", dependence=[["a", "b"]]), verified(counts, "ab")
-    assert_same(fit.compare("a", "b", "kappa"), closed.compare("a", "b", "kappa"), 1e-6, ["lower", "statistic"])
+    compared = (each.compare("a", "b", "kappa", interval="profile") for each in (fit, closed))
+    assert_same(*compared, 1e-6, ["lower", "statistic"])
     assert_same(fit.estimates("covariance"), closed.estimates("covariance"), 1e-7)
 
 
@@ -71,7 +72,7 @@ def test_acceleration_needs_a_fifth_of_the_steps():
 
 def test_a_maximum_on_the_boundary():
     fit = imperfect(BOUNDARY)
-    found = row(fit.estimates(), "sensitivity")
+    found = row(fit.estimates(interval="profile"), "sensitivity")
     assert (fit.converged, codes(fit)) == (True, ["boundary"])
     assert "sensitivity of scan is 1" in fit.warnings[0].message
     assert (found.estimate, found.lower, found.upper) == (1, pytest.approx(0.6316009783), 1)

@@ -30,7 +30,7 @@ def profile_fall(counts, sensitivity):
 
 @given(sparse_counts().filter(lambda counts: counts[:, 1].any()))
 def test_the_profile_interval_ends_where_the_likelihood_has_fallen_enough(counts):
-    found = row(verified(counts).estimates("sensitivity"), "sensitivity")
+    found = row(verified(counts).estimates("sensitivity", interval="profile"), "sensitivity")
     for end in {found.lower, found.upper} - {0, 1}:
         assert profile_fall(counts, end) == pytest.approx(Z**2, abs=1e-4)
 
@@ -70,7 +70,7 @@ def test_wald_and_logit_intervals(hepatic):
     np.testing.assert_allclose(linked.upper, expected)
 
 
-@pytest.mark.parametrize("interval", ["auto", "wald", "logit", "bootstrap"])
+@pytest.mark.parametrize("interval", ["profile", "wald", "logit", "bootstrap"])
 def test_a_boundary_has_no_standard_error_and_gets_the_profile(interval):
     fit = verified([14, 0, 59, 15, 9, 3])
     found = row(fit.estimates(interval=interval), "sensitivity")
@@ -139,9 +139,9 @@ def test_an_outside_prevalence_moves_predictive_values_and_carries_its_uncertain
     assert_same(fit.estimates(prevalence=(10**7, 10**8)), fit.estimates(prevalence=0.1), 1e-4, ["lower", "upper"])
 
 
-def test_auto_is_logit_beyond_sixty_parameters():
+def test_auto_is_beta_beyond_sixty_parameters():
     counts = np.random.default_rng(0).integers(5, 50, 96)
-    assert set(verified(counts, "abcde").estimates().interval) == {"logit"}
+    assert set(verified(counts, "abcde").estimates().interval) == {"beta"}
     assert set(verified(counts[:48], "abcd").estimates().interval) == {"profile"}
 
 

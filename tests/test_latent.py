@@ -183,7 +183,7 @@ def test_over_a_thousand_tests_do_not_underflow_or_outweigh_the_truth():
     np.testing.assert_allclose(fit.predict()[1], state, atol=1e-9)
     found = fit.estimates("prevalence")
     assert found.std_error[0] == pytest.approx(np.sqrt(state.var() / 100))
-    assert found.interval[0] == "logit"
+    assert found.interval[0] == "beta"
 
 
 def test_more_than_five_thousand_parameters_are_refused():

@@ -84,7 +84,7 @@ def test_a_categorical_formula_is_the_population_model(communities):
     data = emdx.datasets.load("communities")
     fit = emdx.fit_latent(data, ["a", "b"], count="n", population="community", prevalence="1")
     assert (fit.loglik, fit.n_params) == (pytest.approx(communities.loglik), 9)
-    assert_same(fit.estimates(), communities.estimates(interval="logit"), 1e-7)
+    assert_same(fit.estimates(interval="logit"), communities.estimates(interval="logit"), 1e-7)
 
 
 @pytest.mark.parametrize("dependence", [[["t0", "t1"]], "random"])
@@ -97,7 +97,7 @@ def test_dependence_with_an_intercept_alone_is_the_model_without_formulas(depend
     plain, regression = (emdx.fit_latent(data, [*NAMES, "t4"], accuracy=formula, **options) for formula in (None, "1"))
     measures = ["prevalence", *CORE, "covariance"]
     assert regression.loglik == pytest.approx(plain.loglik, abs=1e-6)
-    assert_same(regression.estimates(measures), plain.estimates(measures, interval="logit"), 1e-6)
+    assert_same(regression.estimates(measures, interval="logit"), plain.estimates(measures, interval="logit"), 1e-6)
 
 
 def test_selection_is_fitted_to_the_real_maximum_and_says_what_it_rests_on():
@@ -135,7 +135,7 @@ def test_clusters_of_doubled_rows(formula):
     doubled = pd.concat([DATA, DATA]).reset_index(names="patient")
     clustered = emdx.fit_latent(doubled, NAMES, prevalence=formula, cluster="patient")
     single = emdx.fit_latent(DATA, NAMES, prevalence=formula, variance="sandwich")
-    assert_same(clustered.estimates(), single.estimates(interval="logit"), 1e-8)
+    assert_same(clustered.estimates(interval="logit"), single.estimates(interval="logit"), 1e-8)
     drawn = clustered.estimates(interval="bootstrap", replicates=200)
     np.testing.assert_allclose(drawn.std_error, clustered.estimates().std_error, rtol=0.2)
 

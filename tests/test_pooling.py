@@ -49,10 +49,12 @@ def test_identical_imputations_give_the_logit_interval(fits, options):
     assert (found.df.min(), found.fraction_missing.max()) == (np.inf, 0)
 
 
-def test_a_boundary_has_no_pooled_interval():
-    found = emdx.pool([emdx.two_by_two(tp=30, fp=5, fn=fn, tn=40) for fn in (0, 2)], ["sensitivity", "specificity"])
+def test_on_a_boundary_the_pooled_interval_spans_those_of_the_imputations():
+    fits = [emdx.two_by_two(tp=30, fp=5, fn=fn, tn=40) for fn in (0, 2)]
+    found = emdx.pool(fits, ["sensitivity", "specificity"])
     assert found.estimate[0] == pytest.approx((1 + 30 / 32) / 2)
-    assert (found.lower.isna().tolist(), found.attrs["warnings"][0]["code"]) == ([True, False], "no_interval")
+    assert (found.lower[0], found.upper[0]) == (fits[1].estimates("sensitivity").lower[0], 1)
+    assert found.interval.tolist() == ["span", "logit"]
 
 
 def test_only_fits_of_one_model_are_pooled(fits):

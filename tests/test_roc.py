@@ -56,9 +56,9 @@ def test_a_two_level_score_gives_the_mean_of_sensitivity_and_specificity(hepatic
     fit = emdx.fit_roc(emdx.datasets.load("hepatic"), "scan", truth="disease", count="n", method=method)
     youden, found = hepatic.estimates("youden").iloc[0], fit.estimates().iloc[0]
     assert [found.estimate, found.std_error] == pytest.approx([(1 + youden.estimate) / 2, youden.std_error / 2])
-    expected = hepatic.estimates(["sensitivity", "specificity"], interval="logit")
-    point = fit.curve().iloc[1]
-    assert [point.lower, point.specificity_lower] == pytest.approx(expected.lower.tolist())
+    point, expected = fit.curve().iloc[1], hepatic.estimates(["sensitivity", "specificity"])
+    # The band and the profile are different methods, which nearly agree on so many subjects.
+    assert [point.lower, point.specificity_lower] == pytest.approx(expected.lower.tolist(), abs=0.005)
 
 
 @pytest.mark.parametrize("method", ["naive", "fi", "msi", "ipw", "dr"])
@@ -110,7 +110,7 @@ def test_an_ordinal_score_in_words_by_the_closed_form_with_strata():
     saturated = emdx.fit_roc(
         counts, "grade", truth="disease", count="n", strata="site", covariates="(grade + I(grade**2)) * site"
     )
-    assert_same(closed.estimates(), saturated.estimates(), 1e-8)
+    assert_same(closed.estimates(interval="logit"), saturated.estimates(interval="logit"), 1e-8)
 
 
 def test_the_curve_is_made_monotone_and_says_so_and_can_be_smoothed():
@@ -303,7 +303,7 @@ def test_a_marker_that_is_linear_on_the_logit_seldom_warns():
 def test_a_handful_of_cases_gives_a_wide_interval():
     fit = emdx.fit_roc({"score": [*range(200), 159.5], "disease": [0] * 200 + [1]}, "score", truth="disease")
     found = fit.estimates().iloc[0]
-    assert (codes(fit), found.estimate, found.interval) == (["few_cases"], pytest.approx(0.8), "wilson")
+    assert (codes(fit), found.estimate, found.interval) == (["few_cases"], pytest.approx(0.8), "beta")
     # One case's rank is uniform under a useless score, so 0.8 cannot rule that out.
     assert found.lower < 0.5
     rng, covered = np.random.default_rng(0), []
@@ -318,7 +318,8 @@ def test_few_cases_in_one_group_widen_that_group_and_comparisons_there():
     data = DATA[:400].assign(site=lambda d: (d.groupby("state").cumcount() < np.where(d.state, 2, 60)) * 1)
     fit = emdx.fit_roc(data, ["marker", "other"], truth="state", strata="site")
     assert "2 diseased in group 1" in fit.warnings[0].message
-    assert fit.estimates().interval[:3].tolist() == ["logit", "logit", "wilson"]
+    default, logit = (fit.estimates(interval=interval).eval("upper - lower") for interval in ("auto", "logit"))
+    assert default[0] / logit[0] < 1.1 < default[2] / logit[2]
     assert fit.compare("marker", "other").p_value[2] > 0.15
 
 

@@ -11,7 +11,7 @@ import emdx
 from emdx.estimators.latent import search
 from emdx.inference import profile
 
-from .helpers import codes, row, verified
+from .helpers import assert_same, codes, cohort, row, verified
 
 ROOT = Path(__file__).parent.parent
 
@@ -26,16 +26,17 @@ def test_undefined():
 
 
 def test_no_interval():
-    data = pd.DataFrame({"scan": [0, 1, 1] * 40, "disease": [0, 0, 1] * 40, "herd": np.arange(120) // 3})
-    found = emdx.fit_verification(data, "scan", truth="disease", cluster="herd").estimates("sensitivity")
-    assert (table_codes(found), found.estimate[0], np.isnan(found.lower[0])) == (["no_interval"], 1, True)
+    stopped = emdx.Control(max_iterations=3)
+    found = emdx.fit_latent(cohort(), ["t0", "t1", "t2"], control=stopped).estimates("prevalence")
+    assert (table_codes(found), np.isnan(found.lower[0])) == (["no_interval"], True)
 
 
 def test_profile_failed(hepatic, monkeypatch):
     monkeypatch.setattr(profile, "_ROUNDS", 1)
-    found = hepatic.estimates("sensitivity")
-    assert table_codes(found) == ["profile_failed"]
-    assert found[["lower", "upper"]].isna().any(axis=None)
+    asked, default = (hepatic.estimates("sensitivity", interval=interval) for interval in ("profile", "auto"))
+    assert table_codes(asked) == table_codes(default) == ["profile_failed"]
+    assert asked[["lower", "upper"]].isna().any(axis=None)
+    assert_same(default, asked.fillna({"lower": 0, "upper": 1}))
 
 
 def test_bootstrap_failures():

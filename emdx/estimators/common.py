@@ -1,8 +1,13 @@
 """The limit and the warnings that several estimators share."""
 
+from collections.abc import Iterator
+
+from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
+from emdx.phrases import listing
 
 MAX_PARAMETERS = 5_000
+_FEWEST_CASES = 3
 
 
 def check_size(parameters: int) -> None:
@@ -22,3 +27,23 @@ def not_converged(reason: str) -> FitWarning:
 
 def singular(advice: str) -> FitWarning:
     return FitWarning("singular", f"The information matrix is singular, so there are no standard errors. {advice}")
+
+
+def few_cases(study: Study, enough: int, consequence: str) -> Iterator[FitWarning]:
+    """If some state has under `enough` verified subjects, in all or in a group."""
+    few = [
+        f"{verified:,.0f} {name}"
+        + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
+        for group in [None, *(range(study.groups) if study.grouping else ())]
+        for name, verified in zip(study.state_names, study.tally([], group=group), strict=False)
+        if verified < enough
+    ]
+    if few:
+        yield FitWarning("few_cases", f"The verified include only {listing(few, most=4)}. {consequence}")
+
+
+def too_few_to_measure(study: Study) -> Iterator[FitWarning]:
+    consequence = (
+        "That is too few to say how a test does in that state, and no interval can make up for it. Verify more."
+    )
+    return few_cases(study, _FEWEST_CASES, consequence)

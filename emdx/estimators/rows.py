@@ -1,7 +1,7 @@
 """A cohort's rows as blocks, and the sums over them that need to know how subjects were sampled."""
 
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import gcd
@@ -142,6 +142,15 @@ class Rows:
     @cached_property
     def sampling(self) -> Sampling:
         return choice.of_rows(self.weights, self.clusters)
+
+    def effective_clusters(self, states: int, groups: Collection[int | None]) -> Array:
+        """Of the verified in each state, in these groups; None stands for all."""
+        if self.clusters is None:
+            return np.full(states, np.inf)
+        chosen = self.column("status") == np.arange(states)[:, None]
+        if None not in groups:
+            chosen &= np.isin(self.column("group"), np.array([*groups]))
+        return self.sampling.effective_clusters(chosen)
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
         return self.sampling.meat(problem, terms, *arguments)

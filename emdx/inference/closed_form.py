@@ -11,7 +11,7 @@ import numpy as np
 from emdx.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
-from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
+from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models import begg_greenes as model
 
@@ -67,6 +67,16 @@ class ClosedForm(Evidence):
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        memberships = [self.membership(margin, self.patterns) for margin in margins]
+        clusters = self.effective_clusters(np.hstack(memberships).max(axis=1))
+        return Additions.of_patterns(self.joint, self.observed[..., :-1].sum(axis=-1), memberships, clusters)
+
+    def effective_clusters(self, patterns: Array) -> Array:
+        """Of the verified in each state, among the patterns marked."""
+        states = self.joint.shape[-1]
+        return self._sampling.effective_clusters(np.kron(patterns, np.eye(states, states + 1)))
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
         for counts in self._sampling.bootstrap(replicates, rng, self._sampling.cost):

@@ -7,7 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +32,56 @@ class Likelihood(ABC):
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         """Of the log-likelihood of each row's replicate."""
 
+    def rivals(self) -> "Likelihood | None":
+        """The same likelihood, whose batch of estimates are one study's other maxima that are nearly as high."""
+        return None
+
     @abstractmethod
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         """The margin's cells (batch, cells) and their Jacobian (batch, cells, parameters)."""
+
+
+class Additions(NamedTuple):
+    """The kinds of subject that a study might have had one more of, whether or not it had any.
+
+    Attributes:
+        changes: What each would add to some margins' cells, side by side: (batch, kinds, cells).
+        frequency: In what proportion each counts: (batch, kinds).
+        clusters: The effective number of clusters behind each kind, or infinity for independent subjects.
+    """
+
+    changes: Array
+    frequency: Array
+    clusters: Array
+
+    @classmethod
+    def of_patterns(cls, joint: Array, verified: Array, memberships: Sequence[Array], clusters: Array) -> "Additions":
+        """A verified subject in each state and pattern, who stands for the unverified too.
+
+        `joint` is (batch, patterns, states), each of `memberships` (patterns, results), and `clusters` is by state.
+        """
+        weights = np.abs(joint.sum(axis=-1)) / np.maximum(verified, 1)
+        states = np.eye(joint.shape[-1])
+        units = np.hstack([np.kron(states, membership) for membership in memberships])
+        weights, verified = (np.tile(by_pattern, len(states)) for by_pattern in (weights, verified))
+        return cls(weights[..., None] * units, verified, clusters.repeat(joint.shape[1]))
+
+    @classmethod
+    def apart(cls, parts: Sequence["Additions"], columns: Sequence[Array]) -> "Additions":
+        """Of subjects who each add only to some `columns` of the cells."""
+        batch, size = max(len(part.changes) for part in parts), sum(map(len, columns))
+        changes, frequency = [], []
+        for part, own in zip(parts, columns, strict=True):
+            changes.append(np.zeros((batch, len(part.clusters), size)))
+            changes[-1][..., own] = part.changes
+            frequency.append(np.broadcast_to(part.frequency, (batch, len(part.clusters))))
+        return cls(np.hstack(changes), np.hstack(frequency), np.concatenate([part.clusters for part in parts]))
+
+
+def columns_of(margins: Sequence[Margin]) -> list[Array]:
+    """Each margin's place among their cells, side by side."""
+    ends = np.cumsum([prod(margin.shape) for margin in margins])
+    return np.split(np.arange(ends[-1]), ends[:-1])
 
 
 class Evidence(ABC):
@@ -62,9 +111,9 @@ class Evidence(ABC):
         """The tables as plain counts of independent subjects, if that is all they are."""
         return None
 
-    def fewest_verified(self, margin: Margin) -> float:
-        """If the margin is a mean over pairs or triples of subjects, one from each state: those in the rarest."""
-        return np.inf
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        """Given the margins' own `tables`. `at_edge` says that a quantity has no variance of its own to go by."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +156,13 @@ class Independent(Evidence):
         parts = [part for source in self.sources if (part := source.likelihood()) is not None]
         return _Product(parts) if len(parts) == len(self.sources) else None
 
-    def fewest_verified(self, margin: Margin) -> float:
-        return self.sources[margin.source].fewest_verified(margin)
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        places, parts, columns = columns_of(margins), [], []
+        for index, source in enumerate(self.sources):
+            if own := [place for place, margin in enumerate(margins) if margin.source == index]:
+                parts.append(source.additions([margins[i] for i in own], [tables[i] for i in own], at_edge))
+                columns.append(np.concatenate([places[i] for i in own]))
+        return Additions.apart(parts, columns)
 
     def another_maximum(self) -> Evidence | None:
         other_maxima = [source.another_maximum() for source in self.sources]

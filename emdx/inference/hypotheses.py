@@ -3,19 +3,25 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import bdtr, chdtrc
+from scipy.special import bdtr, chdtrc, fdtrc
 
 from emdx.arrays import Array
 from emdx.errors import DataError
 from emdx.inference.evidence import Evidence
-from emdx.inference.intervals import cells_of, delta_method, factors
+from emdx.inference.few_errors import critical_root
+from emdx.inference.intervals import Request, cells_of, estimated, factors
 from emdx.inference.quantity import Quantity
 from emdx.phrases import listing
 
 
 def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float, int, float]:
-    """The statistic, degrees of freedom and p-value for all these differences being zero."""
-    estimates, errors = (part[:, 0] for part in delta_method(evidence, contrasts))
+    """The statistic, degrees of freedom and p-value for all these differences being zero.
+
+    The p-value allows for few errors as the default interval does, and for clusters by Hotelling's F.
+    """
+    request = Request("wald", automatic=True)
+    inference = estimated(evidence, contrasts, request)
+    estimates, errors = inference.estimate[:, 0], inference.std_error[:, 0]
     if blank := [str(contrast.key) for contrast, error in zip(contrasts, errors, strict=True) if np.isnan(error)]:
         raise DataError(
             f"There is no joint Wald test, because {listing(blank)} has no standard error. "
@@ -30,7 +36,15 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float
         )
     scores = estimates / errors
     statistic = float(scores @ np.linalg.solve(correlation, scores))
-    return statistic, len(contrasts), float(chdtrc(len(contrasts), statistic))
+    df, clusters = len(contrasts), inference.clusters.min()
+    allowed = statistic * (request.z / critical_root(inference.errors_behind.min(), request.level)) ** 2
+    if np.isinf(clusters):
+        return statistic, df, float(chdtrc(df, allowed))
+    if clusters <= df:
+        raise DataError(
+            f"A joint test of {df} differences needs more clusters. Take the tests two at a time, with compare()."
+        )
+    return statistic, df, float(fdtrc(df, clusters - df, allowed * (clusters - df) / (clusters * df)))
 
 
 def mcnemar(only_first: float, only_second: float) -> tuple[float, float]:

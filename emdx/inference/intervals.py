@@ -1,22 +1,26 @@
 """Estimates, standard errors, intervals and tests for a list of quantities, by any method."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
 from emdx.arrays import Array, Margin
 from emdx.errors import DataError
+from emdx.inference import beta, few_errors
+from emdx.inference.default_profile import default_profile
 from emdx.inference.evidence import Evidence, Likelihood
-from emdx.inference.profile import likelihood_ratio, profile_bounds
-from emdx.inference.quantity import Quantity, margins_of
+from emdx.inference.profile import profiled
+from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.phrases import listing
 from emdx.progress import progress
 
 METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
-FEW_IN_A_STATE = 10
-_FEW_OVERLAPPING = 2
+MAX_AUTO_PROFILED = 60
+_NEED_ERRORS = ("wald", "logit", "bootstrap")
 _AT_ONCE = 512
 
 
@@ -38,7 +42,11 @@ class Request:
 
 @dataclass(eq=False)
 class Inference:
-    """Each array is (quantities, batch), with NaN for what cannot be given."""
+    """Each array is (quantities, batch), with NaN for what cannot be given.
+
+    The default methods also say how many errors and `clusters` each estimate effectively rests on, and list
+    the quantities whose profile was left `unfinished`.
+    """
 
     estimate: Array
     std_error: Array
@@ -49,6 +57,9 @@ class Inference:
     method: Array
     failed: Array | None = None
     probability: Array | None = None
+    errors_behind: Any = None
+    clusters: Any = None
+    unfinished: list[int] = field(default_factory=list)
 
 
 def cells_of(evidence: Evidence, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
@@ -78,41 +89,81 @@ def factors(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Marg
         return [(q.gradient(q.gather(cells))[:, None] @ q.gather(roots))[:, 0] for q in quantities]
 
 
+def _linearised(
+    evidence: Evidence, quantities: Sequence[Quantity]
+) -> Iterator[tuple[int, Quantity, dict[Margin, Array]]]:
+    """Each quantity with its number and its margins' covariance factors, of which only some are held at a time."""
+    for start in range(0, len(quantities), _AT_ONCE):
+        some = quantities[start : start + _AT_ONCE]
+        margins = margins_of(some)
+        roots = dict(zip(margins, evidence.covariance_roots(margins), strict=True))
+        yield from ((row, quantity, roots) for row, quantity in enumerate(some, start))
+
+
+def _standard_error(quantity: Quantity, estimate: Array, cells: Array, root: Array) -> Array:
+    error = np.linalg.norm((quantity.gradient(cells)[:, None] @ root)[:, 0], axis=-1)
+    usable = ~quantity.scale.at_edge(estimate) & np.isfinite(estimate) & np.isfinite(error)
+    return np.where(usable & (error > 1e-13 * (1e-3 + np.abs(estimate))), error, np.nan)
+
+
 def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Array, Array]:
     """Estimates and their standard errors, which are NaN on a boundary."""
+    inference = estimated(evidence, quantities, Request("wald"))
+    return inference.estimate, inference.std_error
+
+
+def estimated(
+    evidence: Evidence,
+    quantities: Sequence[Quantity],
+    request: Request,
+    with_beta: Callable[[Array], bool] = lambda _: False,
+) -> Inference:
+    """Estimates and standard errors; and the Beta interval of each quantity whose errors call for it."""
     cells = cells_of(evidence, quantities)
     estimates = point_estimates(evidence, quantities, cells)
-    errors = np.array([
-        np.linalg.norm(factor, axis=-1)
-        for start in range(0, len(quantities), _AT_ONCE)
-        for factor in factors(evidence, quantities[start : start + _AT_ONCE], cells)
-    ])  # fmt: skip
-    at_edge = np.array([q.scale.at_edge(estimate) for q, estimate in zip(quantities, estimates, strict=True)])
-    usable = ~at_edge & np.isfinite(estimates) & np.isfinite(errors) & (errors > 1e-13 * (1e-3 + np.abs(estimates)))
-    return estimates, np.where(usable, errors, np.nan)
+    errors, lower, upper, statistic, p_value, behind, clusters = np.full((7, *estimates.shape), np.nan)
+    method = np.full(len(quantities), request.method, "O")
+    additions = lru_cache(4)(lambda margins, at_edge: evidence.additions(margins, [cells[m] for m in margins], at_edge))
+    with np.errstate(all="ignore"):
+        for row, quantity, roots in _linearised(evidence, quantities):
+            linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(roots)
+            errors[row] = _standard_error(*linear)
+            if request.automatic:
+                down = up = np.zeros(1)
+                if quantity.is_contrast:
+                    gradient = quantity.gradient(quantity.gather(cells))
+                    down, up, clusters[row] = beta.one_more_subject(gradient, additions(quantity.margins, False))
+                behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], (down + up) / 2)
+            if with_beta(errors[row]):
+                ends = [
+                    beta.interval(*linear, additions(quantity.margins, at_edge), request.level)
+                    for at_edge in np.unique(np.isnan(errors[row])).tolist()
+                ]
+                lower[row], upper[row], statistic[row] = np.where(np.isnan(errors[row]), ends[-1], ends[0])
+                method[row] = "beta"
+    p_value[:] = two_sided(statistic)
+    return Inference(estimates, errors, lower, upper, statistic, p_value, method, None, None, behind, clusters)
 
 
 def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
-    """An estimate with no standard error gets the profile interval, whatever was asked for."""
+    """An estimate with no standard error gets the profile interval or else the Beta, whatever was asked for."""
     if request.method == "posterior":
         return _posterior(evidence, quantities, request)
-    estimates, errors = delta_method(evidence, quantities)
-    lower, upper, statistic, p_value = np.full((4, *estimates.shape), np.nan)
-    inference = Inference(
-        estimates, errors, lower, upper, statistic, p_value, np.full(len(quantities), request.method, "O")
-    )
-    to_profile = np.isnan(errors) & ~np.isnan(estimates)
+
+    def with_beta(errors: Array) -> bool:
+        return request.method == "beta" or (request.method in _NEED_ERRORS and bool(np.isnan(errors).any()))
+
+    inference = estimated(evidence, quantities, request, with_beta)
+    to_profile = np.isnan(inference.std_error) & ~np.isnan(inference.estimate)
     if request.method in ("wald", "logit"):
         _normal(inference, quantities, request)
-        if request.automatic:
-            _widen_for_few(inference, evidence, quantities, request)
     elif request.method == "bootstrap":
         _bootstrap(inference, evidence, quantities, request)
     elif request.method in ("wilson", "exact"):
         _binomial(inference, evidence, quantities, request)
         to_profile[:] = False
-    else:
-        to_profile[:] = True
+    elif request.method == "profile":
+        to_profile = ~np.isnan(inference.estimate)
     scopes: dict[int | None, list[int]] = {}
     for row, quantity in enumerate(quantities):
         if quantity.scale.low == quantity.scale.high:
@@ -122,7 +173,8 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
             scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
     with progress("Profile likelihood") as report:
         for finished, (group, rows) in enumerate(scopes.items(), 1):
-            if (likelihood := evidence.likelihood(group)) is not None:
+            likelihood = evidence.likelihood(group)
+            if likelihood is not None and (request.method != "beta" or likelihood.space.dimension <= MAX_AUTO_PROFILED):
                 _profile(inference, likelihood, quantities, request, rows, to_profile[rows])
             report(finished / len(scopes))
     return inference
@@ -133,54 +185,24 @@ def profile_note(evidence: Evidence) -> str:
     return " Profile intervals allow for this." * (evidence.likelihood() is not None)
 
 
-def _nulls(quantities: Sequence[Quantity]) -> Array:
-    return np.array([[np.nan if quantity.null is None else quantity.null] for quantity in quantities])
-
-
 def two_sided(statistic: Array) -> Array:
     return 2 * ndtr(-np.abs(statistic))
 
 
 def _normal(inference: Inference, quantities: Sequence[Quantity], request: Request) -> None:
     with np.errstate(all="ignore"):
-        for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
+        for row, (quantity, null) in enumerate(zip(quantities, nulls_of(quantities), strict=True)):
             centre = inference.estimate[row]
             error = inference.std_error[row]
             scale = quantity.scale
             if request.method == "logit":
                 centre, error, null = scale.link(centre), error * scale.slope(centre), scale.link(null)
             ends = centre + request.z * error * np.array([[-1], [1]])
-            inference.lower[row], inference.upper[row] = np.clip(
-                scale.inverse(ends) if request.method == "logit" else ends, *scale
-            )
-            inference.statistic[row] = (centre - null) / error
+            lower, upper = np.clip(scale.inverse(ends) if request.method == "logit" else ends, *scale)
+            known = ~np.isnan(error)
+            inference.lower[row, known], inference.upper[row, known] = lower[known], upper[known]
+            inference.statistic[row, known] = ((centre - null) / error)[known]
     inference.p_value[:] = two_sided(inference.statistic)
-
-
-def _widen_for_few(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
-    """An area varies at most as a share of its rarest state does (Hoeffding, 1963), so Wilson's interval holds it.
-
-    With some more subjects its variance is in practice under half of that, but an area near 1 still rests on the one
-    or two of them that overlap the other state.
-    """
-    for row, (quantity, null) in enumerate(zip(quantities, _nulls(quantities), strict=True)):
-        subjects = min(map(evidence.fewest_verified, quantity.margins))
-        low, high = quantity.scale
-        if not (0 < subjects < 3 * FEW_IN_A_STATE and quantity.scale.finite):
-            continue
-        share = (inference.estimate[row] - low) / (high - low)
-        if subjects < FEW_IN_A_STATE or (subjects * np.minimum(share, 1 - share) < _FEW_OVERLAPPING).all():
-            subjects *= 1 if subjects < FEW_IN_A_STATE else 2
-            lower, upper = low + (high - low) * _wilson(share * subjects, subjects, request.z)
-            inference.lower[row], inference.upper[row] = (
-                np.fmin(inference.lower[row], lower),
-                np.fmax(inference.upper[row], upper),
-            )
-            bounded = (inference.estimate[row] - null) / np.sqrt((null - low) * (high - null) / subjects)
-            inference.statistic[row] = np.where(
-                np.abs(inference.statistic[row]) < np.abs(bounded), inference.statistic[row], bounded
-            )
-            inference.p_value[row], inference.method[row] = two_sided(inference.statistic[row]), "wilson"
 
 
 def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
@@ -198,12 +220,20 @@ def _profile(
 ) -> None:
     chosen = [quantities[row] for row in rows]
     estimates = np.where(wanted, inference.estimate[rows], np.nan)
-    if not request.test_only:
-        lower, upper = profile_bounds(likelihood, chosen, estimates, request.z)
-        inference.lower[rows] = np.where(wanted, np.minimum(lower, estimates), inference.lower[rows])
-        inference.upper[rows] = np.where(wanted, np.maximum(upper, estimates), inference.upper[rows])
-    nulls = _nulls(chosen)
-    roots = likelihood_ratio(likelihood, chosen, np.where(np.isnan(nulls), np.nan, estimates), nulls)
+    if request.automatic:
+        errors = inference.errors_behind[rows]
+        lower, upper, roots = default_profile(likelihood, chosen, estimates, errors, request.level, request.test_only)
+    else:
+        lower, upper, roots = profiled(likelihood, chosen, estimates, request.z, request.test_only)
+    if request.automatic and not request.test_only:
+        # An end that could not be found may lie anywhere.
+        inference.unfinished += [
+            row for row, lost in zip(rows, wanted & (np.isnan(lower) | np.isnan(upper)), strict=True) if lost.any()
+        ]
+        low, high = np.transpose([quantity.scale for quantity in chosen])[..., None]
+        lower, upper = np.where(np.isnan(lower), low, lower), np.where(np.isnan(upper), high, upper)
+    inference.lower[rows] = np.where(wanted, lower, inference.lower[rows])
+    inference.upper[rows] = np.where(wanted, upper, inference.upper[rows])
     inference.statistic[rows] = np.where(wanted, roots, inference.statistic[rows])
     inference.p_value[rows] = np.where(wanted, two_sided(roots), inference.p_value[rows])
     inference.method[rows] = "profile"
@@ -226,7 +256,7 @@ def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Requ
     with np.errstate(invalid="ignore"):
         deviation = np.where(lower < upper, draws.std(axis=1, ddof=1, keepdims=True), np.nan)
     blank = np.full_like(median, np.nan)
-    greater = (draws > _nulls(quantities)).mean(axis=1)
+    greater = (draws > nulls_of(quantities)).mean(axis=1)
     return Inference(
         median, deviation, lower, upper, blank, blank, np.full(len(draws), "posterior", "O"), probability=greater
     )
@@ -235,7 +265,7 @@ def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Requ
 def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
     draws = _replicated(evidence, quantities, request)
     inference.failed = np.isnan(draws).sum(axis=1)
-    for row, null in enumerate(_nulls(quantities)[:, 0]):
+    for row, null in enumerate(nulls_of(quantities)[:, 0]):
         kept = draws[row, ~np.isnan(draws[row])]
         if len(kept) < 2 or np.isnan(inference.std_error[row]).all():
             inference.std_error[row] = np.nan
@@ -246,7 +276,8 @@ def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Qu
         inference.std_error[row] = kept.std(ddof=1) if np.isfinite(kept).all() else np.nan
         if not np.isnan(null):
             inference.p_value[row] = min(1, 2 * (1 + min((kept <= null).sum(), (kept >= null).sum())) / (len(kept) + 1))
-    inference.statistic[:] = (inference.estimate - _nulls(quantities)) / inference.std_error
+    known = ~np.isnan(inference.std_error)
+    inference.statistic[known] = ((inference.estimate - nulls_of(quantities)) / inference.std_error)[known]
 
 
 def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:

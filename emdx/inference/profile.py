@@ -16,7 +16,7 @@ from emdx.arrays import Array, chunks
 from emdx.engine.newton import ascend, rounding
 from emdx.inference.evidence import Likelihood
 from emdx.inference.profile_walk import Walk
-from emdx.inference.quantity import Quantity
+from emdx.inference.quantity import Quantity, nulls_of
 
 _ROUNDS = 60
 _NEWTON_STEPS = 40
@@ -37,10 +37,27 @@ class Point(NamedTuple):
     root: Array
 
 
-def profile_bounds(likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, z: float) -> Array:
-    """Lower and upper ends, (2, quantities, batch), NaN where the search failed."""
-    side = np.broadcast_to(np.array([-1.0, 1.0])[:, None, None], (2, *estimates.shape))
-    return _solve(likelihood, quantities, estimates, side, z, None).value
+def profiled(
+    likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, z: Array | float, test_only: bool = False
+) -> Array:
+    """The lower ends, the upper ends and the signed roots at the nulls: (3, quantities, batch).
+
+    They are NaN where the estimate is, or the search failed.
+    """
+    ends = np.full((2, *estimates.shape), np.nan)
+    if not test_only:
+        side = np.broadcast_to(np.array([-1.0, 1.0])[:, None, None], ends.shape)
+        ends = _solve(likelihood, quantities, estimates, side, z, None).value
+    nulls = nulls_of(quantities)
+    roots = likelihood_ratio(likelihood, quantities, np.where(np.isnan(nulls), np.nan, estimates), nulls)
+    return np.array([np.minimum(ends[0], estimates), np.maximum(ends[1], estimates), roots])
+
+
+def profile_end(
+    likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, side: Array, z: Array
+) -> Array:
+    """One end for each estimate: the upper where its `side` is 1, and the lower where it is -1."""
+    return _solve(likelihood, quantities, estimates, side[None], z, None).value[0]
 
 
 def likelihood_ratio(likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, null: Array) -> Array:
@@ -51,7 +68,12 @@ def likelihood_ratio(likelihood: Likelihood, quantities: Sequence[Quantity], est
 
 
 def _solve(
-    likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, side: Array, z: float, goal: Array | None
+    likelihood: Likelihood,
+    quantities: Sequence[Quantity],
+    estimates: Array,
+    side: Array,
+    z: Array | float,
+    goal: Array | None,
 ) -> Point:
     points = Point(np.full(side.shape, np.nan), np.full(side.shape, np.nan))
     # Sorted by quantity, so that each chunk evaluates few of them.
@@ -60,7 +82,8 @@ def _solve(
         for part in chunks(len(which), likelihood.space.size**2, 2**20):
             place = (end[part], which[part], replicate[part])
             walk = Walk(likelihood, quantities, which[part], replicate[part], side[place], estimates[place[1:]])
-            points.value[place], points.root[place] = _Search(walk, z, None if goal is None else goal[place]).run()
+            search = _Search(walk, np.broadcast_to(z, side.shape)[place], None if goal is None else goal[place])
+            points.value[place], points.root[place] = search.run()
     return points
 
 
@@ -96,7 +119,7 @@ class _Verdict(NamedTuple):
 class _Search:
     """Walks each row to where the root is `z` or, given a `goal`, to where its quantity has that value."""
 
-    def __init__(self, walk: Walk, z: float, goal: Array | None) -> None:
+    def __init__(self, walk: Walk, z: Array, goal: Array | None) -> None:
         self.walk, self.z, self.has_goal = walk, z, goal is not None
         self.theta = walk.likelihood.estimate[walk.replicate]
         at_top = walk.likelihood.derivatives(self.theta, walk.replicate)
@@ -144,7 +167,7 @@ class _Search:
         )
 
     def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
-        advance = self.z - landing.root
+        advance = self.z[rows] - landing.root
         close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
         return _Verdict(advance > 0, close, advance, position, landing.root)

@@ -42,6 +42,7 @@ class Quantity:
     proportion: bool = False
     intrinsic: bool = False
     null: float | None = None
+    is_contrast: bool = False
 
     def gather(self, by_margin: Mapping[Margin, Array]) -> Array:
         """This quantity's cells side by side, or likewise their factors or Jacobians."""
@@ -70,6 +71,11 @@ def margins_of(quantities: Iterable[Quantity]) -> list[Margin]:
     return list(dict.fromkeys(margin for quantity in quantities for margin in quantity.margins))
 
 
+def nulls_of(quantities: Iterable[Quantity]) -> Array:
+    """As a column, with NaN for a quantity that is not tested."""
+    return np.array([[np.nan if quantity.null is None else quantity.null] for quantity in quantities])
+
+
 def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -> Quantity:
     """First minus second, or first over second."""
     split = len(first.margins)
@@ -82,4 +88,4 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
     width = first.scale.high - first.scale.low
     span = (POSITIVE if first.scale.low >= 0 else REAL) if scale == "ratio" else Scale(-width, width)
     key = first.key._replace(test=label)
-    return Quantity(key, first.margins + second.margins, fraction, span, null=float(scale == "ratio"))
+    return Quantity(key, first.margins + second.margins, fraction, span, null=float(scale == "ratio"), is_contrast=True)

@@ -36,8 +36,3 @@ class ScoreCatalogue(Catalogue):
 
     def combined(self, names: Any, rule: str | None, k: int | None) -> Test:
         raise DataError("combine is for tests with two levels. Cut each score at its cutoff(), and fit those.")
-
-    def at_threshold(self, test: Test, rank: int) -> list[Quantity]:
-        """The sensitivity and specificity of calling this rank and all above it positive."""
-        quantities = Catalogue((test,), 2).quantities(["sensitivity", "specificity"], (1, 1))
-        return [replace(q, margins=(q.margins[0]._replace(statistic=("cut", rank)),)) for q in quantities]

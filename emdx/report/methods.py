@@ -14,6 +14,8 @@ REFERENCES = {
     "the EM algorithm. Journal of the Royal Statistical Society B 39:1-38.",
     "Hui and Walter, 1980": "Hui SL, Walter SD (1980). Estimating the error rates of diagnostic tests. Biometrics "
     "36:167-171.",
+    "Korn and Graubard, 1998": "Korn EL, Graubard BI (1998). Confidence intervals for proportions with small "
+    "expected number of positive counts estimated from survey data. Survey Methodology 24:193-201.",
     "Kosinski and Barnhart, 2003": "Kosinski AS, Barnhart HX (2003). Accounting for nonignorable verification "
     "bias in assessment of diagnostic tests. Biometrics 59:163-171.",
     "Louis, 1982": "Louis TA (1982). Finding the observed information matrix when using the EM algorithm. Journal "

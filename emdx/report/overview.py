@@ -19,6 +19,8 @@ INTERVALS = {
     "wald": "Wald's method",
     "bootstrap": "percentile bootstrap",
     "posterior": "equal-tailed posterior quantiles",
+    "beta": "a Beta distribution on the effective sample size (Korn and Graubard, 1998)",
+    "span": "the span of the imputations' own intervals",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
@@ -186,8 +188,8 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
 
 def interval_methods(methods: Iterable[str]) -> str:
     """The usual method in words, and then those that stood in for it."""
-    exceptions = {"wilson": "with few verified in a state", "profile": "on a boundary"}
-    names = sorted(methods, key=exceptions.__contains__)
+    exceptions = {"span": "on a boundary", "beta": "on a boundary", "profile": "on a boundary"}
+    names = sorted(methods, key=[*INTERVALS.keys() - exceptions, *exceptions].index)
     others = (f"{exceptions[name]}, {INTERVALS[name]}" for name in names[1:])
     return "; ".join([*(INTERVALS[name] for name in names[:1]), *others])
 

@@ -16,8 +16,6 @@ from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.evidence import Evidence
 from emdx.report.overview import Description
 
-MAX_AUTO_PROFILED = 60
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Analysis(ABC):

@@ -98,7 +98,7 @@ def _mcnemar(
         both = within[state, state]
         results.append(hypotheses.mcnemar(within[state].sum() - both, within[:, state].sum() - both))
     # McNemar's test has no interval of its own.
-    table = inferred(evidence, contrasts, replace(request, method="profile" if evidence.likelihood() else "logit"))
+    table = inferred(evidence, contrasts, replace(request, method="profile" if evidence.likelihood() else "beta"))
     table[["statistic", "p_value"]] = np.where(table[["estimate"]].isna(), np.nan, results)
     return table
 

@@ -95,8 +95,9 @@ class Fit(Record):
             measures: One name or several; by default prevalence, sensitivity, specificity, ppv and npv.
             level: The intervals' confidence level.
             interval: "profile", "logit", "wald", "bootstrap", or for complete data "wilson" and "exact". "auto" is
-                profile, but logit with a formula, clusters or over 60 parameters. A measure on a boundary has no
-                standard error, and gets the profile interval instead; the column `interval` says what each row got.
+                the profile with an allowance for few errors; but with a formula, clusters, a score or over 60
+                parameters it is a Beta's on the effective sample size. A measure on a boundary has no standard error,
+                and gets one of those two whatever was asked for; the column `interval` says what each row got.
             losses: The cost of a false negative and of a false positive, for risk and kappa.
             at: Values of the covariates, as a dict or a frame.
             prevalence: An outside prevalence to give the measures at: a number, or `(cases, n)` from a survey.
@@ -141,7 +142,8 @@ class Fit(Record):
     def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
         """One Wald test that all the tests are equal in all these measures, pooled over any groups.
 
-        By default they are sensitivity and specificity, or for scores the area.
+        By default they are sensitivity and specificity, or for scores the area. The p-value allows for few errors, and
+        for the number of clusters.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
@@ -289,8 +291,8 @@ class Fit(Record):
     def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
         """One row: `g2` and `pearson` against the saturated model, their `df`, and p-values.
 
-        `p_value` is that of G2. With `replicates`, a parametric bootstrap adds `bootstrap_p_value`, which is the one
-        to trust for a sparse table or a boundary.
+        `p_value` is that of G2, scaled down if some cells expect under five subjects. With `replicates`, a
+        parametric bootstrap adds `bootstrap_p_value`, which is the one to trust for a sparse table or a boundary.
 
         >>> import emdx
         >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
@@ -458,8 +460,8 @@ def finished(
     clusters = analysis.study.clusters
     if clusters is not None and (count := int(clusters.max()) + 1) < FEW_CLUSTERS:
         message = (
-            f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small and "
-            "intervals too short."
+            f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small. The "
+            "default intervals and tests allow for that; other methods, and the intervals of coefficients, do not."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
     suspicions = (*analysis.study.cautions, *reversed_tests(analysis.study), *graded_tests(analysis.study))

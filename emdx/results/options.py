@@ -46,7 +46,7 @@ class Options:
         one_of("interval", self.interval, intervals.METHODS)
         method = self.interval
         if method == "auto":
-            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "logit"
+            method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "beta"
         if method != "bootstrap":
             refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
         if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):

@@ -9,7 +9,7 @@ import pandas as pd
 from emdx.arguments import as_list
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Evidence
-from emdx.inference.intervals import Request, delta_method
+from emdx.inference.intervals import Request, delta_method, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
 from emdx.phrases import listing
@@ -40,7 +40,7 @@ def pool(
     0      0.82   0.73   0.89
     """
     fits = _checked(fits)
-    options = Options(level, "logit", losses, at, prevalence)
+    options = Options(level, "auto", losses, at, prevalence)
     analyses = [fit._analysis for fit in fits]
     request = options.request(*analyses)
     quantities = [options.quantities(analysis, measures) for analysis in analyses]
@@ -81,10 +81,14 @@ def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request:
     estimates, errors = np.concatenate([delta_method(*imputation) for imputation in imputations], axis=2)
     rows = [rubin(estimates[row], errors[row], q.scale, request.level) for row, q in enumerate(quantities)]
     table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))
-    fixed = np.array([quantity.scale.low == quantity.scale.high for quantity in quantities])
-    table.loc[fixed, "lower"] = table.loc[fixed, "upper"] = table.estimate[fixed]
-    method = pd.Series("logit", table.index, dtype=object).where(table.std_error.notna(), None)
-    table.insert(table.columns.get_loc("df"), "interval", method)
+    method = pd.Series("logit", table.index, dtype=object)
+    if bare := np.flatnonzero(table.std_error.isna()).tolist():
+        # Rubin's rules need every variance. Without, the interval is the span of the imputations' own.
+        each = [infer(evidence, [own[row] for row in bare], request) for evidence, own in imputations]
+        table.loc[bare, "lower"] = np.min([inference.lower[:, 0] for inference in each], axis=0)
+        table.loc[bare, "upper"] = np.max([inference.upper[:, 0] for inference in each], axis=0)
+        method[bare] = [None if quantities[row].scale.low == quantities[row].scale.high else "span" for row in bare]
+    table.insert(table.columns.get_loc("df"), "interval", method.where(table.lower.notna(), None))
     return tables.warned(table, list(_lacking(quantities, table)))
 
 
@@ -92,6 +96,6 @@ def _lacking(quantities: Sequence[Quantity], table: pd.DataFrame) -> Iterator[Fi
     if bare := [quantity.key for quantity, blank in zip(quantities, table.lower.isna(), strict=True) if blank]:
         yield FitWarning(
             "no_interval",
-            f"In some imputation there is no standard error for {listing(bare, most=4)}, as on a boundary. So the "
-            "estimate is the plain mean, with no interval.",
+            f"In some imputation there is no interval for {listing(bare, most=4)}. So the estimate is the plain mean, "
+            "with none either.",
         )

@@ -104,6 +104,12 @@ def _warnings(
             f"The profile likelihood of {named(lost)} could not be followed to its end, so that value is left blank. "
             "Try interval='logit' or 'bootstrap'.",
         )
+    if (unfinished := np.isin(np.arange(len(quantities)), inference.unfinished)).any():
+        yield FitWarning(
+            "profile_failed",
+            f"The profile likelihood of {named(unfinished)} could not be "
+            "followed to its end, so the interval runs to the end of the range there, and may be too wide.",
+        )
     if (bare := blank & ~lost).any():
         yield FitWarning(
             "no_interval", f"There is no interval for {named(bare)}: it has no standard error and cannot be profiled."

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, logsumexp, xlogy
+from scipy.special import chdtrc, gammaln, kl_div, logsumexp, xlogy
 
 from emdx.arguments import refuse_unused, whole_number
 from emdx.arrays import MISSING, Array, chunks
@@ -19,6 +19,7 @@ from emdx.models.saturated import Saturated, every_cell
 from emdx.progress import progress
 from emdx.results.tables import warned
 
+FEW_EXPECTED = 5
 MAX_CELLS = 2**14
 MAX_CELLS_WITH_MISSING = 2**11
 
@@ -118,7 +119,7 @@ class Checker:
             g2 = max(2 * counts @ ratios, 0.0)
             pearson = max(counts @ np.expm1(ratios), 0.0)
         df = self.degrees_of_freedom()
-        p_values = chdtrc(float(df), [g2, pearson]) if df > 0 else [np.nan, np.nan]
+        p_values = chdtrc(float(df), [g2 / (1 + self._excess() / df), pearson]) if df > 0 else [np.nan, np.nan]
         row = {
             "g2": g2,
             "pearson": pearson,
@@ -151,6 +152,13 @@ class Checker:
                 "failed": len(draws) - len(kept),
             }
         return warned(pd.DataFrame([row]), raised)
+
+    def _excess(self) -> float:
+        """By how much cells that expect a few subjects raise the mean of G2, in the manner of Williams (1976)."""
+        expected = self._repeat()[1] if self.enumerable else np.zeros(0)
+        few, counts = expected[expected < FEW_EXPECTED], np.arange(8 * FEW_EXPECTED)[:, None]
+        chances = np.exp(xlogy(counts, few) - few - gammaln(counts + 1))
+        return max(float((chances * (2 * kl_div(counts, few) - 1)).sum()), 0.0)
 
     def _simulated_g2(self, replicates: int, seed: int) -> Array:
         self.require_enumerable("The parametric bootstrap")

@@ -12,8 +12,9 @@ from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
+from emdx.inference.intervals import MAX_AUTO_PROFILED
 from emdx.report.descriptions import of_latent
-from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, catalogue_of
+from emdx.results.analysis import Analysis, catalogue_of
 from emdx.results.fit import Fit, finished
 
 

@@ -3,15 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.special import xlogy
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.engine import information, sandwich
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.runtime import FEW
 from emdx.engine.maximise import maximise
@@ -20,7 +22,7 @@ from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import MAX_PROFILED, Evidence, Likelihood
+from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood, columns_of
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import Patterns
@@ -55,6 +57,36 @@ class Fitted(Evidence):
     @abstractmethod
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         """The covariance of the total score."""
+
+    @abstractmethod
+    def effective_clusters(self, group: int | None) -> float: ...
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        """A subject of known state in each cell. At an edge, the doubt about the states is that of the prevalence."""
+        study, parts = self.specification.study, []
+        for margin, cells in zip(margins, tables, strict=True):
+            # The accuracy of a reference is given, and no subject can move it.
+            tests = [test for test in margin.tests if test not in self.specification.known]
+            given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
+            subjects = study.counts @ (given & (margin.group is None or study.group == margin.group))
+            weight = cells.sum(axis=1) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
+            weight = weight * (self._design_effect if at_edge else 1)
+            clusters = np.full(cells.shape[1], self.effective_clusters(margin.group))
+            parts.append(Additions(weight[:, None, None] * np.eye(cells.shape[1]), np.ones_like(cells), clusters))
+        return Additions.apart(parts, columns_of(margins))
+
+    @cached_property
+    def _design_effect(self) -> Array:
+        """The most by which a prevalence's variance exceeds that of as many independent subjects of known state."""
+        margins = [Margin((), (self.model.states,))]
+        (cells,), (root,) = self.tables(margins), self.covariance_roots(margins)
+        total = cells.sum(axis=1, keepdims=True)
+        shares = cells / total
+        variances = (((root - shares[..., None] * root.sum(axis=1, keepdims=True)) / total[..., None]) ** 2).sum(
+            axis=-1
+        )
+        binomial = np.maximum(shares * (1 - shares), 1e-12) / self.specification.study.subjects
+        return np.maximum((variances / binomial).max(axis=1), 1)
 
     def score_products(self, coordinates: Coordinates) -> Array:
         """Summed over the subjects, whatever their clusters."""
@@ -133,19 +165,28 @@ class Fitted(Evidence):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentEvidence(Fitted):
-    """Without covariates. `sampling.counts` is (batch, patterns)."""
+    """Without covariates. `sampling.counts` is (batch, patterns), and `rivals` are other maxima nearly as high."""
 
     patterns: Patterns
     sampling: Sampling
+    rivals: Array | None = None
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.sampling.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
+
+    def effective_clusters(self, group: int | None) -> float:
+        chosen = np.ones(len(self.patterns.group), dtype=bool) if group is None else self.patterns.group == group
+        return float(self.sampling.effective_clusters(chosen[None])[0])
 
     def problem(self) -> Problem:
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         replicates = blocks.shaped(counts) if len(counts) > 1 else None
         return Problem(self.model, blocks, counts[0].sum(), replicates, self.specification.devices)
+
+    def score_products(self, coordinates: Coordinates) -> Array:
+        # On NumPy, so that on JAX a boundary compiles nothing more.
+        return Fitted.score_products(replace(self, model=replace(self.model, backend=NUMPY)), coordinates)
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
@@ -183,6 +224,12 @@ class _Observed(Likelihood):
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         return information.derivatives(self.problem, theta, replicate)
+
+    def rivals(self) -> Likelihood | None:
+        rivals = self.evidence.rivals
+        if rivals is None or not len(rivals) or len(self.estimate) > 1:
+            return None
+        return _Observed(replace(self.evidence, theta=rivals, rivals=None))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.tabulators:

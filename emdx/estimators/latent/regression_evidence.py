@@ -44,6 +44,12 @@ class RegressionEvidence(Fitted):
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
 
+    def effective_clusters(self, group: int | None) -> float:
+        if self.rows.clusters is None:
+            return np.inf
+        chosen = np.ones(self.rows.size, dtype=bool) if group is None else self.rows.column("group") == group
+        return float(self.rows.sampling.effective_clusters(chosen[None])[0])
+
     @property
     def groups(self) -> int:
         return self.specification.study.groups

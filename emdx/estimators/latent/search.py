@@ -24,6 +24,8 @@ STARTS = 10
 _MOST_NODES = 8 * NODES
 _STEEPEST = 8.0
 _REJUDGED = 6
+_RIVALLING = 5.0
+_MOST_RIVALS = 12
 _EARLY_HANDOVER = 20
 _SCOUTING = 50
 Kind = TypeVar("Kind", bound=Fitted)
@@ -49,7 +51,16 @@ def without_covariates(
         patterns=specification.patterns,
         sampling=sampling,
     )
-    return best(blank, starts, specification.model, report)
+    evidence, maxima = best(blank, starts, specification.model, report)
+    return replace(evidence, rivals=_rivals(evidence, maxima)), maxima
+
+
+def _rivals(evidence: LatentEvidence, maxima: Maxima) -> Array | None:
+    """One start for each other height that is close enough to the best to matter to an interval."""
+    falls = maxima.loglik[0] - maxima.loglik
+    distinct = np.diff(np.where(falls < _RIVALLING, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
+    rivals = maxima.theta[distinct][:_MOST_RIVALS]
+    return replace(evidence, theta=rivals).ordered().theta if len(rivals) else None
 
 
 def best(

@@ -6,21 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainc, betaincinv, expit, logit, ndtr, ndtri
+from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from emdx.arrays import Array
 from emdx.data.scores import Score
 from emdx.errors import DataError, FitWarning
+from emdx.estimators.roc.bands import bands
 from emdx.estimators.roc.score_evidence import Scores
 from emdx.inference.catalogue import Test
-from emdx.inference.intervals import Request, delta_method
-from emdx.inference.score_catalogue import ScoreCatalogue
+from emdx.inference.intervals import Request
 from emdx.models import rank_statistics
 from emdx.progress import progress
 from emdx.results.tables import curve_points
 
-BANDS = 64
-"""Bands are exact at up to this many thresholds, and their standard errors interpolated between them."""
 _TIE = 1e-12
 
 
@@ -36,34 +34,17 @@ def monotone(table: Array) -> tuple[Array, bool]:
     return fitted, True
 
 
-def empirical(
-    scores: Scores, catalogue: ScoreCatalogue, test: Test, coding: Score, z: float
-) -> tuple[pd.DataFrame, list[FitWarning]]:
+def empirical(scores: Scores, test: Test, coding: Score, level: float) -> tuple[pd.DataFrame, list[FitWarning]]:
     score = test.members[0]
     rates, mended = monotone(scores.table(score))
-    ranks = np.arange(rates.shape[1])
-    # Evenly along the curve, so that a steep part gets its share.
-    spaced = np.searchsorted(-rates.sum(axis=0), -np.linspace(0, 2, BANDS))
-    exact = ranks if len(ranks) <= BANDS else np.unique(np.minimum([0, *spaced, ranks[-1]], ranks[-1]))
-    quantities = [quantity for rank in exact for quantity in catalogue.at_threshold(test, int(rank))]
-    variances = np.nan_to_num(delta_method(scores, quantities)[1].reshape(-1, 2).T) ** 2
+    lower, upper = bands(scores, score, rates, level)[..., ::-1]
     table = curve_points(coding.thresholds(scores.values[score]), rates)
-    for prefix, estimate, variance in zip(("", "specificity_"), (rates[1], 1 - rates[0]), variances, strict=True):
-        band = _band(estimate[::-1], z * np.sqrt(np.interp(ranks, exact, variance))[::-1])
-        table[f"{prefix}lower"], table[f"{prefix}upper"] = band
+    table = table.assign(lower=lower[1], upper=upper[1], specificity_lower=1 - upper[0], specificity_upper=1 - lower[0])
     message = (
         f"Negative doubly robust weights made the curve of {test.name} turn back, so it was made monotone. The AUC "
         "is that of the curve as it was."
     )
     return table, [FitWarning("not_monotone", message)] * mended
-
-
-def _band(estimate: Array, reach: Array) -> Array:
-    """On the logit scale, but at most twice as long as Wald's: that scale blows up at the curve's very ends."""
-    reach = np.where((estimate > 1e-12) & (estimate < 1 - 1e-12) & (reach > 0), reach, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ends = expit(logit(estimate) + np.array([[-1], [1]]) * reach / (estimate * (1 - estimate)))
-    return np.clip(ends, estimate - 2 * reach, estimate + 2 * reach)
 
 
 def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from emdx.data.spelling import label_of
 from emdx.data.study import Study, code_study, read_study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
+from emdx.estimators.common import few_cases
 from emdx.estimators.roc.linearity import curved_scores
 from emdx.estimators.roc.score_evidence import Scores, TabledScores, WeightedScores, state_weights
 from emdx.estimators.roc.scored import Scored
@@ -26,13 +27,18 @@ from emdx.estimators.verification.adjusted import Adjusted, Method, fit_adjusted
 from emdx.estimators.verification.fit_verification import Verification, closed_form_fit, refuse_never_verified
 from emdx.inference import intervals
 from emdx.inference.catalogue import Test
-from emdx.inference.intervals import FEW_IN_A_STATE
 from emdx.inference.score_catalogue import ScoreCatalogue
-from emdx.phrases import listing, quoted
+from emdx.phrases import quoted
 from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
 from emdx.results.roc_fit import RocFit
+
+FEW_IN_A_STATE = 10
+_IF_FEW = (
+    f"With under {FEW_IN_A_STATE} in a state, the standard error cannot see how much their scores vary. The default "
+    "intervals and bands allow for that as far as they can. Cut-offs and other intervals look surer than they are."
+)
 
 
 @recorded
@@ -172,31 +178,13 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
         codings=codings,
     )
-    repeated = {"few_clusters", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
+    repeated = {"few_clusters", "few_cases", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
     kept = [w for w in inner.warnings if w.code not in repeated]
     if analysis.adjusted is not None and inner.converged:
         kept += curved_scores(analysis.adjusted, scores, codings, table)
-    kept += [*_few_verified(study), *_backwards(analysis)]
+    kept += [*few_cases(study, FEW_IN_A_STATE, _IF_FEW), *_backwards(analysis)]
     details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
     return finished(analysis, inner.loglik, inner.n_params, kept, RocFit, **details)
-
-
-def _few_verified(study: Study) -> Iterator[FitWarning]:
-    groups = [None, *(range(study.groups) if study.grouping else ())]
-    few = [
-        f"{verified:,.0f} {name}"
-        + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
-        for group in groups
-        for name, verified in zip(study.state_names, study.tally([], group=group), strict=False)
-        if verified < FEW_IN_A_STATE
-    ]
-    if few:
-        yield FitWarning(
-            "few_cases",
-            f"The verified include only {listing(few, most=4)}. With under {FEW_IN_A_STATE} in a state the standard "
-            "error is too small, so the default interval of an area is widened to allow for the largest variance "
-            "that it could have. Curves, cut-offs and other intervals are not, and look surer than they are.",
-        )
 
 
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.evidence import Evidence
+from emdx.inference.evidence import Additions, Evidence
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise
+
+_MOST_ADDED = 4096
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +25,7 @@ class Scores(Evidence):
     """A unit is a row, or a cell of the closed form. `weights` (states, units) is how much each counts to each state.
 
     `values` holds each score's distinct values in order, and `ranks` each unit's place among them. A margin's
-    `statistic` is an area or a volume, which is a table of one cell; or ("cut", rank), the table at that threshold.
+    `statistic` is an area or a volume, which is a table of one cell.
     """
 
     values: tuple[Array, ...]
@@ -44,12 +46,33 @@ class Scores(Evidence):
     def verified(self) -> Array:
         """The verified subjects, as (states, units)."""
 
-    def fewest_verified(self, margin: Margin) -> float:
-        if margin.statistic is None or margin.statistic[0] == "cut":
-            return np.inf
-        return float(
-            (self.verified() @ (np.ones(len(self.group)) if margin.group is None else self.group == margin.group)).min()
-        )
+    @abstractmethod
+    def effective_clusters(self, group: int | None) -> Array:
+        """Of the verified in each state."""
+
+    @property
+    def unevenness(self) -> float:
+        """Kish's design factor, the root of the design effect, of any weights that the verified carry."""
+        return 1.0
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        """A subject of each state, with the scores of any who was verified, and a typical weight of the verified."""
+        group = margins[0].group if len({margin.group for margin in margins}) == 1 else None
+        inside = np.ones(len(self.group)) if group is None else self.group == group
+        verified = self.verified().sum(axis=0) * inside
+        weight = (self.weights @ inside).sum() / max(verified.sum(), 1) * self.unevenness
+        units = np.flatnonzero(verified)
+        if len(units) > _MOST_ADDED:
+            units = np.random.default_rng(0).choice(units, _MOST_ADDED, replace=False)
+        states = np.eye(len(self.weights))
+        changes = [
+            self._places(margin, units).reshape(-1, 1)
+            if margin.shape == (1,)
+            else np.kron(states, self._places(margin, units).T)
+            for margin in margins
+        ]
+        clusters = self.effective_clusters(group).repeat(len(units))
+        return Additions(weight * np.hstack(changes)[None], np.tile(verified[units], (1, len(states))), clusters)
 
     def table(self, score: int, group: int | None = None) -> Array:
         weights = self.weights if group is None else self.weights * (self.group == group)
@@ -68,25 +91,19 @@ class Scores(Evidence):
         def cells(margin: Margin) -> Array:
             if margin.statistic is None:
                 return table(0, margin.group).sum(axis=1)
-            if margin.statistic[0] == "cut":
-                parts = np.split(table(margin.tests[0], margin.group), [margin.statistic[1]], axis=1)
-                return np.column_stack([part.sum(axis=1) for part in parts])
             return np.array(self._linearised(margin)[0])
 
         return [cells(margin).reshape(1, -1) for margin in margins]
 
-    def _places(self, margin: Margin) -> Array:
+    def _places(self, margin: Margin, units: Array | slice = slice(None)) -> Array:
+        group = self.group[units]
         if margin.statistic is None:
-            places = np.ones((1, len(self.group)), dtype=bool)
-        elif margin.statistic[0] == "cut":
-            positive = self.ranks[margin.tests[0]] >= margin.statistic[1]
-            places = np.array([~positive, positive])
+            places = np.ones((1, len(group)), dtype=bool)
         else:
             value, gradient = self._linearised(margin)
-            places = np.take(
-                gradient if np.isfinite(value) else np.zeros_like(gradient), self.ranks[margin.tests[0]], axis=1
-            )
-        return places if margin.group is None else places * (self.group == margin.group)
+            gradient = gradient if np.isfinite(value) else np.zeros_like(gradient)
+            places = np.take(gradient, self.ranks[margin.tests[0]][units], axis=1)
+        return places if margin.group is None else places * (group == margin.group)
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         places = [self._places(margin) for margin in margins]
@@ -107,6 +124,10 @@ def _state_weights(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
     return model.state_weights(model.fitted(theta, block), block)
 
 
+def _inverse_weights(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    return model.inverse_weights(model.fitted(theta, block), block)
+
+
 def state_weights(adjusted: AdjustedEvidence, theta: Array) -> Array:
     return adjusted.rows.each(_state_weights, adjusted.model, theta)
 
@@ -120,6 +141,18 @@ class WeightedScores(Scores):
     def verified(self) -> Array:
         rows = self.adjusted.rows
         return (rows.column("status") == np.arange(len(self.weights))[:, None]) * rows.weights
+
+    @cached_property
+    def unevenness(self) -> float:
+        model, rows = self.adjusted.model, self.adjusted.rows
+        if model.method not in ("ipw", "dr"):
+            return 1.0
+        (inverse,) = rows.each(_inverse_weights, model, self.adjusted.theta)
+        verified, total, squares = (rows.weights @ term for term in (inverse > 0, inverse, inverse**2))
+        return float(np.sqrt(verified * squares) / total)
+
+    def effective_clusters(self, group: int | None) -> Array:
+        return self.adjusted.rows.effective_clusters(len(self.weights), {group})
 
     def factor(self, places: Array) -> Array:
         rows = self.adjusted.rows
@@ -142,6 +175,9 @@ class TabledScores(Scores):
 
     def verified(self) -> Array:
         return self.closed.observed[0, :, :-1].T
+
+    def effective_clusters(self, group: int | None) -> Array:
+        return self.closed.effective_clusters(np.ones(len(self.group)) if group is None else self.group == group)
 
     def factor(self, places: Array) -> Array:
         return self.closed.factor(places.T.astype(float))[0].reshape(len(self.weights), len(places), -1).swapaxes(0, 1)

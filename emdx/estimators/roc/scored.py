@@ -78,12 +78,12 @@ class Scored(Analysis):
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
         self.require_two_states()
         one_of("smooth", smooth, (None, "binormal", "beta"))
-        z, parts, raised = Options(level).request(self).z, [], list[FitWarning]()
+        level, parts, raised = proportion("level", level), [], list[FitWarning]()
         for test in self.catalogue.tests:
             table, mended = (
                 (curves.smooth(self.evidence, test, self.coding(test), smooth), [])
                 if smooth
-                else curves.empirical(self.evidence, self.catalogue, test, self.coding(test), z)
+                else curves.empirical(self.evidence, test, self.coding(test), level)
             )
             parts.append(({"test": test.name}, table))
             raised += mended

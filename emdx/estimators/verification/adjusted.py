@@ -22,7 +22,7 @@ from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators import equations
-from emdx.estimators.common import not_converged
+from emdx.estimators.common import not_converged, too_few_to_measure
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification import logits
 from emdx.estimators.verification.adjusted_design import AdjustedDesign
@@ -106,7 +106,9 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     cells = np.ravel_multi_index(
         (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
     ).ravel()
-    evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta)
+    places = study.group * model.patterns + np.maximum(design.pattern_codes(study), 0)
+    verified = np.bincount(places, study.counts * (study.status != MISSING), len(cells))
+    evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)
     return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), separating)
 
 
@@ -142,6 +144,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     converged = bool(settled(solution.found, rows)[0])
     loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
     warnings = [*warnings, *rows.cautions, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
+    warnings += too_few_to_measure(study)
     return finished(
         analysis,
         loglik,
@@ -204,9 +207,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         yield FitWarning(
             "boundary",
             f"Some result of {listing(edges)} was never seen in some state, which puts measures at the end of "
-            "their range. "
-            "The sandwich gives those no interval. For a profile interval use strata= in place of the formula, or "
-            "fit_latent with truth= and prevalence=.",
+            "their range. Those have a one-sided interval, and no standard error.",
         )
     margins += [margin._replace(group=group) for margin in margins for group in range(study.groups)]
     if negative := {

@@ -13,7 +13,7 @@ from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification.logits import by_engine
-from emdx.inference.evidence import Evidence
+from emdx.inference.evidence import Additions, Evidence
 from emdx.models.adjustment import Adjustment, Summary, summarise
 from emdx.models.begg_greenes import membership
 
@@ -23,6 +23,7 @@ class AdjustedEvidence(Evidence):
     """`joint` is (batch, groups x patterns, states), for the `cells` of a table of this `shape`.
 
     `root` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`, if given.
+    `verified` counts the subjects of each cell who were; a fit stored without it counts them from its rows.
     """
 
     model: Adjustment
@@ -34,6 +35,7 @@ class AdjustedEvidence(Evidence):
     joint: Any = None
     root: Any = None
     at: Rows | None = None
+    verified: Array | None = None
 
     def solved(self, problem: Problem, summary: Summary) -> "AdjustedEvidence":
         """With the table and the sandwich, given a pass at the estimate."""
@@ -58,6 +60,11 @@ class AdjustedEvidence(Evidence):
             root=root,
         )
 
+    def bread(self) -> Array:
+        """The inverse of the coefficients' information."""
+        summary = self.rows.problem(self.model).summed(summarise, np.zeros(1, int), self.theta, static=(False,))
+        return np.linalg.inv(_ridged(summary.information[0]))
+
     def moved(self, at: Rows) -> "AdjustedEvidence":
         """At given covariates, whose only uncertainty is that of the coefficients."""
         summary = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
@@ -78,6 +85,23 @@ class AdjustedEvidence(Evidence):
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
         return [self._sums(margin, root).T[None] for margin in margins]
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+        memberships = [membership(margin, self.shape, self.cells) for margin in margins]
+        verified = self._verified
+        if self.at is not None:
+            # The table is that of the first group, but rests on all.
+            pooled = verified.reshape(self.model.groups, -1).sum(axis=0)
+            verified = np.pad(pooled, (0, len(verified) - len(pooled)))
+        clusters = self.rows.effective_clusters(self.model.states, {margin.group for margin in margins})
+        return Additions.of_patterns(self.joint, verified[None], memberships, clusters)
+
+    @property
+    def _verified(self) -> Array:
+        if self.verified is not None:
+            return self.verified
+        cells = self.rows.column("group").astype(int) * self.model.patterns + self.rows.column("pattern")
+        return np.bincount(cells, self.rows.weights * (self.rows.column("status") != MISSING), len(self.cells))
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Summary, Array]]:
         """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable."""

@@ -17,15 +17,16 @@ from emdx.data.reading import Reading
 from emdx.data.study import Study, read_study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, NotIdentifiedError
+from emdx.estimators.common import too_few_to_measure
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.intervals import profile_note
+from emdx.inference.intervals import MAX_AUTO_PROFILED, profile_note
 from emdx.inference.measures import DEFAULT
 from emdx.inference.sampling import choice
 from emdx.models import begg_greenes as model
 from emdx.phrases import counted, span
 from emdx.report.descriptions import of_verification
 from emdx.results import tables
-from emdx.results.analysis import MAX_AUTO_PROFILED, Analysis, by_row, catalogue_of
+from emdx.results.analysis import Analysis, by_row, catalogue_of
 from emdx.results.capabilities import AtCovariates, Checkable, Differentiable, Regressed, WithCurve
 from emdx.results.fit import Fit, finished
 from emdx.results.options import Options
@@ -273,6 +274,7 @@ def _warnings(study: Study, evidence: ClosedForm, note: str) -> Iterator[FitWarn
             f"small, because they hold it at 0.{note}",
         )
     yield from _sparse(study, evidence)
+    yield from too_few_to_measure(study)
 
 
 def _sparse(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:

@@ -30,6 +30,23 @@ class ClusterSampling(Sampling):
         entries = self.clusters.tocoo()
         return sandwich.by_cluster(problem, entries.col, entries.data, entries.row, terms, *arguments)
 
+    def with_fellows(self, values: Array) -> Array:
+        return (self.clusters.T @ (self.clusters @ values.T)).T
+
+    def growth(self, values: Array, order: Array) -> Array:
+        entries = self.clusters[:, order].sorted_indices()
+        kinds = order[entries.indices]
+        joining = entries.data * values[kinds]
+        running = np.append(0, np.cumsum(joining))
+        before = running[:-1] - running[entries.indptr[:-1]].repeat(np.diff(entries.indptr))
+        return np.bincount(kinds, joining * (2 * before + joining), len(values))
+
+    def effective_clusters(self, chosen: Array) -> Array:
+        """Kish's number, which falls as their sizes differ (Carter, Schnepel and Steigerwald, 2017)."""
+        sizes = self.clusters @ chosen.T.astype(float)
+        squares = (sizes**2).sum(axis=0)
+        return np.where(squares > 0, sizes.sum(axis=0) ** 2 / np.maximum(squares, 1), np.inf)
+
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
         total = self.clusters.shape[0]
         return rng.multinomial(total, np.full(total, 1 / total), replicates).astype(float) @ self.clusters

@@ -32,6 +32,18 @@ class Sampling:
         """The same covariance, of estimating functions that are too many to lay out."""
         return sandwich.by_subject(problem, terms, *arguments)
 
+    def with_fellows(self, values: Array) -> Array:
+        """For values (..., kinds), the total of all who were drawn together with a subject, summed over each kind."""
+        return self.counts[0] * values
+
+    def growth(self, values: Array, order: Array) -> Array:
+        """What each kind adds to the variance of the total of its `values`, as the kinds join it in this order."""
+        return self.counts[0] * values**2
+
+    def effective_clusters(self, chosen: Array) -> Array:
+        """How many equal clusters the subjects of some kinds are worth, for each row of `chosen` (choices, kinds)."""
+        return np.full(len(chosen), np.inf)
+
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
         """The counts of each kind in some bootstrap samples."""
         total = self.counts.sum()

@@ -1,0 +1,83 @@
+"""The band of a ROC curve: at every threshold, the interval that the sensitivity or specificity there would get."""
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, along
+from emdx.estimators.roc.score_evidence import Scores, WeightedScores, state_weights
+from emdx.inference.beta import Share
+from emdx.models import rank_statistics
+from emdx.models.adjustment import Adjustment
+
+
+def bands(scores: Scores, score: int, rates: Array, level: float) -> Array:
+    """The ends for these `rates`, P(score >= each value | state), as (2, states, values + 1)."""
+    totals = scores.weights.sum(axis=1, keepdims=True)
+    variances = _weighted(scores, score) if isinstance(scores, WeightedScores) else _tabled(scores, score)
+    subjects, verified = (
+        _tails(np.bincount(scores.ranks[score], counts.sum(axis=0), len(scores.values[score])))
+        for counts in (scores.weights, scores.verified())
+    )
+    # The mean weight of the verified on each side of the threshold, counting one more who is like them all.
+    mean = subjects[0] / verified[0]
+    below = (subjects[0] - subjects + mean) / (verified[0] - verified + 1) / totals
+    above = (subjects + mean) / (verified + 1) / totals
+    clusters = scores.effective_clusters(None)[:, None]
+    share = Share(rates, np.maximum(variances, 0) / totals**2, rates * below, (1 - rates) * above, clusters)
+    with np.errstate(all="ignore"):
+        ends = share.of_subjects().ends(level)
+    # Nobody can reach the last threshold.
+    ends[..., -1] *= 0
+    return ends
+
+
+def _tails(by_value: Array) -> Array:
+    return np.append(np.cumsum(by_value[::-1])[::-1], 0)
+
+
+def _tabled(scores: Scores, score: int) -> Array:
+    """The variance of each state's total above each threshold, less its rate times the state's whole total."""
+    thresholds = np.arange(len(scores.values[score]) + 1)[:, None]
+    roots = scores.factor(scores.ranks[score] >= thresholds).swapaxes(0, 1)
+    return ((roots - rank_statistics.rates(scores.table(score))[..., None] * roots[:, :1]) ** 2).sum(axis=-1)
+
+
+def _weighted(scores: WeightedScores, score: int) -> Array:
+    """The same sandwich by running sums over the rows, so that a million thresholds cost about as much as one."""
+    adjusted, ranks = scores.adjusted, scores.ranks[score]
+    rows, model, theta = adjusted.rows, adjusted.model, adjusted.theta
+    order = np.argsort(-ranks, kind="stable")
+
+    def tails(values: Array) -> Array:
+        return _tails(np.bincount(ranks, values, len(scores.values[score])))
+
+    root = adjusted.root[: theta.size]
+    moves = slopes = np.zeros((0, model.states, rows.size))
+    if theta.size:
+        moves = rows.sampling.with_fellows(adjusted.bread() @ rows.each(_logit_scores, model, theta))
+        slopes = rows.each(_weight_slopes, model, theta)
+    variances = []
+    for state, own in enumerate(state_weights(adjusted, theta)):
+        rates = tails(rows.weights * own) / (rows.weights @ own)
+        with_whole = tails(own * rows.sampling.with_fellows(own))
+        variance = tails(rows.sampling.growth(own, order)) - 2 * rates * with_whole + rates**2 * with_whole[0]
+        # The weights were estimated too.
+        by_coefficient = np.array([tails(rows.weights * slope) for slope in slopes[:, state]]).reshape(-1, len(rates))
+        by_coefficient -= rates * by_coefficient[:, :1]
+        for slope, move, factor in zip(by_coefficient, moves, root, strict=True):
+            together = tails(own * move)
+            variance += slope * (2 * (together - rates * together[0]) + (root @ factor) @ by_coefficient)
+        variances.append(variance)
+    return np.array(variances)
+
+
+def _logit_scores(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    return model.estimating_functions(block, theta)[..., : model.space.size, :]
+
+
+def _weight_slopes(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    def weights(at: Tensor) -> Tensor:
+        return model.state_weights(model.fitted(at, block), block)
+
+    return along(weights, theta, np.eye(model.space.size))

@@ -1,0 +1,145 @@
+"""The default interval where no likelihood is profiled: a Beta distribution's, on the effective sample size.
+
+That is Korn and Graubard's (1998). A variance knows only of the errors that were seen, so each end also allows for one
+more subject, as heavy as those who would pull the estimate that way (Fay and Feuer, 1997). The whole subject would give
+Clopper and Pearson's interval, and half on each side Jeffreys's. Four fifths against the estimate is the least that
+keeps a binomial's exact coverage at 93% from 20 trials on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc, betaincinv, expit, logit, ndtri, stdtr, stdtrit
+
+from emdx.arrays import Array
+from emdx.inference.evidence import Additions
+from emdx.inference.quantity import Quantity
+
+_AGAINST = 0.8
+_TINY = 1e-12
+_NEARLY_LINEAR = 100
+
+
+class Share(NamedTuple):
+    """An estimate between 0 and 1, its variance, and how far one more subject would `lower` and `raise_` it."""
+
+    estimate: Array
+    variance: Array
+    lower: Array
+    raise_: Array
+    clusters: Array | float = np.inf
+
+    def flipped(self) -> "Share":
+        return self._replace(estimate=1 - self.estimate, lower=self.raise_, raise_=self.lower)
+
+    def of_subjects(self) -> "Share":
+        """For a share of subjects, whose clusters are worth no more than independent subjects however they agree."""
+        least = np.minimum(self.lower * (1 - self.estimate), self.raise_ * self.estimate)
+        return self._replace(
+            variance=np.where(np.isfinite(self.clusters), np.maximum(self.variance, least), self.variance)
+        )
+
+    def ends(self, level: float) -> Array:
+        return np.array([self._lower_end(level), 1 - self.flipped()._lower_end(level)])
+
+    def statistic(self, null: Array, level: float) -> Array:
+        """A normal deviate, which passes the level's own just where the interval leaves out `null`."""
+        above, below = self._deviate(null, level), self.flipped()._deviate(1 - null, level)
+        return _from_student(np.where(self.estimate > null, above, -below), self.clusters, level)
+
+    def _shapes(self, level: float) -> tuple[Array, Array, Array]:
+        """Those of the Beta for the lower end, and the standard error as the clusters widen it."""
+        p, q = self.estimate, 1 - self.estimate
+        inflation = _inflation(self.clusters, level)
+        variance = self.variance * inflation
+        # One over the effective sample size. A latent model can put an estimate very near its end by chance.
+        unit = np.minimum(variance / np.maximum(p * q, _TINY), np.sqrt(variance) / np.maximum(p, q))
+        failure = np.maximum(unit, inflation * self.lower / np.maximum(p, _TINY))
+        success = np.maximum(unit, inflation * self.raise_ / np.maximum(q, _TINY))
+        # A heavy subject in its favour is no reason to be surer of the estimate.
+        success = np.where(q > _TINY, np.minimum(success, failure), failure)
+        total = 1 + _AGAINST * failure + (1 - _AGAINST) * success
+        mean = (p + (1 - _AGAINST) * success) / total
+        of_successes = p * unit + (1 - _AGAINST) * success**2
+        of_failures = q * unit + _AGAINST * failure**2
+        spread = ((1 - mean) ** 2 * of_successes + mean**2 * of_failures + variance - p * q * unit) / total**2
+        size = mean * (1 - mean) / spread
+        return size * mean, size * (1 - mean), np.sqrt(variance)
+
+    def _lower_end(self, level: float) -> Array:
+        a, b, error = self._shapes(level)
+        end = betaincinv(a, b, (1 - level) / 2)
+        # Toward the middle it is never shorter than Wald's, which a Beta with a tiny shape could be.
+        wald = np.where(self.estimate > 0.5, self.estimate - ndtri((1 + level) / 2) * error, 1)
+        fixed = (self.variance == 0) & (self.lower == 0) | (self.estimate == 0) & np.isfinite(self.variance)
+        return np.where(fixed, self.estimate, np.clip(np.minimum(end, wald), 0, self.estimate))
+
+    def _deviate(self, null: Array, level: float) -> Array:
+        a, b, error = self._shapes(level)
+        wald = (self.estimate - null) / error
+        deviate = -ndtri(betainc(a, b, null))
+        deviate = np.where(np.isfinite(deviate), deviate, wald)
+        return np.maximum(np.where(self.estimate > 0.5, np.minimum(deviate, wald), deviate), 0)
+
+
+def _student(clusters: Array | float, level: float) -> tuple[Array, Array]:
+    """The degrees of freedom, and the t quantile over the normal one."""
+    df = np.clip(clusters - 1, 1, 1e12)
+    return df, stdtrit(df, (1 + level) / 2) / ndtri((1 + level) / 2)
+
+
+def _inflation(clusters: Array | float, level: float) -> Array:
+    df, ratio = _student(clusters, level)
+    return (df + 1) / df * ratio**2
+
+
+def _from_student(deviate: Array, clusters: Array | float, level: float) -> Array:
+    df, ratio = _student(clusters, level)
+    exact = -np.sign(deviate) * ndtri(stdtr(df, -np.abs(deviate) * ratio))
+    return np.where(np.isfinite(exact) & np.isfinite(clusters), exact, deviate)
+
+
+def typical_step(steps: Array, frequency: Array) -> Array:
+    """The mean of the positive steps, each weighed by its size, as a variance would weigh it."""
+    steps = np.maximum(steps, 0)
+    return (frequency * steps**2).sum(axis=-1) / np.maximum((frequency * steps).sum(axis=-1), 1e-300)
+
+
+def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Array, Array]:
+    """How far one would typically lower a quantity, and raise it; and the fewest clusters behind any who could."""
+    steps = (additions.changes @ gradient[..., None])[..., 0]
+    moving = (additions.frequency > 0) & (np.abs(steps) > 1e-9 * np.abs(steps).max(axis=1, keepdims=True))
+    clusters = np.where(moving, additions.clusters, np.inf).min(axis=1)
+    return typical_step(-steps, additions.frequency), typical_step(steps, additions.frequency), clusters
+
+
+def interval(
+    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float
+) -> tuple[Array, Array, Array]:
+    """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`."""
+    scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
+    # A ratio of 0 or infinity has no slope. So each empty cell gets a subject, who may be as many as the rule of three.
+    nudged = scale.at_edge(estimate) & (not scale.finite)
+    weights = typical_step(additions.changes.mT, additions.frequency[:, None]) * (nudged[:, None] & (cells <= 0))
+    cells = cells + weights
+    gradient = quantity.gradient(cells)
+    doubt = max(np.log(-np.log(1 - level)), 0) / ndtri((1 + level) / 2)
+    variance = ((gradient[:, None] @ root) ** 2).sum(axis=(1, 2)) + ((doubt * gradient * weights) ** 2).sum(axis=1)
+    down, up, clusters = one_more_subject(gradient, additions)
+    down, up = down * ~nudged, up * ~nudged
+    if scale.finite:
+        width = scale.high - scale.low
+        share = Share((estimate - scale.low) / width, variance / width**2, down / width, up / width, clusters)
+        share = share.of_subjects() if quantity.proportion else share
+        lower, upper = scale.low + width * share.ends(level)
+        return lower, upper, share.statistic((null - scale.low) / width, level)
+    # With no end to its range, a quantity is taken as the odds of a share of a half.
+    centre = np.where(nudged, quantity.value(cells), estimate)
+    bounded = np.isfinite(scale.low) or np.isfinite(scale.high)
+    unit = 1 if bounded else _NEARLY_LINEAR * (np.sqrt(variance) + down + up)
+    slope = scale.slope(centre) / unit / 4
+    share = Share(np.full_like(centre, 0.5), variance * slope**2, down * slope, up * slope, clusters)
+    lower, upper = scale.inverse(scale.link(centre) + unit * logit(share.ends(level)))
+    statistic = share.statistic(expit((scale.link(null) - scale.link(centre)) / unit), level)
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return lower, upper, np.where((estimate > null) == (centre > null), statistic, 0)

@@ -1,0 +1,63 @@
+"""The default profile interval: with an allowance for few errors, and around every maximum that is high enough."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from emdx.arrays import Array
+from emdx.inference.evidence import Likelihood
+from emdx.inference.few_errors import Lenient, critical_root
+from emdx.inference.profile import likelihood_ratio, profile_end, profiled
+from emdx.inference.quantity import Quantity, margins_of, nulls_of
+
+
+def default_profile(
+    likelihood: Likelihood,
+    quantities: Sequence[Quantity],
+    estimates: Array,
+    errors: Array,
+    level: float,
+    test_only: bool,
+) -> Array:
+    """As `profiled`, given the `errors` behind each estimate. The roots are scaled to agree with the intervals."""
+    z, at_edge = critical_root(errors, level), errors == 0
+    found = np.where(
+        at_edge,
+        profiled(likelihood, quantities, np.where(at_edge, estimates, np.nan), z, test_only),
+        profiled(Lenient(likelihood, level), quantities, np.where(at_edge, np.nan, estimates), z, test_only),
+    )
+    if (rivals := likelihood.rivals()) is not None:
+        with np.errstate(all="ignore"):
+            found = _with_rivals(found, likelihood, rivals, quantities, z)
+    found[2] *= ndtri((1 + level) / 2) / z
+    return found
+
+
+def _with_rivals(
+    found: Array, likelihood: Likelihood, rivals: Likelihood, quantities: Sequence[Quantity], z: Array
+) -> Array:
+    """A profile keeps to the hill that it starts on. So it is continued from any other that stands outside it."""
+    lower, upper, roots = found
+    top, heights = (
+        each.derivatives(each.estimate, np.zeros(len(each.estimate), int)).value for each in (likelihood, rivals)
+    )
+    deviances = 2 * np.maximum(top - heights, 0)
+    cells = {margin: rivals.linearise(rivals.estimate, margin)[0] for margin in margins_of(quantities)}
+    values = np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
+    values = np.where(deviances < z**2, values, np.nan)
+    side = np.where(values < lower, -1.0, 1.0)
+    outside = np.where((values < lower) | (values > upper), values, np.nan)
+    ends = profile_end(rivals, quantities, outside, side, np.sqrt(z**2 - deviances))
+    # Where that fails, the other maximum itself still belongs in the interval.
+    reached = np.hstack([outside, ends])
+    nulls = nulls_of(quantities)
+    further = likelihood_ratio(rivals, quantities, np.where(np.abs(roots) > np.sqrt(deviances), values, np.nan), nulls)
+    # A null between two hills is within the interval.
+    further = np.where(np.sign(values - nulls) == -np.sign(roots), 0, further)
+    least = np.fmin.reduce(np.sqrt(deviances + further**2), axis=1, keepdims=True, initial=np.inf)
+    return np.array([
+        np.minimum(lower, np.fmin.reduce(reached, axis=1, keepdims=True, initial=np.inf)),
+        np.maximum(upper, np.fmax.reduce(reached, axis=1, keepdims=True, initial=-np.inf)),
+        np.sign(roots) * np.minimum(np.abs(roots), least),
+    ])  # fmt: skip
