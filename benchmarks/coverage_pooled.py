@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from coverage_covariates import sample, truth
 from harness import Figure, show
 from scipy.special import expit
 from statsmodels.imputation.mice import MICEData
@@ -13,6 +12,29 @@ import emdx
 
 REPLICATES, IMPUTATIONS = 500, 10
 MODEL = {"tests": "scan", "truth": "disease", "covariates": "age + male", "method": "dr", "engine": "jax"}
+
+
+def chances(age: np.ndarray, male: np.ndarray) -> np.ndarray:
+    """P(positive), then P(diseased) after a negative and a positive: logits, so that every method's model is right."""
+    risk = -2.2 + 0.7 * age + 0.4 * male
+    return expit([-0.6 + 0.5 * age + 0.3 * male, risk, risk + 2.6])
+
+
+def truth() -> np.ndarray:
+    age, weights = np.polynomial.hermite_e.hermegauss(60)
+    positive, missed, found = chances(age, np.array([[0], [1]]))
+    cells = [positive * found, (1 - positive) * missed, (1 - positive) * (1 - missed), positive * (1 - found)]
+    tp, fn, tn, fp = (cell.sum(axis=0) @ weights for cell in cells)
+    return np.array([tp / (tp + fn), tn / (tn + fp)])
+
+
+def sample(rng: np.random.Generator, n: int = 2000) -> pd.DataFrame:
+    age, male = rng.standard_normal(n), rng.integers(2, size=n)
+    positive, missed, found = chances(age, male)
+    scan = rng.random(n) < positive
+    diseased = rng.random(n) < np.where(scan, found, missed)
+    verified = rng.random(n) < expit(-0.8 + 2 * scan + 0.6 * age)
+    return pd.DataFrame({"age": age, "male": male, "scan": scan, "disease": np.where(verified, diseased, np.nan)})
 
 
 def imputations(data: pd.DataFrame, seed: int) -> Iterator[pd.DataFrame]:

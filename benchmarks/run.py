@@ -19,14 +19,14 @@ from emdx.report.versions import versions
 
 NAMES = (
     "closed_forms",
+    "commands",
     "latent",
-    "coverage_covariates",
-    "coverage_pooled",
     "cohorts",
-    "planning",
-    "coverage_intervals",
-    "bayes",
     "scores",
+    "bayes",
+    "planning",
+    "calibration",
+    "coverage_pooled",
 )
 RESULTS = Path(__file__).parent / "results"
 

@@ -1,0 +1,343 @@
+"""The simulated studies: for each family of fits, small, middling and large ones, with accuracies near 1 among them."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr, ndtri
+
+import emdx
+from calibration.judging import Study, one_by_one
+
+SHARE = float(os.environ.get("CALIBRATION_SHARE", 1))
+"""Multiplies the number of studies: below 1 for a quick look, and above for less Monte Carlo error."""
+ACCURACY = ["sensitivity", "specificity"]
+USUAL = ["prevalence", *ACCURACY, "ppv", "npv", "lr_negative"]
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+QUIET = emdx.Control(progress=False)
+
+
+def study(family, name, analyse, truth, studies=500, **traits) -> Study:
+    return Study(family, name, partial(one_by_one, analyse, truth, round(SHARE * studies)), truth is None, **traits)
+
+
+def measures(prevalence, sensitivity, specificity) -> dict[str, float]:
+    tp, tn = prevalence * sensitivity, (1 - prevalence) * specificity
+    ppv, npv = tp / (tp + 1 - prevalence - tn), tn / (tn + prevalence - tp)
+    return dict(
+        zip(USUAL, (prevalence, sensitivity, specificity, ppv, npv, (1 - sensitivity) / specificity), strict=True)
+    )
+
+
+def results(rng, diseased, accuracies) -> pd.DataFrame:
+    """Independent tests t0, t1 and so on."""
+    sensitivity, specificity = np.transpose(accuracies)
+    chances = np.where(diseased[:, None], sensitivity, 1 - specificity)
+    return pd.DataFrame((rng.random(chances.shape) < chances).astype(int)).add_prefix("t")
+
+
+def verifying(rng, data, diseased, chances) -> pd.DataFrame:
+    return data.assign(disease=np.where(rng.random(len(data)) < chances, diseased, np.nan))
+
+
+def of_first_test(table) -> pd.DataFrame:
+    return table[table.test.isin(["t0", None]) | table.test.isna()]
+
+
+# ---- Closed forms and their comparisons
+
+
+def screened(rng, n, prevalence, accuracies, negatives) -> pd.DataFrame:
+    """Everyone with a positive result is verified, and a share of the `negatives`."""
+    diseased = rng.random(n) < prevalence
+    data = results(rng, diseased, accuracies)
+    return verifying(rng, data, diseased, np.where(data.any(axis=1), 1, negatives))
+
+
+def closed_form(n, prevalence, accuracy, negatives, rng):
+    data = screened(rng, n, prevalence, [accuracy], negatives)
+    return emdx.fit_verification(data, "t0", truth="disease").estimates(USUAL)
+
+
+def paired(n, prevalence, accuracy, negatives, rng):
+    fit = emdx.fit_verification(screened(rng, n, prevalence, [accuracy] * 2, negatives), ["t0", "t1"], truth="disease")
+    return fit.compare("t0", "t1", ACCURACY).dropna(subset="estimate")
+
+
+def unpaired(n, accuracy, rng):
+    fits = (emdx.fit_verification(screened(rng, n, 0.3, [accuracy], 0.4), "t0", truth="disease") for _ in range(2))
+    return emdx.compare(*fits, measures=ACCURACY)
+
+
+def jointly(n, accuracy, rng):
+    data = screened(rng, n, 0.4, [accuracy] * 3, 0.5)
+    fit = emdx.fit_verification(data, ["t0", "t1", "t2"], truth="disease", partial=True)
+    return fit.homogeneity().assign(measure="homogeneity")
+
+
+def tables() -> Iterator[Study]:
+    for n, accuracy, negatives in [
+        (50, (0.85, 0.8), 1),
+        (200, (0.95, 0.9), 1),
+        (460, (0.95, 0.99), 1),
+        (1000, (0.99, 0.95), 1),
+        (100, (0.85, 0.8), 0.3),
+        (300, (0.9, 0.9), 0.2),
+        (2000, (0.95, 0.97), 0.1),
+        (5000, (0.8, 0.85), 0.2),
+    ]:
+        name = f"{n} subjects, accuracy {accuracy}, {negatives:.0%} of negatives verified"
+        analyse = partial(closed_form, n, 0.2, accuracy, negatives)
+        yield study("Closed form", name, analyse, measures(0.2, *accuracy), plentiful=n == 5000)
+
+
+def comparisons() -> Iterator[Study]:
+    for n, prevalence, accuracy, negatives in [
+        (50, 0.5, (0.85, 0.8), 1),
+        (50, 0.5, (0.85, 0.8), 0.2),
+        (50, 0.1, (0.85, 0.9), 0.5),
+        (200, 0.2, (0.95, 0.97), 1),
+        (2000, 0.2, (0.85, 0.8), 0.2),
+    ]:
+        name = f"paired, {n} subjects, prevalence {prevalence}, accuracy {accuracy}, {negatives:.0%} verified"
+        yield study("Comparisons", name, partial(paired, n, prevalence, accuracy, negatives), None)
+    for n, accuracy in [(60, (0.85, 0.8)), (300, (0.95, 0.97)), (2000, (0.85, 0.8))]:
+        yield study("Comparisons", f"unpaired, {n} subjects each", partial(unpaired, n, accuracy), None)
+        yield study("Comparisons", f"three tests at once, {n} subjects", partial(jointly, n, accuracy), None)
+    for n in (100, 300, 2000):
+        yield study("Comparisons", f"with covariates, {n} subjects", partial(paired_with_covariates, n), None)
+        yield study("Comparisons", f"of two AUCs, {n} subjects", partial(paired_areas, n), None)
+    yield study("Comparisons", "in 12 clusters", partial(paired_in_clusters, 12), None)
+
+
+# ---- Latent models
+
+
+def latent_data(rng, n, accuracies, dependence) -> pd.DataFrame:
+    diseased = rng.random(n) < 0.4
+    data = results(rng, diseased, accuracies)
+    if dependence == "random":
+        sensitivity, specificity = np.transpose(accuracies)
+        probits = ndtri(np.where(diseased[:, None], sensitivity, 1 - specificity)) * np.hypot(1, 0.7)
+        data[:] = (rng.standard_normal(probits.shape) < probits + 0.7 * rng.standard_normal((n, 1))).astype(int)
+    elif dependence:
+        data["t1"] = data.t1.mask(rng.random(n) < 0.3, data.t0)
+    return data
+
+
+def latent_fit(n, accuracies, dependence, rng) -> emdx.Fit:
+    data = latent_data(rng, n, accuracies, dependence)
+    control = emdx.Control(starts=8, progress=False) if dependence == "random" and n > 1000 else QUIET
+    return emdx.fit_latent(data, list(data), dependence=dependence, control=control)
+
+
+def latent(n, accuracies, dependence, rng):
+    return of_first_test(latent_fit(n, accuracies, dependence, rng).estimates(["prevalence", *ACCURACY]))
+
+
+def imperfect_reference(n, accuracy, rng):
+    data = results(rng, rng.random(n) < 0.4, [accuracy, (0.95, 0.9)])
+    data["t1"] = data.t1.where(rng.random(n) < np.where(data.t0, 0.9, 0.3))
+    return emdx.fit_latent(data, list(data), known={"t1": (0.95, 0.9)}).estimates(["prevalence", *ACCURACY])
+
+
+def regression(n, accuracy, rng):
+    age = rng.standard_normal(n)
+    data = results(rng, rng.random(n) < expit(-0.5 + age), [accuracy, (0.8, 0.9), (0.85, 0.85)])
+    fit = emdx.fit_latent(data.assign(age=age), list(data), prevalence="age", control=QUIET)
+    return pd.concat(
+        [of_first_test(fit.estimates(["prevalence", *ACCURACY])), fit.coefficients()[1:].assign(measure="slope")]
+    )
+
+
+def goodness_of_fit(n, accuracies, rng):
+    return latent_fit(n, accuracies, None, rng).goodness_of_fit().assign(measure="G2")
+
+
+def dependence_check(n, accuracies, rng):
+    pair = latent_fit(n, accuracies, None, rng).residual_correlations().query("first == 't0' and second == 't1'")
+    return pair.assign(measure="z", p_value=2 * ndtr(-pair.z.abs()))
+
+
+def latent_models() -> Iterator[Study]:
+    others = [(0.85, 0.9), (0.8, 0.95), (0.9, 0.85)]
+    for n, accuracy in [(100, (0.85, 0.9)), (400, (0.98, 0.99)), (3000, (0.85, 0.9))]:
+        name, truth, traits = f"{n} subjects, accuracy {accuracy}", measures(0.4, *accuracy), {"plentiful": n == 3000}
+        analyse = partial(latent, n, [accuracy, *others[:2]], None)
+        yield study("Latent, independent", f"three tests, {name}", analyse, truth, 300, **traits)
+        analyse = partial(imperfect_reference, n, accuracy)
+        yield study("Latent, independent", f"a known reference, {name}", analyse, truth, 300, **traits)
+        analyse = partial(latent, n, [accuracy, accuracy, *others[1:]], [["t0", "t1"]])
+        yield study("Latent, dependent", f"a pair, {name}", analyse, truth, 200, **traits)
+        analyse = partial(latent, n, [accuracy, *others, others[0]], "random")
+        yield study("Latent, dependent", f"a random effect, {name}", analyse, truth, 60, **traits)
+        truth = truth | {"prevalence": WEIGHTS @ expit(-0.5 + NODES), "slope": 1}
+        yield study("Latent regression", name, partial(regression, n, accuracy), truth, 300, **traits)
+        yield study("Goodness of fit", name, partial(goodness_of_fit, n, [accuracy, *others]), None)
+        yield study("Dependence check", name, partial(dependence_check, n, [accuracy, *others]), None, 200)
+
+
+# ---- Covariates
+
+
+def chances(age, strength) -> np.ndarray:
+    """P(positive), then P(diseased) after a negative and a positive: logits, so that every method's model is right."""
+    return expit([-0.9 + 0.5 * age, -strength + 0.7 * age, 0.6 + 0.7 * age])
+
+
+def covariate_truth(strength) -> dict[str, float]:
+    positive, missed, found = chances(NODES, strength)
+    tp, fn, tn = (WEIGHTS @ cell for cell in (positive * found, (1 - positive) * missed, (1 - positive) * (1 - missed)))
+    return measures(tp + fn, tp / (tp + fn), tn / (1 - tp - fn))
+
+
+def covariate_data(rng, n, strength) -> pd.DataFrame:
+    """Nine in ten positives are verified, and a fifth of the negatives."""
+    age = rng.standard_normal(n)
+    positive, missed, found = chances(age, strength)
+    data = pd.DataFrame({"age": age, "t0": rng.random(n) < positive})
+    diseased = rng.random(n) < np.where(data.t0, found, missed)
+    return verifying(rng, data, diseased, expit(-1.4 + 3.6 * data.t0 + 0.5 * age))
+
+
+def adjusted(method, n, strength, rng):
+    fit = emdx.fit_verification(
+        covariate_data(rng, n, strength), "t0", truth="disease", covariates="age", method=method
+    )
+    return fit.estimates(USUAL)
+
+
+def paired_with_covariates(n, rng):
+    age = rng.standard_normal(n)
+    diseased = rng.random(n) < expit(-0.5 + age)
+    data = results(rng, diseased, [(0.85, 0.85)] * 2).assign(age=age)
+    data = verifying(rng, data, diseased, expit(-0.7 + 1.5 * (data.t0 + data.t1) + 0.5 * age))
+    fit = emdx.fit_verification(data, ["t0", "t1"], truth="disease", covariates="age", method="dr")
+    return fit.compare("t0", "t1", ACCURACY)
+
+
+def covariates() -> Iterator[Study]:
+    settings = [(100, 2.2), (300, 2.7), (1000, 4.5), (3000, 2.2)]
+    for method, (n, strength) in product(("ml", "fi", "msi", "ipw", "dr"), settings):
+        truth = covariate_truth(strength)
+        name = f"{n} subjects, sensitivity {truth['sensitivity']:.2f}"
+        yield study(f"Covariates, {method}", name, partial(adjusted, method, n, strength), truth, plentiful=n == 3000)
+
+
+# ---- Clusters
+
+
+def clustered_data(rng, clusters, accuracy, tests) -> pd.DataFrame:
+    """Clusters of 5 to 45 differ in prevalence, and in each test's accuracy in each state."""
+    cluster = np.repeat(np.arange(clusters), rng.integers(5, 46, clusters))
+    diseased = rng.random(len(cluster)) < expit(0.7 * rng.standard_normal(clusters))[cluster]
+    right = expit(logit(accuracy)[::-1] + 0.8 * rng.standard_normal((clusters, tests, 2)))[cluster, :, 1 * diseased]
+    data = pd.DataFrame(((rng.random(right.shape) < right) == diseased[:, None]).astype(int)).add_prefix("t")
+    return data.assign(cluster=cluster, disease=diseased, age=rng.standard_normal(len(cluster)))
+
+
+def clustered(clusters, accuracy, covariates, rng):
+    data = clustered_data(rng, clusters, accuracy, 1)
+    options = {}
+    if covariates:
+        data = verifying(rng, data, data.disease, expit(2 * data.t0 + 0.5 * data.age))
+        options = {"covariates": "age", "method": "dr"}
+    return emdx.fit_verification(data, "t0", truth="disease", cluster="cluster", **options).estimates(USUAL)
+
+
+def clustered_latent(clusters, accuracy, rng):
+    data = clustered_data(rng, clusters, accuracy, 4)
+    fit = emdx.fit_latent(data, list(data)[:4], cluster="cluster", control=QUIET)
+    return of_first_test(fit.estimates(["prevalence", *ACCURACY]))
+
+
+def paired_in_clusters(clusters, rng):
+    data = clustered_data(rng, clusters, (0.85, 0.9), 2)
+    return emdx.fit_verification(data, ["t0", "t1"], truth="disease", cluster="cluster").compare("t0", "t1", ACCURACY)
+
+
+def clusters() -> Iterator[Study]:
+    for count, accuracy in [(6, (0.85, 0.9)), (12, (0.85, 0.9)), (12, (0.99, 0.97)), (100, (0.85, 0.9))]:
+        truth = measures(0.5, *(WEIGHTS @ expit(logit(each) + 0.8 * NODES) for each in accuracy))
+        name, traits = f"{count} clusters, accuracy {accuracy}", {"plentiful": count == 100}
+        yield study("Clusters", name, partial(clustered, count, accuracy, False), truth, **traits)
+        yield study("Clusters", f"dr, {name}", partial(clustered, count, accuracy, True), truth, **traits)
+        yield study("Clusters", f"latent, {name}", partial(clustered_latent, count, accuracy), truth, 300, **traits)
+
+
+# ---- Scores
+
+
+def scored(rng, n, shift, prevalences=(0.85, 0.15)) -> pd.DataFrame:
+    state = rng.choice(len(prevalences), n, p=prevalences)
+    data = pd.DataFrame({"score": rng.normal(shift * state)})
+    return verifying(rng, data, state, expit(1.2 * data.score - 0.7))
+
+
+def area(method, n, shift, prevalences, rng):
+    return emdx.fit_roc(scored(rng, n, shift, prevalences), "score", truth="disease", method=method).estimates()
+
+
+def complete_area(controls, cases, shift, rng):
+    state = np.repeat([0, 1], [controls, cases])
+    return emdx.fit_roc({"score": rng.normal(shift * state), "disease": state}, "score", truth="disease").estimates()
+
+
+def paired_areas(n, rng):
+    diseased = rng.random(n) < 0.3
+    both = rng.normal(1.5 * diseased, 0.8)
+    data = pd.DataFrame({name: rng.normal(both, 0.6) for name in "ab"})
+    data = verifying(rng, data, diseased, expit(0.4 * (data.a + data.b)))
+    return emdx.fit_roc(data, ["a", "b"], truth="disease").compare("a", "b")
+
+
+def band(n, rng):
+    """At fixed thresholds: in both tails and the middle. The curve is a step function between the scores."""
+    curve = emdx.fit_roc(scored(rng, n, 1.5), "score", truth="disease").curve()
+    rows = []
+    for threshold in THRESHOLDS:
+        point = curve[curve.threshold >= threshold].iloc[-1]
+        rows.append((f"sensitivity at {threshold}", point.lower, point.upper))
+        rows.append((f"specificity at {threshold}", point.specificity_lower, point.specificity_upper))
+    return pd.DataFrame(rows, columns=["measure", "lower", "upper"])
+
+
+def cut_off(n, shift, rng):
+    fit = emdx.fit_roc(scored(rng, n, shift, (0.7, 0.3)), "score", truth="disease", control=QUIET)
+    criteria = {"Youden's threshold": {}, "threshold for specificity 0.9": {"specificity": 0.9}}
+    return pd.concat(fit.cutoff(**criterion).assign(measure=name) for name, criterion in criteria.items())
+
+
+THRESHOLDS = (-0.25, 0.75, 2.25)
+
+
+def scores() -> Iterator[Study]:
+    for cases, shift in [(2, 1.5), (5, 1.5), (10, 1.5), (10, 3), (30, 3), (45, 1)]:
+        name, truth = f"45 controls and {cases} cases, AUC {ndtr(shift / 2**0.5):.2f}", {"auc": ndtr(shift / 2**0.5)}
+        yield study("AUC, complete data", name, partial(complete_area, 45, cases, shift), truth, thin=cases < 10)
+    analyse = partial(complete_area, 1000, 300, 1.5)
+    yield study("AUC, complete data", "1000 and 300", analyse, {"auc": ndtr(1.5 / 2**0.5)}, plentiful=True)
+    for method, (n, shift) in product(("fi", "msi", "ipw", "dr"), [(300, 1.5), (600, 3), (5000, 1.5)]):
+        truth = {"auc": ndtr(shift / 2**0.5)}
+        analyse = partial(area, method, n, shift, (0.85, 0.15))
+        name = f"{method}, {n} subjects, AUC {truth['auc']:.2f}"
+        yield study("AUC, partly verified", name, analyse, truth, plentiful=n == 5000)
+    for n, shift in [(150, 1.5), (400, 3), (3000, 1.5)]:
+        truth = {"vus": WEIGHTS @ (ndtr(NODES + shift) * ndtr(shift - NODES))}
+        name = f"{n} subjects, VUS {truth['vus']:.2f}"
+        yield study("VUS", name, partial(area, "dr", n, shift, (0.5, 0.3, 0.2)), truth, plentiful=n == 3000)
+    truth = {f"sensitivity at {t}": ndtr(1.5 - t) for t in THRESHOLDS} | {
+        f"specificity at {t}": ndtr(t) for t in THRESHOLDS
+    }
+    for n in (150, 500, 5000):
+        yield study("ROC bands", f"{n} subjects", partial(band, n), truth)
+    for n, shift in [(100, 1.5), (300, 3), (1000, 1.5)]:
+        truth = {"Youden's threshold": shift / 2, "threshold for specificity 0.9": ndtri(0.9)}
+        yield study("Cut-offs", f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}", partial(cut_off, n, shift), truth, 100)
+
+
+STUDIES = [*tables(), *latent_models(), *covariates(), *clusters(), *scores(), *comparisons()]
