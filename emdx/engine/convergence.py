@@ -24,3 +24,11 @@ def at_maximum(gradient: Array, information: Array, most_decrement: float) -> Ar
     decrement = (slopes**2 / np.maximum(curvatures, _LEAST_CURVATURE)).sum(axis=1)
     concave = curvatures.min(axis=1, initial=0) > -_FLAT
     return finite & concave & (decrement < most_decrement)
+
+
+def close_enough(subjects: float) -> float:
+    """On large data, a last Newton step this short is taken without another pass.
+
+    The estimates are then exact to its square, and the information before it gives standard errors within 1e-9.
+    """
+    return min(3e-9 * np.sqrt(subjects), 5e-6)

@@ -11,6 +11,7 @@ from emdx.control import Control
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor
 from emdx.engine.compute.trees import taken
+from emdx.engine.convergence import close_enough
 from emdx.engine.em import Status, run_em
 from emdx.engine.information import for_newton
 from emdx.engine.model import Model, floored, log_likelihood
@@ -72,7 +73,9 @@ def maximise(
 
     if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled, leaders))):
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
-        top = ascend(objective, theta[rows], space, budget)
+        # A step in a probability is at least four times as long on the logit scale.
+        last_step = close_enough(problem.subjects) / 4 if sampled else 0
+        top = ascend(objective, theta[rows], space, budget, close_enough=last_step)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
         loglik[rows] = np.where(np.isfinite(top.value), top.value, -np.inf)

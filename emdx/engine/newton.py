@@ -12,6 +12,8 @@ from emdx.arrays import Array
 from emdx.engine.compute.namespace import diagonal_matrix
 from emdx.engine.space import Space
 
+_HUNDREDTH_OF_AN_ERROR = 0.01**2 / 2
+
 
 class Derivatives(NamedTuple):
     """By the free coordinates that `space.coordinates(theta)` gives."""
@@ -37,8 +39,18 @@ def rounding(value: Array) -> Array:
     return 1e-12 + 1e-14 * np.abs(value)
 
 
-def ascend(objective: Objective, start: Array, space: Space, budget: int | Array = 200, gain: float = 1e-12) -> Ascent:
-    """Climb until an undamped step promises less than `gain`, which means that the gradient has vanished."""
+def ascend(
+    objective: Objective,
+    start: Array,
+    space: Space,
+    budget: int | Array = 200,
+    gain: float = 1e-12,
+    close_enough: float = 0.0,
+) -> Ascent:
+    """Climb until an undamped step promises less than `gain`, which means that the gradient has vanished.
+
+    Where passes are dear, a step that is `close_enough`, and a small part of a standard error, is the last.
+    """
     theta = start.copy()
     value, gradient, hessian = (np.array(part) for part in objective(theta, np.arange(len(theta))))
     damping, steps = np.zeros(len(theta)), np.zeros(len(theta), dtype=int)
@@ -46,10 +58,12 @@ def ascend(objective: Objective, start: Array, space: Space, budget: int | Array
     usable = _finite(Derivatives(value, gradient, hessian))
     while len(rows := np.flatnonzero(usable & ~converged & (steps < budget) & (damping < 1e12))):
         trial, promised = _propose(theta[rows], gradient[rows], hessian[rows], damping[rows], space)
-        converged[rows] = (promised <= gain + rounding(value[rows])) & (damping[rows] == 0)
+        length = np.abs(trial - theta[rows]).max(axis=1)
+        last = (length < close_enough) & (promised < _HUNDREDTH_OF_AN_ERROR)
+        converged[rows] = (last | (promised <= gain + rounding(value[rows]))) & (damping[rows] == 0)
         steps[rows] += 1
         # A last step this short needs no pass over the data to confirm it.
-        sure = converged[rows] & (np.abs(trial - theta[rows]).max(axis=1) < 1e-7)
+        sure = converged[rows] & (last | (length < 1e-7))
         theta[rows[sure]] = trial[sure]
         value[rows[sure]] = value[rows[sure]] + promised[sure]
         if sure.all():

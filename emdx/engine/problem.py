@@ -66,10 +66,13 @@ class Problem:
         weights = host.weights.ravel()
         filled = len(weights) - int(np.argmax(weights[::-1] > 0))
         size = min(filled, RUN * width // peers.count())
-        rows = np.sort(np.random.default_rng(0).choice(filled, size, replace=False, shuffle=False))
+        # One from each stretch of the rows, at random so that no cycle in them can be mistaken for the whole.
+        edges = np.arange(size + 1) * filled // size
+        rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         block = host.gathered(rows)
         own = {name: block[name] for name in host.rows}, weights[rows]
         columns, weights = map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *peers.gather(own))
+        width *= 4 if 4 * width <= host.weights.shape[1] else 1
         return Problem(self.model, pack(columns, weights, width, host.shared), weights.sum(), devices=self.devices)
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:

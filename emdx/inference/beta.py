@@ -57,7 +57,9 @@ class Share(NamedTuple):
         failure = np.maximum(unit, inflation * self.lower / np.maximum(p, _TINY))
         success = np.maximum(unit, inflation * self.raise_ / np.maximum(q, _TINY))
         # A heavy subject in its favour is no reason to be surer of the estimate.
-        success = np.where(q > _TINY, np.minimum(success, failure), failure)
+        success = np.minimum(success, failure)
+        # With no failure there is no variance to tell what a subject weighs.
+        unit, success = (np.where(q > _TINY, own, failure) for own in (unit, success))
         total = 1 + _AGAINST * failure + (1 - _AGAINST) * success
         mean = (p + (1 - _AGAINST) * success) / total
         of_successes = p * unit + (1 - _AGAINST) * success**2

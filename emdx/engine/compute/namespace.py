@@ -57,6 +57,8 @@ def stacked(function: Callable[[Tensor], Any], items: Tensor) -> Any:
 
 
 def at_least(array: Tensor, floor: Tensor) -> Tensor:
+    if is_numpy(array) and not np.iscomplexobj(array):
+        return np.maximum(array, floor)
     return namespace(array).where(array.real < floor, floor, array)
 
 

@@ -9,6 +9,7 @@ from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
 from emdx.engine.compute.backends import CPU
+from emdx.engine.convergence import close_enough
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import DataError
@@ -52,8 +53,6 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
     theta, length, steps = peers.first((theta, length, steps))
     if not length <= _NEAR:
         return None
-    # The last pass corrects the estimates for what is left; this keeps the standard errors within 1e-9.
-    close_enough = min(3e-9 * np.sqrt(problem.subjects), 5e-6)
     last = 2.0
     while steps < limit:
         step = _newton_step(problem, theta)
@@ -61,7 +60,7 @@ def _from_a_sample(problem: Problem, starts: Array, limit: int) -> tuple[Array, 
         if not length < last / 2:
             return None
         # Each step is about the square of the last, times a constant that these two give away.
-        if length**3 / min(last, 1) ** 2 < close_enough and last < 2:
+        if length**3 / min(last, 1) ** 2 < close_enough(problem.subjects) and last < 2:
             return theta, np.array([steps])
         last = length
     return None

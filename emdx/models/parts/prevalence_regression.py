@@ -8,7 +8,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, remembered
-from emdx.engine.compute.namespace import Tensor, namespace, short_sum
+from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.space import Coordinates
 from emdx.models import logit
 from emdx.models.parts.base import Guess
@@ -38,16 +38,15 @@ class PrevalenceRegression(Regression):
         return remembered(block, self, theta, lambda: logit.chances(theta[..., self.index[0]], self.design(block)))
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        return logit.log_chances(theta[..., self.index[0]], self.design(block), self.chances(theta, block))[
-            ..., None, :
-        ]
+        logs = logit.log_chances(theta[..., self.index[0]], self.design(block), self.chances(theta, block))
+        return logs[..., None, :]
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         residuals = np.eye(self.states)[1:, :, None] - self.chances(theta, block)[..., 1:, None, :]
-        design = self.design(block)[:, None]
-        intercepts, slopes = residuals, residuals[..., None, :, :] * design[1:]
-        slopes = slopes.reshape(*slopes.shape[:-4], (self.states - 1) * self.terms, *slopes.shape[-2:])
-        return namespace(theta).concatenate([intercepts, slopes], axis=-3)[..., None, :]
+        by_term = residuals[..., None, :, :] * self.design(block)[:, None]
+        scores = by_term.reshape(*by_term.shape[:-4], -1, *by_term.shape[-2:])
+        # With one logit, its terms are in the parameters' order already.
+        return (scores if self.states == 2 else scores[..., np.argsort(self.index.ravel()), :, :])[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
         gradient, information = logit.newton_terms(self.chances(theta, block), self.design(block), short_sum(expected))
