@@ -178,3 +178,42 @@ def test_one_or_two_cases_are_called_too_few(options):
 
     assert "only 2 diseased" in messages(2)[0]
     assert not messages(3)
+
+
+def test_a_latent_boundary_allows_for_the_unverified():
+    """No case among 26 verified negatives, of 254: one more would stand for ten."""
+    cells = {"scan": [1, 1, 0, 0], "disease": [1, 0, 0, None]}
+    data = pd.DataFrame(cells).loc[np.repeat(range(4), [118, 28, 26, 228])].sample(frac=1, random_state=0)
+    data = data.assign(herd=np.arange(400) // 4, age=np.sin(np.arange(400)))
+    measures = ["sensitivity", "youden", "npv"]
+    closed = emdx.fit_verification(data, "scan", truth="disease")
+    other = emdx.two_by_two(tp=900, fn=100, fp=100, tn=900)
+    for options in ({"cluster": "herd"}, {"prevalence": "age"}, {"prevalence": "age", "accuracy": "age"}):
+        fit = emdx.fit_latent(data, "scan", truth="disease", **options)
+        assert_same(fit.estimates(measures), closed.estimates(measures), 0.06, ["lower"])
+        assert emdx.compare(fit, other, measures="sensitivity").p_value[0] > 0.1
+
+
+def test_a_pattern_that_nobody_showed_could_still_occur():
+    data = pd.DataFrame({"a": [1] * 18 + [0] * 29 + [1] * 3, "disease": [1] * 20 + [0] * 30, "herd": range(50)})
+    fit = emdx.fit_verification(data.assign(b=data.a), ["a", "b"], truth="disease", cluster="herd")
+    found = fit.compare("a", "b", "sensitivity").iloc[0]
+    assert (found.lower, found.upper, found.p_value) == pytest.approx((-0.137, 0.137, 1), abs=0.04)
+    positive = emdx.fit_verification(data.assign(a=1), "a", truth="disease", cluster="herd", levels={"a": [0, 1]})
+    assert positive.estimates("sensitivity").lower[0] == pytest.approx(0.05 ** (1 / 20), abs=0.04)
+
+
+def test_pooling_keeps_the_allowance_for_few_clusters():
+    fit = emdx.fit_verification(cohort(600).assign(herd=np.arange(600) % 5), "t0", truth="disease", cluster="herd")
+    pooled, plain = emdx.pool([fit] * 3, "prevalence").iloc[0], fit.estimates("prevalence", interval="logit").iloc[0]
+    assert 2 < pooled.df < 4
+    assert pooled.upper - pooled.lower > 1.5 * (plain.upper - plain.lower)
+
+
+@pytest.mark.parametrize("method", ["fi", "msi", "dr"])
+def test_three_states_that_a_score_separates(method):
+    rng = np.random.default_rng(0)
+    state = rng.integers(3, size=90)
+    data = {"score": rng.normal(9 * state), "disease": np.where(np.arange(90) % 3, state, np.nan)}
+    found = emdx.fit_roc(data, "score", truth="disease", method=method).estimates().iloc[0]
+    assert 0.7 < found.lower < 0.99 < found.estimate

@@ -154,6 +154,14 @@ def regression(n, accuracy, rng):
     )
 
 
+def thinly_verified(options, rng):
+    """Often on a boundary, where one unseen false negative stands for ten."""
+    data = screened(rng, 400, 0.3, [(0.93, 0.9)], 0.1).assign(age=rng.standard_normal(400), cluster=np.arange(400) // 4)
+    return emdx.fit_latent(data, "t0", truth="disease", control=QUIET, **options).estimates(
+        [*ACCURACY, "npv", "youden"]
+    )
+
+
 def goodness_of_fit(n, accuracies, rng):
     return latent_fit(n, accuracies, None, rng).goodness_of_fit().assign(measure="G2")
 
@@ -165,6 +173,9 @@ def dependence_check(n, accuracies, rng):
 
 def latent_models() -> Iterator[Study]:
     others = [(0.85, 0.9), (0.8, 0.95), (0.9, 0.85)]
+    truth, name = measures(0.3, 0.93, 0.9) | {"youden": 0.83}, "latent, 400 subjects, a tenth of negatives verified"
+    yield study("Latent regression", name, partial(thinly_verified, {"prevalence": "age"}), truth, 300)
+    yield study("Clusters", name, partial(thinly_verified, {"cluster": "cluster"}), truth, 300)
     for n, accuracy in [(100, (0.85, 0.9)), (400, (0.98, 0.99)), (3000, (0.85, 0.9))]:
         name, truth, traits = f"{n} subjects, accuracy {accuracy}", measures(0.4, *accuracy), {"plentiful": n == 3000}
         analyse = partial(latent, n, [accuracy, *others[:2]], None)

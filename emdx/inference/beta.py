@@ -45,7 +45,10 @@ class Share(NamedTuple):
     def statistic(self, null: Array, level: float) -> Array:
         """A normal deviate, which passes the level's own just where the interval leaves out `null`."""
         above, below = self._deviate(null, level), self.flipped()._deviate(1 - null, level)
-        return _from_student(np.where(self.estimate > null, above, -below), self.clusters, level)
+        deviate = np.where(self.estimate > null, above, -below)
+        return _from_student(
+            np.where((self.estimate == null) & np.isfinite(self.variance), 0, deviate), self.clusters, level
+        )
 
     def _shapes(self, level: float) -> tuple[Array, Array, Array]:
         """Those of the Beta for the lower end, and the standard error as the clusters widen it."""
@@ -110,7 +113,8 @@ def typical_step(steps: Array, frequency: Array) -> Array:
 def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Array, Array]:
     """How far one would typically lower a quantity, and raise it; and the fewest clusters behind any who could."""
     steps = (additions.changes @ gradient[..., None])[..., 0]
-    moving = (additions.frequency > 0) & (np.abs(steps) > 1e-9 * np.abs(steps).max(axis=1, keepdims=True))
+    steps = np.where(np.abs(steps) < 1e-9 * np.abs(steps).max(axis=1, keepdims=True), 0, steps)
+    moving = (additions.frequency > 0) & (steps != 0)
     clusters = np.where(moving, additions.clusters, np.inf).min(axis=1)
     return typical_step(-steps, additions.frequency), typical_step(steps, additions.frequency), clusters
 

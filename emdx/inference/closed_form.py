@@ -68,7 +68,7 @@ class ClosedForm(Evidence):
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         memberships = [self.membership(margin, self.patterns) for margin in margins]
         clusters = self.effective_clusters(np.hstack(memberships).max(axis=1))
         return Additions.of_patterns(self.joint, self.observed[..., :-1].sum(axis=-1), memberships, clusters)

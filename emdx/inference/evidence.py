@@ -20,6 +20,7 @@ from emdx.engine.space import Space
 
 MAX_PROFILED = 400
 """The most parameters that a profile likelihood is attempted on."""
+_RARELY = 1e-9
 
 
 class Likelihood(ABC):
@@ -60,16 +61,30 @@ class Additions(NamedTuple):
 
         `joint` is (batch, patterns, states), each of `memberships` (patterns, results), and `clusters` is by state.
         """
-        weights = np.abs(joint.sum(axis=-1)) / np.maximum(verified, 1)
+        subjects = np.abs(joint.sum(axis=-1))
         states = np.eye(joint.shape[-1])
         units = np.hstack([np.kron(states, membership) for membership in memberships])
-        weights, verified = (np.tile(by_pattern, len(states)) for by_pattern in (weights, verified))
-        return cls(weights[..., None] * units, verified, clusters.repeat(joint.shape[1]))
+        weights, frequency = (np.tile(each, len(states)) for each in (subjects / np.maximum(verified, 1), verified))
+        seen = cls(weights[..., None] * units, frequency, clusters.repeat(joint.shape[1]))
+        # A pattern that nobody showed could still occur, and would add to any one cell.
+        inside = np.hstack(memberships).any(axis=1)
+        mean = subjects @ inside / np.maximum(verified @ inside, 1)
+        of_cells = np.concatenate([clusters.repeat(membership.shape[1]) for membership in memberships])
+        unseen = cls(mean[:, None, None] * np.eye(len(of_cells)), np.ones((1, len(of_cells))), of_cells)
+        return seen.or_else(unseen)
+
+    def joined(self, other: "Additions") -> "Additions":
+        every = np.arange(self.changes.shape[-1])
+        return self.apart([self, other], [every, every])
+
+    def or_else(self, other: "Additions") -> "Additions":
+        """With kinds that count only where none of these would move a quantity that way."""
+        return self.joined(other._replace(frequency=_RARELY * other.frequency))
 
     @classmethod
     def apart(cls, parts: Sequence["Additions"], columns: Sequence[Array]) -> "Additions":
         """Of subjects who each add only to some `columns` of the cells."""
-        batch, size = max(len(part.changes) for part in parts), sum(map(len, columns))
+        batch, size = max(len(part.changes) for part in parts), max(own.max() for own in columns) + 1
         changes, frequency = [], []
         for part, own in zip(parts, columns, strict=True):
             changes.append(np.zeros((batch, len(part.clusters), size)))
@@ -111,8 +126,8 @@ class Evidence(ABC):
         """The tables as plain counts of independent subjects, if that is all they are."""
         return None
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
-        """Given the margins' own `tables`. `at_edge` says that a quantity has no variance of its own to go by."""
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        """Given the margins' own `tables`."""
         raise NotImplementedError
 
 
@@ -156,11 +171,11 @@ class Independent(Evidence):
         parts = [part for source in self.sources if (part := source.likelihood()) is not None]
         return _Product(parts) if len(parts) == len(self.sources) else None
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         places, parts, columns = columns_of(margins), [], []
         for index, source in enumerate(self.sources):
             if own := [place for place, margin in enumerate(margins) if margin.source == index]:
-                parts.append(source.additions([margins[i] for i in own], [tables[i] for i in own], at_edge))
+                parts.append(source.additions([margins[i] for i in own], [tables[i] for i in own]))
                 columns.append(np.concatenate([places[i] for i in own]))
         return Additions.apart(parts, columns)
 

@@ -27,6 +27,11 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float
             f"There is no joint Wald test, because {listing(blank)} has no standard error. "
             "Take the tests two at a time, with compare()."
         )
+    df, clusters = len(contrasts), inference.clusters.min()
+    if clusters <= df:
+        raise DataError(
+            f"A joint test of {df} differences needs more clusters. Take the tests two at a time, with compare()."
+        )
     rows = np.concatenate(factors(evidence, contrasts, cells_of(evidence, contrasts))) / errors[:, None]
     correlation = rows @ rows.T
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
@@ -36,14 +41,9 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float
         )
     scores = estimates / errors
     statistic = float(scores @ np.linalg.solve(correlation, scores))
-    df, clusters = len(contrasts), inference.clusters.min()
     allowed = statistic * (request.z / critical_root(inference.errors_behind.min(), request.level)) ** 2
     if np.isinf(clusters):
         return statistic, df, float(chdtrc(df, allowed))
-    if clusters <= df:
-        raise DataError(
-            f"A joint test of {df} differences needs more clusters. Take the tests two at a time, with compare()."
-        )
     return statistic, df, float(fdtrc(df, clusters - df, allowed * (clusters - df) / (clusters * df)))
 
 

@@ -121,25 +121,24 @@ def estimated(
     """Estimates and standard errors; and the Beta interval of each quantity whose errors call for it."""
     cells = cells_of(evidence, quantities)
     estimates = point_estimates(evidence, quantities, cells)
-    errors, lower, upper, statistic, p_value, behind, clusters = np.full((7, *estimates.shape), np.nan)
+    errors, lower, upper, statistic, p_value, behind = np.full((6, *estimates.shape), np.nan)
+    clusters = np.full(estimates.shape, np.inf)
     method = np.full(len(quantities), request.method, "O")
-    additions = lru_cache(4)(lambda margins, at_edge: evidence.additions(margins, [cells[m] for m in margins], at_edge))
+    additions = lru_cache(4)(lambda margins: evidence.additions(margins, [cells[margin] for margin in margins]))
     with np.errstate(all="ignore"):
         for row, quantity, roots in _linearised(evidence, quantities):
             linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(roots)
             errors[row] = _standard_error(*linear)
             if request.automatic:
-                down = up = np.zeros(1)
-                if quantity.is_contrast:
+                step = np.zeros(1)
+                if quantity.is_contrast or request.method == "beta":
                     gradient = quantity.gradient(quantity.gather(cells))
-                    down, up, clusters[row] = beta.one_more_subject(gradient, additions(quantity.margins, False))
-                behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], (down + up) / 2)
+                    down, up, clusters[row] = beta.one_more_subject(gradient, additions(quantity.margins))
+                    step = (down + up) / 2 * quantity.is_contrast
+                behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                ends = [
-                    beta.interval(*linear, additions(quantity.margins, at_edge), request.level)
-                    for at_edge in np.unique(np.isnan(errors[row])).tolist()
-                ]
-                lower[row], upper[row], statistic[row] = np.where(np.isnan(errors[row]), ends[-1], ends[0])
+                ends = beta.interval(*linear, additions(quantity.margins), request.level)
+                lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
     p_value[:] = two_sided(statistic)
     return Inference(estimates, errors, lower, upper, statistic, p_value, method, None, None, behind, clusters)

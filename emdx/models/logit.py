@@ -16,11 +16,14 @@ def with_intercept(*columns: Tensor) -> Tensor:
     return xp.concatenate([xp.ones((1, columns[0].shape[-1])), *columns])
 
 
+def _excess(logits: Tensor) -> Tensor:
+    return at_least(short_max(logits) - _LARGEST_LOGIT, 0)
+
+
 def log_chances(coefficients: Tensor, design: Tensor, fitted: Tensor) -> Tensor:
     """Given the `fitted` chances, whose reference's logarithm is the only one needed."""
     xp, logits = namespace(fitted), coefficients @ design
-    cut_off = at_least(short_max(logits) - _LARGEST_LOGIT, 0)
-    reference = (xp.log(fitted[..., 0, :]) - cut_off)[..., None, :]
+    reference = (xp.log(fitted[..., 0, :]) - _excess(logits))[..., None, :]
     return xp.concatenate([reference, reference + logits], axis=-2)
 
 
@@ -30,6 +33,9 @@ def chances(coefficients: Tensor, design: Tensor) -> Tensor:
 
 def from_logits(logits: Tensor) -> Tensor:
     xp = namespace(logits)
+    if logits.shape[-2] > 1:
+        # Under separation several may be beyond the limit, and must keep their differences.
+        logits = logits - _excess(logits)[..., None, :]
     odds = xp.exp(clipped(logits, _LARGEST_LOGIT))
     reference = 1 / (1 + short_sum(odds))[..., None, :]
     return xp.concatenate([reference, odds * reference], axis=-2)
@@ -72,10 +78,12 @@ def information(fitted: Tensor, design: Tensor, trials: Tensor) -> Tensor:
     if others == 1:
         return (trials * fitted[..., :1, :] * fitted[..., 1:, :] * design) @ design.T
     slopes = _by_coefficient(fitted[..., 1:, :], design)
-    weighted = trials * slopes
-    within = (weighted @ design.T).reshape(*weighted.shape[:-2], others, columns, 1, columns)
-    within = (within * np.eye(others)[:, None, :, None]).reshape(*weighted.shape[:-1], -1)
-    return within - weighted @ slopes.mT
+    across = (trials * slopes) @ slopes.mT
+    # As in the residuals, 1 - p is the sum of the other chances.
+    variances = trials * fitted[..., 1:, :] * ((1 - np.eye(others + 1)[1:]) @ fitted)
+    within = _by_coefficient(variances, design) @ design.T
+    same_outcome = np.kron(np.eye(others), np.ones((columns, columns)))
+    return same_outcome * namespace(fitted).tile(within, others) - (1 - same_outcome) * across
 
 
 def newton_terms(fitted: Tensor, design: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import pandas as pd
 from emdx.arguments import as_list
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Evidence
-from emdx.inference.intervals import Request, delta_method, infer
+from emdx.inference.intervals import Request, estimated, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
 from emdx.phrases import listing
@@ -78,8 +78,12 @@ def _checked(fits: Any) -> list[Fit]:
 
 def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
     quantities = imputations[0][1]
-    estimates, errors = np.concatenate([delta_method(*imputation) for imputation in imputations], axis=2)
-    rows = [rubin(estimates[row], errors[row], q.scale, request.level) for row, q in enumerate(quantities)]
+    fitted = [estimated(*imputation, request) for imputation in imputations]
+    estimates, errors, clusters = np.concatenate([(f.estimate, f.std_error, f.clusters) for f in fitted], axis=2)
+    rows = [
+        rubin(estimates[row], errors[row], q.scale, request.level, clusters[row].min())
+        for row, q in enumerate(quantities)
+    ]
     table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))
     method = pd.Series("logit", table.index, dtype=object)
     if bare := np.flatnonzero(table.std_error.isna()).tolist():

@@ -6,8 +6,6 @@ from itertools import combinations
 import numpy as np
 
 from emdx.arrays import Array, Margin
-from emdx.engine import information
-from emdx.engine.matrices import inverse_root
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
@@ -143,12 +141,7 @@ def _flat(evidence: Fitted, variances: Precision) -> Array:
     subjects = evidence.specification.study.subjects
     if variances.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        products = evidence.score_products(coordinates)
-        # A steep slope into the boundary does hold a parameter, though.
-        slope = information.in_coordinates(
-            evidence.problem(), evidence.theta, np.zeros(1, dtype=int), coordinates
-        ).gradient[0]
-        released = inverse_root(products + np.diag((variances.held[0] * slope / 4) ** 2))
+        released = evidence.released_root(coordinates, variances.held[0], reach=4)
         root = root if np.isnan(released).any() else released
     in_state = _in_state(evidence)
     free = [model.parameters[index] for index in coordinates.kept[0]]

@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy.special import xlogy
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.arrays import Array, Margin
 from emdx.control import Control
 from emdx.engine import information, sandwich
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.runtime import FEW
+from emdx.engine.matrices import inverse_root
 from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
+from emdx.estimators.latent import one_more
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood, columns_of
+from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import Patterns
@@ -61,32 +63,44 @@ class Fitted(Evidence):
     @abstractmethod
     def effective_clusters(self, group: int | None) -> float: ...
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
-        """A subject of known state in each cell. At an edge, the doubt about the states is that of the prevalence."""
-        study, parts = self.specification.study, []
-        for margin, cells in zip(margins, tables, strict=True):
-            # The accuracy of a reference is given, and no subject can move it.
-            tests = [test for test in margin.tests if test not in self.specification.known]
-            given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
-            subjects = study.counts @ (given & (margin.group is None or study.group == margin.group))
-            weight = cells.sum(axis=1) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
-            weight = weight * (self._design_effect if at_edge else 1)
-            clusters = np.full(cells.shape[1], self.effective_clusters(margin.group))
-            parts.append(Additions(weight[:, None, None] * np.eye(cells.shape[1]), np.ones_like(cells), clusters))
-        return Additions.apart(parts, columns_of(margins))
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        return one_more.additions(self, margins, tables)
 
     @cached_property
-    def _design_effect(self) -> Array:
+    def releases(self) -> Array | None:
+        """For each chance that is held at 0, the move that one subject against it would make: (parameters, those).
+
+        It is as long as the likelihood's slope and curvature there allow. None if that cannot be told.
+        """
+        coordinates = self.coordinates()
+        held = coordinates.room(self.theta)[0] == 0
+        if len(self.theta) > 1 or self.root is None or not held.any():
+            return np.zeros((self.theta.shape[1], 0))
+        root = self.released_root(coordinates, held, 1)
+        if np.isnan(root).any():
+            return None
+        columns = root[held] @ root.T / np.linalg.norm(root[held], axis=1, keepdims=True)
+        return coordinates.expand(columns[None])[0].T
+
+    @cached_property
+    def design_effect(self) -> Array:
         """The most by which a prevalence's variance exceeds that of as many independent subjects of known state."""
         margins = [Margin((), (self.model.states,))]
         (cells,), (root,) = self.tables(margins), self.covariance_roots(margins)
         total = cells.sum(axis=1, keepdims=True)
         shares = cells / total
-        variances = (((root - shares[..., None] * root.sum(axis=1, keepdims=True)) / total[..., None]) ** 2).sum(
-            axis=-1
-        )
+        of_shares = (root - shares[..., None] * root.sum(axis=1, keepdims=True)) / total[..., None]
         binomial = np.maximum(shares * (1 - shares), 1e-12) / self.specification.study.subjects
-        return np.maximum((variances / binomial).max(axis=1), 1)
+        return np.maximum(((of_shares**2).sum(axis=-1) / binomial).max(axis=1), 1)
+
+    def released_root(self, coordinates: Coordinates, held: Array, reach: float) -> Array:
+        """A factor of the covariance from the scores, with nothing `held` but by the slope into its boundary.
+
+        That slope alone would leave a standard error over which the log-likelihood falls by `reach`.
+        """
+        only = np.zeros(1, dtype=int)
+        slope = information.in_coordinates(self.problem(), self.theta, only, coordinates).gradient[0]
+        return inverse_root(self.score_products(coordinates) + np.diag((held * slope / reach) ** 2))
 
     def score_products(self, coordinates: Coordinates) -> Array:
         """Summed over the subjects, whatever their clusters."""

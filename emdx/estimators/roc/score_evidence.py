@@ -13,7 +13,7 @@ from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.evidence import Additions, Evidence
+from emdx.inference.evidence import Additions, Evidence, columns_of
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise
 
@@ -55,7 +55,7 @@ class Scores(Evidence):
         """Kish's design factor, the root of the design effect, of any weights that the verified carry."""
         return 1.0
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         """A subject of each state, with the scores of any who was verified, and a typical weight of the verified."""
         group = margins[0].group if len({margin.group for margin in margins}) == 1 else None
         inside = np.ones(len(self.group)) if group is None else self.group == group
@@ -72,7 +72,11 @@ class Scores(Evidence):
             for margin in margins
         ]
         clusters = self.effective_clusters(group).repeat(len(units))
-        return Additions(weight * np.hstack(changes)[None], np.tile(verified[units], (1, len(states))), clusters)
+        frequency = np.tile(verified[units], (1, len(states)))
+        alone = [Additions(weight * own[None], frequency, clusters) for own in changes]
+        together = Additions(weight * np.hstack(changes)[None], frequency, clusters)
+        # Two scores that have always agreed may yet differ.
+        return together.or_else(Additions.apart(alone, columns_of(margins))) if len(margins) > 1 else together
 
     def table(self, score: int, group: int | None = None) -> Array:
         weights = self.weights if group is None else self.weights * (self.group == group)

@@ -86,7 +86,7 @@ class AdjustedEvidence(Evidence):
         root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
         return [self._sums(margin, root).T[None] for margin in margins]
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array], at_edge: bool) -> Additions:
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         memberships = [membership(margin, self.shape, self.cells) for margin in margins]
         verified = self._verified
         if self.at is not None:

@@ -1,0 +1,53 @@
+"""What one more subject could add to the tables of a latent model, in which no state need ever be seen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.inference.evidence import Additions, columns_of
+
+if TYPE_CHECKING:
+    from emdx.estimators.latent.latent_evidence import Fitted
+
+
+def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    """A subject of known state in each cell; and one against each boundary, who may stand for many."""
+    releases = evidence.releases
+    rough = releases is None or evidence.separating is not None
+    parts = [_in_each_cell(evidence, margin, cells, rough) for margin, cells in zip(margins, tables, strict=True)]
+    known = Additions.apart(parts, columns_of(margins))
+    if releases is None or not releases.size:
+        return known
+    moves = replace(evidence, root=releases[None], bread=None).covariance_roots(margins)
+    changes = np.hstack(moves)[..., : releases.shape[1]].mT
+    # By their size, or the many that hardly touch these tables would drown the one that does.
+    frequency = known.frequency.max() * (changes**2).sum(axis=-1) / max(np.abs(known.changes).max(), 1e-150) ** 2
+    return known.joined(Additions(changes, frequency, np.full(releases.shape[1], known.clusters.min())))
+
+
+def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool) -> Additions:
+    study = evidence.specification.study
+    # The accuracy of a reference is given, and no subject can move it.
+    tests = [test for test in margin.tests if test not in evidence.specification.known]
+    given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
+    subjects = study.counts @ (given & (margin.group is None or study.group == margin.group))
+    weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
+    stands_for = _stands_for(evidence, margin) if rough else np.ones_like(cells)
+    weights = weights * stands_for
+    clusters = np.full(cells.shape[1], evidence.effective_clusters(margin.group))
+    return Additions(
+        weights[..., None] * np.eye(cells.shape[1]), max(subjects, 1) / np.prod(margin.shape[1:]) / stands_for, clusters
+    )
+
+
+def _stands_for(evidence: "Fitted", margin: Margin) -> Array:
+    """Roughly how many subjects one of known state is worth in each cell, where the likelihood cannot say."""
+    specification = evidence.specification
+    counts = specification.study.tally(margin.tests, specification.standard, margin.group)
+    counts = counts.reshape(len(counts), -1)
+    verified = counts[:-1].sum(axis=0)
+    by_result = np.where(verified > 0, counts.sum(axis=0) / np.maximum(verified, 1), 1)
+    return np.maximum(np.tile(by_result, evidence.model.states), evidence.design_effect[:, None])
