@@ -217,3 +217,12 @@ def test_three_states_that_a_score_separates(method):
     data = {"score": rng.normal(9 * state), "disease": np.where(np.arange(90) % 3, state, np.nan)}
     found = emdx.fit_roc(data, "score", truth="disease", method=method).estimates().iloc[0]
     assert 0.7 < found.lower < 0.99 < found.estimate
+
+
+@pytest.mark.parametrize("required", ["sensitivity", "specificity"])
+def test_a_cut_offs_interval_holds_every_threshold_that_the_band_leaves_in_doubt(required):
+    fit = emdx.fit_roc(cohort(200), "age", truth="disease")
+    curve, found = fit.curve(), fit.cutoff(replicates=20, **{required: 0.8}).iloc[0]
+    prefix = "specificity_" * (required == "specificity")
+    in_doubt = curve.threshold[(curve[f"{prefix}lower"] < 0.8) & (curve[f"{prefix}upper"] > 0.8)]
+    assert found.lower <= in_doubt.min() < in_doubt.max() <= found.upper

@@ -277,7 +277,7 @@ def clusters() -> Iterator[Study]:
         name, traits = f"{count} clusters, accuracy {accuracy}", {"plentiful": count == 100}
         yield study("Clusters", name, partial(clustered, count, accuracy, False), truth, **traits)
         yield study("Clusters", f"dr, {name}", partial(clustered, count, accuracy, True), truth, **traits)
-        yield study("Clusters", f"latent, {name}", partial(clustered_latent, count, accuracy), truth, 300, **traits)
+        yield study("Clusters", f"latent, {name}", partial(clustered_latent, count, accuracy), truth, 800, **traits)
 
 
 # ---- Scores

@@ -19,7 +19,8 @@ from emdx.report.overview import Description
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Analysis(ABC):
-    """`interval` is what "auto" means. `standard` is each pattern's state as a naive analysis would take it.
+    """`interval` is what "auto" means: "profile", or else the Beta. `standard` is each pattern's state as a naive
+    analysis would take it.
 
     A Bayesian analysis has some number of `draws`. What only some kinds can do is in `capabilities`; `kind` names
     this one in a refusal, and `instead` says what it offers in place of a capability.

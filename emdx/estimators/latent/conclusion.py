@@ -77,7 +77,7 @@ def conclude(
             study, shared_accuracy="accuracy" not in formulas, known=known, dependent=specification.dependent
         ),
         evidence=evidence,
-        interval="profile" if profiled else "logit",
+        interval="profile" if profiled else "beta",
         standard=specification.standard,
         description=of_latent.description(specification, course, formulas, variance),
         control=evidence.control,

@@ -88,7 +88,7 @@ def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
     return 1 - betainc(a[1], b[1], betaincinv(a[0], b[0], 1 - grid))
 
 
-def chooser(
+def _chooser(
     losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None
 ) -> Callable[[Array, Array], int]:
     """The rank of the best threshold, given a score's table and its rates."""
@@ -112,10 +112,25 @@ def _best(allowed: Array, *gains: Array) -> int:
     return int(np.flatnonzero(allowed)[-1])
 
 
+def _undecided(ends: Array, sensitivity: float | None, specificity: float | None) -> list[int]:
+    """The ranks between which the band cannot tell whether a required accuracy is reached (Woodruff, 1952)."""
+    if sensitivity is not None:
+        return [int(np.flatnonzero(end >= sensitivity - _TIE).max(initial=0)) for end in ends[:, 1]]
+    if specificity is not None:
+        return [int(np.argmax(1 - end >= specificity - _TIE)) for end in ends[:, 0]]
+    return []
+
+
 def cutoffs(
-    scores: Scores, tests: Sequence[Score], choose: Callable[[Array, Array], int], request: Request
+    scores: Scores,
+    tests: Sequence[Score],
+    losses: tuple[float, float] | None,
+    sensitivity: float | None,
+    specificity: float | None,
+    request: Request,
 ) -> pd.DataFrame:
     """Optimism is how much better a resample's own cut-off does on it than on the study."""
+    choose = _chooser(losses, sensitivity, specificity)
 
     def best(sample: Scores, score: int) -> tuple[int, Array]:
         table = sample.table(score)
@@ -134,13 +149,16 @@ def cutoffs(
                     draws[score, replicate] = rank, *(rates[:, rank] - chosen[score][1][:, rank])
             report((replicate + 1) / request.replicates)
     rows, tail = [], (1 - request.level) / 2
-    for test, values, (rank, rates), drawn in zip(tests, scores.values, chosen, draws, strict=True):
+    for score, (test, (rank, rates), drawn) in enumerate(zip(tests, chosen, draws, strict=True)):
         if len(kept := drawn[~np.isnan(drawn[:, 0])]) < 2:
             raise DataError(
                 f"No bootstrap sample of {test.name!r} could be fitted, so the data are too few for a cut-off."
             )
         ends = np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)
-        thresholds = test.thresholds(values)[[rank, *(ends[::-1] if test.descending else ends)]]
+        # A resample holds no score that the study lacked, so the band has its say too.
+        reached = [*ends, *_undecided(bands(scores, score, rates, request.level), sensitivity, specificity)]
+        ends = np.array([min(reached), max(reached)])
+        thresholds = test.thresholds(scores.values[score])[[rank, *(ends[::-1] if test.descending else ends)]]
         false, true = rates[:, rank]
         less_false, less_true = np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1)
         rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)))

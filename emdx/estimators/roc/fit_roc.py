@@ -170,7 +170,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         study=study,
         catalogue=catalogue,
         evidence=scores,
-        interval="logit",
+        interval="beta",
         standard=study.status,
         description=description,
         control=inner._analysis.control,

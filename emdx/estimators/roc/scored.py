@@ -104,7 +104,6 @@ class Scored(Analysis):
         self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
     ) -> pd.DataFrame:
         self.require_two_states()
-        choose = curves.chooser(losses, sensitivity, specificity)
         codings = [self.coding(test) for test in self.catalogue.tests]
         with silenced(not self.control.progress):
-            return curves.cutoffs(self.evidence, codings, choose, options.request(self))
+            return curves.cutoffs(self.evidence, codings, losses, sensitivity, specificity, options.request(self))

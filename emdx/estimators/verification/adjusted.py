@@ -133,7 +133,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
         study=study,
         catalogue=catalogue_of(study),
         evidence=solution.evidence,
-        interval="logit",
+        interval="beta",
         standard=study.status,
         description=_description(design, method, solution),
         control=control,

@@ -178,7 +178,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         study=study,
         catalogue=catalogue_of(study, usual=(*DEFAULT, "false_positive_rate") if never.any() else DEFAULT),
         evidence=evidence,
-        interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "logit",
+        interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "beta",
         standard=study.status,
         description=of_verification.closed_form(study, ratio),
         control=control,
