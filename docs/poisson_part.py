@@ -62,8 +62,7 @@ class PoissonCount(Part):
 class WithCount(Specification):
     """The last test is the count, and the others are independent."""
 
-    @property
-    def single(self):
+    def free(self, state):
         return self.unknown[:-1]
 
     def parts(self, nodes):

@@ -263,7 +263,7 @@ def test_an_empty_state_warns():
         ({"known": {"t3": (0.9, 0.9)}, "states": 3}, "is for 2 states"),
         ({"known": {"t2": (1, 1), "t3": (1, 1)}}, "rule out"),
         ({"known": {"t3": (0.9, 0.9)}, "dependence": [["t2", "t3"]]}, "must be independent"),
-        ({"dependence": [["t0", "t1"], ["t1", "t2"]]}, "'t1' twice"),
+        ({"dependence": [["t0", "t1", "t1"]]}, "'t1' twice"),
         ({"dependence": [["t0"]]}, "two or more"),
         ({"dependence": "randon"}, "Did you mean 'random'"),
         ({"variance": "louis"}, "'information'"),

@@ -20,6 +20,7 @@ from emdx.engine.sem import precision
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
+from emdx.models.parts.in_states import InStates
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
@@ -28,6 +29,7 @@ from emdx.models.parts.random_effect import Loadings, RandomEffect
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.selection import Selection
 from emdx.models.parts.shares import Shares
+from emdx.models.parts.tree import Tree
 
 ROWS, NODES = 512, 9
 MODELS = {
@@ -36,6 +38,15 @@ MODELS = {
     ),
     "random effect": LatentModel(
         2, (2, 2, 2), (Prevalence(2, 1), RandomEffect(Loadings("random_by_test", 2, (0, 1, 2)), NODES)), nodes=NODES
+    ),
+    "by state": LatentModel(
+        2,
+        (2, 3, 2),
+        (
+            Prevalence(2, 1),
+            InStates(IndependentTests(1, (0, 1, 2), (2, 3, 2)), (0,), 2),
+            InStates(Tree(1, (0, 1, 2), (2, 3, 2), ((0, 1), (1, 2))), (1,), 2),
+        ),
     ),
     "logits": LatentModel(
         3,
@@ -166,4 +177,5 @@ def test_every_part_is_tried():
     ]
     classes = {kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)}
     concrete = {kind for kind in classes if issubclass(kind, Part) and not inspect.isabstract(kind)}
-    assert concrete == {type(part) for model in MODELS.values() for part in model.parts}
+    parts = [part for model in MODELS.values() for part in model.parts]
+    assert concrete == {type(each) for part in parts for each in (part, getattr(part, "part", part))}

@@ -19,6 +19,7 @@ from emdx.cli.flags import (
     numbers,
     words,
 )
+from emdx.cli.model_flags import LatentModel, table_of
 from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
 from emdx.errors import DataError
@@ -133,30 +134,7 @@ def latent(
     tests: Tests,
     data: Input,
     *,
-    population: Annotated[
-        list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")
-    ] = None,
-    known: Annotated[
-        list[str] | None,
-        flag(
-            "Model", "A reference's accuracy, as reference=0.95,0.90; or a matrix, with / between rows.", metavar="SPEC"
-        ),
-    ] = None,
-    states: Annotated[int | None, flag("Model", "The number of true states (2).", metavar="N")] = None,
-    dependence: Annotated[
-        list[str] | None,
-        flag("Model", "Dependent tests, as a,b; or random, random_by_test, random_by_state.", metavar="SPEC"),
-    ] = None,
-    prevalence: Annotated[
-        str | None, flag("Model", "What prevalence depends on, as 'age + sex'.", metavar="FORMULA")
-    ] = None,
-    accuracy: Annotated[str | None, flag("Model", "What the tests' accuracy depends on.", metavar="FORMULA")] = None,
-    slopes: Annotated[
-        str, flag("Model", "Accuracy slopes by_state (the default) or shared.", metavar="NAME")
-    ] = "by_state",
-    selection: Annotated[
-        str | None, flag("Model", "What verification depends on, besides the state.", metavar="FORMULA")
-    ] = None,
+    model: LatentModel,
     variance: Annotated[str, flag("Model", "sem, sem_iterative, information or sandwich.", metavar="NAME")] = "auto",
     check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
     check_replicates: Annotated[int | None, flag("Model", "The same, with a bootstrap p-value.", metavar="N")] = None,
@@ -173,13 +151,6 @@ def latent(
     emdx latent herds.csv --test a --test b --count n --population community
     """
     cache_compiled_code()
-    model: dict[str, Any] = {
-        "population": population,
-        "known": _known(known),
-        "states": states,
-        "dependence": _dependence(dependence, tests),
-    }
-    model |= {"prevalence": prevalence, "accuracy": accuracy, "slopes": slopes, "selection": selection}
     control = fitting.control(output.seed, not output.no_progress)
 
     def more(fit: "Fit") -> Extras:
@@ -192,7 +163,9 @@ def latent(
         }
         return {name: make for name, (wanted, make) in tables.items() if wanted}
 
-    fitter = functools.partial(emdx.fit_latent, tests=tests, **model, variance=variance, control=control)
+    fitter = functools.partial(
+        emdx.fit_latent, tests=tests, **model.arguments(tests), variance=variance, control=control
+    )
     output.run(data, tests, fitter, more)
 
 
@@ -201,17 +174,11 @@ def bayes(
     tests: Tests,
     data: Input,
     *,
+    model: LatentModel,
     prior: Annotated[
         list[str] | None,
-        flag("Model", "Beta shapes, as sensitivity:stool=4.44,13.31; repeat for more.", metavar="SPEC"),
+        flag("Model", "Beta shapes, as sensitivity:stool=4.44,13.31; or a scale, as slopes=0.5.", metavar="SPEC"),
     ] = None,
-    population: Annotated[
-        list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")
-    ] = None,
-    known: Annotated[
-        list[str] | None, flag("Model", "A reference's accuracy, as reference=0.95,0.90.", metavar="SPEC")
-    ] = None,
-    dependence: Annotated[list[str] | None, flag("Model", "Dependent tests, as a,b.", metavar="SPEC")] = None,
     family: Annotated[
         str | None, flag("Model", "covariance (the default), correlation, fgm or gumbel.", metavar="NAME")
     ] = None,
@@ -219,7 +186,10 @@ def bayes(
         str | None, flag("Model", "Who recorded each row, with errors of their own.", metavar="COLUMN")
     ] = None,
     draws: Annotated[int, flag("Model", "For each of four chains (2000).", metavar="N")] = 2000,
-    check: Annotated[bool, flag("Model", "Add the posterior predictive check.", "--check")] = False,
+    check: Annotated[bool, flag("Model", "Add the posterior predictive checks.", "--check")] = False,
+    prior_sensitivity: Annotated[
+        bool, flag("Model", "Add the estimates with each prior weakened.", "--prior-sensitivity")
+    ] = False,
     output: Output,
 ) -> None:
     """Estimate accuracy with priors, when the data alone cannot.
@@ -232,28 +202,29 @@ def bayes(
     """
     cache_compiled_code()
     refuse_unused("in a Bayesian fit", cluster=data.cluster, imputation=data.imputation)
-    priors = {
-        key: numbers("--prior", text)
-        for key, text in assignments("--prior", prior, "sensitivity:stool=4.44,13.31").items()
-    }
-    model: dict[str, Any] = {
-        "population": population,
-        "known": _known(known),
-        "dependence": _dependence(dependence, tests),
+    given = assignments("--prior", prior, "sensitivity:stool=4.44,13.31", last=True)
+    arguments: dict[str, Any] = model.arguments(tests) | {
         "family": family,
-    }
-    model |= {
         "operator": operator,
-        "priors": priors,
+        "priors": {key: table_of("--prior", text) for key, text in given.items()},
         "draws": draws,
         "seed": output.seed,
         "control": Control(progress=not output.no_progress),
     }
 
-    def more(fit: "Fit") -> Extras:
-        return {"goodness_of_fit": fit.goodness_of_fit, "patterns": fit.patterns} if check else {}
+    def more(fit: Any) -> Extras:
+        tables = {
+            "goodness_of_fit": (check, fit.goodness_of_fit),
+            "patterns": (check, fit.patterns),
+            "residual_correlations": (check and len(tests) > 1, fit.residual_correlations),
+            "prior_sensitivity": (
+                prior_sensitivity,
+                lambda: fit.prior_sensitivity(words(output.measure), **output.options()),
+            ),
+        }
+        return {name: make for name, (wanted, make) in tables.items() if wanted}
 
-    output.run(data, tests, lambda cluster, **reading: emdx.fit_bayes(tests=tests, **reading, **model), more)
+    output.run(data, tests, lambda cluster, **reading: emdx.fit_bayes(tests=tests, **reading, **arguments), more)
 
 
 @grouped
@@ -313,17 +284,3 @@ def roc(
     control = Control(progress=not output.no_progress, backend=backend)
     fitter = functools.partial(emdx.fit_roc, score=scores, **model, control=control)
     output.run(data, scores, fitter, more, curves=curve and not smooth)
-
-
-def _known(items: list[str] | None) -> dict[str, Any]:
-    given = assignments("--known", items, "reference=0.95,0.90")
-    rows = {
-        name: [numbers("--known", row) for row in text.replace(";", "/").split("/")] for name, text in given.items()
-    }
-    return {name: matrix[0] if len(matrix) == 1 else matrix for name, matrix in rows.items()}
-
-
-def _dependence(items: list[str] | None, tests: list[str]) -> Any:
-    if items and len(items) == 1 and "," not in items[0] and items[0] not in tests:
-        return items[0]
-    return [words([item]) for item in items or []]

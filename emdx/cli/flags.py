@@ -52,10 +52,11 @@ def words(items: list[str] | None) -> list[str] | None:
     return [word.strip() for item in items for word in item.split(",")] if items else None
 
 
-def assignments(name: str, items: list[str] | None, example: str) -> dict[str, str]:
+def assignments(name: str, items: list[str] | None, example: str, last: bool = False) -> dict[str, str]:
+    """Each item is split at its first =, or at its `last`."""
     assignments: dict[str, str] = {}
     for item in items or []:
-        column, equals, value = item.partition("=")
+        column, equals, value = item.rpartition("=") if last else item.partition("=")
         if not equals or column in assignments:
             raise DataError(
                 f"{name} takes a column and its value, once for each column, as in {example}. Got {item!r}."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import Tensor
 from emdx.engine.model import Model, floored, mean_score, posterior
 from emdx.engine.newton import Derivatives
@@ -41,7 +41,7 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
         complete = model.curvature(theta, block, weights[..., None, :] * responsibilities, free)
         return (weights * loglik).sum(axis=-1), gradient, complete, missing
 
-    loglik, gradient, complete, missing = total(one, blocks)
+    loglik, gradient, complete, missing = total_with_outside(one, blocks)
     return Louis(loglik, gradient, missing - complete, complete)
 
 

@@ -53,7 +53,8 @@ def _rounded(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array]
 
 
 def on_jax(blocks: Blocks) -> Blocks:
-    return Blocks(*map_leaves(jnp.asarray, (blocks.rows, blocks.weights, blocks.shared)))
+    rows, weights, shared = map_leaves(jnp.asarray, (blocks.rows, blocks.weights, blocks.shared))
+    return Blocks(rows, weights, shared, outside=blocks.outside and on_jax(blocks.outside))
 
 
 def about(

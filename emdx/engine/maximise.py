@@ -73,8 +73,8 @@ def maximise(
 
     if len(rows := np.flatnonzero(_worth_finishing(problem, loglik, state.status, sampled, leaders))):
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
-        # A step in a probability is at least four times as long on the logit scale.
-        last_step = close_enough(problem.subjects) / 4 if sampled else 0
+        # A step in a probability near 0.9 is ten times as long on the logit scale.
+        last_step = close_enough(problem.subjects) / 10 if sampled else 0
         top = ascend(objective, theta[rows], space, budget, close_enough=last_step)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import (
     Tensor,
     along,
@@ -102,7 +102,9 @@ def posterior(log_joint: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_likelihood(model: Model, theta: Tensor, blocks: Blocks) -> Tensor:
-    return total(lambda block, weights: (weights * posterior(model.log_joint(theta, block))[0]).sum(axis=-1), blocks)
+    return total_with_outside(
+        lambda block, weights: (weights * posterior(model.log_joint(theta, block))[0]).sum(axis=-1), blocks
+    )
 
 
 def e_step(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
@@ -111,7 +113,7 @@ def e_step(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
         expected = weights[..., None, :] * responsibilities
         return (weights * loglik).sum(axis=-1), model.statistics(theta, block, expected)
 
-    return total(one, blocks)
+    return total_with_outside(one, blocks)
 
 
 def em_map(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,8 @@ _SAMPLE_WIDTH = 4096
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights.
+    """`replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights. So do
+    `outside_replicates` for the rows outside.
 
     The work goes to this process's `devices`. A cohort's blocks may have been sent there already, so it also gives
     them in the `host`'s memory.
@@ -32,6 +33,10 @@ class Problem:
     replicates: Array | None = None
     devices: tuple[str, ...] = ()
     host: Blocks | None = None
+    outside_replicates: Array | None = None
+
+    def with_outside(self, outside: Blocks | None, replicates: Array | None = None) -> "Problem":
+        return replace(self, blocks=replace(self.blocks, outside=outside), outside_replicates=replicates)
 
     @property
     def block_cost(self) -> int:
@@ -47,7 +52,7 @@ class Problem:
         self, function: Callable[..., Any], replicate: Array, *varying: Any, static: Any = (), how: Plan | None = None
     ) -> Any:
         """`function(model, blocks, *row, *static)` for each row and the replicate that it belongs to."""
-        weights = None if self.replicates is None else self.replicates[replicate]
+        weights = tuple(None if of is None else of[replicate] for of in (self.replicates, self.outside_replicates))
         how = (how or self.plan(len(replicate))).on(self.devices)
         return mapped(_on_weights, (function, self.model, static), (replicate, weights, varying), (self.blocks,), how)
 
@@ -73,7 +78,8 @@ class Problem:
         own = {name: block[name] for name in host.rows}, weights[rows]
         columns, weights = map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *peers.gather(own))
         width *= 4 if 4 * width <= host.weights.shape[1] else 1
-        return Problem(self.model, pack(columns, weights, width, host.shared), weights.sum(), devices=self.devices)
+        sample = Problem(self.model, pack(columns, weights, width, host.shared), weights.sum(), devices=self.devices)
+        return sample.with_outside(self.blocks.outside)
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:
         """`run`, for a function that is a sum over the rows. Threads share large data."""
@@ -83,6 +89,7 @@ class Problem:
 
         def one(start: int) -> Any:
             part = replace(self, blocks=self.blocks.chosen(slice(start, start + RUN)))
+            part = part.with_outside(self.blocks.outside if start == 0 else None)
             return part.run(function, replicate, *varying, **options)
 
         sums = in_threads(one, range(0, count, RUN))
@@ -90,9 +97,16 @@ class Problem:
 
 
 def _on_weights(
-    call: tuple[Callable[..., Any], Model, Any], replicate: Tensor, weights: Tensor | None, row: Any, blocks: Blocks
+    call: tuple[Callable[..., Any], Model, Any],
+    replicate: Tensor,
+    replicated: tuple[Tensor, Tensor],
+    row: Any,
+    blocks: Blocks,
 ) -> Any:
     function, model, static = call
+    weights, outside = replicated
+    if outside is not None and blocks.outside is not None:
+        blocks = replace(blocks, outside=blocks.outside.weighted(outside))
     if weights is None and is_numpy(blocks.weights):
         # So that every sum over the rows has the batch's axis, whatever else it depends on.
         weights = np.broadcast_to(blocks.weights, (*replicate.shape, *blocks.weights.shape))

@@ -37,7 +37,11 @@ class Test:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """`known` tests are not reported unasked. `dependent` lists the blocks that may covary; None means all."""
+    """`known` tests are not reported unasked. `dependent` lists the blocks that may covary; None means all.
+
+    `covarying` pairs each block with the states in which it does, if that is not all. `partly_known` pairs a test with
+    its matrix, which is NaN in the states where it is estimated.
+    """
 
     tests: tuple[Test, ...]
     states: int
@@ -47,6 +51,8 @@ class Catalogue:
     dependent: tuple[tuple[int, ...], ...] | None = None
     operators: tuple[Any, ...] = ()
     usual: tuple[str, ...] = measures.DEFAULT
+    covarying: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = ()
+    partly_known: tuple[tuple[int, Array], ...] = ()
 
     @property
     def reported(self) -> list[Test]:
@@ -132,7 +138,9 @@ class Catalogue:
         margins = (Margin(test.members, (self.states, *test.sizes)),)
 
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
-            return Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
+            quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
+            matrices = [matrix for known, matrix in self.partly_known if test.members == (known,)]
+            return _pinned(quantity, *matrices) if matrices else quantity
 
         if name == "classification":
             for state, level in np.ndindex(self.states, len(test.labels)):
@@ -167,20 +175,31 @@ class Catalogue:
 
     def _covariances(self) -> Iterator[Quantity]:
         blocks = [tuple(range(len(self.tests)))] if self.dependent is None else self.dependent
-        pairs = [(self.tests[a], self.tests[b]) for block in blocks for a, b in combinations(block, 2)]
+        pairs = dict.fromkeys(pair for block in blocks for pair in combinations(block, 2))
         if not pairs:
             raise DataError(
                 "covariance needs two tests that may be dependent. Give two tests, and in fit_latent name them in "
                 "dependence=; otherwise the model holds their covariance at 0."
             )
-        for first, second in pairs:
+        for pair in pairs:
+            first, second = (self.tests[test] for test in pair)
+            states = {state for block, own in self.covarying if set(pair) <= set(block) for state in own}
             margin = Margin(first.members + second.members, (self.states, *first.sizes, *second.sizes))
             shared = range(1, min(first.determinate, second.determinate))
-            for state, level in ((state, level) for state in range(self.states) for level in shared):
+            for state, level in ((state, level) for state in sorted(states) or range(self.states) for level in shared):
                 result = first.labels[level] if len(shared) > 1 else None
                 key = Key("covariance", f"{first.name}:{second.name}", state=state, result=result)
                 fraction = partial(measures.covariance, state=state, levels=(level, level))
                 yield from self._by_group(Quantity(key, (margin,), fraction, measures.COVARIANCE_SCALE), True)
+
+
+def _pinned(quantity: Quantity, known: Array) -> Quantity:
+    """With a range of one value, if what is known of its test leaves it no other."""
+    rng = np.random.default_rng(0)
+    tables = np.where(np.isnan(known), rng.dirichlet(np.ones(known.shape[1]), (3, len(known))), known)
+    values = quantity.value((tables * rng.dirichlet(np.ones(len(known)), 3)[..., None]).reshape(3, -1))
+    value = round(float(values[0]), 12)
+    return replace(quantity, scale=Scale(value, value)) if np.allclose(values, value, rtol=1e-10) else quantity
 
 
 def _two_by_two(measure: Measure, state: int, determinate: int, losses: Losses, table: Array) -> Fraction:

@@ -17,6 +17,7 @@ from emdx.engine.model import Model
 from emdx.engine.space import Coordinates, Space
 from emdx.models import by_pattern
 from emdx.models.parts.base import Guess, Parameter, Part, indicators
+from emdx.models.parts.random_effect import quadrature
 
 IMPOSSIBLE = -1e30
 """Stands for log 0: no number of tests outweighs it, and unlike -inf it can be multiplied by a weight of zero."""
@@ -25,7 +26,11 @@ SomePart = TypeVar("SomePart", bound=Part)
 
 @dataclass(frozen=True)
 class LatentModel(Model):
-    """`known` lists the references, whose log-probabilities (states, all their levels) come as `block["known"]`."""
+    """`known` lists the references, whose log-probabilities (states, all their levels) come as `block["known"]`.
+
+    They are 0 in a state where a reference's accuracy is not known after all. A block of counts from another study says
+    that it is "outside".
+    """
 
     states: int
     sizes: tuple[int, ...]
@@ -68,6 +73,9 @@ class LatentModel(Model):
     def permuted(self, theta: Array, order: Array) -> Array:
         return np.concatenate([part.permuted(values, order) for part, values in self.split(theta)])
 
+    def settled(self, theta: Array) -> Array:
+        return np.concatenate([part.settled(values) for part, values in self.split(theta)])
+
     def marginal(self, tests: tuple[int, ...]) -> tuple["LatentModel", Array] | None:
         """The model of these tests alone, and which parameters it takes; None if some part cannot say."""
         parts, places = [], []
@@ -82,26 +90,27 @@ class LatentModel(Model):
         return LatentModel(self.states, sizes, tuple(parts), known, nodes), np.concatenate(places)
 
     def _given(self, block: Block) -> Tensor:
-        """What the truth and the known references say: (states, rows)."""
+        """What the truth, the known references and the quadrature say: (states, nodes, rows)."""
         status = block["status"]
         ruled_out = (status != MISSING) & (status != np.arange(self.states, dtype=np.int8)[:, None])
         given = IMPOSSIBLE * ruled_out
         if self.known:
-            given += block["known"] @ indicators(block, self.known, tuple(self.sizes[test] for test in self.known))
-        return given
+            sizes = tuple(self.sizes[test] for test in self.known)
+            given = given + block["known"] @ indicators(block, self.known, sizes)
+        return given[..., None, :] + quadrature(self.nodes)[1][:, None] if self.nodes > 1 else given[..., None, :]
 
     def by_state(self, hidden: Tensor) -> Tensor:
         return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, hidden.shape[-1])
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
-        parts = list(self.split(theta))
+        parts = [(part, values) for part, values in self.split(theta) if _informs(block, part)]
         if "patterns" in block:
             table = by_pattern.table_of(block)
             fixed = (part.log_prob(values, table) for part, values in parts if part.by_pattern)
-            given = by_pattern.spread(sum(fixed, self._given(table)[:, None]), block)
+            given = by_pattern.spread(sum(fixed, self._given(table)), block)
             parts = [(part, values) for part, values in parts if not part.by_pattern]
         else:
-            given = self._given(block)[:, None]
+            given = self._given(block)
         return merged(sum((part.log_prob(values, block) for part, values in parts), given))
 
     def _seen_by_parts(self, block: Block, expected: Tensor) -> list[tuple[Block, Tensor]]:
@@ -109,7 +118,11 @@ class LatentModel(Model):
         of_rows = of_patterns = block, self.by_state(expected)
         if "patterns" in block:
             of_patterns = by_pattern.table_of(block), by_pattern.summed(of_rows[1], block)
-        return [of_patterns if part.by_pattern else of_rows for part in self.parts]
+        seen = [of_patterns if part.by_pattern else of_rows for part in self.parts]
+        return [
+            (rows, counts if _informs(block, part) else 0 * counts)
+            for part, (rows, counts) in zip(self.parts, seen, strict=True)
+        ]
 
     @cached_property
     def _coordinates(self) -> list[slice]:
@@ -133,7 +146,7 @@ class LatentModel(Model):
         for part, values, free in each:
             xp = namespace(values)
             shape = (*values.shape[:-1], free.kept.shape[-1], self.states, self.nodes, len(block["status"]))
-            scores.append(xp.broadcast_to(part.scores(values, block, free), shape))
+            scores.append(xp.broadcast_to(part.scores(values, block, free) if _informs(block, part) else 0.0, shape))
         return merged(xp.concatenate(scores, axis=-4) if len(scores) > 1 else scores[0])
 
     def score_moments(
@@ -169,3 +182,7 @@ class LatentModel(Model):
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         each = zip(self._each(theta, free), self._seen_by_parts(block, expected), strict=True)
         return block_diagonal([part.curvature(values, *seen, own) for (part, values, own), seen in each])
+
+
+def _informs(block: Block, part: Part) -> bool:
+    return not (part.of_sample and "outside" in block)

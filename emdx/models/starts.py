@@ -24,8 +24,13 @@ def _shares(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def starting_points(model: LatentModel, determinate: Sequence[int], shares: Array, count: int, seed: int) -> Array:
-    """A few fixed starts in which the tests are fairly good, then random ones, half of them leaning that way too."""
+def starting_points(
+    model: LatentModel, determinate: Sequence[int], shares: Array, count: int, seed: int, mirrored: bool = False
+) -> Array:
+    """A few fixed starts in which the tests are fairly good, then random ones, half of them leaning that way too.
+
+    If `mirrored`, the first is also tried with its states in reverse.
+    """
     rng, points = np.random.default_rng(seed), []
     for index in range(count):
         fixed = index < len(_FIXED)
@@ -40,7 +45,10 @@ def starting_points(model: LatentModel, determinate: Sequence[int], shares: Arra
             prevalence = rng.dirichlet(np.full(model.states, 2.0))
         loading = 0.5 if fixed else rng.uniform(0.1, 2.0)
         points.append(model.start(Guess(np.outer(shares, prevalence), dict(enumerate(tables)), loading)))
-    return np.array(points)
+        if mirrored and index == 0 and count > 1:
+            backwards = {test: table[::-1] for test, table in enumerate(tables)}
+            points.append(model.start(Guess(np.outer(shares, prevalence[::-1]), backwards, loading)))
+    return np.array(points[:count])
 
 
 def generic_point(model: LatentModel, groups: int) -> Array:

@@ -28,12 +28,16 @@ _WIDEST = 32_768
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Each of `rows` is (blocks, ..., width), and `weights` is (..., blocks, width). Every block sees `shared`."""
+    """Each of `rows` is (blocks, ..., width), and `weights` is (..., blocks, width). Every block sees `shared`.
+
+    Rows `outside` are in the likelihood too, but are not the study's subjects.
+    """
 
     rows: dict[str, Any]
     weights: Any
     shared: dict[str, Any]
     mesh: Any = None
+    outside: "Blocks | None" = None
 
     def block(self, index: Any) -> Block:
         return {name: column[index] for name, column in self.rows.items()} | self.shared
@@ -134,6 +138,12 @@ def total(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
         return reduce(lambda sums, index: added(index, sums), range(1, count), of_block(0))
     jax = sys.modules["jax"]
     return jax.lax.fori_loop(0, count, added, map_leaves(jax.numpy.zeros_like, jax.eval_shape(lambda: of_block(0))))
+
+
+def total_with_outside(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
+    """For the sums that make up a likelihood."""
+    sums = total(function, blocks)
+    return sums if blocks.outside is None else map_leaves(add, sums, total(function, blocks.outside))
 
 
 def _over_devices(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:

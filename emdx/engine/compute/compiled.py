@@ -14,7 +14,7 @@ from emdx.engine.compute.trees import batch_size, taken
 
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-jax.tree_util.register_dataclass(Blocks, ["rows", "weights", "shared"], ["mesh"])
+jax.tree_util.register_dataclass(Blocks, ["rows", "weights", "shared", "outside"], ["mesh"])
 
 
 def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fixed: Any) -> Any:

@@ -134,7 +134,12 @@ def _model(specification: Specification, family: str | None, operators: int) -> 
     one_of("family", family or "covariance", posterior.FAMILIES)
     if not any(len(block) == 2 for block in specification.blocks):
         refuse_unused("without a pair of tests in dependence=", family=family)
-    parts = specification.single, specification.blocks, family or "covariance", operators
+    parts = (
+        tuple(f.tests[0] for f in specification.factors if len(f.tests) == 1),
+        specification.blocks,
+        family or "covariance",
+        operators,
+    )
     model = Posterior(specification.model(), study.groups, *parts, restricted=study.truth is None)
     whole_number("The number of unknowns", len(model.roles), 1, MAX_UNKNOWNS)
     return model

@@ -105,6 +105,9 @@ class Checker:
         return Patterns.joined(patterns), np.concatenate(expected)
 
     def degrees_of_freedom(self) -> float:
+        return self._left_by_the_table() + len(self.evidence.specification.panels())
+
+    def _left_by_the_table(self) -> float:
         study, model = self.evidence.specification.study, self.evidence.model
         if self.complete:
             return min(study.groups * prod(self.sizes) - 1 - model.space.dimension, 10**300)
@@ -116,8 +119,9 @@ class Checker:
         patterns, counts = self.seen
         ratios = self._log_ratios(self.evidence.theta, patterns, counts[None])[0]
         with np.errstate(over="ignore"):
-            g2 = max(2 * counts @ ratios, 0.0)
-            pearson = max(counts @ np.expm1(ratios), 0.0)
+            of_panels = _misfit_of_panels(self.evidence)[:, 0]
+            g2 = max(2 * counts @ ratios + of_panels[0], 0.0)
+            pearson = max(counts @ np.expm1(ratios) + of_panels[1], 0.0)
         df = self.degrees_of_freedom()
         p_values = chdtrc(float(df), [g2 / (1 + self._excess() / df), pearson]) if df > 0 else [np.nan, np.nan]
         row = {
@@ -164,6 +168,8 @@ class Checker:
         self.require_enumerable("The parametric bootstrap")
         patterns, expected = self._repeat()
         rng = np.random.default_rng(seed)
+        validation = self.evidence.specification.validation
+        chances = None if validation is None else validation.chances(self.evidence.classification())[0]
         draws = []
         with progress("Bootstrap", self.evidence.control.progress) as report:
             for part in chunks(replicates, max(len(expected) + self.evidence.model.space.size**2, 2**14)):
@@ -171,8 +177,9 @@ class Checker:
                 for _, in_group, _ in self._groups(patterns):
                     subjects = expected[in_group].sum()
                     counts[:, in_group] = rng.multinomial(round(subjects), expected[in_group] / subjects, len(counts))
-                refit = self.evidence.refitted(counts, patterns)
+                refit = self.evidence.revalidated(len(counts), rng, chances).refitted(counts, patterns)
                 g2 = 2 * (counts * self._log_ratios(refit.theta, patterns, counts)).sum(axis=1)
+                g2 += _misfit_of_panels(refit)[0]
                 draws.append(np.where(refit.usable, g2, np.nan))
                 report(part.stop / replicates)
         return np.concatenate(draws)
@@ -223,3 +230,11 @@ class Checker:
             for _, in_group, model in self._groups(seen)
         ]
         return np.reshape(tables, (-1, *self.sizes))
+
+
+def _misfit_of_panels(evidence: LatentEvidence) -> Array:
+    """The validation counts' share of G2 and of Pearson's statistic: (2, batch)."""
+    validation = evidence.specification.validation
+    if validation is None:
+        return np.zeros((2, 1))
+    return np.array(validation.misfit(validation.chances(evidence.classification())))

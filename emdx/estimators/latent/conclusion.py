@@ -12,6 +12,8 @@ from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.catalogue import Catalogue
 from emdx.inference.intervals import MAX_AUTO_PROFILED
 from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, catalogue_of
@@ -53,6 +55,7 @@ def conclude(
             f"more starts, as control=emdx.Control(starts={min(10 * len(maxima.loglik), 10_000)})."
         )
         warnings.append(FitWarning("single_start", message))
+    warnings = [*warnings, *diagnostics.reversed_states(evidence)]
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
@@ -60,7 +63,6 @@ def conclude(
         )
         warnings.append(FitWarning("quadrature", message))
     profiled = converged and n_params <= MAX_AUTO_PROFILED and not formulas and study.clusters is None
-    known = frozenset(study.names[test] for test in specification.known)
     course = of_latent.Course(
         steps=steps,
         starts=len(maxima.loglik),
@@ -73,9 +75,7 @@ def conclude(
     )
     built = analysis(
         study=study,
-        catalogue=catalogue_of(
-            study, shared_accuracy="accuracy" not in formulas, known=known, dependent=specification.dependent
-        ),
+        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas),
         evidence=evidence,
         interval="profile" if profiled else "beta",
         standard=specification.standard,
@@ -95,4 +95,16 @@ def conclude(
         starts=len(maxima.loglik),
         starts_at_best=reached,
         devices=devices,
+    )
+
+
+def catalogue_for(specification: Specification, **options: Any) -> Catalogue:
+    study = specification.study
+    return catalogue_of(
+        study,
+        known=frozenset(study.names[test] for test in specification.known),
+        partly_known=specification.partly_known,
+        dependent=specification.dependent,
+        covarying=tuple((factor.tests, factor.states) for factor in specification.factors if len(factor.tests) > 1),
+        **options,
     )

@@ -20,6 +20,8 @@ from emdx.models.patterns import row_scores
 from emdx.models.starts import generic_point
 from emdx.phrases import counted, listing
 
+_CLEARLY_HIGHER = 1e-3
+
 
 def is_identified(specification: Specification) -> bool:
     return not _shortfall(specification)[0]
@@ -35,13 +37,16 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
     and the parameters that can then move unseen."""
     study, model = specification.study, specification.model()
     seen = specification.patterns.where(study.counts > 0)
-    independent = specification.single == specification.unknown
+    independent = not specification.dependent and not specification.partly_known
     if independent and independent_tests_suffice(seen, specification.unknown, study.states):
         return 0, np.zeros(0, dtype=int)
     theta = generic_point(model, study.groups)
     cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
     coordinates = model.space.coordinates(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
+    if specification.validation:
+        outside = specification.validation.patterns(len(study.tests))
+        scores = np.concatenate([scores, *row_scores(model, theta, outside, specification.shared | {"outside": True})])
     short, loose = undetermined(coordinates.reduce(scores[None])[0])
     return short, np.union1d(coordinates.kept[0, loose], coordinates.dropped[0, loose])
 
@@ -53,10 +58,9 @@ def require_identified(specification: Specification) -> None:
         remedies = [
             "add a test",
             "add a population with another prevalence (population=)",
-            "give a test's accuracy (known=)",
+            "give a test's accuracy (known=) or counts from its validation (validation=)",
+            "state priors, with fit_bayes (emdx bayes)",
         ]
-        bayesian = study.states == 2 and set(study.sizes) == {2} and not specification.random
-        remedies += ["state priors, with fit_bayes (emdx bayes)"] * bayesian
         remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
         remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (
             study.states > 2
@@ -110,6 +114,22 @@ def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning
         )
 
 
+def reversed_states(evidence: Fitted) -> Iterator[FitWarning]:
+    if np.isinf(evidence.reversed_gain):
+        yield FitWarning(
+            "reversed_states",
+            "At every maximum that was found, the tests are more often wrong than right. Check which result is "
+            "positive, and what known=, validation= and dependence= say of each state.",
+        )
+    elif evidence.reversed_gain > _CLEARLY_HIGHER:
+        yield FitWarning(
+            "reversed_states",
+            f"With the states the other way round, the log-likelihood is higher by {evidence.reversed_gain:.3g}. This "
+            "fit keeps the order in which the tests agree with the states, so what dependence=, known= or validation= "
+            "says of one state may belong to the other. Try that, and compare the fits.",
+        )
+
+
 def _in_state(evidence: Fitted) -> Array:
     shares = evidence.tables([Margin((), (evidence.model.states,))])[0][0]
     return shares / shares.sum() * evidence.specification.study.subjects
@@ -122,8 +142,8 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
             "empty_state",
             f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
         )
-    tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.exchangeable() else None
-    for alike in evidence.specification.exchangeable():
+    tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.unlabelled() else None
+    for alike in evidence.specification.unlabelled():
         for first, second in combinations(np.setdiff1d(alike, empty), 2):
             if tables is not None and np.abs(tables[first] - tables[second]).max() < 0.05:
                 yield FitWarning(

@@ -45,6 +45,7 @@ def fit_latent(
     count: Any = None,
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
+    validation: Mapping[Any, Any] | None = None,
     states: int | None = None,
     dependence: Any = None,
     prevalence: str | None = None,
@@ -72,9 +73,12 @@ def fit_latent(
         count: A column that says how many subjects each row stands for.
         population: One or more columns whose groups differ in prevalence, but not in the tests' accuracy.
         known: A reference's `(sensitivity, specificity)`, or its matrix of states by results, by the test's name.
+            Either may be None, to be estimated: `{"culture": (None, 1.0)}`.
+        validation: Counts `(right, tested)` from another study, such as `{"elisa": {"sensitivity": (103, 122)}}`.
         states: The number of states; by default that of `truth` or `known`, or else 2.
         dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
-            "random_by_test" or "random_by_state" for a Gaussian random effect.
+            "random_by_test" or "random_by_state" for a Gaussian random effect. Pairs may share a test, if they form no
+            ring. A dict gives each state its own, such as `{"diseased": [["a", "b"]]}`.
         prevalence: A formula for the logit of being diseased, such as "age + C(site)".
         accuracy: A formula for the logit of each test's result given the state; the probit, with a random effect.
         slopes: "by_state", or "shared" for one set of accuracy slopes in all states.
@@ -118,7 +122,7 @@ def fit_latent(
         incomplete=incomplete,
         sheet=sheet,
     )
-    table, specification = specify(data, reading, known, states, dependence)
+    table, specification = specify(data, reading, known, states, dependence, validation)
     specification = replace(specification, backend=backends.choose(control, table.rows if formulas else None))
     with progress("Fitting", control.progress) as report:
         if formulas:
@@ -147,7 +151,7 @@ def fit_table(
 
 
 def specify(
-    data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None
+    data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None, validation: Any = None
 ) -> tuple[Table, Specification]:
     """Read the data, and check the model's arguments against them."""
     matrices = read_known(known, list(reading.tests))
@@ -155,7 +159,7 @@ def specify(
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
     table, study = read_study(data, reading, states, sizes)
-    return table, Specification.of(study, matrices, dependence)
+    return table, Specification.of(study, matrices, dependence, validation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -174,6 +178,8 @@ class Latent(Analysis):
         specification, model = evidence.specification, evidence.model
         if specification.dependent or self.study.truth is None:
             raise DataError(f"{NEEDS[Smoothable]}. Leave dependence= out, and give truth=.")
+        if specification.partly_known or specification.validation:
+            raise DataError(f"{NEEDS[Smoothable]}, and with no validation= or None in known=. Leave that out.")
         in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
         prevalence, place = model.find(Prevalence)
         in_state = prevalence.in_state(evidence.theta[:, place], in_group)
@@ -190,6 +196,9 @@ class Latent(Analysis):
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
         return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
+
+    def outcome(self) -> tuple[Any, ...]:
+        return *super().outcome(), *self.evidence.specification.panels()
 
     def log_likelihood(self) -> "LogLikelihood":
         return self.evidence.log_likelihood(self.evidence.problem().blocks)

@@ -41,6 +41,8 @@ class Fitted(Evidence):
 
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
     in the free coordinates. Under separation, `separating` holds the directions of the infinite coefficients.
+    `reversed_gain` is how much higher the log-likelihood is with the states out of order; infinite if no maximum has
+    them in order.
     """
 
     specification: Specification
@@ -52,6 +54,7 @@ class Fitted(Evidence):
     usable: Array | bool = True
     separating: Array | None = None
     coefficient_names: dict[int, str] | None = None
+    reversed_gain: float = 0.0
 
     @abstractmethod
     def problem(self) -> Problem: ...
@@ -104,9 +107,29 @@ class Fitted(Evidence):
 
     def score_products(self, coordinates: Coordinates) -> Array:
         """Summed over the subjects, whatever their clusters."""
-        return sandwich.by_subject(
-            self.problem(), information.row_scores, self.theta, coordinates.kept, coordinates.dropped
-        )[0]
+        arguments = information.row_scores, self.theta, coordinates.kept, coordinates.dropped
+        return (sandwich.by_subject(self.problem(), *arguments) + self.outside_meat(coordinates))[0]
+
+    def outside_meat(self, coordinates: Coordinates) -> Array | float:
+        """The covariance of the validation counts' score, however the subjects were sampled."""
+        if self.specification.validation is None or (outside := self.problem().blocks.outside) is None:
+            return 0.0
+        problem = Problem(replace(self.model, backend=NUMPY), outside, outside.weights.sum())
+        return sandwich.by_subject(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
+
+    def validated(self, problem: Problem) -> Problem:
+        """With the validation counts, and for a batch of replicates with each one's."""
+        if (validation := self.specification.validation) is None:
+            return problem
+        replicates = validation.counts[:, None] if len(validation.right) > 1 else None
+        return problem.with_outside(self.specification.outside(problem.host or problem.blocks), replicates)
+
+    def revalidated(self, replicates: int, rng: np.random.Generator, chances: Array | None = None) -> Self:
+        """With the validation counts drawn again for each replicate."""
+        if (validation := self.specification.validation) is None:
+            return self
+        redrawn = validation.redrawn(replicates, rng, chances)
+        return replace(self, specification=replace(self.specification, validation=redrawn))
 
     def classification(self) -> list[Array]:
         """Each test's P(result | state), as (batch, states, results)."""
@@ -121,15 +144,22 @@ class Fitted(Evidence):
         """With state 0 the healthy, where nothing in the data says which is which."""
         if not (exchangeable := self.specification.exchangeable()):
             return self
-        tables = self.classification()
-        determinate = [test.determinate for test in self.specification.study.tests]
-        orders = (
-            state_order([np.nan_to_num(t[row]) for t in tables], determinate, exchangeable)
-            for row in range(len(self.theta))
-        )
+        orders = self._orders(exchangeable)
         return replace(
             self, theta=np.array([self.model.permuted(*pair) for pair in zip(self.theta, orders, strict=True)])
         )
+
+    def in_order(self) -> Array:
+        """Whether the tests agree best with the states as they are numbered, for each of the batch."""
+        return np.array([(np.diff(order) > 0).all() for order in self._orders(self.specification.unlabelled())])
+
+    def _orders(self, movable: Sequence[Array]) -> list[Array]:
+        tables = self.classification()
+        determinate = [test.determinate for test in self.specification.study.tests]
+        return [
+            state_order([np.nan_to_num(table[row]) for table in tables], determinate, movable)
+            for row in range(len(self.theta))
+        ]
 
     def coordinates(self) -> Coordinates:
         """Coordinates that users know: prevalence, sensitivity and specificity rather than their complements."""
@@ -157,6 +187,7 @@ class Fitted(Evidence):
         coordinates, (names, ancillary) = self.coordinates(), self.free_parameters()
         free = coordinates.kept[0]
         directions = coordinates.basis()[0]
+        blocks = replace(blocks, outside=self.specification.outside(blocks))
         shown = list(compress(names, ~ancillary))
         return about(
             self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups
@@ -168,7 +199,7 @@ class Fitted(Evidence):
 
     def with_precision(self, method: str, last_pass: information.Louis | None = None) -> tuple[Self, Precision]:
         coordinates, problem = self.coordinates(), self.problem()
-        meat = self.meat(problem, coordinates) if method == "sandwich" else None
+        meat = self.meat(problem, coordinates) + self.outside_meat(coordinates) if method == "sandwich" else None
         variances = precision(
             problem, self.theta, coordinates, method, self.control.tolerance, meat, last_pass, self.separating
         )
@@ -196,7 +227,7 @@ class LatentEvidence(Fitted):
         counts, shared = self.sampling.counts, self.specification.shared
         blocks = self.patterns.blocks(self.model, shared, counts[0], least=8 if len(counts) > FEW else 32)
         replicates = blocks.shaped(counts) if len(counts) > 1 else None
-        return Problem(self.model, blocks, counts[0].sum(), replicates, self.specification.devices)
+        return self.validated(Problem(self.model, blocks, counts[0].sum(), replicates, self.specification.devices))
 
     def score_products(self, coordinates: Coordinates) -> Array:
         # On NumPy, so that on JAX a boundary compiles nothing more.
@@ -215,7 +246,8 @@ class LatentEvidence(Fitted):
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         cost = max(self.sampling.cost + self.model.space.size**2, 2**12)
-        return (self.refitted(counts).tables(margins) for counts in self.sampling.bootstrap(replicates, rng, cost))
+        for counts in self.sampling.bootstrap(replicates, rng, cost):
+            yield self.revalidated(len(counts), rng).refitted(counts).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         possible = self.root is not None and self.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED

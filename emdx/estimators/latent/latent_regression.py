@@ -13,7 +13,7 @@ from emdx.control import Control
 from emdx.data.covariates import Covariate
 from emdx.data.study import Study
 from emdx.data.table import Table
-from emdx.engine import information, sandwich
+from emdx.engine import information
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, short_sum
@@ -156,9 +156,7 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
     theta = np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
     theta = model.space.normalised(np.where(model.space.bounded, theta**2, 2.5 * theta - 1.5))
     coordinates = model.space.coordinates(theta)
-    products = sandwich.by_subject(
-        blank.problem(), information.row_scores, theta, coordinates.kept, coordinates.dropped
-    )[0]
+    products = replace(blank, theta=theta).score_products(coordinates)
     short, loose = undetermined(products, squared=True)
     if short:
         moving = np.isin(np.arange(model.space.size), coordinates.kept[0, loose])
@@ -256,4 +254,5 @@ class LatentRegression(Analysis):
         return with_truth(study, rows.each(_risks, self.evidence.model, self.evidence.theta, self.evidence.rows).T)
 
     def outcome(self) -> tuple[Any, ...]:
-        return *super().outcome(), *(["selection"] if "selection" in self.design.designs else [])
+        selection = ["selection"] if "selection" in self.design.designs else []
+        return *super().outcome(), *self.design.specification.panels(), *selection

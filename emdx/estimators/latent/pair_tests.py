@@ -13,13 +13,16 @@ from scipy.special import chdtrc, gammaln, logsumexp, ndtri_exp, softmax
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.data.labels import Coding
-from emdx.engine.maximise import maximise
+from emdx.engine.compute.backends import NUMPY
+from emdx.engine.maximise import logliks, maximise
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.checking import Checker
+from emdx.estimators.latent.dependence import Dependence, linked_blocks, members
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED
 from emdx.models.parts.base import Guess
+from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.patterns import Patterns, log_states
 
@@ -75,18 +78,29 @@ class PairTests:
     def z(self, pair: Pair, by_state: Array) -> float:
         """NaN if the pair is free to covary already, or the data could not show it. `by_state` is its fitted table."""
         specification, study = self.specification, self.specification.study
-        joined = [block for block in specification.blocks if set(block) & set(pair)]
         together = (study.results[study.counts > 0][:, list(pair)] != MISSING).all(axis=1).any()
-        if self.evidence.root is None or not together or any(set(pair) <= set(block) for block in joined):
+        structure = [self._joined(pair, state) for state in range(study.states)]
+        covarying = [any(set(pair) <= set(block) for block in own.blocks) for own in structure]
+        changed = tuple(structure) != specification.structure
+        if self.evidence.root is None or not together or (any(covarying) and not changed):
             return np.nan
-        merged = tuple(dict.fromkeys([*pair, *(test for block in joined for test in block)]))
-        expressible = not specification.random and not specification.known.keys() & set(pair)
-        small = (
-            len(study.tests) <= MAX_REFITTED_TESTS and study.states * prod(specification.sizes(merged)) <= MAX_PROFILED
-        )
-        if expressible and small:
-            return self._refitted(merged, [block for block in specification.blocks if block not in joined])
+        cells = max((prod(specification.sizes(block)) for own in structure for block in own.blocks), default=0)
+        small = len(study.tests) <= MAX_REFITTED_TESTS and study.states * cells <= MAX_PROFILED
+        if changed and small and not specification.has_effect:
+            return self._refitted(pair, replace(specification.with_structure(structure), backend=NUMPY, devices=()))
         return np.nan if self._saturated else self._held(pair, by_state)
+
+    def _joined(self, pair: Pair, state: int) -> Dependence:
+        """That state's dependence with the pair in one block, which brings along all that either is linked to."""
+        own = self.specification.structure[state]
+        if own.random or not set(pair) <= set(self.specification.free(state)):
+            return own
+        if any(set(pair) <= set(block) for block in own.blocks):
+            return own
+        merged = members(
+            [pair, *(members(linked) for linked in linked_blocks(own.blocks) if set(members(linked)) & set(pair))]
+        )
+        return Dependence(tuple(sorted([merged, *(block for block in own.blocks if block[0] not in merged)])))
 
     @cached_property
     def _saturated(self) -> bool:
@@ -103,41 +117,39 @@ class PairTests:
     def _log_states_of(self, patterns: Patterns) -> Array:
         return log_states(self.evidence.model, self.evidence.theta, patterns, self.specification.shared)[0]
 
-    def _refitted(self, merged: tuple[int, ...], others: Sequence[tuple[int, ...]]) -> float:
-        """Against the model that `dependence=` would fit. The first two of the `merged` block are the pair."""
-        study = self.specification.study
-        # With the blocks first, every pair has a model of the same shape, which is compiled once.
-        order = list(dict.fromkeys([*merged, *(test for block in others for test in block), *range(len(study.tests))]))
-        wider = Specification(
-            replace(study, tests=tuple(study.tests[test] for test in order), results=study.results[:, order]),
-            {order.index(test): matrix for test, matrix in self.specification.known.items()},
-            tuple(tuple(map(order.index, block)) for block in (merged, *others)),
-        )
-        df = diagnostics.determined(wider) - self.evidence.model.space.dimension
+    def _refitted(self, pair: Pair, wider: Specification) -> float:
+        """Against the model that `dependence=` would fit."""
+        evidence, study = self.evidence, self.specification.study
+        df = diagnostics.determined(wider) - evidence.model.space.dimension
         if df <= 0:
             return np.nan
-        refit = replace(self.evidence, specification=wider, model=wider.model(), patterns=wider.patterns, root=None)
-        elsewhere = search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)
-        starts = np.vstack([replace(refit, theta=self._start(refit, order)).nudged(1), elsewhere])
+        refit = replace(evidence, specification=wider, model=wider.model(), root=None)
+        starts = replace(refit, theta=self._start(refit)).nudged(1)
+        if not wider.lopsided:
+            starts = np.vstack([starts, search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)])
         maxima = maximise(refit.problem(), starts, np.zeros(len(starts), dtype=int), refit.control, handover=100)
-        shape = (study.states, *wider.sizes((0, 1)))
-        table = replace(refit, theta=maxima.theta[[maxima.loglik.argmax()]]).tables([Margin((0, 1), shape)])[0]
-        gain = maxima.loglik.max() - self.checker.seen[1] @ logsumexp(self._log_states, axis=0)
-        return _direction(table.reshape(shape), wider.study.tests[:2]) * as_z(gain, df)
+        shape = (study.states, *wider.sizes(pair))
+        table = replace(refit, theta=maxima.theta[[maxima.loglik.argmax()]]).tables([Margin(pair, shape)])[0]
+        gain = maxima.loglik.max() - self._loglik
+        return _direction(table.reshape(shape), [study.tests[test] for test in pair]) * as_z(gain, df)
 
-    def _start(self, refit: LatentEvidence, order: Sequence[int]) -> Array:
+    @cached_property
+    def _loglik(self) -> float:
+        return float(logliks(self.evidence.problem(), self.evidence.theta)[0])
+
+    def _start(self, refit: LatentEvidence) -> Array:
         """The fit itself, in the wider model's parameters."""
         evidence, study = self.evidence, self.specification.study
         by_group = evidence.tables([Margin((), (study.states,), group) for group in range(study.groups)])
-        tables = evidence.classification()
-        guess = Guess(np.vstack(by_group), {place: tables[test][0] for place, test in enumerate(order)}, 0.0)
+        guess = Guess(np.vstack(by_group), {test: t[0] for test, t in enumerate(evidence.classification())}, 0.0)
         pieces = []
-        for part in refit.model.parts:
+        for wrapped in refit.model.parts:
+            part, states = unwrapped(wrapped, study.states)
             if isinstance(part, SaturatedBlock):
-                margin = Margin(tuple(order[place] for place in part.tests), (study.states, *part.sizes))
-                pieces.append(evidence.tables([margin])[0][0] + 1e-12)
+                (cells,) = evidence.tables([Margin(part.tests, (study.states, *part.sizes))])
+                pieces.append(cells.reshape(study.states, -1)[list(states)].ravel() + 1e-12)
             else:
-                pieces.append(part.start(guess))
+                pieces.append(wrapped.start(guess))
         return refit.model.space.normalised(np.concatenate(pieces)[None])
 
     def _held(self, pair: Pair, by_state: Array) -> float:

@@ -1,6 +1,6 @@
 """Check the accuracies that a user gives for known references."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from emdx.phrases import quoted, suggestion
 
 
 def read_known(known: Any, tests: Sequence[Any]) -> dict[Any, Array]:
-    """Each reference's accuracy as a (states, results) matrix."""
+    """Each reference's accuracy as a (states, results) matrix, with a row of NaN for a state where it is None."""
     if known is not None and not isinstance(known, Mapping):
         raise DataError(f"known must map a test to its accuracy, as in {{'reference': (0.95, 0.90)}}, not {known!r}.")
     for name in known or {}:
@@ -28,18 +28,24 @@ def index_of(name: Any, tests: Sequence[Any], argument: str) -> int:
     return list(tests).index(name)
 
 
-def _matrix(name: Any, accuracy: Any) -> Array:
+def _with_blanks(accuracy: Any) -> tuple[Array, Array]:
+    """The numbers, or none if they are not numbers; and which of the first axis were None."""
     try:
-        matrix = np.array(accuracy, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if (
-        not (matrix.shape == (2,) or (matrix.ndim == 2 and min(matrix.shape) >= 2))
-        or not ((matrix >= 0) & (matrix <= 1)).all()
-    ):
+        width = next(np.shape(row) for row in accuracy if row is not None)
+        blank = np.array([row is None for row in accuracy])
+        return np.array([np.full(width, np.nan) if row is None else row for row in accuracy], dtype=float), blank
+    except (TypeError, ValueError, StopIteration):
+        return np.empty(0), np.zeros(0, dtype=bool)
+
+
+def _matrix(name: Any, accuracy: Any) -> Array:
+    matrix, blank = _with_blanks(accuracy.to_numpy() if hasattr(accuracy, "to_numpy") else accuracy)
+    shaped = matrix.shape == (2,) or (matrix.ndim == 2 and min(matrix.shape) >= 2)
+    if not shaped or isinstance(accuracy, str | Mapping | Set) or not ((matrix >= 0) & (matrix <= 1))[~blank].all():
         raise DataError(
             f"known for {name!r} must be (sensitivity, specificity), or a matrix with a row for each state and a "
-            f"column for each result, all between 0 and 1 (0.95, not 95). Got {accuracy!r}."
+            f"column for each result, all between 0 and 1 (0.95, not 95). Some, but not all, may be None. Got "
+            f"{accuracy!r}."
         )
     if matrix.ndim == 1:
         matrix = np.array([[matrix[1], 1 - matrix[1]], [1 - matrix[0], matrix[0]]])

@@ -17,11 +17,13 @@ from emdx.errors import DataError
 from emdx.estimators.cohort_design import CohortDesign
 from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
+from emdx.estimators.latent.dependence import Factor
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
+from emdx.models.parts.in_states import unwrapped, within
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
@@ -47,6 +49,7 @@ class RegressionDesign(CohortDesign):
             raise DataError("selection= models who was verified, so it needs truth=, with some subjects unverified.")
         if "accuracy" in formulas and not specification.unknown:
             raise DataError("accuracy= would have no effect, since every test's accuracy is known. Leave it out.")
+        _check_accuracy(specification, formulas, shared_slopes)
         cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, grouped=["prevalence"])
         reader, designs = cohort.reader, {}
         for key, formula in cohort.formulas.items():
@@ -68,18 +71,19 @@ class RegressionDesign(CohortDesign):
         parts: list[Part] = [PrevalenceRegression(states, terms["prevalence"])]
         if "accuracy" not in terms:
             parts += [part for part in plain.parts if not isinstance(part, Prevalence | Shares)]
-        elif specification.random:
-            loadings = Loadings(specification.random, states, specification.unknown)
-            parts.append(ProbitRegression(loadings, nodes, terms["accuracy"], self.shared_slopes))
         else:
-            for tests in [*((test,) for test in specification.single), *specification.blocks]:
-                parts.append(
-                    AccuracyRegression(states, specification.sizes(tests), terms["accuracy"], self.shared_slopes, tests)
-                )
+            for factor in specification.factors:
+                parts.append(within(self._of_accuracy(factor, nodes, terms["accuracy"]), factor.states, states))
         parts += [Selection(states, terms["selection"])] if selection and "selection" in terms else []
         model = replace(plain, parts=tuple(parts))
         check_size(model.space.dimension)
         return model
+
+    def _of_accuracy(self, factor: Factor, nodes: int, terms: int) -> Part:
+        states, tests = len(factor.states), factor.tests
+        if factor.random:
+            return ProbitRegression(Loadings(factor.random, states, tests), nodes, terms, self.shared_slopes)
+        return AccuracyRegression(states, self.specification.sizes(tests), terms, self.shared_slopes, tests)
 
     def columns(self, table: Table, study: Study, frame: pd.DataFrame) -> dict[str, Pieces]:
         codes = {"results": study.results.T, "status": study.status, "group": study.group.astype(np.int16)}
@@ -118,15 +122,14 @@ class RegressionDesign(CohortDesign):
         require_independent(rows, lambda block, weights: (block[key], weights), Terms.of(design), design.source)
 
     def equations(self, model: LatentModel) -> list[Equation]:
-        parts = zip(model.parts, model.slices, strict=True)
-        return [
-            e
-            for part, place in parts
-            if isinstance(part, Regression)
-            for e in self._equations(part, place.start + part.index)
-        ]
+        equations: list[Equation] = []
+        for wrapped, place in zip(model.parts, model.slices, strict=True):
+            part, states = unwrapped(wrapped, model.states)
+            if isinstance(part, Regression):
+                equations += self._equations(part, states, place.start + part.index)
+        return equations
 
-    def _equations(self, part: Regression, index: Array) -> Iterator[Equation]:
+    def _equations(self, part: Regression, states: tuple[int, ...], index: Array) -> Iterator[Equation]:
         study, terms = self.specification.study, Terms.of(self.designs[part.key])
         many = study.states > 2
         if isinstance(part, Selection):
@@ -146,5 +149,19 @@ class RegressionDesign(CohortDesign):
                 if isinstance(part, ProbitRegression):
                     tests, levels = (part.loadings.tests[outcome],), (np.intp(1),)
                 labels = [study.tests[test].labels[level] for test, level in zip(tests, levels, strict=True)]
-                name = f"{describe((study.names[test] for test in tests), labels)} given state {state}"
+                name = f"{describe((study.names[test] for test in tests), labels)} given state {states[state]}"
             yield Equation(name, terms, index[state, outcome])
+
+
+def _check_accuracy(specification: Specification, formulas: Mapping[str, Any], shared_slopes: bool) -> None:
+    if "accuracy" not in formulas:
+        return
+    if specification.validation:
+        raise DataError(
+            "validation= gives one accuracy, and accuracy= lets it vary with covariates that those counts lack. Leave "
+            "one out; or add the other study's subjects as rows, with truth= and a population= of their own."
+        )
+    if any(len(factor.blocks) > 1 for factor in specification.factors):
+        raise DataError("accuracy= cannot go with pairs that share a test. Make them one block in dependence=.")
+    if shared_slopes and specification.by_state:
+        raise DataError("slopes='shared' needs the same dependence in every state. Leave slopes= out.")

@@ -39,7 +39,7 @@ class RegressionEvidence(Fitted):
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def problem(self) -> Problem:
-        return replace(self.rows.problem(self.model), replicates=self.weights)
+        return self.validated(replace(self.rows.problem(self.model), replicates=self.weights))
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
@@ -161,6 +161,8 @@ class RegressionEvidence(Fitted):
             coordinates, asking = self.coordinates(), self._asking(asked)
             arguments = self.theta, coordinates.kept, coordinates.dropped
             meat = asking.rows.meat(asking.problem(), averaging.estimating_functions, *arguments)[0]
+            free = self.model.space.dimension
+            meat = meat + np.pad(np.broadcast_to(self.outside_meat(coordinates), (1, free, free))[0], (0, features))
             self.passes["sandwich", asked] = block_diag(
                 coordinates.expand(self.bread).mT[0], np.eye(features)
             ) @ square_root(meat)
@@ -170,6 +172,7 @@ class RegressionEvidence(Fitted):
         for problem in self.rows.resampled(self.model, replicates, rng):
             assert problem.replicates is not None
             every = np.arange(len(problem.replicates))
+            problem = self.revalidated(len(every), rng).validated(problem)
             maxima = maximise(problem, self.nudged(len(every)), every, self.control, handover=24)
             batch = replace(self, theta=maxima.theta, usable=maxima.converged, weights=problem.replicates, at=None)
             yield replace(batch.ordered(), at=self.at).tables(margins)

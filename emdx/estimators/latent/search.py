@@ -34,14 +34,17 @@ Kind = TypeVar("Kind", bound=Fitted)
 def starts_for(specification: Specification, model: LatentModel, count: int, seed: int) -> Array:
     study = specification.study
     shares = np.bincount(study.group, study.counts) / study.subjects
-    return starting_points(model, [test.determinate for test in study.tests], shares, count, seed)
+    determinate = [test.determinate for test in study.tests]
+    return starting_points(model, determinate, shares, count, seed, specification.lopsided)
 
 
 def without_covariates(
     specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
 ) -> tuple[LatentEvidence, Maxima]:
     study, model = specification.study, specification.model()
-    starts = starts_for(specification, model, control.starts or (64 if specification.random else STARTS), control.seed)
+    starts = starts_for(
+        specification, model, control.starts or (64 if specification.has_effect else STARTS), control.seed
+    )
     sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
     blank = LatentEvidence(
         specification=specification,
@@ -69,6 +72,8 @@ def best(
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
     maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
+    if evidence.specification.lopsided:
+        evidence, maxima = _in_order(evidence, maxima)
     while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
         finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
         loglik = np.where(np.isfinite(maxima.loglik), logliks(finer.problem(), maxima.theta), -np.inf)
@@ -80,7 +85,24 @@ def best(
         maxima = _continued(maxima._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool)), leaders, again)
     if not np.isfinite(maxima.loglik[0]):
         raise EmdxError(f"All {len(starts)} starts failed: {Status(maxima.status[0]).explain(0)}.")
-    return replace(evidence, theta=maxima.theta[:1]).ordered(), maxima
+    return replace(evidence, theta=evidence.model.settled(maxima.theta[0])[None]).ordered(), maxima
+
+
+def _in_order(evidence: Kind, maxima: Maxima) -> tuple[Kind, Maxima]:
+    """Only the maxima in which the tests agree with the states, if there are any; and by how much another is higher."""
+    finite = np.isfinite(maxima.loglik)
+    if not finite.any():
+        return evidence, maxima
+    right = np.zeros(len(finite), dtype=bool)
+    right[finite] = replace(evidence, theta=maxima.theta[finite]).ordered().in_order()
+    if not right.any():
+        return replace(evidence, reversed_gain=np.inf), maxima
+    kept = Maxima(*(column[right | ~finite] for column in maxima))
+    if not kept.converged[0]:
+        # The leaders, which alone were finished, may all have been reversed.
+        first = np.zeros(1, dtype=int)
+        kept = _continued(kept, first, maximise(evidence.problem(), kept.theta[:1], first, evidence.control))
+    return replace(evidence, reversed_gain=float(maxima.loglik[0] - kept.loglik[0])), kept
 
 
 def _from_every_start(

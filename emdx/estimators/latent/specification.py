@@ -1,34 +1,42 @@
 """Check the arguments of a latent-state fit, and compose the model that they describe."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, one_of
 from emdx.arrays import MISSING, Array
 from emdx.data.labels import describe
 from emdx.data.study import Study
 from emdx.engine.compute.backends import NUMPY
+from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
 from emdx.estimators.common import check_size
-from emdx.estimators.latent.references import index_of
+from emdx.estimators.latent.dependence import Dependence, Factor, factors, read_dependence
+from emdx.estimators.latent.validation import Validation
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Parameter, Part
+from emdx.models.parts.in_states import within
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.prevalence import Prevalence
-from emdx.models.parts.random_effect import FORMS, NODES, Loadings, RandomEffect
+from emdx.models.parts.random_effect import NODES, Loadings, RandomEffect
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.shares import Shares
+from emdx.models.parts.tree import Tree
 from emdx.models.patterns import Patterns
 from emdx.phrases import listing, quoted
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """`known` maps a test's index to its matrix. Dependence is either some `blocks` or one `random` form."""
+    """`known` maps a test's index to its matrix, and so does `partly_known`, with NaN for the states that are free.
+
+    Dependence is some `blocks` or one `random` form in every state, unless it is given `by_state`.
+    """
 
     study: Study
     known: dict[int, Array]
@@ -36,9 +44,12 @@ class Specification:
     random: str | None = None
     backend: str = NUMPY
     devices: tuple[str, ...] = ()
+    partly_known: tuple[tuple[int, Array], ...] = ()
+    by_state: tuple[Dependence, ...] = ()
+    validation: Validation | None = None
 
     @classmethod
-    def of(cls, study: Study, known: Mapping[Any, Array], dependence: Any) -> "Specification":
+    def of(cls, study: Study, known: Mapping[Any, Array], dependence: Any, validation: Any = None) -> "Specification":
         matrices = {index: known[name] for index, name in enumerate(study.names) if name in known}
         for index, matrix in matrices.items():
             if matrix.shape != (study.states, study.sizes[index]):
@@ -47,26 +58,52 @@ class Specification:
                     f"there are {study.states} states and its results are {quoted(study.tests[index].labels)}. Give a "
                     "matrix with a row for each state and a column for each result."
                 )
-        if isinstance(dependence, str):
-            one_of("dependence, unless it is a list of blocks such as [['a', 'b']],", dependence, FORMS)
-            specification = cls(study, matrices, random=dependence)
-        else:
-            specification = cls(study, matrices, _blocks(dependence, study.names, matrices))
+        partly = tuple((test, matrix) for test, matrix in matrices.items() if np.isnan(matrix).any())
+        specification = cls(
+            study,
+            {test: matrix for test, matrix in matrices.items() if not np.isnan(matrix).any()},
+            partly_known=partly,
+            validation=Validation.of(validation, study, matrices),
+        ).with_structure(read_dependence(dependence, study, matrices))
         specification._check()
         return specification
 
-    @property
-    def unknown(self) -> tuple[int, ...]:
-        return tuple(test for test in range(len(self.study.tests)) if test not in self.known)
+    def with_structure(self, structure: Sequence[Dependence]) -> "Specification":
+        if len(set(structure)) == 1:
+            return replace(self, blocks=structure[0].blocks, random=structure[0].random, by_state=())
+        return replace(self, blocks=(), random=None, by_state=tuple(structure))
 
     @property
-    def single(self) -> tuple[int, ...]:
-        """The tests of unknown accuracy that depend on no other."""
-        return () if self.random else tuple(t for t in self.unknown if not any(t in block for block in self.blocks))
+    def structure(self) -> tuple[Dependence, ...]:
+        return self.by_state or (Dependence(self.blocks, self.random),) * self.study.states
+
+    @property
+    def matrices(self) -> dict[int, Array]:
+        """Of the tests that are known wholly or in part."""
+        return self.known | dict(self.partly_known)
+
+    @property
+    def unknown(self) -> tuple[int, ...]:
+        """The tests with some accuracy to estimate."""
+        return tuple(test for test in range(len(self.study.tests)) if test not in self.known)
+
+    def free(self, state: int) -> tuple[int, ...]:
+        fixed = {test for test, matrix in self.partly_known if not np.isnan(matrix[state, 0])}
+        return tuple(test for test in self.unknown if test not in fixed)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        free = [self.free(state) for state in range(self.study.states)]
+        return factors(self.structure, free, shared=not self.by_state)
+
+    @property
+    def has_effect(self) -> bool:
+        return any(own.random for own in self.structure)
 
     @property
     def dependent(self) -> tuple[tuple[int, ...], ...]:
-        return (self.unknown,) if self.random else self.blocks
+        """The sets of tests that covary in some state."""
+        return tuple(dict.fromkeys(factor.tests for factor in self.factors if len(factor.tests) > 1))
 
     @property
     def patterns(self) -> Patterns:
@@ -74,10 +111,14 @@ class Specification:
 
     @property
     def shared(self) -> dict[str, Array]:
-        if not self.known:
+        if not self.matrices:
             return {}
         with np.errstate(divide="ignore"):
-            return {"known": np.maximum(np.log(np.hstack(list(self.known.values()))), IMPOSSIBLE)}
+            logs = np.log(np.nan_to_num(np.hstack(list(self.matrices.values())), nan=1))
+        return {"known": np.maximum(logs, IMPOSSIBLE)}
+
+    def outside(self, beside: Blocks) -> Blocks | None:
+        return None if self.validation is None else self.validation.blocks(beside, self.shared)
 
     @property
     def standard(self) -> Array:
@@ -90,40 +131,75 @@ class Specification:
                 standard = np.where((standard == MISSING) & (results < determinate), results, standard)
         return standard
 
+    def panels(self) -> list[tuple[Any, ...]]:
+        """Each validation panel's test by name, state, right and tested."""
+        panels = self.validation.panels() if self.validation else ()
+        return sorted((str(self.study.names[test]), *rest) for test, *rest in panels)
+
     def sizes(self, tests: Sequence[int]) -> tuple[int, ...]:
         return tuple(self.study.tests[test].size for test in tests)
 
     def parts(self, nodes: int) -> list[Part]:
         study = self.study
+        single: dict[tuple[int, ...], tuple[int, ...]] = {}
+        for states, alike in groupby((f for f in self.factors if len(f.tests) == 1), lambda factor: factor.states):
+            single[states] = (*single.get(states, ()), *(factor.tests[0] for factor in alike))
         parts: list[Part] = [Prevalence(study.states, study.groups)]
-        parts += [IndependentTests(study.states, self.single, self.sizes(self.single))] if self.single else []
-        parts += [SaturatedBlock(study.states, block, self.sizes(block)) for block in self.blocks]
-        parts += [RandomEffect(Loadings(self.random, study.states, self.unknown), nodes)] if self.random else []
+        for states, tests in single.items():
+            parts.append(within(IndependentTests(len(states), tests, self.sizes(tests)), states, study.states))
+        for factor in self.factors:
+            if len(factor.tests) > 1:
+                parts.append(within(self.joint_part(factor, nodes), factor.states, study.states))
         return parts + ([Shares(study.groups)] if study.groups > 1 else [])
 
+    def joint_part(self, factor: Factor, nodes: int) -> Part:
+        states, tests = len(factor.states), factor.tests
+        if factor.random:
+            return RandomEffect(Loadings(factor.random, states, tests), nodes)
+        if len(factor.blocks) == 1:
+            return SaturatedBlock(states, tests, self.sizes(tests))
+        return Tree(states, tests, self.sizes(tests), tuple(tuple(map(tests.index, link)) for link in factor.blocks))
+
     def model(self, nodes: int = NODES) -> LatentModel:
-        study, nodes = self.study, nodes if self.random else 1
-        return LatentModel(study.states, study.sizes, tuple(self.parts(nodes)), tuple(self.known), nodes, self.backend)
+        study, nodes = self.study, nodes if self.has_effect else 1
+        parts = tuple(self.parts(nodes))
+        return LatentModel(study.states, study.sizes, parts, tuple(self.matrices), nodes, self.backend)
+
+    def unlabelled(self) -> list[Array]:
+        """Sets of states that neither the truth nor a reference tells apart."""
+        return _alike(self._marks())
 
     def exchangeable(self) -> list[Array]:
-        """Sets of states that neither the truth nor a reference tells apart."""
+        """Those of them that have one model too, and so fit as well in any order."""
+        states = np.arange(self.study.states)[:, None]
+        models = {tuple(state in factor.states for state in range(len(states))) for factor in self.factors}
+        marks = [*self._marks(), *(np.array(model)[:, None] for model in models)]
+        marks += [np.nan_to_num(matrix, nan=-1) for _, matrix in self.partly_known]
+        return _alike([*marks, *([states] if self.validation else [])])
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether some states that are told apart only by the tests' agreement cannot be relabelled."""
+        return sum(len(alike) - 1 for alike in self.unlabelled()) > sum(len(alike) - 1 for alike in self.exchangeable())
+
+    def _marks(self) -> list[Array]:
         verified = np.unique(self.study.status[self.study.counts > 0])
-        marks = np.hstack([np.arange(self.study.states)[:, None] == verified, *self.known.values()])
-        kinds = np.unique(marks, axis=0, return_inverse=True)[1].ravel()
-        return [alike for kind in np.unique(kinds) if len(alike := np.flatnonzero(kinds == kind)) > 1]
+        return [np.arange(self.study.states)[:, None] == verified, *self.known.values()]
 
     def _check(self) -> None:
-        study = self.study
-        if self.random and (len(self.unknown) < 2 or set(self.sizes(self.unknown)) != {2}):
-            raise DataError(
-                "A random effect needs two or more tests of unknown accuracy, each with two levels. Merge levels with "
-                "levels=, or list the dependent tests as a block, as in dependence=[['a', 'b']]."
-            )
-        cells = [*self.sizes(self.unknown if self.random else self.single), *(prod(self.sizes(b)) for b in self.blocks)]
-        check_size(study.states * sum(size - 1 for size in cells) + study.groups * (study.states - 1))
+        study, parameters = self.study, self.study.groups * (self.study.states - 1)
+        for factor in self.factors:
+            if factor.random and (len(factor.tests) < 2 or set(self.sizes(factor.tests)) != {2}):
+                raise DataError(
+                    "A random effect needs two or more tests of unknown accuracy, each with two levels. Merge levels "
+                    "with levels=, or list the dependent tests as a block, as in dependence=[['a', 'b']]."
+                )
+            tables = factor.blocks or [(test,) for test in factor.tests]
+            parameters += len(factor.states) * sum(prod(self.sizes(table)) - 1 for table in tables)
+        check_size(parameters)
         possible = (study.status[:, None] == MISSING) | (study.status[:, None] == np.arange(study.states))
-        for test, matrix in self.known.items():
-            possible &= (study.results[:, [test]] == MISSING) | (matrix.T[study.results[:, test]] > 0)
+        for test, matrix in self.matrices.items():
+            possible &= (study.results[:, [test]] == MISSING) | (matrix.T[study.results[:, test]] != 0)
         if len(impossible := np.flatnonzero(~possible.any(axis=1) & (study.counts > 0))):
             first = impossible[0]
             raise DataError(
@@ -149,25 +225,15 @@ class Specification:
             return f"sensitivity{of_tests}{state * (study.states > 2)}" if parameter.state else f"specificity{of_tests}"
         if parameter.results:
             labels = [test.labels[level] for test, level in zip(tests, parameter.results, strict=True)]
-            return f"P({describe((test.name for test in tests), labels)}){state}"
+            names, given = [test.name for test in tests], parameter.given
+            condition = f" | {describe(names[:given], labels[:given])}" if given else ""
+            return f"P({describe(names[given:], labels[given:])}{condition}){state}"
         if study.grouping and parameter.group is not None:
             return f"{parameter.noun}{of_tests}{state} in group {study.grouping.labels[parameter.group]}"
         return f"{parameter.noun}{of_tests}{state}"
 
 
-def _blocks(dependence: Any, names: Sequence[Any], known: Mapping[int, Array]) -> tuple[tuple[int, ...], ...]:
-    listed = as_list(dependence)
-    if listed and not any(isinstance(item, list | tuple) for item in listed):
-        listed = [listed]
-    blocks = [tuple(sorted(index_of(name, names, "dependence") for name in as_list(block))) for block in listed]
-    members = [test for block in blocks for test in block]
-    for test in members:
-        if members.count(test) > 1:
-            raise DataError(f"dependence lists {names[test]!r} twice. Merge the blocks that share it into one.")
-        if test in known:
-            raise DataError(
-                f"dependence lists {names[test]!r}, but a known reference must be independent. Take it out of one."
-            )
-    if any(len(block) < 2 for block in blocks):
-        raise DataError(f"Each block of dependence needs two or more tests, as in [['a', 'b']]. Got {dependence!r}.")
-    return tuple(sorted(blocks))
+def _alike(marks: Sequence[Array]) -> list[Array]:
+    """The sets of two or more states whose rows agree in all of these."""
+    kinds = np.unique(np.hstack(marks), axis=0, return_inverse=True)[1].ravel()
+    return [alike for kind in np.unique(kinds) if len(alike := np.flatnonzero(kinds == kind)) > 1]

@@ -23,6 +23,7 @@ class Parameter(NamedTuple):
         results: If it is the chance of some results of its tests, their levels.
         complement: Users know 1 minus it better, as they do a specificity.
         coefficient: It belongs to a formula, and may be infinite under separation.
+        given: How many of its `tests`, the first, it is conditional on.
         ancillary: The log-likelihood that users see is conditional on it.
     """
 
@@ -34,6 +35,7 @@ class Parameter(NamedTuple):
     complement: bool = False
     coefficient: bool = False
     ancillary: bool = False
+    given: int = 0
 
 
 class Guess(NamedTuple):
@@ -49,10 +51,12 @@ class Part(ABC):
 
     A block has `results` (tests, rows), `status` and `group`. Log-probabilities broadcast to (..., states, nodes,
     rows), where the nodes are those of a random effect, and expected counts have that shape. `theta` is the part's
-    own (..., parameters), in NumPy or in JAX. A part that reads no other column says that it goes `by_pattern`.
+    own (..., parameters), in NumPy or in JAX. A part that reads no other column says that it goes `by_pattern`. One
+    that is `of_sample` describes who was in this study, so counts from another say nothing of it.
     """
 
     by_pattern: ClassVar[bool] = False
+    of_sample: ClassVar[bool] = False
 
     @abstractmethod
     def space(self) -> Space: ...
@@ -78,6 +82,10 @@ class Part(ABC):
 
     @abstractmethod
     def information(self, theta: Tensor, statistics: Any) -> Tensor: ...
+
+    def settled(self, theta: Array) -> Array:
+        """The same distribution, with any parameters that have lost their meaning put on a boundary."""
+        return theta
 
     def effect_loadings(self, theta: Array) -> Array:
         """Its loadings on the subject's random effect."""

@@ -13,6 +13,7 @@ from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
 
 @dataclass(frozen=True)
 class Prevalence(LogLinear):
+    of_sample = True
     states: int
     groups: int
 

@@ -20,6 +20,7 @@ class PrevalenceRegression(Regression):
     states: int
     terms: int
     key = "prevalence"
+    of_sample = True
 
     @cached_property
     def index(self) -> Array:

@@ -67,7 +67,7 @@ class ProbitRegression(Regression):
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         logs = self._signs(block) ** 2 * log_ndtr(self._predictors(theta, block))
-        return logs.sum(axis=-3) + quadrature(self.nodes)[1][:, None]
+        return logs.sum(axis=-3)
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         xp, directions = namespace(theta), free.basis()

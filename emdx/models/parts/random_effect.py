@@ -168,7 +168,7 @@ class RandomEffect(Part):
         return indicators(block, self.margins.tests, self.margins.sizes)
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        return self._of_rows(log_ndtr(self._predictors(theta)), block) + quadrature(self.nodes)[1][:, None]
+        return self._of_rows(log_ndtr(self._predictors(theta)), block)
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         slopes = probit_terms(self._predictors(theta))[0] * _SIGNS[:, None]

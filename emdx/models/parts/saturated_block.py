@@ -19,6 +19,11 @@ def compatible(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> 
     return ((results == levels) | (results == MISSING)).all(axis=0).astype(float)
 
 
+def places_among(members: tuple[int, ...], tests: tuple[int, ...]) -> tuple[int, ...]:
+    """The place after the last is that of a test which nobody has."""
+    return tuple(tests.index(test) if test in tests else len(tests) for test in members)
+
+
 def joint_guess(guess: Guess, tests: tuple[int, ...]) -> Array:
     table = guess.tables[tests[0]]
     for test in tests[1:]:
@@ -47,9 +52,7 @@ class SaturatedBlock(Multinomial):
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
         if set(self.tests).isdisjoint(tests):
             return []
-        # The place after the last is that of a test which nobody has.
-        places = tuple(tests.index(test) if test in tests else len(tests) for test in self.tests)
-        return [(replace(self, tests=places), np.arange(self.states * prod(self.sizes)))]
+        return [(replace(self, tests=places_among(self.tests, tests)), np.arange(self.states * prod(self.sizes)))]
 
     def _chances(self, theta: Tensor, cells: Tensor) -> Tensor:
         return split_last(theta, self.states, -1) @ cells

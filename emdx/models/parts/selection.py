@@ -20,6 +20,7 @@ class Selection(OutcomeRegression):
     states: int
     terms: int
     key = "selection"
+    of_sample = True
 
     @cached_property
     def index(self) -> Array:

@@ -15,6 +15,7 @@ from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
 class Shares(LogLinear):
     """The populations' shares of the sample. Only pooled measures depend on them."""
 
+    of_sample = True
     groups: int
 
     def space(self) -> Space:

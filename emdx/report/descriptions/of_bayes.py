@@ -39,7 +39,7 @@ def description(
     priors = "".join(
         f"Beta({row.prior_a:.4g}, {row.prior_b:.4g}) for {row.parameter}; " for row in informed.itertuples()
     )
-    paired = any(len(block) == 2 for block in specification.blocks)
+    paired = any(len(block) == 2 for block in specification.structure[0].blocks)
     further = [f"A dependent pair follows the {family} family."] * paired
     further += ["Each operator records results wrongly at random, less than half the time."] * operators
     reliance = (
@@ -48,7 +48,7 @@ def description(
     )
     return Description(
         title="Test accuracy from priors and data (Bayesian)",
-        model=f"Bayesian, {family if paired else 'dependent' if specification.blocks else 'independent'}"
+        model=f"Bayesian, {family if paired else 'dependent' if specification.structure[0].blocks else 'independent'}"
         + ", operators" * operators,
         method=f"Estimates are posterior medians of a two-state latent class model, from {how}. "
         f"Priors were {priors}{'otherwise ' * bool(priors)}flat.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import isnan
 from typing import Any, NamedTuple, Protocol
 
 from emdx.arrays import Array
@@ -17,16 +18,24 @@ _VARIANCES = {
 }
 
 
-class Specification(Protocol):
-    @property
-    def study(self) -> Study: ...
-    @property
-    def known(self) -> Mapping[int, Array]: ...
+class Dependence(Protocol):
     @property
     def blocks(self) -> Sequence[Sequence[int]]: ...
     @property
     def random(self) -> str | None: ...
-    def exchangeable(self) -> list[Array]: ...
+
+
+class Specification(Protocol):
+    @property
+    def study(self) -> Study: ...
+    @property
+    def matrices(self) -> Mapping[int, Array]: ...
+    @property
+    def structure(self) -> Sequence[Dependence]: ...
+    @property
+    def has_effect(self) -> bool: ...
+    def unlabelled(self) -> list[Array]: ...
+    def panels(self) -> list[tuple[Any, ...]]: ...
 
 
 class Course(NamedTuple):
@@ -58,39 +67,75 @@ def _course(course: Course, variance: str) -> str:
     return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}. {missing}"
 
 
-def _method(specification: Specification, formulas: Mapping[str, Any], variance: str) -> str:
-    study, (errors, source) = specification.study, _VARIANCES[variance]
-    features = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(study.grouping)
-    features += ["a Gaussian random effect (Qu et al., 1996)"] * bool(specification.random)
-    features += [
+def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
+    """To follow "A model with 2 true states"."""
+    named = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(specification.study.grouping)
+    named += ["a Gaussian random effect (Qu et al., 1996)"] * specification.has_effect
+    named += [
         f"{key} modelled in {text}" + " and the true state (Kosinski and Barnhart, 2003)" * (key == "selection")
         for key, text in formulas.items()
     ]
+    return f" and {listing(named)}" if named else ""
+
+
+def _method(specification: Specification, formulas: Mapping[str, Any], variance: str) -> str:
+    study, (errors, source) = specification.study, _VARIANCES[variance]
     return (
-        f"A model with {study.states} true states{f' and {listing(features)}' if features else ''} was fitted by "
-        "maximum "
+        f"A model with {study.states} true states{features(specification, formulas)} was fitted by maximum "
         "likelihood with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data. "
         f"Standard errors are from {errors}{source}{'' if study.clusters is None else ', summed by cluster'}."
     )
 
 
+def _known(name: Any, matrix: Array) -> str:
+    if matrix.shape != (2, 2):
+        return f"The known test, {name}, has exactly the given accuracy."
+    given = {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
+    accuracy = listing(f"{measure} {value:g}" for measure, value in given.items() if not isnan(value))
+    return f"The known test, {name}, has exactly {accuracy}."
+
+
+def _by_state(specification: Specification) -> list[tuple[str, Dependence]]:
+    """Each state's name and dependence; or one with no name, if all are alike."""
+    structure = specification.structure
+    if all(own == structure[0] for own in structure):
+        return [("", structure[0])]
+    names = ["the healthy", "the diseased"] if len(structure) == 2 else [f"state {s}" for s in range(len(structure))]
+    return list(zip(names, structure, strict=True))
+
+
+def _blocks(dependence: Dependence, study: Study) -> list[str]:
+    return [listing(study.names[test] for test in block) for block in dependence.blocks]
+
+
+def _independence(state: str, dependence: Dependence, study: Study) -> str:
+    given = f"In {state}" if state else "Given the true state"
+    if dependence.random:
+        return f"{given}, the tests depend on each other only through one Gaussian effect."
+    blocks = "; ".join(_blocks(dependence, study))
+    return f"{given}, the tests are independent{f', except for: {blocks}' if blocks else ''}."
+
+
+def dependence_in_brief(specification: Specification) -> str:
+    words = []
+    for state, own in _by_state(specification):
+        blocks = " and ".join(f"({block}) dependent" for block in _blocks(own, specification.study))
+        if kind := own.random or blocks:
+            words.append(f"{kind} in {state}" if state else kind)
+    return ", ".join(words) or "independent"
+
+
 def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> list[str]:
     study = specification.study
-    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
     stated = ["The gold standard makes no errors."] if study.truth else []
-    for test, matrix in specification.known.items():
-        accuracy = (
-            f"sensitivity {matrix[1, 1]:g} and specificity {matrix[0, 0]:g}"
-            if matrix.shape == (2, 2)
-            else "the given accuracy"
-        )
-        stated.append(f"The known test, {study.names[test]}, has exactly {accuracy}.")
-    if specification.random:
-        stated.append("Given the true state, the tests depend on each other only through one Gaussian effect.")
-    elif len(study.tests) > 1:
-        stated.append(
-            f"Given the true state, the tests are independent{f', except for: {listing(blocks)}' if blocks else ''}."
-        )
+    stated += [_known(study.names[test], matrix) for test, matrix in specification.matrices.items()]
+    panels = [
+        f"{name} was right for {right:,} of {tested:,} {study.state_names[state]}"
+        for name, state, right, tested in specification.panels()
+    ]
+    stated += [f"Accuracy here is as in the validation, where {listing(panels)}."] * bool(panels)
+    if len(study.tests) > 1:
+        stated += [_independence(state, own, study) for state, own in _by_state(specification)]
     if study.grouping and "accuracy" not in formulas:
         stated.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
     if formulas:
@@ -102,7 +147,7 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> li
     incomplete = (study.results[study.counts > 0] < 0).any()
     if incomplete or (study.truth and study.verified < study.subjects and "selection" not in formulas):
         stated.append("What was left undone depends only on what was seen (missing at random).")
-    if specification.exchangeable():
+    if specification.unlabelled() and not panels:
         stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")
     return stated
 
@@ -111,11 +156,9 @@ def description(
     specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str
 ) -> Description:
     study = specification.study
-    blocks = [listing(study.names[test] for test in block) for block in specification.blocks]
-    dependence = specification.random or " and ".join(f"({block}) dependent" for block in blocks) or "independent"
     return Description(
         title="Test accuracy with the true state as missing data (EM)",
-        model=f"{study.states} states, {dependence}"
+        model=f"{study.states} states, {dependence_in_brief(specification)}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
         method=_method(specification, formulas, variance),
         assumptions=tuple(assumptions(specification, formulas)),

@@ -1,0 +1,101 @@
+"""The flags that describe a latent model, whether it is then maximised or sampled."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from emdx.cli.flags import assignments, flag, numbers, words
+from emdx.errors import DataError
+
+_UNKNOWN = ("", "?", "none")
+_STATE = re.compile(r"(healthy|diseased|\d+)=(.*)", re.S)
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    population: Annotated[list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")] = None
+    known: Annotated[
+        list[str] | None,
+        flag(
+            "Model",
+            "A reference's accuracy, as reference=0.95,0.90 or culture=none,1; or a matrix, with / between rows.",
+            metavar="SPEC",
+        ),
+    ] = None
+    validation: Annotated[
+        list[str] | None,
+        flag("Model", "Right of tested in another study, as sensitivity:elisa=103/122.", metavar="SPEC"),
+    ] = None
+    states: Annotated[int | None, flag("Model", "The number of true states (2).", metavar="N")] = None
+    dependence: Annotated[
+        list[str] | None,
+        flag(
+            "Model",
+            "Dependent tests, as a,b; or random, random_by_test, random_by_state. In one state, diseased=a,b.",
+            metavar="SPEC",
+        ),
+    ] = None
+    prevalence: Annotated[
+        str | None, flag("Model", "What prevalence depends on, as 'age + sex'.", metavar="FORMULA")
+    ] = None
+    accuracy: Annotated[str | None, flag("Model", "What the tests' accuracy depends on.", metavar="FORMULA")] = None
+    slopes: Annotated[str, flag("Model", "Accuracy slopes by_state (the default) or shared.", metavar="NAME")] = (
+        "by_state"
+    )
+    selection: Annotated[
+        str | None, flag("Model", "What verification depends on, besides the state.", metavar="FORMULA")
+    ] = None
+
+    def arguments(self, tests: list[str]) -> dict[str, Any]:
+        known = assignments("--known", self.known, "reference=0.95,0.90")
+        return vars(self) | {
+            "known": {name: _accuracy(text) for name, text in known.items()},
+            "validation": _validation(self.validation),
+            "dependence": _dependence(self.dependence or [], tests),
+        }
+
+
+def _rows(text: str) -> list[str]:
+    return text.replace(";", "/").split("/")
+
+
+def table_of(name: str, text: str) -> Any:
+    """One number, a row of them, or rows with / between them."""
+    rows = [numbers(name, row) or [] for row in _rows(text)]
+    return rows if len(rows) > 1 else rows[0] if len(rows[0]) > 1 else rows[0][0]
+
+
+def _accuracy(text: str) -> list[Any]:
+    parts = _rows(text) if len(_rows(text)) > 1 else text.split(",")
+    return [None if part.strip().lower() in _UNKNOWN else table_of("--known", part) for part in parts]
+
+
+def right_of_tested(name: str, text: str) -> tuple[int, int]:
+    if not (counts := re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)):
+        raise DataError(f"{name} takes those right and then all those tested, as in 103/122. Got {text!r}.")
+    return int(counts[1]), int(counts[2])
+
+
+def _validation(items: list[str] | None) -> dict[str, Any]:
+    by_test: dict[str, Any] = {}
+    for key, text in assignments("--validation", items, "sensitivity:elisa=103/122", last=True).items():
+        measure, colon, test = key.partition(":")
+        if not colon:
+            raise DataError(f"--validation needs a measure and a test, as in sensitivity:{key}=103/122.")
+        by_test.setdefault(test, {})[measure] = right_of_tested("--validation", text)
+    return by_test
+
+
+def _dependence(items: list[str], tests: list[str]) -> Any:
+    stated = [match for item in items if (match := _STATE.fullmatch(item))]
+    if not stated:
+        return _blocks(items, tests)
+    if len(stated) < len(items):
+        raise DataError("Name the state in every --dependence, as in diseased=a,b, or in none.")
+    return {match[1]: _blocks([other[2] for other in stated if other[1] == match[1]], tests) for match in stated}
+
+
+def _blocks(items: list[str], tests: list[str]) -> Any:
+    if len(items) == 1 and "," not in items[0] and items[0] not in tests:
+        return items[0]
+    return [words([item]) for item in items]

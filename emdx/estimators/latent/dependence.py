@@ -1,0 +1,155 @@
+"""Which tests depend on each other in each state: from `dependence=` to the factors of the likelihood."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emdx.arguments import as_list, one_of
+from emdx.arrays import Array
+from emdx.data.study import Study
+from emdx.errors import DataError
+from emdx.estimators.latent.references import index_of
+from emdx.models.parts.random_effect import FORMS
+from emdx.phrases import listing, quoted, suggestion
+
+MAX_LINKED_CELLS = 4096
+TestBlocks = tuple[tuple[int, ...], ...]
+
+
+class Dependence(NamedTuple):
+    """In one state, some `blocks` or one `random` form."""
+
+    blocks: TestBlocks = ()
+    random: str | None = None
+
+
+class Factor(NamedTuple):
+    """Tests that are independent of all others in these states: one alone, linked `blocks`, or a `random` effect."""
+
+    tests: tuple[int, ...]
+    states: tuple[int, ...]
+    blocks: TestBlocks = ()
+    random: str | None = None
+
+
+def read_dependence(given: Any, study: Study, known: Mapping[int, Array]) -> list[Dependence]:
+    """By state. A row of a `known` matrix is NaN where it is not known."""
+    fixed = [{test for test in known if not np.isnan(known[test][state, 0])} for state in range(study.states)]
+    references = set.intersection(*fixed)
+    if isinstance(given, Mapping):
+        by_state = {_state(key, study.states): _of_one_state(value, study, references) for key, value in given.items()}
+        if len(by_state) < len(given):
+            raise DataError(f"dependence names a state twice, in {quoted(given)}. Give each state once.")
+        structure = [by_state.get(state, Dependence()) for state in range(study.states)]
+        if all(own.random in ("random", "random_by_state") for own in structure):
+            structure = [Dependence(random="random_by_state")] * study.states
+    else:
+        structure = [_of_one_state(given, study, references)] * study.states
+        if given in ("random", "random_by_test") and (partly := sorted(known.keys() - references)):
+            raise DataError(
+                f"dependence={given!r} shares its loadings between the states, but {study.names[partly[0]]!r} is known "
+                f"in only one. Give each state its own, as dependence={{{study.states - 1}: {given!r}}} or "
+                "dependence='random_by_state'."
+            )
+    return [_without(own, fixed[state], state, study, known) for state, own in enumerate(structure)]
+
+
+def _state(key: Any, states: int) -> int:
+    names: dict[Any, int] = {"healthy": 0, "diseased": 1} if states == 2 else {"healthy": 0}
+    offered = [*names, *range(states)]
+    names |= {spelling: state for state in range(states) for spelling in (state, str(state))}
+    if key not in names:
+        raise DataError(
+            f"dependence names the state {key!r}.{suggestion(key, offered)} The states are {quoted(offered)}. "
+            "For the same blocks in every state, give a list, as in [['a', 'b']]."
+        )
+    return names[key]
+
+
+def _of_one_state(given: Any, study: Study, references: set[int]) -> Dependence:
+    if isinstance(given, str):
+        one_of("dependence, unless it is a list of blocks such as [['a', 'b']],", given, FORMS)
+        return Dependence(random=given)
+    listed = as_list(given)
+    if listed and not any(isinstance(item, list | tuple) for item in listed):
+        listed = [listed]
+    blocks = [tuple(sorted(index_of(name, study.names, "dependence") for name in as_list(block))) for block in listed]
+    for block in blocks:
+        if len(block) < 2:
+            raise DataError(f"Each block of dependence needs two or more tests, as in [['a', 'b']]. Got {given!r}.")
+        if twice := [test for test in block if block.count(test) > 1]:
+            raise DataError(f"A block of dependence lists {study.names[twice[0]]!r} twice. Name each test once.")
+        if known := sorted(references.intersection(block)):
+            raise DataError(
+                f"dependence lists {study.names[known[0]]!r}, but a known reference must be independent. Take it out "
+                "of one."
+            )
+    for linked in linked_blocks(blocks):
+        _check_links(linked, study)
+    return Dependence(tuple(sorted(blocks)))
+
+
+def _check_links(linked: TestBlocks, study: Study) -> None:
+    tests = members(linked)
+    names = [study.names[test] for test in tests]
+    if sum(len(block) - 1 for block in linked) >= len(tests):
+        raise DataError(
+            f"The blocks of dependence among {listing(map(repr, names))} form a ring, which no product of their tables "
+            f"can describe. Make them one block, as dependence={[names]!r}; or drop a pair; or use dependence='random'."
+        )
+    if len(linked) > 1 and prod(study.sizes[test] for test in tests) > MAX_LINKED_CELLS:
+        raise DataError(
+            f"Pairs that share a test join {len(tests)} tests, whose table has over {MAX_LINKED_CELLS:,} cells, the "
+            "limit. Drop some pairs, or use dependence='random'."
+        )
+
+
+def _without(own: Dependence, fixed: set[int], state: int, study: Study, known: Mapping[int, Array]) -> Dependence:
+    """A test that always gives one result in a state depends on nothing there."""
+    for test in sorted(fixed.intersection(members(own.blocks))):
+        if known[test][state].max() < 1:
+            other = next(other for other in range(study.states) if np.isnan(known[test][other, 0]))
+            named = [[study.names[member] for member in block] for block in own.blocks]
+            key = study.state_names[other] if study.states == 2 else other
+            raise DataError(
+                f"The accuracy of {study.names[test]!r} is known in state {state}, so there it must be independent. "
+                f"Keep its dependence to another state, as dependence={{{key!r}: {named!r}}}."
+            )
+    blocks = (tuple(test for test in block if test not in fixed) for block in own.blocks)
+    return own._replace(blocks=tuple(sorted(block for block in blocks if len(block) > 1)))
+
+
+def members(blocks: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    return tuple(sorted({test for block in blocks for test in block}))
+
+
+def linked_blocks(blocks: Sequence[tuple[int, ...]]) -> list[TestBlocks]:
+    """The blocks in sets that share tests. In a set, each block after the first starts with a test of an earlier."""
+    left, sets = list(blocks), []
+    while left:
+        linked = [left.pop(0)]
+        reached = set(linked[0])
+        while (block := next((block for block in left if reached.intersection(block)), None)) is not None:
+            left.remove(block)
+            linked.append(tuple(sorted(block, key=lambda test: test not in reached)))
+            reached.update(block)
+        sets.append(tuple(linked))
+    return sets
+
+
+def factors(structure: Sequence[Dependence], free: Sequence[tuple[int, ...]], shared: bool) -> list[Factor]:
+    """`free` are each state's tests of unknown accuracy. States have one random effect only if it is `shared`."""
+    states: dict[Factor, list[int]] = {}
+    for state, (own, tests) in enumerate(zip(structure, free, strict=True)):
+        if own.random:
+            of_state = [Factor(tests, () if shared else (state,), random=own.random)]
+        else:
+            dependent = set(members(own.blocks))
+            of_state = [Factor((test,), ()) for test in tests if test not in dependent]
+            of_state += [Factor(members(linked), (), linked) for linked in linked_blocks(own.blocks)]
+        for factor in of_state:
+            states.setdefault(factor, []).append(state)
+    in_order = sorted(states, key=lambda factor: (len(factor.tests) > 1, factor.tests))
+    return [factor._replace(states=tuple(states[factor])) for factor in in_order]

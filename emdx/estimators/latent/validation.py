@@ -1,0 +1,103 @@
+"""Counts from another study, in which a test was tried on subjects of known state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import kl_div
+
+from emdx.arguments import one_of, pair
+from emdx.arrays import MISSING, Array
+from emdx.data.study import Study
+from emdx.engine.compute.blocks import Blocks, pack
+from emdx.errors import DataError
+from emdx.estimators.latent.references import index_of
+from emdx.models.patterns import Patterns
+
+MEASURES = ("specificity", "sensitivity")
+"""By state."""
+_EXAMPLE = "{'elisa': {'sensitivity': (103, 122), 'specificity': (399, 401)}}"
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """An entry for each panel. `right` is (batch, panels)."""
+
+    tests: Array
+    states: Array
+    right: Array
+    tested: Array
+
+    @classmethod
+    def of(cls, given: Any, study: Study, known: Mapping[int, Array]) -> "Validation | None":
+        if not isinstance(given, Mapping | None) or not all(isinstance(of, Mapping) for of in (given or {}).values()):
+            raise DataError(f"validation must give counts (right, tested) by test, as in {_EXAMPLE}, not {given!r}.")
+        panels = [
+            _panel(name, measure, counts, study, known)
+            for name, by_measure in (given or {}).items()
+            for measure, counts in by_measure.items()
+        ]
+        if not panels:
+            return None
+        tests, states, right, tested = map(np.array, zip(*sorted(panels), strict=True))
+        return cls(tests, states, right[None], tested)
+
+    def panels(self) -> tuple[tuple[int, int, int, int], ...]:
+        """Each one's test, state, right and tested."""
+        return tuple(
+            map(tuple, np.column_stack([self.tests, self.states, self.right[0], self.tested]).astype(int).tolist())
+        )
+
+    def patterns(self, tests: int) -> Patterns:
+        """Each panel's right result, then each one's wrong result."""
+        results = np.full((2 * len(self.tests), tests), MISSING, dtype=np.int8)
+        results[np.arange(len(results)), np.tile(self.tests, 2)] = np.concatenate([self.states, 1 - self.states])
+        return Patterns(results, np.tile(self.states, 2), np.zeros(len(results), dtype=int))
+
+    @property
+    def counts(self) -> Array:
+        """(batch, patterns)."""
+        return np.hstack([self.right, self.tested - self.right])
+
+    def blocks(self, beside: Blocks, shared: Mapping[str, Any]) -> Blocks:
+        """With the columns of the study's own rows. Only the result and the state matter."""
+        counts = self.counts[0]
+        blank = {name: np.zeros((*rows.shape[1:-1], len(counts)), rows.dtype) for name, rows in beside.rows.items()}
+        columns = blank | self.patterns(beside.rows["results"].shape[1]).columns()
+        return pack(columns, counts, len(counts), {**shared, "outside": np.ones(())})
+
+    def redrawn(self, replicates: int, rng: np.random.Generator, chances: Array | None = None) -> "Validation":
+        """With these chances of a right result, or else the panels' own."""
+        chances = self.right[0] / self.tested if chances is None else chances
+        return replace(self, right=rng.binomial(self.tested.astype(int), chances, (replicates, len(chances))) * 1.0)
+
+    def chances(self, classification: list[Array]) -> Array:
+        """(batch, panels), from each test's (batch, states, results)."""
+        panels = zip(self.tests, self.states, strict=True)
+        return np.column_stack([classification[test][:, state, state] for test, state in panels])
+
+    def misfit(self, chances: Array) -> tuple[Array, Array]:
+        """G2 and Pearson's statistic."""
+        expected = np.maximum(np.hstack([chances, 1 - chances]) * np.tile(self.tested, 2), 1e-300)
+        return 2 * kl_div(self.counts, expected).sum(axis=1), ((self.counts - expected) ** 2 / expected).sum(axis=1)
+
+
+def _panel(name: Any, measure: Any, counts: Any, study: Study, known: Mapping[int, Array]) -> tuple[Any, ...]:
+    test = index_of(name, study.names, "validation")
+    one_of(f"What validation gives for {name!r}", measure, MEASURES[::-1])
+    state = MEASURES.index(measure)
+    if study.states != 2 or study.sizes[test] != 2:
+        raise DataError(
+            f"validation for {name!r} needs two states and a test with two results. Merge levels with levels=, or add "
+            "the other study's subjects as rows, with truth= and a population= of their own."
+        )
+    right, tested = pair(f"The validation of the {measure} of {name!r}", counts, "(right, tested), as in (103, 122)")
+    if not (right <= tested and tested >= 1 and right.is_integer() and tested.is_integer()):
+        raise DataError(
+            f"The validation of the {measure} of {name!r} must be two whole numbers, those right and then all those "
+            f"tested, as in (103, 122). Got {counts!r}."
+        )
+    if test in known and not np.isnan(known[test][state, 0]):
+        raise DataError(f"The {measure} of {name!r} is in both known and validation. Take it out of one.")
+    return test, state, right, tested
