@@ -11,7 +11,6 @@ from scipy import stats
 
 import emdx
 from emdx import priors
-from emdx.estimators.bayes import fit_bayes as bayes
 
 from .helpers import assert_same, codes, latent_sample, row, table
 
@@ -75,8 +74,6 @@ def test_diagnostics_match_arviz_and_warn():
     fit = worms(draws=30)
     assert {"r_hat", "effective_size"} <= set(codes(fit))
     np.testing.assert_allclose(fit.diagnostics().r_hat, arviz.rhat(fit.to_arviz()).to_array(), rtol=1e-6)
-    (warning,) = bayes._warnings(fit.diagnostics()[:0], np.array([True, False]))
-    assert warning.code == "divergences"
 
 
 def test_an_unidentified_model_says_how_much_is_prior(tmp_path):
@@ -193,7 +190,6 @@ def test_priors_say_what_they_were_told(low, gap):
         (lambda: worms(priors={"dependence": (1, 2)}), "no such unknown"),
         (lambda: worms(priors={"prevalence": (0, 2)}), "must be positive"),
         (lambda: worms(family="fgm"), "no effect"),
-        (lambda: worms(dependence="random"), "only as blocks"),
         (lambda: worms(draws=20).estimates(interval="wald"), "no effect on a Bayesian fit"),
     ],
 )

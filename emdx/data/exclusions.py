@@ -104,7 +104,7 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
     for name in _variables(table, reading):
         if table.position(name) not in results:
             need(name, table.blanks(name) | empty_words(name))
-    for name in (*reading.groups, *as_list(reading.operator)):
+    for name in (*reading.groups, *reading.effects, *as_list(reading.operator)):
         need(name, table.blanks(name, by_name=True) | empty_words(name))
     for name in as_list(reading.cluster):
         need(name, table.blanks(name, by_name=True) | BLANK_IDENTIFIERS)

@@ -19,6 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from emdx import peers
 from emdx.arrays import Array
 from emdx.data import formula_size
+from emdx.data.group_effects import without_effects
 from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
 from emdx.phrases import in_formula
@@ -60,6 +61,11 @@ class Parsed:
         source = f"{argument}={text!r}"
         if not isinstance(text, str):
             raise DataError(f"{argument} must be a formula such as 'age + C(site)', not {text!r}.")
+        if effects := without_effects(argument, text)[1]:
+            raise DataError(
+                f"{source} gives groups a random effect, which only fit_bayes can fit. Use that; or take the term out "
+                f"and pass cluster={effects[0][0]!r}."
+            )
         with _explained(source):
             formula_size.check_terms(text, source)
             formula = Formula(text)

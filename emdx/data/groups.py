@@ -9,7 +9,7 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.data import remedies
-from emdx.data.column import Column, distinct, read_column
+from emdx.data.column import MAX_LEVELS, Column, distinct, read_column
 from emdx.data.labels import UNCODED
 from emdx.data.spelling import Label, key_of, sort_key, tidy
 from emdx.data.table import Table
@@ -29,7 +29,7 @@ class Grouping:
     labels: tuple[Label, ...]
 
     def encode(self, table: Table, counts: Array | None = None) -> Array:
-        columns = [_complete_column(table, name, counts) for name in self.names]
+        columns = [_complete_column(table, name, counts, max(MAX_LEVELS, len(self.keys))) for name in self.names]
         combinations, rows = _combinations(columns)
         positions = {key: position for position, key in enumerate(self.keys)}
         codes = np.array([positions.get(key, UNCODED) for key in combinations], dtype=np.int16)[rows]
@@ -43,20 +43,22 @@ class Grouping:
         return codes
 
 
-def read_grouping(table: Table, names: Sequence[Any], counts: Array | None) -> Grouping:
-    columns = [_complete_column(table, name, counts) for name in names]
+def read_grouping(table: Table, names: Sequence[Any], counts: Array | None, most: int | None = None) -> Grouping:
+    """`most` is a limit on the groups, in place of the usual ones on them and on each column's values."""
+    columns = [_complete_column(table, name, counts, None if most else MAX_LEVELS) for name in names]
+    most = most or MAX_GROUPS
     combinations, rows = _combinations(columns)
     occupied = np.flatnonzero(np.bincount(rows, counts))
-    here = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: MAX_GROUPS + 1]}
+    here = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: most + 1]}
     labels = {key: label for of_process in reversed(peers.gather(here)) for key, label in of_process.items()}
     keys = sorted(labels, key=lambda key: [sort_key(part) for part in key])
-    if len(keys) > MAX_GROUPS:
-        raise DataError(f"{list(names)!r} make over {MAX_GROUPS:,} groups, which is the limit. Merge some of them.")
+    if len(keys) > most:
+        raise DataError(f"{list(names)!r} make over {most:,} groups, which is the limit. Merge some of them.")
     return Grouping(tuple(names), tuple(keys), tuple(labels[key] for key in keys))
 
 
-def _complete_column(table: Table, name: Any, counts: Array | None) -> Column:
-    column = read_column(table, name, counts)
+def _complete_column(table: Table, name: Any, counts: Array | None, most: int | None) -> Column:
+    column = read_column(table, name, counts, most)
     if blanks := (table.blanks(name, by_name=True) | {""}).intersection(column.seen()):
         raise DataError(
             f"Column {name!r} is blank in {column.first(blanks)}, and every subject needs a group. "

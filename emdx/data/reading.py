@@ -12,7 +12,10 @@ from emdx.phrases import quoted
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests."""
+    """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests.
+
+    `effects` are the columns of the groups that have an effect in some formula.
+    """
 
     tests: Sequence[Any] = ()
     scores: Sequence[Any] = ()
@@ -21,6 +24,7 @@ class Reading:
     groups: Sequence[Any] = ()
     cluster: Any = None
     operator: Any = None
+    effects: Sequence[Any] = ()
     formulas: Mapping[str, Any] = field(default_factory=dict)
     levels: Mapping[Any, Any] | None = None
     positive: Mapping[Any, str] | None = None

@@ -76,13 +76,15 @@ class Rows:
         return cls(blocks, size, study.subjects, chosen.names, study.clusters, peers.count(), chosen.cautions)
 
     @classmethod
-    def loose(cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any]) -> "Rows":
+    def loose(
+        cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any], weights: Array | None = None
+    ) -> "Rows":
         """Rows to predict for, which stay with this process."""
         width = 64 if size <= 64 else 1024
         shape = -(-size // width), width
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()},
-            fill([np.ones(size)], *shape),
+            fill([np.ones(size) if weights is None else weights], *shape),
             dict(shared),
         )
         return cls(blocks, size, size, ())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import Array, Margin, chunks
 from emdx.errors import DataError
 from emdx.inference import beta, few_errors
 from emdx.inference.default_profile import default_profile
@@ -248,17 +248,22 @@ def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Req
     return np.concatenate(batches, axis=1)
 
 
-def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
-    draws = _replicated(evidence, quantities, request)
-    tail = (1 - request.level) / 2
-    median, lower, upper = np.quantile(draws, [0.5, tail, 1 - tail], axis=1, keepdims=True, method="inverted_cdf")
+def summarised(draws: Array, level: float) -> Array:
+    """The median, standard deviation and equal-tailed interval of each row of draws: (4, rows)."""
+    tail = (1 - level) / 2
+    median, lower, upper = np.quantile(draws, [0.5, tail, 1 - tail], axis=1, method="inverted_cdf")
     with np.errstate(invalid="ignore"):
-        deviation = np.where(lower < upper, draws.std(axis=1, ddof=1, keepdims=True), np.nan)
-    blank = np.full_like(median, np.nan)
-    greater = (draws > nulls_of(quantities)).mean(axis=1)
-    return Inference(
-        median, deviation, lower, upper, blank, blank, np.full(len(draws), "posterior", "O"), probability=greater
-    )
+        return np.array([median, np.where(lower < upper, draws.std(axis=1, ddof=1), np.nan), lower, upper])
+
+
+def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
+    parts = []
+    for part in chunks(len(quantities), 1, _AT_ONCE):
+        draws = _replicated(evidence, quantities[part], request)
+        parts.append([*summarised(draws, request.level), (draws > nulls_of(quantities[part])).mean(axis=1)])
+    median, deviation, lower, upper, greater = np.hstack(parts)[..., None]
+    blank, method = np.full_like(median, np.nan), np.full(len(median), "posterior", "O")
+    return Inference(median, deviation, lower, upper, blank, blank, method, probability=greater[:, 0])
 
 
 def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:

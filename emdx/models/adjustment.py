@@ -103,7 +103,7 @@ class Adjustment(Model):
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
         parts = [
             model.observed(block)
-            * logit.log_chances(coefficients, model.design(block), model.chances(coefficients, block))
+            * logit.log_chances(coefficients @ model.design(block), model.chances(coefficients, block))
             for model, coefficients in self.split(theta).items()
         ]
         return reduce(add, map(short_sum, parts))[..., None, :]

@@ -20,9 +20,9 @@ def _excess(logits: Tensor) -> Tensor:
     return at_least(short_max(logits) - _LARGEST_LOGIT, 0)
 
 
-def log_chances(coefficients: Tensor, design: Tensor, fitted: Tensor) -> Tensor:
+def log_chances(logits: Tensor, fitted: Tensor) -> Tensor:
     """Given the `fitted` chances, whose reference's logarithm is the only one needed."""
-    xp, logits = namespace(fitted), coefficients @ design
+    xp = namespace(fitted)
     reference = (xp.log(fitted[..., 0, :]) - _excess(logits))[..., None, :]
     return xp.concatenate([reference, reference + logits], axis=-2)
 

@@ -1,177 +1,232 @@
-"""A posterior over the latent-state model's own parts, for binary tests.
+"""A posterior over the latent model's own parts. Its functions take NumPy or JAX, and any leading batch axes."""
 
-Every unknown is a number between 0 and 1 with a Beta prior: each population's prevalence; then for each state, each
-test's chance of a positive, each pair's dependence, and the stick-breaking shares of each larger block's Dirichlet
-table; then twice each operator's chance of an error.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
+from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
 from emdx.engine.model import posterior
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
+from emdx.models.parts.base import Part
+from emdx.models.unknowns.base import BETA, HALF_NORMAL, NORMAL, Unknown, Unknowns, flipped
 
-FAMILIES = ("covariance", "correlation", "fgm", "gumbel")
-_WALL = 200.0
+_NEARLY_ONE = 1 - 1e-15
+_ROUNDED = 0.1
+_FEW_PATTERNS = 32
 
 
-class Role(NamedTuple):
-    """What one unknown is. `level` is a cell of a block's table."""
+class Component(NamedTuple):
+    """A part of the model and its unknowns. It describes these `tests` in these `states`."""
 
-    kind: str
+    part: Part
+    unknowns: Unknowns
     tests: tuple[int, ...] = ()
-    state: int | None = None
-    level: Any = None
-    group: int | None = None
+    states: tuple[int, ...] = ()
 
 
-def _both_positive(family: str, a: jax.Array, b: jax.Array, u: jax.Array) -> jax.Array:
-    if family == "gumbel":
-        return a * b * jnp.exp(-u * jnp.log(a) * jnp.log(b))
-    # A correlation is drawn as a share of the most that is feasible, which is the covariance family's u.
-    return a * b + u * (a * b * (1 - a) * (1 - b) if family == "fgm" else jnp.minimum(a, b) - a * b)
+class Prior(NamedTuple):
+    """All that may change from one fit to the next without compiling again.
 
+    Attributes:
+        shapes: (2, unknowns): a Beta's, or a normal's standard deviation twice.
+        tilt: The power of each of `Posterior.margins` in the density.
+        known: Those margins that are known, and 0 for the rest.
+        agreement: How far each result speaks for each state, in the same shape.
+        wall: How steeply the density falls where the states are out of order.
+    """
 
-def _misrecorded(table: jax.Array, error: jax.Array, axes: range) -> jax.Array:
-    for axis in axes:
-        table = (1 - error) * table + error * jnp.flip(table, axis)
-    return table
+    shapes: Any
+    tilt: Any
+    known: Any
+    agreement: Any
+    wall: Any
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """`restricted` says that nothing tells the states apart but sum(Se + Sp) > the number of tests."""
+    """The unknowns are those of each component, then twice each operator's chance of an error.
+
+    The states must agree with the tests better in their own order than in any of the `other_orders`.
+    """
 
     latent: LatentModel
-    groups: int
-    single: tuple[int, ...]
-    blocks: tuple[tuple[int, ...], ...]
-    family: str
+    components: tuple[Component, ...]
     operators: int
-    restricted: bool
+    other_orders: tuple[tuple[int, ...], ...]
+    tilted: bool
 
     @cached_property
-    def within(self) -> list[Role]:
-        """The unknowns of one state."""
-        roles = [Role("result", (test,)) for test in self.single]
-        for block in self.blocks:
-            pair = [Role("result", block[:1]), Role("result", block[1:]), Role("dependence", block)]
-            roles += (
-                pair if len(block) == 2 else [Role("stick", block, level=cell) for cell in range(2 ** len(block) - 1)]
-            )
-        return roles
+    def unknowns(self) -> list[Unknown]:
+        listed = [unknown for component in self.components for unknown in component.unknowns.listed()]
+        return listed + [Unknown("operator", group=operator) for operator in range(self.operators)]
 
     @cached_property
-    def roles(self) -> list[Role]:
-        prevalences = [Role("prevalence", state=1, group=group) for group in range(self.groups)]
-        by_state = [role._replace(state=state) for state in (0, 1) for role in self.within]
-        return [*prevalences, *by_state, *(Role("operator", group=index) for index in range(self.operators))]
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([0, *(component.unknowns.size for component in self.components)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
 
-    def split(self, values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        end = self.groups + 2 * len(self.within)
-        return values[: self.groups], values[self.groups : end].reshape(2, len(self.within)), values[end:]
+    @cached_property
+    def _laws(self) -> dict[str, Array]:
+        laws = np.array([unknown.law for unknown in self.unknowns])
+        return {law: laws == law for law in (BETA, NORMAL, HALF_NORMAL)}
 
-    def tables(self, values: jax.Array) -> list[jax.Array]:
-        """The single tests' (states, tests, 2), then each block's (states, 2, 2, ...)."""
-        within, place = self.split(values)[1], len(self.single)
-        tables = [jnp.stack([1 - within[:, :place], within[:, :place]], axis=-1)]
-        for block in self.blocks:
-            of_block = within[:, place : place + 2 ** len(block) - 1]
-            place = place + 2 ** len(block) - 1
-            if len(block) == 2:
-                a, b, u = of_block.T
-                both = _both_positive(self.family, a, b, u)
-                cells = jnp.stack([1 - a - b + both, b - both, a - both, both], axis=1)
-            else:
-                left = jnp.cumprod(jnp.pad(1 - of_block, [(0, 0), (1, 0)], constant_values=1), axis=1)
-                cells = left * jnp.pad(of_block, [(0, 0), (0, 1)], constant_values=1)
-            tables.append(cells.reshape(2, *[2] * len(block)))
-        return tables
+    def following(self, law: str) -> Array:
+        return self._laws[law]
 
-    def theta(self, values: jax.Array, shares: jax.Array, error: jax.Array | None = None) -> jax.Array:
-        """The latent model's parameters; with an operator's `error`, those of the results as recorded."""
-        prevalence, tables = values[: self.groups], self.tables(values)
-        if error is not None:
-            tables = [_misrecorded(table, error, range(1 if i else 2, table.ndim)) for i, table in enumerate(tables)]
-        parts = [1 - prevalence, prevalence, *(table.ravel() for table in tables), *[shares] * (self.groups > 1)]
-        return jnp.maximum(jnp.concatenate(parts), 1e-100)
+    def split(self, values: Tensor) -> Iterator[tuple[Component, Tensor]]:
+        return ((component, values[..., place]) for component, place in zip(self.components, self.slices, strict=True))
 
-    def log_states(self, values: jax.Array, block: Block) -> jax.Array:
-        """log P(state, row given its population and operator)."""
-        ones = jnp.ones(self.groups)
-        if not self.operators:
-            return self.latent.log_joint(self.theta(values, ones), block)
+    def errors(self, values: Tensor) -> Tensor:
+        return values[..., self.slices[-1].stop :] / 2
 
-        def recorded(error: jax.Array) -> jax.Array:
-            copied = dict(block)
-            if self.latent.known:
-                known = _misrecorded(jnp.exp(block["known"]).reshape(2, -1, 2), error, range(2, 3))
-                copied["known"] = jnp.maximum(jnp.log(known).reshape(2, -1), IMPOSSIBLE)
-            return self.latent.log_joint(self.theta(values, ones, error), copied)
+    def values(self, point: Tensor) -> Tensor:
+        """From the real line, on which the sampler moves."""
+        xp = namespace(point)
+        softplus = xp.logaddexp(point, 0)
+        chances = xp.clip(xp.exp(point - softplus), 1e-100, _NEARLY_ONE)
+        return xp.where(self._laws[BETA], chances, xp.where(self._laws[NORMAL], point, softplus))
 
-        return jnp.take_along_axis(
-            jax.vmap(recorded)(self.split(values)[2] / 2), block["operator"][None, None], axis=0
-        )[0]
+    def stretch(self, values: Tensor) -> Tensor | None:
+        """What takes each value to the scale of its prior; None if they all are on it."""
+        xp = namespace(values)
+        each = [(own, component.unknowns.stretch(own)) for component, own in self.split(values)]
+        if not self.operators and all(stretch is None for _, stretch in each):
+            return None
+        stretches = [xp.ones_like(own) if stretch is None else stretch for own, stretch in each]
+        return xp.concatenate([*stretches, xp.full_like(self.errors(values), 0.5)], axis=-1)
 
-    def youden(self, values: jax.Array) -> jax.Array:
-        """sum(Se + Sp - 1) over the tests of unknown accuracy."""
-        single, *blocks = self.tables(values)
-        positives = single[..., 1].sum(axis=1)
-        for table in blocks:
-            positives += table.reshape(2, -1) @ np.indices(table.shape[1:]).sum(axis=0).ravel()
-        return positives[1] - positives[0]
+    def stated(self, values: Tensor) -> Tensor:
+        return values if (stretch := self.stretch(values)) is None else values * stretch
 
-    def folded(self, point: jax.Array) -> jax.Array:
-        """A point with the states swapped fits as well, so the forbidden half mirrors the other. NUTS meets no wall."""
-        if not self.restricted or self.latent.known:
-            return point
-        prevalence, within, errors = self.split(point)
-        return jnp.where(
-            self.youden(jax.nn.sigmoid(point)) < 0, jnp.concatenate([-prevalence, within[::-1].ravel(), errors]), point
-        )
+    def drawn(self, stated: Tensor) -> Tensor:
+        return stated if (stretch := self.stretch(stated)) is None else stated / stretch
 
-    def stated(self, values: jax.Array) -> jax.Array:
-        """Each unknown on the scale of its prior: an operator's error, and a correlation, are not drawn as such."""
-        prevalence, within, errors = self.split(values)
-        for place in (
-            i for i, role in enumerate(self.within) if role.kind == "dependence" and self.family == "correlation"
-        ):
-            a, b = within[:, place - 2], within[:, place - 1]
-            within = within.at[:, place].multiply((jnp.minimum(a, b) - a * b) / jnp.sqrt(a * b * (1 - a) * (1 - b)))
-        return jnp.concatenate([prevalence, within.ravel(), errors / 2])
+    @cached_property
+    def _cells(self) -> Array:
+        """Where each of the components' margins goes, among the states and the levels of all the tests."""
+        sizes = self.latent.sizes
+        places = np.arange(self.latent.states * sum(sizes)).reshape(self.latent.states, -1)
+        by_test = np.split(places, np.cumsum(sizes)[:-1], axis=1)
+        of_tests = (np.hstack([by_test[t] for t in c.tests])[list(c.states)] for c in self.components if c.tests)
+        return np.concatenate([np.zeros(0, dtype=int), *(cells.ravel() for cells in of_tests)])
 
-    def drawn(self, stated: jax.Array) -> jax.Array:
-        """The inverse of `stated`, which multiplies each unknown by a factor in others that it leaves alone."""
-        return stated**2 / self.stated(stated)
+    def margins(self, values: Tensor, known: Tensor) -> Tensor:
+        """P(result | state) for a typical subject: (..., states, the levels of all the tests)."""
+        xp = namespace(values)
+        each = [flattened(c.unknowns.margins(own), 2) for c, own in self.split(values) if c.tests]
+        sources = np.full(known.size, len(self._cells))
+        sources[self._cells] = np.arange(len(self._cells))
+        return xp.concatenate([*each, 0 * values[..., :1]], axis=-1)[..., sources.reshape(known.shape)] + known
+
+    def lead(self, values: Tensor, prior: Prior) -> Tensor:
+        """How much better the tests agree with the states in their order than in the next best."""
+        states = np.eye(self.latent.states)
+        contrasts = np.array([states - states[list(order)] for order in self.other_orders])
+        agreement = prior.agreement @ self.margins(values, prior.known).mT
+        return (agreement[..., None, :, :] * contrasts).sum(axis=(-2, -1)).min(axis=-1) / 2
+
+    @cached_property
+    def of_tests(self) -> LatentModel:
+        return replace(self.latent, parts=tuple(c.part for c in self.components if not c.part.of_sample))
+
+    def _touching(self, tests: tuple[int, ...]) -> list[int]:
+        return [index for index, component in enumerate(self.components) if set(component.tests) & set(tests)]
+
+    def only(self, tests: tuple[int, ...]) -> "Posterior":
+        """Enough for `log_results` of rows that have just these tests, as they truly are."""
+        components = tuple(self.components[index] for index in self._touching(tests))
+        nodes = max((getattr(component.part, "nodes", 1) for component in components), default=1)
+        return replace(self, latent=replace(self.latent, nodes=nodes), components=components, operators=0)
+
+    def places(self, tests: tuple[int, ...]) -> Array:
+        """The unknowns that that takes."""
+        return np.r_[0:0, *(self.slices[index] for index in self._touching(tests))]
+
+    def theta_of_tests(self, values: Tensor, block: Block) -> Tensor:
+        each = [c.unknowns.theta(own, block) for c, own in self.split(values) if not c.part.of_sample]
+        return namespace(values).concatenate([values[..., :0], *each], axis=-1)
+
+    def _with_offsets(self, values: Tensor, block: Block, of_sample: bool) -> Block:
+        each = (c.unknowns.offsets(own, block) for c, own in self.split(values) if c.part.of_sample == of_sample)
+        return block | {key: offset for offsets in each for key, offset in offsets.items()}
+
+    def _log_joint(self, theta: Tensor, block: Block) -> Tensor:
+        """Of the tests alone, with any random effect integrated out."""
+        model = self.of_tests
+        logs = model.log_joint(theta, block)
+        return logs if model.nodes == 1 else posterior(model.by_state(logs))[0]
+
+    def _as_recorded(self, values: Tensor, block: Block) -> Tensor:
+        xp, errors = namespace(values), self.errors(values)
+        each = ((c.unknowns, own) for c, own in self.split(values) if not c.part.of_sample)
+        thetas = [unknowns.misrecorded(unknowns.theta(own, block), errors) for unknowns, own in each]
+        if self.latent.known:
+            known = flipped(split_last(xp.exp(block["known"]).ravel(), -1, 2), errors, 1)
+            known = known.reshape(*errors.shape, self.latent.states, -1)
+            # Where the accuracy is not known, both results have a chance of 1, and keep it.
+            block = block | {"known": at_least(xp.log(known), IMPOSSIBLE)}
+        logs = self._log_joint(xp.concatenate([errors[..., None][..., :0], *thetas], axis=-1), block)
+        return (logs * (block["operator"] == np.arange(self.operators)[:, None, None])).sum(axis=-3)
+
+    def log_results(self, values: Tensor, block: Block) -> Tensor:
+        """log P(results | state), as (..., states, rows); and `IMPOSSIBLE` for a state that the truth rules out."""
+        if "patterns" in block:
+            table = {name: column for name, column in block.items() if name != "patterns"} | block["patterns"]
+            logs, count = self.log_results(values, table), len(table["status"])
+            # A product is quicker to differentiate than picking out is.
+            if count <= _FEW_PATTERNS:
+                return logs @ (block["pattern"] == np.arange(count)[:, None]).astype(float)
+            return logs[..., block["pattern"]]
+        if self.operators and "outside" not in block:
+            return self._as_recorded(values, block)
+        return self._log_joint(self.theta_of_tests(values, block), self._with_offsets(values, block, False))
+
+    def log_prevalences(self, values: Tensor, block: Block) -> Tensor:
+        """log P(state | covariates), times the chance of being verified or not if that is modelled."""
+        block = self._with_offsets(values, block, True)
+        each = ((c.part, c.unknowns.theta(own, block)) for c, own in self.split(values) if c.part.of_sample)
+        return sum(part.log_prob(theta, block)[..., 0, :] for part, theta in each)
+
+    def log_states(self, values: Tensor, block: Block) -> Tensor:
+        """log P(state, row given its covariates)."""
+        results = self.log_results(values, block)
+        return results if "outside" in block else results + self.log_prevalences(values, block)
 
 
-def loglik(model: Posterior, values: jax.Array, blocks: Blocks) -> jax.Array:
-    return total(lambda block, weights: posterior(model.log_states(values, block))[0] @ weights, blocks)
+def loglik(model: Posterior, values: Tensor, blocks: Blocks) -> Tensor:
+    def of_block(block: Block, weights: Tensor) -> Tensor:
+        return (posterior(model.log_states(values, block))[0] * weights).sum(axis=-1)
+
+    return total_with_outside(of_block, blocks)
 
 
-def log_density(model: Posterior, point: jax.Array, data: Any) -> jax.Array:
-    """`data` holds the blocks, the priors' shapes (2, unknowns), and the known references' summed Youden index."""
-    blocks, (a, b), known = data
-    point = model.folded(point)
-    values = jnp.clip(jax.nn.sigmoid(point), 1e-100, 1 - 1e-15)
-    stated = model.stated(values)
-    # The last two terms are the Jacobians from the stated scale to the drawn one, and from that to the real line.
-    prior = (a - 1) * jnp.log(stated) + (b - 1) * jnp.log1p(-stated) + jnp.log(stated / values)
-    prior += jax.nn.log_sigmoid(point) + jax.nn.log_sigmoid(-point)
-    wall = _WALL * (model.youden(values) + known < 0) if model.restricted and model.latent.known else 0
-    return loglik(model, values, blocks) + prior.sum() - wall
+def log_prior(model: Posterior, point: Tensor, prior: Prior) -> Tensor:
+    """On the real line, so with the Jacobian of `Posterior.values`."""
+    xp, values, (a, b) = namespace(point), model.values(point), prior.shapes
+    log_rest = -xp.logaddexp(point, 0)
+    log_chance = point + log_rest
+    of_chances = a * log_chance + b * log_rest
+    if (stretch := model.stretch(values)) is not None:
+        stated = xp.where(model.following(BETA), values * stretch, 0)
+        of_chances += a * xp.log(stretch) + (b - 1) * xp.where(stretch == 1, 0, xp.log1p(-stated) - log_rest)
+    of_normals = model.following(HALF_NORMAL) * log_chance - (values / a) ** 2 / 2
+    density = xp.where(model.following(BETA), of_chances, of_normals).sum(axis=-1)
+    if model.tilted:
+        density += (prior.tilt * xp.log(at_least(model.margins(values, prior.known), 1e-100))).sum(axis=(-2, -1))
+    return density
 
 
-def values_of(model: Posterior, point: jax.Array) -> jax.Array:
-    return jax.nn.sigmoid(model.folded(point))
-
-
-def describe(model: Posterior, values: jax.Array, shares: jax.Array, blocks: Blocks) -> tuple[jax.Array, ...]:
-    """One draw's stated values, latent parameters and log-likelihood."""
-    return model.stated(values), model.theta(values, shares), loglik(model, values, blocks)
+def log_density(model: Posterior, point: Tensor, data: tuple[Blocks, Prior]) -> Tensor:
+    """Beyond the states' order it falls smoothly, which NUTS can follow. The caller drops the draws that are there."""
+    (blocks, prior), values = data, model.values(point)
+    density = loglik(model, values, blocks) + log_prior(model, point, prior)
+    if not model.other_orders:
+        return density
+    beyond = at_least(-model.lead(values, prior), 0)
+    return density - prior.wall * (namespace(point).hypot(beyond, _ROUNDED) - _ROUNDED)

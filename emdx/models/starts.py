@@ -1,7 +1,7 @@
 """Where EM starts, and the order in which the states come out."""
 
 from collections.abc import Sequence
-from itertools import permutations
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
 _FEW_STATES = 5
 
 
-def _agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
+def agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
     levels = np.arange(size)
     distance = np.abs(np.linspace(0, determinate - 1, states)[:, None] - levels)
     return _shares(np.exp(-strength * np.where(levels < determinate, np.minimum(distance, 3), 1.5)))
@@ -36,7 +36,7 @@ def starting_points(
         fixed = index < len(_FIXED)
         strength, rarity = _FIXED[index] if fixed else (1.5 * (index % 2), 1.0)
         tables = [
-            _agreeing(model.states, size, levels, strength)
+            agreeing(model.states, size, levels, strength)
             for size, levels in zip(model.sizes, determinate, strict=True)
         ]
         prevalence = _shares(rarity ** np.linspace(0, 1, model.states))
@@ -65,20 +65,40 @@ def generic_point(model: LatentModel, groups: int) -> Array:
     return model.space.normalised((theta * np.exp(noise * rng.uniform(-0.3, 0.3, len(theta))))[None])
 
 
+def agreement_weights(states: int, size: int, determinate: int) -> Array:
+    """(states, results): how far each result speaks for each state.
+
+    A test with too few levels to point at every state ranks them by its mean result.
+    """
+    ranked = np.outer(np.linspace(-1, 1, states), np.linspace(0, 1, determinate))
+    return np.pad(np.eye(states) if determinate == states else ranked, [(0, 0), (0, size - determinate)])
+
+
 def state_order(tables: Sequence[Array], determinate: Sequence[int], exchangeable: Sequence[Array]) -> Array:
     """The order in which tests agree best with the states, moving a state only among those that it could be.
 
-    Each table is P(result | state). A test with too few levels to point at every state ranks them by its mean result.
+    Each table is P(result | state).
     """
     states = len(tables[0])
     agreement = np.zeros((states, states))
     for table, levels in zip(tables, determinate, strict=True):
-        severity = table[:, :levels] @ np.linspace(0, 1, levels)
-        agreement += table[:, :states].T if levels == states else np.outer(np.linspace(-1, 1, states), severity)
+        agreement += agreement_weights(states, table.shape[1], levels) @ table.T
     order = np.arange(states)
     for alike in exchangeable:
         order[alike] = alike[_best_assignment(agreement[np.ix_(alike, alike)])]
     return order
+
+
+def other_orders(states: int, unlabelled: Sequence[Array]) -> tuple[tuple[int, ...], ...]:
+    """Those that the states' own order must beat. Among many states, only the swaps of two."""
+    orders = []
+    for alike in unlabelled:
+        for moved in [alike] if len(alike) <= _FEW_STATES else combinations(alike, 2):
+            for places in list(permutations(moved))[1:]:
+                order = np.arange(states)
+                order[list(moved)] = places
+                orders.append(tuple(order.tolist()))
+    return tuple(orders)
 
 
 def _best_assignment(gains: Array) -> Array:

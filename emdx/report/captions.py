@@ -48,6 +48,13 @@ def priors(shown: int, unknowns: int) -> str:
     return caption + _shown(shown, unknowns)
 
 
+def prior_sensitivity(level: float) -> str:
+    return (
+        f"Posterior medians and {100 * level:g}% intervals with the priors as given, with each weakened in turn, and "
+        "with all flat. An estimate that moves rests on that prior."
+    )
+
+
 def trace(shown: int, unknowns: int) -> str:
     caption = "The chains, one after another. Each band should look like the same noise throughout."
     return caption + _shown(shown, unknowns)

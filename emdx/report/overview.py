@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import ceil, isfinite, log10
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from emdx.arguments import as_list
@@ -25,6 +26,7 @@ INTERVALS = {
     "exact": "the Clopper-Pearson method",
 }
 _MOST_TESTS = 12
+_MOST_PATTERNS = 200
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,7 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
         "p_adjusted": "Holm p",
         "probability": "P(greater)",
         "fraction_missing": "from imputing",
+        "shift": "shift, in SD",
     }
     shown = [column for column in optional if column in table and not (column == "p_value" and "probability" in table)]
     rows: list[list[str]] = []
@@ -207,6 +210,15 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
     heading = Heading(name.replace("_", " ").capitalize())
     if "measure" in table:
         return [heading, *results(table, level if "interval" in table else None)]
+    if name == "priors_and_posteriors":
+        return [heading, _priors_grid(table, level)]
+    if name == "cross_classified_results" and len(table) > _MOST_PATTERNS:
+        commonest = table.iloc[np.argsort(-table.iloc[:, -1].to_numpy(), kind="stable")[:_MOST_PATTERNS]].sort_index()
+        return [
+            heading,
+            Paragraph(f"The {_MOST_PATTERNS} commonest of {len(table):,} patterns."),
+            _plain_grid(commonest),
+        ]
     if name == "cutoff":
         # Too wide for a line, so each row becomes a column.
         grid = _plain_grid(table)
@@ -215,6 +227,14 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
         heading,
         _plain_grid(table[[c for c in table if not str(c).startswith("specificity_")]] if name == "curve" else table),
     ]
+
+
+def _priors_grid(table: pd.DataFrame, level: float) -> Grid:
+    def spread(median: float, lower: float, upper: float) -> str:
+        return f"{number(median)} ({number(lower)} to {number(upper)})"
+
+    rows = [[name, prior, spread(*figures[:3]), spread(*figures[3:])] for name, prior, *figures in table.to_numpy()]
+    return Grid(["", "prior", f"which says: median ({100 * level:g}% sure)", "posterior"], rows, 2)
 
 
 def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> Iterator[Block]:

@@ -211,21 +211,31 @@ def flow(ax: Any, total: str, branches: Sequence[tuple[str, str, str]]) -> None:
     ax.set_axis_off()
 
 
-def priors(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
-    """One row for each unknown. An operator's prior stops at one half."""
-    edges = np.linspace(0, 1, 101)
-    middles = (edges[1:] + edges[:-1]) / 2
-    for place, row in enumerate(unknowns.itertuples()):
-        logs = (row.prior_a - 1) * np.log(middles) + (row.prior_b - 1) * np.log1p(-middles)
-        logs = np.where(row.parameter.startswith("operator") & (middles > 0.5), -np.inf, logs)
-        heights = np.histogram(draws[..., place], edges)[0]
+def priors(ax: Any, rows: Sequence[tuple[str, Any, Any]]) -> None:
+    """Each row is a label, and the prior's and the posterior's heights across the axis."""
+    for place, (_, prior, posterior) in enumerate(rows):
+        middles = (np.arange(len(prior)) + 0.5) / len(prior)
         filled = ax.fill_between(
-            middles, place, place - 0.8 * heights / heights.max(), color=COLOURS[0], alpha=0.6, linewidth=0
+            middles, place, place - 0.8 * posterior / posterior.max(), color=COLOURS[0], alpha=0.6, linewidth=0
         )
-        line = ax.plot(middles, place - 0.8 * np.exp(logs - logs.max()), "--", color=COLOURS[1])[0]
-    ax.set_yticks(np.arange(len(unknowns)) - 0.3, [short(name) for name in unknowns.parameter])
-    ax.set(xlim=(0, 1), ylim=(len(unknowns) - 0.9, -1), xlabel="Value")
+        line = ax.plot(middles, place - 0.8 * prior / prior.max(), "--", color=COLOURS[1])[0]
+    ax.set_yticks(np.arange(len(rows)) - 0.3, [label for label, _, _ in rows])
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.9, -1), xlabel="Value, or share of the range given")
     _legend(ax, [(line, "Prior"), (filled, "Posterior")])
+
+
+def prior_sensitivity(ax: Any, table: pd.DataFrame) -> None:
+    """Under each measure, an interval for each set of priors, in the legend's order."""
+    settings, entries = table.groupby("priors", sort=False), []
+    styles = zip(cycle((COLOURS[-1], *COLOURS[:-1])), cycle("osD^v<>PX"), strict=False)
+    for number, ((label, rows), (colour, marker)) in enumerate(zip(settings, styles, strict=False)):
+        places = np.arange(len(rows)) + 0.8 * ((number + 0.5) / len(settings) - 0.5)
+        ax.hlines(places, rows.lower, rows.upper, color=colour, linewidth=1.2)
+        entries.append((ax.plot(rows.estimate, places, marker, color=colour, markersize=3.5)[0], short(label, 30)))
+    ax.set_yticks(np.arange(len(rows)), [_name(row) for row in rows.to_dict("records")])
+    ax.hlines(np.arange(1, len(rows)) - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color="#e5e5e5", linewidth=1)
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Estimate")
+    _legend(ax, entries)
 
 
 def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:

@@ -49,7 +49,11 @@ class Analysis(ABC):
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
         """The margins' cells if the unverified are dropped, and the reference believed."""
-        return [self.study.tally(margin.tests, self.standard, margin.group)[:-1].reshape(1, -1) for margin in margins]
+        return [self.tally(margin, self.standard)[:-1].reshape(1, -1) for margin in margins]
+
+    def tally(self, margin: Margin, status: Array | None = None) -> Array:
+        """The subjects of a margin, by state (the unverified last) and results."""
+        return self.study.tally(margin.tests, status, margin.group)
 
     def outcome(self) -> tuple[Any, ...]:
         """What the likelihood is a likelihood of. Only fits that agree on it can be compared."""

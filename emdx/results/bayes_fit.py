@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from emdx.arguments import refuse_unused, whole_number
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning, issue
+from emdx.results import priors_tables
 from emdx.results.capabilities import WithChains, require
 from emdx.results.fit import Fit
+from emdx.results.options import Options
+
+MAX_POINTWISE = 250_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,17 +44,20 @@ class BayesFit(Fit):
     def diagnostics(self) -> pd.DataFrame:
         """Each unknown's prior shapes, rank-normalised `r_hat`, bulk `ess`, and prior-posterior `overlap`.
 
-        An overlap near 1 means that the data changed nothing.
+        An overlap near 1 means that the data changed nothing. A slope, a loading or a spread has a `prior_sd` in place
+        of shapes. A test in a block of three or more has the shapes of the prior that results.
 
         >>> import emdx
         >>> fit = emdx.fit_bayes({"scan": [1, 0], "disease": [1, 0]}, "scan", truth="disease")
         >>> fit.diagnostics().parameter.tolist()
         ['prevalence', 'specificity:scan', 'sensitivity:scan']
         """
-        return self._sampled.chains()[0].copy()
+        return self._sampled.unknowns.copy()
 
     def patterns(self) -> pd.DataFrame:
         """Each pattern's `observed` count, with its posterior predictive mean and 95% range.
+
+        With a formula, each draw first fills in any missing results and truth, so `observed` may be fractional.
 
         >>> import emdx
         >>> fit = emdx.fit_bayes({"scan": [1, 0], "disease": [1, 0]}, "scan", truth="disease")
@@ -71,8 +78,29 @@ class BayesFit(Fit):
         p_value = self._sampled.predictive_check(whole_number("seed", seed or 0, 0))[1]
         return pd.DataFrame([{"dic": self.dic, "effective_params": self.effective_params, "p_value": p_value}])
 
+    def prior_sensitivity(self, measures: Any = None, **options: Any) -> pd.DataFrame:
+        """The estimates again with each informative prior weakened in turn, and with all flat; `priors` says which.
+
+        A weakened prior keeps its mode and a quarter of its weight, and a scale is doubled. `shift` is how far the
+        estimate moved, in the standard deviations of the fit as given. Each is a new fit, which compiles nothing.
+        `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> data = {"scan": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [8, 1, 2, 9]}
+        >>> fit = emdx.fit_bayes(data, "scan", truth="disease", count="n", priors={"sensitivity:scan": (2, 8)})
+        >>> fit.prior_sensitivity("sensitivity")[["priors", "estimate"]].round(1)
+                            priors  estimate
+        0                 as given       0.5
+        1  weaker sensitivity:scan       0.7
+        2                 all flat       0.8
+        """
+        return priors_tables.sensitivity(self._analysis, measures, Options.of(options))
+
     def to_arviz(self) -> Any:
-        """The draws of every unknown, and which diverged, for ArviZ.
+        """Every chain's draws of every unknown, which diverged, and each subject's log-likelihood, for ArviZ.
+
+        The subjects are in the order of the rows, each row as often as its count. Their log-likelihood is what LOO
+        needs; it is left out, with a warning, if it would be over 250 million numbers.
 
         ArviZ 1.x allows no "/" in a name, so there it becomes the division slash, U+2215.
 
@@ -85,15 +113,33 @@ class BayesFit(Fit):
             import arviz
         except ImportError:
             raise DataError("to_arviz() needs ArviZ. Run: pip install arviz") from None
-        unknowns, stated = self._sampled.chains()
-        old = arviz.__version__.startswith("0.")
-        names = [name if old else name.replace("/", "\N{DIVISION SLASH}") for name in unknowns.parameter]
-        groups: dict[str, Any] = {"posterior": dict(zip(names, np.moveaxis(stated.copy(), -1, 0), strict=True))}
-        groups["sample_stats"] = {"diverging": self._sampled.diverging.copy()}
+        sampled, old = self._sampled, arviz.__version__.startswith("0.")
+        drawn = {monitor.name: monitor.draws.copy() for monitor in sampled.monitored(True)} | sampled.group_effects()
+        groups: dict[str, Any] = {
+            "posterior": {name if old else name.replace("/", "\N{DIVISION SLASH}"): d for name, d in drawn.items()},
+            "sample_stats": {"diverging": sampled.diverging.copy()},
+        }
+        if sampled.diverging.size * self._analysis.study.subjects <= MAX_POINTWISE:
+            groups["log_likelihood"] = {"subjects": sampled.by_subject()}
+        else:
+            message = (
+                f"Each subject's log-likelihood would be over {MAX_POINTWISE:,} numbers, so it is left out and LOO "
+                "will not work. Fit again with fewer draws=, or compare models by DIC."
+            )
+            issue([FitWarning("no_log_likelihood", message)])
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def _further(self) -> dict[str, pd.DataFrame]:
         return {"diagnostics": self.diagnostics()}
+
+    def _reported(self, options: Options) -> dict[str, pd.DataFrame]:
+        """What STARD-BLCM asks of the analysis (Kostoulas et al., 2017)."""
+        return {
+            "cross_classified_results": self._sampled.cross_classified(),
+            "priors_and_posteriors": priors_tables.beside_posteriors(self._analysis, options.level),
+            "convergence": self.diagnostics(),
+            "prior_sensitivity": priors_tables.sensitivity(self._analysis, None, Options(options.level)),
+        }
 
     def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:
         """As `Fit.to_dict`, with `diagnostics`, `dic` and `divergences`.

@@ -1,5 +1,6 @@
 """What only some kinds of fit can do. An analysis has a capability if it has its methods."""
 
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 
 import pandas as pd
@@ -7,8 +8,9 @@ import pandas as pd
 from emdx.arrays import Array
 from emdx.data.covariates import Covariate
 from emdx.data.table import Table
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Evidence
+from emdx.inference.laws import Law
 from emdx.inference.measures import Losses
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
@@ -66,15 +68,56 @@ class WithCurve(Protocol):
 
 
 @runtime_checkable
+class SampledCoefficients(Protocol):
+    def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
+        """Columns equation and term, and each row's draws."""
+
+
+class Monitored(Protocol):
+    """One named number of a Bayesian fit."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def key(self) -> str | None: ...
+    @property
+    def law(self) -> Law: ...
+    @property
+    def draws(self) -> Array: ...
+
+
+@runtime_checkable
 class WithChains(Protocol):
-    def chains(self) -> tuple[pd.DataFrame, Array]:
-        """A row for each unknown, and their draws (chains, draws, unknowns)."""
+    @property
+    def unknowns(self) -> pd.DataFrame:
+        """The diagnostics, with a row for each of the monitored."""
 
     @property
     def diverging(self) -> Array: ...
 
+    @property
+    def sensitivities(self) -> dict[str, pd.DataFrame]: ...
+
+    def monitored(self, all_chains: bool) -> Sequence[Monitored]:
+        """Their draws by chain; or else those that the estimates use, in one run."""
+
+    def group_effects(self) -> dict[str, Array]: ...
+
+    def by_subject(self) -> Array:
+        """Each subject's log-likelihood: (chains, draws, subjects)."""
+
+    def weakened(self) -> Iterator[tuple[str, Evidence, Sequence[FitWarning]]]:
+        """The posterior under weaker priors, each with its name and what went wrong in sampling it."""
+
+    def cross_classified(self) -> pd.DataFrame: ...
+
     def predictive_check(self, seed: int) -> tuple[pd.DataFrame, float]:
         """Each pattern's count beside its posterior predictive range, and the p-value of G2."""
+
+
+@runtime_checkable
+class Correlated(Protocol):
+    def residual_correlations(self) -> pd.DataFrame: ...
 
 
 @runtime_checkable
@@ -83,8 +126,6 @@ class Checkable(Protocol):
 
     def patterns(self) -> pd.DataFrame: ...
 
-    def residual_correlations(self) -> pd.DataFrame: ...
-
 
 @runtime_checkable
 class Differentiable(Protocol):
@@ -92,7 +133,7 @@ class Differentiable(Protocol):
 
 
 NEEDS: dict[type, str] = {
-    AtCovariates: "at=, like a covariate plot, needs a fit with a formula, by fit_verification or fit_latent",
+    AtCovariates: "at=, like a covariate plot, needs a fit with a formula",
     Regressed: "coefficients() needs a fit with a formula",
     OverRatios: "A sensitivity analysis needs a fit by fit_verification with one test and no covariates",
     Smoothable: "prior= and roc() need a closed form, or a fit_latent with truth= and no formula or dependence",
@@ -100,6 +141,7 @@ NEEDS: dict[type, str] = {
     WithChains: "Only a fit by fit_bayes has priors and chains to show",
     Differentiable: "likelihood() needs a latent model, or covariates with method='ml'",
     Checkable: "This check is for a fit_latent model with no formula",
+    Correlated: "This check is for a fit_latent model with no formula",
 }
 Capability = TypeVar("Capability")
 

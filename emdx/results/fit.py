@@ -18,7 +18,7 @@ from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.results import comparisons, predictions, rules, tables
 from emdx.results.analysis import Analysis
-from emdx.results.capabilities import Checkable, Differentiable, OverRatios, WithStatsmodels, require
+from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
 from emdx.results.record import Record
 
@@ -210,7 +210,7 @@ class Fit(Record):
         return require(self._analysis, OverRatios).over_ratios(ratios, measures, Options.of(options))
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Every equation's coefficients, in the units of the data, with Wald intervals.
+        """Every equation's coefficients, in the units of the data, with Wald intervals or a posterior's.
 
         >>> import emdx
         >>> data = emdx.datasets.load("alzheimer")
@@ -317,7 +317,8 @@ class Fit(Record):
         """Each pair of tests' `observed` and `expected` correlation within populations, and their `residual`.
 
         `z` is the likelihood-ratio test for letting that pair covary, and the rows are sorted by it. The first is the
-        candidate for `dependence`, if its `z` is above 2 or 3.
+        candidate for `dependence`, if its `z` is above 2 or 3. In a Bayesian fit, `z` is the residual over its
+        posterior predictive standard deviation, which errs toward 0.
 
         >>> import emdx
         >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
@@ -325,7 +326,7 @@ class Fit(Record):
           first second  observed
         0     a      b      0.38
         """
-        return require(self._analysis, Checkable).residual_correlations()
+        return require(self._analysis, Correlated).residual_correlations()
 
     def summary(self, measures: Any = None, **options: Any) -> str:
         """Who was counted, what was assumed, the estimates and any warnings, in 80 columns.
@@ -349,7 +350,8 @@ class Fit(Record):
             kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
                 "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
                 (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
-                "priors" (against posteriors) and "trace", or for scores "roc". By default "forest", or "roc".
+                "priors" (against posteriors), "prior_sensitivity" and "trace", or for scores "roc". By default
+                "forest", or "roc".
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median

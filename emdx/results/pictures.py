@@ -15,8 +15,8 @@ from emdx.inference.intervals import Request
 from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
 from emdx.report import captions, plots
-from emdx.results import tables
-from emdx.results.capabilities import AtCovariates, Checkable, OverRatios, WithChains, WithCurve, require
+from emdx.results import priors_tables, tables
+from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, WithCurve, require
 from emdx.results.options import Options
 from emdx.results.record import Record
 
@@ -146,7 +146,7 @@ def convergence(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def residuals(fit: Record, measures: Any, options: Options) -> Picture:
-    table = require(fit._analysis, Checkable).residual_correlations()[:30]
+    table = require(fit._analysis, Correlated).residual_correlations()[:30]
     return Picture(lambda ax: plots.residuals(ax, table), captions.RESIDUALS, 1.3 + 0.3 * len(table))
 
 
@@ -174,26 +174,67 @@ def roc(fit: Record, measures: Any, options: Options) -> Picture:
     return Picture(lambda ax: plots.roc(ax, table), captions.roc(options.level, table.attrs["warnings"]), 5.2)
 
 
-def _unknowns(fit: Record) -> tuple[pd.DataFrame, Array, int]:
-    """The unknowns to show, their draws, and how many there are in all."""
-    unknowns, stated = require(fit._analysis, WithChains).chains()
-    shown = np.flatnonzero(~unknowns.parameter.str.startswith("table:"))[: _MOST_ROWS // 3]
-    return unknowns.iloc[shown], stated[..., shown], len(unknowns)
+def _monitored(fit: Record, all_chains: bool) -> tuple[list[Monitored], int]:
+    """Those to show, and how many there are in all."""
+    monitored = require(fit._analysis, WithChains).monitored(all_chains)
+    return [monitor for monitor in monitored if monitor.key][: _MOST_ROWS // 3], len(monitored)
+
+
+def _densities(monitor: Monitored) -> tuple[str, Array, Array]:
+    """A label, and the prior's and the posterior's share in each bin of 0 to 1, or of a range that the label gives."""
+    law, label = monitor.law, plots.short(monitor.name)
+    low, high = 0.0, 1.0
+    if not law.is_beta:
+        high = max(3 * law.a, np.abs(monitor.draws).max())
+        low = 0.0 if law.folded else -high
+        label += f"\n(from {low:.2g} to {high:.2g})"
+    edges = np.linspace(low, high, 101)
+    return label, np.diff(np.minimum(law.cdf(edges), 1)), np.histogram(monitor.draws, edges)[0]
 
 
 def priors(fit: Record, measures: Any, options: Options) -> Picture:
-    unknowns, stated, in_all = _unknowns(fit)
-    caption = captions.priors(len(unknowns), in_all)
-    return Picture(lambda ax: plots.priors(ax, unknowns, stated), caption, 1.2 + 0.55 * len(unknowns))
+    shown, in_all = _monitored(fit, False)
+    rows = list(map(_densities, shown))
+    return Picture(lambda ax: plots.priors(ax, rows), captions.priors(len(shown), in_all), 1.2 + 0.55 * len(shown))
+
+
+def prior_sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
+    if options.at is not None:
+        raise DataError("This plot cannot show at=. Use the table of prior_sensitivity().")
+    table = priors_tables.sensitivity(fit._analysis, measures, options)
+    settings = table.priors.nunique()
+    if settings == 1:
+        raise DataError("This fit has no informative prior to weaken. See plot('priors').")
+    table = table[table.group.isna()].groupby("priors", sort=False).head(_MOST_ROWS // 4)
+    height = 1.4 + 0.1 * settings + (0.15 + 0.09 * settings) * len(table) / settings
+    return Picture(lambda ax: plots.prior_sensitivity(ax, table), captions.prior_sensitivity(options.level), height)
 
 
 def trace(fit: Record, measures: Any, options: Options) -> Picture:
-    unknowns, stated, in_all = _unknowns(fit)
-    caption = captions.trace(len(unknowns), in_all)
-    return Picture(lambda ax: plots.trace(ax, unknowns, stated), caption, 0.8 + 0.5 * len(unknowns))
+    shown, in_all = _monitored(fit, True)
+    unknowns = require(fit._analysis, WithChains).unknowns
+    by_name = {monitor.name: monitor.draws for monitor in shown}
+    unknowns = unknowns[unknowns.parameter.isin(by_name)]
+    draws = np.stack([by_name[name] for name in unknowns.parameter], axis=-1)
+    return Picture(
+        lambda ax: plots.trace(ax, unknowns, draws), captions.trace(len(shown), in_all), 0.8 + 0.5 * len(shown)
+    )
 
 
 KINDS: dict[str, Callable[..., Picture]] = {
     kind.__name__: kind
-    for kind in (roc, forest, flow, predictive, sensitivity, profile, convergence, residuals, covariate, priors, trace)
+    for kind in (
+        roc,
+        forest,
+        flow,
+        predictive,
+        sensitivity,
+        profile,
+        convergence,
+        residuals,
+        covariate,
+        priors,
+        prior_sensitivity,
+        trace,
+    )
 }

@@ -10,6 +10,7 @@ from emdx.results.analysis import Analysis
 
 if TYPE_CHECKING:
     from emdx.engine.sem import Sem
+    from emdx.results.options import Options
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,10 @@ class Record:
     def _further(self) -> dict[str, pd.DataFrame]:
         """Tables that this kind of fit shows wherever it shows its estimates."""
         return {}
+
+    def _reported(self, options: "Options") -> dict[str, pd.DataFrame]:
+        """Those that its report shows."""
+        return self._further()
 
 
 def analysis_of(fit: Record) -> Analysis:

@@ -22,14 +22,11 @@ def write_report(
     analysis, options = fit._analysis, Options.of(given)
     saving.check_target(path, fit._source)
     table = tables.with_verified_only(analysis, measures, options)
+    extras = {**fit._reported(options), **extras}
     raised = records.warnings(fit.warnings) + [
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
-    further = [
-        block
-        for name, section in {**fit._further(), **extras}.items()
-        for block in overview.section(name, section, options.level)
-    ]
+    further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
     paragraph, references = methods.paragraph(
         analysis.description, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
     )

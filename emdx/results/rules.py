@@ -72,6 +72,8 @@ def _checked_prior(prior: Any) -> Array:
 
 def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> Array:
     """Bayes' rule, from the prevalence of each row's own group to another."""
+    if analysis.catalogue.groups != (study.grouping.labels if study.grouping else ()):
+        raise DataError("prevalence= cannot move the risks of groups that have their own effects. Leave it out.")
     quantities = analysis.catalogue.quantities("prevalence", (1, 1))
     prevalences = intervals.point_estimates(
         analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)

@@ -1,6 +1,7 @@
 """Tidy tables of estimates, from any analysis."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -22,10 +23,11 @@ from emdx.phrases import listing, quoted
 from emdx.progress import silenced
 from emdx.report import records
 from emdx.results.analysis import Analysis
-from emdx.results.capabilities import AtCovariates, Regressed, require
+from emdx.results.capabilities import AtCovariates, Regressed, SampledCoefficients, require
 from emdx.results.options import Options
 
 MAX_SETTINGS = 1_000
+_MOST_LISTED = 12
 
 
 def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence]]:
@@ -176,21 +178,28 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
     quantities = [quantity for quantity in quantities if quantity.margins[0].operator is None]
     table = keyed(quantity.key for quantity in quantities)
-    table[["lower", "upper"]] = [
-        extremes(q, study.tally(q.margins[0].tests, group=q.margins[0].group)) for q in quantities
-    ]
+    table[["lower", "upper"]] = [extremes(q, analysis.tally(q.margins[0])) for q in quantities]
     return table
 
 
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
-    table = require(analysis, Regressed).coefficients()
-    z = Options(level).request(analysis).z
+    request = Options(level).request(analysis)
+    if isinstance(analysis, SampledCoefficients):
+        table, draws = analysis.coefficient_draws()
+        return table.assign(
+            **dict(zip(("estimate", "std_error", "lower", "upper"), intervals.summarised(draws, level), strict=True))
+        )
+    table, z = require(analysis, Regressed).coefficients(), request.z
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
 
 
 def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
     """The estimates, and beside them those of the verified alone if there was anything to correct."""
-    table, study = estimates(analysis, measures, options), analysis.study
+    study = analysis.study
+    if len(analysis.catalogue.groups) > max(study.groups, _MOST_LISTED):
+        # Groups with a random effect come in hundreds. Their rows are left to estimates().
+        analysis = replace(analysis, catalogue=replace(analysis.catalogue, groups=()))
+    table = estimates(analysis, measures, options)
     corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
     if corrected and options.at is None and options.prevalence is None:
         table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))

@@ -3,11 +3,12 @@
 Every pickle names `emdx.stored.restore`, so that function must stay here. Nothing else has to.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 from emdx.errors import DataError
 
-FORMAT = 2
+FORMAT = 3
 """Raise it when a stored field is renamed or changes its meaning, so that an older emdx refuses the data."""
 
 
@@ -24,4 +25,13 @@ def restore(format: int, data: Any) -> Any:
         raise DataError(f"This fit was stored in format {format}, and this emdx reads up to {FORMAT}. Upgrade emdx.")
     from emdx.stored.plain import from_plain
 
-    return from_plain(data)
+    return from_plain(data, _before_format_3() if format < 3 else {})
+
+
+def _before_format_3() -> dict[str, Any]:
+    from emdx.stored.kinds import bayesian_fields, class_of
+
+    def bayesian(**fields: Any) -> Any:
+        return class_of("Bayesian")(**bayesian_fields(fields))
+
+    return {"Posterior": SimpleNamespace, "Draws": SimpleNamespace, "Bayesian": bayesian}

@@ -4,6 +4,7 @@ A field may be added if it has a default.
 """
 
 from importlib import import_module
+from typing import Any
 
 _BY_MODULE = {
     "arrays": "Margin",
@@ -20,7 +21,10 @@ _BY_MODULE = {
     "engine.compute.blocks": "Blocks",
     "engine.sem": "Sem",
     "engine.space": "Space",
-    "estimators.bayes.bayesian": "Bayesian",
+    "estimators.bayes.bayes_model": "BayesModel",
+    "estimators.bayes.bayesian": "Bayesian BayesianRegression",
+    "estimators.bayes.beliefs": "Beliefs",
+    "estimators.bayes.subjects": "Subjects",
     "estimators.bayes.draws": "Draws",
     "estimators.fit_em": "EmFit",
     "estimators.latent.dependence": "Dependence",
@@ -58,11 +62,11 @@ _BY_MODULE = {
     "models.parts.selection": "Selection",
     "models.parts.shares": "Shares",
     "models.patterns": "Patterns",
-    "models.posterior": "Posterior Role",
     "report.overview": "Description",
     "results.bayes_fit": "BayesFit",
     "results.fit": "Fit",
     "results.roc_fit": "RocFit",
+    "stored.former_bayes": "Role",
 }
 HOMES = {name: f"emdx.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
 
@@ -73,3 +77,8 @@ RENAMED = {"Account": "Description", "account": "description", "pointing": "dete
 def class_of(name: str) -> type:
     name = RENAMED.get(name, name)
     return getattr(import_module(HOMES[name]), name)
+
+
+def bayesian_fields(former: dict[str, Any]) -> dict[str, Any]:
+    """Imported by name, like every stored class, since it needs the layers above."""
+    return import_module("emdx.stored.former_bayes").migrated(former)

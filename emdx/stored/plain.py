@@ -1,7 +1,8 @@
 """Objects as plain data, and back: numbers, text, NumPy arrays, tuples, lists, and dicts that name their kind."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -14,8 +15,9 @@ def to_plain(root: Any) -> Any:
     return _once_each(_plain)(root)
 
 
-def from_plain(root: Any) -> Any:
-    return _once_each(_built)(root)
+def from_plain(root: Any, former: Mapping[str, Callable[..., Any]]) -> Any:
+    """`former` builds the kinds whose fields have changed since."""
+    return _once_each(partial(_built, {**_BUILDERS, **former}))(root)
 
 
 def _once_each(convert: Callable[[Any, Callable[[Any], Any]], Any]) -> Callable[[Any], Any]:
@@ -64,10 +66,10 @@ def _taken_apart(value: Any) -> tuple[str | None, dict[str, Any]]:
     return None, {}
 
 
-def _built(value: Any, inner: Callable[[Any], Any]) -> Any:
+def _built(builders: Mapping[str, Callable[..., Any]], value: Any, inner: Callable[[Any], Any]) -> Any:
     if type(value) is not dict:
         return value
-    builder = _BUILDERS.get(value["kind"]) or class_of(value["kind"])
+    builder = builders.get(value["kind"]) or class_of(value["kind"])
     return builder(**{RENAMED.get(name, name): inner(part) for name, part in value["fields"].items()})
 
 

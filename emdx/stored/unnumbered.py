@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from emdx.stored.kinds import HOMES, RENAMED, class_of
+from emdx.stored.kinds import HOMES, RENAMED, bayesian_fields, class_of
 
 _GONE = ("emdx.fitting", "emdx.engine.blocks", "emdx.models.latent", "emdx.models.parts.saturated")
 _MOVED_OUT = {
@@ -31,7 +31,10 @@ class _FormerSampling:
 
 
 def _set_renamed(stored: Any, state: dict[str, Any]) -> None:
-    vars(stored).update({RENAMED.get(name, name): value for name, value in state.items()})
+    fields = {RENAMED.get(name, name): value for name, value in state.items()}
+    if type(stored).__name__ == "Bayesian" and "stated" in fields:
+        fields = bayesian_fields(fields)
+    vars(stored).update(fields)
 
 
 def _as_it_is_now(name: str) -> type:

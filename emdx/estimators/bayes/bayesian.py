@@ -1,58 +1,155 @@
 """The analysis behind `fit_bayes`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
-from emdx.arrays import Array
+from emdx.arrays import MISSING, Array, Margin
 from emdx.data.table import Table
 from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
-from emdx.estimators.bayes.draws import Draws, predictive_check
-from emdx.estimators.bayes.prior_shapes import reversed_in
+from emdx.errors import FitWarning
+from emdx.estimators.bayes import cautions, predictive
+from emdx.estimators.bayes.beliefs import Beliefs
+from emdx.estimators.bayes.draws import Draws
+from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_stated, monitors
+from emdx.estimators.bayes.sample import sampled
+from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.latent.checking import labelled
+from emdx.inference.evidence import Evidence
 from emdx.models import posterior
-from emdx.results.analysis import Analysis, by_row
-from emdx.results.capabilities import AtCovariates, Checkable, Regressed, Smoothable
+from emdx.models.patterns import Patterns
+from emdx.models.unknowns.base import NORMAL
+from emdx.results.analysis import Analysis, with_truth
+from emdx.results.capabilities import AtCovariates, Regressed, Smoothable
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bayesian(Analysis):
-    """`stated` is (chains, draws, unknowns). `unknowns` has a row for each, with its prior and diagnostics."""
+    """`chains` is (chains, draws, unknowns), and the evidence has those of one mode. `unknowns` has the diagnostics."""
 
-    kind = "a Bayesian fit"
+    kind = "a Bayesian fit with no formula"
     instead: ClassVar[Mapping[type, str]] = {
-        AtCovariates: "Use population= for groups.",
+        AtCovariates: "Add prevalence= or accuracy=.",
         Regressed: "Its unknowns are in diagnostics().",
         Smoothable: "Its own priors already smooth predict().",
-        Checkable: "Its checks are goodness_of_fit() and patterns(), which repeat the study from the posterior.",
     }
 
     evidence: Draws
-    stated: Array
+    beliefs: Beliefs
+    chains: Array
     diverging: Array
     unknowns: pd.DataFrame
+    block_priors: Array | None = None
+    seed: int = 0
+
+    @cached_property
+    def sensitivities(self) -> dict[str, pd.DataFrame]:
+        """The tables of `prior_sensitivity` so far, each of which took several fits."""
+        return {}
+
+    def monitored(self, all_chains: bool) -> list[Monitor]:
+        return monitors(self.beliefs, self.chains if all_chains else self.evidence.values, self.block_priors)
+
+    def group_effects(self) -> dict[str, Array]:
+        """In each equation, as (chains, draws, groups)."""
+        model, effects = self.beliefs.model, {}
+        unknowns, names = model.posterior.unknowns, Names(model).of_unknowns
+        for place, unknown in enumerate(unknowns):
+            if unknown.noun == "spread":
+                first = unknowns.index(unknown._replace(noun="effect", law=NORMAL, group=0), place)
+                standardised = self.chains[..., first : first + len(model.groupings[unknown.column].labels)]
+                effects[names[place].replace("spread", "effect", 1)] = self.chains[..., place, None] * standardised
+        return effects
+
+    def by_subject(self) -> Array:
+        subjects, counts = self.beliefs.model.subjects, self.study.row_counts
+        logs = logsumexp(self.evidence.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
+        kinds = subjects.rows if counts is None else subjects.rows.repeat(counts.astype(int))
+        return logs.reshape(*self.chains.shape[:2], -1)[..., kinds]
+
+    def weakened(self) -> Iterator[tuple[str, Evidence, Sequence[FitWarning]]]:
+        for label, beliefs in self.beliefs.weakened():
+            sample = sampled(beliefs, self.chains.shape[1], self.seed, self.control)
+            yield label, sample.evidence, list(cautions.of_sampling(sample))
+
+    def cross_classified(self) -> pd.DataFrame:
+        study = self.study
+        patterns = Patterns(study.results, study.status, study.group).where(study.counts > 0)
+        counts = pd.DataFrame({"subjects": study.counts[study.counts > 0].astype(int)})
+        return pd.concat([labelled(study, patterns), counts], axis=1)
+
+    def tally(self, margin: Margin, status: Array | None = None) -> Array:
+        model = self.beliefs.model
+        if margin.group is None or model.groups[margin.group][1] == "group":
+            return super().tally(margin, status)
+        _, column, code = model.groups[margin.group]
+        inside = (model.subjects.columns[column] == code)[model.subjects.rows] & (model.subjects.rows != MISSING)
+        weights = None if self.study.row_counts is None else self.study.row_counts[inside]
+        counts = np.bincount(self.study.rows[inside], weights, len(self.study.counts))
+        return replace(self.study, counts=counts).tally(margin.tests, status)
 
     def risks(self, table: Table | None) -> Array:
-        study = self.evidence.study if table is None else self.evidence.study.recode(table)
-        return by_row(study, self.evidence.risks(study))
+        model = self.beliefs.model
+        study, subjects = (model.study, model.subjects) if table is None else model.read(table)
+        risks = with_truth(study, self.evidence.risks(subjects)[subjects.rows])
+        return np.where((subjects.rows == MISSING)[:, None], np.nan, risks)
+
+    def outcome(self) -> tuple[Any, ...]:
+        model = self.beliefs.model
+        return *super().outcome(), *model.specification.panels(), *["selection"] * ("selection" in model.formulas)
 
     def log_likelihood(self) -> LogLikelihood:
-        draws, model = self.evidence, self.evidence.model
-        blocks, flipped = draws.observed(), reversed_in(model)
+        model = self.beliefs.model
 
-        def function(params: jax.Array) -> jax.Array:
-            return posterior.loglik(model, model.drawn(jnp.where(flipped, 1 - params, params)), on_jax(blocks))
+        def function(params: Any) -> Any:
+            return posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
 
-        with jax.enable_x64(True):
-            stated = np.array(model.stated(jnp.asarray(draws.values.mean(axis=0))))
-        return LogLikelihood(in_double(function), np.where(flipped, 1 - stated, stated), tuple(self.unknowns.parameter))
-
-    def chains(self) -> tuple[pd.DataFrame, Array]:
-        return self.unknowns, self.stated
+        mean = as_stated(model, self.evidence.values.mean(axis=0))
+        return LogLikelihood(in_double(function), mean, tuple(Names(model).of_unknowns))
 
     def predictive_check(self, seed: int) -> tuple[pd.DataFrame, float]:
-        return predictive_check(self.evidence, seed)
+        return predictive.predictive_check(self.evidence, seed)
+
+    def residual_correlations(self) -> pd.DataFrame:
+        return predictive.residual_correlations(self.evidence)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BayesianRegression(Bayesian):
+    kind = "a Bayesian fit"
+
+    def covariates(self) -> dict[str, Any]:
+        return {covariate.name: covariate for covariate in self.beliefs.model.design.outcome_reader.covariates}
+
+    def at(self, table: Table) -> Evidence:
+        """Averaged over the groups that have effects, as large as they are."""
+        model = self.beliefs.model
+        row = model.design.at(table)
+        groups = (
+            model.subjects.seen().only(model.groupings) if model.groupings else Subjects({}, np.ones(1), np.zeros(1))
+        )
+        columns = {name: row.column(name).repeat(len(groups), axis=-1) for name in row.blocks.rows}
+        return replace(self.evidence, at=replace(groups, columns=columns | groups.columns))
+
+    def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
+        model, values = self.beliefs.model, self.evidence.values
+        names, parts = Names(model), list(model.posterior.split(values))
+        theta = np.hstack([component.unknowns.theta(own, model.shared) for component, own in parts])
+        rows = []
+        for equation in names.equations:
+            terms, matrix = equation.rows(theta.shape[1])
+            rows += [(equation.name, *term) for term in zip(terms, matrix @ theta.T, strict=True)]
+        rows += [
+            (names.equation(unknown, component.part), f"sd({names.groups(unknown)})", own[:, place])
+            for component, own in parts
+            for place, unknown in enumerate(component.unknowns.listed())
+            if unknown.noun == "spread"
+        ]
+        order = {name: place for place, name in enumerate(dict.fromkeys(name for name, _, _ in rows))}
+        rows.sort(key=lambda row: order[row[0]])
+        return pd.DataFrame([row[:2] for row in rows], columns=["equation", "term"]), np.array([row[2] for row in rows])

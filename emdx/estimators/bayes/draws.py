@@ -1,58 +1,128 @@
-"""Posterior draws as evidence, and what they say about the data."""
+"""Posterior draws as evidence: the tables and the risks that each implies."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
 
-import jax
 import numpy as np
-import pandas as pd
-from scipy.special import logsumexp, softmax, xlogy
+from scipy.special import softmax
 
 from emdx.arrays import Array, Margin, chunks
-from emdx.data.study import Study
-from emdx.engine.compute.backends import JAX
-from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
-from emdx.engine.compute.runtime import mapped, plan
+from emdx.engine.compute.namespace import times
+from emdx.engine.compute.threads import in_threads
 from emdx.errors import DataError
-from emdx.estimators.latent.checking import Checker
-from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.estimators.bayes.bayes_model import BayesModel
+from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import Evidence
-from emdx.models.patterns import Patterns
-from emdx.models.posterior import Posterior
+from emdx.models.parts.prevalence import Prevalence
+from emdx.models.patterns import margin_patterns
+from emdx.models.tabulator import Tabulator
 
+_IN_CACHE = 2**19
 _THINNED = 1000
+
+
+def by_draw(model: BayesModel, function: Callable[[Array], Array], values: Array, rows: int) -> Array:
+    """`function` of the draws, which takes so many rows, for as many at a time as fit in the cache."""
+    latent = model.posterior.latent
+    cost = rows * latent.states * (latent.nodes * len(latent.sizes) if "accuracy" in model.formulas else 1)
+
+    def one(part: slice) -> Array:
+        with np.errstate(all="ignore"):
+            return function(values[part])
+
+    return np.concatenate(in_threads(one, chunks(len(values), cost + latent.row_cost * latent.nodes, _IN_CACHE)))
 
 
 @dataclass(frozen=True, eq=False)
 class Draws(Evidence):
-    """`values` is (draws, unknowns), and `latent` holds the same draws as the latent model's parameters.
+    """`values` is (draws, unknowns). Tables average over the subjects, or else over those `at` some covariates.
 
-    The groups of the `study` are each a population and an operator: `populations` and `operators` say which.
+    With no formula the populations' `shares` of the sample are drawn too, as (draws, populations).
     """
 
-    model: Posterior
+    model: BayesModel
     values: Array
-    latent: LatentEvidence
-    study: Study
-    populations: Array
-    operators: Array
+    shares: Array | None
+    at: Subjects | None = None
+
+    @property
+    def specification(self) -> Specification:
+        return self.model.specification
+
+    def thinned(self, most: int = _THINNED) -> Array:
+        return self.values[:: max(1, len(self.values) // most)]
+
+    @cached_property
+    def _settings(self) -> Subjects:
+        return (self.at or self.model.subjects).seen().blank()
+
+    def _membership(self, groups: Sequence[int | None]) -> Array:
+        """(settings, groups): each one's subjects, if they are in that group."""
+        settings = self._settings
+        inside = [
+            np.ones(len(settings))
+            if group is None
+            else settings.columns[self.model.groups[group][1]] == self.model.groups[group][2]
+            for group in groups
+        ]
+        return np.transpose(inside) * (settings.counts[:, None] if self.shares is None else 1.0)
+
+    def _averaged(self, margin: Margin, groups: Sequence[int | None], chosen: Array) -> Array:
+        """The margin in each of these groups, by summing over their settings: (groups, draws, cells)."""
+        posterior, membership = self.model.posterior, self._membership(groups)
+        settings = self._settings.chosen(inside := membership.any(axis=1))
+        results = margin_patterns(margin, len(posterior.latent.sizes), 1).columns()["results"]
+        of_states = settings.block(self.model.shared)
+        of_results = settings.with_each({"results": results}).block(self.model.shared)
+        # The other tests are missing, and would only take time.
+        narrowed = posterior.only(margin.tests)
+
+        def summed(draws: Array) -> Array:
+            values = self.values[draws]
+            chances = np.exp(posterior.log_prevalences(values, dict(of_states)))[:, :, None]
+            if self.shares is not None:
+                chances = chances * self.shares[draws][:, None, None, settings.columns["group"]]
+            if margin.tests:
+                given = np.exp(narrowed.log_results(values[:, posterior.places(margin.tests)], dict(of_results)))
+                chances = chances * given.reshape(*given.shape[:-1], len(settings), -1).mT
+            chances = np.broadcast_to(chances, (len(draws), margin.shape[0], results.shape[1], len(settings)))
+            return times(chances, membership[inside]).reshape(len(draws), -1, len(groups))
+
+        return np.moveaxis(by_draw(self.model, summed, chosen, len(of_results["status"])), -1, 0)
+
+    def _given_the_state(self, margins: Sequence[Margin], chosen: Array) -> dict[Margin, Array]:
+        """P(results | state) as (draws, states, results), where no formula moves it."""
+        posterior, states = self.model.posterior, self.model.study.states
+        model = replace(posterior.of_tests, parts=(Prevalence(states, 1), *posterior.of_tests.parts))
+        theta = posterior.theta_of_tests(self.values[chosen, : posterior.slices[-1].stop], {})
+        tabulated = Tabulator(model, margins, 1, self.model.shared)(
+            np.pad(theta, [(0, 0), (states, 0)], constant_values=1), False
+        )
+        return {m: table.cells.reshape(len(chosen), states, -1) for m, table in zip(margins, tabulated, strict=True)}
 
     def _tables(self, margins: Sequence[Margin], chosen: Array) -> list[Array]:
-        errors = self.values[chosen, len(self.model.roles) - self.model.operators :] / 2
         plain = [margin for margin in margins if margin.operator is None]
-        cells = (
-            dict(zip(plain, replace(self.latent, theta=self.latent.theta[chosen]).tables(plain), strict=True))
-            if plain
-            else {}
-        )
+        groups = list(dict.fromkeys(margin.group for margin in plain))
+        pooled = list(dict.fromkeys(Margin(margin.tests, margin.shape) for margin in plain))
+        cells: dict[Margin, Array] = {}
+        if "accuracy" in self.model.formulas:
+            for margin in pooled:
+                wanted = [own for own in plain if own.tests == margin.tests]
+                cells |= zip(wanted, self._averaged(margin, [own.group for own in wanted], chosen), strict=True)
+        elif plain:
+            in_state = dict(zip(groups, self._averaged(Margin((), plain[0].shape[:1]), groups, chosen), strict=True))
+            given = self._given_the_state(pooled, chosen)
+            for margin in plain:
+                joint = in_state[margin.group][..., None] * given[Margin(margin.tests, margin.shape)]
+                cells[margin] = joint.reshape(len(chosen), prod(margin.shape))
+        errors = self.values[chosen, self.model.posterior.slices[-1].stop :] / 2
         return [
             cells[m] if m.operator is None else np.column_stack([1 - errors[:, m.operator], errors[:, m.operator]])
             for m in margins
         ]
-
-    @property
-    def thinned(self) -> Array:
-        return np.arange(0, len(self.values), max(1, len(self.values) // _THINNED))
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         """Their posterior means."""
@@ -64,79 +134,17 @@ class Draws(Evidence):
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         """The draws themselves; shuffled, so that those of two fits pair off independently."""
         order = rng.permutation(len(self.values))[:replicates]
-        return (self._tables(margins, order[part]) for part in chunks(len(order), 8 * len(margins)))
+        return (self._tables(margins, order[part]) for part in chunks(len(order), 2 * len(margins)))
 
-    def blocks(self, patterns: Patterns, weights: Array) -> Blocks:
-        columns = patterns._replace(group=self.populations[patterns.group]).columns() | {
-            "operator": self.operators[patterns.group]
-        }
-        width = width_for(JAX, len(weights), self.model.latent.row_cost * max(1, self.model.operators), least=8)
-        return pack(columns, weights, width, self.latent.specification.shared)
-
-    def observed(self) -> Blocks:
-        return self.blocks(Patterns(self.study.results, self.study.status, self.study.group), self.study.counts)
-
-    def log_states(self, patterns: Patterns, values: Array) -> Array:
-        """(draws, states, patterns)."""
-        blocks = self.blocks(patterns, np.ones(len(patterns.status)))
-        how = plan(
-            JAX, len(values), blocks.weights.shape[1] * self.model.latent.row_cost * max(1, self.model.operators)
+    def log_states(self, subjects: Subjects, values: Array) -> Array:
+        """(draws, states, kinds)."""
+        block = subjects.block(self.model.shared)
+        return by_draw(
+            self.model, lambda some: self.model.posterior.log_states(some, dict(block)), values, len(subjects)
         )
-        parts = [
-            mapped(_log_states, self.model, (values,), (blocks.block(i),), how) for i in range(len(blocks.weights))
-        ]
-        return np.concatenate(parts, axis=-1)[..., : len(patterns.status)]
 
-    def risks(self, study: Study) -> Array:
-        patterns = Patterns(study.results, study.status, study.group)
-        values = self.values[self.thinned]
-        parts = (
-            softmax(self.log_states(patterns.where(part), values), axis=1)
-            for part in chunks(len(study.counts), len(values))
-        )
-        return np.concatenate([part.mean(axis=0).T for part in parts])
-
-
-def _log_states(model: Posterior, values: jax.Array, block: Block) -> jax.Array:
-    return model.log_states(values, block)
-
-
-@dataclass(frozen=True, eq=False)
-class _AtTheMean(Checker):
-    """The patterns that a repeat of the study could give, with the populations split by operator."""
-
-    draws: Draws
-
-    def log_chances(self, theta: Array, patterns: Patterns) -> Array:
-        return logsumexp(self.draws.log_states(patterns, theta), axis=1)
-
-
-def predictive_check(draws: Draws, seed: int) -> tuple[pd.DataFrame, float]:
-    """Each pattern's count beside those of repeated studies; and how often a repeat fits its draw worse, by G2."""
-    study, mean = draws.study, draws.values.mean(axis=0, keepdims=True)
-    fine = replace(draws.latent, specification=replace(draws.latent.specification, study=study), theta=mean)
-    fine = replace(
-        fine, patterns=fine.specification.patterns, sampling=replace(fine.sampling, counts=study.counts[None])
-    )
-    checker = _AtTheMean(fine, draws)
-    checker.require_enumerable("The posterior predictive check")
-    patterns, observed, expected = checker.beside_a_repeat()
-    # Who gets which tests, given what was seen, stays as it was; the chances of the results follow each draw.
-    expected = expected * np.exp(
-        checker.log_chances(draws.values[draws.thinned], patterns) - checker.log_chances(mean, patterns)
-    )
-    rng, repeated = np.random.default_rng(seed), np.empty_like(expected)
-    for group in np.unique(patterns.group):
-        in_group = patterns.group == group
-        subjects = observed[in_group].sum()
-        chances = expected[:, in_group] / expected[:, in_group].sum(axis=1, keepdims=True)
-        expected[:, in_group] = subjects * chances
-        repeated[:, in_group] = rng.multinomial(round(subjects), chances)
-    actual, again = (
-        xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1) for counts in (observed, repeated)
-    )
-    lower, upper = np.quantile(repeated, [0.025, 0.975], axis=0, method="inverted_cdf").astype(int)
-    figures = pd.DataFrame(
-        {"observed": observed.astype(int), "expected": expected.mean(axis=0), "lower": lower, "upper": upper}
-    )
-    return pd.concat([checker.labelled(patterns), figures], axis=1), float((again >= actual).mean())
+    def risks(self, subjects: Subjects) -> Array:
+        """(kinds, states)."""
+        values = self.thinned()
+        parts = (self.log_states(subjects.chosen(part), values) for part in chunks(len(subjects), len(values)))
+        return np.concatenate([softmax(logs, axis=1).mean(axis=0).T for logs in parts])

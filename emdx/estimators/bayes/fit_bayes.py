@@ -1,44 +1,34 @@
 """`fit_bayes`: priors, for studies that the data alone cannot identify."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainc, logit
 
-from emdx.arguments import as_list, one_of, refuse_unused, whole_number
-from emdx.arrays import Array
+from emdx.arguments import as_list, whole_number
 from emdx.control import Control, checked
-from emdx.data.groups import read_grouping
+from emdx.data.group_effects import without_effects
 from emdx.data.reading import Reading
-from emdx.data.study import Study, code_study
 from emdx.engine import nuts
-from emdx.engine.compute.backends import JAX, Chosen, require_jax
-from emdx.engine.compute.devices import for_table
-from emdx.engine.compute.runtime import mapped, plan
-from emdx.errors import DataError, FitWarning
-from emdx.estimators.bayes import prior_shapes
-from emdx.estimators.bayes.bayesian import Bayesian
-from emdx.estimators.bayes.draws import Draws
+from emdx.engine.compute.backends import require_jax
+from emdx.errors import DataError
+from emdx.estimators.bayes import cautions
+from emdx.estimators.bayes.bayes_model import prepared
+from emdx.estimators.bayes.bayesian import Bayesian, BayesianRegression
+from emdx.estimators.bayes.beliefs import Beliefs
+from emdx.estimators.bayes.components import is_paired
+from emdx.estimators.bayes.sample import Sample, logliks, sampled
 from emdx.estimators.latent import diagnostics
-from emdx.estimators.latent.fit_latent import specify
-from emdx.estimators.latent.latent_evidence import LatentEvidence
-from emdx.estimators.latent.specification import Specification
-from emdx.inference.sampling.independent import Sampling
-from emdx.models import posterior
-from emdx.models.posterior import Posterior
-from emdx.phrases import listing
-from emdx.progress import progress
+from emdx.estimators.latent.conclusion import catalogue_for
+from emdx.estimators.latent.fit_latent import formulas_of, specify
 from emdx.report.descriptions import of_bayes
-from emdx.results.analysis import catalogue_of
 from emdx.results.bayes_fit import BayesFit
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
 
-MAX_UNKNOWNS = 1_000
-_BINS = 50
+MAX_KEPT = 250_000_000
 
 
 @recorded
@@ -50,7 +40,13 @@ def fit_bayes(
     count: Any = None,
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
+    validation: Mapping[Any, Any] | None = None,
+    states: int | None = None,
     dependence: Any = None,
+    prevalence: str | None = None,
+    accuracy: str | None = None,
+    slopes: str = "by_state",
+    selection: str | None = None,
     family: str | None = None,
     operator: Any = None,
     priors: Mapping[str, Any] | None = None,
@@ -63,16 +59,19 @@ def fit_bayes(
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> BayesFit:
-    """Estimate the accuracy of binary tests with priors, by four chains of NUTS on the likelihood of `fit_latent`.
+    """Estimate test accuracy with priors, by four chains of NUTS on any model of `fit_latent`.
 
     The arguments not listed are those of `fit_latent`.
 
     Args:
-        dependence: Blocks of dependent tests. A pair follows `family`; a larger block has a flat Dirichlet table.
-        family: "covariance" (the default), "correlation", "fgm" or "gumbel".
+        prevalence: A formula. Like `accuracy` and `selection`, it may hold `(1 | herd)`: a normal effect of each of up
+            to 5,000 groups.
+        family: For pairs of binary tests in `dependence`: "covariance" (the default), "correlation", "fgm" or "gumbel".
         operator: A column naming who recorded each row. Each gets results wrong with a chance of their own, below 1/2.
-        priors: Beta shapes for "prevalence", "sensitivity:TEST", "specificity:TEST", "dependence" and "operator". Any
-            that is left out is (1, 1). `emdx.priors` finds shapes from what an expert can say.
+        priors: Beta shapes for "prevalence", "prevalence:GROUP", "sensitivity:TEST", "specificity:TEST", "dependence"
+            and "operator", by default (1, 1); `emdx.priors` finds them from what an expert can say. With more than
+            two states or results, Dirichlet shapes for "prevalence" and "classification:TEST". One scale for
+            "slopes" (1.5), "loading" (1) and "spread" (1).
         draws: For each chain, after 1,000 to warm up.
         seed: The same seed gives the same draws; by default that of `control`.
 
@@ -85,195 +84,99 @@ def fit_bayes(
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
     require_jax(control, "fit_bayes")
     seed = control.seed if seed is None else whole_number("seed", seed, 0)
+    given = formulas_of(prevalence, accuracy, selection, slopes)
+    formulas = {key: (text, *without_effects(key, text)) for key, text in given.items()}
     reading = Reading(
         tests=as_list(tests),
         truth=truth,
         count=count,
         groups=as_list(population),
         operator=operator,
+        effects=[name for _, _, effects in formulas.values() for names in effects for name in names],
+        formulas={key: fixed for key, (_, fixed, _) in formulas.items()},
         levels=levels,
         positive=positive,
         missing=missing,
         incomplete=incomplete,
         sheet=sheet,
     )
-    table, specification = specify(data, reading, known, None, dependence)
-    study = fine = specification.study
-    operators: tuple[Any, ...] = ()
-    if operator is not None:
-        operators = read_grouping(table, [operator], study.row_counts).labels
-        by_operator = replace(reading, groups=list(dict.fromkeys([*reading.groups, operator])))
-        by_operator.check_columns(table)
-        fine = code_study(table, by_operator, study.states)
-    model = _model(specification, family, len(operators))
-    prior = prior_shapes.shapes(priors, model, study)
-    point = np.empty((1, 0))
-    latent = LatentEvidence(
-        specification=specification,
-        model=model.latent,
-        control=control,
-        theta=point,
-        patterns=specification.patterns,
-        sampling=Sampling(study.counts[None]),
-    )
-    blank = Draws(model, point, latent, fine, *_memberships(study, fine, table, operator))
-    devices = for_table(control.devices)
-    with progress("Sampling", control.progress) as report:
-        values, diverging, direct = _sample(blank, prior, draws, seed, devices.names, report)
-        return _conclude(blank, values, diverging, direct, prior, operators, seed, devices)
-
-
-def _model(specification: Specification, family: str | None, operators: int) -> Posterior:
-    study = specification.study
-    if study.states != 2 or set(study.sizes) != {2} or specification.random:
+    table, specification = specify(data, reading, known, states, dependence, validation)
+    model = prepared(table, specification, formulas, slopes == "shared", family, operator)
+    unknowns = len(model.posterior.unknowns)
+    if model.effects and nuts.CHAINS * draws * unknowns > MAX_KEPT:
         raise DataError(
-            "fit_bayes takes two states, binary tests, and dependence only as blocks such as [['a', 'b']]. "
-            "Merge levels "
-            "with levels=, or use fit_latent."
+            f"This model has {unknowns:,} unknowns, and a fit keeps at most {MAX_KEPT:,} numbers. Pass "
+            f"draws={MAX_KEPT // nuts.CHAINS // unknowns}, or merge some groups."
         )
-    one_of("family", family or "covariance", posterior.FAMILIES)
-    if not any(len(block) == 2 for block in specification.blocks):
-        refuse_unused("without a pair of tests in dependence=", family=family)
-    parts = (
-        tuple(f.tests[0] for f in specification.factors if len(f.tests) == 1),
-        specification.blocks,
-        family or "covariance",
-        operators,
-    )
-    model = Posterior(specification.model(), study.groups, *parts, restricted=study.truth is None)
-    whole_number("The number of unknowns", len(model.roles), 1, MAX_UNKNOWNS)
-    return model
+    return _conclude(sampled(Beliefs.of(model, priors), draws, seed, control), control)
 
 
-def _memberships(study: Study, fine: Study, table: Any, operator: Any) -> tuple[Array, Array]:
-    """The population and the operator of each of the fine study's groups."""
-    populations, operators = np.zeros((2, fine.groups), dtype=np.int32)
-    counted = np.ones(table.rows, dtype=bool) if study.row_counts is None else study.row_counts > 0
-    groups = fine.group[fine.rows[counted]]
-    populations[groups] = study.group[study.rows[counted]]
-    if operator is not None:
-        operators[groups] = read_grouping(table, [operator], study.row_counts).encode(table, study.row_counts)[counted]
-    return populations, operators
+def _diagnostics(sample: Sample) -> pd.DataFrame:
+    laws = [monitor.law for monitor in sample.monitors]
+    table = sample.of_monitors.assign(overlap=sample.against_priors[0])
+    table.insert(1, "prior_a", [law.a if law.is_beta else np.nan for law in laws])
+    table.insert(2, "prior_b", [law.b for law in laws])
+    if not all(law.is_beta for law in laws):
+        table.insert(3, "prior_sd", [np.nan if law.is_beta else law.a for law in laws])
+    return table
 
 
-def _sample(
-    blank: Draws, prior: Array, draws: int, seed: int, devices: tuple[str, ...], report: Callable[[float], None]
-) -> tuple[Array, Array, bool]:
-    """The values (chains, draws, unknowns), which of them diverged, and whether they were drawn directly."""
-    model = blank.model
-    specification = blank.latent.specification
-    rng = np.random.default_rng(seed)
-    shape = nuts.CHAINS, draws, len(model.roles)
-    if (shapes := prior_shapes.conjugate(model, specification.study, prior)) is not None:
-        return rng.beta(shapes[0], shapes[1], size=shape), np.zeros(shape[:2], dtype=bool), True
-    # Scattered about tests that are fairly good, as far as the priors allow.
-    leaning = np.array(
-        [{"result": 0.8 if role.state else 0.2, "operator": 0.2}.get(role.kind, 0.5) for role in model.roles]
+def _conclude(sample: Sample, control: Control) -> BayesFit:
+    model, evidence, chains = sample.beliefs.model, sample.evidence, sample.chains
+    specification = model.specification
+    loglik = float(logliks(model, evidence.values.mean(axis=0, keepdims=True))[0])
+    by_draw = logliks(model, evidence.values) if sample.direct else chains.loglik[sample.kept]
+    effective = 2 * (loglik - float(by_draw.mean()))
+    dic = 2 * (effective - loglik)
+    course = of_bayes.Course(
+        chains=nuts.CHAINS,
+        kept=int(sample.kept.sum()),
+        draws=chains.values.shape[1],
+        warm_up=nuts.WARM_UP,
+        direct=sample.direct,
+        diverged=int(chains.diverging.sum()),
+        r_hat=float(sample.of_all.r_hat.max(skipna=False)),
+        size=int(sample.of_all.ess.min()),
+        dic=dic,
     )
-    starts = logit((prior[0] + 4 * leaning) / (prior.sum(axis=0) + 4)) + rng.uniform(-0.8, 0.8, (shape[0], shape[2]))
-    data = blank.observed(), prior, float(sum(matrix.trace() - 1 for matrix in specification.known.values()))
-    chains = nuts.sample(posterior.log_density, model, data, starts, draws, seed, devices, report)
-    points = chains.points.reshape(-1, shape[2])
-    return (
-        mapped(posterior.values_of, model, (points,), (), plan(JAX, len(points), shape[2])).reshape(shape),
-        chains.diverging,
-        False,
+    setting = of_bayes.Setting(
+        formulas=model.formulas,
+        reading=model.design.reader.notes() if model.design else (),
+        family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
+        operators=bool(model.operators),
+        effects=bool(model.effects),
+        identified=not model.operators
+        and "selection" not in model.formulas
+        and diagnostics.is_identified(specification),
     )
-
-
-def _conclude(
-    blank: Draws,
-    values: Array,
-    diverging: Array,
-    direct: bool,
-    prior: Array,
-    operators: tuple[Any, ...],
-    seed: int,
-    devices: Chosen,
-) -> BayesFit:
-    model = blank.model
-    specification = blank.latent.specification
-    flat = values.reshape(-1, values.shape[-1])
-    study, blocks = specification.study, blank.observed()
-    shares = np.random.default_rng([seed, 1]).dirichlet(np.bincount(study.group, study.counts), len(flat) + 1)
-    how = plan(JAX, len(flat), blocks.weights.size * model.latent.row_cost)
-    stated, theta, logliks = mapped(
-        posterior.describe, model, (np.vstack([flat, flat.mean(axis=0)]), shares), (blocks,), how
+    catalogue = catalogue_for(
+        specification, shared_accuracy="accuracy" not in model.formulas, operators=model.operators
     )
-    flipped, loglik = prior_shapes.reversed_in(model), float(logliks[-1])
-    stated = np.where(flipped, 1 - stated, stated)[:-1].reshape(values.shape)
-    prior = np.where(flipped, prior[::-1], prior)
-    unknowns = pd.DataFrame(
-        {
-            "parameter": [prior_shapes.name_of(role, study, operators) for role in model.roles],
-            "prior_a": prior[0],
-            "prior_b": prior[1],
-        }
-    )
-    unknowns = unknowns.assign(
-        r_hat=nuts.r_hat(stated),
-        ess=nuts.bulk_size(stated).round().astype(int),
-        overlap=_overlap(model, stated, prior),
-    )
-    effective = float(2 * (loglik - logliks[:-1].mean()))
-    identified = not operators and diagnostics.is_identified(specification)
-    known = frozenset(study.names[test] for test in specification.known)
-    sampler = of_bayes.Sampler(nuts.CHAINS, values.shape[1], nuts.WARM_UP, direct, int(diverging.sum()))
-    analysis = Bayesian(
-        study=study,
-        catalogue=catalogue_of(
-            study, shared_accuracy=True, known=known, dependent=specification.blocks, operators=operators
-        ),
-        evidence=replace(blank, values=flat, latent=replace(blank.latent, theta=theta[:-1])),
+    analysis = (BayesianRegression if model.design else Bayesian)(
+        study=model.study,
+        catalogue=replace(catalogue, groups=tuple(label for label, _, _ in model.groups)),
+        evidence=evidence,
         interval="posterior",
-        draws=len(flat),
+        draws=len(evidence.values),
         standard=specification.standard,
-        description=of_bayes.description(
-            specification, model.family, bool(model.operators), unknowns, sampler, identified, 2 * (effective - loglik)
-        ),
-        control=blank.latent.control,
-        stated=stated,
-        diverging=diverging,
-        unknowns=unknowns,
+        description=of_bayes.description(specification, setting, sample.beliefs.in_words(), course),
+        control=control,
+        beliefs=sample.beliefs,
+        chains=chains.values,
+        diverging=chains.diverging,
+        unknowns=_diagnostics(sample),
+        block_priors=sample.block_priors,
+        seed=sample.seed,
     )
-    details = {
-        "dic": 2 * (effective - loglik),
-        "effective_params": effective,
-        "divergences": int(diverging.sum()),
-        "devices": devices.names[: nuts.CHAINS],
-    }
-    converged = direct or bool(unknowns.r_hat.max(skipna=False) <= 1.05)
-    warnings = [*devices.cautions, *([] if direct else _warnings(unknowns, diverging))]
-    return finished(analysis, loglik, len(model.roles), warnings, BayesFit, converged=converged, **details)
-
-
-def _overlap(model: Posterior, stated: Array, prior: Array) -> Array:
-    """The area under both densities, on the scale where the stated prior is flat."""
-    top = np.array([0.5 if role.kind == "operator" else 1 for role in model.roles])
-    levelled = (betainc(*prior, stated) / betainc(*prior, top)).reshape(-1, len(top)).T
-    return np.array(
-        [np.minimum(np.histogram(draws_of, _BINS, (0, 1))[0] / len(draws_of), 1 / _BINS).sum() for draws_of in levelled]
+    return finished(
+        analysis,
+        loglik,
+        len(model.posterior.unknowns),
+        [*sample.devices.cautions, *cautions.of_sampling(sample), *cautions.of_priors(sample)],
+        BayesFit,
+        converged=sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all()),
+        dic=dic,
+        effective_params=effective,
+        divergences=course.diverged,
+        devices=sample.devices.names[: nuts.CHAINS],
     )
-
-
-def _warnings(unknowns: pd.DataFrame, diverging: Array) -> Iterator[FitWarning]:
-    if len(apart := unknowns[~(unknowns.r_hat <= 1.01)]):
-        yield FitWarning(
-            "r_hat",
-            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {apart.r_hat.max():.3f}, "
-            "where 1.01 "
-            "is the most to accept). Do not report these results. Raise draws=, or give firmer priors.",
-        )
-    if len(few := unknowns[unknowns.ess < 400]):
-        yield FitWarning(
-            "effective_size",
-            f"The draws of {listing(few.parameter, most=4)} are worth as few as {few.ess.min():,} independent "
-            "ones, so the "
-            "intervals' ends are rough. Raise draws= until there are 400.",
-        )
-    if diverging.any():
-        yield FitWarning(
-            "divergences",
-            f"{diverging.sum():,} of {diverging.size:,} draws diverged, so the sampler may have missed part of the "
-            "posterior. A few in ten thousand matter little; for more, give firmer priors or a simpler model.",
-        )

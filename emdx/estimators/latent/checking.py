@@ -10,7 +10,7 @@ from scipy.special import chdtrc, gammaln, kl_div, logsumexp, xlogy
 
 from emdx.arguments import refuse_unused, whole_number
 from emdx.arrays import MISSING, Array, chunks
-from emdx.data.labels import Coding
+from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.models.observable import observable_cells
@@ -29,11 +29,6 @@ class Checker:
     """The variables are the tests, then the truth if there is one. Missing values are taken as missing at random."""
 
     evidence: LatentEvidence
-
-    @property
-    def codings(self) -> list[Coding]:
-        study = self.evidence.specification.study
-        return [*study.tests, *([study.truth] if study.truth else [])]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -197,19 +192,6 @@ class Checker:
             np.concatenate([expected, chances])[first],
         )
 
-    def labelled(self, patterns: Patterns) -> pd.DataFrame:
-        grouping, table = self.evidence.specification.study.grouping, pd.DataFrame()
-        labels = [("group", grouping.labels if grouping else ()), *((c.name, c.labels) for c in self.codings)]
-        for (name, values), codes in zip(labels, [patterns.group, *self._rows(patterns).T], strict=True):
-            if values:
-                table.insert(
-                    table.shape[1],
-                    name,
-                    pd.Series(np.array([*values, None], dtype=object)[codes]),
-                    allow_duplicates=True,
-                )
-        return table
-
     def patterns(self) -> pd.DataFrame:
         patterns, observed, expected = self.beside_a_repeat()
         with np.errstate(divide="ignore"):
@@ -218,7 +200,7 @@ class Checker:
                 "expected": expected,
                 "residual": (observed - expected) / np.sqrt(expected),
             }
-        return pd.concat([self.labelled(patterns), pd.DataFrame(figures)], axis=1)
+        return pd.concat([labelled(self.evidence.specification.study, patterns), pd.DataFrame(figures)], axis=1)
 
     def whole_tables(self) -> Array | None:
         """Each group's counts with the missing results filled in; None if there are none, or too many cells."""
@@ -230,6 +212,17 @@ class Checker:
             for _, in_group, model in self._groups(seen)
         ]
         return np.reshape(tables, (-1, *self.sizes))
+
+
+def labelled(study: Study, patterns: Patterns) -> pd.DataFrame:
+    """Their group, results and truth, in the user's words."""
+    codings, table = [*study.tests, *([study.truth] if study.truth else [])], pd.DataFrame()
+    labels = [("group", study.grouping.labels if study.grouping else ()), *((c.name, c.labels) for c in codings)]
+    for (name, values), codes in zip(labels, [patterns.group, *patterns.results.T, patterns.status], strict=False):
+        if values:
+            column = pd.Series(np.array([*values, None], dtype=object)[codes])
+            table.insert(table.shape[1], name, column, allow_duplicates=True)
+    return table
 
 
 def _misfit_of_panels(evidence: LatentEvidence) -> Array:

@@ -101,14 +101,10 @@ def fit_latent(
     """
     control = checked(control)
     one_of("variance", variance, VARIANCES)
-    one_of("slopes", slopes, ("by_state", "shared"))
-    if accuracy is None:
-        refuse_unused("without accuracy=", slopes=slopes != "by_state")
+    formulas = formulas_of(prevalence, accuracy, selection, slopes)
     if cluster is not None:
         refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
         variance = "sandwich"
-    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
-    formulas = {key: text for key, text in given.items() if text is not None}
     reading = Reading(
         tests=as_list(tests),
         truth=truth,
@@ -130,6 +126,14 @@ def fit_latent(
 
             return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
         return fit_table(specification, control, variance, report)
+
+
+def formulas_of(prevalence: Any, accuracy: Any, selection: Any, slopes: str) -> dict[str, Any]:
+    one_of("slopes", slopes, ("by_state", "shared"))
+    if accuracy is None:
+        refuse_unused("without accuracy=", slopes=slopes != "by_state")
+    given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
+    return {key: text for key, text in given.items() if text is not None}
 
 
 def fit_table(

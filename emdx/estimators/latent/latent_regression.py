@@ -37,7 +37,7 @@ from emdx.models.parts.selection import Selection
 from emdx.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, with_truth
-from emdx.results.capabilities import Checkable, OverRatios
+from emdx.results.capabilities import Checkable, Correlated, OverRatios
 from emdx.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -223,6 +223,7 @@ class LatentRegression(Analysis):
     kind = "a latent regression"
     instead: ClassVar[Mapping[type, str]] = {
         Checkable: "Set it against another model with compare_models.",
+        Correlated: "Set it against another model with compare_models.",
         OverRatios: "Use selection=.",
     }
 

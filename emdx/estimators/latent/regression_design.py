@@ -113,6 +113,18 @@ class RegressionDesign(CohortDesign):
             )
         return Rows.loose(columns, 1, self.specification.shared)
 
+    def exactly_standardised(self, columns: Mapping[str, Array]) -> tuple["RegressionDesign", dict[str, Array]]:
+        """By the subjects' own means and standard deviations, to which priors refer; and the rows' `columns` anew."""
+        study, designs, exact = self.specification.study, {}, dict(columns)
+        self.check(Rows.loose({key: [columns[key]] for key in self.designs}, len(study.rows), {}, study.row_counts))
+        for key, design in self.designs.items():
+            weights = np.ones(len(study.rows)) if study.row_counts is None else study.row_counts
+            mean = columns[key] @ weights / weights.sum()
+            deviation = np.sqrt((columns[key] - mean[:, None]) ** 2 @ weights / weights.sum())
+            designs[key] = replace(design, centre=design.centre + design.scale * mean, scale=design.scale * deviation)
+            exact[key] = (columns[key] - mean[:, None]) / deviation[:, None]
+        return replace(self, designs=designs), exact
+
     def check(self, rows: Rows) -> None:
         for key, design in self.designs.items():
             self._require_independent(rows, key, design)

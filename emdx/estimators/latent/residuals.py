@@ -34,7 +34,7 @@ def residual_correlations(checker: Checker) -> pd.DataFrame:
         fitted = np.array([next(cells).reshape(-1, *both.shape[1:]) for _ in groups])
         scaled = fitted.sum(axis=1) * (seen.sum(axis=(1, 2)) / fitted.sum(axis=(1, 2, 3)))[:, None, None]
         tests = [study.tests[test] for test in pair]
-        observed, expected = _correlation(seen, tests), _correlation(scaled, tests)
+        observed, expected = correlation(seen, tests), correlation(scaled, tests)
         z = tester.z(pair, fitted.sum(axis=0))
         rows.append((tests[0].name, tests[1].name, observed, expected, observed - expected, z))
     table = pd.DataFrame(rows, columns=["first", "second", "observed", "expected", "residual", "z"])
@@ -42,7 +42,7 @@ def residual_correlations(checker: Checker) -> pd.DataFrame:
     return table.iloc[np.lexsort((-table.residual, -table.z.round(4)))].reset_index(drop=True)
 
 
-def _correlation(tables: Array, tests: Sequence[Coding]) -> float:
+def correlation(tables: Array, tests: Sequence[Coding]) -> float:
     x, y = centred_ranks(tables, tests)
     deviations = np.sqrt((tables * x**2).sum() * (tables * y**2).sum())
     return float((tables * x * y).sum() / deviations) if deviations > 1e-9 else np.nan

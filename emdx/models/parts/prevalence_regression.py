@@ -35,11 +35,14 @@ class PrevalenceRegression(Regression):
         moved[self.index[0]] = table[1:] - table[0]
         return moved
 
+    def _logits(self, theta: Tensor, block: Block) -> Tensor:
+        return self.predictors(theta, block)[..., 0, :, :]
+
     def chances(self, theta: Tensor, block: Block) -> Tensor:
-        return remembered(block, self, theta, lambda: logit.chances(theta[..., self.index[0]], self.design(block)))
+        return remembered(block, self, theta, lambda: logit.from_logits(self._logits(theta, block)))
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
-        logs = logit.log_chances(theta[..., self.index[0]], self.design(block), self.chances(theta, block))
+        logs = logit.log_chances(self._logits(theta, block), self.chances(theta, block))
         return logs[..., None, :]
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:

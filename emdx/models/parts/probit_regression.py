@@ -63,7 +63,7 @@ class ProbitRegression(Regression):
     def _predictors(self, theta: Tensor, block: Block) -> Tensor:
         """(..., states, tests, nodes, rows), whose Phi is the chance of the row's result."""
         effects = theta[..., self._loading_index][..., None, None] * quadrature(self.nodes)[0][:, None]
-        return self._signs(block) * ((theta[..., self.index] @ self.design(block))[..., None, :] + effects)
+        return self._signs(block) * (self.predictors(theta, block)[..., None, :] + effects)
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         logs = self._signs(block) ** 2 * log_ndtr(self._predictors(theta, block))

@@ -146,7 +146,7 @@ class RandomEffect(Part):
         """An intercept over its marginal probit."""
         return namespace(loadings).sqrt(1 + loadings[..., self.loadings.index.ravel()] ** 2)
 
-    def _probit(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def probit(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The intercepts and the loadings."""
         margins, loadings = self._split(theta)
         return self._marginal_probits(margins)[0] * self._stretch(loadings), loadings
@@ -158,7 +158,7 @@ class RandomEffect(Part):
 
     def _predictors(self, theta: Tensor) -> Tensor:
         """(..., states, tests, 2, nodes), signed so that Phi of it is the chance of that result."""
-        return self._effects(*self._probit(theta)) * _SIGNS[:, None]
+        return self._effects(*self.probit(theta)) * _SIGNS[:, None]
 
     def _of_rows(self, terms: Tensor, block: Block) -> Tensor:
         """From terms shaped like the predictors, the sum of those of each row's results: (..., states, nodes, rows)."""
@@ -227,7 +227,7 @@ class RandomEffect(Part):
     def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
         xp = namespace(theta)
         step = clipped(newton_step(*self._newton_terms(theta, statistics)), _LONGEST_STEP)
-        intercepts, loadings = self._split(xp.concatenate(self._probit(theta), axis=-1) + step)
+        intercepts, loadings = self._split(xp.concatenate(self.probit(theta), axis=-1) + step)
         margins = ndtr((intercepts / self._stretch(loadings))[..., None] * _SIGNS)
         return xp.concatenate([flattened(margins, 2), loadings], axis=-1)
 

@@ -55,6 +55,11 @@ class Regression(Part):
             block[name] = logit.with_intercept(block[self.key])
         return block[name]
 
+    def predictors(self, theta: Tensor, block: Block) -> Tensor:
+        """(..., states, logits, rows). A block may hold an offset for this part, such as the effects of groups."""
+        predictors = theta[..., self.index] @ self.design(block)
+        return predictors + block["offset", self] if ("offset", self) in block else predictors
+
     def gathered(self, gradients: Tensor, informations: Tensor) -> tuple[Tensor, Tensor]:
         """Add each state's Newton terms, (..., states, coefficients), into those of the parameters."""
         gradient = sum_by(flattened(gradients, 2), self.index.ravel(), int(self.index.max()) + 1)
@@ -89,7 +94,7 @@ class OutcomeRegression(Regression):
 
     def chances(self, theta: Tensor, block: Block) -> Tensor:
         """(..., states, outcomes, rows)."""
-        return remembered(block, self, theta, lambda: logit.chances(theta[..., self.index], self.design(block)))
+        return remembered(block, self, theta, lambda: logit.from_logits(self.predictors(theta, block)))
 
     def imputed(self, fitted: Tensor, block: Block) -> Tensor:
         """The chances given which outcomes a row could have; or none, for a row that is left out."""

@@ -1,60 +1,87 @@
 """A Bayesian fit in words."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import pandas as pd
-
-from emdx.report.descriptions.of_latent import Specification, assumptions
+from emdx.report.descriptions import of_latent
 from emdx.report.overview import Description
 
 
-class Sampler(NamedTuple):
-    """`direct` draws come from a conjugate posterior, with no chain."""
+class Course(NamedTuple):
+    """How the sampling went. `direct` draws come from a conjugate posterior. `kept` chains are in the best mode."""
 
     chains: int
+    kept: int
     draws: int
     warm_up: int
     direct: bool
     diverged: int
+    r_hat: float
+    size: int
+    dic: float
+
+
+class Setting(NamedTuple):
+    """What the model has beyond its specification. `reading` says how covariates were read."""
+
+    formulas: Mapping[str, str]
+    reading: Sequence[str]
+    family: str | None
+    operators: bool
+    effects: bool
+    identified: bool
+
+
+def _how(course: Course) -> str:
+    if course.direct:
+        return f"{course.chains * course.draws:,} direct draws from the conjugate posterior"
+    some = f"{course.kept} of " * (course.kept < course.chains)
+    return (
+        f"{some}{course.chains} chains of the No-U-Turn sampler (NumPyro), each of {course.draws:,} draws after "
+        f"{course.warm_up:,} of warm-up"
+    )
+
+
+def _convergence(course: Course) -> str:
+    if course.direct:
+        return ""
+    return (
+        f" R-hat (Vehtari et al., 2021) was at most {course.r_hat:.3f}, the effective sample size at least "
+        f"{course.size:,}, and {course.diverged:,} diverged."
+    )
+
+
+def _reliance(setting: Setting) -> str:
+    rests = "This model is not identified: no amount of such data could determine it, so the estimates rest"
+    if setting.formulas:
+        rests = "Without its formulas this model is not identified, so the estimates rest on their form and"
+    return (
+        f"{rests} on the priors. The overlap below is how much of each posterior is still its prior; above about 0.35, "
+        "the data say little."
+    )
 
 
 def description(
-    specification: Specification,
-    family: str,
-    operators: bool,
-    unknowns: pd.DataFrame,
-    sampler: Sampler,
-    identified: bool,
-    dic: float,
+    specification: of_latent.Specification, setting: Setting, priors: Sequence[str], course: Course
 ) -> Description:
-    how = (
-        f"{sampler.chains * sampler.draws:,} direct draws from the conjugate posterior"
-        if sampler.direct
-        else f"{sampler.chains} chains of the No-U-Turn sampler (NumPyro), each of {sampler.draws:,} draws after "
-        f"{sampler.warm_up:,} of warm-up"
-    )
-    informed = unknowns[
-        ((unknowns.prior_a != 1) | (unknowns.prior_b != 1)) & ~unknowns.parameter.str.startswith("table:")
-    ]
-    priors = "".join(
-        f"Beta({row.prior_a:.4g}, {row.prior_b:.4g}) for {row.parameter}; " for row in informed.itertuples()
-    )
-    paired = any(len(block) == 2 for block in specification.structure[0].blocks)
-    further = [f"A dependent pair follows the {family} family."] * paired
-    further += ["Each operator records results wrongly at random, less than half the time."] * operators
-    reliance = (
-        "This model is not identified: no amount of such data could determine it, so the estimates rest on the priors. "
-        "The overlap below is how much of each posterior is still its prior; above about 0.35, the data say little."
-    )
-    return Description(
+    further = [f"A dependent pair follows the {setting.family} family."] * bool(setting.family)
+    further += ["Each operator records results wrongly at random, less than half the time."] * setting.operators
+    further += ["The effects of groups are normal, and independent of each other."] * setting.effects
+    stated = "".join(f"{prior}; " for prior in priors)
+    typical = " Those of chances are at the mean covariates." * bool(setting.formulas)
+    plain = Description(
         title="Test accuracy from priors and data (Bayesian)",
-        model=f"Bayesian, {family if paired else 'dependent' if specification.structure[0].blocks else 'independent'}"
-        + ", operators" * operators,
-        method=f"Estimates are posterior medians of a two-state latent class model, from {how}. "
-        f"Priors were {priors}{'otherwise ' * bool(priors)}flat.",
-        assumptions=(*assumptions(specification, {}), *further),
+        model=f"Bayesian, {specification.study.states} states, {of_latent.dependence_in_brief(specification)}"
+        + f", {setting.family}" * bool(setting.family)
+        + ", operators" * setting.operators,
+        method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
+        f"{of_latent.features(specification, setting.formulas)}, from {_how(course)}.{_convergence(course)} "
+        f"Priors were {stated}{'otherwise ' * bool(priors)}flat.{typical}",
+        assumptions=(*of_latent.assumptions(specification, setting.formulas), *further),
         notes=(
-            f"Posterior medians and standard deviations, from {how}; {sampler.diverged:,} diverged. DIC {dic:.1f}.",
-            *[reliance] * (not identified),
+            f"Posterior medians and standard deviations, from {_how(course)}; {course.diverged:,} diverged. "
+            f"DIC {course.dic:.1f}.",
+            *[_reliance(setting)] * (not setting.identified),
         ),
     )
+    return of_latent.with_formulas(plain, setting.formulas, setting.reading, ()) if setting.formulas else plain

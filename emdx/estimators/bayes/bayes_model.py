@@ -1,0 +1,227 @@
+"""A latent model and its data, made ready to be sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emdx.arguments import one_of, refuse_unused, whole_number
+from emdx.arrays import MISSING, Array
+from emdx.data.group_effects import MAX_EFFECT_GROUPS
+from emdx.data.groups import Grouping, read_grouping
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.engine.compute.blocks import Blocks
+from emdx.errors import DataError
+from emdx.estimators.bayes.components import components, is_paired
+from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.latent.specification import Specification
+from emdx.models.parts.random_effect import NODES
+from emdx.models.patterns import Patterns
+from emdx.models.posterior import Posterior
+from emdx.models.starts import other_orders
+from emdx.models.unknowns.pairs import FAMILIES
+from emdx.models.unknowns.regressions import Groups
+from emdx.phrases import listing
+
+MAX_UNKNOWNS = 1_000
+_FEWER_NODES = 21
+
+
+@dataclass(frozen=True, eq=False)
+class BayesModel:
+    """`groupings` are by their columns in a block: "operator", and those with `effects` in each formula.
+
+    `design` is that of a latent regression. A fit with no formula has none, and never imports formulaic.
+    """
+
+    specification: Specification
+    subjects: Subjects
+    family: str
+    groupings: dict[str, Grouping]
+    effects: dict[str, tuple[str, ...]]
+    formulas: dict[str, str]
+    design: Any = None
+    nodes: int = NODES
+
+    @property
+    def study(self) -> Study:
+        return self.specification.study
+
+    @property
+    def operators(self) -> tuple[Any, ...]:
+        return self.groupings["operator"].labels if "operator" in self.groupings else ()
+
+    @cached_property
+    def by_population(self) -> tuple[tuple[int, ...], Array]:
+        """The columns of prevalence that only tell populations apart, and `PrevalenceFormula`'s matrix for them."""
+        if self.study.groups == 1:
+            return (), np.ones((1, 1))
+        seen = self.subjects.seen().columns
+        values, group = seen["prevalence"], seen["group"]
+        examples = values[:, np.unique(group, return_index=True)[1]]
+        constant = np.flatnonzero(np.isclose(values, examples[:, group], rtol=0, atol=1e-9).all(axis=1))
+        matrix = np.linalg.inv(np.vstack([np.ones(self.study.groups), examples[constant]]))
+        return tuple((1 + constant).tolist()), matrix
+
+    @cached_property
+    def shared(self) -> dict[str, Array]:
+        return self.specification.shared | ({"populations": self.by_population[1]} if self.design else {})
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        specification = self.specification
+        latent = (self.design or specification).model(self.nodes)
+        groups = {
+            key: tuple(Groups(column, len(self.groupings[column].labels)) for column in columns)
+            for key, columns in self.effects.items()
+        }
+        by_population = self.by_population[0] if self.design else ()
+        return Posterior(
+            latent,
+            components(specification, latent, self.family, groups, by_population),
+            len(self.operators),
+            other_orders(latent.states, specification.unlabelled()),
+            tilted=any(
+                len(factor.blocks) == 1 and not is_paired(specification, factor) for factor in specification.factors
+            ),
+        )
+
+    @cached_property
+    def observed(self) -> Blocks:
+        blocks = self.subjects.seen().blocks(self.shared)
+        return replace(blocks, outside=self.specification.outside(blocks))
+
+    @cached_property
+    def partitions(self) -> dict[str, Grouping]:
+        """The groupings for which measures have rows, by their columns."""
+        partitions = {"group": self.study.grouping} if self.study.grouping else {}
+        for key in ("prevalence", "accuracy"):
+            for column in self.effects.get(key, ()):
+                if all(self.groupings[column].names != other.names for other in partitions.values()):
+                    partitions[column] = self.groupings[column]
+        return partitions
+
+    @cached_property
+    def groups(self) -> list[tuple[Any, str, int]]:
+        """For each group that measures have a row for: its label, its column, and its code there."""
+        return [
+            (f"{grouping.names[0]}={label}" if len(self.partitions) > 1 == len(grouping.names) else label, column, code)
+            for column, grouping in self.partitions.items()
+            for code, label in enumerate(grouping.labels)
+        ]
+
+    def read(self, table: Table) -> tuple[Study, Subjects]:
+        """New rows."""
+        study = self.study.recode(table)
+        frame = self.design and self.design.reader.frame(table, study)
+        return study, _subjects(_columns(table, study, self.design, frame, self.groupings), study, self.groupings)
+
+
+def prepared(
+    table: Table,
+    specification: Specification,
+    formulas: Mapping[str, tuple[str, str, list[tuple[str, ...]]]],
+    shared_slopes: bool,
+    family: str | None,
+    operator: Any,
+) -> BayesModel:
+    """Each of `formulas` is its text, the same without its group effects, and their columns."""
+    one_of("family", family or FAMILIES[0], FAMILIES)
+    if not any(is_paired(specification, factor) for factor in specification.factors):
+        refuse_unused("without a pair of binary tests in dependence=", family=family)
+    design = frame = None
+    if formulas:
+        from emdx.estimators.latent.regression_design import RegressionDesign
+
+        fixed = {key: text for key, (_, text, _) in formulas.items()}
+        design, frame = RegressionDesign.of(table, specification, fixed, shared_slopes)
+        specification = design.specification
+    study = specification.study
+    groupings, effects = _group_effects(table, study, {key: columns for key, (_, _, columns) in formulas.items()})
+    if operator is not None:
+        _check_operators(specification, formulas)
+        groupings["operator"] = read_grouping(table, [operator], study.row_counts)
+    columns = _columns(table, study, design, frame, groupings)
+    if design is not None:
+        design, columns = design.exactly_standardised(columns)
+    model = BayesModel(
+        specification,
+        _subjects(columns, study, groupings),
+        family or FAMILIES[0],
+        groupings,
+        effects,
+        {key: text for key, (text, _, _) in formulas.items()},
+        design,
+        _FEWER_NODES if "accuracy" in formulas else NODES,
+    )
+    whole_number("The number of unknowns", sum(u.noun != "effect" for u in model.posterior.unknowns), 1, MAX_UNKNOWNS)
+    return model
+
+
+def _group_effects(
+    table: Table, study: Study, effects: Mapping[str, list[tuple[str, ...]]]
+) -> tuple[dict[str, Grouping], dict[str, tuple[str, ...]]]:
+    """Each grouping by its column in a block, and the columns of each formula."""
+    groupings: dict[str, Grouping] = {}
+    columns: dict[str, tuple[str, ...]] = {}
+    populations = study.grouping.names if study.grouping else ()
+    spelt = {table.position(name): name for name in populations}
+    outcomes = {table.position(coding.name) for coding in (*study.tests, study.truth) if coding is not None}
+    for key, terms in effects.items():
+        for term in terms:
+            positions = [table.position(name) for name in term]
+            names = tuple(spelt.setdefault(*named) for named in zip(positions, term, strict=True))
+            written = f"(1 | {':'.join(term)}) in {key}="
+            if outcomes.intersection(positions):
+                raise DataError(f"{written} names a test or the truth. It needs a column of groups, such as herds.")
+            if key == "prevalence" and set(names) <= set(populations):
+                raise DataError(
+                    f"population= already gives {listing(names)} its own prevalences. Drop it, or {written}."
+                )
+            column = f"groups of {positions}"
+            groupings[column] = read_grouping(table, names, study.row_counts, MAX_EFFECT_GROUPS)
+            if len(groupings[column].labels) < 2:
+                raise DataError(f"{written} has only one group, so there is no spread to estimate. Leave it out.")
+            columns[key] = tuple(dict.fromkeys([*columns.get(key, ()), column]))
+    return groupings, columns
+
+
+def _check_operators(specification: Specification, formulas: Mapping[str, Any]) -> None:
+    study = specification.study
+    obstacles = {
+        "a test with more than two results": set(study.sizes) != {2},
+        "a random effect": specification.has_effect,
+        "pairs that share a test": any(len(factor.blocks) > 1 for factor in specification.factors),
+        "accuracy=": "accuracy" in formulas,
+    }
+    if present := [name for name, found in obstacles.items() if found]:
+        raise DataError(
+            f"operator= cannot go with {listing(present, 'or')}. Leave it out, and let accuracy differ between the "
+            "operators with accuracy='(1 | COLUMN)'."
+        )
+
+
+def _columns(
+    table: Table, study: Study, design: Any, frame: Any, groupings: Mapping[str, Grouping]
+) -> dict[str, Array]:
+    """By row."""
+    if design is None:
+        columns = {
+            name: column[..., study.rows]
+            for name, column in Patterns(study.results, study.status, study.group).columns().items()
+        }
+    else:
+        columns = {
+            name: np.concatenate([*pieces], axis=-1) for name, pieces in design.columns(table, study, frame).items()
+        }
+    return columns | {column: grouping.encode(table, study.row_counts) for column, grouping in groupings.items()}
+
+
+def _subjects(columns: Mapping[str, Array], study: Study, groupings: Mapping[str, Grouping]) -> Subjects:
+    """A row with a count of 0 may be in a group that nobody is in. It has no kind."""
+    usable = np.logical_and.reduce([study.rows != MISSING, *(columns[column] >= 0 for column in groupings)])
+    coded = {name: np.maximum(column, 0) if name in groupings else column for name, column in columns.items()}
+    return Subjects.of(coded, np.ones(len(study.rows)) if study.row_counts is None else study.row_counts, usable)

@@ -1,0 +1,234 @@
+"""From `priors=` to the prior of every unknown."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from emdx.arguments import is_number, pair
+from emdx.arrays import Array
+from emdx.data.study import Study
+from emdx.errors import DataError
+from emdx.estimators.bayes.bayes_model import BayesModel
+from emdx.estimators.bayes.components import is_paired
+from emdx.estimators.latent.validation import MEASURES
+from emdx.inference.laws import Law
+from emdx.models.posterior import Prior
+from emdx.models.starts import agreement_weights
+from emdx.models.unknowns.base import BETA, Unknown, beta_shapes
+from emdx.phrases import listing, quoted, suggestion
+
+SCALES = {"slopes": 1.5, "loading": 1.0, "spread": 1.0}
+_SCALED = {
+    "slopes": "each slope, per standard deviation of its column",
+    "loading": "each loading",
+    "spread": "the standard deviation of group effects",
+}
+_WEAKER = 4
+"""A weakened prior has this much less weight, which about doubles its width."""
+
+
+def key_of_test(study: Study, test: int, state: int) -> str:
+    plain = study.states == 2 == study.sizes[test]
+    return f"{MEASURES[state] if plain else 'classification'}:{study.names[test]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """`given` holds each of the user's priors by its key: a scale, Beta shapes, or Dirichlet shapes."""
+
+    model: BayesModel
+    given: dict[str, Array]
+
+    @classmethod
+    def of(cls, model: BayesModel, priors: Any) -> "Beliefs":
+        if not isinstance(priors, Mapping | None):
+            raise DataError(
+                f"priors must map names to Beta shapes, as in {{'sensitivity:scan': (8, 2)}}, not {priors!r}."
+            )
+        defaults = cls(model, {}).defaults
+        for key in priors or {}:
+            if key not in defaults:
+                raise DataError(
+                    f"There is a prior for {key!r}, but {_why_not(key, model)}.{_nearest(key, defaults)} This model "
+                    f"takes {quoted(defaults, most=20)}."
+                )
+        beliefs = cls(model, {key: _checked(key, value, defaults[key]) for key, value in (priors or {}).items()})
+        beliefs._require_proper()
+        return beliefs
+
+    def _keys(self, unknown: Unknown) -> list[str]:
+        """Those that could give its prior. The last that was given does."""
+        study = self.model.study
+        if unknown.noun == "prevalence" and study.grouping:
+            return ["prevalence", f"prevalence:{study.grouping.labels[unknown.group or 0]}"]
+        if unknown.noun == "classification":
+            return [key_of_test(study, unknown.tests[0], unknown.state or 0)]
+        return [] if unknown.noun in ("table", "verified", "effect") else [unknown.noun]
+
+    @cached_property
+    def in_blocks(self) -> list[tuple[tuple[int, ...], int]]:
+        """The tests and the state of each Dirichlet table whose margins take priors."""
+        specification = self.model.specification
+        blocks = (f for f in specification.factors if len(f.blocks) == 1 and not is_paired(specification, f))
+        return [(factor.tests, state) for factor in blocks for state in factor.states]
+
+    @cached_property
+    def defaults(self) -> dict[str, Array]:
+        """For every key that the model takes."""
+        study, defaults = self.model.study, {}
+        for unknown in self.model.posterior.unknowns:
+            for key in self._keys(unknown):
+                shape = (study.states, unknown.cells) if key.startswith("classification:") else unknown.cells
+                defaults[key] = np.array(SCALES[key]) if key in SCALES else np.ones(shape)
+        for tests, state in self.in_blocks:
+            for test in tests:
+                key, size = key_of_test(study, test, state), study.sizes[test]
+                shapes = np.full(size, prod(study.sizes[member] for member in tests) / size)
+                if key.startswith("classification:"):
+                    defaults.setdefault(key, np.ones((study.states, size)))[state] = shapes
+                else:
+                    defaults[key] = shapes
+        return defaults
+
+    def key(self, unknown: Unknown) -> str | None:
+        """The one that gave its prior, or else the most general that could have."""
+        keys = self._keys(unknown)
+        return next((key for key in reversed(keys) if key in self.given), keys[0] if keys else None)
+
+    def by_cell(self, key: str, state: int | None, default: bool = False) -> Array:
+        """Dirichlet shapes, in the order of the states or the results."""
+        shapes = self.defaults[key] if default else self.given.get(key, self.defaults[key])
+        if shapes.ndim == 2:
+            return shapes[state]
+        of_second = key.startswith("sensitivity:") or (key.startswith("prevalence") and len(shapes) == 2)
+        return shapes[::-1] if of_second else shapes
+
+    def _shapes(self, unknown: Unknown) -> Array:
+        key = self.key(unknown)
+        if unknown.law != BETA:
+            return np.full(2, 1.0 if key is None else self.given.get(key, self.defaults[key]))
+        cells = np.ones(unknown.cells) if key is None else self.by_cell(key, unknown.state)
+        return beta_shapes(cells)[:, unknown.place]
+
+    def _tilt(self, test: int, state: int) -> Array:
+        key = key_of_test(self.model.study, test, state)
+        return self.by_cell(key, state) - self.by_cell(key, state, default=True)
+
+    @cached_property
+    def prior(self) -> Prior:
+        study, matrices = self.model.study, self.model.specification.matrices
+        tilts = [np.zeros((study.states, size)) for size in study.sizes]
+        known = [np.nan_to_num(matrices.get(test, zeros)) for test, zeros in enumerate(tilts)]
+        for tests, state in self.in_blocks:
+            for test in tests:
+                tilts[test][state] = self._tilt(test, state)
+        agreement = [agreement_weights(study.states, test.size, test.determinate) for test in study.tests]
+        shapes = np.transpose([self._shapes(unknown) for unknown in self.model.posterior.unknowns])
+        return Prior(shapes, np.hstack(tilts), np.hstack(known), np.hstack(agreement), np.array(0.0))
+
+    def _require_proper(self) -> None:
+        """Where several margins of a table vanish together, their powers must not outweigh the cells that do."""
+        study = self.model.study
+        for tests, state in self.in_blocks:
+            sizes = np.array([study.sizes[test] for test in tests])
+            powers = [np.cumsum([0, *np.sort(self._tilt(test, state))[:-1]]) for test in tests]
+            for levels in list(product(*map(range, sizes)))[1:]:
+                vanishing = sizes.prod() - (sizes - levels).prod()
+                if vanishing + sum(power[count] for power, count in zip(powers, levels, strict=True)) <= 1e-9:
+                    keys = [key_of_test(study, test, state) for test, count in zip(tests, levels, strict=True) if count]
+                    raise DataError(
+                        f"Together, the priors for {quoted(keys)} pile up without limit where those tests make no "
+                        "errors, so their block has no posterior. Raise the smaller shape of each to 2 or more, give "
+                        "fewer of them, or use pairs or 'random' in dependence=."
+                    )
+
+    def in_words(self) -> list[str]:
+        """Every prior that is not flat."""
+        scales = {key: self.defaults[key] for key in SCALES if key in self.defaults}
+        words = []
+        for key, shapes in (scales | self.given).items():
+            if key in SCALES:
+                law = Law(float(shapes), folded=key != "slopes")
+                words.append(f"{law} for {_SCALED[key]}")
+            elif (shapes != self.defaults[key]).any() or key.startswith("prevalence:"):
+                rows = "; ".join(", ".join(f"{shape:.4g}" for shape in row) for row in np.atleast_2d(shapes))
+                words.append(f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}) for {key}")
+        return sorted(words, key=lambda phrase: not phrase.startswith(("Beta", "Dirichlet")))
+
+    def weakened(self) -> Iterator[tuple[str, "Beliefs"]]:
+        """With each informative prior weakened in turn, and then with all of them flat."""
+        scales = {key: self.given.get(key, self.defaults[key]) for key in SCALES if key in self.defaults}
+        # A population's own prior keeps its place even if it is flat, since it overrides the general one.
+        informative = [k for k, shapes in self.given.items() if k not in SCALES and (shapes != self.defaults[k]).any()]
+        for key in informative:
+            shapes = self.defaults[key] + (self.given[key] - self.defaults[key]) / _WEAKER
+            yield f"weaker {key}", replace(self, given=self.given | {key: shapes})
+        for key, scale in scales.items():
+            yield f"weaker {key}", replace(self, given=self.given | {key: scale * _WEAKER**0.5})
+        if informative or any(scale < SCALES[key] for key, scale in scales.items()):
+            yield "all flat", replace(self, given={key: np.maximum(s, SCALES[key]) for key, s in scales.items()})
+
+
+def _checked(key: str, value: Any, default: Array) -> Array:
+    if default.ndim == 0:
+        if not is_number(value) or value <= 0:
+            raise DataError(
+                f"The prior for {key!r} must be one positive number, its scale ({default:g} by default). Got {value!r}."
+            )
+        return np.array(float(value))
+    if default.shape == (2,):
+        shapes = np.array(pair(f"The prior for {key!r}", value, "the shapes of a Beta, which emdx.priors can find"))
+    else:
+        try:
+            shapes = np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            shapes = np.empty(0)
+        if shapes.shape != default.shape or not np.isfinite(shapes).all():
+            layout = "a row for each state and a column for each result" if default.ndim == 2 else "one for each state"
+            raise DataError(
+                f"The prior for {key!r} must be Dirichlet shapes, {layout}, "
+                f"such as {np.ones(default.shape, dtype=int).tolist()}. Got {value!r}."
+            )
+    if shapes.min() <= 0:
+        raise DataError(
+            f"The prior for {key!r} has a shape of {shapes.min():g}, and all must be positive. Ones are flat."
+        )
+    return shapes
+
+
+def _nearest(key: Any, allowed: Mapping[str, Any]) -> str:
+    """That of the same test, if it has only one."""
+    name = str(key).partition(":")[2]
+    same = [other for other in allowed if name and other.partition(":")[2] == name]
+    return f" Did you mean {same[0]!r}?" if len(same) == 1 else suggestion(key, allowed)
+
+
+def _why_not(key: Any, model: BayesModel) -> str:
+    study, (kind, _, name) = model.study, str(key).partition(":")
+    needs = {
+        "slopes": "a formula with a covariate",
+        "loading": "a random effect in dependence=",
+        "spread": "a term such as (1 | herd)",
+        "dependence": "a pair of binary tests in dependence=",
+        "operator": "operator=",
+    }
+    if kind in needs and not name:
+        return f"the model has no such unknown without {needs[kind]}"
+    if kind == "prevalence":
+        return f"there is no population {name!r}"
+    if kind not in (*MEASURES, "classification"):
+        return "the model has no such unknown"
+    if name not in (names := [str(name) for name in study.names]):
+        return f"there is no test {name!r}"
+    test = names.index(name)
+    if (kind == "classification") != key_of_test(study, test, 0).startswith("classification:"):
+        return f"that test has {study.sizes[test]} results for {study.states} states"
+    if test in model.specification.matrices:
+        return "that is given in known="
+    linked = next(tests for tests in model.specification.dependent if test in tests)
+    return f"the linked blocks of {listing(study.names[member] for member in linked)} have flat tables"

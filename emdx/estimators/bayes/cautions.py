@@ -1,0 +1,83 @@
+"""Reasons not to believe a Bayesian fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from emdx.errors import FitWarning
+from emdx.estimators.bayes.sample import Sample
+from emdx.phrases import counted, listing
+
+_AT_ODDS = 2.8
+"""A prior that is right is this far from the data one time in 200."""
+
+
+def of_sampling(sample: Sample) -> Iterator[FitWarning]:
+    if sample.direct:
+        return
+    table, diverging = sample.of_all, sample.chains.diverging
+    if not sample.kept.all():
+        yield _modes(sample)
+    elif len(apart := table[~(table.r_hat <= 1.01)]):
+        yield FitWarning(
+            "r_hat",
+            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {apart.r_hat.max():.3f}, "
+            "where 1.01 is the most to accept). Do not report these results. Raise draws=, or give firmer priors.",
+        )
+    if sample.kept.all() and len(few := table[table.ess < 400]):
+        yield FitWarning(
+            "effective_size",
+            f"The draws of {listing(few.parameter, most=4)} are worth as few as {few.ess.min():,} independent "
+            "ones, so the intervals' ends are rough. Raise draws= until there are 400.",
+        )
+    if diverging.any():
+        yield FitWarning(
+            "divergences",
+            f"{diverging.sum():,} of {diverging.size:,} draws diverged, even with the shortest steps, so the sampler "
+            "may have missed part of the posterior. A few in ten thousand matter little; for more, give firmer priors "
+            "or a simpler model.",
+        )
+    if sample.rough:
+        yield FitWarning(
+            "quadrature",
+            f"The random effect is too strong for {sample.beliefs.model.nodes} quadrature nodes to be confirmed. Give "
+            "'loading' a smaller scale in priors=, or try a block in dependence= instead.",
+        )
+
+
+def _modes(sample: Sample) -> FitWarning:
+    clearest = int(np.nan_to_num(sample.of_monitors.r_hat).argmax())
+    places = [
+        f"{np.median(sample.shown[chains, :, clearest]):.3g} in {counted(chains.sum(), 'chain')} "
+        f"(mean log density {sample.chains.log_density[chains].mean():.1f})"
+        for chains in sample.modes == np.unique(sample.modes)[:, None]
+    ]
+    return FitWarning(
+        "modes",
+        f"The chains settled on different solutions: {sample.monitors[clearest].name} is about {listing(places)}. They "
+        "were not averaged: the estimates are those of the highest density alone, and ignore the others. See "
+        "plot('trace'). Do not report them without priors, or a simpler model, that leave one solution.",
+    )
+
+
+def of_priors(sample: Sample) -> Iterator[FitWarning]:
+    beliefs, conflicts = sample.beliefs, []
+    for monitor, pull in zip(sample.monitors, sample.against_priors[1], strict=True):
+        stated = monitor.key in beliefs.given and not monitor.law.flat
+        # A scale near 0 is no surprise to a half-normal.
+        if (stated or not monitor.law.is_beta) and (pull if monitor.law.folded else abs(pull)) > _AT_ODDS:
+            lower, upper = monitor.law.quantiles(np.array([0.025, 0.975]))
+            median = np.median(monitor.draws[sample.kept])
+            conflicts.append(f"{monitor.name} (prior {lower:.3g} to {upper:.3g}, pulled to {median:.3g})")
+    if conflicts:
+        yield FitWarning(
+            "prior_conflict",
+            f"The data are at odds with the prior for {listing(conflicts, most=4)}, so the estimates are a compromise "
+            "that may suit neither. Check that prior, the others and the model, and see prior_sensitivity().",
+        )
+    if beliefs.model.operators and (beliefs.given.get("operator", np.ones(2)) == 1).all():
+        yield FitWarning(
+            "flat_operator",
+            "An error that all operators share looks just like a worse test, so a flat prior on their errors overrates "
+            "the tests. Say that most are careful, as priors={'operator': (1, 19)}.",
+        )

@@ -1,0 +1,130 @@
+"""One run of the sampler, and how well it went."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array, chunks
+from emdx.control import Control
+from emdx.engine import mixing
+from emdx.engine.compute.backends import Chosen
+from emdx.engine.compute.devices import for_table
+from emdx.engine.compute.threads import in_threads
+from emdx.estimators.bayes import sampler
+from emdx.estimators.bayes.bayes_model import BayesModel
+from emdx.estimators.bayes.beliefs import Beliefs
+from emdx.estimators.bayes.draws import Draws, by_draw
+from emdx.estimators.bayes.monitors import Monitor, Names, monitors
+from emdx.estimators.bayes.sampler import Chains
+from emdx.models import posterior
+from emdx.progress import progress
+
+_MOST_NODES = 164
+_ROUGH = 0.1
+"""Quadrature may shift the log-likelihood of one draw against another's by this much."""
+_PROBES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`direct` draws come from a conjugate posterior. If `rough`, the quadrature could not be confirmed."""
+
+    beliefs: Beliefs
+    chains: Chains
+    seed: int
+    devices: Chosen
+    direct: bool = False
+    rough: bool = False
+    block_priors: Array | None = None
+
+    @cached_property
+    def monitors(self) -> list[Monitor]:
+        return monitors(self.beliefs, self.chains.values, self.block_priors)
+
+    @cached_property
+    def shown(self) -> Array:
+        """(chains, draws, monitors)."""
+        return np.stack([monitor.draws for monitor in self.monitors], axis=-1)
+
+    @cached_property
+    def modes(self) -> Array:
+        return np.zeros(len(self.shown), dtype=int) if self.direct else mixing.modes(self.shown)
+
+    @cached_property
+    def kept(self) -> Array:
+        """The chains of the mode with the highest density."""
+        return self.modes == self.modes[self.chains.log_density.mean(axis=1).argmax()]
+
+    @cached_property
+    def evidence(self) -> Draws:
+        model, points = self.beliefs.model, self.chains.values
+        values = (points if self.kept.all() else points[self.kept]).reshape(-1, points.shape[-1])
+        sizes = np.bincount(model.study.group, model.study.counts)
+        shares = None if model.design else np.random.default_rng([self.seed, 1]).dirichlet(sizes, len(values))
+        return Draws(model, values, shares)
+
+    @cached_property
+    def of_monitors(self) -> pd.DataFrame:
+        return _mixing([monitor.name for monitor in self.monitors], self.shown)
+
+    @cached_property
+    def of_all(self) -> pd.DataFrame:
+        """With the effects of groups too."""
+        model = self.beliefs.model
+        if not (places := [i for i, unknown in enumerate(model.posterior.unknowns) if unknown.noun == "effect"]):
+            return self.of_monitors
+        names = Names(model).of_unknowns
+        of_effects = _mixing([names[place] for place in places], self.chains.values[..., places])
+        return pd.concat([self.of_monitors, of_effects], ignore_index=True)
+
+    @cached_property
+    def against_priors(self) -> Array:
+        """Each monitor's overlap and conflict: (2, monitors)."""
+        step = max(1, self.shown[self.kept, :, 0].size // 8000)
+        return np.transpose(
+            [monitor.law.against(monitor.draws[self.kept].ravel()[::step]) for monitor in self.monitors]
+        )
+
+
+def _mixing(names: list[str], draws: Array) -> pd.DataFrame:
+    parts = in_threads(
+        lambda part: mixing.r_hat_and_size(draws[..., part]), chunks(len(names), draws[..., 0].size, 2**16)
+    )
+    r_hat, size = np.hstack(parts)
+    return pd.DataFrame({"parameter": names, "r_hat": r_hat, "ess": np.nan_to_num(size).round().astype(int)})
+
+
+def logliks(model: BayesModel, values: Array) -> Array:
+    return by_draw(
+        model, lambda some: posterior.loglik(model.posterior, some, model.observed), values, len(model.subjects)
+    )
+
+
+def sampled(beliefs: Beliefs, draws: int, seed: int, control: Control) -> Sample:
+    """With a random effect, again on twice the nodes for as long as that would move the posterior."""
+    rng, devices = np.random.default_rng(seed), for_table(control.devices)
+    if (shapes := sampler.conjugate_shapes(beliefs)) is not None:
+        return Sample(beliefs, sampler.directly(shapes, draws, rng), seed, devices, direct=True)
+    with progress("Sampling", control.progress) as report:
+        while True:
+            chains = sampler.by_nuts(beliefs, draws, rng, devices.names, report)
+            finer = replace(beliefs.model, nodes=2 * beliefs.model.nodes)
+            rough = _is_rough(beliefs.model, finer, chains.values)
+            if not rough or finer.nodes > _MOST_NODES:
+                break
+            beliefs = replace(beliefs, model=finer)
+        block_priors = None
+        if beliefs.prior.tilt.any():
+            values = sampler.from_the_prior(beliefs, rng, devices.names)
+            block_priors = beliefs.model.posterior.margins(values, beliefs.prior.known)
+    return Sample(beliefs, chains, seed, devices, rough=rough, block_priors=block_priors)
+
+
+def _is_rough(model: BayesModel, finer: BayesModel, points: Array) -> bool:
+    if not model.specification.has_effect:
+        return False
+    values = points.reshape(-1, points.shape[-1])
+    probes = values[:: len(values) // _PROBES]
+    return bool((logliks(finer, probes) - logliks(model, probes)).std() > _ROUGH)

@@ -1,0 +1,129 @@
+"""Draws from the posterior: directly if it is conjugate, and else by NUTS."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from emdx.arrays import MISSING, Array
+from emdx.engine import nuts
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.model import e_step
+from emdx.errors import DataError
+from emdx.estimators.bayes.beliefs import Beliefs
+from emdx.models import posterior
+from emdx.models.parts.base import Guess
+from emdx.models.posterior import Posterior, Prior
+from emdx.models.starts import agreeing
+from emdx.models.unknowns.base import BETA, HALF_NORMAL
+
+_ACCEPTANCES = (0.8, 0.95, 0.99)
+"""Each is tried only if the one before gave a divergent draw."""
+_WALLS = (50.0, 500.0, 5000.0)
+_MOST_DROPPED = 4
+_LEANING = 4
+"""The subjects that a start's fairly good tests are worth beside the prior."""
+Report = Callable[[float], None]
+
+
+class Chains(NamedTuple):
+    """`values` is (chains, draws, unknowns), and the others (chains, draws)."""
+
+    values: Array
+    diverging: Array
+    log_density: Array
+    loglik: Array
+
+
+def conjugate_shapes(beliefs: Beliefs) -> Array | None:
+    """The posterior's Beta shapes, if every state is known and every unknown is a plain share of subjects."""
+    model, study = beliefs.model, beliefs.model.study
+    dependent = [test for tests in model.specification.dependent for test in tests]
+    lacking = (study.results[study.counts > 0][:, dependent] == MISSING).any()
+    if study.verified < study.subjects or model.design or model.operators or beliefs.prior.tilt.any() or lacking:
+        return None
+    if model.specification.has_effect or (dependent and model.specification.validation):
+        return None
+    latent = model.posterior.latent
+    statistics = e_step(latent, latent.space.normalised(np.ones(latent.space.size)), model.observed)[1]
+    counts = [c.unknowns.counts(sums) for c, sums in zip(model.posterior.components, statistics, strict=False)]
+    if any(own is None for own in counts):
+        return None
+    return beliefs.prior.shapes + np.hstack([own for own in counts if own is not None]).round()
+
+
+def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:
+    values = rng.beta(shapes[0], shapes[1], size=(nuts.CHAINS, draws, shapes.shape[1]))
+    return Chains(values, np.zeros(values.shape[:2], dtype=bool), *np.zeros((2, *values.shape[:2])))
+
+
+def _starts(beliefs: Beliefs, rng: np.random.Generator) -> Array:
+    """Scattered about tests that are fairly good, as far as the priors allow."""
+    study, model, (a, b) = beliefs.model.study, beliefs.model.posterior, beliefs.prior.shapes
+    tables = [agreeing(study.states, test.size, test.determinate, 1.4) for test in study.tests]
+    guess = Guess(np.ones((1, study.states)), dict(enumerate(tables)), 0.0)
+    leaning = np.concatenate([*(c.unknowns.start(guess) for c in model.components), np.full(model.operators, 0.2)])
+    chances = logit((a + _LEANING * leaning) / (a + b + _LEANING))
+    scales = np.log(np.expm1(np.minimum(a, 1) / 2))
+    centres = np.select([model.following(BETA), model.following(HALF_NORMAL)], [chances, scales])
+    reach = np.where(model.following(BETA), 0.8, 0.3 * np.minimum(a, 1))
+    return centres + reach * rng.uniform(-1, 1, (nuts.CHAINS, len(centres)))
+
+
+def by_nuts(beliefs: Beliefs, draws: int, rng: np.random.Generator, devices: tuple[str, ...], report: Report) -> Chains:
+    """Draws with the states out of order are left out, which restricts the posterior exactly."""
+    model, blocks = beliefs.model.posterior, beliefs.model.observed
+    acceptances, walls = list(_ACCEPTANCES), list(_WALLS)
+    while walls:
+        prior = beliefs.prior._replace(wall=np.array(walls[0]))
+        data = blocks, prior
+        bursts = nuts.bursts(posterior.log_density, model, data, _starts(beliefs, rng), acceptances[0], rng, devices)
+        chains = _in_order(model, prior, bursts, draws, len(acceptances) > 1, report)
+        if chains is None:
+            walls.pop(0)
+        elif chains.diverging.any() and len(acceptances) > 1:
+            acceptances.pop(0)
+        else:
+            return chains
+    raise DataError(
+        "The priors and the data insist that the tests are more often wrong than right, so the states cannot be kept "
+        "in order. Check which result is positive, and that no prior has its two shapes swapped."
+    )
+
+
+def _in_order(
+    model: Posterior, prior: Prior, bursts: Iterator[nuts.Burst], draws: int, impatient: bool, report: Report
+) -> Chains | None:
+    """None if too many were out of order. If `impatient`, just the first burst that has a divergent draw."""
+    warm_up, needed = nuts.WARM_UP // nuts.BURST, -(-draws // nuts.BURST)
+    kept: list[list[Chains]] = [[] for _ in range(nuts.CHAINS)]
+    for done, drawn in enumerate(islice(bursts, warm_up + _MOST_DROPPED * needed), 1):
+        report(min(done / (warm_up + needed), 1))
+        if done <= warm_up:
+            continue
+        loglik = drawn.log_density - posterior.log_prior(model, drawn.points, prior)
+        burst = Chains(model.values(drawn.points), drawn.diverging, drawn.log_density, loglik)
+        right = model.lead(burst.values, prior) > 0 if model.other_orders else np.ones_like(burst.diverging)
+        if impatient and burst.diverging.any():
+            return burst
+        for chain, pieces in enumerate(kept):
+            pieces.append(Chains(*(column[chain, right[chain]] for column in burst)))
+        if all(sum(len(piece.diverging) for piece in pieces) >= draws for pieces in kept):
+            by_chain = [[np.concatenate(column)[:draws] for column in zip(*pieces, strict=True)] for pieces in kept]
+            return Chains(*map(np.array, zip(*by_chain, strict=True)))
+    return None
+
+
+def from_the_prior(beliefs: Beliefs, rng: np.random.Generator, devices: tuple[str, ...]) -> Array:
+    """(draws, unknowns), by the sampler that is compiled already: the same rows, with no weight."""
+    model, data = beliefs.model.posterior, (_weightless(beliefs.model.observed), beliefs.prior)
+    bursts = nuts.bursts(posterior.log_density, model, data, _starts(beliefs, rng), _ACCEPTANCES[1], rng, devices)
+    warm_up = nuts.WARM_UP // nuts.BURST
+    return np.vstack([chain for burst in islice(bursts, warm_up, 3 * warm_up) for chain in model.values(burst.points)])
+
+
+def _weightless(blocks: Blocks) -> Blocks:
+    return replace(blocks, weights=0 * blocks.weights, outside=blocks.outside and _weightless(blocks.outside))

@@ -1,0 +1,160 @@
+"""Parts whose parameters are tables of chances, each with a Dirichlet prior."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from math import prod
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, flattened, namespace, split_last
+from emdx.models.parts.base import Guess
+from emdx.models.parts.independent import IndependentTests
+from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.parts.tree import Tree
+from emdx.models.unknowns.base import Unknown, Unknowns, beta_shapes, flipped, from_shares, to_shares
+
+
+@dataclass(frozen=True)
+class Prevalences(Unknowns):
+    states: int
+    groups: int
+
+    def listed(self) -> list[Unknown]:
+        places = np.ndindex(self.groups, self.states - 1)
+        return [Unknown("prevalence", group=group, place=place, cells=self.states) for group, place in places]
+
+    def table(self, values: Tensor) -> Tensor:
+        """(..., groups, states)."""
+        return from_shares(split_last(values, self.groups, -1))
+
+    def theta(self, values: Tensor, block: Block) -> Tensor:
+        return flattened(self.table(values).mT, 2)
+
+    def start(self, guess: Guess) -> Array:
+        return np.tile(to_shares(guess.joint.sum(axis=0)), self.groups)
+
+    def counts(self, statistics: Array) -> Array:
+        return beta_shapes(statistics.reshape(self.states, -1).T).reshape(2, -1)
+
+
+class Tables(Unknowns):
+    """In each of some `states`, several tables side by side."""
+
+    states: tuple[int, ...]
+
+    @property
+    @abstractmethod
+    def widths(self) -> list[int]: ...
+
+    def theta(self, values: Tensor, block: Block) -> Tensor:
+        by_state, start, runs = split_last(values, len(self.states), -1), 0, []
+        # Tables of one width go together, so that a thousand binary tests take one step.
+        for width, alike in groupby(self.widths):
+            end = start + (width - 1) * len(list(alike))
+            runs.append(flattened(from_shares(split_last(by_state[..., start:end], -1, width - 1)), 2))
+            start = end
+        return flattened(namespace(values).concatenate(runs, axis=-1), 2)
+
+    def _each(self, theta: Array) -> list[Array]:
+        return np.split(theta.reshape(len(self.states), -1), np.cumsum(self.widths)[:-1], axis=1)
+
+    def values_of(self, theta: Array) -> Array:
+        return np.hstack([to_shares(table) for table in self._each(theta)]).ravel()
+
+    def counts(self, statistics: Array) -> Array | None:
+        return np.concatenate([beta_shapes(table) for table in self._each(statistics)], axis=-1).reshape(2, -1)
+
+
+def in_states(guess: Guess, states: tuple[int, ...]) -> Guess:
+    return guess._replace(tables={test: table[list(states)] for test, table in guess.tables.items()})
+
+
+@dataclass(frozen=True)
+class Accuracies(Tables):
+    part: IndependentTests
+    states: tuple[int, ...]
+
+    @property
+    def widths(self) -> list[int]:
+        return list(self.part.sizes)
+
+    def listed(self) -> list[Unknown]:
+        return [
+            Unknown("classification", tests=(test,), state=state, place=place, cells=size)
+            for state in self.states
+            for test, size in zip(self.part.tests, self.part.sizes, strict=True)
+            for place in range(size - 1)
+        ]
+
+    def start(self, guess: Guess) -> Array:
+        return self.values_of(self.part.start(in_states(guess, self.states)))
+
+    def margins(self, values: Tensor) -> Tensor:
+        return split_last(self.theta(values, {}), len(self.states), -1)
+
+    def misrecorded(self, theta: Tensor, error: Tensor) -> Tensor:
+        return flattened(flipped(split_last(theta, -1, 2), error, 1), 2)
+
+
+@dataclass(frozen=True)
+class Verifications(Tables):
+    """Each state's chance of not being verified."""
+
+    states: tuple[int, ...]
+
+    @property
+    def widths(self) -> list[int]:
+        return [2]
+
+    def listed(self) -> list[Unknown]:
+        return [Unknown("verified", state=state) for state in self.states]
+
+    def start(self, guess: Guess) -> Array:
+        return np.full(len(self.states), 0.5)
+
+
+class Joint(Unknowns):
+    """Of dependent tests."""
+
+    part: SaturatedBlock | Tree
+    states: tuple[int, ...]
+
+    @cached_property
+    def _membership(self) -> Array:
+        """(joint results, the levels of all the tests)."""
+        levels = np.indices(self.part.sizes).reshape(len(self.part.sizes), -1)
+        return np.hstack([np.eye(size)[own] for size, own in zip(self.part.sizes, levels, strict=True)])
+
+    def margins(self, values: Tensor) -> Tensor:
+        theta = self.theta(values, {})
+        joint = self.part.joint(theta) if isinstance(self.part, Tree) else split_last(theta, len(self.states), -1)
+        return joint @ self._membership
+
+    def misrecorded(self, theta: Tensor, error: Tensor) -> Tensor:
+        axes = len(self.part.sizes)
+        return flattened(flipped(split_last(theta, len(self.states), *self.part.sizes), error, axes), axes + 1)
+
+
+@dataclass(frozen=True)
+class FlatTables(Tables, Joint):
+    part: SaturatedBlock | Tree
+    states: tuple[int, ...]
+
+    @property
+    def widths(self) -> list[int]:
+        return self.part.widths if isinstance(self.part, Tree) else [prod(self.part.sizes)]
+
+    def listed(self) -> list[Unknown]:
+        return [
+            Unknown("table", tests=self.part.tests, state=state, group=table, place=place, cells=width)
+            for state in self.states
+            for table, width in enumerate(self.widths)
+            for place in range(width - 1)
+        ]
+
+    def start(self, guess: Guess) -> Array:
+        return self.values_of(self.part.start(in_states(guess, self.states)))

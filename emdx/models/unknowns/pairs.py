@@ -1,0 +1,74 @@
+"""Dependent pairs of binary tests, as each test's own accuracy and each pair's dependence."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
+from emdx.models.parts.base import Guess
+from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.parts.tree import Tree
+from emdx.models.unknowns.base import Unknown
+from emdx.models.unknowns.chances import Joint
+
+FAMILIES = ("covariance", "correlation", "fgm", "gumbel")
+
+
+def _both_positive(family: str, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
+    xp = namespace(a)
+    if family == "gumbel":
+        return a * b * xp.exp(-u * xp.log(a) * xp.log(b))
+    # A correlation is drawn as a share of the most that is feasible, which is the covariance family's u.
+    return a * b + u * (a * b * (1 - a) * (1 - b) if family == "fgm" else xp.minimum(a, b) - a * b)
+
+
+def links_of(part: SaturatedBlock | Tree) -> tuple[tuple[int, ...], ...]:
+    return part.links if isinstance(part, Tree) else (tuple(range(len(part.tests))),)
+
+
+@dataclass(frozen=True)
+class Pairs(Joint):
+    part: SaturatedBlock | Tree
+    states: tuple[int, ...]
+    family: str
+
+    @cached_property
+    def _links(self) -> Array:
+        return np.array(links_of(self.part))
+
+    def listed(self) -> list[Unknown]:
+        tests = self.part.tests
+        of_state = [Unknown("classification", tests=(test,)) for test in tests]
+        of_state += [Unknown("dependence", tests=tuple(sorted((tests[a], tests[b])))) for a, b in self._links]
+        return [unknown._replace(state=state) for state in self.states for unknown in of_state]
+
+    def _split(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each pair's two chances of a positive, and its dependence: (..., states, pairs)."""
+        by_state = split_last(values, len(self.states), -1)
+        first, second = (1 - by_state[..., places] for places in self._links.T)
+        return first, second, by_state[..., len(self.part.tests) :]
+
+    def theta(self, values: Tensor, block: Block) -> Tensor:
+        xp, (a, b, u) = namespace(values), self._split(values)
+        both = _both_positive(self.family, a, b, u)
+        cells = at_least(xp.stack([1 - a - b + both, b - both, a - both, both], axis=-1), 1e-100)
+        if len(self._links) > 1:
+            later = split_last(cells[..., 1:, :], 2, 2)
+            cells = xp.concatenate(
+                [cells[..., :1, :], flattened(later / later.sum(axis=-1, keepdims=True), 2)], axis=-2
+            )
+        return flattened(cells, 3)
+
+    def start(self, guess: Guess) -> Array:
+        negative = np.column_stack([guess.tables[test][list(self.states), 0] for test in self.part.tests])
+        return np.pad(negative, [(0, 0), (0, len(self._links))], constant_values=0.3).ravel()
+
+    def stretch(self, values: Tensor) -> Tensor | None:
+        if self.family != "correlation":
+            return None
+        xp, (a, b, _) = namespace(values), self._split(values)
+        most = (xp.minimum(a, b) - a * b) / xp.sqrt(a * b * (1 - a) * (1 - b))
+        return flattened(xp.concatenate([xp.ones((*most.shape[:-1], len(self.part.tests))), most], axis=-1), 2)

@@ -1,0 +1,156 @@
+"""Parts with a formula: chances at the mean of its columns, slopes, and the effects of groups."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
+from emdx.models.parts.accuracy_regression import AccuracyRegression
+from emdx.models.parts.base import Guess
+from emdx.models.parts.regression import Regression
+from emdx.models.unknowns.base import HALF_NORMAL, NORMAL, Unknown, Unknowns
+from emdx.models.unknowns.chances import Prevalences
+from emdx.models.unknowns.effect import Effect
+
+
+class Groups(NamedTuple):
+    """The block's `column` that numbers each row's group, of which there are so many."""
+
+    column: str
+    size: int
+
+
+def _logits(table: Tensor) -> Tensor:
+    logs = namespace(table).log(at_least(table, 1e-100))
+    return logs[..., 1:] - logs[..., :1]
+
+
+@dataclass(frozen=True)
+class Formula(Unknowns):
+    """The unknowns are those `at_mean`, the slopes, and for each of the `groups` its spreads and standard effects."""
+
+    part: Regression
+    at_mean: Unknowns
+    states: tuple[int, ...]
+    groups: tuple[Groups, ...]
+
+    @abstractmethod
+    def _shifted(self) -> tuple[list[Unknown], Array]:
+        """What has a group effect of its own; and (states and logits, those), which predictors each moves."""
+
+    @abstractmethod
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor: ...
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.unique(self.part.index[..., 1:])
+
+    def listed(self) -> list[Unknown]:
+        unknowns = self.at_mean.listed() + [Unknown("slopes", NORMAL, place=place) for place in self._slopes.tolist()]
+        for column, size in self.groups:
+            spreads = [spread._replace(column=column) for spread in self._shifted()[0]]
+            unknowns += spreads
+            unknowns += [s._replace(noun="effect", law=NORMAL, group=group) for s in spreads for group in range(size)]
+        return unknowns
+
+    def _at_mean(self, values: Tensor) -> Tensor:
+        return values[..., : self.at_mean.size]
+
+    def theta(self, values: Tensor, block: Block) -> Tensor:
+        slopes = values[..., self.at_mean.size : self.at_mean.size + len(self._slopes)]
+        return self._parameters(self._at_mean(values), slopes, block)
+
+    def start(self, guess: Guess) -> Array:
+        return np.pad(self.at_mean.start(guess), (0, self.size - self.at_mean.size))
+
+    def margins(self, values: Tensor) -> Tensor | None:
+        return self.at_mean.margins(self._at_mean(values))
+
+    def stretch(self, values: Tensor) -> Tensor | None:
+        xp, stretch = namespace(values), self.at_mean.stretch(self._at_mean(values))
+        return (
+            None if stretch is None else xp.concatenate([stretch, xp.ones_like(values[..., self.at_mean.size :])], -1)
+        )
+
+    def offsets(self, values: Tensor, block: Block) -> Block:
+        if not self.groups:
+            return {}
+        moves, start, shifts = self._shifted()[1], self.at_mean.size + len(self._slopes), 0
+        count = moves.shape[1]
+        for column, size in self.groups:
+            spreads = values[..., start : start + count, None]
+            standardised = split_last(values[..., start + count : start + count * (1 + size)], count, size)
+            shifts += spreads * standardised[..., block[column]]
+            start += count * (1 + size)
+        offsets = moves @ shifts
+        return {("offset", self.part): offsets.reshape(*offsets.shape[:-2], *self.part.index.shape[:2], -1)}
+
+
+def _spread(tests: tuple[int, ...] = (), state: int | None = None, level: int = 1) -> Unknown:
+    return Unknown("spread", HALF_NORMAL, tests, state, level=level)
+
+
+@dataclass(frozen=True)
+class PrevalenceFormula(Formula):
+    """Each population has a prevalence of its own, which settles the coefficients of the columns `by_population`.
+
+    A block's "populations" is the matrix that takes their logits to the intercept and those coefficients.
+    """
+
+    at_mean: Prevalences
+    by_population: tuple[int, ...] = ()
+
+    @cached_property
+    def _columns(self) -> Array:
+        """Those with a slope."""
+        return np.setdiff1d(np.arange(1, self.part.index.shape[-1]), self.by_population)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self.part.index[0][:, self._columns].ravel()
+
+    def _shifted(self) -> tuple[list[Unknown], Array]:
+        return [_spread(level=state) for state in self.states[1:]], np.eye(len(self.states) - 1)
+
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
+        settled = _logits(self.at_mean.table(at_mean)).mT @ block["populations"]
+        places = np.concatenate([self.part.index[0][:, [0, *self.by_population]].ravel(), self._slopes])
+        return namespace(slopes).concatenate([flattened(settled, 2), slopes], axis=-1)[..., np.argsort(places)]
+
+
+@dataclass(frozen=True)
+class LogitFormula(Formula):
+    """Of results, or of being verified."""
+
+    def _shifted(self) -> tuple[list[Unknown], Array]:
+        if not isinstance(self.part, AccuracyRegression):
+            return [_spread()], np.ones((len(self.states), 1))
+        tests = list(zip(self.part.tests, self.part.sizes, strict=True))
+        levels = np.indices(self.part.sizes).reshape(len(tests), -1)[:, 1:]
+        having = np.hstack([np.eye(size)[own, 1:] for (_, size), own in zip(tests, levels, strict=True)])
+        spreads = [
+            _spread((test,), state, level) for state in self.states for test, size in tests for level in range(1, size)
+        ]
+        return spreads, np.kron(np.eye(len(self.states)), having)
+
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
+        intercepts = _logits(split_last(self.at_mean.theta(at_mean, block), len(self.states), -1))
+        return namespace(slopes).concatenate([flattened(intercepts, 2), slopes], axis=-1)
+
+
+@dataclass(frozen=True)
+class ProbitFormula(Formula):
+    at_mean: Effect
+
+    def _shifted(self) -> tuple[list[Unknown], Array]:
+        spreads = [_spread((test,), state) for state in self.states for test in self.at_mean.part.loadings.tests]
+        return spreads, np.eye(len(spreads))
+
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
+        intercepts, loadings = self.at_mean.part.probit(self.at_mean.theta(at_mean, block))
+        return namespace(slopes).concatenate([intercepts, slopes, loadings], axis=-1)

@@ -1,0 +1,60 @@
+"""What a Bayesian fit owes to its priors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.errors import FitWarning
+from emdx.inference.intervals import summarised
+from emdx.phrases import listing
+from emdx.results import tables
+from emdx.results.analysis import Analysis
+from emdx.results.capabilities import WithChains, require
+from emdx.results.options import Options
+
+AS_GIVEN = "as given"
+
+
+def beside_posteriors(analysis: Analysis, level: float) -> pd.DataFrame:
+    """Each prior's name, median and range, and those of its posterior."""
+    monitored = [monitor for monitor in require(analysis, WithChains).monitored(False) if monitor.key]
+    shares = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+    table = pd.DataFrame({"parameter": [m.name for m in monitored], "prior": [str(m.law) for m in monitored]})
+    table[["prior_median", "prior_lower", "prior_upper"]] = [m.law.quantiles(shares) for m in monitored]
+    table[["estimate", "lower", "upper"]] = summarised(np.array([m.draws for m in monitored]), level)[[0, 2, 3]].T
+    return table
+
+
+def sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    sampled, asked = require(analysis, WithChains), repr((measures, options))
+    if asked not in sampled.sensitivities or options.at is not None:
+        sampled.sensitivities[asked] = _sensitivity(analysis, measures, options)
+    return sampled.sensitivities[asked].copy()
+
+
+def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    study, catalogue = analysis.study, analysis.catalogue
+    if measures is None:
+        plain = all(test.determinate == study.states for test in catalogue.reported)
+        measures = ["prevalence", *(["sensitivity", "specificity"] if plain else ["classification"])]
+    analysis = replace(
+        analysis, catalogue=replace(catalogue, groups=catalogue.groups[: study.groups * bool(study.grouping)])
+    )
+    original = tables.estimates(analysis, measures, options)
+    parts, doubtful = [({"priors": AS_GIVEN}, original.assign(shift=0.0))], []
+    for label, evidence, raised in require(analysis, WithChains).weakened():
+        refit = replace(analysis, evidence=evidence, draws=len(evidence.values))  # type: ignore[attr-defined]
+        table = tables.estimates(refit, measures, options)
+        parts.append(({"priors": label}, table.assign(shift=(table.estimate - original.estimate) / original.std_error)))
+        doubtful += [f"{label} ({listing(warning.code for warning in raised)})"] * bool(raised)
+    table = tables.stacked(parts)
+    if doubtful:
+        message = (
+            f"The sampler had trouble with these priors: {listing(doubtful)}. Their rows are rough. That is common "
+            "where only the priors identify the model; more draws= may help."
+        )
+        raised_before = table.attrs["warnings"]
+        tables.warned(table, [FitWarning("rough_refit", message)]).attrs["warnings"] += raised_before
+    return table
