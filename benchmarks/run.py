@@ -24,6 +24,7 @@ NAMES = (
     "cohorts",
     "scores",
     "bayes",
+    "ranks",
     "planning",
     "calibration",
     "coverage_pooled",

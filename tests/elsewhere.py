@@ -15,9 +15,9 @@ ran_on, sent, samples, found = set(), [], [], {"devices": {}}
 jitted, send, sample = compiled.jitted, devices._send, problem.Problem.sample
 
 
-def watched(small):
+def watched(*options):
     def call(*arguments):
-        result = jitted(small)(*arguments)
+        result = jitted(*options)(*arguments)
         ran_on.update(f"cpu:{device.id}" for device in jax.tree.leaves(result)[0].devices())
         return result
 

@@ -138,6 +138,8 @@ def test_three_tests_with_a_dependent_pair_and_missing_results_recover_the_truth
     ).all()
     assert emdx.compare_models(right, wrong).delta_dic.tolist() == pytest.approx([0, wrong.dic - right.dic])
     assert wrong.goodness_of_fit().p_value.item() < 0.01 < right.goodness_of_fit().p_value.item()
+    assert wrong.residual_correlations().iloc[0][:2].tolist() == ["t0", "t1"]
+    assert right.residual_correlations().z.abs().max() < 2
     assert row(right.estimates(), "prevalence").estimate == pytest.approx(state.mean(), abs=0.02)
 
 
@@ -148,6 +150,10 @@ def test_a_careless_operator_is_found():
         data, list(data)[:4], operator="lab", known={"t3": ACCURACY[3]}, priors={"operator": (1, 9)}, draws=500
     )
     errors = fit.estimates("operator_error").set_index("group")
+    assert "flat_operator" not in codes(fit)
+    assert "flat_operator" in codes(
+        emdx.fit_bayes(data, list(data)[:4], operator="lab", known={"t3": ACCURACY[3]}, draws=20)
+    )
     assert errors.lower["C"] < 0.2 < errors.upper["C"]
     assert errors.upper.drop("C").max() < 0.05
     np.testing.assert_allclose(fit.estimates(CORE[1:]).estimate, np.ravel(ACCURACY[:3]), atol=0.03)

@@ -169,10 +169,10 @@ def test_a_rare_category_that_the_sample_misses():
 def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
     calls, usual = {}, compiled.jitted
 
-    def recording(small):
+    def recording(*options):
         def call(*arguments):
             calls[arguments[:2]] = arguments
-            return usual(small)(*arguments)
+            return usual(*options)(*arguments)
 
         return call
 

@@ -1,6 +1,6 @@
 """Strata, populations and clusters: columns whose values only tell rows apart."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,8 +36,9 @@ class Grouping:
         new = (codes == UNCODED) & (True if counts is None else counts > 0)
         if new.any():
             row = int(new.argmax())
+            label = _label(columns, [column.seen() for column in columns], combinations[rows[row]])
             raise DataError(
-                f"{_label(columns, combinations[rows[row]])!r} in {table.locate(row)} is not a group of "
+                f"{label!r} in {table.locate(row)} is not a group of "
                 f"{', '.join(map(repr, self.names))} that the fit has seen. Use one of its groups, or fit again."
             )
         return codes
@@ -49,7 +50,8 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None, most
     most = most or MAX_GROUPS
     combinations, rows = _combinations(columns)
     occupied = np.flatnonzero(np.bincount(rows, counts))
-    here = {combinations[i]: _label(columns, combinations[i]) for i in occupied[: most + 1]}
+    seen = [column.seen() for column in columns]
+    here = {combinations[i]: _label(columns, seen, combinations[i]) for i in occupied[: most + 1]}
     labels = {key: label for of_process in reversed(peers.gather(here)) for key, label in of_process.items()}
     keys = sorted(labels, key=lambda key: [sort_key(part) for part in key])
     if len(keys) > most:
@@ -72,8 +74,8 @@ def _combinations(columns: Sequence[Column]) -> tuple[list[tuple[Label, ...]], A
     return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in combinations_seen], rows
 
 
-def _label(columns: Sequence[Column], key: tuple[Label, ...]) -> Label:
-    labels = [column.seen()[part] for column, part in zip(columns, key, strict=True)]
+def _label(columns: Sequence[Column], seen: Sequence[Mapping[Label, Label]], key: tuple[Label, ...]) -> Label:
+    labels = [of_column[part] for of_column, part in zip(seen, key, strict=True)]
     if len(labels) == 1:
         return labels[0]
     return ", ".join(f"{column.name}={label}" for column, label in zip(columns, labels, strict=True))

@@ -93,7 +93,9 @@ def bursts(
     states = [mapped(_first, call, (start[None],), fixed, Plan(JAX, 1, True)) for start in starts]
 
     def advance(chain: int) -> Any:
-        return mapped(_burst, call, (starts[:1], states[chain], seeds[chain]), fixed, Plan(JAX, 1).on(devices, chain))
+        return mapped(
+            _burst, call, (starts[:1], states[chain], seeds[chain]), fixed, Plan(JAX, 1, serial=True).on(devices, chain)
+        )
 
     while True:
         seeds = rng.integers(2**62, size=(len(starts), 1))

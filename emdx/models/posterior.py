@@ -36,15 +36,15 @@ class Prior(NamedTuple):
     Attributes:
         shapes: (2, unknowns): a Beta's, or a normal's standard deviation twice.
         tilt: The power of each of `Posterior.margins` in the density.
-        known: Those margins that are known, and 0 for the rest.
-        agreement: How far each result speaks for each state, in the same shape.
+        contrasts: For each other order of the states, the weight of each margin in how far it trails their own.
+        offsets: What the known tests add to that.
         wall: How steeply the density falls where the states are out of order.
     """
 
     shapes: Any
     tilt: Any
-    known: Any
-    agreement: Any
+    contrasts: Any
+    offsets: Any
     wall: Any
 
 
@@ -89,7 +89,9 @@ class Posterior:
         """From the real line, on which the sampler moves."""
         xp = namespace(point)
         softplus = xp.logaddexp(point, 0)
-        chances = xp.clip(xp.exp(point - softplus), 1e-100, _NEARLY_ONE)
+        chances = _NEARLY_ONE * xp.exp(point - softplus) + 1e-100
+        if self._laws[BETA].all():
+            return chances
         return xp.where(self._laws[BETA], chances, xp.where(self._laws[NORMAL], point, softplus))
 
     def stretch(self, values: Tensor) -> Tensor | None:
@@ -108,28 +110,30 @@ class Posterior:
         return stated if (stretch := self.stretch(stated)) is None else stated / stretch
 
     @cached_property
-    def _cells(self) -> Array:
-        """Where each of the components' margins goes, among the states and the levels of all the tests."""
+    def cells(self) -> Array:
+        """Where each of the `margins` goes in a table of the states by the levels of all the tests."""
         sizes = self.latent.sizes
         places = np.arange(self.latent.states * sum(sizes)).reshape(self.latent.states, -1)
         by_test = np.split(places, np.cumsum(sizes)[:-1], axis=1)
         of_tests = (np.hstack([by_test[t] for t in c.tests])[list(c.states)] for c in self.components if c.tests)
         return np.concatenate([np.zeros(0, dtype=int), *(cells.ravel() for cells in of_tests)])
 
-    def margins(self, values: Tensor, known: Tensor) -> Tensor:
-        """P(result | state) for a typical subject: (..., states, the levels of all the tests)."""
-        xp = namespace(values)
+    def margins(self, values: Tensor) -> Tensor:
+        """Every P(result | state) that is not known, for a typical subject."""
         each = [flattened(c.unknowns.margins(own), 2) for c, own in self.split(values) if c.tests]
-        sources = np.full(known.size, len(self._cells))
-        sources[self._cells] = np.arange(len(self._cells))
-        return xp.concatenate([*each, 0 * values[..., :1]], axis=-1)[..., sources.reshape(known.shape)] + known
+        return namespace(values).concatenate([values[..., :0], *each], axis=-1)
+
+    def classification(self, values: Array) -> list[Array]:
+        """The same as each test's (..., states, results), with 0 for those that are known."""
+        sizes = self.latent.sizes
+        table = np.zeros((*values.shape[:-1], self.latent.states * sum(sizes)))
+        table[..., self.cells] = self.margins(values)
+        return np.split(split_last(table, self.latent.states, -1), np.cumsum(sizes)[:-1], axis=-1)
 
     def lead(self, values: Tensor, prior: Prior) -> Tensor:
         """How much better the tests agree with the states in their order than in the next best."""
-        states = np.eye(self.latent.states)
-        contrasts = np.array([states - states[list(order)] for order in self.other_orders])
-        agreement = prior.agreement @ self.margins(values, prior.known).mT
-        return (agreement[..., None, :, :] * contrasts).sum(axis=(-2, -1)).min(axis=-1) / 2
+        leads = (self.margins(values)[..., None, :] * prior.contrasts).sum(axis=-1) + prior.offsets
+        return leads[..., 0] if len(self.other_orders) == 1 else leads.min(axis=-1)
 
     @cached_property
     def of_tests(self) -> LatentModel:
@@ -218,7 +222,7 @@ def log_prior(model: Posterior, point: Tensor, prior: Prior) -> Tensor:
     of_normals = model.following(HALF_NORMAL) * log_chance - (values / a) ** 2 / 2
     density = xp.where(model.following(BETA), of_chances, of_normals).sum(axis=-1)
     if model.tilted:
-        density += (prior.tilt * xp.log(at_least(model.margins(values, prior.known), 1e-100))).sum(axis=(-2, -1))
+        density += (prior.tilt * xp.log(at_least(model.margins(values), 1e-100))).sum(axis=-1)
     return density
 
 
@@ -229,4 +233,4 @@ def log_density(model: Posterior, point: Tensor, data: tuple[Blocks, Prior]) -> 
     if not model.other_orders:
         return density
     beyond = at_least(-model.lead(values, prior), 0)
-    return density - prior.wall * (namespace(point).hypot(beyond, _ROUNDED) - _ROUNDED)
+    return density - prior.wall * (namespace(point).sqrt(beyond**2 + _ROUNDED**2) - _ROUNDED)

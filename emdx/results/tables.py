@@ -36,6 +36,8 @@ def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence
         return [({}, analysis.evidence)]
     adjustable = require(analysis, AtCovariates)
     names, given = adjustable.covariates(), at
+    if not names:
+        raise DataError("This fit's formulas have no covariate for at= to set. Leave it out.")
     if isinstance(given, Mapping):
         for name in given:
             one_of("A column of at", name, names)

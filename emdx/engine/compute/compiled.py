@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from emdx.arrays import chunks
 from emdx.engine.compute import devices
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.trees import batch_size, taken
+
+if TYPE_CHECKING:
+    from emdx.engine.compute.runtime import Plan
 
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
@@ -36,9 +39,10 @@ def _known_option(name: str, value: Any) -> bool:
 
 
 @cache
-def jitted(small: bool) -> Any:
-    """Unoptimised code compiles five times as fast."""
+def jitted(small: bool, serial: bool = False) -> Any:
+    """Unoptimised code compiles five times as fast. `serial` work is many short steps, which keep to their thread."""
     wanted = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
+    wanted |= {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""} if serial else {}
     options = {name: value for name, value in wanted.items() if _known_option(name, value)}
     return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
 
@@ -48,17 +52,15 @@ def mapped(
     static: Hashable,
     varying: Any,
     fixed: tuple[Any, ...],
-    size: int,
-    small: bool,
-    device: str | None,
+    how: "Plan",
 ) -> Any:
-    """In calls of one `size`, the last of them padded, since each size is compiled anew.
+    """In calls of one size, the last of them padded, since each size is compiled anew.
 
-    Arrays that are on some devices already keep the work there. Otherwise it goes to this `device`, or the CPU.
+    Arrays that are on some devices already keep the work there. Otherwise it goes to the plan's device, or the CPU.
     """
-    rows, parts = batch_size(varying), []
-    with jax.enable_x64(True), jax.default_device(devices.named_or_cpu(device)):
+    rows, size, parts = batch_size(varying), how.size, []
+    with jax.enable_x64(True), jax.default_device(devices.named_or_cpu(how.device)):
         for part in chunks(rows, 1, size):
             chosen = np.minimum(np.arange(part.start, part.start + size), rows - 1)
-            parts.append(jitted(small)(function, static, taken(varying, chosen), fixed))
+            parts.append(jitted(how.small, how.serial)(function, static, taken(varying, chosen), fixed))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:rows], *parts)

@@ -151,7 +151,7 @@ def _special(name: str, derivative: Callable[[Tensor, Tensor], Tensor]) -> Calla
 
     def function(array: Tensor) -> Tensor:
         if not is_numpy(array):
-            from jax.scipy import special as jax_special
+            from emdx.engine.compute import jax_special
 
             return getattr(jax_special, name)(array)
         value = getattr(special, name)(array.real)

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     size: int
     small: bool = False
     device: str | None = None
+    serial: bool = False
 
     def on(self, devices: Sequence[str], turn: int = 0) -> "Plan":
         """On each of these devices in its turn."""
@@ -48,7 +49,7 @@ def mapped(
     if how.backend == JAX:
         from emdx.engine.compute import compiled
 
-        return compiled.mapped(function, static, varying, fixed, how.size, how.small, how.device)
+        return compiled.mapped(function, static, varying, fixed, how)
     parts = []
     # As on JAX, what is not finite is judged by the caller.
     with np.errstate(all="ignore"):

@@ -44,7 +44,7 @@ class Bayesian(Analysis):
     chains: Array
     diverging: Array
     unknowns: pd.DataFrame
-    block_priors: Array | None = None
+    block_priors: list[Array] | None = None
     seed: int = 0
 
     @cached_property

@@ -127,9 +127,17 @@ class Beliefs:
         for tests, state in self.in_blocks:
             for test in tests:
                 tilts[test][state] = self._tilt(test, state)
-        agreement = [agreement_weights(study.states, test.size, test.determinate) for test in study.tests]
-        shapes = np.transpose([self._shapes(unknown) for unknown in self.model.posterior.unknowns])
-        return Prior(shapes, np.hstack(tilts), np.hstack(known), np.hstack(agreement), np.array(0.0))
+        posterior = self.model.posterior
+        agreement = np.hstack([agreement_weights(study.states, test.size, test.determinate) for test in study.tests])
+        contrasts = [(agreement - agreement[np.argsort(order)]).ravel() / 2 for order in posterior.other_orders]
+        by_order = np.reshape(contrasts, (len(contrasts), agreement.size))
+        return Prior(
+            shapes=np.transpose([self._shapes(unknown) for unknown in posterior.unknowns]),
+            tilt=np.hstack(tilts).ravel()[posterior.cells],
+            contrasts=by_order[:, posterior.cells],
+            offsets=by_order @ np.hstack(known).ravel(),
+            wall=np.array(0.0),
+        )
 
     def _require_proper(self) -> None:
         """Where several margins of a table vanish together, their powers must not outweigh the cells that do."""

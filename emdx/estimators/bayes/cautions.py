@@ -18,7 +18,8 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
     table, diverging = sample.of_all, sample.chains.diverging
     if not sample.kept.all():
         yield _modes(sample)
-    elif len(apart := table[~(table.r_hat <= 1.01)]):
+    # Among thousands of group effects, some pass 1.01 by chance.
+    elif len(apart := table[~(table.r_hat <= np.where(table.index < len(sample.monitors), 1.01, 1.05))]):
         yield FitWarning(
             "r_hat",
             f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {apart.r_hat.max():.3f}, "

@@ -144,7 +144,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
         operators=bool(model.operators),
-        effects=bool(model.effects),
+        effects=[(own.names, len(own.labels)) for column, own in model.groupings.items() if column != "operator"],
         identified=not model.operators
         and "selection" not in model.formulas
         and diagnostics.is_identified(specification),

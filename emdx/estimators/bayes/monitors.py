@@ -113,10 +113,10 @@ def _complements(model: BayesModel) -> Array:
     return np.array([is_complement(unknown, model.study.states) for unknown in model.posterior.unknowns])
 
 
-def monitors(beliefs: Beliefs, values: Array, block_priors: Array | None) -> list[Monitor]:
+def monitors(beliefs: Beliefs, values: Array, block_priors: list[Array] | None) -> list[Monitor]:
     """Prevalence, then each state's accuracy, then the rest. The effects of groups are too many to show.
 
-    `block_priors` are draws of `Posterior.margins` from the prior, if the tests of a block were given priors.
+    `block_priors` are draws of `Posterior.classification` from the prior, if the tests of a block were given priors.
     """
     ranked = [*_of_unknowns(beliefs, values), *_of_blocks(beliefs, values, block_priors)]
     return [monitor for _, monitor in sorted(ranked, key=lambda pair: pair[0])]
@@ -159,20 +159,21 @@ def _of_unknowns(beliefs: Beliefs, values: Array) -> Iterator[tuple[tuple[int, i
             yield _rank(unknown), Monitor(name, key, Law(a, b, 0.5 if unknown.noun == "operator" else 1.0), draws)
 
 
-def _of_blocks(beliefs: Beliefs, values: Array, priors: Array | None) -> Iterator[tuple[tuple[int, int], Monitor]]:
+def _of_blocks(
+    beliefs: Beliefs, values: Array, priors: list[Array] | None
+) -> Iterator[tuple[tuple[int, int], Monitor]]:
     """Each test in a Dirichlet table, with the prior that results."""
     if not beliefs.in_blocks:
         return
     study, names = beliefs.model.study, Names(beliefs.model)
-    margins, starts = beliefs.model.posterior.margins(values, beliefs.prior.known), np.cumsum([0, *study.sizes])
+    margins = beliefs.model.posterior.classification(values)
     for tests, state in beliefs.in_blocks:
         keys = [key_of_test(study, test, state) for test in tests]
         for test, key in zip(tests, keys, strict=True):
-            levels = slice(starts[test], starts[test + 1])
             exact = priors is None or not beliefs.given.keys() & (set(keys) - {key})
-            shapes = beliefs.by_cell(key, state) if exact or priors is None else _matched(priors[:, state, levels])
+            shapes = beliefs.by_cell(key, state) if exact or priors is None else _matched(priors[test][:, state])
             unknown = Unknown("classification", tests=(test,), state=state, cells=study.sizes[test])
-            yield from ((_rank(unknown), m) for m in _cells(names, unknown, key, shapes, margins[..., state, levels]))
+            yield from ((_rank(unknown), m) for m in _cells(names, unknown, key, shapes, margins[test][..., state, :]))
 
 
 def _matched(draws: Array) -> Array:

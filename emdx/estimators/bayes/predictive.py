@@ -66,9 +66,7 @@ def _misfit_of_panels(draws: Draws, rng: np.random.Generator) -> tuple[Array | f
     """G2 of the validation counts, and of a repeat of them."""
     if (validation := draws.specification.validation) is None:
         return 0.0, 0.0
-    values, sizes = draws.thinned(_CHECKED_DRAWS), draws.model.study.sizes
-    margins = draws.model.posterior.margins(values, np.zeros((2, sum(sizes))))
-    chances = validation.chances(np.split(margins, np.cumsum(sizes)[:-1], axis=-1))
+    chances = validation.chances(draws.model.posterior.classification(draws.thinned(_CHECKED_DRAWS)))
     repeated = replace(validation, right=rng.binomial(validation.tested.astype(int), chances))
     return validation.misfit(chances)[0], repeated.misfit(chances)[0]
 

@@ -37,7 +37,7 @@ class Sample:
     devices: Chosen
     direct: bool = False
     rough: bool = False
-    block_priors: Array | None = None
+    block_priors: list[Array] | None = None
 
     @cached_property
     def monitors(self) -> list[Monitor]:
@@ -118,7 +118,7 @@ def sampled(beliefs: Beliefs, draws: int, seed: int, control: Control) -> Sample
         block_priors = None
         if beliefs.prior.tilt.any():
             values = sampler.from_the_prior(beliefs, rng, devices.names)
-            block_priors = beliefs.model.posterior.margins(values, beliefs.prior.known)
+            block_priors = beliefs.model.posterior.classification(values)
     return Sample(beliefs, chains, seed, devices, rough=rough, block_priors=block_priors)
 
 

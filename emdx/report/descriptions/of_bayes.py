@@ -1,8 +1,9 @@
 """A Bayesian fit in words."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from emdx.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.report.overview import Description
 
@@ -22,13 +23,16 @@ class Course(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What the model has beyond its specification. `reading` says how covariates were read."""
+    """What the model has beyond its specification. `reading` says how covariates were read.
+
+    `effects` are the columns of each set of groups with a random effect, and how many groups they make.
+    """
 
     formulas: Mapping[str, str]
     reading: Sequence[str]
     family: str | None
     operators: bool
-    effects: bool
+    effects: Sequence[tuple[Sequence[Any], int]]
     identified: bool
 
 
@@ -66,7 +70,8 @@ def description(
 ) -> Description:
     further = [f"A dependent pair follows the {setting.family} family."] * bool(setting.family)
     further += ["Each operator records results wrongly at random, less than half the time."] * setting.operators
-    further += ["The effects of groups are normal, and independent of each other."] * setting.effects
+    groups = listing(f"the {count:,} groups of {listing(names)}" for names, count in setting.effects)
+    further += [f"The effects of {groups} are normal, and independent of each other."] * bool(groups)
     stated = "".join(f"{prior}; " for prior in priors)
     typical = " Those of chances are at the mean covariates." * bool(setting.formulas)
     plain = Description(
@@ -81,6 +86,7 @@ def description(
         notes=(
             f"Posterior medians and standard deviations, from {_how(course)}; {course.diverged:,} diverged. "
             f"DIC {course.dic:.1f}.",
+            *["Pooled rows average over the subjects. The table of estimates has each group's own."] * bool(groups),
             *[_reliance(setting)] * (not setting.identified),
         ),
     )
