@@ -1,6 +1,7 @@
 import json
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,9 +50,7 @@ def by_importance_sampling(shapes, family):
     return np.average([prevalence, se1], axis=1, weights=np.exp(logs - logs.max()))
 
 
-@pytest.mark.parametrize(
-    ("shapes", "family"), [(WORMS, None), ({}, None), (WORMS, "correlation"), (WORMS, "fgm"), (WORMS, "gumbel")]
-)
+@pytest.mark.parametrize(("shapes", "family"), [(WORMS, None), ({}, None), (WORMS, "correlation")])
 def test_the_posterior_matches_importance_sampling(shapes, family):
     fit = worms(priors=shapes, family=family, dependence=family and [["stool", "serology"]])
     draws = fit.to_arviz().posterior
@@ -77,12 +76,17 @@ def test_diagnostics_match_arviz_and_warn():
 
 
 def test_an_unidentified_model_says_how_much_is_prior(tmp_path):
-    fit = pickle.loads(pickle.dumps(worms()))
+    fit = pickle.loads(pickle.dumps(worms(draws=1000)))
     overlap = fit.diagnostics().set_index("parameter").overlap
     assert overlap["specificity:serology"] > 0.8 > overlap["prevalence"]
     assert "not identified" in fit.summary()
     assert max(map(len, fit.summary().splitlines())) <= 80
-    assert "Priors against posteriors" in fit.report(tmp_path / "report.html").read_text()
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    page = fit.report(tmp_path / "report.html").read_text()
+    assert not [event for event in events if "backend_compile" in event]
+    for words in ("Priors against", "Cross classified", "Beta(4.44, 13.31)", "R-hat", "weaker sensitivity:stool"):
+        assert words in page
     assert len(fit.plot("trace", ax=Figure().subplots()).axes[0].lines) == 4 * 5
     with pytest.raises(emdx.NotIdentifiedError, match="fit_bayes"):
         emdx.fit_latent(emdx.datasets.load("strongyloides"), ["stool", "serology"], count="n")
@@ -211,14 +215,6 @@ def test_an_outside_survey_gives_beta_draws():
     ppv = prevalence * se / (prevalence * se + (1 - prevalence) * fpr)
     found = fit.estimates(["prevalence", "ppv"], prevalence=(2, 100))[["lower", "estimate", "upper"]]
     np.testing.assert_allclose(found, np.quantile([prevalence, ppv], [0.025, 0.5, 0.975], axis=1).T, rtol=0.03)
-
-
-def test_the_fgm_family_bounds_the_covariance():
-    """Two tests that always agree have a covariance of 1/4, and this family can give them no more than 1/16."""
-    data = {"a": [0, 1, 0, 1], "b": [0, 1, 0, 1], "disease": [0, 0, 1, 1], "n": [400] * 4}
-    options = {"truth": "disease", "count": "n", "dependence": [["a", "b"]], "draws": 300}
-    found = emdx.fit_bayes(data, ["a", "b"], family="fgm", **options).estimates("covariance")
-    assert found.estimate.tolist() == pytest.approx([1 / 16] * 2, abs=1e-3)
 
 
 def test_a_name_with_a_slash_reaches_arviz():

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from functools import cache
 from itertools import product
 
 import jax
@@ -91,14 +90,22 @@ def test_the_likelihood_with_a_random_effect_in_the_diseased(accuracy):
     assert loglik == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_likelihood_with_linked_pairs_and_validation():
-    options = {"dependence": [TESTS[:2], TESTS[1:]], "validation": {"t2": {"sensitivity": (7, 9)}}}
+COVARIANCES = {
+    "covariance": lambda a, b, u: u * (min(a, b) - a * b),
+    "fgm": lambda a, b, u: u * a * b * (1 - a) * (1 - b),
+    "gumbel": lambda a, b, u: a * b * np.expm1(-u * np.log(a) * np.log(b)),
+}
+
+
+@pytest.mark.parametrize("family", COVARIANCES)
+def test_the_likelihood_with_linked_pairs_and_validation(family):
+    options = {"dependence": [TESTS[:2], TESTS[1:]], "family": family, "validation": {"t2": {"sensitivity": (7, 9)}}}
     (loglik, p), total = at_random(prepared(**options)), 0
     for state, name in enumerate(("healthy", "diseased")):
         joint = chance(p["prevalence"], state) / chance(positive(p, "t1", state), DATA.t1)
         for pair in (TESTS[:2], TESTS[1:]):
             a, b = (positive(p, test, state) for test in pair)
-            covariance = p[f"dependence:{':'.join(pair)}, {name}"] * (min(a, b) - a * b)
+            covariance = COVARIANCES[family](a, b, p[f"dependence:{':'.join(pair)}, {name}"])
             first, second = DATA[pair].T.to_numpy()
             joint *= chance(a, first) * chance(b, second) + np.where(first == second, covariance, -covariance)
         total += joint
@@ -214,12 +221,8 @@ FLOCK = pd.concat([HERDS.assign(scan=1, n=SICK), HERDS.assign(scan=0, n=30 - SIC
 FLOCK_MODEL = {"count": "n", "known": {"scan": (0.9, 0.95)}, "prevalence": "x + (1 | herd)", "priors": {"slopes": 0.5}}
 
 
-@cache
-def flock():
-    return emdx.fit_bayes(FLOCK, "scan", **FLOCK_MODEL)
-
-
-def test_a_herd_model_matches_quadrature():
+def test_a_herd_model_matches_quadrature_and_its_measures_follow_from_its_draws():
+    fit = pickle.loads(pickle.dumps(emdx.fit_bayes(FLOCK, "scan", **FLOCK_MODEL, draws=1000)))
     grid = np.meshgrid(np.linspace(-4, 3, 36), np.linspace(-0.1, 1.1, 25), np.linspace(0.05, 3.95, 40), indexing="ij")
     intercept, slope, spread = (axis.ravel()[:, None, None, None] for axis in grid)
     effect = np.linspace(-5, 5, 101)[:, None, None]
@@ -228,15 +231,12 @@ def test_a_herd_model_matches_quadrature():
     logs = logsumexp(by_effect, axis=1).sum(axis=1)
     logs += (stats.logistic.logpdf(intercept) - 2 * slope**2 - spread**2 / 2).ravel()
     weights = np.exp(logs - logsumexp(logs))
-    draws, found = flock().to_arviz().posterior, flock().coefficients().set_index("term")
+    draws, found = fit.to_arviz().posterior, fit.coefficients().set_index("term")
     assert draws["spread:prevalence: herd"].mean().item() == pytest.approx(weights @ spread.ravel(), abs=0.04)
     assert found.estimate["x"] == pytest.approx(2 * weights @ slope.ravel(), abs=0.03)
     assert found.index.tolist() == ["Intercept", "x", "sd(herd)"]
-    assert (flock().divergences, codes(flock())) == (0, [])
+    assert (fit.divergences, codes(fit)) == (0, [])
 
-
-def test_a_herd_models_measures_follow_from_its_draws():
-    fit, draws = pickle.loads(pickle.dumps(flock())), flock().to_arviz().posterior
     level, slope, effects = (
         draws[name].to_numpy() for name in ("prevalence", "slope:prevalence: x", "effect:prevalence: herd")
     )
@@ -254,21 +254,18 @@ def test_a_herd_models_measures_follow_from_its_draws():
     assert 0.1 < fit.goodness_of_fit().p_value.item() < 0.9
 
 
-def test_the_report_has_what_stard_blcm_asks_and_refits_compile_nothing(tmp_path):
-    fit, compiled = flock(), []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
-    page = fit.report(tmp_path / "report.html").read_text()
-    assert not [event for event in compiled if "backend_compile" in event]
-    for words in ("Cross classified results", "Normal(0, sd 0.5)", "Convergence", "weaker spread", "all flat", "R-hat"):
-        assert words in page
-
-
 def test_the_command_takes_the_same_model(cli, tmp_path):
-    FLOCK.to_csv(tmp_path / "flock.csv", index=False)
-    flags = "--test scan --count n --known scan=0.9,0.95 --prevalence x+(1|herd) --prior slopes=0.5 --coefficients"
-    found = json.loads(cli("bayes", tmp_path / "flock.csv", *flags.split(), "--json")[1])
-    assert found["estimates"] == flock().to_dict()["estimates"]
-    assert found["coefficients"][-1]["term"] == "sd(herd)"
+    table([45, 20, 0, 5, 30, 0]).to_csv(tmp_path / "scan.csv", index=False)
+    flags = "--test scan --truth disease --count n --known scan=none,0.9 --validation sensitivity:scan=8/10"
+    printed = cli(
+        "bayes", tmp_path / "scan.csv", *flags.split(), "--prior=sensitivity:scan=4,2", "--prior-sensitivity", "--json"
+    )
+    fit, found = (
+        complete((4, 2), known={"scan": (None, 0.9)}, validation={"scan": {"sensitivity": (8, 10)}}),
+        json.loads(printed[1]),
+    )
+    assert found["estimates"] == fit.to_dict()["estimates"]
+    assert [row["estimate"] for row in found["prior_sensitivity"]] == fit.prior_sensitivity().estimate.tolist()
 
 
 def test_thousands_of_herds_are_read_and_more_are_refused():
