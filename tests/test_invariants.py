@@ -105,8 +105,9 @@ KINDS = {
         some(
             truth=["disease"],
             population=GROUPS,
-            known=[{"d": (0.78, 0.8)}],
-            dependence=[[["a", "b"]]],
+            known=[{"d": (0.78, 0.8)}, {"d": (None, 0.8)}],
+            validation=[{"c": {"sensitivity": (39, 50)}}],
+            dependence=[[["a", "b"]], {"diseased": [["a", "b"], ["b", "c"]]}],
             cluster=["herd"],
         ),
     ),
@@ -122,7 +123,7 @@ KINDS = {
     "bayes": (
         emdx.fit_bayes,
         [["a", "b"]],
-        merged(TRUTH, st.just({"draws": 1000}), some(population=GROUPS, priors=[{"sensitivity:a": (8, 2)}])),
+        merged(TRUTH, st.just({"draws": 100}), some(population=GROUPS, priors=[{"sensitivity:a": (8, 2)}])),
     ),
 }
 

@@ -172,7 +172,6 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
         "p_adjusted": "Holm p",
         "probability": "P(greater)",
         "fraction_missing": "from imputing",
-        "shift": "shift, in SD",
     }
     shown = [column for column in optional if column in table and not (column == "p_value" and "probability" in table)]
     rows: list[list[str]] = []
@@ -208,11 +207,13 @@ def _cell(row: Mapping[str, Any], column: str) -> str:
 def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
     """A further table under its own heading."""
     heading = Heading(name.replace("_", " ").capitalize())
+    if name == "prior_sensitivity":
+        return [heading, _sensitivity_grid(table, level)]
     if "measure" in table:
         return [heading, *results(table, level if "interval" in table else None)]
     if name == "priors_and_posteriors":
         return [heading, _priors_grid(table, level)]
-    if name == "cross_classified_results" and len(table) > _MOST_PATTERNS:
+    if name == "cross-classified_results" and len(table) > _MOST_PATTERNS:
         commonest = table.iloc[np.argsort(-table.iloc[:, -1].to_numpy(), kind="stable")[:_MOST_PATTERNS]].sort_index()
         return [
             heading,
@@ -230,11 +231,25 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
 
 
 def _priors_grid(table: pd.DataFrame, level: float) -> Grid:
-    def spread(median: float, lower: float, upper: float) -> str:
-        return f"{number(median)} ({number(lower)} to {number(upper)})"
+    rows = []
+    for name, prior, *figures in table.to_numpy():
+        rows.append([name])
+        for label, (median, lower, upper) in ((f"prior, {prior}", figures[:3]), ("posterior", figures[3:])):
+            rows.append([f"  {label}", number(median), f"{number(lower)} to {number(upper)}"])
+    return Grid(["", "median", f"{100 * level:g}% sure to be"], rows)
 
-    rows = [[name, prior, spread(*figures[:3]), spread(*figures[3:])] for name, prior, *figures in table.to_numpy()]
-    return Grid(["", "prior", f"which says: median ({100 * level:g}% sure)", "posterior"], rows, 2)
+
+def _sensitivity_grid(table: pd.DataFrame, level: float) -> Grid:
+    """Each measure under every set of priors, leaving out those that are known."""
+    settings = table.columns[1 : table.columns.get_loc("measure")]
+    by_measure: dict[str, list[list[str]]] = {}
+    for row in table.to_dict("records"):
+        words = [*(f"{name}={row[name]}" for name in settings), *as_list(row["test"]), row_label(row)]
+        cells = [f"  {row['priors']}", _cell(row, "estimate"), _cell(row, "lower"), number(row["shift"], 2)]
+        if row["lower"] < row["upper"]:
+            by_measure.setdefault(", ".join(map(str, words)), []).append(cells)
+    rows = [row for heading, own in by_measure.items() for row in [[heading], *own]]
+    return Grid(["", "estimate", f"{100 * level:g}% interval", "shift, in SD"], rows)
 
 
 def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> Iterator[Block]:

@@ -135,7 +135,7 @@ class BayesFit(Fit):
     def _reported(self, options: Options) -> dict[str, pd.DataFrame]:
         """What STARD-BLCM asks of the analysis (Kostoulas et al., 2017)."""
         return {
-            "cross_classified_results": self._sampled.cross_classified(),
+            "cross-classified_results": self._sampled.cross_classified(),
             "priors_and_posteriors": priors_tables.beside_posteriors(self._analysis, options.level),
             "convergence": self.diagnostics(),
             "prior_sensitivity": priors_tables.sensitivity(self._analysis, None, Options(options.level)),

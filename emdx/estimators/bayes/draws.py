@@ -6,10 +6,10 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from emdx.arrays import Array, Margin, chunks
-from emdx.engine.compute.namespace import times
 from emdx.engine.compute.threads import in_threads
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
@@ -59,21 +59,27 @@ class Draws(Evidence):
     def _settings(self) -> Subjects:
         return (self.at or self.model.subjects).seen().blank()
 
-    def _membership(self, groups: Sequence[int | None]) -> Array:
-        """(settings, groups): each one's subjects, if they are in that group."""
+    def _membership(self, groups: Sequence[int | None]) -> csr_array:
+        """(groups, settings): each setting's subjects, if they are in that group."""
         settings = self._settings
-        inside = [
-            np.ones(len(settings))
-            if group is None
-            else settings.columns[self.model.groups[group][1]] == self.model.groups[group][2]
-            for group in groups
-        ]
-        return np.transpose(inside) * (settings.counts[:, None] if self.shares is None else 1.0)
+        weights = settings.counts if self.shares is None else np.ones(len(settings))
+
+        def members(group: int | None) -> Array:
+            if group is None:
+                return np.arange(len(settings))
+            _, column, code = self.model.groups[group]
+            return np.flatnonzero(settings.columns[column] == code)
+
+        inside = list(map(members, groups))
+        places = np.concatenate(inside)
+        starts = np.cumsum([0, *map(len, inside)])
+        return csr_array((weights[places], places, starts), shape=(len(groups), len(settings)))
 
     def _averaged(self, margin: Margin, groups: Sequence[int | None], chosen: Array) -> Array:
         """The margin in each of these groups, by summing over their settings: (groups, draws, cells)."""
         posterior, membership = self.model.posterior, self._membership(groups)
-        settings = self._settings.chosen(inside := membership.any(axis=1))
+        inside = np.unique(membership.indices)
+        settings, membership = self._settings.chosen(inside), membership[:, inside]
         results = margin_patterns(margin, len(posterior.latent.sizes), 1).columns()["results"]
         of_states = settings.block(self.model.shared)
         of_results = settings.with_each({"results": results}).block(self.model.shared)
@@ -89,7 +95,7 @@ class Draws(Evidence):
                 given = np.exp(narrowed.log_results(values[:, posterior.places(margin.tests)], dict(of_results)))
                 chances = chances * given.reshape(*given.shape[:-1], len(settings), -1).mT
             chances = np.broadcast_to(chances, (len(draws), margin.shape[0], results.shape[1], len(settings)))
-            return times(chances, membership[inside]).reshape(len(draws), -1, len(groups))
+            return (membership @ chances.reshape(-1, len(settings)).T).T.reshape(len(draws), -1, len(groups))
 
         return np.moveaxis(by_draw(self.model, summed, chosen, len(of_results["status"])), -1, 0)
 
