@@ -61,6 +61,13 @@ def test_the_posterior_matches_importance_sampling(shapes, family):
     assert fit.divergences < 8
 
 
+def test_a_posterior_against_the_order_of_the_states_says_so():
+    assert "reversed_states" not in codes(worms(priors={}, draws=500))
+    fit = worms(priors=dict.fromkeys(WORMS, (10, 30)), draws=500)
+    assert "reversed_states" in codes(fit)
+    assert min(sum(fit.to_arviz().posterior[key].to_numpy().ravel() for key in WORMS)) > 2
+
+
 def test_the_same_seed_gives_the_same_draws():
     first, again, other = (worms(seed=seed, draws=200).estimates() for seed in (1, 1, 2))
     assert first.equals(again)

@@ -116,6 +116,21 @@ def test_a_known_specificity(specificity):
     assert not found.attrs["warnings"]
 
 
+def test_a_perfect_specificity_is_exact_in_comparisons_and_rules():
+    options = {"tests": list("abe"), "known": {"e": (None, 1)}, "validation": PANELS}
+    found = latent(**options).compare("a", "e", ["specificity", "ppv"])
+    # The panel's seven false positives rule out that the two are equal.
+    assert found.statistic[0] == -np.inf
+    assert (found.p_value < 1e-15).all()
+    assert (found.upper < 0).all()
+    wald = latent(**options).compare("e", "a", "specificity", interval="wald").iloc[0]
+    assert latent(**options).compare("e", "a", "specificity", interval="logit").statistic.item() == pytest.approx(
+        wald.statistic, rel=0.05
+    )
+    clustered = latent(CHAIN.assign(herd=np.arange(32) % 5), cluster="herd", **options)
+    assert clustered.combine(["a", "e"], rule="series", measures="specificity").lower.item() == 1
+
+
 def test_a_perfect_specificity_leaves_dependence_to_the_diseased():
     options = {"known": {"e": (None, 1)}}
     both, one = (latent(dependence=d, **options) for d in ([["d", "e"]], {"diseased": [["d", "e"]]}))

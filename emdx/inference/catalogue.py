@@ -1,6 +1,6 @@
 """Turn the names of measures into the quantities that they mean for a given study."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -139,8 +139,8 @@ class Catalogue:
 
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
             quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
-            matrices = [matrix for known, matrix in self.partly_known if test.members == (known,)]
-            return _pinned(quantity, *matrices) if matrices else quantity
+            known = {test.members.index(own): matrix for own, matrix in self.partly_known if own in test.members}
+            return _pinned(quantity, known) if known else quantity
 
         if name == "classification":
             for state, level in np.ndindex(self.states, len(test.labels)):
@@ -193,11 +193,15 @@ class Catalogue:
                 yield from self._by_group(Quantity(key, (margin,), fraction, measures.COVARIANCE_SCALE), True)
 
 
-def _pinned(quantity: Quantity, known: Array) -> Quantity:
-    """With a range of one value, if what is known of its test leaves it no other."""
-    rng = np.random.default_rng(0)
-    tables = np.where(np.isnan(known), rng.dirichlet(np.ones(known.shape[1]), (3, len(known))), known)
-    values = quantity.value((tables * rng.dirichlet(np.ones(len(known)), 3)[..., None]).reshape(3, -1))
+def _pinned(quantity: Quantity, known: Mapping[int, Array]) -> Quantity:
+    """With a range of one value, if what is `known` of its tests, by their places, leaves it no other."""
+    rng, (states, *sizes) = np.random.default_rng(0), quantity.margins[0].shape
+    tables = rng.dirichlet(np.ones(states), 3)[..., None]
+    for place, size in enumerate(sizes):
+        own = rng.dirichlet(np.ones(size), (3, states))
+        own = np.where(np.isnan(known[place]), own, known[place]) if place in known else own
+        tables = (tables[..., None] * own[..., None, :]).reshape(3, states, -1)
+    values = quantity.value(tables.reshape(3, -1))
     value = round(float(values[0]), 12)
     return replace(quantity, scale=Scale(value, value)) if np.allclose(values, value, rtol=1e-10) else quantity
 

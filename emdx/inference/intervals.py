@@ -229,7 +229,7 @@ def _profile(
         inference.unfinished += [
             row for row, lost in zip(rows, wanted & (np.isnan(lower) | np.isnan(upper)), strict=True) if lost.any()
         ]
-        low, high = np.transpose([quantity.scale for quantity in chosen])[..., None]
+        low, high = np.transpose([quantity.reach for quantity in chosen])[..., None]
         lower, upper = np.where(np.isnan(lower), low, lower), np.where(np.isnan(upper), high, upper)
     inference.lower[rows] = np.where(wanted, lower, inference.lower[rows])
     inference.upper[rows] = np.where(wanted, upper, inference.upper[rows])

@@ -28,6 +28,8 @@ _LEAST_ROOT = 1e-3
 _MOST_STALLS = 4
 _MOST_GROWTH = 3
 _MOST_SHRINKAGE = 10
+_MOST_PENALTY = 1e9
+_NEAR_A_POLE = 1e-3
 
 
 class Point(NamedTuple):
@@ -162,9 +164,9 @@ class _Search:
         position = self.walk.locate(rest.theta, rows)[0]
         force = stiffness * (target - position)
         penalty = force * (target - position) / 2
-        return _Landing(
-            rest.theta, rest.converged, position, force, np.maximum(self.top[rows] - rest.value - penalty, 0)
-        )
+        # Beside a larger penalty, the fall in log-likelihood would be lost to rounding.
+        converged = rest.converged & (penalty < _MOST_PENALTY)
+        return _Landing(rest.theta, converged, position, force, np.maximum(self.top[rows] - rest.value - penalty, 0))
 
     def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
         advance = self.z[rows] - landing.root
@@ -188,12 +190,20 @@ class _Search:
         # The model's own limits may stop a quantity before the end of its range.
         at_end = self.end[rows] - landing.position < _TOUCHING
         walled = verdict.short & ~verdict.close & (at_end | (self.stalls[rows] > _MOST_STALLS))
+        if self.has_goal:
+            walled |= self._at_a_pole(rows, landing)
         self.done[rows] = landing.converged & (verdict.close | walled)
         self.theta[rows] = landing.theta
         self.position[rows] = np.where(verdict.close, verdict.position, landing.position)
         self.root[rows] = np.where(walled & ~at_end, np.inf, verdict.root)
         self.inside[rows] = np.where(within, np.maximum(landing.position, self.inside[rows]), self.inside[rows])
         self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
+
+    def _at_a_pole(self, rows: Array, landing: _Landing) -> Array:
+        """Toward an end of the range that some subject rules out, the slope times the gap is their number."""
+        gap = self.end[rows] - landing.position
+        at_limit = self.end[rows] == self.walk.position(self.walk.limit[rows], rows)
+        return at_limit & (gap < _NEAR_A_POLE / (1 + np.abs(self.top[rows]))) & (landing.force * gap > 0.5)
 
     def _aim(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
         """By Newton's step along the profile, or by bisection where that would leave the bracket."""

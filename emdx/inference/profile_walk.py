@@ -27,7 +27,7 @@ class Walk:
     estimate: Array
 
     def __post_init__(self) -> None:
-        low, high = np.array([quantity.scale for quantity in self.quantities])[self.which].T
+        low, high = np.array([quantity.reach for quantity in self.quantities])[self.which].T
         self.bounded = np.isfinite(high - low)
         self.unit = np.where(np.isfinite(self.estimate), np.maximum(np.abs(self.estimate), 1.0), 1.0)
         self.limit = np.where(self.side > 0, high, low)

@@ -33,7 +33,10 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against."""
+    """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against.
+
+    `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value.
+    """
 
     key: Key
     margins: tuple[Margin, ...]
@@ -43,6 +46,11 @@ class Quantity:
     intrinsic: bool = False
     null: float | None = None
     is_contrast: bool = False
+    limits: Scale | None = None
+
+    @property
+    def reach(self) -> Scale:
+        return self.limits or self.scale
 
     def gather(self, by_margin: Mapping[Margin, Array]) -> Array:
         """This quantity's cells side by side, or likewise their factors or Jacobians."""
@@ -85,7 +93,18 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
         c, d = second.fraction(*tables[split:])
         return (a * d, b * c) if scale == "ratio" else (a * d - c * b, b * d)
 
-    width = first.scale.high - first.scale.low
+    width = max((side.high - side.low for side in (first.scale, second.scale) if side.low < side.high), default=np.inf)
     span = (POSITIVE if first.scale.low >= 0 else REAL) if scale == "ratio" else Scale(-width, width)
-    key = first.key._replace(test=label)
-    return Quantity(key, first.margins + second.margins, fraction, span, null=float(scale == "ratio"), is_contrast=True)
+    limits = _against_a_known(first.scale, second.scale, scale)
+    span = limits if limits is not None and limits.low == limits.high else span
+    key, null = first.key._replace(test=label), float(scale == "ratio")
+    return Quantity(key, first.margins + second.margins, fraction, span, null=null, is_contrast=True, limits=limits)
+
+
+def _against_a_known(first: Scale, second: Scale, scale: str) -> Scale | None:
+    """The range of a contrast, if one of its sides has only one value."""
+    if first.low < first.high and second.low < second.high:
+        return None
+    with np.errstate(all="ignore"):
+        corners = (np.divide if scale == "ratio" else np.subtract).outer(first, second)
+    return None if np.isnan(corners).any() else Scale(float(corners.min()), float(corners.max()))

@@ -210,9 +210,11 @@ def _checked(key: str, value: Any, default: Array) -> Array:
 
 
 def _nearest(key: Any, allowed: Mapping[str, Any]) -> str:
-    """That of the same test, if it has only one."""
-    name = str(key).partition(":")[2]
+    """That of the same test, if it has only one. But a sensitivity is no slip for a specificity."""
+    kind, _, name = str(key).partition(":")
     same = [other for other in allowed if name and other.partition(":")[2] == name]
+    if kind in MEASURES and any(other.startswith(MEASURES) for other in same):
+        return " Leave it out."
     return f" Did you mean {same[0]!r}?" if len(same) == 1 else suggestion(key, allowed)
 
 

@@ -76,9 +76,25 @@ def of_priors(sample: Sample) -> Iterator[FitWarning]:
             f"The data are at odds with the prior for {listing(conflicts, most=4)}, so the estimates are a compromise "
             "that may suit neither. Check that prior, the others and the model, and see prior_sensitivity().",
         )
+    if _against_the_order(sample):
+        yield FitWarning(
+            "reversed_states",
+            "The data and the priors would have the tests more often wrong than right. The fit does not allow that, so "
+            "its estimates sit at that limit and mean little. Check which result is positive, and what priors=, known= "
+            "and validation= say.",
+        )
     if beliefs.model.operators and (beliefs.given.get("operator", np.ones(2)) == 1).all():
         yield FitWarning(
             "flat_operator",
             "An error that all operators share looks just like a worse test, so a flat prior on their errors overrates "
             "the tests. Say that most are careful, as priors={'operator': (1, 19)}.",
         )
+
+
+def _against_the_order(sample: Sample) -> bool:
+    """Whether the density rises toward where the states would swap. A half-normal's median is 1.1 deviations out."""
+    posterior = sample.beliefs.model.posterior
+    if sample.direct or not posterior.other_orders:
+        return False
+    leads = posterior.lead(sample.evidence.thinned(), sample.beliefs.prior)
+    return bool(np.median(leads) < 0.9 * leads.std())

@@ -50,8 +50,8 @@ def read_dependence(given: Any, study: Study, known: Mapping[int, Array]) -> lis
         if given in ("random", "random_by_test") and (partly := sorted(known.keys() - references)):
             raise DataError(
                 f"dependence={given!r} shares its loadings between the states, but {study.names[partly[0]]!r} is known "
-                f"in only one. Give each state its own, as dependence={{{study.states - 1}: {given!r}}} or "
-                "dependence='random_by_state'."
+                f"in only one. Give each state its own, as dependence={{{study.states - 1}: {given!r}}} "
+                f"(--dependence {study.states - 1}={given}) or dependence='random_by_state'."
             )
     return [_without(own, fixed[state], state, study, known) for state, own in enumerate(structure)]
 
