@@ -79,6 +79,7 @@ def test_diagnostics_match_arviz_and_warn():
 
     fit = worms(draws=30)
     assert {"r_hat", "effective_size"} <= set(codes(fit))
+    assert fit.prior_sensitivity().attrs["warnings"][0]["code"] == "rough_refit"
     np.testing.assert_allclose(fit.diagnostics().r_hat, arviz.rhat(fit.to_arviz()).to_array(), rtol=1e-6)
 
 

@@ -199,6 +199,13 @@ def test_loo_is_that_of_subjects_however_they_are_counted():
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact, abs=0.1)
 
 
+def test_too_many_subjects_for_loo_still_reach_arviz():
+    fit = emdx.fit_bayes(table([45, 20, 0, 5, 30, 0]).eval("n = 1000 * n"), "scan", truth="disease", count="n")
+    with pytest.warns(emdx.FitWarning) as caught:
+        assert "log_likelihood" not in fit.to_arviz()
+    assert [w.message.code for w in caught if w.category is emdx.FitWarning] == ["no_log_likelihood"]
+
+
 def test_chains_in_different_modes_are_reported_and_not_averaged(monkeypatch):
     def two_modes(beliefs, draws, rng, *_):
         values = rng.normal([0.7, 0.9, 0.2], 0.01, (nuts.CHAINS, draws, 3))

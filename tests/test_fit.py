@@ -134,6 +134,6 @@ def test_each_kind_of_fit_names_itself_and_refuses_in_its_own_terms():
     assert repr(scored).startswith("<emdx.RocFit: dr; 1 score, 650 subjects")
     assert repr(sampled).startswith("<emdx.BayesFit: Bayesian")
     for fit, kind in ((scored, "a fit of scores"), (sampled, "a Bayesian fit")):
-        for question in (fit.residual_correlations, partial(fit.estimates, at={"age": 1})):
+        for question in (partial(fit.sensitivity_analysis, [1, 2]), partial(fit.estimates, at={"age": 1})):
             with pytest.raises(emdx.DataError, match=f"and this is {kind}"):
                 question()

@@ -9,7 +9,7 @@ from emdx.estimators.bayes.sample import Sample
 from emdx.phrases import counted, listing
 
 _AT_ODDS = 2.8
-"""A prior that is right is this far from the data one time in 200."""
+"""In normal theory, a prior that is right is this far from the data one time in 200."""
 
 
 def of_sampling(sample: Sample) -> Iterator[FitWarning]:
