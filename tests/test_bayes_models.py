@@ -13,10 +13,12 @@ from scipy import stats
 from scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri
 
 import emdx
+from emdx.arrays import Margin
 from emdx.data.group_effects import without_effects
 from emdx.engine import nuts
 from emdx.engine.compute import jax_special
 from emdx.estimators.bayes import fit_bayes, sampler
+from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.models import posterior
 
@@ -130,6 +132,14 @@ def test_the_prior_density_of_slopes_scales_and_a_blocks_margin():
         density += stats.beta.logpdf(margin, 9, 3) - stats.beta.logpdf(margin, 4, 4)
         expected.append(density + np.log((model.values(point + 1e-6) - model.values(point - 1e-6)) / 2e-6).sum())
     assert np.diff(posterior.log_prior(model, points, beliefs.prior)) == pytest.approx(np.diff(expected), abs=1e-6)
+
+
+def test_a_population_counts_by_its_share_however_many_operators_it_has():
+    data = DATA.assign(lab=DATA.lab * (DATA.site == "north"))
+    model = prepared(data, population="site", operator="lab").model
+    values, shares = np.random.default_rng(0).random((1, len(model.posterior.unknowns))), np.array([[0.2, 0.3, 0.5]])
+    (pooled,) = Draws(model, values, shares).tables([Margin((), (2,))])
+    assert pooled[0, 0] == pytest.approx(shares[0] @ values[0, :3])
 
 
 def test_three_states_are_in_order_when_the_tests_agree_with_them():

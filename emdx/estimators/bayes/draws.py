@@ -60,9 +60,12 @@ class Draws(Evidence):
         return (self.at or self.model.subjects).seen().blank()
 
     def _membership(self, groups: Sequence[int | None]) -> csr_array:
-        """(groups, settings): each setting's subjects, if they are in that group."""
+        """(groups, settings): each setting's weight, if it is in that group."""
         settings = self._settings
-        weights = settings.counts if self.shares is None else np.ones(len(settings))
+        weights, population = settings.counts, settings.columns["group"]
+        if self.shares is not None:
+            # A population's share is drawn, and its settings, one for each operator, divide it.
+            weights = weights / np.bincount(population, weights)[population]
 
         def members(group: int | None) -> Array:
             if group is None:
