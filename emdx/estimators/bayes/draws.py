@@ -106,7 +106,7 @@ class Draws(Evidence):
         """P(results | state) as (draws, states, results), where no formula moves it."""
         posterior, states = self.model.posterior, self.model.study.states
         model = replace(posterior.of_tests, parts=(Prevalence(states, 1), *posterior.of_tests.parts))
-        theta = posterior.theta_of_tests(self.values[chosen, : posterior.slices[-1].stop], {})
+        theta = posterior.theta_of_tests(self.values[chosen], {})
         tabulated = Tabulator(model, margins, 1, self.model.shared)(
             np.pad(theta, [(0, 0), (states, 0)], constant_values=1), False
         )
@@ -127,7 +127,7 @@ class Draws(Evidence):
             for margin in plain:
                 joint = in_state[margin.group][..., None] * given[Margin(margin.tests, margin.shape)]
                 cells[margin] = joint.reshape(len(chosen), prod(margin.shape))
-        errors = self.values[chosen, self.model.posterior.slices[-1].stop :] / 2
+        errors = self.model.posterior.errors(self.values)[chosen]
         return [
             cells[m] if m.operator is None else np.column_stack([1 - errors[:, m.operator], errors[:, m.operator]])
             for m in margins
