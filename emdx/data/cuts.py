@@ -1,7 +1,5 @@
 """A numeric test made binary by `positive=`, as with egg counts above 0."""
 
-import operator
-import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,28 +10,18 @@ from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data import remedies
+from emdx.data.censoring import COMPARISONS, limit_in
 from emdx.data.column import read_column
 from emdx.data.labels import UNCODED, Coding, level_codes
 from emdx.data.numbers import parse_numbers
-from emdx.data.spelling import Label, fold, key_of, label_of
+from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table
 from emdx.data.words import NEGATIVE, POSITIVE, meanings_of
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import counted
 
-_COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _OPPOSITES = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
 _LEAST_CYCLES = 5
-_RULE = re.compile(r"([<>]=?) ?(.+)")
-_THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-
-def _rule(text: Any) -> tuple[str, float] | None:
-    """The comparison and the number in text such as "<=35"."""
-    rule = _RULE.fullmatch(fold(text).replace("≥", ">=").replace("≤", "<=")) if isinstance(text, str) else None
-    if not rule or isinstance(number := key_of(rule[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(rule[2]):
-        return None
-    return rule[1], number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,10 +33,10 @@ class Cut(Coding):
 
     @classmethod
     def of(cls, name: Any, text: Any, levels: Any, empty: frozenset[Label]) -> "Cut":
-        if (rule := _rule(text)) is None:
+        if (rule := limit_in(text)) is None:
             raise DataError(
                 f"positive for {name!r} must be a comparison such as '>0' or '<=35.5', not {text!r}. 'low' is for a "
-                "score, in fit_roc (emdx roc); for words, use levels=."
+                "score, in fit_roc (emdx roc), or a test in continuous=; for words, use levels=."
             )
         if len(as_list(levels)) > 2:
             raise DataError(
@@ -63,7 +51,7 @@ class Cut(Coding):
         # A 32-bit 0.3 is above the 64-bit one.
         kind = table.column(self.name).dtype
         single = str(kind.categories.dtype if kind == "category" else kind).lower() in ("float32", "float[pyarrow]")
-        codes = _COMPARISONS[self.comparison](numbers, np.float32(self.threshold) if single else self.threshold)
+        codes = COMPARISONS[self.comparison](numbers, np.float32(self.threshold) if single else self.threshold)
         codes = codes.astype(np.int8)
         named: list[Label] = [key for key in (*self.codes, *self.empty) if not isinstance(key, str)]
         # A code with a label, such as 99 for a lost sample, is no measurement.
@@ -92,7 +80,7 @@ class Cut(Coding):
     def _meaning(self, key: Label) -> int:
         if key in self.codes or key in self.empty:
             return self.codes.get(key, MISSING)
-        if limit := _rule(key):
+        if limit := limit_in(key):
             return self._beyond(*limit)
         # A lone dash or letter among numbers could as well mean "not done".
         meaning = meanings_of([key, 0])[key] if isinstance(key, str) and len(key) > 1 else None
@@ -102,7 +90,7 @@ class Cut(Coding):
         """The code of a value past an assay's limit, as in ">40", if all such values have the same."""
         far = np.inf if ">" in comparison else -np.inf
         near = limit if "=" in comparison else np.nextafter(limit, far)
-        codes = {int(_COMPARISONS[self.comparison](end, self.threshold)) for end in (near, far)}
+        codes = {int(COMPARISONS[self.comparison](end, self.threshold)) for end in (near, far)}
         return codes.pop() if len(codes) == 1 else UNCODED
 
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
@@ -136,5 +124,5 @@ def suggested(table: Table, name: Any) -> str:
     cut = 0 if numbers.min() == 0 else label_of(float(f"{np.median(numbers):.3g}"))
     return (
         f"For a cut-off, pass the like of {remedies.as_positive(name, f'>{cut}')}, with the test's own number and "
-        "direction. For every cut-off at once, use fit_roc (emdx roc)."
+        "direction. For every cut-off at once, use fit_roc (emdx roc); or in a latent model, name it in continuous=."
     )

@@ -15,7 +15,7 @@ from emdx.errors import DataError
 from emdx.phrases import counted, in_formula
 
 MAX_SUBJECTS = 10**12
-_INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})
+INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})
 _PLAIN = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _GROUPED = re.compile(
@@ -27,7 +27,7 @@ def looks_numeric(value: Any) -> bool:
     return not isinstance(key_of(value), str) or (isinstance(value, str) and bool(_GROUPED.fullmatch(fold(value))))
 
 
-def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
+def parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
     index, values = pd.factorize(series)
@@ -65,12 +65,12 @@ def _parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
 
 def parse_numbers(table: Table, name: Any) -> Array:
     """Each row's number, or NaN where it has none."""
-    return _parsed(table, name, numeric_column(table, name), whole=False)
+    return parsed(table, name, numeric_column(table, name), whole=False)
 
 
 def read_counts(table: Table, name: Any) -> Array:
     series = numeric_column(table, name)
-    counts = _parsed(table, name, series, whole=True)
+    counts = parsed(table, name, series, whole=True)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
         row = int(bad.argmax())
@@ -102,27 +102,31 @@ def read_numbers(
 ) -> Array:
     """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
     series = numeric_column(table, name)
-    numbers = _parsed(table, name, series, whole=False)
+    numbers = parsed(table, name, series, whole=False)
     codes = [key for key in blanks if not isinstance(key, str)]
     if not codes and np.isfinite(numbers).all():
         return numbers
     lacking = ~np.isfinite(numbers) | np.isin(numbers, codes)
     bad = np.flatnonzero(lacking if counts is None else lacking & (counts > 0))
     for row in bad[:1000].tolist():
-        if isinstance(key := key_of(series.iloc[row]), str) and key not in EMPTY_WORDS | blanks | _INFINITE:
+        if isinstance(key := key_of(series.iloc[row]), str) and key not in EMPTY_WORDS | blanks | INFINITE:
             raise DataError(
                 f"Column {name!r} holds numbers, but {series.iloc[row]!r} in {table.locate(row)} is not one. Correct "
                 f"it, {remedy or f'or if these are categories write C({in_formula(name)}) in the formula'}."
             )
     if len(bad):
-        infinite = np.isinf(numbers[bad[0]]) or key_of(series.iloc[bad[0]]) in _INFINITE
-        raise DataError(
-            f"Column {name!r} is blank or infinite in {counted(len(bad), 'row')} (first in {table.locate(bad[0])}). "
-            f"Fill these in{f'; or {remedies.DROP}' * (droppable and not infinite)}."
-            + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
-            * bool(codes)
-        )
+        infinite = np.isinf(numbers[bad[0]]) or key_of(series.iloc[bad[0]]) in INFINITE
+        raise no_number(table, name, bad, droppable and not infinite, bool(codes))
     return np.where(lacking, np.nan, numbers)
+
+
+def no_number(table: Table, name: Any, rows: Array, droppable: bool, coded: bool) -> DataError:
+    return DataError(
+        f"Column {name!r} is blank or infinite in {counted(len(rows), 'row')} (first in {table.locate(rows[0])}). "
+        f"Fill these in{f'; or {remedies.DROP}' * droppable}."
+        + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
+        * coded
+    )
 
 
 def read_probabilities(table: Table, name: Any, counts: Array | None) -> Array:

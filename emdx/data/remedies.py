@@ -1,7 +1,7 @@
 """Arguments spelled out for a message, in Python and as flags. They get pasted, so they must work."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from emdx.arguments import as_list
@@ -25,3 +25,13 @@ def as_levels(name: Any, levels: Sequence[Any]) -> str:
     flag = f"{name}={','.join('|'.join(values) for values in merged)}"
     expressible = "=" not in str(name) and not any(set(",|") & set(value) for values in merged for value in values)
     return f"levels={{{name!r}: {list(levels)!r}}}" + f" (--levels {shlex.quote(flag)})" * expressible
+
+
+def as_censored(name: Any, limits: Mapping[Label, str]) -> str:
+    flags = " ".join(f"--censored {shlex.quote(f'{name}={cell}:{limit}')}" for cell, limit in limits.items())
+    return f"censored={{{name!r}: {dict(limits)!r}}} ({flags})"
+
+
+def as_continuous(families: Mapping[Any, str]) -> str:
+    flags = " ".join(f"--continuous {shlex.quote(f'{name}={family}')}" for name, family in families.items())
+    return f"continuous={dict(families)!r} ({flags})"

@@ -1,0 +1,144 @@
+"""Numbers as laboratories write them, of which some are only limits: "<10", "≥ 800", or a word such as Undetermined."""
+
+import operator
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array
+from emdx.data import remedies
+from emdx.data.numbers import INFINITE, parsed
+from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of, label_of
+from emdx.data.table import Table
+from emdx.data.value_labels import numeric_column
+from emdx.errors import DataError
+
+COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+_RULE = re.compile(r"([<>]=?) ?(.+)")
+_THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_EXAMPLE = "{'ct': {'Undetermined': '>40'}}"
+
+Limit = tuple[str, float]
+"""A comparison and its number."""
+
+
+def _split(text: str) -> re.Match[str] | None:
+    signs = {"≥": ">=", "≤": "<=", "⩾": ">=", "⩽": "<=", "≧": ">=", "≦": "<=", "=>": ">=", "=<": "<="}
+    return _RULE.fullmatch(re.sub("|".join(signs), lambda sign: signs[sign[0]], fold(text)))
+
+
+def limit_in(text: Any) -> Limit | None:
+    """That in text such as "<=35"."""
+    rule = _split(text) if isinstance(text, str) else None
+    if not rule or isinstance(number := key_of(rule[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(rule[2]):
+        return None
+    return rule[1], number
+
+
+def declared_limits(name: Any, given: Any) -> dict[Label, Limit]:
+    """One column's entry in `censored=`, by the key of each cell that it names."""
+    limits = {key_of(cell): limit_in(text) for cell, text in given.items()} if isinstance(given, Mapping) else {}
+    if given is not None and (not limits or None in limits.values()):
+        raise DataError(f"censored for {name!r} must give each word its limit, as in {_EXAMPLE}, not {given!r}.")
+    return {key: limit for key, limit in limits.items() if limit}
+
+
+class Cells(NamedTuple):
+    """Each row's number, or NaN; its `side`, -1 or 1 if the value is below or above it; and if that is `strictly`."""
+
+    numbers: Array
+    side: Array
+    strictly: Array
+
+    @property
+    def nearest(self) -> Array:
+        """The number nearest to each cell's limit that the cell allows."""
+        return np.where(
+            self.strictly, np.nextafter(self.numbers, np.where(self.side > 0, np.inf, -np.inf)), self.numbers
+        )
+
+    def placed(self, rows: Array, limit: Limit) -> None:
+        self.numbers[rows] = limit[1]
+        self.side[rows] = 1 if ">" in limit[0] else -1
+        self.strictly[rows] = "=" not in limit[0]
+
+
+def _as_written(table: Table, name: Any, series: pd.Series) -> Cells:
+    cells = Cells(np.empty(0), np.zeros(len(series), np.int8), np.zeros(len(series), bool))
+    if series.dtype.kind not in "biuf":
+        index, values = pd.factorize(series)
+        values = np.array([*values, None], dtype=object)
+        text = pd.Series([value if isinstance(value, str) else "" for value in values], dtype="string[pyarrow]")
+        signs = np.zeros((2, len(values)), np.int8)
+        for place in np.flatnonzero(text.str.contains("[<>≤≥⩽⩾≦≧\uff1c\uff1e]").to_numpy(dtype=bool)):
+            if rule := _split(values[place]):
+                values[place] = rule[2]
+                signs[:, place] = 1 if ">" in rule[1] else -1, "=" not in rule[1]
+        if signs.any():
+            # The limits are read with the other numbers, so that all have one decimal mark.
+            series = pd.Series(values[index])
+            cells = cells._replace(side=signs[0, index], strictly=signs[1, index] == 1)
+    return cells._replace(numbers=np.array(parsed(table, name, series, whole=False)))
+
+
+def read_cells(
+    table: Table,
+    name: Any,
+    blanks: frozenset[Label],
+    declared: Mapping[Label, Limit],
+    counts: Array | None,
+    low: bool,
+    otherwise: str = "",
+) -> Cells:
+    """An unknown word is refused with a likely limit, by whether `low` means diseased, and what to do `otherwise`."""
+    series = numeric_column(table, name)
+    cells = _as_written(table, name, series)
+    as_written = np.where(cells.side == 0, cells.numbers, np.nan)
+    blank = np.isin(as_written, [key for key in blanks if not isinstance(key, str)])
+    for key, limit in declared.items():
+        rule = limit_in(key) or (None if isinstance(key, str) else ("==", key))
+        if rule is not None:
+            cells.placed(COMPARISONS.get(rule[0], operator.eq)(as_written, rule[1]) & ~blank, limit)
+
+    worded = np.flatnonzero(~np.isfinite(as_written))
+    index, words = pd.factorize(series.iloc[worded], use_na_sentinel=False)
+    unknown = []
+    for place, key in enumerate(map(key_of, words)):
+        if key in declared:
+            cells.placed(worded[index == place], declared[key])
+        elif key in EMPTY_WORDS or key in blanks:
+            blank[worded[index == place]] = True
+        else:
+            unknown.append(place)
+    bad = worded[np.isin(index, unknown) & ~np.isfinite(cells.numbers[worded])]
+    blank[bad] = True
+    cells.numbers[blank], cells.side[blank] = np.nan, 0
+    if len(bad := bad if counts is None else bad[counts[bad] > 0]):
+        raise _unreadable(table, name, series.iloc[bad[0]], int(bad[0]), cells, declared, low, otherwise)
+    return cells
+
+
+def _unreadable(
+    table: Table, name: Any, value: Any, row: int, cells: Cells, declared: Mapping[Label, Limit], low: bool, also: str
+) -> DataError:
+    where = f"{value!r} in {table.locate(row)}" if isinstance(value, str) else f"{value} in {table.locate(row)}"
+    if key_of(value) in INFINITE or (isinstance(value, float) and np.isinf(value)):
+        return DataError(f"Column {name!r} is infinite: {where}. Write the limit that it passed, as in '>800'.")
+    if np.isnan(cells.numbers).all():
+        return DataError(f"Column {name!r} should hold numbers, but has {where}. Check its name{also}.")
+    word = label_of(value)
+    saturated = re.search(r"over|above|high|sat|max|>", fold(str(word)))
+    limit = f">{np.nanmax(cells.numbers):g}" if low or saturated else f"<{np.nanmin(cells.numbers):g}"
+    return DataError(
+        f"Column {name!r} holds numbers, but {where} is not one. If it is beyond what the test can measure, pass "
+        f"{remedies.as_censored(name, with_limit(declared, word, limit))}, with the test's own limit. If it means "
+        f"'not done', pass {remedies.as_missing(name, [word])}. Otherwise correct it{also}."
+    )
+
+
+def with_limit(declared: Mapping[Label, Limit], cell: Label, limit: str) -> dict[Label, str]:
+    """What the user has declared, as they would write it, and one more."""
+    return {key: f"{comparison}{number}" for key, (comparison, number) in declared.items()} | {cell: limit}
