@@ -11,6 +11,7 @@ from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import Array
 from emdx.data import remedies
+from emdx.data.censoring import declared_limits
 from emdx.data.column import distinct
 from emdx.data.covariates import holds_numbers
 from emdx.data.groups import BLANK_IDENTIFIERS
@@ -99,7 +100,11 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
         return EMPTY_WORDS if all(peers.gather(holds_numbers(table, name, counts))) else frozenset()
 
     for name in reading.scores:
-        need(name, (EMPTY_WORDS | table.blanks(name)).difference(level_codes(name, reading.levels_of(table, name))))
+        meant = [
+            *level_codes(name, reading.levels_of(table, name)),
+            *declared_limits(name, reading.censored_of(table, name)),
+        ]
+        need(name, (EMPTY_WORDS | table.blanks(name)).difference(meant))
     results = {table.position(name) for name in reading.coded}
     for name in _variables(table, reading):
         if table.position(name) not in results:

@@ -15,7 +15,8 @@ def reversed_tests(study: Study) -> Iterator[FitWarning]:
     named = []
     for test in range(len(study.tests)) if study.truth is not None and study.states == 2 else ():
         cells = study.tally([test])[:2, :2] + 0.5
-        if np.log(cells[0, 0] * cells[1, 1] / cells[0, 1] / cells[1, 0]) < -4 * np.sqrt((1 / cells).sum()):
+        log_odds_ratio = np.log(cells[0, 0] * cells[1, 1] / cells[0, 1] / cells[1, 0])
+        if log_odds_ratio < -4 * np.sqrt((1 / cells).sum()) and test not in study.numbers:
             named.append(study.names[test])
     if named:
         yield FitWarning(
@@ -32,7 +33,7 @@ def graded_tests(study: Study) -> Iterator[FitWarning]:
         healthy, diseased = study.tally([test])[:2] + 0.5
         log_odds, variance = np.log(diseased / healthy), 1 / diseased + 1 / healthy
         surer = log_odds[2:] - log_odds[1] > 2 * np.sqrt(variance[2:] + variance[1])
-        if surer.any():
+        if surer.any() and test not in study.numbers:
             merged = remedies.as_levels(coding.name, [coding.labels[0], list(coding.labels[1:])])
             simple = not any("|" in str(label) for label in coding.labels)
             yield FitWarning(

@@ -1,6 +1,6 @@
 """What a user said about the data: which column has which role, and how to read their values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,8 @@ from emdx.arguments import as_list, one_of
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import quoted
+
+FAMILIES = ("normal", "lognormal")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +30,8 @@ class Reading:
     formulas: Mapping[str, Any] = field(default_factory=dict)
     levels: Mapping[Any, Any] | None = None
     positive: Mapping[Any, str] | None = None
+    continuous: Any = None
+    censored: Mapping[Any, Any] | None = None
     missing: Any = None
     incomplete: str = "refuse"
     sheet: str | int | None = None
@@ -43,6 +47,18 @@ class Reading:
     def positive_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.positive, table, name)
 
+    @property
+    def families(self) -> Mapping[Any, str]:
+        """Of the tests that are measurements."""
+        given = self.continuous
+        return given if isinstance(given, Mapping) else dict.fromkeys(as_list(given), FAMILIES[0])
+
+    def family_of(self, table: Table, name: Any) -> str | None:
+        return _for_column(self.families, table, name)
+
+    def censored_of(self, table: Table, name: Any) -> Any:
+        return _for_column(self.censored, table, name)
+
     def __post_init__(self) -> None:
         one_of("incomplete", self.incomplete, ("refuse", "drop"))
         if not self.tests and not self.scores:
@@ -56,6 +72,17 @@ class Reading:
             )
         if not isinstance(self.positive, Mapping | None):
             raise DataError(f"positive must map a column to its rule, as in {{'eggs': '>0'}}, not {self.positive!r}.")
+        if not isinstance(self.censored, Mapping | None):
+            raise DataError(
+                f"censored must map a column to its words, as in {{'ct': {{'Undetermined': '>40'}}}}: {self.censored!r}"
+            )
+        names = [] if isinstance(self.continuous, Mapping) else as_list(self.continuous)
+        if any(isinstance(name, bool) or not isinstance(name, Hashable) for name in names):
+            raise DataError(
+                f"continuous must name tests, as in ['od'] or {{'titre': 'lognormal'}}: {self.continuous!r}"
+            )
+        for name, family in self.families.items():
+            one_of(f"continuous for {name!r}", family, FAMILIES)
 
     def check_columns(self, table: Table) -> None:
         taken: set[int] = set()
@@ -74,6 +101,15 @@ class Reading:
                     f"{argument} names {others[0]!r}, which is neither a test nor the truth. "
                     f"Use {quoted(self.coded, 'or')}."
                 )
+        tests = {table.position(name) for name in self.tests}
+        if others := [name for name in self.families if table.position(name) not in tests]:
+            raise DataError(f"continuous names {others[0]!r}, which is not one of the tests. Add it to them.")
+        numeric = {table.position(name) for name in (*self.families, *self.scores)}
+        if others := [name for name in self.censored or () if table.position(name) not in numeric]:
+            raise DataError(
+                f"censored names {others[0]!r}, which is neither a score nor in continuous=. For a test that "
+                "positive= cuts in two, place its words with levels=."
+            )
 
 
 def _for_column(given: Mapping[Any, Any] | None, table: Table, name: Any) -> Any:

@@ -1,7 +1,8 @@
 """A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -17,6 +18,7 @@ from emdx.data.cuts import Cut, no_signal
 from emdx.data.exclusions import Exclusion, Remainder, without_incomplete
 from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe
+from emdx.data.measurements import Measurement, measurements_among
 from emdx.data.numbers import read_counts
 from emdx.data.opening import as_table
 from emdx.data.reading import Reading
@@ -26,6 +28,7 @@ from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import quoted
+from emdx.units import EXACT
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,7 @@ class Study:
     """`results`, `status`, `group` and `counts` have an entry for each pattern; `rows` gives each row's pattern.
 
     A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
+    Of a test that is a measurement, a pattern says only what kind of cell it was. Each row's own are in `numbers`.
     """
 
     tests: tuple[Coding, ...]
@@ -51,6 +55,46 @@ class Study:
     missing: Any = None
     exclusion: Exclusion | None = None
     notes: tuple[str, ...] = ()
+    numbers: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def measurements(self) -> Mapping[int, Measurement]:
+        return measurements_among(self.tests)
+
+    @property
+    def row_weights(self) -> Array:
+        return np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
+
+    def having(self, test: int, code: int = EXACT) -> Array:
+        """Which rows have subjects with this kind of cell."""
+        return (self.results[:, test] == code)[self.rows] & (self.row_weights > 0)
+
+    def distinct(self, test: int, code: int = EXACT) -> tuple[Array, Array]:
+        """A measurement's different numbers in such cells, and the subjects with each."""
+        rows = self.having(test, code)
+        numbers, places = np.unique(self.numbers[test][rows], return_inverse=True)
+        return numbers, np.bincount(places, self.row_weights[rows])
+
+    def log_slopes(self) -> Array:
+        """For each row, what turns the log-density of the standardised measurements into that of the user's."""
+        slopes = np.zeros(len(self.rows))
+        for test, coding in self.measurements.items():
+            exact = self.having(test)
+            slopes[exact] += coding.units.log_slope(self.numbers[test][exact])
+        return slopes
+
+    @cached_property
+    def log_slope(self) -> float:
+        """Their sum over the subjects."""
+        return float(self.row_weights @ self.log_slopes()) if self.numbers else 0.0
+
+    def standardised(self, rows: Array | slice = slice(None)) -> Array:
+        """These rows' numbers, as (tests up to the last measurement, rows), with 0 where there is none."""
+        values = np.zeros((max(self.numbers) + 1, len(self.rows[rows])))
+        for test, coding in self.measurements.items():
+            values[test] = coding.units.standardised(self.numbers[test][rows])
+        values[np.isnan(values)] = 0
+        return values
 
     @property
     def names(self) -> list[Any]:
@@ -100,8 +144,13 @@ class Study:
     def recode(self, table: Table) -> "Study":
         """New rows under this study's codings. The truth may be left out."""
         codings = [*self.tests, self.truth if self.has_truth_in(table) else None]
-        codes = [coding.read(table) if coding else None for coding in codings]
-        return _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
+        measured = {test: coding.measure(table) for test, coding in self.measurements.items()}
+        codes = [
+            measured[place][0] if place in measured else coding.read(table) if coding else None
+            for place, coding in enumerate(codings)
+        ]
+        study = _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
+        return replace(study, numbers={test: numbers for test, (_, numbers) in measured.items()})
 
 
 def read_study(
@@ -136,12 +185,18 @@ def code_study(
     if truth_coding is not None:
         states = states or truth_coding.determinate
         _check_truth(truth_coding, states, reading.levels_of(table, truth) is not None)
-    coded = [code(name, states or 2) for name in tests]
+    measured = {
+        test: Measurement.of(table, name, reading, counts)
+        for test, name in enumerate(tests)
+        if reading.family_of(table, name)
+    }
+    coded = [measured[test][:2] if test in measured else code(name, states or 2) for test, name in enumerate(tests)]
     codings = tuple(coding for coding, _ in coded)
     results = [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
     cautions = [*table.cautions]
+    cautions += [w for coding, codes, numbers in measured.values() for w in coding.heaps(codes, numbers, counts)]
     cautions += [
         w for coding in (*codings, truth_coding) if isinstance(coding, Cut) for w in coding.cautions(table, counts)
     ]
@@ -150,12 +205,12 @@ def code_study(
             "zeros_positive", f"{subjects} the most diseased. If it stands for no signal, write the highest value."
         )
         for name in reading.scores
-        if reading.positive_of(table, name) == "low"
+        if not reading.censored_of(table, name) and reading.positive_of(table, name) == "low"
         for _, subjects in no_signal(table, name, counts, table.blanks(name))
     ]
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
-        tabulated = max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
+        tabulated = not measured and max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
         cautions += forgotten_counts(table, [*reading.coded, *groups, *as_list(cluster)], tabulated)
     return replace(
         study,
@@ -164,11 +219,12 @@ def code_study(
         missing=table.missing,
         exclusion=table.exclusion if isinstance(table, Remainder) else None,
         notes=(*table.notes, *_score_notes(table, reading)),
+        numbers={test: numbers for test, (_, _, numbers) in measured.items()},
     )
 
 
 def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
-    for name in reading.scores:
+    for name in (*reading.scores, *reading.families):
         if reading.levels_of(table, name) is None:
             yield from value_labels.note(table, name)
         if reading.positive_of(table, name) == "low":

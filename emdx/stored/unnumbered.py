@@ -3,6 +3,7 @@
 Such a pickle starts with a class of `emdx.fitting`, which is gone. So nothing happens here until one is opened.
 """
 
+import dataclasses
 import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -19,7 +20,7 @@ _MOVED_OUT = {
     "emdx.models.parts.regression": ("AccuracyRegression", "PrevalenceRegression", "Selection"),
     "emdx.report.overview": ("Account",),
 }
-_WITH_RENAMED_FIELDS = ("Coding", "Test", "Solution", "LatentEvidence", "RegressionEvidence")
+_WITH_OTHER_FIELDS = ("Coding", "Test", "Solution", "LatentEvidence", "RegressionEvidence", "Study", "Score")
 
 
 class _FormerSampling:
@@ -30,11 +31,12 @@ class _FormerSampling:
         self.__class__ = class_of("Sampling" if state["clusters"] is None else "ClusterSampling")
 
 
-def _set_renamed(stored: Any, state: dict[str, Any]) -> None:
+def _set_fields(stored: Any, state: dict[str, Any]) -> None:
     fields = {RENAMED.get(name, name): value for name, value in state.items()}
     if type(stored).__name__ == "Bayesian" and "stated" in fields:
         fields = bayesian_fields(fields)
-    vars(stored).update(fields)
+    factories = {field.name: field.default_factory for field in dataclasses.fields(stored)}
+    vars(stored).update({name: make() for name, make in factories.items() if callable(make)} | fields)
 
 
 def _as_it_is_now(name: str) -> type:
@@ -44,8 +46,8 @@ def _as_it_is_now(name: str) -> type:
         raise AttributeError(name)
     for module, names in _MOVED_OUT.items():
         vars(import_module(module)).update({moved: class_of(moved) for moved in names})
-    for kind in (Analysis, *map(class_of, _WITH_RENAMED_FIELDS)):
-        kind.__setstate__ = _set_renamed  # type: ignore[attr-defined]
+    for kind in (Analysis, *map(class_of, _WITH_OTHER_FIELDS)):
+        kind.__setstate__ = _set_fields  # type: ignore[attr-defined]
     return _FormerSampling if name == "Sampling" else class_of(name)
 
 

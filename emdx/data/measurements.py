@@ -1,0 +1,142 @@
+"""A test whose result is a number, such as an optical density, and is kept as one."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import refuse_unused
+from emdx.arrays import MISSING, Array
+from emdx.data import remedies
+from emdx.data.censoring import Cells, Limit, declared_limits, read_cells, with_limit
+from emdx.data.labels import Coding
+from emdx.data.reading import Reading
+from emdx.data.spelling import Label, key_of
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted
+from emdx.units import ABOVE, BELOW, EXACT, Units
+
+_FEWEST_VALUES = 4
+_LEAST_HEAP = 5
+_NEIGHBOURS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(Coding):
+    """Its levels say only what a cell knows: BELOW, ABOVE or EXACT. `declared` is its entry in `censored=`."""
+
+    units: Units
+    declared: dict[Label, Limit]
+
+    @classmethod
+    def of(cls, table: Table, name: Any, reading: Reading, counts: Array | None) -> tuple["Measurement", Array, Array]:
+        """The coding, and each row's level and number."""
+        peers.require_one("continuous=")
+        refuse_unused(f"on {name!r}, which is in continuous=", levels=reading.levels_of(table, name))
+        direction = reading.positive_of(table, name)
+        if direction not in (None, "low", "high"):
+            raise DataError(
+                f"positive for {name!r}, which is in continuous=, must be 'low' or 'high', not {direction!r}. For its "
+                "accuracy at a cut-off, pass cutoff= to estimates() (--cutoff)."
+            )
+        sign = -1 if direction == "low" else 1
+        coding = cls(
+            name,
+            (*("below a limit", "above a limit")[::sign], "a number"),
+            {},
+            table.blanks(name),
+            2,
+            units=Units(scale=sign, logged=reading.family_of(table, name) == "lognormal"),
+            declared=declared_limits(name, reading.censored_of(table, name)),
+        )
+        codes, numbers = coding.measure(table, counts)
+        return coding._standardised(codes, numbers, counts), codes, numbers
+
+    @property
+    def low(self) -> bool:
+        return self.units.scale < 0
+
+    @property
+    def family(self) -> str:
+        return "lognormal" if self.units.logged else "normal"
+
+    @property
+    def modelled(self) -> str:
+        """The name of what is normal."""
+        return f"log({self.name})" if self.units.logged else str(self.name)
+
+    def _standardised(self, codes: Array, numbers: Array, counts: Array | None) -> "Measurement":
+        exact = numbers[(codes == EXACT) & (True if counts is None else counts > 0)]
+        if len(np.unique(exact[:1000])) < _FEWEST_VALUES and (distinct := len(np.unique(exact))) < _FEWEST_VALUES:
+            raise DataError(
+                f"Column {self.name!r} has {counted(distinct, 'different value')}, not counting limits, and a "
+                f"measurement needs at least {_FEWEST_VALUES}. Take it out of continuous=."
+            )
+        given = codes != MISSING
+        values = np.log(numbers[given]) if self.units.logged else numbers[given]
+        weights = None if counts is None else counts[given]
+        # By the range first, so that no square can overflow.
+        centre, reach = np.average(values, weights=weights), np.ptp(values)
+        scale = reach * np.sqrt(np.average(((values - centre) / reach) ** 2, weights=weights))
+        return replace(self, units=self.units._replace(centre=float(centre), scale=float(scale * self.units.scale)))
+
+    def measure(self, table: Table, counts: Array | None = None) -> tuple[Array, Array]:
+        """Each row's level, and its number or NaN."""
+        cells = read_cells(table, self.name, self.empty, self.declared, counts, self.low)
+        if self.units.logged:
+            self._require_positive(table, cells, counts)
+        by_side = np.array([EXACT, *(ABOVE, BELOW)[:: -1 if self.low else 1]], dtype=np.int8)
+        return np.where(np.isnan(cells.numbers), np.int8(MISSING), by_side[cells.side]), cells.numbers
+
+    def read(self, table: Table, counts: Array | None = None) -> Array:
+        return self.measure(table, counts)[0]
+
+    def _require_positive(self, table: Table, cells: Cells, counts: Array | None) -> None:
+        if counts is not None:
+            cells.numbers[(cells.numbers <= 0) & (counts == 0)] = np.nan
+        if (bad := cells.numbers <= 0).any():
+            row = int(bad.argmax())
+            positive = cells.numbers[cells.numbers > 0]
+            limit = f">{positive.max(initial=1):g}" if self.low else f"<{positive.min() if len(positive) else 1:g}"
+            cell = "<=0" if cells.side[row] == 0 else key_of(table.column(self.name).iloc[row])
+            remedy = remedies.as_censored(self.name, with_limit(self.declared, cell, limit))
+            raise DataError(
+                f"A log-normal test needs values above 0, and {self.name!r} has 0 or less in "
+                f"{counted(bad.sum(), 'row')} (first in {table.locate(row)}). If those gave no signal, pass {remedy}, "
+                "with the test's own limit. If the values are logarithms already, make the test 'normal'."
+            )
+
+    def as_limit(self, value: float, numbers: Array) -> str:
+        """The remedy for a value that stands for everything beyond one end of these numbers."""
+        rest = numbers[numbers != value]
+        if value > np.median(rest):
+            limit = f">={value:g}"
+        elif value <= 0 < rest.min():
+            # Instruments write 0 for no signal, which for a Ct is beyond the highest value.
+            limit = f">{rest.max():g}" if self.low else f"<{rest.min():g}"
+        else:
+            limit = f"<={value:g}"
+        return remedies.as_censored(self.name, with_limit(self.declared, key_of(value), limit))
+
+    def heaps(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
+        """Far more subjects at the least or the greatest value than at the few next to it."""
+        chosen = (codes == EXACT) & (True if counts is None else counts > 0)
+        exact, weights = numbers[chosen], np.ones(chosen.sum()) if counts is None else counts[chosen]
+        for end in (exact.min(), exact.max()):
+            if (subjects := weights @ (exact == end)) >= _LEAST_HEAP:
+                by_distance = np.bincount(np.unique(np.abs(exact - end), return_inverse=True)[1], weights)
+                beside = by_distance[1 : 1 + _NEIGHBOURS].max()
+                if subjects > beside + 3 * np.sqrt(subjects + beside):
+                    yield FitWarning(
+                        "heaped",
+                        f"{self.name!r} is exactly {end:g} for {counted(subjects, 'subject')}, at the end of its "
+                        "range, and that was taken at face value. If it stands for a limit, pass "
+                        f"{self.as_limit(end, exact)}.",
+                    )
+
+
+def measurements_among(tests: tuple[Coding, ...]) -> Mapping[int, Measurement]:
+    return {index: test for index, test in enumerate(tests) if isinstance(test, Measurement)}

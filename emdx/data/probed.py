@@ -1,0 +1,33 @@
+"""What the subjects' own values give for a table of measurements, with no model."""
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.data.study import Study
+from emdx.units import ABOVE, BELOW, EXACT, SQUARED
+
+
+def probed(study: Study, margin: Margin, status: Array, weights: Array) -> Array:
+    """As `Study.tally`, with each row's `weights`. A cell is NaN if a censored value leaves it open."""
+    table = np.full((study.states + 1, *margin.shape[1:]), np.nan)
+    results = study.results[study.rows][:, list(margin.tests)].T
+    rows = np.flatnonzero((results != MISSING).all(axis=0) & (weights > 0))
+    values, states = study.standardised(rows), status[study.rows[rows]] % (study.states + 1)
+    for cell in np.ndindex(margin.shape[1:]):
+        each, squared = weights[rows], 0
+        for test, codes, level, probes in zip(margin.tests, results[:, rows], cell, margin.statistic, strict=True):
+            each = each * (codes == level if probes is None else _of_rows(codes, values[test], *probes[level]))
+            squared += probes is not None and probes[level][0] == SQUARED
+        if squared < 2:
+            table[:, *cell] = np.bincount(states, each, study.states + 1)
+    return table
+
+
+def _of_rows(codes: Array, values: Array, asked: int, number: float) -> Array:
+    if asked == SQUARED:
+        return np.where(codes == EXACT, (values - number) ** 2, np.nan)
+    if asked not in (BELOW, ABOVE):
+        return np.full(len(codes), 1 if asked == MISSING else np.nan)
+    above = np.where(codes == BELOW, values > number, values >= number)
+    open_ = (codes != EXACT) & (above != (codes == ABOVE))
+    return np.where(open_, np.nan, above == (asked == ABOVE))
