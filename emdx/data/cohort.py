@@ -9,18 +9,16 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from emdx import peers
-from emdx.arrays import MISSING, Array, chunks
+from emdx.arrays import CHUNK, MISSING, Array, chunks
 from emdx.data.covariates import Covariate, survey
 from emdx.data.formulas import GROUP, Design, Parsed
 from emdx.data.group_terms import with_groups
 from emdx.data.groups import Grouping
-from emdx.data.scores import Graded, Score
+from emdx.data.scores import Graded, Score, Tied
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import counted, quoted
-
-CHUNK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +125,7 @@ def _reader(
     table: Table, study: Study, formulas: Sequence[Parsed], categories: Set[str], scores: Sequence[Score]
 ) -> Reader:
     names = sorted({*categories, *(name for formula in formulas for name in formula.variables)})
-    tests = {table.position(name): test for test, name in enumerate(study.names)}
+    tests = {table.position(name): test for test, name in enumerate(study.names) if test not in study.numbers}
     computed = {table.position(name) for formula in formulas for name in formula.computed_variables}
     graded = {
         table.position(score.name): score
@@ -144,10 +142,13 @@ def _reader(
             covariates.append(Graded.of(table, name, graded[position], wrapped, study.row_counts))
         elif position not in tests:
             blanks = table.blanks(name)
-            numeric = not wrapped and any(table.position(score.name) == position for score in scores)
-            covariates.append(
-                Covariate(name, None, blanks) if numeric else survey(table, name, wrapped, study.row_counts, blanks)
-            )
+            score = next((score for score in scores if table.position(score.name) == position), None)
+            if wrapped or score is None:
+                covariates.append(survey(table, name, wrapped, study.row_counts, blanks))
+            elif score.is_censored:
+                covariates.append(Tied(name, None, blanks, score=score))
+            else:
+                covariates.append(Covariate(name, None, blanks))
     named_tests = {name: tests[table.position(name)] for name in names if table.position(name) in tests}
     return Reader(tuple(covariates), named_tests, study.grouping)
 

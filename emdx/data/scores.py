@@ -1,6 +1,7 @@
 """A score's coding: from the user's values to numbers, and from thresholds on those numbers back again."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,40 +9,103 @@ import pandas as pd
 
 from emdx.arguments import refuse_unused
 from emdx.arrays import MISSING, Array
+from emdx.data.censoring import Cells, Limit, declared_limits, read_cells
 from emdx.data.covariates import Covariate, refuse_blanks, refuse_unseen
 from emdx.data.labels import Coding, stated_coding
-from emdx.data.numbers import read_numbers
+from emdx.data.numbers import no_number
+from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label
 from emdx.data.table import Table
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted
 
 
 @dataclass(frozen=True)
 class Score:
-    """With `grades`, the numbers are each value's place among them, from 0. If `low`, they are negated."""
+    """With `grades`, the numbers are each value's place among them, from 0. If `low`, they are negated.
+
+    Values that are censored at or beyond one of the `ends` are tied there. `declared` is its entry in `censored=`.
+    """
 
     name: Any
     blanks: frozenset[Label] = frozenset()
     grades: Coding | None = None
     low: bool = False
+    declared: dict[Label, Limit] = field(default_factory=dict)
+    ends: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
-    def of(cls, table: Table, name: Any, levels: Any, positive: Any) -> "Score":
+    def of(cls, table: Table, name: Any, reading: Reading, counts: Array | None) -> "Score":
+        levels, positive = reading.levels_of(table, name), reading.positive_of(table, name)
+        censored = reading.censored_of(table, name)
         if positive not in (None, "low", "high"):
             raise DataError(
                 f"positive for the score {name!r} must be 'low' or 'high', not {positive!r}. For the accuracy at one "
                 "cut-off, use fit_verification (emdx verification)."
             )
         if levels is None:
-            return cls(name, table.blanks(name), low=positive == "low")
-        refuse_unused(f"on {name!r}, whose levels= already run from healthy to diseased", positive=positive)
+            score = cls(name, table.blanks(name), None, positive == "low", declared_limits(name, censored))
+            return score._with_ends(table, counts)
+        refuse_unused(
+            f"on {name!r}, whose levels= already run from healthy to diseased", positive=positive, censored=censored
+        )
         return cls(name, table.blanks(name), stated_coding(name, levels, EMPTY_WORDS | table.blanks(name), None))
+
+    @property
+    def is_censored(self) -> bool:
+        return bool(self.declared) or bool(np.isfinite(self.ends).any())
+
+    def _cells(self, table: Table, counts: Array | None) -> Cells:
+        grades = ", or if these are grades give their order in levels="
+        cells = read_cells(table, self.name, self.blanks, self.declared, counts, self.low, grades)
+        if len(blank := np.flatnonzero(np.isnan(cells.numbers) & (True if counts is None else counts > 0))):
+            raise no_number(table, self.name, blank, True, any(not isinstance(key, str) for key in self.blanks))
+        return cells if counts is None else cells._replace(side=cells.side * (counts > 0))
+
+    def _with_ends(self, table: Table, counts: Array | None) -> "Score":
+        """At the loosest limits, since "<20" cannot be ranked against 15, or against "<10"."""
+        cells = self._cells(table, counts)
+        if not cells.side.any():
+            return self
+        lower = float(cells.nearest.max(where=cells.side < 0, initial=-np.inf))
+        upper = float(cells.nearest.min(where=cells.side > 0, initial=np.inf))
+        if lower >= upper:
+            raise DataError(
+                f"Column {self.name!r} has values below {lower:g} and values above {upper:g}, which overlap and "
+                "cannot be ranked. Correct the limits."
+            )
+        return replace(self, ends=(lower, upper))
+
+    def tied(self, table: Table, counts: Array | None = None) -> Array:
+        """Each row's number in the user's units."""
+        cells, (lower, upper) = self._cells(table, counts), self.ends
+        if not (self.is_censored or cells.side.any()):
+            return cells.numbers
+        nearest = cells.nearest
+        if (inside := ((cells.side < 0) & (nearest > lower)) | ((cells.side > 0) & (nearest < upper))).any():
+            row = int(inside.argmax())
+            raise DataError(
+                f"{table.column(self.name).iloc[row]!r} in {table.locate(row)} leaves open values of {self.name!r} "
+                "that the fit tells apart. Write a number there."
+            )
+        return np.clip(nearest, lower, upper)
+
+    def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
+        if not self.is_censored:
+            return
+        cells, weights = self._cells(table, counts), np.ones(table.rows) if counts is None else counts
+        for side, word, end in zip((-1, 1), ("below", "above"), self.ends, strict=True):
+            if subjects := weights @ ((cells.side == 0) & (side * cells.numbers > side * end)):
+                yield FitWarning(
+                    "tied_at_limit",
+                    f"Some values of {self.name!r} are known only to be {word} {end:g}, so the numbers of "
+                    f"{counted(subjects, 'subject')} {word} it were tied with them. Check that limit.",
+                )
 
     def read(self, table: Table, counts: Array | None = None) -> Array:
         """Each row's number; NaN only where a row with a count of 0 has none."""
         if self.grades is None:
-            remedy = "or if these are grades give their order in levels="
-            numbers = read_numbers(table, self.name, self.blanks, counts, remedy)
+            numbers = self.tied(table, counts)
             return -numbers if self.low else numbers
         column = self.grades.column(table, counts)
         refuse_blanks(column, self.grades.empty - self.grades.codes.keys(), counts)
@@ -95,6 +159,16 @@ class Score:
 
 def _all_numbers(labels: Any) -> bool:
     return len(labels) > 0 and not any(isinstance(label, str) for label in labels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tied(Covariate):
+    """A censored score in a formula, where such a cell counts as its limit."""
+
+    score: Score
+
+    def read(self, table: Table, counts: Array | None = None) -> Any:
+        return self.score.tied(table, counts)
 
 
 @dataclass(frozen=True, kw_only=True)

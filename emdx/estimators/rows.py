@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from emdx import peers
-from emdx.arrays import Array, chunks
+from emdx.arrays import CHUNK, Array, chunks
 from emdx.control import Control
-from emdx.data.cohort import CHUNK
 from emdx.data.study import Study
 from emdx.engine import sandwich
 from emdx.engine.compute.backends import CPU, JAX, Chosen

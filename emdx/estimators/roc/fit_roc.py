@@ -56,6 +56,7 @@ def fit_roc(
     cluster: Any = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
+    censored: Mapping[Any, Any] | None = None,
     missing: Any = None,
     incomplete: str = "refuse",
     sheet: str | int | None = None,
@@ -72,6 +73,8 @@ def fit_roc(
             unless its values are numbers and a formula computes with them.
         method: "dr", "fi", "msi", "ipw" or "naive"; or "ml", the closed form, for ordinal scores with no covariates.
         positive: `{"ct": "low"}` says that low values point to disease. Thresholds stay in the score's units.
+        censored: Words that stand for a limit, such as `{"ct": {"Undetermined": ">40"}}`. Like cells such as "<10",
+            they are tied at that end of the score.
 
     >>> import emdx
     >>> fit = emdx.fit_roc(emdx.datasets.load("hepatic"), "scan", truth="disease", count="n", method="ml")
@@ -92,14 +95,13 @@ def fit_roc(
         formulas={"covariates": covariates, "propensity": propensity},
         levels=levels,
         positive=positive,
+        censored=censored,
         missing=missing,
         incomplete=incomplete,
         sheet=sheet,
     )
     table, study = read_study(data, reading)
-    codings = tuple(
-        Score.of(table, name, reading.levels_of(table, name), reading.positive_of(table, name)) for name in names
-    )
+    codings = tuple(Score.of(table, name, reading, study.row_counts) for name in names)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(
             f"fit_roc needs two or three states in {truth!r}, each with a verified subject. Merge some with levels=."
@@ -140,7 +142,7 @@ def _tabled(
     graded = {name: list(range(len(distinct))) for name, distinct in zip(names, values, strict=True)}
     graded[reading.truth] = reading.levels_of(table, reading.truth)
     cut = {reading.truth: reading.positive_of(table, reading.truth)}
-    ranked = code_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut))
+    ranked = code_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut, censored=None))
     # Messages name the scores' values, not their ranks.
     shown = (
         tuple(map(label_of, coding.thresholds(distinct)[:-1])) for coding, distinct in zip(codings, values, strict=True)
@@ -183,6 +185,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
     if analysis.adjusted is not None and inner.converged:
         kept += curved_scores(analysis.adjusted, scores, codings, table)
     kept += [*few_cases(study, FEW_IN_A_STATE, _IF_FEW), *_backwards(analysis)]
+    kept += [warning for coding in codings for warning in coding.cautions(table, study.row_counts)]
     details = {"converged": inner.converged, "iterations": inner.iterations, "devices": inner.devices}
     return finished(analysis, inner.loglik, inner.n_params, kept, RocFit, **details)
 
