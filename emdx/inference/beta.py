@@ -125,7 +125,7 @@ def interval(
     """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`."""
     scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
     # A ratio of 0 or infinity has no slope. So each empty cell gets a subject, who may be as many as the rule of three.
-    nudged = scale.at_edge(estimate) & (not scale.finite)
+    nudged = scale.at_edge(estimate / (quantity.unit or 1)) & (not scale.finite)
     weights = typical_step(additions.changes.mT, additions.frequency[:, None]) * (nudged[:, None] & (cells <= 0))
     cells = cells + weights
     gradient = quantity.gradient(cells)

@@ -1,6 +1,7 @@
 """Turn the names of measures into the quantities that they mean for a given study."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -8,21 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, one_of, refuse_unused, whole_number
+from emdx.arguments import as_list, is_number, one_of, refuse_unused, whole_number
 from emdx.arrays import Array, Margin
 from emdx.errors import DataError
-from emdx.inference import measures
+from emdx.inference import measures, of_measurements
 from emdx.inference.measures import MEASURES, Cells, Fraction, Losses, Measure
 from emdx.inference.quantity import Key, Quantity
 from emdx.inference.scales import Scale
 from emdx.phrases import quoted, suggestion
+from emdx.units import MOST_CENSORED, Units, either_side
 
 MAX_COMBINED = 10
 
 
 @dataclass(frozen=True)
 class Test:
-    """A test, or a rule over several: `merge[i, level]` is 1 if their i-th joint result counts as that level."""
+    """A test, or a rule over several: `merge[i, level]` is 1 if their i-th joint result counts as that level.
+
+    A measurement has `units`. At a cut-off it is a test with two levels.
+    """
 
     name: Any
     members: tuple[int, ...]
@@ -30,6 +35,7 @@ class Test:
     labels: tuple[Any, ...]
     determinate: int
     merge: Array | None = None
+    units: Units | None = None
 
     def table(self, joint: Array) -> Array:
         return joint if self.merge is None else joint.reshape(*joint.shape[: -len(self.sizes)], -1) @ self.merge
@@ -41,6 +47,9 @@ class Catalogue:
 
     `covarying` pairs each block with the states in which it does, if that is not all. `partly_known` pairs a test with
     its matrix, which is NaN in the states where it is estimated.
+
+    Measurements have `cuts`, in the user's units; and where covariates move their means, `grids` for the pooled AUC,
+    which are empty if they would be too long. A catalogue may be narrowed to one `score`.
     """
 
     tests: tuple[Test, ...]
@@ -53,10 +62,56 @@ class Catalogue:
     usual: tuple[str, ...] = measures.DEFAULT
     covarying: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = ()
     partly_known: tuple[tuple[int, Array], ...] = ()
+    cuts: tuple[tuple[int, float], ...] = ()
+    grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    score: int | None = None
 
     @property
     def reported(self) -> list[Test]:
+        if self.score is not None:
+            return [self.tests[self.score]]
         return [test for test in self.tests if test.name not in self.known]
+
+    @property
+    def measurements(self) -> list[Test]:
+        return [test for test in self.reported if test.units]
+
+    def measurement(self, name: Any, purpose: str) -> Test:
+        """With no name, the only one."""
+        if not self.measurements:
+            raise DataError(f"{purpose} needs a measurement. Name one in continuous=, in fit_latent or fit_bayes.")
+        names = [test.name for test in self.measurements]
+        if name is None and len(names) == 1:
+            return self.measurements[0]
+        if name not in names:
+            asked = "" if name is None else f", not {name!r}"
+            raise DataError(f"{purpose} needs the name of a measurement: {quoted(names, 'or')}{asked}.")
+        return self.find(name)
+
+    def cut(self, cutoff: Any) -> "Catalogue":
+        """With measurements positive at or beyond these numbers, which are by name unless there is only one."""
+        cuts = {}
+        for name, threshold in cutoff.items() if isinstance(cutoff, Mapping) else [(None, cutoff)]:
+            test = self.measurement(name, "cutoff=")
+            if not is_number(threshold) or (test.units and test.units.logged and threshold <= 0):
+                wanted = "number above 0" if test.units and test.units.logged else "number"
+                raise DataError(f"The cutoff for {test.name!r} must be one {wanted}, in its units, not {threshold!r}.")
+            cuts[test.members[0]] = float(threshold)
+        return replace(self, cuts=tuple(cuts.items()))
+
+    def margin(self, tests: Sequence[Test]) -> Margin | None:
+        """Of their joint results; None if one is a measurement with no cut-off."""
+        members, cuts = tuple(member for test in tests for member in test.members), dict(self.cuts)
+        shape = self.states, *(size for test in tests for size in test.sizes)
+        units = [self.tests[member].units for member in members]
+        if any(own and member not in cuts for member, own in zip(members, units, strict=True)):
+            return None
+        if any(len(cuts.keys() & members & set(block)) > MOST_CENSORED for block in self.dependent or ()):
+            raise DataError(f"A rule can cut at most {MOST_CENSORED} measurements of one block. Combine fewer.")
+        levels = tuple(
+            own and either_side(float(own.standardised(cuts[m]))) for m, own in zip(members, units, strict=True)
+        )
+        return Margin(members, shape, statistic=levels if any(units) else None)
 
     def find(self, name: Any) -> Test:
         for test in self.tests:
@@ -99,12 +154,16 @@ class Catalogue:
         for name in wanted:
             one_of("measures", name, measures.NAMES)
         chosen = list(self._prevalences()) if tests is None and (names is None or "prevalence" in wanted) else []
-        if tests is not None and (misplaced := {"prevalence", "covariance", "operator_error"}.intersection(wanted)):
+        if tests is not None and (misplaced := set(measures.OF_NO_TEST).intersection(wanted)):
             raise DataError(f"{quoted(sorted(misplaced))} does not belong to one test. Ask estimates() for it.")
-        for test in self.reported if tests is None else tests:
-            usual = self.usual if test.determinate == self.states else ("classification",)
-            for name in wanted or usual:
+
+        of_tests = self.reported if tests is None else tests
+        for test in of_tests:
+            for name in wanted or self._usual(test, alone=tests is None):
                 chosen += self._of_test(name, test, losses)
+        given = {quantity.key.measure for quantity in chosen}
+        if lacking := [name for name in wanted if of_tests and name not in (*given, *measures.OF_NO_TEST)]:
+            raise self._lacked(lacking[0], of_tests)
         if "operator_error" in wanted and not self.operators:
             raise DataError("operator_error needs a fit by fit_bayes with operator=.")
         if "operator_error" in wanted or (names is None and tests is None):
@@ -118,7 +177,31 @@ class Catalogue:
                         intrinsic=True,
                     )
                 )
+        if "correlation" in wanted or (names is None and tests is None and self.score is None):
+            chosen += self._associations("correlation", required=names is not None)
         return chosen + (list(self._covariances()) if "covariance" in wanted else [])
+
+    def _usual(self, test: Test, alone: bool) -> tuple[str, ...]:
+        """Means are in each test's own units, so they are not set beside another's unasked."""
+        of_results = self.usual if test.determinate == self.states else ("classification",)
+        if test.units is None:
+            if self.margin([test]) is None:
+                raise self._lacked("A rule", [test])
+            return of_results
+        return (*(of_measurements.NAMES if alone else ("auc",)), *of_results)
+
+    def _lacked(self, name: str, tests: Sequence[Test]) -> DataError:
+        measured = [self.tests[member] for test in tests for member in test.members if self.tests[member].units]
+        if name == "auc" and any(test.units for test in tests):
+            return DataError("The covariates spread these values too far for a pooled AUC. Give at=.")
+        if name in of_measurements.NAMES:
+            return DataError(
+                f"{name} is for a measurement, and not for {quoted(test.name for test in tests)}. Name a numeric test "
+                "in continuous=, in fit_latent or fit_bayes."
+            )
+        example = {test.name: float(f"{test.units.original(np.zeros(())):.3g}") for test in measured if test.units}
+        flags = " ".join(f"--cutoff {shlex.quote(f'{test}={number}')}" for test, number in example.items())
+        return DataError(f"{name} needs a cut-off. Pass the like of cutoff={example!r} ({flags}).")
 
     def _by_group(self, pooled: Quantity, intrinsic: bool) -> Iterator[Quantity]:
         pooled = replace(pooled, intrinsic=intrinsic)
@@ -135,7 +218,12 @@ class Catalogue:
             yield from self._by_group(Quantity(key, (Margin((), (self.states,)),), fraction, proportion=True), False)
 
     def _of_test(self, name: str, test: Test, losses: Losses) -> Iterator[Quantity]:
-        margins = (Margin(test.members, (self.states, *test.sizes)),)
+        if name in of_measurements.NAMES:
+            for quantity in self._of_measurement(name, test):
+                yield from self._by_group(quantity, True)
+        if (margin := self.margin([test])) is None:
+            return
+        margins = (margin,)
 
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
             quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
@@ -160,6 +248,33 @@ class Catalogue:
                 two_by_two = partial(_two_by_two, measure, state, test.determinate, losses)
                 yield from self._by_group(build(key, two_by_two, scale=scale, proportion=measure.proportion), intrinsic)
 
+    def _of_measurement(self, name: str, test: Test) -> Iterable[Quantity]:
+        member, grid = test.members[0], dict(self.grids).get(test.members[0])
+        if test.units is None or (name == "auc" and grid == ()):
+            return ()
+        if name == "auc":
+            return of_measurements.areas(test.name, member, self.states, grid)
+        return of_measurements.means_or_sds(name, test.name, member, test.units, self.states)
+
+    def _pairs(self) -> Iterator[tuple[Test, Test, Sequence[int]]]:
+        """Those that may covary, and the states in which they do."""
+        blocks = [tuple(range(len(self.tests)))] if self.dependent is None else self.dependent
+        for pair in dict.fromkeys(pair for block in blocks for pair in combinations(block, 2)):
+            states = {state for block, own in self.covarying if set(pair) <= set(block) for state in own}
+            yield self.tests[pair[0]], self.tests[pair[1]], sorted(states) or range(self.states)
+
+    def _associations(self, name: str, required: bool) -> list[Quantity]:
+        quantities: list[Quantity] = []
+        for first, second, states in self._pairs() if self.measurements else ():
+            units = [test.units for test in (first, second) if test.units]
+            for state in states if units else ():
+                key, members = Key(name, f"{first.name}:{second.name}", state=state), first.members + second.members
+                pooled = of_measurements.association(key, members, units, self.states)
+                quantities += self._by_group(pooled, True)
+        if required and not quantities:
+            raise DataError("correlation needs two measurements in one block of dependence=. Try 'covariance'.")
+        return quantities
+
     def _check(self, name: str, measure: Measure, test: Test) -> None:
         if test.determinate < self.states:
             raise DataError(
@@ -174,19 +289,16 @@ class Catalogue:
             )
 
     def _covariances(self) -> Iterator[Quantity]:
-        blocks = [tuple(range(len(self.tests)))] if self.dependent is None else self.dependent
-        pairs = dict.fromkeys(pair for block in blocks for pair in combinations(block, 2))
-        if not pairs:
+        if not (pairs := list(self._pairs())):
             raise DataError(
                 "covariance needs two tests that may be dependent. Give two tests, and in fit_latent name them in "
                 "dependence=; otherwise the model holds their covariance at 0."
             )
-        for pair in pairs:
-            first, second = (self.tests[test] for test in pair)
-            states = {state for block, own in self.covarying if set(pair) <= set(block) for state in own}
+        yield from self._associations("covariance", required=False)
+        for first, second, states in (pair for pair in pairs if pair[0].units is None):
             margin = Margin(first.members + second.members, (self.states, *first.sizes, *second.sizes))
             shared = range(1, min(first.determinate, second.determinate))
-            for state, level in ((state, level) for state in sorted(states) or range(self.states) for level in shared):
+            for state, level in ((state, level) for state in states for level in shared):
                 result = first.labels[level] if len(shared) > 1 else None
                 key = Key("covariance", f"{first.name}:{second.name}", state=state, result=result)
                 fraction = partial(measures.covariance, state=state, levels=(level, level))

@@ -26,7 +26,10 @@ _AT_ONCE = 512
 
 @dataclass(frozen=True)
 class Request:
-    """`automatic` says that the user left the method to us, and `test_only` that a profile needs no ends."""
+    """`automatic` says that the user left the method to us, and `test_only` that a profile needs no ends.
+
+    Without `profiles`, none stands in where there is no standard error.
+    """
 
     method: str
     level: float = 0.95
@@ -34,6 +37,7 @@ class Request:
     seed: int = 0
     automatic: bool = False
     test_only: bool = False
+    profiles: bool = True
 
     @property
     def z(self) -> float:
@@ -102,8 +106,9 @@ def _linearised(
 
 def _standard_error(quantity: Quantity, estimate: Array, cells: Array, root: Array) -> Array:
     error = np.linalg.norm((quantity.gradient(cells)[:, None] @ root)[:, 0], axis=-1)
-    usable = ~quantity.scale.at_edge(estimate) & np.isfinite(estimate) & np.isfinite(error)
-    return np.where(usable & (error > 1e-13 * (1e-3 + np.abs(estimate))), error, np.nan)
+    unit = quantity.unit or 1
+    usable = ~quantity.scale.at_edge(estimate / unit) & np.isfinite(estimate) & np.isfinite(error)
+    return np.where(usable & (error > 1e-13 * (1e-3 * unit + np.abs(estimate))), error, np.nan)
 
 
 def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Array, Array]:
@@ -153,7 +158,7 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
         return request.method == "beta" or (request.method in _NEED_ERRORS and bool(np.isnan(errors).any()))
 
     inference = estimated(evidence, quantities, request, with_beta)
-    to_profile = np.isnan(inference.std_error) & ~np.isnan(inference.estimate)
+    to_profile = np.isnan(inference.std_error) & ~np.isnan(inference.estimate) & request.profiles
     if request.method in ("wald", "logit"):
         _normal(inference, quantities, request)
     elif request.method == "bootstrap":
@@ -238,11 +243,15 @@ def _profile(
     inference.method[rows] = "profile"
 
 
+def stream(seed: int) -> np.random.Generator:
+    """One of its own, since the data may have been simulated from the same seed."""
+    return np.random.default_rng([seed, 1983])
+
+
 def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Array:
     margins, batches = margins_of(quantities), []
     with progress("Resampling") as report:
-        # A stream of its own, since the data may have been simulated from the same seed.
-        for tables in evidence.resampled(margins, request.replicates, np.random.default_rng([request.seed, 1983])):
+        for tables in evidence.resampled(margins, request.replicates, stream(request.seed)):
             batches.append(values(quantities, dict(zip(margins, tables, strict=True))))
             report(sum(batch.shape[1] for batch in batches) / request.replicates)
     return np.concatenate(batches, axis=1)

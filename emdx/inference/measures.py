@@ -116,7 +116,8 @@ MEASURES = {
     "risk": Measure(lambda c: (c.loss, c.total), lambda losses: Scale(0.0, max(losses)), needs_two_levels=True),
     "kappa": Measure(_kappa, _kappa_scale, needs_two_levels=True),
 }
-NAMES = ("prevalence", *MEASURES, "classification", "covariance", "operator_error")
+NAMES = ("prevalence", *MEASURES, "classification", "covariance", "operator_error", "auc", "mean", "sd", "correlation")
+OF_NO_TEST = ("prevalence", "covariance", "correlation", "operator_error")
 DEFAULT = ("prevalence", "sensitivity", "specificity", "ppv", "npv")
 COVARIANCE_SCALE = Scale(-0.25, 0.25)
 

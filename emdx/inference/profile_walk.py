@@ -30,6 +30,9 @@ class Walk:
         low, high = np.array([quantity.reach for quantity in self.quantities])[self.which].T
         self.bounded = np.isfinite(high - low)
         self.unit = np.where(np.isfinite(self.estimate), np.maximum(np.abs(self.estimate), 1.0), 1.0)
+        units = np.array([quantity.unit or np.nan for quantity in self.quantities])[self.which]
+        self.origin = np.where(np.isnan(units), 0, self.estimate)
+        self.unit = np.where(np.isnan(units), self.unit, units)
         self.limit = np.where(self.side > 0, high, low)
         kinds = {quantity.margins: index for index, quantity in enumerate(self.quantities)}
         self.kind = np.array([kinds[quantity.margins] for quantity in self.quantities])[self.which]
@@ -37,10 +40,12 @@ class Walk:
         self.bends = np.zeros((len(low), self.likelihood.space.size, self.likelihood.space.size))
 
     def position(self, value: Any, rows: Array | slice = slice(None)) -> Array:
-        return self.side[rows] * np.where(self.bounded[rows], value, np.arctan(value / self.unit[rows]))
+        return self.side[rows] * np.where(
+            self.bounded[rows], value, np.arctan((value - self.origin[rows]) / self.unit[rows])
+        )
 
     def value(self, position: Array) -> Array:
-        return np.where(self.bounded, self.side * position, self.unit * np.tan(self.side * position))
+        return np.where(self.bounded, self.side * position, self.origin + self.unit * np.tan(self.side * position))
 
     def locate(self, theta: Array, rows: Array) -> tuple[Array, Array]:
         """The position at these parameters, and its gradient."""
@@ -59,7 +64,7 @@ class Walk:
                 value[alike[rows_of]] = quantity.value(cells[rows_of])
                 gradient[alike[rows_of]] = (quantity.gradient(cells[rows_of])[:, None] @ jacobian[rows_of])[:, 0]
         unit = self.unit[rows]
-        slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + value**2))
+        slope = self.side[rows] * np.where(self.bounded[rows], 1, unit / (unit**2 + (value - self.origin[rows]) ** 2))
         return self.position(value, rows), gradient * slope[:, None]
 
     def pulled(self, active: Array, target: Array, weight: Array, theta: Array, subset: Array) -> Derivatives:

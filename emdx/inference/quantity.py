@@ -35,7 +35,8 @@ class Key(NamedTuple):
 class Quantity:
     """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against.
 
-    `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value.
+    `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value. One
+    that is in the user's units has a `unit`, which is a usual amount of them.
     """
 
     key: Key
@@ -47,6 +48,7 @@ class Quantity:
     null: float | None = None
     is_contrast: bool = False
     limits: Scale | None = None
+    unit: float | None = None
 
     @property
     def reach(self) -> Scale:
@@ -98,7 +100,9 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
     limits = _against_a_known(first.scale, second.scale, scale)
     span = limits if limits is not None and limits.low == limits.high else span
     key, null = first.key._replace(test=label), float(scale == "ratio")
-    return Quantity(key, first.margins + second.margins, fraction, span, null=null, is_contrast=True, limits=limits)
+    unit = None if scale == "ratio" else first.unit
+    margins = first.margins + second.margins
+    return Quantity(key, margins, fraction, span, null=null, is_contrast=True, limits=limits, unit=unit)
 
 
 def _against_a_known(first: Scale, second: Scale, scale: str) -> Scale | None:

@@ -1,0 +1,84 @@
+"""The measures of a measurement that is normal in each state, as functions of its table of `MOMENTS`.
+
+They are in standardised units, and use only arithmetic that takes complex numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from emdx.arrays import Array
+from emdx.engine.compute.namespace import ndtr, ndtri
+from emdx.inference.measures import Losses
+from emdx.units import mean_and_variance
+
+_NODES = 150
+
+
+class Binormal(NamedTuple):
+    """Each is (..., states)."""
+
+    share: Array
+    mean: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "Binormal":
+        mean, variance = mean_and_variance(table)
+        return cls(table[..., 0] / table[..., 0].sum(axis=-1, keepdims=True), mean, np.sqrt(variance))
+
+    def area(self, state: int = 1) -> Array:
+        """The chance that a value from this state is above one from state 0."""
+        spread = np.sqrt(self.sd[..., 0] ** 2 + self.sd[..., state] ** 2)
+        return ndtr((self.mean[..., state] - self.mean[..., 0]) / spread)
+
+    def partial_area(self, most: float) -> Array:
+        """Up to this false-positive rate, on nodes that crowd toward both ends, where the curve is steep."""
+        nodes, weights = roots_hermitenorm(_NODES)
+        thresholds = self.mean[..., :1] - self.sd[..., :1] * ndtri(most * ndtr(nodes))
+        return most * ndtr((self.mean[..., 1:] - thresholds) / self.sd[..., 1:]) @ (weights / weights.sum())
+
+    def rates(self, threshold: Array) -> Array:
+        """The share of each state that is at or above it."""
+        return ndtr((self.mean - threshold[..., None]) / self.sd)
+
+    def where_ratio(self, log_ratio: Array | float) -> Array:
+        """The value at which the log-likelihood ratio rises through this; infinite if it never does."""
+        precision, sign = self.sd**-2, np.array([1, -1])
+        a, b = precision @ sign / 2, -(precision * self.mean) @ sign
+        c = (precision * self.mean**2 / 2 + np.log(self.sd)) @ sign - log_ratio
+        discriminant = b**2 - 4 * a * c
+        crossing = -2 * c / (b + np.sqrt(np.where(discriminant.real < 0, np.nan, discriminant)))
+        return np.where(discriminant.real < 0, np.where(a.real > 0, -np.inf, np.inf), crossing)
+
+    def where_risk(self, risk: float, prevalence: float | None) -> Array:
+        odds = self.share[..., 1] / self.share[..., 0] if prevalence is None else prevalence / (1 - prevalence)
+        return self.where_ratio(np.log(risk / (1 - risk) / odds))
+
+    def best(self, losses: Losses | None, sensitivity: float | None, specificity: float | None) -> Array:
+        """The threshold that meets one of these, or else has the highest Youden index."""
+        if sensitivity is not None:
+            return self.mean[..., 1] - self.sd[..., 1] * ndtri(np.array(sensitivity))
+        if specificity is not None:
+            return self.mean[..., 0] + self.sd[..., 0] * ndtri(np.array(specificity))
+        costs = np.ones_like(self.share) if losses is None else self.share * losses[::-1]
+        crossing = self.where_ratio(np.log(costs[..., 0] / costs[..., 1]))
+        # Calling everyone positive, or nobody, may be better still.
+        candidates = np.array([crossing, *(np.full_like(crossing, end) for end in (np.inf, -np.inf))])
+        gains = np.nan_to_num((self.rates(candidates) * costs) @ [-1, 1], nan=-np.inf)
+        return np.where(np.isnan(self.sd.sum(axis=-1)), np.nan, np.choose(gains.argmax(axis=0), candidates))
+
+
+def pooled_area(table: Array, state: int) -> tuple[Array, Array]:
+    """Where covariates move the means: from densities on an even grid, and then the tails above its points."""
+    densities, tails = np.split(table[..., 1:], 2, axis=-1)
+    healthy = densities[..., 0, :]
+    return (healthy * tails[..., state, :]).sum(axis=-1), healthy.sum(axis=-1) * table[..., state, 0]
+
+
+def covariance(table: Array) -> tuple[Array, Array, Array]:
+    """Of two measurements, from their table in one state; and their variances."""
+    (first, first_variance), (second, second_variance) = map(mean_and_variance, (table[..., 0], table[..., 0, :]))
+    of_sum = table[..., 1, 2] / table[..., 0, 0] - (first + second) ** 2
+    return (of_sum - first_variance - second_variance) / 2, first_variance, second_variance
