@@ -1,7 +1,7 @@
-"""Small published tables to try emdx on. In each, 1 is positive, `n` is a count, and a blank is unverified.
+"""Small tables to try emdx on. In each, 1 is positive, `n` is a count, and a blank is unverified.
 
 >>> names()
-['alzheimer', 'communities', 'hepatic', 'prostate', 'strongyloides']
+['alzheimer', 'communities', 'elisa', 'hepatic', 'prostate', 'strongyloides']
 """
 
 from importlib.resources import files
@@ -24,6 +24,11 @@ _CITATIONS = {
     "communities": (
         "Two tests in five simulated communities, with no gold standard. Landfried G (2025), Inferencia Bayesiana "
         "Causal 1, Práctica 3, Universidad Nacional de San Martín."
+    ),
+    "elisa": (
+        "Optical densities from four ELISA plates, and a PCR, with no gold standard. Simulated for emdx: 30% are "
+        "infected; the density is log-normal, with medians 0.2 and 1.2 and log standard deviations 0.5 and 0.6; the "
+        "PCR has sensitivity 0.7 and specificity 0.98."
     ),
     "hepatic": (
         "Liver scans of 650 patients, of whom 344 were verified. Drum DE, Christacopoulos JS (1972). Hepatic "
