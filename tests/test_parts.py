@@ -20,8 +20,10 @@ from emdx.engine.sem import precision
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
+from emdx.models.parts.correlated import CorrelatedNormals
 from emdx.models.parts.in_states import InStates
 from emdx.models.parts.independent import IndependentTests
+from emdx.models.parts.measurement import Normal, Normals
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
@@ -30,6 +32,8 @@ from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.selection import Selection
 from emdx.models.parts.shares import Shares
 from emdx.models.parts.tree import Tree
+from emdx.models.patterns import measured
+from emdx.units import ABOVE, BELOW, EXACT
 
 ROWS, NODES = 512, 9
 MODELS = {
@@ -64,17 +68,27 @@ MODELS = {
         (PrevalenceRegression(2, 1), ProbitRegression(Loadings("random_by_state", 2, (0, 1, 2)), NODES, 1, False)),
         nodes=NODES,
     ),
+    "measurement": LatentModel(
+        2, (3, 2), (Prevalence(2, 1), Normal(2, (0,), 1, False), IndependentTests(2, (1,), (2,)))
+    ),
+    "correlated": LatentModel(2, (3, 3), (Prevalence(2, 1), CorrelatedNormals(2, (0, 1), 1, True))),
 }
 
 
+def measurements_in(model):
+    return [test for part in model.parts if isinstance(part, Normals) for test in part.tests]
+
+
 def blocks_for(model):
-    """Related tests, with a tenth of the results and half the states missing."""
+    """Related tests, with a tenth of the results and half the states missing. Measurements are censored twice over."""
     rng = np.random.default_rng(0)
     state, x, shared = rng.integers(model.states, size=ROWS), rng.normal(size=(1, ROWS)), rng.normal(size=ROWS)
     results = np.array(
         [np.clip((0.6 * (state + shared) + rng.normal(size=ROWS)).round(), 0, n - 1) for n in model.sizes]
     )
     verified = rng.random(ROWS) < 0.5
+    values, numeric = 0.6 * (state + shared) + rng.normal(size=results.shape), measurements_in(model)
+    results[numeric] = np.select([values < -1, values > 1.5], [BELOW, ABOVE], EXACT)[numeric]
     codes = {
         "results": np.where(rng.random(results.shape) < 0.1, -1, results),
         "status": np.where(verified, state, -1),
@@ -82,6 +96,7 @@ def blocks_for(model):
         "group": rng.integers(2, size=ROWS),
     }
     columns = {name: values.astype(np.int8) for name, values in codes.items()}
+    columns |= measured(columns["results"], values.clip(-1, 1.5), numeric) if numeric else {}
     return pack(
         columns | dict.fromkeys(("prevalence", "accuracy", "selection"), x), rng.integers(1, 4, ROWS) * 1.0, ROWS, {}
     )

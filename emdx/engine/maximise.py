@@ -57,7 +57,7 @@ def maximise(
     )
     state = peers.first(state) if sampled else state
     theta = state.theta
-    loglik = state.loglik
+    loglik = np.where(problem.model.degenerate(theta), -np.inf, state.loglik)
     steps = state.steps
     space = problem.model.space
     if sampled:
@@ -78,8 +78,9 @@ def maximise(
         top = ascend(objective, theta[rows], space, budget, close_enough=last_step)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
-        loglik[rows] = np.where(np.isfinite(top.value), top.value, -np.inf)
-        converged[rows] = top.converged
+        usable = np.isfinite(top.value) & ~problem.model.degenerate(top.theta)
+        loglik[rows] = np.where(usable, top.value, -np.inf)
+        converged[rows] = top.converged & usable
         steps[rows] += top.steps
     return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
 

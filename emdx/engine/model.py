@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import (
     Tensor,
@@ -48,6 +49,10 @@ class Model(ABC):
     @abstractmethod
     def complete_information(self, theta: Tensor, statistics: Any) -> Tensor:
         """Minus the Hessian of what the M-step maximises."""
+
+    def degenerate(self, theta: Array) -> Array:
+        """Which of a batch are on their way to where the likelihood has no bound."""
+        return np.zeros(len(theta), dtype=bool)
 
     def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
         """The same, by free coordinates."""

@@ -1,7 +1,7 @@
 """Regression equations in the user's terms: their coefficients, and what can go wrong with them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from emdx.engine.matrices import inverse_root
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows
 from emdx.phrases import listing
+from emdx.units import Units
 
 SEPARATED = 1e-7
 """A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""
@@ -58,17 +59,27 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`index` holds the parameter of each term. `extra` adds terms that are one parameter minus another."""
+    """`index` holds the parameter of each term. `extra` adds terms that are one parameter minus another.
+
+    An outcome that was standardised has its `units`.
+    """
 
     name: str
     terms: Terms
     index: Array
     extra: tuple[tuple[str, int, int], ...] = ()
+    units: Units = field(default_factory=Units)
+
+    def values(self, theta: Array) -> Array:
+        """The coefficients (terms, ...) at some parameters (..., parameters)."""
+        values = self.rows(theta.shape[-1])[1] @ theta.T
+        values[0] += self.units.centre
+        return values
 
     def rows(self, size: int) -> tuple[list[str], Array]:
         """The terms, and the matrix that gives their coefficients from all the parameters."""
         matrix = np.zeros((len(self.index) + len(self.extra), size))
-        matrix[: len(self.index), self.index] = self.terms.to_original()
+        matrix[: len(self.index), self.index] = self.terms.to_original() * self.units.scale
         for row, (_, plus, minus) in enumerate(self.extra, len(self.index)):
             matrix[row, [plus, minus]] = 1, -1
         return [*self.terms.labels, *(name for name, _, _ in self.extra)], matrix
@@ -80,7 +91,7 @@ def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None
     for equation in equations:
         terms, matrix = equation.rows(len(theta))
         infinite = _involved(matrix, separating)
-        estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), matrix @ theta)
+        estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), equation.values(theta))
         errors = np.nan if root is None else np.where(infinite, np.nan, np.linalg.norm(matrix @ root, axis=1))
         parts.append(
             pd.DataFrame({"equation": equation.name, "term": terms, "estimate": estimates, "std_error": errors})

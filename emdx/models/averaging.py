@@ -1,6 +1,7 @@
 """Tables of a latent regression: each row's own, averaged over the rows.
 
-Every block also has `groups`, which counts them off; and if accuracy varies, the `asked` patterns (patterns, tests).
+Every block also has `groups`, which counts them off; and if accuracy varies, the columns (..., patterns) that
+are `asked` for.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from emdx.engine.space import Coordinates
 from emdx.models import logit
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
+from emdx.models.patterns import without_values
 
 
 class Averages(NamedTuple):
@@ -42,16 +44,17 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         scores = prevalence.scores(coefficients, block, Coordinates.by_parameter(coefficients.shape[-1]))
         return chances, chances[..., None, :, :] * scores[..., 0, :]
 
-    def of_pattern(results: Tensor) -> tuple[Tensor, ...]:
+    def of_pattern(place: Tensor) -> tuple[Tensor, ...]:
         unknown = xp.full_like(block["status"], MISSING)
-        results = xp.broadcast_to(results[:, None], block["results"].shape)
-        made_up = block | {"results": results, "status": unknown, "verified": unknown}
-        made_up.pop("patterns", None)
+        asked = {name: xp.asarray(column)[..., place, None] for name, column in block["asked"].items()}
+        asked["results"] = xp.broadcast_to(asked["results"], block["results"].shape)
+        made_up = without_values(block) | asked | {"status": unknown, "verified": unknown}
         joint = xp.exp(model.log_joint(theta, made_up))
         terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, made_up)] if slopes else [])]
         return tuple(short_sum(model.by_state(term)) for term in terms)
 
-    return tuple(merged(xp.moveaxis(term, 0, -3)) for term in stacked(of_pattern, block["asked"]))
+    places = xp.arange(block["asked"]["results"].shape[-1])
+    return tuple(merged(xp.moveaxis(term, 0, -3)) for term in stacked(of_pattern, places))
 
 
 def _in_groups(cells: Tensor, block: Block) -> Tensor:

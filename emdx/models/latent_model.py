@@ -16,7 +16,7 @@ from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namesp
 from emdx.engine.model import Model
 from emdx.engine.space import Coordinates, Space
 from emdx.models import by_pattern
-from emdx.models.parts.base import Guess, Parameter, Part, indicators
+from emdx.models.parts.base import LEAST_SPREAD, Guess, Parameter, Part, indicators
 from emdx.models.parts.random_effect import quadrature
 
 IMPOSSIBLE = -1e30
@@ -53,7 +53,14 @@ class LatentModel(Model):
 
     @property
     def row_cost(self) -> int:
-        return 4 * self.states * self.nodes + self.space.size // self.states
+        return 4 * self.states * self.nodes + self.space.size // self.states + sum(p.row_cost for p in self.parts)
+
+    @cached_property
+    def spreads(self) -> Array:
+        return np.flatnonzero([parameter.spread for parameter in self.parameters])
+
+    def degenerate(self, theta: Array) -> Array:
+        return (theta[:, self.spreads] < np.log(LEAST_SPREAD)).any(axis=1)
 
     def split(self, theta: Any) -> Iterator[tuple[Part, Any]]:
         return ((part, theta[..., place]) for part, place in zip(self.parts, self.slices, strict=True))

@@ -1,7 +1,8 @@
 """The probability that a latent-state model gives to any pattern of results, observed or made up."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel
+from emdx.units import ABOVE, BELOW, SQUARED
 
 
 class Patterns(NamedTuple):
@@ -39,8 +41,7 @@ class Patterns(NamedTuple):
     def blocks(
         self, model: LatentModel, shared: Mapping[str, Any], weights: Array | None = None, least: int = 32
     ) -> Blocks:
-        width = width_for(model.backend, len(self.status), model.space.size * model.states * model.nodes, least)
-        return pack(self.columns(), np.ones(len(self.status)) if weights is None else weights, width, shared)
+        return blocks_of(model, self.columns(), shared, weights, least)
 
 
 def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
@@ -53,8 +54,48 @@ def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
     return Patterns(results, np.full(len(group), MISSING), covered[group])
 
 
+def measured(results: Array, values: Array, tests: Collection[int]) -> dict[str, Array]:
+    """The columns for rows (..., rows) in which these tests are measurements. `Normals` says what they are."""
+    censored = np.zeros(values.shape, dtype=bool)
+    censored[list(tests)] = np.isin(results[list(tests)], (BELOW, ABOVE))
+    marks = {"censored": censored, "censored twice": censored.sum(axis=0) > 1}
+    marks["squared"] = np.isin(np.arange(len(values)), list(tests))[:, None] & (results[: len(values)] == SQUARED)
+    return {"values": values} | {name: mark for name, mark in marks.items() if mark.any()}
+
+
+def made_up(margins: Sequence[Margin], tests: int, groups: int) -> dict[str, Array]:
+    """The columns of the rows whose chances are these margins' cells, one margin after another."""
+    each = [margin_patterns(margin, tests, groups) for margin in margins]
+    values, probed = [np.zeros(patterns.results.shape) for patterns in each], set()
+    for margin, patterns, numbers in zip(margins, each, values, strict=True):
+        for test, probes in zip(margin.tests, margin.statistic or (), strict=False):
+            if probes is not None:
+                levels = np.arange(len(numbers)) // prod(margin.shape[2 + margin.tests.index(test) :]) % len(probes)
+                patterns.results[:, test], numbers[:, test] = np.array(probes)[levels].T
+                probed.add(test)
+    columns = Patterns.joined(each).columns()
+    return columns | (measured(columns["results"], np.concatenate(values).T, probed) if probed else {})
+
+
+def blocks_of(
+    model: LatentModel,
+    columns: Mapping[str, Array],
+    shared: Mapping[str, Any],
+    weights: Array | None = None,
+    least: int = 32,
+) -> Blocks:
+    rows = len(columns["status"])
+    width = width_for(model.backend, rows, model.space.size * model.states * model.nodes, least)
+    return pack(columns, np.ones(rows) if weights is None else weights, width, shared)
+
+
+def log_by_state(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
+    """log P(state, row), as (..., states, rows)."""
+    return posterior(model.by_state(model.log_joint(floored(model, theta), block)))[0]
+
+
 def _log_states(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor]:
-    return (posterior(model.by_state(model.log_joint(floored(model, theta), block)))[0],)
+    return (log_by_state(model, theta, block),)
 
 
 def _state_scores(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor, Tensor]:
@@ -80,9 +121,19 @@ def log_states(model: LatentModel, theta: Array, patterns: Patterns, shared: Map
     return np.concatenate([logs for (logs,) in by_block(model, theta, blocks, len(patterns.status), False)], axis=-1)
 
 
-def row_scores(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Iterator[Array]:
+def row_scores(
+    model: LatentModel, theta: Array, columns: Mapping[str, Array], shared: Mapping[str, Any]
+) -> Iterator[Array]:
     """The derivatives of log P(row) at one point, as (rows, parameters), a block at a time."""
-    blocks = patterns.blocks(replace(model, backend=NUMPY), shared)
-    for logs, scores in by_block(model, theta, blocks, len(patterns.status), True):
+    blocks = blocks_of(replace(model, backend=NUMPY), columns, shared)
+    for logs, scores in by_block(model, theta, blocks, len(columns["status"]), True):
         weights = np.exp(logs[0] - logs[0].max(axis=0))
         yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))
+
+
+OF_MEASUREMENTS = ("values", "censored", "censored twice", "squared")
+
+
+def without_values(block: Block) -> Block:
+    """For rows whose results are about to be replaced."""
+    return {name: column for name, column in block.items() if name not in (*OF_MEASUREMENTS, "patterns")}

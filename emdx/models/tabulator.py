@@ -10,7 +10,7 @@ import numpy as np
 from emdx.arrays import Array, Margin
 from emdx.engine.compute.backends import NUMPY
 from emdx.models.latent_model import LatentModel
-from emdx.models.patterns import by_block, margin_patterns
+from emdx.models.patterns import blocks_of, by_block, made_up
 
 
 class Tabulated(NamedTuple):
@@ -46,9 +46,9 @@ class Tabulator:
         self.blocks = {}
         for form in self.places:
             # With one more test, which nobody has.
-            patterns = margin_patterns(form.margin, len(form.model.sizes) + 1, groups)
-            blocks = patterns.blocks(form.model, _references(model, shared, form.known))
-            self.blocks[form] = blocks, len(patterns.status)
+            columns = made_up([form.margin], len(form.model.sizes) + 1, groups)
+            blocks = blocks_of(form.model, columns, _references(model, shared, form.known))
+            self.blocks[form] = blocks, len(columns["status"])
 
     def __call__(self, theta: Array, jacobians: bool = True) -> list[Tabulated]:
         tables: dict[int, Tabulated] = {}

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from emdx.report.histogram import Histogram
+
 FLOW = "The flow of subjects, from test results to verification."
 PREDICTIVE = (
     "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
@@ -38,8 +40,9 @@ def covariate(name: str, held: Mapping[str, Any], level: float) -> str:
     return f"Estimates against {name}{f', at {others}' if held else ''}, with pointwise {100 * level:g}% intervals."
 
 
-def roc(level: float, warnings: Iterable[Mapping[str, str]]) -> str:
-    caption = f"The corrected ROC curve, with the {100 * level:g}% band of sensitivity at each threshold."
+def roc(level: float, warnings: Iterable[Mapping[str, str]], fitted: bool) -> str:
+    kind = "fitted" if fitted else "corrected"
+    caption = f"The {kind} ROC curve, with the {100 * level:g}% band of sensitivity at each threshold."
     return " ".join([caption, *(warning["message"] for warning in warnings)])
 
 
@@ -58,3 +61,11 @@ def prior_sensitivity(level: float) -> str:
 def trace(shown: int, unknowns: int) -> str:
     caption = "The chains, one after another. Each band should look like the same noise throughout."
     return caption + _shown(shown, unknowns)
+
+
+def histogram(drawn: Histogram) -> str:
+    sentences = [f"The values of {drawn.name}, and the subjects that the fit expects in each state."]
+    sentences += ["Censored values have no bar, and are counted at the ends."] * bool(drawn.limits)
+    sentences += ["The cut-off has the highest Youden index."] * (drawn.by_youden and drawn.cutoff is not None)
+    sentences += ["In the grey zone, the risk by this value alone is from 5% to 95%."] * (drawn.grey_zone is not None)
+    return " ".join(sentences)

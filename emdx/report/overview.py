@@ -11,8 +11,10 @@ import pandas as pd
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data.labels import Coding
+from emdx.data.measurements import Measurement
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
+from emdx.units import ABOVE, BELOW, EXACT
 
 INTERVALS = {
     "profile": "profile likelihood",
@@ -25,6 +27,8 @@ INTERVALS = {
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
+IN_UNITS = ("mean", "sd")
+_MOST_DECIMALS = 6
 _MOST_TESTS = 12
 _MOST_PATTERNS = 200
 
@@ -75,6 +79,8 @@ def cautions(warnings: Sequence[Mapping[str, str]]) -> list[Block]:
 
 
 def _meaning(coding: Coding, level: int, states: int) -> str:
+    if isinstance(coding, Measurement):
+        return "exact" if level == EXACT else "censored"
     if level >= coding.determinate:
         return "indeterminate"
     return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
@@ -107,10 +113,11 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         return
     rows = []
     for test, coding in enumerate(study.tests[:_MOST_TESTS]):
-        for level in [*range(coding.size), MISSING]:
+        levels = [EXACT, BELOW, ABOVE] if test in study.numbers else range(coding.size)
+        for level in [*levels, MISSING]:
             at_level = study.results[:, test] == level
             subjects, checked = study.counts[at_level].sum(), verified[at_level].sum()
-            if subjects or level != MISSING:
+            if subjects or (level != MISSING and test not in study.numbers):
                 read = (
                     ("(blank)", "not done")
                     if level == MISSING
@@ -119,7 +126,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
                 share = f"{checked / subjects:.1%}" if subjects else ""
                 rows.append(
                     [
-                        str(coding.name) if level == 0 else "",
+                        str(coding.name) if level == levels[0] else "",
                         *map(str, read),
                         f"{subjects:,.0f}",
                         f"{checked:,.0f}",
@@ -139,6 +146,8 @@ def number(value: Any, decimals: int = 3) -> str:
         return "-"
     if not isfinite(value):
         return "inf" if value > 0 else "-inf"
+    if decimals > _MOST_DECIMALS:
+        return f"{value:.3g}" if abs(value) < 10.0 ** (3 - decimals) else f"{value:.{min(decimals, 15)}f}"
     return f"{value:.3g}" if abs(value) >= 1e5 else f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
@@ -151,7 +160,9 @@ def _decimals(row: Mapping[str, Any]) -> int:
     reach = row.get("std_error")
     if pd.isna(reach) and "upper" in row:
         reach = (row["upper"] - row["lower"]) / 4
-    return min(6, max(3, ceil(-log10(reach)))) if reach is not None and 0 < reach < 1 else 3
+    decimals = max(3, ceil(-log10(reach))) if reach is not None and 0 < reach < 1 else 3
+    # A share is never so small as to matter, but a concentration may be.
+    return decimals if row["measure"] in IN_UNITS else min(decimals, _MOST_DECIMALS)
 
 
 def row_label(row: Mapping[str, Any]) -> str:
@@ -220,7 +231,7 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
             Paragraph(f"The {_MOST_PATTERNS} commonest of {len(table):,} patterns."),
             _plain_grid(commonest),
         ]
-    if name == "cutoff":
+    if name == "cutoff" or "over_one_normal" in table:
         # Too wide for a line, so each row becomes a column.
         grid = _plain_grid(table)
         return [heading, Grid([""] * (len(table) + 1), list(zip(grid.header, *grid.rows, strict=True)))]
@@ -280,6 +291,8 @@ def _plain_grid(table: pd.DataFrame) -> Grid:
     def cell(name: Any, value: Any) -> str:
         if "p_value" in str(name):
             return p_value(value)
+        if name in ("threshold", "lower", "upper") and "threshold" in table and isinstance(value, float):
+            return f"{value:.4g}" if 0 < abs(value) < 0.1 else number(value)
         return number(value) if isinstance(value, float) or value is None else str(value)
 
     words = next((i for i, kind in enumerate(table.dtypes) if kind.kind in "if"), 0)

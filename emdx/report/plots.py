@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from emdx.phrases import printable
+from emdx.report.histogram import Histogram
 from emdx.report.overview import row_label
 
 # Okabe and Ito's palette, without its yellow.
@@ -266,4 +267,31 @@ def roc(ax: Any, table: pd.DataFrame) -> None:
         )
     entries.append((ax.plot([0, 1], [0, 1], color=_GREY, linewidth=1, linestyle=":")[0], "Chance"))
     ax.set(xlim=(-0.01, 1), ylim=(0, 1.01), xlabel="False-positive rate", ylabel="Sensitivity", aspect="equal")
+    _legend(ax, entries)
+
+
+def histogram(ax: Any, drawn: Histogram) -> None:
+    bars = ax.bar(
+        drawn.edges[:-1], drawn.counts, np.diff(drawn.edges), align="edge", color="#d4d4d4", edgecolor="white"
+    )
+    entries = [(bars[0], "Observed")]
+    for (state, expected), style in zip(drawn.expected.items(), _styles(), strict=False):
+        entries.append((ax.plot(drawn.grid, expected, **style)[0], state.capitalize()))
+    entries.append((ax.plot(drawn.grid, sum(drawn.expected.values()), color="black", linewidth=0.8)[0], "All states"))
+    if drawn.grey_zone is not None:
+        entries.append((ax.axvspan(*drawn.grey_zone, color=COLOURS[4], alpha=0.15, linewidth=0, zorder=0), "Grey zone"))
+    if drawn.cutoff is not None:
+        entries.append((ax.axvline(drawn.cutoff, color="black", linestyle=":"), f"Cut-off {drawn.cutoff:.3g}"))
+    for sign, (side, x) in {"<": ("left", 0.01), ">": ("right", 0.99)}.items():
+        lines = [f"{label}: {subjects:,.0f}" for label, _, subjects in drawn.limits if label[0] == sign]
+        text = "\n".join(["Censored", *lines[:3], *["…"] * (len(lines) > 3)]) if lines else ""
+        ax.text(x, 0.98, text, transform=ax.transAxes, ha=side, va="top", fontsize="small", color=_GREY)
+    if drawn.logged:
+        ax.set_xscale("log")
+        decades = np.ptp(np.log10(drawn.edges))
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1,) if decades > 3 else (1, 2, 5)) if decades > 0.7 else MaxNLocator()
+        )
+        ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    ax.set(xlabel=short(drawn.name, 80), ylabel="Subjects", ylim=(0, 1.15 * ax.get_ylim()[1]))
     _legend(ax, entries)

@@ -9,6 +9,7 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.data.probed import probed
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
@@ -53,7 +54,14 @@ class Analysis(ABC):
 
     def tally(self, margin: Margin, status: Array | None = None) -> Array:
         """The subjects of a margin, by state (the unverified last) and results."""
+        if margin.statistic is not None:
+            return probed(self.study, margin, self.study.status if status is None else status, self.members(margin))
         return self.study.tally(margin.tests, status, margin.group)
+
+    def members(self, margin: Margin) -> Array:
+        """Each row's subjects, if they are in the margin's group."""
+        study = self.study
+        return study.row_weights * (True if margin.group is None else (study.group == margin.group)[study.rows])
 
     def outcome(self) -> tuple[Any, ...]:
         """What the likelihood is a likelihood of. Only fits that agree on it can be compared."""
@@ -61,11 +69,15 @@ class Analysis(ABC):
         order = np.argsort([str(name) for name in study.names])
         seen = study.counts > 0
         patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
-        return sorted(map(str, study.names)), patterns.tobytes(), np.bincount(places, study.counts[seen]).tobytes()
+        counts = np.bincount(places, study.counts[seen])
+        values = {str(study.names[test]): [own.tobytes() for own in study.distinct(test)] for test in study.numbers}
+        return sorted(map(str, study.names)), patterns.tobytes(), counts.tobytes(), values
 
 
 def catalogue_of(study: Study, **options: Any) -> Catalogue:
-    tests = (Test(test.name, (i,), (test.size,), test.labels, test.determinate) for i, test in enumerate(study.tests))
+    tests = [Test(test.name, (i,), (test.size,), test.labels, test.determinate) for i, test in enumerate(study.tests)]
+    for index, coding in study.measurements.items():
+        tests[index] = Test(coding.name, (index,), (2,), ("negative", "positive"), 2, units=coding.units)
     return Catalogue(tuple(tests), study.states, study.grouping.labels if study.grouping else (), **options)
 
 

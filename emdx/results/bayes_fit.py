@@ -64,10 +64,12 @@ class BayesFit(Fit):
         >>> fit.patterns().observed.tolist()
         [1, 0, 0, 1]
         """
-        return self._sampled.predictive_check(0)[0]
+        return super().patterns() if self._analysis.study.numbers else self._sampled.predictive_check(0)[0]
 
     def goodness_of_fit(self, *, replicates: int | None = None, seed: int | None = None) -> pd.DataFrame:
         """One row: `dic`, `effective_params`, and the posterior predictive `p_value` of G2: near 0 for a misfit.
+
+        With measurements the rows and their p-values are those of `Fit.goodness_of_fit`, at the posterior mean.
 
         >>> import emdx
         >>> fit = emdx.fit_bayes({"scan": [1, 0], "disease": [1, 0]}, "scan", truth="disease")
@@ -75,6 +77,8 @@ class BayesFit(Fit):
         True
         """
         refuse_unused("on a Bayesian fit, which repeats the study for each of its draws", replicates=replicates)
+        if self._analysis.study.numbers:
+            return super().goodness_of_fit().assign(dic=self.dic, effective_params=self.effective_params)
         p_value = self._sampled.predictive_check(whole_number("seed", seed or 0, 0))[1]
         return pd.DataFrame([{"dic": self.dic, "effective_params": self.effective_params, "p_value": p_value}])
 

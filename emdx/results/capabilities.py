@@ -137,7 +137,7 @@ NEEDS: dict[type, str] = {
     Regressed: "coefficients() needs a fit with a formula",
     OverRatios: "A sensitivity analysis needs a fit by fit_verification with one test and no covariates",
     Smoothable: "prior= and roc() need a closed form, or a fit_latent with truth= and no formula or dependence",
-    WithCurve: "Only a fit by fit_roc has a curve to plot",
+    WithCurve: "Only a fit by fit_roc, or one with continuous=, has a curve to plot",
     WithChains: "Only a fit by fit_bayes has priors and chains to show",
     Differentiable: "likelihood() needs a latent model, or covariates with method='ml'",
     Checkable: "This check is for a fit_latent model with no formula",

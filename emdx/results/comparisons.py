@@ -105,7 +105,8 @@ def _mcnemar(
 
 def homogeneity(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     weights = Options(losses=losses).checked_losses()
-    measures = ("sensitivity", "specificity") if measures is None and analysis.study.tests else measures
+    if measures is None and analysis.study.tests:
+        measures = "auc" if analysis.catalogue.measurements else ("sensitivity", "specificity")
     first, *others = (analysis.catalogue.quantities(measures, weights, [test]) for test in _at_least_two(analysis))
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
     return pd.DataFrame([hypotheses.joint_wald(analysis.evidence, contrasts)], columns=["statistic", "df", "p_value"])

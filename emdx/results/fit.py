@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from importlib import import_module
 from math import log
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +17,7 @@ from emdx.data.miscoding import graded_tests, reversed_tests
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
-from emdx.results import comparisons, predictions, rules, tables
+from emdx.results import comparisons, measured_curves, predictions, rules, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from emdx.engine.log_likelihood import LogLikelihood
+    from emdx.results.roc_fit import RocFit
 
 FEW_CLUSTERS = 30
 
@@ -88,11 +90,13 @@ class Fit(Record):
         prevalence: Any = None,
         replicates: int | None = None,
         seed: int | None = None,
+        cutoff: Any = None,
     ) -> pd.DataFrame:
         """A row for each measure, test, group and state, with its standard error and interval.
 
         Args:
-            measures: One name or several; by default prevalence, sensitivity, specificity, ppv and npv.
+            measures: One name or several; by default prevalence, sensitivity, specificity, ppv and npv, and for a
+                measurement auc, mean and sd.
             level: The intervals' confidence level.
             interval: "profile", "logit", "wald", "bootstrap", or for complete data "wilson" and "exact". "auto" is
                 the profile with an allowance for few errors; but with a formula, clusters, a score or over 60
@@ -103,6 +107,7 @@ class Fit(Record):
             prevalence: An outside prevalence to give the measures at: a number, or `(cases, n)` from a survey.
             replicates: The number of bootstrap samples; by default 2,000.
             seed: Seeds the bootstrap; by default 0.
+            cutoff: Makes measurements positive at or beyond these values, such as `{"od": 0.6}`.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -111,7 +116,7 @@ class Fit(Record):
         0     0.262   0.21  0.331
         """
         return tables.estimates(
-            self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed)
+            self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed, cutoff)
         )
 
     def compare(
@@ -266,6 +271,40 @@ class Fit(Record):
         """
         return predictions.predict(self._analysis, data, prevalence, prior)
 
+    def score(self, test: Any = None, *, at: Any = None) -> "RocFit":
+        """One measurement of a latent model as a `RocFit`, for its curve and cut-offs; `at` some covariates, if given.
+
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("elisa"), ["od", "pcr"], continuous={"od": "lognormal"})
+        >>> fit.score("od").cutoff(replicates=50).threshold.round(2).item()
+        0.45
+        """
+        # By name, since that class is built on this one.
+        kind = import_module("emdx.results.roc_fit").RocFit
+        kept = {field.name: getattr(self, field.name) for field in fields(Record)}
+        call = f"{self._call}.score({test!r}{'' if at is None else f', at={at!r}'})"
+        return kind(**kept | {"_analysis": measured_curves.as_score(self._analysis, test, at), "_call": call})
+
+    def grey_zone(
+        self,
+        risks: Any = measured_curves.RISKS,
+        *,
+        level: float = 0.95,
+        at: Any = None,
+        prevalence: float | None = None,
+    ) -> pd.DataFrame:
+        """For each measurement, the `threshold` at which its value alone gives each of two `risks`, with an interval.
+
+        Between the two lies the `share` of subjects whom it leaves in doubt. If no value gives that risk, the
+        threshold is the end of the scale. The risks are at the study's prevalence, unless another is given.
+
+        >>> import emdx
+        >>> fit = emdx.fit_latent(emdx.datasets.load("elisa"), ["od", "pcr"], continuous={"od": "lognormal"})
+        >>> fit.grey_zone().threshold.round(2).tolist()
+        [0.28, 0.86]
+        """
+        return measured_curves.grey_zone(self._analysis, risks, level, at, prevalence)
+
     def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
         """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.
 
@@ -293,6 +332,8 @@ class Fit(Record):
 
         `p_value` is that of G2, scaled down if some cells expect under five subjects. With `replicates`, a
         parametric bootstrap adds `bootstrap_p_value`, which is the one to trust for a sparse table or a boundary.
+        With measurements there is instead a row for each, with the `p_value` of its distribution within the states,
+        and by how much the fit's BIC beats that of one normal and of one log-normal state.
 
         >>> import emdx
         >>> fit = emdx.fit_latent(emdx.datasets.load("communities"), ["a", "b"], count="n", population="community")
@@ -350,8 +391,9 @@ class Fit(Record):
             kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
                 "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
                 (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
-                "priors" (against posteriors), "prior_sensitivity" and "trace", or for scores "roc". By default
-                "forest", or "roc".
+                "priors" (against posteriors), "prior_sensitivity" and "trace", for scores "roc", and for a measurement
+                also "histogram" (with each state's density, and the cut-off). By default it is "forest",
+                "roc" or "histogram".
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median
@@ -363,9 +405,9 @@ class Fit(Record):
         'Prevalence'
         """
         from emdx.report.plots import on_axes
-        from emdx.results.pictures import KINDS
+        from emdx.results.pictures import KINDS, usual_kind
 
-        kind = kind or ("forest" if self._analysis.study.tests or self._analysis.study.states > 2 else "roc")
+        kind = kind or usual_kind(self._analysis)
         one_of("kind", kind, KINDS)
         if kind != "covariate":
             refuse_unused("unless kind is 'covariate'", covariate=covariate)
@@ -408,7 +450,7 @@ class Fit(Record):
             **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
             "devices": list(self.devices),
             "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
-            **{name: records.of(further) for name, further in self._further().items()},
+            **{name: records.of(further) for name, further in self._beside(Options.of(options)).items()},
             "subjects": study.subjects,
             "dropped": study.dropped,
             "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
@@ -423,7 +465,7 @@ class Fit(Record):
             *overview.findings(analysis.description, table, given.level, given.prevalence),
             *(
                 block
-                for name, further in self._further().items()
+                for name, further in self._beside(given).items()
                 for block in overview.section(name, further, given.level)
             ),
             *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),

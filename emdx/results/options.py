@@ -1,7 +1,7 @@
 """The options that say which estimates are wanted, and with what intervals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from emdx.arguments import is_number, one_of, pair, proportion, refuse_unused, whole_number
 from emdx.errors import DataError
 from emdx.inference import intervals
-from emdx.inference.catalogue import Test, at_prevalence
+from emdx.inference.catalogue import Catalogue, Test, at_prevalence
 from emdx.inference.closed_form import ClosedForm, SurveyPosterior
 from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
 from emdx.inference.intervals import Request
@@ -29,6 +29,7 @@ class Options:
     prevalence: Any = None
     replicates: int | None = None
     seed: int | None = None
+    cutoff: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -86,7 +87,12 @@ class Options:
         sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
         return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
 
+    def catalogue(self, analysis: Analysis) -> Catalogue:
+        """At given covariates a measurement is plainly normal, and needs no grid."""
+        catalogue = analysis.catalogue if self.cutoff is None else analysis.catalogue.cut(self.cutoff)
+        return catalogue if self.at is None else replace(catalogue, grids=())
+
     def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
         """At given covariates there is one group at most, so it needs no rows of its own."""
-        quantities = analysis.catalogue.quantities(measures, self.checked_losses(), tests)
+        quantities = self.catalogue(analysis).quantities(measures, self.checked_losses(), tests)
         return [quantity for quantity in quantities if self.at is None or quantity.key.group is None]

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, one_of
+from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.errors import DataError
-from emdx.inference.catalogue import at_prevalence
+from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.intervals import Request
 from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
 from emdx.report import captions, plots
-from emdx.results import priors_tables, tables
-from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, WithCurve, require
+from emdx.report.overview import IN_UNITS
+from emdx.results import histograms, priors_tables, tables
+from emdx.results.analysis import Analysis
+from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, require
+from emdx.results.measured_curves import curves_of
 from emdx.results.options import Options
 from emdx.results.record import Record
 
@@ -29,6 +32,12 @@ class Picture(NamedTuple):
     draw: Callable[[Any], object]
     caption: str
     height: float = 4.0
+
+
+def _accuracy(analysis: Analysis, options: Options) -> tuple[str, ...]:
+    catalogue = analysis.catalogue
+    discrete = options.cutoff is not None or len(catalogue.measurements) < len(catalogue.reported)
+    return ("auc",) * bool(catalogue.measurements) + _ACCURACY * discrete
 
 
 def _few_lines(fit: Record, measures: Any, options: Options) -> list[Any]:
@@ -44,6 +53,8 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
     table = tables.with_verified_only(fit._analysis, measures, options)
     if options.at is not None:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
+    if measures is None:
+        table = table[~table.measure.isin(IN_UNITS)]
     if len(table) > _MOST_ROWS / 2:
         table = table[table.group.isna() | (table.measure == "prevalence")]
     caption = captions.forest(options.level, "verified_only" in table, _MOST_ROWS, len(table))
@@ -53,9 +64,10 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
 
 def flow(fit: Record, measures: Any, options: Options) -> Picture:
     study, standard = fit._analysis.study, fit._analysis.standard
-    if not study.tests:
+    if len(study.tests) == len(study.numbers):
         raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
-    tests = [test for test, name in enumerate(study.names) if name not in fit._analysis.catalogue.known] or [0]
+    discrete = [test for test in range(len(study.tests)) if test not in study.numbers]
+    tests = [test for test in discrete if study.names[test] not in fit._analysis.catalogue.known] or discrete[:1]
     # As many tests as leave the chart readable.
     while len(tests) > 1 and len(np.unique(study.results[study.counts > 0][:, tests], axis=0)) > 9:
         tests.pop()
@@ -124,7 +136,7 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
     z = replace(options, interval="profile").request(analysis).z
     likelihood = analysis.evidence.likelihood()
     assert likelihood is not None
-    quantities, parts = _few_lines(fit, measures or _ACCURACY, options), []
+    quantities, parts = _few_lines(fit, measures or _accuracy(analysis, options), options), []
     wide = tables.inferred(analysis.evidence, quantities, Request("profile", 1 - (1 - options.level) / 12))
     for quantity, row in zip(quantities, wide.itertuples(), strict=True):
         if np.isfinite([row.lower, row.upper]).all():
@@ -160,7 +172,9 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
     held.pop(name)
     options = replace(options, at={name: list(summaries[name].span), **held})
     # Without a formula for accuracy, only prevalence and the predictive values vary.
-    measures = as_list(measures) or (["prevalence"] if fit._analysis.catalogue.shared_accuracy else _ACCURACY)
+    measures = as_list(measures) or (
+        ["prevalence"] if fit._analysis.catalogue.shared_accuracy else _accuracy(fit._analysis, options)
+    )
     _few_lines(fit, measures, options)
     table = tables.estimates(fit._analysis, measures, options)
     caption = captions.covariate(name, held, options.level)
@@ -170,8 +184,27 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
 
 
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
-    table = require(fit._analysis, WithCurve).curve(options.level, None)
-    return Picture(lambda ax: plots.roc(ax, table), captions.roc(options.level, table.attrs["warnings"]), 5.2)
+    table = curves_of(fit._analysis).curve(options.level, None)
+    caption = captions.roc(options.level, table.attrs["warnings"], bool(fit._analysis.study.numbers))
+    return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
+
+
+def histogram(fit: Record, measures: Any, options: Options) -> Picture:
+    refuse_unused("on a histogram, which shows all the subjects", measures=measures, at=options.at)
+    catalogue = fit._analysis.catalogue
+    first = catalogue.measurements[0] if catalogue.measurements else catalogue.measurement(None, "A histogram")
+    return histogram_of(fit._analysis, first, options)
+
+
+def histogram_of(analysis: Analysis, test: Test, options: Options) -> Picture:
+    drawn = histograms.of(analysis, test, options)
+    return Picture(lambda ax: plots.histogram(ax, drawn), captions.histogram(drawn))
+
+
+def usual_kind(analysis: Analysis) -> str:
+    if analysis.study.numbers:
+        return "roc" if analysis.catalogue.score is not None and analysis.study.states == 2 else "histogram"
+    return "forest" if analysis.study.tests or analysis.study.states > 2 else "roc"
 
 
 def _monitored(fit: Record, all_chains: bool) -> tuple[list[Monitored], int]:
@@ -224,6 +257,7 @@ def trace(fit: Record, measures: Any, options: Options) -> Picture:
 KINDS: dict[str, Callable[..., Picture]] = {
     kind.__name__: kind
     for kind in (
+        histogram,
         roc,
         forest,
         flow,

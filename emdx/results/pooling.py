@@ -26,6 +26,7 @@ def pool(
     losses: Any = (1, 1),
     at: Any = None,
     prevalence: Any = None,
+    cutoff: Any = None,
 ) -> pd.DataFrame:
     """Combine the fits of one model to several imputations, by Rubin's rules on the scale of the logit interval.
 
@@ -40,7 +41,7 @@ def pool(
     0      0.82   0.73   0.89
     """
     fits = _checked(fits)
-    options = Options(level, "auto", losses, at, prevalence)
+    options = Options(level, "auto", losses, at, prevalence, cutoff=cutoff)
     analyses = [fit._analysis for fit in fits]
     request = options.request(*analyses)
     quantities = [options.quantities(analysis, measures) for analysis in analyses]

@@ -38,7 +38,9 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
     study, catalogue = analysis.study, analysis.catalogue
     if measures is None:
         plain = all(test.determinate == study.states for test in catalogue.reported)
-        measures = ["prevalence", *(["sensitivity", "specificity"] if plain else ["classification"])]
+        of_results = ["sensitivity", "specificity"] if plain else ["classification"]
+        discrete = options.cutoff is not None or len(catalogue.measurements) < len(catalogue.reported)
+        measures = ["prevalence", *["auc"] * bool(catalogue.measurements), *of_results * discrete]
     analysis = replace(
         analysis, catalogue=replace(catalogue, groups=catalogue.groups[: study.groups * bool(study.grouping)])
     )

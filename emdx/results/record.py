@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emdx.errors import FitWarning
+from emdx.results import measured_curves
 from emdx.results.analysis import Analysis
 
 if TYPE_CHECKING:
@@ -34,6 +35,10 @@ class Record:
     def _further(self) -> dict[str, pd.DataFrame]:
         """Tables that this kind of fit shows wherever it shows its estimates."""
         return {}
+
+    def _beside(self, options: "Options") -> dict[str, pd.DataFrame]:
+        """Those, after the grey zone of any measurements."""
+        return measured_curves.shown(self._analysis, options) | self._further()
 
     def _reported(self, options: "Options") -> dict[str, pd.DataFrame]:
         """Those that its report shows."""

@@ -11,7 +11,8 @@ import emdx
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.versions import versions
-from emdx.results import pictures, tables
+from emdx.results import measured_curves, pictures, tables
+from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
 
@@ -22,7 +23,10 @@ def write_report(
     analysis, options = fit._analysis, Options.of(given)
     saving.check_target(path, fit._source)
     table = tables.with_verified_only(analysis, measures, options)
-    extras = {**fit._reported(options), **extras}
+    of_shapes = (
+        {"goodness_of_fit": require(analysis, Checkable).goodness_of_fit(None, None)} if analysis.study.numbers else {}
+    )
+    extras = {**measured_curves.shown(analysis, options), **of_shapes, **fit._reported(options), **extras}
     raised = records.warnings(fit.warnings) + [
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
@@ -59,9 +63,11 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
     """Every kind of plot that this fit can give, but for the two that are of use only while modelling."""
-    plain = Options(options.level)
+    plain = Options(options.level, cutoff=options.cutoff)
+    for test in fit._analysis.catalogue.measurements:
+        yield pictures.histogram_of(fit._analysis, test, plain)
     for name, kind in pictures.KINDS.items():
-        if name in ("profile", "convergence") and fit.converged and not fit.warnings:
+        if name == "histogram" or (name in ("profile", "convergence") and fit.converged and not fit.warnings):
             continue
         try:
             with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""What `fit_roc` returns."""
+"""What `fit_roc` and `Fit.score` return."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +7,8 @@ import pandas as pd
 
 from emdx.arguments import proportion
 from emdx.errors import DataError
-from emdx.results.capabilities import WithCurve, require
 from emdx.results.fit import Fit
+from emdx.results.measured_curves import curves_of
 from emdx.results.options import Options
 
 
@@ -34,7 +34,7 @@ class RocFit(Fit):
         >>> fit.curve().sensitivity.tolist()
         [0.0, 0.5, 1.0, 1.0]
         """
-        return require(self._analysis, WithCurve).curve(level, smooth)
+        return curves_of(self._analysis).curve(level, smooth)
 
     def partial_auc(self, false_positive_rate: float, **options: Any) -> pd.DataFrame:
         """The area from 0 up to this false-positive rate, not rescaled. `options` are those of `estimates`.
@@ -44,7 +44,7 @@ class RocFit(Fit):
         >>> fit.partial_auc(0.5).estimate.item()
         0.375
         """
-        return require(self._analysis, WithCurve).partial_areas(false_positive_rate, Options.of(options))
+        return curves_of(self._analysis).partial_areas(false_positive_rate, Options.of(options))
 
     def cutoff(
         self,
@@ -76,4 +76,4 @@ class RocFit(Fit):
         )
         losses = None if losses is None else Options(losses=losses).checked_losses()
         options = Options(level, "bootstrap", replicates=replicates, seed=seed)
-        return require(self._analysis, WithCurve).cutoffs(losses, sensitivity, specificity, options)
+        return curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)

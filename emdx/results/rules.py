@@ -32,6 +32,10 @@ def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
     missed, alarmed = Options(losses=losses).checked_losses()
     tests = analysis.catalogue.reported
     sizes = tuple(test.sizes[0] for test in tests)
+    if analysis.catalogue.measurements:
+        raise DataError(
+            "best_rule is for tests with a few results. For a measurement, use score(test).cutoff(losses=)."
+        )
     if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.another_maximum() is not None:
         raise DataError(
             f"best_rule needs at most {MAX_PATTERNS:,} patterns of results, each with a known risk. Use predict()."
@@ -89,7 +93,7 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
     _require_two_states(analysis, "roc")
     study = analysis.study
-    rng = np.random.default_rng([whole_number("seed", seed, 0), 1983])
+    rng = intervals.stream(whole_number("seed", seed, 0))
     if study.truth is None or study.clusters is not None:
         raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.

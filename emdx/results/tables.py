@@ -27,6 +27,17 @@ from emdx.results.capabilities import AtCovariates, Regressed, SampledCoefficien
 from emdx.results.options import Options
 
 MAX_SETTINGS = 1_000
+CUTOFF_COLUMNS = (
+    "test",
+    "threshold",
+    "lower",
+    "upper",
+    "sensitivity",
+    "specificity",
+    "corrected_sensitivity",
+    "corrected_specificity",
+    "failed",
+)
 _MOST_LISTED = 12
 
 
@@ -169,9 +180,10 @@ def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     study = analysis.study
-    if study.truth is None or not study.tests or (study.results[study.counts > 0] == MISSING).any():
+    if study.truth is None or not study.tests or study.numbers or (study.results[study.counts > 0] == MISSING).any():
         raise DataError(
-            "bounds() needs a fit with truth=, in which every subject has every test result and none is a score."
+            "bounds() needs a fit with truth=, in which every subject has every test result and none is a score "
+            "or a measurement."
         )
     if analysis.lacks_the_unverified:
         raise DataError("bounds() needs the results of the unverified, whom these data lack. Add their rows.")

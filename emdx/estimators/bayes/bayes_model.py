@@ -15,11 +15,11 @@ from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
-from emdx.estimators.bayes.components import components, is_paired
+from emdx.estimators.bayes.components import components, is_paired, is_tabled
 from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.latent.row_evidence import outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.models.parts.random_effect import NODES
-from emdx.models.patterns import Patterns
 from emdx.models.posterior import Posterior
 from emdx.models.starts import other_orders
 from emdx.models.unknowns.pairs import FAMILIES
@@ -84,9 +84,7 @@ class BayesModel:
             components(specification, latent, self.family, groups, by_population),
             len(self.operators),
             other_orders(latent.states, specification.unlabelled()),
-            tilted=any(
-                len(factor.blocks) == 1 and not is_paired(specification, factor) for factor in specification.factors
-            ),
+            tilted=any(is_tabled(specification, factor) for factor in specification.factors),
         )
 
     @cached_property
@@ -115,7 +113,7 @@ class BayesModel:
 
     def read(self, table: Table) -> tuple[Study, Subjects]:
         """New rows."""
-        study = self.study.recode(table)
+        study = self.specification.recode(table)
         frame = self.design and self.design.reader.frame(table, study)
         return study, _subjects(_columns(table, study, self.design, frame, self.groupings), study, self.groupings)
 
@@ -169,13 +167,13 @@ def _group_effects(
     columns: dict[str, tuple[str, ...]] = {}
     populations = study.grouping.names if study.grouping else ()
     spelt = {table.position(name): name for name in populations}
-    outcomes = {table.position(coding.name) for coding in (*study.tests, study.truth) if coding is not None}
+    coded = {table.position(coding.name) for coding in (*study.tests, study.truth) if coding is not None}
     for key, terms in effects.items():
         for term in terms:
             positions = [table.position(name) for name in term]
             names = tuple(spelt.setdefault(*named) for named in zip(positions, term, strict=True))
             written = f"(1 | {':'.join(term)}) in {key}="
-            if outcomes.intersection(positions):
+            if coded.intersection(positions):
                 raise DataError(f"{written} names a test or the truth. It needs a column of groups, such as herds.")
             if key == "prevalence" and set(names) <= set(populations):
                 raise DataError(
@@ -192,7 +190,8 @@ def _group_effects(
 def _check_operators(specification: Specification, formulas: Mapping[str, Any]) -> None:
     study = specification.study
     obstacles = {
-        "a test with more than two results": set(study.sizes) != {2},
+        "continuous=": study.numbers,
+        "a test with more than two results": set(study.sizes) != {2} and not study.numbers,
         "a random effect": specification.has_effect,
         "pairs that share a test": any(len(factor.blocks) > 1 for factor in specification.factors),
         "accuracy=": "accuracy" in formulas,
@@ -208,15 +207,8 @@ def _columns(
     table: Table, study: Study, design: Any, frame: Any, groupings: Mapping[str, Grouping]
 ) -> dict[str, Array]:
     """By row."""
-    if design is None:
-        columns = {
-            name: column[..., study.rows]
-            for name, column in Patterns(study.results, study.status, study.group).columns().items()
-        }
-    else:
-        columns = {
-            name: np.concatenate([*pieces], axis=-1) for name, pieces in design.columns(table, study, frame).items()
-        }
+    pieces = outcomes(study) if design is None else design.columns(table, study, frame)
+    columns = {name: np.concatenate([*own], axis=-1) for name, own in pieces.items()}
     return columns | {column: grouping.encode(table, study.row_counts) for column, grouping in groupings.items()}
 
 

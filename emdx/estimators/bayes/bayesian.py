@@ -20,6 +20,7 @@ from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_state
 from emdx.estimators.bayes.sample import sampled
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.checking import labelled
+from emdx.estimators.latent.measured import Shaped
 from emdx.inference.evidence import Evidence
 from emdx.models import posterior
 from emdx.models.patterns import Patterns
@@ -69,8 +70,8 @@ class Bayesian(Analysis):
     def by_subject(self) -> Array:
         subjects, counts = self.beliefs.model.subjects, self.study.row_counts
         logs = logsumexp(self.evidence.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
-        kinds = subjects.rows if counts is None else subjects.rows.repeat(counts.astype(int))
-        return logs.reshape(*self.chains.shape[:2], -1)[..., kinds]
+        rows = np.arange(len(subjects.rows)).repeat(1 if counts is None else counts.astype(int))
+        return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_slopes()[rows]
 
     def weakened(self) -> Iterator[tuple[str, Evidence, Sequence[FitWarning]]]:
         for label, beliefs in self.beliefs.weakened():
@@ -83,14 +84,18 @@ class Bayesian(Analysis):
         counts = pd.DataFrame({"subjects": study.counts[study.counts > 0].astype(int)})
         return pd.concat([labelled(study, patterns), counts], axis=1)
 
-    def tally(self, margin: Margin, status: Array | None = None) -> Array:
+    def members(self, margin: Margin) -> Array:
+        if margin.group is None:
+            return super().members(margin)
         model = self.beliefs.model
-        if margin.group is None or model.groups[margin.group][1] == "group":
-            return super().tally(margin, status)
         _, column, code = model.groups[margin.group]
         inside = (model.subjects.columns[column] == code)[model.subjects.rows] & (model.subjects.rows != MISSING)
-        weights = None if self.study.row_counts is None else self.study.row_counts[inside]
-        counts = np.bincount(self.study.rows[inside], weights, len(self.study.counts))
+        return self.study.row_weights * inside
+
+    def tally(self, margin: Margin, status: Array | None = None) -> Array:
+        if margin.group is None or margin.statistic or self.beliefs.model.groups[margin.group][1] == "group":
+            return super().tally(margin, status)
+        counts = np.bincount(np.maximum(self.study.rows, 0), self.members(margin), len(self.study.counts))
         return replace(self.study, counts=counts).tally(margin.tests, status)
 
     def risks(self, table: Table | None) -> Array:
@@ -107,7 +112,8 @@ class Bayesian(Analysis):
         model = self.beliefs.model
 
         def function(params: Any) -> Any:
-            return posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
+            standardised = posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
+            return standardised + model.study.log_slope
 
         mean = as_stated(model, self.evidence.values.mean(axis=0))
         return LogLikelihood(in_double(function), mean, tuple(Names(model).of_unknowns))
@@ -142,10 +148,17 @@ class BayesianRegression(Bayesian):
         theta = np.hstack([component.unknowns.theta(own, model.shared) for component, own in parts])
         rows = []
         for equation in names.equations:
-            terms, matrix = equation.rows(theta.shape[1])
-            rows += [(equation.name, *term) for term in zip(terms, matrix @ theta.T, strict=True)]
+            terms = equation.rows(theta.shape[1])[0]
+            rows += [(equation.name, *term) for term in zip(terms, equation.values(theta), strict=True)]
+        units: dict[tuple[int, ...], float] = {
+            (test,): abs(coding.units.scale) for test, coding in self.study.measurements.items()
+        }
         rows += [
-            (names.equation(unknown, component.part), f"sd({names.groups(unknown)})", own[:, place])
+            (
+                names.equation(unknown, component.part),
+                f"sd({names.groups(unknown)})",
+                own[:, place] * units.get(unknown.tests, 1),
+            )
             for component, own in parts
             for place, unknown in enumerate(component.unknowns.listed())
             if unknown.noun == "spread"
@@ -153,3 +166,13 @@ class BayesianRegression(Bayesian):
         order = {name: place for place, name in enumerate(dict.fromkeys(name for name, _, _ in rows))}
         rows.sort(key=lambda row: order[row[0]])
         return pd.DataFrame([row[:2] for row in rows], columns=["equation", "term"]), np.array([row[2] for row in rows])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredBayesian(Shaped, Bayesian):
+    """One with measurements."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredBayesianRegression(Shaped, BayesianRegression):
+    """One with measurements and a formula."""

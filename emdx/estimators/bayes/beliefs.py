@@ -14,7 +14,7 @@ from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
-from emdx.estimators.bayes.components import is_paired
+from emdx.estimators.bayes.components import is_tabled
 from emdx.estimators.latent.validation import MEASURES
 from emdx.inference.laws import Law
 from emdx.models.posterior import Prior
@@ -22,12 +22,16 @@ from emdx.models.starts import agreement_weights
 from emdx.models.unknowns.base import BETA, Unknown, beta_shapes
 from emdx.phrases import listing, quoted, suggestion
 
-SCALES = {"slopes": 1.5, "loading": 1.0, "spread": 1.0}
+SCALES = {"slopes": 1.5, "loading": 1.0, "spread": 1.0, "mean": 2.5, "log_sd": 1.5, "coupling": 1.5}
 _SCALED = {
     "slopes": "each slope, per standard deviation of its column",
     "loading": "each loading",
     "spread": "the standard deviation of group effects",
+    "mean": "each mean of a standardised measurement",
+    "log_sd": "the logarithm of each of its standard deviations",
+    "coupling": "the slope of one standardised measurement on another",
 }
+_FOLDED = ("loading", "spread")
 _WEAKER = 4
 """A weakened prior has this much less weight, which about doubles its width."""
 
@@ -74,7 +78,7 @@ class Beliefs:
     def in_blocks(self) -> list[tuple[tuple[int, ...], int]]:
         """The tests and the state of each Dirichlet table whose margins take priors."""
         specification = self.model.specification
-        blocks = (f for f in specification.factors if len(f.blocks) == 1 and not is_paired(specification, f))
+        blocks = (f for f in specification.factors if is_tabled(specification, f))
         return [(factor.tests, state) for factor in blocks for state in factor.states]
 
     @cached_property
@@ -129,6 +133,7 @@ class Beliefs:
                 tilts[test][state] = self._tilt(test, state)
         posterior = self.model.posterior
         agreement = np.hstack([agreement_weights(study.states, test.size, test.determinate) for test in study.tests])
+        agreement = agreement * self.model.specification.votes.repeat(study.sizes)
         contrasts = [(agreement - agreement[np.argsort(order)]).ravel() / 2 for order in posterior.other_orders]
         by_order = np.reshape(contrasts, (len(contrasts), agreement.size))
         return Prior(
@@ -161,7 +166,7 @@ class Beliefs:
         words = []
         for key, shapes in (scales | self.given).items():
             if key in SCALES:
-                law = Law(float(shapes), folded=key != "slopes")
+                law = Law(float(shapes), folded=key in _FOLDED)
                 words.append(f"{law} for {_SCALED[key]}")
             elif (shapes != self.defaults[key]).any() or key.startswith("prevalence:"):
                 rows = "; ".join(", ".join(f"{shape:.4g}" for shape in row) for row in np.atleast_2d(shapes))
@@ -226,6 +231,9 @@ def _why_not(key: Any, model: BayesModel) -> str:
         "spread": "a term such as (1 | herd)",
         "dependence": "a pair of binary tests in dependence=",
         "operator": "operator=",
+        "mean": "continuous=",
+        "log_sd": "continuous=",
+        "coupling": "a block of measurements in dependence=",
     }
     if kind in needs and not name:
         return f"the model has no such unknown without {needs[kind]}"
@@ -236,6 +244,8 @@ def _why_not(key: Any, model: BayesModel) -> str:
     if name not in (names := [str(name) for name in study.names]):
         return f"there is no test {name!r}"
     test = names.index(name)
+    if test in study.numbers:
+        return "that test is a measurement, whose accuracy depends on the cut-off"
     if (kind == "classification") != key_of_test(study, test, 0).startswith("classification:"):
         return f"that test has {study.sizes[test]} results for {study.states} states"
     if test in model.specification.matrices:

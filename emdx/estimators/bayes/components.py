@@ -1,6 +1,7 @@
 """The unknowns that stand behind each part of a latent model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from emdx.estimators.latent.dependence import Factor
 from emdx.estimators.latent.specification import Specification
@@ -9,6 +10,7 @@ from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.independent import IndependentTests
+from emdx.models.parts.measurement import Normals
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
@@ -21,13 +23,19 @@ from emdx.models.posterior import Component
 from emdx.models.unknowns.base import Unknowns
 from emdx.models.unknowns.chances import Accuracies, FlatTables, Prevalences, Verifications
 from emdx.models.unknowns.effect import Effect
+from emdx.models.unknowns.measurements import Moments
 from emdx.models.unknowns.pairs import Pairs, links_of
-from emdx.models.unknowns.regressions import Groups, LogitFormula, PrevalenceFormula, ProbitFormula
+from emdx.models.unknowns.regressions import Groups, LogitFormula, MeanFormula, PrevalenceFormula, ProbitFormula
 
 
 def is_paired(specification: Specification, factor: Factor) -> bool:
     """Whether it is made of pairs of binary tests."""
     return {specification.sizes(block) for block in factor.blocks} == {(2, 2)}
+
+
+def is_tabled(specification: Specification, factor: Factor) -> bool:
+    """Whether it is one Dirichlet table, whose margins take priors."""
+    return len(factor.blocks) == 1 and not is_paired(specification, factor) and not specification.is_measured(factor)
 
 
 def components(
@@ -63,6 +71,9 @@ def components(
             case ProbitRegression():
                 effect = Effect(RandomEffect(part.loadings, part.nodes), states)
                 return ProbitFormula(part, effect, states, groups.get(part.key, ())), part.loadings.tests
+            case Normals():
+                moments = Moments(replace(part, terms=0), states)
+                return MeanFormula(part, moments, states, groups.get(part.key, ())), part.tests
         raise NotImplementedError(f"{type(part).__name__} has no unknowns.")
 
     sampled = ((part, *unwrapped(part, latent.states)) for part in latent.parts if not isinstance(part, Shares))

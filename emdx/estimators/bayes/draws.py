@@ -14,10 +14,11 @@ from emdx.engine.compute.threads import in_threads
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.latent.inspection import Inspection, some_rows
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import Evidence
 from emdx.models.parts.prevalence import Prevalence
-from emdx.models.patterns import margin_patterns
+from emdx.models.patterns import made_up
 from emdx.models.tabulator import Tabulator
 
 _IN_CACHE = 2**19
@@ -83,9 +84,10 @@ class Draws(Evidence):
         posterior, membership = self.model.posterior, self._membership(groups)
         inside = np.unique(membership.indices)
         settings, membership = self._settings.chosen(inside), membership[:, inside]
-        results = margin_patterns(margin, len(posterior.latent.sizes), 1).columns()["results"]
+        asked = made_up([margin], len(posterior.latent.sizes), 1)
+        del asked["status"], asked["group"]
         of_states = settings.block(self.model.shared)
-        of_results = settings.with_each({"results": results}).block(self.model.shared)
+        of_results = settings.with_each(asked).block(self.model.shared)
         # The other tests are missing, and would only take time.
         narrowed = posterior.only(margin.tests)
 
@@ -97,7 +99,7 @@ class Draws(Evidence):
             if margin.tests:
                 given = np.exp(narrowed.log_results(values[:, posterior.places(margin.tests)], dict(of_results)))
                 chances = chances * given.reshape(*given.shape[:-1], len(settings), -1).mT
-            chances = np.broadcast_to(chances, (len(draws), margin.shape[0], results.shape[1], len(settings)))
+            chances = np.broadcast_to(chances, (len(draws), margin.shape[0], prod(margin.shape[1:]), len(settings)))
             return (membership @ chances.reshape(-1, len(settings)).T).T.reshape(len(draws), -1, len(groups))
 
         return np.moveaxis(by_draw(self.model, summed, chosen, len(of_results["status"])), -1, 0)
@@ -115,17 +117,17 @@ class Draws(Evidence):
     def _tables(self, margins: Sequence[Margin], chosen: Array) -> list[Array]:
         plain = [margin for margin in margins if margin.operator is None]
         groups = list(dict.fromkeys(margin.group for margin in plain))
-        pooled = list(dict.fromkeys(Margin(margin.tests, margin.shape) for margin in plain))
+        pooled = list(dict.fromkeys(margin.pooled for margin in plain))
         cells: dict[Margin, Array] = {}
         if "accuracy" in self.model.formulas:
             for margin in pooled:
-                wanted = [own for own in plain if own.tests == margin.tests]
+                wanted = [own for own in plain if own.pooled == margin]
                 cells |= zip(wanted, self._averaged(margin, [own.group for own in wanted], chosen), strict=True)
         elif plain:
             in_state = dict(zip(groups, self._averaged(Margin((), plain[0].shape[:1]), groups, chosen), strict=True))
             given = self._given_the_state(pooled, chosen)
             for margin in plain:
-                joint = in_state[margin.group][..., None] * given[Margin(margin.tests, margin.shape)]
+                joint = in_state[margin.group][..., None] * given[margin.pooled]
                 cells[margin] = joint.reshape(len(chosen), prod(margin.shape))
         errors = self.model.posterior.errors(self.values)[chosen]
         return [
@@ -135,7 +137,10 @@ class Draws(Evidence):
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         """Their posterior means."""
-        return [cells.mean(axis=0, keepdims=True) for cells in self._tables(margins, np.arange(len(self.values)))]
+        # Densities on a grid, for every subject and draw, would take minutes.
+        slow = "accuracy" in self.model.formulas and any(margin.statistic for margin in margins)
+        chosen = np.arange(0, len(self.values), max(1, len(self.values) // _THINNED) if slow else 1)
+        return [cells.mean(axis=0, keepdims=True) for cells in self._tables(margins, chosen)]
 
     def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
         raise DataError("A Bayesian fit has no Wald test. Use compare(), which gives a posterior probability.")
@@ -157,3 +162,12 @@ class Draws(Evidence):
         values = self.thinned()
         parts = (self.log_states(subjects.chosen(part), values) for part in chunks(len(subjects), len(values)))
         return np.concatenate([softmax(logs, axis=1).mean(axis=0).T for logs in parts])
+
+    def inspection(self) -> Inspection:
+        """At the posterior mean."""
+        model, chosen = self.model, some_rows(self.model.study)
+        block = model.subjects.chosen(model.subjects.rows[chosen]).block(model.shared)
+        free = [place for place, unknown in enumerate(model.posterior.unknowns) if unknown.noun != "effect"]
+        directions = 1.0 * (np.array(free)[:, None] == np.arange(self.values.shape[1]))
+        mean = self.values.mean(axis=0)
+        return Inspection(self.specification, chosen, block, model.posterior.log_states, mean, directions)

@@ -15,12 +15,12 @@ from emdx.engine import nuts
 from emdx.engine.compute.backends import require_jax
 from emdx.errors import DataError
 from emdx.estimators.bayes import cautions
-from emdx.estimators.bayes.bayes_model import prepared
-from emdx.estimators.bayes.bayesian import Bayesian, BayesianRegression
+from emdx.estimators.bayes.bayes_model import BayesModel, prepared
+from emdx.estimators.bayes.bayesian import Bayesian, BayesianRegression, MeasuredBayesian, MeasuredBayesianRegression
 from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.components import is_paired
 from emdx.estimators.bayes.sample import Sample, logliks, sampled
-from emdx.estimators.latent import diagnostics
+from emdx.estimators.latent import diagnostics, measured, mixture_cautions
 from emdx.estimators.latent.conclusion import catalogue_for
 from emdx.estimators.latent.fit_latent import formulas_of, specify
 from emdx.report.descriptions import of_bayes
@@ -41,6 +41,8 @@ def fit_bayes(
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
     validation: Mapping[Any, Any] | None = None,
+    continuous: Any = None,
+    censored: Mapping[Any, Any] | None = None,
     states: int | None = None,
     dependence: Any = None,
     prevalence: str | None = None,
@@ -71,7 +73,8 @@ def fit_bayes(
         priors: Beta shapes for "prevalence", "prevalence:GROUP", "sensitivity:TEST", "specificity:TEST", "dependence"
             and "operator", by default (1, 1); `emdx.priors` finds them from what an expert can say. With more than
             two states or results, Dirichlet shapes for "prevalence" and "classification:TEST". One scale for
-            "slopes" (1.5), "loading" (1) and "spread" (1).
+            "slopes" (1.5), "loading" (1) and "spread" (1); and for standardised measurements, "mean" (2.5), "log_sd"
+            (1.5) and "coupling" (1.5).
         draws: For each chain, after 1,000 to warm up.
         seed: The same seed gives the same draws; by default that of `control`.
 
@@ -96,6 +99,8 @@ def fit_bayes(
         formulas={key: fixed for key, (_, fixed, _) in formulas.items()},
         levels=levels,
         positive=positive,
+        continuous=continuous,
+        censored=censored,
         missing=missing,
         incomplete=incomplete,
         sheet=sheet,
@@ -121,12 +126,29 @@ def _diagnostics(sample: Sample) -> pd.DataFrame:
     return table
 
 
+def _examined(sample: Sample, trusted: bool) -> measured.Examined:
+    model = sample.beliefs.model
+    if not model.study.numbers:
+        return measured.Examined()
+    inspection = sample.evidence.inspection()
+    if inspection.collapsed():
+        raise mixture_cautions.collapse(model.study)
+    return measured.examined(inspection, "accuracy" in model.formulas, trusted)
+
+
+def _kind(model: BayesModel) -> type[Bayesian]:
+    if model.study.numbers:
+        return MeasuredBayesianRegression if model.design else MeasuredBayesian
+    return BayesianRegression if model.design else Bayesian
+
+
 def _conclude(sample: Sample, control: Control) -> BayesFit:
     model, evidence, chains = sample.beliefs.model, sample.evidence, sample.chains
     specification = model.specification
     loglik = float(logliks(model, evidence.values.mean(axis=0, keepdims=True))[0])
     by_draw = logliks(model, evidence.values) if sample.direct else chains.loglik[sample.kept]
     effective = 2 * (loglik - float(by_draw.mean()))
+    loglik += model.study.log_slope
     dic = 2 * (effective - loglik)
     course = of_bayes.Course(
         chains=nuts.CHAINS,
@@ -139,6 +161,8 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         size=int(sample.of_all.ess.min()),
         dic=dic,
     )
+    converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
+    shapes = _examined(sample, converged)
     setting = of_bayes.Setting(
         formulas=model.formulas,
         reading=model.design.reader.notes() if model.design else (),
@@ -148,11 +172,12 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         identified=not model.operators
         and "selection" not in model.formulas
         and diagnostics.is_identified(specification),
+        on_shape=shapes.on_shape,
     )
     catalogue = catalogue_for(
-        specification, shared_accuracy="accuracy" not in model.formulas, operators=model.operators
+        specification, shared_accuracy="accuracy" not in model.formulas, operators=model.operators, grids=shapes.grids
     )
-    analysis = (BayesianRegression if model.design else Bayesian)(
+    analysis = _kind(model)(
         study=model.study,
         catalogue=replace(catalogue, groups=tuple(label for label, _, _ in model.groups)),
         evidence=evidence,
@@ -167,14 +192,15 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         unknowns=_diagnostics(sample),
         block_priors=sample.block_priors,
         seed=sample.seed,
+        **shapes.fields,
     )
     return finished(
         analysis,
         loglik,
         len(model.posterior.unknowns),
-        [*sample.devices.cautions, *cautions.of_sampling(sample), *cautions.of_priors(sample)],
+        [*sample.devices.cautions, *cautions.of_sampling(sample), *cautions.of_priors(sample), *shapes.warnings],
         BayesFit,
-        converged=sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all()),
+        converged=converged,
         dic=dic,
         effective_params=effective,
         divergences=course.diverged,

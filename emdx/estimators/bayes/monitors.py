@@ -46,7 +46,12 @@ class Names:
 
         posterior, terms = self.model.posterior, coefficient_names(self.equations)
         names = [
-            f"slope:{terms[place.start + unknown.place]}" if unknown.noun == "slopes" else self._name(unknown, c.part)
+            "standardised " * bool(self.model.study.numbers.keys() & c.tests)
+            + (
+                f"slope:{terms[place.start + unknown.place]}"
+                if unknown.noun == "slopes"
+                else self._name(unknown, c.part)
+            )
             for c, place in zip(posterior.components, posterior.latent.slices, strict=False)
             for unknown in c.unknowns.listed()
         ]
@@ -57,6 +62,8 @@ class Names:
         study = self.model.study
         if not unknown.tests:
             return part.key + f", state {unknown.level}" * (part.key == "prevalence" and study.states > 2)
+        if unknown.tests[0] in study.numbers:
+            return f"{study.measurements[unknown.tests[0]].modelled} given state {unknown.state}"
         test = study.tests[unknown.tests[0]]
         return f"{describe([test.name], [test.labels[unknown.level]])} given state {unknown.state}"
 

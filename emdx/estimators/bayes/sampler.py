@@ -45,7 +45,7 @@ def conjugate_shapes(beliefs: Beliefs) -> Array | None:
     lacking = (study.results[study.counts > 0][:, dependent] == MISSING).any()
     if study.verified < study.subjects or model.design or model.operators or beliefs.prior.tilt.any() or lacking:
         return None
-    if model.specification.has_effect or (dependent and model.specification.validation):
+    if study.numbers or model.specification.has_effect or (dependent and model.specification.validation):
         return None
     latent = model.posterior.latent
     statistics = e_step(latent, latent.space.normalised(np.ones(latent.space.size)), model.observed)[1]
@@ -66,9 +66,9 @@ def _starts(beliefs: Beliefs, rng: np.random.Generator) -> Array:
     tables = [agreeing(study.states, test.size, test.determinate, 1.4) for test in study.tests]
     guess = Guess(np.ones((1, study.states)), dict(enumerate(tables)), 0.0)
     leaning = np.concatenate([*(c.unknowns.start(guess) for c in model.components), np.full(model.operators, 0.2)])
-    chances = logit((a + _LEANING * leaning) / (a + b + _LEANING))
+    chances = logit((a + _LEANING * leaning * model.following(BETA)) / (a + b + _LEANING))
     scales = np.log(np.expm1(np.minimum(a, 1) / 2))
-    centres = np.select([model.following(BETA), model.following(HALF_NORMAL)], [chances, scales])
+    centres = np.select([model.following(BETA), model.following(HALF_NORMAL)], [chances, scales], leaning)
     reach = np.where(model.following(BETA), 0.8, 0.3 * np.minimum(a, 1))
     return centres + reach * rng.uniform(-1, 1, (nuts.CHAINS, len(centres)))
 

@@ -9,6 +9,7 @@ import numpy as np
 from emdx.arrays import MISSING, Array
 from emdx.data.unique_rows import unique_rows
 from emdx.engine.compute.blocks import Blocks, pack
+from emdx.models.patterns import without_values
 
 RESULTS = ("results", "status", "operator")
 """All that a test's result depends on, unless accuracy has a formula."""
@@ -55,7 +56,7 @@ class Subjects:
     def blank(self) -> "Subjects":
         """The same subjects before anything was done to them."""
         outcomes = self.columns.keys() & {"results", "status", "verified"}
-        columns = self.columns | {name: np.full_like(self.columns[name], MISSING) for name in outcomes}
+        columns = without_values(self.columns) | {name: np.full_like(self.columns[name], MISSING) for name in outcomes}
         columns |= {"selection": 0 * columns["selection"]} if "selection" in columns else {}
         return Subjects.of(columns, self.counts)
 
@@ -68,7 +69,7 @@ class Subjects:
 
     def _laid_out(self, shared: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
         """Where only prevalence has a formula, the tests are evaluated once for each pattern of results."""
-        if "prevalence" not in self.columns or "accuracy" in self.columns:
+        if "prevalence" not in self.columns or self.columns.keys() & {"accuracy", "values"}:
             return self.columns, dict(shared)
         patterns = self.only(RESULTS)
         return self.columns | {"pattern": patterns.rows.astype(np.int32)}, {**shared, "patterns": patterns.columns}

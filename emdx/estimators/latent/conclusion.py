@@ -9,8 +9,9 @@ from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning
 from emdx.estimators.common import not_converged
-from emdx.estimators.latent import diagnostics
+from emdx.estimators.latent import diagnostics, measured
 from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.catalogue import Catalogue
@@ -18,6 +19,8 @@ from emdx.inference.intervals import MAX_AUTO_PROFILED
 from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, catalogue_of
 from emdx.results.fit import Fit, finished
+
+_MOST_PROFILED_ROWS = 3000
 
 
 def conclude(
@@ -37,8 +40,14 @@ def conclude(
     n_params = int((~ancillary).sum())
     loglik = float(maxima.loglik[0] + evidence.given_groups)
     reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
+    quick = n_params <= MAX_AUTO_PROFILED and not (study.numbers and len(study.rows) > _MOST_PROFILED_ROWS)
     if variance == "auto":
-        variance = "sem" if n_params <= MAX_AUTO_PROFILED else "information"
+        variance = "sem" if quick else "information"
+    shapes = measured.Examined()
+    if isinstance(evidence, OnRows) and study.numbers:
+        evidence = measured.held_beyond_limits(evidence)
+        shapes = measured.examined(evidence.inspection(), "accuracy" in formulas, converged)
+        warnings = [*warnings, *shapes.warnings]
     if converged:
         evidence, precision = evidence.with_precision(
             variance, maxima.last_pass[0] if (evidence.theta == maxima.theta[0]).all() else None
@@ -62,7 +71,7 @@ def conclude(
             "dependence= instead."
         )
         warnings.append(FitWarning("quadrature", message))
-    profiled = converged and n_params <= MAX_AUTO_PROFILED and not formulas and study.clusters is None
+    profiled = converged and quick and not formulas and study.clusters is None and evidence.separating is None
     course = of_latent.Course(
         steps=steps,
         starts=len(maxima.loglik),
@@ -75,12 +84,13 @@ def conclude(
     )
     built = analysis(
         study=study,
-        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas),
+        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas, grids=shapes.grids),
         evidence=evidence,
         interval="profile" if profiled else "beta",
         standard=specification.standard,
-        description=of_latent.description(specification, course, formulas, variance),
+        description=of_latent.description(specification, course, formulas, variance, shapes.on_shape),
         control=evidence.control,
+        **shapes.fields,
     )
     history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + evidence.given_groups).tolist())
     return finished(

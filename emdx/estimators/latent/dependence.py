@@ -12,9 +12,11 @@ from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.latent.references import index_of
 from emdx.models.parts.random_effect import FORMS
-from emdx.phrases import listing, quoted, suggestion
+from emdx.phrases import counted, listing, quoted, suggestion
+from emdx.units import ABOVE, BELOW, MOST_CENSORED
 
 MAX_LINKED_CELLS = 4096
+MAX_CORRELATED = 8
 TestBlocks = tuple[tuple[int, ...], ...]
 
 
@@ -71,6 +73,11 @@ def _state(key: Any, states: int) -> int:
 def _of_one_state(given: Any, study: Study, references: set[int]) -> Dependence:
     if isinstance(given, str):
         one_of("dependence, unless it is a list of blocks such as [['a', 'b']],", given, FORMS)
+        if study.numbers:
+            raise DataError(
+                f"dependence={given!r} is for binary tests, and {study.names[min(study.numbers)]!r} is in continuous=. "
+                "List the dependent tests as blocks, as in dependence=[['a', 'b']]."
+            )
         return Dependence(random=given)
     listed = as_list(given)
     if listed and not any(isinstance(item, list | tuple) for item in listed):
@@ -87,8 +94,34 @@ def _of_one_state(given: Any, study: Study, references: set[int]) -> Dependence:
                 "of one."
             )
     for linked in linked_blocks(blocks):
-        _check_links(linked, study)
+        (_check_measured if study.numbers.keys() & set(members(linked)) else _check_links)(linked, study)
     return Dependence(tuple(sorted(blocks)))
+
+
+def _check_measured(linked: TestBlocks, study: Study) -> None:
+    tests = members(linked)
+    names = [study.names[test] for test in tests]
+    if discrete := [study.names[test] for test in tests if test not in study.numbers]:
+        measurement = next(name for name in names if name not in discrete)
+        raise DataError(
+            f"A block of dependence cannot join the measurement {measurement!r} to {discrete[0]!r}, which has a few "
+            "results. Leave the pair out; or take the measurement out of continuous=, and cut it with positive=."
+        )
+    if len(linked) > 1:
+        raise DataError(f"Blocks of measurements cannot share a test. Make them one, as dependence={[names]!r}.")
+    if len(tests) > MAX_CORRELATED:
+        raise DataError(f"A block has {len(tests)} measurements, and the limit is {MAX_CORRELATED}. Split it.")
+    check_censoring(tests, study)
+
+
+def check_censoring(tests: tuple[int, ...], study: Study) -> None:
+    """Of a block of measurements."""
+    censored = np.isin(study.results[:, list(tests)], (BELOW, ABOVE)).sum(axis=1)
+    if subjects := study.counts[censored > MOST_CENSORED].sum():
+        raise DataError(
+            f"Among {quoted(study.names[test] for test in tests)}, {counted(subjects, 'subject')} have over "
+            f"{MOST_CENSORED} censored values, which is the limit in one block. Take a test out of the block."
+        )
 
 
 def _check_links(linked: TestBlocks, study: Study) -> None:

@@ -16,11 +16,13 @@ from emdx.inference.intervals import profile_note
 from emdx.models.latent_model import LatentModel
 from emdx.models.observable import independent_tests_suffice, observable_cells
 from emdx.models.parts.base import Parameter
-from emdx.models.patterns import row_scores
+from emdx.models.patterns import Patterns, row_scores
 from emdx.models.starts import generic_point
 from emdx.phrases import counted, listing
+from emdx.units import EXACT
 
 _CLEARLY_HIGHER = 1e-3
+_VALUES_A_CELL = 8
 
 
 def is_identified(specification: Specification) -> bool:
@@ -37,18 +39,31 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
     and the parameters that can then move unseen."""
     study, model = specification.study, specification.model()
     seen = specification.patterns.where(study.counts > 0)
-    independent = not specification.dependent and not specification.partly_known
+    independent = not (specification.dependent or specification.partly_known or study.numbers)
     if independent and independent_tests_suffice(seen, specification.unknown, study.states):
         return 0, np.zeros(0, dtype=int)
     theta = generic_point(model, study.groups)
-    cells = observable_cells(seen, study.sizes, study.states, max(2 * model.space.dimension, 512))
+    cells = _observable(specification, seen, max(2 * model.space.dimension, 512))
     coordinates = model.space.coordinates(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
     if specification.validation:
-        outside = specification.validation.patterns(len(study.tests))
+        outside = specification.validation.patterns(len(study.tests)).columns()
         scores = np.concatenate([scores, *row_scores(model, theta, outside, specification.shared | {"outside": True})])
     short, loose = undetermined(coordinates.reduce(scores[None])[0])
     return short, np.union1d(coordinates.kept[0, loose], coordinates.dropped[0, loose])
+
+
+def _observable(specification: Specification, seen: Patterns, most: int) -> dict[str, Array]:
+    """As columns. Of all the values that a measurement could have, each cell takes some at random."""
+    study = specification.study
+    if not study.numbers:
+        return observable_cells(seen, study.sizes, study.states, most).columns()
+    is_measured = np.isin(np.arange(len(study.tests)), list(study.numbers))
+    seen = seen._replace(results=np.where(is_measured, np.minimum(seen.results, 0), seen.results))
+    cells = observable_cells(seen, tuple(np.where(is_measured, 1, study.sizes).tolist()), study.states, most)
+    cells = cells.where(np.arange(len(cells.status)).repeat(max(_VALUES_A_CELL, 4 * most // len(cells.status))))
+    columns = cells._replace(results=np.where(is_measured & (cells.results == 0), EXACT, cells.results)).columns()
+    return columns | {"values": np.random.default_rng(0).normal(0, 1.5, columns["results"].shape)}
 
 
 def require_identified(specification: Specification) -> None:
@@ -142,7 +157,8 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
             "empty_state",
             f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
         )
-    tables = np.concatenate(evidence.classification(), axis=-1)[0] if evidence.specification.unlabelled() else None
+    compared = evidence.specification.unlabelled() and not evidence.specification.study.numbers
+    tables = np.concatenate(evidence.classification(), axis=-1)[0] if compared else None
     for alike in evidence.specification.unlabelled():
         for first, second in combinations(np.setdiff1d(alike, empty), 2):
             if tables is not None and np.abs(tables[first] - tables[second]).max() < 0.05:

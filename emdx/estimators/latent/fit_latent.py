@@ -21,8 +21,10 @@ from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.estimators.latent.measured import Measured
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.residuals import residual_correlations
+from emdx.estimators.latent.row_evidence import MeasuredEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import Patterns, log_states
@@ -46,6 +48,8 @@ def fit_latent(
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
     validation: Mapping[Any, Any] | None = None,
+    continuous: Any = None,
+    censored: Mapping[Any, Any] | None = None,
     states: int | None = None,
     dependence: Any = None,
     prevalence: str | None = None,
@@ -75,6 +79,9 @@ def fit_latent(
         known: A reference's `(sensitivity, specificity)`, or its matrix of states by results, by the test's name.
             Either may be None, to be estimated: `{"culture": (None, 1.0)}`.
         validation: Counts `(right, tested)` from another study, such as `{"elisa": {"sensitivity": (103, 122)}}`.
+        continuous: The tests that are measurements, normal in each state: `["od"]`, or `{"titre": "lognormal"}`. A
+            cell such as "<10" is censored. `positive={"ct": "low"}` says that low values point to disease.
+        censored: Other cells that stand for a limit, such as `{"ct": {"Undetermined": ">40"}}`.
         states: The number of states; by default that of `truth` or `known`, or else 2.
         dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
             "random_by_test" or "random_by_state" for a Gaussian random effect. Pairs may share a test, if they form no
@@ -114,12 +121,15 @@ def fit_latent(
         formulas=formulas,
         levels=levels,
         positive=positive,
+        continuous=continuous,
+        censored=censored,
         missing=missing,
         incomplete=incomplete,
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, states, dependence, validation)
-    specification = replace(specification, backend=backends.choose(control, table.rows if formulas else None))
+    on_rows = formulas or specification.study.numbers
+    specification = replace(specification, backend=backends.choose(control, table.rows if on_rows else None))
     with progress("Fitting", control.progress) as report:
         if formulas:
             from emdx.estimators.latent.latent_regression import fit_regression
@@ -142,8 +152,12 @@ def fit_table(
     variance: str = "auto",
     report: Callable[[float], None] = lambda _: None,
 ) -> Fit:
-    """A model with no formula, whose data are the counts of its patterns."""
+    """A model with no formula, whose data are the counts of its patterns, and any measurements."""
     diagnostics.require_identified(specification)
+    if specification.study.numbers:
+        evidence, maxima = search.without_covariates(specification, control, report)
+        assert isinstance(evidence, MeasuredEvidence)
+        return conclude(evidence, maxima, variance, Measured, evidence.rows.cautions, {}, evidence.rows.devices)
     devices = backends.Chosen((backends.CPU,))
     if specification.backend == backends.JAX:
         from emdx.engine.compute.devices import for_table

@@ -27,9 +27,11 @@ from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
+from emdx.models.parts.measurement import leaning
 from emdx.models.patterns import Patterns
 from emdx.models.starts import state_order
 from emdx.models.tabulator import Tabulator
+from emdx.units import MOMENTS, mean_and_variance
 
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
@@ -42,7 +44,7 @@ class Fitted(Evidence):
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
     in the free coordinates. Under separation, `separating` holds the directions of the infinite coefficients.
     `reversed_gain` is how much higher the log-likelihood is with the states out of order; infinite if no maximum has
-    them in order.
+    them in order. If the data leave some parameters open, `equally_likely` is another point.
     """
 
     specification: Specification
@@ -55,6 +57,7 @@ class Fitted(Evidence):
     separating: Array | None = None
     coefficient_names: dict[int, str] | None = None
     reversed_gain: float = 0.0
+    equally_likely: Array | None = None
 
     @abstractmethod
     def problem(self) -> Problem: ...
@@ -68,6 +71,13 @@ class Fitted(Evidence):
 
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         return one_more.additions(self, margins, tables)
+
+    def another_maximum(self) -> Self | None:
+        return None if self.equally_likely is None else replace(self, theta=self.equally_likely, equally_likely=None)
+
+    def spurious(self, theta: Array) -> bool:
+        """Whether a maximum is only an accident of a few values."""
+        return False
 
     @cached_property
     def releases(self) -> Array | None:
@@ -132,13 +142,20 @@ class Fitted(Evidence):
         return replace(self, specification=replace(self.specification, validation=redrawn))
 
     def classification(self) -> list[Array]:
-        """Each test's P(result | state), as (batch, states, results)."""
-        states, sizes = self.model.states, self.model.sizes
-        margins = [Margin((test,), (states, size)) for test, size in enumerate(sizes)]
+        """Each test's P(result | state), as (batch, states, results); or a measurement's `leaning`."""
+        states, measured = self.model.states, self.specification.study.numbers
+        margins = [
+            Margin((test,), (states, size), statistic=(MOMENTS,) if test in measured else None)
+            for test, size in enumerate(self.model.sizes)
+        ]
         # Off the boundary, so that an empty state has a table too.
         inside = replace(self, theta=self.theta + 1e-12 * self.model.space.bounded, usable=True)
         tables = [cells.reshape(len(cells), states, -1) for cells in inside.tables(margins)]
-        return [table / table.sum(axis=-1, keepdims=True) for table in tables]
+        with np.errstate(all="ignore"):
+            return [
+                leaning(mean_and_variance(table)[0]) if test in measured else table / table.sum(axis=-1, keepdims=True)
+                for test, table in enumerate(tables)
+            ]
 
     def ordered(self) -> Self:
         """With state 0 the healthy, where nothing in the data says which is which."""
@@ -154,7 +171,7 @@ class Fitted(Evidence):
         return np.array([(np.diff(order) > 0).all() for order in self._orders(self.specification.unlabelled())])
 
     def _orders(self, movable: Sequence[Array]) -> list[Array]:
-        tables = self.classification()
+        tables = [vote * table for vote, table in zip(self.specification.votes, self.classification(), strict=True)]
         determinate = [test.determinate for test in self.specification.study.tests]
         return [
             state_order([np.nan_to_num(table[row]) for table in tables], determinate, movable)
@@ -168,11 +185,13 @@ class Fitted(Evidence):
 
     @property
     def given_groups(self) -> float:
-        """What turns the model's log-likelihood into users', which is given the sizes of the populations."""
+        """What turns the model's log-likelihood into users', which is given the sizes of the populations, and is
+        the density of any measurements in their own units.
+        """
         study = self.specification.study
         in_group = np.bincount(study.group, study.counts)
         modelled = any(parameter.ancillary for parameter in self.model.parameters)
-        return -float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0
+        return study.log_slope - (float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0)
 
     def free_parameters(self) -> tuple[list[str], Array]:
         """The names of the free coordinates, and which of them are ancillary."""
@@ -209,12 +228,29 @@ class Fitted(Evidence):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LatentEvidence(Fitted):
-    """Without covariates. `sampling.counts` is (batch, patterns), and `rivals` are other maxima nearly as high."""
+class Tabled(Fitted):
+    """With no covariates, so that its tables follow from the parameters alone. `rivals` are maxima nearly as high."""
+
+    rivals: Array | None = None
+
+    def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
+        return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        tabulated = self.tabulator(margins)(self.theta, jacobians=False)
+        return [np.where(np.reshape(self.usable, (-1, 1)), table.cells, np.nan) for table in tabulated]
+
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+        root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
+        return [table.slopes @ root[:, table.places] for table in self.tabulator(margins)(self.theta)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentEvidence(Tabled):
+    """Of a table. `sampling.counts` is (batch, patterns)."""
 
     patterns: Patterns
     sampling: Sampling
-    rivals: Array | None = None
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.sampling.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
@@ -233,17 +269,6 @@ class LatentEvidence(Fitted):
         # On NumPy, so that on JAX a boundary compiles nothing more.
         return Fitted.score_products(replace(self, model=replace(self.model, backend=NUMPY)), coordinates)
 
-    def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
-        return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)
-
-    def tables(self, margins: Sequence[Margin]) -> list[Array]:
-        tabulated = self.tabulator(margins)(self.theta, jacobians=False)
-        return [np.where(np.reshape(self.usable, (-1, 1)), table.cells, np.nan) for table in tabulated]
-
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
-        return [table.slopes @ root[:, table.places] for table in self.tabulator(margins)(self.theta)]
-
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         cost = max(self.sampling.cost + self.model.space.size**2, 2**12)
         for counts in self.sampling.bootstrap(replicates, rng, cost):
@@ -251,7 +276,7 @@ class LatentEvidence(Fitted):
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         possible = self.root is not None and self.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED
-        return _Observed(self) if possible else None
+        return Observed(self) if possible else None
 
     def refitted(self, counts: Array, patterns: Patterns | None = None) -> "LatentEvidence":
         """The same model on a batch of other counts, each started near this estimate."""
@@ -262,8 +287,8 @@ class LatentEvidence(Fitted):
         return replace(batch, theta=maxima.theta, usable=maxima.converged).ordered()
 
 
-class _Observed(Likelihood):
-    def __init__(self, evidence: LatentEvidence) -> None:
+class Observed(Likelihood):
+    def __init__(self, evidence: Tabled) -> None:
         self.evidence, self.problem = evidence, evidence.problem()
         self.space, self.estimate = evidence.model.space, evidence.theta
         self.tabulators: dict[Margin, Tabulator] = {}
@@ -275,7 +300,7 @@ class _Observed(Likelihood):
         rivals = self.evidence.rivals
         if rivals is None or not len(rivals) or len(self.estimate) > 1:
             return None
-        return _Observed(replace(self.evidence, theta=rivals, rivals=None))
+        return Observed(replace(self.evidence, theta=rivals, rivals=None))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.tabulators:

@@ -11,26 +11,22 @@ from emdx import peers
 from emdx.arrays import Array, Margin
 from emdx.control import Control
 from emdx.data.covariates import Covariate
-from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine import information
-from emdx.engine.compute.backends import NUMPY
-from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.maximise import Maxima, logliks
-from emdx.engine.model import floored, posterior
 from emdx.engine.sem import complete_information
 from emdx.errors import NotIdentifiedError
 from emdx.estimators import equations
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.conclusion import conclude
+from emdx.estimators.latent.measured import Shaped
 from emdx.estimators.latent.regression_design import RegressionDesign
 from emdx.estimators.latent.regression_evidence import RegressionEvidence
+from emdx.estimators.latent.row_evidence import laid_out
 from emdx.estimators.latent.specification import Specification
-from emdx.estimators.rows import Rows, by_pattern
+from emdx.estimators.rows import Rows
 from emdx.inference.evidence import Evidence
 from emdx.inference.identifiability import undetermined
-from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
 from emdx.models.parts.selection import Selection
@@ -44,8 +40,6 @@ if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 _SMALL = 2 * 10**5
-_MOST_PATTERNS = 1024
-_ROWS_A_PATTERN = 100
 _SHIFTS = (0.0, 1.5, -1.5, 3.0, -3.0)
 
 
@@ -62,13 +56,7 @@ def fit_regression(
         design, frame = RegressionDesign.of(table, specification, formulas, shared_slopes)
         specification = design.specification
         model, study = design.model(NODES), specification.study
-        cost = model.space.size * model.states * model.nodes + model.row_cost
-        columns = design.columns(table, study, frame)
-        shared: dict[str, Any] = specification.shared
-        if _quicker_by_pattern(model, study):
-            columns["pattern"] = by_pattern(study, np.arange(len(study.counts), dtype=np.int16))
-            shared = {**shared, "patterns": specification.patterns.columns()}
-        rows = Rows.of(study, columns, shared, model, cost, control)
+        rows = laid_out(specification, model, design.columns(table, study, frame), control)
         design.check(rows)
     del frame
     blank = RegressionEvidence(
@@ -96,7 +84,9 @@ def fit_regression(
     )
 
     def analysis(**common: Any) -> Analysis:
-        built = LatentRegression(**common, design=design, separating=separating)
+        built = (MeasuredRegression if study.numbers else LatentRegression)(
+            **common, design=design, separating=separating
+        )
         # Now, while every process of a job is here to take part.
         built.evidence.covariance_roots([Margin((), (study.states,))])
         if "selection" in formulas:
@@ -110,12 +100,6 @@ def fit_regression(
     return conclude(
         evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
-
-
-def _quicker_by_pattern(model: LatentModel, study: Study) -> bool:
-    """Not on JAX, whose devices are quicker at the arithmetic than at gathering and scattering."""
-    few = len(study.counts) <= min(_MOST_PATTERNS, len(study.rows) // _ROWS_A_PATTERN)
-    return model.backend == NUMPY and few and any(part.by_pattern for part in model.parts)
 
 
 def _maximum(
@@ -214,10 +198,6 @@ def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str
     return of_latent.reliance_on_selection(shift.estimate, shift.std_error, moves)
 
 
-def _risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
-    return short_sum(model.by_state(posterior(model.log_joint(floored(model, theta), block))[1]))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentRegression(Analysis):
     kind = "a latent regression"
@@ -236,8 +216,9 @@ class LatentRegression(Analysis):
 
     def coefficients(self) -> pd.DataFrame:
         root = None if self.evidence.root is None else self.evidence.root[0]
+        separating = self.separating if self.evidence.separating is None else self.evidence.separating
         return equations.coefficients(
-            self.design.equations(self.evidence.model), self.evidence.theta[0], root, self.separating
+            self.design.equations(self.evidence.model), self.evidence.theta[0], root, separating
         )
 
     def covariates(self) -> dict[str, Covariate]:
@@ -247,13 +228,18 @@ class LatentRegression(Analysis):
         return replace(self.evidence, at=self.design.at(table))
 
     def risks(self, table: Table | None) -> Array:
-        study, rows = self.study, self.evidence.rows
+        study, rows = self.study, None
         if table is not None:
-            study = self.study.recode(table)
+            study = self.design.specification.recode(table)
             columns = self.design.columns(table, study, self.design.reader.frame(table, study))
             rows = Rows.loose(columns, table.rows, self.design.specification.shared)
-        return with_truth(study, rows.each(_risks, self.evidence.model, self.evidence.theta, self.evidence.rows).T)
+        return with_truth(study, self.evidence.risks(rows))
 
     def outcome(self) -> tuple[Any, ...]:
         selection = ["selection"] if "selection" in self.design.designs else []
         return *super().outcome(), *self.design.specification.panels(), *selection
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredRegression(Shaped, LatentRegression):
+    """One with measurements."""

@@ -8,9 +8,12 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.inference.evidence import Additions, columns_of
+from emdx.units import counts_subjects
 
 if TYPE_CHECKING:
     from emdx.estimators.latent.latent_evidence import Fitted
+
+_NEXT_TO_NOTHING = 1e-6
 
 
 def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
@@ -36,7 +39,8 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
     subjects = study.counts @ (given & (margin.group is None or study.group == margin.group))
     weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
     stands_for = _stands_for(evidence, margin) if rough else np.ones_like(cells)
-    weights = weights * stands_for
+    # A moment or a density is no count, and has no boundary to allow for.
+    weights = weights * stands_for * (1 if counts_subjects(margin.statistic) else _NEXT_TO_NOTHING)
     clusters = np.full(cells.shape[1], evidence.effective_clusters(margin.group))
     return Additions(
         weights[..., None] * np.eye(cells.shape[1]), max(subjects, 1) / np.prod(margin.shape[1:]) / stands_for, clusters
@@ -46,6 +50,8 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
 def _stands_for(evidence: "Fitted", margin: Margin) -> Array:
     """Roughly how many subjects one of known state is worth in each cell, where the likelihood cannot say."""
     specification = evidence.specification
+    if margin.statistic is not None:
+        return np.tile(evidence.design_effect[:, None], np.prod(margin.shape))
     counts = specification.study.tally(margin.tests, specification.standard, margin.group)
     counts = counts.reshape(len(counts), -1)
     verified = counts[:-1].sum(axis=0)

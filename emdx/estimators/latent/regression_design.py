@@ -18,12 +18,15 @@ from emdx.estimators.cohort_design import CohortDesign
 from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
 from emdx.estimators.latent.dependence import Factor
+from emdx.estimators.latent.row_evidence import outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
+from emdx.models.parts.correlated import normals
 from emdx.models.parts.in_states import unwrapped, within
+from emdx.models.parts.measurement import Normals
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.parts.probit_regression import ProbitRegression
@@ -51,9 +54,9 @@ class RegressionDesign(CohortDesign):
             raise DataError("accuracy= would have no effect, since every test's accuracy is known. Leave it out.")
         _check_accuracy(specification, formulas, shared_slopes)
         cohort = read_cohort(table, study, {"prevalence": "1", **formulas}, grouped=["prevalence"])
-        reader, designs = cohort.reader, {}
+        reader, designs, tests = cohort.reader, {}, set(map(table.position, study.names))
         for key, formula in cohort.formulas.items():
-            if key != "selection" and (named := [name for name in formula.variables if name in reader.tests]):
+            if key != "selection" and (named := [name for name in formula.variables if table.position(name) in tests]):
                 raise DataError(
                     f"{formula.source} names the test {named[0]!r}, which is an outcome here. For tests that are "
                     "related, use dependence=."
@@ -81,17 +84,18 @@ class RegressionDesign(CohortDesign):
 
     def _of_accuracy(self, factor: Factor, nodes: int, terms: int) -> Part:
         states, tests = len(factor.states), factor.tests
+        if self.specification.is_measured(factor):
+            return normals(states, tests, terms, self.shared_slopes)
         if factor.random:
             return ProbitRegression(Loadings(factor.random, states, tests), nodes, terms, self.shared_slopes)
         return AccuracyRegression(states, self.specification.sizes(tests), terms, self.shared_slopes, tests)
 
     def columns(self, table: Table, study: Study, frame: pd.DataFrame) -> dict[str, Pieces]:
-        codes = {"results": study.results.T, "status": study.status, "group": study.group.astype(np.int16)}
+        columns = outcomes(study)
         if "selection" in self.designs:
             # In new data with no truth column, not having been verified says nothing.
             told = study.has_truth_in(table)
-            codes["verified"] = np.where(told, study.status != MISSING, MISSING).astype(np.int8)
-        columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
+            columns["verified"] = by_pattern(study, np.where(told, study.status != MISSING, MISSING).astype(np.int8))
         return columns | self.design_columns(table, frame)
 
     @property
@@ -137,7 +141,7 @@ class RegressionDesign(CohortDesign):
         equations: list[Equation] = []
         for wrapped, place in zip(model.parts, model.slices, strict=True):
             part, states = unwrapped(wrapped, model.states)
-            if isinstance(part, Regression):
+            if isinstance(part, Regression) and part.key in self.designs:
                 equations += self._equations(part, states, place.start + part.index)
         return equations
 
@@ -153,6 +157,11 @@ class RegressionDesign(CohortDesign):
             yield Equation("selection", terms, index[0, 0], tuple(shifts))
             return
         for state, outcome in np.ndindex(index.shape[:2]):
+            if isinstance(part, Normals):
+                coding = study.measurements[part.tests[outcome]]
+                name = f"{coding.modelled} given state {states[state]}"
+                yield Equation(name, terms, index[state, outcome], units=coding.units)
+                continue
             if isinstance(part, PrevalenceRegression):
                 name = "prevalence" + f", state {outcome + 1}" * many
             else:

@@ -11,44 +11,27 @@ from scipy.linalg import block_diag
 from emdx.arrays import Array, Margin
 from emdx.engine import information
 from emdx.engine.matrices import square_root
-from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
-from emdx.engine.problem import Problem
-from emdx.engine.space import Coordinates
-from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.rows import Rows
-from emdx.inference.evidence import MAX_PROFILED, Likelihood
+from emdx.inference.evidence import Likelihood
 from emdx.models import averaging
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
-from emdx.models.patterns import Patterns, margin_patterns
+from emdx.models.patterns import made_up
 from emdx.models.tabulator import Tabulator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RegressionEvidence(Fitted):
+class RegressionEvidence(OnRows):
     """Tables average over the `rows`, whose covariates are a sample too; or else they are those of the row `at`.
 
-    `weights`, for a batch of replicates, replace the rows' own. `passes` keeps what has been summed over the rows.
+    `passes` keeps what has been summed over the rows.
     """
 
-    rows: Rows
     varying_accuracy: bool
     at: Rows | None = None
-    weights: Array | None = None
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
-
-    def problem(self) -> Problem:
-        return self.validated(replace(self.rows.problem(self.model), replicates=self.weights))
-
-    def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
-        return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
-
-    def effective_clusters(self, group: int | None) -> float:
-        if self.rows.clusters is None:
-            return np.inf
-        chosen = np.ones(self.rows.size, dtype=bool) if group is None else self.rows.column("group") == group
-        return float(self.rows.sampling.effective_clusters(chosen[None])[0])
 
     @property
     def groups(self) -> int:
@@ -59,16 +42,16 @@ class RegressionEvidence(Fitted):
         if not self.varying_accuracy:
             return ()
         states, sizes = self.model.states, self.model.sizes
-        single = [Margin((), (states,)), *(Margin((test,), (states, size)) for test, size in enumerate(sizes))]
-        wanted = [Margin(margin.tests, margin.shape) for margin in margins]
+        single = [Margin((), (states,))]
+        single += [Margin((t,), (states, n)) for t, n in enumerate(sizes) if t not in self.specification.study.numbers]
+        wanted = [margin.pooled for margin in margins]
         return tuple(single if set(single).issuperset(wanted) else dict.fromkeys(wanted))
 
     def _asking(self, asked: Sequence[Margin]) -> "RegressionEvidence":
         """With what a pass for these margins needs in every block."""
-        shared = {"groups": np.arange(self.groups)}
+        shared: dict[str, Any] = {"groups": np.arange(self.groups)}
         if asked:
-            patterns = [margin_patterns(margin, len(self.model.sizes), 1) for margin in asked]
-            shared["asked"] = Patterns.joined(patterns).results
+            shared["asked"] = made_up(asked, len(self.model.sizes), 1)
         return replace(self, rows=self.rows.sharing(shared), at=self.at and self.at.sharing(shared))
 
     def averages(self, theta: Array, asked: Sequence[Margin], slopes: bool) -> averaging.Averages:
@@ -120,7 +103,7 @@ class RegressionEvidence(Fitted):
 
     def _picks(self, margin: Margin, asked: Sequence[Margin], size: int) -> Array:
         """The matrix that takes the features' sums to a margin's cells."""
-        place = asked.index(Margin(margin.tests, margin.shape))
+        place = asked.index(margin.pooled)
         start = sum(prod(other.shape[1:]) for other in asked[:place])
         places = np.arange(size).reshape(-1, self.model.states, self.groups)[start : start + prod(margin.shape[1:])]
         chosen = places.swapaxes(0, 1).reshape(-1, self.groups)[
@@ -169,17 +152,10 @@ class RegressionEvidence(Fitted):
         return self.passes["sandwich", asked]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
-        for problem in self.rows.resampled(self.model, replicates, rng):
-            assert problem.replicates is not None
-            every = np.arange(len(problem.replicates))
-            problem = self.revalidated(len(every), rng).validated(problem)
-            maxima = maximise(problem, self.nudged(len(every)), every, self.control, handover=24)
-            batch = replace(self, theta=maxima.theta, usable=maxima.converged, weights=problem.replicates, at=None)
-            yield replace(batch.ordered(), at=self.at).tables(margins)
+        return (replace(batch, at=self.at).tables(margins) for batch in replace(self, at=None).refits(replicates, rng))
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = self.root is not None and self.rows.sampling.has_likelihood and self.separating is None
-        return _Conditional(self) if possible and self.model.space.dimension <= MAX_PROFILED else None
+        return _Conditional(self) if self.can_be_profiled else None
 
 
 class _Conditional(Likelihood):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from emdx.engine.em import Status
 from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_cheap
 from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
-from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence
+from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence, Tabled
+from emdx.estimators.latent.mixture_cautions import collapse
+from emdx.estimators.latent.row_evidence import MeasuredEvidence, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
@@ -40,25 +42,22 @@ def starts_for(specification: Specification, model: LatentModel, count: int, see
 
 def without_covariates(
     specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
-) -> tuple[LatentEvidence, Maxima]:
+) -> tuple[Tabled, Maxima]:
     study, model = specification.study, specification.model()
     starts = starts_for(
         specification, model, control.starts or (64 if specification.has_effect else STARTS), control.seed
     )
-    sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
-    blank = LatentEvidence(
-        specification=specification,
-        model=model,
-        control=control,
-        theta=starts[:1],
-        patterns=specification.patterns,
-        sampling=sampling,
-    )
+    common: dict[str, Any] = {"specification": specification, "model": model, "control": control, "theta": starts[:1]}
+    if study.numbers:
+        blank: Tabled = MeasuredEvidence(**common, rows=laid_out(specification, model, outcomes(study), control))
+    else:
+        sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
+        blank = LatentEvidence(**common, patterns=specification.patterns, sampling=sampling)
     evidence, maxima = best(blank, starts, specification.model, report)
     return replace(evidence, rivals=_rivals(evidence, maxima)), maxima
 
 
-def _rivals(evidence: LatentEvidence, maxima: Maxima) -> Array | None:
+def _rivals(evidence: Tabled, maxima: Maxima) -> Array | None:
     """One start for each other height that is close enough to the best to matter to an interval."""
     falls = maxima.loglik[0] - maxima.loglik
     distinct = np.diff(np.where(falls < _RIVALLING, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
@@ -72,6 +71,8 @@ def best(
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
     maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
+    if evidence.specification.study.numbers:
+        maxima = _regular(evidence, maxima)
     if evidence.specification.lopsided:
         evidence, maxima = _in_order(evidence, maxima)
     while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
@@ -88,6 +89,31 @@ def best(
     return replace(evidence, theta=evidence.model.settled(maxima.theta[0])[None]).ordered(), maxima
 
 
+def _regular(evidence: Fitted, maxima: Maxima) -> Maxima:
+    """A start counts as failed if a state collapsed there, and the maximum is the best or nearly as high."""
+    judged = np.inf
+    for row in range(len(maxima.loglik)):
+        height = maxima.loglik[row]
+        if height > max(maxima.loglik[:row], default=-np.inf) - _RIVALLING:
+            if judged - height > SAME_MAXIMUM:
+                judged, spurious = height, evidence.spurious(maxima.theta[row])
+            maxima.loglik[row] = -np.inf if spurious else height
+    maxima = _ranked(maxima._replace(converged=maxima.converged & np.isfinite(maxima.loglik)))
+    if not np.isfinite(maxima.loglik[0]):
+        raise collapse(evidence.specification.study)
+    if maxima.converged[0] or maxima.steps[0] >= evidence.control.max_iterations:
+        return maxima
+    # The leaders, which alone were finished, may all have collapsed.
+    finished = _finished(evidence, maxima)
+    return finished if finished.converged[0] and not evidence.spurious(finished.theta[0]) else maxima
+
+
+def _finished(evidence: Fitted, maxima: Maxima) -> Maxima:
+    """With the first of them taken to its maximum."""
+    first, maxima = np.zeros(1, dtype=int), Maxima(*(column.copy() for column in maxima))
+    return _continued(maxima, first, maximise(evidence.problem(), maxima.theta[:1], first, evidence.control))
+
+
 def _in_order(evidence: Kind, maxima: Maxima) -> tuple[Kind, Maxima]:
     """Only the maxima in which the tests agree with the states, if there are any; and by how much another is higher."""
     finite = np.isfinite(maxima.loglik)
@@ -100,8 +126,7 @@ def _in_order(evidence: Kind, maxima: Maxima) -> tuple[Kind, Maxima]:
     kept = Maxima(*(column[right | ~finite] for column in maxima))
     if not kept.converged[0]:
         # The leaders, which alone were finished, may all have been reversed.
-        first = np.zeros(1, dtype=int)
-        kept = _continued(kept, first, maximise(evidence.problem(), kept.theta[:1], first, evidence.control))
+        kept = _finished(evidence, kept)
     return replace(evidence, reversed_gain=float(maxima.loglik[0] - kept.loglik[0])), kept
 
 

@@ -12,14 +12,16 @@ import numpy as np
 from emdx.arrays import MISSING, Array
 from emdx.data.labels import describe
 from emdx.data.study import Study
+from emdx.data.table import Table
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
 from emdx.estimators.common import check_size
-from emdx.estimators.latent.dependence import Dependence, Factor, factors, read_dependence
+from emdx.estimators.latent.dependence import Dependence, Factor, check_censoring, factors, read_dependence
 from emdx.estimators.latent.validation import Validation
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Parameter, Part
+from emdx.models.parts.correlated import normals
 from emdx.models.parts.in_states import within
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.prevalence import Prevalence
@@ -29,6 +31,8 @@ from emdx.models.parts.shares import Shares
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import Patterns
 from emdx.phrases import listing, quoted
+
+_LESSER_VOTE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,11 @@ class Specification:
 
     @classmethod
     def of(cls, study: Study, known: Mapping[Any, Array], dependence: Any, validation: Any = None) -> "Specification":
+        if given := [coding.name for coding in study.measurements.values() if coding.name in known]:
+            raise DataError(
+                f"known= is for a test with a few results, and {given[0]!r} is in continuous=. Take it out of one; "
+                "to cut it in two, use positive=."
+            )
         matrices = {index: known[name] for index, name in enumerate(study.names) if name in known}
         for index, matrix in matrices.items():
             if matrix.shape != (study.states, study.sizes[index]):
@@ -117,6 +126,13 @@ class Specification:
             logs = np.log(np.nan_to_num(np.hstack(list(self.matrices.values())), nan=1))
         return {"known": np.maximum(logs, IMPOSSIBLE)}
 
+    def recode(self, table: Table) -> Study:
+        """New rows, which the model must be able to take."""
+        study = self.study.recode(table)
+        for factor in filter(self.is_measured, self.factors):
+            check_censoring(factor.tests, study)
+        return study
+
     def outside(self, beside: Blocks) -> Blocks | None:
         return None if self.validation is None else self.validation.blocks(beside, self.shared)
 
@@ -142,18 +158,30 @@ class Specification:
     def parts(self, nodes: int) -> list[Part]:
         study = self.study
         single: dict[tuple[int, ...], tuple[int, ...]] = {}
-        for states, alike in groupby((f for f in self.factors if len(f.tests) == 1), lambda factor: factor.states):
+        discrete = [factor for factor in self.factors if not self.is_measured(factor)]
+        for states, alike in groupby((f for f in discrete if len(f.tests) == 1), lambda factor: factor.states):
             single[states] = (*single.get(states, ()), *(factor.tests[0] for factor in alike))
         parts: list[Part] = [Prevalence(study.states, study.groups)]
         for states, tests in single.items():
             parts.append(within(IndependentTests(len(states), tests, self.sizes(tests)), states, study.states))
         for factor in self.factors:
-            if len(factor.tests) > 1:
+            if len(factor.tests) > 1 or self.is_measured(factor):
                 parts.append(within(self.joint_part(factor, nodes), factor.states, study.states))
         return parts + ([Shares(study.groups)] if study.groups > 1 else [])
 
+    def is_measured(self, factor: Factor) -> bool:
+        return factor.tests[0] in self.study.numbers
+
+    @property
+    def votes(self) -> Array:
+        """Each test's say in the order of the states. A measurement may run either way, so other tests outvote it."""
+        measured = np.isin(np.arange(len(self.study.tests)), list(self.study.numbers))
+        return np.where(measured & ~measured.all(), _LESSER_VOTE, 1)
+
     def joint_part(self, factor: Factor, nodes: int) -> Part:
         states, tests = len(factor.states), factor.tests
+        if self.is_measured(factor):
+            return normals(states, tests)
         if factor.random:
             return RandomEffect(Loadings(factor.random, states, tests), nodes)
         if len(factor.blocks) == 1:
@@ -195,7 +223,9 @@ class Specification:
                     "with levels=, or list the dependent tests as a block, as in dependence=[['a', 'b']]."
                 )
             tables = factor.blocks or [(test,) for test in factor.tests]
-            parameters += len(factor.states) * sum(prod(self.sizes(table)) - 1 for table in tables)
+            cells = sum(prod(self.sizes(table)) - 1 for table in tables)
+            moments = len(factor.tests) * (len(factor.tests) + 3) // 2
+            parameters += len(factor.states) * (moments if self.is_measured(factor) else cells)
         check_size(parameters)
         possible = (study.status[:, None] == MISSING) | (study.status[:, None] == np.arange(study.states))
         for test, matrix in self.matrices.items():

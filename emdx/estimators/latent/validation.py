@@ -87,6 +87,11 @@ def _panel(name: Any, measure: Any, counts: Any, study: Study, known: Mapping[in
     test = index_of(name, study.names, "validation")
     one_of(f"What validation gives for {name!r}", measure, MEASURES[::-1])
     state = MEASURES.index(measure)
+    if test in study.numbers:
+        raise DataError(
+            f"validation is for a test with two results, and {name!r} is in continuous=. Add the other study's values "
+            "as rows, with truth= and a population= of their own."
+        )
     if study.states != 2 or study.sizes[test] != 2:
         raise DataError(
             f"validation for {name!r} needs two states and a test with two results. Merge levels with levels=, or add "

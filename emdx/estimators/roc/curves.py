@@ -14,10 +14,10 @@ from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc.bands import bands
 from emdx.estimators.roc.score_evidence import Scores
 from emdx.inference.catalogue import Test
-from emdx.inference.intervals import Request
+from emdx.inference.intervals import Request, stream
 from emdx.models import rank_statistics
 from emdx.progress import progress
-from emdx.results.tables import curve_points
+from emdx.results.tables import CUTOFF_COLUMNS, curve_points
 
 _TIE = 1e-12
 
@@ -140,9 +140,7 @@ def cutoffs(
     chosen = [best(scores, score) for score in range(len(tests))]
     draws = np.full((len(tests), request.replicates, 3), np.nan)
     with progress("Bootstrap") as report:
-        for replicate, weights in enumerate(
-            scores.redrawn(request.replicates, np.random.default_rng([request.seed, 1983]))
-        ):
+        for replicate, weights in enumerate(scores.redrawn(request.replicates, stream(request.seed))):
             for score in range(len(tests)):
                 rank, rates = best(replace(scores, weights=weights), score)
                 if rank >= 0:
@@ -162,5 +160,4 @@ def cutoffs(
         false, true = rates[:, rank]
         less_false, less_true = np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1)
         rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)))
-    columns = "test threshold lower upper sensitivity specificity corrected_sensitivity corrected_specificity failed"
-    return pd.DataFrame(rows, columns=columns.split())
+    return pd.DataFrame(rows, columns=CUTOFF_COLUMNS)

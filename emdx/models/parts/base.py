@@ -14,6 +14,9 @@ from emdx.engine.space import Coordinates, Space
 
 _NOBODY = 1e-100
 
+LEAST_SPREAD = 1e-4
+"""A state's standard deviation, over that of all the values, below which it has collapsed."""
+
 
 class Parameter(NamedTuple):
     """What a part says of one of its parameters.
@@ -25,6 +28,7 @@ class Parameter(NamedTuple):
         coefficient: It belongs to a formula, and may be infinite under separation.
         given: How many of its `tests`, the first, it is conditional on.
         ancillary: The log-likelihood that users see is conditional on it.
+        spread: It is the logarithm of a measurement's standard deviation.
     """
 
     noun: str
@@ -36,6 +40,7 @@ class Parameter(NamedTuple):
     coefficient: bool = False
     ancillary: bool = False
     given: int = 0
+    spread: bool = False
 
 
 class Guess(NamedTuple):
@@ -57,6 +62,11 @@ class Part(ABC):
 
     by_pattern: ClassVar[bool] = False
     of_sample: ClassVar[bool] = False
+
+    @property
+    def row_cost(self) -> int:
+        """The numbers that it takes for a row, if those are many more than it has parameters."""
+        return 0
 
     @abstractmethod
     def space(self) -> Space: ...

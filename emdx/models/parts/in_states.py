@@ -29,6 +29,10 @@ class InStates(Part):
     def nodes(self) -> int:
         return getattr(self.part, "nodes", 1)
 
+    @property
+    def row_cost(self) -> int:
+        return self.part.row_cost
+
     def space(self) -> Space:
         return self.part.space()
 

@@ -55,7 +55,7 @@ class Unknowns(ABC):
 
     @abstractmethod
     def start(self, guess: Guess) -> Array:
-        """Values near the guess. Only those of chances are used."""
+        """Values near the guess. Those of scales are not used."""
 
     def margins(self, values: Tensor) -> Tensor | None:
         """P(result | state) as (..., its states, the levels of all its tests), for a typical subject."""

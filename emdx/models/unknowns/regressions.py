@@ -16,6 +16,7 @@ from emdx.models.parts.regression import Regression
 from emdx.models.unknowns.base import HALF_NORMAL, NORMAL, Unknown, Unknowns
 from emdx.models.unknowns.chances import Prevalences
 from emdx.models.unknowns.effect import Effect
+from emdx.models.unknowns.measurements import Moments
 
 
 class Groups(NamedTuple):
@@ -154,3 +155,16 @@ class ProbitFormula(Formula):
     def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
         intercepts, loadings = self.at_mean.part.probit(self.at_mean.theta(at_mean, block))
         return namespace(slopes).concatenate([intercepts, slopes, loadings], axis=-1)
+
+
+@dataclass(frozen=True)
+class MeanFormula(Formula):
+    at_mean: Moments
+
+    def _shifted(self) -> tuple[list[Unknown], Array]:
+        spreads = [_spread((test,), state) for state in self.states for test in self.at_mean.part.tests]
+        return spreads, np.eye(len(spreads))
+
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
+        means = self.at_mean.means
+        return namespace(slopes).concatenate([at_mean[..., :means], slopes, at_mean[..., means:]], axis=-1)

@@ -34,6 +34,7 @@ class Setting(NamedTuple):
     operators: bool
     effects: Sequence[tuple[Sequence[Any], int]]
     identified: bool
+    on_shape: bool
 
 
 def _how(course: Course) -> str:
@@ -82,8 +83,9 @@ def description(
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
         f"{of_latent.features(specification, setting.formulas)}, from {_how(course)}.{_convergence(course)} "
         f"Priors were {stated}{'otherwise ' * bool(priors)}flat.{typical}",
-        assumptions=(*of_latent.assumptions(specification, setting.formulas), *further),
+        assumptions=(*of_latent.assumptions(specification, setting.formulas, setting.on_shape), *further),
         notes=(
+            *of_latent.of_measurements(specification.study, setting.formulas),
             f"Posterior medians and standard deviations, from {_how(course)}; {course.diverged:,} diverged. "
             f"DIC {course.dic:.1f}.",
             *["Pooled rows average over the subjects. The table of estimates has each group's own."] * bool(groups),

@@ -122,10 +122,16 @@ def dependence_in_brief(specification: Specification) -> str:
         blocks = " and ".join(f"({block}) dependent" for block in _blocks(own, specification.study))
         if kind := own.random or blocks:
             words.append(f"{kind} in {state}" if state else kind)
-    return ", ".join(words) or "independent"
+    return ", ".join(
+        [", ".join(words) or "independent", *(own.replace(" is ", " ") for own in _families(specification.study))]
+    )
 
 
-def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> list[str]:
+def _families(study: Study) -> list[str]:
+    return [f"{own.name} is {own.family.replace('log', 'log-')}" for own in study.measurements.values()]
+
+
+def assumptions(specification: Specification, formulas: Mapping[str, Any], on_shape: bool = False) -> list[str]:
     study = specification.study
     stated = ["The gold standard makes no errors."] if study.truth else []
     stated += [_known(study.names[test], matrix) for test, matrix in specification.matrices.items()]
@@ -134,6 +140,8 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> li
         for name, state, right, tested in specification.panels()
     ]
     stated += [f"Accuracy here is as in the validation, where {listing(panels)}."] * bool(panels)
+    if study.numbers:
+        stated.append(f"In each state, {listing(_families(study))}, with its own mean and standard deviation.")
     if len(study.tests) > 1:
         stated += [_independence(state, own, study) for state, own in _by_state(specification)]
     if study.grouping and "accuracy" not in formulas:
@@ -147,13 +155,15 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any]) -> li
     incomplete = (study.results[study.counts > 0] < 0).any()
     if incomplete or (study.truth and study.verified < study.subjects and "selection" not in formulas):
         stated.append("What was left undone depends only on what was seen (missing at random).")
-    if specification.unlabelled() and not panels:
+    if on_shape:
+        stated.append("Only that shape tells the states apart, and the one whose values point most to disease has it.")
+    elif specification.unlabelled() and not panels:
         stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")
     return stated
 
 
 def description(
-    specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str
+    specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str, on_shape: bool
 ) -> Description:
     study = specification.study
     return Description(
@@ -161,9 +171,16 @@ def description(
         model=f"{study.states} states, {dependence_in_brief(specification)}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
         method=_method(specification, formulas, variance),
-        assumptions=tuple(assumptions(specification, formulas)),
-        notes=(_course(course, variance),),
+        assumptions=tuple(assumptions(specification, formulas, on_shape)),
+        notes=(*of_measurements(study, formulas), _course(course, variance)),
     )
+
+
+def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
+    logged = [own.name for own in study.measurements.values() if own.units.logged]
+    pooled = "A measurement's rows are pooled over the subjects' covariates; for its grey zone, give at=."
+    notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] * bool(logged)
+    return notes + [pooled] * bool(study.numbers and "accuracy" in formulas)
 
 
 def with_formulas(

@@ -1,0 +1,122 @@
+"""A look at a study's measurements under a fitted model, whether that was maximised or sampled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from emdx.arrays import MISSING, Array
+from emdx.data.study import Study
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import along
+from emdx.estimators.latent.specification import Specification
+from emdx.models.patterns import measured, without_values
+from emdx.units import EXACT, MOMENTS, mean_and_variance
+
+MOST_ROWS = 8192
+_ONE_VALUE = 1.5
+_FEW_VALUES = 8
+_NARROW = 0.1
+_HARDLY_CENSORED = 0.05
+
+
+def some_rows(study: Study) -> Array:
+    """All that have subjects; or of many, a sample and each measurement's extremes."""
+    rows = np.flatnonzero(study.row_weights)
+    if len(rows) <= MOST_ROWS:
+        return rows
+    ends = [end(numbers[rows]) for numbers in study.numbers.values() for end in (np.nanargmin, np.nanargmax)]
+    return rows[np.union1d(np.random.default_rng(0).choice(len(rows), MOST_ROWS, replace=False), ends)]
+
+
+class Binormal(NamedTuple):
+    """A standardised measurement given each row's covariates alone. Each is (states, rows)."""
+
+    prevalence: Array
+    mean: Array
+    sd: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """The `block` has the study's `chosen` rows. The estimate `theta` was free to move in some `directions`."""
+
+    specification: Specification
+    chosen: Array
+    block: Block
+    log_states: Callable[[Array, Block], Array]
+    theta: Array
+    directions: Array
+
+    @property
+    def study(self) -> Study:
+        return self.specification.study
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.study.row_weights[self.chosen]
+
+    @cached_property
+    def responsibilities(self) -> Array:
+        return softmax(self._logs(self.block), axis=0)
+
+    def _logs(self, block: Block) -> Array:
+        with np.errstate(all="ignore"):
+            return self.log_states(self.theta, dict(block))
+
+    def cells(self, test: int) -> tuple[Array, Array]:
+        """Each row's code and standardised number."""
+        return self.block["results"][test], self.block["values"][test]
+
+    def _alone(self, test: int, codes: Array | int, numbers: Array | float) -> Array:
+        """log P(state, cell), had nothing been seen of each row but this cell."""
+        results, values = np.full_like(self.block["results"], MISSING), np.zeros_like(self.block["values"])
+        results[test], values[test] = codes, numbers
+        unknown = dict.fromkeys(("status", "verified"), np.full_like(self.block["status"], MISSING))
+        return self._logs(
+            without_values(self.block) | unknown | {"results": results} | measured(results, values, [test])
+        )
+
+    def loglik(self, test: int) -> float:
+        """Of this measurement's standardised values on their own."""
+        given, seen = (logsumexp(self._alone(test, *cells), axis=0) for cells in ((MISSING, 0), self.cells(test)))
+        return float(self.weights @ (seen - given))
+
+    @cached_property
+    def normals(self) -> dict[int, Binormal]:
+        by_test = {}
+        for test in self.study.numbers:
+            logs = np.stack([self._alone(test, *probe) for probe in MOMENTS], axis=-1)
+            mean, variance = mean_and_variance(np.exp(logs - logs[..., :1]))
+            by_test[test] = Binormal(softmax(logs[..., 0], axis=0), mean, np.sqrt(np.maximum(variance, 1e-20)))
+        return by_test
+
+    def scores(self) -> Array:
+        """Each row's, as (directions, rows)."""
+        with np.errstate(all="ignore"):
+            slopes = along(lambda at: self.log_states(at, dict(self.block)), self.theta, self.directions)
+        return (slopes * self.responsibilities).sum(axis=1)
+
+    def in_states(self, test: int) -> tuple[Array, Array]:
+        """The subjects expected in each state with an exact value, and with a censored one."""
+        codes, expected = self.cells(test)[0], self.responsibilities * self.weights
+        return expected @ (codes == EXACT), expected @ ((codes != EXACT) & (codes != MISSING))
+
+    def collapsed(self) -> bool:
+        """Whether a state sits on one value, or on a few that happen to be close. Verified values hold it open."""
+        whole = self.weights.sum() == self.study.subjects
+        for test, normal in self.normals.items():
+            (codes, values), (exact, censored) = self.cells(test), self.in_states(test)
+            places = np.unique(values, return_inverse=True)[1]
+            spreads = normal.sd[:, 0]
+            for state, expected in enumerate(self.responsibilities * self.weights * (codes == EXACT)):
+                verified = len(np.unique(places[(self.block["status"] == state) & (codes == EXACT)]))
+                seen = exact[state] > (0.5 if whole else _FEW_VALUES)
+                if seen and verified < 2 and censored[state] < _HARDLY_CENSORED * exact[state]:
+                    different = exact[state] ** 2 / (np.bincount(places, expected) ** 2).sum()
+                    if different < (_FEW_VALUES if spreads[state] < _NARROW * spreads.max() else _ONE_VALUE):
+                        return True
+        return False

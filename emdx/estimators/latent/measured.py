@@ -1,0 +1,120 @@
+"""What a latent model adds when some of its tests are measurements."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import refuse_unused
+from emdx.arrays import Array
+from emdx.data.table import Table
+from emdx.errors import DataError, FitWarning
+from emdx.estimators.latent import mixture_cautions, shapes
+from emdx.estimators.latent.inspection import Inspection
+from emdx.estimators.latent.row_evidence import MeasuredEvidence, OnRows, outcomes
+from emdx.estimators.rows import Rows
+from emdx.models.parts.in_states import unwrapped
+from emdx.models.parts.measurement import Normals
+from emdx.results.analysis import Analysis, with_truth
+from emdx.results.capabilities import AtCovariates, Regressed
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
+
+_REACH = 5.5
+_MOST_POINTS = 256
+
+Kind = TypeVar("Kind", bound=OnRows)
+
+
+class Examined(NamedTuple):
+    """`grids` are those of the catalogue. `on_shape` says that nothing but the values' shape shows the states."""
+
+    checks: pd.DataFrame | None = None
+    warnings: Sequence[FitWarning] = ()
+    on_shape: bool = False
+    grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """Those that a `Shaped` analysis takes."""
+        return {} if self.checks is None else {"checks": self.checks}
+
+
+def examined(inspection: Inspection, varying: bool, trusted: bool) -> Examined:
+    """`varying` says that a formula moves the means. A fit that is not `trusted` has a warning of its own."""
+    checks, on_shape = shapes.checks(inspection), shapes.rests_on_shape(inspection)
+    warnings = list(mixture_cautions.cautions(inspection, checks, on_shape)) if trusted or on_shape else []
+    grids = tuple((test, _grid(inspection, test)) for test in inspection.study.numbers) if varying else ()
+    return Examined(checks, warnings, on_shape, grids)
+
+
+def _grid(inspection: Inspection, test: int) -> tuple[float, ...]:
+    """Points across the values of the healthy, so close that the trapezoid rule gives the AUC to nine digits."""
+    _, mean, sd = inspection.normals[test]
+    step = 0.9 / np.hypot(1 / sd[0, 0], 1 / sd[1:, 0].min())
+    low, high = mean[0].min() - _REACH * sd[0, 0], mean[0].max() + _REACH * sd[0, 0]
+    return tuple(np.arange(low, high + step, step).tolist()) if high - low < _MOST_POINTS * step else ()
+
+
+def held_beyond_limits(evidence: Kind) -> Kind:
+    """A state whose values are all censored could lie anywhere past the limit, so its parameters are left open."""
+    inspection, model = evidence.inspection(), evidence.model
+    other = evidence.theta.copy()
+    for wrapped, place in zip(model.parts, model.slices, strict=True):
+        part, states = unwrapped(wrapped, model.states)
+        for position, test in enumerate(part.tests) if isinstance(part, Normals) else ():
+            exact, censored = (counts[list(states)] for counts in inspection.in_states(test))
+            for state in np.flatnonzero((exact < mixture_cautions.NOBODY) & (censored > 0.5)):
+                other[0, place] = part.further_out(other[0, place], state, position)  # type: ignore[attr-defined]
+    moved = np.flatnonzero(other[0] != evidence.theta[0])
+    if not len(moved):
+        return evidence
+    held = [np.eye(model.space.size)[:, moved], *([] if evidence.separating is None else [evidence.separating])]
+    return replace(evidence, separating=np.hstack(held), equally_likely=other)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shaped(Analysis):
+    """An analysis with measurements, and the `checks` of their shapes."""
+
+    checks: pd.DataFrame
+
+    def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
+        refuse_unused("on a fit with measurements, whose check is a score test", replicates=replicates, seed=seed)
+        return self.checks.copy()
+
+    def patterns(self) -> pd.DataFrame:
+        raise DataError("Measurements have no table of patterns. See goodness_of_fit() and plot('histogram').")
+
+    def residual_correlations(self) -> pd.DataFrame:
+        raise DataError(
+            "Residual correlations are for tests with a few results. With measurements, fit again with the pair in "
+            "dependence=, and use compare_models."
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measured(Shaped):
+    kind = "a latent model of measurements with no formula"
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "Add prevalence= or accuracy=.",
+        Regressed: "Use estimates().",
+    }
+
+    evidence: MeasuredEvidence
+
+    def risks(self, table: Table | None) -> Array:
+        if table is None:
+            return with_truth(self.study, self.evidence.risks())
+        specification = self.evidence.specification
+        study = specification.recode(table)
+        return with_truth(study, self.evidence.risks(Rows.loose(outcomes(study), table.rows, specification.shared)))
+
+    def log_likelihood(self) -> "LogLikelihood":
+        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
+
+    def outcome(self) -> tuple[Any, ...]:
+        return *super().outcome(), *self.evidence.specification.panels()

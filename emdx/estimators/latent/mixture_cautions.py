@@ -1,0 +1,124 @@
+"""Reasons not to believe what a mixture says of a measurement."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.data import remedies
+from emdx.data.study import Study
+from emdx.errors import DataError, FitWarning
+from emdx.estimators.latent import shapes
+from emdx.estimators.latent.inspection import Inspection
+from emdx.phrases import counted, listing, quoted
+from emdx.units import EXACT
+
+NOBODY = 0.01
+"""A state that expects fewer exact values than this lies wholly beyond the limits."""
+
+_MISFIT = 0.01
+_MOSTLY = 0.8
+
+
+def cautions(inspection: Inspection, checks: pd.DataFrame, on_shape: bool) -> Iterator[FitWarning]:
+    rows = dict(zip(inspection.study.numbers, checks.itertuples(), strict=True))
+    doubts = [_doubt(inspection, test, row) for test, row in rows.items()] if on_shape else [None]
+    if all(doubts):
+        yield FitWarning(
+            "shape_alone",
+            f"Only the shape of the values speaks for {inspection.study.states} states, and {listing(doubts)}. A "
+            "skewed healthy population would look the same, so do not report this prevalence or accuracy. Add a second "
+            "test, or some subjects of known state with truth=.",
+        )
+    for test, row in rows.items():
+        if row.p_value < _MISFIT:
+            yield _misfit(inspection.study, test, row)
+        yield from _extrapolated(inspection, test)
+        if inspection.study.states == 2 and inspection.in_states(test)[0].min() > NOBODY:
+            yield from _direction(inspection, test)
+
+
+def _doubt(inspection: Inspection, test: int, row: Any) -> str | None:
+    for family, gain in (("log-normal", row.over_one_lognormal), ("normal", row.over_one_normal)):
+        if gain <= 0:
+            return f"one {family} state fits {row.test!r} as well, by BIC"
+    peaked = shapes.has_a_peak_for_each_state(inspection, test)
+    return None if peaked else f"the fitted distribution of {row.test!r} has no peak for each"
+
+
+def _misfit(study: Study, test: int, row: Any) -> FitWarning:
+    coding = study.measurements[test]
+    families = {own.name: own.family for own in study.measurements.values()}
+    other = remedies.as_continuous(families | {coding.name: "normal" if coding.units.logged else "lognormal"})
+    possible = coding.units.logged or not np.isnan(row.over_one_lognormal)
+    p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
+    return FitWarning(
+        "distribution",
+        f"Within the states, {coding.name!r} is not {coding.family.replace('log', 'log-')} ({p_value}), and every "
+        "estimate leans on that. See plot('histogram'). "
+        + (f"Try {other}, and compare the fits." if possible else "Transform the values, or try another state."),
+    )
+
+
+def _extrapolated(inspection: Inspection, test: int) -> Iterator[FitWarning]:
+    study, (exact, censored) = inspection.study, inspection.in_states(test)
+    for state in np.flatnonzero(censored > _MOSTLY * (exact + censored)):
+        who = f"{study.names[test]!r} is censored for"
+        subjects = f"of the subjects who are {study.state_names[state]}"
+        if exact[state] < NOBODY:
+            cause = f"{who} all {subjects}, so their mean and sd are unknown, and so is any measure that needs them."
+        else:
+            share = censored[state] / (exact + censored)[state]
+            cause = f"{who} {share:.0%} {subjects}, so their mean and sd, and the AUC, are guessed from one tail."
+        yield FitWarning("extrapolated", f"{cause} Prefer the accuracy at a cut-off within the limits.")
+
+
+def _direction(inspection: Inspection, test: int) -> Iterator[FitWarning]:
+    coding, weights = inspection.study.measurements[test], inspection.weights
+    (codes, values), (prevalence, mean, sd) = inspection.cells(test), inspection.normals[test]
+    if np.average(mean[1] - mean[0], weights=weights) < 0:
+        remedy = f"If low means diseased, pass {remedies.as_positive(coding.name, 'low')}."
+        remedy = "If high means diseased, take it out of positive=." if coding.low else remedy
+        yield FitWarning("reversed", f"{coding.name!r} does worse than chance, and was not flipped. {remedy}")
+        return
+    z = (values - mean) / sd
+    turned = (codes == EXACT) & (z[0] / sd[0] < z[1] / sd[1])
+    if turned.any():
+        log_odds = (
+            np.log(prevalence[1] * sd[0] / np.maximum(prevalence[0] * sd[1], 1e-300)) + (z[0] ** 2 - z[1] ** 2) / 2
+        )
+        wider = sd[1, 0] > sd[0, 0]
+        turn, end = (np.max, np.argmin) if wider else (np.min, np.argmax)
+        furthest = np.flatnonzero(turned)[end(values[turned])]
+        side = "below" if wider != coding.low else "above"
+        risk = 1 / (1 + np.exp(min(-log_odds[furthest], 700)))
+        yield FitWarning(
+            "risk_turns",
+            f"The states differ in spread, so the risk by {coding.name!r} {'rises' if wider else 'falls'} again {side} "
+            f"about {coding.units.original(turn(values[turned])):.3g}, where {weights @ turned / weights.sum():.1%} of "
+            f"the subjects are; at {coding.units.original(values[furthest]):.3g} it is {risk:.1%}. That comes from the "
+            "normal tails, and predict() follows it. Cut-offs and the grey zone do not.",
+        )
+
+
+def collapse(study: Study) -> DataError:
+    """For when no fit is left. It names the likeliest cause: the value that most subjects share."""
+    heaps = []
+    for test, coding in study.measurements.items():
+        values, subjects = study.distinct(test)
+        heaps.append((subjects.max(), subjects.argmax(), values, coding))
+    subjects, place, values, coding = max(heaps, key=lambda heap: heap[0])
+    names = quoted((study.names[test] for test in study.numbers), "or")
+    cause = (
+        f"In every fit that was found, a state collapses on one value of {names}, or on a few, where the "
+        "likelihood has no bound. Such a fit means nothing."
+    )
+    if subjects > 1:
+        cause += f" {counted(subjects, 'subject')} have {coding.name!r} exactly {values[place]:g}."
+    if subjects > 1 and place in (0, len(values) - 1):
+        return DataError(f"{cause} If that stands for a limit, pass {coding.as_limit(values[place], values)}.")
+    return DataError(
+        f"{cause} Check for a mistyped value, give the values with more digits, make a skewed test 'lognormal', leave "
+        "out one that only repeats another, or add subjects of known state with truth=."
+    )

@@ -1,0 +1,137 @@
+"""Whether a measurement has the shape that the model gives it, and whether that shape is all that shows two states."""
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import Legendre
+from scipy.special import chdtrc, fdtrc, ndtr
+
+from emdx.arrays import MISSING, Array
+from emdx.control import Control
+from emdx.engine.compute.blocks import pack
+from emdx.engine.compute.namespace import sum_by
+from emdx.engine.maximise import maximise
+from emdx.engine.problem import Problem
+from emdx.estimators.latent.inspection import Inspection
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.measurement import Normal
+from emdx.models.patterns import measured
+from emdx.units import ABOVE, BELOW, EXACT
+
+_DEPARTURES = tuple(Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4))
+"""Of skew and of the tails, as functions of a value's quantile. Lower degrees only repeat the mean and the spread."""
+
+_FEWEST_IN_A_STATE = 20
+_ASSOCIATED = 3.5
+_MOST_PAIRED = 12
+_DIP = 0.95
+
+
+def checks(inspection: Inspection) -> pd.DataFrame:
+    """A row for each measurement. The last two columns are by how much the BIC of one state alone is worse."""
+    scores = inspection.scores()
+    rows = [
+        (coding.name, *_smooth_test(inspection, test, scores), *_over_one_state(inspection, test))
+        for test, coding in inspection.study.measurements.items()
+    ]
+    return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value", "over_one_normal", "over_one_lognormal"])
+
+
+def _departures(inspection: Inspection, test: int) -> Iterator[Array]:
+    """Each has a mean of 0 if the model is right. A censored cell takes its mean over the tail."""
+    (codes, values), normal = inspection.cells(test), inspection.normals[test]
+    quantiles = np.clip(ndtr((values - normal.mean) / normal.sd), 1e-9, 1 - 1e-9)
+    for state in np.flatnonzero(inspection.in_states(test)[0] >= _FEWEST_IN_A_STATE):
+        own = quantiles[state]
+        for departure in _DEPARTURES:
+            below = departure.integ(lbnd=0)(own)
+            by_code = {EXACT: departure(own), BELOW: below / own, ABOVE: -below / (1 - own)}
+            yield inspection.responsibilities[state] * np.select([codes == c for c in by_code], list(by_code.values()))
+
+
+def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[float, int, float]:
+    """Neyman's (1937), as a score test within each state, allowing for all that was estimated."""
+    departures, weights = np.array(list(_departures(inspection, test))), inspection.weights
+    if not len(departures) or not np.isfinite(scores).all():
+        return np.nan, 0, np.nan
+    root = np.sqrt(weights)
+    explained = np.linalg.lstsq((scores * root).T, (departures * root).T, rcond=1e-10)[0].T @ scores
+    left = departures - explained
+    total, clusters = left @ weights, inspection.study.clusters
+    if clusters is None:
+        return _tested(total, left * root, np.inf)
+    places = np.unique(clusters[inspection.chosen], return_inverse=True)[1]
+    by_cluster = sum_by(left * weights, places, places.max() + 1)
+    return _tested(total, by_cluster - by_cluster.mean(axis=1, keepdims=True), places.max() + 1)
+
+
+def _tested(total: Array, root: Array, clusters: float) -> tuple[float, int, float]:
+    df = len(total)
+    statistic = float(total @ np.linalg.pinv(root @ root.T, hermitian=True) @ total)
+    if np.isinf(clusters):
+        return statistic, df, float(chdtrc(df, statistic))
+    return statistic, df, float(fdtrc(df, clusters - df, statistic * (clusters - df) / (clusters * df)))
+
+
+def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:
+    """If it is normal, and if it is log-normal."""
+    study, weights, codes = inspection.study, inspection.weights, inspection.cells(test)[0]
+    units, given = study.measurements[test].units, codes != MISSING
+    numbers = np.where(given, study.numbers[test][inspection.chosen], 1)
+    design = {"accuracy": inspection.block["accuracy"]} if "accuracy" in inspection.block else {}
+    part = Normal(1, (0,), len(design.get("accuracy", ())))
+    of_mixture = inspection.loglik(test) + weights * (codes == EXACT) @ units.log_slope(numbers)
+    further = (study.states - 1) * (1 + part.space().size)
+
+    for logged in (False, True):
+        if logged and numbers.min() <= 0:
+            yield np.nan
+            continue
+        modelled = (np.log(numbers) if logged else numbers)[given]
+        own = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
+        values = np.where(given, own.standardised(numbers), 0)
+        columns = {"results": codes[None], "status": np.full_like(codes, MISSING)} | design
+        blocks = pack(columns | measured(codes[None], values[None], [0]), weights, len(weights), {})
+        problem = Problem(LatentModel(1, (3,), (part,)), blocks, weights.sum())
+        alone = maximise(problem, np.zeros((1, part.space().size)), np.zeros(1, int), Control(), handover=8).loglik[0]
+        alone += weights * (codes == EXACT) @ own.log_slope(numbers)
+        yield float(2 * (of_mixture - alone) - further * np.log(weights @ given))
+
+
+def has_a_peak_for_each_state(inspection: Inspection, test: int) -> bool:
+    """In the fitted density, at typical covariates."""
+    prevalence, mean, sd = (np.average(own, 1, inspection.weights)[:, None] for own in inspection.normals[test])
+    means = np.sort(mean[:, 0])
+    for first, second in pairwise(means):
+        between = np.linspace(first, second, 200)
+        density = (prevalence / sd * np.exp(-(((between - mean) / sd) ** 2) / 2)).sum(axis=0)
+        lower_peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+        if not (density < _DIP * lower_peak).any():
+            return False
+    return True
+
+
+def rests_on_shape(inspection: Inspection) -> bool:
+    """Whether neither the truth, nor a reference, nor the agreement of independent tests shows several states."""
+    specification, study = inspection.specification, inspection.study
+    verified = np.unique(study.status[(study.counts > 0) & (study.status != MISSING)])
+    if (verified > 0).any() or specification.matrices or specification.validation:
+        return False
+    results = inspection.block["results"]
+    columns = {}
+    for test, coding in enumerate(study.tests[:_MOST_PAIRED]):
+        given = (results[test] != MISSING) & ((results[test] < coding.determinate) | (test in study.numbers))
+        columns[test] = np.where(given, inspection.cells(test)[1] if test in study.numbers else results[test], np.nan)
+    independent = (p for p in combinations(columns, 2) if not any(set(p) <= set(b) for b in specification.dependent))
+    return not any(_associated(columns[first], columns[second], inspection.weights) for first, second in independent)
+
+
+def _associated(first: Array, second: Array, weights: Array) -> bool:
+    both = ~np.isnan(first + second)
+    if both.sum() < 3:
+        return False
+    weights = weights[both]
+    first, second = (values[both] - np.average(values[both], weights=weights) for values in (first, second))
+    return bool(abs(weights @ (first * second)) > _ASSOCIATED * np.sqrt(weights @ (first * second) ** 2))

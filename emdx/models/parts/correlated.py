@@ -1,0 +1,91 @@
+"""Measurements that are jointly normal in each state. Any may be missing, and in each row up to two censored."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import Tensor, along, at_least, namespace, ndtri
+from emdx.engine.model import posterior
+from emdx.engine.space import Coordinates
+from emdx.models import normal
+from emdx.models.parts.measurement import Normal, Normals
+from emdx.models.parts.random_effect import NODES, quadrature
+from emdx.units import EXACT
+
+
+class _Belief(NamedTuple):
+    """The log-probability (..., nodes, rows) of the cells so far; and given them, the residuals' moments."""
+
+    logs: Tensor
+    mean: Tensor
+    covariance: Tensor
+
+    def standard(self, test: int, residual: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
+        """The test's standard deviation where its cell is `given`, and the cell's number in those."""
+        xp = namespace(self.covariance)
+        spread = xp.sqrt(xp.where(given, self.covariance[..., test, test, :], 1))
+        return spread, given * (residual - self.mean[..., test, :]) / spread
+
+    def updated(self, test: int, spread: Tensor, logs: Tensor, value: normal.Inferred) -> "_Belief":
+        gain = self.covariance[..., test, :] / spread[..., None, :]
+        explained = gain[..., None, :] * (gain * value.settled[..., None, :])[..., None, :, :]
+        return _Belief(self.logs + logs, self.mean + gain * value.mean[..., None, :], self.covariance - explained)
+
+
+@dataclass(frozen=True)
+class CorrelatedNormals(Normals):
+    """Each cell in turn updates what is believed of the others, so no pattern of missing values needs its own code."""
+
+    @property
+    def row_cost(self) -> int:
+        return 8 * self.states * len(self.tests) ** 2
+
+    def _belief(self, theta: Tensor, block: Block, residuals: Tensor) -> _Belief:
+        xp, results = namespace(theta), self._of_tests(block, "results")
+        covariance = self._covariance(theta)[..., None, :, :, None]
+        belief = _Belief(0.0, xp.zeros_like(covariance[..., 0, :]), covariance)
+        for test in range(len(self.tests)):
+            exact = results[test] == EXACT
+            spread, z = belief.standard(test, residuals[..., test, None, :], exact)
+            logs = exact * normal.log_density(z) - xp.log(spread)
+            belief = belief.updated(test, spread, logs, normal.Inferred(z, exact * 1.0))
+        return self._with_limits(belief, block, residuals) if "censored" in block else belief
+
+    def _with_limits(self, belief: _Belief, block: Block, residuals: Tensor) -> _Belief:
+        """One censored value has exact moments. Of two, the first is integrated out on nodes within its tail."""
+        xp, censored = namespace(belief.covariance), self._of_tests(block, "censored")
+        sides = normal.sides(self._of_tests(block, "results"), censored)
+        nodes, log_weights = quadrature(NODES)
+        twice = "censored twice" in block
+        for test in range(len(self.tests)):
+            spread, z = belief.standard(test, residuals[..., test, None, :], censored[test])
+            logs, value = normal.log_tail(z, sides[test]), normal.in_tail(z, sides[test])
+            if twice and test + 1 < len(self.tests):
+                first = censored[test] & censored[test + 1 :].any(axis=0)
+                shares = at_least(xp.exp(logs) * np.minimum(special.ndtr(nodes), 1 - 1e-15)[:, None], 1e-150)
+                drawn = -sides[test] * ndtri(shares)
+                value = normal.Inferred(xp.where(first, drawn, value.mean), xp.where(first, 1, value.settled))
+            belief = belief.updated(test, spread, logs, value)
+        return belief._replace(logs=belief.logs + log_weights[:, None]) if twice else belief
+
+    def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
+        logs = self._belief(theta, block, residuals).logs
+        return logs if logs.shape[-2] == 1 else posterior(logs)[0][..., None, :]
+
+    def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
+        belief = self._belief(theta, block, self._residuals(theta, block))
+        weights = (weights if belief.logs.shape[-2] == 1 else weights * posterior(belief.logs)[1])[..., None, :]
+        weighted = weights * belief.mean
+        products = weighted @ belief.mean.mT + (weights[..., None, :] * belief.covariance).sum(axis=-1)
+        return weighted.sum(axis=-3), products.sum(axis=-3)
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        hessian = along(lambda at: self._gradient(at, self.statistics(at, block, expected)), theta, free.basis())
+        return -(hessian + hessian.mT) / 2
+
+
+def normals(states: int, tests: tuple[int, ...], terms: int = 0, shared: bool = False) -> Normals:
+    return (Normal if len(tests) == 1 else CorrelatedNormals)(states, tests, terms, shared)

@@ -1,0 +1,282 @@
+"""Measurements that are normal in each state. A formula moves their means.
+
+A block holds their `values` by test, and `results` says what each cell knows. Only a block that needs them marks the
+cells that are `censored`, the rows that are `censored twice`, and the cells of a table that are `squared`.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from emdx.arrays import MISSING, Array
+from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.namespace import (
+    Tensor,
+    at_least,
+    block_diagonal,
+    flattened,
+    merged,
+    namespace,
+    ndtr,
+    short_sum,
+)
+from emdx.engine.space import FREE, Coordinates, Space
+from emdx.engine.steps import newton_step
+from emdx.models import normal
+from emdx.models.parts.base import LEAST_SPREAD, Guess, Parameter, Part
+from emdx.models.parts.regression import Regression, coefficient_index
+from emdx.units import ABOVE, BELOW, EXACT
+
+_NOBODY = 1e-100
+_FIRST_SPREAD = 0.7
+
+
+class Sums(NamedTuple):
+    """In each state: the subjects, and the products of their design x and their expected residuals r."""
+
+    subjects: Any
+    xx: Any
+    rx: Any
+    rr: Any
+
+
+@dataclass(frozen=True)
+class Normals(Regression):
+    """The parameters are the means' coefficients, then each state's spreads.
+
+    Those are, for each test in turn, its slopes on the earlier tests and the logarithm of the standard deviation that
+    is left. Any values make a covariance matrix (Pourahmadi, 1999).
+    """
+
+    states: int
+    tests: tuple[int, ...]
+    terms: int = 0
+    shared: bool = False
+
+    key = "accuracy"
+
+    @abstractmethod
+    def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals (..., states, tests, rows) given each row, times its weight; and the sum of their products."""
+
+    @cached_property
+    def index(self) -> Array:
+        return coefficient_index(self.states, len(self.tests), self.terms, self.shared)
+
+    @cached_property
+    def _triangle(self) -> tuple[Array, Array]:
+        rows, columns = np.tril_indices(len(self.tests))
+        return rows, columns
+
+    @cached_property
+    def _spreads(self) -> Array:
+        """Their places, as (states, spreads)."""
+        return self.index.max() + 1 + np.arange(self.states * len(self._triangle[0])).reshape(self.states, -1)
+
+    @cached_property
+    def _of_state(self) -> Array:
+        """(states, a state's own coefficients and spreads, parameters): 1 where they are the same."""
+        return np.eye(self.space().size)[np.hstack([flattened(self.index, 2), self._spreads])]
+
+    def space(self) -> Space:
+        return Space(np.full(self._spreads.max() + 1, FREE))
+
+    def parameters(self) -> list[Parameter]:
+        listed = [Parameter("standardised mean", (test,), state) for state in range(self.states) for test in self.tests]
+        listed += [Parameter("standardised slope", self.tests)] * int(self.index.max() + 1 - len(listed))
+        for state in range(self.states):
+            for row, column in zip(*self._triangle, strict=True):
+                test, earlier = self.tests[row], self.tests[column]
+                noun = "standardised log sd" if row == 0 else "standardised log residual sd"
+                own = Parameter(noun, (test,), state, spread=True)
+                listed.append(own if test == earlier else Parameter("standardised slope", (earlier, test), state))
+        return listed
+
+    def start(self, guess: Guess) -> Array:
+        """A guess gives a measurement the table of `leaning`."""
+        tables = np.stack([guess.tables[test] for test in self.tests], axis=1)
+        above = tables[..., ABOVE] / (tables[..., ABOVE] + tables[..., BELOW])
+        theta = self.with_intercepts(ndtri(np.clip(above, 1e-300, 1 - 1e-15)))
+        theta[self._spreads] = np.log(_FIRST_SPREAD) * np.equal(*self._triangle)
+        return theta
+
+    def permuted(self, theta: Array, order: Array) -> Array:
+        moved = super().permuted(theta, order)
+        moved[self._spreads] = theta[self._spreads[order]]
+        return moved
+
+    def further_out(self, theta: Array, state: int, position: int) -> Array:
+        """With one test's values in one state further from the middle, and other spreads and slopes for them."""
+        moved, (intercept, *slopes) = theta.copy(), self.index[state, position]
+        moved[intercept] += np.copysign(3, theta[intercept])
+        moved[[] if self.shared else slopes] += 1e-3
+        moved[self._spreads[state, (np.array(self._triangle) == position).any(axis=0)]] -= 0.1
+        return moved
+
+    def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
+        """A test that is not asked for becomes the one after them, which nobody has."""
+        places = tuple((*tests, test).index(test) for test in self.tests)
+        return [(replace(self, tests=places), np.arange(self.space().size))] if min(places) < len(tests) else []
+
+    def design(self, block: Block) -> Tensor:
+        return super().design(block) if self.terms else np.ones((1, 1))
+
+    def _of_tests(self, block: Block, column: str) -> Tensor:
+        return block[column][np.array(self.tests)]
+
+    def _residuals(self, theta: Tensor, block: Block) -> Tensor:
+        return self._of_tests(block, "values") - self.predictors(theta, block)
+
+    def _log_spreads(self, theta: Tensor) -> Tensor:
+        """(..., states, tests)."""
+        return theta[..., self._spreads[:, np.equal(*self._triangle)]]
+
+    def _unmixing(self, theta: Tensor) -> Tensor:
+        """The matrix (..., states, tests, tests) that makes the residuals independent."""
+        size = len(self.tests)
+        places = np.zeros((self.states, size, size), dtype=int)
+        places[:, *self._triangle] = self._spreads
+        return np.eye(size) - np.tri(size, k=-1) * theta[..., places]
+
+    def _whitening(self, theta: Tensor) -> Tensor:
+        return self._unmixing(theta) * namespace(theta).exp(-self._log_spreads(theta))[..., None]
+
+    def _covariance(self, theta: Tensor) -> Tensor:
+        xp = namespace(theta)
+        root = xp.exp(self._log_spreads(theta))[..., None, :]
+        root = root * xp.linalg.inv(self._unmixing(theta)) if len(self.tests) > 1 else root
+        return root @ root.mT
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        xp = namespace(theta)
+        if "values" not in block:
+            return xp.zeros((*theta.shape[:-1], self.states, 1, 1))
+        residuals = self._residuals(theta, block)
+        logs = self._log_prob(theta, block, residuals)
+        if "squared" not in block:
+            return logs
+        # Of several tests, it is the square of their sum.
+        asked = self._of_tests(block, "squared") * 1.0
+        squares = short_sum(asked * residuals) ** 2 + short_sum(asked * (self._covariance(theta) @ asked))
+        return logs + xp.log(squares + (1 - asked.max(axis=0)))[..., None, :]
+
+    def _summed(self, values: Tensor, block: Block) -> Tensor:
+        """Times the design, over the rows."""
+        return values @ self.design(block).T if self.terms else values.sum(axis=-1, keepdims=True)
+
+    def _products(self, weights: Tensor, block: Block) -> Tensor:
+        """Of the design with itself, for weights (..., 1, rows)."""
+        return self._summed(weights * self.design(block) if self.terms else weights, block)
+
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Sums:
+        tested = (self._of_tests(block, "results") != MISSING).any(axis=0)
+        weights = (short_sum(expected) * tested)[..., None, :]
+        residuals, rr = self._expected(theta, block, weights)
+        xx = self._products(weights, block)
+        return Sums(xx[..., 0, 0], xx, self._summed(residuals, block), rr)
+
+    def _gradient(self, theta: Tensor, sums: Sums) -> Tensor:
+        xp, whitening = namespace(theta), self._whitening(theta)
+        whitened = whitening @ sums.rr
+        by_slope = whitened * xp.exp(-self._log_spreads(theta))[..., None]
+        by_spread = whitened @ whitening.mT - sums.subjects[..., None, None]
+        of_spreads = xp.where(np.eye(len(self.tests), dtype=bool), by_spread, by_slope)[..., *self._triangle]
+        by_state = xp.concatenate([flattened(whitening.mT @ whitening @ sums.rx, 2), of_spreads], axis=-1)
+        return flattened(by_state, 2) @ self._of_state.reshape(-1, theta.shape[-1])
+
+    def _of_parameters(self, by_state: Tensor) -> Tensor:
+        """From each state's matrix."""
+        return (self._of_state.mT @ by_state @ self._of_state).sum(axis=-3)
+
+    def information(self, theta: Tensor, statistics: Sums) -> Tensor:
+        """That which complete values would be expected to give."""
+        xp, whitening = namespace(theta), self._whitening(theta)
+        of_means = (whitening.mT @ whitening)[..., :, None, :, None] * statistics.xx[..., None, :, None, :]
+        subjects, covariance = statistics.subjects[..., None, None], self._covariance(theta)
+        precisions = xp.exp(-2 * self._log_spreads(theta))
+        blocks = [merged(flattened(of_means, 2))]
+        for test in range(len(self.tests)):
+            blocks += [subjects * covariance[..., :test, :test] * precisions[..., test, None, None], 2 * subjects]
+        return self._of_parameters(block_diagonal(blocks))
+
+    def free_information(self, theta: Tensor, statistics: Sums, free: Coordinates) -> Tensor:
+        return self.information(theta, statistics)
+
+    def m_step(self, theta: Tensor, statistics: Sums) -> Tensor:
+        """Least squares for the means. The spreads are those about the old means, which comes to the same at rest."""
+        xp, means = namespace(theta), slice(int(self.index.max()) + 1)
+        step = newton_step(
+            self._gradient(theta, statistics)[..., means], self.information(theta, statistics)[..., means, means]
+        )
+        scatter = statistics.rr / at_least(statistics.subjects, _NOBODY)[..., None, None]
+        unmixing, spreads = self._unmixing(theta), []
+        for test in range(len(self.tests)):
+            own, row = scatter[..., : test + 1, : test + 1], unmixing[..., test, : test + 1]
+            if test:
+                shift = newton_step((own @ row[..., None])[..., :test, 0], own[..., :test, :test])
+                row = xp.concatenate([row[..., :test] - shift, row[..., test:]], axis=-1)
+            variance = (row[..., None, :] @ own @ row[..., None])[..., 0]
+            spreads += [-row[..., :test], xp.log(at_least(variance, (LEAST_SPREAD / 2) ** 2)) / 2]
+        # With nobody in a state, any value is as good as another.
+        kept = xp.where(
+            statistics.subjects.real[..., None] > _NOBODY, xp.concatenate(spreads, axis=-1), theta[..., self._spreads]
+        )
+        return xp.concatenate([theta[..., means] + step, flattened(kept, 2)], axis=-1)
+
+
+@dataclass(frozen=True)
+class Normal(Normals):
+    """One measurement, with every derivative in closed form. Its axis of tests stands for that of the nodes."""
+
+    def _standard(self, theta: Tensor, block: Block) -> tuple[Tensor, Tensor, normal.Inferred]:
+        """One over the standard deviation; each cell's number in those; and what it says of the value."""
+        precision = namespace(theta).exp(-self._log_spreads(theta))[..., None]
+        z, results = self._residuals(theta, block) * precision, self._of_tests(block, "results")
+        exact = (results == EXACT) * 1.0
+        if "censored" not in block:
+            return precision, z, normal.Inferred(exact * z, exact)
+        tail = normal.in_tail(z, normal.sides(results, self._of_tests(block, "censored")))
+        return precision, z, normal.Inferred(exact * z + tail.mean, exact + tail.settled)
+
+    def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
+        log_spread, results = self._log_spreads(theta)[..., None], self._of_tests(block, "results")
+        z = residuals * namespace(theta).exp(-log_spread)
+        logs = (results == EXACT) * (normal.log_density(z) - log_spread)
+        if "censored" not in block:
+            return logs
+        return logs + normal.log_tail(z, normal.sides(results, self._of_tests(block, "censored")))
+
+    def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
+        precision, _, value = self._standard(theta, block)
+        weighted = weights * value.mean
+        squares = weighted @ value.mean.mT + weights @ (1 - value.settled).mT
+        return weighted / precision, squares / precision**2
+
+    def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
+        if "squared" in block or "values" not in block:
+            return super().scores(theta, block, free)
+        precision, z, value = self._standard(theta, block)
+        by_spread = z * value.mean - (self._of_tests(block, "results") == EXACT)
+        by_state = namespace(theta).concatenate([precision * value.mean * self.design(block), by_spread], axis=-2)
+        return (self._of_state.mT @ by_state).swapaxes(-3, -2)[..., None, :]
+
+    def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        xp, weights = namespace(theta), short_sum(expected)[..., None, :]
+        precision, z, value = self._standard(theta, block)
+        bend = weights * (value.mean + z * value.settled)
+        across = precision * self._summed(bend, block)
+        of_means = precision**2 * self._products(weights * value.settled, block)
+        return self._of_parameters(xp.block([[of_means, across.mT], [across, bend @ z.mT]]))
+
+
+def leaning(means: Tensor) -> Tensor:
+    """A table (..., levels) that rises with the mean, by which a measurement can be ranked among other tests."""
+    above = ndtr(means)
+    return namespace(means).stack([1 - above, above, 0 * above], axis=-1)

@@ -1,0 +1,60 @@
+"""A measurement's values beside each state's fitted density."""
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array, Margin
+from emdx.inference.catalogue import Test
+from emdx.report.histogram import Histogram
+from emdx.results.analysis import Analysis
+from emdx.results.measured_curves import RISKS, is_binormal, normals_of, units_of
+from emdx.results.options import Options
+from emdx.units import ABOVE, BELOW, EXACT
+
+_POINTS = 121
+_BINS = 10, 60
+
+
+def _edges(values: Array, subjects: float) -> Array:
+    """If the values are rounded, each bar holds as many of the possible ones as the next."""
+    width = np.ptp(values) / np.clip(round(1.5 * subjects**0.5), *_BINS)
+    rounding = np.diff(np.sort(values)).min()
+    width = rounding * np.ceil(width / rounding)
+    return values.min() - rounding / 2 + width * np.arange(np.ceil((np.ptp(values) + rounding) / width) + 1)
+
+
+def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
+    study, units, member = analysis.study, units_of(test), test.members[0]
+    numbers, counts = study.distinct(member)
+    values = units.standardised(numbers)
+    edges = _edges(values, counts.sum())
+    grid = np.linspace(edges[0], edges[-1], _POINTS)
+    probes = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
+    (cells,) = analysis.evidence.tables([Margin((member,), (study.states, len(probes)), statistic=(probes,))])
+    masses, densities = np.split(cells.reshape(study.states, -1), [1], axis=1)
+    tested = study.counts @ (study.results[:, member] != MISSING)
+
+    cutoff, zone = dict(options.catalogue(analysis).cuts).get(member), None
+    chosen = cutoff is None and is_binormal(analysis)
+    if is_binormal(analysis):
+        normal = normals_of(analysis.evidence, test)
+        with np.errstate(all="ignore"):
+            ends = np.array([normal.where_risk(risk, None) for risk in RISKS])
+            zone = units.original(np.clip(ends, edges[0], edges[-1]))
+            cutoff = float(units.original(normal.best(None, None, None))) if chosen else cutoff
+    limits = [
+        (f"{sign}{number:g}", number, subjects)
+        for code, sign in zip((BELOW, ABOVE), "><" if units.scale < 0 else "<>", strict=True)
+        for number, subjects in zip(*study.distinct(member, code), strict=True)
+    ]
+    return Histogram(
+        name=str(test.name),
+        logged=units.logged,
+        edges=units.original(edges),
+        counts=np.histogram(values, edges, weights=counts)[0],
+        grid=units.original(grid),
+        expected=dict(zip(study.state_names, densities / masses.sum() * tested * (edges[1] - edges[0]), strict=True)),
+        limits=limits,
+        cutoff=cutoff if cutoff is not None and np.isfinite(cutoff) else None,
+        by_youden=chosen,
+        grey_zone=zone,
+    )

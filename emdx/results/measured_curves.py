@@ -1,0 +1,211 @@
+"""A latent model's measurements as scores: their curves, cut-offs and grey zones."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emdx.arguments import is_number, one_of, pair, proportion
+from emdx.arrays import Array
+from emdx.errors import DataError
+from emdx.inference import intervals, of_measurements
+from emdx.inference.binormal import Binormal
+from emdx.inference.catalogue import Test
+from emdx.inference.evidence import Evidence
+from emdx.inference.intervals import Request
+from emdx.inference.measures import Losses
+from emdx.inference.quantity import Key
+from emdx.inference.scales import REAL
+from emdx.progress import progress, silenced
+from emdx.results import tables
+from emdx.results.analysis import Analysis
+from emdx.results.capabilities import WithCurve, require
+from emdx.results.options import Options
+from emdx.units import Units
+
+RISKS = (0.05, 0.95)
+_POINTS = np.linspace(-3.3, 3.3, 34)
+_CURVE_DRAWS = 1000
+
+
+def curves_of(analysis: Analysis) -> WithCurve:
+    return MeasuredCurves(analysis) if analysis.catalogue.measurements else require(analysis, WithCurve)
+
+
+def as_score(analysis: Analysis, name: Any, at: Any) -> Analysis:
+    """The same analysis, speaking only of one measurement; and perhaps only `at` one set of covariates."""
+    test, catalogue = analysis.catalogue.measurement(name, "score()"), analysis.catalogue
+    (setting, evidence), *others = tables.settings(analysis, at)
+    if others:
+        raise DataError("score() takes one value for each covariate in at=. Call it once for each setting.")
+    description = analysis.description
+    if setting:
+        catalogue = replace(catalogue, groups=(), grids=())
+        where = ", ".join(f"{covariate} = {value}" for covariate, value in setting.items())
+        description = replace(description, notes=(f"These results are at {where}.", *description.notes))
+    catalogue = replace(catalogue, score=test.members[0])
+    return replace(analysis, catalogue=catalogue, evidence=evidence, description=description)
+
+
+def units_of(test: Test) -> Units:
+    assert test.units is not None
+    return test.units
+
+
+def normals_of(evidence: Evidence, test: Test, states: int = 2) -> Binormal:
+    with np.errstate(all="ignore"):
+        return Binormal.of(evidence.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
+
+
+def is_binormal(analysis: Analysis) -> bool:
+    """Whether each measurement has just one known distribution in each of two states."""
+    catalogue = analysis.catalogue
+    return catalogue.states == 2 and not catalogue.grids and analysis.evidence.another_maximum() is None
+
+
+def _require_binormal(analysis: Analysis, purpose: str, remedy: str) -> None:
+    if analysis.study.states != 2:
+        raise DataError(f"{purpose} needs two states. Use estimates('classification', cutoff=).")
+    if analysis.catalogue.grids:
+        raise DataError(f"{purpose} depends on the covariates in accuracy=. Say for whom, with {remedy} (--at).")
+    if not is_binormal(analysis):
+        raise DataError(
+            f"{purpose} needs each state's distribution, and one lies wholly beyond a limit. Give estimates() a "
+            "cutoff= within the limits."
+        )
+
+
+def _quick(analysis: Analysis, level: float, method: str) -> Request:
+    """With no profile."""
+    request = Options(level).request(analysis)
+    return request if analysis.draws else replace(request, method=method, automatic=method == "beta")
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredCurves:
+    analysis: Analysis
+
+    def _thresholds(self, test: Test) -> Array:
+        """In the user's units, from the laxest. They crowd where either state's values do."""
+        units, normal = units_of(test), normals_of(self.analysis.evidence, test)
+        points = (normal.mean[:, None] + normal.sd[:, None] * _POINTS).ravel()
+        if self.analysis.evidence.another_maximum() is not None:
+            seen = units.standardised(self.analysis.study.distinct(test.members[0])[0])
+            points = np.clip(points, seen.min(), seen.max())
+        return units.original(np.unique(points[np.isfinite(points)]))
+
+    def _curve(self, test: Test, request: Request) -> pd.DataFrame:
+        catalogue, thresholds = replace(self.analysis.catalogue, groups=()), self._thresholds(test)
+        quantities = [
+            quantity
+            for threshold in thresholds.tolist()
+            for quantity in catalogue.cut({test.name: threshold}).quantities(
+                ["specificity", "sensitivity"], (1, 1), [test]
+            )
+        ]
+        inference = intervals.infer(self.analysis.evidence, quantities, request)
+        # With the two ends, at which everyone is positive, and nobody.
+        estimate, lower, upper = (
+            np.vstack([(0, 1), figures.reshape(-1, 2), (1, 0)]).T
+            for figures in (inference.estimate, inference.lower, inference.upper)
+        )
+        laxest, strictest = units_of(test).original(np.array([-np.inf, np.inf]))
+        table = tables.curve_points(
+            np.array([laxest, *thresholds, strictest]), np.array([1 - estimate[0], estimate[1]])
+        )
+        bands = {"lower": lower[1], "upper": upper[1], "specificity_lower": lower[0], "specificity_upper": upper[0]}
+        return table.assign(**{name: ends[::-1] for name, ends in bands.items()})
+
+    def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
+        if self.analysis.study.states != 2:
+            raise DataError("A curve needs two states. Use estimates('classification', cutoff=).")
+        one_of("For a measurement, whose curve is smooth already, smooth", smooth, (None, "binormal"))
+        request = _quick(self.analysis, level, "beta")
+        request = replace(request, replicates=min(request.replicates, _CURVE_DRAWS), profiles=False)
+        with silenced(not self.analysis.control.progress):
+            parts = [({"test": test.name}, self._curve(test, request)) for test in self.analysis.catalogue.measurements]
+        return tables.stacked(parts)
+
+    def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame:
+        analysis, most = self.analysis, proportion("false_positive_rate", false_positive_rate)
+        _require_binormal(replace(analysis, catalogue=options.catalogue(analysis)), "A partial area", "at=")
+        quantities = [of_measurements.partial_area(t.name, t.members[0], most) for t in analysis.catalogue.measurements]
+        with silenced(not analysis.control.progress):
+            request = options.request(analysis)
+            settings = tables.settings(analysis, options.at)
+            return tables.stacked([(where, tables.inferred(e, quantities, request)) for where, e in settings])
+
+    def cutoffs(
+        self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
+    ) -> pd.DataFrame:
+        """Optimism is how much better a resample's own cut-off does on it than on the study."""
+        analysis = self.analysis
+        _require_binormal(analysis, "The best cut-off", "score(test, at=)")
+        request = (Options(options.level) if analysis.draws else options).request(analysis)
+        tests, tail = analysis.catalogue.measurements, (1 - request.level) / 2
+        margins, batches = [of_measurements.moments(test.members[0], 2) for test in tests], []
+        with progress("Bootstrap", analysis.control.progress) as report:
+            for batch in analysis.evidence.resampled(margins, request.replicates, intervals.stream(request.seed)):
+                batches.append(batch)
+                report(sum(len(cells[0]) for cells in batches) / request.replicates)
+        rows = []
+        for test, drawn in zip(tests, map(np.concatenate, zip(*batches, strict=True)), strict=True):
+            if len(kept := drawn[np.isfinite(drawn).all(axis=1)]) < 2:
+                raise DataError(f"No bootstrap sample of {test.name!r} could be fitted. See the fit's warnings.")
+            with np.errstate(all="ignore"):
+                normal, again = normals_of(analysis.evidence, test), Binormal.of(kept.reshape(len(kept), 2, -1))
+                threshold, others = (own.best(losses, sensitivity, specificity) for own in (normal, again))
+            ends = np.sort(units_of(test).original(np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
+            false, true = rates = normal.rates(threshold)
+            # A posterior's draws are no resamples, and it needs no such correction.
+            optimism = 0 if analysis.draws else (again.rates(others) - normal.rates(others)).mean(axis=0)
+            less_false, less_true = np.clip(rates - optimism, 0, 1)
+            figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
+            rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
+        return pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
+
+
+def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
+    """The grey zone, by its name, if a summary with these options can give it."""
+    here = replace(analysis, catalogue=options.catalogue(analysis))
+    if not (here.catalogue.measurements and is_binormal(here)):
+        return {}
+    outside = options.prevalence
+    outside = outside if outside is None or is_number(outside) else outside[0] / outside[1]
+    return {"grey_zone": grey_zone(analysis, RISKS, options.level, options.at, outside)}
+
+
+def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence: Any) -> pd.DataFrame:
+    if not analysis.catalogue.measurements:
+        analysis.catalogue.measurement(None, "A grey zone")
+    _require_binormal(replace(analysis, catalogue=Options(at=at).catalogue(analysis)), "A grey zone", "at=")
+    risks = [proportion("Each of risks", risk) for risk in pair("risks", risks, "as in (0.05, 0.95)")]
+    if risks[0] >= risks[1]:
+        raise DataError(f"risks must have the lower first, as in (0.05, 0.95), not {tuple(risks)!r}.")
+    prevalence = None if prevalence is None else proportion("For a grey zone, prevalence", prevalence)
+    request = replace(_quick(analysis, level, "wald"), profiles=False)
+    with silenced(not analysis.control.progress):
+        parts = [
+            (where, _grey_zone(evidence, test, risks, prevalence, request))
+            for where, evidence in tables.settings(analysis, at)
+            for test in analysis.catalogue.measurements
+        ]
+    return tables.stacked(parts)
+
+
+def _grey_zone(
+    evidence: Evidence, test: Test, risks: list[float], prevalence: float | None, request: Request
+) -> pd.DataFrame:
+    values = (partial(Binormal.where_risk, risk=risk, prevalence=prevalence) for risk in risks)
+    quantities = [of_measurements.of_moments(Key("grey zone"), test.members[0], 2, own, scale=REAL) for own in values]
+    with np.errstate(all="ignore"):
+        inference, normal = intervals.infer(evidence, quantities, request), normals_of(evidence, test)
+        thresholds, *ends = units_of(test).original(np.hstack([inference.estimate, inference.lower, inference.upper]).T)
+    shares = normal.share if prevalence is None else np.array([1 - prevalence, prevalence])
+    inside = -np.diff(normal.rates(inference.estimate[:, 0]) @ shares).item()
+    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    return pd.DataFrame(
+        {"test": test.name, "risk": risks, "threshold": thresholds, "lower": lower, "upper": upper, "share": inside}
+    )
