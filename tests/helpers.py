@@ -13,7 +13,10 @@ import emdx
 
 FIGURES = ["estimate", "std_error", "lower", "upper"]
 KNOWN = {"reference": (0.95, 0.9)}
-ARGUMENTS = "levels|missing|positive|incomplete|count|footer|partial|method|interval|covariates|propensity|reference"
+ARGUMENTS = (
+    "levels|missing|positive|incomplete|count|footer|partial|method|interval|covariates|propensity|reference|"
+    "censored|continuous|cutoff|dependence"
+)
 Z = 1.959963984540054
 
 

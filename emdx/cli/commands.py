@@ -1,13 +1,16 @@
 """The commands that fit a model."""
 
 import functools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
-from emdx.arguments import one_of, refuse_unused
+from emdx.arguments import refuse_unused
 from emdx.cli.cache import cache_compiled_code
+from emdx.cli.curve_flags import Curve
 from emdx.cli.flags import (
     Backend,
+    Censored,
     Devices,
     Fitting,
     Input,
@@ -16,6 +19,7 @@ from emdx.cli.flags import (
     device_choice,
     flag,
     grouped,
+    limits,
     numbers,
     words,
 )
@@ -89,6 +93,10 @@ def _over_ratios(ratios: str | None, output: Output) -> More:
     return more
 
 
+def _wanted(tables: Mapping[str, tuple[Any, Any]]) -> Extras:
+    return {name: make for name, (wanted, make) in tables.items() if wanted}
+
+
 def _count(help: str) -> Any:
     return flag("Counts", help, metavar="N")
 
@@ -139,6 +147,7 @@ def latent(
     check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
     check_replicates: Annotated[int | None, flag("Model", "The same, with a bootstrap p-value.", metavar="N")] = None,
     patterns: Annotated[bool, flag("Model", "Add observed and expected counts of each pattern.", "--patterns")] = False,
+    curve: Curve,
     fitting: Fitting,
     output: Output,
 ) -> None:
@@ -151,21 +160,20 @@ def latent(
     emdx latent herds.csv --test a --test b --count n --population community
     """
     cache_compiled_code()
-    control = fitting.control(output.seed, not output.no_progress)
+    control, arguments = fitting.control(output.seed, not output.no_progress), model.arguments(tests)
+    output, of_curves = curve.of_latent(output, [*(arguments["continuous"] or ())])
 
     def more(fit: "Fit") -> Extras:
         checked = check or check_replicates is not None
         seed = None if check_replicates is None else output.seed
         tables = {
             "goodness_of_fit": (checked, lambda: fit.goodness_of_fit(replicates=check_replicates, seed=seed)),
-            "residual_correlations": (checked and len(tests) > 1, fit.residual_correlations),
+            "residual_correlations": (checked and len(tests) > 1 and not model.continuous, fit.residual_correlations),
             "patterns": (patterns, fit.patterns),
         }
-        return {name: make for name, (wanted, make) in tables.items() if wanted}
+        return {**_wanted(tables), **of_curves(fit)}
 
-    fitter = functools.partial(
-        emdx.fit_latent, tests=tests, **model.arguments(tests), variance=variance, control=control
-    )
+    fitter = functools.partial(emdx.fit_latent, tests=tests, **arguments, variance=variance, control=control)
     output.run(data, tests, fitter, more)
 
 
@@ -190,6 +198,7 @@ def bayes(
     prior_sensitivity: Annotated[
         bool, flag("Model", "Add the estimates with each prior weakened.", "--prior-sensitivity")
     ] = False,
+    curve: Curve,
     output: Output,
 ) -> None:
     """Estimate accuracy with priors, when the data alone cannot.
@@ -212,17 +221,19 @@ def bayes(
         "control": Control(progress=not output.no_progress),
     }
 
+    output, of_curves = curve.of_latent(output, [*(arguments["continuous"] or ())])
+
     def more(fit: Any) -> Extras:
         tables = {
             "goodness_of_fit": (check, fit.goodness_of_fit),
-            "patterns": (check, fit.patterns),
-            "residual_correlations": (check and len(tests) > 1, fit.residual_correlations),
+            "patterns": (check and not model.continuous, fit.patterns),
+            "residual_correlations": (check and len(tests) > 1 and not model.continuous, fit.residual_correlations),
             "prior_sensitivity": (
                 prior_sensitivity,
                 lambda: fit.prior_sensitivity(words(output.measure), **output.options()),
             ),
         }
-        return {name: make for name, (wanted, make) in tables.items() if wanted}
+        return {**_wanted(tables), **of_curves(fit)}
 
     output.run(data, tests, lambda cluster, **reading: emdx.fit_bayes(tests=tests, **reading, **arguments), more)
 
@@ -237,15 +248,8 @@ def roc(
     method: Annotated[str, flag("Model", "dr (the default), fi, msi, ipw, naive or ml.", metavar="NAME")] = "dr",
     propensity: Annotated[str | None, flag("Model", "Another formula for being verified.", metavar="FORMULA")] = None,
     probability: Annotated[str | None, flag("Model", "Each subject's known chance of it.", metavar="COLUMN")] = None,
-    curve: Annotated[bool, flag("Curve", "Add every point of the curve.", "--curve")] = False,
-    smooth: Annotated[str | None, flag("Curve", "Add it smoothed: binormal or beta.", metavar="NAME")] = None,
-    partial_auc: Annotated[
-        float | None, flag("Curve", "Add the area up to this false-positive rate.", metavar="X")
-    ] = None,
-    cutoff: Annotated[
-        str | None, flag("Curve", "Choose one: youden, losses, sensitivity=0.9 or specificity=0.9.", metavar="RULE")
-    ] = None,
-    cutoff_replicates: Annotated[int, flag("Curve", "Its bootstrap samples (500).", metavar="N")] = 500,
+    censored: Censored = None,
+    curve: Curve,
     backend: Backend = "auto",
     output: Output,
 ) -> None:
@@ -262,25 +266,13 @@ def roc(
         "method": method,
         "propensity": propensity,
         "probability": probability,
+        "censored": limits(censored),
     }
-    name, _, value = (cutoff or "youden").partition("=")
-    one_of("--cutoff", name, ("sensitivity", "specificity") if value else ("youden", "losses"))
-    required = {name: (numbers("--cutoff", value) or [0])[0]} if value else {}
-    criterion = {"losses": output.options()["losses"]} if name == "losses" else required
+    criterion = curve.criterion(output)
 
     def more(fit: Any) -> Extras:
-        tables = {
-            "partial_auc": (partial_auc is not None, lambda: fit.partial_auc(partial_auc, **output.options())),
-            "cutoff": (
-                cutoff,
-                lambda: fit.cutoff(
-                    **criterion, level=output.level, replicates=cutoff_replicates, seed=output.seed or 0
-                ),
-            ),
-            "curve": (curve or smooth, lambda: fit.curve(level=output.level, smooth=smooth)),
-        }
-        return {name: make for name, (wanted, make) in tables.items() if wanted}
+        return curve.tables(output, criterion, lambda: [fit])
 
     control = Control(progress=not output.no_progress, backend=backend)
     fitter = functools.partial(emdx.fit_roc, score=scores, **model, control=control)
-    output.run(data, scores, fitter, more, curves=curve and not smooth)
+    output.run(data, scores, fitter, more, curves=curve.curve and not curve.smooth)

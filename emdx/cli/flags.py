@@ -69,6 +69,22 @@ Devices = Annotated[str | None, flag("Fitting", "JAX's devices to use: a number,
 Backend = Annotated[str, flag("Fitting", "auto, numpy or jax. They give the same fit.", metavar="NAME")]
 
 
+Censored = Annotated[
+    list[str] | None, flag("Data", "A word that stands for a limit, as 'ct=Undetermined:>40'.", metavar="SPEC")
+]
+
+
+def limits(items: list[str] | None) -> dict[str, dict[str, str]] | None:
+    by_column: dict[str, dict[str, str]] = {}
+    for item in items or []:
+        if not (parts := re.fullmatch(r"(.+?)=(.*):([^:]+)", item, re.S)):
+            raise DataError(
+                f"--censored takes a column, word and limit, as in 'ct=Undetermined:>40', in quotes. Got {item!r}."
+            )
+        by_column.setdefault(parts[1], {})[parts[2]] = parts[3]
+    return by_column or None
+
+
 def device_choice(text: str | None) -> int | str | None:
     return int(text) if text and text.isdecimal() else text
 

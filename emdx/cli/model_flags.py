@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from emdx.cli.flags import assignments, flag, numbers, words
+from emdx.cli.flags import Censored, assignments, flag, limits, numbers, words
 from emdx.errors import DataError
 
 _UNKNOWN = ("", "?", "none")
@@ -26,6 +26,10 @@ class LatentModel:
         list[str] | None,
         flag("Model", "Right of tested in another study, as sensitivity:elisa=103/122.", metavar="SPEC"),
     ] = None
+    continuous: Annotated[
+        list[str] | None, flag("Model", "A test that is a measurement, as od or titre=lognormal.", metavar="SPEC")
+    ] = None
+    censored: Censored = None
     states: Annotated[int | None, flag("Model", "The number of true states (2).", metavar="N")] = None
     dependence: Annotated[
         list[str] | None,
@@ -51,8 +55,15 @@ class LatentModel:
         return vars(self) | {
             "known": {name: _accuracy(text) for name, text in known.items()},
             "validation": _validation(self.validation),
+            "continuous": _families(self.continuous or [], tests),
+            "censored": limits(self.censored),
             "dependence": _dependence(self.dependence or [], tests),
         }
+
+
+def _families(items: list[str], tests: list[str]) -> dict[str, str] | None:
+    named = [f"{item}=normal" if item in tests or "=" not in item else item for item in items]
+    return assignments("--continuous", named, "titre=lognormal", last=True) or None
 
 
 def _rows(text: str) -> list[str]:

@@ -84,10 +84,10 @@ class Output:
         }
 
     def extras(self, fit: "Fit") -> Extras:
+        from emdx.inference.measures import OF_NO_TEST
+
         measures, options = words(self.measure), self.options()
-        of_tests = [
-            name for name in measures or [] if name not in ("prevalence", "covariance", "operator_error")
-        ] or None
+        of_tests = [name for name in measures or [] if name not in OF_NO_TEST] or None
         extras: dict[str, Callable[[], pd.DataFrame]] = {}
         if self.compare:
             which = self._pairs()
@@ -195,7 +195,9 @@ class Output:
                     f"{listing(further, 'or').replace('_', ' ')}. Leave that flag out."
                 )
             fits += map(fitter, others)
-            shared = {name: options[name] for name in ("level", "losses", "at", "prevalence")}
+            shared = {
+                name: options[name] for name in options.keys() & {"level", "losses", "at", "prevalence", "cutoff"}
+            }
             estimates = pool(fits, words(self.measure), **shared)
         if self.output is not None:
             self._write_tables({"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file)

@@ -1,0 +1,102 @@
+"""The flags for the curve and the cut-offs of a score or a measurement."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+from emdx.arguments import one_of, refuse_unused
+from emdx.cli.flags import assignments, flag, numbers
+from emdx.cli.output import Extras, More, Output
+from emdx.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from emdx.results.fit import Fit
+    from emdx.results.roc_fit import RocFit
+
+
+@dataclass(frozen=True, kw_only=True)
+class AtCutoffs(Output):
+    cutoffs: dict[str, float]
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"cutoff": self.cutoffs}
+
+
+@dataclass(frozen=True)
+class Curve:
+    curve: Annotated[bool, flag("Curve", "Add every point of the curve.", "--curve")] = False
+    smooth: Annotated[str | None, flag("Curve", "Add it smoothed: binormal or beta.", metavar="NAME")] = None
+    partial_auc: Annotated[float | None, flag("Curve", "Add the area up to this false-positive rate.", metavar="X")] = (
+        None
+    )
+    cutoff: Annotated[
+        list[str] | None,
+        flag(
+            "Curve",
+            "Choose one: youden, losses, sensitivity=0.9 or specificity=0.9. Or set a measurement's, as od=0.6.",
+            metavar="RULE",
+        ),
+    ] = None
+    cutoff_replicates: Annotated[int, flag("Curve", "Its bootstrap samples (500).", metavar="N")] = 500
+
+    def _split(self, measurements: Sequence[str]) -> tuple[list[str], list[str]]:
+        """The cut-offs that are given, and the rules for choosing one."""
+        given = [item for item in self.cutoff or [] if item.rpartition("=")[0] in measurements]
+        return given, [item for item in self.cutoff or [] if item not in given]
+
+    def given(self, measurements: Sequence[str]) -> dict[str, float] | None:
+        texts = assignments("--cutoff", self._split(measurements)[0], "od=0.6", last=True)
+        return {name: _number(text) for name, text in texts.items()} or None
+
+    def criterion(self, output: Output, measurements: Sequence[str] = ()) -> dict[str, Any] | None:
+        """The arguments of `RocFit.cutoff`, if one is to be chosen. Of several rules, the last counts."""
+        if not (rules := self._split(measurements)[1]):
+            return None
+        name, _, value = rules[-1].partition("=")
+        one_of("--cutoff", name, ("sensitivity", "specificity", *measurements) if value else ("youden", "losses"))
+        required = {name: _number(value)} if value else {}
+        criterion = {"losses": output.options()["losses"]} if name == "losses" else required
+        return criterion | {"level": output.level, "replicates": self.cutoff_replicates, "seed": output.seed or 0}
+
+    def tables(self, output: Output, criterion: dict[str, Any] | None, scores: Callable[[], list["RocFit"]]) -> Extras:
+        """The `scores` are made only if a table is wanted."""
+        options = output.options()
+
+        def of_each(make: Callable[["RocFit"], "pd.DataFrame"]) -> "pd.DataFrame":
+            from emdx.results.tables import stacked
+
+            return stacked([({}, make(score)) for score in scores()])
+
+        tables: dict[str, tuple[Any, Callable[[RocFit], pd.DataFrame]]] = {
+            "partial_auc": (
+                self.partial_auc is not None,
+                lambda score: score.partial_auc(self.partial_auc or 0, **options),
+            ),
+            "cutoff": (criterion is not None, lambda score: score.cutoff(**criterion or {})),
+            "curve": (self.curve or self.smooth, lambda score: score.curve(level=output.level, smooth=self.smooth)),
+        }
+        return {name: partial(of_each, make) for name, (wanted, make) in tables.items() if wanted}
+
+    def of_latent(self, output: Output, measurements: Sequence[str]) -> tuple[Output, More]:
+        """The output at any given cut-offs, and the tables of a latent model's measurements."""
+        if not measurements:
+            refuse_unused("without --continuous", **vars(self) | {"cutoff_replicates": None})
+        criterion, at = self.criterion(output, measurements), output.options()["at"]
+        # Each score is at those covariates already.
+        plain = replace(output, at=None)
+
+        def more(fit: "Fit") -> Extras:
+            return self.tables(plain, criterion, lambda: [fit.score(name, at=at) for name in measurements])
+
+        given = self.given(measurements)
+        return (output if given is None else AtCutoffs(**vars(output), cutoffs=given)), more
+
+
+def _number(text: str) -> float:
+    first, *others = numbers("--cutoff", text) or [0]
+    if others:
+        raise DataError(f"--cutoff takes one number, with a decimal point. Got {text!r}.")
+    return first
