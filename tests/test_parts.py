@@ -87,7 +87,8 @@ def blocks_for(model):
         [np.clip((0.6 * (state + shared) + rng.normal(size=ROWS)).round(), 0, n - 1) for n in model.sizes]
     )
     verified = rng.random(ROWS) < 0.5
-    values, numeric = 0.6 * (state + shared) + rng.normal(size=results.shape), measurements_in(model)
+    values = 0.6 * (state + shared) + np.random.default_rng(1).normal(size=results.shape)
+    numeric = measurements_in(model)
     results[numeric] = np.select([values < -1, values > 1.5], [BELOW, ABOVE], EXACT)[numeric]
     codes = {
         "results": np.where(rng.random(results.shape) < 0.1, -1, results),

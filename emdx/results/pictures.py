@@ -136,7 +136,9 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
     z = replace(options, interval="profile").request(analysis).z
     likelihood = analysis.evidence.likelihood()
     assert likelihood is not None
-    quantities, parts = _few_lines(fit, measures or _accuracy(analysis, options), options), []
+    # An AUC that is pooled over covariates would take a minute.
+    usual = ["mean" if name == "auc" and analysis.catalogue.grids else name for name in _accuracy(analysis, options)]
+    quantities, parts = _few_lines(fit, measures or usual, options), []
     wide = tables.inferred(analysis.evidence, quantities, Request("profile", 1 - (1 - options.level) / 12))
     for quantity, row in zip(quantities, wide.itertuples(), strict=True):
         if np.isfinite([row.lower, row.upper]).all():

@@ -69,6 +69,8 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
     for name, kind in pictures.KINDS.items():
         if name == "histogram" or (name in ("profile", "convergence") and fit.converged and not fit.warnings):
             continue
+        if name == "profile" and fit._analysis.study.numbers and fit._analysis.interval != "profile":
+            continue
         try:
             with warnings.catch_warnings():
                 # Each plot repeats what the table has already warned of.

@@ -71,7 +71,9 @@ def conclude(
             "dependence= instead."
         )
         warnings.append(FitWarning("quadrature", message))
-    profiled = converged and quick and not formulas and study.clusters is None and evidence.separating is None
+    correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
+    plain = not (formulas or correlated) and study.clusters is None and evidence.separating is None
+    profiled = converged and quick and plain
     course = of_latent.Course(
         steps=steps,
         starts=len(maxima.loglik),

@@ -1,7 +1,7 @@
 """Measurements that are jointly normal in each state. Any may be missing, and in each row up to two censored."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -71,20 +71,43 @@ class CorrelatedNormals(Normals):
             belief = belief.updated(test, spread, logs, value)
         return belief._replace(logs=belief.logs + log_weights[:, None]) if twice else belief
 
+    def _beliefs(self, theta: Tensor, block: Block, residuals: Tensor) -> list[tuple[Any, _Belief]]:
+        """Of all the rows; or on NumPy, apart for those that need nodes, which cost far more."""
+        twice = block.get("censored twice")
+        if twice is None or namespace(theta) is not np or twice.all():
+            return [(slice(None), self._belief(theta, block, residuals))]
+        plain = {name: block[name] for name in ("results", "censored")}
+        if not twice.any():
+            return [(slice(None), self._belief(theta, plain, residuals))]
+        return [
+            (rows, self._belief(theta, {name: block[name][..., rows] for name in names}, residuals[..., rows]))
+            for rows, names in ((~twice, plain), (twice, [*plain, "censored twice"]))
+        ]
+
     def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
-        logs = self._belief(theta, block, residuals).logs
-        return logs if logs.shape[-2] == 1 else posterior(logs)[0][..., None, :]
+        beliefs = self._beliefs(theta, block, residuals)
+        return _joined([(rows, posterior(own.logs)[0][..., None, :]) for rows, own in beliefs])
 
     def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
-        belief = self._belief(theta, block, self._residuals(theta, block))
-        weights = (weights if belief.logs.shape[-2] == 1 else weights * posterior(belief.logs)[1])[..., None, :]
-        weighted = weights * belief.mean
-        products = weighted @ belief.mean.mT + (weights[..., None, :] * belief.covariance).sum(axis=-1)
-        return weighted.sum(axis=-3), products.sum(axis=-3)
+        means, products = [], 0
+        for rows, belief in self._beliefs(theta, block, self._residuals(theta, block)):
+            own = (weights[..., rows] * posterior(belief.logs)[1])[..., None, :]
+            weighted = own * belief.mean
+            means.append((rows, weighted.sum(axis=-3)))
+            products += (weighted @ belief.mean.mT + (own[..., None, :] * belief.covariance).sum(axis=-1)).sum(axis=-3)
+        return _joined(means), products
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         hessian = along(lambda at: self._gradient(at, self.statistics(at, block, expected)), theta, free.basis())
         return -(hessian + hessian.mT) / 2
+
+
+def _joined(pieces: list[tuple[Any, Tensor]]) -> Tensor:
+    """In the order of the rows."""
+    if len(pieces) == 1:
+        return pieces[0][1]
+    places = np.concatenate([np.flatnonzero(rows) for rows, _ in pieces])
+    return np.concatenate([values for _, values in pieces], axis=-1)[..., np.argsort(places)]
 
 
 def normals(states: int, tests: tuple[int, ...], terms: int = 0, shared: bool = False) -> Normals:
