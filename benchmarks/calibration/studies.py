@@ -192,6 +192,66 @@ def latent_models() -> Iterator[Study]:
         yield study("Dependence check", name, partial(dependence_check, n, [accuracy, *others]), None, 200)
 
 
+# ---- Measurements with no gold standard
+
+
+def measurement_truth(shift, slope=0.0) -> dict[str, float]:
+    """The logarithm has standard deviations 1 and 1.3, and a covariate adds its own. The cut-off is midway."""
+    healthy, diseased = np.hypot(1, slope), np.hypot(1.3, slope)
+    return {
+        "prevalence": 0.35,
+        "auc": ndtr(shift / np.hypot(healthy, diseased)),
+        "mean": shift,
+        "sd": diseased,
+        "sensitivity": ndtr(shift / 2 / diseased),
+        "specificity": ndtr(shift / 2 / healthy),
+    }
+
+
+def measured(n, shift, kind, rng):
+    diseased, age, common = rng.random(n) < 0.35, rng.standard_normal(n), rng.standard_normal(n)
+    logs = shift * diseased + (1 + 0.3 * diseased) * (0.6 * common + 0.8 * rng.standard_normal((2, n)))
+    data = results(rng, diseased, [(0.8, 0.95), (0.7, 0.9)]).rename(columns={"t0": "pcr", "t1": "culture"})
+    data = data.assign(t0=np.exp(logs[0] + 0.5 * age * (kind == "a covariate")), other=logs[1], age=age)
+    tests, options = ["t0", "pcr"], {"continuous": {"t0": "lognormal"}, "control": QUIET}
+    if kind == "alone":
+        tests = ["t0"]
+    elif kind == "censored":
+        data["t0"] = data.t0.astype(object).mask(data.t0 < 0.7, "<0.7")
+    elif kind == "a covariate":
+        options["accuracy"] = "age"
+    elif kind == "correlated":
+        tests = ["t0", "other", "pcr", "culture"]
+        options |= {"continuous": {"t0": "lognormal", "other": "normal"}, "dependence": [["t0", "other"]]}
+    return emdx.fit_latent(data, tests, **options)
+
+
+def measurement(n, shift, kind, rng):
+    table = measured(n, shift, kind, rng).estimates(list(measurement_truth(shift)), cutoff={"t0": np.exp(shift / 2)})
+    return of_first_test(table[table.state != 0])
+
+
+def shape_check(n, kind, rng):
+    return measured(n, 3, kind, rng).goodness_of_fit()[:1].assign(measure="distribution")
+
+
+def measurements() -> Iterator[Study]:
+    for n, shift, kind in [
+        (100, 3, "with a binary test"),
+        (400, 2, "with a binary test"),
+        (5000, 2, "with a binary test"),
+        (400, 4, "alone"),
+        (300, 3, "censored"),
+        (300, 3, "a covariate"),
+        (300, 2, "correlated"),
+    ]:
+        truth = measurement_truth(shift, 0.5 * (kind == "a covariate"))
+        name = f"{kind}, {n} subjects, AUC {truth['auc']:.2f}"
+        yield study("Measurements", name, partial(measurement, n, shift, kind), truth, 300, plentiful=n == 5000)
+    for n, kind in [(150, "with a binary test"), (400, "censored"), (3000, "alone")]:
+        yield study("Goodness of fit", f"a measurement, {kind}, {n} subjects", partial(shape_check, n, kind), None)
+
+
 # ---- Covariates
 
 
@@ -351,4 +411,4 @@ def scores() -> Iterator[Study]:
         yield study("Cut-offs", f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}", partial(cut_off, n, shift), truth, 100)
 
 
-STUDIES = [*tables(), *latent_models(), *covariates(), *clusters(), *scores(), *comparisons()]
+STUDIES = [*tables(), *latent_models(), *measurements(), *covariates(), *clusters(), *scores(), *comparisons()]

@@ -12,7 +12,7 @@ from emdx.control import Control
 from emdx.data.study import Study
 from emdx.engine import information
 from emdx.engine.compute.backends import NUMPY
-from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.blocks import Block, pack
 from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.maximise import maximise
 from emdx.engine.model import floored, posterior
@@ -28,6 +28,7 @@ from emdx.models.patterns import log_by_state, measured
 
 _MOST_PATTERNS = 1024
 _ROWS_A_PATTERN = 100
+_MINIATURE = 4096
 
 
 def outcomes(study: Study) -> dict[str, Pieces]:
@@ -69,6 +70,17 @@ class OnRows(Fitted):
 
     def problem(self) -> Problem:
         return self.validated(replace(self.rows.problem(self.model), replicates=self.weights))
+
+    def miniature(self) -> Problem:
+        """A few rows, weighted to stand for all. They favour far values and rare patterns, as a small state has."""
+        study, blocks = self.specification.study, self.rows.blocks
+        interest = (1 + (study.standardised() ** 2).sum(axis=0)) / np.sqrt(np.maximum(study.counts, 1))[study.rows]
+        ends = np.cumsum(study.row_weights * interest)
+        step = ends[-1] / _MINIATURE
+        rows = np.searchsorted(ends, step * (np.arange(_MINIATURE) + np.random.default_rng(0).random(_MINIATURE)))
+        block, weights = blocks.gathered(rows), step / interest[rows]
+        few = pack({name: block[name] for name in blocks.rows}, weights, _MINIATURE, blocks.shared)
+        return self.validated(Problem(self.model, few, weights.sum(), devices=self.problem().devices))
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
         return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)

@@ -14,7 +14,7 @@ from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
 from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence, Tabled
 from emdx.estimators.latent.mixture_cautions import collapse
-from emdx.estimators.latent.row_evidence import MeasuredEvidence, laid_out, outcomes
+from emdx.estimators.latent.row_evidence import MeasuredEvidence, OnRows, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
@@ -70,9 +70,10 @@ def best(
 ) -> tuple[Kind, Maxima]:
     """The evidence at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
-    maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
-    if evidence.specification.study.numbers:
-        maxima = _regular(evidence, maxima)
+    if isinstance(evidence, OnRows) and evidence.specification.study.numbers:
+        maxima = _regular(evidence, _once_for_each_maximum(evidence, starts, report))
+    else:
+        maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
     if evidence.specification.lopsided:
         evidence, maxima = _in_order(evidence, maxima)
     while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
@@ -144,6 +145,20 @@ def _from_every_start(
         return maxima
     rest = replace(control, max_iterations=control.max_iterations - _SCOUTING)
     return _continued(maxima, unfinished, maximise(problem, maxima.theta[unfinished], same[unfinished], rest))
+
+
+def _once_for_each_maximum(evidence: OnRows, starts: Array, report: Callable[[float], None]) -> Maxima:
+    """Of the starts that reach the same maximum on a few of many rows, one goes on to all of them."""
+    problem, control, same = evidence.problem(), evidence.control, np.zeros(len(starts), dtype=int)
+    if not (problem.large and control.accelerate):
+        return _from_every_start(problem, starts, control, False, report)
+    scouted = _from_every_start(evidence.miniature(), starts, control, True, report)
+    if not (reached := np.flatnonzero(np.isfinite(scouted.loglik))).size:
+        return scouted
+    new = np.diff(-scouted.loglik[reached], prepend=-np.inf) > SAME_MAXIMUM
+    further = maximise(problem, scouted.theta[reached[new]], same[: new.sum()], control, _EARLY_HANDOVER)
+    further = Maxima(*(column[np.cumsum(new) - 1] for column in further))
+    return _continued(scouted._replace(history=scouted.history[:, :0]), reached, further)
 
 
 def _continued(maxima: Maxima, rows: Array, further: Maxima) -> Maxima:
