@@ -22,7 +22,7 @@ WORDS = {0: "zero", 1: "alpha", 2: "mid", 3: "beta"}
 
 
 def study(seed):
-    """A table of counts, with four tests, a graded score, a covariate, two group columns and clusters."""
+    """A table of counts, with four tests, a grade, a measurement, a covariate, two group columns and clusters."""
     rng, n = np.random.default_rng(seed), 500
     sex, site, x = rng.integers(2, size=n), rng.choice(["p", "q"], n), rng.integers(1, 6, n)
     state = rng.random(n) < expit(0.4 * (x - 3) - 1.2 * (sex == (site == "p")))
@@ -30,6 +30,7 @@ def study(seed):
     data = data.assign(
         sex=sex, site=site, x=x * 1.0, grade=np.clip(rng.normal(1 + state).round(), 0, 3), state=state * 1
     )
+    data["od"] = np.exp(np.random.default_rng(seed + 1).normal(2.5 * state + 0.1 * x)).round(3)
     data["chance"] = 0.4 + 0.4 * data.a
     data["disease"] = data.state.where(rng.random(n) < data.chance)
     return data.assign(n=rng.integers(1, 4, n), herd=np.arange(n) % 40)
@@ -120,6 +121,15 @@ KINDS = {
             some(accuracy=["x"]) | some(selection=["a"]),
         ),
     ),
+    "measurement": (
+        emdx.fit_latent,
+        [["a", "b", "od"]],
+        merged(
+            st.just({"continuous": {"od": "lognormal"}}),
+            some(truth=["disease"], population=GROUPS, cluster=["herd"], known=[{"b": (None, 0.8)}]),
+            some(prevalence=["x"]),
+        ),
+    ),
     "bayes": (
         emdx.fit_bayes,
         [["a", "b"]],
@@ -172,7 +182,10 @@ def with_empty_rows(data):
 
 
 def relabelled(case):
-    columns = [*case.columns, *([case.options["truth"]] if "truth" in case.options else [])]
+    columns = [
+        *(name for name in case.columns if name != "od"),
+        *([case.options["truth"]] if "truth" in case.options else []),
+    ]
     data = case.data.assign(**{name: case.data[name].map(WORDS) for name in columns})
     return case.but(data, levels={name: list(WORDS.values())[: 4 if name == "grade" else 2] for name in columns})
 

@@ -80,7 +80,7 @@ def measurements_in(model):
 
 
 def blocks_for(model):
-    """Related tests, with a tenth of the results and half the states missing. Measurements are censored twice over."""
+    """Related tests, with a tenth of the results and half the states missing. The first measurement has limits."""
     rng = np.random.default_rng(0)
     state, x, shared = rng.integers(model.states, size=ROWS), rng.normal(size=(1, ROWS)), rng.normal(size=ROWS)
     results = np.array(
@@ -89,7 +89,9 @@ def blocks_for(model):
     verified = rng.random(ROWS) < 0.5
     values = 0.6 * (state + shared) + np.random.default_rng(1).normal(size=results.shape)
     numeric = measurements_in(model)
-    results[numeric] = np.select([values < -1, values > 1.5], [BELOW, ABOVE], EXACT)[numeric]
+    results[numeric] = EXACT
+    results[numeric[:1]] = np.select([values < -1, values > 1.5], [BELOW, ABOVE], EXACT)[numeric[:1]]
+    values[0] = values[0].clip(-1, 1.5)
     codes = {
         "results": np.where(rng.random(results.shape) < 0.1, -1, results),
         "status": np.where(verified, state, -1),
@@ -97,7 +99,7 @@ def blocks_for(model):
         "group": rng.integers(2, size=ROWS),
     }
     columns = {name: values.astype(np.int8) for name, values in codes.items()}
-    columns |= measured(columns["results"], values.clip(-1, 1.5), numeric) if numeric else {}
+    columns |= measured(columns["results"], values, numeric) if numeric else {}
     return pack(
         columns | dict.fromkeys(("prevalence", "accuracy", "selection"), x), rng.integers(1, 4, ROWS) * 1.0, ROWS, {}
     )
