@@ -31,7 +31,7 @@ def against_stepmix() -> Iterator[Figure]:
 
 def against_gaussian_mixture() -> Iterator[Figure]:
     """Its tolerance is tightened as it goes, until it is within 0.01 of our log-likelihood. It has one start."""
-    for shift in (2.5, 3.0):
+    for shift in (2.0, 3.0):
         rng = np.random.default_rng(0)
         diseased = rng.random(1_000_000) < 0.3
         data = pd.DataFrame({"od": rng.normal(shift * diseased, 1 + 0.3 * diseased)})
