@@ -14,6 +14,7 @@ from emdx.control import Control
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
 from emdx.source import File
 from emdx.stored import unnumbered as _unnumbered
+from emdx.survey import Survey
 
 if TYPE_CHECKING:
     from emdx.estimators.bayes.fit_bayes import fit_bayes
@@ -42,6 +43,7 @@ __all__ = [
     "FitWarning",
     "NotIdentifiedError",
     "RocFit",
+    "Survey",
     "compare",
     "compare_models",
     "datasets",

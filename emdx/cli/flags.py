@@ -12,6 +12,7 @@ from typer import Argument, Option
 from emdx.control import Control
 from emdx.errors import DataError
 from emdx.source import File
+from emdx.survey import Survey
 
 
 def flag(panel: str, help: str, *names: str, metavar: str | None = None) -> Any:
@@ -110,6 +111,13 @@ class Input:
     cluster: Annotated[
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
     ] = None
+    weights: Annotated[
+        str | None, flag("Survey", "Each subject's sampling weight.", "--weights", "--survey-weights", metavar="COLUMN")
+    ] = None
+    survey_cluster: Annotated[str | None, flag("Survey", "The units of the first stage.", metavar="COLUMN")] = None
+    survey_strata: Annotated[
+        list[str] | None, flag("Survey", "The strata that they were drawn in; repeat for more.", metavar="COLUMN")
+    ] = None
     missing: Annotated[
         list[str] | None, flag("Data", "Another spelling of an empty cell; disease=9 for one column.", metavar="TEXT")
     ] = None
@@ -140,11 +148,13 @@ class Input:
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
         merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
+        survey = Survey(weights=self.weights, cluster=self.survey_cluster, strata=self.survey_strata or None)
         return {
             "data": File(self.file, sheet=self.sheet, decimal=self.decimal, encoding=self.encoding, footer=self.footer),
             "truth": self.truth,
             "count": self.count,
             "cluster": self.cluster,
+            "survey": None if survey == Survey() else survey,
             "levels": merged,
             "positive": self._positive(),
             "missing": self._missing(),

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emdx.report import imputations, overview, records, text
+from emdx.results import designs
 from emdx.results.record import analysis_of
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
     blocks = [
         overview.Heading(analysis.description.title),
         overview.Paragraph(imputations.pooling(len(fits), original)),
-        *overview.who(study, analysis.standard),
+        *designs.who(analysis),
         *overview.findings(replace(analysis.description, notes=()), table, options["level"], options["prevalence"]),
     ]
     print(text.render([*blocks, *cautions]))

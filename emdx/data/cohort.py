@@ -39,7 +39,7 @@ class Reader:
         if study is None or not self.tests:
             return frame
         for name, test in self.tests.items():
-            if (lacking := study.counts[study.results[:, test] == MISSING].sum()) > 0:
+            if (lacking := study.unweighted.counts[study.results[:, test] == MISSING].sum()) > 0:
                 raise DataError(f"A formula names {name!r}, which {counted(lacking, 'subject')} lack. Leave it out.")
         return self.with_results(frame, study, study.results[study.rows])
 

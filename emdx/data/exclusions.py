@@ -16,7 +16,6 @@ from emdx.data.column import distinct
 from emdx.data.covariates import holds_numbers
 from emdx.data.groups import BLANK_IDENTIFIERS
 from emdx.data.labels import level_codes
-from emdx.data.numbers import read_counts
 from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of
 from emdx.data.suspicions import refuse_totals
@@ -69,8 +68,8 @@ class Remainder(Table):
     exclusion: Exclusion
 
 
-def without_incomplete(table: Table, reading: Reading) -> Table:
-    counts = None if reading.count is None else read_counts(table, reading.count)
+def without_incomplete(table: Table, reading: Reading) -> Remainder:
+    counts = reading.counts(table)
     refuse_totals(table, [*reading.tests, *reading.scores], counts)
     needed = tuple(_needed(table, reading, counts))
     lacking = [column.lacking(table) for column in needed]

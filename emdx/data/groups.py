@@ -81,18 +81,21 @@ def _label(columns: Sequence[Column], seen: Sequence[Mapping[Label, Label]], key
     return ", ".join(f"{column.name}={label}" for column, label in zip(columns, labels, strict=True))
 
 
-def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
-    """Each row's cluster, numbered from 0 in sorted order. A row with a count of zero is given the first."""
-    peers.require_one("cluster=")
+def identifiers(table: Table, name: Any, counts: Array | None, noun: str, if_blank: str) -> Array:
+    """Each row's, numbered from 0 in sorted order. A row with a count of zero is given the first."""
     index, values = distinct(table.column(name))
     # Identifiers are compared as written, since "1.1" and "1.10" may be two patients.
     names = np.array([tidy(v).casefold() if isinstance(v, str) else str(key_of(v)) for v in values])
     occupied = np.bincount(index, counts, len(names)) > 0
     blanks = [str(key) for key in BLANK_IDENTIFIERS | table.blanks(name, by_name=True)]
     if (blank := occupied & np.isin(names, blanks)).any():
-        where = table.locate(int(blank[index].argmax()))
-        raise DataError(f"Cluster column {name!r} is blank in {where}. Fill it in; or {remedies.DROP}.")
-    known = np.unique(names[occupied])
-    if len(known) < 2:
+        raise DataError(f"{noun} column {name!r} is blank in {table.locate(int(blank[index].argmax()))}. {if_blank}")
+    return np.where(occupied, np.searchsorted(np.unique(names[occupied]), names), 0)[index]
+
+
+def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
+    peers.require_one("cluster=")
+    clusters = identifiers(table, name, counts, "Cluster", f"Fill it in; or {remedies.DROP}.")
+    if not clusters.any():
         raise DataError(f"Cluster column {name!r} has one value, and a variance needs many clusters. Check its name.")
-    return np.where(occupied, np.searchsorted(known, names), 0)[index]
+    return clusters

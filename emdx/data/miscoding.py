@@ -1,13 +1,17 @@
-"""Signs, among the verified, that a test's levels were not read as their owner meant."""
+"""Signs, among the verified, that a test's levels or the weights were not read as their owner meant."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from emdx.arrays import MISSING
 from emdx.data import remedies
 from emdx.data.study import Study
+from emdx.data.unique_rows import unique_rows
 from emdx.errors import FitWarning
 from emdx.phrases import quoted
+
+_FEWEST = 5
 
 
 def reversed_tests(study: Study) -> Iterator[FitWarning]:
@@ -41,4 +45,21 @@ def graded_tests(study: Study) -> Iterator[FitWarning]:
                 f"Only {coding.labels[1]!r} counts as positive in {coding.name!r}, and {quoted(coding.labels[2:])} as "
                 "indeterminate, though they point to disease more strongly. If these are grades, merge the positive "
                 f"ones in a nested list{f', as in {merged}' * simple}.",
+            )
+
+
+def weighted_twice(study: Study) -> Iterator[FitWarning]:
+    """Weights that are one over the share verified, in a file that has the unverified too."""
+    if study.survey is None or study.truth is None or not study.tests:
+        return
+    results = unique_rows(list(study.results.T))[1]
+    heads, verified = study.unweighted.counts, study.status != MISSING
+    subjects, checked, weighted = (np.bincount(results, own) for own in (heads, heads * verified, study.counts))
+    if (enough := checked >= _FEWEST).sum() > 1:
+        shares, weights = (np.log(own[enough] / subjects[enough]) for own in (checked, weighted))
+        if np.ptp(shares) > np.log(1.5) and np.ptp(shares + weights) < np.ptp(shares) / 4:
+            yield FitWarning(
+                "weighted_twice",
+                "The weights look like one over the chance of being verified, and the unverified have them too. The "
+                "fit already corrects for that, so it is done twice. Leave the weights out, or keep only the verified.",
             )

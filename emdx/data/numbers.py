@@ -1,6 +1,7 @@
 """Columns of numbers: counts, covariates and probabilities, however their digits were written."""
 
 import re
+import shlex
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def read_counts(table: Table, name: Any) -> Array:
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
         row = int(bad.argmax())
-        raise DataError(f"Count column {name!r}, {table.locate(row)}: {_fault(series.iloc[row])}")
+        raise DataError(f"Count column {name!r}, {table.locate(row)}: {_fault(series.iloc[row], name)}")
     if not 0 < counts.sum() <= MAX_SUBJECTS:
         raise DataError(
             f"Count column {name!r} adds up to {counts.sum():,.0f} subjects; between 1 and {MAX_SUBJECTS:,} are "
@@ -83,13 +84,18 @@ def read_counts(table: Table, name: Any) -> Array:
     return counts
 
 
-def _fault(value: Any) -> str:
+def _fault(value: Any, name: Any) -> str:
     key = key_of(value)
     if key in EMPTY_WORDS:
         return "the count is blank. Write 0 if no subject falls there."
     if isinstance(key, str):
         return f"{value!r} is not a number. Write the number of subjects with digits only."
-    return f"{key} is {'negative' if key < 0 else 'not a whole number'}. A count is a number of subjects."
+    if key < 0:
+        return f"{key} is negative. A count is a number of subjects."
+    return (
+        f"{key} is not a whole number. A count is a number of subjects. If these are sampling weights, pass "
+        f"survey=emdx.Survey(weights={name!r}) (--weights {shlex.quote(str(name))}) in place of count=."
+    )
 
 
 def read_numbers(

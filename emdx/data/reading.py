@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from emdx.arguments import as_list, one_of
+from emdx.arrays import Array
+from emdx.data.numbers import read_counts
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import quoted
+from emdx.survey import Survey
 
 FAMILIES = ("normal", "lognormal")
 
@@ -25,6 +28,7 @@ class Reading:
     count: Any = None
     groups: Sequence[Any] = ()
     cluster: Any = None
+    survey: Survey | None = None
     operator: Any = None
     effects: Sequence[Any] = ()
     formulas: Mapping[str, Any] = field(default_factory=dict)
@@ -40,6 +44,15 @@ class Reading:
     def coded(self) -> list[Any]:
         """The columns that `levels` and `positive` may name."""
         return [*self.tests, *self.scores, *as_list(self.truth)]
+
+    @property
+    def of_design(self) -> list[Any]:
+        """The columns that say how the subjects were drawn."""
+        survey = self.survey or Survey()
+        return [*as_list(self.cluster), *as_list(survey.weights), *as_list(survey.cluster), *as_list(survey.strata)]
+
+    def counts(self, table: Table) -> Array | None:
+        return None if self.count is None else read_counts(table, self.count)
 
     def levels_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.levels, table, name)
@@ -66,6 +79,10 @@ class Reading:
         for role in ("truth", "count", "cluster", "operator"):
             if isinstance(name := getattr(self, role), list | tuple):
                 raise DataError(f"{role}= takes one column name, not {name!r}.")
+        if not isinstance(self.survey, Survey | None):
+            raise DataError(f"survey must be the like of emdx.Survey(weights='w', cluster='village'): {self.survey!r}")
+        if self.survey and self.cluster is not None:
+            raise DataError("With survey=, name the clusters in Survey(cluster=) (--survey-cluster), not in cluster=.")
         if not isinstance(self.levels, Mapping | None):
             raise DataError(
                 f"levels must map a column to its values, as in {{'scan': ['normal', 'abnormal']}}: {self.levels!r}"
@@ -92,6 +109,8 @@ class Reading:
                     f"Column {name!r} is named twice. A column can be a test, the truth, the count or a group."
                 )
             taken.add(table.position(name))
+        if self.survey and self.survey.weights is not None and table.position(self.survey.weights) in taken:
+            raise DataError(f"Column {self.survey.weights!r} holds the weights, and cannot have another role too.")
         for name in self.missing if isinstance(self.missing, Mapping) else ():
             table.position(name)
         coded = {table.position(name) for name in self.coded}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from emdx import peers
-from emdx.arguments import as_list, whole_number
+from emdx.arguments import whole_number
 from emdx.arrays import MISSING, Array
 from emdx.data import remedies, value_labels
 from emdx.data.coder import Coder
@@ -19,10 +19,10 @@ from emdx.data.exclusions import Exclusion, Remainder, without_incomplete
 from emdx.data.groups import Grouping, read_clusters, read_grouping
 from emdx.data.labels import UNCODED, Coding, describe
 from emdx.data.measurements import Measurement, measurements_among
-from emdx.data.numbers import read_counts
 from emdx.data.opening import as_table
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label
+from emdx.data.surveyed import Surveyed
 from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
@@ -37,6 +37,7 @@ class Study:
 
     A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
     Of a test that is a measurement, a pattern says only what kind of cell it was. Each row's own are in `numbers`.
+    In a `survey`, `counts` and `row_weights` are weighted, while `row_counts` and the `unweighted` study count heads.
     """
 
     tests: tuple[Coding, ...]
@@ -56,6 +57,7 @@ class Study:
     exclusion: Exclusion | None = None
     notes: tuple[str, ...] = ()
     numbers: dict[int, Array] = field(default_factory=dict)
+    survey: Surveyed | None = None
 
     @property
     def measurements(self) -> Mapping[int, Measurement]:
@@ -63,7 +65,30 @@ class Study:
 
     @property
     def row_weights(self) -> Array:
-        return np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
+        subjects = np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
+        return subjects if self.survey is None else subjects * self.survey.weights
+
+    @property
+    def independent(self) -> bool:
+        """Whether the subjects were drawn one by one and alike, as a likelihood assumes."""
+        return self.clusters is None and self.survey is None
+
+    def by_pattern(self, values: Array | None) -> Array:
+        """The sums of the rows' values, which are 0 for a row in no pattern."""
+        return np.bincount(np.maximum(self.rows, 0), values, len(self.counts)).astype(float)
+
+    @cached_property
+    def _heads(self) -> Array:
+        return self.by_pattern(self.row_counts)
+
+    @property
+    def unweighted(self) -> "Study":
+        return self if self.survey is None else replace(self, counts=self._heads, survey=None)
+
+    @cached_property
+    def squares(self) -> Array:
+        """Each pattern's sum of squared weights."""
+        return self.counts if self.survey is None else self.by_pattern(self.row_weights * self.survey.weights)
 
     def having(self, test: int, code: int = EXACT) -> Array:
         """Which rows have subjects with this kind of cell."""
@@ -110,7 +135,7 @@ class Study:
 
     @property
     def subjects(self) -> int:
-        return int(self.counts.sum())
+        return int(self.unweighted.counts.sum())
 
     @property
     def dropped(self) -> int:
@@ -118,7 +143,7 @@ class Study:
 
     @property
     def verified(self) -> int:
-        return int(self.counts[self.status != MISSING].sum())
+        return int(self.unweighted.counts[self.status != MISSING].sum())
 
     @property
     def state_names(self) -> list[str]:
@@ -163,12 +188,19 @@ def read_study(
     with peers.together():
         table = as_table(data, [*reading.coded, reading.count], reading.sheet, reading.missing)
         reading.check_columns(table)
-        table = without_incomplete(table, reading) if reading.incomplete == "drop" else table
-        return table, code_study(table, reading, states, sizes)
+        survey = Surveyed.of(table, reading.survey, reading.counts(table)) if reading.survey else None
+        if reading.incomplete == "drop":
+            table = without_incomplete(table, reading)
+            survey = survey and survey.taking(table.exclusion.kept)
+        return table, code_study(table, reading, states, sizes, survey)
 
 
 def code_study(
-    table: Table, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
+    table: Table,
+    reading: Reading,
+    states: int | None = None,
+    sizes: Mapping[Any, int] | None = None,
+    survey: Surveyed | None = None,
 ) -> Study:
     """A table that is already open, as when it is coded a second time with other roles."""
     tests = reading.tests
@@ -177,7 +209,7 @@ def code_study(
     cluster = reading.cluster
     if states is not None:
         whole_number("states", states, 2, MAX_LEVELS)
-    counts = None if reading.count is None else read_counts(table, reading.count)
+    counts = reading.counts(table) if survey is None else survey.counted(reading.counts(table))
     refuse_totals(table, [*tests, *reading.scores], counts)
 
     code = Coder(table, reading, counts, sizes or {}).code
@@ -195,6 +227,9 @@ def code_study(
     results = [codes for _, codes in coded]
     grouping = read_grouping(table, groups, counts) if groups else None
     study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
+    if survey is not None:
+        study = replace(study, survey=survey.scaled(counts))
+        study = replace(study, counts=study.by_pattern(study.row_weights))
     cautions = [*table.cautions]
     cautions += [w for coding, codes, numbers in measured.values() for w in coding.heaps(codes, numbers, counts)]
     cautions += [
@@ -211,7 +246,7 @@ def code_study(
     if counts is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
         tabulated = not measured and max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
-        cautions += forgotten_counts(table, [*reading.coded, *groups, *as_list(cluster)], tabulated)
+        cautions += forgotten_counts(table, [*reading.coded, *groups, *reading.of_design], tabulated)
     return replace(
         study,
         clusters=None if cluster is None else read_clusters(table, cluster, counts),

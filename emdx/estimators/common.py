@@ -35,7 +35,7 @@ def few_cases(study: Study, enough: int, consequence: str) -> Iterator[FitWarnin
         f"{verified:,.0f} {name}"
         + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
         for group in [None, *(range(study.groups) if study.grouping else ())]
-        for name, verified in zip(study.state_names, study.tally([], group=group), strict=False)
+        for name, verified in zip(study.state_names, study.unweighted.tally([], group=group), strict=False)
         if verified < enough
     ]
     if few:

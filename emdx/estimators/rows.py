@@ -13,6 +13,7 @@ from emdx import peers
 from emdx.arrays import CHUNK, Array, chunks
 from emdx.control import Control
 from emdx.data.study import Study
+from emdx.data.surveyed import Surveyed
 from emdx.engine import sandwich
 from emdx.engine.compute.backends import CPU, JAX, Chosen
 from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
@@ -48,6 +49,7 @@ class Rows:
     clusters: Array | None = None
     processes: int = 1
     cautions: tuple[FitWarning, ...] = ()
+    survey: Surveyed | None = None
 
     @classmethod
     def of(
@@ -68,11 +70,13 @@ class Rows:
             shape = devices.layout(size, cost, devices.find(chosen.names))
         else:
             shape, chosen = host_layout(size, cost), Chosen((CPU,))
-        weights = [np.broadcast_to(1.0, size) if study.row_counts is None else study.row_counts]
+        weights = [study.row_weights if study.row_counts is not None or study.survey else np.broadcast_to(1.0, size)]
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
         )
-        return cls(blocks, size, study.subjects, chosen.names, study.clusters, peers.count(), chosen.cautions)
+        return cls(
+            blocks, size, study.subjects, chosen.names, study.clusters, peers.count(), chosen.cautions, study.survey
+        )
 
     @classmethod
     def loose(
@@ -142,11 +146,11 @@ class Rows:
 
     @cached_property
     def sampling(self) -> Sampling:
-        return choice.of_rows(self.weights, self.clusters)
+        return choice.of_rows(self.weights, self.clusters, self.survey)
 
     def effective_clusters(self, states: int, groups: Collection[int | None]) -> Array:
         """Of the verified in each state, in these groups; None stands for all."""
-        if self.clusters is None:
+        if self.sampling.has_likelihood:
             return np.full(states, np.inf)
         chosen = self.column("status") == np.arange(states)[:, None]
         if None not in groups:

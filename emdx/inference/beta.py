@@ -21,13 +21,17 @@ _NEARLY_LINEAR = 100
 
 
 class Share(NamedTuple):
-    """An estimate between 0 and 1, its variance, and how far one more subject would `lower` and `raise_` it."""
+    """An estimate between 0 and 1, its variance, and how far one more subject would `lower` and `raise_` it.
+
+    A variance that is `corrected` already has the factor for few clusters.
+    """
 
     estimate: Array
     variance: Array
     lower: Array
     raise_: Array
     clusters: Array | float = np.inf
+    corrected: bool = False
 
     def flipped(self) -> "Share":
         return self._replace(estimate=1 - self.estimate, lower=self.raise_, raise_=self.lower)
@@ -53,7 +57,8 @@ class Share(NamedTuple):
     def _shapes(self, level: float) -> tuple[Array, Array, Array]:
         """Those of the Beta for the lower end, and the standard error as the clusters widen it."""
         p, q = self.estimate, 1 - self.estimate
-        inflation = _inflation(self.clusters, level)
+        df, ratio = _student(self.clusters, level)
+        inflation = ratio**2 * (1 if self.corrected else (df + 1) / df)
         variance = self.variance * inflation
         # One over the effective sample size. A latent model can put an estimate very near its end by chance.
         unit = np.minimum(variance / np.maximum(p * q, _TINY), np.sqrt(variance) / np.maximum(p, q))
@@ -93,11 +98,6 @@ def _student(clusters: Array | float, level: float) -> tuple[Array, Array]:
     return df, stdtrit(df, (1 + level) / 2) / ndtri((1 + level) / 2)
 
 
-def _inflation(clusters: Array | float, level: float) -> Array:
-    df, ratio = _student(clusters, level)
-    return (df + 1) / df * ratio**2
-
-
 def _from_student(deviate: Array, clusters: Array | float, level: float) -> Array:
     df, ratio = _student(clusters, level)
     exact = -np.sign(deviate) * ndtri(stdtr(df, -np.abs(deviate) * ratio))
@@ -120,7 +120,7 @@ def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Arra
 
 
 def interval(
-    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float
+    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float, corrected: bool
 ) -> tuple[Array, Array, Array]:
     """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`."""
     scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
@@ -135,7 +135,9 @@ def interval(
     down, up = down * ~nudged, up * ~nudged
     if scale.finite:
         width = scale.high - scale.low
-        share = Share((estimate - scale.low) / width, variance / width**2, down / width, up / width, clusters)
+        share = Share(
+            (estimate - scale.low) / width, variance / width**2, down / width, up / width, clusters, corrected
+        )
         share = share.of_subjects() if quantity.proportion else share
         lower, upper = scale.low + width * share.ends(level)
         return lower, upper, share.statistic((null - scale.low) / width, level)
@@ -144,7 +146,7 @@ def interval(
     bounded = np.isfinite(scale.low) or np.isfinite(scale.high)
     unit = 1 if bounded else _NEARLY_LINEAR * (np.sqrt(variance) + down + up)
     slope = scale.slope(centre) / unit / 4
-    share = Share(np.full_like(centre, 0.5), variance * slope**2, down * slope, up * slope, clusters)
+    share = Share(np.full_like(centre, 0.5), variance * slope**2, down * slope, up * slope, clusters, corrected)
     lower, upper = scale.inverse(scale.link(centre) + unit * logit(share.ends(level)))
     statistic = share.statistic(expit((scale.link(null) - scale.link(centre)) / unit), level)
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -12,7 +12,7 @@ from emdx.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
 from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
-from emdx.inference.sampling.independent import Sampling
+from emdx.inference.sampling.independent import Sampling, worth
 from emdx.models import begg_greenes as model
 
 
@@ -71,7 +71,16 @@ class ClosedForm(Evidence):
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         memberships = [self.membership(margin, self.patterns) for margin in margins]
         clusters = self.effective_clusters(np.hstack(memberships).max(axis=1))
-        return Additions.of_patterns(self.joint, self.observed[..., :-1].sum(axis=-1), memberships, clusters)
+        verified = worth(self.observed[..., :-1].sum(axis=-1), self.squares[..., :-1].sum(axis=-1))
+        return Additions.of_patterns(self.joint, verified, memberships, clusters)
+
+    @property
+    def squares(self) -> Array:
+        """Of the weights, like `observed`."""
+        return self.observed if self.sampling is None else self.sampling.squares.reshape(self.observed.shape)
+
+    def as_if_independent(self) -> "ClosedForm":
+        return replace(self, sampling=None)
 
     def effective_clusters(self, patterns: Array) -> Array:
         """Of the verified in each state, among the patterns marked."""

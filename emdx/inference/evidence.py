@@ -126,6 +126,10 @@ class Evidence(ABC):
         """The tables as plain counts of independent subjects, if that is all they are."""
         return None
 
+    def as_if_independent(self) -> "Evidence":
+        """With the variances that as many subjects would give, had they been drawn one by one and alike."""
+        raise NotImplementedError
+
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         """Given the margins' own `tables`."""
         raise NotImplementedError

@@ -14,10 +14,11 @@ from emdx.inference.quantity import Quantity
 from emdx.phrases import listing
 
 
-def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float, int, float]:
+def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity], corrected: bool) -> tuple[float, int, float]:
     """The statistic, degrees of freedom and p-value for all these differences being zero.
 
     The p-value allows for few errors as the default interval does, and for clusters by Hotelling's F.
+    Variances that are `corrected` already have the factor for few clusters.
     """
     request = Request("wald", automatic=True)
     inference = estimated(evidence, contrasts, request)
@@ -42,9 +43,14 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity]) -> tuple[float
     scores = estimates / errors
     statistic = float(scores @ np.linalg.solve(correlation, scores))
     allowed = statistic * (request.z / critical_root(inference.errors_behind.min(), request.level)) ** 2
+    return statistic, df, hotelling(float(allowed), df, clusters, corrected)
+
+
+def hotelling(statistic: float, df: int, clusters: float, corrected: bool = False) -> float:
+    """The p-value of a Wald statistic whose variance comes from so many clusters."""
     if np.isinf(clusters):
-        return statistic, df, float(chdtrc(df, allowed))
-    return statistic, df, float(fdtrc(df, clusters - df, allowed * (clusters - df) / (clusters * df)))
+        return float(chdtrc(df, statistic))
+    return float(fdtrc(df, clusters - df, statistic * (clusters - df) / ((clusters - corrected) * df)))
 
 
 def mcnemar(only_first: float, only_second: float) -> tuple[float, float]:

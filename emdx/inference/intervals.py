@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, ndtr, ndtri
+from scipy.special import betaincinv, ndtr, ndtri, stdtr, stdtrit
 
 from emdx.arrays import Array, Margin, chunks
 from emdx.errors import DataError
@@ -28,7 +28,7 @@ _AT_ONCE = 512
 class Request:
     """`automatic` says that the user left the method to us, and `test_only` that a profile needs no ends.
 
-    Without `profiles`, none stands in where there is no standard error.
+    Without `profiles`, none stands in where there is no standard error. A survey has finite `df`.
     """
 
     method: str
@@ -38,10 +38,17 @@ class Request:
     automatic: bool = False
     test_only: bool = False
     profiles: bool = True
+    df: float = np.inf
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the variances already have the factor for few clusters."""
+        return bool(np.isfinite(self.df))
 
     @property
     def z(self) -> float:
-        return float(ndtri((1 + self.level) / 2))
+        tail = (1 + self.level) / 2
+        return float(stdtrit(self.df, tail) if self.corrected else ndtri(tail))
 
 
 @dataclass(eq=False)
@@ -142,7 +149,7 @@ def estimated(
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                ends = beta.interval(*linear, additions(quantity.margins), request.level)
+                ends = beta.interval(*linear, additions(quantity.margins), request.level, request.corrected)
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
     p_value[:] = two_sided(statistic)
@@ -206,7 +213,10 @@ def _normal(inference: Inference, quantities: Sequence[Quantity], request: Reque
             known = ~np.isnan(error)
             inference.lower[row, known], inference.upper[row, known] = lower[known], upper[known]
             inference.statistic[row, known] = ((centre - null) / error)[known]
-    inference.p_value[:] = two_sided(inference.statistic)
+            if request.corrected:
+                inference.p_value[row, known] = 2 * stdtr(request.df, -np.abs(inference.statistic[row, known]))
+            else:
+                inference.p_value[row] = two_sided(inference.statistic[row])
 
 
 def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
@@ -298,7 +308,7 @@ def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> 
     if counts is None:
         raise DataError(
             f"interval={method!r} needs complete data: fit_verification with every subject verified, and no "
-            "covariates, clusters or outside prevalence. Use interval='auto'."
+            "covariates, clusters, survey or outside prevalence. Use interval='auto'."
         )
     return dict(zip(margins, counts, strict=True))
 

@@ -18,7 +18,9 @@ class Pooled(NamedTuple):
     fraction_missing: float
 
 
-def rubin(estimates: Array, errors: Array, scale: Scale, level: float, clusters: float = np.inf) -> Pooled:
+def rubin(
+    estimates: Array, errors: Array, scale: Scale, level: float, clusters: float = np.inf, corrected: bool = False
+) -> Pooled:
     """On the scale's link. If some imputation has no standard error, only the plain mean can be given."""
     if not np.isfinite(errors).all():
         return Pooled(float(estimates.mean()), *[np.nan] * 5)
@@ -32,7 +34,7 @@ def rubin(estimates: Array, errors: Array, scale: Scale, level: float, clusters:
         # The complete data's own degrees of freedom (Barnard and Rubin, 1999).
         complete = max(clusters - 1, 1)
         df = 1 / (1 / df + (complete + 3) / ((complete + 1) * complete * (1 - fraction)))
-        inflation += (1 - fraction) / complete
+        inflation += 0 if corrected else (1 - fraction) / complete
     reach = stdtrit(df, (1 + level) / 2) * np.sqrt(inflation * total)
     estimate, lower, upper = scale.inverse(linked.mean() + np.array([0, -reach, reach]))
     return Pooled(estimate, float(np.sqrt(total) / scale.slope(estimate)), lower, upper, df, fraction)

@@ -31,6 +31,7 @@ REFERENCES = {
     "Zhou, 1998": "Zhou XH (1998). Comparing accuracies of two screening tests in the presence of verification "
     "bias. Journal of the Royal Statistical Society C 47:135-147.",
 }
+_WEIGHTED = "Each subject counted by their sampling weight, and the design had {df:,} degrees of freedom."
 
 
 def paragraph(
@@ -40,6 +41,7 @@ def paragraph(
     text = " ".join(
         [
             description.method,
+            *([_WEIGHTED.format(df=study.survey.df)] if study.survey else []),
             *([left_out(study)] if study.dropped else []),
             *([f"{100 * level:g}% intervals were computed by {ways}."] if ways else []),
             "The analysis assumes the following.",

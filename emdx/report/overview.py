@@ -86,6 +86,13 @@ def _meaning(coding: Coding, level: int, states: int) -> str:
     return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
 
 
+def sampled(study: Study) -> str:
+    """To follow the source of the standard errors."""
+    if study.survey is not None:
+        return ", linearised over the survey's design, with clusters drawn with replacement within strata"
+    return "" if study.clusters is None else ", summed by cluster"
+
+
 def left_out(study: Study) -> str:
     return (
         f"The analysis leaves out {study.exclusion}, {study.dropped / (study.dropped + study.subjects):.1%} of all. "
@@ -139,6 +146,23 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
     )
     if len(study.tests) > _MOST_TESTS:
         yield Paragraph(f"{counted(len(study.tests) - _MOST_TESTS, 'more test')} not listed.")
+
+
+def design(facts: Mapping[str, Any]) -> Paragraph:
+    """Of a survey."""
+    drawn = "Subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
+    within = f" within {facts['strata']:,} strata" * (facts["strata"] > 1)
+    total, effect = facts["weighted_total"], facts["design_effect"]
+    sentences = [
+        f"The weights add up to {total:{',.0f' if 100 <= total < 1e15 else '.3g'}}.",
+        f"{drawn} were drawn{within}, which leaves {counted(facts['df'], 'degree')} of freedom.",
+        *([] if effect is None else [f"The design effect for {facts['design_effect_of']} is {effect:.2f}."]),
+        f"Unequal weights alone would give a design effect of {facts['weighting_effect']:.2f}.",
+        "Counts here are of subjects, and estimates are weighted.",
+    ]
+    if facts["zero_weights"]:
+        sentences.append(f"Another {facts['zero_weights']:,} with a weight of 0 count only toward the design.")
+    return Paragraph(" ".join(sentences), "Survey")
 
 
 def number(value: Any, decimals: int = 3) -> str:

@@ -13,9 +13,11 @@ from emdx.data.probed import probed
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
+from emdx.errors import DataError
 from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.evidence import Evidence
 from emdx.report.overview import Description
+from emdx.survey import no_likelihood
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +49,10 @@ class Analysis(ABC):
     def lacks_the_unverified(self) -> bool:
         """Whether the data are the verified alone, weighted up to stand for subjects who have no row."""
         return False
+
+    def require_likelihood(self, purpose: str, remedy: str) -> None:
+        if self.study.survey is not None:
+            raise DataError(no_likelihood(purpose, remedy))
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
         """The margins' cells if the unverified are dropped, and the reference believed."""

@@ -98,7 +98,11 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
     """
     if len(fits) < 2:
         raise DataError("compare_models needs at least two fits, as in compare_models(first, second).")
-    if any(np.isnan(_checked(fit).loglik) for fit in fits):
+    for fit in fits:
+        _checked(fit)._analysis.require_likelihood(
+            "compare_models", "Judge the larger model's terms by their intervals."
+        )
+    if any(np.isnan(fit.loglik) for fit in fits):
         raise DataError("One of these fits maximises no likelihood, so it has no AIC. Use method='ml'.")
     if any(fit._analysis.outcome() != fits[0]._analysis.outcome() for fit in fits):
         raise DataError(

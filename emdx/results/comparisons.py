@@ -109,4 +109,5 @@ def homogeneity(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
         measures = "auc" if analysis.catalogue.measurements else ("sensitivity", "specificity")
     first, *others = (analysis.catalogue.quantities(measures, weights, [test]) for test in _at_least_two(analysis))
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
-    return pd.DataFrame([hypotheses.joint_wald(analysis.evidence, contrasts)], columns=["statistic", "df", "p_value"])
+    row = hypotheses.joint_wald(analysis.evidence, contrasts, analysis.study.survey is not None)
+    return pd.DataFrame([row], columns=["statistic", "df", "p_value"])

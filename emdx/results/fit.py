@@ -13,11 +13,11 @@ import pandas as pd
 from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
-from emdx.data.miscoding import graded_tests, reversed_tests
+from emdx.data.miscoding import graded_tests, reversed_tests, weighted_twice
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
-from emdx.results import comparisons, measured_curves, predictions, rules, tables
+from emdx.results import comparisons, designs, measured_curves, predictions, rules, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from emdx.results.roc_fit import RocFit
 
 FEW_CLUSTERS = 30
+_FEW_DF = 10
+_BY_WALD = "Judge a term by its interval, in coefficients() or estimates()."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +42,7 @@ class Fit(Record):
 
     Attributes:
         loglik: The log-likelihood, given the strata or populations, with no multinomial constant. It is NaN for
-            a covariate method other than "ml".
+            a covariate method other than "ml". With `survey=` it is the weighted sum, which is no likelihood.
         n_params: The number of free parameters, counting any on a boundary.
         converged: Whether the gradient vanishes at the estimate. A closed form always converges.
         iterations: The steps taken from the best start.
@@ -66,6 +68,7 @@ class Fit(Record):
         >>> round(fit.aic, 1)
         1137.2
         """
+        self._analysis.require_likelihood("AIC", _BY_WALD)
         return 2 * self.n_params - 2 * self.loglik
 
     @property
@@ -77,6 +80,7 @@ class Fit(Record):
         >>> round(fit.bic, 1)
         1150.6
         """
+        self._analysis.require_likelihood("BIC", _BY_WALD)
         return log(self._analysis.study.subjects) * self.n_params - 2 * self.loglik
 
     def estimates(
@@ -254,6 +258,7 @@ class Fit(Record):
         >>> likelihood.names[2], np.sqrt(np.linalg.inv(-np.array(hessian))[2, 2]).round(3).item()
         ('sensitivity of scan', 0.024)
         """
+        self._analysis.require_likelihood("likelihood()", "Fit again without survey=.")
         return require(self._analysis, Differentiable).log_likelihood()
 
     def predict(self, data: Any = None, *, prevalence: float | None = None, prior: Any = None) -> pd.DataFrame:
@@ -453,7 +458,8 @@ class Fit(Record):
             **{name: records.of(further) for name, further in self._beside(Options.of(options)).items()},
             "subjects": study.subjects,
             "dropped": study.dropped,
-            "verified": int(study.counts[self._analysis.standard != MISSING].sum()),
+            "verified": int(study.unweighted.counts[self._analysis.standard != MISSING].sum()),
+            **({"survey": designs.facts(self._analysis)} if study.survey else {}),
         }
 
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
@@ -461,7 +467,7 @@ class Fit(Record):
         table = tables.with_verified_only(analysis, measures, given)
         return [
             overview.Heading(analysis.description.title),
-            *overview.who(analysis.study, analysis.standard),
+            *designs.who(analysis),
             *overview.findings(analysis.description, table, given.level, given.prevalence),
             *(
                 block
@@ -508,7 +514,14 @@ def finished(
             "default intervals and tests allow for that; other methods, and the intervals of coefficients, do not."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    suspicions = (*analysis.study.cautions, *reversed_tests(analysis.study), *graded_tests(analysis.study))
+    if (survey := analysis.study.survey) and survey.df < _FEW_DF:
+        message = (
+            f"The design has only {counted(survey.df, 'degree')} of freedom, so the standard errors are themselves "
+            "rough. Intervals allow for that, except for the bootstrap's."
+        )
+        warnings = [*warnings, FitWarning("few_clusters", message)]
+    study, heads = analysis.study, analysis.study.unweighted
+    suspicions = (*study.cautions, *reversed_tests(heads), *graded_tests(heads), *weighted_twice(study))
     fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
     issue(fit.warnings)
     return fit

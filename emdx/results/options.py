@@ -50,6 +50,9 @@ class Options:
             method = "profile" if all(analysis.interval == "profile" for analysis in analyses) else "beta"
         if method != "bootstrap":
             refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
+        if method == "profile":
+            for analysis in analyses:
+                analysis.require_likelihood("A profile interval", "Use interval='auto', 'logit' or 'bootstrap'.")
         if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
             raise DataError(
                 "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
@@ -59,7 +62,8 @@ class Options:
         replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
         level = proportion("level", self.level)
         seed = whole_number("seed", self.seed or 0, 0)
-        return Request(method, level, replicates, seed, automatic=self.interval == "auto")
+        df = min((analysis.study.survey.df for analysis in analyses if analysis.study.survey), default=np.inf)
+        return Request(method, level, replicates, seed, automatic=self.interval == "auto", df=df)
 
     def checked_losses(self) -> Losses:
         losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")

@@ -63,7 +63,7 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def flow(fit: Record, measures: Any, options: Options) -> Picture:
-    study, standard = fit._analysis.study, fit._analysis.standard
+    study, standard = fit._analysis.study.unweighted, fit._analysis.standard
     if len(study.tests) == len(study.numbers):
         raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
     discrete = [test for test in range(len(study.tests)) if test not in study.numbers]

@@ -82,7 +82,7 @@ def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request:
     fitted = [estimated(*imputation, request) for imputation in imputations]
     estimates, errors, clusters = np.concatenate([(f.estimate, f.std_error, f.clusters) for f in fitted], axis=2)
     rows = [
-        rubin(estimates[row], errors[row], q.scale, request.level, clusters[row].min())
+        rubin(estimates[row], errors[row], q.scale, request.level, clusters[row].min(), request.corrected)
         for row, q in enumerate(quantities)
     ]
     table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))

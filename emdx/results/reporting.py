@@ -11,7 +11,7 @@ import emdx
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.versions import versions
-from emdx.results import measured_curves, pictures, tables
+from emdx.results import designs, measured_curves, pictures, tables
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
@@ -47,7 +47,7 @@ def write_report(
         ],
         title=analysis.description.title,
         cautions=overview.cautions(raised),
-        data=list(overview.who(analysis.study, analysis.standard)),
+        data=designs.who(analysis),
         results=[*overview.findings(analysis.description, table, options.level, options.prevalence), *further],
         methods=paragraph,
         references=references,

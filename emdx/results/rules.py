@@ -94,8 +94,8 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     _require_two_states(analysis, "roc")
     study = analysis.study
     rng = intervals.stream(whole_number("seed", seed, 0))
-    if study.truth is None or study.clusters is not None:
-        raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters.")
+    if study.truth is None or not study.independent:
+        raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters or survey.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.
     held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T
     scored = require(analysis, Smoothable).refitted_risks(study.counts - held, _checked_prior(prior))

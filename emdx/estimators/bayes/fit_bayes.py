@@ -27,6 +27,7 @@ from emdx.report.descriptions import of_bayes
 from emdx.results.bayes_fit import BayesFit
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
+from emdx.survey import Survey
 
 MAX_KEPT = 250_000_000
 
@@ -54,6 +55,7 @@ def fit_bayes(
     priors: Mapping[str, Any] | None = None,
     draws: int = 2000,
     seed: int | None = None,
+    survey: Survey | None = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
     missing: Any = None,
@@ -75,6 +77,7 @@ def fit_bayes(
             two states or results, Dirichlet shapes for "prevalence" and "classification:TEST". One scale for
             "slopes" (1.5), "loading" (1) and "spread" (1); and for standardised measurements, "mean" (2.5), "log_sd"
             (1.5) and "coupling" (1.5).
+        survey: It is refused, since a posterior needs a true likelihood.
         draws: For each chain, after 1,000 to warm up.
         seed: The same seed gives the same draws; by default that of `control`.
 
@@ -84,6 +87,9 @@ def fit_bayes(
     >>> fit.estimates("sensitivity").estimate.round(1).item()
     0.5
     """
+    if survey is not None:
+        remedy = "Use fit_latent; or model the design, as in prevalence='(1 | village)'."
+        raise DataError(no_likelihood("fit_bayes", remedy))
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
     require_jax(control, "fit_bayes")
     seed = control.seed if seed is None else whole_number("seed", seed, 0)

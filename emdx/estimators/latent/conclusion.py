@@ -72,7 +72,7 @@ def conclude(
         )
         warnings.append(FitWarning("quadrature", message))
     correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
-    plain = not (formulas or correlated) and study.clusters is None and evidence.separating is None
+    plain = not (formulas or correlated) and study.independent and evidence.separating is None
     profiled = converged and quick and plain
     course = of_latent.Course(
         steps=steps,

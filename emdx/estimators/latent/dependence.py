@@ -117,7 +117,7 @@ def _check_measured(linked: TestBlocks, study: Study) -> None:
 def check_censoring(tests: tuple[int, ...], study: Study) -> None:
     """Of a block of measurements."""
     censored = np.isin(study.results[:, list(tests)], (BELOW, ABOVE)).sum(axis=1)
-    if subjects := study.counts[censored > MOST_CENSORED].sum():
+    if subjects := study.unweighted.counts[censored > MOST_CENSORED].sum():
         raise DataError(
             f"Among {quoted(study.names[test] for test in tests)}, {counted(subjects, 'subject')} have over "
             f"{MOST_CENSORED} censored values, which is the limit in one block. Take a test out of the block."

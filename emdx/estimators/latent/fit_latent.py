@@ -33,6 +33,7 @@ from emdx.results.analysis import Analysis, by_row
 from emdx.results.capabilities import NEEDS, AtCovariates, Regressed, Smoothable, WithCurve
 from emdx.results.fit import Fit
 from emdx.results.provenance import recorded
+from emdx.survey import Survey
 
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
@@ -58,6 +59,7 @@ def fit_latent(
     selection: str | None = None,
     variance: str = "auto",
     cluster: Any = None,
+    survey: Survey | None = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
     missing: Any = None,
@@ -92,6 +94,7 @@ def fit_latent(
         selection: A formula for the logit of being verified, which may name tests. The true state is added to it.
         variance: "sem", "sem_iterative", "information" or "sandwich". The first three agree.
         cluster: A column, such as patient or herd, within which rows are not independent.
+        survey: A `Survey`: the columns of sampling weights, clusters and strata.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
         missing: More spellings of an empty cell: a list for all columns, or a dict by column.
@@ -109,8 +112,10 @@ def fit_latent(
     control = checked(control)
     one_of("variance", variance, VARIANCES)
     formulas = formulas_of(prevalence, accuracy, selection, slopes)
-    if cluster is not None:
-        refuse_unused("with cluster=, which needs the sandwich", variance=variance not in ("auto", "sandwich"))
+    if cluster is not None or survey is not None:
+        refuse_unused(
+            "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
+        )
         variance = "sandwich"
     reading = Reading(
         tests=as_list(tests),
@@ -118,6 +123,7 @@ def fit_latent(
         count=count,
         groups=as_list(population),
         cluster=cluster,
+        survey=survey,
         formulas=formulas,
         levels=levels,
         positive=positive,
@@ -231,6 +237,7 @@ class Latent(Analysis):
         return residual_correlations(self._checker())
 
     def _checker(self) -> Checker:
+        self.require_likelihood("A check by chi-squared", "For a rough one, fit again without survey=.")
         if self.study.clusters is not None:
             raise DataError("These checks assume independent subjects. Fit again without cluster= to see them.")
         return Checker(self.evidence)

@@ -107,7 +107,7 @@ class Inspection:
 
     def collapsed(self) -> bool:
         """Whether a state sits on one value, or on a few that happen to be close. Verified values hold it open."""
-        whole = self.weights.sum() == self.study.subjects
+        whole = len(self.chosen) == np.count_nonzero(self.study.row_weights)
         for test, normal in self.normals.items():
             (codes, values), (exact, censored) = self.cells(test), self.in_states(test)
             places = np.unique(values, return_inverse=True)[1]

@@ -16,7 +16,7 @@ from emdx.engine import information, sandwich
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.runtime import FEW
-from emdx.engine.matrices import inverse_root
+from emdx.engine.matrices import inverse_root, square_root
 from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
@@ -74,6 +74,11 @@ class Fitted(Evidence):
 
     def another_maximum(self) -> Self | None:
         return None if self.equally_likely is None else replace(self, theta=self.equally_likely, equally_likely=None)
+
+    def as_if_independent(self) -> Self:
+        if self.bread is None:
+            return self
+        return replace(self, root=self.coordinates().expand(square_root(self.bread).mT).mT, bread=None)
 
     def spurious(self, theta: Array) -> bool:
         """Whether a maximum is only an accident of a few values."""

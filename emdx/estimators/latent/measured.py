@@ -84,7 +84,8 @@ class Shaped(Analysis):
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         refuse_unused("on a fit with measurements, whose check is a score test", replicates=replicates, seed=seed)
-        return self.checks.copy()
+        no_bic = ["over_one_normal", "over_one_lognormal"] * (self.study.survey is not None)
+        return self.checks.assign(**dict.fromkeys(no_bic, np.nan))
 
     def patterns(self) -> pd.DataFrame:
         raise DataError("Measurements have no table of patterns. See goodness_of_fit() and plot('histogram').")

@@ -8,6 +8,7 @@ import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
 from emdx.inference.evidence import Additions, columns_of
+from emdx.inference.sampling.independent import worth
 from emdx.units import counts_subjects
 
 if TYPE_CHECKING:
@@ -24,7 +25,9 @@ def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Ar
     known = Additions.apart(parts, columns_of(margins))
     if releases is None or not releases.size:
         return known
-    moves = replace(evidence, root=releases[None], bread=None).covariance_roots(margins)
+    study = evidence.specification.study
+    typical_weight = study.squares.sum() / study.counts.sum()
+    moves = replace(evidence, root=typical_weight * releases[None], bread=None).covariance_roots(margins)
     changes = np.hstack(moves)[..., : releases.shape[1]].mT
     # By their size, or the many that hardly touch these tables would drown the one that does.
     frequency = known.frequency.max() * (changes**2).sum(axis=-1) / max(np.abs(known.changes).max(), 1e-150) ** 2
@@ -36,7 +39,8 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
     # The accuracy of a reference is given, and no subject can move it.
     tests = [test for test in margin.tests if test not in evidence.specification.known]
     given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
-    subjects = study.counts @ (given & (margin.group is None or study.group == margin.group))
+    inside = given & (margin.group is None or study.group == margin.group)
+    subjects = float(worth(study.counts @ inside, study.squares @ inside))
     weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
     stands_for = _stands_for(evidence, margin) if rough else np.ones_like(cells)
     # A moment or a density is no count, and has no boundary to allow for.

@@ -86,7 +86,7 @@ class OnRows(Fitted):
         return self.rows.meat(problem, information.row_scores, self.theta, coordinates.kept, coordinates.dropped)
 
     def effective_clusters(self, group: int | None) -> float:
-        if self.rows.clusters is None:
+        if self.rows.sampling.has_likelihood:
             return np.inf
         chosen = np.ones(self.rows.size, dtype=bool) if group is None else self.rows.column("group") == group
         return float(self.rows.sampling.effective_clusters(chosen[None])[0])

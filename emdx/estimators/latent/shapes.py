@@ -6,15 +6,16 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Legendre
-from scipy.special import chdtrc, fdtrc, ndtr
+from scipy.special import ndtr
 
 from emdx.arrays import MISSING, Array
 from emdx.control import Control
 from emdx.engine.compute.blocks import pack
-from emdx.engine.compute.namespace import sum_by
 from emdx.engine.maximise import maximise
 from emdx.engine.problem import Problem
 from emdx.estimators.latent.inspection import Inspection
+from emdx.inference.hypotheses import hotelling
+from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.measurement import Normal
 from emdx.models.patterns import measured
@@ -59,20 +60,17 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
     root = np.sqrt(weights)
     explained = np.linalg.lstsq((scores * root).T, (departures * root).T, rcond=1e-10)[0].T @ scores
     left = departures - explained
-    total, clusters = left @ weights, inspection.study.clusters
-    if clusters is None:
-        return _tested(total, left * root, np.inf)
-    places = np.unique(clusters[inspection.chosen], return_inverse=True)[1]
-    by_cluster = sum_by(left * weights, places, places.max() + 1)
-    return _tested(total, by_cluster - by_cluster.mean(axis=1, keepdims=True), places.max() + 1)
-
-
-def _tested(total: Array, root: Array, clusters: float) -> tuple[float, int, float]:
-    df = len(total)
+    total, study, clusters = left @ weights, inspection.study, np.inf
+    if study.independent:
+        root = left * root
+    else:
+        sampling = choice.of_rows(study.row_weights, study.clusters, study.survey)
+        influence = np.zeros((1, len(left), len(study.rows)))
+        influence[0][:, inspection.chosen] = left - (total / weights.sum())[:, None]
+        root = sampling.covariance_root(influence)[0]
+        clusters = sampling.effective_clusters(np.isin(np.arange(len(study.rows)), inspection.chosen)[None]).item()
     statistic = float(total @ np.linalg.pinv(root @ root.T, hermitian=True) @ total)
-    if np.isinf(clusters):
-        return statistic, df, float(chdtrc(df, statistic))
-    return statistic, df, float(fdtrc(df, clusters - df, statistic * (clusters - df) / (clusters * df)))
+    return statistic, len(total), hotelling(statistic, len(total), clusters, study.survey is not None)
 
 
 def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:

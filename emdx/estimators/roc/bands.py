@@ -7,6 +7,7 @@ from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along
 from emdx.estimators.roc.score_evidence import Scores, WeightedScores, state_weights
 from emdx.inference.beta import Share
+from emdx.inference.sampling.independent import worth
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment
 
@@ -15,16 +16,18 @@ def bands(scores: Scores, score: int, rates: Array, level: float) -> Array:
     """The ends for these `rates`, P(score >= each value | state), as (2, states, values + 1)."""
     totals = scores.weights.sum(axis=1, keepdims=True)
     variances = _weighted(scores, score) if isinstance(scores, WeightedScores) else _tabled(scores, score)
-    subjects, verified = (
-        _tails(np.bincount(scores.ranks[score], counts.sum(axis=0), len(scores.values[score])))
-        for counts in (scores.weights, scores.verified())
+    subjects, verified, squares = (
+        _tails(np.bincount(scores.ranks[score], by_unit, len(scores.values[score])))
+        for by_unit in (scores.weights.sum(axis=0), scores.verified().sum(axis=0), scores.squares())
     )
     # The mean weight of the verified on each side of the threshold, counting one more who is like them all.
-    mean = subjects[0] / verified[0]
-    below = (subjects[0] - subjects + mean) / (verified[0] - verified + 1) / totals
-    above = (subjects + mean) / (verified + 1) / totals
+    mean = subjects[0] / worth(verified[0], squares[0])
+    below = (subjects[0] - subjects + mean) / (worth(verified[0] - verified, squares[0] - squares) + 1) / totals
+    above = (subjects + mean) / (worth(verified, squares) + 1) / totals
     clusters = scores.effective_clusters(None)[:, None]
-    share = Share(rates, np.maximum(variances, 0) / totals**2, rates * below, (1 - rates) * above, clusters)
+    share = Share(
+        rates, np.maximum(variances, 0) / totals**2, rates * below, (1 - rates) * above, clusters, scores.corrected
+    )
     with np.errstate(all="ignore"):
         ends = share.of_subjects().ends(level)
     # Nobody can reach the last threshold.

@@ -17,6 +17,7 @@ from emdx.data.reading import Reading
 from emdx.data.scores import Score
 from emdx.data.spelling import label_of
 from emdx.data.study import Study, code_study, read_study
+from emdx.data.surveyed import Surveyed
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.estimators.common import few_cases
@@ -33,6 +34,7 @@ from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
 from emdx.results.roc_fit import RocFit
+from emdx.survey import Survey
 
 FEW_IN_A_STATE = 10
 _IF_FEW = (
@@ -54,6 +56,7 @@ def fit_roc(
     propensity: str | None = None,
     probability: Any = None,
     cluster: Any = None,
+    survey: Survey | None = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
     censored: Mapping[Any, Any] | None = None,
@@ -92,6 +95,7 @@ def fit_roc(
         count=count,
         groups=as_list(strata),
         cluster=cluster,
+        survey=survey,
         formulas={"covariates": covariates, "propensity": propensity},
         levels=levels,
         positive=positive,
@@ -111,7 +115,7 @@ def fit_roc(
         if method == "ml":
             refuse_unused("with method='ml', which for a score is the closed form; use strata=", covariates=covariates)
             ranked = table.replacing({table.position(name): rank for name, rank in zip(names, ranks, strict=True)})
-            inner, scores = _tabled(ranked, codings, values, reading, control)
+            inner, scores = _tabled(ranked, codings, values, reading, study.survey, control)
         else:
             # With nobody unverified these methods all weigh each subject by the truth, and need no model.
             plain = study.verified == study.subjects and method != "fi" and probability is None
@@ -131,7 +135,12 @@ def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -
 
 
 def _tabled(
-    table: Table, codings: tuple[Score, ...], values: tuple[Array, ...], reading: Reading, control: Control
+    table: Table,
+    codings: tuple[Score, ...],
+    values: tuple[Array, ...],
+    reading: Reading,
+    survey: Surveyed | None,
+    control: Control,
 ) -> tuple[Fit, Scores]:
     """The closed form, on a table in which each score is its rank."""
     names = [coding.name for coding in codings]
@@ -142,7 +151,9 @@ def _tabled(
     graded = {name: list(range(len(distinct))) for name, distinct in zip(names, values, strict=True)}
     graded[reading.truth] = reading.levels_of(table, reading.truth)
     cut = {reading.truth: reading.positive_of(table, reading.truth)}
-    ranked = code_study(table, replace(reading, tests=names, scores=(), levels=graded, positive=cut, censored=None))
+    ranked = code_study(
+        table, replace(reading, tests=names, scores=(), levels=graded, positive=cut, censored=None), survey=survey
+    )
     # Messages name the scores' values, not their ranks.
     shown = (
         tuple(map(label_of, coding.thresholds(distinct)[:-1])) for coding, distinct in zip(codings, values, strict=True)

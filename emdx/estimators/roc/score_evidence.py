@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import MISSING, Array, Margin
 from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.evidence import Additions, Evidence, columns_of
+from emdx.inference.sampling.independent import worth
+from emdx.inference.sampling.survey import SurveySampling
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise
 
@@ -47,6 +49,15 @@ class Scores(Evidence):
         """The verified subjects, as (states, units)."""
 
     @abstractmethod
+    def squares(self) -> Array:
+        """Each unit's sum of the squared weights of its verified."""
+
+    @property
+    @abstractmethod
+    def corrected(self) -> bool:
+        """Whether the variances already have the factor for few clusters."""
+
+    @abstractmethod
     def effective_clusters(self, group: int | None) -> Array:
         """Of the verified in each state."""
 
@@ -60,7 +71,11 @@ class Scores(Evidence):
         group = margins[0].group if len({margin.group for margin in margins}) == 1 else None
         inside = np.ones(len(self.group)) if group is None else self.group == group
         verified = self.verified().sum(axis=0) * inside
-        weight = (self.weights @ inside).sum() / max(verified.sum(), 1) * self.unevenness
+        weight = (
+            (self.weights @ inside).sum()
+            / max(float(worth(verified.sum(), self.squares() @ inside)), 1)
+            * self.unevenness
+        )
         units = np.flatnonzero(verified)
         if len(units) > _MOST_ADDED:
             units = np.random.default_rng(0).choice(units, _MOST_ADDED, replace=False)
@@ -146,6 +161,16 @@ class WeightedScores(Scores):
         rows = self.adjusted.rows
         return (rows.column("status") == np.arange(len(self.weights))[:, None]) * rows.weights
 
+    def squares(self) -> Array:
+        return (self.adjusted.rows.column("status") != MISSING) * self.adjusted.rows.sampling.squares[0]
+
+    @property
+    def corrected(self) -> bool:
+        return self.adjusted.rows.survey is not None
+
+    def as_if_independent(self) -> Evidence:
+        return replace(self, adjusted=self.adjusted.as_if_independent())
+
     @cached_property
     def unevenness(self) -> float:
         model, rows = self.adjusted.model, self.adjusted.rows
@@ -179,6 +204,16 @@ class TabledScores(Scores):
 
     def verified(self) -> Array:
         return self.closed.observed[0, :, :-1].T
+
+    def squares(self) -> Array:
+        return self.closed.squares[0, :, :-1].sum(axis=1)
+
+    @property
+    def corrected(self) -> bool:
+        return isinstance(self.closed.sampling, SurveySampling)
+
+    def as_if_independent(self) -> Evidence:
+        return replace(self, closed=self.closed.as_if_independent())
 
     def effective_clusters(self, group: int | None) -> Array:
         return self.closed.effective_clusters(np.ones(len(self.group)) if group is None else self.group == group)

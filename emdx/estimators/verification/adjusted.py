@@ -29,6 +29,7 @@ from emdx.estimators.verification.adjusted_design import AdjustedDesign
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence, settled
 from emdx.estimators.verification.known_chances import check_chances
 from emdx.inference.evidence import Evidence
+from emdx.inference.sampling.independent import worth
 from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
 from emdx.phrases import counted, listing
@@ -107,7 +108,9 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
     ).ravel()
     places = study.group * model.patterns + np.maximum(design.pattern_codes(study), 0)
-    verified = np.bincount(places, study.counts * (study.status != MISSING), len(cells))
+    verified = worth(
+        *(np.bincount(places, own * (study.status != MISSING), len(cells)) for own in (study.counts, study.squares))
+    )
     evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)
     return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), separating)
 
@@ -181,7 +184,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
     terms = equations.separating_terms(design.equations(evidence.model), solution.separating)
     if (never := solution.found.weights[0, 2]) and "verification" in terms:
         raise DataError(
-            f"No verified subject is like {counted(never, 'other')}, set apart by "
+            f"No verified subject is like {'some others' if study.survey else counted(never, 'other')}, set apart by "
             f"{listing(terms['verification'])}, so no "
             "weight can stand for them. Merge them with similar subjects, or leave them out of the study's population."
         )
@@ -191,7 +194,8 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         terms.pop("verification", None)
     yield from equations.separation(terms)
     total, squares, _ = solution.found.weights[0]
-    if squares and (effective := total**2 / squares) < study.verified / 4:
+    weight = study.counts[study.status != MISSING].sum() / max(study.verified, 1)
+    if squares and (effective := total**2 / squares / weight) < study.verified / 4:
         yield FitWarning(
             "extreme_weights",
             f"A few subjects carry most of the inverse weights: the {study.verified:,} verified have an "

@@ -60,6 +60,11 @@ class AdjustedEvidence(Evidence):
             root=root,
         )
 
+    def as_if_independent(self) -> "AdjustedEvidence":
+        plain = replace(self, rows=replace(self.rows, survey=None))
+        problem = self.rows.problem(self.model)
+        return plain.solved(problem, problem.summed(summarise, np.zeros(1, int), self.theta, static=(True,)))
+
     def bread(self) -> Array:
         """The inverse of the coefficients' information."""
         summary = self.rows.problem(self.model).summed(summarise, np.zeros(1, int), self.theta, static=(False,))

@@ -31,6 +31,7 @@ from emdx.results.capabilities import AtCovariates, Checkable, Differentiable, R
 from emdx.results.fit import Fit, finished
 from emdx.results.options import Options
 from emdx.results.provenance import recorded
+from emdx.survey import Survey
 
 MAX_CELLS = 1_000_000
 FEW_VERIFIED = 5
@@ -52,6 +53,7 @@ def fit_verification(
     engine: str = "auto",
     partial: bool = False,
     cluster: Any = None,
+    survey: Survey | None = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
     missing: Any = None,
@@ -79,6 +81,7 @@ def fit_verification(
         probability: For "ipw" and "dr", a column with each subject's known chance of being verified.
         engine: What fits the logits: "statsmodels"; "jax", for our own Newton steps; or "auto", ours on large data.
         cluster: A column, such as patient or herd, within which rows are not independent.
+        survey: A `Survey`: the columns of sampling weights, clusters and strata.
         partial: If some pattern of results was never verified, give what the data still determine.
         levels: A column's values in order, such as `{"scan": ["normal", "abnormal"]}`. A nested list merges values.
         positive: What makes a numeric test positive, such as `{"eggs": ">0", "ct": "<=35"}`.
@@ -103,6 +106,7 @@ def fit_verification(
         count=count,
         groups=as_list(strata),
         cluster=cluster,
+        survey=survey,
         formulas={"covariates": covariates, "propensity": propensity},
         levels=levels,
         positive=positive,
@@ -134,7 +138,7 @@ def fit_verification(
     warnings = []
     if method != "naive":
         refuse_never_verified(study, _remedy(study, "With no covariates= or method=, partial=True (--partial) gives"))
-        warnings = list(_sparse(study, ClosedForm.of(_counts(study)[None])))
+        warnings = list(_sparse(study))
     return fit_adjusted(table, study, chosen, control, warnings)
 
 
@@ -163,7 +167,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         opening = "Pass partial=True (--partial)" + " in place of ratio=" * (ratio is not None)
         refuse_never_verified(study, _remedy(study, f"{opening} for"))
     evidence = replace(evidence, open=never)
-    if study.clusters is not None:
+    if not study.independent:
         patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
         places = np.minimum(np.searchsorted(evidence.patterns, patterns), len(evidence.patterns) - 1)
         kinds = places * (study.states + 1) + study.status % (study.states + 1)
@@ -192,8 +196,9 @@ def _require_every_result(study: Study, table: Table) -> None:
     lacking = (study.results == MISSING) & (study.counts > 0)[:, None]
     if lacking.any():
         test = int(lacking.any(axis=0).argmax())
+        subjects = study.unweighted.counts[lacking[:, test]].sum()
         raise DataError(
-            f"Test {study.names[test]!r} has no result for {counted(study.counts[lacking[:, test]].sum(), 'subject')} "
+            f"Test {study.names[test]!r} has no result for {counted(subjects, 'subject')} "
             f"(first in {table.locate(int(lacking[study.rows, test].argmax()))}). fit_verification needs every "
             "result; fit_latent (emdx latent) takes the same truth, and handles missing results."
         )
@@ -220,7 +225,7 @@ def _describe(study: Study, pattern: int) -> str:
 
 
 def _never_verified(study: Study, evidence: ClosedForm, never: Array) -> str:
-    named = zip(evidence.patterns[never][:3], evidence.observed[0, never, -1], strict=False)
+    named = zip(evidence.patterns[never][:3], _heads(study).observed[0, never, -1], strict=False)
     patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
     return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
 
@@ -273,11 +278,16 @@ def _warnings(study: Study, evidence: ClosedForm, note: str) -> Iterator[FitWarn
             "as 0. A measure that this puts at the end of its range has no standard error, and the others' are too "
             f"small, because they hold it at 0.{note}",
         )
-    yield from _sparse(study, evidence)
+    yield from _sparse(study)
     yield from too_few_to_measure(study)
 
 
-def _sparse(study: Study, evidence: ClosedForm) -> Iterator[FitWarning]:
+def _heads(study: Study) -> ClosedForm:
+    return ClosedForm.of(_counts(study.unweighted)[None])
+
+
+def _sparse(study: Study) -> Iterator[FitWarning]:
+    evidence = _heads(study)
     verified = evidence.observed[0, :, :-1].sum(axis=1)
     if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
         totals = evidence.observed[0].sum(axis=1)

@@ -17,7 +17,8 @@ _FAR = 4.0
 
 def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterator[FitWarning]:
     """A file of the verified alone suits "ipw". The other half of "dr" is a sum over the subjects whom it lacks."""
-    chances, counts = rows.column("probability"), rows.weights
+    chances, counts = rows.column("probability"), study.unweighted.row_weights
+    clusters = study.survey.clusters if study.survey else study.clusters
     if study.verified == study.subjects:
         if method == "dr" and peers.total(counts @ np.log(chances)) < np.log(_UNLIKELY):
             raise DataError(
@@ -31,11 +32,11 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
         peers.total(np.bincount(pattern, counts * weight, patterns)) for weight in (verified, chances)
     )
     deviations = np.sqrt(chances * (1 - chances))
-    if rows.clusters is None:
+    if clusters is None:
         variance = peers.total(np.bincount(pattern, counts * deviations**2, patterns))
     else:
         # At its largest, when a cluster is verified as a whole.
-        cells, cell = np.unique(rows.clusters * patterns + pattern, return_inverse=True)
+        cells, cell = np.unique(clusters * patterns + pattern, return_inverse=True)
         variance = np.bincount(cells % patterns, np.bincount(cell, counts * deviations) ** 2, patterns)
     excess = np.abs(observed - expected) - _FAR * np.sqrt(variance)
     if excess.max() > 1:

@@ -28,7 +28,9 @@ _NEAR = 0.1
 def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
     if engine == "statsmodels":
         peers.require_one("engine='statsmodels'")
-    unweightable = rows.size != rows.subjects and any(regression.outcomes > 2 for regression in model.logits)
+    unweightable = (rows.size != rows.subjects or rows.survey) and any(
+        regression.outcomes > 2 for regression in model.logits
+    )
     if engine == "auto":
         return "jax" if rows.size > _LARGE or unweightable or rows.devices != (CPU,) else "statsmodels"
     return engine
@@ -132,6 +134,8 @@ def _fitted(regression: Logit, design: Any, outcome: Array, weights: Array, star
             )
         if (weights != 1).any():
             # MNLogit ignores weights.
+            if (weights % 1).any():
+                raise DataError("statsmodels' MNLogit takes no weights. Use engine='auto', and coefficients().")
             if weights.sum() > _MOST_EXPANDED:
                 raise DataError(
                     f"statsmodels' MNLogit takes no counts, and these are over {_MOST_EXPANDED:,} subjects. Use "

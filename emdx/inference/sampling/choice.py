@@ -7,28 +7,35 @@ import numpy as np
 from emdx.arrays import Array
 from emdx.inference.sampling.clustered import ClusterSampling
 from emdx.inference.sampling.independent import Sampling
+from emdx.inference.sampling.survey import SurveySampling
 
 if TYPE_CHECKING:
     from emdx.data.study import Study
+    from emdx.data.surveyed import Surveyed
 
 
 def of_patterns(study: "Study", kinds: Array, size: int) -> Sampling:
     """`kinds` says which of `size` kinds each of the study's patterns is."""
-    counts = np.bincount(kinds, study.counts, size)[None]
-    if study.clusters is None:
-        return Sampling(counts)
-    weights = np.ones(len(study.rows)) if study.row_counts is None else study.row_counts
-    return _clustered(counts, study.clusters, kinds[study.rows], weights)
+    if study.independent:
+        return Sampling(np.bincount(kinds, study.counts, size)[None])
+    return _of_design(kinds[study.rows], size, study.row_weights, study.clusters, study.survey)
 
 
-def of_rows(weights: Array, clusters: Array | None) -> Sampling:
+def of_rows(weights: Array, clusters: Array | None, survey: "Surveyed | None") -> Sampling:
     """Each row is a kind of its own."""
-    if clusters is None:
+    if clusters is None and survey is None:
         return Sampling(weights[None])
-    return _clustered(weights[None], clusters, np.arange(len(weights)), weights)
+    return _of_design(np.arange(len(weights)), len(weights), weights, clusters, survey)
 
 
-def _clustered(counts: Array, clusters: Array, kinds: Array, weights: Array) -> ClusterSampling:
+def _of_design(kinds: Array, size: int, weights: Array, clusters: Array | None, survey: "Surveyed | None") -> Sampling:
     from scipy.sparse import csr_array
 
-    return ClusterSampling(counts, csr_array((weights, (clusters, kinds)), shape=(clusters.max() + 1, counts.shape[1])))
+    if survey is not None:
+        rows = np.flatnonzero(weights)
+        own = survey.taking(rows)
+        subjects = np.round(weights[rows] / own.weights)
+        return SurveySampling.of(kinds[rows], size, subjects, own.weights, own.clusters, own.strata, own.sizes)
+    assert clusters is not None
+    table = csr_array((weights, (clusters, kinds)), shape=(clusters.max() + 1, size))
+    return ClusterSampling(np.bincount(kinds, weights, size)[None], table)

@@ -24,6 +24,11 @@ class Sampling:
         """The numbers that one bootstrap sample takes."""
         return self.counts.shape[1]
 
+    @property
+    def squares(self) -> Array:
+        """Each kind's sum of squared weights, like `counts`."""
+        return self.counts
+
     def covariance_root(self, influence: Array) -> Array:
         """From one subject's influence (batch, quantities, kinds), F such that the totals' covariance is F F'."""
         return influence * np.sqrt(self.counts)[:, None]
@@ -52,3 +57,8 @@ class Sampling:
     def bootstrap(self, replicates: int, rng: np.random.Generator, cost: int) -> Iterator[Array]:
         """`draw` in batches that fit in memory, if each sample takes `cost` numbers."""
         return (self.draw(part.stop - part.start, rng) for part in chunks(replicates, cost))
+
+
+def worth(totals: Array, squares: Array) -> Array:
+    """Kish's number of equal subjects, from the total of some weights and that of their squares."""
+    return totals * (totals / np.where(squares > 0, squares, np.inf))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
-from emdx.report.overview import Description
+from emdx.report.overview import Description, sampled
 
 _VARIANCES = {
     "sem": ("SEM", " (Meng and Rubin, 1991)"),
@@ -51,18 +51,19 @@ class Course(NamedTuple):
     fraction_missing: float | None
 
 
-def _course(course: Course, variance: str) -> str:
+def _course(course: Course, variance: str, study: Study) -> str:
     ending = "Stopped" if course.fraction_missing is None else "Converged"
     failed = f", and {course.starts_failed} failed" * bool(course.starts_failed)
     nodes = f", on {course.nodes} quadrature nodes" * (course.nodes > 1)
     search = (
         f"{ending} after {counted(course.steps, 'step')}; {course.starts_at_best} of "
         f"{counted(course.starts, 'start')} reached this likelihood{failed}. "
-        f"Log-likelihood {course.loglik:.3f} with {counted(course.n_params, 'parameter')}{nodes}."
+        f"{'Weighted log' if study.survey else 'Log'}-likelihood {course.loglik:.3f} "
+        f"with {counted(course.n_params, 'parameter')}{nodes}."
     )
     if course.fraction_missing is None:
         return search
-    caveat = ", which only Wald and logit intervals use" * (variance == "sandwich")
+    caveat = ", which only Wald and logit intervals use" * (variance == "sandwich" and study.independent)
     missing = f"Up to {course.fraction_missing:.0%} of the information is missing."
     return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}. {missing}"
 
@@ -83,7 +84,7 @@ def _method(specification: Specification, formulas: Mapping[str, Any], variance:
     return (
         f"A model with {study.states} true states{features(specification, formulas)} was fitted by maximum "
         "likelihood with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data. "
-        f"Standard errors are from {errors}{source}{'' if study.clusters is None else ', summed by cluster'}."
+        f"Standard errors are from {errors}{source}{sampled(study)}."
     )
 
 
@@ -172,7 +173,7 @@ def description(
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
         method=_method(specification, formulas, variance),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
-        notes=(*of_measurements(study, formulas), _course(course, variance)),
+        notes=(*of_measurements(study, formulas), _course(course, variance, study)),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from emdx.data.study import Study
 from emdx.phrases import listing
-from emdx.report.overview import Description
+from emdx.report.overview import Description, sampled
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -54,7 +54,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
                 else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
             )
             + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
-            + f". Standard errors are from the delta method{'' if study.clusters is None else ', summed by cluster'}."
+            + f". Standard errors are from the delta method{sampled(study)}."
         ),
         assumptions=(selection, "The gold standard makes no errors."),
     )
@@ -93,7 +93,7 @@ def adjusted(
             )
             + (f", with verification modelled in {method.propensity}" if method.propensity else "")
             + ". Standard errors are the sandwich of the stacked estimating equations"
-            + ("." if study.clusters is None else ", summed by cluster.")
+            + f"{sampled(study)}."
         ),
         assumptions=(
             "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,

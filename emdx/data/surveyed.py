@@ -1,0 +1,120 @@
+"""Each row's place in a survey's design."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emdx import peers
+from emdx.arguments import as_list
+from emdx.arrays import Array
+from emdx.data.groups import identifiers
+from emdx.data.numbers import parsed
+from emdx.data.spelling import EMPTY_WORDS, key_of
+from emdx.data.table import Table
+from emdx.data.unique_rows import unique_rows
+from emdx.data.value_labels import numeric_column
+from emdx.errors import DataError
+from emdx.phrases import counted, listing
+from emdx.survey import Survey
+
+_WIDEST = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    """Each row's `weights`, `strata` and `clusters`, which are None if every subject is one.
+
+    `sizes` counts each stratum's clusters. It is of the whole sample, whoever is then left out, as are the
+    `weightless` subjects. A weight of 1 stands for `scale` in the user's.
+    """
+
+    weights: Array
+    strata: Array
+    clusters: Array | None
+    sizes: Array
+    scale: float = 1.0
+    weightless: int = 0
+
+    @classmethod
+    def of(cls, table: Table, survey: Survey, counts: Array | None) -> "Surveyed":
+        peers.require_one("survey=")
+        subjects = np.ones(table.rows) if counts is None else counts
+        weights = np.ones(table.rows) if survey.weights is None else _weights(table, survey.weights, subjects)
+        remedy = "Every subject needs a place in the design, so fill it in."
+        by_column = [identifiers(table, name, counts, "Stratum", remedy) for name in as_list(survey.strata)]
+        strata = _combined(by_column or [np.zeros(table.rows, dtype=int)], subjects)
+        clusters, in_stratum = None, subjects
+        if survey.cluster is not None:
+            clusters = _combined([strata, identifiers(table, survey.cluster, counts, "Cluster", remedy)], subjects)
+            in_stratum = subjects / np.bincount(clusters, subjects)[clusters]
+        sizes = np.bincount(strata, in_stratum).round()
+        _require_two(table, survey, strata, subjects, sizes)
+        return cls(weights, strata, clusters, sizes, weightless=int(subjects @ (weights == 0)))
+
+    @property
+    def df(self) -> int:
+        return int((self.sizes - 1).sum())
+
+    def taking(self, rows: Array) -> "Surveyed":
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, weights=self.weights[rows], strata=self.strata[rows], clusters=clusters)
+
+    def counted(self, counts: Array | None) -> Array | None:
+        """Each row's subjects, but for those with no weight."""
+        return counts if self.weights.all() else (self.weights > 0) * (1.0 if counts is None else counts)
+
+    def scaled(self, counts: Array | None) -> "Surveyed":
+        """To a mean of 1 over these subjects."""
+        if not (largest := self.weights.max(initial=0)):
+            raise DataError("Every subject's weight is 0. Check the column in Survey(weights=).")
+        mean = float(np.average(self.weights / largest, weights=counts))
+        return replace(self, weights=self.weights / largest / mean, scale=self.scale * mean * float(largest))
+
+
+def _combined(columns: list[Array], subjects: Array) -> Array:
+    """Numbered from 0. A row with no subject is given the first."""
+    codes = np.zeros(len(subjects), dtype=int)
+    codes[subjects > 0] = unique_rows([column[subjects > 0] for column in columns])[1]
+    return codes
+
+
+def _weights(table: Table, name: Any, subjects: Array) -> Array:
+    series, blanks = numeric_column(table, name), table.blanks(name, by_name=True)
+    weights = np.where(subjects > 0, parsed(table, name, series, whole=False), 0)
+    coded = np.isin(weights, [key for key in blanks if not isinstance(key, str)])
+    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0) & ~coded) & (subjects > 0))):
+        if (key := key_of(series.iloc[bad[0]])) in EMPTY_WORDS | blanks:
+            fault = (
+                "the weight is blank. Fill it in, or write 0 to leave the subject out. If only the verified have "
+                "weights, and the file has everyone, the fit needs no weights"
+            )
+        elif weights[bad[0]] < 0:
+            fault = f"{key} is negative. A weight is how many of the population a subject stands for"
+        else:
+            fault = f"{key!r} is not a finite number. Correct it"
+        more = f" ({counted(len(bad), 'row')} in all)" * (len(bad) > 1)
+        raise DataError(f"Weight column {name!r}, {table.locate(int(bad[0]))}{more}: {fault}.")
+    if weights.max() / _WIDEST > weights.min(where=weights > 0, initial=np.inf):
+        raise DataError(
+            f"In column {name!r}, the weight in {table.locate(int(weights.argmax()))} is over {_WIDEST:g} times the "
+            "least. Check that it is the column of weights."
+        )
+    return weights
+
+
+def _require_two(table: Table, survey: Survey, strata: Array, subjects: Array, sizes: Array) -> None:
+    if not len(lonely := np.flatnonzero(sizes < 2)):
+        return
+    unit = "subject" if survey.cluster is None else "cluster"
+    if not as_list(survey.strata):
+        raise DataError(f"This survey has one {unit}, and a variance needs many. Check the column's name.")
+    rows = [int(((strata == stratum) & (subjects > 0)).argmax()) for stratum in lonely[:5]]
+    named = [" ".join(f"{name}={table.column(name).iloc[row]}" for name in as_list(survey.strata)) for row in rows]
+    more = [f"{len(lonely) - 5:,} more"] * (len(lonely) > 5)
+    raise DataError(
+        f"There is only one {unit} in the {'stratum' if len(lonely) == 1 else 'strata'} {listing([*named, *more])}, "
+        "and a variance needs two. Merge each such stratum with a similar one."
+        + " If its cluster was certain to be chosen, make that a stratum, and its next stage the clusters."
+        * (unit == "cluster")
+    )

@@ -1,0 +1,123 @@
+"""Clusters drawn with replacement within strata, whose subjects have weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.engine import sandwich
+from emdx.engine.matrices import square_root
+from emdx.engine.problem import Problem
+from emdx.inference.sampling.clustered import ClusterSampling
+from emdx.inference.sampling.independent import Sampling
+
+_FEW_KINDS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class SurveySampling(Sampling):
+    """`clusters` is a sparse table of weighted counts (clusters, kinds). Each has so many `copies` in its stratum.
+
+    A variance is the sum over the `strata` of m / (m - 1) times the squared deviations of their m cluster totals.
+    """
+
+    has_likelihood = False
+    clusters: Any
+    copies: Array
+    strata: Array
+    squared_weights: Array
+
+    @classmethod
+    def of(
+        cls,
+        kinds: Array,
+        size: int,
+        subjects: Array,
+        weights: Array,
+        clusters: Array | None,
+        strata: Array,
+        sizes: Array,
+    ) -> "SurveySampling":
+        """From each row's kind, of `size`; and its subjects, their weight, cluster and stratum, which has `sizes`."""
+        from scipy.sparse import csr_array
+
+        counts, squares = (np.bincount(kinds, subjects * weights**power, size)[None] for power in (1, 2))
+        if clusters is None:
+            places, copies, of_clusters = np.arange(len(kinds)), subjects, strata
+        else:
+            _, first, places = np.unique(clusters, return_index=True, return_inverse=True)
+            weights, copies, of_clusters = weights * subjects, np.ones(len(first)), strata[first]
+        # The clusters in which nobody is left still count, with totals of 0.
+        empty = sizes - np.bincount(of_clusters, copies, len(sizes))
+        table = csr_array((weights, (places, kinds)), shape=(len(copies) + len(sizes), size))
+        return cls(counts, table, np.append(copies, empty), np.append(of_clusters, np.arange(len(sizes))), squares)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.bincount(self.strata, self.copies)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self._sizes / (self._sizes - 1)
+
+    @property
+    def cost(self) -> int:
+        return super().cost + len(self.copies)
+
+    @property
+    def squares(self) -> Array:
+        return self.squared_weights
+
+    def _gathering(self, places: Array, weights: Array) -> Any:
+        """The table of the clusters' weighted sums in these places."""
+        from scipy.sparse import csr_array
+
+        return csr_array((weights, (places, np.arange(len(places))))) @ self.clusters
+
+    @cached_property
+    def _means(self) -> Any:
+        """Of the clusters in each stratum."""
+        return self._gathering(self.strata, self.copies / self._sizes[self.strata])
+
+    @cached_property
+    def _sums_of_squares(self) -> tuple[ClusterSampling, ClusterSampling]:
+        """The variance is the first's less the second's: that of the clusters, and that of their strata's means."""
+        whole = self._gathering(np.arange(len(self.copies)), np.sqrt(self._factors[self.strata] * self.copies))
+        between = self._gathering(self.strata, self.copies * np.sqrt(self._factors / self._sizes)[self.strata])
+        return ClusterSampling(self.counts, whole), ClusterSampling(self.counts, between)
+
+    @cached_property
+    def _root(self) -> Array:
+        whole, between = ((own.clusters.T @ own.clusters).toarray() for own in self._sums_of_squares)
+        return square_root(whole - between)
+
+    def covariance_root(self, influence: Array) -> Array:
+        if self.counts.shape[1] <= min(_FEW_KINDS, len(self.copies) // 8):
+            return influence @ self._root
+        deviations = self.clusters @ influence[0].T - (self._means @ influence[0].T)[self.strata]
+        return (deviations.T * np.sqrt(self._factors[self.strata] * self.copies))[None]
+
+    def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
+        return np.subtract(*(own.meat(problem, terms, *arguments) for own in self._sums_of_squares))
+
+    def with_fellows(self, values: Array) -> Array:
+        return np.subtract(*(own.with_fellows(values) for own in self._sums_of_squares))
+
+    def growth(self, values: Array, order: Array) -> Array:
+        return np.subtract(*(own.growth(values, order) for own in self._sums_of_squares))
+
+    def effective_clusters(self, chosen: Array) -> Array:
+        """One more than the degrees of freedom of the clusters that hold such subjects."""
+        holding = self.clusters @ chosen.T.astype(float) > 0
+        df = self.copies / self._factors[self.strata] @ holding
+        return 1 + np.where(df > 0, df, (self._sizes - 1).sum())
+
+    def draw(self, replicates: int, rng: np.random.Generator) -> Array:
+        """Rao and Wu's rescaling: one cluster fewer from each stratum, with the weights raised to make up."""
+        drawn = np.zeros((replicates, len(self.copies)))
+        order = np.argsort(self.strata, kind="stable")
+        for size, own in zip(self._sizes, np.split(order, np.cumsum(np.bincount(self.strata))[:-1]), strict=True):
+            drawn[:, own] = rng.multinomial(round(size) - 1, self.copies[own] / size, replicates)
+        return (drawn * self._factors[self.strata]) @ self.clusters

@@ -1,0 +1,34 @@
+"""What a summary says of how the subjects were drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from emdx.inference import intervals
+from emdx.inference.sampling.independent import worth
+from emdx.report import overview, records
+from emdx.results.analysis import Analysis
+
+
+def facts(analysis: Analysis) -> dict[str, Any]:
+    """Of a survey. The design effect is that of the first estimate that has a standard error."""
+    study, survey = analysis.study, analysis.study.survey
+    assert survey is not None
+    evidence, quantities = analysis.evidence, analysis.catalogue.quantities(None, (1, 1))[:8]
+    ours, plain = (intervals.delta_method(own, quantities)[1][:, 0] for own in (evidence, evidence.as_if_independent()))
+    first = int(np.isfinite(ours / plain).argmax())
+    return {
+        "weighted_total": survey.scale * study.subjects,
+        "clusters": None if survey.clusters is None else int(survey.sizes.sum()),
+        "strata": len(survey.sizes),
+        "df": survey.df,
+        "zero_weights": survey.weightless,
+        "design_effect": records.plain(float((ours / plain)[first] ** 2)),
+        "design_effect_of": str(quantities[first].key),
+        "weighting_effect": float(study.subjects / worth(study.counts.sum(), study.squares.sum())),
+    }
+
+
+def who(analysis: Analysis) -> list[overview.Block]:
+    first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
+    return [first, *([overview.design(facts(analysis))] if analysis.study.survey else []), *rest]
