@@ -126,6 +126,10 @@ class Evidence(ABC):
         """The tables as plain counts of independent subjects, if that is all they are."""
         return None
 
+    def may_be_chance(self, level: float) -> bool:
+        """Whether it rests on one test that, at this level, could be no better than chance."""
+        return False
+
     def as_if_independent(self) -> "Evidence":
         """With the variances that as many subjects would give, had they been drawn one by one and alike."""
         raise NotImplementedError
@@ -182,6 +186,9 @@ class Independent(Evidence):
                 parts.append(source.additions([margins[i] for i in own], [tables[i] for i in own]))
                 columns.append(np.concatenate([places[i] for i in own]))
         return Additions.apart(parts, columns)
+
+    def may_be_chance(self, level: float) -> bool:
+        return any(source.may_be_chance(level) for source in self.sources)
 
     def another_maximum(self) -> Evidence | None:
         other_maxima = [source.another_maximum() for source in self.sources]

@@ -176,9 +176,13 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
     elif request.method == "profile":
         to_profile = ~np.isnan(inference.estimate)
     scopes: dict[int | None, list[int]] = {}
+    by_chance = evidence.may_be_chance(request.level)
     for row, quantity in enumerate(quantities):
         if quantity.scale.low == quantity.scale.high:
             inference.lower[row], inference.upper[row], inference.method[row] = *quantity.scale, None
+        elif by_chance and not quantity.intrinsic:
+            inference.lower[row], inference.upper[row], inference.method[row] = *quantity.reach, "range"
+            inference.statistic[row], inference.p_value[row] = 0, 1
         elif to_profile[row].any():
             groups = {margin.group for margin in quantity.margins}
             scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
@@ -219,7 +223,7 @@ def _normal(inference: Inference, quantities: Sequence[Quantity], request: Reque
                 inference.p_value[row] = two_sided(inference.statistic[row])
 
 
-def _wilson(hits: Array, trials: Array | float, z: float) -> Array:
+def wilson(hits: Array, trials: Array | float, z: float) -> Array:
     reach = z * np.sqrt(hits * (trials - hits) / trials + z**2 / 4)
     return np.clip([(hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1)], 0, 1)
 
@@ -327,6 +331,6 @@ def _binomial(inference: Inference, evidence: Evidence, quantities: Sequence[Qua
             lower = betaincinv(hits, trials - hits + 1, tail)
             upper = betaincinv(hits + 1, trials - hits, 1 - tail)
         else:
-            lower, upper = _wilson(hits, trials, request.z)
+            lower, upper = wilson(hits, trials, request.z)
     inference.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
     inference.upper[:] = np.where(trials == 0, np.nan, np.where(hits == trials, 1, upper))

@@ -24,6 +24,7 @@ INTERVALS = {
     "posterior": "equal-tailed posterior quantiles",
     "beta": "a Beta distribution on the effective sample size (Korn and Graubard, 1998)",
     "span": "the span of the imputations' own intervals",
+    "range": "the whole range, since the test may be no better than chance",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
@@ -225,7 +226,7 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
 
 def interval_methods(methods: Iterable[str]) -> str:
     """The usual method in words, and then those that stood in for it."""
-    exceptions = {"span": "on a boundary", "beta": "on a boundary", "profile": "on a boundary"}
+    exceptions = dict.fromkeys(("span", "beta", "profile"), "on a boundary") | {"range": "for the rest"}
     names = sorted(methods, key=[*INTERVALS.keys() - exceptions, *exceptions].index)
     others = (f"{exceptions[name]}, {INTERVALS[name]}" for name in names[1:])
     return "; ".join([*(INTERVALS[name] for name in names[:1]), *others])

@@ -204,6 +204,8 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
             **dict(zip(("estimate", "std_error", "lower", "upper"), intervals.summarised(draws, level), strict=True))
         )
     table, z = require(analysis, Regressed).coefficients(), request.z
+    if analysis.evidence.may_be_chance(level):
+        return table.assign(lower=-np.inf, upper=np.inf)
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
 
 

@@ -27,7 +27,7 @@ from emdx.report.descriptions import of_bayes
 from emdx.results.bayes_fit import BayesFit
 from emdx.results.fit import finished
 from emdx.results.provenance import recorded
-from emdx.survey import Survey
+from emdx.survey import Survey, no_likelihood
 
 MAX_KEPT = 250_000_000
 

@@ -64,7 +64,7 @@ def conclude(
             f"more starts, as control=emdx.Control(starts={min(10 * len(maxima.loglik), 10_000)})."
         )
         warnings.append(FitWarning("single_start", message))
-    warnings = [*warnings, *diagnostics.reversed_states(evidence)]
+    warnings = [*warnings, *diagnostics.reversed_states(evidence), *diagnostics.weak_validation(evidence)]
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "

@@ -129,6 +129,15 @@ def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning
         )
 
 
+def weak_validation(evidence: Fitted) -> Iterator[FitWarning]:
+    if evidence.may_be_chance(0.95):
+        yield FitWarning(
+            "weak_validation",
+            "The validation counts cannot rule out that sensitivity and specificity add up to 1 or less. Such a test "
+            "says nothing of the prevalence, so its interval is the whole range. Validate the test on more subjects.",
+        )
+
+
 def reversed_states(evidence: Fitted) -> Iterator[FitWarning]:
     if np.isinf(evidence.reversed_gain):
         yield FitWarning(

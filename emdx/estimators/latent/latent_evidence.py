@@ -8,7 +8,7 @@ from itertools import compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import ndtri, xlogy
 
 from emdx.arrays import Array, Margin
 from emdx.control import Control
@@ -80,6 +80,12 @@ class Fitted(Evidence):
             return self
         return replace(self, root=self.coordinates().expand(square_root(self.bread).mT).mT, bread=None)
 
+    def may_be_chance(self, level: float) -> bool:
+        specification, study = self.specification, self.specification.study
+        if specification.validation is None or len(study.tests) > 1 or study.verified:
+            return False
+        return specification.validation.least_youden(specification.matrices.get(0), ndtri((1 + level) / 2)) <= 0
+
     def spurious(self, theta: Array) -> bool:
         """Whether a maximum is only an accident of a few values."""
         return False
@@ -99,6 +105,18 @@ class Fitted(Evidence):
             return None
         columns = root[held] @ root.T / np.linalg.norm(root[held], axis=1, keepdims=True)
         return coordinates.expand(columns[None])[0].T
+
+    @cached_property
+    def validation_moves(self) -> Array:
+        """The move that one more subject of each of the validation's patterns would make: (parameters, those)."""
+        validation, coordinates = self.specification.validation, self.coordinates()
+        if validation is None or len(self.theta) > 1 or self.root is None:
+            return np.zeros((self.theta.shape[1], 0))
+        blocks, free = self.problem().blocks.outside, self.root[0][coordinates.kept[0]]
+        assert blocks is not None
+        scores = information.row_scores(self.model, blocks.block(0), self.theta, coordinates.kept, coordinates.dropped)
+        inverse = free @ free.T if self.bread is None else self.bread[0]
+        return coordinates.expand((inverse @ scores[0] * (validation.counts[0] > 0)).T[None])[0].T
 
     @cached_property
     def design_effect(self) -> Array:

@@ -18,20 +18,28 @@ _NEXT_TO_NOTHING = 1e-6
 
 
 def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
-    """A subject of known state in each cell; and one against each boundary, who may stand for many."""
+    """A subject of known state in each cell, and in each validation; and a heavier one against each boundary."""
     releases = evidence.releases
     rough = releases is None or evidence.separating is not None
     parts = [_in_each_cell(evidence, margin, cells, rough) for margin, cells in zip(margins, tables, strict=True)]
     known = Additions.apart(parts, columns_of(margins))
+    specification = evidence.specification
+    if specification.validation and (moves := evidence.validation_moves).size:
+        counts = specification.validation.counts
+        known = known.joined(Additions(changes_by(evidence, margins, moves), counts, np.full(counts.size, np.inf)))
     if releases is None or not releases.size:
         return known
-    study = evidence.specification.study
-    typical_weight = study.squares.sum() / study.counts.sum()
-    moves = replace(evidence, root=typical_weight * releases[None], bread=None).covariance_roots(margins)
-    changes = np.hstack(moves)[..., : releases.shape[1]].mT
+    typical_weight = specification.study.squares.sum() / specification.study.counts.sum()
+    changes = changes_by(evidence, margins, typical_weight * releases)
     # By their size, or the many that hardly touch these tables would drown the one that does.
     frequency = known.frequency.max() * (changes**2).sum(axis=-1) / max(np.abs(known.changes).max(), 1e-150) ** 2
     return known.joined(Additions(changes, frequency, np.full(releases.shape[1], known.clusters.min())))
+
+
+def changes_by(evidence: "Fitted", margins: Sequence[Margin], moves: Array) -> Array:
+    """What each of some moves (parameters, moves) does to the cells."""
+    roots = replace(evidence, root=moves[None], bread=None).covariance_roots(margins)
+    return np.hstack(roots)[..., : moves.shape[1]].mT
 
 
 def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool) -> Additions:

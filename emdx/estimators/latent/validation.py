@@ -13,6 +13,7 @@ from emdx.data.study import Study
 from emdx.engine.compute.blocks import Blocks, pack
 from emdx.errors import DataError
 from emdx.estimators.latent.references import index_of
+from emdx.inference.intervals import wilson
 from emdx.models.patterns import Patterns
 
 MEASURES = ("specificity", "sensitivity")
@@ -76,6 +77,12 @@ class Validation:
         """(batch, panels), from each test's (batch, states, results)."""
         panels = zip(self.tests, self.states, strict=True)
         return np.column_stack([classification[test][:, state, state] for test, state in panels])
+
+    def least_youden(self, matrix: Array | None, z: float) -> float:
+        """The lower limit of one test's Se + Sp - 1, from Wilson's by Newcombe's rule. `matrix` is what is known."""
+        accuracy = np.full(2, np.nan) if matrix is None else matrix.diagonal().copy()
+        accuracy[self.states] = shares = self.right[0] / self.tested
+        return float(accuracy.sum() - 1 - np.linalg.norm(shares - wilson(self.right[0], self.tested, z)[0]))
 
     def misfit(self, chances: Array) -> tuple[Array, Array]:
         """G2 and Pearson's statistic."""
