@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from emdx.estimators.bayes.fit_bayes import fit_bayes
     from emdx.estimators.fit_em import EmFit, fit_em
     from emdx.estimators.latent.fit_latent import fit_latent
+    from emdx.estimators.prevalence.fit_prevalence import fit_prevalence
     from emdx.estimators.roc.fit_roc import fit_roc
     from emdx.estimators.verification.fit_verification import fit_verification
     from emdx.estimators.verification.published import two_by_two
@@ -50,6 +51,7 @@ __all__ = [
     "fit_bayes",
     "fit_em",
     "fit_latent",
+    "fit_prevalence",
     "fit_roc",
     "fit_verification",
     "pool",
@@ -70,6 +72,7 @@ _HOMES = {
     "fit_bayes": "estimators.bayes.fit_bayes",
     "fit_em": "estimators.fit_em",
     "fit_latent": "estimators.latent.fit_latent",
+    "fit_prevalence": "estimators.prevalence.fit_prevalence",
     "fit_verification": "estimators.verification.fit_verification",
     "pool": "results.pooling",
     "two_by_two": "estimators.verification.published",

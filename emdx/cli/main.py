@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import emdx
-from emdx.cli import commands, plan
+from emdx.cli import commands, plan, prevalence
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
 from emdx.phrases import printable
 
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 app.command(no_args_is_help=True)(commands.verification)
 app.command(no_args_is_help=True)(commands.table)
+app.command(no_args_is_help=True)(prevalence.prevalence)
 app.command(no_args_is_help=True)(commands.latent)
 app.command(no_args_is_help=True)(commands.bayes)
 app.command(no_args_is_help=True)(commands.roc)

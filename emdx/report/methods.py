@@ -24,6 +24,8 @@ REFERENCES = {
     "matrices: the SEM algorithm. Journal of the American Statistical Association 86:899-909.",
     "Qu et al., 1996": "Qu Y, Tan M, Kutner MH (1996). Random effects models in latent class analysis for "
     "evaluating accuracy of diagnostic tests. Biometrics 52:797-810.",
+    "Rogan and Gladen, 1978": "Rogan WJ, Gladen B (1978). Estimating prevalence from the results of a screening "
+    "test. American Journal of Epidemiology 107:71-76.",
     "Vehtari et al., 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner PC (2021). Rank-normalization, "
     "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16:667-718.",
     "Zhou, 1993": "Zhou XH (1993). Maximum likelihood estimators of sensitivity and specificity corrected for "

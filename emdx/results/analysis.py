@@ -25,7 +25,8 @@ class Analysis(ABC):
     """`interval` is what "auto" means: "profile", or else the Beta. `standard` is each pattern's state as a naive
     analysis would take it.
 
-    A Bayesian analysis has some number of `draws`. What only some kinds can do is in `capabilities`; `kind` names
+    A Bayesian analysis has some number of `draws`, and one of a true prevalence has the evidence for the `apparent`.
+    What only some kinds can do is in `capabilities`; `kind` names
     this one in a refusal, and `instead` says what it offers in place of a capability.
     """
 
@@ -40,6 +41,7 @@ class Analysis(ABC):
     description: Description
     control: Control
     draws: int = 0
+    apparent: Evidence | None = None
 
     @abstractmethod
     def risks(self, table: Table | None) -> Array:

@@ -14,7 +14,8 @@ def facts(analysis: Analysis) -> dict[str, Any]:
     """Of a survey. The design effect is that of the first estimate that has a standard error."""
     study, survey = analysis.study, analysis.study.survey
     assert survey is not None
-    evidence, quantities = analysis.evidence, analysis.catalogue.quantities(None, (1, 1))[:8]
+    evidence = analysis.apparent or analysis.evidence
+    quantities = analysis.catalogue.quantities("prevalence" if analysis.apparent else None, (1, 1))[:8]
     ours, plain = (intervals.delta_method(own, quantities)[1][:, 0] for own in (evidence, evidence.as_if_independent()))
     first = int(np.isfinite(ours / plain).argmax())
     return {
@@ -24,7 +25,7 @@ def facts(analysis: Analysis) -> dict[str, Any]:
         "df": survey.df,
         "zero_weights": survey.weightless,
         "design_effect": records.plain(float((ours / plain)[first] ** 2)),
-        "design_effect_of": str(quantities[first].key),
+        "design_effect_of": "apparent " * bool(analysis.apparent) + str(quantities[first].key),
         "weighting_effect": float(study.subjects / worth(study.counts.sum(), study.squares.sum())),
     }
 

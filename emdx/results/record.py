@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emdx.errors import FitWarning
-from emdx.results import measured_curves
+from emdx.results import measured_curves, prevalence_tables
 from emdx.results.analysis import Analysis
 
 if TYPE_CHECKING:
@@ -32,13 +32,16 @@ class Record:
     _call: str = ""
     _source: Any = None
 
+    def _derived(self, options: "Options") -> dict[str, pd.DataFrame]:
+        """A measurement's grey zone, or an apparent prevalence and odds ratios."""
+        return measured_curves.shown(self._analysis, options) | prevalence_tables.shown(self._analysis, options.level)
+
+    def _beside(self, options: "Options") -> dict[str, pd.DataFrame]:
+        return self._derived(options) | self._further()
+
     def _further(self) -> dict[str, pd.DataFrame]:
         """Tables that this kind of fit shows wherever it shows its estimates."""
         return {}
-
-    def _beside(self, options: "Options") -> dict[str, pd.DataFrame]:
-        """Those, after the grey zone of any measurements."""
-        return measured_curves.shown(self._analysis, options) | self._further()
 
     def _reported(self, options: "Options") -> dict[str, pd.DataFrame]:
         """Those that its report shows."""

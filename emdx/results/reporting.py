@@ -11,7 +11,7 @@ import emdx
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.versions import versions
-from emdx.results import designs, measured_curves, pictures, tables
+from emdx.results import designs, pictures, tables
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
@@ -26,7 +26,7 @@ def write_report(
     of_shapes = (
         {"goodness_of_fit": require(analysis, Checkable).goodness_of_fit(None, None)} if analysis.study.numbers else {}
     )
-    extras = {**measured_curves.shown(analysis, options), **of_shapes, **fit._reported(options), **extras}
+    extras = {**fit._derived(options), **of_shapes, **fit._reported(options), **extras}
     raised = records.warnings(fit.warnings) + [
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
@@ -68,6 +68,8 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
         yield pictures.histogram_of(fit._analysis, test, plain)
     for name, kind in pictures.KINDS.items():
         if name == "histogram" or (name in ("profile", "convergence") and fit.converged and not fit.warnings):
+            continue
+        if name == "flow" and fit._analysis.apparent is not None:
             continue
         if name == "profile" and fit._analysis.study.numbers and fit._analysis.interval != "profile":
             continue

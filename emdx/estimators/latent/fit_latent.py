@@ -112,11 +112,6 @@ def fit_latent(
     control = checked(control)
     one_of("variance", variance, VARIANCES)
     formulas = formulas_of(prevalence, accuracy, selection, slopes)
-    if cluster is not None or survey is not None:
-        refuse_unused(
-            "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
-        )
-        variance = "sandwich"
     reading = Reading(
         tests=as_list(tests),
         truth=truth,
@@ -134,6 +129,22 @@ def fit_latent(
         sheet=sheet,
     )
     table, specification = specify(data, reading, known, states, dependence, validation)
+    return fit_specified(table, specification, formulas, control, variance, slopes)
+
+
+def fit_specified(
+    table: Table,
+    specification: Specification,
+    formulas: Mapping[str, Any],
+    control: Control,
+    variance: str = "auto",
+    slopes: str = "by_state",
+) -> Fit:
+    if not specification.study.independent:
+        refuse_unused(
+            "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
+        )
+        variance = "sandwich"
     on_rows = formulas or specification.study.numbers
     specification = replace(specification, backend=backends.choose(control, table.rows if on_rows else None))
     with progress("Fitting", control.progress) as report:

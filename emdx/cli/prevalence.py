@@ -1,0 +1,91 @@
+"""`emdx prevalence`, of a file or of two numbers."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import emdx
+from emdx.arguments import refuse_unused
+from emdx.cli.flags import Input, flag, grouped
+from emdx.cli.model_flags import right_of_tested
+from emdx.cli.output import Output
+from emdx.control import Control
+from emdx.errors import DataError
+
+_ACCURACY = "A number; or right of tested in its validation, as {}."
+
+
+@dataclass(frozen=True)
+class Sample(Input):
+    file: Annotated[
+        str,
+        Argument(
+            help="Any file of results; or leave it out, and give --positive and --tested.",
+            metavar="[FILE]",
+            show_default=False,
+        ),
+    ] = ""
+    truth: Annotated[str | None, Option(hidden=True)] = None
+    positive: Annotated[
+        list[str] | None,
+        flag(
+            "Data", "With no file, how many tested positive. With one, when a number is, as 'od>0.5'.", metavar="N|SPEC"
+        ),
+    ] = None
+
+
+def _accuracy(name: str, text: str) -> Any:
+    if "/" in text:
+        return right_of_tested(name, text)
+    try:
+        return float(text)
+    except ValueError:
+        raise DataError(f"{name} takes a number such as 0.95, or counts such as 103/122. Got {text!r}.") from None
+
+
+def _counts(positive: list[str] | None, tested: int | None) -> dict[str, list[int]]:
+    if tested is None or len(positive or []) != 1 or not (positive and positive[0].isdecimal()):
+        raise DataError("Give a FILE and --test; or two whole numbers, as in --positive 50 --tested 3330.")
+    if not int(positive[0]) <= tested > 0:
+        raise DataError(f"--tested counts everyone, so it must be above 0 and at least --positive. Got {tested}.")
+    return {"test": [1, 0], "n": [int(positive[0]), tested - int(positive[0])]}
+
+
+@grouped
+def prevalence(
+    data: Sample,
+    *,
+    test: Annotated[str | None, flag("Data", "The file's column of results.", metavar="COLUMN")] = None,
+    tested: Annotated[int | None, flag("Data", "With no file, how many were tested.", metavar="N")] = None,
+    sensitivity: Annotated[str, flag("Model", _ACCURACY.format("103/122"), metavar="X")],
+    specificity: Annotated[str, flag("Model", _ACCURACY.format("399/401"), metavar="X")],
+    population: Annotated[list[str] | None, flag("Model", "Groups to give it for.", metavar="COLUMN")] = None,
+    prevalence: Annotated[str | None, flag("Model", "What it depends on, as 'age + sex'.", metavar="FORMULA")] = None,
+    output: Output,
+) -> None:
+    """Estimate true prevalence from one imperfect test.
+
+    Example:
+
+    emdx prevalence --positive 50 --tested 3330 --sensitivity 103/122 --specificity 399/401
+    """
+    refuse_unused("here; with a gold standard for some, use emdx latent", truth=data.truth)
+    fitter = partial(
+        emdx.fit_prevalence,
+        sensitivity=_accuracy("--sensitivity", sensitivity),
+        specificity=_accuracy("--specificity", specificity),
+        control=Control(progress=not output.no_progress),
+    )
+    if data.file:
+        refuse_unused("with a file", tested=tested)
+        if test is None:
+            raise DataError("Name the file's column of results, with --test.")
+        fitter = partial(fitter, test=test, population=population, prevalence=prevalence)
+        return output.run(data, [test], lambda truth, **reading: fitter(**reading), lambda fit: {})
+    changed = {own.name: getattr(data, own.name) != own.default for own in fields(data) if own.name != "positive"}
+    refuse_unused(
+        "without a file", test=test, population=population, prevalence=prevalence, predict=output.predict, **changed
+    )
+    return output.show(None, partial(fitter, _counts(data.positive, tested), "test", count="n"), lambda fit: {})

@@ -1,0 +1,1 @@
+"""True prevalence from one imperfect test."""

@@ -1,0 +1,82 @@
+"""The share who test positive, and the way from there to the true prevalence."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.data.study import Study
+from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.one_more import changes_by
+from emdx.inference import intervals
+from emdx.inference.closed_form import ClosedForm
+from emdx.inference.evidence import Evidence
+from emdx.inference.quantity import Quantity
+from emdx.inference.sampling import choice
+from emdx.report.descriptions.of_prevalence import Correction, Group
+from emdx.results.analysis import Analysis
+
+
+class Accuracy(NamedTuple):
+    """It is exact if nobody was `tested` for it."""
+
+    value: float
+    tested: int = 0
+
+    @property
+    def right(self) -> int:
+        return round(self.value * self.tested)
+
+    @property
+    def variance(self) -> float:
+        """With half an error where there was none, since a panel cannot show that a test is perfect."""
+        share = np.clip(self.value, 0.5 / self.tested, 1 - 0.5 / self.tested) if self.tested else 0
+        return float(share * (1 - share) / max(self.tested, 1))
+
+
+def apparent_evidence(study: Study) -> ClosedForm:
+    """The closed form in which the result is the truth. Those with no result are like the rest of their group."""
+    kinds = 3 * study.group + study.results[:, 0] % 3
+    sampling = choice.of_patterns(study, kinds, 3 * study.groups)
+    observed = sampling.counts.reshape(1, study.groups, 3)
+    evidence = ClosedForm.of(observed)
+    return replace(evidence, open=observed[0, :, :2].sum(axis=1) == 0, sampling=sampling)
+
+
+def _conflict(share: float, error: float, tested: float, sensitivity: Accuracy, specificity: Accuracy) -> float:
+    """How far a share of positives is outside what the test could give at any prevalence, in standard errors."""
+    nearest = float(np.clip(share, 1 - specificity.value, sensitivity.value))
+    of_panel = (specificity if share < nearest else sensitivity).variance
+    return abs(share - nearest) / np.sqrt(max(error**2, nearest * (1 - nearest) / max(tested, 1), 1e-300) + of_panel)
+
+
+def _variances(evidence: Evidence, prevalence: Quantity, fallback: Array) -> Array:
+    """From the sample, the sensitivity's panel and the specificity's. On a boundary the model's own are too small."""
+    assert isinstance(evidence, Fitted)
+    validation, margins = evidence.specification.validation, prevalence.margins
+    total = intervals.delta_method(evidence, [prevalence])[1].item() ** 2
+    if validation is None or np.isnan(total) or not validation.counts.all():
+        return fallback
+    steps = (
+        changes_by(evidence, margins, evidence.validation_moves)[0] @ prevalence.gradient(*evidence.tables(margins))[0]
+    )
+    of_panels = np.bincount(np.tile(validation.states, 2), validation.counts[0] * steps**2, 2)[::-1]
+    return np.array([max(total - of_panels.sum(), 0), *of_panels])
+
+
+def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, specificity: Accuracy) -> Correction:
+    study, quantities = analysis.study, analysis.catalogue.quantities("prevalence", (1, 1))
+    true = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    shares, errors = np.hstack(intervals.delta_method(apparent, quantities)).T
+    errors = np.nan_to_num(errors)
+    tested = np.bincount(study.group, study.unweighted.counts * (study.results[:, 0] != MISSING))
+    groups = [
+        Group(quantity.key.group, share, estimate, _conflict(share, error, n, sensitivity, specificity))
+        for quantity, estimate, share, error, n in zip(
+            quantities, true, shares, errors, [tested.sum(), *tested], strict=False
+        )
+    ]
+    # The terms of Rogan and Gladen's variance.
+    terms = np.square([errors[0], true[0], 1 - true[0]]) * [1, sensitivity.variance, specificity.variance]
+    return Correction(groups, sensitivity, specificity, _variances(analysis.evidence, quantities[0], terms).tolist())

@@ -1,0 +1,149 @@
+"""`fit_prevalence`: the latent model of one test, whose accuracy is known or was validated."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from emdx.arguments import as_list, is_number
+from emdx.arrays import MISSING
+from emdx.control import Control, checked
+from emdx.data.reading import Reading
+from emdx.data.study import Study, read_study
+from emdx.errors import DataError, issue, withheld
+from emdx.estimators.latent.fit_latent import fit_specified
+from emdx.estimators.latent.references import read_known
+from emdx.estimators.latent.specification import Specification
+from emdx.estimators.prevalence.apparent import Accuracy, apparent_evidence, correction
+from emdx.phrases import quoted
+from emdx.report.descriptions import of_prevalence
+from emdx.results.fit import Fit
+from emdx.results.provenance import recorded
+from emdx.survey import Survey
+
+
+@recorded
+def fit_prevalence(
+    data: Any,
+    test: Any,
+    *,
+    sensitivity: Any = None,
+    specificity: Any = None,
+    count: Any = None,
+    population: Any = None,
+    prevalence: str | None = None,
+    survey: Survey | None = None,
+    cluster: Any = None,
+    levels: Mapping[Any, Any] | None = None,
+    positive: Mapping[Any, str] | None = None,
+    missing: Any = None,
+    incomplete: str = "refuse",
+    sheet: str | int | None = None,
+    control: Control | None = None,
+) -> Fit:
+    """Estimate how many really have the disease, from how many are positive on one imperfect test.
+
+    It is `fit_latent` with `known=` or `validation=`, and between 0 and 1 that is Rogan and Gladen's estimate. The
+    arguments not listed are those of `fit_latent`.
+
+    Args:
+        test: The column of results.
+        sensitivity: A number, taken as exact; or the counts `(right, tested)` of its validation, such as (103, 122).
+        specificity: The same.
+        population: One or more columns, for each of whose groups the prevalence is given too.
+        prevalence: A formula for the logit of being diseased. The summary then has its odds ratios.
+
+    >>> import emdx
+    >>> data = {"elisa": [1, 0], "n": [50, 3280]}
+    >>> fit = emdx.fit_prevalence(data, "elisa", count="n", sensitivity=(103, 122), specificity=(399, 401))
+    >>> fit.estimates("prevalence")[["estimate", "lower", "upper"]].round(3)
+       estimate  lower  upper
+    0     0.012    0.0   0.02
+    """
+    control = checked(control)
+    if len(tests := as_list(test)) != 1:
+        raise DataError("fit_prevalence takes one test. For several, use fit_latent with known= or validation=.")
+    accuracy = {
+        "sensitivity": _accuracy("sensitivity", sensitivity),
+        "specificity": _accuracy("specificity", specificity),
+    }
+    exact = [None if own.tested else own.value for own in accuracy.values()]
+    if None not in exact and sum(own.value for own in accuracy.values()) <= 1 + 1e-12:
+        raise DataError(
+            f"A sensitivity of {sensitivity:g} and a specificity of {specificity:g} add up to 1 or less, so the test "
+            "is no better than chance. Check that these are not its error rates."
+        )
+    formulas = {} if prevalence is None else {"prevalence": prevalence}
+    reading = Reading(
+        tests=tests,
+        count=count,
+        groups=as_list(population),
+        cluster=cluster,
+        survey=survey,
+        formulas=formulas,
+        levels=levels,
+        positive=positive,
+        missing=missing,
+        incomplete=incomplete,
+        sheet=sheet,
+    )
+    table, study = read_study(data, reading, 2)
+    _require_two_results(study)
+    known = read_known({tests[0]: exact} if exact != [None, None] else None, tests)
+    panels = {name: (own.right, own.tested) for name, own in accuracy.items() if own.tested}
+    specification = Specification.of(study, known, None, {tests[0]: panels})
+    with withheld():
+        fit = fit_specified(table, specification, formulas, control)
+    fit = _retold(fit, specification, accuracy["sensitivity"], accuracy["specificity"], prevalence)
+    issue(fit.warnings)
+    return fit
+
+
+def _accuracy(name: str, given: Any) -> Accuracy:
+    if is_number(given) and 0 < given <= 1:
+        return Accuracy(float(given))
+    counts = as_list(given)
+    whole = len(counts) == 2 and all(is_number(number) and number == int(number) for number in counts)
+    if not (whole and 0 <= counts[0] <= counts[1] > 0):
+        raise DataError(
+            f"{name} must be a number above 0 and up to 1 (0.95, not 95), or the counts (right, tested) of its "
+            f"validation, as in (103, 122) (--{name} 103/122). Got {given!r}."
+        )
+    return Accuracy(counts[0] / counts[1], int(counts[1]))
+
+
+def _require_two_results(study: Study) -> None:
+    test = study.tests[0]
+    if test.size > 2:
+        raise DataError(
+            f"{test.name!r} holds {quoted(test.labels[2:])}, which is neither negative nor positive. Count it as the "
+            "validation did, with a nested list in levels=; or if that left it out, name it in missing=."
+        )
+    if not study.counts @ (study.results[:, 0] != MISSING):
+        raise DataError(f"No subject has a result in {test.name!r}. Check the column's name.")
+
+
+def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, specificity: Accuracy, formula: Any) -> Fit:
+    """The test is no reference here, so nobody is verified, and it has predictive values like any other."""
+    analysis, apparent = fit._analysis, apparent_evidence(specification.study)
+    found = correction(analysis, apparent, sensitivity, specificity)
+    estimable = specification.validation is not None and 0 < found.groups[0].true < 1
+    catalogue = replace(
+        analysis.catalogue,
+        known=frozenset(),
+        partly_known=tuple(specification.matrices.items()),
+        usual=analysis.catalogue.usual if estimable else ("prevalence",),
+    )
+    analysis = replace(
+        analysis,
+        catalogue=catalogue,
+        standard=np.full_like(analysis.standard, MISSING),
+        description=of_prevalence.description(analysis.description, analysis.study, found, formula),
+        apparent=apparent,
+    )
+    ours = list(of_prevalence.cautions(found))
+    # With nobody diseased, those speak of an accuracy that here comes from outside.
+    replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
+    warnings = *(warning for warning in fit.warnings if warning.code not in replaced), *ours
+    return replace(fit, _analysis=analysis, warnings=warnings)

@@ -1,0 +1,119 @@
+"""A true prevalence in words."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from emdx.data.study import Study
+from emdx.errors import FitWarning
+from emdx.phrases import listing
+from emdx.report.overview import Description, sampled
+
+_CONFLICT = 3.0
+
+
+class Group(NamedTuple):
+    """`conflict` is the standard errors by which the `apparent` prevalence is beyond what the test can give."""
+
+    label: Any
+    apparent: float
+    true: float
+    conflict: float
+
+
+class Correction(NamedTuple):
+    """The first of the `groups` is everyone. Each accuracy is its value and those tested for it, or 0.
+
+    The `variances` are in proportion to what the sample, the sensitivity and the specificity add to the estimate's.
+    """
+
+    groups: Sequence[Group]
+    sensitivity: tuple[Any, ...]
+    specificity: tuple[Any, ...]
+    variances: Sequence[float]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.01 else f"{share:.1%}"
+
+
+def _stated(name: str, value: float, tested: int) -> str:
+    if tested:
+        return f"the {name} of its validation, {round(value * tested):,} of {tested:,}"
+    return f"a {name} of exactly {value:g}"
+
+
+def _uncertainty(found: Correction) -> str:
+    if not (found.sensitivity[1] or found.specificity[1]):
+        return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
+    shares = [variance / sum(found.variances) for variance in found.variances] if sum(found.variances) else [1, 0, 0]
+    panels = zip(("sensitivity", "specificity"), (found.sensitivity, found.specificity), shares[1:], strict=True)
+    parts = [f"{share:.0%} from the {name}'s" for name, (_, tested), share in panels if tested]
+    return (
+        f"About {1 - shares[0]:.0%} of its variance comes from the validation counts"
+        + f" ({listing(parts)})" * (len(parts) > 1)
+        + ", which no larger sample would lessen."
+    )
+
+
+def description(latent: Description, study: Study, found: Correction, formula: Any) -> Description:
+    everyone, name = found.groups[0], study.names[0]
+    stated = _stated("sensitivity", *found.sensitivity), _stated("specificity", *found.specificity)
+    assumptions = [f"In these subjects, {name} has {stated[0]}, and {stated[1]}."]
+    assumptions += [f"It is as accurate in every group of {listing(study.grouping.names)}."] if study.grouping else []
+    assumptions += ["The formula is right, and accuracy is the same whatever the covariates."] * (formula is not None)
+    assumptions += ["Those with no result are like the others."] * bool(study.counts @ (study.results[:, 0] < 0))
+    errors = "the observed information" if study.independent else "the sandwich"
+    return replace(
+        latent,
+        title="True prevalence, corrected for the test's errors",
+        model="true prevalence"
+        + (f" by {listing(study.grouping.names)}" if study.grouping else "")
+        + f"; {formula}" * (formula is not None),
+        method=(
+            "True prevalence was estimated by maximum likelihood, correcting the apparent prevalence for the test's "
+            "sensitivity and specificity (Rogan and Gladen, 1978)"
+            + f", with a logistic model in {formula}" * (formula is not None)
+            + "."
+            + " The validation counts were part of the likelihood." * bool(found.sensitivity[1] or found.specificity[1])
+            + f" Standard errors are from {errors}{sampled(study)}."
+        ),
+        assumptions=tuple(assumptions),
+        notes=(
+            f"The apparent prevalence, the share who tested positive, is {_percent(everyone.apparent)}. The true "
+            f"prevalence is {_percent(everyone.true)}. {_uncertainty(found)}",
+            # The last says how EM went.
+            *latent.notes[:-1],
+        ),
+    )
+
+
+def _where(groups: Sequence[Group]) -> str:
+    named = [f"{group.label} ({_percent(group.apparent)} positive)" for group in groups]
+    return f"In {'group' if len(named) == 1 else 'groups'} {listing(named, most=4)}"
+
+
+def cautions(found: Correction) -> Iterator[FitWarning]:
+    everyone, *groups = found.groups
+    ends = {
+        0: f"no more tested positive than the {_percent(1 - found.specificity[0])} of false positives would explain",
+        1: f"no fewer tested positive than the {_percent(found.sensitivity[0])} who would if all were diseased",
+    }
+    for end, cause in ends.items():
+        at_end = [group for group in groups or [everyone] if group.true == end]
+        if at_end:
+            opening = _where(at_end) if groups else f"At {_percent(everyone.apparent)}"
+            yield FitWarning(
+                "boundary",
+                f"{opening}, {cause}. So the true prevalence is estimated as {end}, with no standard error. That does "
+                f"not show that {'everyone' if end else 'nobody'} has the disease: report the interval's "
+                f"{'lower' if end else 'upper'} limit.",
+            )
+    if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
+        opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"
+        yield FitWarning(
+            "accuracy_conflict",
+            f"{opening}, the share of positives is far outside the {_percent(1 - found.specificity[0])} to "
+            f"{_percent(found.sensitivity[0])} that this test could give at any prevalence. Its accuracy here is not "
+            "as stated, or positive and negative were swapped, so the interval is too sure.",
+        )

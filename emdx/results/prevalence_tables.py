@@ -1,0 +1,26 @@
+"""What stands beside a true prevalence."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from emdx.results import tables
+from emdx.results.analysis import Analysis
+from emdx.results.capabilities import Regressed
+from emdx.results.options import Options
+
+
+def shown(analysis: Analysis, level: float) -> dict[str, pd.DataFrame]:
+    """By their names; none for another kind of fit."""
+    if analysis.apparent is None:
+        return {}
+    apparent = replace(analysis, evidence=analysis.apparent)
+    further = {"apparent_prevalence": tables.estimates(apparent, "prevalence", Options(level))}
+    further["apparent_prevalence"]["measure"] = "apparent_prevalence"
+    if isinstance(analysis, Regressed):
+        slopes = tables.coefficients(analysis, level).query("term != 'Intercept'").reset_index(drop=True)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(slopes[["estimate", "lower", "upper"]]).rename(columns={"estimate": "odds_ratio"})
+        further |= {"odds_ratios": slopes[["term"]].join(ratios)} if len(slopes) else {}
+    return further
