@@ -340,6 +340,95 @@ def clusters() -> Iterator[Study]:
         yield study("Clusters", f"latent, {name}", partial(clustered_latent, count, accuracy), truth, 800, **traits)
 
 
+# ---- True prevalence, and surveys
+
+
+def panels(rng, accuracy, sizes) -> dict:
+    return {
+        name: (rng.binomial(n, own), n) if n else own for name, own, n in zip(ACCURACY, accuracy, sizes, strict=True)
+    }
+
+
+def true_prevalence(n, prevalence, accuracy, sizes, rng):
+    positive = rng.binomial(n, prevalence * accuracy[0] + (1 - prevalence) * (1 - accuracy[1]))
+    data = {"t0": [1, 0], "n": [positive, n - positive]}
+    return emdx.fit_prevalence(data, "t0", count="n", control=QUIET, **panels(rng, accuracy, sizes)).estimates(
+        "prevalence"
+    )
+
+
+def prevalence_by_age(n, intercept, rng):
+    age = rng.standard_normal(n)
+    data = results(rng, rng.random(n) < expit(intercept + 0.7 * age), [(0.85, 0.99)]).assign(age=age)
+    fit = emdx.fit_prevalence(data, "t0", prevalence="age", control=QUIET, **panels(rng, (0.85, 0.99), (120, 400)))
+    return pd.concat([fit.estimates("prevalence"), fit.coefficients()[1:].assign(measure="slope")])
+
+
+DESIGN = emdx.Survey(weights="weight", cluster="cluster", strata="stratum")
+STRATA = np.array([-0.6, -0.2, 0.2, 0.6])
+"""Their logits. They are equally large in the population, but are sampled as if the riskiest were the smallest."""
+
+
+def surveyed(rng, clusters, intercept, accuracy) -> pd.DataFrame:
+    """Within a cluster, the diseased are half as likely again to be drawn."""
+    cluster = np.repeat(np.arange(clusters), 1200 // clusters * (1 + np.arange(clusters) % 4))
+    stratum = cluster % 4
+    diseased = rng.random(len(cluster)) < expit(
+        intercept + STRATA[stratum] + 0.5 * rng.standard_normal(clusters)[cluster]
+    )
+    chance = np.where(diseased, 0.75, 0.5)
+    data = results(rng, diseased, [accuracy, (0.8, 0.9), (0.85, 0.85)])
+    data = data.assign(cluster=cluster, stratum=stratum, weight=1 / chance / (1 + stratum), disease=diseased)
+    return data.assign(score=rng.normal(1.5 * diseased))[rng.random(len(data)) < chance]
+
+
+def survey(kind, clusters, intercept, accuracy, rng):
+    data = surveyed(rng, clusters, intercept, accuracy)
+    options = {"survey": DESIGN, "control": QUIET}
+    if kind == "prevalence":
+        return emdx.fit_prevalence(data, "t0", **options, **panels(rng, accuracy, (120, 400))).estimates("prevalence")
+    if kind == "latent":
+        return of_first_test(emdx.fit_latent(data, ["t0", "t1", "t2"], **options).estimates(["prevalence", *ACCURACY]))
+    if kind == "AUC":
+        data = verifying(rng, data, data.disease, expit(data.score - 1))
+        return emdx.fit_roc(data, "score", truth="disease", method="ipw", **options).estimates()
+    data = verifying(rng, data, data.disease, np.where(data.t0, 0.9, 0.2))
+    return emdx.fit_verification(data, "t0", truth="disease", **options).estimates(USUAL)
+
+
+def prevalences() -> Iterator[Study]:
+    for n, prevalence, accuracy, sizes in [
+        (3000, 0.01, (0.85, 0.99), (120, 400)),
+        (300, 0.01, (0.85, 0.99), (120, 400)),
+        (20_000, 0.002, (0.9, 0.998), (100, 400)),
+        (150, 0.05, (0.96, 0.93), (0, 0)),
+        (500, 0.5, (0.8, 0.9), (30, 30)),
+        (5000, 0.3, (0.85, 0.9), (500, 1000)),
+    ]:
+        name = f"{n} subjects, prevalence {prevalence}, accuracy {accuracy} from {sizes}"
+        analyse = partial(true_prevalence, n, prevalence, accuracy, sizes)
+        yield study("True prevalence", name, analyse, {"prevalence": prevalence}, plentiful=n == 5000)
+    for n, intercept in [(3000, -4.5), (1500, -2)]:
+        truth = {"prevalence": WEIGHTS @ expit(intercept + 0.7 * NODES), "slope": 0.7}
+        name = f"by age, {n} subjects, prevalence {truth['prevalence']:.3f}"
+        yield study("True prevalence", name, partial(prevalence_by_age, n, intercept), truth, 300)
+    for kind, clusters, intercept, accuracy in [
+        ("closed form", 12, -1.2, (0.85, 0.9)),
+        ("closed form", 40, -2.5, (0.95, 0.98)),
+        ("closed form", 120, -1.2, (0.75, 0.8)),
+        ("latent", 24, -1.2, (0.85, 0.9)),
+        ("AUC", 24, -1.2, (0.85, 0.9)),
+        ("prevalence", 40, -4.8, (0.85, 0.99)),
+        ("prevalence", 16, -1.2, (0.85, 0.9)),
+    ]:
+        prevalence = (expit(intercept + STRATA[:, None] + 0.5 * NODES) @ WEIGHTS).mean()
+        truth = measures(prevalence, *accuracy) | {"auc": ndtr(1.5 / 2**0.5)}
+        name = f"{kind}, {clusters} clusters, prevalence {prevalence:.3f}, accuracy {accuracy}"
+        yield study(
+            "Surveys", name, partial(survey, kind, clusters, intercept, accuracy), truth, plentiful=clusters == 120
+        )
+
+
 # ---- Scores
 
 
@@ -411,4 +500,13 @@ def scores() -> Iterator[Study]:
         yield study("Cut-offs", f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}", partial(cut_off, n, shift), truth, 100)
 
 
-STUDIES = [*tables(), *latent_models(), *measurements(), *covariates(), *clusters(), *scores(), *comparisons()]
+STUDIES = [
+    *tables(),
+    *latent_models(),
+    *measurements(),
+    *covariates(),
+    *clusters(),
+    *prevalences(),
+    *scores(),
+    *comparisons(),
+]
