@@ -33,7 +33,7 @@ def study(seed):
     data["od"] = np.exp(np.random.default_rng(seed + 1).normal(2.5 * state + 0.1 * x)).round(3)
     data["chance"] = 0.4 + 0.4 * data.a
     data["disease"] = data.state.where(rng.random(n) < data.chance)
-    return data.assign(n=rng.integers(1, 4, n), herd=np.arange(n) % 40)
+    return data.assign(n=rng.integers(1, 4, n), herd=np.arange(n) % 40, w=1 + np.arange(n) % 7 / 3)
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,17 @@ KINDS = {
             some(prevalence=["x"]),
         ),
     ),
+    "survey": (
+        emdx.fit_verification,
+        [["a"], ["a", "b"]],
+        merged(
+            TRUTH,
+            st.sampled_from(
+                [{"survey": emdx.Survey(weights="w")}, {"survey": emdx.Survey(weights="w", cluster="herd")}]
+            ),
+            some(covariates=["x"]),
+        ),
+    ),
     "bayes": (
         emdx.fit_bayes,
         [["a", "b"]],
@@ -216,6 +227,8 @@ def with_incomplete_rows(case):
     formulas = " ".join(str(case.options.get(name)) for name in ("covariates", "propensity", "prevalence", "accuracy"))
     needed = [*case.options.get(case.grouping, []), *["x"] * ("x" in formulas), *["grade"] * ("grade" in case.columns)]
     needed += ["herd"] * ("cluster" in case.options)
+    # In a survey, each subject who is dropped still counts toward the design.
+    needed *= "survey" not in case.options
     more = [case.data[place::100].assign(**{name: np.nan}) for place, name in enumerate(needed)]
     return case.but(pd.concat([case.data, *more], ignore_index=True), incomplete="drop")
 

@@ -103,7 +103,7 @@ class Fit(Record):
                 measurement auc, mean and sd.
             level: The intervals' confidence level.
             interval: "profile", "logit", "wald", "bootstrap", or for complete data "wilson" and "exact". "auto" is
-                the profile with an allowance for few errors; but with a formula, clusters, a score or over 60
+                the profile with an allowance for few errors; but with a formula, clusters, a survey, a score or over 60
                 parameters it is a Beta's on the effective sample size. A measure on a boundary has no standard error,
                 and gets one of those two whatever was asked for; the column `interval` says what each row got.
             losses: The cost of a false negative and of a false positive, for risk and kappa.
