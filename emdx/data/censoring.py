@@ -19,6 +19,9 @@ from emdx.errors import DataError
 COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _RULE = re.compile(r"([<>]=?) ?(.+)")
 _THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_FAR = 30
+_SATURATED = re.compile(r"ove?r|above|high|sat|max|>")
+_CYCLES = re.compile(r"(^|[^a-z])c[tqp]($|[^a-z])|undet(\.|$|erm)|no ?amp")
 _EXAMPLE = "{'ct': {'Undetermined': '>40'}}"
 
 Limit = tuple[str, float]
@@ -79,9 +82,23 @@ def _as_written(table: Table, name: Any, series: pd.Series) -> Cells:
                 signs[:, place] = 1 if ">" in rule[1] else -1, "=" not in rule[1]
         if signs.any():
             # The limits are read with the other numbers, so that all have one decimal mark.
-            series = pd.Series(values[index])
-            cells = cells._replace(side=signs[0, index], strictly=signs[1, index] == 1)
+            written = pd.Series(values[index])
+            cells = Cells(np.array(parsed(table, name, written, whole=False)), signs[0, index], signs[1, index] == 1)
+            _refuse_thousands(table, name, written, cells)
+            return cells
     return cells._replace(numbers=np.array(parsed(table, name, series, whole=False)))
+
+
+def _refuse_thousands(table: Table, name: Any, written: pd.Series, cells: Cells) -> None:
+    """In a workbook, the cells that are stored as numbers cannot show which mark a limit has."""
+    largest = np.abs(cells.numbers).max(where=(cells.side == 0) & np.isfinite(cells.numbers), initial=0)
+    far = np.flatnonzero((cells.side != 0) & (np.abs(cells.numbers) >= max(1000, _FAR * largest)))
+    if largest and len(far) and re.fullmatch(r"[+-]?\d{1,3}[.,]\d{3}", written.iloc[far[0]]):
+        raise DataError(
+            f"Column {name!r}, {table.locate(int(far[0]))}: the limit {written.iloc[far[0]]!r} would be read as "
+            f"{cells.numbers[far[0]]:g}, but no value is above {largest:g}. Say which mark is decimal, with --decimal "
+            "or emdx.File(path, decimal=','), or write digits only."
+        )
 
 
 def read_cells(
@@ -129,13 +146,19 @@ def _unreadable(
         return DataError(f"Column {name!r} is infinite: {where}. Write the limit that it passed, as in '>800'.")
     if np.isnan(cells.numbers).all():
         return DataError(f"Column {name!r} should hold numbers, but has {where}. Check its name{also}.")
-    word = label_of(value)
-    saturated = re.search(r"over|above|high|sat|max|>", fold(str(word)))
-    limit = f">{np.nanmax(cells.numbers):g}" if low or saturated else f"<{np.nanmin(cells.numbers):g}"
+    word, ends = label_of(value), (f">{np.nanmax(cells.numbers):g}", f"<{np.nanmin(cells.numbers):g}")
+    saturated = bool(_SATURATED.search(fold(str(word))))
+    # A PCR's cycles run the other way, and a first call seldom says so.
+    cycles = not (low or saturated) and any(_CYCLES.search(fold(str(text))) for text in (name, word))
+    (side, limit), (other_side, other) = [*zip(("above", "below"), ends, strict=True)][
+        :: 1 if low or saturated or cycles else -1
+    ]
+    direction = f"; and if low means diseased, as for a Ct, {remedies.as_positive(name, 'low')}" * cycles
     return DataError(
-        f"Column {name!r} holds numbers, but {where} is not one. If it is beyond what the test can measure, pass "
-        f"{remedies.as_censored(name, with_limit(declared, word, limit))}, with the test's own limit. If it means "
-        f"'not done', pass {remedies.as_missing(name, [word])}. Otherwise correct it{also}."
+        f"Column {name!r} holds numbers, but {where} is not one. If it is {side} what the test can measure, write the "
+        f"test's own limit there, or fit with {remedies.as_censored(name, with_limit(declared, word, limit))}"
+        f"{direction}. If it is {other_side}, the limit is the like of {other!r}. If it means 'not done', pass "
+        f"{remedies.as_missing(name, [word])}. Otherwise correct it{also}."
     )
 
 

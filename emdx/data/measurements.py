@@ -100,13 +100,14 @@ class Measurement(Coding):
         if (bad := cells.numbers <= 0).any():
             row = int(bad.argmax())
             positive = cells.numbers[cells.numbers > 0]
-            limit = f">{positive.max(initial=1):g}" if self.low else f"<{positive.min() if len(positive) else 1:g}"
+            positive = positive if len(positive) else self.units.original(np.array([-3, 3]))
+            limit = f">{positive.max():g}" if self.low else f"<{positive.min():g}"
             cell = "<=0" if cells.side[row] == 0 else key_of(table.column(self.name).iloc[row])
             remedy = remedies.as_censored(self.name, with_limit(self.declared, cell, limit))
             raise DataError(
                 f"A log-normal test needs values above 0, and {self.name!r} has 0 or less in "
-                f"{counted(bad.sum(), 'row')} (first in {table.locate(row)}). If those gave no signal, pass {remedy}, "
-                "with the test's own limit. If the values are logarithms already, make the test 'normal'."
+                f"{counted(bad.sum(), 'row')} (first in {table.locate(row)}). If those gave no signal, write the "
+                f"test's own limit there, or fit with {remedy}. If the values are logarithms, make the test 'normal'."
             )
 
     def as_limit(self, value: float, numbers: Array) -> str:

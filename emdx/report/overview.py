@@ -10,8 +10,6 @@ import pandas as pd
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data.labels import Coding
-from emdx.data.measurements import Measurement
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
 from emdx.units import ABOVE, BELOW, EXACT
@@ -79,9 +77,13 @@ def cautions(warnings: Sequence[Mapping[str, str]]) -> list[Block]:
     return [Paragraph(warning["message"], f"Warning ({warning['code']})") for warning in warnings]
 
 
-def _meaning(coding: Coding, level: int, states: int) -> str:
-    if isinstance(coding, Measurement):
-        return "exact" if level == EXACT else "censored"
+def _meaning(study: Study, test: int, level: int) -> str:
+    coding, states = study.tests[test], study.states
+    if test in study.numbers:
+        if level == EXACT:
+            return "exact"
+        limits = study.distinct(test, level)[0]
+        return "censored at " + " to ".join(dict.fromkeys(f"{limit:g}" for limit in limits[[0, -1]]))
     if level >= coding.determinate:
         return "indeterminate"
     return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
@@ -129,7 +131,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
                 read = (
                     ("(blank)", "not done")
                     if level == MISSING
-                    else (coding.labels[level], _meaning(coding, level, study.states))
+                    else (coding.labels[level], _meaning(study, test, level))
                 )
                 share = f"{checked / subjects:.1%}" if subjects else ""
                 rows.append(
