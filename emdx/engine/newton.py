@@ -126,6 +126,14 @@ def positive_definite(matrix: Array) -> Array:
     return matrix
 
 
+def _solved(matrix: Array, vector: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, vector)
+    except np.linalg.LinAlgError:
+        # Far out on a profile, rounding can leave a direction with no curvature at all. It gets no step.
+        return np.linalg.pinv(matrix, hermitian=True) @ vector
+
+
 def _bounded_step(slope: Array, curvature: Array, room: Array, held: Array) -> Array:
     """Climb the quadratic model, holding each coordinate from the moment that it reaches its bound."""
     held = held.copy()
@@ -133,7 +141,7 @@ def _bounded_step(slope: Array, curvature: Array, room: Array, held: Array) -> A
     rows = np.arange(len(step))
     while len(rows):
         residual = np.where(held[rows], 0, slope[rows] - (curvature[rows] @ step[rows, :, None])[..., 0])
-        direction = np.linalg.solve(masked(curvature[rows], held[rows]), residual[..., None])[..., 0]
+        direction = _solved(masked(curvature[rows], held[rows]), residual[..., None])[..., 0]
         falling = direction < -1e-200
         reach = np.where(falling, (room[rows] + step[rows]) / np.where(falling, -direction, 1), np.inf)
         share = np.clip(reach.min(axis=1, keepdims=True), 0, 1)
