@@ -58,7 +58,12 @@ class Curve:
         name, _, value = rules[-1].partition("=")
         one_of("--cutoff", name, ("sensitivity", "specificity", *measurements) if value else ("youden", "losses"))
         required = {name: _number(value)} if value else {}
-        criterion = {"losses": output.options()["losses"]} if name == "losses" else required
+        criterion: dict[str, Any] = required
+        if name == "losses":
+            from emdx.results.options import Options
+
+            options = Options.of(output.options())
+            criterion = {"losses": options.losses, "prevalence": options.outside_share}
         return criterion | {"level": output.level, "replicates": self.cutoff_replicates, "seed": output.seed or 0}
 
     def tables(self, output: Output, criterion: dict[str, Any] | None, scores: Callable[[], list["RocFit"]]) -> Extras:

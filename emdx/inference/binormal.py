@@ -52,9 +52,14 @@ class Binormal(NamedTuple):
         crossing = -2 * c / (b + np.sqrt(np.where(discriminant.real < 0, np.nan, discriminant)))
         return np.where(discriminant.real < 0, np.where(a.real > 0, -np.inf, np.inf), crossing)
 
+    def at(self, prevalence: float | None) -> "Binormal":
+        if prevalence is None:
+            return self
+        return self._replace(share=np.broadcast_to([1 - prevalence, prevalence], self.share.shape))
+
     def where_risk(self, risk: float, prevalence: float | None) -> Array:
-        odds = self.share[..., 1] / self.share[..., 0] if prevalence is None else prevalence / (1 - prevalence)
-        return self.where_ratio(np.log(risk / (1 - risk) / odds))
+        share = self.at(prevalence).share
+        return self.where_ratio(np.log(risk / (1 - risk) * share[..., 0] / share[..., 1]))
 
     def best(self, losses: Losses | None, sensitivity: float | None, specificity: float | None) -> Array:
         """The threshold that meets one of these, or else has the highest Youden index."""

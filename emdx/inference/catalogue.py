@@ -49,7 +49,8 @@ class Catalogue:
     its matrix, which is NaN in the states where it is estimated.
 
     Measurements have `cuts`, in the user's units; and where covariates move their means, `grids` for the pooled AUC,
-    which are empty if they would be too long. A catalogue may be narrowed to one `score`.
+    which are empty if they would be too long. Some state may lie wholly `beyond_limits`. A catalogue may
+    be narrowed to one `score`.
     """
 
     tests: tuple[Test, ...]
@@ -64,6 +65,7 @@ class Catalogue:
     partly_known: tuple[tuple[int, Array], ...] = ()
     cuts: tuple[tuple[int, float], ...] = ()
     grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    beyond_limits: bool = False
     score: int | None = None
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import is_number, one_of, pair, proportion
+from emdx.arguments import one_of, pair, proportion
 from emdx.arrays import Array
 from emdx.errors import DataError
 from emdx.inference import intervals, of_measurements
@@ -62,7 +62,7 @@ def normals_of(evidence: Evidence, test: Test, states: int = 2) -> Binormal:
 def is_binormal(analysis: Analysis) -> bool:
     """Whether each measurement has just one known distribution in each of two states."""
     catalogue = analysis.catalogue
-    return catalogue.states == 2 and not catalogue.grids and analysis.evidence.another_maximum() is None
+    return catalogue.states == 2 and not catalogue.grids and not catalogue.beyond_limits
 
 
 def _require_binormal(analysis: Analysis, purpose: str, remedy: str) -> None:
@@ -91,7 +91,7 @@ class MeasuredCurves:
         """In the user's units, from the laxest. They crowd where either state's values do."""
         units, normal = units_of(test), normals_of(self.analysis.evidence, test)
         points = (normal.mean[:, None] + normal.sd[:, None] * _POINTS).ravel()
-        if self.analysis.evidence.another_maximum() is not None:
+        if self.analysis.catalogue.beyond_limits:
             seen = units.standardised(self.analysis.study.distinct(test.members[0])[0])
             points = np.clip(points, seen.min(), seen.max())
         return units.original(np.unique(points[np.isfinite(points)]))
@@ -156,7 +156,9 @@ class MeasuredCurves:
                 raise DataError(f"No bootstrap sample of {test.name!r} could be fitted. See the fit's warnings.")
             with np.errstate(all="ignore"):
                 normal, again = normals_of(analysis.evidence, test), Binormal.of(kept.reshape(len(kept), 2, -1))
-                threshold, others = (own.best(losses, sensitivity, specificity) for own in (normal, again))
+                threshold, others = (
+                    own.at(options.prevalence).best(losses, sensitivity, specificity) for own in (normal, again)
+                )
             ends = np.sort(units_of(test).original(np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
             false, true = rates = normal.rates(threshold)
             # A posterior's draws are no resamples, and it needs no such correction.
@@ -172,9 +174,7 @@ def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
     here = replace(analysis, catalogue=options.catalogue(analysis))
     if not (here.catalogue.measurements and is_binormal(here)):
         return {}
-    outside = options.prevalence
-    outside = outside if outside is None or is_number(outside) else outside[0] / outside[1]
-    return {"grey_zone": grey_zone(analysis, RISKS, options.level, options.at, outside)}
+    return {"grey_zone": grey_zone(analysis, RISKS, options.level, options.at, options.outside_share)}
 
 
 def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence: Any) -> pd.DataFrame:
@@ -203,8 +203,7 @@ def _grey_zone(
     with np.errstate(all="ignore"):
         inference, normal = intervals.infer(evidence, quantities, request), normals_of(evidence, test)
         thresholds, *ends = units_of(test).original(np.hstack([inference.estimate, inference.lower, inference.upper]).T)
-    shares = normal.share if prevalence is None else np.array([1 - prevalence, prevalence])
-    inside = -np.diff(normal.rates(inference.estimate[:, 0]) @ shares).item()
+    inside = -np.diff(normal.rates(inference.estimate[:, 0]) @ normal.at(prevalence).share).item()
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     return pd.DataFrame(
         {"test": test.name, "risk": risks, "threshold": thresholds, "lower": lower, "upper": upper, "share": inside}

@@ -65,6 +65,14 @@ class Options:
         df = min((analysis.study.survey.df for analysis in analyses if analysis.study.survey), default=np.inf)
         return Request(method, level, replicates, seed, automatic=self.interval == "auto", df=df)
 
+    @property
+    def outside_share(self) -> float | None:
+        """The outside prevalence as one number."""
+        if self.prevalence is None or is_number(self.prevalence):
+            return self.prevalence
+        cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
+        return cases / max(subjects, 1)
+
     def checked_losses(self) -> Losses:
         losses = pair("losses", self.losses, "the cost of a false negative, then of a false positive")
         if not any(losses):

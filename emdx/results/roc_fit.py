@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.arguments import proportion
+from emdx.arguments import proportion, refuse_unused
 from emdx.errors import DataError
 from emdx.results.fit import Fit
 from emdx.results.measured_curves import curves_of
@@ -52,6 +52,7 @@ class RocFit(Fit):
         losses: Any = None,
         sensitivity: float | None = None,
         specificity: float | None = None,
+        prevalence: float | None = None,
         level: float = 0.95,
         replicates: int = 500,
         seed: int = 0,
@@ -59,7 +60,7 @@ class RocFit(Fit):
         """Each score's best `threshold` with a bootstrap interval, and its accuracy before and after optimism.
 
         It is chosen by Youden's index; or by the `losses` of a false negative and a false positive at the study's
-        prevalence; or to reach a `sensitivity` or a `specificity`.
+        prevalence or a given one; or to reach a `sensitivity` or a `specificity`.
 
         >>> import emdx
         >>> data = {"marker": [1, 2, 3, 4], "disease": [0, 0, 1, 1], "n": [20, 20, 20, 20]}
@@ -75,5 +76,8 @@ class RocFit(Fit):
             for given in (sensitivity, specificity)
         )
         losses = None if losses is None else Options(losses=losses).checked_losses()
-        options = Options(level, "bootstrap", replicates=replicates, seed=seed)
+        if losses is None:
+            refuse_unused("without losses=, the only criterion that depends on it", prevalence=prevalence)
+        prevalence = None if prevalence is None else proportion("For a cut-off, prevalence", prevalence)
+        options = Options(level, "bootstrap", prevalence=prevalence, replicates=replicates, seed=seed)
         return curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)

@@ -181,7 +181,10 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         on_shape=shapes.on_shape,
     )
     catalogue = catalogue_for(
-        specification, shared_accuracy="accuracy" not in model.formulas, operators=model.operators, grids=shapes.grids
+        specification,
+        shared_accuracy="accuracy" not in model.formulas,
+        operators=model.operators,
+        **shapes.of_catalogue,
     )
     analysis = _kind(model)(
         study=model.study,

@@ -86,7 +86,7 @@ def conclude(
     )
     built = analysis(
         study=study,
-        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas, grids=shapes.grids),
+        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas, **shapes.of_catalogue),
         evidence=evidence,
         interval="profile" if profiled else "beta",
         standard=specification.standard,

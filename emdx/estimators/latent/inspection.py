@@ -17,6 +17,7 @@ from emdx.models.patterns import measured, without_values
 from emdx.units import EXACT, MOMENTS, mean_and_variance
 
 MOST_ROWS = 8192
+_NOBODY = 0.01
 _ONE_VALUE = 1.5
 _FEW_VALUES = 8
 _NARROW = 0.1
@@ -71,25 +72,26 @@ class Inspection:
         """Each row's code and standardised number."""
         return self.block["results"][test], self.block["values"][test]
 
-    def _alone(self, test: int, codes: Array | int, numbers: Array | float) -> Array:
-        """log P(state, cell), had nothing been seen of each row but this cell."""
+    def _alone(self, tests: list[int], codes: Array | int, numbers: Array | float) -> Array:
+        """log P(state, cell), had nothing been seen of each row but these cells."""
         results, values = np.full_like(self.block["results"], MISSING), np.zeros_like(self.block["values"])
-        results[test], values[test] = codes, numbers
+        results[tests], values[tests] = codes, numbers
         unknown = dict.fromkeys(("status", "verified"), np.full_like(self.block["status"], MISSING))
         return self._logs(
-            without_values(self.block) | unknown | {"results": results} | measured(results, values, [test])
+            without_values(self.block) | unknown | {"results": results} | measured(results, values, tests)
         )
 
-    def loglik(self, test: int) -> float:
-        """Of this measurement's standardised values on their own."""
-        given, seen = (logsumexp(self._alone(test, *cells), axis=0) for cells in ((MISSING, 0), self.cells(test)))
+    def loglik(self, tests: list[int]) -> float:
+        """Of these measurements' standardised values on their own."""
+        given = logsumexp(self._alone(tests, MISSING, 0), axis=0)
+        seen = logsumexp(self._alone(tests, self.block["results"][tests], self.block["values"][tests]), axis=0)
         return float(self.weights @ (seen - given))
 
     @cached_property
     def normals(self) -> dict[int, Binormal]:
         by_test = {}
         for test in self.study.numbers:
-            logs = np.stack([self._alone(test, *probe) for probe in MOMENTS], axis=-1)
+            logs = np.stack([self._alone([test], *probe) for probe in MOMENTS], axis=-1)
             mean, variance = mean_and_variance(np.exp(logs - logs[..., :1]))
             by_test[test] = Binormal(softmax(logs[..., 0], axis=0), mean, np.sqrt(np.maximum(variance, 1e-20)))
         return by_test
@@ -104,6 +106,11 @@ class Inspection:
         """The subjects expected in each state with an exact value, and with a censored one."""
         codes, expected = self.cells(test)[0], self.responsibilities * self.weights
         return expected @ (codes == EXACT), expected @ ((codes != EXACT) & (codes != MISSING))
+
+    def beyond_limits(self, test: int) -> Array:
+        """Which states have censored values, and no others."""
+        exact, censored = self.in_states(test)
+        return (exact < _NOBODY) & (censored > 0.5)
 
     def collapsed(self) -> bool:
         """Whether a state sits on one value, or on a few that happen to be close. Verified values hold it open."""

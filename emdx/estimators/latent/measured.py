@@ -30,12 +30,17 @@ Kind = TypeVar("Kind", bound=OnRows)
 
 
 class Examined(NamedTuple):
-    """`grids` are those of the catalogue. `on_shape` says that nothing but the values' shape shows the states."""
+    """`on_shape` says that nothing but the values' shape shows the states."""
 
     checks: pd.DataFrame | None = None
     warnings: Sequence[FitWarning] = ()
     on_shape: bool = False
     grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    beyond_limits: bool = False
+
+    @property
+    def of_catalogue(self) -> dict[str, Any]:
+        return {"grids": self.grids, "beyond_limits": self.beyond_limits}
 
     @property
     def fields(self) -> dict[str, Any]:
@@ -48,7 +53,8 @@ def examined(inspection: Inspection, varying: bool, trusted: bool) -> Examined:
     checks, on_shape = shapes.checks(inspection), shapes.rests_on_shape(inspection)
     warnings = list(mixture_cautions.cautions(inspection, checks, on_shape)) if trusted or on_shape else []
     grids = tuple((test, _grid(inspection, test)) for test in inspection.study.numbers) if varying else ()
-    return Examined(checks, warnings, on_shape, grids)
+    beyond_limits = any(inspection.beyond_limits(test).any() for test in inspection.study.numbers)
+    return Examined(checks, warnings, on_shape, grids, beyond_limits)
 
 
 def _grid(inspection: Inspection, test: int) -> tuple[float, ...]:
@@ -66,8 +72,7 @@ def held_beyond_limits(evidence: Kind) -> Kind:
     for wrapped, place in zip(model.parts, model.slices, strict=True):
         part, states = unwrapped(wrapped, model.states)
         for position, test in enumerate(part.tests) if isinstance(part, Normals) else ():
-            exact, censored = (counts[list(states)] for counts in inspection.in_states(test))
-            for state in np.flatnonzero((exact < mixture_cautions.NOBODY) & (censored > 0.5)):
+            for state in np.flatnonzero(inspection.beyond_limits(test)[list(states)]):
                 other[0, place] = part.further_out(other[0, place], state, position)  # type: ignore[attr-defined]
     moved = np.flatnonzero(other[0] != evidence.theta[0])
     if not len(moved):

@@ -14,9 +14,7 @@ from emdx.estimators.latent.inspection import Inspection
 from emdx.phrases import counted, listing, quoted
 from emdx.units import EXACT
 
-NOBODY = 0.01
-"""A state that expects fewer exact values than this lies wholly beyond the limits."""
-
+_FAR = 6
 _MISFIT = 0.01
 _MOSTLY = 0.8
 
@@ -28,14 +26,14 @@ def cautions(inspection: Inspection, checks: pd.DataFrame, on_shape: bool) -> It
         yield FitWarning(
             "shape_alone",
             f"Only the shape of the values speaks for {inspection.study.states} states, and {listing(doubts)}. A "
-            "skewed healthy population would look the same, so do not report this prevalence or accuracy. Add a second "
-            "test, or some subjects of known state with truth=.",
+            "skewed healthy population would look the same, so do not report this prevalence or accuracy. Add an "
+            f"independent test, or with truth= at least {shapes.FEWEST_VERIFIED} known cases.",
         )
     for test, row in rows.items():
         if row.p_value < _MISFIT:
             yield _misfit(inspection.study, test, row)
         yield from _extrapolated(inspection, test)
-        if inspection.study.states == 2 and inspection.in_states(test)[0].min() > NOBODY:
+        if inspection.study.states == 2 and not inspection.beyond_limits(test).any():
             yield from _direction(inspection, test)
 
 
@@ -66,10 +64,13 @@ def _extrapolated(inspection: Inspection, test: int) -> Iterator[FitWarning]:
     for state in np.flatnonzero(censored > _MOSTLY * (exact + censored)):
         who = f"{study.names[test]!r} is censored for"
         subjects = f"of the subjects who are {study.state_names[state]}"
-        if exact[state] < NOBODY:
-            cause = f"{who} all {subjects}, so their mean and sd are unknown, and so is any measure that needs them."
+        if inspection.beyond_limits(test)[state]:
+            cause = (
+                f"{who} all {subjects}, so the data do not give their mean and sd, or any measure that needs those. In "
+                "a Bayesian fit they come from the priors."
+            )
         else:
-            share = censored[state] / (exact + censored)[state]
+            share = min(censored[state] / (exact + censored)[state], 0.99)
             cause = f"{who} {share:.0%} {subjects}, so their mean and sd, and the AUC, are guessed from one tail."
         yield FitWarning("extrapolated", f"{cause} Prefer the accuracy at a cut-off within the limits.")
 
@@ -118,6 +119,15 @@ def collapse(study: Study) -> DataError:
         cause += f" {counted(subjects, 'subject')} have {coding.name!r} exactly {values[place]:g}."
     if subjects > 1 and place in (0, len(values) - 1):
         return DataError(f"{cause} If that stands for a limit, pass {coding.as_limit(values[place], values)}.")
+    for test, coding in study.measurements.items():
+        values = study.distinct(test)[0]
+        standard = coding.units.standardised(values)
+        distances = np.abs(standard - np.median(standard))
+        if distances.max() > _FAR * np.quantile(distances, 0.75):
+            return DataError(
+                f"{cause} Check the value {values[distances.argmax()]:g} of {coding.name!r}, which is far from the "
+                "rest. If it is right, and the test is skewed, make it 'lognormal'."
+            )
     return DataError(
         f"{cause} Check for a mistyped value, give the values with more digits, make a skewed test 'lognormal', leave "
         "out one that only repeats another, or add subjects of known state with truth=."

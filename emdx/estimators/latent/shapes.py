@@ -1,5 +1,6 @@
 """Whether a measurement has the shape that the model gives it, and whether that shape is all that shows two states."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations, pairwise
 
@@ -17,7 +18,7 @@ from emdx.estimators.latent.inspection import Inspection
 from emdx.inference.hypotheses import hotelling
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
-from emdx.models.parts.measurement import Normal
+from emdx.models.parts.correlated import normals
 from emdx.models.patterns import measured
 from emdx.units import ABOVE, BELOW, EXACT
 
@@ -25,6 +26,7 @@ _DEPARTURES = tuple(Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4))
 """Of skew and of the tails, as functions of a value's quantile. Lower degrees only repeat the mean and the spread."""
 
 _FEWEST_IN_A_STATE = 20
+FEWEST_VERIFIED = 5
 _ASSOCIATED = 3.5
 _MOST_PAIRED = 12
 _DIP = 0.95
@@ -73,29 +75,35 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
     return statistic, len(total), hotelling(statistic, len(total), clusters, study.survey is not None)
 
 
+def _in_one_state(inspection: Inspection, codes: Array, values: Array) -> float:
+    """The best log-likelihood of cells (tests, rows) that are jointly normal, plus what BIC charges a mixture more."""
+    weights, tests = inspection.weights, tuple(range(len(codes)))
+    design = {"accuracy": inspection.block["accuracy"]} if "accuracy" in inspection.block else {}
+    terms = len(design.get("accuracy", ()))
+    part = normals(1, tests, terms)
+    columns = {"results": codes, "status": np.full_like(codes[0], MISSING)} | design | measured(codes, values, tests)
+    problem = Problem(
+        LatentModel(1, (3,) * len(tests), (part,)), pack(columns, weights, len(weights), {}), weights.sum()
+    )
+    loglik = maximise(problem, np.zeros((1, part.space().size)), np.zeros(1, int), Control(), handover=8).loglik[0]
+    further = inspection.study.states * (1 + len(tests) * (2 + terms)) - 1 - part.space().size
+    return float(loglik + further * np.log(weights @ (codes != MISSING).any(axis=0)) / 2)
+
+
 def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:
     """If it is normal, and if it is log-normal."""
-    study, weights, codes = inspection.study, inspection.weights, inspection.cells(test)[0]
-    units, given = study.measurements[test].units, codes != MISSING
+    study, codes = inspection.study, inspection.cells(test)[0]
+    units, given, exact = study.measurements[test].units, codes != MISSING, inspection.weights * (codes == EXACT)
     numbers = np.where(given, study.numbers[test][inspection.chosen], 1)
-    design = {"accuracy": inspection.block["accuracy"]} if "accuracy" in inspection.block else {}
-    part = Normal(1, (0,), len(design.get("accuracy", ())))
-    of_mixture = inspection.loglik(test) + weights * (codes == EXACT) @ units.log_slope(numbers)
-    further = (study.states - 1) * (1 + part.space().size)
-
+    of_mixture = inspection.loglik([test]) + exact @ units.log_slope(numbers)
     for logged in (False, True):
         if logged and numbers.min() <= 0:
             yield np.nan
             continue
         modelled = (np.log(numbers) if logged else numbers)[given]
         own = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
-        values = np.where(given, own.standardised(numbers), 0)
-        columns = {"results": codes[None], "status": np.full_like(codes, MISSING)} | design
-        blocks = pack(columns | measured(codes[None], values[None], [0]), weights, len(weights), {})
-        problem = Problem(LatentModel(1, (3,), (part,)), blocks, weights.sum())
-        alone = maximise(problem, np.zeros((1, part.space().size)), np.zeros(1, int), Control(), handover=8).loglik[0]
-        alone += weights * (codes == EXACT) @ own.log_slope(numbers)
-        yield float(2 * (of_mixture - alone) - further * np.log(weights @ given))
+        alone = _in_one_state(inspection, codes[None], np.where(given, own.standardised(numbers), 0)[None])
+        yield float(2 * (of_mixture - alone - exact @ own.log_slope(numbers)))
 
 
 def has_a_peak_for_each_state(inspection: Inspection, test: int) -> bool:
@@ -114,22 +122,34 @@ def has_a_peak_for_each_state(inspection: Inspection, test: int) -> bool:
 def rests_on_shape(inspection: Inspection) -> bool:
     """Whether neither the truth, nor a reference, nor the agreement of independent tests shows several states."""
     specification, study = inspection.specification, inspection.study
-    verified = np.unique(study.status[(study.counts > 0) & (study.status != MISSING)])
-    if (verified > 0).any() or specification.matrices or specification.validation:
+    panels = (
+        [(test, state) for test, state, _, _ in specification.validation.panels()] if specification.validation else []
+    )
+    panels += [
+        (test, state)
+        for test, matrix in specification.partly_known
+        for state in np.flatnonzero(matrix[:, 0] >= 0).tolist()
+    ]
+    whole = specification.known or max(Counter(test for test, _ in panels).values(), default=0) == study.states
+    if whole or study.unweighted.counts @ (study.status > 0) >= FEWEST_VERIFIED:
         return False
-    results = inspection.block["results"]
-    columns = {}
-    for test, coding in enumerate(study.tests[:_MOST_PAIRED]):
-        given = (results[test] != MISSING) & ((results[test] < coding.determinate) | (test in study.numbers))
-        columns[test] = np.where(given, inspection.cells(test)[1] if test in study.numbers else results[test], np.nan)
-    independent = (p for p in combinations(columns, 2) if not any(set(p) <= set(b) for b in specification.dependent))
-    return not any(_associated(columns[first], columns[second], inspection.weights) for first, second in independent)
+    pairs = combinations(range(min(len(study.tests), _MOST_PAIRED)), 2)
+    independent = (list(p) for p in pairs if not any(set(p) <= set(block) for block in specification.dependent))
+    return not any(_agree(inspection, pair) for pair in independent)
 
 
-def _associated(first: Array, second: Array, weights: Array) -> bool:
-    both = ~np.isnan(first + second)
-    if both.sum() < 3:
+def _agree(inspection: Inspection, pair: list[int]) -> bool:
+    """Beyond what covariates explain; and for two measurements, beyond what one correlated state would."""
+    study, block = inspection.study, inspection.block
+    codes, numeric = block["results"][pair], [test in study.numbers for test in pair]
+    most = [[EXACT + 1 if own else study.tests[test].determinate] for test, own in zip(pair, numeric, strict=True)]
+    if (both := ((codes != MISSING) & (codes < most)).all(axis=0)).sum() < 3:
         return False
-    weights = weights[both]
-    first, second = (values[both] - np.average(values[both], weights=weights) for values in (first, second))
-    return bool(abs(weights @ (first * second)) > _ASSOCIATED * np.sqrt(weights @ (first * second) ** 2))
+    values = np.array([block["values"][test] if test in study.numbers else block["results"][test] for test in pair])
+    root = np.sqrt(inspection.weights[both])
+    design = np.vstack([np.ones(len(both)), *block.get("accuracy", ())])[:, both]
+    slopes = np.linalg.lstsq((design * root).T, (values[:, both] * root).T, rcond=None)[0]
+    products = (values[:, both] - slopes.T @ design).prod(axis=0)
+    if abs(root**2 @ products) <= _ASSOCIATED * np.linalg.norm(root * products):
+        return False
+    return not all(numeric) or inspection.loglik(pair) > _in_one_state(inspection, codes, values)

@@ -89,7 +89,7 @@ def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
 
 
 def _chooser(
-    losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None
+    losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None, prevalence: float | None
 ) -> Callable[[Array, Array], int]:
     """The rank of the best threshold, given a score's table and its rates."""
 
@@ -99,7 +99,8 @@ def _chooser(
             return _best(true >= sensitivity - _TIE, -false, true)
         if specificity is not None:
             return _best(1 - false >= specificity - _TIE, true, -false)
-        missed, alarmed = (1, 1) if losses is None else np.multiply(losses, table.sum(axis=1)[::-1] / table.sum())
+        diseased = table[1].sum() / table.sum() if prevalence is None else prevalence
+        missed, alarmed = (1, 1) if losses is None else np.multiply(losses, [diseased, 1 - diseased])
         return _best(np.ones(len(true), dtype=bool), missed * true - alarmed * false, true - false)
 
     return choose
@@ -127,10 +128,11 @@ def cutoffs(
     losses: tuple[float, float] | None,
     sensitivity: float | None,
     specificity: float | None,
+    prevalence: float | None,
     request: Request,
 ) -> pd.DataFrame:
     """Optimism is how much better a resample's own cut-off does on it than on the study."""
-    choose = _chooser(losses, sensitivity, specificity)
+    choose = _chooser(losses, sensitivity, specificity, prevalence)
 
     def best(sample: Scores, score: int) -> tuple[int, Array]:
         table = sample.table(score)

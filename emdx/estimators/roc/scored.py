@@ -106,4 +106,6 @@ class Scored(Analysis):
         self.require_two_states()
         codings = [self.coding(test) for test in self.catalogue.tests]
         with silenced(not self.control.progress):
-            return curves.cutoffs(self.evidence, codings, losses, sensitivity, specificity, options.request(self))
+            return curves.cutoffs(
+                self.evidence, codings, losses, sensitivity, specificity, options.prevalence, options.request(self)
+            )
