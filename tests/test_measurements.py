@@ -213,6 +213,40 @@ def test_a_skewed_single_population_warns(skewed):
     assert "shape_alone" in codes(emdx.fit_latent({"od": values}, "od", continuous="od"))
 
 
+def test_what_does_not_show_two_states_does_not_lift_that_warning():
+    data = sample(shift=0).assign(t=lambda frame: frame.index % 9 == 0, known=lambda frame: [1, *[None] * 399])
+    data = data.assign(
+        od=np.exp(data.a / 2), twin=data.a + data.b, by_x=data.a + data.x, u=data.x + data.b.to_numpy()[::-1] > 0
+    )
+    for tests, options in [
+        (["a", "twin"], {"continuous": ["a", "twin"]}),
+        (["by_x", "u"], {"accuracy": "x"}),
+        (["od", "t"], {"validation": {"t": {"specificity": (89, 100)}}}),
+        (["od"], {"truth": "known"}),
+    ]:
+        assert "shape_alone" in codes(emdx.fit_latent(data, tests, **{"continuous": tests[0]} | options))
+
+
+def test_a_first_call_on_ct_values_is_told_which_way_they_run():
+    data = sample().assign(ct=lambda frame: (36 - 2 * frame.a).astype(object).mask(frame.a < -1, "Undetermined"))
+    with pytest.raises(emdx.DataError) as refused:
+        emdx.fit_roc(data, "ct", truth="state")
+    remedy = offered(str(refused.value).split("If it means")[0])
+    expected = emdx.fit_roc(data.assign(a=data.a.clip(-1)), "a", truth="state").estimates().estimate.item()
+    assert emdx.fit_roc(data, "ct", truth="state", **remedy).estimates().estimate.item() == pytest.approx(
+        expected, abs=1e-4
+    )
+
+
+def test_a_limit_that_is_a_thousand_only_by_the_numbers_mark_is_refused(tmp_path):
+    data = sample().assign(a=lambda frame: frame.a.astype(object).mask(frame.a > 3.5, ">3,500"))
+    data.to_excel(tmp_path / "plate.xlsx", index=False)
+    with pytest.raises(emdx.DataError, match="which mark is decimal"):
+        emdx.fit_latent(tmp_path / "plate.xlsx", ["a", "t"], continuous="a")
+    fit = emdx.fit_latent(emdx.File(tmp_path / "plate.xlsx", decimal=","), ["a", "t"], continuous="a")
+    assert "censored at 3.5 " in fit.summary(interval="wald")
+
+
 def test_two_clear_peaks_or_a_second_test_need_no_warning(plain):
     assert codes(emdx.fit_latent(sample(shift=5), "a", continuous="a")) == codes(plain) == []
 
@@ -388,3 +422,13 @@ def test_the_posterior_is_that_of_plain_metropolis_chains():
     found = emdx.fit_bayes(data, ["a", "t"], continuous="a").estimates(["prevalence", "mean", "sd"])
     assert (np.abs(found.estimate - np.median(drawn, axis=1)) < 0.1 * drawn.std(axis=1)).all()
     np.testing.assert_allclose(found.std_error, drawn.std(axis=1), rtol=0.1)
+
+
+def test_a_cut_off_by_losses_can_be_for_another_prevalence(plain):
+    data = sample()
+    for score in (plain.score("a"), emdx.fit_roc(data, "a", truth="state")):
+        own = score.estimates("prevalence", interval="wald").estimate.item()
+        moved = score.cutoff(losses=(5, 1), prevalence=0.02, replicates=20).threshold.item()
+        assert moved == pytest.approx(
+            score.cutoff(losses=(0.1 / own, 0.98 / (1 - own)), replicates=20).threshold.item()
+        )

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import Array
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
@@ -154,14 +154,9 @@ def reversed_states(evidence: Fitted) -> Iterator[FitWarning]:
         )
 
 
-def _in_state(evidence: Fitted) -> Array:
-    shares = evidence.tables([Margin((), (evidence.model.states,))])[0][0]
-    return shares / shares.sum() * evidence.specification.study.subjects
-
-
 def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
     advice = "Try fewer states." if evidence.model.states > 2 else "These data show no sign of a second state."
-    if len(empty := np.flatnonzero(_in_state(evidence) < 0.5)):
+    if len(empty := np.flatnonzero(evidence.in_states < 0.5)):
         yield FitWarning(
             "empty_state",
             f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
@@ -188,7 +183,7 @@ def _flat(evidence: Fitted, variances: Precision) -> Array:
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
         released = evidence.released_root(coordinates, variances.held[0], reach=4)
         root = root if np.isnan(released).any() else released
-    in_state = _in_state(evidence)
+    in_state = evidence.in_states
     free = [model.parameters[index] for index in coordinates.kept[0]]
     known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
     errors = np.linalg.norm(root, axis=1)

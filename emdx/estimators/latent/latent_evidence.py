@@ -58,6 +58,7 @@ class Fitted(Evidence):
     coefficient_names: dict[int, str] | None = None
     reversed_gain: float = 0.0
     equally_likely: Array | None = None
+    fraction_missing: float = 0.0
 
     @abstractmethod
     def problem(self) -> Problem: ...
@@ -117,6 +118,12 @@ class Fitted(Evidence):
         scores = information.row_scores(self.model, blocks.block(0), self.theta, coordinates.kept, coordinates.dropped)
         inverse = free @ free.T if self.bread is None else self.bread[0]
         return coordinates.expand((inverse @ scores[0] * (validation.counts[0] > 0)).T[None])[0].T
+
+    @cached_property
+    def in_states(self) -> Array:
+        """The subjects whom it expects in each."""
+        shares = self.tables([Margin((), (self.model.states,))])[0][0]
+        return shares / shares.sum() * self.specification.study.subjects
 
     @cached_property
     def design_effect(self) -> Array:
@@ -245,9 +252,8 @@ class Fitted(Evidence):
         variances = precision(
             problem, self.theta, coordinates, method, self.control.tolerance, meat, last_pass, self.separating
         )
-        return replace(
-            self, root=coordinates.expand(variances.root.mT).mT, bread=variances.bread if meat is not None else None
-        ), variances
+        root, bread = coordinates.expand(variances.root.mT).mT, None if meat is None else variances.bread
+        return replace(self, root=root, bread=bread, fraction_missing=float(variances.fraction_missing[0])), variances
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

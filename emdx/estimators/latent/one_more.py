@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from emdx.estimators.latent.latent_evidence import Fitted
 
 _NEXT_TO_NOTHING = 1e-6
+_FEWEST_IN_A_MIXTURE = 6.0
 
 
 def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
@@ -53,10 +54,17 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
     stands_for = _stands_for(evidence, margin) if rough else np.ones_like(cells)
     # A moment or a density is no count, and has no boundary to allow for.
     weights = weights * stands_for * (1 if counts_subjects(margin.statistic) else _NEXT_TO_NOTHING)
-    clusters = np.full(cells.shape[1], evidence.effective_clusters(margin.group))
+    clusters = np.full(cells.shape[1], min(evidence.effective_clusters(margin.group), _of_a_mixture(evidence, cells)))
     return Additions(
         weights[..., None] * np.eye(cells.shape[1]), max(subjects, 1) / np.prod(margin.shape[1:]) / stands_for, clusters
     )
+
+
+def _of_a_mixture(evidence: "Fitted", cells: Array) -> float:
+    """Spreads are estimated too, so t applies: on the subjects of the smallest state, less the missing information."""
+    if not evidence.specification.study.numbers or len(cells) > 1:
+        return np.inf
+    return max(_FEWEST_IN_A_MIXTURE, float(evidence.in_states.min()) * (1 - evidence.fraction_missing))
 
 
 def _stands_for(evidence: "Fitted", margin: Margin) -> Array:
