@@ -8,6 +8,7 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.control import Control
+from emdx.engine import quasi_newton
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor
 from emdx.engine.compute.trees import taken
@@ -21,6 +22,7 @@ from emdx.engine.problem import Problem
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
 LEADERS = 16
+_WITHIN_REACH = 5
 
 
 class Maxima(NamedTuple):
@@ -64,6 +66,18 @@ def maximise(
         theta = space.normalised(np.where(space.bounded, np.maximum(theta, 1e-5), theta))
     converged = np.zeros(len(theta), dtype=bool)
     last_pass = np.full(len(theta), None)
+
+    if problem.sparse:
+        for row in np.flatnonzero(np.isfinite(loglik)) if control.accelerate else ():
+            # Only those that could yet be the best.
+            if problem.replicates is not None or loglik[row] > loglik.max() - _WITHIN_REACH - space.dimension / 100:
+                budget = control.max_iterations - steps[row]
+                theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
+                    problem, theta[row], replicate[row], budget
+                )
+                steps[row] += more
+        converged |= (state.status == Status.CONVERGED) & (not control.accelerate)
+        return Maxima(theta, loglik, converged, steps, state.status, state.history, last_pass)
 
     def objective(at: Array, running: Array) -> Derivatives:
         louis = for_newton(problem, at, replicate[rows[running]])

@@ -24,7 +24,7 @@ class Problem:
     `outside_replicates` for the rows outside.
 
     The work goes to this process's `devices`. A cohort's blocks may have been sent there already, so it also gives
-    them in the `host`'s memory.
+    them in the `host`'s memory. A `sparse` problem has too many parameters for a Hessian.
     """
 
     model: Model
@@ -34,6 +34,7 @@ class Problem:
     devices: tuple[str, ...] = ()
     host: Blocks | None = None
     outside_replicates: Array | None = None
+    sparse: bool = False
 
     def with_outside(self, outside: Blocks | None, replicates: Array | None = None) -> "Problem":
         return replace(self, blocks=replace(self.blocks, outside=outside), outside_replicates=replicates)
