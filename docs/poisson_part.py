@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import gammaln
 
 import emdx
+from emdx.data.read_study import read_study
 from emdx.data.reading import Reading
-from emdx.data.study import read_study
 from emdx.engine.compute.namespace import diagonal_matrix, namespace
 from emdx.engine.space import FREE, Space
 from emdx.estimators.latent.fit_latent import fit_table

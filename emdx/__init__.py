@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from emdx import datasets, priors
 from emdx.control import Control
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
-from emdx.source import File
+from emdx.source import File, Long
 from emdx.stored import unnumbered as _unnumbered
 from emdx.survey import Survey
 
@@ -42,6 +42,7 @@ __all__ = [
     "File",
     "Fit",
     "FitWarning",
+    "Long",
     "NotIdentifiedError",
     "RocFit",
     "Survey",

@@ -14,7 +14,8 @@ class Control:
     Args:
         tolerance: EM stops when a step moves no parameter by more than this.
         max_iterations: The most steps from each start, EM's and Newton's together.
-        starts: The number of starting points; by default 10, or 64 with a random effect.
+        starts: The number of starting points; by default 10, or 64 with a random effect. With over two states, the
+            default doubles until the best maximum has been reached often enough.
         seed: Seeds the random starts.
         accelerate: Use Anderson acceleration, guarded so that the likelihood never falls.
         devices: Where the fit runs: a number of devices, "cpu", "gpu", "all" or a list of JAX devices. Rows with

@@ -1,7 +1,8 @@
-"""A file, and how to read it."""
+"""Where the data are, and how they are laid out."""
 
 import os
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from emdx.arguments import one_of, whole_number
 
@@ -36,3 +37,31 @@ class File:
     @property
     def name(self) -> str:
         return "standard input" if self.path == "-" else repr(os.fspath(self.path))
+
+
+@dataclass(frozen=True, eq=False)
+class Long:
+    """Pass this as `data` for a table with one row for each result, as laboratories and reader studies keep them.
+
+    A fit's `tests` are then values of the test column, or None for all. `levels`, `positive`, `missing` and the like
+    may name the result column, for every test. Any other column that is used must be constant within a subject,
+    apart from blanks. In `fit_latent` and `fit_bayes`, a test may read a subject more than once.
+
+    Args:
+        data: A path or `File`, a frame, or a dict of columns.
+        subject: The column that says whose result it is.
+        test: The column that names the test, or the rater.
+        result: The column of results.
+
+    >>> import emdx
+    >>> rows = {"cow": [7, 7, 9, 9], "assay": ["milk", "culture"] * 2, "result": ["pos", "pos", "neg", "neg"]}
+    >>> long = emdx.Long(rows, subject="cow", test="assay", result="result")
+    >>> emdx.fit_verification(long, "milk", truth="culture").predict()[1].to_dict()
+    {7: 1.0, 9: 0.0}
+    """
+
+    data: Any
+    _: KW_ONLY
+    subject: Any
+    test: Any
+    result: Any

@@ -40,9 +40,9 @@ Partial = Annotated[bool, flag("Model", "Give what is known when a pattern was n
 
 @grouped
 def verification(
-    tests: Tests,
-    data: Input,
     *,
+    tests: Tests = None,
+    data: Input,
     strata: Annotated[list[str] | None, flag("Model", "Correct within this column's groups.", metavar="COLUMN")] = None,
     ratio: Ratio = None,
     ratios: Ratios = None,
@@ -97,6 +97,11 @@ def _wanted(tables: Mapping[str, tuple[Any, Any]]) -> Extras:
     return {name: make for name, (wanted, make) in tables.items() if wanted}
 
 
+def _has_pairs(fit: "Fit") -> bool:
+    study = fit._analysis.study
+    return len(study.tests) > 1 and not study.numbers
+
+
 def _count(help: str) -> Any:
     return flag("Counts", help, metavar="N")
 
@@ -139,9 +144,9 @@ def table(
 
 @grouped
 def latent(
-    tests: Tests,
-    data: Input,
     *,
+    tests: Tests = None,
+    data: Input,
     model: LatentModel,
     variance: Annotated[str, flag("Model", "sem, sem_iterative, information or sandwich.", metavar="NAME")] = "auto",
     check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
@@ -160,7 +165,7 @@ def latent(
     emdx latent herds.csv --test a --test b --count n --population community
     """
     cache_compiled_code()
-    control, arguments = fitting.control(output.seed, not output.no_progress), model.arguments(tests)
+    control, arguments = fitting.control(output.seed, not output.no_progress), model.arguments(tests or [])
     output, of_curves = curve.of_latent(output, [*(arguments["continuous"] or ())])
 
     def more(fit: "Fit") -> Extras:
@@ -168,7 +173,7 @@ def latent(
         seed = None if check_replicates is None else output.seed
         tables = {
             "goodness_of_fit": (checked, lambda: fit.goodness_of_fit(replicates=check_replicates, seed=seed)),
-            "residual_correlations": (checked and len(tests) > 1 and not model.continuous, fit.residual_correlations),
+            "residual_correlations": (checked and _has_pairs(fit), fit.residual_correlations),
             "patterns": (patterns, fit.patterns),
         }
         return {**_wanted(tables), **of_curves(fit)}
@@ -179,9 +184,9 @@ def latent(
 
 @grouped
 def bayes(
-    tests: Tests,
-    data: Input,
     *,
+    tests: Tests = None,
+    data: Input,
     model: LatentModel,
     prior: Annotated[
         list[str] | None,
@@ -212,7 +217,7 @@ def bayes(
     cache_compiled_code()
     refuse_unused("in a Bayesian fit", cluster=data.cluster, imputation=data.imputation)
     given = assignments("--prior", prior, "sensitivity:stool=4.44,13.31", last=True)
-    arguments: dict[str, Any] = model.arguments(tests) | {
+    arguments: dict[str, Any] = model.arguments(tests or []) | {
         "family": family,
         "operator": operator,
         "priors": {key: table_of("--prior", text) for key, text in given.items()},
@@ -227,7 +232,7 @@ def bayes(
         tables = {
             "goodness_of_fit": (check, fit.goodness_of_fit),
             "patterns": (check and not model.continuous, fit.patterns),
-            "residual_correlations": (check and len(tests) > 1 and not model.continuous, fit.residual_correlations),
+            "residual_correlations": (check and _has_pairs(fit), fit.residual_correlations),
             "prior_sensitivity": (
                 prior_sensitivity,
                 lambda: fit.prior_sensitivity(words(output.measure), **output.options()),
@@ -240,9 +245,11 @@ def bayes(
 
 @grouped
 def roc(
-    scores: Annotated[list[str], flag("Data", "A column of scores; repeat for more.", "--score", metavar="COLUMN")],
-    data: Input,
     *,
+    scores: Annotated[
+        list[str] | None, flag("Data", "A column of scores; repeat for more.", "--score", metavar="COLUMN")
+    ] = None,
+    data: Input,
     strata: Annotated[list[str] | None, flag("Model", "Also give each group's area.", metavar="COLUMN")] = None,
     covariates: Annotated[str | None, flag("Model", "What else drove verification.", metavar="FORMULA")] = None,
     method: Annotated[str, flag("Model", "dr (the default), fi, msi, ipw, naive or ml.", metavar="NAME")] = "dr",

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from emdx.control import Control
 from emdx.errors import DataError
-from emdx.source import File
+from emdx.source import File, Long
 from emdx.survey import Survey
 
 
@@ -111,6 +111,11 @@ class Input:
     cluster: Annotated[
         str | None, flag("Data", "Rows are not independent within this column's values.", metavar="COLUMN")
     ] = None
+    subject: Annotated[str | None, flag("Long form", "With a row for each result: whose it is.", metavar="COLUMN")] = (
+        None
+    )
+    test_column: Annotated[str | None, flag("Long form", "Which test or rater gave it.", metavar="COLUMN")] = None
+    result: Annotated[str | None, flag("Long form", "The result.", metavar="COLUMN")] = None
     weights: Annotated[
         str | None, flag("Survey", "Each subject's sampling weight.", "--weights", "--survey-weights", metavar="COLUMN")
     ] = None
@@ -144,6 +149,12 @@ class Input:
         """The = between a column and its comparison may be left out, as in ct<=35."""
         items = [re.sub(r"^([^=<>]+?)\s*(?=[<>])", r"\1=", item) for item in self.positive or []]
         return assignments("--positive", items, "'eggs>0', in quotes")
+
+    def laid_out(self, data: Any) -> Any:
+        given = [name is not None for name in (self.subject, self.test_column, self.result)]
+        if any(given) and not all(given):
+            raise DataError("A file in long form needs all of --subject, --test-column and --result.")
+        return Long(data, subject=self.subject, test=self.test_column, result=self.result) if any(given) else data
 
     def arguments(self) -> dict[str, Any]:
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
@@ -185,4 +196,7 @@ class Fitting:
         )
 
 
-Tests = Annotated[list[str], flag("Data", "A column of test results; repeat for more.", "--test", metavar="COLUMN")]
+Tests = Annotated[
+    list[str] | None,
+    flag("Data", "A column of results; repeat for more. In long form, all by default.", "--test", metavar="COLUMN"),
+]

@@ -110,7 +110,7 @@ class Output:
         if self.coefficients:
             extras["coefficients"] = lambda: fit.coefficients(level=self.level)
         if self.predict:
-            extras["predictions"] = lambda: fit.predict().add_prefix("state_")
+            extras["predictions"] = partial(_predictions, fit)
         return extras
 
     def _pairs(self) -> dict[str, Any]:
@@ -159,20 +159,28 @@ class Output:
             write_report(fit, self.report, words(self.measure), self.options(), shown)
 
     def run(
-        self, data: Input, columns: list[str], fitter: Callable[..., "Fit"], more: More, curves: bool = False
+        self, data: Input, columns: list[str] | None, fitter: Callable[..., "Fit"], more: More, curves: bool = False
     ) -> None:
         """`fitter` takes the arguments that say how to read the data. With `curves`, each column has one to write."""
         from emdx.data.opening import as_table
         from emdx.report import saving
 
-        arguments = data.arguments()
+        if not columns and data.subject is None:
+            raise DataError(
+                "Name a column with --test or --score; or for long form, --subject, --test-column and --result."
+            )
+        arguments, columns = data.arguments(), columns or []
         may_be_long = self._suffix == ".xlsx" and (self.predict or curves)
+        file, arguments["data"] = arguments["data"], data.laid_out(arguments["data"])
         if data.imputation is not None or may_be_long:
             self._check_files(data.file)
-            wanted = [*columns, data.truth, data.count]
-            arguments["data"] = table = as_table(arguments["data"], wanted, missing=arguments["missing"])
+            wanted = (
+                [data.subject, data.test_column, data.result] if data.subject else [*columns, data.truth, data.count]
+            )
+            table = as_table(file, wanted, missing=arguments["missing"])
             if data.imputation is not None:
-                return self._pool(data, table, lambda imputed: fitter(**arguments | {"data": imputed}), more)
+                return self._pool(data, table, lambda own: fitter(**arguments | {"data": data.laid_out(own)}), more)
+            arguments["data"] = table = as_table(data.laid_out(table))
             saving.check_length("predictions", table.rows * self.predict)
             saving.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))
         return self.show(data.file, lambda: fitter(**arguments), more)
@@ -229,3 +237,11 @@ class Output:
                 print(f"{fit.summary(measures, **options)}\n\n{further}".rstrip())
         if not fit.converged:
             raise typer.Exit(1)
+
+
+def _predictions(fit: "Fit") -> "pd.DataFrame":
+    """In long form, under each subject's identifier."""
+    from emdx.results.record import analysis_of
+
+    risks = fit.predict().add_prefix("state_")
+    return risks if analysis_of(fit).study.layout is None else risks.reset_index(allow_duplicates=True)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import emdx
-from emdx.arguments import refuse_unused
+from emdx.arguments import as_list, refuse_unused
 from emdx.cli.flags import Input, flag, grouped
 from emdx.cli.model_flags import right_of_tested
 from emdx.cli.output import Output
@@ -80,10 +80,10 @@ def prevalence(
     )
     if data.file:
         refuse_unused("with a file", tested=tested)
-        if test is None:
+        if test is None and data.subject is None:
             raise DataError("Name the file's column of results, with --test.")
         fitter = partial(fitter, test=test, population=population, prevalence=prevalence)
-        return output.run(data, [test], lambda truth, **reading: fitter(**reading), lambda fit: {})
+        return output.run(data, as_list(test), lambda truth, **reading: fitter(**reading), lambda fit: {})
     changed = {own.name: getattr(data, own.name) != own.default for own in fields(data) if own.name != "positive"}
     refuse_unused(
         "without a file", test=test, population=population, prevalence=prevalence, predict=output.predict, **changed

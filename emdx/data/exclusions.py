@@ -70,7 +70,8 @@ class Remainder(Table):
 
 def without_incomplete(table: Table, reading: Reading) -> Remainder:
     counts = reading.counts(table)
-    refuse_totals(table, [*reading.tests, *reading.scores], counts)
+    if table.long is None:
+        refuse_totals(table, [*reading.tests, *reading.scores], counts)
     needed = tuple(_needed(table, reading, counts))
     lacking = [column.lacking(table) for column in needed]
     dropped = np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])

@@ -11,14 +11,17 @@ import pandas as pd
 from emdx.arguments import refuse_unused
 from emdx.data.io import arrow
 from emdx.data.io.faults import refuse_faults
+from emdx.data.long import widened
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.phrases import listing
-from emdx.source import File
+from emdx.source import File, Long
 
 
 def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None, missing: Any = None) -> Table:
     """`wanted` are columns that the table should have, which help to find it in a file."""
+    if isinstance(data, Long):
+        return widened(as_table(data.data, [data.subject, data.test, data.result], sheet, missing), data)
     data = File(data) if isinstance(data, str | os.PathLike) else data
     if not isinstance(data, File):
         refuse_unused("unless data is the path of a workbook", sheet=sheet is not None)

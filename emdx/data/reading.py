@@ -1,7 +1,7 @@
 """What a user said about the data: which column has which role, and how to read their values."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from emdx.arguments import as_list, one_of
@@ -19,7 +19,8 @@ FAMILIES = ("normal", "lognormal")
 class Reading:
     """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests.
 
-    `effects` are the columns of the groups that have an effect in some formula.
+    `effects` are the columns of the groups that have an effect in some formula. Some fits allow `repeats`; and with
+    some options, many tests may be kept `sparse`. For long form, it is first `spelt_out` test by test.
     """
 
     tests: Sequence[Any] = ()
@@ -39,6 +40,9 @@ class Reading:
     missing: Any = None
     incomplete: str = "refuse"
     sheet: str | int | None = None
+    repeats: bool = False
+    sparse: bool = False
+    spelt_out: bool = False
 
     @property
     def coded(self) -> list[Any]:
@@ -74,8 +78,6 @@ class Reading:
 
     def __post_init__(self) -> None:
         one_of("incomplete", self.incomplete, ("refuse", "drop"))
-        if not self.tests and not self.scores:
-            raise DataError("No test was named. Pass the columns that hold test results, as in tests=['scan'].")
         for role in ("truth", "count", "cluster", "operator"):
             if isinstance(name := getattr(self, role), list | tuple):
                 raise DataError(f"{role}= takes one column name, not {name!r}.")
@@ -100,6 +102,31 @@ class Reading:
             )
         for name, family in self.families.items():
             one_of(f"continuous for {name!r}", family, FAMILIES)
+
+    def in_long_form(self, table: Table, role: str) -> "Reading":
+        """With every test in this role, if none is named; and with what is said of the results said of each."""
+        assert table.long is not None
+        layout, result = table.long.layout, table.position(table.long.layout.result)
+        others = {
+            table.position(name) for name in (*as_list(self.truth), *as_list(self.count), *self.groups, *self.of_design)
+        }
+        names = getattr(self, role) or [name for place, name in enumerate(layout.tests) if place not in others]
+
+        def for_each(given: Mapping[Any, Any] | None, names: list[Any]) -> dict[Any, Any]:
+            shared = [value for column, value in (given or {}).items() if table.position(column) == result]
+            own = {
+                table.names[table.position(c)]: value
+                for c, value in (given or {}).items()
+                if table.position(c) != result
+            }
+            return {table.names[table.position(name)]: value for value in shared for name in names} | own
+
+        # A truth that is one of the tests is in the same column.
+        coded = [*names, *filter(table.is_long, as_list(self.truth))]
+        changed: dict[str, Any] = {key: for_each(getattr(self, key), names) for key in ("positive", "censored")}
+        changed |= {"levels": for_each(self.levels, coded), "continuous": for_each(self.families, names)}
+        changed[role] = names
+        return replace(self, **changed, spelt_out=True)
 
     def check_columns(self, table: Table) -> None:
         taken: set[int] = set()
@@ -132,4 +159,6 @@ class Reading:
 
 
 def _for_column(given: Mapping[Any, Any] | None, table: Table, name: Any) -> Any:
-    return {table.position(column): value for column, value in (given or {}).items()}.get(table.position(name))
+    if not given or name in given:
+        return given[name] if given else None
+    return {table.position(column): value for column, value in given.items()}.get(table.position(name))

@@ -1,33 +1,24 @@
 """A user's table as coded arrays: its distinct patterns, and how many subjects have each."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data import remedies, value_labels
-from emdx.data.coder import Coder
-from emdx.data.column import MAX_LEVELS
-from emdx.data.cuts import Cut, no_signal
-from emdx.data.exclusions import Exclusion, Remainder, without_incomplete
-from emdx.data.groups import Grouping, read_clusters, read_grouping
+from emdx.data import long_results
+from emdx.data.exclusions import Exclusion
+from emdx.data.groups import Grouping
 from emdx.data.labels import UNCODED, Coding, describe
+from emdx.data.long import AVERAGE
 from emdx.data.measurements import Measurement, measurements_among
-from emdx.data.opening import as_table
-from emdx.data.reading import Reading
-from emdx.data.spelling import Label
+from emdx.data.spelling import key_of
 from emdx.data.surveyed import Surveyed
-from emdx.data.suspicions import forgotten_counts, refuse_totals
-from emdx.data.table import Table
+from emdx.data.table import Layout, Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import quoted
 from emdx.units import EXACT
 
 
@@ -38,6 +29,9 @@ class Study:
     A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
     Of a test that is a measurement, a pattern says only what kind of cell it was. Each row's own are in `numbers`.
     In a `survey`, `counts` and `row_weights` are weighted, while `row_counts` and the `unweighted` study count heads.
+
+    From a `layout` in long form, `readings` is a sparse table (rows, levels of all the tests) of the results that the
+    patterns lack: the repeats; or in a `crowd`, every one.
     """
 
     tests: tuple[Coding, ...]
@@ -58,6 +52,9 @@ class Study:
     notes: tuple[str, ...] = ()
     numbers: dict[int, Array] = field(default_factory=dict)
     survey: Surveyed | None = None
+    layout: Layout | None = None
+    readings: Any = None
+    crowd: bool = False
 
     @property
     def measurements(self) -> Mapping[int, Measurement]:
@@ -67,6 +64,38 @@ class Study:
     def row_weights(self) -> Array:
         subjects = np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
         return subjects if self.survey is None else subjects * self.survey.weights
+
+    @property
+    def by_row(self) -> bool:
+        """Whether the rows hold more than their patterns do."""
+        return bool(self.numbers) or self.readings is not None
+
+    @cached_property
+    def _starts(self) -> Array:
+        """Of each test among the levels of all."""
+        return np.cumsum([0, *self.sizes])
+
+    @cached_property
+    def _readings_by_pattern(self) -> Array:
+        from scipy.sparse import csr_array
+
+        rows = np.arange(len(self.rows))
+        shape = len(self.counts), len(rows)
+        return (csr_array((self.row_weights, (np.maximum(self.rows, 0), rows)), shape=shape) @ self.readings).toarray()
+
+    def further(self, test: int) -> Array:
+        """Each pattern's `readings` of a test, by level."""
+        if self.readings is None:
+            return np.zeros((len(self.counts), self.tests[test].size))
+        return self._readings_by_pattern[:, self._starts[test] : self._starts[test + 1]]
+
+    @cached_property
+    def tested(self) -> Array:
+        """How many results each test gave."""
+        firsts = self.counts @ (self.results != MISSING)
+        return firsts + (
+            0 if self.readings is None else np.add.reduceat(self.row_weights @ self.readings, self._starts[:-1])
+        )
 
     @property
     def independent(self) -> bool:
@@ -155,12 +184,18 @@ class Study:
         return words if self.grouping is None else f"{words} in group {self.grouping.labels[group]!r}"
 
     def tally(self, tests: Sequence[int], status: Array | None = None, group: int | None = None) -> Array:
-        """Subjects who have all these tests, by state (the unverified last) and results."""
+        """Subjects who have all these tests, by state (the unverified last) and results.
+
+        Of one test, every reading counts.
+        """
         status = self.status if status is None else status
         results = self.results[:, list(tests)]
         chosen = (results != MISSING).all(axis=1) & (True if group is None else self.group == group)
         table = np.zeros((self.states + 1, *(self.tests[test].size for test in tests)))
         np.add.at(table, (status[chosen], *results[chosen].T), self.counts[chosen])
+        if len(tests) == 1 and self.readings is not None:
+            inside = np.ones(len(status), dtype=bool) if group is None else self.group == group
+            np.add.at(table, status[inside], self.further(tests[0])[inside])
         return table
 
     def has_truth_in(self, table: Table) -> bool:
@@ -168,119 +203,49 @@ class Study:
 
     def recode(self, table: Table) -> "Study":
         """New rows under this study's codings. The truth may be left out."""
-        codings = [*self.tests, self.truth if self.has_truth_in(table) else None]
-        measured = {test: coding.measure(table) for test, coding in self.measurements.items()}
-        codes = [
-            measured[place][0] if place in measured else coding.read(table) if coding else None
-            for place, coding in enumerate(codings)
+        truth = self.truth if self.has_truth_in(table) else None
+        status = None if truth is None else truth.read(table)
+        if self.crowd:
+            study = collapse(table, self.tests, self.truth, self.grouping, self.states, [status], None)
+            return replace(study, readings=self._crowd_of(table), crowd=True)
+        coded = [
+            long_results.of_test(table, test.name, None, _as_coded(test), AVERAGE * isinstance(test, Measurement))
+            if table.long is None or table.matches(test.name)
+            else (test, np.full(table.rows, MISSING, np.int8), np.full(table.rows, np.nan), long_results.NONE)
+            for test in self.tests
         ]
-        study = _collapse(table, self.tests, self.truth, self.grouping, self.states, codes, None)
-        return replace(study, numbers={test: numbers for test, (_, numbers) in measured.items()})
-
-
-def read_study(
-    data: Any, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
-) -> tuple[Table, Study]:
-    """The one way from a user's data to a study. The table lacks any subjects who are dropped.
-
-    `sizes` holds the number of levels of any test for which it is known beforehand.
-    """
-    with peers.together():
-        table = as_table(data, [*reading.coded, reading.count], reading.sheet, reading.missing)
-        reading.check_columns(table)
-        survey = Surveyed.of(table, reading.survey, reading.counts(table)) if reading.survey else None
-        if reading.incomplete == "drop":
-            table = without_incomplete(table, reading)
-            survey = survey and survey.taking(table.exclusion.kept)
-        return table, code_study(table, reading, states, sizes, survey)
-
-
-def code_study(
-    table: Table,
-    reading: Reading,
-    states: int | None = None,
-    sizes: Mapping[Any, int] | None = None,
-    survey: Surveyed | None = None,
-) -> Study:
-    """A table that is already open, as when it is coded a second time with other roles."""
-    tests = reading.tests
-    truth = reading.truth
-    groups = reading.groups
-    cluster = reading.cluster
-    if states is not None:
-        whole_number("states", states, 2, MAX_LEVELS)
-    counts = reading.counts(table) if survey is None else survey.counted(reading.counts(table))
-    refuse_totals(table, [*tests, *reading.scores], counts)
-
-    code = Coder(table, reading, counts, sizes or {}).code
-    truth_coding, status = (None, None) if truth is None else code(truth, states)
-    if truth_coding is not None:
-        states = states or truth_coding.determinate
-        _check_truth(truth_coding, states, reading.levels_of(table, truth) is not None)
-    measured = {
-        test: Measurement.of(table, name, reading, counts)
-        for test, name in enumerate(tests)
-        if reading.family_of(table, name)
-    }
-    coded = [measured[test][:2] if test in measured else code(name, states or 2) for test, name in enumerate(tests)]
-    codings = tuple(coding for coding, _ in coded)
-    results = [codes for _, codes in coded]
-    grouping = read_grouping(table, groups, counts) if groups else None
-    study = _pooled(_collapse(table, codings, truth_coding, grouping, states or 2, [*results, status], counts))
-    if survey is not None:
-        study = replace(study, survey=survey.scaled(counts))
-        study = replace(study, counts=study.by_pattern(study.row_weights))
-    cautions = [*table.cautions]
-    cautions += [w for coding, codes, numbers in measured.values() for w in coding.heaps(codes, numbers, counts)]
-    cautions += [
-        w for coding in (*codings, truth_coding) if isinstance(coding, Cut) for w in coding.cautions(table, counts)
-    ]
-    cautions += [
-        FitWarning(
-            "zeros_positive", f"{subjects} the most diseased. If it stands for no signal, write the highest value."
+        study = collapse(
+            table, self.tests, self.truth, self.grouping, self.states, [*(own[1] for own in coded), status], None
         )
-        for name in reading.scores
-        if not reading.censored_of(table, name) and reading.positive_of(table, name) == "low"
-        for _, subjects in no_signal(table, name, counts, table.blanks(name))
-    ]
-    if counts is None:
-        cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
-        tabulated = not measured and max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
-        cautions += forgotten_counts(table, [*reading.coded, *groups, *reading.of_design], tabulated)
-    return replace(
-        study,
-        clusters=None if cluster is None else read_clusters(table, cluster, counts),
-        cautions=tuple(cautions),
-        missing=table.missing,
-        exclusion=table.exclusion if isinstance(table, Remainder) else None,
-        notes=(*table.notes, *_score_notes(table, reading)),
-        numbers={test: numbers for test, (_, _, numbers) in measured.items()},
-    )
+        readings = long_results.repeats_of([own[-1] for own in coded], self.sizes, table.rows)
+        return replace(study, numbers={test: coded[test][2] for test in self.measurements}, readings=readings)
+
+    def recode_once(self, table: Table) -> "Study":
+        """The same, for a model that takes one result from each test."""
+        for name in filter(table.matches, self.names) if table.long else ():
+            table.column(name)
+        return self.recode(table)
+
+    def _crowd_of(self, table: Table) -> Any:
+        if table.long is None:
+            raise DataError("A fit of so many tests predicts from a table in long form. Pass it as emdx.Long.")
+        from scipy.sparse import csr_array
+
+        there = set(map(key_of, table.long.layout.tests))
+        present = np.flatnonzero([key_of(name) in there for name in self.names])
+        coding = replace(self.tests[0], name=table.long.layout.result)
+        own = long_results.of_crowd(table, [self.tests[test].name for test in present], None, _as_coded(coding))[1]
+        levels = (coding.size * present[:, None] + np.arange(coding.size)).ravel()
+        return csr_array((own.data, levels[own.indices], own.indptr), shape=(table.rows, self._starts[-1]))
 
 
-def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
-    for name in (*reading.scores, *reading.families):
-        if reading.levels_of(table, name) is None:
-            yield from value_labels.note(table, name)
-        if reading.positive_of(table, name) == "low":
-            yield f"Low values of {name} point to disease."
+def _as_coded(coding: Coding) -> long_results.Read:
+    if isinstance(coding, Measurement):
+        return lambda table, counts: (coding, *coding.measure(table, counts))
+    return lambda table, counts: (coding, coding.read(table, counts))
 
 
-def _pooled(study: Study) -> Study:
-    """With the patterns and counts of every process of a job. The rows stay this process's own."""
-    keys = np.column_stack([study.group, study.results, study.status])
-    others = peers.gather((keys, study.counts))
-    if len(others) == 1:
-        return study
-    patterns, places = unique_rows(list(np.concatenate([keys, *(rows for rows, _ in others)]).T))
-    counts = np.bincount(places[len(keys) :], np.concatenate([counts for _, counts in others]))
-    rows = np.append(places[: len(keys)], MISSING).astype(places.dtype)[study.rows]
-    results = patterns[:, 1:-1].astype(np.int8)
-    status = patterns[:, -1].astype(np.int8)
-    return replace(study, results=results, status=status, group=patterns[:, 0], counts=counts, rows=rows)
-
-
-def _collapse(
+def collapse(
     table: Table,
     tests: tuple[Coding, ...],
     truth: Coding | None,
@@ -289,6 +254,7 @@ def _collapse(
     codes: Sequence[Array | None],
     counts: Array | None,
 ) -> Study:
+    """The `codes` are each test's and the truth's; or in a crowd, the truth's alone."""
     group = np.zeros(table.rows, np.int8) if grouping is None else grouping.encode(table, counts)
     filled = [np.full(table.rows, MISSING, np.int8) if column is None else column for column in codes]
     patterns, rows = unique_rows([group, *filled])
@@ -298,18 +264,9 @@ def _collapse(
         patterns = patterns[coded]
         totals = totals[coded]
         rows = np.where(coded, np.cumsum(coded) - 1, MISSING)[rows]
-    results = patterns[:, 1:-1].astype(np.int8)
+    results = np.full((len(patterns), len(tests)), MISSING, np.int8)
+    results[:, : len(codes) - 1] = patterns[:, 1:-1]
     status = patterns[:, -1].astype(np.int8)
     return Study(
         tests, truth, grouping, states, results, status, patterns[:, 0].astype(int), totals, rows, counts, table.index
     )
-
-
-def _check_truth(truth: Coding, states: int, stated: bool) -> None:
-    if truth.size > min(truth.determinate, states):
-        extra: list[Label] = list(truth.labels[truth.determinate :])
-        unknown = "move it from levels= to missing=" if stated else f"pass {remedies.as_missing(truth.name, extra)}"
-        raise DataError(
-            f"The truth column {truth.name!r} holds {quoted(extra)}, which is none of the {states} states. If it "
-            f"leaves the state unknown, {unknown}. If it is a state, list it in levels=, and count it in any states=."
-        )

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from emdx.arguments import as_list
-from emdx.arrays import Array
+from emdx.arrays import MISSING, Array
 from emdx.data.io.faults import Fault, refuse_faults
 from emdx.data.spelling import Label, fold, key_of
 from emdx.errors import DataError, FitWarning
@@ -19,6 +19,39 @@ from emdx.source import File
 MAX_COLUMNS = 10_000
 
 
+class Layout(NamedTuple):
+    """The columns of a table in long form, and the `tests` that it held."""
+
+    subject: Any
+    test: Any
+    result: Any
+    tests: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The rows of a `table` in long form: each one's subject, or MISSING if they were left out; and its test."""
+
+    table: "Table"
+    layout: Layout
+    subjects: Array
+    tests: Array
+
+    @cached_property
+    def _by_test(self) -> list[Array]:
+        ends = np.cumsum(np.bincount(self.tests, minlength=len(self.layout.tests)))
+        return np.split(np.argsort(self.tests, kind="stable"), ends[:-1])
+
+    def rows_of(self, test: int) -> Array:
+        rows = self._by_test[test]
+        return rows[self.subjects[rows] != MISSING]
+
+    def taking(self, subjects: Array, total: int) -> "Results":
+        places = np.full(total + 1, MISSING)
+        places[subjects] = np.arange(len(subjects))
+        return replace(self, subjects=places[self.subjects])
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns by name, fetched only when asked for. `lines` holds each row's number in its file.
@@ -26,6 +59,8 @@ class Table:
     In an `untyped` table, such as a CSV file, numbers come as text. Their `decimal` mark may be known; in a file
     with `semicolons` it is usually a comma. `missing` is the user's argument, and `notes` say how the file was read.
     `value_labels` and `faults` are by a column's position.
+
+    One that was made from `long` form has a row for each subject, and its first columns are the tests.
     """
 
     names: Sequence[Any]
@@ -42,6 +77,7 @@ class Table:
     cautions: tuple[FitWarning, ...] = ()
     value_labels: Mapping[int, Mapping[Label, str]] = field(default_factory=dict)
     faults: Mapping[int, Sequence[Fault]] = field(default_factory=dict)
+    long: Results | None = None
 
     @cached_property
     def _positions(self) -> dict[Any, list[int]]:
@@ -61,11 +97,18 @@ class Table:
 
     def position(self, name: Any) -> int:
         positions = self.matches(name)
+        if not positions and self.long:
+            raise DataError(
+                f"There is no column {name!r}, and no such test in {self.long.layout.test!r}."
+                f"{suggestion(name, self.names)} The tests are {quoted(self.long.layout.tests, most=20)}."
+            )
         if not positions:
             raise DataError(
                 f"There is no column {name!r}.{suggestion(name, self.names)} "
                 f"The columns are {quoted(self.names, most=20)}."
             )
+        if len(positions) > 1 and self.long and positions[0] < len(self.long.layout.tests) <= positions[-1]:
+            raise DataError(f"{name!r} is both a column and a test in {self.long.layout.test!r}. Rename the column.")
         if len(positions) > 1:
             places = listing(position + 1 for position in positions)
             raise DataError(f"Columns {places} are each named {name!r}. Rename all but the one you mean.")
@@ -95,7 +138,14 @@ class Table:
             matching = (values for column, values in spellings.items() if self.position(name) in self.matches(column))
             spellings = [value for values in matching for value in as_list(values)]
         keys = frozenset(map(key_of, as_list(spellings)))
+        if self.is_long(name):
+            assert self.long is not None
+            keys |= self.long.table.blanks(self.long.layout.result, by_name)
         return keys | {code for code, label in self.labels(name).items() if key_of(label) in keys}
+
+    def is_long(self, name: Any) -> bool:
+        """Whether it is one of the tests of a table in long form."""
+        return self.long is not None and self.position(name) < len(self.long.layout.tests)
 
     def taking(self, rows: Array) -> "Table":
         """The rows at these positions, which messages still find where they were."""
@@ -105,6 +155,7 @@ class Table:
             fetch=lambda position: self.fetch(position).iloc[rows],
             lines=None if self.lines is None else np.asarray(self.lines)[rows],
             index=pd.Index(rows) if self.index is None else self.index[rows],
+            long=self.long and self.long.taking(rows, self.rows),
         )
 
     def replacing(self, columns: Mapping[int, Any]) -> "Table":
@@ -113,10 +164,13 @@ class Table:
             self,
             fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place),
             value_labels={place: labels for place, labels in self.value_labels.items() if place not in columns},
+            long=None,
         )
 
     def locate(self, row: int) -> str:
         """Where a user will find this row."""
+        if self.long and self.index is not None:
+            return f"the rows of {self.long.layout.subject} {self.index[row]}"
         if self.lines is not None:
             return f"row {self.lines[row]} of the file"
         return f"the row with index {row if self.index is None else self.index[row]}"

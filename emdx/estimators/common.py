@@ -7,14 +7,15 @@ from emdx.errors import DataError, FitWarning
 from emdx.phrases import listing
 
 MAX_PARAMETERS = 5_000
+MAX_OF_A_CROWD = 200_000
 _FEWEST_CASES = 3
 
 
-def check_size(parameters: int) -> None:
-    if parameters > MAX_PARAMETERS:
+def check_size(parameters: int, most: int = MAX_PARAMETERS) -> None:
+    if parameters > most:
         size = f"{parameters:,}" if parameters < 10**12 else "over a million million"
         raise DataError(
-            f"This model has {size} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer tests, levels, states "
+            f"This model has {size} parameters, and the limit is {most:,}. Use fewer tests, levels, states "
             "or terms, or smaller blocks of dependent tests."
         )
 

@@ -131,9 +131,9 @@ def row_scores(
         yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))
 
 
-OF_MEASUREMENTS = ("values", "censored", "censored twice", "squared")
+BESIDE_RESULTS = ("values", "censored", "censored twice", "squared", "repeats")
 
 
 def without_values(block: Block) -> Block:
     """For rows whose results are about to be replaced."""
-    return {name: column for name, column in block.items() if name not in (*OF_MEASUREMENTS, "patterns")}
+    return {name: column for name, column in block.items() if name not in (*BESIDE_RESULTS, "patterns")}

@@ -1,6 +1,7 @@
 """Where EM starts, and the order in which the states come out."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import combinations, permutations
 
 import numpy as np
@@ -14,6 +15,7 @@ _FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
 _FEW_STATES = 5
 
 
+@cache
 def agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
     levels = np.arange(size)
     distance = np.abs(np.linspace(0, determinate - 1, states)[:, None] - levels)

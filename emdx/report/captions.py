@@ -69,3 +69,8 @@ def histogram(drawn: Histogram) -> str:
     sentences += ["The cut-off has the highest Youden index."] * (drawn.by_youden and drawn.cutoff is not None)
     sentences += ["In the grey zone, the risk by this value alone is from 5% to 95%."] * (drawn.grey_zone is not None)
     return " ".join(sentences)
+
+
+def raters(states: int) -> str:
+    caption = "A circle for each test, whose area is its number of results. Guessing would put it on the line."
+    return caption + " Sensitivity is the mean over the states other than 0." * (states > 2)

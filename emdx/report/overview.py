@@ -10,6 +10,7 @@ import pandas as pd
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
+from emdx.data.long_results import MANY_TESTS
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
 from emdx.units import ABOVE, BELOW, EXACT
@@ -23,6 +24,7 @@ INTERVALS = {
     "beta": "a Beta distribution on the effective sample size (Korn and Graubard, 1998)",
     "span": "the span of the imputations' own intervals",
     "range": "the whole range, since the test may be no better than chance",
+    "undetermined": "the whole range",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
@@ -68,7 +70,7 @@ def findings(description: Description, estimates: pd.DataFrame, level: float, pr
     return [
         Paragraph(" ".join(description.assumptions), "Assumed"),
         *([Paragraph(f"The estimates are for an outside prevalence of {outside}.")] if outside else []),
-        *results(estimates, level),
+        *(results(estimates, level) if len(estimates) else []),
         *map(Paragraph, description.notes),
     ]
 
@@ -121,33 +123,37 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         yield Paragraph(left_out(study), "Dropped")
     if not study.tests:
         return
-    rows = []
-    for test, coding in enumerate(study.tests[:_MOST_TESTS]):
-        levels = [EXACT, BELOW, ABOVE] if test in study.numbers else range(coding.size)
-        for level in [*levels, MISSING]:
-            at_level = study.results[:, test] == level
-            subjects, checked = study.counts[at_level].sum(), verified[at_level].sum()
-            if subjects or (level != MISSING and test not in study.numbers):
-                read = (
-                    ("(blank)", "not done")
-                    if level == MISSING
-                    else (coding.labels[level], _meaning(study, test, level))
-                )
-                share = f"{checked / subjects:.1%}" if subjects else ""
-                rows.append(
-                    [
-                        str(coding.name) if level == levels[0] else "",
-                        *map(str, read),
-                        f"{subjects:,.0f}",
-                        f"{checked:,.0f}",
-                        share,
-                    ]
-                )
+    rows, alike = [], len(study.tests) > MANY_TESTS and len({coding.labels for coding in study.tests}) == 1
+    tallies = [study.tally([test], standard) for test in range(len(study.tests))[: None if alike else _MOST_TESTS]]
+    for test, tally in enumerate([np.sum(tallies, axis=0)] if alike else tallies):
+        name = counted(len(study.tests), "test") if alike else str(study.tests[test].name)
+        levels = [EXACT, BELOW, ABOVE] if test in study.numbers else range(study.tests[test].size)
+        cells = [
+            (
+                str(study.tests[test].labels[level]),
+                _meaning(study, test, level),
+                tally[:, level].sum(),
+                tally[:-1, level].sum(),
+            )
+            for level in levels
+            if tally[:, level].any() or test not in study.numbers
+        ]
+        if not alike and study.counts @ (blank := study.results[:, test] == MISSING):
+            cells.append(("(blank)", "not done", study.counts @ blank, verified @ blank))
+        rows += [
+            [
+                name * (place == 0),
+                *read,
+                f"{results:,.0f}",
+                f"{checked:,.0f}",
+                f"{checked / results:.1%}" if results else "",
+            ]
+            for place, (*read, results, checked) in enumerate(cells)
+        ]
+    noun = "results" if alike or study.readings is not None else "subjects"
     columns = 6 if verified.any() else 4
-    yield Grid(
-        ["test", "result", "read as", "subjects", "verified", "share"][:columns], [row[:columns] for row in rows], 3
-    )
-    if len(study.tests) > _MOST_TESTS:
+    yield Grid(["test", "result", "read as", noun, "verified", "share"][:columns], [row[:columns] for row in rows], 3)
+    if len(study.tests) > _MOST_TESTS and not alike:
         yield Paragraph(f"{counted(len(study.tests) - _MOST_TESTS, 'more test')} not listed.")
 
 
@@ -228,7 +234,10 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
 
 def interval_methods(methods: Iterable[str]) -> str:
     """The usual method in words, and then those that stood in for it."""
-    exceptions = dict.fromkeys(("span", "beta", "profile"), "on a boundary") | {"range": "for the rest"}
+    exceptions = dict.fromkeys(("span", "beta", "profile"), "on a boundary") | {
+        "range": "for the rest",
+        "undetermined": "where the data say nothing",
+    }
     names = sorted(methods, key=[*INTERVALS.keys() - exceptions, *exceptions].index)
     others = (f"{exceptions[name]}, {INTERVALS[name]}" for name in names[1:])
     return "; ".join([*(INTERVALS[name] for name in names[:1]), *others])
@@ -322,6 +331,6 @@ def _plain_grid(table: pd.DataFrame) -> Grid:
             return f"{value:.4g}" if 0 < abs(value) < 0.1 else number(value)
         return number(value) if isinstance(value, float) or value is None else str(value)
 
-    words = next((i for i, kind in enumerate(table.dtypes) if kind.kind in "if"), 0)
+    words = next((i for i, kind in enumerate(table.dtypes) if kind.kind in "if"), int("median" in table))
     rows = [[cell(*item) for item in zip(table.columns, row, strict=True)] for row in table.itertuples(index=False)]
     return Grid([str(name) for name in table.columns], rows, words)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from emdx.phrases import printable
+from emdx.phrases import counted, printable
 from emdx.report.histogram import Histogram
 from emdx.report.overview import row_label
 
@@ -295,3 +295,25 @@ def histogram(ax: Any, drawn: Histogram) -> None:
         ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     ax.set(xlabel=short(drawn.name, 80), ylabel="Subjects", ylim=(0, 1.15 * ax.get_ylim()[1]))
     _legend(ax, entries)
+
+
+def raters(ax: Any, points: pd.DataFrame, states: int) -> None:
+    """`points` has each test's sensitivity, specificity and readings, under its name."""
+    most = points.readings.max()
+    largest = np.clip(2000 / np.sqrt(len(points)), 25, 300)
+    style = {"color": COLOURS[0], "alpha": 0.5, "linewidths": 0, "clip_on": False}
+    ax.scatter(points.specificity, points.sensitivity, np.maximum(largest * points.readings / most, 2), **style)
+    (chance,) = ax.plot([0, 1], [1 / (states - 1), 0], color=_GREY, linestyle=":")
+    for name, point in points.iterrows() if len(points) <= 20 else ():
+        ax.annotate(
+            short(name, 16),
+            (point.specificity, point.sensitivity),
+            (7, 5),
+            textcoords="offset points",
+            fontsize="small",
+        )
+    sizes = dict.fromkeys(max(float(f"{most / part:.1g}"), 1) for part in (10, 1))
+    entries = [(ax.scatter([], [], max(largest * size / most, 2), **style), counted(size, "result")) for size in sizes]
+    low = max(min(points[["sensitivity", "specificity"]].min().min() - 0.05, 0.45), 0)
+    ax.set(xlim=(low, 1), ylim=(low, 1), xlabel="Specificity", ylabel="Sensitivity", aspect="equal")
+    _legend(ax, [*entries, (chance, "Chance")])

@@ -132,6 +132,12 @@ class Differentiable(Protocol):
     def log_likelihood(self) -> "LogLikelihood": ...
 
 
+@runtime_checkable
+class OfManyTests(Protocol):
+    def each_test(self) -> Evidence:
+        """That of the first test, with a batch in which each of the others takes its place."""
+
+
 NEEDS: dict[type, str] = {
     AtCovariates: "at=, like a covariate plot, needs a fit with a formula",
     Regressed: "coefficients() needs a fit with a formula",

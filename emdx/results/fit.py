@@ -13,11 +13,12 @@ import pandas as pd
 from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
+from emdx.data import raters
 from emdx.data.miscoding import graded_tests, reversed_tests, weighted_twice
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
-from emdx.results import comparisons, designs, measured_curves, predictions, rules, tables
+from emdx.results import comparisons, designs, measured_curves, of_raters, predictions, rules, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
@@ -398,7 +399,7 @@ class Fit(Record):
                 (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
                 "priors" (against posteriors), "prior_sensitivity" and "trace", for scores "roc", and for a measurement
                 also "histogram" (with each state's density, and the cut-off). By default it is "forest",
-                "roc" or "histogram".
+                "roc" or "histogram"; or with over 20 tests "raters", their sensitivity against their specificity.
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median
@@ -464,17 +465,18 @@ class Fit(Record):
 
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
         analysis, given = self._analysis, Options.of(options)
-        table = tables.with_verified_only(analysis, measures, given)
+        whole = tables.with_verified_only(analysis, measures, given)
+        table, in_brief = of_raters.condensed(analysis, whole, given)
         return [
             overview.Heading(analysis.description.title),
             *designs.who(analysis),
             *overview.findings(analysis.description, table, given.level, given.prevalence),
             *(
                 block
-                for name, further in self._beside(given).items()
+                for name, further in (in_brief | self._beside(given)).items()
                 for block in overview.section(name, further, given.level)
             ),
-            *overview.cautions(records.warnings(self.warnings) + table.attrs["warnings"]),
+            *overview.cautions(records.warnings(self.warnings) + whole.attrs["warnings"]),
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -522,6 +524,7 @@ def finished(
         warnings = [*warnings, FitWarning("few_clusters", message)]
     study, heads = analysis.study, analysis.study.unweighted
     suspicions = (*study.cautions, *reversed_tests(heads), *graded_tests(heads), *weighted_twice(study))
+    suspicions += (*raters.disconnected(study), *raters.few_readings(study))
     fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
     issue(fit.warnings)
     return fit

@@ -9,6 +9,7 @@ import pandas as pd
 
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
+from emdx.data.long_results import MANY_TESTS
 from emdx.errors import DataError
 from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.intervals import Request
@@ -16,7 +17,7 @@ from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
 from emdx.report import captions, plots
 from emdx.report.overview import IN_UNITS
-from emdx.results import histograms, priors_tables, tables
+from emdx.results import histograms, of_raters, priors_tables, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, require
 from emdx.results.measured_curves import curves_of
@@ -66,6 +67,8 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
     study, standard = fit._analysis.study.unweighted, fit._analysis.standard
     if len(study.tests) == len(study.numbers):
         raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
+    if study.readings is not None:
+        raise DataError("A flow chart needs one result from each of a few tests. Try plot('raters').")
     discrete = [test for test in range(len(study.tests)) if test not in study.numbers]
     tests = [test for test in discrete if study.names[test] not in fit._analysis.catalogue.known] or discrete[:1]
     # As many tests as leave the chart readable.
@@ -203,7 +206,22 @@ def histogram_of(analysis: Analysis, test: Test, options: Options) -> Picture:
     return Picture(lambda ax: plots.histogram(ax, drawn), captions.histogram(drawn))
 
 
+def raters(fit: Record, measures: Any, options: Options) -> Picture:
+    refuse_unused("on this plot, which shows sensitivity against specificity", measures=measures, at=options.at)
+    analysis = fit._analysis
+    rows = of_raters.accuracy(analysis, options)
+    points = rows.groupby(["test", "measure"], sort=False).estimate.mean().unstack()
+    points = points.assign(readings=of_raters.readings_of(analysis))
+    return Picture(
+        lambda ax: plots.raters(ax, points, analysis.study.states), captions.raters(analysis.study.states), 5.4
+    )
+
+
 def usual_kind(analysis: Analysis) -> str:
+    if len(analysis.study.tests) > MANY_TESTS and {test.determinate for test in analysis.study.tests} == {
+        analysis.study.states
+    }:
+        return "raters"
     if analysis.study.numbers:
         return "roc" if analysis.catalogue.score is not None and analysis.study.states == 2 else "histogram"
     return "forest" if analysis.study.tests or analysis.study.states > 2 else "roc"
@@ -260,6 +278,7 @@ KINDS: dict[str, Callable[..., Picture]] = {
     kind.__name__: kind
     for kind in (
         histogram,
+        raters,
         roc,
         forest,
         flow,

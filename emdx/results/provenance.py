@@ -11,7 +11,7 @@ import numpy as np
 
 from emdx.data.table import Table
 from emdx.results.fit import Kind
-from emdx.source import File
+from emdx.source import File, Long
 
 Arguments = ParamSpec("Arguments")
 
@@ -24,6 +24,8 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
         result = fitter(*args, **kwargs)
         given = signature.bind(*args, **kwargs).arguments
         data = given.pop("data", None)
+        layout = data if isinstance(data, Long) else data.long.layout if isinstance(data, Table) and data.long else None
+        data = data.data if isinstance(data, Long) else data
         data = data.source if isinstance(data, Table) else data
         path = data.path if isinstance(data, File) else data if isinstance(data, str | os.PathLike) else None
         shown = {
@@ -32,6 +34,10 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
             if not _unchanged(value, signature.parameters[name].default)
         }
         words = ["data" if path is None else _code(data)] * ("data" in signature.parameters)
+        if layout is not None:
+            words[0] = (
+                f"emdx.Long({words[0]}, subject={layout.subject!r}, test={layout.test!r}, result={layout.result!r})"
+            )
         words += (f"{name}={code}" for name, code in shown.items())
         source = path if path in (None, "-") else os.path.abspath(os.path.expanduser(path))
         return replace(result, _call=f"emdx.{fitter.__name__}({', '.join(words)})", _source=source)

@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 import emdx
+from emdx.data.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.versions import versions
-from emdx.results import designs, pictures, tables
+from emdx.results import designs, of_raters, pictures, tables
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
@@ -26,7 +27,8 @@ def write_report(
     of_shapes = (
         {"goodness_of_fit": require(analysis, Checkable).goodness_of_fit(None, None)} if analysis.study.numbers else {}
     )
-    extras = {**fit._derived(options), **of_shapes, **fit._reported(options), **extras}
+    brief, in_brief = of_raters.condensed(analysis, table, options)
+    extras = {**in_brief, **fit._derived(options), **of_shapes, **fit._reported(options), **extras}
     raised = records.warnings(fit.warnings) + [
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
@@ -48,7 +50,7 @@ def write_report(
         title=analysis.description.title,
         cautions=overview.cautions(raised),
         data=designs.who(analysis),
-        results=[*overview.findings(analysis.description, table, options.level, options.prevalence), *further],
+        results=[*overview.findings(analysis.description, brief, options.level, options.prevalence), *further],
         methods=paragraph,
         references=references,
         call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",
@@ -68,6 +70,8 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
         yield pictures.histogram_of(fit._analysis, test, plain)
     for name, kind in pictures.KINDS.items():
         if name == "histogram" or (name in ("profile", "convergence") and fit.converged and not fit.warnings):
+            continue
+        if name == ("forest" if len(fit._analysis.study.tests) > MANY_TESTS else "raters"):
             continue
         if name == "flow" and fit._analysis.apparent is not None:
             continue

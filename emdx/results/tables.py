@@ -23,7 +23,7 @@ from emdx.phrases import listing, quoted
 from emdx.progress import silenced
 from emdx.report import records
 from emdx.results.analysis import Analysis
-from emdx.results.capabilities import AtCovariates, Regressed, SampledCoefficients, require
+from emdx.results.capabilities import AtCovariates, OfManyTests, Regressed, SampledCoefficients, require
 from emdx.results.options import Options
 
 MAX_SETTINGS = 1_000
@@ -39,6 +39,7 @@ CUTOFF_COLUMNS = (
     "failed",
 )
 _MOST_LISTED = 12
+_VAST = 100
 
 
 def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence]]:
@@ -66,6 +67,9 @@ def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence
 
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
     request = options.request(analysis)
+    at_once = request.method in ("beta", "logit", "wald") and options.at is None and np.ndim(options.prevalence) == 0
+    if tests is None and at_once and isinstance(analysis, OfManyTests):
+        return _of_each_test(analysis, analysis.each_test(), measures, options, request)
     quantities = options.quantities(analysis, measures, tests)
     with silenced(not analysis.control.progress):
         parts = [
@@ -75,9 +79,45 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
     return stacked(parts)
 
 
+def _of_each_test(
+    analysis: Analysis, each: Evidence, measures: Any, options: Options, request: Request
+) -> pd.DataFrame:
+    """The tests are alike, so the first one's quantities serve for all."""
+    tests = analysis.catalogue.tests
+    first = replace(analysis, catalogue=replace(analysis.catalogue, tests=tests[:1]))
+    quantities = options.moved(each, options.quantities(first, measures), request)[1]
+    parts: list[tuple[dict[Any, Any], pd.DataFrame]] = []
+    if shared := [quantity for quantity in quantities if quantity.key.test is None]:
+        found = intervals.infer(analysis.evidence, shared, request)
+        parts.append(({}, _tabled(_opened(found, shared), shared, request, undetermined=False)))
+    if own := [quantity for quantity in quantities if quantity.key.test is not None]:
+        found = intervals.infer(each, own, request)
+        method = np.where(np.isnan(found.std_error), "beta", request.method).astype(object)
+        figures = found.estimate, found.std_error, found.lower, found.upper, found.statistic, found.p_value
+        inference = Inference(*(column.T.reshape(-1, 1) for column in figures), method.T.ravel())  # type: ignore[call-arg, arg-type]
+        named = [replace(quantity, key=quantity.key._replace(test=test.name)) for test in tests for quantity in own]
+        parts.append(({}, _tabled(_opened(inference, named), named, request, undetermined=False)))
+    return stacked(parts)
+
+
+def _opened(inference: Inference, quantities: Sequence[Quantity]) -> Inference:
+    """With the whole range for those whose standard error is more than that."""
+    low, high = np.transpose([quantity.scale[:2] for quantity in quantities])
+    flat = inference.std_error[:, 0] > np.where(
+        np.isfinite(high - low), high - low, _VAST * np.abs(inference.estimate[:, 0])
+    )
+    inference.lower[flat, 0], inference.upper[flat, 0], inference.std_error[flat] = low[flat], high[flat], np.nan
+    inference.method[flat] = "undetermined"
+    return inference
+
+
 def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
     """A row for each quantity."""
     inference = intervals.infer(evidence, quantities, request)
+    return _tabled(inference, quantities, request, evidence.another_maximum() is not None)
+
+
+def _tabled(inference: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool) -> pd.DataFrame:
     table = keyed(quantity.key for quantity in quantities)
     for column in ("estimate", "std_error", "lower", "upper"):
         table[column] = getattr(inference, column)[:, 0]
@@ -88,9 +128,7 @@ def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Reques
         table["probability"] = inference.probability
     if inference.failed is not None:
         table["failed"] = inference.failed
-    return warned(
-        table, list(_warnings(inference, quantities, request, undetermined=evidence.another_maximum() is not None))
-    )
+    return warned(table, list(_warnings(inference, quantities, request, undetermined)))
 
 
 def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
@@ -128,6 +166,12 @@ def _warnings(
     if (bare := blank & ~lost).any():
         yield FitWarning(
             "no_interval", f"There is no interval for {named(bare)}: it has no standard error and cannot be profiled."
+        )
+    if (flat := inference.method == "undetermined").any():
+        yield FitWarning(
+            "singular",
+            f"These data do not determine {named(flat)}, as when a test never met a state, or shares its subjects with "
+            "no other. Such an estimate is arbitrary, and its interval is the whole range.",
         )
     if inference.failed is not None and (failed := inference.failed[estimated].max(initial=0)):
         yield FitWarning(
@@ -180,10 +224,10 @@ def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     study = analysis.study
-    if study.truth is None or not study.tests or study.numbers or (study.results[study.counts > 0] == MISSING).any():
+    if study.truth is None or not study.tests or study.by_row or (study.results[study.counts > 0] == MISSING).any():
         raise DataError(
-            "bounds() needs a fit with truth=, in which every subject has every test result and none is a score "
-            "or a measurement."
+            "bounds() needs a fit with truth=, in which every subject has one result for every test, and none is a "
+            "score or a measurement."
         )
     if analysis.lacks_the_unverified:
         raise DataError("bounds() needs the results of the unverified, whom these data lack. Add their rows.")
@@ -217,6 +261,6 @@ def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> p
         analysis = replace(analysis, catalogue=replace(analysis.catalogue, groups=()))
     table = estimates(analysis, measures, options)
     corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
-    if corrected and options.at is None and options.prevalence is None:
+    if corrected and not study.crowd and options.at is None and options.prevalence is None:
         table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))
     return table

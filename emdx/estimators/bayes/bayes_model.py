@@ -191,6 +191,7 @@ def _check_operators(specification: Specification, formulas: Mapping[str, Any]) 
     study = specification.study
     obstacles = {
         "continuous=": study.numbers,
+        "repeated readings": study.readings is not None,
         "a test with more than two results": set(study.sizes) != {2} and not study.numbers,
         "a random effect": specification.has_effect,
         "pairs that share a test": any(len(factor.blocks) > 1 for factor in specification.factors),

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from emdx.arrays import MISSING, Array, Margin
 from emdx.data.table import Table
 from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
-from emdx.errors import FitWarning
+from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import cautions, predictive
 from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.draws import Draws
@@ -119,10 +119,15 @@ class Bayesian(Analysis):
         return LogLikelihood(in_double(function), mean, tuple(Names(model).of_unknowns))
 
     def predictive_check(self, seed: int) -> tuple[pd.DataFrame, float]:
-        return predictive.predictive_check(self.evidence, seed)
+        return predictive.predictive_check(self._of_a_table(), seed)
 
     def residual_correlations(self) -> pd.DataFrame:
-        return predictive.residual_correlations(self.evidence)
+        return predictive.residual_correlations(self._of_a_table())
+
+    def _of_a_table(self) -> Draws:
+        if self.study.readings is not None:
+            raise DataError("Repeated readings have no table of patterns to check. Compare models by their dic.")
+        return self.evidence
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

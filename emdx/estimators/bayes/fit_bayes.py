@@ -35,7 +35,7 @@ MAX_KEPT = 250_000_000
 @recorded
 def fit_bayes(
     data: Any,
-    tests: Any,
+    tests: Any = None,
     *,
     truth: Any = None,
     count: Any = None,

@@ -69,7 +69,7 @@ class Subjects:
 
     def _laid_out(self, shared: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
         """Where only prevalence has a formula, the tests are evaluated once for each pattern of results."""
-        if "prevalence" not in self.columns or self.columns.keys() & {"accuracy", "values"}:
+        if "prevalence" not in self.columns or self.columns.keys() & {"accuracy", "values", "repeats"}:
             return self.columns, dict(shared)
         patterns = self.only(RESULTS)
         return self.columns | {"pattern": patterns.rows.astype(np.int32)}, {**shared, "patterns": patterns.columns}

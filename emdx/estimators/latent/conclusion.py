@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from emdx.data import raters
 from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning
 from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics, measured
+from emdx.estimators.latent.crowd_covariance import is_exact
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
@@ -36,11 +38,10 @@ def conclude(
     model = evidence.model
     study = evidence.specification.study
     steps, converged, sem = int(maxima.steps[0]), bool(maxima.converged[0]), None
-    names, ancillary = evidence.free_parameters()
-    n_params = int((~ancillary).sum())
+    n_params = model.space.dimension - (study.groups - 1) * any(parameter.ancillary for parameter in model.parameters)
     loglik = float(maxima.loglik[0] + evidence.given_groups)
     reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
-    quick = n_params <= MAX_AUTO_PROFILED and not (study.numbers and len(study.rows) > _MOST_PROFILED_ROWS)
+    quick = n_params <= MAX_AUTO_PROFILED and not (study.by_row and len(study.rows) > _MOST_PROFILED_ROWS)
     if variance == "auto":
         variance = "sem" if quick else "information"
     shapes = measured.Examined()
@@ -48,11 +49,13 @@ def conclude(
         evidence = measured.held_beyond_limits(evidence)
         shapes = measured.examined(evidence.inspection(), "accuracy" in formulas, converged)
         warnings = [*warnings, *shapes.warnings]
-    if converged:
+    if converged and study.crowd:
+        warnings = [*warnings, *diagnostics.of_a_crowd(evidence)]
+    elif converged:
         evidence, precision = evidence.with_precision(
             variance, maxima.last_pass[0] if (evidence.theta == maxima.theta[0]).all() else None
         )
-        sem = precision.report(names, ancillary)
+        sem = precision.report(*evidence.free_parameters())
         warnings = [*warnings, *diagnostics.after_fitting(evidence, precision)]
     else:
         stuck = "the gradient did not vanish. Try a simpler model or more starts"
@@ -65,6 +68,8 @@ def conclude(
         )
         warnings.append(FitWarning("single_start", message))
     warnings = [*warnings, *diagnostics.reversed_states(evidence), *diagnostics.weak_validation(evidence)]
+    if converged and raters.are_raters(study):
+        warnings += raters.worse_than_chance(study, [table[0] for table in evidence.classification()])
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
@@ -72,7 +77,7 @@ def conclude(
         )
         warnings.append(FitWarning("quadrature", message))
     correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
-    plain = not (formulas or correlated) and study.independent and evidence.separating is None
+    plain = not (formulas or correlated or study.crowd) and study.independent and evidence.separating is None
     profiled = converged and quick and plain
     course = of_latent.Course(
         steps=steps,
@@ -83,6 +88,8 @@ def conclude(
         n_params=n_params,
         nodes=model.nodes,
         fraction_missing=None if sem is None else sem.fraction_missing,
+        converged=converged,
+        exact=not study.crowd or is_exact(study),
     )
     built = analysis(
         study=study,

@@ -124,6 +124,14 @@ def check_censoring(tests: tuple[int, ...], study: Study) -> None:
         )
 
 
+def check_repeats(dependent: TestBlocks, study: Study) -> None:
+    if repeated := [study.names[test] for block in dependent for test in block if study.further(test).any()]:
+        raise DataError(
+            f"{repeated[0]!r} has repeated readings, which are taken as independent given the state, so it cannot be "
+            "in dependence= too. Take it out, or give each reading a name of its own."
+        )
+
+
 def _check_links(linked: TestBlocks, study: Study) -> None:
     tests = members(linked)
     names = [study.names[test] for test in tests]

@@ -5,7 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.arrays import MISSING, Array
+from emdx.data import raters
+from emdx.data.study import Study
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
@@ -18,11 +20,12 @@ from emdx.models.observable import independent_tests_suffice, observable_cells
 from emdx.models.parts.base import Parameter
 from emdx.models.patterns import Patterns, row_scores
 from emdx.models.starts import generic_point
-from emdx.phrases import counted, listing
+from emdx.phrases import counted, listing, quoted
 from emdx.units import EXACT
 
 _CLEARLY_HIGHER = 1e-3
 _VALUES_A_CELL = 8
+_ENOUGH_REPEATS = 12
 
 
 def is_identified(specification: Specification) -> bool:
@@ -56,6 +59,8 @@ def _shortfall(specification: Specification) -> tuple[int, Array]:
 def _observable(specification: Specification, seen: Patterns, most: int) -> dict[str, Array]:
     """As columns. Of all the values that a measurement could have, each cell takes some at random."""
     study = specification.study
+    if study.readings is not None:
+        return _with_repeats(study, most)
     if not study.numbers:
         return observable_cells(seen, study.sizes, study.states, most).columns()
     is_measured = np.isin(np.arange(len(study.tests)), list(study.numbers))
@@ -64,6 +69,25 @@ def _observable(specification: Specification, seen: Patterns, most: int) -> dict
     cells = cells.where(np.arange(len(cells.status)).repeat(max(_VALUES_A_CELL, 4 * most // len(cells.status))))
     columns = cells._replace(results=np.where(is_measured & (cells.results == 0), EXACT, cells.results)).columns()
     return columns | {"values": np.random.default_rng(0).normal(0, 1.5, columns["results"].shape)}
+
+
+def _with_repeats(study: Study, most: int) -> dict[str, Array]:
+    """For some subjects, among them one for each test: as many results as they had, drawn at random."""
+    rng, sizes, seen = np.random.default_rng(0), np.array(study.sizes), np.flatnonzero(study.row_weights)
+    further = np.add.reduceat(study.readings[seen].toarray(), np.cumsum([0, *sizes[:-1]]), axis=1).astype(int)
+    patterns = study.rows[seen]
+    given = np.column_stack([study.group, study.status != MISSING, study.results != MISSING])[patterns]
+    designs = np.unique(np.hstack([given, np.minimum(further, _ENOUGH_REPEATS)]), axis=0)
+    chosen = np.union1d(rng.permutation(len(designs))[:most], designs.argmax(axis=0))
+    group, verified, *columns = designs[chosen].repeat(max(_VALUES_A_CELL * 2, 8 * most // len(chosen)), axis=0).T
+    first, further = np.split(np.array(columns), 2)
+    results = np.where(first, rng.integers(sizes[:, None], size=first.shape), MISSING)
+    results[list(study.numbers)] = np.where(first[list(study.numbers)], EXACT, MISSING)
+    chances = (np.arange(sizes.max()) < sizes[:, None]) / sizes[:, None]
+    repeats = rng.multinomial(further, chances[:, None]).swapaxes(1, 2).reshape(-1, len(group))
+    status = np.where(verified, rng.integers(study.states, size=len(group)), MISSING)
+    columns_of_values = {"values": rng.normal(0, 1.5, first.shape)} if study.numbers else {}
+    return Patterns(results.T, status, group).columns() | {"repeats": repeats} | columns_of_values
 
 
 def require_identified(specification: Specification) -> None:
@@ -86,7 +110,7 @@ def require_identified(specification: Specification) -> None:
             "determine only "
             f"{size - short}, however many subjects there are. It cannot estimate "
             f"{listing(names_of(specification, model, loose))}. "
-            f"To mend it, {listing(remedies, 'or')}."
+            f"To mend it, {listing(remedies, 'or')}." + "".join(f" {own.message}" for own in raters.disconnected(study))
         )
 
 
@@ -127,6 +151,18 @@ def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning
             f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
             f"Do not rely on the estimates or their standard errors.{profile_note(evidence)}",
         )
+
+
+def of_a_crowd(evidence: Fitted) -> Iterator[FitWarning]:
+    """Those that need no covariance."""
+    study = evidence.specification.study
+    if held := [name for name, table in zip(study.names, evidence.classification(), strict=True) if not table.all()]:
+        yield FitWarning(
+            "boundary",
+            f"Some chance is estimated as 0 or 1 for {counted(len(held), 'test')}: {quoted(held, most=5)}. A measure "
+            "on the boundary has no standard error, and the others' are too small, because they hold it fixed.",
+        )
+    yield from _odd_states(evidence)
 
 
 def weak_validation(evidence: Fitted) -> Iterator[FitWarning]:

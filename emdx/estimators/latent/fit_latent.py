@@ -11,20 +11,23 @@ from scipy.special import softmax
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.data import looks_long
+from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
-from emdx.data.study import Study, read_study
+from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute import backends
 from emdx.engine.sem import VARIANCES
-from emdx.errors import DataError
-from emdx.estimators.latent import diagnostics, search
+from emdx.errors import DataError, NotIdentifiedError
+from emdx.estimators.latent import crowd, diagnostics, search
 from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.measured import Measured
+from emdx.estimators.latent.of_rows import Repeated, risks_of
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.residuals import residual_correlations
-from emdx.estimators.latent.row_evidence import MeasuredEvidence
+from emdx.estimators.latent.row_evidence import RowsEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import Patterns, log_states
@@ -42,7 +45,7 @@ if TYPE_CHECKING:
 @recorded
 def fit_latent(
     data: Any,
-    tests: Any,
+    tests: Any = None,
     *,
     truth: Any = None,
     count: Any = None,
@@ -73,7 +76,7 @@ def fit_latent(
     random. A model that no amount of such data could determine raises `NotIdentifiedError`.
 
     Args:
-        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns; or one of those in `Long`.
         tests: The columns of test results, a known reference included.
         truth: A column of true states, empty where unknown.
         count: A column that says how many subjects each row stands for.
@@ -112,7 +115,13 @@ def fit_latent(
     control = checked(control)
     one_of("variance", variance, VARIANCES)
     formulas = formulas_of(prevalence, accuracy, selection, slopes)
+    further = known, validation, dependence, continuous, cluster, survey, formulas
+    plain = all(own is None or (isinstance(own, dict | list) and not own) for own in further) and variance in (
+        "auto",
+        "information",
+    )
     reading = Reading(
+        sparse=plain and control.backend != backends.JAX and control.devices is None,
         tests=as_list(tests),
         truth=truth,
         count=count,
@@ -145,14 +154,20 @@ def fit_specified(
             "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
         )
         variance = "sandwich"
-    on_rows = formulas or specification.study.numbers
+    if specification.study.crowd:
+        with progress("Fitting", control.progress) as report:
+            return crowd.fit_crowd(specification, control, report)
+    on_rows = formulas or specification.study.by_row
     specification = replace(specification, backend=backends.choose(control, table.rows if on_rows else None))
     with progress("Fitting", control.progress) as report:
         if formulas:
             from emdx.estimators.latent.latent_regression import fit_regression
 
             return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
-        return fit_table(specification, control, variance, report)
+        try:
+            return fit_table(specification, control, variance, report)
+        except NotIdentifiedError as error:
+            raise NotIdentifiedError(f"{error}{looks_long.hint(table, specification.study.names)}") from None
 
 
 def formulas_of(prevalence: Any, accuracy: Any, selection: Any, slopes: str) -> dict[str, Any]:
@@ -169,12 +184,13 @@ def fit_table(
     variance: str = "auto",
     report: Callable[[float], None] = lambda _: None,
 ) -> Fit:
-    """A model with no formula, whose data are the counts of its patterns, and any measurements."""
+    """A model with no formula, whose data are the counts of its patterns, and any measurements or repeats."""
     diagnostics.require_identified(specification)
-    if specification.study.numbers:
+    if specification.study.by_row:
         evidence, maxima = search.without_covariates(specification, control, report)
-        assert isinstance(evidence, MeasuredEvidence)
-        return conclude(evidence, maxima, variance, Measured, evidence.rows.cautions, {}, evidence.rows.devices)
+        assert isinstance(evidence, RowsEvidence)
+        kind = Measured if specification.study.numbers else Repeated
+        return conclude(evidence, maxima, variance, kind, evidence.rows.cautions, {}, evidence.rows.devices)
     devices = backends.Chosen((backends.CPU,))
     if specification.backend == backends.JAX:
         from emdx.engine.compute.devices import for_table
@@ -189,11 +205,12 @@ def specify(
     data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None, validation: Any = None
 ) -> tuple[Table, Specification]:
     """Read the data, and check the model's arguments against them."""
+    table, reading = opened(data, replace(reading, repeats=True))
     matrices = read_known(known, list(reading.tests))
     if states is None and matrices:
         states = len(next(iter(matrices.values())))
     sizes = {name: matrix.shape[1] for name, matrix in matrices.items()}
-    table, study = read_study(data, reading, states, sizes)
+    table, study = read_study(table, reading, states, sizes)
     return table, Specification.of(study, matrices, dependence, validation)
 
 
@@ -226,7 +243,7 @@ class Latent(Analysis):
         return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
-        study = self.study if table is None else self.study.recode(table)
+        study = self.study if table is None else self.study.recode_once(table)
         return by_row(study, self._smoothed(self.evidence, study, prior)[0])
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
@@ -254,8 +271,10 @@ class Latent(Analysis):
         return Checker(self.evidence)
 
     def risks(self, table: Table | None) -> Array:
-        study = self.study if table is None else self.study.recode(table)
         evidence = self.evidence
+        study = self.study if table is None else evidence.specification.recode(table)
+        if study.readings is not None:
+            return risks_of(evidence, study)
         patterns = Patterns(study.results, study.status, study.group)
         logs = log_states(evidence.model, evidence.theta, patterns, evidence.specification.shared)[0]
         return by_row(study, softmax(logs, axis=0).T)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -119,7 +120,8 @@ def _maximum(
         guess = Guess(plain.tables([Margin((), (states,))])[0], tables, float(np.mean(loadings or [0])))
         learnt = dict(plain.model.split(plain.nudged(1)[0]))
         starts[0] = np.concatenate([learnt[part] if part in learnt else part.start(guess) for part in model.parts])
-    return search.best(replace(blank, model=model), starts, lambda nodes: design.model(nodes, selection=False), report)
+    with_nodes = partial(design.model, selection=False)
+    return search.until_reached(replace(blank, model=model), starts, with_nodes, report)
 
 
 def _with_selection(

@@ -1,27 +1,21 @@
 """What a latent model adds when some of its tests are measurements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from emdx.arguments import refuse_unused
-from emdx.arrays import Array
-from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent import mixture_cautions, shapes
 from emdx.estimators.latent.inspection import Inspection
-from emdx.estimators.latent.row_evidence import MeasuredEvidence, OnRows, outcomes
-from emdx.estimators.rows import Rows
+from emdx.estimators.latent.of_rows import OfRows
+from emdx.estimators.latent.row_evidence import OnRows
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
-from emdx.results.analysis import Analysis, with_truth
-from emdx.results.capabilities import AtCovariates, Regressed
-
-if TYPE_CHECKING:
-    from emdx.engine.log_likelihood import LogLikelihood
+from emdx.results.analysis import Analysis
 
 _REACH = 5.5
 _MOST_POINTS = 256
@@ -103,24 +97,5 @@ class Shaped(Analysis):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Measured(Shaped):
+class Measured(Shaped, OfRows):
     kind = "a latent model of measurements with no formula"
-    instead: ClassVar[Mapping[type, str]] = {
-        AtCovariates: "Add prevalence= or accuracy=.",
-        Regressed: "Use estimates().",
-    }
-
-    evidence: MeasuredEvidence
-
-    def risks(self, table: Table | None) -> Array:
-        if table is None:
-            return with_truth(self.study, self.evidence.risks())
-        specification = self.evidence.specification
-        study = specification.recode(table)
-        return with_truth(study, self.evidence.risks(Rows.loose(outcomes(study), table.rows, specification.shared)))
-
-    def log_likelihood(self) -> "LogLikelihood":
-        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
-
-    def outcome(self) -> tuple[Any, ...]:
-        return *super().outcome(), *self.evidence.specification.panels()

@@ -1,4 +1,4 @@
-"""Evidence whose subjects do not collapse to a table, because they have covariates or measurements."""
+"""Evidence whose subjects do not collapse to a table, because they have covariates, measurements or repeats."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import Array, Margin, chunks
 from emdx.control import Control
 from emdx.data.study import Study
 from emdx.engine import information
@@ -38,7 +38,17 @@ def outcomes(study: Study) -> dict[str, Pieces]:
     if study.numbers:
         results = study.results.T[: max(study.numbers) + 1, study.rows]
         columns |= {name: [column] for name, column in measured(results, study.standardised(), study.numbers).items()}
+    if study.readings is not None:
+        columns["repeats"] = (_repeats(study, rows) for rows in chunks(len(study.rows), sum(study.sizes)))
     return columns
+
+
+def _repeats(study: Study, rows: slice) -> Array:
+    """As `indicators` takes them."""
+    most, own = max(study.sizes), study.readings[rows].toarray().T
+    repeats = np.zeros((len(study.tests) * most, own.shape[1]), np.int32)
+    repeats[(np.arange(most) < np.array(study.sizes)[:, None]).ravel()] = own
+    return repeats
 
 
 def laid_out(specification: Specification, model: LatentModel, columns: Mapping[str, Pieces], control: Control) -> Rows:
@@ -54,10 +64,11 @@ def laid_out(specification: Specification, model: LatentModel, columns: Mapping[
 def _quicker_by_pattern(model: LatentModel, study: Study) -> bool:
     """Not on JAX, whose devices are quicker at the arithmetic than at gathering and scattering."""
     few = len(study.counts) <= min(_MOST_PATTERNS, len(study.rows) // _ROWS_A_PATTERN)
+    few = few and study.readings is None
     return model.backend == NUMPY and few and any(part.by_pattern for part in model.parts)
 
 
-def _risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
+def row_risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
     return short_sum(model.by_state(posterior(model.log_joint(floored(model, theta), block))[1]))
 
 
@@ -107,7 +118,7 @@ class OnRows(Fitted):
 
     def risks(self, rows: Rows | None = None) -> Array:
         """(rows, states), for its own rows or for others."""
-        return (rows or self.rows).each(_risks, self.model, self.theta, self.rows).T
+        return (rows or self.rows).each(row_risks, self.model, self.theta, self.rows).T
 
     @cached_property
     def _inspected(self) -> tuple[Array, Block]:
@@ -127,8 +138,8 @@ class OnRows(Fitted):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MeasuredEvidence(OnRows, Tabled):
-    """With measurements, and no formula."""
+class RowsEvidence(OnRows, Tabled):
+    """With no formula."""
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         return (batch.tables(margins) for batch in self.refits(replicates, rng))

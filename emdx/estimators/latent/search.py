@@ -1,6 +1,7 @@
 """The best maximum of a latent-state model, from several starts."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
 from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence, Tabled
 from emdx.estimators.latent.mixture_cautions import collapse
-from emdx.estimators.latent.row_evidence import MeasuredEvidence, OnRows, laid_out, outcomes
+from emdx.estimators.latent.row_evidence import OnRows, RowsEvidence, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
@@ -30,6 +31,11 @@ _RIVALLING = 5.0
 _MOST_RIVALS = 12
 _EARLY_HANDOVER = 20
 _SCOUTING = 50
+_OFTEN = 5
+_SEVERAL_MAXIMA = 80
+_MOST_STARTS = 640
+_AFFORDABLE = 2 * 10**7
+_SPARSE_HANDOVER = 40
 Kind = TypeVar("Kind", bound=Fitted)
 
 
@@ -48,12 +54,12 @@ def without_covariates(
         specification, model, control.starts or (64 if specification.has_effect else STARTS), control.seed
     )
     common: dict[str, Any] = {"specification": specification, "model": model, "control": control, "theta": starts[:1]}
-    if study.numbers:
-        blank: Tabled = MeasuredEvidence(**common, rows=laid_out(specification, model, outcomes(study), control))
+    if study.by_row:
+        blank: Tabled = RowsEvidence(**common, rows=laid_out(specification, model, outcomes(study), control))
     else:
         sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
         blank = LatentEvidence(**common, patterns=specification.patterns, sampling=sampling)
-    evidence, maxima = best(blank, starts, specification.model, report)
+    evidence, maxima = until_reached(blank, starts, specification.model, report)
     return replace(evidence, rivals=_rivals(evidence, maxima)), maxima
 
 
@@ -63,6 +69,41 @@ def _rivals(evidence: Tabled, maxima: Maxima) -> Array | None:
     distinct = np.diff(np.where(falls < _RIVALLING, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
     rivals = maxima.theta[distinct][:_MOST_RIVALS]
     return replace(evidence, theta=rivals).ordered().theta if len(rivals) else None
+
+
+def until_reached(
+    blank: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
+) -> tuple[Kind, Maxima]:
+    """`best`; and where one maximum is not to be counted on, from twice the starts until it is reached often enough."""
+    evidence, maxima = best(blank, starts, with_nodes, report)
+    study, problem = blank.specification.study, blank.problem()
+    if blank.control.starts or (study.states == 2 and not study.crowd) or blank.model.nodes > 1 or len(starts) == 1:
+        return evidence, maxima
+    work = study.readings.nnz * study.states if study.crowd else problem.block_cost * len(problem.blocks.weights)
+    most = np.clip(_AFFORDABLE // work, 2 * len(starts), _MOST_STARTS)
+    while 2 * (count := len(maxima.loglik)) <= most and not _often_enough(maxima.loglik):
+        more = starts_for(blank.specification, blank.model, 2 * count, blank.control.seed)[count:]
+        with suppress(EmdxError):
+            other, further = best(blank, more, with_nodes, report)
+            evidence = other if further.loglik[0] > maxima.loglik[0] + SAME_MAXIMUM else evidence
+            maxima = _joined(maxima, further)
+        if len(maxima.loglik) == count:
+            break
+    return evidence, maxima
+
+
+def _often_enough(loglik: Array) -> bool:
+    """If they all agree; or if the best is so common, among so many, that a better one is unlikely to be left."""
+    reached = (loglik > loglik[0] - SAME_MAXIMUM).sum()
+    return bool(reached == len(loglik) or (reached >= _OFTEN and len(loglik) >= _SEVERAL_MAXIMA))
+
+
+def _joined(maxima: Maxima, further: Maxima) -> Maxima:
+    """With the first kept first, unless it is clearly beaten."""
+    both = (further, maxima) if further.loglik[0] > maxima.loglik[0] + SAME_MAXIMUM else (maxima, further)
+    joined = Maxima(*map(np.concatenate, zip(*both, strict=True)))
+    order = np.append(0, 1 + np.argsort(-joined.loglik[1:], kind="stable"))
+    return Maxima(*(column[order] for column in joined))
 
 
 def best(
@@ -136,6 +177,8 @@ def _from_every_start(
 ) -> Maxima:
     """Where EM is `crawling`, Newton's method soon takes over every start, and only the leaders go on for long."""
     same = np.zeros(len(starts), dtype=int)
+    if problem.sparse:
+        return _ranked(maximise(problem, starts, same, control, _SPARSE_HANDOVER, report))
     if not (crawling and control.accelerate and control.max_iterations > _SCOUTING and newton_is_cheap(problem)):
         return _ranked(maximise(problem, starts, same, control, report=report))
     brief = replace(control, max_iterations=_SCOUTING)

@@ -16,8 +16,15 @@ from emdx.data.table import Table
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
-from emdx.estimators.common import check_size
-from emdx.estimators.latent.dependence import Dependence, Factor, check_censoring, factors, read_dependence
+from emdx.estimators.common import MAX_OF_A_CROWD, MAX_PARAMETERS, check_size
+from emdx.estimators.latent.dependence import (
+    Dependence,
+    Factor,
+    check_censoring,
+    check_repeats,
+    factors,
+    read_dependence,
+)
 from emdx.estimators.latent.validation import Validation
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Parameter, Part
@@ -131,6 +138,7 @@ class Specification:
         study = self.study.recode(table)
         for factor in filter(self.is_measured, self.factors):
             check_censoring(factor.tests, study)
+        check_repeats(self.dependent, study)
         return study
 
     def outside(self, beside: Blocks) -> Blocks | None:
@@ -226,7 +234,8 @@ class Specification:
             cells = sum(prod(self.sizes(table)) - 1 for table in tables)
             moments = len(factor.tests) * (len(factor.tests) + 3) // 2
             parameters += len(factor.states) * (moments if self.is_measured(factor) else cells)
-        check_size(parameters)
+        check_size(parameters, MAX_OF_A_CROWD if study.crowd else MAX_PARAMETERS)
+        check_repeats(self.dependent, study)
         possible = (study.status[:, None] == MISSING) | (study.status[:, None] == np.arange(study.states))
         for test, matrix in self.matrices.items():
             possible &= (study.results[:, [test]] == MISSING) | (matrix.T[study.results[:, test]] != 0)

@@ -9,8 +9,9 @@ import numpy as np
 from emdx.arguments import as_list, is_number
 from emdx.arrays import MISSING
 from emdx.control import Control, checked
+from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
-from emdx.data.study import Study, read_study
+from emdx.data.study import Study
 from emdx.errors import DataError, issue, withheld
 from emdx.estimators.latent.fit_latent import fit_specified
 from emdx.estimators.latent.references import read_known
@@ -26,7 +27,7 @@ from emdx.survey import Survey
 @recorded
 def fit_prevalence(
     data: Any,
-    test: Any,
+    test: Any = None,
     *,
     sensitivity: Any = None,
     specificity: Any = None,
@@ -62,8 +63,6 @@ def fit_prevalence(
     0     0.012    0.0   0.02
     """
     control = checked(control)
-    if len(tests := as_list(test)) != 1:
-        raise DataError("fit_prevalence takes one test. For several, use fit_latent with known= or validation=.")
     accuracy = {
         "sensitivity": _accuracy("sensitivity", sensitivity),
         "specificity": _accuracy("specificity", specificity),
@@ -76,7 +75,7 @@ def fit_prevalence(
         )
     formulas = {} if prevalence is None else {"prevalence": prevalence}
     reading = Reading(
-        tests=tests,
+        tests=as_list(test),
         count=count,
         groups=as_list(population),
         cluster=cluster,
@@ -88,7 +87,10 @@ def fit_prevalence(
         incomplete=incomplete,
         sheet=sheet,
     )
-    table, study = read_study(data, reading, 2)
+    table, reading = opened(data, reading)
+    if len(tests := reading.tests) != 1:
+        raise DataError("fit_prevalence takes one test. For several, use fit_latent with known= or validation=.")
+    table, study = read_study(table, reading, 2)
     _require_two_results(study)
     known = read_known({tests[0]: exact} if exact != [None, None] else None, tests)
     panels = {name: (own.right, own.tested) for name, own in accuracy.items() if own.tested}

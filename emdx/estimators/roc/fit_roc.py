@@ -13,10 +13,11 @@ from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data import remedies
 from emdx.data.column import MAX_LEVELS
+from emdx.data.read_study import code_study, opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.scores import Score
 from emdx.data.spelling import label_of
-from emdx.data.study import Study, code_study, read_study
+from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
@@ -34,6 +35,7 @@ from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded
 from emdx.results.roc_fit import RocFit
+from emdx.source import Long
 from emdx.survey import Survey
 
 FEW_IN_A_STATE = 10
@@ -46,7 +48,7 @@ _IF_FEW = (
 @recorded
 def fit_roc(
     data: Any,
-    score: Any,
+    score: Any = None,
     *,
     truth: Any = None,
     count: Any = None,
@@ -87,7 +89,7 @@ def fit_roc(
     control, names = checked(control), as_list(score)
     chosen = Method(method, covariates, propensity, probability, "auto")
     peers.require_one("fit_roc")
-    if truth is None or not names or len(set(names)) < len(names):
+    if truth is None or not (names or isinstance(data, Long | Table)) or len(set(names)) < len(names):
         raise DataError("fit_roc needs one or more different scores, and truth=, the gold standard's column.")
     reading = Reading(
         scores=names,
@@ -104,7 +106,8 @@ def fit_roc(
         incomplete=incomplete,
         sheet=sheet,
     )
-    table, study = read_study(data, reading)
+    table, reading = opened(data, reading, "scores")
+    names, (table, study) = list(reading.scores), read_study(table, reading)
     codings = tuple(Score.of(table, name, reading, study.row_counts) for name in names)
     if study.states > 3 or len(np.unique(study.status[(study.counts > 0) & (study.status >= 0)])) < study.states:
         raise DataError(

@@ -330,7 +330,7 @@ class Adjusted(Analysis):
         evidence = self._of_the_disease
         study, rows = self.study, evidence.rows
         if table is not None:
-            study = self.study.recode(table)
+            study = self.study.recode_once(table)
             design = self.design.of_the_disease()
             frame = design.reader.frame(table, study)
             rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})

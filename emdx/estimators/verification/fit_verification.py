@@ -13,8 +13,9 @@ from emdx import peers
 from emdx.arguments import as_list, is_number, pair, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.data.read_study import read_study
 from emdx.data.reading import Reading
-from emdx.data.study import Study, read_study
+from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, NotIdentifiedError
 from emdx.estimators.common import too_few_to_measure
@@ -40,7 +41,7 @@ FEW_VERIFIED = 5
 @recorded
 def fit_verification(
     data: Any,
-    tests: Any,
+    tests: Any = None,
     *,
     truth: Any = None,
     count: Any = None,
@@ -67,7 +68,7 @@ def fit_verification(
     on the test results, the strata and the covariates.
 
     Args:
-        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns.
+        data: A path or `File`, a pandas, polars or Arrow frame, or a dict of columns; or one of those in `Long`.
         tests: The columns of test results. Every subject needs all of them.
         truth: The column of true states, empty for the unverified.
         count: A column that says how many subjects each row stands for.
@@ -313,7 +314,7 @@ class Verification(Analysis):
     evidence: ClosedForm
 
     def risks(self, table: Table | None) -> Array:
-        study = self.study if table is None else self.study.recode(table)
+        study = self.study if table is None else self.study.recode_once(table)
         evidence = self.evidence
         if table is not None:
             _require_every_result(study, table)
@@ -341,7 +342,7 @@ class Verification(Analysis):
             return smoothed / smoothed.sum(axis=-1, keepdims=True)
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
-        study = self.study if table is None else self.study.recode(table)
+        study = self.study if table is None else self.study.recode_once(table)
         if table is not None:
             _require_every_result(study, table)
         return by_row(study, self._smoothed(study, self.study.counts[None], prior)[0])

@@ -6,10 +6,10 @@ from math import prod
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, short_sum
+from emdx.engine.compute.namespace import Tensor, at_least, namespace, short_sum
 from emdx.engine.space import Coordinates
 from emdx.models import logit
-from emdx.models.parts.base import Guess
+from emdx.models.parts.base import Guess, indicators
 from emdx.models.parts.regression import OutcomeRegression, coefficient_index, starting_logits
 from emdx.models.parts.saturated_block import compatible, joint_guess
 
@@ -34,6 +34,20 @@ class AccuracyRegression(OutcomeRegression):
 
     def possible(self, block: Block) -> Tensor:
         return compatible(block, self.tests, self.sizes)
+
+    def _is_repeated(self, block: Block) -> bool:
+        return "repeats" in block and len(self.tests) == 1
+
+    def imputed(self, fitted: Tensor, block: Block) -> Tensor:
+        if self._is_repeated(block):
+            return namespace(fitted).ones_like(fitted) * indicators(block, self.tests, self.sizes)
+        return super().imputed(fitted, block)
+
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        if not self._is_repeated(block):
+            return super().log_prob(theta, block)
+        logs = namespace(theta).log(at_least(self.chances(theta, block), 1e-300))
+        return short_sum(logs * indicators(block, self.tests, self.sizes))[..., None, :]
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         """Less what is lost where a row has only some of a block's results."""

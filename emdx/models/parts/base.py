@@ -163,9 +163,15 @@ class LogLinear(Multinomial):
 
 
 def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
-    """(levels of all these tests, rows): 1 where a row has that result. A missing result has none."""
+    """(levels of all these tests, rows): how often a row has that result. A missing result has none.
+
+    Any `repeats` are (tests times the most levels, rows).
+    """
     members, levels = _levels(tests, sizes)
-    return (block["results"][members] == levels).astype(float)
+    has = (block["results"][members] == levels).astype(float)
+    if "repeats" not in block:
+        return has
+    return has + block["repeats"][members * (len(block["repeats"]) // len(block["results"])) + levels[:, 0]]
 
 
 @cache

@@ -1,7 +1,11 @@
-"""Tests that are independent given the state. They are one part, so that a thousand take one matrix product."""
+"""Tests that are independent given the state. They are one part, so that a thousand take one matrix product.
+
+A crowd's block has its `readings` as a sparse table (rows, levels), and gives no scores.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +52,8 @@ class IndependentTests(LogLinear):
         return flattened(split_last(theta, self.states, -1) * in_state[..., None] + added, 2)
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
+        if "readings" in block:
+            return _each(block["readings"], split_last(terms, self.states, -1))[..., None, :]
         return times(split_last(terms, self.states, -1), indicators(block, self.tests, self.sizes))[..., None, :]
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
@@ -60,4 +66,12 @@ class IndependentTests(LogLinear):
         return (in_state[..., None] * scores[..., None, :])[..., None, :]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        if "readings" in block:
+            return flattened(_each(block["readings"].T, short_sum(expected)), 2)
         return flattened(times(short_sum(expected), indicators(block, self.tests, self.sizes).T), 2)
+
+
+def _each(sparse: Any, vectors: Array) -> Array:
+    """Times each vector of a stack. One at a time is the quickest, since nothing is transposed."""
+    products = [sparse @ vector for vector in vectors.reshape(-1, vectors.shape[-1])]
+    return np.reshape(products, (*vectors.shape[:-1], sparse.shape[0]))

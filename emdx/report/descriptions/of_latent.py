@@ -16,6 +16,10 @@ _VARIANCES = {
     "information": ("the observed information", " (Louis, 1982)"),
     "sandwich": ("the sandwich", ""),
 }
+_APPROXIMATE = (
+    " The tests' standard errors are approximate: they allow for the prevalence and for tests that often share "
+    "subjects, but not for the rest. The prevalence's is exact."
+)
 
 
 class Dependence(Protocol):
@@ -39,7 +43,7 @@ class Specification(Protocol):
 
 
 class Course(NamedTuple):
-    """How the fitting went. `fraction_missing` is None if it did not converge."""
+    """How the fitting went. `fraction_missing` is None if it is not known. Standard errors may not be `exact`."""
 
     steps: int
     starts: int
@@ -49,10 +53,12 @@ class Course(NamedTuple):
     n_params: int
     nodes: int
     fraction_missing: float | None
+    converged: bool
+    exact: bool
 
 
 def _course(course: Course, variance: str, study: Study) -> str:
-    ending = "Stopped" if course.fraction_missing is None else "Converged"
+    ending = "Converged" if course.converged else "Stopped"
     failed = f", and {course.starts_failed} failed" * bool(course.starts_failed)
     nodes = f", on {course.nodes} quadrature nodes" * (course.nodes > 1)
     search = (
@@ -61,11 +67,15 @@ def _course(course: Course, variance: str, study: Study) -> str:
         f"{'Weighted log' if study.survey else 'Log'}-likelihood {course.loglik:.3f} "
         f"with {counted(course.n_params, 'parameter')}{nodes}."
     )
-    if course.fraction_missing is None:
+    if not course.converged:
         return search
     caveat = ", which only Wald and logit intervals use" * (variance == "sandwich" and study.independent)
-    missing = f"Up to {course.fraction_missing:.0%} of the information is missing."
-    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}. {missing}"
+    missing = (
+        ""
+        if course.fraction_missing is None
+        else f" Up to {course.fraction_missing:.0%} of the information is missing."
+    )
+    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}.{missing}{_APPROXIMATE * (not course.exact)}"
 
 
 def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
@@ -145,6 +155,8 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any], on_sh
         stated.append(f"In each state, {listing(_families(study))}, with its own mean and standard deviation.")
     if len(study.tests) > 1:
         stated += [_independence(state, own, study) for state, own in _by_state(specification)]
+    if study.readings is not None:
+        stated.append("Any repeated readings by one test share its accuracy, and are independent given the state.")
     if study.grouping and "accuracy" not in formulas:
         stated.append(f"Each test is as accurate in every group of {listing(study.grouping.names)}.")
     if formulas:
@@ -171,7 +183,7 @@ def description(
         title="Test accuracy with the true state as missing data (EM)",
         model=f"{study.states} states, {dependence_in_brief(specification)}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
-        method=_method(specification, formulas, variance),
+        method=_method(specification, formulas, variance) + _APPROXIMATE * (not course.exact),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
         notes=(*of_measurements(study, formulas), _course(course, variance, study)),
     )

@@ -1,0 +1,143 @@
+"""Code the results of a table in long form: a few tests one by one, as if wide; or many at once, and sparsely."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.data.coder import Coder
+from emdx.data.column import distinct
+from emdx.data.labels import Coding
+from emdx.data.long import by_result, refuse_repeats
+from emdx.data.reading import Reading
+from emdx.data.table import Table
+from emdx.errors import DataError
+
+MANY_TESTS = 20
+"""Beyond this they are raters, who are summarised rather than listed."""
+MAX_CELLS = 2 * 10**8
+_DENSE_CELLS = 10**6
+_DENSE_CHANCES = 600
+_MOST_SPARSE_GROUPS = 50
+
+Read = Callable[[Table, Array | None], tuple[Any, ...]]
+"""From a table and its counts: a coding, each row's code, and perhaps its number."""
+
+
+class Readings(NamedTuple):
+    """Each one's subject, and level."""
+
+    subjects: Array
+    levels: Array
+
+
+NONE = Readings(np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+
+
+def as_read(table: Table, name: Any, counts: Array | None) -> tuple[Table, Array | None]:
+    """A table that has every result of this test, and its counts."""
+    if table.long is None or not table.is_long(name):
+        return table, counts
+    rows = table.long.rows_of(table.position(name))
+    return by_result(table, name, rows), None if counts is None else counts[table.long.subjects[rows]]
+
+
+def of_test(table: Table, name: Any, counts: Array | None, read: Read, no_repeats: str = "") -> tuple[Any, ...]:
+    """What `read` gives, for each subject's first result; and then the further ones, unless there are `no_repeats`."""
+    if not table.is_long(name):
+        return *read(table, counts), NONE
+    assert table.long is not None
+    rows = table.long.rows_of(table.position(name))
+    subjects = table.long.subjects[rows]
+    coding, codes, *numbers = read(*as_read(table, name, counts))
+    given = np.flatnonzero(codes != MISSING)
+    if no_repeats:
+        refuse_repeats(table.long, table.index, rows[given], no_repeats)
+    firsts = given[np.unique(subjects[given], return_index=True)[1]]
+    columns = [np.full(table.rows, MISSING, np.int8), *(np.full(table.rows, np.nan) for _ in numbers)]
+    for column, values in zip(columns, (codes, *numbers), strict=True):
+        column[subjects[firsts]] = values[firsts]
+    further = np.setdiff1d(given[codes[given] >= 0], firsts)
+    return coding, *columns, Readings(subjects[further], codes[further].astype(int))
+
+
+def repeats_of(further: Sequence[Readings], sizes: Sequence[int], subjects: int) -> Any:
+    """As a sparse table (subjects, levels of all the tests); None if there are none."""
+    if not any(len(own.subjects) for own in further):
+        return None
+    levels = [own.levels + start for own, start in zip(further, np.cumsum([0, *sizes]), strict=False)]
+    return _counted(np.concatenate([own.subjects for own in further]), np.concatenate(levels), subjects, sum(sizes))
+
+
+def _counted(subjects: Array, levels: Array, *shape: int) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(subjects)), (subjects.astype(np.int32), levels.astype(np.int32))), shape=shape)
+
+
+def _alike(table: Table, reading: Reading) -> bool:
+    """Whether the same was said of every test."""
+    said: list[Any] = [reading.levels_of, reading.positive_of, *[Table.blanks] * isinstance(table.missing, Mapping)]
+    return all(map(table.is_long, reading.tests)) and all(
+        len({repr(of(table, name)) for name in reading.tests}) == 1 for of in said
+    )
+
+
+def is_crowd(table: Table, reading: Reading, states: int, groups: int) -> bool:
+    """Whether the results are kept sparse. If they need to be and cannot, that is refused."""
+    tests = len(reading.tests)
+    if table.long is None or tests <= MANY_TESTS:
+        return False
+    if table.rows * tests <= _DENSE_CELLS and tests * states * (states - 1) <= _DENSE_CHANCES:
+        return False
+    if reading.sparse and groups <= _MOST_SPARSE_GROUPS and _alike(table, reading):
+        return True
+    if table.rows * tests > MAX_CELLS or tests * states * (states - 1) >= 5000:
+        raise DataError(
+            f"With {tests:,} tests and {table.rows:,} subjects, the results must be kept sparse. That needs fit_latent "
+            f"on NumPy, the same levels for every test, and no model but truth=, states= and up to "
+            f"{_MOST_SPARSE_GROUPS} groups in population=. Leave the rest out, or name fewer tests."
+        )
+    return False
+
+
+def of_crowd(table: Table, names: Sequence[Any], counts: Array | None, read: Read) -> tuple[Coding, Any]:
+    """`read` is given all these tests' results, in the result column. Its coding, and their sparse table."""
+    assert table.long is not None
+    long, places = table.long, np.full(len(table.long.layout.tests), MISSING)
+    places[[table.position(name) for name in names]] = np.arange(len(names))
+    tests, subjects = places[long.tests], long.subjects
+    wanted = (tests != MISSING) & (subjects != MISSING)
+    own = long.table if wanted.all() else long.table.taking(np.flatnonzero(wanted))
+    tests, subjects = (tests, subjects) if wanted.all() else (tests[wanted], subjects[wanted])
+    coding, codes = read(own, None if counts is None else counts[subjects])
+    levels = tests * coding.size + codes
+    if not (given := codes >= 0).all():
+        subjects, levels = subjects[given], levels[given]
+    return coding, _counted(subjects, levels, table.rows, len(names) * coding.size)
+
+
+def of_all_results(table: Table, reading: Reading, name: Any, states: int) -> Read:
+    """How to read the result column, as this test is."""
+    assert table.long is not None
+    result = table.long.layout.result
+    said = {"levels": {result: reading.levels_of(table, name)}, "positive": {result: reading.positive_of(table, name)}}
+    shared = Reading(tests=[result], **said)  # type: ignore[arg-type]
+    blanks = {result: list(table.blanks(name))}
+    return lambda own, counts: Coder(replace(own, missing=blanks), shared, counts, {}).code(result, states)
+
+
+def for_every_test(error: DataError, table: Table, reading: Reading, name: Any, states: int) -> DataError:
+    """If the other tests have much the same values, the fault and its remedy are the result column's."""
+    assert table.long is not None
+    index = distinct(table.long.table.column(table.long.layout.result))[0]
+    if 2 * len(np.unique(index[table.long.rows_of(table.position(name))])) > len(np.unique(index)) and _alike(
+        table, reading
+    ):
+        try:
+            of_crowd(table, reading.tests, None, of_all_results(table, reading, name, states))
+        except DataError as shared:
+            return shared
+    return error

@@ -1,0 +1,95 @@
+"""What is worth saying once about many tests, from who read whom."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.data.long_results import MANY_TESTS
+from emdx.data.measurements import Measurement
+from emdx.data.study import Study
+from emdx.errors import FitWarning
+from emdx.phrases import counted, listing, quoted
+
+FEW_READINGS = 20
+_ENOUGH_TO_LINK = 20_000
+
+
+def are_raters(study: Study) -> bool:
+    return study.layout is not None or len(study.tests) > MANY_TESTS
+
+
+def who_read(study: Study) -> tuple[Any, Array]:
+    """A sparse table of the tests that each row or pattern has, and whether it is verified."""
+    from scipy.sparse import csr_array
+
+    if not study.crowd:
+        seen = study.counts > 0
+        return csr_array(study.results[seen] != MISSING, dtype=float), study.status[seen] != MISSING
+    readings, rows = study.readings, np.flatnonzero(study.row_weights)
+    by_test = csr_array(
+        (readings.data, readings.indices // study.tests[0].size, readings.indptr), (len(study.rows), len(study.tests))
+    )
+    return by_test if len(rows) == len(study.rows) else by_test[rows], study.status[study.rows[rows]] != MISSING
+
+
+def neighbours(read: Any) -> Any:
+    """How often two tests are next to each other among a row's. That links all the tests of every row."""
+    from scipy.sparse import csr_array
+
+    within = np.ones(len(read.indices) + 1, dtype=bool)
+    within[read.indptr] = False
+    second = np.flatnonzero(within)
+    return csr_array((np.ones(len(second)), (read.indices[second - 1], read.indices[second])), (read.shape[1],) * 2)
+
+
+def disconnected(study: Study) -> Iterator[FitWarning]:
+    if not are_raters(study) or len(study.tests) < 2:
+        return
+    from scipy.sparse.csgraph import connected_components
+
+    read, verified = who_read(study)
+    for some in (read[:_ENOUGH_TO_LINK], read):
+        count, sets = connected_components(neighbours(some), directed=False)
+        if count == 1:
+            return
+    # The truth names the states of any set that has some.
+    anchored = np.bincount(sets, verified @ read) > 0
+    anchored[np.bincount(sets, study.tested).argmax()] |= not anchored.any()
+    if apart := np.flatnonzero(~anchored[sets] & (study.tested > 0)).tolist():
+        yield FitWarning(
+            "disconnected",
+            f"No subject links {quoted([study.tests[test].name for test in apart], most=5)} to the other tests, so "
+            "their states cannot be matched to the rest's: only a shared prevalence ties them. Have some subjects "
+            "read by both sets, or fit each set on its own.",
+        )
+
+
+def few_readings(study: Study) -> Iterator[FitWarning]:
+    if not are_raters(study) or len(study.tests) < 3:
+        return
+    tested = study.unweighted.tested
+    if few := sorted(np.flatnonzero(tested < FEW_READINGS).tolist(), key=tested.__getitem__):
+        named = listing((f"{study.tests[test].name!r} ({tested[test]:.0f})" for test in few), most=5)
+        yield FitWarning(
+            "few_readings",
+            f"{counted(len(few), 'test')} gave under {FEW_READINGS} results: {named}. Such an accuracy is little more "
+            "than a guess, and is often put at 0 or 1, which makes the risks of those subjects too sure.",
+        )
+
+
+def worse_than_chance(study: Study, tables: list[Array]) -> Iterator[FitWarning]:
+    """Each of the `tables` is a test's P(result | state)."""
+    states = study.states
+    gains = {
+        coding.name: np.trace(table) - table[:, :states].sum() / states
+        for coding, table, tested in zip(study.tests, tables, study.tested, strict=True)
+        if coding.determinate == states and tested >= FEW_READINGS and not isinstance(coding, Measurement)
+    }
+    if worse := sorted((name for name, gain in gains.items() if gain < -1e-9), key=gains.__getitem__):
+        yield FitWarning(
+            "worse_than_chance",
+            f"{counted(len(worse), 'test')} did worse than chance: {quoted(worse, most=5)}, the worst first. The fit "
+            "reads such results backwards. Check for swapped labels, or for guessing.",
+        )

@@ -1,0 +1,202 @@
+"""The latent model of many raters, each of whom read a few subjects (Dawid and Skene, 1979)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.control import Control
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.engine import quasi_newton
+from emdx.engine.compute.backends import CPU
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.problem import Problem
+from emdx.errors import DataError, NotIdentifiedError
+from emdx.estimators.latent import search
+from emdx.estimators.latent.conclusion import conclude
+from emdx.estimators.latent.crowd_covariance import Covariance
+from emdx.estimators.latent.of_rows import OfRows
+from emdx.estimators.latent.row_evidence import RowsEvidence
+from emdx.estimators.latent.specification import Specification
+from emdx.estimators.rows import Rows
+from emdx.inference.evidence import Additions, Evidence, columns_of
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.independent import IndependentTests
+from emdx.models.starts import state_order
+from emdx.models.tabulator import Tabulator
+from emdx.results.analysis import with_truth
+from emdx.results.fit import Fit
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
+
+_MANY_RESULTS = 10**5
+
+
+def rows_of(study: Study) -> Rows:
+    """As one block."""
+    readings = np.empty(1, dtype=object)
+    readings[0] = study.readings
+    columns = {"status": study.status[study.rows][None], "group": study.group[study.rows][None], "readings": readings}
+    return Rows(Blocks(columns, study.row_weights[None], {}), len(study.rows), study.subjects, (CPU,))
+
+
+def fit_crowd(specification: Specification, control: Control, report: Callable[[float], None]) -> Fit:
+    study, model = specification.study, specification.model()
+    if not study.verified and (study.readings.sum(axis=1) * (study.row_weights > 0)).max() < (
+        3 if study.groups == 1 else 2
+    ):
+        raise NotIdentifiedError(
+            "This model is not identified: no subject has three results, so agreement cannot be told from "
+            "prevalence. Have some subjects read three times, or give the truth for some."
+        )
+    count = control.starts or (2 if study.readings.nnz > _MANY_RESULTS and study.states == 2 else search.STARTS)
+    starts = search.starts_for(specification, model, count, control.seed)
+    blank = CrowdEvidence(
+        specification=specification, model=model, control=control, theta=starts[:1], rows=rows_of(study)
+    )
+    evidence, maxima = search.until_reached(blank, starts, specification.model, report)
+    return conclude(
+        replace(evidence, converged=bool(maxima.converged[0])), maxima, "information", Crowd, (), {}, (CPU,)
+    )
+
+
+def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Additions:
+    """A subject of known state in each cell; or, against a boundary, as many as move it by its `steps`."""
+    in_state = (
+        cells.reshape(len(cells), margin.shape[0], -1).sum(axis=-1).repeat(cells.shape[1] // margin.shape[0], axis=1)
+    )
+    readings = np.maximum(readings, 1)[:, None]
+    weights = np.maximum(cells.sum(axis=1, keepdims=True) / readings, in_state * steps)
+    frequency = np.broadcast_to(readings / np.prod(margin.shape[1:]), cells.shape)
+    return Additions(weights[..., None] * np.eye(cells.shape[1]), frequency, np.full(cells.shape[1], np.inf))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrowdEvidence(RowsEvidence):
+    """Its covariance is found when it is first asked for, and only if the fit `converged`."""
+
+    converged: bool = False
+
+    def validated(self, problem: Problem) -> Problem:
+        return replace(problem, host=None, sparse=True)
+
+    def _chances(self, values: Array) -> Array:
+        """Of a value for each parameter, those of the raters: (..., raters, states, levels)."""
+        own = values[..., self.model.find(IndependentTests)[1]]
+        return own.reshape(*own.shape[:-1], self.model.states, len(self.model.sizes), -1).swapaxes(-3, -2)
+
+    def classification(self) -> list[Array]:
+        return list(self._chances(self.theta).swapaxes(0, 1))
+
+    def _orders(self, movable: Sequence[Array]) -> list[Array]:
+        """Each rater has the say of their readings."""
+        study = self.specification.study
+        pooled = np.einsum("t,btsl->bsl", study.tested, self._chances(self.theta))
+        return [state_order([table], [study.tests[0].determinate], movable) for table in pooled]
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        blocks = self.rows.blocks
+        return Covariance(self.specification.study, self.model, self.theta[0], blocks.block(0), blocks.weights[0])
+
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+        tables = self.tabulator(margins)(self.theta)
+        places = np.unique(np.concatenate([table.places for table in tables]))
+        root = self.covariance.root_of(places) if self.converged else np.full((len(places), 1), np.nan)
+        return [table.slopes @ root[np.searchsorted(places, table.places)] for table in tables]
+
+    @cached_property
+    def steps(self) -> Array:
+        """How far one subject would move each rater's chances that are 0, as `releases` but for one at a time."""
+        theta = self.theta[0]
+        if theta.all():
+            return self._chances(0 * theta)
+        slope, squares = map(self._chances, quasi_newton.slopes(self.problem(), theta, squares=True)[1:])
+        largest = self._chances(theta).argmax(axis=-1)[..., None]
+        against, of_largest = (np.take_along_axis(own, largest, -1) for own in (slope, squares))
+        return (self._chances(theta) == 0) / np.sqrt(np.maximum(squares + of_largest + (slope - against) ** 2, 1))
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        study, parts = self.specification.study, []
+        for margin, cells in zip(margins, tables, strict=True):
+            steps = np.zeros(margin.shape)
+            for axis, test in enumerate(margin.tests, 1):
+                steps = np.maximum(
+                    steps, np.expand_dims(self.steps[test], [own for own in range(1, steps.ndim) if own != axis])
+                )
+            readings = min(study.tested[list(margin.tests)], default=study.subjects) * _share(study, margin)
+            parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
+        return Additions.apart(parts, columns_of(margins))
+
+    def each_test(self) -> Evidence:
+        marginal = self.model.marginal((0,))
+        assert marginal is not None
+        small, first = marginal
+        count, size = len(self.model.sizes), self.model.sizes[0]
+        places = np.tile(first, (count, 1))
+        places[:, small.find(IndependentTests)[1]] += size * np.arange(count)[:, None]
+        order = np.argsort(np.concatenate([self.covariance.shared, self.covariance.of_raters[0]]))
+        theta = self.theta[0][places]
+        free = self.covariance.of_each[:, order] if self.converged else np.full((count, len(order), 1), np.nan)
+        root = small.space.coordinates(theta).expand(free.mT).mT
+        return _EachRater(self.specification.study, small, theta, root, self.steps.reshape(count, -1))
+
+
+def _share(study: Study, margin: Margin) -> float:
+    return 1.0 if margin.group is None else float(study.counts @ (study.group == margin.group) / study.subjects)
+
+
+@dataclass(frozen=True, eq=False)
+class _EachRater(Evidence):
+    """The `model` of one test, whose batch is the raters."""
+
+    study: Study
+    model: LatentModel
+    theta: Array
+    root: Array
+    steps: Array
+
+    def _tabulated(self, margins: Sequence[Margin], jacobians: bool) -> list[Any]:
+        return Tabulator(self.model, margins, self.study.groups, {})(self.theta, jacobians)
+
+    def tables(self, margins: Sequence[Margin]) -> list[Array]:
+        return [table.cells for table in self._tabulated(margins, False)]
+
+    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+        return [table.slopes @ self.root[:, table.places] for table in self._tabulated(margins, True)]
+
+    def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Any:
+        raise NotImplementedError("The batch is taken.")
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        parts = [
+            _one_more(
+                cells,
+                margin,
+                self.study.tested * _share(self.study, margin),
+                self.steps if margin.tests else np.zeros(1),
+            )
+            for margin, cells in zip(margins, tables, strict=True)
+        ]
+        return Additions.apart(parts, columns_of(margins))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Crowd(OfRows):
+    kind = "a latent model of many raters"
+    evidence: CrowdEvidence
+
+    def risks(self, table: Table | None) -> Array:
+        study = self.study if table is None else self.study.recode(table)
+        return with_truth(study, self.evidence.risks(None if table is None else rows_of(study)))
+
+    def each_test(self) -> Evidence:
+        return self.evidence.each_test()
+
+    def log_likelihood(self) -> "LogLikelihood":
+        raise DataError("The results of so many raters are kept sparse, which JAX cannot take. Name fewer tests.")

@@ -1,0 +1,212 @@
+"""The covariance of thousands of raters' chances, from an information matrix that is never laid out whole.
+
+The prevalences' covariance, with each other and with every rater, is exact: conjugate gradients need only the matrix's
+products. Given the prevalences, the raters' own is exact within a block, and taken as 0 between blocks. Up to
+`EXACT` coordinates make one block.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emdx.arrays import Array
+from emdx.data import raters
+from emdx.data.study import Study
+from emdx.engine.compute.blocks import Block
+from emdx.engine.matrices import inverse_root, square_root
+from emdx.engine.model import floored, posterior
+from emdx.engine.space import Coordinates
+from emdx.models.latent_model import LatentModel
+from emdx.models.parts.base import LogLinear
+from emdx.models.parts.independent import IndependentTests
+
+EXACT = 5_000
+_MOST_IN_A_BLOCK = 1_000
+_MOST_NUMBERS = 2 * 10**7
+_RIDGES = (1e-7, 1e-3, 1e-1)
+"""A direction with no information gets a standard error far above 1, by which it is known, and spoils no other."""
+_CLOSE = 0.1
+
+
+def is_exact(study: Study) -> bool:
+    return len(study.tests) * study.states * (study.tests[0].size - 1) <= EXACT
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """At a maximum `theta`, with the chances that are 0 held there. The `block` has all the rows."""
+
+    study: Study
+    model: LatentModel
+    theta: Array
+    block: Block
+    weights: Array
+
+    @cached_property
+    def _free(self) -> Coordinates:
+        return self.model.space.coordinates(self.theta[None])
+
+    @cached_property
+    def _moving(self) -> Array:
+        return self.theta[self._free.kept[0]] > 0
+
+    @cached_property
+    def basis(self) -> Any:
+        """A sparse table (parameters, coordinates), which is empty for those that are held."""
+        from scipy.sparse import csr_array
+
+        moving = np.flatnonzero(self._moving)
+        places = np.concatenate([self._free.kept[0, moving], self._free.dropped[0, moving]]), np.tile(moving, 2)
+        return csr_array((np.repeat([1.0, -1.0], len(moving)), places), (len(self.theta), len(self._moving)))
+
+    @cached_property
+    def _relative(self) -> Any:
+        """The same, in the logarithms of the parameters."""
+        return self.basis.multiply(1 / np.maximum(self.theta, 1e-100)[:, None]).tocsr()
+
+    @cached_property
+    def _shares(self) -> Array:
+        return posterior(self.model.log_joint(floored(self.model, self.theta), self.block))[1]
+
+    def _summed(self, by_row: Array) -> Array:
+        return np.concatenate(self.model.statistics(self.theta, self.block, self.weights * by_row))
+
+    @cached_property
+    def _complete(self) -> Any:
+        return (self._relative.T @ self._relative.multiply(self._summed(self._shares)[:, None])).tocsr()
+
+    def _times(self, direction: Array) -> Array:
+        """The information's product: the complete information's, less that of the variance of the score."""
+        split = self.model.split(self._relative @ direction)
+        scores = sum(part.summed(own, self.block)[..., 0, :] for part, own in split if isinstance(part, LogLinear))
+        deviations = self._shares * (scores - (self._shares * scores).sum(axis=0))
+        return self._complete @ direction - self._relative.T @ self._summed(deviations)
+
+    @cached_property
+    def of_raters(self) -> Array:
+        """Their coordinates, as (raters, each one's)."""
+        place = self.model.find(IndependentTests)[1]
+        own = np.flatnonzero((self._free.kept[0] >= place.start) & (self._free.kept[0] < place.stop))
+        return (
+            own.reshape(self.model.states, len(self.study.tests), -1).swapaxes(0, 1).reshape(len(self.study.tests), -1)
+        )
+
+    @cached_property
+    def shared(self) -> Array:
+        """The coordinates of the prevalences, and of the groups' shares."""
+        return np.setdiff1d(np.arange(len(self._moving)), self.of_raters)
+
+    def _teams(self) -> Iterator[Array]:
+        """The raters of each block. Those who often read the same subjects stay together."""
+        from scipy.sparse.csgraph import connected_components
+
+        if is_exact(self.study):
+            yield np.arange(len(self.of_raters))
+            return
+        links = raters.neighbours(raters.who_read(self.study)[0]).tocoo()
+        links.data *= links.data > _CLOSE * np.minimum(self.study.tested[links.row], self.study.tested[links.col])
+        links.eliminate_zeros()
+        teams = connected_components(links, directed=False)[1]
+        order = np.argsort(teams, kind="stable")
+        most = max(min(_MOST_IN_A_BLOCK, _MOST_NUMBERS // self.of_raters.size) // self.of_raters.shape[1], 1)
+        ends, start = np.cumsum(np.bincount(teams)), 0
+        while start < len(order):
+            end = ends[(ends > start) & (ends <= start + most)].max(initial=0) or start + most
+            yield order[start:end]
+            start = end
+
+    def _within(self, team: Array, readings: Any) -> Array:
+        """The information of these raters, whose `readings` these are."""
+        states, size, own = self.model.states, self.study.tests[0].size, self.of_raters[team].ravel()
+        start, levels = self.model.find(IndependentTests)[1].start, (size * team[:, None] + np.arange(size)).ravel()
+        by_state = [
+            self._relative[start + state * size * len(self.of_raters) + levels][:, own] for state in range(states)
+        ]
+        # The variance of a score is that of its differences from state 0.
+        contrasts = [own_state - by_state[0] for own_state in by_state]
+        information, transposed = self._complete[own][:, own].toarray(), readings.T.tocsr()
+        for first in range(1, states):
+            for second in range(1, first + 1):
+                others = (
+                    self._shares[np.arange(states) != first].sum(axis=0) if first == second else -self._shares[second]
+                )
+                spread = self.weights * self._shares[first] * others
+                weighted = readings.multiply(np.where(np.abs(spread) > 1e-18, spread, 0)[:, None]).tocsr()
+                weighted.eliminate_zeros()
+                lost = contrasts[first].T @ (contrasts[second].T @ (transposed @ weighted).toarray()).T
+                information -= lost if first == second else lost + lost.T
+        return information
+
+    @cached_property
+    def blocks(self) -> list[tuple[Array, Array, float]]:
+        """Each one's coordinates; a factor of their covariance, given the prevalences; and the ridge that it took."""
+        teams, size, found = list(self._teams()), self.study.tests[0].size, []
+        readings = self.block["readings"] if len(teams) == 1 else self.block["readings"].tocsc()
+        for team in teams:
+            levels, own = (size * team[:, None] + np.arange(size)).ravel(), self.of_raters[team].ravel()
+            information = self._within(team, readings if len(teams) == 1 else readings[:, levels].tocsr())
+            root, ridge = _ridged_root(information, self._moving[own])
+            found.append((own, root, ridge))
+        return found
+
+    @cached_property
+    def with_shared(self) -> Array:
+        """A factor (coordinates, shared ones) of what the uncertainty of the prevalences adds to the covariance."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        size = len(self._moving)
+        ridges = np.zeros(size)
+        for own, _, ridge in self.blocks:
+            ridges[own] = ridge
+        moving = self._moving & (ridges > 0)
+
+        def by_blocks(vector: Array) -> Array:
+            solved = np.zeros(size)
+            for own, root, _ in self.blocks:
+                solved[own] = root @ (vector[own] @ root)
+            return solved
+
+        within = LinearOperator((size, size), lambda own: moving * (self._times(own) + ridges * own), dtype=float)
+        responses = np.zeros((len(self.shared), size))
+        responses[np.arange(len(self.shared)), self.shared] = self._moving[self.shared]
+        products = np.array([self._times(unit) for unit in responses])
+        for response, product in zip(responses, products * moving, strict=True):
+            if len(self.blocks) == 1 or not all(np.isfinite(root[0, 0]) for _, root, _ in self.blocks):
+                response -= by_blocks(product)
+                continue
+            solved, failed = cg(
+                within, product, rtol=1e-6, maxiter=500, M=LinearOperator((size, size), by_blocks, dtype=float)
+            )
+            response -= np.nan if failed else solved
+        left = products @ responses.T
+        return responses.T @ _ridged_root((left + left.T) / 2, self._moving[self.shared])[0]
+
+    def root_of(self, places: Array) -> Array:
+        """A factor of the covariance of these parameters."""
+        basis = self.basis[places]
+        parts = [own @ root for coordinates, root, _ in self.blocks if (own := basis[:, coordinates]).nnz]
+        return np.hstack([basis @ self.with_shared, *parts])
+
+    @cached_property
+    def of_each(self) -> Array:
+        """A factor for each rater, of the covariance of the shared coordinates and then their own."""
+        count, each = self.of_raters.shape
+        own = np.zeros((len(self._moving), each))
+        for coordinates, root, _ in self.blocks:
+            rows = root.reshape(-1, each, root.shape[1])
+            own[coordinates] = np.where(np.isfinite(root[0, 0]), square_root(rows @ rows.mT), np.nan).reshape(-1, each)
+        places = np.hstack([np.tile(self.shared, (count, 1)), self.of_raters])
+        return np.concatenate([self.with_shared[places], own[places]], axis=-1)
+
+
+def _ridged_root(information: Array, moving: Array) -> tuple[Array, float]:
+    """Of the inverse, with 0 for what is held; NaN if no small ridge makes it positive definite."""
+    diagonal = information.diagonal().copy()
+    for ridge in _RIDGES:
+        np.fill_diagonal(information, np.where(moving, diagonal + ridge, 1))
+        if np.isfinite((root := inverse_root(information))[0, 0]):
+            break
+    return root * moving[:, None], ridge

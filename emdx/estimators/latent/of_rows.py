@@ -1,0 +1,49 @@
+"""The analysis of a latent model with no formula, whose subjects do not collapse to a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from emdx.arrays import Array
+from emdx.data.study import Study
+from emdx.data.table import Table
+from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.row_evidence import RowsEvidence, outcomes, row_risks
+from emdx.estimators.rows import Rows
+from emdx.results.analysis import Analysis, with_truth
+from emdx.results.capabilities import AtCovariates, Checkable, Regressed
+
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
+
+
+def risks_of(evidence: Fitted, study: Study) -> Array:
+    """For new rows."""
+    rows = Rows.loose(outcomes(study), len(study.rows), evidence.specification.shared)
+    return with_truth(study, rows.each(row_risks, evidence.model, evidence.theta).T)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OfRows(Analysis):
+    instead: ClassVar[Mapping[type, str]] = {
+        AtCovariates: "Add prevalence= or accuracy=.",
+        Regressed: "Use estimates().",
+        Checkable: "Set it against another model with compare_models.",
+    }
+    evidence: RowsEvidence
+
+    def risks(self, table: Table | None) -> Array:
+        if table is None:
+            return with_truth(self.study, self.evidence.risks())
+        return risks_of(self.evidence, self.evidence.specification.recode(table))
+
+    def log_likelihood(self) -> "LogLikelihood":
+        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
+
+    def outcome(self) -> tuple[Any, ...]:
+        return *super().outcome(), *self.evidence.specification.panels()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Repeated(OfRows):
+    kind = "a latent model with repeated readings"

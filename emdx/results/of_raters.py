@@ -1,0 +1,72 @@
+"""Many tests in brief: how they spread, and which are the best and the worst."""
+
+import numpy as np
+import pandas as pd
+
+from emdx.data.long_results import MANY_TESTS
+from emdx.data.raters import FEW_READINGS
+from emdx.errors import DataError, withheld
+from emdx.report.overview import row_label
+from emdx.results import tables
+from emdx.results.analysis import Analysis
+from emdx.results.options import Options
+
+_SHOWN = 3
+_ACCURACY = ["sensitivity", "specificity"]
+_QUARTILES = {"least": 0, "quartile 1": 0.25, "median": 0.5, "quartile 3": 0.75, "most": 1}
+
+
+def readings_of(analysis: Analysis) -> pd.Series:
+    study = analysis.study.unweighted
+    return pd.Series(study.tested, pd.Index(study.names, dtype=object))
+
+
+def accuracy(analysis: Analysis, options: Options, table: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The pooled rows of each test's sensitivity and specificity, from a `table` if it has them."""
+    if table is None or not set(_ACCURACY) <= set(table.measure):
+        with withheld():
+            table = tables.estimates(analysis, _ACCURACY, options)
+    return table[table.measure.isin(_ACCURACY) & table.group.isna()]
+
+
+def condensed(
+    analysis: Analysis, table: pd.DataFrame, options: Options
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """What is left of a table of estimates, and the tables that stand for its tests' rows if those are many."""
+    if len(analysis.catalogue.reported) <= MANY_TESTS or not analysis.study.tests or options.at is not None:
+        return table, {}
+    readings = readings_of(analysis)
+    of_tests = table.test.isin(readings.index)
+    own = table[of_tests & table.group.isna()]
+    if own.empty:
+        return table, {}
+    further = {"spread_of_the_tests": _spread(own, readings)}
+    try:
+        limits = accuracy(analysis, options, table).groupby("test", sort=False)[["lower", "upper"]].mean()
+    except DataError:
+        return table[~of_tests], further
+    # By the limits, or the tests with the fewest readings would be at both ends.
+    for name, chosen in (
+        ("surely_the_best", limits.lower.nlargest(_SHOWN)),
+        ("surely_the_worst", limits.upper.nsmallest(_SHOWN)),
+    ):
+        if len(chosen):
+            rows = (
+                own[own.test == test].assign(test=f"{test}, {readings[test]:,.0f} results") for test in chosen.index
+            )
+            further[name] = pd.concat(rows)
+            further[name].attrs = {}
+    return table[~of_tests], further
+
+
+def _spread(own: pd.DataFrame, readings: pd.Series) -> pd.DataFrame:
+    """Over the tests with enough readings, if any have."""
+    enough = readings.index[readings >= min(FEW_READINGS, readings.max())]
+    own = own[own.test.isin(enough)]
+    labels = [row_label(row) for row in own[["measure", "state", "result", "group"]].to_dict("records")]
+    columns = {"results": readings[enough]} | dict(list(own.estimate.groupby(np.array(labels), sort=False)))
+    rows = [values.quantile(list(_QUARTILES.values()), interpolation="nearest").tolist() for values in columns.values()]
+    spread = pd.DataFrame(rows, columns=list(_QUARTILES), dtype=object)
+    spread.iloc[0] = [f"{value:,.0f}" for value in rows[0]]
+    spread.insert(0, f"{len(enough):,} of {len(readings):,} tests", list(columns))
+    return spread
