@@ -21,6 +21,7 @@ NAMES = (
     "closed_forms",
     "commands",
     "latent",
+    "raters",
     "cohorts",
     "scores",
     "bayes",
