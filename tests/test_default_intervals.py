@@ -72,6 +72,16 @@ def test_a_saturated_formula_gives_the_beta_interval_of_the_closed_form(monkeypa
     assert_same(by_formula.estimates(list(MEASURES)), closed.estimates(list(MEASURES)), 1e-7)
 
 
+@pytest.mark.parametrize("options", [{}, {"covariates": "1", "method": "ipw"}])
+def test_clusters_of_one_do_not_widen_a_partly_verified_prevalence(options):
+    data = cohort(3000).assign(own=range(3000))
+    clustered, plain = (
+        emdx.fit_verification(data, "t0", truth="disease", cluster=cluster, **options).estimates("prevalence").iloc[0]
+        for cluster in ("own", None)
+    )
+    assert clustered.upper - clustered.lower == pytest.approx(plain.upper - plain.lower, rel=0.02)
+
+
 def test_clusters_use_student_and_the_usual_factor():
     rng = np.random.default_rng(0)
     shares = rng.uniform(0.3, 0.7, 12)

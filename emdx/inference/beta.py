@@ -6,6 +6,7 @@ Clopper and Pearson's interval, and half on each side Jeffreys's. Four fifths ag
 keeps a binomial's exact coverage at 93% from 20 trials on.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,17 @@ class Share(NamedTuple):
     def flipped(self) -> "Share":
         return self._replace(estimate=1 - self.estimate, lower=self.raise_, raise_=self.lower)
 
-    def of_subjects(self) -> "Share":
-        """For a share of subjects, whose clusters are worth no more than independent subjects however they agree."""
+    def of_subjects(self, independent: Callable[[], Array | float] = lambda: np.inf) -> "Share":
+        """For a share of subjects, whose clusters are worth no more than independent subjects however they agree.
+
+        Their variance is judged by one more subject. That overstates it if only some are verified, so it is capped by
+        the `independent` one, which takes more work.
+        """
         least = np.minimum(self.lower * (1 - self.estimate), self.raise_ * self.estimate)
-        return self._replace(
-            variance=np.where(np.isfinite(self.clusters), np.maximum(self.variance, least), self.variance)
-        )
+        if not (below := np.isfinite(self.clusters) & (self.variance < least)).any():
+            return self
+        least = np.fmin(least, independent())
+        return self._replace(variance=np.where(below, np.maximum(self.variance, least), self.variance))
 
     def ends(self, level: float) -> Array:
         return np.array([self._lower_end(level), 1 - self.flipped()._lower_end(level)])
@@ -120,9 +126,12 @@ def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Arra
 
 
 def interval(
-    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float, corrected: bool
+    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float, corrected: bool, plain_root: Callable[[], Array],
 ) -> tuple[Array, Array, Array]:
-    """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`."""
+    """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`.
+
+    `plain_root` gives the one that independent subjects would have.
+    """
     scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
     # A ratio of 0 or infinity has no slope. So each empty cell gets a subject, who may be as many as the rule of three.
     nudged = scale.at_edge(estimate / (quantity.unit or 1)) & (not scale.finite)
@@ -138,7 +147,8 @@ def interval(
         share = Share(
             (estimate - scale.low) / width, variance / width**2, down / width, up / width, clusters, corrected
         )
-        share = share.of_subjects() if quantity.proportion else share
+        if quantity.proportion:
+            share = share.of_subjects(lambda: ((gradient[:, None] @ plain_root()) ** 2).sum(axis=(1, 2)) / width**2)
         lower, upper = scale.low + width * share.ends(level)
         return lower, upper, share.statistic((null - scale.low) / width, level)
     # With no end to its range, a quantity is taken as the odds of a share of a half.

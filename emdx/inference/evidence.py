@@ -132,7 +132,7 @@ class Evidence(ABC):
 
     def as_if_independent(self) -> "Evidence":
         """With the variances that as many subjects would give, had they been drawn one by one and alike."""
-        raise NotImplementedError
+        return self
 
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         """Given the margins' own `tables`."""
@@ -189,6 +189,9 @@ class Independent(Evidence):
 
     def may_be_chance(self, level: float) -> bool:
         return any(source.may_be_chance(level) for source in self.sources)
+
+    def as_if_independent(self) -> Evidence:
+        return Independent(tuple(source.as_if_independent() for source in self.sources))
 
     def another_maximum(self) -> Evidence | None:
         other_maxima = [source.another_maximum() for source in self.sources]

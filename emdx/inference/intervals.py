@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, partial, lru_cache
 from typing import Any
 
 import numpy as np
@@ -137,6 +137,12 @@ def estimated(
     clusters = np.full(estimates.shape, np.inf)
     method = np.full(len(quantities), request.method, "O")
     additions = lru_cache(4)(lambda margins: evidence.additions(margins, [cells[margin] for margin in margins]))
+    plain = cache(evidence.as_if_independent)
+
+    def plain_root(quantity: Quantity) -> Array:
+        margins = margins_of([quantity])
+        return quantity.gather(dict(zip(margins, plain().covariance_roots(margins), strict=True)))
+
     with np.errstate(all="ignore"):
         for row, quantity, roots in _linearised(evidence, quantities):
             linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(roots)
@@ -149,7 +155,8 @@ def estimated(
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                ends = beta.interval(*linear, additions(quantity.margins), request.level, request.corrected)
+                added = additions(quantity.margins)
+                ends = beta.interval(*linear, added, request.level, request.corrected, partial(plain_root, quantity))
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
     p_value[:] = two_sided(statistic)

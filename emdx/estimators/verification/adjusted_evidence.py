@@ -61,7 +61,7 @@ class AdjustedEvidence(Evidence):
         )
 
     def as_if_independent(self) -> "AdjustedEvidence":
-        plain = replace(self, rows=replace(self.rows, survey=None))
+        plain = replace(self, rows=replace(self.rows, clusters=None, survey=None))
         problem = self.rows.problem(self.model)
         return plain.solved(problem, problem.summed(summarise, np.zeros(1, int), self.theta, static=(True,)))
 
