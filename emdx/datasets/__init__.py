@@ -1,7 +1,7 @@
 """Small tables to try emdx on. In each, 1 is positive, `n` is a count, and a blank is unverified.
 
 >>> names()
-['alzheimer', 'communities', 'elisa', 'hepatic', 'prostate', 'strongyloides']
+['alzheimer', 'communities', 'elisa', 'hepatic', 'prostate', 'readers', 'strongyloides']
 """
 
 from importlib.resources import files
@@ -37,6 +37,11 @@ _CITATIONS = {
     "prostate": (
         "PSA and digital rectal examination in 19,476 men; those negative on both had no biopsy. Smith, Bullock and "
         "Catalona (1997)."
+    ),
+    "readers": (
+        "A reader study in long form: 240 radiographs, each read by four of six readers, and every sixth read twice. "
+        "Simulated for emdx: 35% show a fracture; readers A to F have sensitivities 0.92, 0.85, 0.70, 0.88, 0.80 and "
+        "0.60, and specificities 0.90, 0.95, 0.97, 0.78, 0.90 and 0.85."
     ),
     "strongyloides": (
         "Stool examination and serology for Strongyloides in 162 Cambodian refugees in Canada, with no gold standard. "
