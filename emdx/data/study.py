@@ -92,10 +92,14 @@ class Study:
     @cached_property
     def tested(self) -> Array:
         """How many results each test gave."""
-        firsts = self.counts @ (self.results != MISSING)
-        return firsts + (
-            0 if self.readings is None else np.add.reduceat(self.row_weights @ self.readings, self._starts[:-1])
-        )
+        return self.tested_in(None)
+
+    def tested_in(self, group: int | None) -> Array:
+        inside = np.ones(len(self.counts)) if group is None else self.group == group
+        firsts = (self.counts * inside) @ (self.results != MISSING)
+        if self.readings is None:
+            return firsts
+        return firsts + np.add.reduceat((self.row_weights * inside[self.rows]) @ self.readings, self._starts[:-1])
 
     @property
     def independent(self) -> bool:

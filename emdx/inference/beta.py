@@ -126,7 +126,14 @@ def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Arra
 
 
 def interval(
-    quantity: Quantity, estimate: Array, cells: Array, root: Array, additions: Additions, level: float, corrected: bool, plain_root: Callable[[], Array],
+    quantity: Quantity,
+    estimate: Array,
+    cells: Array,
+    root: Array,
+    additions: Additions,
+    level: float,
+    corrected: bool,
+    plain_root: Callable[[], Array],
 ) -> tuple[Array, Array, Array]:
     """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`.
 

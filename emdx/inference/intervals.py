@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np

@@ -42,7 +42,8 @@ def _new_rows(analysis: Analysis, data: Any) -> Table:
         table = as_table(Long(table, subject=layout.subject, test=layout.test, result=layout.result))
     if table.long is not None:
         truth = [study.truth.name] if study.truth else []
-        seen = set(map(key_of, [*(layout.tests if layout else (test.name for test in analysis.catalogue.tests)), *truth]))
+        tests = layout.tests if layout else [test.name for test in analysis.catalogue.tests]
+        seen = set(map(key_of, [*tests, *truth]))
         if new := [name for name in table.long.layout.tests if key_of(name) not in seen]:
             raise DataError(
                 f"The fit has not seen {quoted(new, most=5)}, in {table.long.layout.test!r}, and so cannot weigh those "

@@ -129,7 +129,7 @@ class CrowdEvidence(RowsEvidence):
                 steps = np.maximum(
                     steps, np.expand_dims(self.steps[test], [own for own in range(1, steps.ndim) if own != axis])
                 )
-            readings = min(study.tested[list(margin.tests)], default=study.subjects) * _share(study, margin)
+            readings = _behind(study, margin)[list(margin.tests) or [0]].min()
             parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
         return Additions.apart(parts, columns_of(margins))
 
@@ -147,8 +147,11 @@ class CrowdEvidence(RowsEvidence):
         return _EachRater(self.specification.study, small, theta, root, self.steps.reshape(count, -1))
 
 
-def _share(study: Study, margin: Margin) -> float:
-    return 1.0 if margin.group is None else float(study.counts @ (study.group == margin.group) / study.subjects)
+def _behind(study: Study, margin: Margin) -> Array:
+    """For each rater, the readings behind such a margin; or the subjects, if it has no test."""
+    if margin.tests:
+        return study.tested if margin.group is None else study.tested_in(margin.group)
+    return np.full(len(study.tests), study.counts @ ((study.group == margin.group) | (margin.group is None)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +181,7 @@ class _EachRater(Evidence):
             _one_more(
                 cells,
                 margin,
-                self.study.tested * _share(self.study, margin),
+                _behind(self.study, margin),
                 self.steps if margin.tests else np.zeros(1),
             )
             for margin, cells in zip(margins, tables, strict=True)

@@ -50,6 +50,8 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
     given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
     inside = given & (margin.group is None or study.group == margin.group)
     subjects = float(worth(study.counts @ inside, study.squares @ inside))
+    if study.readings is not None and len(tests) == 1 and subjects:
+        subjects *= study.tested_in(margin.group)[tests[0]] / (study.counts @ inside)
     weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
     stands_for = _stands_for(evidence, margin) if rough else np.ones_like(cells)
     # A moment or a density is no count, and has no boundary to allow for.
