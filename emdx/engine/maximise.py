@@ -23,6 +23,7 @@ _NEWTON_STEPS = 300
 _CHEAP = 10**7
 LEADERS = 16
 _WITHIN_REACH = 5
+_SPARSE_LEADERS = 3
 
 
 class Maxima(NamedTuple):
@@ -68,14 +69,12 @@ def maximise(
     last_pass = np.full(len(theta), None)
 
     if problem.sparse:
-        for row in np.flatnonzero(np.isfinite(loglik)) if control.accelerate else ():
-            # Only those that could yet be the best.
-            if problem.replicates is not None or loglik[row] > loglik.max() - _WITHIN_REACH - space.dimension / 100:
-                budget = control.max_iterations - steps[row]
-                theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
-                    problem, theta[row], replicate[row], budget
-                )
-                steps[row] += more
+        for row in _could_be_best(problem, loglik) if control.accelerate else ():
+            budget = control.max_iterations - steps[row]
+            theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
+                problem, theta[row], replicate[row], budget
+            )
+            steps[row] += more
         converged |= (state.status == Status.CONVERGED) & (not control.accelerate)
         return Maxima(theta, loglik, converged, steps, state.status, state.history, last_pass)
 
@@ -110,6 +109,15 @@ def logliks(problem: Problem, theta: Array) -> Array:
 def newton_is_cheap(problem: Problem) -> bool:
     size = problem.model.space.size
     return problem.block_cost * len(problem.blocks.weights) * size + size**3 < _CHEAP
+
+
+def _could_be_best(problem: Problem, loglik: Array) -> Array:
+    """The few leading starts of a sparse problem, or every replicate."""
+    rows = np.flatnonzero(np.isfinite(loglik))
+    if problem.replicates is not None:
+        return rows
+    rows = rows[np.argsort(-loglik[rows])[:_SPARSE_LEADERS]]
+    return rows[loglik[rows] > loglik.max() - _WITHIN_REACH - problem.model.space.dimension / 100]
 
 
 def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool, leaders: int) -> Array:

@@ -79,8 +79,11 @@ def until_reached(
     study, problem = blank.specification.study, blank.problem()
     if blank.control.starts or (study.states == 2 and not study.crowd) or blank.model.nodes > 1 or len(starts) == 1:
         return evidence, maxima
-    work = study.readings.nnz * study.states if study.crowd else problem.block_cost * len(problem.blocks.weights)
-    most = np.clip(_AFFORDABLE // work, 2 * len(starts), _MOST_STARTS)
+    if study.crowd:
+        # Raters with few readings make countless maxima of much the same height, so more starts gain less.
+        most = np.clip(_AFFORDABLE // (10 * study.readings.nnz * study.states), 4, _MOST_STARTS)
+    else:
+        most = np.clip(_AFFORDABLE // (problem.block_cost * len(problem.blocks.weights)), 2 * len(starts), _MOST_STARTS)
     while 2 * (count := len(maxima.loglik)) <= most and not _often_enough(maxima.loglik):
         more = starts_for(blank.specification, blank.model, 2 * count, blank.control.seed)[count:]
         with suppress(EmdxError):
