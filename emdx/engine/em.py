@@ -76,6 +76,7 @@ def run_em(
     how = plan(
         problem.model.backend, batch, problem.block_cost + memory[0].size, len(problem.blocks.weights), together=True
     )
+    how = how._replace(threaded=problem.sparse and how.size == 1)
     burst = int(np.clip(_WORK_PER_CALL // (how.size * problem.block_cost * len(problem.blocks.weights)), 1, 2000))
     while len(rows := np.flatnonzero((state.status == Status.RUNNING) & (state.steps < max_steps))):
         # A batch waits for its slowest member, so a large one is thinned out more often.

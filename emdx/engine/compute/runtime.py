@@ -9,6 +9,7 @@ import numpy as np
 from emdx.arrays import chunks
 from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.namespace import Tensor, is_numpy
+from emdx.engine.compute.threads import in_threads
 from emdx.engine.compute.trees import batch_size, map_leaves, taken
 
 FEW = 32
@@ -19,13 +20,17 @@ State = TypeVar("State")
 
 
 class Plan(NamedTuple):
-    """How many rows of a batch go in one call. For JAX, `small` work is outweighed by compiling it."""
+    """How many rows of a batch go in one call. For JAX, `small` work is outweighed by compiling it.
+
+    On NumPy the calls may be `threaded`, which pays only if each is long.
+    """
 
     backend: str
     size: int
     small: bool = False
     device: str | None = None
     serial: bool = False
+    threaded: bool = False
 
     def on(self, devices: Sequence[str], turn: int = 0) -> "Plan":
         """On each of these devices in its turn."""
@@ -50,15 +55,16 @@ def mapped(
         from emdx.engine.compute import compiled
 
         return compiled.mapped(function, static, varying, fixed, how)
-    parts = []
-    # As on JAX, what is not finite is judged by the caller.
-    with np.errstate(all="ignore"):
-        for part in chunks(batch_size(varying), 1, how.size):
-            if part.stop - part.start == 1:
-                alone = function(static, *taken(varying, part.start), *fixed)
-                parts.append(map_leaves(lambda leaf: np.asarray(leaf)[None], alone))
-            else:
-                parts.append(function(static, *taken(varying, part), *fixed))
+
+    def of_rows(part: slice) -> Any:
+        # As on JAX, what is not finite is judged by the caller.
+        with np.errstate(all="ignore"):
+            if part.stop - part.start > 1:
+                return function(static, *taken(varying, part), *fixed)
+            alone = function(static, *taken(varying, part.start), *fixed)
+        return map_leaves(lambda leaf: np.asarray(leaf)[None], alone)
+
+    parts = (in_threads if how.threaded else map)(of_rows, chunks(batch_size(varying), 1, how.size))
     return map_leaves(lambda *leaves: np.concatenate(leaves), *parts)
 
 
