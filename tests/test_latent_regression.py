@@ -156,7 +156,7 @@ def test_rescaling_changes_nothing_and_separation_is_named():
         ({"selection": "t0"}, "needs truth="),
         ({"slopes": "shared"}, "no effect without accuracy="),
         ({"prevalence": "age + x"}, "age and x are collinear"),
-        ({"cluster": "site", "variance": "sem"}, "needs the sandwich"),
+        ({"cluster": "site", "variance": "sem"}, "need the sandwich"),
     ],
 )
 def test_bad_formulas_are_refused(options, message):

@@ -178,6 +178,7 @@ def test_remedies_that_change_the_interval(interval, question):
 
 def test_every_value_that_a_message_spells_out_is_one_that_its_argument_takes():
     """A net under the cases above: it reads every message in the source."""
+    from emdx.estimators.verification.logits import ENGINES
     from emdx.inference.intervals import METHODS as INTERVALS
     from emdx.models.adjustment import METHODS
 
@@ -185,7 +186,7 @@ def test_every_value_that_a_message_spells_out_is_one_that_its_argument_takes():
         "method": METHODS,
         "interval": INTERVALS,
         "smooth": ("binormal", "beta"),
-        "engine": ("jax", "statsmodels"),
+        "engine": ENGINES,
     }
     spelled = [
         pair
