@@ -7,6 +7,7 @@ from emdx.arrays import Array
 LARGE = 400
 """Beyond this size an eigendecomposition takes longer than the rest of a fit, and a Cholesky factor stands in."""
 _LEAST_EIGENVALUE = 1e-13
+_CLEARLY_NEGATIVE = 1e-6
 
 
 def _scaled(matrix: Array) -> tuple[Array, Array]:
@@ -20,6 +21,10 @@ def _scaled(matrix: Array) -> tuple[Array, Array]:
 def square_root(covariance: Array) -> Array:
     unit, scaled = _scaled(covariance)
     values, vectors = np.linalg.eigh(scaled)
+    # A variance of 0 comes out as rounding error, which scaling would blow up and mix into the rest.
+    if (noisy := values[..., :1].sum(axis=-1) < -_CLEARLY_NEGATIVE).any():
+        values[noisy], vectors[noisy] = np.linalg.eigh(covariance[noisy])
+        unit[noisy] = 1
     return unit * vectors * np.sqrt(np.maximum(values[..., None, :], 0))
 
 
