@@ -24,7 +24,8 @@ _NEARLY_LINEAR = 100
 class Share(NamedTuple):
     """An estimate between 0 and 1, its variance, and how far one more subject would `lower` and `raise_` it.
 
-    A variance that is `corrected` already has the factor for few clusters.
+    A variance that is `corrected` already has the factor for few clusters. An `excess` over a test's errors
+    may be 0 however many subjects it seems to stand for.
     """
 
     estimate: Array
@@ -33,6 +34,7 @@ class Share(NamedTuple):
     raise_: Array
     clusters: Array | float = np.inf
     corrected: bool = False
+    excess: bool = False
 
     def flipped(self) -> "Share":
         return self._replace(estimate=1 - self.estimate, lower=self.raise_, raise_=self.lower)
@@ -87,6 +89,9 @@ class Share(NamedTuple):
         end = betaincinv(a, b, (1 - level) / 2)
         # Toward the middle it is never shorter than Wald's, which a Beta with a tiny shape could be.
         wald = np.where(self.estimate > 0.5, self.estimate - ndtri((1 + level) / 2) * error, 1)
+        if self.excess:
+            spread = np.sqrt(error**2 + _AGAINST * self.lower**2)
+            wald = self.estimate - _AGAINST * self.lower - ndtri((1 + level) / 2) * spread
         fixed = (self.variance == 0) & (self.lower == 0) | (self.estimate == 0) & np.isfinite(self.variance)
         return np.where(fixed, self.estimate, np.clip(np.minimum(end, wald), 0, self.estimate))
 
@@ -134,6 +139,7 @@ def interval(
     level: float,
     corrected: bool,
     plain_root: Callable[[], Array],
+    excess: bool,
 ) -> tuple[Array, Array, Array]:
     """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`.
 
@@ -156,6 +162,12 @@ def interval(
         )
         if quantity.proportion:
             share = share.of_subjects(lambda: ((gradient[:, None] @ plain_root()) ** 2).sum(axis=(1, 2)) / width**2)
+        if excess and quantity.proportion and not quantity.intrinsic:
+            # One more error in a small validation outweighs the many subjects of the study, who are more typical.
+            steps = (additions.changes @ gradient[..., None])[..., 0] / width
+            share = share._replace(
+                lower=(-steps).max(axis=1, initial=0), raise_=steps.max(axis=1, initial=0), excess=True
+            )
         lower, upper = scale.low + width * share.ends(level)
         return lower, upper, share.statistic((null - scale.low) / width, level)
     # With no end to its range, a quantity is taken as the odds of a share of a half.

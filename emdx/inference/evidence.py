@@ -130,6 +130,10 @@ class Evidence(ABC):
         """Whether it rests on one test that, at this level, could be no better than chance."""
         return False
 
+    def subtracts_errors(self) -> bool:
+        """Whether a prevalence is what is left after a test's given errors, and so is unlike a count near 0 or 1."""
+        return False
+
     def as_if_independent(self) -> "Evidence":
         """With the variances that as many subjects would give, had they been drawn one by one and alike."""
         return self
@@ -189,6 +193,9 @@ class Independent(Evidence):
 
     def may_be_chance(self, level: float) -> bool:
         return any(source.may_be_chance(level) for source in self.sources)
+
+    def subtracts_errors(self) -> bool:
+        return any(source.subtracts_errors() for source in self.sources)
 
     def as_if_independent(self) -> Evidence:
         return Independent(tuple(source.as_if_independent() for source in self.sources))

@@ -155,8 +155,8 @@ def estimated(
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                added = additions(quantity.margins)
-                ends = beta.interval(*linear, added, request.level, request.corrected, partial(plain_root, quantity))
+                design = request.corrected, partial(plain_root, quantity), evidence.subtracts_errors()
+                ends = beta.interval(*linear, additions(quantity.margins), request.level, *design)
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
     p_value[:] = two_sided(statistic)

@@ -48,7 +48,7 @@ def pool(
     for place, (fit, of_fit) in enumerate(zip(fits, quantities, strict=True), 1):
         if _model(fit) != _model(fits[0]) or _keys(of_fit) != _keys(quantities[0]):
             raise DataError(
-                f"Fit {place} differs from the first in its model, tests, levels or groups. "
+                f"Fit {place} differs from the first in its model, survey, tests, levels or groups. "
                 "Fit each imputation by the same call."
             )
     parts = []
@@ -59,7 +59,8 @@ def pool(
 
 
 def _model(fit: Fit) -> tuple[Any, ...]:
-    return fit._analysis.description.model, [test.labels for test in fit._analysis.study.tests if test.stated]
+    study = fit._analysis.study
+    return fit._analysis.description.model, study.survey is None, [test.labels for test in study.tests if test.stated]
 
 
 def _keys(quantities: Sequence[Quantity]) -> list[Any]:
@@ -87,12 +88,17 @@ def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request:
     ]
     table = tables.keyed(_keys(quantities)).join(pd.DataFrame(rows, columns=Pooled._fields, dtype=float))
     method = pd.Series("logit", table.index, dtype=object)
-    if bare := np.flatnonzero(table.std_error.isna()).tolist():
-        # Rubin's rules need every variance. Without, the interval is the span of the imputations' own.
-        each = [infer(evidence, [own[row] for row in bare], request) for evidence, own in imputations]
-        table.loc[bare, "lower"] = np.min([inference.lower[:, 0] for inference in each], axis=0)
-        table.loc[bare, "upper"] = np.max([inference.upper[:, 0] for inference in each], axis=0)
-        method[bare] = [None if quantities[row].scale.low == quantities[row].scale.high else "span" for row in bare]
+    bare = table.std_error.isna().to_numpy()
+    excess = imputations[0][0].subtracts_errors() & np.array([not quantity.intrinsic for quantity in quantities])
+    if spanned := np.flatnonzero(bare | excess).tolist():
+        # Rubin's rules need every variance, and on the logit scale could never allow that all positives are false.
+        each = [infer(evidence, [own[row] for row in spanned], request) for evidence, own in imputations]
+        span = np.min([own.lower[:, 0] for own in each], axis=0), np.max([own.upper[:, 0] for own in each], axis=0)
+        for row, lower, upper in zip(spanned, *span, strict=True):
+            if bare[row] or lower < table.lower[row] or upper > table.upper[row]:
+                ends = [lower, upper] if bare[row] else [min(lower, table.lower[row]), max(upper, table.upper[row])]
+                table.loc[row, ["lower", "upper"]] = ends
+                method[row] = None if quantities[row].scale.low == quantities[row].scale.high else "span"
     table.insert(table.columns.get_loc("df"), "interval", method.where(table.lower.notna(), None))
     return tables.warned(table, list(_lacking(quantities, table)))
 

@@ -87,6 +87,9 @@ class Fitted(Evidence):
             return False
         return specification.validation.least_youden(specification.matrices.get(0), ndtri((1 + level) / 2)) <= 0
 
+    def subtracts_errors(self) -> bool:
+        return bool(self.specification.matrices) or self.specification.validation is not None
+
     def spurious(self, theta: Array) -> bool:
         """Whether a maximum is only an accident of a few values."""
         return False
