@@ -15,10 +15,13 @@ from emdx.data.formulas import GROUP, Design, Parsed
 from emdx.data.group_terms import with_groups
 from emdx.data.groups import Grouping
 from emdx.data.scores import Graded, Score, Tied
+from emdx.data.spelling import label_of
 from emdx.data.study import Study
 from emdx.data.table import Table
-from emdx.errors import DataError
-from emdx.phrases import counted, quoted
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import counted, listing, quoted
+
+_FEWEST_CLUSTERS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +116,31 @@ def read_cohort(
     frame = reader.frame(table, study, study.row_counts)
     if study.row_counts is not None and not study.row_counts.all():
         study, frame = _with_stand_ins(study, frame, list(parsed.values()))
+    study = replace(
+        study, cautions=(*study.cautions, *_in_few_clusters(study, reader.only(named - set(groups)), frame))
+    )
     return Cohort(study, reader.summarised(frame, study.row_counts), parsed, frame, groups)
+
+
+def _in_few_clusters(study: Study, reader: Reader, frame: pd.DataFrame) -> Iterator[FitWarning]:
+    """A category's own coefficient takes up the residuals of its clusters, from which its variance would be told."""
+    if (clusters := study.clusters if study.survey is None else study.survey.clusters) is None:
+        return
+    rare, held = [], study.row_weights > 0
+    for covariate in reader.covariates:
+        if covariate.levels is not None or frame[covariate.name][held].nunique() == 2:
+            found = pd.Series(clusters)[held].groupby(frame[covariate.name][held], observed=True).nunique()
+            rare += [
+                f"{covariate.name} = {label_of(level)} is in {counted(count, 'cluster')}"
+                for level, count in found[found < _FEWEST_CLUSTERS].items()
+            ]
+    if rare:
+        yield FitWarning(
+            "rare_category",
+            f"Some categories rest on too few clusters: {listing(rare, most=4)}. Their coefficients, and estimates at "
+            "those values, have far too small a standard error and too short an interval. Merge such a category with "
+            "another, or make it a group (population= or strata=).",
+        )
 
 
 def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:

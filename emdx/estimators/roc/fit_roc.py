@@ -195,7 +195,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         codings=codings,
     )
     repeated = {"few_clusters", "few_cases", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
-    kept = [w for w in inner.warnings if w.code not in repeated]
+    kept = [w for w in inner.warnings if w.code not in repeated - {"rare_category"}]
     if analysis.adjusted is not None and inner.converged:
         kept += curved_scores(analysis.adjusted, scores, codings, table)
     kept += [*few_cases(study, FEW_IN_A_STATE, _IF_FEW), *_backwards(analysis)]
