@@ -158,6 +158,38 @@ def test_two_phases_from_either_file_and_a_warning_if_both_are_mixed():
     assert codes(FITS["closed form"](data, survey=survey)) == ["weighted_twice"]
 
 
+def test_weights_that_correct_for_verification_twice_are_noticed_however_they_are_written():
+    table = {"scan": [1, 1, 1, 0, 0, 0], "disease": [1, 0, None, 1, 0, None], "n": [27, 63, 10, 7, 83, 810]}
+    table = pd.DataFrame(table).assign(w=[1.1, 1.1, 1, 10, 10, 1], chance=np.repeat([0.9, 0.1], 3))
+    options = {"truth": "disease", "count": "n", "survey": emdx.Survey(weights="w")}
+    assert "weighted_twice" in codes(emdx.fit_verification(table, "scan", **options))
+    for weights, twice in ((table.w, True), (2, False)):
+        alone = table.assign(w=weights).dropna()
+        fit = emdx.fit_verification(alone, "scan", **options, probability="chance", method="ipw")
+        assert ("weighted_twice" in codes(fit)) == twice
+    with pytest.raises(emdx.DataError, match="results of the unverified"):
+        emdx.fit_verification(table.dropna(), "scan", **options).bounds()
+
+
+@pytest.mark.parametrize("villages", [8, 12, 20])
+def test_groups_that_are_the_clusters_leave_the_overall_error_as_it_is(villages, data):
+    data = data.assign(village=np.arange(600) % villages)
+    survey = emdx.Survey(weights="w", cluster="village")
+    errors = [
+        FITS["prevalence"](data, survey=survey, population=own).estimates().std_error[0] for own in ("village", None)
+    ]
+    assert errors[0] == pytest.approx(errors[1])
+
+
+@pytest.mark.parametrize("design", [{"cluster": "herd"}, {"survey": emdx.Survey(cluster="herd")}])
+def test_a_category_in_few_clusters_is_named(design, data):
+    data = data.assign(herd=np.arange(600) % 30, town=np.arange(600) % 30 < 2)
+    fit = emdx.fit_roc(data, "score", truth="disease", covariates="town + site", method="fi", **design)
+    (message,) = (own.message for own in fit.warnings if own.code == "rare_category")
+    assert "is in 2 clusters" in message
+    assert "site" not in message
+
+
 def test_what_needs_a_likelihood_is_refused(data):
     fit = FITS["latent"](data, survey=DESIGN)
     for call in (

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from emdx.arrays import MISSING
+from emdx.arrays import MISSING, Array
 from emdx.data import remedies
 from emdx.data.study import Study
 from emdx.data.unique_rows import unique_rows
@@ -54,12 +54,28 @@ def weighted_twice(study: Study) -> Iterator[FitWarning]:
         return
     results = unique_rows(list(study.results.T))[1]
     heads, verified = study.unweighted.counts, study.status != MISSING
-    subjects, checked, weighted = (np.bincount(results, own) for own in (heads, heads * verified, study.counts))
+    subjects, checked, weighted = (
+        np.bincount(results, own) for own in (heads, heads * verified, study.counts * verified)
+    )
     if (enough := checked >= _FEWEST).sum() > 1:
-        shares, weights = (np.log(own[enough] / subjects[enough]) for own in (checked, weighted))
+        shares, weights = np.log(checked[enough] / subjects[enough]), np.log(weighted[enough] / checked[enough])
         if np.ptp(shares) > np.log(1.5) and np.ptp(shares + weights) < np.ptp(shares) / 4:
             yield FitWarning(
                 "weighted_twice",
-                "The weights look like one over the chance of being verified, and the unverified have them too. The "
+                "The weights look like one over the chance of being verified, and the unverified are here too. The "
                 "fit already corrects for that, so it is done twice. Leave the weights out, or keep only the verified.",
             )
+
+
+def weighted_as_chances(study: Study, chances: Array) -> Iterator[FitWarning]:
+    """Weights that rise as each row's stated chance of being verified falls."""
+    assert study.survey is not None
+    rows = (study.status != MISSING)[study.rows] & (study.row_weights > 0)
+    logs = np.log([chances[rows], study.survey.weights[rows]])
+    spread = np.cov(logs, aweights=study.unweighted.row_weights[rows], ddof=0)
+    if np.ptp(logs[0]) > np.log(1.5) and spread[0, 1] < -0.75 * spread[0, 0]:
+        yield FitWarning(
+            "weighted_twice",
+            "The weights look as if they already hold one over the chances in probability=, so the correction is made "
+            "twice. Leave probability= out, or give only the weights of the first phase.",
+        )

@@ -86,8 +86,8 @@ def _weights(table: Table, name: Any, subjects: Array) -> Array:
     if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0) & ~coded) & (subjects > 0))):
         if (key := key_of(series.iloc[bad[0]])) in EMPTY_WORDS | blanks:
             fault = (
-                "the weight is blank. Fill it in, or write 0 to leave the subject out. If only the verified have "
-                "weights, and the file has everyone, the fit needs no weights"
+                "the weight is blank. If only the verified have weights, and the file has everyone, the fit needs no "
+                "weights. Otherwise fill it in, or write 0 to leave the subject out"
             )
         elif weights[bad[0]] < 0:
             fault = f"{key} is negative. A weight is how many of the population a subject stands for"
@@ -95,6 +95,8 @@ def _weights(table: Table, name: Any, subjects: Array) -> Array:
             fault = f"{key!r} is not a finite number. Correct it"
         more = f" ({counted(len(bad), 'row')} in all)" * (len(bad) > 1)
         raise DataError(f"Weight column {name!r}, {table.locate(int(bad[0]))}{more}: {fault}.")
+    if not weights.any():
+        raise DataError(f"Every weight in column {name!r} is 0. Check that it is the column of weights.")
     if weights.max() / _WIDEST > weights.min(where=weights > 0, initial=np.inf):
         raise DataError(
             f"In column {name!r}, the weight in {table.locate(int(weights.argmax()))} is over {_WIDEST:g} times the "

@@ -91,6 +91,10 @@ def _meaning(study: Study, test: int, level: int) -> str:
     return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
 
 
+def maximised(study: Study) -> str:
+    return "maximum likelihood" if study.survey is None else "the weighted likelihood equations"
+
+
 def sampled(study: Study) -> str:
     """To follow the source of the standard errors."""
     if study.survey is not None:
@@ -159,7 +163,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
 
 def design(facts: Mapping[str, Any]) -> Paragraph:
     """Of a survey."""
-    drawn = "Subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
+    drawn = "Single subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
     within = f" within {facts['strata']:,} strata" * (facts["strata"] > 1)
     total, effect = facts["weighted_total"], facts["design_effect"]
     sentences = [
@@ -167,7 +171,7 @@ def design(facts: Mapping[str, Any]) -> Paragraph:
         f"{drawn} were drawn{within}, which leaves {counted(facts['df'], 'degree')} of freedom.",
         *([] if effect is None else [f"The design effect for {facts['design_effect_of']} is {effect:.2f}."]),
         f"Unequal weights alone would give a design effect of {facts['weighting_effect']:.2f}.",
-        "Counts here are of subjects, and estimates are weighted.",
+        "Counts here are of subjects, and estimates take the weights as right.",
     ]
     if facts["zero_weights"]:
         sentences.append(f"Another {facts['zero_weights']:,} with a weight of 0 count only toward the design.")
@@ -234,7 +238,8 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
 
 def interval_methods(methods: Iterable[str]) -> str:
     """The usual method in words, and then those that stood in for it."""
-    exceptions = dict.fromkeys(("span", "beta", "profile"), "on a boundary") | {
+    exceptions = dict.fromkeys(("beta", "profile"), "on a boundary") | {
+        "span": "on a boundary or where it reaches further",
         "range": "for the rest",
         "undetermined": "where the data say nothing",
     }

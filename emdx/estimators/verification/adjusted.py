@@ -13,6 +13,7 @@ from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.data.covariates import Covariate
+from emdx.data.miscoding import weighted_as_chances
 from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
@@ -147,6 +148,8 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     converged = bool(settled(solution.found, rows)[0])
     loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
     warnings = [*warnings, *rows.cautions, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
+    if design.study.survey and method.probability is not None:
+        warnings += weighted_as_chances(design.study, rows.column("probability"))
     warnings += too_few_to_measure(study)
     return finished(
         analysis,

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from emdx.data.study import Study
 from emdx.phrases import listing
-from emdx.report.overview import Description, sampled
+from emdx.report.overview import Description, maximised, sampled
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -32,7 +32,9 @@ class Method(Protocol):
 
 def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
-    if study.verified == study.subjects:
+    if study.verified == study.subjects and study.survey:
+        selection = "The data hold only the verified, so the weights must make up for any who were not."
+    elif study.verified == study.subjects:
         selection = "Everyone was verified, so nothing needs correcting."
     elif ratio is None:
         selection = (
@@ -47,7 +49,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
         title="Test accuracy corrected for partial verification (closed form)",
         model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
         method=(
-            "Accuracy was estimated by maximum likelihood in closed form"
+            f"Accuracy was estimated by {maximised(study)} in closed form"
             + (
                 ", with no correction"
                 if study.verified == study.subjects
