@@ -78,6 +78,34 @@ def test_a_test_that_may_be_chance_leaves_the_whole_range(options, panels):
     assert fit.estimates("prevalence", interval="logit")[["lower", "upper"]].to_numpy().tolist() == [[0, 1]]
 
 
+@pytest.mark.parametrize("false_positives", [1, 2, 4, 8])
+def test_the_beta_interval_reaches_about_as_low_as_the_profile(false_positives):
+    panels = {"sensitivity": (104, 122), "specificity": (400 - false_positives, 400)}
+    beta, profile = (fit_of(80, 3000, **panels, survey=own).estimates().lower[0] for own in (emdx.Survey(), None))
+    assert beta == pytest.approx(profile, abs=0.0015)
+
+
+def test_pooling_keeps_what_the_validation_leaves_open():
+    for panels in (PANELS, {"sensitivity": (4, 6), "specificity": (5, 6)}):
+        fits = [fit_of(positive, 3330, **panels) for positive in (50, 51)]
+        pooled, own = emdx.pool(fits, "prevalence").iloc[0], fits[1].estimates().iloc[0]
+        assert pooled.lower == 0
+        assert pooled.upper >= own.upper
+    with pytest.raises(emdx.DataError, match="survey"):
+        emdx.pool([fit_of(50, 3330, **PANELS, survey=own) for own in (None, emdx.Survey())])
+
+
+def test_groups_that_are_held_at_nought_warn_of_the_overall_estimate():
+    positive = np.array([0, 1, 1, 2, 3, 4, 5, 8])
+    data = {"group": np.tile(np.arange(8), 2), "test": np.repeat([1, 0], 8), "n": [*positive, *(100 - positive)]}
+    options = {"count": "n", "population": "group", "sensitivity": 0.73}
+    messages = {
+        own.code: own.message for own in emdx.fit_prevalence(data, "test", **options, specificity=0.98).warnings
+    }
+    assert "from the 1.4% of all" in messages["overall_biased"]
+    assert "overall_biased" not in codes(emdx.fit_prevalence(data, "test", **options, specificity=1))
+
+
 def test_groups_and_odds_ratios_are_corrected():
     data = {"test": [1, 0, 1, 0], "old": [0, 0, 1, 1], "n": [140, 860, 300, 700]}
     options = {"count": "n", "sensitivity": 0.9, "specificity": 0.95}

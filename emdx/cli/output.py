@@ -148,10 +148,13 @@ class Output:
     def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         if self.output is not None:
             from emdx.report import records
+            from emdx.results import prevalence_tables
+            from emdx.results.record import analysis_of
 
             estimates = fit.estimates(words(self.measure), **self.options())
             raised = records.warnings(fit.warnings) + estimates.attrs["warnings"]
-            self._write_tables({"estimates": estimates, **tables}, raised, source)
+            beside = prevalence_tables.shown(analysis_of(fit), self.level)
+            self._write_tables({"estimates": estimates, **beside, **tables}, raised, source)
         if self.report is not None:
             from emdx.results.reporting import write_report
 

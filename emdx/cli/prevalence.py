@@ -57,7 +57,7 @@ def _counts(positive: list[str] | None, tested: int | None) -> dict[str, list[in
 def prevalence(
     data: Sample,
     *,
-    test: Annotated[str | None, flag("Data", "The file's column of results.", metavar="COLUMN")] = None,
+    test: Annotated[list[str] | None, flag("Data", "The file's column of results.", metavar="COLUMN")] = None,
     tested: Annotated[int | None, flag("Data", "With no file, how many were tested.", metavar="N")] = None,
     sensitivity: Annotated[str, flag("Model", _ACCURACY.format("103/122"), metavar="X")],
     specificity: Annotated[str, flag("Model", _ACCURACY.format("399/401"), metavar="X")],
@@ -80,7 +80,7 @@ def prevalence(
     )
     if data.file:
         refuse_unused("with a file", tested=tested)
-        if test is None and data.subject is None:
+        if not test and data.subject is None:
             raise DataError("Name the file's column of results, with --test.")
         fitter = partial(fitter, test=test, population=population, prevalence=prevalence)
         return output.run(data, as_list(test), lambda truth, **reading: fitter(**reading), lambda fit: {})

@@ -51,13 +51,13 @@ def _conflict(share: float, error: float, tested: float, sensitivity: Accuracy, 
     return abs(share - nearest) / np.sqrt(max(error**2, nearest * (1 - nearest) / max(tested, 1), 1e-300) + of_panel)
 
 
-def _variances(evidence: Evidence, prevalence: Quantity, fallback: Array) -> Array:
+def _variances(evidence: Evidence, prevalence: Quantity) -> Array | None:
     """From the sample, the sensitivity's panel and the specificity's. On a boundary the model's own are too small."""
     assert isinstance(evidence, Fitted)
     validation, margins = evidence.specification.validation, prevalence.margins
     total = intervals.delta_method(evidence, [prevalence])[1].item() ** 2
     if validation is None or np.isnan(total) or not validation.counts.all():
-        return fallback
+        return None
     steps = (
         changes_by(evidence, margins, evidence.validation_moves)[0] @ prevalence.gradient(*evidence.tables(margins))[0]
     )
@@ -79,4 +79,6 @@ def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, 
     ]
     # The terms of Rogan and Gladen's variance.
     terms = np.square([errors[0], true[0], 1 - true[0]]) * [1, sensitivity.variance, specificity.variance]
-    return Correction(groups, sensitivity, specificity, _variances(analysis.evidence, quantities[0], terms).tolist())
+    exact = _variances(analysis.evidence, quantities[0])
+    variances = [] if analysis.evidence.may_be_chance(0.95) else (terms if exact is None else exact).tolist()
+    return Correction(groups, sensitivity, specificity, variances, rough=exact is None)

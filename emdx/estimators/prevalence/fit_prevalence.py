@@ -12,7 +12,7 @@ from emdx.control import Control, checked
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
-from emdx.errors import DataError, issue, withheld
+from emdx.errors import DataError, FitWarning, issue, withheld
 from emdx.estimators.latent.fit_latent import fit_specified
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.specification import Specification
@@ -124,6 +124,12 @@ def _require_two_results(study: Study) -> None:
         )
     if not study.counts @ (study.results[:, 0] != MISSING):
         raise DataError(f"No subject has a result in {test.name!r}. Check the column's name.")
+    tested = np.bincount(study.group, study.counts * (study.results[:, 0] != MISSING))
+    if study.grouping and (blank := [label for label, n in zip(study.grouping.labels, tested, strict=True) if not n]):
+        raise DataError(
+            f"Nobody in the group {quoted(blank, 'or')} has a result in {test.name!r}. Delete its rows, or merge it "
+            "with another."
+        )
 
 
 def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, specificity: Accuracy, formula: Any) -> Fit:
@@ -147,5 +153,9 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
     ours = list(of_prevalence.cautions(found))
     # With nobody diseased, those speak of an accuracy that here comes from outside.
     replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
-    warnings = *(warning for warning in fit.warnings if warning.code not in replaced), *ours
-    return replace(fit, _analysis=analysis, warnings=warnings)
+    kept = (
+        FitWarning(own.code, own.message + of_prevalence.IF_SEPARATED * (own.code == "separation"))
+        for own in fit.warnings
+        if own.code not in replaced
+    )
+    return replace(fit, _analysis=analysis, warnings=(*kept, *ours))

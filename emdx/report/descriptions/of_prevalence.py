@@ -2,14 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import nan
 from typing import Any, NamedTuple
 
 from emdx.data.study import Study
 from emdx.errors import FitWarning
 from emdx.phrases import listing
-from emdx.report.overview import Description, sampled
+from emdx.report.overview import Description, maximised, sampled
 
 _CONFLICT = 3.0
+_NOTICEABLE = 0.03
+IF_SEPARATED = (
+    " Here that means that some subjects have no more positives than the false positives would explain, or the like "
+    "at 1. With their column in population=, the fit shows which."
+)
 
 
 class Group(NamedTuple):
@@ -25,12 +31,20 @@ class Correction(NamedTuple):
     """The first of the `groups` is everyone. Each accuracy is its value and those tested for it, or 0.
 
     The `variances` are in proportion to what the sample, the sensitivity and the specificity add to the estimate's.
+    They are `rough` on a boundary, and empty if the test may be no better than chance.
     """
 
     groups: Sequence[Group]
     sensitivity: tuple[Any, ...]
     specificity: tuple[Any, ...]
     variances: Sequence[float]
+    rough: bool
+
+    @property
+    def together(self) -> float:
+        """Rogan and Gladen's estimate for everyone as one group."""
+        youden = self.sensitivity[0] + self.specificity[0] - 1
+        return min(max((self.groups[0].apparent + self.specificity[0] - 1) / youden, 0), 1) if youden > 0 else nan
 
 
 def _percent(share: float) -> str:
@@ -46,13 +60,17 @@ def _stated(name: str, value: float, tested: int) -> str:
 def _uncertainty(found: Correction) -> str:
     if not (found.sensitivity[1] or found.specificity[1]):
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
+    if not found.variances:
+        return "The validation counts leave it wholly open."
     shares = [variance / sum(found.variances) for variance in found.variances] if sum(found.variances) else [1, 0, 0]
     panels = zip(("sensitivity", "specificity"), (found.sensitivity, found.specificity), shares[1:], strict=True)
     parts = [f"{share:.0%} from the {name}'s" for name, (_, tested), share in panels if tested]
     return (
-        f"About {1 - shares[0]:.0%} of its variance comes from the validation counts"
+        f"About {1 - shares[0]:.0%} of its {'uncertainty' if found.rough else 'variance'} comes from the "
+        "validation counts"
         + f" ({listing(parts)})" * (len(parts) > 1)
         + ", which no larger sample would lessen."
+        + " On a boundary only the interval shows that, and no standard error can." * found.rough
     )
 
 
@@ -71,7 +89,7 @@ def description(latent: Description, study: Study, found: Correction, formula: A
         + (f" by {listing(study.grouping.names)}" if study.grouping else "")
         + f"; {formula}" * (formula is not None),
         method=(
-            "True prevalence was estimated by maximum likelihood, correcting the apparent prevalence for the test's "
+            f"True prevalence was estimated by {maximised(study)}, correcting the apparent prevalence for the test's "
             "sensitivity and specificity (Rogan and Gladen, 1978)"
             + f", with a logistic model in {formula}" * (formula is not None)
             + "."
@@ -109,6 +127,14 @@ def cautions(found: Correction) -> Iterator[FitWarning]:
                 f"not show that {'everyone' if end else 'nobody'} has the disease: report the interval's "
                 f"{'lower' if end else 'upper'} limit.",
             )
+    shift, least = abs(everyone.true - found.together), min(everyone.true, 1 - everyone.true)
+    if any(group.true in ends for group in groups) and shift > _NOTICEABLE * least:
+        yield FitWarning(
+            "overall_biased",
+            "No group's prevalence can go below 0 or above 1, so the groups' chance errors do not cancel. That moves "
+            f"the overall estimate to {_percent(everyone.true)}, from the {_percent(found.together)} of all subjects "
+            "together, and its interval is too sure. For the overall prevalence, fit again without population=.",
+        )
     if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
         opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"
         yield FitWarning(
