@@ -39,6 +39,15 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
     return next(index for index, count in enumerate(cells) if count >= max(0.7 * max(cells), min(2, max(cells))))
 
 
+def _header_unless_data(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
+    """In long form a test's name is in rows of data, each of which has that one name alone."""
+    found, plain = find_header(rows, wanted), find_header(rows, [])
+    if found <= plain or matches(rows[found], wanted) > 1 or not all(cell.strip() for cell in rows[plain]):
+        return found
+    recurs = any(matches(row, wanted) and row != rows[found] for row in rows[found + 1 :])
+    return plain if len(rows[plain]) == len(rows[found]) and (len(set(wanted)) > 1 or recurs) else found
+
+
 def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], faults: Iterable[Fault] = ()) -> Table:
     """Each record is a row's number, from 1, and its cells."""
     records = (record for record in records if filled(record[1]))
@@ -47,7 +56,7 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], fault
     start += islice(records, LOOKAHEAD)
     if not start:
         raise DataError(f"{file.name} is empty. It needs a header and at least one row.")
-    place = find_header([row for _, row in start], wanted)
+    place = _header_unless_data([row for _, row in start], wanted)
     names = [tidy(name) for name in start[place][1]]
     check_columns(len(names), file.name)
     named = max(position for position, name in enumerate(names) if name) + 1
