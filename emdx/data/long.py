@@ -13,7 +13,8 @@ from emdx.data.column import distinct
 from emdx.data.groups import BLANK_IDENTIFIERS
 from emdx.data.spelling import EMPTY_WORDS, key_of, label_of, sort_key, tidy
 from emdx.data.table import Layout, Results, Table
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import quoted
 from emdx.source import Long
 
 MAX_RATERS = 10_000
@@ -26,17 +27,21 @@ def _firsts(places: Array, count: int) -> Array:
     return firsts
 
 
-def _identified(table: Table, name: Any, noun: str) -> tuple[Array, pd.Index]:
+def _identified(table: Table, name: Any, noun: str) -> tuple[Array, pd.Index, list[FitWarning]]:
     """Each row's place among the identifiers, in order of appearance. Case and stray spaces make no difference."""
     places, values = pd.factorize(table.column(name))
     values = pd.Index(values.astype(values.dtype.categories.dtype) if values.dtype == "category" else values)
     blanks = BLANK_IDENTIFIERS - ({"na"} if noun == "test" else set()) | table.blanks(name, by_name=True)
+    cautions = []
     if values.dtype.kind in "iuf":
         blank = values.isin([key for key in blanks if not isinstance(key, str)])
     else:
         text = pd.Series([tidy(value) if isinstance(value, str) else str(key_of(value)) for value in values.tolist()])
         merged, keys = pd.factorize(text.str.casefold())
         firsts = _firsts(merged, len(keys))
+        if (differing := text.to_numpy() != text.to_numpy()[firsts][merged]).any():
+            pair = text[firsts[merged[differing.argmax()]]], text[differing.argmax()]
+            cautions.append(_merged(name, noun, pair, len(np.unique(merged[differing]))))
         values = values[firsts].map(lambda value: tidy(value) if isinstance(value, str) else value)
         places, blank = np.append(merged, MISSING)[places], keys.isin([str(key) for key in blanks])
     if (lacking := np.append(blank, True)[places]).any():
@@ -44,7 +49,15 @@ def _identified(table: Table, name: Any, noun: str) -> tuple[Array, pd.Index]:
             f"Column {name!r} is blank in {table.locate(int(lacking.argmax()))}, and every result needs its {noun}. "
             "Fill it in, or delete the row."
         )
-    return places, _as_numbers(values) if table.untyped or values.dtype.kind == "f" else values
+    return places, _as_numbers(values) if table.untyped or values.dtype.kind == "f" else values, cautions
+
+
+def _merged(name: Any, noun: str, pair: tuple[str, str], count: int) -> FitWarning:
+    return FitWarning(
+        "merged_by_case",
+        f"In column {name!r}, names that differ only in letter case, such as {quoted(pair)}, were taken as one {noun} "
+        f"({count:,} in all). If they are not, give them numbers instead.",
+    )
 
 
 def _as_numbers(values: pd.Index) -> pd.Index:
@@ -55,9 +68,9 @@ def _as_numbers(values: pd.Index) -> pd.Index:
     return values.astype(int) if np.all(whole) else values
 
 
-def _tests(table: Table, name: Any) -> tuple[Array, tuple[Any, ...]]:
+def _tests(table: Table, name: Any) -> tuple[Array, tuple[Any, ...], list[FitWarning]]:
     """In sorted order, and by their value labels if they have them."""
-    places, values = _identified(table, name, "test")
+    places, values, cautions = _identified(table, name, "test")
     if len(values) > MAX_RATERS:
         raise DataError(
             f"Column {name!r} names {len(values):,} tests, and the limit is {MAX_RATERS:,}. Check that it is not the "
@@ -66,15 +79,15 @@ def _tests(table: Table, name: Any) -> tuple[Array, tuple[Any, ...]]:
     labels = table.labels(name)
     names = [labels.get(key_of(value), value) for value in values.tolist()]
     order = sorted(range(len(names)), key=lambda test: sort_key(key_of(names[test])))
-    return np.argsort(order).astype(np.int16)[places], tuple(names[test] for test in order)
+    return np.argsort(order).astype(np.int16)[places], tuple(names[test] for test in order), cautions
 
 
 def widened(table: Table, long: Long) -> Table:
     peers.require_one("emdx.Long")
     if len({table.position(name) for name in (long.subject, long.test, long.result)}) < 3:
         raise DataError("Long needs three different columns, as subject=, test= and result=.")
-    subjects, index = _identified(table, long.subject, "subject")
-    tests, names = _tests(table, long.test)
+    subjects, index, of_subjects = _identified(table, long.subject, "subject")
+    tests, names, of_tests = _tests(table, long.test)
     results = Results(table, Layout(long.subject, long.test, long.result, names), subjects, tests)
     index, of_result = index.rename(long.subject), table.labels(long.result)
 
@@ -87,6 +100,7 @@ def widened(table: Table, long: Long) -> Table:
     labels = {len(names) + position: own for position, own in table.value_labels.items()}
     labels |= dict.fromkeys(range(len(names) if of_result else 0), of_result)
     changed: dict[str, Any] = {"lines": None, "index": index, "value_labels": labels, "faults": {}, "long": results}
+    changed["cautions"] = (*table.cautions, *of_subjects, *of_tests)
     return replace(table, names=[*names, *table.names], rows=len(index), fetch=fetch, **changed)
 
 
@@ -137,7 +151,9 @@ def _of_test(results: Results, test: int, index: pd.Index) -> pd.Series:
     return _taken(series, _chosen(keys, subjects, len(index))).rename(results.layout.tests[test])
 
 
-ONLY_LATENT = "Only the tests of fit_latent and fit_bayes can have repeats. Keep one, or give each its own name"
+ONLY_LATENT = (
+    "Only fit_latent and fit_bayes take repeats, and not of a truth or a covariate. Keep one, or give each its own name"
+)
 AVERAGE = "A measurement cannot have repeats. Average them, or name each apart and join them in dependence="
 
 

@@ -31,7 +31,7 @@ def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = No
     if table.rows == 0:
         for position, faults in table.faults.items():
             refuse_faults(table.names[position], faults, frozenset())
-        raise DataError("The table has no rows. Give one row for each subject, or for each cell with count=.")
+        raise DataError("The table has no rows. Give one for each subject or result, or for each cell with count=.")
     return table if missing is None else replace(table, missing=missing)
 
 
