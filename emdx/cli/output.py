@@ -247,4 +247,6 @@ def _predictions(fit: "Fit") -> "pd.DataFrame":
     from emdx.results.record import analysis_of
 
     risks = fit.predict().add_prefix("state_")
-    return risks if analysis_of(fit).study.layout is None else risks.reset_index(allow_duplicates=True)
+    if analysis_of(fit).study.layout is None:
+        return risks
+    return risks.reset_index(names="subject" if risks.index.name in risks.columns else None)

@@ -97,7 +97,9 @@ def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
                 table.to_excel(writer, sheet_name=name, index=False)
         return book.getvalue()
     plain = {name: table.astype(object).map(_inert).rename(columns=_inert) for name, table in tables.items()}
-    whole = pd.concat(plain, names=["table"]).reset_index(level=0) if len(plain) > 1 else next(iter(plain.values()))
+    whole = next(iter(plain.values()))
+    if len(plain) > 1:
+        whole = pd.concat(plain, names=["table"]).reset_index(level=0, allow_duplicates=True)
     # The mark makes Excel read accents as UTF-8.
     return whole.to_csv(index=False).encode("utf-8-sig")
 

@@ -30,7 +30,7 @@ def accuracy(analysis: Analysis, options: Options, table: pd.DataFrame | None = 
 
 
 def condensed(
-    analysis: Analysis, table: pd.DataFrame, options: Options
+    analysis: Analysis, table: pd.DataFrame, options: Options, pooled: bool = False
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """What is left of a table of estimates, and the tables that stand for its tests' rows if those are many."""
     if len(analysis.catalogue.reported) <= MANY_TESTS or not analysis.study.tests or options.at is not None:
@@ -41,6 +41,8 @@ def condensed(
     if own.empty:
         return table, {}
     further = {"spread_of_the_tests": _spread(own, readings)}
+    if pooled and not set(_ACCURACY) <= set(table.measure):
+        return table[~of_tests], further
     try:
         limits = accuracy(analysis, options, table).groupby("test", sort=False)[["lower", "upper"]].mean()
     except DataError:
