@@ -227,7 +227,7 @@ def test_past_the_exact_size_the_prevalence_stays_exact_and_teams_stay_together(
     monkeypatch.setattr(crowd_covariance, "_MOST_IN_A_BLOCK", 10)
     fit = sparse(data)
     assert_same(fit.estimates(["prevalence", *ACCURACY]), exact, 1e-6)
-    assert "approximate" in fit.summary()
+    assert "approximate" in codes(fit)
     assert "disconnected" in codes(fit)
 
 
@@ -252,6 +252,87 @@ def test_poor_raters_are_pointed_out_once_and_the_rest_summarised(sparse):
     np.testing.assert_allclose(circles.get_offsets()[:, ::-1].ravel(), table.estimate)
     with pytest.raises(emdx.DataError, match="has not seen 777"):
         fit.predict(data[:2].assign(reader=777))
+
+
+def test_thinly_read_raters_bias_the_prevalence_which_its_interval_allows_for():
+    rng = np.random.default_rng(0)
+    state, right = 1 * (rng.random(3000) < 0.1), rng.uniform(0.7, 0.9, (320, 2))
+    case, reader = np.arange(3000).repeat(5), rng.integers(320, size=15_000)
+    reading = np.where(rng.random(15_000) < right[reader, state[case]], state[case], 1 - state[case])
+    data = pd.DataFrame({"case": case, "reader": reader, "reading": reading})
+    fit, shuffled = (emdx.fit_latent(long(own), control=emdx.Control(starts=1)) for own in (data, data[::-1]))
+    default, wald = (fit.estimates("prevalence", interval=name).iloc[0] for name in ("auto", "wald"))
+    assert default.lower < 0.1 < wald.lower
+    assert default.lower == pytest.approx(shuffled.estimates("prevalence").lower[0], abs=1e-4)
+    assert "thinly_read" in codes(fit)
+    plain, tempered = (fit.predict(prior=prior).to_numpy()[np.arange(3000), state] for prior in (None, (1, 1)))
+    assert (tempered < 1e-3).sum() < (plain < 1e-3).sum() / 5
+
+
+@pytest.mark.parametrize("repeats", [True, False])
+def test_a_prior_is_added_to_each_readers_expected_counts(repeats):
+    data = readings(80, readers=6)
+    data = data if repeats else data.drop_duplicates(["case", "reader"])
+    fit = emdx.fit_latent(long(data))
+    shares = fit.predict().to_numpy()
+    positives, results = (
+        np.array([np.bincount(data.reader, own[data.case] * counted) for own in shares.T])
+        for counted in (data.reading, 1)
+    )
+    joint = by_hand(data, (shares[:, 1].sum() + 2) / 85, ((positives + 2) / (results + 5))[:, data.reader])
+    np.testing.assert_allclose(fit.predict(prior=(2, 3))[1], joint[:, 1] / joint.sum(axis=1), atol=1e-7)
+
+
+def test_double_reading_is_not_identified_by_a_stray_third(sparse):
+    data = readings(2000, readers=30, each=2)
+    with pytest.raises(emdx.NotIdentifiedError, match="1 of the subjects have three"):
+        sparse(long(pd.concat([data, data[:1]])))
+
+
+def test_what_rules_out_sparse_storage_is_named():
+    with pytest.raises(emdx.DataError, match="rules out cluster= and variance="):
+        emdx.fit_latent(long(readings(6000, readers=2600)), cluster="site", variance="sandwich")
+
+
+@pytest.mark.parametrize("readers", [4, 30])
+def test_a_file_that_was_appended_to_itself_warns(readers, sparse):
+    data, fitter = readings(readers=readers), sparse if readers > 20 else emdx.fit_latent
+    for copies in (1, 2):
+        fit = fitter(long(pd.concat([data] * copies)), control=emdx.Control(starts=1))
+        assert ("doubled" in codes(fit)) == (copies == 2)
+
+
+def test_identifiers_that_differ_only_in_case_are_one_with_a_warning():
+    data = readings(100).assign(case=lambda frame: np.where(frame.index == 1, "A", "a") + frame.case.astype(str))
+    fit = emdx.fit_latent(long(data))
+    assert len(fit.predict()) == 100
+    assert "'a0' and 'A0'" in fit.warnings[0].message
+
+
+@pytest.mark.parametrize("tests", [["A", "B", "C"], ["A"]])
+def test_a_row_of_a_long_file_is_not_taken_for_its_header(tests, tmp_path):
+    emdx.datasets.load("readers").to_csv(tmp_path / "readers.csv", index=False)
+    with pytest.raises(emdx.DataError, match="--subject case --test-column reader --result reading"):
+        emdx.fit_latent(tmp_path / "readers.csv", tests)
+
+
+def test_a_subject_column_may_have_any_name_in_saved_tables(cli, tmp_path):
+    readings(60).rename(columns={"case": "table"}).to_csv(tmp_path / "readings.csv", index=False)
+    flags = "--subject table --test-column reader --result reading --predict --interval wald --output"
+    assert cli("latent", tmp_path / "readings.csv", *flags.split(), tmp_path / "out.csv")[0] == 0
+    saved = pd.read_csv(tmp_path / "out.csv")
+    assert saved[saved.table == "predictions"]["table.1"].tolist() == list(range(60))
+
+
+def test_imputations_of_many_raters_are_summarised_too(cli, tmp_path):
+    data = readings(400, readers=24, each=6)
+    pd.concat([data.assign(copy=1), data.assign(copy=2, site=data.case // 200)]).to_csv(
+        tmp_path / "two.csv", index=False
+    )
+    flags = "--subject case --test-column reader --result reading --imputation copy --population site"
+    printed = cli("latent", tmp_path / "two.csv", *flags.split())[1]
+    assert "Surely the best" in printed
+    assert len(printed.splitlines()) < 120
 
 
 def test_the_flags(cli, tmp_path):

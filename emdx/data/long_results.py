@@ -14,6 +14,7 @@ from emdx.data.long import by_result, refuse_repeats
 from emdx.data.reading import Reading
 from emdx.data.table import Table
 from emdx.errors import DataError
+from emdx.phrases import listing
 
 MANY_TESTS = 20
 """Beyond this they are raters, who are summarised rather than listed."""
@@ -92,13 +93,14 @@ def is_crowd(table: Table, reading: Reading, states: int, groups: int) -> bool:
         return False
     if table.rows * tests <= _DENSE_CELLS and tests * states * (states - 1) <= _DENSE_CHANCES:
         return False
-    if reading.sparse and groups <= _MOST_SPARSE_GROUPS and _alike(table, reading):
+    obstacles = [*reading.dense, *[f"over {_MOST_SPARSE_GROUPS} groups"] * (groups > _MOST_SPARSE_GROUPS)]
+    obstacles += ["levels=, positive= or missing= for single tests"] * (not _alike(table, reading))
+    if not obstacles:
         return True
     if table.rows * tests > MAX_CELLS or tests * states * (states - 1) >= 5000:
         raise DataError(
-            f"With {tests:,} tests and {table.rows:,} subjects, the results must be kept sparse. That needs fit_latent "
-            f"on NumPy, the same levels for every test, and no model but truth=, states= and up to "
-            f"{_MOST_SPARSE_GROUPS} groups in population=. Leave the rest out, or name fewer tests."
+            f"With {tests:,} tests and {table.rows:,} subjects, the results must be kept sparse, which rules out "
+            f"{listing(obstacles)}. Do without, or name fewer tests."
         )
     return False
 

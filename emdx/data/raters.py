@@ -34,6 +34,21 @@ def who_read(study: Study) -> tuple[Any, Array]:
     return by_test if len(rows) == len(study.rows) else by_test[rows], study.status[study.rows[rows]] != MISSING
 
 
+def every_result(study: Study) -> tuple[Any, Array, Array, Array]:
+    """Every result, of each row or pattern; and their states, groups and subjects."""
+    from scipy.sparse import csr_array
+
+    of_rows = study.status[study.rows], study.group[study.rows], study.row_weights
+    if study.crowd:
+        return study.readings, *of_rows
+    pattern, test = np.nonzero(study.results != MISSING)
+    levels = np.cumsum([0, *study.sizes])[test] + study.results[pattern, test]
+    firsts = csr_array((np.ones(len(test)), (pattern, levels)), (len(study.counts), sum(study.sizes)))
+    if study.readings is None:
+        return firsts, study.status, study.group, study.counts
+    return firsts[study.rows] + study.readings, *of_rows
+
+
 def neighbours(read: Any) -> Any:
     """How often two tests are next to each other among a row's. That links all the tests of every row."""
     from scipy.sparse import csr_array
@@ -75,21 +90,36 @@ def few_readings(study: Study) -> Iterator[FitWarning]:
         yield FitWarning(
             "few_readings",
             f"{counted(len(few), 'test')} gave under {FEW_READINGS} results: {named}. Such an accuracy is little more "
-            "than a guess, and is often put at 0 or 1, which makes the risks of those subjects too sure.",
+            "than a guess, and is often put at 0 or 1, which makes the risks of those subjects too sure."
+            + " With more tests than subjects, check that their two columns are not swapped."
+            * (study.layout is not None and len(study.tests) > study.subjects),
         )
 
 
-def worse_than_chance(study: Study, tables: list[Array]) -> Iterator[FitWarning]:
-    """Each of the `tables` is a test's P(result | state)."""
+def worse_than_chance(study: Study, tables: list[Array], in_states: Array) -> Iterator[FitWarning]:
+    """By three standard errors of guessing. Each of the `tables` is a test's P(result | state)."""
     states = study.states
-    gains = {
-        coding.name: np.trace(table) - table[:, :states].sum() / states
-        for coding, table, tested in zip(study.tests, tables, study.tested, strict=True)
+    variance = (states - 1) / states**2 * (in_states.sum() / np.maximum(in_states, 1e-9)).sum()
+    scores = {
+        coding.name: (np.trace(table) - table[:, :states].sum() / states) * np.sqrt(tested / variance)
+        for coding, table, tested in zip(study.tests, tables, study.unweighted.tested, strict=True)
         if coding.determinate == states and tested >= FEW_READINGS and not isinstance(coding, Measurement)
     }
-    if worse := sorted((name for name, gain in gains.items() if gain < -1e-9), key=gains.__getitem__):
+    if worse := sorted((name for name, score in scores.items() if score < -3), key=scores.__getitem__):
         yield FitWarning(
             "worse_than_chance",
-            f"{counted(len(worse), 'test')} did worse than chance: {quoted(worse, most=5)}, the worst first. The fit "
-            "reads such results backwards. Check for swapped labels, or for guessing.",
+            f"{counted(len(worse), 'test')} did clearly worse than chance: {quoted(worse, most=5)}. The fit reads "
+            "such results backwards. Check for swapped labels.",
+        )
+
+
+def doubled(study: Study) -> Iterator[FitWarning]:
+    """A file that was appended to itself passes for repeats, all of which agree."""
+    if study.readings is None or study.tested.sum() <= 2 * FEW_READINGS:
+        return
+    if (counts := every_result(study)[0].data).min() > 1 and not (counts % 2).any():
+        yield FitWarning(
+            "doubled",
+            "Every result is there twice, and no repeat ever disagrees. If the rows were duplicated, delete the "
+            "copies: as repeats they make the tests look more accurate than they are.",
         )

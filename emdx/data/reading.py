@@ -19,8 +19,9 @@ FAMILIES = ("normal", "lognormal")
 class Reading:
     """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests.
 
-    `effects` are the columns of the groups that have an effect in some formula. Some fits allow `repeats`; and with
-    some options, many tests may be kept `sparse`. For long form, it is first `spelt_out` test by test.
+    `effects` are the columns of the groups that have an effect in some formula. Some fits allow `repeats`.
+    `dense` names whatever keeps many tests from being stored sparsely.
+    For long form, it is first `spelt_out` test by test.
     """
 
     tests: Sequence[Any] = ()
@@ -41,7 +42,7 @@ class Reading:
     incomplete: str = "refuse"
     sheet: str | int | None = None
     repeats: bool = False
-    sparse: bool = False
+    dense: Sequence[str] = ("any fit but fit_latent",)
     spelt_out: bool = False
 
     @property

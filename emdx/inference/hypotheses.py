@@ -38,7 +38,8 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity], corrected: boo
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise DataError(
             "There is no joint Wald test, because some of these differences follow from the others, as Youden's "
-            "index does from sensitivity and specificity. Ask for fewer measures."
+            "index does from sensitivity and specificity. Ask for fewer measures; or if some estimates are 0 or 1, "
+            "take the tests two at a time, with compare()."
         )
     scores = estimates / errors
     statistic = float(scores @ np.linalg.solve(correlation, scores))

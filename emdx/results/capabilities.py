@@ -146,8 +146,8 @@ NEEDS: dict[type, str] = {
     WithCurve: "Only a fit by fit_roc, or one with continuous=, has a curve to plot",
     WithChains: "Only a fit by fit_bayes has priors and chains to show",
     Differentiable: "likelihood() needs a latent model, or covariates with method='ml'",
-    Checkable: "This check is for a fit_latent model with no formula",
-    Correlated: "This check is for a fit_latent model with no formula",
+    Checkable: "This check is for a fit_latent model with no formula, repeats or sparse storage",
+    Correlated: "This check is for a fit_latent model with no formula, repeats or sparse storage",
 }
 Capability = TypeVar("Capability")
 

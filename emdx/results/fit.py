@@ -524,7 +524,7 @@ def finished(
         warnings = [*warnings, FitWarning("few_clusters", message)]
     study, heads = analysis.study, analysis.study.unweighted
     suspicions = (*study.cautions, *reversed_tests(heads), *graded_tests(heads), *weighted_twice(study))
-    suspicions += (*raters.disconnected(study), *raters.few_readings(study))
+    suspicions += (*raters.disconnected(study), *raters.few_readings(study), *raters.doubled(study))
     fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
     issue(fit.warnings)
     return fit

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from emdx.data import raters
+from emdx.data.long_results import MANY_TESTS
 from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning
 from emdx.estimators.common import not_converged
-from emdx.estimators.latent import diagnostics, measured
+from emdx.estimators.latent import diagnostics, measured, thinly_read
 from emdx.estimators.latent.crowd_covariance import is_exact
-from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.latent_evidence import Fitted, Tabled
 from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
 from emdx.estimators.latent.specification import Specification
@@ -69,7 +70,11 @@ def conclude(
         warnings.append(FitWarning("single_start", message))
     warnings = [*warnings, *diagnostics.reversed_states(evidence), *diagnostics.weak_validation(evidence)]
     if converged and raters.are_raters(study):
-        warnings += raters.worse_than_chance(study, [table[0] for table in evidence.classification()])
+        warnings += raters.worse_than_chance(
+            study, [table[0] for table in evidence.classification()], evidence.in_states
+        )
+    if converged and isinstance(evidence, Tabled) and len(study.tests) > MANY_TESTS:
+        warnings += thinly_read.biased(evidence)
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "

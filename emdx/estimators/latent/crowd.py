@@ -1,25 +1,24 @@
 """The latent model of many raters, each of whom read a few subjects (Dawid and Skene, 1979)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine import quasi_newton
-from emdx.engine.compute.backends import CPU
-from emdx.engine.compute.blocks import Blocks
+from emdx.engine.compute.backends import CPU, JAX
 from emdx.engine.problem import Problem
-from emdx.errors import DataError, NotIdentifiedError
-from emdx.estimators.latent import search
+from emdx.errors import DataError, FitWarning, NotIdentifiedError
+from emdx.estimators.latent import search, thinly_read
 from emdx.estimators.latent.conclusion import conclude
-from emdx.estimators.latent.crowd_covariance import Covariance
-from emdx.estimators.latent.of_rows import OfRows
+from emdx.estimators.latent.crowd_covariance import Covariance, is_exact
+from emdx.estimators.latent.of_rows import Repeated
 from emdx.estimators.latent.row_evidence import RowsEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Rows
@@ -28,31 +27,55 @@ from emdx.models.latent_model import LatentModel
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.starts import state_order
 from emdx.models.tabulator import Tabulator
+from emdx.report.descriptions.of_latent import APPROXIMATE
 from emdx.results.analysis import with_truth
+from emdx.results.capabilities import AtCovariates, Checkable, Correlated, Regressed
 from emdx.results.fit import Fit
 
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 _MANY_RESULTS = 10**5
+_FEWEST_INFORMATIVE = 30
+
+
+def obstacles(arguments: Mapping[str, Any], variance: str, control: Control) -> list[str]:
+    """Those that were given, and that sparse storage cannot serve."""
+    given = [name for name, own in arguments.items() if (own if isinstance(own, dict | list) else own is not None)]
+    given += ["variance"] * (variance not in ("auto", "information"))
+    given += ["backend"] * (control.backend == JAX) + ["devices"] * (control.devices is not None)
+    return [f"{name}=" for name in given]
 
 
 def rows_of(study: Study) -> Rows:
     """As one block."""
-    readings = np.empty(1, dtype=object)
-    readings[0] = study.readings
-    columns = {"status": study.status[study.rows][None], "group": study.group[study.rows][None], "readings": readings}
-    return Rows(Blocks(columns, study.row_weights[None], {}), len(study.rows), study.subjects, (CPU,))
+    block = thinly_read.as_block(study.readings, study.status[study.rows], study.group[study.rows], study.row_weights)
+    return Rows(block, len(study.rows), study.subjects, (CPU,))
+
+
+def _informative(study: Study, least: int) -> float:
+    """The subjects who are verified, or have so many results."""
+    return study.row_weights @ ((study.readings.sum(axis=1) >= least) | (study.status != MISSING)[study.rows])
+
+
+def _weakly_identified(evidence: "CrowdEvidence") -> Iterator[FitWarning]:
+    """Pairs of results leave a ridge. Where that ends on a boundary, the standard errors cannot show it."""
+    study = evidence.specification.study
+    if (enough := _informative(study, 3)) < study.subjects / 10 and not evidence.theta.all():
+        yield FitWarning(
+            "weakly_identified",
+            f"Only {enough:,.0f} subjects have three results or a truth. Two results cannot tell agreement from "
+            f"prevalence{', unless the groups clearly differ in it' * (study.groups > 1)}, so the likelihood may be "
+            "nearly flat, and the intervals far too short. Have more subjects read three times.",
+        )
 
 
 def fit_crowd(specification: Specification, control: Control, report: Callable[[float], None]) -> Fit:
     study, model = specification.study, specification.model()
-    if not study.verified and (study.readings.sum(axis=1) * (study.row_weights > 0)).max() < (
-        3 if study.groups == 1 else 2
-    ):
+    if (enough := _informative(study, 3 if study.groups == 1 else 2)) < min(_FEWEST_INFORMATIVE, study.subjects / 2):
         raise NotIdentifiedError(
-            "This model is not identified: no subject has three results, so agreement cannot be told from "
-            "prevalence. Have some subjects read three times, or give the truth for some."
+            f"This model is not identified, or barely: {enough:,.0f} of the subjects have three results or a truth, so "
+            f"agreement cannot be told from prevalence. Have at least {_FEWEST_INFORMATIVE} read three times."
         )
     count = control.starts or (2 if study.readings.nnz > _MANY_RESULTS and study.states == 2 else search.STARTS)
     starts = search.starts_for(specification, model, count, control.seed)
@@ -60,9 +83,9 @@ def fit_crowd(specification: Specification, control: Control, report: Callable[[
         specification=specification, model=model, control=control, theta=starts[:1], rows=rows_of(study)
     )
     evidence, maxima = search.until_reached(blank, starts, specification.model, report)
-    return conclude(
-        replace(evidence, converged=bool(maxima.converged[0])), maxima, "information", Crowd, (), {}, (CPU,)
-    )
+    evidence = replace(evidence, converged=bool(maxima.converged[0]))
+    warnings = [*_weakly_identified(evidence), *[FitWarning("approximate", APPROXIMATE)] * (not is_exact(study))]
+    return conclude(evidence, maxima, "information", Crowd, warnings, {}, (CPU,))
 
 
 def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Additions:
@@ -131,7 +154,7 @@ class CrowdEvidence(RowsEvidence):
                 )
             readings = _behind(study, margin)[list(margin.tests) or [0]].min()
             parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
-        return Additions.apart(parts, columns_of(margins))
+        return thinly_read.allowing(self, margins, Additions.apart(parts, columns_of(margins)))
 
     def each_test(self) -> Evidence:
         marginal = self.model.marginal((0,))
@@ -190,8 +213,12 @@ class _EachRater(Evidence):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Crowd(OfRows):
-    kind = "a latent model of many raters"
+class Crowd(Repeated):
+    kind = "a sparse model of many raters"
+    instead: ClassVar[Mapping[type, str]] = dict.fromkeys((Checkable, Correlated), "Name fewer tests.") | {
+        AtCovariates: "Name fewer tests, and add a formula.",
+        Regressed: "Use estimates().",
+    }
     evidence: CrowdEvidence
 
     def risks(self, table: Table | None) -> Array:

@@ -13,6 +13,7 @@ from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.thinly_read import SOFTEN
 from emdx.inference.identifiability import undetermined
 from emdx.inference.intervals import profile_note
 from emdx.models.latent_model import LatentModel
@@ -160,7 +161,10 @@ def of_a_crowd(evidence: Fitted) -> Iterator[FitWarning]:
         yield FitWarning(
             "boundary",
             f"Some chance is estimated as 0 or 1 for {counted(len(held), 'test')}: {quoted(held, most=5)}. A measure "
-            "on the boundary has no standard error, and the others' are too small, because they hold it fixed.",
+            "on the boundary has no standard error, and the others' are too small, because they hold it fixed. One "
+            "result from such a test can also settle a subject's risk, which is then too sure."
+            + f" {SOFTEN}"
+            * (study.states == 2),
         )
     yield from _odd_states(evidence)
 

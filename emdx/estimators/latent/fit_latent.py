@@ -11,7 +11,7 @@ from scipy.special import softmax
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
-from emdx.data import looks_long
+from emdx.data import looks_long, raters
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
@@ -24,7 +24,7 @@ from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.measured import Measured
-from emdx.estimators.latent.of_rows import Repeated, risks_of
+from emdx.estimators.latent.of_rows import Repeated, risks_of, tempered
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.residuals import residual_correlations
 from emdx.estimators.latent.row_evidence import RowsEvidence
@@ -115,13 +115,9 @@ def fit_latent(
     control = checked(control)
     one_of("variance", variance, VARIANCES)
     formulas = formulas_of(prevalence, accuracy, selection, slopes)
-    further = known, validation, dependence, continuous, cluster, survey, formulas
-    plain = all(own is None or (isinstance(own, dict | list) and not own) for own in further) and variance in (
-        "auto",
-        "information",
-    )
+    further = {"known": known, "validation": validation, "dependence": dependence, "continuous": continuous}
     reading = Reading(
-        sparse=plain and control.backend != backends.JAX and control.devices is None,
+        dense=crowd.obstacles({**further, "cluster": cluster, "survey": survey, **formulas}, variance, control),
         tests=as_list(tests),
         truth=truth,
         count=count,
@@ -243,6 +239,8 @@ class Latent(Analysis):
         return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
+        if self.study.truth is None and raters.are_raters(self.study):
+            return tempered(self, table, prior)
         study = self.study if table is None else self.study.recode_once(table)
         return by_row(study, self._smoothed(self.evidence, study, prior)[0])
 

@@ -22,7 +22,7 @@ from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
-from emdx.estimators.latent import one_more
+from emdx.estimators.latent import one_more, thinly_read
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
@@ -264,6 +264,13 @@ class Tabled(Fitted):
     """With no covariates, so that its tables follow from the parameters alone. `rivals` are maxima nearly as high."""
 
     rivals: Array | None = None
+
+    @cached_property
+    def bias_correction(self) -> Array | None:
+        return thinly_read.correction(self)
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        return thinly_read.allowing(self, margins, super().additions(margins, tables))
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)

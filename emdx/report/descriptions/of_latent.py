@@ -16,8 +16,8 @@ _VARIANCES = {
     "information": ("the observed information", " (Louis, 1982)"),
     "sandwich": ("the sandwich", ""),
 }
-_APPROXIMATE = (
-    " The tests' standard errors are approximate: they allow for the prevalence and for tests that often share "
+APPROXIMATE = (
+    "The tests' standard errors are approximate: they allow for the prevalence and for tests that often share "
     "subjects, but not for the rest. The prevalence's is exact."
 )
 
@@ -75,7 +75,7 @@ def _course(course: Course, variance: str, study: Study) -> str:
         if course.fraction_missing is None
         else f" Up to {course.fraction_missing:.0%} of the information is missing."
     )
-    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}.{missing}{_APPROXIMATE * (not course.exact)}"
+    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}.{missing}"
 
 
 def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
@@ -183,7 +183,7 @@ def description(
         title="Test accuracy with the true state as missing data (EM)",
         model=f"{study.states} states, {dependence_in_brief(specification)}"
         + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
-        method=_method(specification, formulas, variance) + _APPROXIMATE * (not course.exact),
+        method=_method(specification, formulas, variance) + f" {APPROXIMATE}" * (not course.exact),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
         notes=(*of_measurements(study, formulas), _course(course, variance, study)),
     )

@@ -1,0 +1,113 @@
+"""Many tests that each read few subjects. Every one is then fitted to its own noise, which no sample size mends.
+
+That biases the prevalence, and makes risks too sure.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emdx.arrays import Array, Margin
+from emdx.data.long_results import MANY_TESTS
+from emdx.data.raters import every_result
+from emdx.data.study import Study
+from emdx.engine import quasi_newton
+from emdx.engine.compute.backends import NUMPY
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.em import run_em
+from emdx.engine.problem import Problem
+from emdx.errors import FitWarning
+from emdx.estimators.latent.specification import Specification
+from emdx.inference.evidence import Additions
+from emdx.models.parts.prevalence import Prevalence
+
+if TYPE_CHECKING:
+    from emdx.estimators.latent.latent_evidence import Tabled
+
+SOFTEN = "predict(prior=(1, 1)) tempers the risks."
+_THIN = 50
+_STEPS = 100
+
+
+def is_plain(specification: Specification) -> bool:
+    """Whether each test is no more than a table of chances, to be estimated from these subjects."""
+    study = specification.study
+    further = specification.matrices, specification.validation, specification.dependent, study.numbers, study.survey
+    return not any(further)
+
+
+def as_block(readings: Any, status: Array, group: Array, weights: Array) -> Blocks:
+    held = np.empty(1, dtype=object)
+    held[0] = readings
+    return Blocks({"status": status[None], "group": group[None], "readings": held}, weights[None], {})
+
+
+def _problem(evidence: "Tabled") -> Problem:
+    study = evidence.specification.study
+    return Problem(replace(evidence.model, backend=NUMPY), as_block(*every_result(study)), study.subjects, sparse=True)
+
+
+def smoothed(evidence: "Tabled", prior: Array) -> Array:
+    """The parameters, with a Beta prior's counts added to those that the fit expects."""
+    model, theta = evidence.model, evidence.theta
+    counts = quasi_newton.slopes(_problem(evidence), theta[0])[1] * theta
+    totals = np.zeros((1, evidence.specification.study.groups)), np.zeros((1, model.states))
+    added = np.hstack([part.smoothed(values, *totals, prior) for part, values in model.split(0 * theta)])
+    return model.space.normalised(counts + added)
+
+
+def _halves(study: Study) -> Array:
+    """The weights of two random halves, which do not depend on the order of the rows."""
+    readings, status, group, weights = every_result(study)
+    rng = np.random.default_rng(0)
+    keys = readings @ rng.integers(2**40, size=readings.shape[1]).astype(float) + (1 + status) * 2.0**20 + group
+    _, first, kinds = np.unique(np.where(weights > 0, keys, -1), return_index=True, return_inverse=True)
+    subjects, halves = np.bincount(kinds, weights).round().astype(np.int64), np.zeros((2, len(keys)))
+    halves[0, first] = rng.binomial(subjects, 0.5)
+    halves[1, first] = subjects - halves[0, first]
+    return halves
+
+
+def correction(evidence: "Tabled") -> Array | None:
+    """The move that would take the bias out of the prevalences, roughly. Half the subjects have twice the bias."""
+    specification, model = evidence.specification, evidence.model
+    if len(specification.study.tests) <= MANY_TESTS or not is_plain(specification) or len(evidence.theta) > 1:
+        return None
+    problem = replace(_problem(evidence), replicates=_halves(specification.study)[:, None])
+    starts = smoothed(evidence, np.ones(2)).repeat(2, axis=0)
+    halves = run_em(problem, starts, np.arange(2), 1e-4, _STEPS, accelerate=True).theta
+    move, place = np.zeros_like(evidence.theta), model.find(Prevalence)[1]
+    move[:, place] = (evidence.theta - halves.mean(axis=0))[:, place]
+    return np.nan_to_num(move)
+
+
+def allowing(evidence: "Tabled", margins: Sequence[Margin], known: Additions) -> Additions:
+    """For a prevalence, with one more subject who would move it by its bias."""
+    if any(margin.tests for margin in margins) or (move := evidence.bias_correction) is None:
+        return known
+    tables = evidence.tabulator(margins)(evidence.theta)
+    changes = np.hstack([table.slopes @ move[0, table.places] for table in tables])[:, None]
+    return known.joined(Additions(changes, known.frequency.max(keepdims=True), np.full(1, np.inf)))
+
+
+def biased(evidence: "Tabled") -> Iterator[FitWarning]:
+    """Unless most results come from tests with plenty in every state, which spares a large fit the work."""
+    study, shares = evidence.specification.study, evidence.in_states / evidence.in_states.sum()
+    if study.tested @ (study.tested * shares.min() < _THIN) < study.tested.sum() / 10:
+        return
+    if evidence.bias_correction is None:
+        return
+    moved = replace(evidence, theta=evidence.theta + evidence.bias_correction).in_states
+    bias = shares - moved / moved.sum()
+    state = 1 + int(np.abs(bias[1:]).argmax())
+    if abs(bias[state]) > 2 * np.sqrt(shares[state] * (1 - shares[state]) / study.subjects):
+        yield FitWarning(
+            "thinly_read",
+            "The tests gave so few results each that their accuracies follow their own noise. Fits to halves of the "
+            f"subjects suggest that this makes the prevalence{f' of state {state}' * (study.states > 2)} too "
+            f"{'high' if bias[state] > 0 else 'low'}, by roughly {abs(bias[state]):.2g}. Its default interval allows "
+            "for that, and its standard error does not. The subjects' risks are too sure, and may do worse than a "
+            f"vote.{f' {SOFTEN}' * (study.states == 2)}",
+        )
