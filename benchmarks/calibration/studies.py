@@ -252,6 +252,34 @@ def measurements() -> Iterator[Study]:
         yield study("Goodness of fit", f"a measurement, {kind}, {n} subjects", partial(shape_check, n, kind), None)
 
 
+# ---- Raters, in long form
+
+
+def rated(n, raters, each, prevalence, rng):
+    """They are drawn with replacement, so some read a subject twice. The first has accuracy (0.8, 0.85)."""
+    right = np.vstack([[0.85, 0.8], rng.uniform(0.7, 0.9, (raters - 1, 2))])
+    subject, rater = np.arange(n).repeat(each), rng.integers(raters, size=n * each)
+    state = 1 * (rng.random(n) < prevalence)[subject]
+    result = np.where(rng.random(n * each) < right[rater, state], state, 1 - state)
+    data = emdx.Long({"case": subject, "rater": rater, "call": result}, subject="case", test="rater", result="call")
+    table = emdx.fit_latent(data, control=emdx.Control(starts=2, progress=False)).estimates(["prevalence", *ACCURACY])
+    return table[table.test.isna() | (table.test == 0)]
+
+
+def raters() -> Iterator[Study]:
+    for n, count, each, prevalence in [
+        (300, 4, 4, 0.3),
+        (500, 160, 10, 0.3),
+        (2000, 100, 3, 0.2),
+        (4000, 400, 5, 0.1),
+        (4000, 400, 3, 0.2),
+        (40_000, 100, 5, 0.3),
+    ]:
+        name = f"{n} subjects, each read by {each} of {count}, prevalence {prevalence}"
+        analyse, truth = partial(rated, n, count, each, prevalence), measures(prevalence, 0.8, 0.85)
+        yield study("Raters", name, analyse, truth, 150, plentiful=n == 40_000)
+
+
 # ---- Covariates
 
 
@@ -504,6 +532,7 @@ STUDIES = [
     *tables(),
     *latent_models(),
     *measurements(),
+    *raters(),
     *covariates(),
     *clusters(),
     *prevalences(),
