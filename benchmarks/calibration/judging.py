@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import emdx
 
 LEAST_COVERAGE, MOST_COVERAGE, MOST_SIZE = 0.93, 0.97, 0.07
-EXCUSES = {"few_cases", "sparse"}
+EXCUSES = {"few_cases", "sparse", "thinly_read"}
 _NOISE = 2
 
 
@@ -24,7 +24,8 @@ class Study:
     """`run(rng)` gives a row for each `measure`: the `rate` at which it is covered or rejected, over `studies`.
 
     Its other columns are `width`, and the shares that were `blank`, `refused` and `warned` of too few subjects. A study
-    is `plentiful` if twenty errors of each kind are expected, and `thin` if some state has under ten verified.
+    is `plentiful` if twenty errors of each kind are expected, and `thin` if some state has under ten verified, or
+    read by a rater.
     """
 
     family: str

@@ -277,7 +277,7 @@ def raters() -> Iterator[Study]:
     ]:
         name = f"{n} subjects, each read by {each} of {count}, prevalence {prevalence}"
         analyse, truth = partial(rated, n, count, each, prevalence), measures(prevalence, 0.8, 0.85)
-        yield study("Raters", name, analyse, truth, 150, plentiful=n == 40_000)
+        yield study("Raters", name, analyse, truth, 150, plentiful=n == 40_000, thin=n * each * prevalence < 10 * count)
 
 
 # ---- Covariates

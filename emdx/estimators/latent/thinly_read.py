@@ -80,7 +80,9 @@ def correction(evidence: "Tabled") -> Array | None:
     halves = run_em(problem, starts, np.arange(2), 1e-4, _STEPS, accelerate=True).theta
     move, place = np.zeros_like(evidence.theta), model.find(Prevalence)[1]
     move[:, place] = (evidence.theta - halves.mean(axis=0))[:, place]
-    return np.nan_to_num(move)
+    # A test that is on a boundary already cannot stray further in a half.
+    tested, inside = specification.study.tested, [table.min() > 1e-9 for table in evidence.classification()]
+    return np.nan_to_num(move) / max(tested @ inside / tested.sum(), 1 / 3)
 
 
 def allowing(evidence: "Tabled", margins: Sequence[Margin], known: Additions) -> Additions:
@@ -107,7 +109,7 @@ def biased(evidence: "Tabled") -> Iterator[FitWarning]:
             "thinly_read",
             "The tests gave so few results each that their accuracies follow their own noise. Fits to halves of the "
             f"subjects suggest that this makes the prevalence{f' of state {state}' * (study.states > 2)} too "
-            f"{'high' if bias[state] > 0 else 'low'}, by roughly {abs(bias[state]):.2g}. Its default interval allows "
-            "for that, and its standard error does not. The subjects' risks are too sure, and may do worse than a "
-            f"vote.{f' {SOFTEN}' * (study.states == 2)}",
+            f"{'high' if bias[state] > 0 else 'low'}, by up to about {abs(bias[state]):.1g}. Its default interval "
+            "allows for that, and its standard error does not. The tests' own intervals may be too short. The "
+            f"subjects' risks are too sure, and may do worse than a vote.{f' {SOFTEN}' * (study.states == 2)}",
         )
