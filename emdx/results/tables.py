@@ -230,7 +230,9 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
             "score or a measurement."
         )
     if analysis.lacks_the_unverified or (study.survey and (study.status[study.counts > 0] != MISSING).all()):
-        raise DataError("bounds() needs the results of the unverified, of whom these data have none. Add any.")
+        raise DataError(
+            "bounds() needs the results of the unverified, whom these data lack. If there were any, add their rows."
+        )
     if "covariance" in as_list(measures):
         raise DataError("bounds() is for prevalence and the measures of one test. Leave covariance out.")
     quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
