@@ -306,6 +306,7 @@ def test_identifiers_that_differ_only_in_case_are_one_with_a_warning():
     data = readings(100).assign(case=lambda frame: np.where(frame.index == 1, "A", "a") + frame.case.astype(str))
     fit = emdx.fit_latent(long(data))
     assert len(fit.predict()) == 100
+    assert fit.warnings[0].code == "merged_by_case"
     assert "'a0' and 'A0'" in fit.warnings[0].message
 
 
