@@ -38,13 +38,16 @@ def _known_option(name: str, value: Any) -> bool:
     return True
 
 
-@cache
-def jitted(small: bool, serial: bool = False) -> Any:
+def compiler_options(small: bool, serial: bool = False) -> dict[str, Any]:
     """Unoptimised code compiles five times as fast. `serial` work is many short steps, which keep to their thread."""
     wanted = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
     wanted |= {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""} if serial else {}
-    options = {name: value for name, value in wanted.items() if _known_option(name, value)}
-    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=options)
+    return {name: value for name, value in wanted.items() if _known_option(name, value)}
+
+
+@cache
+def jitted(small: bool, serial: bool = False) -> Any:
+    return jax.jit(_over_rows, static_argnums=(0, 1), compiler_options=compiler_options(small, serial))
 
 
 def mapped(
