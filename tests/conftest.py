@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -19,11 +20,24 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=200)
 settings.load_profile("quick")
+# JAX leaves millions of objects, and each full collection walks them all.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)
 def _private_cache(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For tests that take longer to compile than to run, in this process and in those that it starts."""
+    import jax
+
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import emdx
+from emdx.engine.compute.compiled import compiler_options
 
 from .helpers import assert_same, cohort
 
@@ -62,8 +63,11 @@ def test_what_needs_jax_refuses_numpy():
 def derivatives(likelihood):
     with jax.enable_x64(True):
         function = likelihood.function
-        found = jax.jit(lambda at: (function(at), jax.grad(function)(at), jax.hessian(function)(at)))(likelihood.params)
-        return map(np.array, found)
+        compiled = jax.jit(
+            lambda at: (function(at), jax.grad(function)(at), jax.hessian(function)(at)),
+            compiler_options=compiler_options(small=True),
+        )
+        return map(np.array, compiled(likelihood.params))
 
 
 @pytest.mark.parametrize("options", [{"population": "site"}, {"prevalence": "age", "known": {"t2": (0.8, 0.85)}}])

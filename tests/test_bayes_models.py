@@ -244,7 +244,8 @@ def test_a_herd_model_matches_quadrature_and_its_measures_follow_from_its_draws(
     intercept, slope, spread = (axis.ravel()[:, None, None, None] for axis in grid)
     effect = np.linspace(-5, 5, 101)[:, None, None]
     risk = expit(intercept + slope * np.array([-1, 1]) + spread * effect)
-    by_effect = stats.binom.logpmf(SICK.reshape(5, 2), 30, 0.05 + 0.85 * risk).sum(axis=-1) - effect[..., 0] ** 2 / 2
+    positive, sick = 0.05 + 0.85 * risk[:, :, 0], SICK.reshape(5, 2).T
+    by_effect = np.log(positive) @ sick + np.log1p(-positive) @ (30 - sick) - effect[..., 0] ** 2 / 2
     logs = logsumexp(by_effect, axis=1).sum(axis=1)
     logs += (stats.logistic.logpdf(intercept) - 2 * slope**2 - spread**2 / 2).ravel()
     weights = np.exp(logs - logsumexp(logs))

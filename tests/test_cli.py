@@ -108,7 +108,7 @@ def test_version_help_and_datasets(cli):
     assert cli("dataset", "hepatc")[0] == 2
 
 
-def test_covariate_flags(cli, tmp_path):
+def test_covariate_flags(cli, tmp_path, unoptimised):
     data = cohort().assign(patient=lambda data: data.index // 2)
     data.to_csv(tmp_path / "cohort.csv", index=False)
     flags = (

@@ -13,6 +13,7 @@ import pytest
 import emdx.models.parts
 from emdx.engine import information
 from emdx.engine.compute.blocks import pack
+from emdx.engine.compute.compiled import compiler_options
 from emdx.engine.maximise import maximise
 from emdx.engine.model import em_map, floored, log_likelihood
 from emdx.engine.problem import Problem
@@ -124,7 +125,7 @@ def by_jax(name):
         here = jax.numpy.zeros(len(directions))
         return jax.grad(loglik)(here), jax.hessian(loglik)(here)
 
-    compiled = jax.jit(derivatives)
+    compiled = jax.jit(derivatives, compiler_options=compiler_options(small=True))
 
     def at(theta):
         with jax.enable_x64(True):
@@ -165,7 +166,7 @@ def test_closed_form_scores_and_information_are_jaxs_derivatives(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_backends_give_the_same_fit(name):
+def test_the_backends_give_the_same_fit(name, unoptimised):
     fits = []
     for backend in ("numpy", "jax"):
         problem = problem_for(name, backend)

@@ -27,6 +27,7 @@ from .helpers import assert_same, cohort
 
 ROOT = Path(__file__).parent.parent
 TESTS = ["t0", "t1", "t2"]
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @cache
