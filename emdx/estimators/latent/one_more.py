@@ -9,6 +9,8 @@ import numpy as np
 from emdx.arrays import MISSING, Array, Margin
 from emdx.inference.evidence import Additions, columns_of
 from emdx.inference.sampling.independent import worth
+from emdx.models.parts.in_states import unwrapped
+from emdx.models.parts.measurement import Normals
 from emdx.units import counts_subjects
 
 if TYPE_CHECKING:
@@ -63,10 +65,16 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
 
 
 def _of_a_mixture(evidence: "Fitted", cells: Array) -> float:
-    """Spreads are estimated too, so t applies: on the subjects of the smallest state, less the missing information."""
+    """Spreads are estimated too, so t applies: on the subjects of the smallest state, less the missing information.
+
+    A mean's coefficients share those subjects.
+    """
     if not evidence.specification.study.numbers or len(cells) > 1:
         return np.inf
-    return max(_FEWEST_IN_A_MIXTURE, float(evidence.in_states.min()) * (1 - evidence.fraction_missing))
+    parts = [unwrapped(part, evidence.model.states)[0] for part in evidence.model.parts]
+    coefficients = 1 + max((part.terms for part in parts if isinstance(part, Normals)), default=0)
+    observed = float(evidence.in_states.min()) * (1 - evidence.fraction_missing)
+    return max(_FEWEST_IN_A_MIXTURE, observed / coefficients)
 
 
 def _stands_for(evidence: "Fitted", margin: Margin) -> Array:
