@@ -432,3 +432,27 @@ def test_a_cut_off_by_losses_can_be_for_another_prevalence(plain):
         assert moved == pytest.approx(
             score.cutoff(losses=(0.1 / own, 0.98 / (1 - own)), replicates=20).threshold.item()
         )
+
+
+def test_an_infinite_maximum_that_chance_could_make_gives_way_to_the_one_near_the_truth():
+    data = sample(150, 18, 3, 1.3, 0.5)
+    fit = emdx.fit_latent(data, ["a", "t"], continuous="a", accuracy="x")
+    design = np.column_stack([np.ones(len(data)), data.x])
+
+    def deviance(point):
+        means, logits = (design @ point[start : start + 4].reshape(2, 2) for start in (0, 4))
+        of_a = norm.pdf(data[["a"]].to_numpy(), means, np.exp(point[8:10]))
+        of_t = expit((2 * data[["t"]].to_numpy() - 1) * logits)
+        return -np.log((of_a * of_t) @ expit([-point[10], point[10]])).sum()
+
+    near = minimize(deviance, [0, 3, 0.5, 0.5, -2.2, 1.4, 0, 0, 0, 0.26, -0.6])
+    assert codes(fit) == ["accidental_maximum"]
+    assert fit.loglik == pytest.approx(-near.fun, abs=1e-6)
+
+
+def test_a_term_that_really_predicts_a_test_is_still_called_separation():
+    data = sample(300).assign(site=np.arange(300) % 2)
+    data["t"] *= data.site
+    found = codes(emdx.fit_latent(data, ["a", "t"], continuous="a", accuracy="site"))
+    assert "separation" in found
+    assert "accidental_maximum" not in found

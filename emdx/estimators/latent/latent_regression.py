@@ -1,12 +1,14 @@
 """Latent regression: `fit_latent` with formulas for prevalence, accuracy or selection."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from emdx import peers
 from emdx.arrays import Array, Margin
@@ -16,7 +18,7 @@ from emdx.data.table import Table
 from emdx.engine import information
 from emdx.engine.maximise import Maxima, logliks
 from emdx.engine.sem import complete_information
-from emdx.errors import NotIdentifiedError
+from emdx.errors import EmdxError, FitWarning, NotIdentifiedError
 from emdx.estimators import equations
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.conclusion import conclude
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 _SMALL = 2 * 10**5
+_BY_CHANCE = 0.001
 _SHIFTS = (0.0, 1.5, -1.5, 3.0, -3.0)
 
 
@@ -71,7 +74,7 @@ def fit_regression(
     plain_identified = diagnostics.is_identified(specification)
     if "selection" in formulas or not plain_identified:
         _require_identified(design, blank)
-    evidence, maxima = _maximum(design, blank, plain_identified, report)
+    evidence, maxima, passed_over = _maximum(design, blank, plain_identified, report)
     notes = []
     if "selection" in formulas:
         ignoring = evidence
@@ -97,7 +100,8 @@ def fit_regression(
         )
 
     evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
-    warnings = [*rows.cautions, *equations.separation(equations.separating_terms(formulas_fitted, separating))]
+    warnings = [*rows.cautions, *passed_over]
+    warnings += equations.separation(equations.separating_terms(formulas_fitted, separating))
     return conclude(
         evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
@@ -105,7 +109,7 @@ def fit_regression(
 
 def _maximum(
     design: RegressionDesign, blank: RegressionEvidence, plain_identified: bool, report: Callable[[float], None]
-) -> tuple[RegressionEvidence, Maxima]:
+) -> tuple[RegressionEvidence, Maxima, list[FitWarning]]:
     """Without selection. The first start is the fit without covariates, and on large data it is the only one."""
     specification, control = design.specification, blank.control
     model = design.model(NODES, selection=False)
@@ -121,7 +125,36 @@ def _maximum(
         learnt = dict(plain.model.split(plain.nudged(1)[0]))
         starts[0] = np.concatenate([learnt[part] if part in learnt else part.start(guess) for part in model.parts])
     with_nodes = partial(design.model, selection=False)
-    return search.until_reached(replace(blank, model=model), starts, with_nodes, report)
+    blank = replace(blank, model=model)
+    highest = search.until_reached(blank, starts, with_nodes, report)
+    if specification.study.numbers and plain_identified and count > 1:
+        return _unless_accidental(*highest, partial(search.best, blank, starts[:1], with_nodes, report))
+    return *highest, []
+
+
+def _unless_accidental(
+    evidence: RegressionEvidence, maxima: Maxima, nearest: Callable[[], tuple[RegressionEvidence, Maxima]]
+) -> tuple[RegressionEvidence, Maxima, list[FitWarning]]:
+    """The `nearest` maximum, if it is finite and the highest is an infinite one that beats it only as chance might.
+
+    A test's few errors can be fenced into a corner of the covariates. It then passes for perfect everywhere else,
+    which shifts the states' means by several of their standard errors.
+    """
+    infinite = _separating(evidence, maxima.last_pass[0]).shape[1] if maxima.converged[0] else 0
+    if not infinite:
+        return evidence, maxima, []
+    with suppress(EmdxError):
+        other, lower = nearest()
+        gain = float(maxima.loglik[0] - lower.loglik[0])
+        by_chance = search.SAME_MAXIMUM < gain < chdtri(infinite, _BY_CHANCE) / 2
+        if by_chance and lower.converged[0] and not _separating(other, lower.last_pass[0]).size:
+            message = (
+                f"Another maximum has a log-likelihood {gain:.2g} higher, but infinite coefficients, which a few "
+                "subjects can bring about by chance. It was passed over for the one nearest the fit without "
+                "covariates. Fewer terms make such accidents rarer."
+            )
+            return other, lower, [FitWarning("accidental_maximum", message)]
+    return evidence, maxima, []
 
 
 def _with_selection(
