@@ -201,8 +201,9 @@ def test_the_compiled_fit_lowers_for_cuda_with_no_host_callback(monkeypatch):
 def test_ctrl_c_stops_a_fit_that_would_never_end():
     # The likelihood rises for ever, by steps that never shrink.
     code = """
-import emdx, jax.numpy as jnp
+import signal, emdx, jax.numpy as jnp
 from emdx.engine import em
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job starts with it ignored.
 usual = em.taken
 em.taken = lambda state, rows: (state.steps[0] and print("running", flush=True), usual(state, rows))[1]
 control = emdx.Control(max_iterations=10**9, accelerate=False)
