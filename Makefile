@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
 
+# Compiled first, since many tests start an interpreter, which may not be allowed to keep its bytecode.
 test: .venv/.test
+	@$(BIN)/python -m compileall -q emdx
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.lint
