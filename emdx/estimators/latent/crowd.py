@@ -49,8 +49,7 @@ def obstacles(arguments: Mapping[str, Any], variance: str, control: Control) -> 
 
 def rows_of(study: Study) -> Rows:
     """As one block."""
-    block = thinly_read.as_block(study.readings, study.status[study.rows], study.group[study.rows], study.row_weights)
-    return Rows(block, len(study.rows), study.subjects, (CPU,))
+    return Rows(thinly_read.as_block(study), len(study.rows), study.subjects, (CPU,))
 
 
 def _informative(study: Study, least: int) -> float:

@@ -5,7 +5,7 @@ That biases the prevalence, and makes risks too sure.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -38,7 +38,8 @@ def is_plain(specification: Specification) -> bool:
     return not any(further)
 
 
-def as_block(readings: Any, status: Array, group: Array, weights: Array) -> Blocks:
+def as_block(study: Study) -> Blocks:
+    readings, status, group, weights = every_result(study)
     held = np.empty(1, dtype=object)
     held[0] = readings
     return Blocks({"status": status[None], "group": group[None], "readings": held}, weights[None], {})
@@ -46,7 +47,7 @@ def as_block(readings: Any, status: Array, group: Array, weights: Array) -> Bloc
 
 def _problem(evidence: "Tabled") -> Problem:
     study = evidence.specification.study
-    return Problem(replace(evidence.model, backend=NUMPY), as_block(*every_result(study)), study.subjects, sparse=True)
+    return Problem(replace(evidence.model, backend=NUMPY), as_block(study), study.subjects, sparse=True)
 
 
 def smoothed(evidence: "Tabled", prior: Array) -> Array:
