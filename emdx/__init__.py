@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from emdx.results.pooling import pool
     from emdx.results.roc_fit import RocFit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BayesFit",
     "Control",
