@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from scipy.stats import binom
 
 import emdx
 from emdx.data import long_results
@@ -348,3 +349,31 @@ def test_the_flags(cli, tmp_path):
         "state_1": fit.predict()[1].iloc[3],
     }
     assert found == fit.to_dict(interval="wald")
+
+
+@pytest.mark.parametrize(("readers", "states"), [(21, 3), (30, 4), (120, 3), (60, 4)])
+def test_many_raters_can_grade_in_several_states(readers, states):
+    """The last two are kept sparse."""
+    fit = emdx.fit_latent(long(readings(1500, readers, 5, states, right=(0.8, 0.95))), states=states)
+    table, risks = fit.estimates("prevalence"), expit(np.random.default_rng(1).normal(size=10**5) - 0.4)
+    np.testing.assert_allclose(
+        table.estimate, [binom.pmf(s, states - 1, risks).mean() for s in range(states)], atol=0.04
+    )
+    assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
+    assert "Spread of the tests" in fit.summary()
+
+
+@pytest.mark.parametrize("form", ["long", "wide"])
+def test_a_prior_adds_to_each_tests_own_counts_when_some_subjects_have_a_truth(form):
+    rows = readings(400, 8, 3).drop_duplicates(["case", "reader"])
+    wide = rows.pivot(index="case", columns="reader", values="reading").assign(truth=rows.groupby("case").truth.first())
+    fit = emdx.fit_latent(*([long(rows)] if form == "long" else [wide, list(range(8))]), truth="truth")
+    risk = fit.predict()[1]
+    log_odds = np.log((risk.sum() + 2) / ((1 - risk).sum() + 3))
+    for sign, in_state in ((1, risk), (-1, 1 - risk)):
+        weight = rows.case.map(in_state)
+        positives, read = ((weight * part).groupby(rows.reader).sum() for part in (rows.reading, 1))
+        positive = rows.reader.map((positives + 2) / (read + 5))
+        log_odds = log_odds + sign * np.log(positive.where(rows.reading == 1, 1 - positive)).groupby(rows.case).sum()
+    unverified = wide.truth.isna()
+    np.testing.assert_allclose(fit.predict(prior=(2, 3))[1][unverified], expit(log_odds)[unverified], atol=1e-7)

@@ -14,7 +14,6 @@ from emdx.control import Control, checked
 from emdx.data import looks_long, raters
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
-from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute import backends
 from emdx.engine.sem import VARIANCES
@@ -24,12 +23,11 @@ from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.measured import Measured
-from emdx.estimators.latent.of_rows import Repeated, risks_of, tempered
+from emdx.estimators.latent.of_rows import Repeated, risks_of
 from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.residuals import residual_correlations
 from emdx.estimators.latent.row_evidence import RowsEvidence
 from emdx.estimators.latent.specification import Specification
-from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import Patterns, log_states
 from emdx.progress import progress
 from emdx.results.analysis import Analysis, by_row
@@ -221,31 +219,16 @@ class Latent(Analysis):
 
     evidence: LatentEvidence
 
-    def _smoothed(self, evidence: LatentEvidence, study: Study, prior: Array) -> Array:
-        """Naive Bayes with the prior added to every expected count: (batch, patterns, states), ignoring the truth."""
-        specification, model = evidence.specification, evidence.model
-        if specification.dependent or self.study.truth is None:
-            raise DataError(f"{NEEDS[Smoothable]}. Leave dependence= out, and give truth=.")
-        if specification.partly_known or specification.validation:
-            raise DataError(f"{NEEDS[Smoothable]}, and with no validation= or None in known=. Leave that out.")
-        in_group = evidence.sampling.counts @ (self.study.group[:, None] == np.arange(self.study.groups))
-        prevalence, place = model.find(Prevalence)
-        in_state = prevalence.in_state(evidence.theta[:, place], in_group)
-        smoothed = np.hstack(
-            [part.smoothed(values, in_group, in_state, prior) for part, values in model.split(evidence.theta)]
-        )
-        patterns = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
-        risks = softmax(log_states(model, model.space.normalised(smoothed), patterns, specification.shared), axis=1).mT
-        return np.where(np.reshape(evidence.usable, (-1, 1, 1)), risks, np.nan)
-
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
-        if self.study.truth is None and raters.are_raters(self.study):
-            return tempered(self, table, prior)
-        study = self.study if table is None else self.study.recode_once(table)
-        return by_row(study, self._smoothed(self.evidence, study, prior)[0])
+        if self.study.truth is None and not raters.are_raters(self.study):
+            raise DataError(f"{NEEDS[Smoothable]}. Give truth=, or leave prior= out.")
+        return replace(self, evidence=self.evidence.smoothed(prior)).risks(table)
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
-        return self._smoothed(self.evidence.refitted(counts), self.study, prior)[..., 1]
+        study, refits = self.study, self.evidence.refitted(counts).smoothed(prior)
+        unverified = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
+        risks = softmax(log_states(refits.model, refits.theta, unverified, refits.specification.shared), axis=1)[:, 1]
+        return np.where(np.reshape(refits.usable, (-1, 1)), risks, np.nan)
 
     def outcome(self) -> tuple[Any, ...]:
         return *super().outcome(), *self.evidence.specification.panels()

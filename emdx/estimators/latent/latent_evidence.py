@@ -22,7 +22,7 @@ from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
-from emdx.estimators.latent import one_more, thinly_read
+from emdx.estimators.latent import one_more, smoothing, thinly_read
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
@@ -271,6 +271,12 @@ class Tabled(Fitted):
 
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         return thinly_read.allowing(self, margins, super().additions(margins, tables))
+
+    def smoothed(self, prior: Array) -> Self:
+        """The same model with the pseudo-counts of a Beta prior added to every count that it expects."""
+        smoothing.require_smoothable(self.specification)
+        problem = replace(self, model=replace(self.model, backend=NUMPY)).problem()
+        return replace(self, theta=smoothing.smoothed_parameters(self.model, problem, self.theta, prior))
 
     def tabulator(self, margins: Sequence[Margin]) -> Tabulator:
         return Tabulator(self.model, margins, self.specification.study.groups, self.specification.shared)

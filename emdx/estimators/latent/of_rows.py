@@ -8,8 +8,7 @@ from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.estimators.latent import thinly_read
-from emdx.estimators.latent.latent_evidence import Fitted, Tabled
+from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.row_evidence import RowsEvidence, outcomes, row_risks
 from emdx.estimators.rows import Rows
 from emdx.results.analysis import Analysis, with_truth
@@ -23,15 +22,6 @@ def risks_of(evidence: Fitted, study: Study) -> Array:
     """For new rows."""
     rows = Rows.loose(outcomes(study), len(study.rows), evidence.specification.shared)
     return with_truth(study, rows.each(row_risks, evidence.model, evidence.theta).T)
-
-
-def tempered(analysis: Analysis, table: Table | None, prior: Array) -> Array:
-    """The risks of raters' subjects, with a Beta prior's counts added to every rater's."""
-    evidence = analysis.evidence
-    assert isinstance(evidence, Tabled)
-    if not thinly_read.is_plain(evidence.specification):
-        raise DataError("Here prior= needs a fit with no known=, validation=, dependence= or survey=. Leave that out.")
-    return replace(analysis, evidence=replace(evidence, theta=thinly_read.smoothed(evidence, prior))).risks(table)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +54,7 @@ class Repeated(OfRows):
     }
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
-        return tempered(self, table, prior)
+        return replace(self, evidence=self.evidence.smoothed(prior)).risks(table)
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
         raise DataError(f"roc() needs one result from each of a few tests, and this is {self.kind}. Use predict().")

@@ -13,12 +13,12 @@ from emdx.arrays import Array, Margin
 from emdx.data.long_results import MANY_TESTS
 from emdx.data.raters import every_result
 from emdx.data.study import Study
-from emdx.engine import quasi_newton
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import FitWarning
+from emdx.estimators.latent.smoothing import smoothed_parameters
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import Additions
 from emdx.models.parts.prevalence import Prevalence
@@ -50,15 +50,6 @@ def _problem(evidence: "Tabled") -> Problem:
     return Problem(replace(evidence.model, backend=NUMPY), as_block(study), study.subjects, sparse=True)
 
 
-def smoothed(evidence: "Tabled", prior: Array) -> Array:
-    """The parameters, with a Beta prior's counts added to those that the fit expects."""
-    model, theta = evidence.model, evidence.theta
-    counts = quasi_newton.slopes(_problem(evidence), theta[0])[1] * theta
-    totals = np.zeros((1, evidence.specification.study.groups)), np.zeros((1, model.states))
-    added = np.hstack([part.smoothed(values, *totals, prior) for part, values in model.split(0 * theta)])
-    return model.space.normalised(counts + added)
-
-
 def _halves(study: Study) -> Array:
     """The weights of two random halves, which do not depend on the order of the rows."""
     readings, status, group, weights = every_result(study)
@@ -76,8 +67,9 @@ def correction(evidence: "Tabled") -> Array | None:
     specification, model = evidence.specification, evidence.model
     if len(specification.study.tests) <= MANY_TESTS or not is_plain(specification) or len(evidence.theta) > 1:
         return None
-    problem = replace(_problem(evidence), replicates=_halves(specification.study)[:, None])
-    starts = smoothed(evidence, np.ones(2)).repeat(2, axis=0)
+    whole = _problem(evidence)
+    problem = replace(whole, replicates=_halves(specification.study)[:, None])
+    starts = smoothed_parameters(model, whole, evidence.theta, np.ones(2)).repeat(2, axis=0)
     halves = run_em(problem, starts, np.arange(2), 1e-4, _STEPS, accelerate=True).theta
     move, place = np.zeros_like(evidence.theta), model.find(Prevalence)[1]
     move[:, place] = (evidence.theta - halves.mean(axis=0))[:, place]

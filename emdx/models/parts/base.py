@@ -108,9 +108,12 @@ class Part(ABC):
         """
         return None
 
-    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
-        """Expected counts plus a Beta prior's, for naive Bayes. The totals are (batch, groups) and (batch, states)."""
-        return theta
+    def pseudo_counts(self, prior: Array) -> Array:
+        """What a Beta prior adds to each parameter's expected count, for naive Bayes.
+
+        `prior` has the shapes for the healthy and the diseased, or for a negative and a positive result.
+        """
+        return np.zeros(self.space().size)
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         """The derivatives of `log_prob`, as (..., free coordinates, states, nodes, rows). A closed form is quicker."""
@@ -160,6 +163,11 @@ class LogLinear(Multinomial):
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         return self.summed(free.basis() / theta[..., None, :], block)
+
+
+def dirichlet_shapes(prior: Array, cells: int) -> Array:
+    """A Beta prior's two shapes for a distribution with two cells; with more, their mean for every cell."""
+    return prior if cells == 2 else np.full(cells, prior.mean())
 
 
 def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:

@@ -13,7 +13,7 @@ from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, times
 from emdx.engine.space import Coordinates, Space
-from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, indicators
+from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, dirichlet_shapes, indicators
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,8 @@ class IndependentTests(LogLinear):
         part = IndependentTests(self.states, tuple(own), tuple(places.shape[1] for places in own.values()))
         return [(part, np.hstack(list(own.values())).ravel())] if own else []
 
-    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
-        added = np.concatenate([prior if size == 2 else np.full(size, prior.mean()) for size in self.sizes])
-        return flattened(split_last(theta, self.states, -1) * in_state[..., None] + added, 2)
+    def pseudo_counts(self, prior: Array) -> Array:
+        return np.tile(np.concatenate([dirichlet_shapes(prior, size) for size in self.sizes]), self.states)
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
         if "readings" in block:

@@ -6,9 +6,9 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, flattened, short_sum, split_last, sum_by, weighted_sum
+from emdx.engine.compute.namespace import Tensor, flattened, short_sum, split_last, sum_by
 from emdx.engine.space import Space
-from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
+from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, dirichlet_shapes
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,8 @@ class Prevalence(LogLinear):
         cells = np.ndindex(self.states, self.groups)
         return [Parameter(nouns[state], group=group, complement=state == 0) for state, group in cells]
 
-    def in_state(self, theta: Array, in_group: Array) -> Array:
-        """The subjects expected in each state, given those in each group."""
-        return weighted_sum(split_last(theta, self.states, self.groups), in_group)
-
-    def smoothed(self, theta: Array, in_group: Array, in_state: Array, prior: Array) -> Array:
-        return flattened(split_last(theta, self.states, self.groups) * in_group[..., None, :] + prior[:, None], 2)
+    def pseudo_counts(self, prior: Array) -> Array:
+        return dirichlet_shapes(prior, self.states).repeat(self.groups)
 
     def start(self, guess: Guess) -> Array:
         return (guess.joint.T / guess.joint.sum(axis=1)).ravel()
