@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from emdx.data.spelling import key_of, sort_key
 from emdx.errors import DataError
 
 UNDECLARED = "undeclared"
@@ -46,7 +47,9 @@ def from_column(values: Any, name: Any) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(codes, categories), name=name)
     if values.dtype == pl.Object:
         return pd.Series(values.to_list(), name=name)
-    if values.dtype == pl.Categorical or str(values.dtype).endswith("Int128"):
+    if values.dtype == pl.Categorical:
+        return _in_sorted_order(from_column(values.cast(pl.String), name))
+    if str(values.dtype).endswith("Int128"):
         values = values.cast(pl.String)
     return from_column(values.to_arrow(), name)
 
@@ -62,11 +65,21 @@ def to_series(column: Any, field: Any) -> pd.Series:
         raise DataError(
             f"Cannot read column {field.name!r}, of type {column.type}: {error}. Store it as numbers or text."
         ) from None
+    if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or {}):
+        return _in_sorted_order(series)
     if order is None:
         series.attrs[UNDECLARED] = True
         return series
     series = series.astype("category")
     return series.cat.set_categories(list(dict.fromkeys([*order, *series.cat.categories])))
+
+
+def _in_sorted_order(series: pd.Series) -> pd.Series:
+    """A polars Categorical declares categories. Their order is that of the rows, which says nothing."""
+    series = series.astype("category")
+    series = series.cat.reorder_categories(sorted(series.cat.categories, key=lambda level: sort_key(key_of(level))))
+    series.attrs.pop(UNDECLARED, None)
+    return series
 
 
 def _plain(column: Any) -> Any:
@@ -88,8 +101,7 @@ def _declared_order(column: Any, metadata: Mapping[bytes, bytes]) -> list[Any] |
     for key, value in metadata.items():
         if key.startswith(b"_PL_ENUM_VALUES"):
             return _enum_values(value)
-    # The dictionary of a polars Categorical is in the order of the rows, which says nothing.
-    if not pa.types.is_dictionary(column.type) or any(key.startswith(b"_PL_CATEGORICAL") for key in metadata):
+    if not pa.types.is_dictionary(column.type):
         return None
     dictionaries = [[v for v in chunk.dictionary.to_pylist() if v is not None] for chunk in column.chunks]
     longest = max(dictionaries, key=len, default=[])
