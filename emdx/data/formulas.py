@@ -18,7 +18,7 @@ from formulaic.transforms import TRANSFORMS
 
 from emdx import peers
 from emdx.arrays import Array
-from emdx.data import formula_size
+from emdx.data import formula_size, misleading_terms
 from emdx.data.group_effects import without_effects
 from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
@@ -68,13 +68,22 @@ class Parsed:
             )
         with _explained(source):
             formula_size.check_terms(text, source)
+            misleading_terms.refuse_power_of_one_term(text, source)
             formula = Formula(text)
             if not isinstance(formula, SimpleFormula):
                 raise DataError(f"{source} must be a right-hand side only, such as 'age + C(site)', with no ~ or |.")
             terms = {term: frozenset(name for f in term.factors for name in _variables(f, columns)) for term in formula}
         if not any(term.degree == 0 for term in terms):
             raise DataError(f"{source} removes the intercept, which every model here needs. Take out the 0 or -1.")
-        return cls(source, terms)
+        parsed = cls(source, terms)
+        parsed._refuse_misleading_terms(columns)
+        return parsed
+
+    def _refuse_misleading_terms(self, columns: Collection[Any]) -> None:
+        for factor in self._computed():
+            misleading_terms.refuse_misleading_python(_syntax(factor), factor.expr, self.source)
+            if misleading_terms.stateful_calls(_syntax(factor)):
+                misleading_terms.refuse_confusable_names(_variables(factor, columns), self.variables, self.source)
 
     @property
     def variables(self) -> list[str]:
@@ -151,6 +160,8 @@ class Design:
     """A formula's columns without the intercept, roughly standardised so that units cannot matter to the solver.
 
     The last columns may be indicators of groups, whose values are `by_group` (columns, groups).
+
+    A design that emdx 0.1.0 stored is not `corrected`: its coefficients are those of formulaic's own `exp10`.
     """
 
     source: str
@@ -160,6 +171,7 @@ class Design:
     scale: Array
     variables: tuple[str, ...]
     by_group: Array | None = None
+    corrected: bool = False
 
     @classmethod
     def learn(
@@ -174,7 +186,9 @@ class Design:
         with _explained(parsed.source):
             spec = (
                 SimpleFormula(list(parsed.terms))
-                .get_model_matrix(known, context={}, na_action="ignore", output="numpy")
+                .get_model_matrix(
+                    known, context=misleading_terms.CORRECTED_TRANSFORMS, na_action="ignore", output="numpy"
+                )
                 .model_spec
             )
         designs = []
@@ -182,7 +196,8 @@ class Design:
             terms = [term for term in spec.formula if term.degree and term in chosen]
             part = spec.subset(terms) if terms else None
             names = tuple(part.column_names) if part else ()
-            raw = cls(parsed.source, part, names, np.zeros(len(names)), np.ones(len(names)), tuple(parsed.variables))
+            centre, scale = np.zeros(len(names)), np.ones(len(names))
+            raw = cls(parsed.source, part, names, centre, scale, tuple(parsed.variables), corrected=True)
             if names and not parsed.plainly_row_wise:
                 raw._require_row_wise(known)
             values = raw.values(sample)
@@ -213,8 +228,10 @@ class Design:
         # Numbers taken as they are need no copying through formulaic.
         if names == list(self.spec.column_names) and len(names) == len(factors):
             return [frame[name].to_numpy(float) for name in names]
+        context = misleading_terms.CORRECTED_TRANSFORMS if self.corrected else {}
         with _explained(self.source):
-            return list(np.asarray(self.spec.get_model_matrix(frame.reset_index(drop=True), context={}), dtype=float).T)
+            matrix = self.spec.get_model_matrix(frame.reset_index(drop=True), context=context)
+        return list(np.asarray(matrix, dtype=float).T)
 
     def columns_of(self, terms: Collection[Term]) -> list[int]:
         structure = () if self.spec is None else self.spec.structure
@@ -225,7 +242,7 @@ class Design:
             raise DataError(
                 f"In {self.source}, {self.names[column]} depends on the other rows, so it would change with new data. "
                 "Write the number itself in its place, compute the column beforehand, or use center(), scale(), bs() "
-                "or poly(), which remember what they learnt."
+                "or poly(), which remember what they learnt if the same call is not made twice in one term."
             )
 
 

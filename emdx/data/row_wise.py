@@ -7,12 +7,9 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array
+from emdx.data.misleading_terms import STATEFUL, stateful_calls
 
-# formulaic remembers what its own transforms learnt from the fitted rows.
-_TRANSFORMS = frozenset(
-    "I C Q bs cr cs cc poly center scale standardize abs log log2 log10 exp exp2 exp10 "
-    "Treatment Poly Sum Helmert Diff".split()
-)
+_TRANSFORMS = STATEFUL.union("I C Q abs log log2 log10 exp exp2 exp10 Treatment Poly Sum Helmert Diff".split())
 _ARITHMETIC = (
     ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword,
     ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop,
@@ -22,6 +19,9 @@ _MOST_PROBES = 200
 
 def plainly_row_wise(expression: ast.AST) -> bool:
     """Whether it holds nothing but arithmetic, NumPy's elementwise functions and formulaic's transforms."""
+    # Of two identical calls in one factor, formulaic lets only one remember what it learnt.
+    if max(stateful_calls(expression).values(), default=1) > 1:
+        return False
     for node in ast.walk(expression):
         if isinstance(node, ast.Call):
             harmless = isinstance(node.func, ast.Attribute) or getattr(node.func, "id", None) in _TRANSFORMS

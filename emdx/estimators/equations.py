@@ -1,5 +1,6 @@
 """Regression equations in the user's terms: their coefficients, and what can go wrong with them."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -182,4 +183,7 @@ def require_independent(
     fault = (
         f"{named[0]} is constant" if len(named) == 1 else f"{listing(named)} are collinear: one follows from the others"
     )
-    raise DataError(f"In {source}, {fault}. Drop a term, or merge categories.")
+    remedy = "Drop a term, or merge categories."
+    if any(re.match(r"c[rsc]\(", label) and "constraints" not in label for label in named):
+        remedy = "A cubic spline's columns add up to the intercept, so give it constraints='center'."
+    raise DataError(f"In {source}, {fault}. {remedy}")

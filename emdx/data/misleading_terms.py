@@ -1,0 +1,86 @@
+"""Terms that formulaic would compute otherwise than a statistician reads them. Each is corrected or refused."""
+
+import ast
+import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from formulaic.parser import DefaultFormulaParser
+from formulaic.transforms import TRANSFORMS
+
+from emdx.errors import DataError
+from emdx.phrases import in_formula, quoted
+
+CORRECTED_TRANSFORMS = {"exp10": lambda exponent: 10.0**exponent}
+"""formulaic's own `exp10(x)` is x to the tenth power."""
+
+STATEFUL = frozenset("bs cr cs cc poly center scale standardize".split())
+"""The transforms that remember what they learnt from the fitted rows."""
+
+
+def refuse_power_of_one_term(text: str, source: str) -> None:
+    """Outside I(), a power crosses terms with each other, so that of a single term is the term itself."""
+
+    def visit(node: Any) -> None:
+        operands = getattr(node, "args", None) or ()
+        if operands and node.operator.symbol in ("**", "^") and not getattr(operands[0], "args", None):
+            term, power = operands
+            written = in_formula(term) if term.kind.value == "name" else str(term)
+            raise DataError(
+                f"In {source}, a power crosses terms, so that of {written} alone is just {written}. For the power of "
+                f"its values, write I({written}**{power})."
+            )
+        for operand in operands:
+            visit(operand)
+
+    visit(DefaultFormulaParser().get_ast(text))
+
+
+def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> None:
+    """`expression` is the syntax of one factor, which the user has `written` so."""
+    for node in ast.walk(expression):
+        if isinstance(node, ast.Call) and _has_too_many_arguments(node):
+            raise DataError(
+                f"In {source}, {written} gives {ast.unparse(node.func)} an argument too many, which NumPy would "
+                "overwrite with the result. For a logarithm to another base, divide, as in I(log(x) / log(3))."
+            )
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "hashed":
+            raise DataError(f"In {source}, hashed() would merge categories at random. Use C() instead.")
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and _are_comparisons(node.left, node.right):
+            raise DataError(
+                f"In {source}, {written} adds comparisons, which NumPy takes as 'or'. To count them, multiply each "
+                "by 1, as in I(1 * (x > 1) + 1 * (y > 1)). For 'or', write | in place of +."
+            )
+
+
+def _has_too_many_arguments(call: ast.Call) -> bool:
+    name = ast.unparse(call.func)
+    function = getattr(np, name.removeprefix("np."), None) if name.startswith("np.") else TRANSFORMS.get(name)
+    return isinstance(function, np.ufunc) and len(call.args) > function.nin
+
+
+def _are_comparisons(*nodes: ast.AST) -> bool:
+    return all(isinstance(node, ast.Compare) for node in nodes)
+
+
+def stateful_calls(expression: ast.AST) -> Counter[str]:
+    """How often each call of a transform that learns from the data occurs in it."""
+    calls = (node for node in ast.walk(expression) if isinstance(node, ast.Call))
+    return Counter(ast.unparse(call) for call in calls if ast.unparse(call.func) in STATEFUL)
+
+
+def refuse_confusable_names(transformed: Collection[str], variables: Collection[str], source: str) -> None:
+    """formulaic files what a transform learnt under the column's name, with its signs and spaces made alike."""
+    for name in sorted(transformed):
+        alike = sorted(other for other in variables if _as_identifier(other) == _as_identifier(name))
+        if len(alike) > 1 and not name.isidentifier():
+            raise DataError(
+                f"In {source}, the columns {quoted(alike)} differ only in signs or spaces, so a transform would take "
+                "the mean or the knots of one for the other's. Rename one of them."
+            )
+
+
+def _as_identifier(name: str) -> str:
+    return re.sub(r"\W|^(?=\d)", "_", name)
