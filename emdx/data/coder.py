@@ -10,7 +10,7 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data import advice, cuts
+from emdx.data import advice, cuts, suspicions
 from emdx.data.column import Continuous, read_column
 from emdx.data.labels import Coding, Unreadable, inferred_coding, level_codes, stated_coding
 from emdx.data.reading import Reading
@@ -33,8 +33,10 @@ class Coder:
         try:
             coding, codes = self._coded(name, states, pooled=True)
         except Continuous as error:
+            self._refuse_numbers_positive(name)
             raise Continuous(error.cause, cuts.suggested(self.table, name)) from None
         except Unreadable as error:
+            self._refuse_numbers_positive(name)
             if len(error.seen) > advice.MOST_SPELLED and (remedy := cuts.suggested(self.table, name)):
                 raise DataError(f"{error} {remedy}") from None
             raise error.with_remedy(states, self._severity(name, states), self.counts) from None
@@ -42,6 +44,10 @@ class Coder:
         if not any(peers.gather(bool(given.any()))):
             raise DataError(_nobody_verified(name) if name == self.reading.truth else _never_applied(name))
         return coding, codes
+
+    def _refuse_numbers_positive(self, name: Any) -> None:
+        if name != self.reading.truth:
+            suspicions.refuse_numbers_positive(self.table, name, self.reading.count)
 
     def _coded(self, name: Any, states: int | None, pooled: bool) -> tuple[Coding, Array]:
         table, empty = self.table, EMPTY_WORDS | self.table.blanks(name)

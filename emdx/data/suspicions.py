@@ -15,6 +15,35 @@ from emdx.errors import DataError, FitWarning
 _COUNT_NAMES = frozenset(
     "n count counts freq frequency frecuencia frec recuento conteo cantidad subjects total".split()
 )
+_TOTAL_NAMES = _COUNT_NAMES.union("tested examined sampled size denominator examinados analizados muestras".split())
+
+
+def refuse_numbers_positive(table: Table, name: Any, count: Any) -> None:
+    """Refuse a column that could not be coded, if it seems to hold how many subjects of each row were positive.
+
+    Such numbers never exceed their row's total. Unlike the grades of a test they are not a run, such as 0 to 4, and
+    unlike a score in a table of frequencies they do not repeat in step with another column.
+    """
+    positives = _whole_numbers(table, name)
+    if positives is None or len(values := np.unique(positives)) <= table.rows / 2 or (np.diff(values) == 1).all():
+        return
+    named_like_totals = [column for column in table.names if unaccented(fold(str(column))) in _TOTAL_NAMES]
+    for column in named_like_totals if count is None else [count]:
+        totals = _whole_numbers(table, column)
+        if totals is not None and column != name and (positives <= totals).all():
+            raise DataError(
+                f"Column {name!r} looks like the number of subjects who were positive, of those in {column!r}. A "
+                "test's column must hold one result. Give each row as two, one with result 1 and the number "
+                "positive, and one with result 0 and the number negative; then name the column of those numbers in "
+                "count= (--count)."
+            )
+
+
+def _whole_numbers(table: Table, name: Any) -> Array | None:
+    try:
+        return read_counts(table, name)
+    except (DataError, TypeError):
+        return None
 
 
 def refuse_totals(table: Table, tests: Sequence[Any], counts: Array | None) -> None:
@@ -33,12 +62,9 @@ def forgotten_counts(table: Table, used: Sequence[Any], tabulated: bool) -> Iter
     taken = {table.position(name) for name in used}
     for position, name in enumerate(table.names):
         if position not in taken and (tabulated or unaccented(fold(str(name))) in _COUNT_NAMES):
-            try:
-                counts = read_counts(table, name)
-            except (DataError, TypeError):
-                continue
+            counts = _whole_numbers(table, name)
             # Consecutive numbers are an identifier.
-            if counts.max() > 1 and not (np.diff(counts) == 1).all():
+            if counts is not None and counts.max() > 1 and not (np.diff(counts) == 1).all():
                 yield FitWarning(
                     "unused_counts",
                     f"Column {name!r} looks like counts, but each of the {table.rows:,} rows was taken as one subject. "
