@@ -2,13 +2,10 @@
 
 import json
 import pickle
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize
 from scipy.special import expit, ndtr
@@ -278,13 +275,19 @@ def test_a_state_never_collapses_on_a_heap_and_the_remedy_reads_it_as_a_limit():
     assert "heaped" in codes(emdx.fit_latent(data, "a", truth="state", continuous="a"))
 
 
-@settings(max_examples=6)
-@given(st.integers(0, 10**6), st.integers(12, 60), st.sampled_from([0, 1, 3]))
-def test_small_rounded_samples_are_refused_or_keep_every_state_open(seed, n, decimals):
-    values = np.random.default_rng(seed).normal(0, 2, n).round(decimals)
-    with suppress(emdx.DataError):
-        fit = emdx.fit_latent({"a": values}, "a", continuous="a")
+@pytest.mark.parametrize("decimals", [0, 1, 3])
+def test_small_rounded_samples_are_refused_or_keep_every_state_open(decimals):
+    refusals = []
+    for n in range(12, 61, 8):
+        values = np.random.default_rng([n, decimals]).normal(0, 2, n).round(decimals)
+        try:
+            fit = emdx.fit_latent({"a": values}, "a", continuous="a")
+        except emdx.DataError as refusal:
+            refusals.append(str(refusal))
+            continue
         assert fit.estimates("sd", interval="wald").estimate.min() > max(0.02 * values.std(), 0.2 / 10**decimals)
+    assert len(refusals) <= 3, "most of the seven samples must be fitted, or nothing was checked"
+    assert all("a state collapses" in refusal for refusal in refusals)
 
 
 def test_a_state_wholly_beyond_a_limit_has_no_mean_but_has_its_accuracy():
