@@ -41,6 +41,11 @@ def limit_in(text: Any) -> Limit | None:
     return rule[1], number
 
 
+def is_cycle_threshold(text: Any) -> bool:
+    """Whether a column's name, or a word in it, suggests a PCR's Ct, for which low means diseased."""
+    return bool(_CYCLES.search(fold(str(text))))
+
+
 def declared_limits(name: Any, given: Any) -> dict[Label, Limit]:
     """One column's entry in `censored=`, by the key of each cell that it names."""
     limits = {key_of(cell): limit_in(text) for cell, text in given.items()} if isinstance(given, Mapping) else {}
@@ -143,13 +148,13 @@ def _unreadable(
 ) -> DataError:
     where = f"{value!r} in {table.locate(row)}" if isinstance(value, str) else f"{value} in {table.locate(row)}"
     if key_of(value) in INFINITE or (isinstance(value, float) and np.isinf(value)):
-        return DataError(f"Column {name!r} is infinite: {where}. Write the limit that it passed, as in '>800'.")
+        return DataError(f"Column {name!r} is infinite: {where}. {_limit_for_infinity(value, cells.numbers)}")
     if np.isnan(cells.numbers).all():
         return DataError(f"Column {name!r} should hold numbers, but has {where}. Check its name{also}.")
     word, ends = label_of(value), (f">{np.nanmax(cells.numbers):g}", f"<{np.nanmin(cells.numbers):g}")
     saturated = bool(_SATURATED.search(fold(str(word))))
     # A PCR's cycles run the other way, and a first call seldom says so.
-    cycles = not (low or saturated) and any(_CYCLES.search(fold(str(text))) for text in (name, word))
+    cycles = not (low or saturated) and any(map(is_cycle_threshold, (name, word)))
     (side, limit), (other_side, other) = [*zip(("above", "below"), ends, strict=True)][
         :: 1 if low or saturated or cycles else -1
     ]
@@ -160,6 +165,13 @@ def _unreadable(
         f"{direction}. If it is {other_side}, the limit is the like of {other!r}. If it means 'not done', pass "
         f"{remedies.as_missing(name, [word])}. Otherwise correct it{also}."
     )
+
+
+def _limit_for_infinity(value: Any, numbers: Array) -> str:
+    finite = numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
+    if str(key_of(value)).startswith("-"):
+        return f"Write the limit that it fell below, as in '<{finite.min():g}'. The logarithm of 0 is such a value."
+    return f"Write the limit that it passed, as in '>{finite.max():g}'."
 
 
 def with_limit(declared: Mapping[Label, Limit], cell: Label, limit: str) -> dict[Label, str]:

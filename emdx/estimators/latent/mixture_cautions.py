@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from emdx.data import remedies
+from emdx.data.censoring import is_cycle_threshold
+from emdx.data.measurements import Measurement
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent import shapes
@@ -31,10 +33,12 @@ def cautions(inspection: Inspection, checks: pd.DataFrame, on_shape: bool) -> It
         )
     for test, row in rows.items():
         if row.p_value < _MISFIT:
-            yield _misfit(inspection.study, test, row)
+            yield _misfit(inspection, test, row)
         yield from _extrapolated(inspection, test)
-        if inspection.study.states == 2 and not inspection.beyond_limits(test).any():
-            yield from _direction(inspection, test)
+        if inspection.study.states == 2 and _runs_backwards(inspection, test):
+            yield _reversed(inspection, test)
+        elif inspection.study.states == 2 and not inspection.beyond_limits(test).any():
+            yield from _turning_risk(inspection, test)
 
 
 def _doubt(inspection: Inspection, test: int, row: Any) -> str | None:
@@ -45,17 +49,19 @@ def _doubt(inspection: Inspection, test: int, row: Any) -> str | None:
     return None if peaked else f"the fitted distribution of {row.test!r} has no peak for each"
 
 
-def _misfit(study: Study, test: int, row: Any) -> FitWarning:
-    coding = study.measurements[test]
-    families = {own.name: own.family for own in study.measurements.values()}
-    other = remedies.as_continuous(families | {coding.name: "normal" if coding.units.logged else "lognormal"})
-    possible = coding.units.logged or not np.isnan(row.over_one_lognormal)
+def _misfit(inspection: Inspection, test: int, row: Any) -> FitWarning:
+    measurements = inspection.study.measurements
+    coding = measurements[test]
+    other = "normal" if coding.units.logged else "lognormal"
+    remedy = "Look for outliers, transform the values, or try another state."
+    if shapes.other_family_fits_better(inspection, test):
+        families = {own.name: own.family for own in measurements.values()} | {coding.name: other}
+        remedy = f"Try {remedies.as_continuous(families)}, which fits better."
     p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
     return FitWarning(
         "distribution",
         f"Within the states, {coding.name!r} is not {coding.family.replace('log', 'log-')} ({p_value}), and every "
-        "estimate leans on that. See plot('histogram'). "
-        + (f"Try {other}, and compare the fits." if possible else "Transform the values, or try another state."),
+        f"estimate leans on that. See plot('histogram'). {remedy}",
     )
 
 
@@ -75,14 +81,40 @@ def _extrapolated(inspection: Inspection, test: int) -> Iterator[FitWarning]:
         yield FitWarning("extrapolated", f"{cause} Prefer the accuracy at a cut-off within the limits.")
 
 
-def _direction(inspection: Inspection, test: int) -> Iterator[FitWarning]:
+def _runs_backwards(inspection: Inspection, test: int) -> bool:
+    """Whether the values that were said to point to disease are those of the fit's healthy state."""
+    mean = inspection.normals[test].mean
+    return bool(np.average(mean[1] - mean[0], weights=inspection.weights) < 0)
+
+
+def _flipping(coding: Measurement) -> str:
+    if coding.low:
+        return f"If high values of {coding.name!r} mean diseased, take it out of positive=."
+    return f"If low values of {coding.name!r} mean diseased, pass {remedies.as_positive(coding.name, 'low')}."
+
+
+def _reversed(inspection: Inspection, test: int) -> FitWarning:
+    study, coding = inspection.study, inspection.study.measurements[test]
+    opposed = [own for other, own in study.measurements.items() if not _runs_backwards(inspection, other)]
+    if not (opposed and len(study.numbers) == len(study.tests) and inspection.specification.unlabelled()):
+        return FitWarning(
+            "reversed", f"{coding.name!r} does worse than chance, and was not flipped. {_flipping(coding)}"
+        )
+
+    # Nothing but the measurements names the states, so the stronger one wins, rightly or not.
+    suspects, followed = [coding, *opposed], quoted(own.name for own in opposed)
+    cycle_thresholds = [own for own in suspects if is_cycle_threshold(own.name) and not own.low]
+    return FitWarning(
+        "reversed",
+        f"{coding.name!r} runs the opposite way to {followed}, and the data cannot say which is backwards. This fit "
+        f"follows {followed}; if that is wrong, the healthy and the diseased are swapped in every estimate. "
+        + " ".join(map(_flipping, cycle_thresholds or suspects)),
+    )
+
+
+def _turning_risk(inspection: Inspection, test: int) -> Iterator[FitWarning]:
     coding, weights = inspection.study.measurements[test], inspection.weights
     (codes, values), (prevalence, mean, sd) = inspection.cells(test), inspection.normals[test]
-    if np.average(mean[1] - mean[0], weights=weights) < 0:
-        remedy = f"If low means diseased, pass {remedies.as_positive(coding.name, 'low')}."
-        remedy = "If high means diseased, take it out of positive=." if coding.low else remedy
-        yield FitWarning("reversed", f"{coding.name!r} does worse than chance, and was not flipped. {remedy}")
-        return
     z = (values - mean) / sd
     turned = (codes == EXACT) & (z[0] / sd[0] < z[1] / sd[1])
     if turned.any():
@@ -124,11 +156,16 @@ def collapse(study: Study) -> DataError:
         standard = coding.units.standardised(values)
         distances = np.abs(standard - np.median(standard))
         if distances.max() > _FAR * np.quantile(distances, 0.75):
-            return DataError(
-                f"{cause} Check the value {values[distances.argmax()]:g} of {coding.name!r}, which is far from the "
-                "rest. If it is right, and the test is skewed, make it 'lognormal'."
-            )
-    return DataError(
-        f"{cause} Check for a mistyped value, give the values with more digits, make a skewed test 'lognormal', leave "
-        "out one that only repeats another, or add subjects of known state with truth=."
-    )
+            far = f"Check the value {values[distances.argmax()]:g} of {coding.name!r}, which is far from the rest."
+            if _could_be_lognormal(study, test):
+                far += " If it is right, and the test is skewed, make it 'lognormal'."
+            return DataError(f"{cause} {far}")
+    checks = ["Check for a mistyped value", "give the values with more digits"]
+    if any(_could_be_lognormal(study, test) for test in study.numbers):
+        checks.append("make a skewed test 'lognormal'")
+    checks += ["leave out a test that only repeats another", "add subjects of known state with truth="]
+    return DataError(f"{cause} {listing(checks, 'or')}.")
+
+
+def _could_be_lognormal(study: Study, test: int) -> bool:
+    return not study.measurements[test].units.logged and study.distinct(test)[0].min() > 0

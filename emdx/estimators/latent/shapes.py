@@ -75,35 +75,67 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
     return statistic, len(total), hotelling(statistic, len(total), clusters, study.survey is not None)
 
 
-def _in_one_state(inspection: Inspection, codes: Array, values: Array) -> float:
-    """The best log-likelihood of cells (tests, rows) that are jointly normal, plus what BIC charges a mixture more."""
-    weights, tests = inspection.weights, tuple(range(len(codes)))
+def _normal_loglik(inspection: Inspection, codes: Array, values: Array, weights: Array) -> float:
+    """The highest weighted log-likelihood of cells (tests, rows) that are jointly normal, given any covariates."""
+    tests = tuple(range(len(codes)))
     design = {"accuracy": inspection.block["accuracy"]} if "accuracy" in inspection.block else {}
-    terms = len(design.get("accuracy", ()))
-    part = normals(1, tests, terms)
+    part = normals(1, tests, len(design.get("accuracy", ())))
     columns = {"results": codes, "status": np.full_like(codes[0], MISSING)} | design | measured(codes, values, tests)
     problem = Problem(
         LatentModel(1, (3,) * len(tests), (part,)), pack(columns, weights, len(weights), {}), weights.sum()
     )
-    loglik = maximise(problem, np.zeros((1, part.space().size)), np.zeros(1, int), Control(), handover=8).loglik[0]
-    further = inspection.study.states * (1 + len(tests) * (2 + terms)) - 1 - part.space().size
-    return float(loglik + further * np.log(weights @ (codes != MISSING).any(axis=0)) / 2)
+    return float(maximise(problem, np.zeros((1, part.space().size)), np.zeros(1, int), Control(), handover=8).loglik[0])
+
+
+def _bic_penalty(inspection: Inspection, codes: Array) -> float:
+    """Half of what BIC charges a mixture for these cells (tests, rows), beyond what it charges one state."""
+    tests, terms = len(codes), len(inspection.block.get("accuracy", ()))
+    of_one_state = normals(1, tuple(range(tests)), terms).space().size
+    further = inspection.study.states * (1 + tests * (2 + terms)) - 1 - of_one_state
+    return float(further * np.log(inspection.weights @ (codes != MISSING).any(axis=0)) / 2)
+
+
+def _family_loglik(inspection: Inspection, test: int, logged: bool, weights: Array) -> float:
+    """The highest weighted log-likelihood of one normal or log-normal state, in the user's units.
+
+    It is NaN for a log-normal if some value is 0 or less.
+    """
+    study, codes = inspection.study, inspection.cells(test)[0]
+    units, given = study.measurements[test].units, codes != MISSING
+    numbers = np.where(given, study.numbers[test][inspection.chosen], 1)
+    if logged and numbers.min() <= 0:
+        return np.nan
+    modelled = (np.log(numbers) if logged else numbers)[given]
+    units = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
+    values = np.where(given, units.standardised(numbers), 0)
+    log_jacobian = weights * (codes == EXACT) @ units.log_slope(numbers)
+    return _normal_loglik(inspection, codes[None], values[None], weights) + float(log_jacobian)
 
 
 def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:
-    """If it is normal, and if it is log-normal."""
-    study, codes = inspection.study, inspection.cells(test)[0]
-    units, given, exact = study.measurements[test].units, codes != MISSING, inspection.weights * (codes == EXACT)
-    numbers = np.where(given, study.numbers[test][inspection.chosen], 1)
-    of_mixture = inspection.loglik([test]) + exact @ units.log_slope(numbers)
+    """By how much the mixture's BIC beats that of one normal state, and that of one log-normal state."""
+    study, codes, weights = inspection.study, inspection.cells(test)[0], inspection.weights
+    exact = codes == EXACT
+    log_jacobian = weights[exact] @ study.measurements[test].units.log_slope(
+        study.numbers[test][inspection.chosen][exact]
+    )
+    of_mixture = inspection.loglik([test]) + log_jacobian - _bic_penalty(inspection, codes[None])
     for logged in (False, True):
-        if logged and numbers.min() <= 0:
-            yield np.nan
-            continue
-        modelled = (np.log(numbers) if logged else numbers)[given]
-        own = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
-        alone = _in_one_state(inspection, codes[None], np.where(given, own.standardised(numbers), 0)[None])
-        yield float(2 * (of_mixture - alone - exact @ own.log_slope(numbers)))
+        yield float(2 * (of_mixture - _family_loglik(inspection, test, logged, weights)))
+
+
+def other_family_fits_better(inspection: Inspection, test: int) -> bool:
+    """Whether log-normal in place of normal, or the reverse, fits the states better as they now stand.
+
+    That is one M-step for each family. By EM's ascent property, a fit that starts there can only gain more.
+    """
+    logged = inspection.study.measurements[test].units.logged
+    by_state = (inspection.responsibilities * inspection.weights)[~inspection.beyond_limits(test)]
+    own, other = (
+        sum(_family_loglik(inspection, test, family, weights) for weights in by_state)
+        for family in (logged, not logged)
+    )
+    return other > own
 
 
 def has_a_peak_for_each_state(inspection: Inspection, test: int) -> bool:
@@ -152,4 +184,7 @@ def _agree(inspection: Inspection, pair: list[int]) -> bool:
     products = (values[:, both] - slopes.T @ design).prod(axis=0)
     if abs(root**2 @ products) <= _ASSOCIATED * np.linalg.norm(root * products):
         return False
-    return not all(numeric) or inspection.loglik(pair) > _in_one_state(inspection, codes, values)
+    if not all(numeric):
+        return True
+    of_mixture = inspection.loglik(pair) - _bic_penalty(inspection, codes)
+    return of_mixture > _normal_loglik(inspection, codes, values, inspection.weights)
