@@ -117,3 +117,12 @@ def cohort(n=1500, seed=0):
     return data.assign(
         age=age, site=site, state=state, chance=chance, disease=np.where(rng.random(n) < chance, state, np.nan)
     )
+
+
+def pcr_study(n=500, seed=0):
+    """The arguments for a Ct beside two binary tests. No healthy subject amplifies, so all of them are censored."""
+    rng = np.random.default_rng(seed)
+    state = rng.random(n) < 0.3
+    data = {"ct": [">40" if ct > 40 else f"{ct:.2f}" for ct in np.where(state, rng.normal(28, 4, n), 99)]}
+    data |= {test: rng.random(n) < np.where(state, 0.75, 0.05) for test in "ab"}
+    return {"data": data, "tests": ["ct", "a", "b"], "continuous": "ct", "positive": {"ct": "low"}}

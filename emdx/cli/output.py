@@ -99,12 +99,13 @@ class Output:
         for rule in self.combine or []:
             chosen: dict[str, Any] = {"k": int(rule)} if rule.isdecimal() else {"rule": rule}
             extras[f"combined_{rule}"] = partial(fit.combine, measures=of_tests, **chosen, **options)
+        definitions = {"losses": options["losses"], "cutoff": options.get("cutoff")}
         if self.homogeneity:
-            extras["homogeneity"] = lambda: fit.homogeneity(of_tests, losses=options["losses"])
+            extras["homogeneity"] = lambda: fit.homogeneity(of_tests, **definitions)
         if self.bounds:
             extras["bounds"] = lambda: fit.bounds(measures, losses=options["losses"])
         if self.bias:
-            extras["bias"] = lambda: fit.bias(measures, losses=options["losses"])
+            extras["bias"] = lambda: fit.bias(measures, **definitions)
         if self.best_rule:
             extras["best_rule"] = lambda: fit.best_rule(options["losses"])
         if self.coefficients:

@@ -8,6 +8,7 @@ from emdx.arguments import as_list
 from emdx.data.spelling import Label
 
 DROP = "to leave those subjects out of a fit, pass incomplete='drop' (--incomplete drop)"
+TWO_STATES = "Fit again with no states=, and merge any further states or grades with levels=."
 
 
 def as_missing(name: Any, labels: Sequence[Label]) -> str:

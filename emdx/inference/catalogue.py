@@ -192,6 +192,12 @@ class Catalogue:
             return of_results
         return (*(of_measurements.NAMES if alone else ("auc",)), *of_results)
 
+    def require_cutoffs(self, purpose: str, tests: Sequence[Test], beside: Sequence[Test]) -> None:
+        """Refuse measurements with no cut-off `beside` tests with a few results, since they share no measure."""
+        uncut = [test for test in tests if self.margin([test]) is None]
+        if uncut and not all(test.units for test in beside):
+            raise self._lacked(purpose, uncut)
+
     def _lacked(self, name: str, tests: Sequence[Test]) -> DataError:
         measured = [self.tests[member] for test in tests for member in test.members if self.tests[member].units]
         if name == "auc" and any(test.units for test in tests):

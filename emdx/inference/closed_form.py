@@ -11,7 +11,7 @@ import numpy as np
 from emdx.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
-from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
+from emdx.inference.evidence import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling, worth
 from emdx.models import begg_greenes as model
 
@@ -93,6 +93,9 @@ class ClosedForm(Evidence):
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         return (batch.tables(margins) for batch in self.redrawn(replicates, rng))
+
+    def why_no_profile(self) -> str:
+        return TOO_LARGE_TO_PROFILE
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         each = prod(self.shape[1:])

@@ -20,6 +20,7 @@ from emdx.engine.space import Space
 
 MAX_PROFILED = 400
 """The most parameters that a profile likelihood is attempted on."""
+TOO_LARGE_TO_PROFILE = f"it has over {MAX_PROFILED} parameters"
 _RARELY = 1e-9
 
 
@@ -117,6 +118,10 @@ class Evidence(ABC):
     def likelihood(self, group: int | None = None) -> Likelihood | None:
         """None if it cannot be profiled. Given a group, it need only serve that group's margins."""
         return None
+
+    def why_no_profile(self) -> str:
+        """The reason that `likelihood` gives None for independent subjects, as a clause about the fit."""
+        return "it comes from estimating equations, as with covariates in fit_verification, or scores"
 
     def another_maximum(self) -> "Evidence | None":
         """Other tables that fit exactly as well, if the data leave some undetermined."""

@@ -1,5 +1,6 @@
 """Comparisons of separate fits."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ from emdx.arguments import as_list
 from emdx.errors import DataError
 from emdx.inference.evidence import Independent
 from emdx.phrases import quoted
-from emdx.results.comparisons import matched
+from emdx.results.analysis import Analysis
+from emdx.results.comparisons import COMPARING, matched
 from emdx.results.fit import Fit
 from emdx.results.options import Options
 from emdx.results.tables import inferred, settings, stacked
@@ -40,18 +42,18 @@ def compare(
     a, b = analyses
     if request.method in ("exact", "wilson"):
         raise DataError(f"interval={request.method!r} is not for independent samples. Use interval='auto'.")
-    sides = [[given.quantities(analysis, "prevalence") for analysis in analyses]] * ("prevalence" in wanted)
+    of_a, of_b = _each_with_its_cutoffs(given, analyses)
+    sides = []
+    if "prevalence" in wanted:
+        sides.append((of_a.quantities(a, "prevalence"), of_b.quantities(b, "prevalence")))
     of_tests = None if measures is None else [name for name in wanted if name != "prevalence"]
     if of_tests != [] or not sides:
-        for x, y in _paired_names(
-            [t.name for t in a.catalogue.reported], [t.name for t in b.catalogue.reported], tests
-        ):
-            sides.append(
-                [
-                    given.quantities(analysis, of_tests, [analysis.catalogue.find(name)])
-                    for analysis, name in ((a, x), (b, y))
-                ]
-            )
+        names_a, names_b = ([test.name for test in analysis.catalogue.reported] for analysis in analyses)
+        for name_a, name_b in _paired_names(names_a, names_b, tests):
+            test_a, test_b = a.catalogue.find(name_a), b.catalogue.find(name_b)
+            of_a.catalogue(a).require_cutoffs(COMPARING, [test_a], beside=[test_b])
+            of_b.catalogue(b).require_cutoffs(COMPARING, [test_b], beside=[test_a])
+            sides.append((of_a.quantities(a, of_tests, [test_a]), of_b.quantities(b, of_tests, [test_b])))
     parts = []
     for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
         both, contrasts = Independent((first, second)), []
@@ -62,6 +64,17 @@ def compare(
             contrasts += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
         parts.append((setting, inferred(evidence, contrasts, request)))
     return stacked(parts)
+
+
+def _each_with_its_cutoffs(options: Options, analyses: Sequence[Analysis]) -> list[Options]:
+    """The options for each fit, less any cut-off that is for a measurement of the other fit alone."""
+    names = [{test.name for test in analysis.catalogue.measurements} for analysis in analyses]
+    if not isinstance(options.cutoff, Mapping):
+        return [replace(options, cutoff=None) if other and not own else options for own, other in (names, names[::-1])]
+    return [
+        replace(options, cutoff={name: at for name, at in options.cutoff.items() if name not in other - own} or None)
+        for own, other in (names, names[::-1])
+    ]
 
 
 def _paired_names(first: list[Any], second: list[Any], tests: Any) -> list[tuple[Any, Any]]:

@@ -22,6 +22,7 @@ from emdx.results.options import Options
 from emdx.results.tables import inferred, settings, stacked
 
 SCALES = {"difference": "-", "ratio": "/"}
+COMPARING = "Comparing a measurement with another kind of test"
 
 
 def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -> list[Quantity]:
@@ -49,6 +50,7 @@ def compare(
     for setting, evidence in settings(analysis, options.at):
         tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
         for tests in chosen:
+            options.catalogue(analysis).require_cutoffs(COMPARING, tests, beside=tests)
             sides = [options.moved(evidence, options.quantities(analysis, measures, [t]), request) for t in tests]
             arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
             with silenced(not analysis.control.progress):
@@ -103,11 +105,13 @@ def _mcnemar(
     return table
 
 
-def homogeneity(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
-    weights = Options(losses=losses).checked_losses()
+def homogeneity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    tests = _at_least_two(analysis)
+    options.catalogue(analysis).require_cutoffs(COMPARING, tests, beside=tests)
     if measures is None and analysis.study.tests:
-        measures = "auc" if analysis.catalogue.measurements else ("sensitivity", "specificity")
-    first, *others = (analysis.catalogue.quantities(measures, weights, [test]) for test in _at_least_two(analysis))
+        by_area = analysis.catalogue.measurements and options.cutoff is None
+        measures = "auc" if by_area else ("sensitivity", "specificity")
+    first, *others = (options.quantities(analysis, measures, [test]) for test in tests)
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
     row = hypotheses.joint_wald(analysis.evidence, contrasts, analysis.study.survey is not None)
     return pd.DataFrame([row], columns=["statistic", "df", "p_value"])

@@ -149,18 +149,18 @@ class Fit(Record):
         """
         return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
 
-    def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+    def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1), cutoff: Any = None) -> pd.DataFrame:
         """One Wald test that all the tests are equal in all these measures, pooled over any groups.
 
         By default they are sensitivity and specificity, or for scores the area. The p-value allows for few errors, and
-        for the number of clusters.
+        for the number of clusters. `losses` and `cutoff` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
         >>> fit.homogeneity().df.item()
         2
         """
-        return comparisons.homogeneity(self._analysis, measures, losses)
+        return comparisons.homogeneity(self._analysis, measures, Options(losses=losses, cutoff=cutoff))
 
     def combine(
         self, tests: Any = None, *, rule: str | None = None, k: int | None = None, measures: Any = None, **options: Any
@@ -192,8 +192,10 @@ class Fit(Record):
         """
         return tables.bounds(self._analysis, measures, losses)
 
-    def bias(self, measures: Any = None, *, losses: Any = (1, 1)) -> pd.DataFrame:
+    def bias(self, measures: Any = None, *, losses: Any = (1, 1), cutoff: Any = None) -> pd.DataFrame:
         """What the verified alone would give, beside the corrected estimate; `bias` is the first minus the second.
+
+        `losses` and `cutoff` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -201,7 +203,7 @@ class Fit(Record):
            verified_only  corrected   bias
         0          0.895      0.836  0.059
         """
-        return tables.bias(self._analysis, measures, losses)
+        return tables.bias(self._analysis, measures, Options(losses=losses, cutoff=cutoff))
 
     def sensitivity_analysis(self, ratios: Any, measures: Any = None, **options: Any) -> pd.DataFrame:
         """The estimates under each of several verification ratios, in columns `k0`, `k1` and `possible`.

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from emdx.arguments import is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference import intervals
 from emdx.inference.catalogue import Catalogue, Test, at_prevalence
 from emdx.inference.closed_form import ClosedForm, SurveyPosterior
-from emdx.inference.evidence import MAX_PROFILED, Evidence, Independent
+from emdx.inference.evidence import Evidence, Independent
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
@@ -52,13 +53,7 @@ class Options:
             refuse_unused("without interval='bootstrap'", replicates=self.replicates, seed=self.seed)
         if method == "profile":
             for analysis in analyses:
-                analysis.require_likelihood("A profile interval", "Use interval='auto', 'logit' or 'bootstrap'.")
-        if method == "profile" and any(analysis.evidence.likelihood() is None for analysis in analyses):
-            raise DataError(
-                "A profile interval needs a closed form or a fit_latent that converged, with no clusters or "
-                "separation, and at most "
-                f"{MAX_PROFILED} parameters. Use interval='logit' or 'bootstrap'."
-            )
+                _require_profile(analysis)
         replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
         level = proportion("level", self.level)
         seed = whole_number("seed", self.seed or 0, 0)
@@ -86,7 +81,7 @@ class Options:
         if self.prevalence is None:
             return evidence, list(quantities)
         if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
-            raise DataError("prevalence= needs a test of a disease with two states. Merge the states with levels=.")
+            raise DataError(f"prevalence= needs a test of a disease with two states. {TWO_STATES}")
         if is_number(self.prevalence):
             share = proportion("prevalence", self.prevalence)
             return evidence, [at_prevalence(quantity, share) for quantity in quantities]
@@ -108,3 +103,12 @@ class Options:
         """At given covariates there is one group at most, so it needs no rows of its own."""
         quantities = self.catalogue(analysis).quantities(measures, self.checked_losses(), tests)
         return [quantity for quantity in quantities if self.at is None or quantity.key.group is None]
+
+
+def _require_profile(analysis: Analysis) -> None:
+    remedy = "Use interval='auto', 'logit' or 'bootstrap'."
+    analysis.require_likelihood("A profile interval", remedy)
+    if analysis.evidence.likelihood() is None:
+        clustered = analysis.study.clusters is not None
+        reason = "its subjects come in clusters" if clustered else analysis.evidence.why_no_profile()
+        raise DataError(f"A profile interval needs a likelihood to follow, and this fit gives none: {reason}. {remedy}")

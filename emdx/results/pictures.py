@@ -10,6 +10,7 @@ import pandas as pd
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.data.long_results import MANY_TESTS
+from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.intervals import Request
@@ -105,7 +106,7 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
 def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
     if analysis.study.states != 2:
-        raise DataError("Predictive values against prevalence need two states. Merge them with levels=.")
+        raise DataError(f"Predictive values against prevalence need two states. {TWO_STATES}")
     quantities = _few_lines(fit, measures or ("ppv", "npv"), options)
     grid = np.linspace(0.04, np.pi - 0.04, 25)
     prevalences = (1 - np.cos(grid)) / 2

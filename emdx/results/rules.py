@@ -7,6 +7,7 @@ import pandas as pd
 
 from emdx.arguments import pair, proportion, whole_number
 from emdx.arrays import MISSING, Array, Margin
+from emdx.data.remedies import TWO_STATES
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -24,7 +25,7 @@ def _require_two_states(analysis: Analysis, what: str) -> None:
     if not analysis.study.tests:
         raise DataError(f"{what} is for a fit of tests. A fit of scores has curve() and cutoff() instead.")
     if analysis.study.states != 2:
-        raise DataError(f"{what} needs two states. Merge states with levels=.")
+        raise DataError(f"{what} needs two states. {TWO_STATES}")
 
 
 def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:

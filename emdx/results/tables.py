@@ -209,10 +209,10 @@ def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     return np.where(of_states, intervals.values(quantities, cells)[:, 0], np.nan)
 
 
-def bias(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
     if (analysis.standard == MISSING).all():
         raise DataError("bias() needs subjects with a truth or a known reference, and this fit has none.")
-    quantities = analysis.catalogue.quantities(measures, Options(losses=losses).checked_losses())
+    quantities = options.quantities(analysis, measures)
     corrected = intervals.point_estimates(
         analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
     )

@@ -24,7 +24,7 @@ from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent import one_more, smoothing, thinly_read
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import MAX_PROFILED, Additions, Evidence, Likelihood
+from emdx.inference.evidence import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Evidence, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.measurement import leaning
@@ -75,6 +75,17 @@ class Fitted(Evidence):
 
     def another_maximum(self) -> Self | None:
         return None if self.equally_likely is None else replace(self, theta=self.equally_likely, equally_likely=None)
+
+    def why_no_profile(self) -> str:
+        if self.specification.study.crowd:
+            return "the results of so many raters are kept sparse"
+        if self.root is None:
+            return "it did not converge"
+        if self.equally_likely is not None:
+            return "one state's values are all beyond a limit, so its mean has no maximum"
+        if self.separating is not None:
+            return "some of its coefficients are infinite (separation)"
+        return TOO_LARGE_TO_PROFILE
 
     def as_if_independent(self) -> Self:
         if self.bread is None:
