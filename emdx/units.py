@@ -41,6 +41,25 @@ def mean_and_variance(cells: Array) -> tuple[Array, Array]:
     return mean, (from_below + from_above) / mass / 2 - 1 - mean**2
 
 
+class CensoredTail(NamedTuple):
+    """The values of a test that are beyond every exact value and every `limit` of a study, in the user's units.
+
+    The `states` lie wholly in this tail, so the data say nothing of where in it they lie.
+    """
+
+    test: int
+    limit: float
+    upper: bool
+    states: tuple[int, ...]
+
+    def holds(self, numbers: Any) -> Array:
+        return np.greater(numbers, self.limit) if self.upper else np.less(numbers, self.limit)
+
+    def __str__(self) -> str:
+        """As a censored cell is written."""
+        return f"{'>' if self.upper else '<'}{self.limit:g}"
+
+
 class Units(NamedTuple):
     """`centre` and `scale` are of the logarithm, if it is `logged`. The scale is negative if low means diseased."""
 

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal, norm
 
 import emdx
 
-from .helpers import FIGURES, Z, assert_same, codes, hessian_errors, jacobian, offered, row
+from .helpers import FIGURES, Z, assert_same, codes, hessian_errors, jacobian, offered, pcr_study, row
 
 LOGNORMAL = {"od": "lognormal"}
 
@@ -459,3 +459,27 @@ def test_a_term_that_really_predicts_a_test_is_still_called_separation():
     found = codes(emdx.fit_latent(data, ["a", "t"], continuous="a", accuracy="site"))
     assert "separation" in found
     assert "accidental_maximum" not in found
+
+
+@pytest.mark.parametrize("options", [{}, {"prevalence": "age"}, {"accuracy": "age"}], ids=str)
+def test_no_risk_is_given_beyond_a_limit_that_a_whole_state_lies_past(options):
+    study = pcr_study()
+    study["data"]["age"] = np.arange(500) % 7
+    fit = emdx.fit_latent(**study, **options)
+    new = {"ct": [39, ">40", 40.5, 42, ">45", "<41"], "a": [None] * 6, "b": [None] * 6, "age": [3] * 6}
+    with pytest.warns(emdx.FitWarning) as raised:
+        risks = fit.predict(new)[1]
+    assert risks[:2].tolist() == pytest.approx([1, 0], abs=0.01)
+    assert risks[2:].isna().all()
+    assert "In 4 rows" in str(raised[0].message)
+    assert "write such a value as '>40'" in str(raised[0].message)
+    assert fit.predict()[1].notna().all()
+    for cutoff in (40.5, 42, 50):
+        table = fit.estimates(["sensitivity", "specificity", "ppv"], cutoff=cutoff).query("test == 'ct'")
+        assert table.estimate.isna().tolist() == table.lower.isna().tolist() == [False, True, True]
+    assert row(fit.estimates("specificity", cutoff=39.9), "specificity", test="ct").estimate > 0.999
+
+
+def test_a_risk_beyond_a_limit_that_no_state_lies_wholly_past_is_called_an_extrapolation(elisa):
+    with pytest.warns(emdx.FitWarning, match="rest on the tails"):
+        assert elisa.predict({"od": [5], "pcr": [None]})[1].item() > 0.99

@@ -17,7 +17,7 @@ from emdx.inference.measures import MEASURES, Cells, Fraction, Losses, Measure
 from emdx.inference.quantity import Key, Quantity
 from emdx.inference.scales import Scale
 from emdx.phrases import quoted, suggestion
-from emdx.units import MOST_CENSORED, Units, either_side
+from emdx.units import MOST_CENSORED, CensoredTail, Units, either_side
 
 MAX_COMBINED = 10
 
@@ -49,8 +49,8 @@ class Catalogue:
     its matrix, which is NaN in the states where it is estimated.
 
     Measurements have `cuts`, in the user's units; and where covariates move their means, `grids` for the pooled AUC,
-    which are empty if they would be too long. Some state may lie wholly `beyond_limits`. A catalogue may
-    be narrowed to one `score`.
+    which are empty if they would be too long. Some state may lie wholly `beyond_limits`, and a cut-off in such a
+    state's `tails` leaves its accuracy undetermined. A catalogue may be narrowed to one `score`.
     """
 
     tests: tuple[Test, ...]
@@ -67,6 +67,7 @@ class Catalogue:
     grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
     beyond_limits: bool = False
     score: int | None = None
+    tails: tuple[CensoredTail, ...] = ()
 
     @property
     def reported(self) -> list[Test]:
@@ -236,7 +237,11 @@ class Catalogue:
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
             quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
             known = {test.members.index(own): matrix for own, matrix in self.partly_known if own in test.members}
-            return _pinned(quantity, known) if known else quantity
+            quantity = _pinned(quantity, known) if known else quantity
+            for tail in self.tails:
+                if tail.test in test.members and tail.holds(dict(self.cuts)[tail.test]):
+                    quantity = _blank_if_moved_by(quantity, test.members.index(tail.test), tail.states)
+            return quantity
 
         if name == "classification":
             for state, level in np.ndindex(self.states, len(test.labels)):
@@ -324,6 +329,21 @@ def _pinned(quantity: Quantity, known: Mapping[int, Array]) -> Quantity:
     values = quantity.value(tables.reshape(3, -1))
     value = round(float(values[0]), 12)
     return replace(quantity, scale=Scale(value, value)) if np.allclose(values, value, rtol=1e-10) else quantity
+
+
+def _blank_if_moved_by(quantity: Quantity, place: int, states: tuple[int, ...]) -> Quantity:
+    """With no value, if it depends on how these states divide between the two results of the test in this place."""
+    table = np.random.default_rng(0).uniform(1, 2, quantity.margins[0].shape)
+    swapped = table.copy()
+    swapped[list(states)] = np.flip(table[list(states)], axis=1 + place)
+    if np.isclose(quantity.value(table.ravel()), quantity.value(swapped.ravel()), rtol=1e-10):
+        return quantity
+
+    def blank(joint: Array) -> Fraction:
+        numerator, denominator = quantity.fraction(joint)
+        return np.nan * numerator, denominator
+
+    return replace(quantity, fraction=blank)
 
 
 def _two_by_two(measure: Measure, state: int, determinate: int, losses: Losses, table: Array) -> Fraction:

@@ -43,7 +43,7 @@ _BY_MODULE = {
     "estimators.latent.row_evidence": "RowsEvidence",
     "models.parts.correlated": "CorrelatedNormals",
     "models.parts.measurement": "Normal",
-    "units": "Units",
+    "units": "CensoredTail Units",
     "estimators.latent.regression_design": "RegressionDesign",
     "estimators.latent.regression_evidence": "RegressionEvidence",
     "estimators.latent.specification": "Specification",

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from emdx.arguments import refuse_unused
+from emdx.arrays import Array
+from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent import mixture_cautions, shapes
+from emdx.estimators.latent.beyond_limits import within_limits
 from emdx.estimators.latent.inspection import Inspection
 from emdx.estimators.latent.of_rows import OfRows
 from emdx.estimators.latent.row_evidence import OnRows
@@ -80,6 +83,13 @@ class Shaped(Analysis):
     """An analysis with measurements, and the `checks` of their shapes."""
 
     checks: pd.DataFrame
+
+    def risks(self, table: Table | None) -> Array:
+        risks = super().risks(table)  # type: ignore[safe-super]
+        if table is None:
+            return risks
+        inspection = self.evidence.inspection()  # type: ignore[attr-defined]
+        return within_limits(risks, inspection, self.study.recode(table))
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         refuse_unused("on a fit with measurements, whose check is a score test", replicates=replicates, seed=seed)

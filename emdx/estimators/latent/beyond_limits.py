@@ -1,0 +1,45 @@
+"""Values beyond a censoring limit, where the fitted data had none and so cannot show either state's density."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from emdx.arrays import MISSING, Array
+from emdx.data.study import Study
+from emdx.errors import FitWarning, issue
+from emdx.estimators.latent.inspection import Inspection
+from emdx.phrases import counted
+from emdx.units import ABOVE, BELOW, CensoredTail
+
+
+def censored_tails(inspection: Inspection) -> Iterator[CensoredTail]:
+    """Each end of each measurement at which some fitted value was censored."""
+    study = inspection.study
+    for test, coding in study.measurements.items():
+        means = np.average(inspection.normals[test].mean, axis=1, weights=inspection.weights)
+        for code, outward in ((BELOW, -1), (ABOVE, 1)):
+            if not len(limits := study.distinct(test, code)[0]):
+                continue
+            seen = np.concatenate([limits, study.distinct(test)[0]])
+            limit = seen[np.argmax(outward * coding.units.standardised(seen))]
+            on_this_side = outward * means > np.min(outward * coding.units.standardised(limits))
+            states = np.flatnonzero(inspection.beyond_limits(test) & on_this_side)
+            yield CensoredTail(test, float(limit), bool(outward * coding.units.scale > 0), tuple(states.tolist()))
+
+
+def within_limits(risks: Array, inspection: Inspection, new: Study) -> Array:
+    """The new rows' risks, blank where they are undetermined. It warns of every row that is beyond a limit."""
+    unverified = (new.status == MISSING)[new.rows]
+    for tail in censored_tails(inspection):
+        if not (rows := tail.holds(new.numbers[tail.test]) & unverified).any():
+            continue
+        consequence = "Those risks rest on the tails of the fitted distributions alone."
+        if tail.states:
+            risks = np.where(rows[:, None], np.nan, risks)
+            consequence = "One state lies wholly out there, so the data do not determine those risks."
+        message = (
+            f"In {counted(rows.sum(), 'row')}, {new.names[tail.test]!r} is beyond the limit at which the fitted data "
+            f"were censored. {consequence} For the risk that the data do support, write such a value as '{tail}'."
+        )
+        issue([FitWarning("extrapolated", message)])
+    return risks
