@@ -1,6 +1,7 @@
 """Tables to fit, and slow but plain reference computations that share no code with emdx."""
 
 import ast
+import html
 import re
 from contextlib import suppress
 from itertools import product
@@ -126,3 +127,9 @@ def pcr_study(n=500, seed=0):
     data = {"ct": [">40" if ct > 40 else f"{ct:.2f}" for ct in np.where(state, rng.normal(28, 4, n), 99)]}
     data |= {test: rng.random(n) < np.where(state, 0.75, 0.05) for test in "ab"}
     return {"data": data, "tests": ["ct", "a", "b"], "continuous": "ct", "positive": {"ct": "low"}}
+
+
+def methods_text(fit, folder, **options):
+    """The methods paragraph of a report, as a reader sees it."""
+    page = fit.report(folder / "methods.html", **options).read_text()
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", page.split("Methods</h2>")[1].split("<h")[0])).split())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emdx.report import imputations, overview, records, text
+from emdx.report.descriptions import of_options
 from emdx.results import designs, of_raters
 from emdx.results.options import Options
 from emdx.results.record import analysis_of
@@ -30,12 +31,13 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
         if raised:
             print(text.render(cautions), file=sys.stderr)
         return
+    asked_for = of_options.sentences(Options.of(options), table)
     table, in_brief = of_raters.condensed(analysis, table, Options(options["level"], at=options["at"]), pooled=True)
     blocks = [
         overview.Heading(analysis.description.title),
         overview.Paragraph(imputations.pooling(len(fits), original)),
         *designs.who(analysis),
-        *overview.findings(replace(analysis.description, notes=()), table, options["level"], options["prevalence"]),
+        *overview.findings(replace(analysis.description, notes=()), table, options["level"], asked_for),
         *(block for name, own in in_brief.items() for block in overview.section(name, own, options["level"])),
     ]
     print(text.render([*blocks, *cautions]))

@@ -102,6 +102,15 @@ class Catalogue:
             cuts[test.members[0]] = float(threshold)
         return replace(self, cuts=tuple(cuts.items()))
 
+    def cutoffs_in_words(self, members: Iterable[int]) -> tuple[str, ...]:
+        """When each of these tests that has a cut-off is positive, as in "od >= 0.6" or "ct <= 35"."""
+        cuts = dict(self.cuts)
+        return tuple(
+            f"{self.tests[member].name} {'<=' if units.scale < 0 else '>='} {cuts[member]:.12g}"
+            for member in members
+            if member in cuts and (units := self.tests[member].units)
+        )
+
     def margin(self, tests: Sequence[Test]) -> Margin | None:
         """Of their joint results; None if one is a measurement with no cut-off."""
         members, cuts = tuple(member for test in tests for member in test.members), dict(self.cuts)
@@ -232,10 +241,10 @@ class Catalogue:
                 yield from self._by_group(quantity, True)
         if (margin := self.margin([test])) is None:
             return
-        margins = (margin,)
+        margins, cutoffs = (margin,), self.cutoffs_in_words(test.members)
 
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
-            quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), **options)
+            quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), cutoffs=cutoffs, **options)
             known = {test.members.index(own): matrix for own, matrix in self.partly_known if own in test.members}
             quantity = _pinned(quantity, known) if known else quantity
             for tail in self.tails:

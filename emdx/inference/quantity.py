@@ -36,7 +36,8 @@ class Quantity:
     """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against.
 
     `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value. One
-    that is in the user's units has a `unit`, which is a usual amount of them.
+    that is in the user's units has a `unit`, which is a usual amount of them. `cutoffs` say when each of
+    its measurements is positive, as in "od >= 0.6".
     """
 
     key: Key
@@ -49,6 +50,7 @@ class Quantity:
     is_contrast: bool = False
     limits: Scale | None = None
     unit: float | None = None
+    cutoffs: tuple[str, ...] = ()
 
     @property
     def reach(self) -> Scale:
@@ -102,7 +104,10 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
     key, null = first.key._replace(test=label), float(scale == "ratio")
     unit = None if scale == "ratio" else first.unit
     margins = first.margins + second.margins
-    return Quantity(key, margins, fraction, span, null=null, is_contrast=True, limits=limits, unit=unit)
+    cutoffs = tuple(dict.fromkeys(first.cutoffs + second.cutoffs))
+    return Quantity(
+        key, margins, fraction, span, null=null, is_contrast=True, limits=limits, unit=unit, cutoffs=cutoffs
+    )
 
 
 def _against_a_known(first: Scale, second: Scale, scale: str) -> Scale | None:

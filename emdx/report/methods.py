@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from emdx.data.study import Study
-from emdx.report.overview import Description, interval_methods, left_out
+from emdx.report.descriptions import of_data
+from emdx.report.overview import Description, interval_methods
 
 REFERENCES = {
     "Alonzo and Pepe, 2005": "Alonzo TA, Pepe MS (2005). Assessing accuracy of a continuous screening test in the "
@@ -33,18 +34,18 @@ REFERENCES = {
     "Zhou, 1998": "Zhou XH (1998). Comparing accuracies of two screening tests in the presence of verification "
     "bias. Journal of the Royal Statistical Society C 47:135-147.",
 }
-_WEIGHTED = "Each subject counted by their sampling weight, and the design had {df:,} degrees of freedom."
 
 
 def paragraph(
-    description: Description, study: Study, intervals: Sequence[str], level: float, version: str
+    description: Description, study: Study, intervals: Sequence[str], level: float, options: Sequence[str], version: str
 ) -> tuple[str, list[str]]:
+    """The text and the works that it cites. `options` are sentences on what the estimates are for."""
     ways = interval_methods(intervals)
     text = " ".join(
         [
+            *of_data.sentences(study),
             description.method,
-            *([_WEIGHTED.format(df=study.survey.df)] if study.survey else []),
-            *([left_out(study)] if study.dropped else []),
+            *options,
             *([f"{100 * level:g}% intervals were computed by {ways}."] if ways else []),
             "The analysis assumes the following.",
             *description.assumptions,

@@ -65,11 +65,11 @@ class Grid(NamedTuple):
 Block: TypeAlias = Heading | Paragraph | Grid
 
 
-def findings(description: Description, estimates: pd.DataFrame, level: float, prevalence: Any) -> list[Block]:
-    outside = " in ".join(f"{number:g}" for number in as_list(prevalence))
+def findings(description: Description, estimates: pd.DataFrame, level: float, options: Sequence[str]) -> list[Block]:
+    """`options` are sentences on what the estimates are for."""
     return [
         Paragraph(" ".join(description.assumptions), "Assumed"),
-        *([Paragraph(f"The estimates are for an outside prevalence of {outside}.")] if outside else []),
+        *([Paragraph(" ".join(options))] if options else []),
         *(results(estimates, level) if len(estimates) else []),
         *map(Paragraph, description.notes),
     ]
@@ -92,7 +92,7 @@ def _meaning(study: Study, test: int, level: int) -> str:
 
 
 def maximised(study: Study) -> str:
-    return "maximum likelihood" if study.survey is None else "the weighted likelihood equations"
+    return "maximum likelihood" if study.survey is None else "survey-weighted pseudo-likelihood"
 
 
 def sampled(study: Study) -> str:
@@ -208,6 +208,14 @@ def row_label(row: Mapping[str, Any]) -> str:
     )
 
 
+def label_of_test(row: Mapping[str, Any]) -> str | None:
+    """The test that a row is about, with the cut-offs of any measurements in it."""
+    if not isinstance(cutoff := row.get("cutoff"), str):
+        return None if row["test"] is None else str(row["test"])
+    alone = cutoff.rsplit(" ", 2)[0] == str(row["test"])
+    return cutoff if alone else f"{row['test']} ({cutoff})"
+
+
 def results(table: pd.DataFrame, level: float | None) -> list[Block]:
     """Any table of estimates, comparisons or bounds, under a heading for each test."""
     settings = list(table.columns[: table.columns.get_loc("measure")])
@@ -225,7 +233,7 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
     rows: list[list[str]] = []
     heading = ""
     for row in table.to_dict("records"):
-        parts = [f"{name}={row[name]}" for name in settings] + ([] if row["test"] is None else [str(row["test"])])
+        parts = [f"{name}={row[name]}" for name in settings] + as_list(label_of_test(row))
         if ", ".join(parts) != heading:
             rows.append([heading := ", ".join(parts)])
         rows.append([f"{'  ' if heading else ''}{row_label(row)}", *(_cell(row, column) for column in shown)])
@@ -296,7 +304,7 @@ def _sensitivity_grid(table: pd.DataFrame, level: float) -> Grid:
     settings = table.columns[1 : table.columns.get_loc("measure")]
     by_measure: dict[str, list[list[str]]] = {}
     for row in table.to_dict("records"):
-        words = [*(f"{name}={row[name]}" for name in settings), *as_list(row["test"]), row_label(row)]
+        words = [*(f"{name}={row[name]}" for name in settings), *as_list(label_of_test(row)), row_label(row)]
         cells = [f"  {row['priors']}", _cell(row, "estimate"), _cell(row, "lower"), number(row["shift"], 2)]
         if row["lower"] < row["upper"]:
             by_measure.setdefault(", ".join(map(str, words)), []).append(cells)

@@ -12,7 +12,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatt
 
 from emdx.phrases import counted, printable
 from emdx.report.histogram import Histogram
-from emdx.report.overview import row_label
+from emdx.report.overview import label_of_test, row_label
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -64,7 +64,7 @@ def _legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
 
 
 def _name(row: Any) -> str:
-    return short(row_label(row) if row["test"] is None else f"{row['test']}: {row_label(row)}")
+    return short(row_label(row) if row["test"] is None else f"{label_of_test(row)}: {row_label(row)}")
 
 
 def forest(ax: Any, table: pd.DataFrame, level: float) -> None:

@@ -114,4 +114,6 @@ def homogeneity(analysis: Analysis, measures: Any, options: Options) -> pd.DataF
     first, *others = (options.quantities(analysis, measures, [test]) for test in tests)
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
     row = hypotheses.joint_wald(analysis.evidence, contrasts, analysis.study.survey is not None)
-    return pd.DataFrame([row], columns=["statistic", "df", "p_value"])
+    table = pd.DataFrame([row], columns=["statistic", "df", "p_value"])
+    cutoffs = dict.fromkeys(cutoff for quantity in contrasts for cutoff in quantity.cutoffs)
+    return table.assign(cutoff=", ".join(cutoffs)) if cutoffs else table

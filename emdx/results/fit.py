@@ -18,6 +18,7 @@ from emdx.data.miscoding import graded_tests, reversed_tests, weighted_twice
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
+from emdx.report.descriptions import of_options
 from emdx.results import comparisons, designs, measured_curves, of_raters, predictions, rules, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
@@ -472,7 +473,7 @@ class Fit(Record):
         return [
             overview.Heading(analysis.description.title),
             *designs.who(analysis),
-            *overview.findings(analysis.description, table, given.level, given.prevalence),
+            *overview.findings(analysis.description, table, given.level, of_options.sentences(given, whole)),
             *(
                 block
                 for name, further in (in_brief | self._beside(given)).items()

@@ -44,7 +44,13 @@ def as_score(analysis: Analysis, name: Any, at: Any) -> Analysis:
     if setting:
         catalogue = replace(catalogue, groups=(), grids=())
         where = ", ".join(f"{covariate} = {value}" for covariate, value in setting.items())
-        description = replace(description, notes=(f"These results are at {where}.", *description.notes))
+        sentence = f"These results are at {where}."
+        description = replace(
+            description,
+            model=f"{description.model}; at {where}",
+            method=f"{description.method} {sentence}",
+            notes=(sentence, *description.notes),
+        )
     catalogue = replace(catalogue, score=test.members[0])
     return replace(analysis, catalogue=catalogue, evidence=evidence, description=description)
 

@@ -16,6 +16,7 @@ from emdx.inference.evidence import Evidence, Independent
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
+from emdx.report.descriptions.of_options import DEFAULT_REPLICATES
 from emdx.results.analysis import Analysis
 
 
@@ -54,7 +55,9 @@ class Options:
         if method == "profile":
             for analysis in analyses:
                 _require_profile(analysis)
-        replicates = whole_number("replicates", 2000 if self.replicates is None else self.replicates, 20, 10**6)
+        replicates = whole_number(
+            "replicates", DEFAULT_REPLICATES if self.replicates is None else self.replicates, 20, 10**6
+        )
         level = proportion("level", self.level)
         seed = whole_number("seed", self.seed or 0, 0)
         df = min((analysis.study.survey.df for analysis in analyses if analysis.study.survey), default=np.inf)

@@ -57,6 +57,5 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
             f"The sampler had trouble with these priors: {listing(doubtful)}. Their rows are rough. That is common "
             "where only the priors identify the model; more draws= may help."
         )
-        raised_before = table.attrs["warnings"]
-        tables.warned(table, [FitWarning("rough_refit", message)]).attrs["warnings"] += raised_before
+        tables.warned(table, [FitWarning("rough_refit", message)])
     return table

@@ -11,6 +11,7 @@ import emdx
 from emdx.data.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
+from emdx.report.descriptions import of_options
 from emdx.report.versions import versions
 from emdx.results import designs, of_raters, pictures, tables
 from emdx.results.capabilities import Checkable, require
@@ -33,8 +34,10 @@ def write_report(
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
     further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
+    asked_for = of_options.sentences(options, table)
+    intervals = table.interval.dropna().unique().tolist()
     paragraph, references = methods.paragraph(
-        analysis.description, analysis.study, table.interval.dropna().unique().tolist(), options.level, emdx.__version__
+        analysis.description, analysis.study, intervals, options.level, asked_for, emdx.__version__
     )
     defaults = {"measures": None, "losses": [1, 1]}
     asked = {
@@ -50,7 +53,7 @@ def write_report(
         title=analysis.description.title,
         cautions=overview.cautions(raised),
         data=designs.who(analysis),
-        results=[*overview.findings(analysis.description, brief, options.level, options.prevalence), *further],
+        results=[*overview.findings(analysis.description, brief, options.level, asked_for), *further],
         methods=paragraph,
         references=references,
         call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",

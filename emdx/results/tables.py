@@ -128,12 +128,19 @@ def _tabled(inference: Inference, quantities: Sequence[Quantity], request: Reque
         table["probability"] = inference.probability
     if inference.failed is not None:
         table["failed"] = inference.failed
-    return warned(table, list(_warnings(inference, quantities, request, undetermined)))
+    return warned(with_cutoffs(table, quantities), list(_warnings(inference, quantities, request, undetermined)))
+
+
+def with_cutoffs(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFrame:
+    """With a last column `cutoff`, if some of its rows' quantities are those of a measurement at a cut-off."""
+    if any(quantity.cutoffs for quantity in quantities):
+        table["cutoff"] = pd.Series([", ".join(quantity.cutoffs) or None for quantity in quantities], dtype=object)
+    return table
 
 
 def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
-    """Issue these warnings, and keep them with the table in `attrs["warnings"]`."""
-    table.attrs["warnings"] = records.warnings(raised)
+    """Issue these warnings, and keep them with the table in `attrs["warnings"]`, before any that it has."""
+    table.attrs["warnings"] = records.warnings(raised) + table.attrs.get("warnings", [])
     issue(raised)
     return table
 
@@ -219,7 +226,8 @@ def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
     if analysis.draws:
         corrected = intervals.infer(analysis.evidence, quantities, Options().request(analysis)).estimate
     table = keyed(q.key for q in quantities).assign(verified_only=verified_only(analysis, quantities))
-    return table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
+    table = table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
+    return with_cutoffs(table, quantities)
 
 
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:

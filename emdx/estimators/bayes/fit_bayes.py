@@ -171,6 +171,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     shapes = _examined(sample, converged)
     setting = of_bayes.Setting(
         formulas=model.formulas,
+        shared_slopes=bool(model.design and model.design.shared_slopes),
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
         operators=bool(model.operators),

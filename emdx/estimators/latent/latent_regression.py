@@ -96,7 +96,10 @@ def fit_regression(
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
         return replace(
-            built, description=of_latent.with_formulas(built.description, formulas, design.reader.notes(), notes)
+            built,
+            description=of_latent.with_formulas(
+                built.description, formulas, shared_slopes, design.reader.notes(), notes
+            ),
         )
 
     evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
@@ -272,7 +275,7 @@ class LatentRegression(Analysis):
 
     def outcome(self) -> tuple[Any, ...]:
         selection = ["selection"] if "selection" in self.design.designs else []
-        return *super().outcome(), *self.design.specification.panels(), *selection
+        return *super().outcome(), *selection
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -188,7 +188,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         evidence=scores,
         interval="beta",
         standard=study.status,
-        description=description,
+        description=of_verification.with_scores(description, codings),
         control=inner._analysis.control,
         adjusted=adjusted,
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,

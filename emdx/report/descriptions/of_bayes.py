@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     """
 
     formulas: Mapping[str, str]
+    shared_slopes: bool
     reading: Sequence[str]
     family: str | None
     operators: bool
@@ -77,7 +78,7 @@ def description(
     typical = " Those of chances are at the mean covariates." * bool(setting.formulas)
     plain = Description(
         title="Test accuracy from priors and data (Bayesian)",
-        model=f"Bayesian, {specification.study.states} states, {of_latent.dependence_in_brief(specification)}"
+        model=f"Bayesian, {of_latent.in_brief(specification)}"
         + f", {setting.family}" * bool(setting.family)
         + ", operators" * setting.operators,
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
@@ -92,4 +93,8 @@ def description(
             *[_reliance(setting)] * (not setting.identified),
         ),
     )
-    return of_latent.with_formulas(plain, setting.formulas, setting.reading, ()) if setting.formulas else plain
+    return (
+        of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())
+        if setting.formulas
+        else plain
+    )

@@ -8,13 +8,18 @@ from typing import Any, NamedTuple, Protocol
 from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
-from emdx.report.overview import Description, sampled
+from emdx.report.overview import Description, maximised, sampled
 
 _VARIANCES = {
     "sem": ("SEM", " (Meng and Rubin, 1991)"),
     "sem_iterative": ("iterative SEM", " (Meng and Rubin, 1991)"),
     "information": ("the observed information", " (Louis, 1982)"),
     "sandwich": ("the sandwich", ""),
+}
+_LOADINGS = {
+    "random": "with the same loading on every test",
+    "random_by_test": "with a loading for each test",
+    "random_by_state": "with a loading for each state",
 }
 APPROXIMATE = (
     "The tests' standard errors are approximate: they allow for the prevalence and for tests that often share "
@@ -89,21 +94,42 @@ def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
     return f" and {listing(named)}" if named else ""
 
 
-def _method(specification: Specification, formulas: Mapping[str, Any], variance: str) -> str:
+def _method(specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str) -> str:
     study, (errors, source) = specification.study, _VARIANCES[variance]
-    return (
-        f"A model with {study.states} true states{features(specification, formulas)} was fitted by maximum "
-        "likelihood with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data. "
-        f"Standard errors are from {errors}{source}{sampled(study)}."
-    )
+    sentences = [
+        f"A model with {study.states} true states{features(specification, formulas)} was fitted by {maximised(study)} "
+        "with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data, from "
+        f"{counted(course.starts, 'starting point')}."
+    ]
+    if not course.converged:
+        return f"{sentences[0]} It had not converged after {counted(course.steps, 'step')}, and has no standard errors."
+    sentences.append(f"Standard errors are from {errors}{source}{sampled(study)}.")
+    if not course.exact:
+        sentences.append(APPROXIMATE)
+    return " ".join(sentences)
 
 
-def _known(name: Any, matrix: Array) -> str:
+def _given_accuracy(matrix: Array) -> str:
     if matrix.shape != (2, 2):
-        return f"The known test, {name}, has exactly the given accuracy."
+        rows = ("estimated" if isnan(row[0]) else ", ".join(f"{value:g}" for value in row) for row in matrix)
+        return f"these probabilities of each result, state by state: {'; '.join(rows)}"
     given = {"sensitivity": matrix[1, 1], "specificity": matrix[0, 0]}
-    accuracy = listing(f"{measure} {value:g}" for measure, value in given.items() if not isnan(value))
-    return f"The known test, {name}, has exactly {accuracy}."
+    return listing(f"{measure} {value:g}" for measure, value in given.items() if not isnan(value))
+
+
+def in_brief(specification: Specification) -> str:
+    """The name of a model with no formula. Two models of the same columns have the same name only if they are one."""
+    study = specification.study
+    parts = [f"{study.states} states", _dependence_in_brief(specification)]
+    parts += [family.replace(" is ", " ") for family in _families(study)]
+    parts += [f"{study.names[test]} known ({_given_accuracy(own)})" for test, own in specification.matrices.items()]
+    parts += [
+        f"{name} validated ({right} of {tested} {study.state_names[state]})"
+        for name, state, right, tested in specification.panels()
+    ]
+    if study.grouping:
+        parts.append(f"by {listing(study.grouping.names)}")
+    return ", ".join(parts)
 
 
 def _by_state(specification: Specification) -> list[tuple[str, Dependence]]:
@@ -122,20 +148,20 @@ def _blocks(dependence: Dependence, study: Study) -> list[str]:
 def _independence(state: str, dependence: Dependence, study: Study) -> str:
     given = f"In {state}" if state else "Given the true state"
     if dependence.random:
-        return f"{given}, the tests depend on each other only through one Gaussian effect."
+        return (
+            f"{given}, the tests depend on each other only through one Gaussian effect, {_LOADINGS[dependence.random]}."
+        )
     blocks = "; ".join(_blocks(dependence, study))
     return f"{given}, the tests are independent{f', except for: {blocks}' if blocks else ''}."
 
 
-def dependence_in_brief(specification: Specification) -> str:
+def _dependence_in_brief(specification: Specification) -> str:
     words = []
     for state, own in _by_state(specification):
         blocks = " and ".join(f"({block}) dependent" for block in _blocks(own, specification.study))
         if kind := own.random or blocks:
             words.append(f"{kind} in {state}" if state else kind)
-    return ", ".join(
-        [", ".join(words) or "independent", *(own.replace(" is ", " ") for own in _families(specification.study))]
-    )
+    return ", ".join(words) or "independent"
 
 
 def _families(study: Study) -> list[str]:
@@ -145,7 +171,10 @@ def _families(study: Study) -> list[str]:
 def assumptions(specification: Specification, formulas: Mapping[str, Any], on_shape: bool = False) -> list[str]:
     study = specification.study
     stated = ["The gold standard makes no errors."] if study.truth else []
-    stated += [_known(study.names[test], matrix) for test, matrix in specification.matrices.items()]
+    stated += [
+        f"The known test, {study.names[test]}, has exactly {_given_accuracy(matrix)}."
+        for test, matrix in specification.matrices.items()
+    ]
     panels = [
         f"{name} was right for {right:,} of {tested:,} {study.state_names[state]}"
         for name, state, right, tested in specification.panels()
@@ -181,9 +210,8 @@ def description(
     study = specification.study
     return Description(
         title="Test accuracy with the true state as missing data (EM)",
-        model=f"{study.states} states, {dependence_in_brief(specification)}"
-        + (f", by {listing(study.grouping.names)}" if study.grouping else ""),
-        method=_method(specification, formulas, variance) + f" {APPROXIMATE}" * (not course.exact),
+        model=in_brief(specification),
+        method=_method(specification, course, formulas, variance),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
         notes=(*of_measurements(study, formulas), _course(course, variance, study)),
     )
@@ -197,12 +225,16 @@ def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
 
 
 def with_formulas(
-    plain: Description, formulas: Mapping[str, Any], reading: Sequence[str], further: Sequence[str]
+    plain: Description, formulas: Mapping[str, Any], shared_slopes: bool, reading: Sequence[str], further: Sequence[str]
 ) -> Description:
     """`reading` says how the covariates were read."""
     described = "; ".join(f"{key} {text}" for key, text in formulas.items())
+    model, assumptions = f"{plain.model}; {described}", plain.assumptions
+    if shared_slopes:
+        model += "; shared slopes"
+        assumptions += ("The slopes of accuracy are shared by the states.",)
     notes = f"Formulas: {described}.", *reading, *plain.notes, *further
-    return replace(plain, model=f"{plain.model}; {described}", notes=notes)
+    return replace(plain, model=model, assumptions=assumptions, notes=notes)
 
 
 def reliance_on_selection(log_odds_ratio: float, std_error: float, moves: Sequence[tuple[Any, float, float]]) -> str:

@@ -57,6 +57,10 @@ def _stated(name: str, value: float, tested: int) -> str:
     return f"a {name} of exactly {value:g}"
 
 
+def _in_brief(value: float, tested: int) -> str:
+    return f"{round(value * tested)}/{tested}" if tested else f"{value:g}"
+
+
 def _uncertainty(found: Correction) -> str:
     if not (found.sensitivity[1] or found.specificity[1]):
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
@@ -81,11 +85,12 @@ def description(latent: Description, study: Study, found: Correction, formula: A
     assumptions += [f"It is as accurate in every group of {listing(study.grouping.names)}."] if study.grouping else []
     assumptions += ["The formula is right, and accuracy is the same whatever the covariates."] * (formula is not None)
     assumptions += ["Those with no result are like the others."] * bool(study.counts @ (study.results[:, 0] < 0))
+    accuracy = f"sensitivity {_in_brief(*found.sensitivity)}, specificity {_in_brief(*found.specificity)}"
     errors = "the observed information" if study.independent else "the sandwich"
     return replace(
         latent,
         title="True prevalence, corrected for the test's errors",
-        model="true prevalence"
+        model=f"true prevalence ({accuracy})"
         + (f" by {listing(study.grouping.names)}" if study.grouping else "")
         + f"; {formula}" * (formula is not None),
         method=(

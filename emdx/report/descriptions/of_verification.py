@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
+from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.phrases import listing
+from emdx.report.descriptions import of_data
 from emdx.report.overview import Description, maximised, sampled
 
 METHOD_NAMES = {
@@ -30,6 +32,14 @@ class Method(Protocol):
     def probability(self) -> Any: ...
 
 
+def _within(study: Study) -> str:
+    return f" within {listing(study.grouping.names)}" if study.grouping else ""
+
+
+def _name_of(method: str, study: Study) -> str:
+    return maximised(study) if method == "ml" else METHOD_NAMES[method]
+
+
 def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
     if study.verified == study.subjects and study.survey:
@@ -47,7 +57,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
         )
     return Description(
         title="Test accuracy corrected for partial verification (closed form)",
-        model="closed form" + (f" within {listing(study.grouping.names)}" if study.grouping else ""),
+        model="closed form" + _within(study) + ("" if ratio is None else f", ratios {ratio[0]:g} and {ratio[1]:g}"),
         method=(
             f"Accuracy was estimated by {maximised(study)} in closed form"
             + (
@@ -67,6 +77,7 @@ def adjusted(
 ) -> Description:
     """`columns` are the covariates. `library` fitted the logits, if any were needed."""
     given = listing([*study.names, *columns])
+    name = _name_of(method.name, study)
     weights = (
         f"The chances in {method.probability} are right"
         if method.probability is not None
@@ -81,12 +92,15 @@ def adjusted(
         f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
     )
     formula = "" if method.covariates is None else f", covariates {method.covariates}"
+    if method.propensity is not None:
+        formula += f", propensity {method.propensity}"
+    known = "" if method.probability is None else ", known probabilities"
     fitted = f" Logits by {library}." * bool(library)
     return Description(
-        title=f"Test accuracy adjusted for covariates ({METHOD_NAMES[method.name]})",
-        model=f"{method.name}{formula}",
+        title=f"Test accuracy adjusted for covariates ({name})",
+        model=f"{method.name}{_within(study)}{formula}{known}",
         method=(
-            f"Accuracy was estimated by {METHOD_NAMES[method.name]}"
+            f"Accuracy was estimated by {name}"
             + _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
             + (
                 f", from logistic models in the test results and {method.covariates}"
@@ -117,3 +131,17 @@ def complete_scores() -> Description:
 def scores(correction: Description, method: str | None) -> Description:
     """`correction` is that of the fit behind the weights, which is by some `method` or else the closed form."""
     return replace(correction, title=f"ROC analysis ({'closed form' if method is None else METHOD_NAMES[method]})")
+
+
+def with_scores(description: Description, codings: Sequence[Score]) -> Description:
+    """With the scores' names, and how each was ranked."""
+    named = listing(map(of_data.of_score, codings), most=len(codings))
+    ranking = f"Subjects were ranked by {named}."
+    if any(coding.is_censored for coding in codings):
+        ranking += " Censored values were tied at their end of the scale."
+    model, notes = description.model, description.notes
+    if any(coding.grades or coding.declared or coding.low for coding in codings):
+        model += f"; {named}"
+    if any(coding.grades or coding.is_censored for coding in codings):
+        notes += (ranking,)
+    return replace(description, model=model, method=f"{ranking} {description.method}", notes=notes)

@@ -1,0 +1,114 @@
+"""The data of a study in words, for the methods text: who was in it, and how its columns were read."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from emdx.arguments import as_list
+from emdx.data.cuts import Cut
+from emdx.data.labels import Coding
+from emdx.data.long_results import MANY_TESTS
+from emdx.data.measurements import Measurement
+from emdx.data.scores import Score
+from emdx.data.study import Study
+from emdx.phrases import counted, listing, quoted
+from emdx.report.overview import left_out
+from emdx.units import ABOVE, BELOW
+
+
+def sentences(study: Study) -> list[str]:
+    """The subjects and how they were drawn, then every argument that said how to read a column."""
+    return [_subjects(study), *_design(study), *_codings(study), *_missing(study), *_dropped(study)]
+
+
+def _subjects(study: Study) -> str:
+    sentence = f"The study had {counted(study.subjects, 'subject')}"
+    if study.grouping:
+        sentence += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
+    if study.tests:
+        many = len(study.tests) > MANY_TESTS
+        sentence += (
+            f", tested by {counted(len(study.tests), 'test') if many else listing(study.names, most=MANY_TESTS)}"
+        )
+    if study.truth is not None:
+        sentence += f", of whom {study.verified:,} had the gold standard, {study.truth.name}"
+    return f"{sentence}."
+
+
+def _design(study: Study) -> Iterator[str]:
+    if study.clusters is not None:
+        yield f"They came in {counted(study.clusters.max() + 1, 'cluster')}."
+    if (survey := study.survey) is None:
+        return
+    drawn = "one by one" if survey.clusters is None else f"in {counted(survey.sizes.sum(), 'cluster')}"
+    if len(survey.sizes) > 1:
+        drawn += f" within {len(survey.sizes):,} strata"
+    equal = np.ptp(survey.weights[study.row_weights > 0]) == 0
+    weights = "All had the same sampling weight." if equal else "Each counted by their sampling weight."
+    yield f"A survey drew them {drawn}, which left {counted(survey.df, 'degree')} of freedom. {weights}"
+
+
+def _codings(study: Study) -> Iterator[str]:
+    """Tests that were read alike share a sentence, since there may be thousands."""
+    names_by_reading: dict[str, list[object]] = {}
+    for coding in (*study.tests, *as_list(study.truth)):
+        if reading := _reading(coding):
+            names_by_reading.setdefault(reading, []).append(coding.name)
+    yield from (f"In {listing(names, most=4)}, {reading}." for reading, names in names_by_reading.items())
+    for test, coding in study.measurements.items():
+        yield from _censoring(study.unweighted, test, coding)
+
+
+def _reading(coding: Coding) -> str:
+    if isinstance(coding, Measurement):
+        return "low values pointed to disease" if coding.low else ""
+    if isinstance(coding, Cut):
+        placed = (f"{value!r} as {('negative', 'positive')[code]}" for value, code in coding.codes.items())
+        return listing([f"a value {coding.labels[1]} counted as positive", *placed])
+    if not coding.stated:
+        return ""
+    if coding.size == 2:
+        return f"{coding.labels[0]!r} counted as negative and {coding.labels[1]!r} as positive"
+    reading = f"the levels were {quoted(coding.labels[: coding.determinate], most=coding.size)}, from the healthiest"
+    if indeterminate := coding.labels[coding.determinate :]:
+        reading += f", with {quoted(indeterminate)} as indeterminate"
+    return reading
+
+
+def _censoring(study: Study, test: int, coding: Measurement) -> Iterator[str]:
+    sides = []
+    for code in (BELOW, ABOVE):
+        limits, subjects = study.distinct(test, code)
+        if len(limits):
+            side = "below" if (code == BELOW) != coding.low else "above"
+            sides.append(f"{subjects.sum():,.0f} {side} {listing((f'{limit:g}' for limit in limits), 'or', most=4)}")
+    if sides:
+        yield (
+            f"Some values of {coding.name} were censored: {listing(sides)}. Each entered the likelihood as the "
+            "probability of lying beyond its limit."
+        )
+
+
+def _missing(study: Study) -> Iterator[str]:
+    if isinstance(study.missing, Mapping):
+        spellings = [f"{quoted(as_list(values), 'or')} in {name}" for name, values in study.missing.items()]
+    else:
+        spellings = [repr(value) for value in as_list(study.missing)]
+    if spellings:
+        yield f"Besides empty cells, {listing(spellings)} counted as missing."
+
+
+def _dropped(study: Study) -> Iterator[str]:
+    if study.dropped:
+        yield left_out(study)
+
+
+def of_score(score: Score) -> str:
+    """A score's name, and how its values were ranked if that was not plainly by their size."""
+    details = []
+    if score.grades is not None:
+        details.append(f"graded {' < '.join(map(str, score.grades.labels))}")
+    if score.low:
+        details.append("low values pointing to disease")
+    details += [f"{cell!r} read as {comparison}{limit:g}" for cell, (comparison, limit) in score.declared.items()]
+    return f"{score.name} ({', '.join(details)})" if details else str(score.name)

@@ -1,0 +1,46 @@
+"""The options of `estimates` in words: whatever changed a table's numbers, other than the fit."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import pandas as pd
+
+from emdx.arguments import as_list
+from emdx.phrases import listing
+
+DEFAULT_REPLICATES = 2000
+
+
+class Options(Protocol):
+    @property
+    def losses(self) -> Any: ...
+
+    @property
+    def prevalence(self) -> Any: ...
+
+    @property
+    def replicates(self) -> int | None: ...
+
+    @property
+    def seed(self) -> int | None: ...
+
+
+def sentences(options: Options, estimates: pd.DataFrame) -> list[str]:
+    """A sentence for each option that bears on this table, and none for the rest."""
+    return list(_sentences(options, estimates))
+
+
+def _sentences(options: Options, estimates: pd.DataFrame) -> Iterator[str]:
+    if "cutoff" in estimates:
+        yield f"A measurement counts as positive at {listing(estimates.cutoff.dropna().unique())}."
+    if covariates := list(estimates.columns[: estimates.columns.get_loc("measure")]):
+        values = (f"{name} = {listing(estimates[name].unique(), 'or', most=5)}" for name in covariates)
+        yield f"The estimates are at {'; '.join(values)}."
+    if options.prevalence is not None:
+        outside = " in ".join(f"{number:g}" for number in as_list(options.prevalence))
+        yield f"The estimates are for an outside prevalence of {outside}."
+    if estimates.measure.isin(["risk", "kappa"]).any():
+        missed, false_alarm = as_list(options.losses)
+        yield f"Risk and kappa take a false negative to cost {missed:g}, and a false positive {false_alarm:g}."
+    if (estimates.interval == "bootstrap").any():
+        yield f"The bootstrap drew {options.replicates or DEFAULT_REPLICATES:,} samples, from seed {options.seed or 0}."
