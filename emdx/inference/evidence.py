@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 from math import prod
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,6 +134,10 @@ class Evidence(ABC):
     def may_be_chance(self, level: float) -> bool:
         """Whether it rests on one test that, at this level, could be no better than chance."""
         return False
+
+    def validation_panels(self) -> list[tuple[Any, ...]]:
+        """The counts from other studies in its likelihood: each one's test by name, state, right and tested."""
+        return []
 
     def subtracts_errors(self) -> bool:
         """Whether a prevalence is what is left after a test's given errors, and so is unlike a count near 0 or 1."""

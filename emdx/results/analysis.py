@@ -79,11 +79,12 @@ class Analysis(ABC):
         patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
         counts = np.bincount(places, study.counts[seen])
         values = {str(study.names[test]): [own.tobytes() for own in study.distinct(test)] for test in study.numbers}
+        panels = self.evidence.validation_panels()
         if study.readings is not None:
             # Which of a test's readings came first is no part of it.
             totals = {str(name): study.tally([test]).tobytes() for test, name in enumerate(study.names)}
-            return totals, study.tally([]).tobytes(), values
-        return sorted(map(str, study.names)), patterns.tobytes(), counts.tobytes(), values
+            return totals, study.tally([]).tobytes(), values, panels
+        return sorted(map(str, study.names)), patterns.tobytes(), counts.tobytes(), values, panels
 
 
 def catalogue_of(study: Study, **options: Any) -> Catalogue:

@@ -11,11 +11,12 @@ from emdx.arguments import as_list
 from emdx.errors import DataError
 from emdx.inference.evidence import Independent
 from emdx.phrases import quoted
+from emdx.results import compatibility
 from emdx.results.analysis import Analysis
 from emdx.results.comparisons import COMPARING, matched
 from emdx.results.fit import Fit
 from emdx.results.options import Options
-from emdx.results.tables import inferred, settings, stacked
+from emdx.results.tables import inferred, settings, stacked, warned
 
 
 def compare(
@@ -25,6 +26,8 @@ def compare(
 
     `tests` is one name that both fits have, or a pair: the first fit's test and the second's. By default it is
     every test that both have, or the only test of each. The rest is as in `Fit.compare`.
+
+    Fits that share a test's validation counts are not independent, and are refused.
 
     >>> import emdx
     >>> data = emdx.datasets.load("alzheimer")
@@ -40,6 +43,7 @@ def compare(
     request = given.request(*analyses)
     wanted = as_list(measures)
     a, b = analyses
+    doubts = compatibility.check_independent(a, b)
     if request.method in ("exact", "wilson"):
         raise DataError(f"interval={request.method!r} is not for independent samples. Use interval='auto'.")
     of_a, of_b = _each_with_its_cutoffs(given, analyses)
@@ -63,7 +67,7 @@ def compare(
             same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
             contrasts += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
         parts.append((setting, inferred(evidence, contrasts, request)))
-    return stacked(parts)
+    return warned(stacked(parts), doubts)
 
 
 def _each_with_its_cutoffs(options: Options, analyses: Sequence[Analysis]) -> list[Options]:

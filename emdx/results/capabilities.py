@@ -101,6 +101,9 @@ class WithChains(Protocol):
     def monitored(self, all_chains: bool) -> Sequence[Monitored]:
         """Their draws by chain; or else those that the estimates use, in one run."""
 
+    def accuracy_priors(self) -> dict[str, Array]:
+        """The shapes of each informative prior that was given for a test's accuracy, by its key."""
+
     def group_effects(self) -> dict[str, Array]: ...
 
     def by_subject(self) -> Array:

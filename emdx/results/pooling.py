@@ -13,7 +13,7 @@ from emdx.inference.intervals import Request, estimated, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
 from emdx.phrases import listing
-from emdx.results import tables
+from emdx.results import compatibility, tables
 from emdx.results.fit import Fit
 from emdx.results.options import Options
 
@@ -45,22 +45,20 @@ def pool(
     analyses = [fit._analysis for fit in fits]
     request = options.request(*analyses)
     quantities = [options.quantities(analysis, measures) for analysis in analyses]
-    for place, (fit, of_fit) in enumerate(zip(fits, quantities, strict=True), 1):
-        if _model(fit) != _model(fits[0]) or _keys(of_fit) != _keys(quantities[0]):
+    definitions = [
+        compatibility.definition(analysis) | {"levels or groups": _keys(of_fit)}
+        for analysis, of_fit in zip(analyses, quantities, strict=True)
+    ]
+    for place, definition in enumerate(definitions, 1):
+        if differing := [name for name, value in definition.items() if value != definitions[0][name]]:
             raise DataError(
-                f"Fit {place} differs from the first in its model, survey, tests, levels or groups. "
-                "Fit each imputation by the same call."
+                f"Fit {place} differs from the first in its {differing[0]}. Fit each imputation by the same call."
             )
     parts = []
     for settings in zip(*(tables.settings(analysis, at) for analysis in analyses), strict=True):
         moved = [options.moved(e, of_fit, request) for (_, e), of_fit in zip(settings, quantities, strict=True)]
         parts.append((settings[0][0], _pooled(moved, request)))
     return tables.stacked(parts)
-
-
-def _model(fit: Fit) -> tuple[Any, ...]:
-    study = fit._analysis.study
-    return fit._analysis.description.model, study.survey is None, [test.labels for test in study.tests if test.stated]
 
 
 def _keys(quantities: Sequence[Quantity]) -> list[Any]:
@@ -100,7 +98,7 @@ def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request:
                 table.loc[row, ["lower", "upper"]] = ends
                 method[row] = None if quantities[row].scale.low == quantities[row].scale.high else "span"
     table.insert(table.columns.get_loc("df"), "interval", method.where(table.lower.notna(), None))
-    return tables.warned(table, list(_lacking(quantities, table)))
+    return tables.warned(tables.with_cutoffs(table, quantities), list(_lacking(quantities, table)))
 
 
 def _lacking(quantities: Sequence[Quantity], table: pd.DataFrame) -> Iterator[FitWarning]:

@@ -56,6 +56,14 @@ class Bayesian(Analysis):
     def monitored(self, all_chains: bool) -> list[Monitor]:
         return monitors(self.beliefs, self.chains if all_chains else self.evidence.values, self.block_priors)
 
+    def accuracy_priors(self) -> dict[str, Array]:
+        of_tests = ("sensitivity:", "specificity:", "classification:")
+        return {
+            key: shapes
+            for key, shapes in self.beliefs.given.items()
+            if key.startswith(of_tests) and (shapes != 1).any()
+        }
+
     def group_effects(self) -> dict[str, Array]:
         """In each equation, as (chains, draws, groups)."""
         model, effects = self.beliefs.model, {}
@@ -105,8 +113,8 @@ class Bayesian(Analysis):
         return np.where((subjects.rows == MISSING)[:, None], np.nan, risks)
 
     def outcome(self) -> tuple[Any, ...]:
-        model = self.beliefs.model
-        return *super().outcome(), *model.specification.panels(), *["selection"] * ("selection" in model.formulas)
+        selection = ["selection"] if "selection" in self.beliefs.model.formulas else []
+        return *super().outcome(), *selection
 
     def log_likelihood(self) -> LogLikelihood:
         model = self.beliefs.model

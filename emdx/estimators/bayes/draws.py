@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -52,6 +53,9 @@ class Draws(Evidence):
     @property
     def specification(self) -> Specification:
         return self.model.specification
+
+    def validation_panels(self) -> list[tuple[Any, ...]]:
+        return self.specification.panels()
 
     def thinned(self, most: int = _THINNED) -> Array:
         return self.values[:: max(1, len(self.values) // most)]

@@ -230,9 +230,6 @@ class Latent(Analysis):
         risks = softmax(log_states(refits.model, refits.theta, unverified, refits.specification.shared), axis=1)[:, 1]
         return np.where(np.reshape(refits.usable, (-1, 1)), risks, np.nan)
 
-    def outcome(self) -> tuple[Any, ...]:
-        return *super().outcome(), *self.evidence.specification.panels()
-
     def log_likelihood(self) -> "LogLikelihood":
         return self.evidence.log_likelihood(self.evidence.problem().blocks)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import ndtri, xlogy
@@ -97,6 +97,9 @@ class Fitted(Evidence):
         if specification.validation is None or len(study.tests) > 1 or study.verified:
             return False
         return specification.validation.least_youden(specification.matrices.get(0), ndtri((1 + level) / 2)) <= 0
+
+    def validation_panels(self) -> list[tuple[Any, ...]]:
+        return self.specification.panels()
 
     def subtracts_errors(self) -> bool:
         return bool(self.specification.matrices) or self.specification.validation is not None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from emdx.arrays import Array
 from emdx.data.study import Study
@@ -40,9 +40,6 @@ class OfRows(Analysis):
 
     def log_likelihood(self) -> "LogLikelihood":
         return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
-
-    def outcome(self) -> tuple[Any, ...]:
-        return *super().outcome(), *self.evidence.specification.panels()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,106 @@
+"""Whether separate fits belong together: as independent samples, or as imputations of one model."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from emdx.data.labels import Coding
+from emdx.data.measurements import Measurement
+from emdx.data.study import Study
+from emdx.errors import DataError, FitWarning
+from emdx.phrases import listing, quoted
+from emdx.results.analysis import Analysis
+from emdx.results.capabilities import WithChains
+
+_JOINT_FIT = (
+    "Stack the two samples with a column such as 'sample', and fit them once. Then population='sample' gives each "
+    "one's prevalence, and with prevalence='C(sample)', coefficients() compares them."
+)
+_FEWEST_RUNS = 10
+"""Two sorted samples of the same size can have the same column by design, but not if it changes value this often."""
+
+
+def check_independent(first: Analysis, second: Analysis) -> list[FitWarning]:
+    """Refuse two fits that surely share some of their data, and give a warning for each sign that they may."""
+    ours, theirs = first.evidence.validation_panels(), second.evidence.validation_panels()
+    if shared := [panel for panel in ours if panel in theirs]:
+        raise DataError(
+            f"Both fits use the same validation of {quoted(dict.fromkeys(name for name, *_ in shared))}, "
+            f"{_counts(shared)}, so their errors are not independent and the comparison would be wrong. {_JOINT_FIT}"
+        )
+    return [*_equal_panels(ours, theirs), *_equal_priors(first, second), *_equal_rows(first.study, second.study)]
+
+
+def _counts(panels: list[tuple[Any, ...]]) -> str:
+    return listing(f"{right:,} of {tested:,}" for *_, right, tested in panels)
+
+
+def _equal_panels(ours: list[tuple[Any, ...]], theirs: list[tuple[Any, ...]]) -> Iterator[FitWarning]:
+    if equal := [panel for panel in ours if any(panel[1:] == other[1:] for other in theirs)]:
+        yield FitWarning(
+            "shared_validation",
+            f"Both fits have a validation of {_counts(equal)}, which this comparison takes as separate studies. If it "
+            f"is one study of one test, the intervals and p-values are wrong. {_JOINT_FIT}",
+        )
+
+
+def _equal_priors(first: Analysis, second: Analysis) -> Iterator[FitWarning]:
+    if not (isinstance(first, WithChains) and isinstance(second, WithChains)):
+        return
+    ours, theirs = first.accuracy_priors(), second.accuracy_priors()
+    if equal := [key for key in ours if key in theirs and np.array_equal(ours[key], theirs[key])]:
+        yield FitWarning(
+            "shared_prior",
+            f"Both fits have the same prior for {quoted(equal, most=4)}, and this comparison draws each fit's value on "
+            f"its own. If the test is as accurate in both samples, that misstates the uncertainty. {_JOINT_FIT}",
+        )
+
+
+def _equal_rows(first: Study, second: Study) -> Iterator[FitWarning]:
+    if len(first.rows) != len(second.rows) or first.subjects != second.subjects:
+        return
+    if first.row_counts is not None and second.row_counts is not None and np.ptp(first.row_counts) > 0:
+        same = np.array_equal(first.row_counts, second.row_counts)
+    else:
+        ours, theirs = _columns(first), _columns(second)
+        same = any(
+            np.array_equal(ours[name], theirs[name]) and np.count_nonzero(np.diff(ours[name])) >= _FEWEST_RUNS
+            for name in ours.keys() & theirs.keys()
+        )
+    if same:
+        yield FitWarning(
+            "same_subjects",
+            "The two fits seem to be to the same subjects, and this comparison takes them as independent samples. To "
+            "compare two tests of the same subjects, put both in one fit and use its compare().",
+        )
+
+
+def _columns(study: Study) -> dict[Any, Any]:
+    """Each row's truth, and its results of the first few tests."""
+    columns = {name: study.results[study.rows, test] for test, name in enumerate(study.names[:10])}
+    return columns | ({study.truth.name: study.status[study.rows]} if study.truth else {})
+
+
+def definition(analysis: Analysis) -> dict[str, Any]:
+    """All that two imputations' fits must agree on, each under its name in a message.
+
+    A lone test and the truth may have other names, since imputations are often stored side by side.
+    """
+    study, survey = analysis.study, analysis.study.survey
+    tests = sorted(study.tests, key=lambda coding: str(coding.name))
+    return {
+        "model": analysis.description.model,
+        "tests": [coding.name for coding in tests] if len(tests) > 1 else len(tests),
+        "levels, cut-offs, directions or limits": [_how_read(coding) for coding in tests],
+        "truth": study.truth and _how_read(study.truth),
+        "clusters": study.clusters is None,
+        "survey": survey and (survey.clusters is None, len(survey.sizes), np.ptp(survey.weights) == 0),
+    }
+
+
+def _how_read(coding: Coding) -> tuple[Any, ...]:
+    """What the user said of a column. Labels that were inferred depend on the data, and may differ."""
+    if isinstance(coding, Measurement):
+        return coding.family, coding.low, coding.declared
+    return (coding.labels, coding.codes) if coding.stated else ()
