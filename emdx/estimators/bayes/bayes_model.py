@@ -35,6 +35,7 @@ class BayesModel:
     """`groupings` are by their columns in a block: "operator", and those with `effects` in each formula.
 
     `design` is that of a latent regression. A fit with no formula has none, and never imports formulaic.
+    `population_means` are the values of its columns for prevalence at which each population's prior applies.
     """
 
     specification: Specification
@@ -45,6 +46,7 @@ class BayesModel:
     formulas: dict[str, str]
     design: Any = None
     nodes: int = NODES
+    population_means: Array | None = None
 
     @property
     def study(self) -> Study:
@@ -68,7 +70,12 @@ class BayesModel:
 
     @cached_property
     def shared(self) -> dict[str, Array]:
-        return self.specification.shared | ({"populations": self.by_population[1]} if self.design else {})
+        shared = self.specification.shared
+        if self.design:
+            shared["populations"] = self.by_population[1]
+        if self.population_means is not None:
+            shared["population_means"] = self.population_means
+        return shared
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -130,7 +137,7 @@ def prepared(
     one_of("family", family or FAMILIES[0], FAMILIES)
     if not any(is_paired(specification, factor) for factor in specification.factors):
         refuse_unused("without a pair of binary tests in dependence=", family=family)
-    design = frame = None
+    design = frame = population_means = None
     if formulas:
         from emdx.estimators.latent.regression_design import RegressionDesign
 
@@ -145,6 +152,10 @@ def prepared(
     columns = _columns(table, study, design, frame, groupings)
     if design is not None:
         design, columns = design.exactly_standardised(columns)
+    if design is not None and study.groups > 1:
+        from emdx.estimators.bayes.populations import centred_by_population
+
+        design, columns, population_means = centred_by_population(design, table, frame, columns)
     model = BayesModel(
         specification,
         _subjects(columns, study, groupings),
@@ -154,6 +165,7 @@ def prepared(
         {key: text for key, (text, _, _) in formulas.items()},
         design,
         _FEWER_NODES if "accuracy" in formulas else NODES,
+        population_means,
     )
     whole_number("The number of unknowns", sum(u.noun != "effect" for u in model.posterior.unknowns), 1, MAX_UNKNOWNS)
     return model

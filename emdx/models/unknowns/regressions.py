@@ -100,7 +100,8 @@ def _spread(tests: tuple[int, ...] = (), state: int | None = None, level: int = 
 class PrevalenceFormula(Formula):
     """Each population has a prevalence of its own, which settles the coefficients of the columns `by_population`.
 
-    A block's "populations" is the matrix that takes their logits to the intercept and those coefficients.
+    A block's "populations" is the matrix that takes their logits to the intercept and those coefficients. Its
+    "population_means" are the values of the columns at which each population has that prevalence; by default 0.
     """
 
     at_mean: Prevalences
@@ -119,7 +120,11 @@ class PrevalenceFormula(Formula):
         return [_spread(level=state) for state in self.states[1:]], np.eye(len(self.states) - 1)
 
     def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
-        settled = _logits(self.at_mean.table(at_mean)).mT @ block["populations"]
+        logits = _logits(self.at_mean.table(at_mean)).mT
+        if "population_means" in block and len(self._columns):
+            by_state = split_last(slopes, len(self.states) - 1, len(self._columns))
+            logits = logits - by_state @ block["population_means"][:, self._columns - 1].T
+        settled = logits @ block["populations"]
         places = np.concatenate([self.part.index[0][:, [0, *self.by_population]].ravel(), self._slopes])
         return namespace(slopes).concatenate([flattened(settled, 2), slopes], axis=-1)[..., np.argsort(places)]
 

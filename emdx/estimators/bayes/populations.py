@@ -1,0 +1,44 @@
+"""Where each population's prior applies, if the formula for prevalence has terms such as age:site."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from emdx.arrays import Array
+from emdx.data.formulas import GROUP
+from emdx.data.table import Table
+from emdx.estimators.latent.regression_design import RegressionDesign
+
+_CONSTANT = 1e-9
+
+
+def centred_by_population(
+    design: RegressionDesign, table: Table, frame: pd.DataFrame, columns: Mapping[str, Array]
+) -> tuple[RegressionDesign, dict[str, Array], Array]:
+    """The design and its columns anew, and the mean of each column of prevalence in each population.
+
+    Those means, (populations, columns), are over all the subjects as if each were in that population. So age:site[T.B]
+    has the mean age in B, and 0 elsewhere. Each column is scaled by its standard deviation about them, which makes the
+    priors the same wherever a covariate has its zero.
+    """
+    study, of_prevalence = design.specification.study, design.designs["prevalence"]
+    means = np.array([_means_if_all_were_in(group, design, table, frame) for group in range(study.groups)])
+    residuals = columns["prevalence"] - means[columns["group"]].T
+    deviation = np.sqrt(np.average(residuals**2, axis=1, weights=study.row_weights))
+    # A population's own indicator has no slope, and so no prior to scale.
+    deviation = np.where(deviation > _CONSTANT, deviation, 1)
+    designs = design.designs | {"prevalence": replace(of_prevalence, scale=of_prevalence.scale * deviation)}
+    rescaled = {**columns, "prevalence": columns["prevalence"] / deviation[:, None]}
+    return replace(design, designs=designs), rescaled, means / deviation
+
+
+def _means_if_all_were_in(group: int, design: RegressionDesign, table: Table, frame: pd.DataFrame) -> Array:
+    study, of_prevalence = design.specification.study, design.designs["prevalence"]
+    assert study.grouping is not None
+    names = [name for column in study.grouping.names for name in table.spellings(column, of_prevalence.variables)]
+    member = np.flatnonzero((frame[GROUP] == group) & (study.row_weights > 0))[0]
+    moved = frame.assign(**{name: frame[name].array[np.full(len(frame), member)] for name in (*names, GROUP)})
+    values = np.ma.masked_invalid(of_prevalence.values(moved))
+    return np.ma.average(values, axis=1, weights=study.row_weights).filled(0)
