@@ -1,6 +1,10 @@
 """Bayesian fits whose priors, groups and dependence must mean what the output says."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, logit
 
@@ -36,3 +40,60 @@ def test_the_posterior_with_an_interaction_does_not_depend_on_where_a_covariate_
         values = np.random.default_rng(0).uniform(0.2, 0.8, len(model.posterior.unknowns))
         logliks.append(posterior.loglik(model.posterior, values, model.observed))
     assert logliks[0] == pytest.approx(logliks[1])
+
+
+GOLD = {"tests": "t", "truth": "d", "count": "n"}
+
+
+def two_by_twos(rows, subjects):
+    """A table of counts for each (label, prevalence, sensitivity, specificity)."""
+    cells = [
+        (label, t, d, round(subjects * (p if d else 1 - p) * abs((t != d) - (se if d else sp))))
+        for label, p, se, sp in rows
+        for t, d in product((0, 1), repeat=2)
+    ]
+    return pd.DataFrame(cells, columns=["group", "t", "d", "n"])
+
+
+@pytest.fixture(scope="module")
+def herds():
+    data = two_by_twos(
+        [(herd, p, 0.8, 0.9) for herd, p in zip((11, 12, 13, 14), (0.12, 0.23, 0.4, 0.6), strict=True)], 3000
+    )
+    return emdx.fit_bayes(data, **GOLD, prevalence="(1 | group)", draws=500)
+
+
+@pytest.fixture(scope="module")
+def meta():
+    rows = [("A", 0.3, 0.6, 0.7), ("B", 0.4, 0.8, 0.85), ("C", 0.2, 0.9, 0.9), ("D", 0.3, 0.93, 0.95)]
+    return emdx.fit_bayes(two_by_twos(rows, 2000), **GOLD, population="group", accuracy="(1 | group)", draws=500)
+
+
+def test_dic_counts_a_parameter_for_each_large_group(herds, meta):
+    assert herds.effective_params == pytest.approx(4 + 2, abs=0.7)
+    assert meta.effective_params == pytest.approx(4 * 3, abs=1)
+
+
+def test_a_negative_effective_number_of_parameters_is_not_ranked(herds):
+    table = emdx.compare_models(herds, replace(herds, dic=herds.dic - 30, effective_params=-9.0))
+    assert table.delta_dic.isna().tolist() == [False, True]
+    assert [warning["code"] for warning in table.attrs["warnings"]] == ["unusable_dic"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prevalence": "age + (1 | site / herd)", "states": 3},
+        {"accuracy": "(1 | herd)", "dependence": [["t0", "t1"]]},
+        {"accuracy": "age + (1 | herd)", "dependence": "random"},
+        {"tests": ["t0", "od"], "continuous": "od", "accuracy": "(1 | herd) + (1 | site)"},
+        {"truth": "disease", "selection": "t0 + (1 | herd)"},
+        {"prevalence": "(1 | herd)", "operator": "site"},
+    ],
+    ids=str,
+)
+def test_centring_the_effects_of_groups_keeps_the_likelihood(options):
+    model = prepared(cohort(120).assign(herd=np.arange(120) % 4, od=np.sin(np.arange(120))), **options).model
+    values = np.random.default_rng(0).uniform(0.2, 0.8, (1, len(model.posterior.unknowns)))
+    expected = posterior.loglik(model.posterior, values[0], model.observed)
+    assert Draws(model, values, None).loglik_at_mean() == pytest.approx(expected)

@@ -82,6 +82,13 @@ class Posterior:
     def split(self, values: Tensor) -> Iterator[tuple[Component, Tensor]]:
         return ((component, values[..., place]) for component, place in zip(self.components, self.slices, strict=True))
 
+    def at_mean(self, values: Array, block: Block) -> tuple["Posterior", Array]:
+        """The mean of these draws, with any group effects centred; and the model whose unknowns those are."""
+        centred = [component.unknowns.centred(own, block) for component, own in self.split(values)]
+        components = (c._replace(unknowns=own) for c, (own, _) in zip(self.components, centred, strict=True))
+        mean = np.hstack([*(own for _, own in centred), values[..., self.slices[-1].stop :]]).mean(axis=0)
+        return replace(self, components=tuple(components)), mean
+
     def errors(self, values: Tensor) -> Tensor:
         return values[..., self.slices[-1].stop :] / 2
 

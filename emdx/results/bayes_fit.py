@@ -20,7 +20,8 @@ MAX_POINTWISE = 250_000_000
 class BayesFit(Fit):
     """A `Fit` whose estimates are posterior medians, standard deviations and equal-tailed intervals.
 
-    `loglik` is at the posterior mean. `converged` means that every R-hat is at most 1.05.
+    `loglik` is at the posterior mean; with `(1 | group)`, at that of the linear predictors.
+    `converged` means that every R-hat is at most 1.05.
 
     Attributes:
         dic: The deviance information criterion; lower is better.

@@ -1,6 +1,6 @@
 """Comparisons of separate fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from emdx.arguments import as_list
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Independent
-from emdx.phrases import quoted
+from emdx.phrases import listing, quoted
 from emdx.results import compatibility
 from emdx.results.analysis import Analysis
 from emdx.results.comparisons import COMPARING, matched
@@ -140,5 +140,17 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
         # AIC and BIC need a maximum, and DIC a posterior.
         table["dic"] = [getattr(fit, "dic", np.nan) for fit in fits]
         table.loc[table.dic.notna(), ["aic", "bic"]] = np.nan
-        table["delta_dic"] = table.dic - table.dic.min()
-    return table.assign(delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min())
+        usable = table.dic.where([getattr(fit, "effective_params", 0) >= 0 for fit in fits])
+        table["delta_dic"] = usable - usable.min()
+    table = table.assign(delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min())
+    return warned(table, list(_unusable_dic(fits)))
+
+
+def _unusable_dic(fits: Sequence[Fit]) -> Iterator[FitWarning]:
+    if places := [place for place, fit in enumerate(fits, 1) if getattr(fit, "effective_params", 0) < 0]:
+        yield FitWarning(
+            "unusable_dic",
+            f"The effective number of parameters is negative in fit {listing(places)}, so its DIC is too low and is "
+            "not ranked. The posterior mean then fits worse than the draws do, as when the data leave a curved ridge. "
+            "Compare by arviz.loo(fit.to_arviz()) instead.",
+        )

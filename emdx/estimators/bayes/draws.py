@@ -20,6 +20,7 @@ from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import Evidence
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import made_up
+from emdx.models.posterior import loglik
 from emdx.models.tabulator import Tabulator
 
 _IN_CACHE = 2**19
@@ -171,7 +172,13 @@ class Draws(Evidence):
         """At the posterior mean."""
         model, chosen = self.model, some_rows(self.model.study)
         block = model.subjects.chosen(model.subjects.rows[chosen]).block(model.shared)
-        free = [place for place, unknown in enumerate(model.posterior.unknowns) if unknown.noun != "effect"]
-        directions = 1.0 * (np.array(free)[:, None] == np.arange(self.values.shape[1]))
-        mean = self.values.mean(axis=0)
-        return Inspection(self.specification, chosen, block, model.posterior.log_states, mean, directions)
+        centred, mean = model.posterior.at_mean(self.values, model.shared)
+        free = [place for place, unknown in enumerate(centred.unknowns) if unknown.noun != "effect"]
+        directions = 1.0 * (np.array(free)[:, None] == np.arange(len(mean)))
+        return Inspection(self.specification, chosen, block, centred.log_states, mean, directions)
+
+    def loglik_at_mean(self) -> float:
+        """Of the standardised data, at the posterior mean of `Posterior.at_mean`. It is DIC's plug-in."""
+        centred, mean = self.model.posterior.at_mean(self.values, self.model.shared)
+        with np.errstate(all="ignore"):
+            return float(loglik(centred, mean, self.model.observed))

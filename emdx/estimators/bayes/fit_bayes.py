@@ -151,7 +151,7 @@ def _kind(model: BayesModel) -> type[Bayesian]:
 def _conclude(sample: Sample, control: Control) -> BayesFit:
     model, evidence, chains = sample.beliefs.model, sample.evidence, sample.chains
     specification = model.specification
-    loglik = float(logliks(model, evidence.values.mean(axis=0, keepdims=True))[0])
+    loglik = evidence.loglik_at_mean()
     by_draw = logliks(model, evidence.values) if sample.direct else chains.loglik[sample.kept]
     effective = 2 * (loglik - float(by_draw.mean()))
     loglik += model.study.log_slope
@@ -166,6 +166,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         r_hat=float(sample.of_all.r_hat.max(skipna=False)),
         size=int(sample.of_all.ess.min()),
         dic=dic,
+        effective_params=effective,
     )
     converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
     shapes = _examined(sample, converged)

@@ -40,5 +40,7 @@ def _means_if_all_were_in(group: int, design: RegressionDesign, table: Table, fr
     names = [name for column in study.grouping.names for name in table.spellings(column, of_prevalence.variables)]
     member = np.flatnonzero((frame[GROUP] == group) & (study.row_weights > 0))[0]
     moved = frame.assign(**{name: frame[name].array[np.full(len(frame), member)] for name in (*names, GROUP)})
-    values = np.ma.masked_invalid(of_prevalence.values(moved))
-    return np.ma.average(values, axis=1, weights=study.row_weights).filled(0)
+    values = of_prevalence.values(moved)
+    # A term such as log(age - start[site]) need not exist for another population's subjects.
+    weights = np.isfinite(values) * study.row_weights
+    return np.average(np.where(weights > 0, values, 0), axis=1, weights=weights)

@@ -69,6 +69,10 @@ class Unknowns(ABC):
         """What the part needs in the block, besides its parameters."""
         return {}
 
+    def centred(self, values: Array, block: Block) -> tuple["Unknowns", Array]:
+        """The same part in unknowns whose posterior mean fits the data about as well as any draw, and these values."""
+        return self, values
+
     def counts(self, statistics: Array) -> Array | None:
         """From the statistics of complete data, what each Beta shape gains; None if the posterior is not conjugate."""
         return None

@@ -78,18 +78,60 @@ class Formula(Unknowns):
             None if stretch is None else xp.concatenate([stretch, xp.ones_like(values[..., self.at_mean.size :])], -1)
         )
 
-    def offsets(self, values: Tensor, block: Block) -> Block:
-        if not self.groups:
-            return {}
-        moves, start, shifts = self._shifted()[1], self.at_mean.size + len(self._slopes), 0
-        count = moves.shape[1]
-        for column, size in self.groups:
+    def _effects(self, values: Tensor) -> list[Tensor]:
+        """For each grouping, its spreads times its standard effects: (..., spreads, groups)."""
+        start, count, effects = self.at_mean.size + len(self._slopes), len(self._shifted()[0]), []
+        for _, size in self.groups:
             spreads = values[..., start : start + count, None]
-            standardised = split_last(values[..., start + count : start + count * (1 + size)], count, size)
-            shifts += spreads * standardised[..., block[column]]
+            effects.append(spreads * split_last(values[..., start + count : start + count * (1 + size)], count, size))
             start += count * (1 + size)
-        offsets = moves @ shifts
+        return effects
+
+    def offsets_of(self, effects: list[Tensor], block: Block) -> Block:
+        """What these effects of the groups add to each row's linear predictors."""
+        shifts = sum(own[..., block[column]] for own, (column, _) in zip(effects, self.groups, strict=True))
+        offsets = self._shifted()[1] @ shifts
         return {("offset", self.part): offsets.reshape(*offsets.shape[:-2], *self.part.index.shape[:2], -1)}
+
+    def offsets(self, values: Tensor, block: Block) -> Block:
+        return self.offsets_of(self._effects(values), block) if self.groups else {}
+
+    def centred(self, values: Array, block: Block) -> tuple[Unknowns, Array]:
+        if not self.groups:
+            return self, values
+        effects = [flattened(own, 2) for own in self._effects(values)]
+        return Centred(self), np.concatenate([self.theta(values, block), *effects], axis=-1)
+
+
+@dataclass(frozen=True)
+class Centred(Unknowns):
+    """A formula with groups, as its coefficients and then each group's own effects. Its predictors are linear in those.
+
+    The data fix a large group's predictor, but not the intercept, the spread and the standard effect that make it up.
+    So the posterior means of those three can give a predictor that fits far worse than any draw does.
+    """
+
+    formula: Formula
+
+    @cached_property
+    def _coefficients(self) -> int:
+        return self.formula.part.space().size
+
+    def listed(self) -> list[Unknown]:
+        coefficients = [Unknown("coefficient", NORMAL, place=place) for place in range(self._coefficients)]
+        return coefficients + [unknown for unknown in self.formula.listed() if unknown.noun == "effect"]
+
+    def theta(self, values: Tensor, block: Block) -> Tensor:
+        return values[..., : self._coefficients]
+
+    def start(self, guess: Guess) -> Array:
+        return np.pad(self.formula.part.start(guess), (0, self.size - self._coefficients))
+
+    def offsets(self, values: Tensor, block: Block) -> Block:
+        sizes = np.array([size for _, size in self.formula.groups])
+        spreads = (self.size - self._coefficients) // sizes.sum()
+        by_grouping = np.split(values[..., self._coefficients :], spreads * np.cumsum(sizes)[:-1], axis=-1)
+        return self.formula.offsets_of([split_last(own, spreads, -1) for own in by_grouping], block)
 
 
 def _spread(tests: tuple[int, ...] = (), state: int | None = None, level: int = 1) -> Unknown:

@@ -20,6 +20,7 @@ class Course(NamedTuple):
     r_hat: float
     size: int
     dic: float
+    effective_params: float
 
 
 class Setting(NamedTuple):
@@ -57,6 +58,12 @@ def _convergence(course: Course) -> str:
     )
 
 
+def _dic(course: Course) -> str:
+    if course.effective_params < 0:
+        return "DIC means nothing here, since its effective number of parameters is negative."
+    return f"DIC {course.dic:.1f}."
+
+
 def _reliance(setting: Setting) -> str:
     rests = "This model is not identified: no amount of such data could determine it, so the estimates rest"
     if setting.formulas:
@@ -88,7 +95,7 @@ def description(
         notes=(
             *of_latent.of_measurements(specification.study, setting.formulas),
             f"Posterior medians and standard deviations, from {_how(course)}; {course.diverged:,} diverged. "
-            f"DIC {course.dic:.1f}.",
+            + _dic(course),
             *["Pooled rows average over the subjects. The table of estimates has each group's own."] * bool(groups),
             *[_reliance(setting)] * (not setting.identified),
         ),
