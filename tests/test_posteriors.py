@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 import emdx
 from emdx.estimators.bayes.draws import Draws
+from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.models import posterior
 
@@ -97,3 +98,22 @@ def test_centring_the_effects_of_groups_keeps_the_likelihood(options):
     values = np.random.default_rng(0).uniform(0.2, 0.8, (1, len(model.posterior.unknowns)))
     expected = posterior.loglik(model.posterior, values[0], model.observed)
     assert Draws(model, values, None).loglik_at_mean() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "identified"),
+    [
+        ({}, False),
+        ({"truth": "disease"}, False),
+        ({"known": {"t2": (1.0, 1.0)}}, True),
+        ({"known": {"t2": (None, 0.9)}}, True),
+        ({"validation": {"t2": {"sensitivity": (40, 50)}}}, True),
+        ({"known": {"t2": (0.9, 0.9)}, "population": "t3", "prevalence": "age"}, True),
+        ({"known": {"t0": (0.9, 0.9)}, "tests": ["t0"]}, False),
+        ({"known": {"t2": (None, 0.9)}, "dependence": [["t0", "t1"]], "tests": ["t0", "t1", "t2", "t3"]}, True),
+    ],
+    ids=str,
+)
+def test_operators_errors_are_identified_by_any_accuracy_from_outside(options, identified):
+    """An error e that all share turns a rate r into e + (1 - 2e) r, which only a known r can undo."""
+    assert is_identified(prepared(cohort(400), operator="site", **options).model) == identified

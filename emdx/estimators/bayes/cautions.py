@@ -61,7 +61,7 @@ def _modes(sample: Sample) -> FitWarning:
     )
 
 
-def of_priors(sample: Sample) -> Iterator[FitWarning]:
+def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
     beliefs, conflicts = sample.beliefs, []
     for monitor, pull in zip(sample.monitors, sample.against_priors[1], strict=True):
         stated = monitor.key in beliefs.given and not monitor.law.flat
@@ -83,7 +83,7 @@ def of_priors(sample: Sample) -> Iterator[FitWarning]:
             "its estimates sit at that limit and mean little. Check which result is positive, and what priors=, known= "
             "and validation= say.",
         )
-    if beliefs.model.operators and (beliefs.given.get("operator", np.ones(2)) == 1).all():
+    if beliefs.model.operators and not identified and (beliefs.given.get("operator", np.ones(2)) == 1).all():
         yield FitWarning(
             "flat_operator",
             "An error that all operators share looks just like a worse test, so a flat prior on their errors overrates "

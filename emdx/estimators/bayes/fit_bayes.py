@@ -19,8 +19,9 @@ from emdx.estimators.bayes.bayes_model import BayesModel, prepared
 from emdx.estimators.bayes.bayesian import Bayesian, BayesianRegression, MeasuredBayesian, MeasuredBayesianRegression
 from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.components import is_paired
+from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.sample import Sample, logliks, sampled
-from emdx.estimators.latent import diagnostics, measured, mixture_cautions
+from emdx.estimators.latent import measured, mixture_cautions
 from emdx.estimators.latent.conclusion import catalogue_for
 from emdx.estimators.latent.fit_latent import formulas_of, specify
 from emdx.report.descriptions import of_bayes
@@ -169,7 +170,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         effective_params=effective,
     )
     converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
-    shapes = _examined(sample, converged)
+    shapes, identified = _examined(sample, converged), is_identified(model)
     setting = of_bayes.Setting(
         formulas=model.formulas,
         shared_slopes=bool(model.design and model.design.shared_slopes),
@@ -177,9 +178,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
         operators=bool(model.operators),
         effects=[(own.names, len(own.labels)) for column, own in model.groupings.items() if column != "operator"],
-        identified=not model.operators
-        and "selection" not in model.formulas
-        and diagnostics.is_identified(specification),
+        identified=identified,
         on_shape=shapes.on_shape,
     )
     catalogue = catalogue_for(
@@ -209,7 +208,12 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         analysis,
         loglik,
         len(model.posterior.unknowns),
-        [*sample.devices.cautions, *cautions.of_sampling(sample), *cautions.of_priors(sample), *shapes.warnings],
+        [
+            *sample.devices.cautions,
+            *cautions.of_sampling(sample),
+            *cautions.of_priors(sample, identified),
+            *shapes.warnings,
+        ],
         BayesFit,
         converged=converged,
         dic=dic,
