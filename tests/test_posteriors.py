@@ -117,3 +117,12 @@ def test_centring_the_effects_of_groups_keeps_the_likelihood(options):
 def test_operators_errors_are_identified_by_any_accuracy_from_outside(options, identified):
     """An error e that all share turns a rate r into e + (1 - 2e) r, which only a known r can undo."""
     assert is_identified(prepared(cohort(400), operator="site", **options).model) == identified
+
+
+def test_arviz_labels_each_effect_by_its_group(herds, meta):
+    effects = herds.to_arviz().posterior["effect:prevalence: group"]
+    assert effects.group.values.tolist() == [11, 12, 13, 14]
+    assert effects.sel(group=14).mean() - effects.sel(group=11).mean() == pytest.approx(
+        logit(0.6) - logit(0.12), abs=0.05
+    )
+    assert meta.to_arviz().posterior.group.values.tolist() == list("ABCD")

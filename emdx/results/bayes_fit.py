@@ -104,6 +104,7 @@ class BayesFit(Fit):
     def to_arviz(self) -> Any:
         """Every chain's draws of every unknown, which diverged, and each subject's log-likelihood, for ArviZ.
 
+        The effects of groups are labelled by their groups, along a dimension that has their column's name.
         The subjects are in the order of the rows, each row as often as its count. Their log-likelihood is what LOO
         needs; it is left out, with a warning, if it would be over 250 million numbers.
 
@@ -119,11 +120,19 @@ class BayesFit(Fit):
         except ImportError:
             raise DataError("to_arviz() needs ArviZ. Run: pip install arviz") from None
         sampled, old = self._sampled, arviz.__version__.startswith("0.")
-        drawn = {monitor.name: monitor.draws.copy() for monitor in sampled.monitored(True)} | sampled.group_effects()
-        groups: dict[str, Any] = {
-            "posterior": {name if old else name.replace("/", "\N{DIVISION SLASH}"): d for name, d in drawn.items()},
-            "sample_stats": {"diverging": sampled.diverging.copy()},
-        }
+
+        def allowed(name: str) -> str:
+            return name if old else name.replace("/", "\N{DIVISION SLASH}")
+
+        drawn = {allowed(monitor.name): monitor.draws.copy() for monitor in sampled.monitored(True)}
+        labelling: dict[str, Any] = {"coords": {}, "dims": {}}
+        for effects in sampled.group_effects():
+            taken = effects.column in ("chain", "draw", "subjects", *drawn)
+            dimension = allowed(f"{effects.column} (group)" if taken else effects.column)
+            drawn[allowed(effects.name)] = effects.draws
+            labelling["dims"][allowed(effects.name)] = [dimension]
+            labelling["coords"][dimension] = list(effects.labels)
+        groups: dict[str, Any] = {"posterior": drawn, "sample_stats": {"diverging": sampled.diverging.copy()}}
         if sampled.diverging.size * self._analysis.study.subjects <= MAX_POINTWISE:
             groups["log_likelihood"] = {"subjects": sampled.by_subject()}
         else:
@@ -132,7 +141,7 @@ class BayesFit(Fit):
                 "will not work. Fit again with fewer draws=, or compare models by DIC."
             )
             issue([FitWarning("no_log_likelihood", message)])
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        return arviz.from_dict(**groups, **labelling) if old else arviz.from_dict(groups, **labelling)
 
     def _further(self) -> dict[str, pd.DataFrame]:
         return {"diagnostics": self.diagnostics()}

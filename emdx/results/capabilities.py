@@ -1,7 +1,7 @@
 """What only some kinds of fit can do. An analysis has a capability if it has its methods."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import pandas as pd
 
@@ -86,6 +86,15 @@ class Monitored(Protocol):
     def draws(self) -> Array: ...
 
 
+class GroupEffects(NamedTuple):
+    """The effects, in one equation, of the groups of a `column`. `draws` is (chains, draws, groups)."""
+
+    name: str
+    column: str
+    labels: tuple[Any, ...]
+    draws: Array
+
+
 @runtime_checkable
 class WithChains(Protocol):
     @property
@@ -104,7 +113,7 @@ class WithChains(Protocol):
     def accuracy_priors(self) -> dict[str, Array]:
         """The shapes of each informative prior that was given for a test's accuracy, by its key."""
 
-    def group_effects(self) -> dict[str, Array]: ...
+    def group_effects(self) -> list[GroupEffects]: ...
 
     def by_subject(self) -> Array:
         """Each subject's log-likelihood: (chains, draws, subjects)."""

@@ -26,7 +26,7 @@ from emdx.models import posterior
 from emdx.models.patterns import Patterns
 from emdx.models.unknowns.base import NORMAL
 from emdx.results.analysis import Analysis, with_truth
-from emdx.results.capabilities import AtCovariates, Regressed, Smoothable
+from emdx.results.capabilities import AtCovariates, GroupEffects, Regressed, Smoothable
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,15 +64,16 @@ class Bayesian(Analysis):
             if key.startswith(of_tests) and (shapes != 1).any()
         }
 
-    def group_effects(self) -> dict[str, Array]:
-        """In each equation, as (chains, draws, groups)."""
-        model, effects = self.beliefs.model, {}
-        unknowns, names = model.posterior.unknowns, Names(model).of_unknowns
+    def group_effects(self) -> list[GroupEffects]:
+        model, effects = self.beliefs.model, []
+        unknowns, names = model.posterior.unknowns, Names(model)
         for place, unknown in enumerate(unknowns):
             if unknown.noun == "spread":
                 first = unknowns.index(unknown._replace(noun="effect", law=NORMAL, group=0), place)
-                standardised = self.chains[..., first : first + len(model.groupings[unknown.column].labels)]
-                effects[names[place].replace("spread", "effect", 1)] = self.chains[..., place, None] * standardised
+                labels = model.groupings[unknown.column].labels
+                draws = self.chains[..., place, None] * self.chains[..., first : first + len(labels)]
+                name = names.of_unknowns[place].replace("spread", "effect", 1)
+                effects.append(GroupEffects(name, names.groups(unknown), labels, draws))
         return effects
 
     def by_subject(self) -> Array:
