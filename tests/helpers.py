@@ -17,7 +17,7 @@ FIGURES = ["estimate", "std_error", "lower", "upper"]
 KNOWN = {"reference": (0.95, 0.9)}
 ARGUMENTS = (
     "levels|missing|positive|incomplete|count|footer|partial|method|interval|covariates|propensity|reference|"
-    "censored|continuous|cutoff|dependence"
+    "censored|continuous|cutoff|dependence|family"
 )
 Z = 1.959963984540054
 # For tests that profile a likelihood in each. `--hypothesis-profile thorough` draws many more.

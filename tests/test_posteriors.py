@@ -13,8 +13,10 @@ from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.models import posterior
+from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.unknowns.pairs import Pairs
 
-from .helpers import cohort
+from .helpers import codes, cohort, offered
 from .test_bayes_models import prepared
 
 
@@ -126,3 +128,36 @@ def test_arviz_labels_each_effect_by_its_group(herds, meta):
         logit(0.6) - logit(0.12), abs=0.05
     )
     assert meta.to_arviz().posterior.group.values.tolist() == list("ABCD")
+
+
+def paired(in_diseased, in_healthy):
+    """The expected table of four tests, of which a and b have these covariances."""
+
+    def pair(p, q, covariance, a, b):
+        return (p if a else 1 - p) * (q if b else 1 - q) + (covariance if a == b else -covariance)
+
+    cells = []
+    for a, b, c, e in product((0, 1), repeat=4):
+        diseased = 400 * pair(0.6, 0.5, in_diseased, a, b) * (0.2, 0.8)[c] * (0.3, 0.7)[e]
+        healthy = 600 * pair(0.1, 0.1, in_healthy, a, b) * (0.9, 0.1)[c] * (0.95, 0.05)[e]
+        cells.append((a, b, c, e, round(diseased + healthy)))
+    return {"data": pd.DataFrame(cells, columns=[*"abce", "n"]), "tests": list("abce"), "count": "n", "draws": 500}
+
+
+def test_a_negatively_dependent_pair_warns_and_the_free_family_fits_it():
+    study = paired(-0.15, 0.03) | {"dependence": [["a", "b"]]}
+    positive = emdx.fit_bayes(**study)
+    (warning,) = (warning for warning in positive.warnings if warning.code == "dependence_at_limit")
+    assert "dependence:a:b, diseased piles up at 0" in warning.message
+    assert "allows only positive dependence" in " ".join(positive.summary().split())
+    free = emdx.fit_bayes(**study, **offered(warning))
+    assert "dependence_at_limit" not in codes(free)
+    assert free.estimates("covariance").estimate.tolist() == pytest.approx([0.03, -0.15], abs=0.02)
+    assert "dependence_at_limit" not in codes(emdx.fit_bayes(**paired(0.1, 0.03), dependence=[["a", "b"]]))
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.3, 0.4), (0.8, 0.7)])
+def test_the_free_family_runs_from_one_frechet_bound_to_the_other(a, b):
+    pairs = Pairs(SaturatedBlock(1, (0, 1), (2, 2)), (0,), "free")
+    both = pairs.theta(np.array([[1 - a, 1 - b, u] for u in (0, 0.5, 1)]), {})[:, 3]
+    assert both == pytest.approx(np.linspace(max(0, a + b - 1), min(a, b), 3))

@@ -193,7 +193,10 @@ def bayes(
         flag("Model", "Beta shapes, as sensitivity:stool=4.44,13.31; or a scale, as slopes=0.5.", metavar="SPEC"),
     ] = None,
     family: Annotated[
-        str | None, flag("Model", "covariance (the default), correlation, fgm or gumbel.", metavar="NAME")
+        str | None,
+        flag(
+            "Model", "A pair's dependence: covariance (the default), correlation, fgm, gumbel or free.", metavar="NAME"
+        ),
     ] = None,
     operator: Annotated[
         str | None, flag("Model", "Who recorded each row, with errors of their own.", metavar="COLUMN")

@@ -4,12 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from emdx.arrays import Array
 from emdx.errors import FitWarning
 from emdx.estimators.bayes.sample import Sample
 from emdx.phrases import counted, listing
+from emdx.report.descriptions.of_bayes import ALLOWED
 
 _AT_ODDS = 2.8
 """In normal theory, a prior that is right is this far from the data one time in 200."""
+_BINDING_ENDS = {"covariance": (0,), "correlation": (0,), "fgm": (0, 1), "gumbel": (0, 1), "free": ()}
+"""The values of a pair's dependence at which its family stops short of what the tests' margins allow."""
+_NEAR_THE_END = 0.25
 
 
 def of_sampling(sample: Sample) -> Iterator[FitWarning]:
@@ -92,9 +97,36 @@ def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
 
 
 def _against_the_order(sample: Sample) -> bool:
-    """Whether the density rises toward where the states would swap. A half-normal's median is 1.1 deviations out."""
+    """Whether the density rises toward where the states would swap."""
     posterior = sample.beliefs.model.posterior
     if sample.direct or not posterior.other_orders:
         return False
-    leads = posterior.lead(sample.evidence.thinned(), sample.beliefs.prior)
-    return bool(np.median(leads) < 0.9 * leads.std())
+    return _piles_up_at_zero(posterior.lead(sample.evidence.thinned(), sample.beliefs.prior))
+
+
+def _piles_up_at_zero(draws: Array) -> bool:
+    """Whether the density of positive draws is still rising where it is cut off at 0.
+
+    The median is 1.12 standard deviations for a half-normal, which is level there, and 0.69 for an exponential.
+    """
+    return bool(np.median(draws) < 0.9 * draws.std())
+
+
+def of_dependence(sample: Sample) -> Iterator[FitWarning]:
+    """Warn if a pair's dependence piles up at an end of its family's range, beyond which other dependence lies."""
+    family = sample.beliefs.model.family
+    piled: dict[int, list[str]] = {end: [] for end in _BINDING_ENDS[family]}
+    for monitor in sample.monitors:
+        for end, names in piled.items() if monitor.key == "dependence" else ():
+            # On the scale where the prior is uniform, so that a prior which favours that end is not blamed on the data.
+            distance = np.abs(monitor.law.cdf(monitor.draws[sample.kept]) - end)
+            if _piles_up_at_zero(distance) and np.median(distance) < _NEAR_THE_END:
+                names.append(monitor.name)
+    for end, names in piled.items():
+        if names:
+            yield FitWarning(
+                "dependence_at_limit",
+                f"The posterior of {listing(names, most=4)} piles up at {end}, and family={family!r} allows "
+                f"{ALLOWED[family]}. If the true dependence lies past that limit, the estimates are biased. Fit again "
+                "with family='free' (--family free), and compare.",
+            )

@@ -71,7 +71,8 @@ def fit_bayes(
     Args:
         prevalence: A formula. Like `accuracy` and `selection`, it may hold `(1 | herd)`: a normal effect of each of up
             to 5,000 groups.
-        family: For pairs of binary tests in `dependence`: "covariance" (the default), "correlation", "fgm" or "gumbel".
+        family: For pairs of binary tests in `dependence`: "covariance" (the default), "correlation" or "fgm", which
+            allow only positive dependence; "gumbel", only negative; or "free", either.
         operator: A column naming who recorded each row. Each gets results wrong with a chance of their own, below 1/2.
         priors: Beta shapes for "prevalence", "prevalence:GROUP", "sensitivity:TEST", "specificity:TEST", "dependence"
             and "operator", by default (1, 1); `emdx.priors` finds them from what an expert can say. With more than
@@ -212,6 +213,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
             *sample.devices.cautions,
             *cautions.of_sampling(sample),
             *cautions.of_priors(sample, identified),
+            *cautions.of_dependence(sample),
             *shapes.warnings,
         ],
         BayesFit,

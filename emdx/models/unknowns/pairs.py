@@ -14,11 +14,16 @@ from emdx.models.parts.tree import Tree
 from emdx.models.unknowns.base import Unknown
 from emdx.models.unknowns.chances import Joint
 
-FAMILIES = ("covariance", "correlation", "fgm", "gumbel")
+FAMILIES = ("covariance", "correlation", "fgm", "gumbel", "free")
 
 
 def _both_positive(family: str, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
+    """P(+, +) of two tests that are positive with probabilities a and b, at a dependence u between 0 and 1."""
     xp = namespace(a)
+    if family == "free":
+        # From one Frechet bound to the other.
+        least = at_least(a + b - 1, 0)
+        return least + u * (xp.minimum(a, b) - least)
     if family == "gumbel":
         return a * b * xp.exp(-u * xp.log(a) * xp.log(b))
     # A correlation is drawn as a share of the most that is feasible, which is the covariance family's u.

@@ -7,6 +7,15 @@ from emdx.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.report.overview import Description
 
+ALLOWED = {
+    "covariance": "only positive dependence",
+    "correlation": "only positive dependence",
+    "fgm": "only positive dependence, up to a correlation of 0.25",
+    "gumbel": "only negative dependence, and not all of that",
+    "free": "any dependence, positive or negative",
+}
+"""By each family of a dependent pair."""
+
 
 class Course(NamedTuple):
     """How the sampling went. `direct` draws come from a conjugate posterior. `kept` chains are in the best mode."""
@@ -77,7 +86,11 @@ def _reliance(setting: Setting) -> str:
 def description(
     specification: of_latent.Specification, setting: Setting, priors: Sequence[str], course: Course
 ) -> Description:
-    further = [f"A dependent pair follows the {setting.family} family."] * bool(setting.family)
+    further = (
+        [f"A dependent pair follows the {setting.family} family, which allows {ALLOWED[setting.family]}."]
+        if setting.family
+        else []
+    )
     further += ["Each operator records results wrongly at random, less than half the time."] * setting.operators
     groups = listing(f"the {count:,} groups of {listing(names)}" for names, count in setting.effects)
     further += [f"The effects of {groups} are normal, and independent of each other."] * bool(groups)
