@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit, logit
 
 import emdx
@@ -16,7 +17,7 @@ from emdx.models import posterior
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.unknowns.pairs import Pairs
 
-from .helpers import codes, cohort, offered
+from .helpers import codes, cohort, methods_text, offered
 from .test_bayes_models import prepared
 
 
@@ -161,3 +162,85 @@ def test_the_free_family_runs_from_one_frechet_bound_to_the_other(a, b):
     pairs = Pairs(SaturatedBlock(1, (0, 1), (2, 2)), (0,), "free")
     both = pairs.theta(np.array([[1 - a, 1 - b, u] for u in (0, 0.5, 1)]), {})[:, 3]
     assert both == pytest.approx(np.linspace(max(0, a + b - 1), min(a, b), 3))
+
+
+def test_with_no_data_the_correlation_family_gives_the_priors_that_it_shows(tmp_path):
+    shapes = {"sensitivity:a": (4.44, 13.31), "sensitivity:b": (21.96, 5.49), "dependence": (5, 5)}
+    data = {"a": [1, 0, None, None], "b": [None, None, 1, 0]}
+    fit = emdx.fit_bayes(data, ["a", "b"], dependence={1: [["a", "b"]]}, family="correlation", priors=shapes, draws=200)
+    a, b, correlation = (np.random.default_rng(seed).beta(*own, 10**6) for seed, own in enumerate(shapes.values()))
+    possible = a * b + correlation * np.sqrt(a * b * (1 - a) * (1 - b)) < np.minimum(a, b)
+    shown = fit.diagnostics().set_index("parameter")
+    for name, draws in {"sensitivity:a": a, "sensitivity:b": b, "dependence:a:b, diseased": correlation}.items():
+        law = stats.beta(shown.prior_a[name], shown.prior_b[name])
+        assert (law.mean(), law.std()) == pytest.approx((draws[possible].mean(), draws[possible].std()), abs=0.01)
+    assert shown.loc["specificity:a", ["prior_a", "prior_b"]].tolist() == [1, 1]
+    assert "That implies about Beta(" in methods_text(fit, tmp_path)
+
+
+def block(**options):
+    """Of the 20 healthy subjects, 19 are negative on a."""
+    positive = {1: np.array([0.85, 0.8, 0.7]), 0: np.array([0.05, 0.1, 0.1])}
+    cells = [(*y, d, round(20 * np.abs(1 - positive[d] - y).prod())) for *y, d in product((0, 1), repeat=4)]
+    data = pd.DataFrame(cells, columns=[*"abcd", "n"])
+    return {"data": data, "tests": list("abc"), "truth": "d", "count": "n", "dependence": [list("abc")], **options}
+
+
+def test_the_priors_of_a_block_are_not_called_flat(tmp_path):
+    fit = emdx.fit_bayes(**block())
+    for said in (methods_text(fit, tmp_path), " ".join(fit.summary().split())):
+        assert "a Dirichlet of ones for the joint results of a, b and c" in said
+        assert "That implies Beta(4, 4) for specificity:a, specificity:b" in said
+
+
+def test_a_weakened_prior_keeps_its_mode_in_a_block_too():
+    beliefs = prepared(**block(priors={"specificity:a": (39, 3)}))
+    assert dict(beliefs.weakened())["weaker specificity:a"].given["specificity:a"].tolist() == [10.5, 1.5]
+
+
+def test_a_weakened_prior_that_would_be_improper_is_left_out_with_a_warning():
+    priors = {"specificity:a": (20, 3), "specificity:b": (20, 1.5), "specificity:c": (20, 1.4)}
+    table = emdx.fit_bayes(**block(priors=priors, draws=100)).prior_sensitivity("prevalence")
+    assert table.priors.tolist() == ["as given", "weaker specificity:b", "weaker specificity:c", "all flat"]
+    assert any("no rows for weaker specificity:a" in warning["message"] for warning in table.attrs["warnings"])
+
+
+def prior_predictive_tail(weight, right, tested):
+    foreseen = stats.betabinom(tested, 0.96 * weight, 0.04 * weight)
+    return min(foreseen.cdf(right), foreseen.sf(right - 1))
+
+
+PANELS = [(14, 20), (18, 20), (20, 20), (90, 90), (300, 300), (930, 1000)]
+PLAIN_CASES = [
+    (weight, *panel)
+    for weight, panel in product([50, 2_000, 10**6], PANELS)
+    if not 0.0005 < prior_predictive_tail(weight, *panel) < 0.01
+]
+
+
+@pytest.mark.parametrize(("weight", "right", "tested"), PLAIN_CASES)
+def test_a_prior_however_firm_conflicts_with_data_that_it_makes_very_unlikely(weight, right, tested):
+    data = {"t": [1, 0, 0, 1], "d": [1, 1, 0, 0], "n": [right, tested - right, 45, 5]}
+    fit = emdx.fit_bayes(data, **GOLD, priors={"sensitivity:t": (0.96 * weight, 0.04 * weight)})
+    assert ("prior_conflict" in codes(fit)) == (prior_predictive_tail(weight, right, tested) < 0.0005)
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"priors": {"sensitivity:t0": (9900, 100), "specificity:t0": (8000, 2000)}}, "sensitivity:t0"),
+        (
+            {"truth": "state", "priors": {"specificity:t1": (5000, 5000)}, "dependence": [["t0", "t1", "t2"]]},
+            "specificity:t1",
+        ),
+        ({"truth": "state", "prevalence": "age", "priors": {"slopes": 0.005}}, "slope:prevalence: age"),
+        ({"truth": "grade", "priors": {"prevalence": (9000, 9000, 500)}}, "prevalence, state 2"),
+    ],
+    ids=["no truth", "in a block", "a slope", "three states"],
+)
+def test_any_kind_of_firm_prior_can_conflict(options, name):
+    data = cohort(400).assign(grade=lambda rows: rows.state + rows.t3)
+    fit = emdx.fit_bayes(data, ["t0", "t1", "t2"], draws=200, **options)
+    (said,) = (warning.message for warning in fit.warnings if warning.code == "prior_conflict")
+    assert name in said
+    assert "specificity:t0" not in said

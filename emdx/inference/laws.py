@@ -8,16 +8,19 @@ from scipy.special import betainc, betaincinv, ndtr, ndtri
 from emdx.arrays import Array
 
 _BINS = 50
-_LEAST_LEARNT = 0.1
 
 
 class Law(NamedTuple):
-    """A Beta with shapes `a` and `b`, cut off at `top`; or with no `b`, a normal of scale `a`, perhaps `folded`."""
+    """A Beta with shapes `a` and `b`, cut off at `top`; or with no `b`, a normal of scale `a`, perhaps `folded`.
+
+    An `approximate` one has only the mean and the variance of the real prior.
+    """
 
     a: float
     b: float = np.nan
     top: float = 1.0
     folded: bool = False
+    approximate: bool = False
 
     @property
     def is_beta(self) -> bool:
@@ -29,7 +32,10 @@ class Law(NamedTuple):
 
     def __str__(self) -> str:
         if self.is_beta:
-            return f"Beta({self.a:.4g}, {self.b:.4g})"
+            beta = (
+                f"about Beta({self.a:.3g}, {self.b:.3g})" if self.approximate else f"Beta({self.a:.4g}, {self.b:.4g})"
+            )
+            return beta if self.top == 1 else f"{beta} below {self.top:g}"
         return f"Half-normal({self.a:.4g})" if self.folded else f"Normal(0, sd {self.a:.4g})"
 
     def cdf(self, values: Array) -> Array:
@@ -42,13 +48,10 @@ class Law(NamedTuple):
             return betaincinv(self.a, self.b, shares * betainc(self.a, self.b, self.top))
         return self.a * ndtri((shares + self.folded) / (1 + self.folded))
 
-    def against(self, draws: Array) -> tuple[float, float]:
-        """The area that it shares with the posterior; and how far the data pull away from it, as a normal deviate.
+    def overlap(self, draws: Array) -> float:
+        """The area that it shares with the posterior of these draws."""
+        return float(np.minimum(np.histogram(self.cdf(draws), _BINS, (0, 1))[0] / len(draws), 1 / _BINS).sum())
 
-        On the scale where the prior is a standard normal, the posterior mean has a variance of 1 less the posterior's
-        own over the studies that the prior foresees.
-        """
-        levelled = self.cdf(draws)
-        overlap = np.minimum(np.histogram(levelled, _BINS, (0, 1))[0] / len(draws), 1 / _BINS).sum()
-        scores = ndtri(np.clip(levelled, 1e-15, 1 - 1e-15))
-        return float(overlap), float(scores.mean() / np.sqrt(max(1 - scores.var(), _LEAST_LEARNT)))
+    def normal_scores(self, draws: Array) -> Array:
+        """The draws on the scale where this prior is a standard normal."""
+        return ndtri(np.clip(self.cdf(draws), 1e-15, 1 - 1e-15))

@@ -118,8 +118,11 @@ class WithChains(Protocol):
     def by_subject(self) -> Array:
         """Each subject's log-likelihood: (chains, draws, subjects)."""
 
-    def weakened(self) -> Iterator[tuple[str, Evidence, Sequence[FitWarning]]]:
-        """The posterior under weaker priors, each with its name and what went wrong in sampling it."""
+    def weakened(self) -> Iterator[tuple[str, Evidence | None, Sequence[FitWarning]]]:
+        """The posterior under weaker priors, each with its name and what went wrong in sampling it.
+
+        It is None if those priors are improper.
+        """
 
     def cross_classified(self) -> pd.DataFrame: ...
 

@@ -46,12 +46,19 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
     )
     original = tables.estimates(analysis, measures, options)
     parts, doubtful = [({"priors": AS_GIVEN}, original.assign(shift=0.0))], []
+    improper = []
     for label, evidence, raised in require(analysis, WithChains).weakened():
+        if evidence is None:
+            improper.append(label)
+            continue
         refit = replace(analysis, evidence=evidence, draws=len(evidence.values))  # type: ignore[attr-defined]
         table = tables.estimates(refit, measures, options)
         parts.append(({"priors": label}, table.assign(shift=(table.estimate - original.estimate) / original.std_error)))
         doubtful += [f"{label} ({listing(warning.code for warning in raised)})"] * bool(raised)
     table = tables.stacked(parts)
+    if improper:
+        message = f"There are no rows for {listing(improper)}, since beside the others in its block it is improper."
+        tables.warned(table, [FitWarning("rough_refit", message)])
     if doubtful:
         message = (
             f"The sampler had trouble with these priors: {listing(doubtful)}. Their rows are rough. That is common "

@@ -1,7 +1,7 @@
 """The analysis behind `fit_bayes`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -47,6 +47,7 @@ class Bayesian(Analysis):
     unknowns: pd.DataFrame
     block_priors: list[Array] | None = None
     seed: int = 0
+    implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
     def sensitivities(self) -> dict[str, pd.DataFrame]:
@@ -54,7 +55,8 @@ class Bayesian(Analysis):
         return {}
 
     def monitored(self, all_chains: bool) -> list[Monitor]:
-        return monitors(self.beliefs, self.chains if all_chains else self.evidence.values, self.block_priors)
+        values = self.chains if all_chains else self.evidence.values
+        return monitors(self.beliefs, values, self.block_priors, self.implied_priors)
 
     def accuracy_priors(self) -> dict[str, Array]:
         of_tests = ("sensitivity:", "specificity:", "classification:")
@@ -82,8 +84,11 @@ class Bayesian(Analysis):
         rows = np.arange(len(subjects.rows)).repeat(1 if counts is None else counts.astype(int))
         return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_slopes()[rows]
 
-    def weakened(self) -> Iterator[tuple[str, Evidence, Sequence[FitWarning]]]:
+    def weakened(self) -> Iterator[tuple[str, Evidence | None, Sequence[FitWarning]]]:
         for label, beliefs in self.beliefs.weakened():
+            if beliefs.improper_keys():
+                yield label, None, ()
+                continue
             sample = sampled(beliefs, self.chains.shape[1], self.seed, self.control)
             yield label, sample.evidence, list(cautions.of_sampling(sample))
 

@@ -62,7 +62,12 @@ class Beliefs:
                     f"takes {quoted(defaults, most=20)}."
                 )
         beliefs = cls(model, {key: _checked(key, value, defaults[key]) for key, value in (priors or {}).items()})
-        beliefs._require_proper()
+        if keys := beliefs.improper_keys():
+            raise DataError(
+                f"Together, the priors for {quoted(keys)} pile up without limit where those tests make no errors, so "
+                "their block has no posterior. Raise the smaller shape of each to 2 or more, give fewer of them, or "
+                "use pairs or 'random' in dependence=."
+            )
         return beliefs
 
     def _keys(self, unknown: Unknown) -> list[str]:
@@ -144,8 +149,11 @@ class Beliefs:
             wall=np.array(0.0),
         )
 
-    def _require_proper(self) -> None:
-        """Where several margins of a table vanish together, their powers must not outweigh the cells that do."""
+    def improper_keys(self) -> list[str]:
+        """The keys of some priors in one block that together have no finite mass; or none.
+
+        Where several margins of a table vanish together, their powers must not outweigh the cells that do.
+        """
         study = self.model.study
         for tests, state in self.in_blocks:
             sizes = np.array([study.sizes[test] for test in tests])
@@ -153,38 +161,49 @@ class Beliefs:
             for levels in list(product(*map(range, sizes)))[1:]:
                 vanishing = sizes.prod() - (sizes - levels).prod()
                 if vanishing + sum(power[count] for power, count in zip(powers, levels, strict=True)) <= 1e-9:
-                    keys = [key_of_test(study, test, state) for test, count in zip(tests, levels, strict=True) if count]
-                    raise DataError(
-                        f"Together, the priors for {quoted(keys)} pile up without limit where those tests make no "
-                        "errors, so their block has no posterior. Raise the smaller shape of each to 2 or more, give "
-                        "fewer of them, or use pairs or 'random' in dependence=."
-                    )
+                    return [key_of_test(study, test, state) for test, count in zip(tests, levels, strict=True) if count]
+        return []
 
     def in_words(self) -> list[str]:
-        """Every prior that is not flat."""
-        scales = {key: self.defaults[key] for key in SCALES if key in self.defaults}
+        """Every prior that was given or is not flat, as a phrase."""
         words = []
-        for key, shapes in (scales | self.given).items():
-            if key in SCALES:
-                law = Law(float(shapes), folded=key in _FOLDED)
-                words.append(f"{law} for {_SCALED[key]}")
-            elif (shapes != self.defaults[key]).any() or key.startswith("prevalence:"):
+        for key, shapes in self.given.items():
+            # Even a flat one counts, if it overrides the general prior for prevalence or a block's own.
+            overrides = key.startswith("prevalence:") or (self.defaults[key] != 1).any()
+            if key not in SCALES and ((shapes != 1).any() or overrides):
                 rows = "; ".join(", ".join(f"{shape:.4g}" for shape in row) for row in np.atleast_2d(shapes))
-                words.append(f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}) for {key}")
-        return sorted(words, key=lambda phrase: not phrase.startswith(("Beta", "Dirichlet")))
+                bound = " below 0.5" if key == "operator" else ""
+                words.append(f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}){bound} for {key}")
+        if "operator" in self.defaults and (self.given.get("operator", np.ones(2)) == 1).all():
+            words.append("uniform below 0.5 for each operator's error")
+        words += [
+            f"{Law(float(scale), folded=key in _FOLDED)} for {_SCALED[key]}" for key, scale in self._scales.items()
+        ]
+        blocks = dict.fromkeys(unknown.tests for unknown in self.model.posterior.unknowns if unknown.noun == "table")
+        return words + [
+            f"a Dirichlet of ones for the joint results of {listing(self.model.study.names[test] for test in tests)}"
+            for tests in blocks
+        ]
+
+    @property
+    def _scales(self) -> dict[str, Array]:
+        return {key: self.given.get(key, self.defaults[key]) for key in SCALES if key in self.defaults}
 
     def weakened(self) -> Iterator[tuple[str, "Beliefs"]]:
-        """With each informative prior weakened in turn, and then with all of them flat."""
-        scales = {key: self.given.get(key, self.defaults[key]) for key in SCALES if key in self.defaults}
-        # A population's own prior keeps its place even if it is flat, since it overrides the general one.
-        informative = [k for k, shapes in self.given.items() if k not in SCALES and (shapes != self.defaults[k]).any()]
-        for key in informative:
-            shapes = self.defaults[key] + (self.given[key] - self.defaults[key]) / _WEAKER
-            yield f"weaker {key}", replace(self, given=self.given | {key: shapes})
-        for key, scale in scales.items():
+        """With each informative prior weakened in turn, and then with the defaults, which are flat for each table.
+
+        Shapes of 1 + (shapes - 1) / 4 have the same mode.
+        """
+        shaped = {key: shapes for key, shapes in self.given.items() if key not in SCALES}
+        for key, shapes in shaped.items():
+            if (shapes != 1).any():
+                yield f"weaker {key}", replace(self, given=self.given | {key: 1 + (shapes - 1) / _WEAKER})
+        for key, scale in self._scales.items():
             yield f"weaker {key}", replace(self, given=self.given | {key: scale * _WEAKER**0.5})
-        if informative or any(scale < SCALES[key] for key, scale in scales.items()):
-            yield "all flat", replace(self, given={key: np.maximum(s, SCALES[key]) for key, s in scales.items()})
+        informative = any((shapes != self.defaults[key]).any() for key, shapes in shaped.items())
+        if informative or any(scale < SCALES[key] for key, scale in self._scales.items()):
+            widest = {key: np.maximum(scale, SCALES[key]) for key, scale in self._scales.items()}
+            yield "all flat", replace(self, given=widest)
 
 
 def _checked(key: str, value: Any, default: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from emdx.arrays import Array
 from emdx.errors import FitWarning
+from emdx.estimators.bayes import conflict
 from emdx.estimators.bayes.sample import Sample
 from emdx.phrases import counted, listing
 from emdx.report.descriptions.of_bayes import ALLOWED
@@ -68,10 +69,11 @@ def _modes(sample: Sample) -> FitWarning:
 
 def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
     beliefs, conflicts = sample.beliefs, []
-    for monitor, pull in zip(sample.monitors, sample.against_priors[1], strict=True):
+    for monitor in sample.monitors:
         stated = monitor.key in beliefs.given and not monitor.law.flat
+        pull = conflict.deviate(sample, monitor) if stated or not monitor.law.is_beta else 0
         # A scale near 0 is no surprise to a half-normal.
-        if (stated or not monitor.law.is_beta) and (pull if monitor.law.folded else abs(pull)) > _AT_ODDS:
+        if (pull if monitor.law.folded else abs(pull)) > _AT_ODDS:
             lower, upper = monitor.law.quantiles(np.array([0.025, 0.975]))
             median = np.median(monitor.draws[sample.kept])
             conflicts.append(f"{monitor.name} (prior {lower:.3g} to {upper:.3g}, pulled to {median:.3g})")

@@ -126,12 +126,22 @@ def fit_bayes(
 
 def _diagnostics(sample: Sample) -> pd.DataFrame:
     laws = [monitor.law for monitor in sample.monitors]
-    table = sample.of_monitors.assign(overlap=sample.against_priors[0])
+    table = sample.of_monitors.assign(overlap=[own.law.overlap(sample.kept_draws(own)) for own in sample.monitors])
     table.insert(1, "prior_a", [law.a if law.is_beta else np.nan for law in laws])
     table.insert(2, "prior_b", [law.b for law in laws])
     if not all(law.is_beta for law in laws):
         table.insert(3, "prior_sd", [np.nan if law.is_beta else law.a for law in laws])
     return table
+
+
+def _priors_in_words(sample: Sample) -> of_bayes.Priors:
+    implied: dict[str, list[str]] = {}
+    for monitor in sample.monitors:
+        if monitor.implied:
+            implied.setdefault(str(monitor.law), []).append(monitor.name)
+    return of_bayes.Priors(
+        sample.beliefs.in_words(), implied, ordered=bool(sample.beliefs.model.posterior.other_orders)
+    )
 
 
 def _examined(sample: Sample, trusted: bool) -> measured.Examined:
@@ -169,6 +179,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         size=int(sample.of_all.ess.min()),
         dic=dic,
         effective_params=effective,
+        seed=sample.seed,
     )
     converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
     shapes, identified = _examined(sample, converged), is_identified(model)
@@ -177,7 +188,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         shared_slopes=bool(model.design and model.design.shared_slopes),
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
-        operators=bool(model.operators),
+        operators=model.groupings["operator"].names if model.operators else (),
         effects=[(own.names, len(own.labels)) for column, own in model.groupings.items() if column != "operator"],
         identified=identified,
         on_shape=shapes.on_shape,
@@ -195,7 +206,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         interval="posterior",
         draws=len(evidence.values),
         standard=specification.standard,
-        description=of_bayes.description(specification, setting, sample.beliefs.in_words(), course),
+        description=of_bayes.description(specification, setting, _priors_in_words(sample), course),
         control=control,
         beliefs=sample.beliefs,
         chains=chains.values,
@@ -203,6 +214,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         unknowns=_diagnostics(sample),
         block_priors=sample.block_priors,
         seed=sample.seed,
+        implied_priors=sample.implied_priors,
         **shapes.fields,
     )
     return finished(

@@ -1,6 +1,6 @@
 """The numbers that a Bayesian fit shows by name: its unknowns, in the terms of their priors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,12 +17,19 @@ from emdx.models.unknowns.base import BETA, HALF_NORMAL, Unknown, from_shares
 
 
 class Monitor(NamedTuple):
-    """`key` is that of its prior, if it can take one. `draws` has the values' leading axes."""
+    """`key` is that of its prior, if it can take one. `draws` has the values' leading axes.
+
+    It is a function of the unknowns in these `places`: one on its own, or else the stick-breaking shares of a
+    distribution, of which it is the sum of some `cells`. An `implied` prior follows from others, and was not given.
+    """
 
     name: str
     key: str | None
     law: Law
     draws: Array
+    places: slice
+    cells: Array | None = None
+    implied: bool = False
 
 
 def is_complement(unknown: Unknown, states: int) -> bool:
@@ -120,13 +127,37 @@ def _complements(model: BayesModel) -> Array:
     return np.array([is_complement(unknown, model.study.states) for unknown in model.posterior.unknowns])
 
 
-def monitors(beliefs: Beliefs, values: Array, block_priors: list[Array] | None) -> list[Monitor]:
+def monitors(
+    beliefs: Beliefs, values: Array, block_priors: list[Array] | None, implied: Mapping[str, tuple[float, float]]
+) -> list[Monitor]:
     """Prevalence, then each state's accuracy, then the rest. The effects of groups are too many to show.
 
     `block_priors` are draws of `Posterior.classification` from the prior, if the tests of a block were given priors.
+    `implied` are the Beta shapes from `restricted_priors`.
     """
     ranked = [*_of_unknowns(beliefs, values), *_of_blocks(beliefs, values, block_priors)]
-    return [monitor for _, monitor in sorted(ranked, key=lambda pair: pair[0])]
+    return [
+        monitor._replace(law=Law(*implied[monitor.name], approximate=True), implied=True)
+        if monitor.name in implied
+        else monitor
+        for _, monitor in sorted(ranked, key=lambda pair: pair[0])
+    ]
+
+
+def restricted_priors(beliefs: Beliefs, from_the_prior: Array) -> dict[str, tuple[float, float]]:
+    """By name, the Beta shapes nearest to the priors of the tests and correlations in the correlation family.
+
+    That family keeps only the part of the joint prior in which every cell is positive, which moves all its margins.
+    """
+    unknowns = beliefs.model.posterior.unknowns
+    paired = {(test, own.state) for own in unknowns if own.noun == "dependence" for test in own.tests}
+    shapes = {}
+    for _, monitor in _of_unknowns(beliefs, from_the_prior):
+        unknown = unknowns[monitor.places.start]
+        if unknown.law == BETA and unknown.tests and (unknown.tests[0], unknown.state) in paired:
+            a, b = _matched(np.column_stack([monitor.draws, 1 - monitor.draws])).tolist()
+            shapes[monitor.name] = a, b
+    return shapes
 
 
 def _rank(unknown: Unknown) -> tuple[int, int]:
@@ -135,13 +166,16 @@ def _rank(unknown: Unknown) -> tuple[int, int]:
     return (1, unknown.state or 0) if unknown.tests and unknown.law == BETA else (2, 0)
 
 
-def _cells(names: Names, unknown: Unknown, key: str | None, shapes: Array, chances: Array) -> Iterator[Monitor]:
-    """From a distribution's Dirichlet `shapes` and draws (..., cells), its cells that are worth showing."""
-    laws = [Law(shape, shapes.sum() - shape) for shape in shapes]
+def _shown_cells(names: Names, unknown: Unknown) -> list[tuple[int, str]]:
+    """The cells of the unknown's distribution that are worth showing, with their names."""
     if names.is_dirichlet(unknown):
-        yield from (Monitor(name, key, laws[i], chances[..., i]) for i, name in enumerate(names.of_cells(unknown)))
-    else:
-        yield Monitor(names.of_table(unknown), key, laws[unknown.state or 0], chances[..., unknown.state or 0])
+        return list(enumerate(names.of_cells(unknown)))
+    return [(unknown.state or 0, names.of_table(unknown))]
+
+
+def _margin(shapes: Array, cell: int, approximate: bool = False) -> Law:
+    """Of a Dirichlet with these shapes."""
+    return Law(shapes[cell], shapes.sum() - shapes[cell], approximate=approximate)
 
 
 def _of_unknowns(beliefs: Beliefs, values: Array) -> Iterator[tuple[tuple[int, int], Monitor]]:
@@ -151,19 +185,21 @@ def _of_unknowns(beliefs: Beliefs, values: Array) -> Iterator[tuple[tuple[int, i
         if unknown.noun == "effect":
             continue
         key, (a, b), draws = beliefs.key(unknown), shapes[:, place].tolist(), stated[..., place]
+        alone, rank = slice(place, place + 1), _rank(unknown)
         if names.is_dirichlet(unknown):
             if unknown.place == 0 and key:
-                chances = from_shares(stated[..., place : place + unknown.cells - 1])
-                yield from (
-                    (_rank(unknown), m)
-                    for m in _cells(names, unknown, key, beliefs.by_cell(key, unknown.state), chances)
-                )
+                shares = slice(place, place + unknown.cells - 1)
+                chances, dirichlet = from_shares(stated[..., shares]), beliefs.by_cell(key, unknown.state)
+                for cell, label in _shown_cells(names, unknown):
+                    only = np.arange(unknown.cells) == cell
+                    yield rank, Monitor(label, key, _margin(dirichlet, cell), chances[..., cell], shares, only)
         elif unknown.law != BETA:
-            yield _rank(unknown), Monitor(name, key, Law(a, folded=unknown.law == HALF_NORMAL), draws)
+            yield rank, Monitor(name, key, Law(a, folded=unknown.law == HALF_NORMAL), draws, alone)
         elif is_complement(unknown, model.study.states):
-            yield _rank(unknown), Monitor(name, key, Law(b, a), 1 - draws)
+            yield rank, Monitor(name, key, Law(b, a), 1 - draws, alone, np.array([False, True]))
         else:
-            yield _rank(unknown), Monitor(name, key, Law(a, b, 0.5 if unknown.noun == "operator" else 1.0), draws)
+            law = Law(a, b, 0.5 if unknown.noun == "operator" else 1.0)
+            yield rank, Monitor(name, key, law, draws, alone, np.array([True, False]))
 
 
 def _of_blocks(
@@ -172,15 +208,21 @@ def _of_blocks(
     """Each test in a Dirichlet table, with the prior that results."""
     if not beliefs.in_blocks:
         return
-    study, names = beliefs.model.study, Names(beliefs.model)
-    margins = beliefs.model.posterior.classification(values)
+    study, names, posterior = beliefs.model.study, Names(beliefs.model), beliefs.model.posterior
+    margins = posterior.classification(values)
     for tests, state in beliefs.in_blocks:
         keys = [key_of_test(study, test, state) for test in tests]
-        for test, key in zip(tests, keys, strict=True):
+        results = np.indices([study.sizes[test] for test in tests]).reshape(len(tests), -1)
+        first = [(own.noun, own.tests, own.state) for own in posterior.unknowns].index(("table", tests, state))
+        shares = slice(first, first + results.shape[1] - 1)
+        for test, key, of_test in zip(tests, keys, results, strict=True):
             exact = priors is None or not beliefs.given.keys() & (set(keys) - {key})
             shapes = beliefs.by_cell(key, state) if exact or priors is None else _matched(priors[test][:, state])
             unknown = Unknown("classification", tests=(test,), state=state, cells=study.sizes[test])
-            yield from ((_rank(unknown), m) for m in _cells(names, unknown, key, shapes, margins[test][..., state, :]))
+            implied = not exact or key not in beliefs.given
+            for cell, label in _shown_cells(names, unknown):
+                law, draws = _margin(shapes, cell, approximate=not exact), margins[test][..., state, cell]
+                yield _rank(unknown), Monitor(label, key, law, draws, shares, of_test == cell, implied)
 
 
 def _matched(draws: Array) -> Array:

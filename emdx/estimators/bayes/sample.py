@@ -1,6 +1,6 @@
 """One run of the sampler, and how well it went."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from emdx.estimators.bayes import sampler
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.draws import Draws, by_draw
-from emdx.estimators.bayes.monitors import Monitor, Names, monitors
+from emdx.estimators.bayes.monitors import Monitor, Names, monitors, restricted_priors
 from emdx.estimators.bayes.sampler import Chains
 from emdx.models import posterior
 from emdx.progress import progress
@@ -25,6 +25,7 @@ _MOST_NODES = 164
 _ROUGH = 0.1
 """Quadrature may shift the log-likelihood of one draw against another's by this much."""
 _PROBES = 20
+_MOST_COMPARED = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,11 @@ class Sample:
     direct: bool = False
     rough: bool = False
     block_priors: list[Array] | None = None
+    implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
     def monitors(self) -> list[Monitor]:
-        return monitors(self.beliefs, self.chains.values, self.block_priors)
+        return monitors(self.beliefs, self.chains.values, self.block_priors, self.implied_priors)
 
     @cached_property
     def shown(self) -> Array:
@@ -79,13 +81,10 @@ class Sample:
         of_effects = _mixing([names[place] for place in places], self.chains.values[..., places])
         return pd.concat([self.of_monitors, of_effects], ignore_index=True)
 
-    @cached_property
-    def against_priors(self) -> Array:
-        """Each monitor's overlap and conflict: (2, monitors)."""
-        step = max(1, self.shown[self.kept, :, 0].size // 8000)
-        return np.transpose(
-            [monitor.law.against(monitor.draws[self.kept].ravel()[::step]) for monitor in self.monitors]
-        )
+    def kept_draws(self, monitor: Monitor) -> Array:
+        """Those of the chains that were kept, in one run, and thinned if they are very many."""
+        draws = monitor.draws[self.kept].ravel()
+        return draws[:: max(1, len(draws) // _MOST_COMPARED)]
 
 
 def _mixing(names: list[str], draws: Array) -> pd.DataFrame:
@@ -115,11 +114,22 @@ def sampled(beliefs: Beliefs, draws: int, seed: int, control: Control) -> Sample
             if not rough or finer.nodes > _MOST_NODES:
                 break
             beliefs = replace(beliefs, model=finer)
-        block_priors = None
-        if beliefs.prior.tilt.any():
-            values = sampler.from_the_prior(beliefs, rng, devices.names)
-            block_priors = beliefs.model.posterior.classification(values)
-    return Sample(beliefs, chains, seed, devices, rough=rough, block_priors=block_priors)
+        sample = Sample(beliefs, chains, seed, devices, rough=rough)
+        return _with_implied_priors(sample, rng)
+
+
+def _with_implied_priors(sample: Sample, rng: np.random.Generator) -> Sample:
+    """With the priors that result, where those that were given act on each other."""
+    beliefs = sample.beliefs
+    tilted, restricted = beliefs.prior.tilt.any(), beliefs.model.family == "correlation"
+    if not (tilted or restricted):
+        return sample
+    values = sampler.from_the_prior(beliefs, rng, sample.devices.names)
+    return replace(
+        sample,
+        block_priors=beliefs.model.posterior.classification(values) if tilted else None,
+        implied_priors=restricted_priors(beliefs, values) if restricted else {},
+    )
 
 
 def _is_rough(model: BayesModel, finer: BayesModel, points: Array) -> bool:

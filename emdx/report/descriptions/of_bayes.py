@@ -1,6 +1,6 @@
 """A Bayesian fit in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from emdx.phrases import listing
@@ -30,30 +30,57 @@ class Course(NamedTuple):
     size: int
     dic: float
     effective_params: float
+    seed: int
 
 
 class Setting(NamedTuple):
     """What the model has beyond its specification. `reading` says how covariates were read.
 
     `effects` are the columns of each set of groups with a random effect, and how many groups they make.
+    `operators` is the column of operators, if there is one.
     """
 
     formulas: Mapping[str, str]
     shared_slopes: bool
     reading: Sequence[str]
     family: str | None
-    operators: bool
+    operators: Sequence[Any]
     effects: Sequence[tuple[Sequence[Any], int]]
     identified: bool
     on_shape: bool
 
 
+class Priors(NamedTuple):
+    """`stated` are phrases. `implied` maps each distribution that results from those to the unknowns that have it.
+
+    They are `ordered` if they are cut off where the states would swap.
+    """
+
+    stated: Sequence[str]
+    implied: Mapping[str, Sequence[str]]
+    ordered: bool
+
+
+def _priors(priors: Priors, setting: Setting) -> str:
+    sentences = [f"Priors were {'; '.join([*priors.stated, 'otherwise flat']) if priors.stated else 'flat'}."]
+    if setting.family == "correlation":
+        sentences.append("They were restricted to the correlations that each pair's accuracies allow.")
+    if priors.implied:
+        phrases = (f"{law} for {listing(names)}" for law, names in priors.implied.items())
+        sentences.append(f"That implies {'; '.join(phrases)}.")
+    if setting.formulas:
+        sentences.append("Those of probabilities are at the mean covariates.")
+    if priors.ordered:
+        sentences.append("All were restricted to the order of the states in which the tests agree with them best.")
+    return " ".join(sentences)
+
+
 def _how(course: Course) -> str:
     if course.direct:
-        return f"{course.chains * course.draws:,} direct draws from the conjugate posterior"
-    some = f"{course.kept} of " * (course.kept < course.chains)
+        return f"{course.chains * course.draws:,} direct draws from the conjugate posterior (seed {course.seed})"
+    chains = f"{course.kept} of {course.chains}" if course.kept < course.chains else course.chains
     return (
-        f"{some}{course.chains} chains of the No-U-Turn sampler (NumPyro), each of {course.draws:,} draws after "
+        f"{chains} chains of the No-U-Turn sampler (NumPyro, seed {course.seed}), each of {course.draws:,} draws after "
         f"{course.warm_up:,} of warm-up"
     )
 
@@ -83,38 +110,46 @@ def _reliance(setting: Setting) -> str:
     )
 
 
+def _further_assumptions(setting: Setting) -> Iterator[str]:
+    if setting.family:
+        yield f"A dependent pair follows the {setting.family} family, which allows {ALLOWED[setting.family]}."
+    if setting.operators:
+        column = listing(setting.operators)
+        yield f"Each operator in {column} records results wrongly at random, less than half the time."
+    if setting.effects:
+        groups = listing(f"the {count:,} groups of {listing(names)}" for names, count in setting.effects)
+        yield f"The effects of {groups} are normal, and independent of each other."
+
+
+def _notes(specification: of_latent.Specification, setting: Setting, priors: Priors, course: Course) -> Iterator[str]:
+    yield from of_latent.of_measurements(specification.study, setting.formulas)
+    yield _priors(priors, setting)
+    sampling = f"from {_how(course)}; {course.diverged:,} diverged"
+    yield f"Posterior medians and standard deviations, {sampling}. {_dic(course)}"
+    if not setting.identified:
+        yield _reliance(setting)
+
+
 def description(
-    specification: of_latent.Specification, setting: Setting, priors: Sequence[str], course: Course
+    specification: of_latent.Specification, setting: Setting, priors: Priors, course: Course
 ) -> Description:
-    further = (
-        [f"A dependent pair follows the {setting.family} family, which allows {ALLOWED[setting.family]}."]
-        if setting.family
-        else []
-    )
-    further += ["Each operator records results wrongly at random, less than half the time."] * setting.operators
-    groups = listing(f"the {count:,} groups of {listing(names)}" for names, count in setting.effects)
-    further += [f"The effects of {groups} are normal, and independent of each other."] * bool(groups)
-    stated = "".join(f"{prior}; " for prior in priors)
-    typical = " Those of chances are at the mean covariates." * bool(setting.formulas)
+    model = ["Bayesian", of_latent.in_brief(specification)]
+    if setting.family:
+        model.append(setting.family)
+    if setting.operators:
+        model.append("operators")
     plain = Description(
         title="Test accuracy from priors and data (Bayesian)",
-        model=f"Bayesian, {of_latent.in_brief(specification)}"
-        + f", {setting.family}" * bool(setting.family)
-        + ", operators" * setting.operators,
+        model=", ".join(model),
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
         f"{of_latent.features(specification, setting.formulas)}, from {_how(course)}.{_convergence(course)} "
-        f"Priors were {stated}{'otherwise ' * bool(priors)}flat.{typical}",
-        assumptions=(*of_latent.assumptions(specification, setting.formulas, setting.on_shape), *further),
-        notes=(
-            *of_latent.of_measurements(specification.study, setting.formulas),
-            f"Posterior medians and standard deviations, from {_how(course)}; {course.diverged:,} diverged. "
-            + _dic(course),
-            *["Pooled rows average over the subjects. The table of estimates has each group's own."] * bool(groups),
-            *[_reliance(setting)] * (not setting.identified),
+        + _priors(priors, setting),
+        assumptions=(
+            *of_latent.assumptions(specification, setting.formulas, setting.on_shape),
+            *_further_assumptions(setting),
         ),
+        notes=tuple(_notes(specification, setting, priors, course)),
     )
-    return (
-        of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())
-        if setting.formulas
-        else plain
-    )
+    if not setting.formulas:
+        return plain
+    return of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())

@@ -1,0 +1,77 @@
+"""How far the data pull away from a prior, as a normal deviate.
+
+Take a function z of the unknowns and the data that is standard normal over the studies that the prior foresees. Its
+posterior mean then has a variance of 1 less its posterior variance, which gives the deviate
+
+    E(z | data) / sqrt(1 - Var(z | data)).
+
+Two such functions serve. The prior's own normal score does while the data outweigh the prior. Under a firm prior the
+posterior is almost the prior, and the denominator is lost in Monte Carlo error. The signed root of the likelihood ratio
+then takes its place: that of the best value, given the other unknowns, against the value drawn.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from emdx.arrays import Array
+from emdx.estimators.bayes.monitors import Monitor
+from emdx.estimators.bayes.sample import Sample, logliks
+from emdx.models.unknowns.base import from_shares, to_shares
+
+_LEAST_LEARNT = 0.1
+"""The least that 1 - Var(z) is taken to be. Where the data say less than that, a conflict must be plain to show."""
+_FIRM = 0.5
+"""A prior is firm if its normal scores keep more than this of their variance."""
+_DRAWS = 200
+_REACH = 14.0
+_SECTIONS = 28
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def deviate(sample: Sample, monitor: Monitor) -> float:
+    """Positive if the data would have the monitored number higher than its prior does."""
+    scores = monitor.law.normal_scores(sample.kept_draws(monitor))
+    if monitor.key in sample.beliefs.given and scores.var() > _FIRM:
+        scores = min(scores, _signed_roots(sample, monitor), key=np.var)
+    return float(scores.mean() / np.sqrt(max(1 - scores.var(), _LEAST_LEARNT)))
+
+
+def _signed_roots(sample: Sample, monitor: Monitor) -> Array:
+    """For each of some draws, sign(step) sqrt(2 gain), where a step of this number alone gains most log-likelihood."""
+    model, values = sample.beliefs.model, sample.evidence.thinned(_DRAWS)
+
+    def loglik(steps: Array) -> Array:
+        return np.nan_to_num(logliks(model, _moved(values, monitor, steps)), nan=-np.inf)
+
+    steps, highest = _golden_section(loglik, len(values))
+    gain = np.maximum(highest - loglik(0 * steps), 0)
+    # With no error seen, the best value is 0 or 1, and the p-value is exactly exp(-gain): the rule of three.
+    on_boundary = loglik(np.copysign(_REACH, steps)) >= highest - 1e-6
+    return np.sign(steps) * np.where(on_boundary, np.maximum(-ndtri_exp(-gain), 0), np.sqrt(2 * gain))
+
+
+def _moved(values: Array, monitor: Monitor, steps: Array) -> Array:
+    """The draws with a step added to the number itself, to its logit, or for a scale to its logarithm."""
+    moved, own, steps = values.copy(), values[:, monitor.places], steps[:, None]
+    if monitor.cells is not None:
+        moved[:, monitor.places] = to_shares(from_shares(own) * np.exp(steps * monitor.cells))
+    else:
+        moved[:, monitor.places] = own * np.exp(steps) if monitor.law.folded else own + steps
+    return moved
+
+
+def _golden_section(function: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
+    """Where each of so many unimodal functions is highest, within the reach, and its height there."""
+    # The bracket runs from `near` to `far`, in either direction, and `best` is its inner point nearer to `far`.
+    near, far = np.full(count, -_REACH), np.full(count, _REACH)
+    best = near + _GOLDEN * (far - near)
+    highest = function(best)
+    for _ in range(_SECTIONS):
+        trial = far + _GOLDEN * (near - far)
+        height = function(trial)
+        better = height > highest
+        near, far = np.where(better, near, far), np.where(better, best, trial)
+        best, highest = np.where(better, trial, best), np.where(better, height, highest)
+    return best, highest
