@@ -17,7 +17,7 @@ from emdx.models import posterior
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.unknowns.pairs import Pairs
 
-from .helpers import codes, cohort, methods_text, offered
+from .helpers import assert_same, codes, cohort, methods_text, offered
 from .test_bayes_models import prepared
 
 
@@ -244,3 +244,53 @@ def test_any_kind_of_firm_prior_can_conflict(options, name):
     (said,) = (warning.message for warning in fit.warnings if warning.code == "prior_conflict")
     assert name in said
     assert "specificity:t0" not in said
+
+
+def test_at_one_study_gives_that_studys_accuracy(meta):
+    own = meta.estimates(["sensitivity", "ppv"]).query("group == 'A'")
+    assert own.estimate.iloc[0] == pytest.approx(0.6, abs=0.01)
+    assert_same(meta.estimates(["sensitivity", "ppv"], at={"group": "a"}), own)
+    with pytest.raises(emdx.DataError, match=r"never saw|has seen"):
+        meta.estimates(at={"group": "E"})
+
+
+def test_at_may_name_a_group_that_is_no_covariate(herds):
+    assert_same(herds.estimates("prevalence", at={"group": [11, 12, 13, 14]}), herds.estimates("prevalence")[1:])
+    with pytest.raises(emdx.DataError, match=r"never saw\. Use 11, 12, 13 or 14"):
+        herds.estimates(at={"group": 1})
+
+
+def test_a_typical_study_has_the_intercepts_accuracy_and_leads_the_results(meta, tmp_path):
+    intercept = meta.coefficients().query("term == 'Intercept'").iloc[-1]
+    typical = meta.estimates("sensitivity", typical=True)
+    assert typical[["estimate", "lower", "upper"]].to_numpy()[0] == pytest.approx(
+        expit(intercept[["estimate", "lower", "upper"]].to_numpy(float))
+    )
+    pooled = meta.estimates("sensitivity").iloc[0]
+    shown = [f"{own.lower:.3f} to {own.upper:.3f}" for own in (typical.iloc[0], pooled)]
+    for text in (meta.summary(), meta.report(tmp_path / "meta.html").read_text()):
+        assert text.index("A typical group") < text.index(shown[0]) < text.index("Pooled over") < text.index(shown[1])
+    assert meta.to_dict("sensitivity")["typical"] == meta.to_dict("sensitivity", typical=True)["estimates"]
+
+
+def test_only_what_the_effects_move_is_repeated_for_a_typical_group(herds):
+    assert [own["measure"] for own in herds.to_dict()["typical"]] == ["prevalence", "ppv", "npv"]
+    with pytest.raises(emdx.DataError, match="typical= needs"):
+        emdx.two_by_two(tp=8, fp=2, fn=3, tn=9).estimates(typical=True)
+
+
+@pytest.mark.parametrize(("shift", "warns"), [(0.2, False), (3, True)])
+def test_a_measurement_with_only_a_plate_effect_has_a_cut_off(shift, warns):
+    """In each plate the states are normal with one spread, so the best cut-off is halfway between their means."""
+    rng, plate = np.random.default_rng(1), np.arange(120) % 2
+    state = rng.random(120) < 0.5
+    data = {"od": rng.normal(2 * state + shift * plate, 0.5), "d": state * 1, "plate": plate}
+    fit = emdx.fit_bayes(data, "od", truth="d", continuous="od", accuracy="(1 | plate)", draws=100)
+    for at, expected in (({"plate": 0}, 1), ({"plate": 1}, 1 + shift)):
+        table = fit.score("od", at=at).cutoff()
+        assert table.threshold.item() == pytest.approx(expected, abs=0.2)
+        assert not table.attrs["warnings"]
+    for table in (fit.score("od").cutoff(), fit.grey_zone(), fit.score("od").partial_auc(0.2)):
+        assert [warning["code"] for warning in table.attrs["warnings"]] == (["pooled_groups"] if warns else [])
+    assert not fit.score("od", typical=True).cutoff().attrs["warnings"]
+    assert ("pooled_groups" in fit.summary()) == warns

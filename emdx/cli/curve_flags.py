@@ -91,10 +91,12 @@ class Curve:
             refuse_unused("without --continuous", **vars(self) | {"cutoff_replicates": None})
         criterion, at = self.criterion(output, measurements), output.options()["at"]
         # Each score is at those covariates already.
-        plain = replace(output, at=None)
+        plain = replace(output, at=None, typical=False)
 
         def more(fit: "Fit") -> Extras:
-            return self.tables(plain, criterion, lambda: [fit.score(name, at=at) for name in measurements])
+            return self.tables(
+                plain, criterion, lambda: [fit.score(name, at=at, typical=output.typical) for name in measurements]
+            )
 
         given = self.given(measurements)
         return (output if given is None else AtCutoffs(**vars(output), cutoffs=given)), more

@@ -45,6 +45,7 @@ class Output:
     at: Annotated[
         list[str] | None, flag("Results", "Give them at a covariate's values, as age=40,60.", metavar="SPEC")
     ] = None
+    typical: Annotated[bool, flag("Results", "With (1 | herd), give them for a typical herd.", "--typical")] = False
     coefficients: Annotated[bool, flag("Results", "Add the coefficients of the formulas.", "--coefficients")] = False
     predict: Annotated[bool, flag("Results", "Add each row's chance of each state.", "--predict")] = False
     compare: Annotated[
@@ -81,6 +82,7 @@ class Output:
             "prevalence": outside[0] if outside and len(outside) == 1 else outside,
             "replicates": self.replicates,
             "seed": self.seed if self.interval == "bootstrap" else None,
+            "typical": self.typical,
         }
 
     def extras(self, fit: "Fit") -> Extras:
@@ -149,12 +151,18 @@ class Output:
     def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         if self.output is not None:
             from emdx.report import records
-            from emdx.results import prevalence_tables
+            from emdx.results import prevalence_tables, typical_group
+            from emdx.results.options import Options
             from emdx.results.record import analysis_of
 
             estimates = fit.estimates(words(self.measure), **self.options())
             raised = records.warnings(fit.warnings) + estimates.attrs["warnings"]
             beside = prevalence_tables.shown(analysis_of(fit), self.level)
+            options = Options.of(self.options())
+            if (
+                typical := typical_group.estimates(analysis_of(fit), words(self.measure), options, estimates)
+            ) is not None:
+                beside["typical"] = typical
             self._write_tables({"estimates": estimates, **beside, **tables}, raised, source)
         if self.report is not None:
             from emdx.results.reporting import write_report
@@ -199,6 +207,7 @@ class Output:
             warnings.simplefilter("ignore", FitWarning)
             fits = [fitter(first)]
             further = [*self.extras(fits[0]), *more(fits[0]), *["report"] * bool(self.report)]
+            refuse_unused("with --imputation", typical=self.typical)
             if self.interval not in ("auto", "logit") or self.replicates:
                 further.append(f"{self.interval} interval")
             if further:

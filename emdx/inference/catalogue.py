@@ -49,7 +49,8 @@ class Catalogue:
     its matrix, which is NaN in the states where it is estimated.
 
     Measurements have `cuts`, in the user's units; and where covariates move their means, `grids` for the pooled AUC,
-    which are empty if they would be too long. Some state may lie wholly `beyond_limits`, and a cut-off in such a
+    which are empty if they would be too long. The effects of `groups_alone` may be all that moves them.
+    Some state may lie wholly `beyond_limits`, and a cut-off in such a
     state's `tails` leaves its accuracy undetermined. A catalogue may be narrowed to one `score`.
     """
 
@@ -68,6 +69,7 @@ class Catalogue:
     beyond_limits: bool = False
     score: int | None = None
     tails: tuple[CensoredTail, ...] = ()
+    groups_alone: bool = False
 
     @property
     def reported(self) -> list[Test]:

@@ -65,11 +65,18 @@ class Grid(NamedTuple):
 Block: TypeAlias = Heading | Paragraph | Grid
 
 
-def findings(description: Description, estimates: pd.DataFrame, level: float, options: Sequence[str]) -> list[Block]:
-    """`options` are sentences on what the estimates are for."""
+def findings(
+    description: Description,
+    estimates: pd.DataFrame,
+    level: float,
+    options: Sequence[str],
+    leading: Sequence[Block] = (),
+) -> list[Block]:
+    """`options` are sentences on what the estimates are for. Any `leading` blocks go just before the estimates."""
     return [
         Paragraph(" ".join(description.assumptions), "Assumed"),
         *([Paragraph(" ".join(options))] if options else []),
+        *leading,
         *(results(estimates, level) if len(estimates) else []),
         *map(Paragraph, description.notes),
     ]

@@ -52,6 +52,17 @@ class Analysis(ABC):
         """Whether the data are the verified alone, weighted up to stand for subjects who have no row."""
         return False
 
+    @property
+    def columns_with_effects(self) -> list[Any]:
+        """The columns in its terms such as (1 | herd). `at` may name their groups."""
+        return []
+
+    def typical(self) -> "Analysis":
+        """The same analysis for a typical group, whose random effects are 0."""
+        raise DataError(
+            "typical= needs a fit by fit_bayes with a term such as (1 | herd), and this has none. Leave it out."
+        )
+
     def require_likelihood(self, purpose: str, remedy: str) -> None:
         if self.study.survey is not None:
             raise DataError(no_likelihood(purpose, remedy))

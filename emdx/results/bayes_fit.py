@@ -152,7 +152,9 @@ class BayesFit(Fit):
             "cross-classified_results": self._sampled.cross_classified(),
             "priors_and_posteriors": priors_tables.beside_posteriors(self._analysis, options.level),
             "convergence": self.diagnostics(),
-            "prior_sensitivity": priors_tables.sensitivity(self._analysis, None, Options(options.level)),
+            "prior_sensitivity": priors_tables.sensitivity(
+                self._analysis, None, Options(options.level, typical=options.typical)
+            ),
         }
 
     def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:

@@ -40,6 +40,7 @@ def compare(
     if analyses[0].study.states != analyses[1].study.states:
         raise DataError("The two fits have different numbers of states. Merge some with levels=, so that they match.")
     given = Options.of(options)
+    analyses = [given.scope(analysis) for analysis in analyses]
     request = given.request(*analyses)
     wanted = as_list(measures)
     a, b = analyses

@@ -39,6 +39,7 @@ def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -
 def compare(
     analysis: Analysis, first: Any, second: Any, pairs: Any, measures: Any, scale: str, options: Options
 ) -> pd.DataFrame:
+    analysis = options.scope(analysis)
     chosen = _pairs(analysis, first, second, pairs)
     request = options.request(analysis)
     if request.method == "wilson":

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from importlib import import_module
 from math import log
 from pathlib import Path
@@ -19,7 +19,7 @@ from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.report.descriptions import of_options
-from emdx.results import comparisons, designs, measured_curves, of_raters, predictions, rules, tables
+from emdx.results import comparisons, designs, measured_curves, of_raters, predictions, rules, tables, typical_group
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
@@ -97,6 +97,7 @@ class Fit(Record):
         replicates: int | None = None,
         seed: int | None = None,
         cutoff: Any = None,
+        typical: bool = False,
     ) -> pd.DataFrame:
         """A row for each measure, test, group and state, with its standard error and interval.
 
@@ -109,11 +110,12 @@ class Fit(Record):
                 parameters it is a Beta's on the effective sample size. A measure on a boundary has no standard error,
                 and gets one of those two whatever was asked for; the column `interval` says what each row got.
             losses: The cost of a false negative and of a false positive, for risk and kappa.
-            at: Values of the covariates, as a dict or a frame.
+            at: Values of the covariates, as a dict or a frame. With `(1 | herd)` it may name a herd too.
             prevalence: An outside prevalence to give the measures at: a number, or `(cases, n)` from a survey.
             replicates: The number of bootstrap samples; by default 2,000.
             seed: Seeds the bootstrap; by default 0.
             cutoff: Makes measurements positive at or beyond these values, such as `{"od": 0.6}`.
+            typical: With `(1 | herd)`, give the measures of a typical herd, whose random effects are 0.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -122,7 +124,9 @@ class Fit(Record):
         0     0.262   0.21  0.331
         """
         return tables.estimates(
-            self._analysis, measures, Options(level, interval, losses, at, prevalence, replicates, seed, cutoff)
+            self._analysis,
+            measures,
+            Options(level, interval, losses, at, prevalence, replicates, seed, cutoff, typical),
         )
 
     def compare(
@@ -280,8 +284,10 @@ class Fit(Record):
         """
         return predictions.predict(self._analysis, data, prevalence, prior)
 
-    def score(self, test: Any = None, *, at: Any = None) -> "RocFit":
-        """One measurement of a latent model as a `RocFit`, for its curve and cut-offs; `at` some covariates, if given.
+    def score(self, test: Any = None, *, at: Any = None, typical: bool = False) -> "RocFit":
+        """One measurement of a latent model as a `RocFit`, for its curve and cut-offs.
+
+        `at` and `typical` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_latent(emdx.datasets.load("elisa"), ["od", "pcr"], continuous={"od": "lognormal"})
@@ -291,8 +297,9 @@ class Fit(Record):
         # By name, since that class is built on this one.
         kind = import_module("emdx.results.roc_fit").RocFit
         kept = {field.name: getattr(self, field.name) for field in fields(Record)}
-        call = f"{self._call}.score({test!r}{'' if at is None else f', at={at!r}'})"
-        return kind(**kept | {"_analysis": measured_curves.as_score(self._analysis, test, at), "_call": call})
+        arguments = [repr(test), *([] if at is None else [f"at={at!r}"]), *(["typical=True"] if typical else [])]
+        analysis = measured_curves.as_score(self._analysis, test, Options(at=at, typical=typical))
+        return kind(**kept | {"_analysis": analysis, "_call": f"{self._call}.score({', '.join(arguments)})"})
 
     def grey_zone(
         self,
@@ -301,18 +308,20 @@ class Fit(Record):
         level: float = 0.95,
         at: Any = None,
         prevalence: float | None = None,
+        typical: bool = False,
     ) -> pd.DataFrame:
         """For each measurement, the `threshold` at which its value alone gives each of two `risks`, with an interval.
 
         Between the two lies the `share` of subjects whom it leaves in doubt. If no value gives that risk, the
         threshold is the end of the scale. The risks are at the study's prevalence, unless another is given.
+        `at` and `typical` are those of `estimates`.
 
         >>> import emdx
         >>> fit = emdx.fit_latent(emdx.datasets.load("elisa"), ["od", "pcr"], continuous={"od": "lognormal"})
         >>> fit.grey_zone().threshold.round(2).tolist()
         [0.28, 0.86]
         """
-        return measured_curves.grey_zone(self._analysis, risks, level, at, prevalence)
+        return measured_curves.grey_zone(Options(typical=typical).scope(self._analysis), risks, level, at, prevalence)
 
     def best_rule(self, losses: Any = (1, 1)) -> pd.DataFrame:
         """Each pattern of results, riskiest first: its `share`, its `risk`, and whether to call it `positive`.
@@ -422,7 +431,13 @@ class Fit(Record):
             refuse_unused("unless kind is 'covariate'", covariate=covariate)
         if kind in ("flow", "convergence", "residuals", "priors", "trace"):
             refuse_unused(f"on a {kind} plot", measures=measures, **options)
-        picture = KINDS[kind](self, measures, Options.of(options), *([] if covariate is None else [covariate]))
+        given = Options.of(options)
+        picture = KINDS[kind](
+            replace(self, _analysis=given.scope(self._analysis)),
+            measures,
+            given,
+            *([] if covariate is None else [covariate]),
+        )
         return on_axes(picture.draw, ax, picture.height, managed=True)
 
     def report(self, path: str | os.PathLike[str], measures: Any = None, **options: Any) -> Path:
@@ -452,14 +467,18 @@ class Fit(Record):
         >>> result["subjects"], result["verified"], result["estimates"][0]["measure"]
         (650, 344, 'prevalence')
         """
-        study, table = self._analysis.study, self.estimates(measures, **options)
+        study, table, given = self._analysis.study, self.estimates(measures, **options), Options.of(options)
+        beside = self._beside(given)
+        if (of_typical := typical_group.estimates(self._analysis, measures, given, table)) is not None:
+            beside["typical"] = of_typical
+        raised = [warning for shown in (table, *beside.values()) for warning in shown.attrs.get("warnings", [])]
         return {
             "format": 1,
             "estimates": records.of(table),
             **{name: records.plain(getattr(self, name)) for name in ("loglik", "n_params", "converged", "iterations")},
             "devices": list(self.devices),
-            "warnings": records.warnings(self.warnings) + table.attrs["warnings"],
-            **{name: records.of(further) for name, further in self._beside(Options.of(options)).items()},
+            "warnings": records.warnings(self.warnings) + raised,
+            **{name: records.of(further) for name, further in beside.items()},
             "subjects": study.subjects,
             "dropped": study.dropped,
             "verified": int(study.unweighted.counts[self._analysis.standard != MISSING].sum()),
@@ -470,16 +489,21 @@ class Fit(Record):
         analysis, given = self._analysis, Options.of(options)
         whole = tables.with_verified_only(analysis, measures, given)
         table, in_brief = of_raters.condensed(analysis, whole, given)
+        leading = typical_group.leading(
+            analysis, typical_group.estimates(analysis, measures, given, whole), given.level
+        )
+        beside = self._beside(given)
+        raised = [warning for shown in (whole, *beside.values()) for warning in shown.attrs.get("warnings", [])]
         return [
             overview.Heading(analysis.description.title),
             *designs.who(analysis),
-            *overview.findings(analysis.description, table, given.level, of_options.sentences(given, whole)),
+            *overview.findings(analysis.description, table, given.level, of_options.sentences(given, whole), leading),
             *(
                 block
-                for name, further in (in_brief | self._beside(given)).items()
+                for name, further in (in_brief | beside).items()
                 for block in overview.section(name, further, given.level)
             ),
-            *overview.cautions(records.warnings(self.warnings) + whole.attrs["warnings"]),
+            *overview.cautions(records.warnings(self.warnings) + raised),
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:

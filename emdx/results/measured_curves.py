@@ -12,14 +12,14 @@ from emdx.arrays import Array
 from emdx.errors import DataError
 from emdx.inference import intervals, of_measurements
 from emdx.inference.binormal import Binormal
-from emdx.inference.catalogue import Test
+from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Key
 from emdx.inference.scales import REAL
 from emdx.progress import progress, silenced
-from emdx.results import tables
+from emdx.results import pooled_groups, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import WithCurve, require
 from emdx.results.options import Options
@@ -34,8 +34,9 @@ def curves_of(analysis: Analysis) -> WithCurve:
     return MeasuredCurves(analysis) if analysis.catalogue.measurements else require(analysis, WithCurve)
 
 
-def as_score(analysis: Analysis, name: Any, at: Any) -> Analysis:
-    """The same analysis, speaking only of one measurement; and perhaps only `at` one set of covariates."""
+def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
+    """The same analysis, speaking only of one measurement; and perhaps only of one set of covariates or one group."""
+    analysis, at = options.scope(analysis), options.at
     test, catalogue = analysis.catalogue.measurement(name, "score()"), analysis.catalogue
     (setting, evidence), *others = tables.settings(analysis, at)
     if others:
@@ -43,7 +44,9 @@ def as_score(analysis: Analysis, name: Any, at: Any) -> Analysis:
     description = analysis.description
     if setting:
         catalogue = replace(catalogue, groups=(), grids=())
-        where = ", ".join(f"{covariate} = {value}" for covariate, value in setting.items())
+    if setting or options.typical:
+        values = [f"{covariate} = {value}" for covariate, value in setting.items()]
+        where = ", ".join([*values, "a typical group"] if options.typical else values)
         sentence = f"These results are at {where}."
         description = replace(
             description,
@@ -65,16 +68,21 @@ def normals_of(evidence: Evidence, test: Test, states: int = 2) -> Binormal:
         return Binormal.of(evidence.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
 
 
+def _varies_with_covariates(catalogue: Catalogue) -> bool:
+    """The effects of groups do not count: a normal effect on a normal value leaves it normal."""
+    return bool(catalogue.grids) and not catalogue.groups_alone
+
+
 def is_binormal(analysis: Analysis) -> bool:
     """Whether each measurement has just one known distribution in each of two states."""
     catalogue = analysis.catalogue
-    return catalogue.states == 2 and not catalogue.grids and not catalogue.beyond_limits
+    return catalogue.states == 2 and not _varies_with_covariates(catalogue) and not catalogue.beyond_limits
 
 
 def _require_binormal(analysis: Analysis, purpose: str, remedy: str) -> None:
     if analysis.study.states != 2:
         raise DataError(f"{purpose} needs two states. Use estimates('classification', cutoff=).")
-    if analysis.catalogue.grids:
+    if _varies_with_covariates(analysis.catalogue):
         raise DataError(f"{purpose} depends on the covariates in accuracy=. Say for whom, with {remedy} (--at).")
     if not is_binormal(analysis):
         raise DataError(
@@ -135,13 +143,14 @@ class MeasuredCurves:
         return tables.stacked(parts)
 
     def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame:
-        analysis, most = self.analysis, proportion("false_positive_rate", false_positive_rate)
+        analysis, most = options.scope(self.analysis), proportion("false_positive_rate", false_positive_rate)
         _require_binormal(replace(analysis, catalogue=options.catalogue(analysis)), "A partial area", "at=")
         quantities = [of_measurements.partial_area(t.name, t.members[0], most) for t in analysis.catalogue.measurements]
         with silenced(not analysis.control.progress):
             request = options.request(analysis)
             settings = tables.settings(analysis, options.at)
-            return tables.stacked([(where, tables.inferred(e, quantities, request)) for where, e in settings])
+            table = tables.stacked([(where, tables.inferred(e, quantities, request)) for where, e in settings])
+        return tables.warned(table, pooled_groups.not_normal(analysis, [evidence for _, evidence in settings]))
 
     def cutoffs(
         self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
@@ -172,11 +181,13 @@ class MeasuredCurves:
             less_false, less_true = np.clip(rates - optimism, 0, 1)
             figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
             rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
-        return pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
+        table = pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
+        return tables.warned(table, pooled_groups.not_normal(analysis, [analysis.evidence]))
 
 
 def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
     """The grey zone, by its name, if a summary with these options can give it."""
+    analysis = options.scope(analysis)
     here = replace(analysis, catalogue=options.catalogue(analysis))
     if not (here.catalogue.measurements and is_binormal(here)):
         return {}
@@ -192,13 +203,14 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
         raise DataError(f"risks must have the lower first, as in (0.05, 0.95), not {tuple(risks)!r}.")
     prevalence = None if prevalence is None else proportion("For a grey zone, prevalence", prevalence)
     request = replace(_quick(analysis, level, "wald"), profiles=False)
+    settings = tables.settings(analysis, at)
     with silenced(not analysis.control.progress):
         parts = [
             (where, _grey_zone(evidence, test, risks, prevalence, request))
-            for where, evidence in tables.settings(analysis, at)
+            for where, evidence in settings
             for test in analysis.catalogue.measurements
         ]
-    return tables.stacked(parts)
+    return tables.warned(tables.stacked(parts), pooled_groups.not_normal(analysis, [own for _, own in settings]))
 
 
 def _grey_zone(

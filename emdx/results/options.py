@@ -32,6 +32,7 @@ class Options:
     replicates: int | None = None
     seed: int | None = None
     cutoff: Any = None
+    typical: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -96,6 +97,11 @@ class Options:
         )
         sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
         return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
+
+    def scope(self, analysis: Analysis) -> Analysis:
+        """The analysis of a typical group, if that was asked for."""
+        one_of("typical", self.typical, (False, True))
+        return analysis.typical() if self.typical else analysis
 
     def catalogue(self, analysis: Analysis) -> Catalogue:
         """At given covariates a measurement is plainly normal, and needs no grid."""

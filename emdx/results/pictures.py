@@ -57,11 +57,15 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
     if measures is None:
         table = table[~table.measure.isin(IN_UNITS)]
+    return forest_of(table, options.level)
+
+
+def forest_of(table: pd.DataFrame, level: float) -> Picture:
     if len(table) > _MOST_ROWS / 2:
         table = table[table.group.isna() | (table.measure == "prevalence")]
-    caption = captions.forest(options.level, "verified_only" in table, _MOST_ROWS, len(table))
+    caption = captions.forest(level, "verified_only" in table, _MOST_ROWS, len(table))
     table = table[:_MOST_ROWS].reset_index(drop=True)
-    return Picture(lambda ax: plots.forest(ax, table, options.level), caption, 1.2 + 0.32 * len(table))
+    return Picture(lambda ax: plots.forest(ax, table, level), caption, 1.2 + 0.32 * len(table))
 
 
 def flow(fit: Record, measures: Any, options: Options) -> Picture:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.descriptions import of_options
 from emdx.report.versions import versions
-from emdx.results import designs, of_raters, pictures, tables
+from emdx.results import designs, of_raters, pictures, tables, typical_group
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
@@ -34,6 +35,7 @@ def write_report(
         w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
     ]
     further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
+    of_typical = typical_group.estimates(analysis, measures, options, table)
     asked_for = of_options.sentences(options, table)
     intervals = table.interval.dropna().unique().tolist()
     paragraph, references = methods.paragraph(
@@ -45,15 +47,16 @@ def write_report(
         for name, v in {"measures": measures, **given}.items()
         if not _is_default(v, defaults.get(name, getattr(Options, name, None)))
     }
+    leading = typical_group.leading(analysis, of_typical, options.level)
     page = html.page(
         [
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
-            for picture in _suitable(fit, measures, options)
+            for picture in (*_of_typical(of_typical, options.level), *_suitable(fit, measures, options))
         ],
         title=analysis.description.title,
         cautions=overview.cautions(raised),
         data=designs.who(analysis),
-        results=[*overview.findings(analysis.description, brief, options.level, asked_for), *further],
+        results=[*overview.findings(analysis.description, brief, options.level, asked_for, leading), *further],
         methods=paragraph,
         references=references,
         call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",
@@ -66,9 +69,18 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is None or (isinstance(value, str | int | float | list) and value == default)
 
 
+def _of_typical(estimates: pd.DataFrame | None, level: float) -> Iterator[pictures.Picture]:
+    if estimates is None or estimates.columns[0] != "measure":
+        return
+    if len(shown := estimates[~estimates.measure.isin(overview.IN_UNITS)]):
+        picture = pictures.forest_of(shown, level)
+        yield picture._replace(caption=f"{picture.caption} {of_options.TYPICAL}")
+
+
 def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
     """Every kind of plot that this fit can give, but for the two that are of use only while modelling."""
-    plain = Options(options.level, cutoff=options.cutoff)
+    plain = Options(options.level, cutoff=options.cutoff, typical=options.typical)
+    fit = replace(fit, _analysis=plain.scope(fit._analysis))
     for test in fit._analysis.catalogue.measurements:
         yield pictures.histogram_of(fit._analysis, test, plain)
     for name, kind in pictures.KINDS.items():

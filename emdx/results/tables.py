@@ -22,6 +22,7 @@ from emdx.inference.quantity import Key, Quantity, margins_of
 from emdx.phrases import listing, quoted
 from emdx.progress import silenced
 from emdx.report import records
+from emdx.results import pooled_groups
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, OfManyTests, Regressed, SampledCoefficients, require
 from emdx.results.options import Options
@@ -47,36 +48,42 @@ def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence
     if at is None:
         return [({}, analysis.evidence)]
     adjustable = require(analysis, AtCovariates)
-    names, given = adjustable.covariates(), at
-    if not names:
+    required = list(adjustable.covariates())
+    allowed = list(dict.fromkeys([*required, *analysis.columns_with_effects]))
+    if not allowed:
         raise DataError("This fit's formulas have no covariate for at= to set. Leave it out.")
-    if isinstance(given, Mapping):
-        for name in given:
-            one_of("A column of at", name, names)
-        longest = max((len(as_list(values)) for values in given.values()), default=1)
-        if any(np.ndim(values) and len(values) != longest for values in given.values()):
-            raise DataError("The lists in at are read row by row, so each needs the same length, or a single value.")
-        given = {name: as_list(v) * longest if np.ndim(v) == 0 else v for name, v in given.items()}
-    table = as_table(given)
-    if lacking := [name for name in names if not table.matches(name)]:
+    table = as_table(_columns_of_one_length(at, allowed) if isinstance(at, Mapping) else at)
+    if lacking := [name for name in required if not table.matches(name)]:
         raise DataError(f"at= needs a value for every covariate. Add {quoted(lacking)}.")
+    if not (names := [name for name in allowed if table.matches(name)]):
+        raise DataError(f"at= sets nothing in this fit. Give it {quoted(allowed, 'or')}, or leave it out.")
     whole_number("The number of rows in at", table.rows, 1, MAX_SETTINGS)
     rows = [table.taking(np.array([row])) for row in range(table.rows)]
     return [({name: label_of(row.column(name).iloc[0]) for name in names}, adjustable.at(row)) for row in rows]
 
 
+def _columns_of_one_length(at: Mapping[Any, Any], allowed: Sequence[Any]) -> dict[Any, Any]:
+    for name in at:
+        one_of("A column of at", name, allowed)
+    longest = max((len(as_list(values)) for values in at.values()), default=1)
+    if any(np.ndim(values) and len(values) != longest for values in at.values()):
+        raise DataError("The lists in at are read row by row, so each needs the same length, or a single value.")
+    return {name: as_list(values) * longest if np.ndim(values) == 0 else values for name, values in at.items()}
+
+
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
+    analysis = options.scope(analysis)
     request = options.request(analysis)
     at_once = request.method in ("beta", "logit", "wald") and options.at is None and np.ndim(options.prevalence) == 0
     if tests is None and at_once and isinstance(analysis, OfManyTests):
         return _of_each_test(analysis, analysis.each_test(), measures, options, request)
     quantities = options.quantities(analysis, measures, tests)
     with silenced(not analysis.control.progress):
-        parts = [
-            (where, inferred(*options.moved(e, quantities, request), request))
-            for where, e in settings(analysis, options.at)
-        ]
-    return stacked(parts)
+        where_asked = settings(analysis, options.at)
+        parts = [(where, inferred(*options.moved(e, quantities, request), request)) for where, e in where_asked]
+    if options.catalogue(analysis).grids or all(quantity.key.measure != "auc" for quantity in quantities):
+        return stacked(parts)
+    return warned(stacked(parts), pooled_groups.not_normal(analysis, [evidence for _, evidence in where_asked]))
 
 
 def _of_each_test(
@@ -271,6 +278,6 @@ def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> p
         analysis = replace(analysis, catalogue=replace(analysis.catalogue, groups=()))
     table = estimates(analysis, measures, options)
     corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
-    if corrected and not study.crowd and options.at is None and options.prevalence is None:
+    if corrected and not study.crowd and options.at is None and options.prevalence is None and not options.typical:
         table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))
     return table

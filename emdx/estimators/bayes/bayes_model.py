@@ -56,6 +56,11 @@ class BayesModel:
     def operators(self) -> tuple[Any, ...]:
         return self.groupings["operator"].labels if "operator" in self.groupings else ()
 
+    @property
+    def effect_groupings(self) -> dict[str, Grouping]:
+        """Those of the terms such as (1 | herd), by their columns in a block."""
+        return {column: grouping for column, grouping in self.groupings.items() if column != "operator"}
+
     @cached_property
     def by_population(self) -> tuple[tuple[int, ...], Array]:
         """The columns of prevalence that only tell populations apart, and `PrevalenceFormula`'s matrix for them."""

@@ -10,6 +10,8 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from emdx.arrays import MISSING, Array, Margin
+from emdx.data.groups import Grouping
+from emdx.data.spelling import key_of, label_of
 from emdx.data.table import Table
 from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
 from emdx.errors import DataError, FitWarning
@@ -25,6 +27,7 @@ from emdx.inference.evidence import Evidence
 from emdx.models import posterior
 from emdx.models.patterns import Patterns
 from emdx.models.unknowns.base import NORMAL
+from emdx.phrases import quoted
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import AtCovariates, GroupEffects, Regressed, Smoothable
 
@@ -151,15 +154,38 @@ class BayesianRegression(Bayesian):
     def covariates(self) -> dict[str, Any]:
         return {covariate.name: covariate for covariate in self.beliefs.model.design.outcome_reader.covariates}
 
+    @property
+    def columns_with_effects(self) -> list[Any]:
+        return list(dict.fromkeys(name for own in self.beliefs.model.effect_groupings.values() for name in own.names))
+
     def at(self, table: Table) -> Evidence:
-        """Averaged over the groups that have effects, as large as they are."""
+        """In any groups with effects that the table names; and averaged over the rest, as large as they are."""
         model = self.beliefs.model
         row = model.design.at(table)
-        groups = (
-            model.subjects.seen().only(model.groupings) if model.groupings else Subjects({}, np.ones(1), np.zeros(1))
-        )
+        groups = Subjects({}, np.ones(1), np.zeros(1))
+        if model.groupings:
+            groups = _in_the_named_groups(model.subjects.seen().only(model.groupings), model.effect_groupings, table)
         columns = {name: row.column(name).repeat(len(groups), axis=-1) for name in row.blocks.rows}
         return replace(self.evidence, at=replace(groups, columns=columns | groups.columns))
+
+    def typical(self) -> Analysis:
+        model, catalogue = self.beliefs.model, self.catalogue
+        if not model.effect_groupings:
+            return super().typical()
+        # A population keeps its rows, unless it is itself the group that is now typical.
+        grouping = self.study.grouping
+        kept = grouping is not None and not set(grouping.names) & set(self.columns_with_effects)
+        catalogue = replace(
+            catalogue,
+            groups=catalogue.groups[: self.study.groups] if kept else (),
+            grids=() if catalogue.groups_alone else catalogue.grids,
+        )
+        is_effect = np.array([unknown.noun == "effect" for unknown in model.posterior.unknowns])
+        return replace(
+            self,
+            catalogue=catalogue,
+            evidence=replace(self.evidence, values=np.where(is_effect, 0, self.evidence.values)),
+        )
 
     def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
         model, values = self.beliefs.model, self.evidence.values
@@ -185,6 +211,25 @@ class BayesianRegression(Bayesian):
         order = {name: place for place, name in enumerate(dict.fromkeys(name for name, _, _ in rows))}
         rows.sort(key=lambda row: order[row[0]])
         return pd.DataFrame([row[:2] for row in rows], columns=["equation", "term"]), np.array([row[2] for row in rows])
+
+
+def _in_the_named_groups(subjects: Subjects, groupings: Mapping[str, Grouping], table: Table) -> Subjects:
+    """Those whose groups agree with the table's one row, in each of the groupings' columns that it has."""
+    inside = np.ones(len(subjects), dtype=bool)
+    for column, grouping in groupings.items():
+        for place, name in enumerate(grouping.names):
+            if not table.matches(name):
+                continue
+            value, keys = table.column(name).iloc[0], [key[place] for key in grouping.keys]
+            if key_of(value) not in keys:
+                raise DataError(
+                    f"at= has {label_of(value)!r} for {name!r}, which the fit never saw. Use "
+                    f"{quoted(dict.fromkeys(keys), 'or', 6)}; or leave it out, and pass typical=True."
+                )
+            inside &= np.array([key == key_of(value) for key in keys])[subjects.columns[column]]
+    if not inside.any():
+        raise DataError("No subject was in all the groups that at= names. Name fewer, or groups that go together.")
+    return subjects.chosen(inside)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -189,7 +189,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
         operators=model.groupings["operator"].names if model.operators else (),
-        effects=[(own.names, len(own.labels)) for column, own in model.groupings.items() if column != "operator"],
+        effects=[(own.names, len(own.labels)) for own in model.effect_groupings.values()],
         identified=identified,
         on_shape=shapes.on_shape,
     )
@@ -197,6 +197,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         specification,
         shared_accuracy="accuracy" not in model.formulas,
         operators=model.operators,
+        groups_alone="accuracy" in model.effects and not model.design.designs["accuracy"].names,
         **shapes.of_catalogue,
     )
     analysis = _kind(model)(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from emdx.phrases import listing
 from emdx.report.descriptions import of_latent
-from emdx.report.overview import Description
+from emdx.report.overview import Block, Description, Heading, Paragraph
 
 ALLOWED = {
     "covariance": "only positive dependence",
@@ -126,6 +126,8 @@ def _notes(specification: of_latent.Specification, setting: Setting, priors: Pri
     yield _priors(priors, setting)
     sampling = f"from {_how(course)}; {course.diverged:,} diverged"
     yield f"Posterior medians and standard deviations, {sampling}. {_dic(course)}"
+    if setting.effects:
+        yield "The table of estimates has each group's own rows."
     if not setting.identified:
         yield _reliance(setting)
 
@@ -153,3 +155,20 @@ def description(
     if not setting.formulas:
         return plain
     return of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())
+
+
+def typical_and_pooled(columns: Sequence[Any]) -> tuple[list[Block], list[Block]]:
+    """What heads the estimates for a typical group, and what heads those pooled over the fitted groups."""
+    group = listing(columns)
+    typical = (
+        "These are for a group whose random effects are 0. The intervals allow for the groups' being a sample, so "
+        "report these to say what holds in general."
+    )
+    pooled = (
+        "These average over the subjects of the fitted groups, and hold those groups fixed. Their intervals say "
+        "nothing of other groups."
+    )
+    return (
+        [Heading(f"A typical {group}"), Paragraph(typical)],
+        [Heading(f"Pooled over each {group} in the data"), Paragraph(pooled)],
+    )

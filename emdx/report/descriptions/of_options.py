@@ -9,6 +9,7 @@ from emdx.arguments import as_list
 from emdx.phrases import listing
 
 DEFAULT_REPLICATES = 2000
+TYPICAL = "The estimates are for a typical group, whose random effects are 0."
 
 
 class Options(Protocol):
@@ -24,6 +25,9 @@ class Options(Protocol):
     @property
     def seed(self) -> int | None: ...
 
+    @property
+    def typical(self) -> bool: ...
+
 
 def sentences(options: Options, estimates: pd.DataFrame) -> list[str]:
     """A sentence for each option that bears on this table, and none for the rest."""
@@ -31,6 +35,8 @@ def sentences(options: Options, estimates: pd.DataFrame) -> list[str]:
 
 
 def _sentences(options: Options, estimates: pd.DataFrame) -> Iterator[str]:
+    if options.typical:
+        yield TYPICAL
     if "cutoff" in estimates:
         yield f"A measurement counts as positive at {listing(estimates.cutoff.dropna().unique())}."
     if covariates := list(estimates.columns[: estimates.columns.get_loc("measure")]):

@@ -1,0 +1,41 @@
+"""A typical group's estimates, with which the results of a fit with (1 | group) begin."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from emdx.errors import withheld
+from emdx.inference.quantity import Key
+from emdx.report import overview
+from emdx.report.descriptions import of_bayes
+from emdx.results import tables
+from emdx.results.analysis import Analysis
+from emdx.results.options import Options
+
+
+def estimates(analysis: Analysis, measures: Any, options: Options, pooled: pd.DataFrame) -> pd.DataFrame | None:
+    """The rows that differ from the `pooled` ones; None if none does, or if options or `score` already choose the groups."""
+    settings = pooled.columns[: pooled.columns.get_loc("measure")]
+    columns = analysis.columns_with_effects
+    chosen = options.typical or any(name in settings for name in columns) or analysis.catalogue.score is not None
+    if chosen or not columns:
+        return None
+    with withheld():
+        table = tables.estimates(analysis, measures, replace(options, typical=True))
+    compared = [*settings, *Key._fields, "estimate", "lower", "upper"]
+    unmoved = set(_rows(pooled[compared]))
+    table = table[[row not in unmoved for row in _rows(table[compared])]].reset_index(drop=True)
+    return table if len(table) else None
+
+
+def _rows(table: pd.DataFrame) -> list[tuple[Any, ...]]:
+    return list(table.round(9).itertuples(index=False, name=None))
+
+
+def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> list[overview.Block]:
+    """The blocks that go before the pooled estimates, down to their heading."""
+    if typical is None:
+        return []
+    of_typical, of_pooled = of_bayes.typical_and_pooled(analysis.columns_with_effects)
+    return [*of_typical, *overview.results(typical, level), *of_pooled]
