@@ -163,9 +163,9 @@ def test_a_careless_operator_is_found():
     )
     errors = fit.estimates("operator_error").set_index("group")
     assert "flat_operator" not in codes(fit)
-    assert "flat_operator" in codes(
-        emdx.fit_bayes(data, list(data)[:4], operator="lab", known={"t3": ACCURACY[3]}, draws=20)
-    )
+    flat = {"data": data, "tests": list(data)[:4], "operator": "lab", "draws": 20}
+    assert "flat_operator" in codes(emdx.fit_bayes(**flat))
+    assert "flat_operator" not in codes(emdx.fit_bayes(**flat, known={"t3": ACCURACY[3]}))
     assert errors.lower["C"] < 0.2 < errors.upper["C"]
     assert errors.upper.drop("C").max() < 0.05
     np.testing.assert_allclose(fit.estimates(CORE[1:]).estimate, np.ravel(ACCURACY[:3]), atol=0.03)
