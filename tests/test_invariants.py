@@ -1,5 +1,7 @@
 """What must be true of every fit, whatever its kind and options. Each new feature adds its options to `cases`.
 
+This holds a fit to the same result however its data are stored. `make sweep` covers every pair of options.
+
 `pytest tests/test_invariants.py --hypothesis-profile thorough` draws many more.
 """
 
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
@@ -42,19 +44,25 @@ class Case:
     columns: list[str]
     options: dict[str, Any]
     data: pd.DataFrame
+    long: bool = False
 
     def __repr__(self):
         return f"{self.fitter.__name__}({self.columns}, {self.options})"
 
     def fit(self):
-        return self.fitter(self.data, self.columns, **self.options)
+        data = self.data
+        if self.long:
+            rows = data.rename_axis("case").reset_index()
+            rows = rows.melt([*rows.columns.difference(self.columns)], self.columns, "test", "result")
+            data = emdx.Long(rows, subject="case", test="test", result="result")
+        return self.fitter(data, self.columns, **self.options)
 
     def but(self, data=None, **options):
         return replace(self, data=self.data if data is None else data, options=self.options | options)
 
     @property
     def grouping(self):
-        return "population" if self.fitter in (emdx.fit_latent, emdx.fit_bayes) else "strata"
+        return "population" if self.fitter in (emdx.fit_latent, emdx.fit_bayes, emdx.fit_prevalence) else "strata"
 
 
 def some(**choices):
@@ -139,6 +147,14 @@ KINDS = {
                 [{"survey": emdx.Survey(weights="w")}, {"survey": emdx.Survey(weights="w", cluster="herd")}]
             ),
             some(covariates=["x"]),
+        ),
+    ),
+    "prevalence": (
+        emdx.fit_prevalence,
+        [["a"]],
+        merged(
+            st.sampled_from([{"sensitivity": own, "specificity": (160, 200)} for own in (0.78, (39, 50))]),
+            some(population=GROUPS, prevalence=["x"], cluster=["herd"]),
         ),
     ),
     "bayes": (
@@ -239,6 +255,7 @@ CHANGES = {
     "a row for each subject": lambda case: case.but(expanded(case.data), count=None),
     "shuffled rows": lambda case: case.but(case.data.sample(frac=1, random_state=0)),
     "rows with a count of 0": lambda case: case.but(with_empty_rows(case.data)),
+    "long form": lambda case: replace(case, long=True),
     "other labels": relabelled,
     "other units": rescaled,
     "group columns pasted into one": pasted,
@@ -265,12 +282,21 @@ def questions(fit, case):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=settings().max_examples // 8)
-@given(st.data())
-def test_what_must_always_be_true(kind, data):
-    case = data.draw(cases(kind))
+def test_what_must_always_be_true(kind):
+    fitted = []
+
+    @settings(max_examples=settings().max_examples // 8)
+    @given(cases(kind))
+    def check(case):
+        fitted.append(holds(case))
+
+    check()
+    assert 2 * sum(fitted) > len(fitted), "most cases were refused, so little was checked"
+
+
+def holds(case):
+    """Check one case, and say whether it could be fitted."""
     expected, fit = figures(case)
-    event("fitted" if fit else "refused")
     risks = fit and outcome(fit.predict, case.data)
     for name, change in CHANGES.items():
         changed = change(case)
@@ -284,3 +310,4 @@ def test_what_must_always_be_true(kind, data):
             assert_alike(fit.predict(case.data.iloc[[row]]), risks.iloc[[row]])
     for question in questions(fit, case) if fit else ():
         assert outcome(question) is not None
+    return fit is not None
