@@ -89,9 +89,10 @@ def definition(analysis: Analysis) -> dict[str, Any]:
     """
     study, survey = analysis.study, analysis.study.survey
     tests = sorted(study.tests, key=lambda coding: str(coding.name))
+    names = sorted(str(test.name) for test in analysis.catalogue.tests)
     return {
         "model": analysis.description.model,
-        "tests": [coding.name for coding in tests] if len(tests) > 1 else len(tests),
+        "tests or scores": names if len(names) > 1 else None,
         "levels, cut-offs, directions or limits": [_how_read(coding) for coding in tests],
         "truth": study.truth and _how_read(study.truth),
         "clusters": study.clusters is None,

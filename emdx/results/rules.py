@@ -93,13 +93,13 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
 def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd.DataFrame:
     """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
     _require_two_states(analysis, "roc")
-    study = analysis.study
+    study, smoothable = analysis.study, require(analysis, Smoothable)
     rng = intervals.stream(whole_number("seed", seed, 0))
     if study.truth is None or not study.independent:
         raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters or survey.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.
     held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T
-    scored = require(analysis, Smoothable).refitted_risks(study.counts - held, _checked_prior(prior))
+    scored = smoothable.refitted_risks(study.counts - held, _checked_prior(prior))
     kind = np.unique(np.column_stack([study.group, study.results]), axis=0, return_inverse=True)[1].ravel()
     subjects, verified = (np.bincount(kind, study.counts * included) for included in (1, study.status != MISSING))
     if ((subjects > 0) & (verified == 0)).any():

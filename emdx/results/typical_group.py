@@ -15,7 +15,7 @@ from emdx.results.options import Options
 
 
 def estimates(analysis: Analysis, measures: Any, options: Options, pooled: pd.DataFrame) -> pd.DataFrame | None:
-    """The rows that differ from the `pooled` ones; None if none does, or if options or `score` already choose the groups."""
+    """The rows that differ from the `pooled` ones. None if none does, or if the groups are chosen already."""
     settings = pooled.columns[: pooled.columns.get_loc("measure")]
     columns = analysis.columns_with_effects
     chosen = options.typical or any(name in settings for name in columns) or analysis.catalogue.score is not None
