@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test sweep lint bench docs
 
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
@@ -10,6 +10,10 @@ demo: .venv/.base
 test: .venv/.test
 	@$(BIN)/python -m compileall -q emdx
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# Another seed, or a part: make sweep WITH="--seed 1 --only latent --refusals"
+sweep: .venv/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.sweep $(WITH)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.descriptions import of_options
 from emdx.report.versions import versions
 from emdx.results import designs, of_raters, pictures, tables, typical_group
+from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
 from emdx.results.record import Record
@@ -37,10 +38,7 @@ def write_report(
     further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
     of_typical = typical_group.estimates(analysis, measures, options, table)
     asked_for = of_options.sentences(options, table)
-    intervals = table.interval.dropna().unique().tolist()
-    paragraph, references = methods.paragraph(
-        analysis.description, analysis.study, intervals, options.level, asked_for, emdx.__version__
-    )
+    paragraph, references = methods_text(analysis, table, options)
     defaults = {"measures": None, "losses": [1, 1]}
     asked = {
         name: v
@@ -63,6 +61,14 @@ def write_report(
         versions=versions(),
     )
     return saving.write(path, page.encode("utf-8", errors="backslashreplace"), fit._source)
+
+
+def methods_text(analysis: Analysis, estimates: pd.DataFrame, options: Options) -> tuple[str, list[str]]:
+    """The methods paragraph for these estimates, and the works that it cites."""
+    intervals, asked_for = estimates.interval.dropna().unique().tolist(), of_options.sentences(options, estimates)
+    return methods.paragraph(
+        analysis.description, analysis.study, intervals, options.level, asked_for, emdx.__version__
+    )
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -1,0 +1,61 @@
+"""A stand-in for NUTS, which takes ten seconds to compile for each model, and so would allow the sweep only a few.
+
+It takes a few random-walk Metropolis steps on the real log density. Its draws are in the right region, which is all
+that the code after the sampler needs. JAX still traces the gradient of each model, as NUTS would.
+"""
+
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+import jax
+import numpy as np
+
+from emdx.engine import nuts
+from emdx.engine.log_likelihood import on_jax
+from emdx.estimators.bayes import sampler
+from emdx.models import posterior
+
+_STEPS = 12
+_STEP_SIZE = 0.4
+
+
+def _walked(beliefs, blocks, draws, rng):
+    model, data = beliefs.model.posterior, (blocks, beliefs.prior._replace(wall=np.array(5000.0)))
+    points = np.vstack([sampler._starts(beliefs, rng) for _ in range(draws)])
+    density = posterior.log_density(model, points, data)
+    for _ in range(_STEPS):
+        proposed = points + _STEP_SIZE * rng.normal(size=points.shape)
+        of_proposed = posterior.log_density(model, proposed, data)
+        accepted = np.log(rng.random(len(points))) < of_proposed - density
+        points[accepted], density[accepted] = proposed[accepted], of_proposed[accepted]
+    assert np.isfinite(density).all()
+    return points.reshape(nuts.CHAINS, draws, -1), density.reshape(nuts.CHAINS, draws)
+
+
+def _chains(beliefs, draws, rng, devices, report):
+    model, blocks = beliefs.model.posterior, beliefs.model.observed
+    points, density = _walked(beliefs, blocks, draws, rng)
+    loglik = density - posterior.log_prior(model, points, beliefs.prior)
+    return sampler.Chains(model.values(points), np.zeros(density.shape, dtype=bool), density, loglik)
+
+
+def _from_the_prior(beliefs, rng, devices):
+    points = _walked(beliefs, sampler._weightless(beliefs.model.observed), 8, rng)[0]
+    return np.vstack(beliefs.model.posterior.values(points))
+
+
+def trace_gradient(fit):
+    """Fail if NUTS could not differentiate this fit's density."""
+    beliefs = fit._analysis.beliefs
+    model = beliefs.model.posterior
+    with jax.enable_x64(True):
+        data = on_jax(beliefs.model.observed), beliefs.prior
+        jax.eval_shape(jax.grad(lambda point: posterior.log_density(model, point, data)), np.zeros(len(model.unknowns)))
+
+
+@contextmanager
+def in_place_of_nuts():
+    with ExitStack() as patches:
+        patches.enter_context(patch.object(sampler, "by_nuts", _chains))
+        patches.enter_context(patch.object(sampler, "from_the_prior", _from_the_prior))
+        yield
