@@ -16,7 +16,11 @@ from emdx.stored import kinds
 from .released.record import numbers, study
 
 RELEASED = Path(__file__).parent / "released" / "unnumbered.xz"
-RECORDED = pickle.loads(lzma.decompress(RELEASED.read_bytes()))
+RECORDED = {
+    f"{file.stem}: {name}": recorded
+    for file in sorted(RELEASED.parent.glob("*.xz"))
+    for name, recorded in pickle.loads(lzma.decompress(file.read_bytes())).items()
+}
 
 
 def through_a_pickle(fit):
@@ -38,7 +42,7 @@ def test_a_released_pickle_opens_and_can_be_stored_again(name):
     assert type(copy) is type(fit)
     for opened in (fit, copy):
         np.testing.assert_allclose(numbers(opened), expected, atol=1e-7)
-    options = {} if name == "bayes" else {"interval": "logit"}
+    options = {} if isinstance(fit, emdx.BayesFit) else {"interval": "logit"}
     assert copy.summary(**options) == fit.summary(**options)
 
 
@@ -84,3 +88,14 @@ def test_a_later_format_is_refused(hepatic, monkeypatch):
 
 def test_every_kind_is_where_the_table_says():
     assert {name: kinds.class_of(name).__module__ for name in kinds.HOMES} == kinds.HOMES
+
+
+def test_a_stored_formula_needs_none_of_formulaics_inner_classes(python):
+    """They may be renamed in any release of formulaic."""
+    code = f"""
+import lzma, pickle, formulaic.materializers.base, formulaic.materializers.types as types
+del formulaic.materializers.base.EncodedTermStructure, types.ScopedTerm, types.ScopedFactor, types.EvaluatedFactor
+recorded = pickle.loads(lzma.open({str(RELEASED.with_name("format_3.xz"))!r}).read())
+print(len(pickle.loads(recorded["interactions"][1]).coefficients()))
+"""
+    assert python(code) == "10"

@@ -19,6 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from emdx import peers
 from emdx.arrays import Array
 from emdx.data import formula_size, misleading_terms
+from emdx.data.formula_columns import FormulaColumns
 from emdx.data.group_effects import without_effects
 from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
@@ -165,7 +166,7 @@ class Design:
     """
 
     source: str
-    spec: Any
+    spec: FormulaColumns | None
     names: tuple[str, ...]
     centre: Array
     scale: Array
@@ -194,8 +195,8 @@ class Design:
         designs = []
         for chosen in choices:
             terms = [term for term in spec.formula if term.degree and term in chosen]
-            part = spec.subset(terms) if terms else None
-            names = tuple(part.column_names) if part else ()
+            part = FormulaColumns.of(spec.subset(terms)) if terms else None
+            names = tuple(part.names_of(terms)) if part else ()
             centre, scale = np.zeros(len(names)), np.ones(len(names))
             raw = cls(parsed.source, part, names, centre, scale, tuple(parsed.variables), corrected=True)
             if names and not parsed.plainly_row_wise:
@@ -223,19 +224,11 @@ class Design:
     def _columns(self, frame: pd.DataFrame) -> list[Array]:
         if self.spec is None:
             return []
-        factors = [factor for term in self.spec.formula for factor in term.factors]
-        names = [factor.expr for factor in factors if factor.eval_method == Factor.EvalMethod.LOOKUP]
-        # Numbers taken as they are need no copying through formulaic.
-        if names == list(self.spec.column_names) and len(names) == len(factors):
-            return [frame[name].to_numpy(float) for name in names]
-        context = misleading_terms.CORRECTED_TRANSFORMS if self.corrected else {}
         with _explained(self.source):
-            matrix = self.spec.get_model_matrix(frame.reset_index(drop=True), context=context)
-        return list(np.asarray(matrix, dtype=float).T)
+            return self.spec.values(frame, misleading_terms.CORRECTED_TRANSFORMS if self.corrected else {})
 
     def columns_of(self, terms: Collection[Term]) -> list[int]:
-        structure = () if self.spec is None else self.spec.structure
-        return [self.names.index(name) for coded in structure if coded.term in terms for name in coded.columns]
+        return [] if self.spec is None else [self.names.index(name) for name in self.spec.names_of(list(terms))]
 
     def _require_row_wise(self, frame: pd.DataFrame) -> None:
         if (column := column_that_reads_other_rows(self.values, frame)) is not None:

@@ -13,6 +13,7 @@ _BY_MODULE = {
     "data.covariates": "Covariate",
     "data.cuts": "Cut",
     "data.exclusions": "Exclusion Needed",
+    "data.formula_columns": "FormulaColumns",
     "data.formulas": "Design",
     "data.groups": "Grouping",
     "data.labels": "Coding",
@@ -81,7 +82,13 @@ _BY_MODULE = {
 }
 HOMES = {name: f"emdx.{module}" for module, names in _BY_MODULE.items() for name in names.split()}
 
-RENAMED = {"Account": "Description", "account": "description", "pointing": "determinate", "runaway": "separating"}
+RENAMED = {
+    "Account": "Description",
+    "model_spec": "FormulaColumns",
+    "account": "description",
+    "pointing": "determinate",
+    "runaway": "separating",
+}
 """Kinds and fields that older pickles know by another name. An old name must not be used again."""
 
 

@@ -5,6 +5,7 @@ from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from emdx.errors import FitWarning
@@ -59,10 +60,12 @@ def _taken_apart(value: Any) -> tuple[str | None, dict[str, Any]]:
         return "frame", {"data": {column: value[column].tolist() for column in value}}
     if name == "csr_array":
         return "sparse", {"arrays": (value.data, value.indices, value.indptr), "shape": value.shape}
-    if name == "ModelSpec":
-        from emdx.stored import model_specs
-
-        return "model_spec", model_specs.taken_apart(value)
+    if (
+        isinstance(value, np.ndarray)
+        and value.ndim == 1
+        and any(type(own).__name__ == "csr_array" for own in value[:1])
+    ):
+        return "sparse_blocks", {"blocks": value.tolist()}
     return None, {}
 
 
@@ -79,10 +82,11 @@ def _sparse(arrays: Any, shape: tuple[int, int]) -> Any:
     return csr_array(arrays, shape=shape)
 
 
-def _model_spec(**contents: Any) -> Any:
-    from emdx.stored import model_specs
-
-    return model_specs.built(**contents)
+def _sparse_blocks(blocks: list[Any]) -> Any:
+    """An array with a sparse table for each block of rows."""
+    held = np.empty(len(blocks), dtype=object)
+    held[:] = blocks
+    return held
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
@@ -93,5 +97,5 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": lambda **contents: pd.Index(**contents, tupleize_cols=False),
     "frame": pd.DataFrame,
     "sparse": _sparse,
-    "model_spec": _model_spec,
+    "sparse_blocks": _sparse_blocks,
 }

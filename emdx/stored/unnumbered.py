@@ -20,7 +20,7 @@ _MOVED_OUT = {
     "emdx.models.parts.regression": ("AccuracyRegression", "PrevalenceRegression", "Selection"),
     "emdx.report.overview": ("Account",),
 }
-_WITH_OTHER_FIELDS = ("Coding", "Test", "Solution", "LatentEvidence", "RegressionEvidence", "Study", "Score")
+_WITH_OTHER_FIELDS = ("Coding", "Design", "Test", "Solution", "LatentEvidence", "RegressionEvidence", "Study", "Score")
 
 
 class _FormerSampling:
@@ -35,6 +35,8 @@ def _set_fields(stored: Any, state: dict[str, Any]) -> None:
     fields = {RENAMED.get(name, name): value for name, value in state.items()}
     if type(stored).__name__ == "Bayesian" and "stated" in fields:
         fields = bayesian_fields(fields)
+    if type(fields.get("spec")).__name__ == "ModelSpec":
+        fields["spec"] = class_of("FormulaColumns").of(fields["spec"])  # type: ignore[attr-defined]
     factories = {field.name: field.default_factory for field in dataclasses.fields(stored)}
     vars(stored).update({name: make() for name, make in factories.items() if callable(make)} | fields)
 
