@@ -462,8 +462,10 @@ def test_a_term_that_really_predicts_a_test_is_still_called_separation():
 
 
 @pytest.mark.parametrize("options", [{}, {"prevalence": "age"}, {"accuracy": "age"}], ids=str)
-def test_no_risk_is_given_beyond_a_limit_that_a_whole_state_lies_past(options):
+@pytest.mark.parametrize("one_limit", [">40", ">47"])
+def test_no_risk_is_given_beyond_a_limit_that_a_whole_state_lies_past(options, one_limit):
     study = pcr_study()
+    study["data"]["ct"][study["data"]["ct"].index(">40")] = one_limit
     study["data"]["age"] = np.arange(500) % 7
     fit = emdx.fit_latent(**study, **options)
     new = {"ct": [39, ">40", 40.5, 42, ">45", "<41"], "a": [None] * 6, "b": [None] * 6, "age": [3] * 6}
@@ -483,3 +485,10 @@ def test_no_risk_is_given_beyond_a_limit_that_a_whole_state_lies_past(options):
 def test_a_risk_beyond_a_limit_that_no_state_lies_wholly_past_is_called_an_extrapolation(elisa):
     with pytest.warns(emdx.FitWarning, match="rest on the tails"):
         assert elisa.predict({"od": [5], "pcr": [None]})[1].item() > 0.99
+
+
+def test_so_is_accuracy_at_a_cut_off_beyond_it(elisa):
+    tables = [elisa.estimates("ppv", cutoff=cutoff, interval="wald") for cutoff in (3, 5)]
+    tables += [elisa.score("od").curve(), elisa.score("od").cutoff(sensitivity=0.005, replicates=20)]
+    warned = [[warning["code"] for warning in table.attrs["warnings"]] for table in tables]
+    assert warned == [[], *[["extrapolated"]] * 3]

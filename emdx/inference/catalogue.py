@@ -252,6 +252,7 @@ class Catalogue:
             for tail in self.tails:
                 if tail.test in test.members and tail.holds(dict(self.cuts)[tail.test]):
                     quantity = _blank_if_moved_by(quantity, test.members.index(tail.test), tail.states)
+                    quantity = replace(quantity, extrapolated=True)
             return quantity
 
         if name == "classification":

@@ -37,7 +37,7 @@ class Quantity:
 
     `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value. One
     that is in the user's units has a `unit`, which is a usual amount of them. `cutoffs` say when each of
-    its measurements is positive, as in "od >= 0.6".
+    its measurements is positive, as in "od >= 0.6". It is `extrapolated` if one of those is beyond a censoring limit.
     """
 
     key: Key
@@ -51,6 +51,7 @@ class Quantity:
     limits: Scale | None = None
     unit: float | None = None
     cutoffs: tuple[str, ...] = ()
+    extrapolated: bool = False
 
     @property
     def reach(self) -> Scale:
@@ -104,9 +105,17 @@ def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -
     key, null = first.key._replace(test=label), float(scale == "ratio")
     unit = None if scale == "ratio" else first.unit
     margins = first.margins + second.margins
-    cutoffs = tuple(dict.fromkeys(first.cutoffs + second.cutoffs))
     return Quantity(
-        key, margins, fraction, span, null=null, is_contrast=True, limits=limits, unit=unit, cutoffs=cutoffs
+        key,
+        margins,
+        fraction,
+        span,
+        null=null,
+        is_contrast=True,
+        limits=limits,
+        unit=unit,
+        cutoffs=tuple(dict.fromkeys(first.cutoffs + second.cutoffs)),
+        extrapolated=first.extrapolated or second.extrapolated,
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emdx.arguments import one_of, pair, proportion
 from emdx.arrays import Array
-from emdx.errors import DataError
+from emdx.errors import DataError, FitWarning
 from emdx.inference import intervals, of_measurements
 from emdx.inference.binormal import Binormal
 from emdx.inference.catalogue import Catalogue, Test
@@ -91,6 +91,12 @@ def _require_binormal(analysis: Analysis, purpose: str, remedy: str) -> None:
         )
 
 
+def _beyond_a_limit(catalogue: Catalogue, test: Test, thresholds: Any, noun: str) -> list[FitWarning]:
+    if any(tail.test == test.members[0] and tail.holds(thresholds).any() for tail in catalogue.tails):
+        return [tables.extrapolated(f"{noun} of {test.name!r} would lie")]
+    return []
+
+
 def _quick(analysis: Analysis, level: float, method: str) -> Request:
     """With no profile."""
     request = Options(level).request(analysis)
@@ -130,7 +136,8 @@ class MeasuredCurves:
             np.array([laxest, *thresholds, strictest]), np.array([1 - estimate[0], estimate[1]])
         )
         bands = {"lower": lower[1], "upper": upper[1], "specificity_lower": lower[0], "specificity_upper": upper[0]}
-        return table.assign(**{name: ends[::-1] for name, ends in bands.items()})
+        table = table.assign(**{name: ends[::-1] for name, ends in bands.items()})
+        return tables.warned(table, _beyond_a_limit(catalogue, test, thresholds, "Some thresholds"))
 
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
         if self.analysis.study.states != 2:
@@ -182,7 +189,10 @@ class MeasuredCurves:
             figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
             rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
         table = pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
-        return tables.warned(table, pooled_groups.not_normal(analysis, [analysis.evidence]))
+        raised = pooled_groups.not_normal(analysis, [analysis.evidence])
+        for test, threshold in zip(tests, table.threshold, strict=True):
+            raised += _beyond_a_limit(analysis.catalogue, test, threshold, "The cut-off")
+        return tables.warned(table, raised)
 
 
 def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:

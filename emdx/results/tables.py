@@ -159,6 +159,8 @@ def _warnings(
         return listing([quantity.key for quantity in compress(quantities, rows)], most=4)
 
     estimated = ~np.isnan(inference.estimate[:, 0])
+    if (beyond := np.array([quantity.extrapolated for quantity in quantities])).any():
+        yield extrapolated(f"The cut-off for {named(beyond)} is")
     if not estimated.all() and not undetermined:
         yield FitWarning("undefined", f"These data give no value to {named(~estimated)}: it comes to 0/0.")
     blank = np.isnan(inference.lower[:, 0]) | np.isnan(inference.upper[:, 0])
@@ -193,6 +195,15 @@ def _warnings(
             f"Up to {failed:,} of {request.replicates:,} bootstrap replicates gave no estimate (see the column "
             "'failed'), as when a pattern has nobody verified. The intervals use the rest and may be too narrow.",
         )
+
+
+def extrapolated(subject: str) -> FitWarning:
+    """The warning for thresholds beyond a censoring limit. `subject` names them, and ends with its verb."""
+    return FitWarning(
+        "extrapolated",
+        f"{subject} beyond the limit at which the data were censored. Accuracy there rests on the tails of the fitted "
+        "distributions alone, and the intervals do not allow for that. Prefer a cut-off within the limits.",
+    )
 
 
 def keyed(keys: Iterable[Key]) -> pd.DataFrame:

@@ -151,7 +151,9 @@ def _examined(sample: Sample, trusted: bool) -> measured.Examined:
     inspection = sample.evidence.inspection()
     if inspection.collapsed():
         raise mixture_cautions.collapse(model.study)
-    return measured.examined(inspection, "accuracy" in model.formulas, trusted)
+    examined = measured.examined(inspection, "accuracy" in model.formulas, trusted)
+    # The priors place a state that lies wholly beyond a limit, so its accuracy there has a posterior, and a warning.
+    return examined._replace(tails=tuple(tail._replace(states=()) for tail in examined.tails))
 
 
 def _kind(model: BayesModel) -> type[Bayesian]:

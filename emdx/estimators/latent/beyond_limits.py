@@ -18,20 +18,24 @@ def censored_tails(inspection: Inspection) -> Iterator[CensoredTail]:
     for test, coding in study.measurements.items():
         means = np.average(inspection.normals[test].mean, axis=1, weights=inspection.weights)
         for code, outward in ((BELOW, -1), (ABOVE, 1)):
-            if not len(limits := study.distinct(test, code)[0]):
+            limits, subjects = study.distinct(test, code)
+            if not len(limits):
                 continue
-            seen = np.concatenate([limits, study.distinct(test)[0]])
-            limit = seen[np.argmax(outward * coding.units.standardised(seen))]
+            # A few rows with a further limit say little of what lies beyond that of the rest.
+            limit = float(np.quantile(limits, 0.5, weights=subjects, method="inverted_cdf"))
             on_this_side = outward * means > np.min(outward * coding.units.standardised(limits))
             states = np.flatnonzero(inspection.beyond_limits(test) & on_this_side)
-            yield CensoredTail(test, float(limit), bool(outward * coding.units.scale > 0), tuple(states.tolist()))
+            yield CensoredTail(test, limit, bool(outward * coding.units.scale > 0), tuple(states.tolist()))
 
 
 def within_limits(risks: Array, inspection: Inspection, new: Study) -> Array:
     """The new rows' risks, blank where they are undetermined. It warns of every row that is beyond a limit."""
     unverified = (new.status == MISSING)[new.rows]
     for tail in censored_tails(inspection):
-        if not (rows := tail.holds(new.numbers[tail.test]) & unverified).any():
+        numbers = new.numbers[tail.test]
+        # A value that was fitted keeps the risk that it has there.
+        rows = tail.holds(numbers) & unverified & ~np.isin(numbers, inspection.study.numbers[tail.test])
+        if not rows.any():
             continue
         consequence = "Those risks rest on the tails of the fitted distributions alone."
         if tail.states:

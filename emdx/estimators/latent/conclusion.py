@@ -12,7 +12,6 @@ from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning
 from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics, measured, thinly_read
-from emdx.estimators.latent.beyond_limits import censored_tails
 from emdx.estimators.latent.crowd_covariance import is_exact
 from emdx.estimators.latent.latent_evidence import Fitted, Tabled
 from emdx.estimators.latent.row_evidence import OnRows
@@ -23,7 +22,6 @@ from emdx.inference.intervals import MAX_AUTO_PROFILED
 from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, catalogue_of
 from emdx.results.fit import Fit, finished
-from emdx.units import CensoredTail
 
 _MOST_PROFILED_ROWS = 3000
 
@@ -47,14 +45,10 @@ def conclude(
     quick = n_params <= MAX_AUTO_PROFILED and not (study.by_row and len(study.rows) > _MOST_PROFILED_ROWS)
     if variance == "auto":
         variance = "sem" if quick else "information"
-    shapes, tails = measured.Examined(), list[CensoredTail]()
+    shapes = measured.Examined()
     if isinstance(evidence, OnRows) and study.numbers:
         evidence = measured.held_beyond_limits(evidence)
-        inspection = evidence.inspection()
-        shapes, tails = (
-            measured.examined(inspection, "accuracy" in formulas, converged),
-            list(censored_tails(inspection)),
-        )
+        shapes = measured.examined(evidence.inspection(), "accuracy" in formulas, converged)
         warnings = [*warnings, *shapes.warnings]
     if converged and study.crowd:
         warnings = [*warnings, *diagnostics.of_a_crowd(evidence)]
@@ -104,9 +98,7 @@ def conclude(
     )
     built = analysis(
         study=study,
-        catalogue=catalogue_for(
-            specification, shared_accuracy="accuracy" not in formulas, tails=tuple(tails), **shapes.of_catalogue
-        ),
+        catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas, **shapes.of_catalogue),
         evidence=evidence,
         interval="profile" if profiled else "beta",
         standard=specification.standard,

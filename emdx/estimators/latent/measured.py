@@ -12,13 +12,14 @@ from emdx.arrays import Array
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent import mixture_cautions, shapes
-from emdx.estimators.latent.beyond_limits import within_limits
+from emdx.estimators.latent.beyond_limits import censored_tails, within_limits
 from emdx.estimators.latent.inspection import Inspection
 from emdx.estimators.latent.of_rows import OfRows
 from emdx.estimators.latent.row_evidence import OnRows
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 from emdx.results.analysis import Analysis
+from emdx.units import CensoredTail
 
 _REACH = 5.5
 _MOST_POINTS = 256
@@ -34,10 +35,11 @@ class Examined(NamedTuple):
     on_shape: bool = False
     grids: tuple[tuple[int, tuple[float, ...]], ...] = ()
     beyond_limits: bool = False
+    tails: tuple[CensoredTail, ...] = ()
 
     @property
     def of_catalogue(self) -> dict[str, Any]:
-        return {"grids": self.grids, "beyond_limits": self.beyond_limits}
+        return {"grids": self.grids, "beyond_limits": self.beyond_limits, "tails": self.tails}
 
     @property
     def fields(self) -> dict[str, Any]:
@@ -51,7 +53,7 @@ def examined(inspection: Inspection, varying: bool, trusted: bool) -> Examined:
     warnings = list(mixture_cautions.cautions(inspection, checks, on_shape)) if trusted or on_shape else []
     grids = tuple((test, _grid(inspection, test)) for test in inspection.study.numbers) if varying else ()
     beyond_limits = any(inspection.beyond_limits(test).any() for test in inspection.study.numbers)
-    return Examined(checks, warnings, on_shape, grids, beyond_limits)
+    return Examined(checks, warnings, on_shape, grids, beyond_limits, tuple(censored_tails(inspection)))
 
 
 def _grid(inspection: Inspection, test: int) -> tuple[float, ...]:
