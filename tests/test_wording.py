@@ -79,3 +79,27 @@ def test_shared_slopes_are_named_in_the_model_the_summary_and_the_methods(tmp_pa
 def test_the_methods_of_a_fit_that_stopped_early_say_so(tmp_path):
     fit = emdx.fit_latent(DATA, ["t0", "t1", "t2"], control=emdx.Control(max_iterations=2))
     assert "had not converged after 2 steps" in methods_text(fit, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        ({"method": "ipw", "covariates": "age", "propensity": "site"}, "of verification (in t0 and site).", "age"),
+        ({"method": "dr", "covariates": "bs(age, df=3)"}, "disease (in t0 and bs(age, df=3)) and of verif", "[1]"),
+        ({"method": "ipw", "probability": "chance"}, "verified with the chance in chance", "depends on t0 alone"),
+        ({"method": "naive"}, "from the verified alone", "logistic"),
+    ],
+)
+def test_the_methods_name_the_terms_that_were_fitted(options, said, unsaid, tmp_path):
+    text = methods_text(emdx.fit_verification(DATA, "t0", truth="disease", **options), tmp_path)
+    assert said in text
+    assert unsaid not in text
+
+
+def test_no_title_claims_a_correction_that_was_not_made():
+    complete, naive = (
+        emdx.fit_verification(DATA, "t0", **options)
+        for options in ({"truth": "state"}, {"truth": "disease", "method": "naive"})
+    )
+    assert complete.summary().startswith("Test accuracy against a gold standard")
+    assert naive.summary().startswith("Test accuracy in the verified alone")

@@ -105,7 +105,9 @@ def maximised(study: Study) -> str:
 def sampled(study: Study) -> str:
     """To follow the source of the standard errors."""
     if study.survey is not None:
-        return ", linearised over the survey's design, with clusters drawn with replacement within strata"
+        drawn = "subjects" if study.survey.clusters is None else "clusters"
+        within = " within strata" if len(study.survey.sizes) > 1 else ""
+        return f", linearised over the survey's design, with {drawn} taken as drawn with replacement{within}"
     return "" if study.clusters is None else ", summed by cluster"
 
 

@@ -315,5 +315,6 @@ def raters(ax: Any, points: pd.DataFrame, states: int) -> None:
     sizes = dict.fromkeys(max(float(f"{most / part:.1g}"), 1) for part in (10, 1))
     entries = [(ax.scatter([], [], max(largest * size / most, 2), **style), counted(size, "result")) for size in sizes]
     low = max(min(points[["sensitivity", "specificity"]].min().min() - 0.05, 0.45), 0)
-    ax.set(xlim=(low, 1), ylim=(low, 1), xlabel="Specificity", ylabel="Sensitivity", aspect="equal")
+    ylabel = "Sensitivity" if states == 2 else "Mean sensitivity, over the states other than 0"
+    ax.set(xlim=(low, 1), ylim=(low, 1), xlabel="Specificity", ylabel=ylabel, aspect="equal")
     _legend(ax, [*entries, (chance, "Chance")])

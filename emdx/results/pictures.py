@@ -154,7 +154,8 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
             roots = likelihood_ratio(
                 likelihood, [quantity] * len(grid), np.full((len(grid), 1), row.estimate), grid[:, None]
             )
-            parts.append(tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=roots[:, 0] ** 2))
+            curve = tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=roots[:, 0] ** 2)
+            parts.append(tables.with_cutoffs(curve, [quantity] * len(grid)))
     if not parts:
         raise DataError("None of these measures has a finite interval to draw. Choose other measures=.")
     curves = pd.concat(parts, ignore_index=True)

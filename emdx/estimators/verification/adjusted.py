@@ -1,5 +1,6 @@
 """Partial verification when who was verified depends on covariates too."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 _COMPARE = "Compare method='fi', which uses no weights, and so takes no propensity= or probability=."
+_COLUMN_SUFFIX = re.compile(r"\[[^]]*\](?=:|$)")
 
 
 @dataclass(frozen=True)
@@ -231,10 +233,20 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
 def _description(design: AdjustedDesign, method: Method, solution: Solution) -> Description:
     model = solution.evidence.model
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
-    columns = [covariate.name for covariate in design.reader.covariates]
-    return of_verification.adjusted(
-        design.study, method, columns, library if model.logits else None, design.reader.notes()
-    )
+    # A category's or a spline's columns make one term.
+    terms = {
+        own.name: list(dict.fromkeys(_COLUMN_SUFFIX.sub("", name) for name in design.terms(own.designs).names))
+        for own in model.logits
+    }
+    used = {
+        name
+        for own in model.logits
+        for key in own.designs
+        if key in design.designs
+        for name in design.designs[key].variables
+    }
+    columns = [covariate.name for covariate in design.reader.covariates if covariate.name in used]
+    return of_verification.adjusted(design.study, method, terms, columns, library, design.reader.notes())
 
 
 def _risks(model: Adjustment, theta: Tensor, block: Block) -> Tensor:

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from emdx.arguments import as_list
+from emdx.data.censoring import Limit
 from emdx.data.cuts import Cut
 from emdx.data.labels import Coding
 from emdx.data.long_results import MANY_TESTS
 from emdx.data.measurements import Measurement
 from emdx.data.scores import Score
+from emdx.data.spelling import Label
 from emdx.data.study import Study
 from emdx.phrases import counted, listing, quoted
 from emdx.report.overview import left_out
@@ -25,14 +27,13 @@ def _subjects(study: Study) -> str:
     sentence = f"The study had {counted(study.subjects, 'subject')}"
     if study.grouping:
         sentence += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
-    if study.tests:
-        many = len(study.tests) > MANY_TESTS
-        sentence += (
-            f", tested by {counted(len(study.tests), 'test') if many else listing(study.names, most=MANY_TESTS)}"
-        )
     if study.truth is not None:
         sentence += f", of whom {study.verified:,} had the gold standard, {study.truth.name}"
-    return f"{sentence}."
+    if len(study.tests) > MANY_TESTS:
+        return f"{sentence}. There were {len(study.tests):,} tests or raters."
+    if len(study.tests) > 1:
+        return f"{sentence}. The tests were {listing(study.names, most=MANY_TESTS)}."
+    return f"{sentence}. The test was {study.names[0]!r}." if study.tests else f"{sentence}."
 
 
 def _design(study: Study) -> Iterator[str]:
@@ -61,7 +62,9 @@ def _codings(study: Study) -> Iterator[str]:
 
 def _reading(coding: Coding) -> str:
     if isinstance(coding, Measurement):
-        return "low values pointed to disease" if coding.low else ""
+        return listing(
+            [*(["low values pointed to disease"] if coding.low else []), *_declared(coding.declared, "was ")]
+        )
     if isinstance(coding, Cut):
         placed = (f"{value!r} as {('negative', 'positive')[code]}" for value, code in coding.codes.items())
         return listing([f"a value {coding.labels[1]} counted as positive", *placed])
@@ -73,6 +76,10 @@ def _reading(coding: Coding) -> str:
     if indeterminate := coding.labels[coding.determinate :]:
         reading += f", with {quoted(indeterminate)} as indeterminate"
     return reading
+
+
+def _declared(limits: Mapping[Label, Limit], verb: str = "") -> list[str]:
+    return [f"{cell!r} {verb}read as {comparison}{limit:g}" for cell, (comparison, limit) in limits.items()]
 
 
 def _censoring(study: Study, test: int, coding: Measurement) -> Iterator[str]:
@@ -110,5 +117,5 @@ def of_score(score: Score) -> str:
         details.append(f"graded {' < '.join(map(str, score.grades.labels))}")
     if score.low:
         details.append("low values pointing to disease")
-    details += [f"{cell!r} read as {comparison}{limit:g}" for cell, (comparison, limit) in score.declared.items()]
+    details += _declared(score.declared)
     return f"{score.name} ({', '.join(details)})" if details else str(score.name)

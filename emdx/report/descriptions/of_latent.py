@@ -172,7 +172,7 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any], on_sh
     study = specification.study
     stated = ["The gold standard makes no errors."] if study.truth else []
     stated += [
-        f"The known test, {study.names[test]}, has exactly {_given_accuracy(matrix)}."
+        f"The known test, {study.names[test]}, has {_given_accuracy(matrix)}, taken as exact."
         for test, matrix in specification.matrices.items()
     ]
     panels = [

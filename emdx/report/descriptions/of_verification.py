@@ -1,6 +1,6 @@
 """A gold standard applied to some, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -55,8 +55,9 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
             f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
             f"{ratio[1]:g} times after a positive one. The data cannot check this."
         )
+    done = "against a gold standard" if study.verified == study.subjects else "corrected for partial verification"
     return Description(
-        title="Test accuracy corrected for partial verification (closed form)",
+        title=f"Test accuracy {done} (closed form)",
         model="closed form" + _within(study) + ("" if ratio is None else f", ratios {ratio[0]:g} and {ratio[1]:g}"),
         method=(
             f"Accuracy was estimated by {maximised(study)} in closed form"
@@ -72,50 +73,57 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     )
 
 
-def adjusted(
-    study: Study, method: Method, columns: Sequence[str], library: str | None, notes: Sequence[str]
-) -> Description:
-    """`columns` are the covariates. `library` fitted the logits, if any were needed."""
-    given = listing([*study.names, *columns])
-    name = _name_of(method.name, study)
-    weights = (
-        f"The chances in {method.probability} are right"
-        if method.probability is not None
-        else "The model of verification is right"
-    )
+def _selection(method: Method, given: str) -> str:
+    """What the method assumes of who was verified."""
+    at_random = f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
+    if method.name == "naive":
+        return "The verified are a random sample. Nothing was corrected."
+    if method.probability is not None:
+        known = f"Each subject was verified with the chance in {method.probability}, whatever their true state."
+        otherwise = f"Or else the model of disease is right, and who was verified depends on {given} alone."
+        return known if method.name == "ipw" else f"{known} {otherwise}"
     models = {
         "ml": "The models of disease and of the results are right.",
-        "ipw": f"{weights}.",
-        "dr": f"{weights}, or that of disease is.",
-    }.get(method.name, "The model of disease is right.")
-    selection = (
-        f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random). {models}"
-    )
-    formula = "" if method.covariates is None else f", covariates {method.covariates}"
+        "ipw": "The model of verification is right.",
+        "dr": "The model of verification is right, or that of disease is.",
+    }
+    return f"{at_random} {models.get(method.name, 'The model of disease is right.')}"
+
+
+def _logits(terms: Mapping[str, Sequence[str]]) -> str:
+    models = (f"of {name} (in {listing(own, most=20) if own else 'an intercept alone'})" for name, own in terms.items())
+    return f", from {'a logistic model' if len(terms) == 1 else 'logistic models'} {listing(models)}" if terms else ""
+
+
+def adjusted(
+    study: Study,
+    method: Method,
+    terms: Mapping[str, Sequence[str]],
+    columns: Sequence[str],
+    library: str,
+    notes: Sequence[str],
+) -> Description:
+    """`terms` are those of each logit that was fitted, by its outcome, and `columns` the covariates that they use."""
+    name = _name_of(method.name, study)
+    formulas = "" if method.covariates is None else f", covariates {method.covariates}"
     if method.propensity is not None:
-        formula += f", propensity {method.propensity}"
-    known = "" if method.probability is None else ", known probabilities"
-    fitted = f" Logits by {library}." * bool(library)
+        formulas += f", propensity {method.propensity}"
+    known = "" if method.probability is None else f", probabilities in {method.probability}"
+    fitted = f" Logits by {library}." if terms else ""
+    source = _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
+    done = "adjusted for covariates" if columns else "corrected for partial verification"
     return Description(
-        title=f"Test accuracy adjusted for covariates ({name})",
-        model=f"{method.name}{_within(study)}{formula}{known}",
+        title="Test accuracy in the verified alone" if method.name == "naive" else f"Test accuracy {done} ({name})",
+        model=f"{method.name}{_within(study)}{formulas}{known}",
         method=(
-            f"Accuracy was estimated by {name}"
-            + _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
-            + (
-                f", from logistic models in the test results and {method.covariates}"
-                if method.covariates and library
-                else ""
-            )
-            + (f", with verification modelled in {method.propensity}" if method.propensity else "")
-            + ". Standard errors are the sandwich of the stacked estimating equations"
-            + f"{sampled(study)}."
+            f"Accuracy was estimated {'from' if method.name == 'naive' else 'by'} {name}{source}{_logits(terms)}. "
+            f"Standard errors are the sandwich of the stacked estimating equations{sampled(study)}."
         ),
         assumptions=(
-            "The verified are a random sample. Nothing was corrected." if method.name == "naive" else selection,
+            _selection(method, listing(dict.fromkeys([*study.names, *columns]))),
             "The gold standard makes no errors.",
         ),
-        notes=(f"Method {method.name}{formula}.{fitted} Standard errors by the sandwich.", *notes),
+        notes=(f"Method {method.name}{formulas}.{fitted} Standard errors by the sandwich.", *notes),
     )
 
 
