@@ -105,3 +105,20 @@ def test_pool_takes_only_fits_of_one_model(call, first, second):
 def test_pool_takes_imputations_of_one_test_that_are_stored_side_by_side():
     fits = [emdx.fit_prevalence(DATA, test, sensitivity=0.8, specificity=0.9) for test in ("t1", "t3")]
     assert len(emdx.pool(fits)) == 1
+
+
+def test_the_same_table_in_another_order_is_the_same_subjects():
+    fits = [emdx.fit_verification(rows, "t0", truth="disease") for rows in (DATA, DATA.sort_values("t0"))]
+    assert raised(emdx.compare(*fits, interval="wald")) == ["same_subjects"]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"data": DATA[:300]}, {"truth": "t3"}, {"survey": emdx.Survey(weights="age")}],
+    ids=lambda own: next(iter(own)),
+)
+def test_pool_warns_of_fits_that_seem_not_to_be_imputations(other):
+    call = {"data": DATA, "tests": "t0", "truth": "state", "survey": emdx.Survey(weights="w")}
+    first = emdx.fit_verification(**call)
+    assert raised(emdx.pool([first, first])) == []
+    assert raised(emdx.pool([first, emdx.fit_verification(**call | other)])) == ["unlike_imputations"]

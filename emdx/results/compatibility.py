@@ -1,6 +1,6 @@
 """Whether separate fits belong together: as independent samples, or as imputations of one model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,22 +58,30 @@ def _equal_priors(first: Analysis, second: Analysis) -> Iterator[FitWarning]:
 
 
 def _equal_rows(first: Study, second: Study) -> Iterator[FitWarning]:
-    if len(first.rows) != len(second.rows) or first.subjects != second.subjects:
-        return
-    if first.row_counts is not None and second.row_counts is not None and np.ptp(first.row_counts) > 0:
-        same = np.array_equal(first.row_counts, second.row_counts)
-    else:
-        ours, theirs = _columns(first), _columns(second)
-        same = any(
-            np.array_equal(ours[name], theirs[name]) and np.count_nonzero(np.diff(ours[name])) >= _FEWEST_RUNS
-            for name in ours.keys() & theirs.keys()
-        )
-    if same:
+    if first.subjects == second.subjects and (_same_table(first, second) or _same_rows(first, second)):
         yield FitWarning(
             "same_subjects",
             "The two fits seem to be to the same subjects, and this comparison takes them as independent samples. To "
             "compare two tests of the same subjects, put both in one fit and use its compare().",
         )
+
+
+def _same_table(first: Study, second: Study) -> bool:
+    """Whether the same tests gave the same counts of each pattern, in whatever order the rows were."""
+    if first.names != second.names or first.by_row or not first.tests:
+        return False
+    ours, theirs = (np.column_stack([own.results, own.status, own.counts])[own.counts > 0] for own in (first, second))
+    return len(ours) > 2 and np.array_equal(ours, theirs)
+
+
+def _same_rows(first: Study, second: Study) -> bool:
+    if first.row_counts is not None and second.row_counts is not None and np.ptp(first.row_counts) > 0:
+        return np.array_equal(first.row_counts, second.row_counts)
+    ours, theirs = _columns(first), _columns(second)
+    return any(
+        np.array_equal(ours[name], theirs[name]) and np.count_nonzero(np.diff(ours[name])) >= _FEWEST_RUNS
+        for name in ours.keys() & theirs.keys()
+    )
 
 
 def _columns(study: Study) -> dict[Any, Any]:
@@ -95,9 +103,28 @@ def definition(analysis: Analysis) -> dict[str, Any]:
         "tests or scores": names if len(names) > 1 else None,
         "levels, cut-offs, directions or limits": [_how_read(coding) for coding in tests],
         "truth": study.truth and _how_read(study.truth),
-        "clusters": study.clusters is None,
-        "survey": survey and (survey.clusters is None, len(survey.sizes), np.ptp(survey.weights) == 0),
+        "clusters": None if study.clusters is None else study.clusters.max(),
+        "survey": survey
+        and (None if survey.clusters is None else survey.sizes.sum(), len(survey.sizes), np.ptp(survey.weights) == 0),
     }
+
+
+def unlike_imputations(analyses: Sequence[Analysis]) -> list[FitWarning]:
+    """A warning if the fits differ in ways that one model's imputations seldom do."""
+    first, *others = (analysis.study for analysis in analyses)
+    signs = {
+        "number of subjects": lambda study: study.subjects,
+        "column for the truth": lambda study: study.truth and study.truth.name,
+        "column for the test": lambda study: sorted(map(str, study.names)),
+        "total of the survey weights": lambda study: study.survey and f"{study.survey.scale:.9g}",
+    }
+    if differing := [name for name, of in signs.items() if any(of(other) != of(first) for other in others)]:
+        message = (
+            f"These fits differ in their {listing(differing)}. Rubin's rules hold only for imputations of one study, "
+            "and do not combine separate studies or analyses. Check that each fit is to one imputed copy."
+        )
+        return [FitWarning("unlike_imputations", message)]
+    return []
 
 
 def _how_read(coding: Coding) -> tuple[Any, ...]:

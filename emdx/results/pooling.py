@@ -58,7 +58,7 @@ def pool(
     for settings in zip(*(tables.settings(analysis, at) for analysis in analyses), strict=True):
         moved = [options.moved(e, of_fit, request) for (_, e), of_fit in zip(settings, quantities, strict=True)]
         parts.append((settings[0][0], _pooled(moved, request)))
-    return tables.stacked(parts)
+    return tables.warned(tables.stacked(parts), compatibility.unlike_imputations(analyses))
 
 
 def _keys(quantities: Sequence[Quantity]) -> list[Any]:
