@@ -72,6 +72,9 @@ def test_a_transform_gives_the_columns_that_its_name_says(formula):
     [
         ("x + z**2", r"I\(z\*\*2\)"),
         ("log(x)^2", r"I\(log\(x\)\*\*2\)"),
+        ("x * x", r"I\(x\*\*2\)"),
+        ("I(x.gt(1) + np.isin(z, [1, 2]))", "multiply each by 1"),
+        ("I(((x > 1) & (z > 2)) + ~(x > 0.5))", "multiply each by 1"),
         ("log(x, z)", "another base"),
         ("np.exp(x, z)", "an argument too many"),
         ("I((x > 1) + (z > 2))", "multiply each by 1"),

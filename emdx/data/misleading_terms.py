@@ -19,6 +19,10 @@ CORRECTED_TRANSFORMS = {"exp10": lambda exponent: 10.0**exponent}
 STATEFUL = frozenset("bs cr cs cc poly center scale standardize".split())
 """The transforms that remember what they learnt from the fitted rows."""
 
+_BOOLEAN_FUNCTION = re.compile(
+    r"gt|ge|lt|le|eq|ne|between|is[a-z]+|notna|logical_\w+|(greater|less|not)(_equal)?|equal"
+)
+
 
 def refuse_power_of_one_term(text: str, source: str) -> None:
     """Outside I(), a power crosses terms with each other, so that of a single term is the term itself."""
@@ -32,10 +36,17 @@ def refuse_power_of_one_term(text: str, source: str) -> None:
                 f"In {source}, a power crosses terms, so that of {written} alone is just {written}. For the power of "
                 f"its values, write I({written}**{power})."
             )
+        if operands and node.operator.symbol in ("*", ":") and _one_token_twice(*operands):
+            written = in_formula(operands[0]) if operands[0].kind.value == "name" else str(operands[0])
+            raise DataError(f"In {source}, {written} crossed with itself is just {written}. Write I({written}**2).")
         for operand in operands:
             visit(operand)
 
     visit(DefaultFormulaParser().get_ast(text))
+
+
+def _one_token_twice(*operands: Any) -> bool:
+    return not any(getattr(operand, "args", None) for operand in operands) and len(set(map(str, operands))) == 1
 
 
 def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> None:
@@ -48,7 +59,12 @@ def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> 
             )
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "hashed":
             raise DataError(f"In {source}, hashed() would merge categories at random. Use C() instead.")
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and _are_comparisons(node.left, node.right):
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Add)
+            and _is_boolean(node.left)
+            and _is_boolean(node.right)
+        ):
             raise DataError(
                 f"In {source}, {written} adds comparisons, which NumPy takes as 'or'. To count them, multiply each "
                 "by 1, as in I(1 * (x > 1) + 1 * (y > 1)). For 'or', write | in place of +."
@@ -61,8 +77,12 @@ def _has_too_many_arguments(call: ast.Call) -> bool:
     return isinstance(function, np.ufunc) and len(call.args) > function.nin
 
 
-def _are_comparisons(*nodes: ast.AST) -> bool:
-    return all(isinstance(node, ast.Compare) for node in nodes)
+def _is_boolean(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor)
+    if isinstance(node, ast.Call):
+        return isinstance(node.func, ast.Attribute) and bool(_BOOLEAN_FUNCTION.fullmatch(node.func.attr))
+    return isinstance(node, ast.Compare) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert))
 
 
 def stateful_calls(expression: ast.AST) -> Counter[str]:
