@@ -126,3 +126,17 @@ def test_a_measurement_with_no_cut_off_is_offered_one_that_works(question):
         ask()
     assert "levels=" not in str(refused.value)
     assert ask(**offered(refused.value)).select_dtypes("float").notna().all(axis=None)
+
+
+def test_a_few_positives_are_known_by_the_columns_name():
+    with pytest.raises(emdx.DataError, match="number of subjects who were positive"):
+        emdx.fit_prevalence({"pos": [0, 2, 1], "n": [100, 200, 90]}, "pos", count="n", **ACCURACY)
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2, 3], ["cat", "dog", "bird", "fish"]])
+@pytest.mark.parametrize("raters", [5, 400])
+def test_a_crowd_with_four_labels_is_offered_four_states(labels, raters):
+    rng = np.random.default_rng(0)
+    rows = {"item": np.arange(9000) // 3, "rater": np.arange(9000) % raters, "label": rng.choice(labels, 9000)}
+    with pytest.raises(emdx.DataError, match=r"pass states=4 \(--states 4\)"):
+        emdx.fit_latent(emdx.Long(rows, subject="item", test="rater", result="label"))

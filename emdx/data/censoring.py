@@ -168,10 +168,13 @@ def _unreadable(
 
 
 def _limit_for_infinity(value: Any, numbers: Array) -> str:
-    finite = numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
-    if str(key_of(value)).startswith("-"):
-        return f"Write the limit that it fell below, as in '<{finite.min():g}'. The logarithm of 0 is such a value."
-    return f"Write the limit that it passed, as in '>{finite.max():g}'."
+    finite, below = numbers[np.isfinite(numbers)], str(key_of(value)).startswith("-")
+    example = (
+        f", as in '{'<' if below else '>'}{(finite.min() if below else finite.max()):.15g}'" if len(finite) else ""
+    )
+    if below:
+        return f"Write the limit that it fell below{example}. The logarithm of 0 is such a value."
+    return f"Write the limit that it passed{example}."
 
 
 def with_limit(declared: Mapping[Label, Limit], cell: Label, limit: str) -> dict[Label, str]:

@@ -1,6 +1,6 @@
 """Code a column of results, or the truth: as the user said, or else as its labels plainly mean."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -21,12 +21,16 @@ from emdx.errors import DataError
 
 @dataclass(frozen=True)
 class Coder:
-    """`sizes` holds the number of levels of any test for which it is known beforehand."""
+    """`sizes` holds the number of levels of any test for which it is known beforehand.
+
+    If `reading` is that of a long table's one result column, it `stands_for` the reading of all the tests.
+    """
 
     table: Table
     reading: Reading
     counts: Array | None
     sizes: Mapping[Any, int]
+    stands_for: Reading | None = None
 
     def code(self, name: Any, states: int | None) -> tuple[Coding, Array]:
         """The column's coding, and each row's level. `states` is None when this column, the truth, decides it."""
@@ -39,11 +43,23 @@ class Coder:
             self._refuse_numbers_positive(name)
             if len(error.seen) > advice.MOST_SPELLED and (remedy := cuts.suggested(self.table, name)):
                 raise DataError(f"{error} {remedy}") from None
-            raise error.with_remedy(states, self._severity(name, states), self.counts) from None
+            refusal = error.with_remedy(states, self._severity(name, states), self.counts)
+            raise DataError(f"{refusal}{self._if_each_is_a_state(error.seen, states)}") from None
         given = codes > MISSING if self.counts is None else (codes > MISSING) & (self.counts > 0)
         if not any(peers.gather(bool(given.any()))):
             raise DataError(_nobody_verified(name) if name == self.reading.truth else _never_applied(name))
         return coding, codes
+
+    def _if_each_is_a_state(self, labels: Collection[Any], states: int | None) -> str:
+        """The other remedy, for a latent model whose labels outnumber its states."""
+        study = self.stands_for or self.reading
+        may_have_more_states = study.repeats and study.truth is None and len(study.tests) > 2
+        if not (may_have_more_states and states == 2 < len(labels) <= advice.MOST_SPELLED):
+            return ""
+        return (
+            f" If each label is a state of its own, pass states={len(labels)} (--states {len(labels)}) instead, and "
+            "unless the labels count from 0, list them all in levels=."
+        )
 
     def _refuse_numbers_positive(self, name: Any) -> None:
         if name != self.reading.truth:

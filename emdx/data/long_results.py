@@ -128,7 +128,11 @@ def of_all_results(table: Table, reading: Reading, name: Any, states: int) -> Re
     said = {"levels": {result: reading.levels_of(table, name)}, "positive": {result: reading.positive_of(table, name)}}
     shared = Reading(tests=[result], **said)  # type: ignore[arg-type]
     blanks = {result: list(table.blanks(name))}
-    return lambda own, counts: Coder(replace(own, missing=blanks), shared, counts, {}).code(result, states)
+
+    def read(own: Table, counts: Array | None) -> tuple[Coding, Array]:
+        return Coder(replace(own, missing=blanks), shared, counts, {}, stands_for=reading).code(result, states)
+
+    return read
 
 
 def for_every_test(error: DataError, table: Table, reading: Reading, name: Any, states: int) -> DataError:

@@ -1,5 +1,6 @@
 """Tables that can be read, but probably not as their owner meant."""
 
+import re
 import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,16 +17,22 @@ _COUNT_NAMES = frozenset(
     "n count counts freq frequency frecuencia frec recuento conteo cantidad subjects total".split()
 )
 _TOTAL_NAMES = _COUNT_NAMES.union("tested examined sampled size denominator examinados analizados muestras".split())
+_POSITIVES_NAME = re.compile(r"(n|num|no|number)?[ _.]?(pos|positives?|positivos|cases|casos|reactors)")
 
 
 def refuse_numbers_positive(table: Table, name: Any, count: Any) -> None:
     """Refuse a column that could not be coded, if it seems to hold how many subjects of each row were positive.
 
     Such numbers never exceed their row's total. Unlike the grades of a test they are not a run, such as 0 to 4, and
-    unlike a score in a table of frequencies they do not repeat in step with another column.
+    unlike a score in a table of frequencies they do not repeat in step with another column. If they do
+    look like those, the column's name decides.
     """
     positives = _whole_numbers(table, name)
-    if positives is None or len(values := np.unique(positives)) <= table.rows / 2 or (np.diff(values) == 1).all():
+    if positives is None:
+        return
+    values = np.unique(positives)
+    like_grades = len(values) <= table.rows / 2 or (np.diff(values) == 1).all()
+    if like_grades and not _POSITIVES_NAME.fullmatch(unaccented(fold(str(name)))):
         return
     named_like_totals = [column for column in table.names if unaccented(fold(str(column))) in _TOTAL_NAMES]
     for column in named_like_totals if count is None else [count]:
