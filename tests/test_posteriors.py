@@ -294,3 +294,17 @@ def test_a_measurement_with_only_a_plate_effect_has_a_cut_off(shift, warns):
         assert [warning["code"] for warning in table.attrs["warnings"]] == (["pooled_groups"] if warns else [])
     assert not fit.score("od", typical=True).cutoff().attrs["warnings"]
     assert ("pooled_groups" in fit.summary()) == warns
+
+
+def test_a_typical_plates_cut_off_agrees_with_its_estimates_and_its_plot():
+    """With two plates, the typical one is very uncertain. That must not pass for spread within it."""
+    rng, plate = np.random.default_rng(1), np.arange(200) % 2
+    state = rng.random(200) < 0.5
+    data = {"od": rng.normal(2 * state + plate, 0.5), "d": state * 1, "plate": plate}
+    fit = emdx.fit_bayes(data, "od", truth="d", continuous="od", accuracy="(1 | plate)", draws=100)
+    best = fit.score("od", typical=True).cutoff().iloc[0]
+    there = fit.estimates(["sensitivity", "specificity"], cutoff={"od": best.threshold}, typical=True)
+    assert there.estimate.tolist() == pytest.approx([best.sensitivity, best.specificity], abs=0.002)
+    (band,) = (patch for patch in fit.plot(typical=True).axes[0].patches if "rey" in str(patch.get_label()))
+    drawn = [band.get_x(), band.get_x() + band.get_width()]
+    assert drawn == pytest.approx(fit.grey_zone(typical=True).threshold.tolist(), abs=0.01)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from emdx.arrays import MISSING, Array, Margin
+from emdx.inference.binormal import Binormal
 from emdx.inference.catalogue import Test
 from emdx.report.histogram import Histogram
 from emdx.results.analysis import Analysis
-from emdx.results.measured_curves import RISKS, is_binormal, normals_of, units_of
+from emdx.results.measured_curves import RISKS, estimate_from_normals, is_binormal, units_of
 from emdx.results.options import Options
 from emdx.units import ABOVE, BELOW, EXACT
 
@@ -20,6 +21,11 @@ def _edges(values: Array, subjects: float) -> Array:
     rounding = np.diff(np.sort(values)).min()
     width = rounding * np.ceil(width / rounding)
     return values.min() - rounding / 2 + width * np.arange(np.ceil((np.ptp(values) + rounding) / width) + 1)
+
+
+def _marks(normal: Binormal) -> Array:
+    """The ends of the grey zone, and then the cut-off with the highest Youden index."""
+    return np.stack([*(normal.where_risk(risk, None) for risk in RISKS), normal.best(None, None, None)], axis=-1)
 
 
 def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
@@ -36,11 +42,10 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     cutoff, zone = dict(options.catalogue(analysis).cuts).get(member), None
     chosen = cutoff is None and is_binormal(analysis)
     if is_binormal(analysis):
-        normal = normals_of(analysis.evidence, test)
+        *ends, youden = estimate_from_normals(analysis, analysis.evidence, test, _marks)
         with np.errstate(all="ignore"):
-            ends = np.array([normal.where_risk(risk, None) for risk in RISKS])
             zone = units.original(np.clip(ends, edges[0], edges[-1]))
-            cutoff = float(units.original(normal.best(None, None, None))) if chosen else cutoff
+            cutoff = float(units.original(youden)) if chosen else cutoff
     limits = [
         (f"{sign}{number:g}", number, subjects)
         for code, sign in zip((BELOW, ABOVE), "><" if units.scale < 0 else "<>", strict=True)

@@ -1,5 +1,6 @@
 """A latent model's measurements as scores: their curves, cut-offs and grey zones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -66,6 +67,26 @@ def units_of(test: Test) -> Units:
 def normals_of(evidence: Evidence, test: Test, states: int = 2) -> Binormal:
     with np.errstate(all="ignore"):
         return Binormal.of(evidence.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
+
+
+def estimate_from_normals(
+    analysis: Analysis, evidence: Evidence, test: Test, function: Callable[[Binormal], Array]
+) -> Array:
+    """`function` of the fitted normals; or for a Bayesian fit, its posterior median.
+
+    The normals with the posterior mean's moments would be too wide, by the uncertainty of their means.
+    """
+    with np.errstate(all="ignore"):
+        if not analysis.draws:
+            return function(normals_of(evidence, test))
+        batches = evidence.resampled([of_measurements.moments(test.members[0], 2)], analysis.draws, intervals.stream(0))
+        moments = np.concatenate([cells for (cells,) in batches])
+        return _median(function(Binormal.of(moments.reshape(len(moments), 2, -1))))
+
+
+def _median(draws: Array) -> Array:
+    """One of the draws, since some may be infinite."""
+    return np.quantile(draws, 0.5, axis=0, method="inverted_cdf")
 
 
 def _varies_with_covariates(catalogue: Catalogue) -> bool:
@@ -182,10 +203,14 @@ class MeasuredCurves:
                     own.at(options.prevalence).best(losses, sensitivity, specificity) for own in (normal, again)
                 )
             ends = np.sort(units_of(test).original(np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
-            false, true = rates = normal.rates(threshold)
-            # A posterior's draws are no resamples, and it needs no such correction.
-            optimism = 0 if analysis.draws else (again.rates(others) - normal.rates(others)).mean(axis=0)
-            less_false, less_true = np.clip(rates - optimism, 0, 1)
+            if analysis.draws:
+                # A posterior's draws are no resamples, and it needs no correction for optimism.
+                threshold = _median(others)
+                rates = corrected = _median(again.rates(threshold))
+            else:
+                rates = normal.rates(threshold)
+                corrected = np.clip(rates - (again.rates(others) - normal.rates(others)).mean(axis=0), 0, 1)
+            (false, true), (less_false, less_true) = rates, corrected
             figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
             rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
         table = pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
@@ -216,7 +241,7 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
     settings = tables.settings(analysis, at)
     with silenced(not analysis.control.progress):
         parts = [
-            (where, _grey_zone(evidence, test, risks, prevalence, request))
+            (where, _grey_zone(analysis, evidence, test, risks, prevalence, request))
             for where, evidence in settings
             for test in analysis.catalogue.measurements
         ]
@@ -224,14 +249,19 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
 
 
 def _grey_zone(
-    evidence: Evidence, test: Test, risks: list[float], prevalence: float | None, request: Request
+    analysis: Analysis, evidence: Evidence, test: Test, risks: list[float], prevalence: float | None, request: Request
 ) -> pd.DataFrame:
     values = (partial(Binormal.where_risk, risk=risk, prevalence=prevalence) for risk in risks)
     quantities = [of_measurements.of_moments(Key("grey zone"), test.members[0], 2, own, scale=REAL) for own in values]
     with np.errstate(all="ignore"):
-        inference, normal = intervals.infer(evidence, quantities, request), normals_of(evidence, test)
+        inference = intervals.infer(evidence, quantities, request)
         thresholds, *ends = units_of(test).original(np.hstack([inference.estimate, inference.lower, inference.upper]).T)
-    inside = -np.diff(normal.rates(inference.estimate[:, 0]) @ normal.at(prevalence).share).item()
+
+    def share_inside(normal: Binormal) -> Array:
+        from_lower, from_upper = (normal.rates(np.asarray(end)) for end in inference.estimate[:, 0])
+        return ((from_lower - from_upper) * normal.at(prevalence).share).sum(axis=-1)
+
+    inside = float(estimate_from_normals(analysis, evidence, test, share_inside))
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     return pd.DataFrame(
         {"test": test.name, "risk": risks, "threshold": thresholds, "lower": lower, "upper": upper, "share": inside}
