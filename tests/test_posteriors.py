@@ -1,5 +1,6 @@
 """Bayesian fits whose priors, groups and dependence must mean what the output says."""
 
+import json
 from dataclasses import replace
 from itertools import product
 
@@ -305,6 +306,29 @@ def test_a_typical_plates_cut_off_agrees_with_its_estimates_and_its_plot():
     best = fit.score("od", typical=True).cutoff().iloc[0]
     there = fit.estimates(["sensitivity", "specificity"], cutoff={"od": best.threshold}, typical=True)
     assert there.estimate.tolist() == pytest.approx([best.sensitivity, best.specificity], abs=0.002)
-    (band,) = (patch for patch in fit.plot(typical=True).axes[0].patches if "rey" in str(patch.get_label()))
+    (band,) = (patch for patch in fit.plot(typical=True).axes[0].patches if patch.get_zorder() == 0)
     drawn = [band.get_x(), band.get_x() + band.get_width()]
     assert drawn == pytest.approx(fit.grey_zone(typical=True).threshold.tolist(), abs=0.01)
+
+
+def test_a_typical_group_cannot_also_be_a_named_one(herds):
+    with pytest.raises(emdx.DataError, match="Leave out one or the other"):
+        herds.estimates(at={"group": 11}, typical=True)
+
+
+def test_a_report_says_how_to_get_the_typical_study_and_what_its_predictive_values_take(meta, tmp_path):
+    page = meta.report(tmp_path / "meta.html").read_text()
+    assert "fit.estimates(typical=True)" in page
+    assert "and also pooled over the groups" in page
+    assert "takes the prevalence of these subjects" in page
+    assert "mean of each of a formula" not in page
+
+
+def test_the_command_compares_tests_in_a_typical_study_too(tmp_path, cli):
+    path = tmp_path / "studies.csv"
+    cohort(120).assign(study=np.arange(120) % 3).to_csv(path, index=False)
+    flags = ["--test", "t0", "--test", "t1", "--truth", "state", "--accuracy", "(1 | study)", "--draws", "100"]
+    result = json.loads(cli("bayes", path, *flags, "--compare", "t0,t1", "--measure", "sensitivity", "--json")[1])
+    (typical,), (pooled, *_) = result["typical_comparisons"], result["comparisons"]
+    assert pooled["group"] is None
+    assert typical["upper"] - typical["lower"] > pooled["upper"] - pooled["lower"]

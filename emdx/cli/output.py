@@ -87,15 +87,18 @@ class Output:
 
     def extras(self, fit: "Fit") -> Extras:
         from emdx.inference.measures import OF_NO_TEST
+        from emdx.results import typical_group
+        from emdx.results.options import Options
+        from emdx.results.record import analysis_of
 
         measures, options = words(self.measure), self.options()
         of_tests = [name for name in measures or [] if name not in OF_NO_TEST] or None
         extras: dict[str, Callable[[], pd.DataFrame]] = {}
         if self.compare:
-            which = self._pairs()
-            extras["comparisons"] = lambda: fit.compare(
-                **which, measures=of_tests, scale=self.scale or "difference", **options
-            )
+            compare = partial(fit.compare, **self._pairs(), measures=of_tests, scale=self.scale or "difference")
+            if typical_group.leads_accuracy(analysis_of(fit), Options.of(options)):
+                extras["typical_comparisons"] = partial(compare, **options | {"typical": True})
+            extras["comparisons"] = partial(compare, **options)
         else:
             refuse_unused("without --compare", scale=self.scale)
         for rule in self.combine or []:

@@ -57,6 +57,11 @@ class Analysis(ABC):
         """The columns in its terms such as (1 | herd). `at` may name their groups."""
         return []
 
+    @property
+    def formulas_with_effects(self) -> list[str]:
+        """Which of "prevalence" and "accuracy" have such a term."""
+        return []
+
     def typical(self) -> "Analysis":
         """The same analysis for a typical group, whose random effects are 0."""
         raise DataError(

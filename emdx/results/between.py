@@ -151,7 +151,8 @@ def _unusable_dic(fits: Sequence[Fit]) -> Iterator[FitWarning]:
     if places := [place for place, fit in enumerate(fits, 1) if getattr(fit, "effective_params", 0) < 0]:
         yield FitWarning(
             "unusable_dic",
-            f"The effective number of parameters is negative in fit {listing(places)}, so its DIC is too low and is "
-            "not ranked. The posterior mean then fits worse than the draws do, as when the data leave a curved ridge. "
+            f"The effective number of parameters is negative in {'fit' if len(places) == 1 else 'fits'} "
+            f"{listing(places)}. Such a DIC is too low, and is not ranked. "
+            "The posterior mean then fits worse than the draws do, as when the data leave a curved ridge. "
             "Compare by arviz.loo(fit.to_arviz()) instead.",
         )

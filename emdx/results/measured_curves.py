@@ -47,11 +47,12 @@ def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
         catalogue = replace(catalogue, groups=(), grids=())
     if setting or options.typical:
         values = [f"{covariate} = {value}" for covariate, value in setting.items()]
-        where = ", ".join([*values, "a typical group"] if options.typical else values)
-        sentence = f"These results are at {where}."
+        places = [f"at {', '.join(values)}"] if values else []
+        where = " ".join([*places, "in a typical group"] if options.typical else places)
+        sentence = f"These results are {where}."
         description = replace(
             description,
-            model=f"{description.model}; at {where}",
+            model=f"{description.model}; {where}",
             method=f"{description.method} {sentence}",
             notes=(sentence, *description.notes),
         )

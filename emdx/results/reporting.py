@@ -45,6 +45,11 @@ def write_report(
         for name, v in {"measures": measures, **given}.items()
         if not _is_default(v, defaults.get(name, getattr(Options, name, None)))
     }
+    arguments = [f"{name}={value!r}" for name, value in asked.items()]
+    calls = [f"fit = {fit._call}", f"fit.estimates({', '.join(arguments)})"]
+    if of_typical is not None:
+        calls.insert(1, f"fit.estimates({', '.join([*arguments, 'typical=True'])})")
+        paragraph += f" {of_options.TYPICAL_AND_POOLED}"
     leading = typical_group.leading(analysis, of_typical, options.level)
     page = html.page(
         [
@@ -57,7 +62,7 @@ def write_report(
         results=[*overview.findings(analysis.description, brief, options.level, asked_for, leading), *further],
         methods=paragraph,
         references=references,
-        call=f"fit = {fit._call}\nfit.estimates({', '.join(f'{name}={value!r}' for name, value in asked.items())})",
+        call="\n".join(calls),
         versions=versions(),
     )
     return saving.write(path, page.encode("utf-8", errors="backslashreplace"), fit._source)

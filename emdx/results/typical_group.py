@@ -14,13 +14,24 @@ from emdx.results.analysis import Analysis
 from emdx.results.options import Options
 
 
+def _leads(analysis: Analysis, options: Options) -> bool:
+    """Whether the fit has groups with effects, and neither the options nor a score have chosen among them."""
+    columns = analysis.columns_with_effects
+    if not columns or options.typical or analysis.catalogue.score is not None:
+        return False
+    return not any(name in setting for setting, _ in tables.settings(analysis, options.at) for name in columns)
+
+
+def leads_accuracy(analysis: Analysis, options: Options) -> bool:
+    """Whether the results begin with a typical group whose accuracy is not the pooled one."""
+    return "accuracy" in analysis.formulas_with_effects and _leads(analysis, options)
+
+
 def estimates(analysis: Analysis, measures: Any, options: Options, pooled: pd.DataFrame) -> pd.DataFrame | None:
     """The rows that differ from the `pooled` ones. None if none does, or if the groups are chosen already."""
-    settings = pooled.columns[: pooled.columns.get_loc("measure")]
-    columns = analysis.columns_with_effects
-    chosen = options.typical or any(name in settings for name in columns) or analysis.catalogue.score is not None
-    if chosen or not columns:
+    if not _leads(analysis, options):
         return None
+    settings = pooled.columns[: pooled.columns.get_loc("measure")]
     with withheld():
         table = tables.estimates(analysis, measures, replace(options, typical=True))
     compared = [*settings, *Key._fields, "estimate", "lower", "upper"]
@@ -37,5 +48,5 @@ def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> l
     """The blocks that go before the pooled estimates, down to their heading."""
     if typical is None:
         return []
-    of_typical, of_pooled = of_bayes.typical_and_pooled(analysis.columns_with_effects)
+    of_typical, of_pooled = of_bayes.typical_and_pooled(analysis.columns_with_effects, analysis.formulas_with_effects)
     return [*of_typical, *overview.results(typical, level), *of_pooled]

@@ -149,7 +149,11 @@ class Bayesian(Analysis):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BayesianRegression(Bayesian):
+    """Once it `is_typical`, every group's effects are 0."""
+
     kind = "a Bayesian fit"
+
+    is_typical: bool = False
 
     def covariates(self) -> dict[str, Any]:
         return {covariate.name: covariate for covariate in self.beliefs.model.design.outcome_reader.covariates}
@@ -158,9 +162,18 @@ class BayesianRegression(Bayesian):
     def columns_with_effects(self) -> list[Any]:
         return list(dict.fromkeys(name for own in self.beliefs.model.effect_groupings.values() for name in own.names))
 
+    @property
+    def formulas_with_effects(self) -> list[str]:
+        return [name for name, columns in self.beliefs.model.effects.items() if columns]
+
     def at(self, table: Table) -> Evidence:
         """In any groups with effects that the table names; and averaged over the rest, as large as they are."""
         model = self.beliefs.model
+        if self.is_typical and (named := [name for name in self.columns_with_effects if table.matches(name)]):
+            raise DataError(
+                f"at= names a group of {quoted(named)}, but typical=True asks for a group whose effects are 0. "
+                "Leave out one or the other."
+            )
         row = model.design.at(table)
         groups = Subjects({}, np.ones(1), np.zeros(1))
         if model.groupings:
@@ -183,6 +196,7 @@ class BayesianRegression(Bayesian):
         is_effect = np.array([unknown.noun == "effect" for unknown in model.posterior.unknowns])
         return replace(
             self,
+            is_typical=True,
             catalogue=catalogue,
             evidence=replace(self.evidence, values=np.where(is_effect, 0, self.evidence.values)),
         )

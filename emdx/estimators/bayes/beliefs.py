@@ -176,9 +176,11 @@ class Beliefs:
                 words.append(f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}){bound} for {key}")
         if "operator" in self.defaults and (self.given.get("operator", np.ones(2)) == 1).all():
             words.append("uniform below 0.5 for each operator's error")
-        words += [
-            f"{Law(float(scale), folded=key in _FOLDED)} for {_SCALED[key]}" for key, scale in self._scales.items()
-        ]
+        for key, scale in self._scales.items():
+            units = (
+                " (on a measurement, after standardising it)" if key == "spread" and self.model.study.numbers else ""
+            )
+            words.append(f"{Law(float(scale), folded=key in _FOLDED)} for {_SCALED[key]}{units}")
         blocks = dict.fromkeys(unknown.tests for unknown in self.model.posterior.unknowns if unknown.noun == "table")
         return words + [
             f"a Dirichlet of ones for the joint results of {listing(self.model.study.names[test] for test in tests)}"

@@ -26,9 +26,10 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
         yield _modes(sample)
     # Among thousands of group effects, some pass 1.01 by chance.
     elif len(apart := table[~(table.r_hat <= np.where(table.index < len(sample.monitors), 1.01, 1.05))]):
+        rounded_up = np.ceil(1000 * apart.r_hat.max()) / 1000
         yield FitWarning(
             "r_hat",
-            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {apart.r_hat.max():.3f}, "
+            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {rounded_up:.3f}, "
             "where 1.01 is the most to accept). Do not report these results. Raise draws=, or give firmer priors.",
         )
     if sample.kept.all() and len(few := table[table.ess < 400]):
@@ -93,8 +94,8 @@ def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
     if beliefs.model.operators and not identified and (beliefs.given.get("operator", np.ones(2)) == 1).all():
         yield FitWarning(
             "flat_operator",
-            "An error that all operators share looks just like a worse test, so a flat prior on their errors overrates "
-            "the tests. Say that most are careful, as priors={'operator': (1, 19)}.",
+            "An error that all operators share looks just like a worse test, so a flat prior on their errors can "
+            "overrate the tests. Say that most are careful, as priors={'operator': (1, 19)}.",
         )
 
 

@@ -185,8 +185,11 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     )
     converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
     shapes, identified = _examined(sample, converged), is_identified(model)
+    designs = model.design.designs if model.design else {}
+    with_covariates = {key: text for key, text in model.formulas.items() if key in designs and designs[key].names}
     setting = of_bayes.Setting(
         formulas=model.formulas,
+        with_covariates=with_covariates,
         shared_slopes=bool(model.design and model.design.shared_slopes),
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
@@ -199,7 +202,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         specification,
         shared_accuracy="accuracy" not in model.formulas,
         operators=model.operators,
-        groups_alone="accuracy" in model.effects and not model.design.designs["accuracy"].names,
+        groups_alone="accuracy" in model.effects and "accuracy" not in with_covariates,
         **shapes.of_catalogue,
     )
     analysis = _kind(model)(

@@ -38,9 +38,11 @@ class Setting(NamedTuple):
 
     `effects` are the columns of each set of groups with a random effect, and how many groups they make.
     `operators` is the column of operators, if there is one.
+    `with_covariates` are the formulas that have more than an intercept and effects.
     """
 
     formulas: Mapping[str, str]
+    with_covariates: Mapping[str, str]
     shared_slopes: bool
     reading: Sequence[str]
     family: str | None
@@ -68,8 +70,10 @@ def _priors(priors: Priors, setting: Setting) -> str:
     if priors.implied:
         phrases = (f"{law} for {listing(names)}" for law, names in priors.implied.items())
         sentences.append(f"That implies {'; '.join(phrases)}.")
-    if setting.formulas:
-        sentences.append("Those of probabilities are at the mean covariates.")
+    if setting.with_covariates:
+        sentences.append("Those of probabilities apply at the mean of each of a formula's columns.")
+    if setting.effects:
+        sentences.append("Those of probabilities and means apply to a group whose effects are 0.")
     if priors.ordered:
         sentences.append("All were restricted to the order of the states in which the tests agree with them best.")
     return " ".join(sentences)
@@ -113,6 +117,8 @@ def _reliance(setting: Setting) -> str:
 def _further_assumptions(setting: Setting) -> Iterator[str]:
     if setting.family:
         yield f"A dependent pair follows the {setting.family} family, which allows {ALLOWED[setting.family]}."
+        if "accuracy" in setting.formulas and setting.family != "free":
+            yield "That limit holds where the priors apply; elsewhere accuracy= can move the dependence past it."
     if setting.operators:
         column = listing(setting.operators)
         yield f"Each operator in {column} records results wrongly at random, less than half the time."
@@ -122,12 +128,12 @@ def _further_assumptions(setting: Setting) -> Iterator[str]:
 
 
 def _notes(specification: of_latent.Specification, setting: Setting, priors: Priors, course: Course) -> Iterator[str]:
-    yield from of_latent.of_measurements(specification.study, setting.formulas)
+    yield from of_latent.of_measurements(specification.study, setting.with_covariates)
     yield _priors(priors, setting)
     sampling = f"from {_how(course)}; {course.diverged:,} diverged"
     yield f"Posterior medians and standard deviations, {sampling}. {_dic(course)}"
     if setting.effects:
-        yield "The table of estimates has each group's own rows."
+        yield "Each group's own rows are in fit.estimates()."
     if not setting.identified:
         yield _reliance(setting)
 
@@ -157,18 +163,26 @@ def description(
     return of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())
 
 
-def typical_and_pooled(columns: Sequence[Any]) -> tuple[list[Block], list[Block]]:
-    """What heads the estimates for a typical group, and what heads those pooled over the fitted groups."""
-    group = listing(columns)
+def typical_and_pooled(columns: Sequence[Any], formulas: Sequence[str]) -> tuple[list[Block], list[Block]]:
+    """What heads the estimates for a typical group, and what heads those pooled over the fitted groups.
+
+    `formulas` are those that have the groups' effects.
+    """
+    group = listing(columns) if len(columns) == 1 else "group"
     typical = (
         "These are for a group whose random effects are 0. The intervals allow for the groups' being a sample, so "
         "report these to say what holds in general."
     )
+    if "prevalence" not in formulas:
+        typical += (
+            " The prevalence has no random effect, so a predictive value, or any other measure that depends on it, "
+            "takes the prevalence of these subjects."
+        )
     pooled = (
         "These average over the subjects of the fitted groups, and hold those groups fixed. Their intervals say "
-        "nothing of other groups."
+        "nothing of other groups. The same goes for any later table that is not headed as typical."
     )
     return (
         [Heading(f"A typical {group}"), Paragraph(typical)],
-        [Heading(f"Pooled over each {group} in the data"), Paragraph(pooled)],
+        [Heading("Pooled over the groups in the data"), Paragraph(pooled)],
     )

@@ -10,6 +10,9 @@ from emdx.phrases import listing
 
 DEFAULT_REPLICATES = 2000
 TYPICAL = "The estimates are for a typical group, whose random effects are 0."
+TYPICAL_AND_POOLED = (
+    "Estimates are given for a typical group, whose random effects are 0, and also pooled over the groups in the data."
+)
 
 
 class Options(Protocol):
