@@ -14,7 +14,7 @@ from scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri
 
 import emdx
 from emdx.arrays import Margin
-from emdx.data.group_effects import without_effects
+from emdx.data.formulas.group_effects import without_effects
 from emdx.engine import nuts
 from emdx.engine.compute import jax_special
 from emdx.estimators.bayes import fit_bayes, sampler

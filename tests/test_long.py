@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import emdx
-from emdx.data import long_results
+from emdx.data.long import long_results
 from emdx.estimators.latent import crowd_covariance
 
 from .helpers import assert_same, codes, cohort, draw, hessian_errors, jacobian

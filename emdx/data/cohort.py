@@ -10,11 +10,11 @@ from formulaic.parser.types import Term
 
 from emdx import peers
 from emdx.arrays import CHUNK, MISSING, Array, chunks
-from emdx.data.covariates import Covariate, survey
-from emdx.data.formulas import GROUP, Design, Parsed
-from emdx.data.group_terms import with_groups
+from emdx.data.coding.scores import Graded, Score, Tied
+from emdx.data.formulas.covariates import Covariate, survey
+from emdx.data.formulas.design import GROUP, Design, Parsed
+from emdx.data.formulas.group_terms import with_groups
 from emdx.data.groups import Grouping
-from emdx.data.scores import Graded, Score, Tied
 from emdx.data.spelling import label_of
 from emdx.data.study import Study
 from emdx.data.table import Table

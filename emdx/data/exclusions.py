@@ -11,14 +11,14 @@ from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import Array
 from emdx.data import remedies
-from emdx.data.censoring import declared_limits
+from emdx.data.coding.censoring import declared_limits
+from emdx.data.coding.labels import level_codes
+from emdx.data.coding.suspicions import refuse_totals
 from emdx.data.column import distinct
-from emdx.data.covariates import holds_numbers
+from emdx.data.formulas.covariates import holds_numbers
 from emdx.data.groups import BLANK_IDENTIFIERS
-from emdx.data.labels import level_codes
 from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of
-from emdx.data.suspicions import refuse_totals
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import counted, listing, quoted
@@ -119,7 +119,7 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
 def _variables(table: Table, reading: Reading) -> Iterator[str]:
     for argument, text in reading.formulas.items():
         if text is not None:
-            from emdx.data.formulas import Parsed
+            from emdx.data.formulas.design import Parsed
 
             yield from Parsed.of(argument, text, table.names).variables
 

@@ -9,8 +9,8 @@ import numpy as np
 from emdx import peers
 from emdx.arrays import Array
 from emdx.data import remedies
+from emdx.data.coding.labels import UNCODED
 from emdx.data.column import MAX_LEVELS, Column, distinct, read_column
-from emdx.data.labels import UNCODED
 from emdx.data.spelling import Label, key_of, sort_key, tidy
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows

@@ -10,21 +10,22 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data import long_results, looks_long, remedies, value_labels
-from emdx.data.coder import Coder
+from emdx.data import remedies, value_labels
+from emdx.data.coding.coder import Coder
+from emdx.data.coding.continuous import Measurement
+from emdx.data.coding.cuts import Cut, no_signal
+from emdx.data.coding.labels import Coding
+from emdx.data.coding.suspicions import forgotten_counts, refuse_totals
 from emdx.data.column import MAX_LEVELS
-from emdx.data.cuts import Cut, no_signal
 from emdx.data.exclusions import Remainder, without_incomplete
 from emdx.data.groups import read_clusters, read_grouping
-from emdx.data.labels import Coding
-from emdx.data.long import AVERAGE, ONLY_LATENT
-from emdx.data.measurements import Measurement
+from emdx.data.long import long_results, looks_long
+from emdx.data.long.wide_view import AVERAGE, ONLY_LATENT
 from emdx.data.opening import as_table
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label
 from emdx.data.study import Study, collapse
 from emdx.data.surveyed import Surveyed
-from emdx.data.suspicions import forgotten_counts, refuse_totals
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.data import long_results
+from emdx.data.coding.continuous import Measurement, measurements_among
+from emdx.data.coding.labels import UNCODED, Coding, describe
 from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping
-from emdx.data.labels import UNCODED, Coding, describe
-from emdx.data.long import AVERAGE
-from emdx.data.measurements import Measurement, measurements_among
+from emdx.data.long import long_results
+from emdx.data.long.wide_view import AVERAGE
 from emdx.data.spelling import key_of
 from emdx.data.surveyed import Surveyed
 from emdx.data.table import Layout, Table

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from emdx.data.cohort import Reader, design_chunks
-from emdx.data.formulas import Design
+from emdx.data.formulas.design import Design
 from emdx.data.table import Table
 from emdx.estimators.rows import Pieces
 

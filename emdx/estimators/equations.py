@@ -10,7 +10,7 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import Array
-from emdx.data.formulas import Design
+from emdx.data.formulas.design import Design
 from emdx.engine.matrices import inverse_root
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows

@@ -10,7 +10,7 @@ import pandas as pd
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data.long_results import MANY_TESTS
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.study import Study
 from emdx.phrases import counted, listing
 from emdx.units import ABOVE, BELOW, EXACT

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_ch
 import pandas as pd
 
 from emdx.arrays import Array
-from emdx.data.covariates import Covariate
+from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Evidence

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx.data.labels import Coding
-from emdx.data.measurements import Measurement
+from emdx.data.coding.continuous import Measurement
+from emdx.data.coding.labels import Coding
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import listing, quoted

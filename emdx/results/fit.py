@@ -13,8 +13,8 @@ import pandas as pd
 from emdx import stored
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING
-from emdx.data import raters
-from emdx.data.miscoding import graded_tests, reversed_tests, weighted_twice
+from emdx.data.coding.miscoding import graded_tests, reversed_tests, weighted_twice
+from emdx.data.long import raters
 from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from emdx.data.long_results import MANY_TESTS
-from emdx.data.raters import FEW_READINGS
+from emdx.data.long.long_results import MANY_TESTS
+from emdx.data.long.raters import FEW_READINGS
 from emdx.errors import DataError, withheld
 from emdx.report.overview import row_label
 from emdx.results import tables

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
-from emdx.data.long_results import MANY_TESTS
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference.catalogue import Test, at_prevalence

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import emdx
-from emdx.data.long_results import MANY_TESTS
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.descriptions import of_options

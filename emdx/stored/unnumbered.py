@@ -8,18 +8,26 @@ import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
 from emdx.stored.kinds import HOMES, RENAMED, bayesian_fields, class_of
 
-_GONE = ("emdx.fitting", "emdx.engine.blocks", "emdx.models.latent", "emdx.models.parts.saturated")
-_MOVED_OUT = {
+_FORMER_HOMES = {
+    "emdx.arrays": ("Margin",),
+    "emdx.data.covariates": ("Covariate",),
+    "emdx.data.formulas": ("Design",),
+    "emdx.data.labels": ("Coding",),
+    "emdx.engine.blocks": ("Blocks",),
+    "emdx.models.latent": ("LatentModel",),
     "emdx.models.parts.base": ("Role",),
     "emdx.models.parts.prevalence": ("Shares",),
     "emdx.models.parts.regression": ("AccuracyRegression", "PrevalenceRegression", "Selection"),
+    "emdx.models.parts.saturated": ("SaturatedBlock",),
     "emdx.report.overview": ("Account",),
 }
+"""The classes outside `emdx.fitting` that have left their module, whether or not that module still exists."""
 _WITH_OTHER_FIELDS = ("Coding", "Design", "Test", "Solution", "LatentEvidence", "RegressionEvidence", "Study", "Score")
 
 
@@ -41,13 +49,19 @@ def _set_fields(stored: Any, state: dict[str, Any]) -> None:
     vars(stored).update({name: make() for name, make in factories.items() if callable(make)} | fields)
 
 
+def _module_or_stand_in(name: str) -> ModuleType:
+    if name in sys.modules or find_spec(name):
+        return import_module(name)
+    return sys.modules.setdefault(name, ModuleType(name))
+
+
 def _as_it_is_now(name: str) -> type:
     from emdx.results.analysis import Analysis
 
     if name not in HOMES:
         raise AttributeError(name)
-    for module, names in _MOVED_OUT.items():
-        vars(import_module(module)).update({moved: class_of(moved) for moved in names})
+    for module, names in _FORMER_HOMES.items():
+        vars(_module_or_stand_in(module)).update({moved: class_of(moved) for moved in names})
     for kind in (Analysis, *map(class_of, _WITH_OTHER_FIELDS)):
         kind.__setstate__ = _set_fields  # type: ignore[attr-defined]
     return _FormerSampling if name == "Sampling" else class_of(name)
@@ -55,7 +69,7 @@ def _as_it_is_now(name: str) -> type:
 
 class _FormerModules(MetaPathFinder, Loader):
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        gone = fullname in _GONE or fullname.startswith("emdx.fitting.")
+        gone = fullname == "emdx.fitting" or fullname.startswith("emdx.fitting.")
         return ModuleSpec(fullname, self, is_package=fullname == "emdx.fitting") if gone else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from emdx.arguments import one_of, refuse_unused, whole_number
 from emdx.arrays import MISSING, Array
-from emdx.data.group_effects import MAX_EFFECT_GROUPS
+from emdx.data.formulas.group_effects import MAX_EFFECT_GROUPS
 from emdx.data.groups import Grouping, read_grouping
 from emdx.data.study import Study
 from emdx.data.table import Table

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emdx.arguments import as_list, whole_number
 from emdx.control import Control, checked
-from emdx.data.group_effects import without_effects
+from emdx.data.formulas.group_effects import without_effects
 from emdx.data.reading import Reading
 from emdx.engine import nuts
 from emdx.engine.compute.backends import require_jax

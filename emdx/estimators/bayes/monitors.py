@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.data.labels import describe
+from emdx.data.coding.labels import describe
 from emdx.engine.compute.namespace import namespace
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.beliefs import Beliefs, key_of_test

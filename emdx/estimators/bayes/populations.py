@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array
-from emdx.data.formulas import GROUP
+from emdx.data.formulas.design import GROUP
 from emdx.data.table import Table
 from emdx.estimators.latent.regression_design import RegressionDesign
 

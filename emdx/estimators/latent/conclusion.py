@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx.data import raters
-from emdx.data.long_results import MANY_TESTS
+from emdx.data.long import raters
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import Array
-from emdx.data import raters
+from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Block
 from emdx.engine.matrices import inverse_root, square_root

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.data import raters
+from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError

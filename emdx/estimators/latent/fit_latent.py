@@ -11,7 +11,7 @@ from scipy.special import softmax
 from emdx.arguments import as_list, one_of, refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
-from emdx.data import looks_long, raters
+from emdx.data.long import looks_long, raters
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.table import Table

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from emdx import peers
 from emdx.arrays import Array, Margin
 from emdx.control import Control
-from emdx.data.covariates import Covariate
+from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information
 from emdx.engine.maximise import Maxima, logliks

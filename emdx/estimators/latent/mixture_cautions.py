@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from emdx.data import remedies
-from emdx.data.censoring import is_cycle_threshold
-from emdx.data.measurements import Measurement
+from emdx.data.coding.censoring import is_cycle_threshold
+from emdx.data.coding.continuous import Measurement
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent import shapes

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaln, logsumexp, ndtri_exp, softmax
 
 from emdx.arrays import MISSING, Array, Margin
-from emdx.data.labels import Coding
+from emdx.data.coding.labels import Coding
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.maximise import logliks, maximise
 from emdx.estimators.latent import diagnostics, search

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
+from emdx.data.coding.labels import describe
 from emdx.data.cohort import Reader, design_chunks, read_cohort
-from emdx.data.formulas import Design
-from emdx.data.labels import describe
+from emdx.data.formulas.design import Design
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError

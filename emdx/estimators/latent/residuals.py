@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array, Margin
-from emdx.data.labels import Coding
+from emdx.data.coding.labels import Coding
 from emdx.errors import DataError
 from emdx.estimators.latent.checking import Checker
 from emdx.estimators.latent.pair_tests import PairTests, centred_ranks

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.data.labels import describe
+from emdx.data.coding.labels import describe
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute.backends import NUMPY

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emdx.arrays import Array, Margin
-from emdx.data.long_results import MANY_TESTS
-from emdx.data.raters import every_result
+from emdx.data.long.long_results import MANY_TESTS
+from emdx.data.long.raters import every_result
 from emdx.data.study import Study
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks

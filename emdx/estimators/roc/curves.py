@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from emdx.arrays import Array
-from emdx.data.scores import Score
+from emdx.data.coding.scores import Score
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc.bands import bands
 from emdx.estimators.roc.score_evidence import Scores

@@ -12,10 +12,10 @@ from emdx.arguments import as_list, refuse_unused
 from emdx.arrays import Array
 from emdx.control import Control, checked
 from emdx.data import remedies
+from emdx.data.coding.scores import Score
 from emdx.data.column import MAX_LEVELS
 from emdx.data.read_study import code_study, opened, read_study
 from emdx.data.reading import Reading
-from emdx.data.scores import Score
 from emdx.data.spelling import label_of
 from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from emdx.arrays import MISSING, Array, chunks
-from emdx.data.formulas import Parsed
-from emdx.data.scores import Score
+from emdx.data.coding.scores import Score
+from emdx.data.formulas.design import Parsed
 from emdx.data.table import Table
 from emdx.errors import FitWarning
 from emdx.estimators.roc.score_evidence import Scores

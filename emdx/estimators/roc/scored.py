@@ -8,7 +8,7 @@ import pandas as pd
 
 from emdx.arguments import one_of, proportion
 from emdx.arrays import Array, Margin
-from emdx.data.scores import Score
+from emdx.data.coding.scores import Score
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc import curves

@@ -13,9 +13,9 @@ from emdx import peers
 from emdx.arguments import one_of, refuse_unused
 from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
-from emdx.data.covariates import Covariate
-from emdx.data.miscoding import weighted_as_chances
-from emdx.data.scores import Score
+from emdx.data.coding.miscoding import weighted_as_chances
+from emdx.data.coding.scores import Score
+from emdx.data.formulas.covariates import Covariate
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute import backends

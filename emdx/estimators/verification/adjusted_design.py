@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import MISSING, Array
+from emdx.data.coding.labels import describe
+from emdx.data.coding.scores import Score
 from emdx.data.cohort import Cohort, design_chunks, read_cohort, require_verified_categories
-from emdx.data.formulas import Design
-from emdx.data.labels import describe
+from emdx.data.formulas.design import Design
 from emdx.data.numbers import read_probabilities
-from emdx.data.scores import Score
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError

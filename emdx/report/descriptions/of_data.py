@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from emdx.arguments import as_list
-from emdx.data.censoring import Limit
-from emdx.data.cuts import Cut
-from emdx.data.labels import Coding
-from emdx.data.long_results import MANY_TESTS
-from emdx.data.measurements import Measurement
-from emdx.data.scores import Score
+from emdx.data.coding.censoring import Limit
+from emdx.data.coding.continuous import Measurement
+from emdx.data.coding.cuts import Cut
+from emdx.data.coding.labels import Coding
+from emdx.data.coding.scores import Score
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.spelling import Label
 from emdx.data.study import Study
 from emdx.phrases import counted, listing, quoted

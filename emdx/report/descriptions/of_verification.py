@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from emdx.data.scores import Score
+from emdx.data.coding.scores import Score
 from emdx.data.study import Study
 from emdx.phrases import listing
 from emdx.report.descriptions import of_data

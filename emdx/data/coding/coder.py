@@ -10,9 +10,9 @@ import numpy as np
 from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data import advice, cuts, suspicions
+from emdx.data.coding import advice, cuts, suspicions
+from emdx.data.coding.labels import Coding, Unreadable, inferred_coding, level_codes, stated_coding
 from emdx.data.column import Continuous, read_column
-from emdx.data.labels import Coding, Unreadable, inferred_coding, level_codes, stated_coding
 from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS
 from emdx.data.table import Table

@@ -11,7 +11,7 @@ from emdx import peers
 from emdx.arrays import MISSING, Array
 from emdx.data import remedies, value_labels
 from emdx.data.column import Column, read_column
-from emdx.data.dates import holds_dates
+from emdx.data.formulas.dates import holds_dates
 from emdx.data.io.arrow import UNDECLARED
 from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key

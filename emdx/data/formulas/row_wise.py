@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.arrays import Array
-from emdx.data.misleading_terms import STATEFUL, stateful_calls
+from emdx.data.formulas.misleading_terms import STATEFUL, stateful_calls
 
 _TRANSFORMS = STATEFUL.union("I C Q abs log log2 log10 exp exp2 exp10 Treatment Poly Sum Helmert Diff".split())
 _ARITHMETIC = (

@@ -10,8 +10,8 @@ from emdx import peers
 from emdx.arguments import refuse_unused
 from emdx.arrays import MISSING, Array
 from emdx.data import remedies
-from emdx.data.censoring import Cells, Limit, declared_limits, read_cells, with_limit
-from emdx.data.labels import Coding
+from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells, with_limit
+from emdx.data.coding.labels import Coding
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label, key_of
 from emdx.data.table import Table

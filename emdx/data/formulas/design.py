@@ -18,10 +18,10 @@ from formulaic.transforms import TRANSFORMS
 
 from emdx import peers
 from emdx.arrays import Array
-from emdx.data import formula_size, misleading_terms
-from emdx.data.formula_columns import FormulaColumns
-from emdx.data.group_effects import without_effects
-from emdx.data.row_wise import column_that_reads_other_rows, plainly_row_wise
+from emdx.data.formulas import misleading_terms, size
+from emdx.data.formulas.columns import FormulaColumns
+from emdx.data.formulas.group_effects import without_effects
+from emdx.data.formulas.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
 from emdx.phrases import in_formula
 
@@ -68,7 +68,7 @@ class Parsed:
                 f"and pass cluster={effects[0][0]!r}."
             )
         with _explained(source):
-            formula_size.check_terms(text, source)
+            size.check_terms(text, source)
             misleading_terms.refuse_power_of_one_term(text, source)
             formula = Formula(text)
             if not isinstance(formula, SimpleFormula):
@@ -182,7 +182,7 @@ class Design:
         used = frame[parsed.variables]
         sample = _sample(used if counts is None else used[counts > 0])
         with _explained(parsed.source):
-            formula_size.check_columns(parsed.terms, sample, parsed.source)
+            size.check_columns(parsed.terms, sample, parsed.source)
         known = _subjects(used, counts) if parsed.computed_variables else sample
         with _explained(parsed.source):
             spec = (

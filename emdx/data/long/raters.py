@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.data.long_results import MANY_TESTS
-from emdx.data.measurements import Measurement
+from emdx.data.coding.continuous import Measurement
+from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.study import Study
 from emdx.errors import FitWarning
 from emdx.phrases import counted, listing, quoted

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emdx.arrays import MISSING, Array
-from emdx.data.coder import Coder
+from emdx.data.coding.coder import Coder
+from emdx.data.coding.labels import Coding
 from emdx.data.column import distinct
-from emdx.data.labels import Coding
-from emdx.data.long import by_result, refuse_repeats
+from emdx.data.long.wide_view import by_result, refuse_repeats
 from emdx.data.reading import Reading
 from emdx.data.table import Table
 from emdx.errors import DataError

@@ -9,9 +9,9 @@ import pandas as pd
 
 from emdx.arguments import refuse_unused
 from emdx.arrays import MISSING, Array
-from emdx.data.censoring import Cells, Limit, declared_limits, read_cells
-from emdx.data.covariates import Covariate, refuse_blanks, refuse_unseen
-from emdx.data.labels import Coding, stated_coding
+from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells
+from emdx.data.coding.labels import Coding, stated_coding
+from emdx.data.formulas.covariates import Covariate, refuse_blanks, refuse_unseen
 from emdx.data.numbers import no_number
 from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label

@@ -6,11 +6,12 @@ from typing import Any
 
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
-from emdx.data import advice, remedies
+from emdx.data import remedies
+from emdx.data.coding import advice
+from emdx.data.coding.words import INDETERMINATE, PLAIN, meanings_of
 from emdx.data.column import Column, read_column
 from emdx.data.spelling import Label, key_of, label_of, sort_key
 from emdx.data.table import Table
-from emdx.data.words import INDETERMINATE, PLAIN, meanings_of
 from emdx.errors import DataError
 from emdx.phrases import listing, quoted
 

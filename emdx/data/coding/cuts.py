@@ -10,13 +10,13 @@ from emdx import peers
 from emdx.arguments import as_list
 from emdx.arrays import MISSING, Array
 from emdx.data import remedies
-from emdx.data.censoring import COMPARISONS, limit_in
+from emdx.data.coding.censoring import COMPARISONS, limit_in
+from emdx.data.coding.labels import UNCODED, Coding, level_codes
+from emdx.data.coding.words import NEGATIVE, POSITIVE, meanings_of
 from emdx.data.column import read_column
-from emdx.data.labels import UNCODED, Coding, level_codes
 from emdx.data.numbers import parse_numbers
 from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table
-from emdx.data.words import NEGATIVE, POSITIVE, meanings_of
 from emdx.errors import DataError, FitWarning
 from emdx.phrases import counted
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from emdx import peers
 from emdx.arrays import Array
-from emdx.data.covariates import Covariate
-from emdx.data.formulas import GROUP, Design, Parsed
+from emdx.data.formulas.covariates import Covariate
+from emdx.data.formulas.design import GROUP, Design, Parsed
 from emdx.data.spelling import Label
 from emdx.data.study import Study
 

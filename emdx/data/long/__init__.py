@@ -1,0 +1,1 @@
+"""Tables in long form, with a row for each result."""
