@@ -8,7 +8,7 @@ import pandas as pd
 
 from emdx.arguments import as_list, is_number, one_of, proportion, refuse_unused, whole_number
 from emdx.errors import DataError
-from emdx.estimators.latent.references import read_known
+from emdx.estimators.latent.arguments.references import read_known
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning import optimising, pilot, population, scoring

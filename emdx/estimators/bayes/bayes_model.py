@@ -144,7 +144,7 @@ def prepared(
         refuse_unused("without a pair of binary tests in dependence=", family=family)
     design = frame = population_means = None
     if formulas:
-        from emdx.estimators.latent.regression_design import RegressionDesign
+        from emdx.estimators.latent.regression.regression_design import RegressionDesign
 
         fixed = {key: text for key, (_, text, _) in formulas.items()}
         design, frame = RegressionDesign.of(table, specification, fixed, shared_slopes)

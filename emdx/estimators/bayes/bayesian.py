@@ -21,8 +21,8 @@ from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_stated, monitors
 from emdx.estimators.bayes.sample import sampled
 from emdx.estimators.bayes.subjects import Subjects
-from emdx.estimators.latent.checking import labelled
-from emdx.estimators.latent.measured import Shaped
+from emdx.estimators.latent.continuous.measured import Shaped
+from emdx.estimators.latent.model_checks.goodness_of_fit import labelled
 from emdx.inference.evidence import Evidence
 from emdx.models import posterior
 from emdx.models.patterns import Patterns

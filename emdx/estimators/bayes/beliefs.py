@@ -15,7 +15,7 @@ from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.components import is_tabled
-from emdx.estimators.latent.validation import MEASURES
+from emdx.estimators.latent.arguments.validation import MEASURES
 from emdx.inference.laws import Law
 from emdx.models.posterior import Prior
 from emdx.models.starts import agreement_weights

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from emdx.estimators.latent.dependence import Factor
+from emdx.estimators.latent.arguments.dependence import Factor
 from emdx.estimators.latent.specification import Specification
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression

@@ -21,8 +21,8 @@ from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.components import is_paired
 from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.sample import Sample, logliks, sampled
-from emdx.estimators.latent import measured, mixture_cautions
 from emdx.estimators.latent.conclusion import catalogue_for
+from emdx.estimators.latent.continuous import measured, mixture_cautions
 from emdx.estimators.latent.fit_latent import formulas_of, specify
 from emdx.report.descriptions import of_bayes
 from emdx.results.bayes_fit import BayesFit

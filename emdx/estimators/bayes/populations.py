@@ -9,7 +9,7 @@ import pandas as pd
 from emdx.arrays import Array
 from emdx.data.formulas.design import GROUP
 from emdx.data.table import Table
-from emdx.estimators.latent.regression_design import RegressionDesign
+from emdx.estimators.latent.regression.regression_design import RegressionDesign
 
 _CONSTANT = 1e-9
 

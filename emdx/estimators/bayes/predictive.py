@@ -17,9 +17,9 @@ from emdx.engine.compute.namespace import sum_by
 from emdx.errors import DataError
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.subjects import Subjects
-from emdx.estimators.latent.checking import Checker, labelled
 from emdx.estimators.latent.latent_evidence import LatentEvidence
-from emdx.estimators.latent.residuals import correlation
+from emdx.estimators.latent.model_checks.goodness_of_fit import Checker, labelled
+from emdx.estimators.latent.model_checks.residuals import correlation
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.patterns import Patterns, margin_patterns
 

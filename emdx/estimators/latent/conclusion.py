@@ -11,7 +11,8 @@ from emdx.engine.em import Status
 from emdx.engine.maximise import Maxima
 from emdx.errors import FitWarning
 from emdx.estimators.common import not_converged
-from emdx.estimators.latent import diagnostics, measured, thinly_read
+from emdx.estimators.latent import diagnostics, thinly_read
+from emdx.estimators.latent.continuous import measured
 from emdx.estimators.latent.crowd_covariance import is_exact
 from emdx.estimators.latent.latent_evidence import Fitted, Tabled
 from emdx.estimators.latent.row_evidence import OnRows

@@ -19,13 +19,13 @@ from emdx.engine.compute import backends
 from emdx.engine.sem import VARIANCES
 from emdx.errors import DataError, NotIdentifiedError
 from emdx.estimators.latent import crowd, diagnostics, search
-from emdx.estimators.latent.checking import Checker
+from emdx.estimators.latent.arguments.references import read_known
 from emdx.estimators.latent.conclusion import conclude
+from emdx.estimators.latent.continuous.measured import Measured
 from emdx.estimators.latent.latent_evidence import LatentEvidence
-from emdx.estimators.latent.measured import Measured
+from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
+from emdx.estimators.latent.model_checks.residuals import residual_correlations
 from emdx.estimators.latent.of_rows import Repeated, risks_of
-from emdx.estimators.latent.references import read_known
-from emdx.estimators.latent.residuals import residual_correlations
 from emdx.estimators.latent.row_evidence import RowsEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.models.patterns import Patterns, log_states
@@ -155,7 +155,7 @@ def fit_specified(
     specification = replace(specification, backend=backends.choose(control, table.rows if on_rows else None))
     with progress("Fitting", control.progress) as report:
         if formulas:
-            from emdx.estimators.latent.latent_regression import fit_regression
+            from emdx.estimators.latent.regression.latent_regression import fit_regression
 
             return fit_regression(table, specification, formulas, slopes == "shared", variance, control, report)
         try:

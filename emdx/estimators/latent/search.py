@@ -13,8 +13,8 @@ from emdx.engine.em import Status
 from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_cheap
 from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
+from emdx.estimators.latent.continuous.mixture_cautions import collapse
 from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence, Tabled
-from emdx.estimators.latent.mixture_cautions import collapse
 from emdx.estimators.latent.row_evidence import OnRows, RowsEvidence, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import choice

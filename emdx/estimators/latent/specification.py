@@ -17,7 +17,7 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
 from emdx.estimators.common import MAX_OF_A_CROWD, MAX_PARAMETERS, check_size
-from emdx.estimators.latent.dependence import (
+from emdx.estimators.latent.arguments.dependence import (
     Dependence,
     Factor,
     check_censoring,
@@ -25,7 +25,7 @@ from emdx.estimators.latent.dependence import (
     factors,
     read_dependence,
 )
-from emdx.estimators.latent.validation import Validation
+from emdx.estimators.latent.arguments.validation import Validation
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parts.base import Parameter, Part
 from emdx.models.parts.correlated import normals

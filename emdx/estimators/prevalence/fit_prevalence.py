@@ -13,8 +13,8 @@ from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning, issue, withheld
+from emdx.estimators.latent.arguments.references import read_known
 from emdx.estimators.latent.fit_latent import fit_specified
-from emdx.estimators.latent.references import read_known
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.prevalence.apparent import Accuracy, apparent_evidence, correction
 from emdx.phrases import quoted

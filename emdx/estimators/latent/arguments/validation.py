@@ -12,7 +12,7 @@ from emdx.arrays import MISSING, Array
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Blocks, pack
 from emdx.errors import DataError
-from emdx.estimators.latent.references import index_of
+from emdx.estimators.latent.arguments.references import index_of
 from emdx.inference.intervals import wilson
 from emdx.models.patterns import Patterns
 

@@ -22,9 +22,9 @@ from emdx.errors import EmdxError, FitWarning, NotIdentifiedError
 from emdx.estimators import equations
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.conclusion import conclude
-from emdx.estimators.latent.measured import Shaped
-from emdx.estimators.latent.regression_design import RegressionDesign
-from emdx.estimators.latent.regression_evidence import RegressionEvidence
+from emdx.estimators.latent.continuous.measured import Shaped
+from emdx.estimators.latent.regression.regression_design import RegressionDesign
+from emdx.estimators.latent.regression.regression_evidence import RegressionEvidence
 from emdx.estimators.latent.row_evidence import laid_out
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Rows

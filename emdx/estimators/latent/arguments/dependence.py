@@ -10,7 +10,7 @@ from emdx.arguments import as_list, one_of
 from emdx.arrays import Array
 from emdx.data.study import Study
 from emdx.errors import DataError
-from emdx.estimators.latent.references import index_of
+from emdx.estimators.latent.arguments.references import index_of
 from emdx.models.parts.random_effect import FORMS
 from emdx.phrases import counted, listing, quoted, suggestion
 from emdx.units import ABOVE, BELOW, MOST_CENSORED

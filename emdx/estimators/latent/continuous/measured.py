@@ -11,8 +11,8 @@ from emdx.arguments import refuse_unused
 from emdx.arrays import Array
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.estimators.latent import mixture_cautions, shapes
-from emdx.estimators.latent.beyond_limits import censored_tails, within_limits
+from emdx.estimators.latent.continuous import mixture_cautions, shapes
+from emdx.estimators.latent.continuous.beyond_limits import censored_tails, within_limits
 from emdx.estimators.latent.inspection import Inspection
 from emdx.estimators.latent.of_rows import OfRows
 from emdx.estimators.latent.row_evidence import OnRows

@@ -9,8 +9,8 @@ import pandas as pd
 from emdx.arrays import Array, Margin
 from emdx.data.coding.labels import Coding
 from emdx.errors import DataError
-from emdx.estimators.latent.checking import Checker
-from emdx.estimators.latent.pair_tests import PairTests, centred_ranks
+from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
+from emdx.estimators.latent.model_checks.pair_tests import PairTests, centred_ranks
 
 MAX_PAIRED_TESTS = 100
 

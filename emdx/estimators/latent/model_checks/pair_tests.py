@@ -16,9 +16,9 @@ from emdx.data.coding.labels import Coding
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.maximise import logliks, maximise
 from emdx.estimators.latent import diagnostics, search
-from emdx.estimators.latent.checking import Checker
-from emdx.estimators.latent.dependence import Dependence, linked_blocks, members
+from emdx.estimators.latent.arguments.dependence import Dependence, linked_blocks, members
 from emdx.estimators.latent.latent_evidence import LatentEvidence
+from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.evidence import MAX_PROFILED
 from emdx.models.parts.base import Guess

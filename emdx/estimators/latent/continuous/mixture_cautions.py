@@ -11,7 +11,7 @@ from emdx.data.coding.censoring import is_cycle_threshold
 from emdx.data.coding.continuous import Measurement
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
-from emdx.estimators.latent import shapes
+from emdx.estimators.latent.continuous import shapes
 from emdx.estimators.latent.inspection import Inspection
 from emdx.phrases import counted, listing, quoted
 from emdx.units import EXACT

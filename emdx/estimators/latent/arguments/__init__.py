@@ -1,0 +1,1 @@
+"""Read `dependence=`, `known=` and `validation=`."""

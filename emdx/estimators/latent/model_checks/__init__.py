@@ -1,0 +1,1 @@
+"""How well a fitted latent class model reproduces its data."""
