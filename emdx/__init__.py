@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from emdx.estimators.verification.published import two_by_two
     from emdx.planning.design import Design
     from emdx.results.bayes_fit import BayesFit
-    from emdx.results.between import compare, compare_models
+    from emdx.results.between_fits.comparing import compare, compare_models
+    from emdx.results.between_fits.pooling import pool
     from emdx.results.fit import Fit
-    from emdx.results.pooling import pool
     from emdx.results.roc_fit import RocFit
 
 __version__ = "0.2.0"
@@ -68,14 +68,14 @@ _HOMES = {
     "Fit": "results.fit",
     "RocFit": "results.roc_fit",
     "fit_roc": "estimators.roc.fit_roc",
-    "compare": "results.between",
-    "compare_models": "results.between",
+    "compare": "results.between_fits.comparing",
+    "compare_models": "results.between_fits.comparing",
     "fit_bayes": "estimators.bayes.fit_bayes",
     "fit_em": "estimators.fit_em",
     "fit_latent": "estimators.latent.fit_latent",
     "fit_prevalence": "estimators.prevalence.fit_prevalence",
     "fit_verification": "estimators.verification.fit_verification",
-    "pool": "results.pooling",
+    "pool": "results.between_fits.pooling",
     "two_by_two": "estimators.verification.published",
 }
 

@@ -87,8 +87,8 @@ class Output:
 
     def extras(self, fit: "Fit") -> Extras:
         from emdx.inference.measures import OF_NO_TEST
-        from emdx.results import typical_group
         from emdx.results.options import Options
+        from emdx.results.presentation import typical_group
         from emdx.results.record import analysis_of
 
         measures, options = words(self.measure), self.options()
@@ -154,8 +154,9 @@ class Output:
     def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         if self.output is not None:
             from emdx.report import records
-            from emdx.results import prevalence_tables, typical_group
+            from emdx.results import prevalence_tables
             from emdx.results.options import Options
+            from emdx.results.presentation import typical_group
             from emdx.results.record import analysis_of
 
             estimates = fit.estimates(words(self.measure), **self.options())
@@ -168,7 +169,7 @@ class Output:
                 beside["typical"] = typical
             self._write_tables({"estimates": estimates, **beside, **tables}, raised, source)
         if self.report is not None:
-            from emdx.results.reporting import write_report
+            from emdx.results.presentation.reporting import write_report
 
             shown = {name: table for name, table in tables.items() if name not in ("predictions", "curve")}
             write_report(fit, self.report, words(self.measure), self.options(), shown)
@@ -203,7 +204,7 @@ class Output:
     def _pool(self, data: Input, table: "Table", fitter: Callable[["Table"], "Fit"], more: More) -> None:
         from emdx.cli import pooled
         from emdx.data.stacked import split
-        from emdx.results.pooling import pool
+        from emdx.results.between_fits.pooling import pool
 
         options, (first, *others), original = self.options(), *split(table, data.imputation)
         with warnings.catch_warnings():

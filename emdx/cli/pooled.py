@@ -10,8 +10,8 @@ import pandas as pd
 
 from emdx.report import imputations, overview, records, text
 from emdx.report.descriptions import of_options
-from emdx.results import designs, of_raters
 from emdx.results.options import Options
+from emdx.results.presentation import designs, of_raters
 from emdx.results.record import analysis_of
 
 if TYPE_CHECKING:

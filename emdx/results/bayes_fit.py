@@ -8,10 +8,10 @@ import pandas as pd
 
 from emdx.arguments import refuse_unused, whole_number
 from emdx.errors import DataError, FitWarning, issue
-from emdx.results import priors_tables
 from emdx.results.capabilities import WithChains, require
 from emdx.results.fit import Fit
 from emdx.results.options import Options
+from emdx.results.presentation import priors_tables
 
 MAX_POINTWISE = 250_000_000
 

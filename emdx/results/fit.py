@@ -19,10 +19,11 @@ from emdx.errors import FitWarning, issue
 from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.report.descriptions import of_options
-from emdx.results import comparisons, designs, measured_curves, of_raters, predictions, rules, tables, typical_group
+from emdx.results import comparisons, measured_curves, predictions, rules, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
+from emdx.results.presentation import designs, of_raters, typical_group
 from emdx.results.record import Record
 
 if TYPE_CHECKING:
@@ -423,7 +424,7 @@ class Fit(Record):
         'Prevalence'
         """
         from emdx.report.plots import on_axes
-        from emdx.results.pictures import KINDS, usual_kind
+        from emdx.results.presentation.pictures import KINDS, usual_kind
 
         kind = kind or usual_kind(self._analysis)
         one_of("kind", kind, KINDS)
@@ -452,7 +453,7 @@ class Fit(Record):
         ...     fit.report(f"{folder}/scan.html").name
         'scan.html'
         """
-        from emdx.results.reporting import write_report
+        from emdx.results.presentation.reporting import write_report
 
         return write_report(self, path, measures, options, {})
 

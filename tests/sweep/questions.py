@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import emdx
-from emdx.results.pictures import KINDS
+from emdx.results.presentation.pictures import KINDS
 
 COVARIATES = {"age": 5, "site": "north", "patchy": 1, "lab": "x", "herd": 2}
 CUTOFFS = {"od": 2.5, "ct": 31.5}

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 import emdx
-from emdx.results import reporting
 from emdx.results.options import Options
+from emdx.results.presentation import reporting
 
 _NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?%?|\binf\b")
 

@@ -14,10 +14,11 @@ from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
 from emdx.report.descriptions import of_options
 from emdx.report.versions import versions
-from emdx.results import designs, of_raters, pictures, tables, typical_group
+from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Checkable, require
 from emdx.results.options import Options
+from emdx.results.presentation import designs, of_raters, pictures, typical_group
 from emdx.results.record import Record
 
 

@@ -18,11 +18,12 @@ from emdx.inference.profile import likelihood_ratio
 from emdx.phrases import counted
 from emdx.report import captions, plots
 from emdx.report.overview import IN_UNITS
-from emdx.results import histograms, of_raters, priors_tables, tables
+from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, require
 from emdx.results.measured_curves import curves_of
 from emdx.results.options import Options
+from emdx.results.presentation import histograms, of_raters, priors_tables
 from emdx.results.record import Record
 
 _MOST_ROWS = 60

@@ -13,7 +13,8 @@ from emdx.inference.intervals import Request, estimated, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
 from emdx.phrases import listing
-from emdx.results import compatibility, tables
+from emdx.results import tables
+from emdx.results.between_fits import compatibility
 from emdx.results.fit import Fit
 from emdx.results.options import Options
 

@@ -11,8 +11,8 @@ from emdx.arguments import as_list
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Independent
 from emdx.phrases import listing, quoted
-from emdx.results import compatibility
 from emdx.results.analysis import Analysis
+from emdx.results.between_fits import compatibility
 from emdx.results.comparisons import COMPARING, matched
 from emdx.results.fit import Fit
 from emdx.results.options import Options

@@ -1,0 +1,1 @@
+"""`compare`, `compare_models` and `pool`, which take several fits."""

@@ -1,0 +1,1 @@
+"""The tables and pictures that go into a summary or a report."""
