@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from emdx.arguments import as_list, one_of, proportion, whole_number
+from emdx.core.arguments import as_list, one_of, proportion, whole_number
 from emdx.errors import DataError
 
 

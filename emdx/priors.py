@@ -7,7 +7,7 @@
 
 from collections.abc import Callable, Mapping
 
-from emdx.arguments import is_number, proportion
+from emdx.core.arguments import is_number, proportion
 from emdx.errors import DataError
 
 __all__ = ["from_mode", "from_moments", "from_quantiles", "from_range"]

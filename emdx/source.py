@@ -4,7 +4,7 @@ import os
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from emdx.arguments import one_of, whole_number
+from emdx.core.arguments import one_of, whole_number
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri
 
 import emdx
-from emdx.arrays import Margin
+from emdx.core.arrays import Margin
 from emdx.data.formulas.group_effects import without_effects
 from emdx.engine import nuts
 from emdx.engine.compute import jax_special

@@ -12,7 +12,7 @@ import jax
 import pytest
 
 import emdx
-from emdx import progress
+from emdx.core import progress
 
 from .helpers import imperfect, table
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import emdx.models.parts
+from emdx.core.units import ABOVE, BELOW, EXACT
 from emdx.engine import information
 from emdx.engine.compute.blocks import pack
 from emdx.engine.compute.compiled import compiler_options
@@ -34,7 +35,6 @@ from emdx.models.parts.selection import Selection
 from emdx.models.parts.shares import Shares
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import measured
-from emdx.units import ABOVE, BELOW, EXACT
 
 ROWS, NODES = 512, 9
 MODELS = {

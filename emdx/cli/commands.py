@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 import emdx
-from emdx.arguments import refuse_unused
 from emdx.cli.cache import cache_compiled_code
 from emdx.cli.curve_flags import Curve
 from emdx.cli.flags import (
@@ -26,6 +25,7 @@ from emdx.cli.flags import (
 from emdx.cli.model_flags import LatentModel, table_of
 from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
+from emdx.core.arguments import refuse_unused
 from emdx.errors import DataError
 
 if TYPE_CHECKING:

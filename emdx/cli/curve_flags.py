@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-from emdx.arguments import one_of, refuse_unused
 from emdx.cli.flags import assignments, flag, numbers
 from emdx.cli.output import Extras, More, Output
+from emdx.core.arguments import one_of, refuse_unused
 from emdx.errors import DataError
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import typer
 
 import emdx
 from emdx.cli import commands, plan, prevalence
+from emdx.core.phrases import printable
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
-from emdx.phrases import printable
 
 app = typer.Typer(
     add_completion=False,

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from emdx.arguments import refuse_unused
 from emdx.cli.flags import Input, assignments, flag, numbers, words
+from emdx.core.arguments import refuse_unused
+from emdx.core.phrases import listing
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import listing
 
 if TYPE_CHECKING:
     import pandas as pd

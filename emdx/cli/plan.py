@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import emdx
-from emdx.arguments import refuse_unused
 from emdx.cli.cache import cache_compiled_code
 from emdx.cli.flags import assignments, flag, numbers, words
+from emdx.core.arguments import refuse_unused
 from emdx.errors import DataError
 
 

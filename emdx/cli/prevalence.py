@@ -7,11 +7,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import emdx
-from emdx.arguments import as_list, refuse_unused
 from emdx.cli.flags import Input, flag, grouped
 from emdx.cli.model_flags import right_of_tested
 from emdx.cli.output import Output
 from emdx.control import Control
+from emdx.core.arguments import as_list, refuse_unused
 from emdx.errors import DataError
 
 _ACCURACY = "A number; or right of tested in its validation, as {}."

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from emdx import peers
-from emdx.arrays import CHUNK, MISSING, Array, chunks
+from emdx.core import peers
+from emdx.core.arrays import CHUNK, MISSING, Array, chunks
+from emdx.core.phrases import counted, listing, quoted
 from emdx.data.coding.scores import Graded, Score, Tied
 from emdx.data.formulas.covariates import Covariate, survey
 from emdx.data.formulas.design import GROUP, Design, Parsed
@@ -19,7 +20,6 @@ from emdx.data.spelling import label_of
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted, listing, quoted
 
 _FEWEST_CLUSTERS = 5
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.data import value_labels
 from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arguments import as_list
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arguments import as_list
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, listing, quoted
 from emdx.data import remedies
 from emdx.data.coding.censoring import declared_limits
 from emdx.data.coding.labels import level_codes
@@ -21,7 +22,6 @@ from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, label_of
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted, listing, quoted
 
 
 @dataclass(frozen=True)

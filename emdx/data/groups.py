@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.data import remedies
 from emdx.data.coding.labels import UNCODED
 from emdx.data.column import MAX_LEVELS, Column, distinct, read_column

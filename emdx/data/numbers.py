@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, in_formula
 from emdx.data import remedies
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of
 from emdx.data.table import Table
 from emdx.data.value_labels import numeric_column
 from emdx.errors import DataError
-from emdx.phrases import counted, in_formula
 
 MAX_SUBJECTS = 10**12
 INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.arguments import refuse_unused
+from emdx.core.arguments import refuse_unused
+from emdx.core.phrases import listing
 from emdx.data.io import arrow
 from emdx.data.io.faults import refuse_faults
 from emdx.data.long.wide_view import widened
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import listing
 from emdx.source import File, Long
 
 

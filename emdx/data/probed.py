@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.units import ABOVE, BELOW, EXACT, SQUARED
 from emdx.data.study import Study
-from emdx.units import ABOVE, BELOW, EXACT, SQUARED
 
 
 def probed(study: Study, margin: Margin, status: Array, weights: Array) -> Array:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import whole_number
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arguments import whole_number
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import quoted
 from emdx.data import remedies, value_labels
 from emdx.data.coding.coder import Coder
 from emdx.data.coding.continuous import Measurement
@@ -29,7 +30,6 @@ from emdx.data.surveyed import Surveyed
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import quoted
 
 
 def opened(data: Any, reading: Reading, role: str = "tests") -> tuple[Table, Reading]:

@@ -4,12 +4,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from emdx.arguments import as_list, one_of
-from emdx.arrays import Array
+from emdx.core.arguments import as_list, one_of
+from emdx.core.arrays import Array
+from emdx.core.phrases import quoted
 from emdx.data.numbers import read_counts
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import quoted
 from emdx.survey import Survey
 
 FAMILIES = ("normal", "lognormal")

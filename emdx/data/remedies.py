@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from emdx.arguments import as_list
+from emdx.core.arguments import as_list
 from emdx.data.spelling import Label
 
 DROP = "to leave those subjects out of a fit, pass incomplete='drop' (--incomplete drop)"

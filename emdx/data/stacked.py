@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import whole_number
+from emdx.core.arguments import whole_number
 from emdx.data.exclusions import Needed
 from emdx.data.numbers import read_numbers
 from emdx.data.spelling import EMPTY_WORDS

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.units import EXACT
 from emdx.data.coding.continuous import Measurement, measurements_among
 from emdx.data.coding.labels import UNCODED, Coding, describe
 from emdx.data.exclusions import Exclusion
@@ -19,7 +20,6 @@ from emdx.data.surveyed import Surveyed
 from emdx.data.table import Layout, Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
-from emdx.units import EXACT
 
 
 @dataclass(frozen=True, eq=False)

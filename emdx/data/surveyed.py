@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import as_list
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arguments import as_list
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, listing
 from emdx.data.groups import identifiers
 from emdx.data.numbers import parsed
 from emdx.data.spelling import EMPTY_WORDS, key_of
@@ -15,7 +16,6 @@ from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.data.value_labels import numeric_column
 from emdx.errors import DataError
-from emdx.phrases import counted, listing
 from emdx.survey import Survey
 
 _WIDEST = 1e12

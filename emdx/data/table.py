@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import as_list
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing, quoted, suggestion
 from emdx.data.io.faults import Fault, refuse_faults
 from emdx.data.spelling import Label, fold, key_of
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import listing, quoted, suggestion
 from emdx.source import File
 
 MAX_COLUMNS = 10_000

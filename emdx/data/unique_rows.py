@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 _DIRECT = 2**20
 

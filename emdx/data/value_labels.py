@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from emdx.core.phrases import listing
 from emdx.data import remedies
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of, sort_key, unaccented
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import listing
 
 _NO_ANSWER = re.compile(
     r"\b(refus|missing|unknown|inconnu|manquant|desconoc|desconhec|unbekannt|fehlend|sconosciut|mancant|ignorad|"

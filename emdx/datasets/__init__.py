@@ -8,7 +8,7 @@ from importlib.resources import files
 from io import StringIO
 from typing import TYPE_CHECKING
 
-from emdx.arguments import one_of
+from emdx.core.arguments import one_of
 
 if TYPE_CHECKING:
     import pandas as pd

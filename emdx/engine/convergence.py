@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 _FLAT = 1e-6
 _LEAST_CURVATURE = 1e-12

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor, namespace, sum_by
 from emdx.engine.compute.runtime import plan, repeat_while

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import Model, floored, log_likelihood

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 LARGE = 400
 """Beyond this size an eigendecomposition takes longer than the rest of a fit, and a Cholesky factor stands in."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import Array
 from emdx.control import Control
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.engine import quasi_newton
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor

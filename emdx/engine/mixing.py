@@ -5,7 +5,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 _OUTER = 0.05
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.namespace import diagonal_matrix
 from emdx.engine.space import Space
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.runtime import Plan, mapped
 from emdx.engine.compute.threads import in_threads

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import RUN, Blocks, pack
 from emdx.engine.compute.namespace import Tensor, is_numpy
 from emdx.engine.compute.runtime import Plan, mapped, plan

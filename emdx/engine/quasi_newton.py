@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.problem import Problem

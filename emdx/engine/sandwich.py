@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.compute.namespace import Tensor, namespace
 from emdx.engine.compute.runtime import mapped, plan

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine import information, sandwich
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor, along, namespace

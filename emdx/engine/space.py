@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.namespace import Tensor, diagonal_matrix, namespace, sum_by
 
 FREE = -1

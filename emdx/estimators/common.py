@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from emdx.core.phrases import listing
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import listing
 
 MAX_PARAMETERS = 5_000
 MAX_OF_A_CROWD = 200_000

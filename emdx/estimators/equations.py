@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
+from emdx.core.phrases import listing
+from emdx.core.units import Units
 from emdx.data.formulas.design import Design
 from emdx.engine.matrices import inverse_root
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows
-from emdx.phrases import listing
-from emdx.units import Units
 
 SEPARATED = 1e-7
 """A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""

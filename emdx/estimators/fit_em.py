@@ -10,9 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from emdx import stored
-from emdx.arguments import one_of, refuse_unused
-from emdx.arrays import Array
 from emdx.control import Control, checked
+from emdx.core.arguments import one_of, refuse_unused
+from emdx.core.arrays import Array
+from emdx.core.progress import progress
 from emdx.engine import information
 from emdx.engine.compute import devices
 from emdx.engine.compute.backends import MANY_ROWS, require_jax
@@ -24,7 +25,6 @@ from emdx.engine.problem import Problem
 from emdx.engine.sem import VARIANCES, Sem, precision
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators.common import not_converged, singular
-from emdx.progress import progress
 
 
 @dataclass(frozen=True, eq=False)

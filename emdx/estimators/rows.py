@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import CHUNK, Array, chunks
 from emdx.control import Control
+from emdx.core import peers
+from emdx.core.arrays import CHUNK, Array, chunks
 from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed
 from emdx.engine import sandwich

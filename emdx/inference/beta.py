@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincinv, expit, logit, ndtri, stdtr, stdtrit
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.evidence import Additions
 from emdx.inference.quantity import Quantity
 

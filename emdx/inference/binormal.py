@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.units import mean_and_variance
 from emdx.engine.compute.namespace import ndtr, ndtri
 from emdx.inference.measures import Losses
-from emdx.units import mean_and_variance
 
 _NODES = 150
 

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.quantity import Quantity
 
 

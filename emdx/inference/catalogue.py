@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, is_number, one_of, refuse_unused, whole_number
-from emdx.arrays import Array, Margin
+from emdx.core.arguments import as_list, is_number, one_of, refuse_unused, whole_number
+from emdx.core.arrays import Array, Margin
+from emdx.core.phrases import quoted, suggestion
+from emdx.core.units import MOST_CENSORED, CensoredTail, Units, either_side
 from emdx.errors import DataError
 from emdx.inference import measures, of_measurements
 from emdx.inference.measures import MEASURES, Cells, Fraction, Losses, Measure
 from emdx.inference.quantity import Key, Quantity
 from emdx.inference.scales import Scale
-from emdx.phrases import quoted, suggestion
-from emdx.units import MOST_CENSORED, CensoredTail, Units, either_side
 
 MAX_COMBINED = 10
 

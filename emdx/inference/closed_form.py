@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
 from emdx.inference.evidence import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Evidence, Likelihood

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.evidence import Likelihood
 from emdx.inference.few_errors import Lenient, critical_root
 from emdx.inference.profile import likelihood_ratio, profile_end, profiled

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.engine.compute.namespace import block_diagonal
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space

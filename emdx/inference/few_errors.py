@@ -7,7 +7,7 @@ Lippman-Hand, 1983). With ten or more the usual 3.84 serves. The cut-off passes 
 import numpy as np
 from scipy.special import ndtri
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.inference.evidence import Likelihood
 from emdx.inference.quantity import Quantity

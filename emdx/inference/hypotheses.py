@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import bdtr, chdtrc, fdtrc
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import listing
 from emdx.errors import DataError
 from emdx.inference.evidence import Evidence
 from emdx.inference.few_errors import critical_root
 from emdx.inference.intervals import Request, cells_of, estimated, factors
 from emdx.inference.quantity import Quantity
-from emdx.phrases import listing
 
 
 def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity], corrected: bool) -> tuple[float, int, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 
 def undetermined(jacobian: Array, squared: bool = False) -> tuple[int, Array]:

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri, stdtr, stdtrit
 
-from emdx.arrays import Array, Margin, chunks
+from emdx.core.arrays import Array, Margin, chunks
+from emdx.core.phrases import listing
+from emdx.core.progress import progress
 from emdx.errors import DataError
 from emdx.inference import beta, few_errors
 from emdx.inference.default_profile import default_profile
 from emdx.inference.evidence import Evidence, Likelihood
 from emdx.inference.profile import profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
-from emdx.phrases import listing
-from emdx.progress import progress
 
 METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
 MAX_AUTO_PROFILED = 60

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from math import inf, sqrt
 from typing import Literal, NamedTuple
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.scales import POSITIVE, PROBABILITY, SIGNED, Scale
 
 Losses = tuple[float, float]

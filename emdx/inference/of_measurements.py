@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.units import ABOVE, EXACT, MOMENTS, Units
 from emdx.inference import binormal
 from emdx.inference.binormal import Binormal
 from emdx.inference.measures import Fraction
 from emdx.inference.quantity import Key, Quantity
 from emdx.inference.scales import POSITIVE, REAL, SIGNED, Scale
-from emdx.units import ABOVE, EXACT, MOMENTS, Units
 
 NAMES = ("auc", "mean", "sd")
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array, chunks
+from emdx.core.arrays import Array, chunks
 from emdx.engine.newton import ascend, rounding
 from emdx.inference.evidence import Likelihood
 from emdx.inference.profile_walk import Walk

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.newton import Derivatives, positive_definite
 from emdx.inference.evidence import Likelihood
 from emdx.inference.quantity import Quantity, margins_of

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.inference.measures import Fraction
 from emdx.inference.scales import POSITIVE, PROBABILITY, REAL, Scale
 

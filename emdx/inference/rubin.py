@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.scales import Scale
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 
 class Scale(NamedTuple):

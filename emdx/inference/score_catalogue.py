@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from emdx.arguments import as_list, one_of
-from emdx.arrays import Array, Margin
+from emdx.core.arguments import as_list, one_of
+from emdx.core.arrays import Array, Margin
 from emdx.errors import DataError
 from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.measures import Fraction, Losses

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import MISSING
+from emdx.core.arrays import MISSING
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block, Blocks, remembered, total
 from emdx.engine.compute.namespace import (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import MISSING
+from emdx.core.arrays import MISSING
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.compute.namespace import Tensor, flattened, merged, namespace, short_sum, stacked
 from emdx.engine.information import row_scores

@@ -7,7 +7,7 @@ of being verified, relative to the healthy with the same results; under missing 
 import numpy as np
 from scipy.special import xlogy
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 
 
 def joint_counts(counts: Array, ratio: Array, fill: Array | float = 1.0) -> Array:

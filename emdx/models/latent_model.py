@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emdx.core.units import ABOVE
 from emdx.engine.compute.namespace import Tensor, log_ndtr, namespace
-from emdx.units import ABOVE
 
 _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 

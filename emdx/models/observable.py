@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.models.patterns import Patterns
 
 _MOST_DESIGNS = 64

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.units import ABOVE, BELOW, SQUARED
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
 from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.compute.runtime import mapped, plan
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel
-from emdx.units import ABOVE, BELOW, SQUARED
 
 
 class Patterns(NamedTuple):

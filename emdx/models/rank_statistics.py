@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 
 def _below(shares: Array) -> Array:

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine.em import Status, run_em
 from emdx.engine.problem import Problem
 from emdx.models.latent_model import LatentModel

@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Guess
 

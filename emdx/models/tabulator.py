@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.engine.compute.backends import NUMPY
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import blocks_of, by_block, made_up

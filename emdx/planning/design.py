@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, is_number, one_of, proportion, refuse_unused, whole_number
+from emdx.core.arguments import as_list, is_number, one_of, proportion, refuse_unused, whole_number
+from emdx.core.progress import progress
 from emdx.errors import DataError
 from emdx.estimators.latent.arguments.references import read_known
 from emdx.inference.intervals import Request
@@ -15,7 +16,6 @@ from emdx.planning import optimising, pilot, population, scoring
 from emdx.planning.optimising import Allocation, SampleSize
 from emdx.planning.scoring import Power
 from emdx.planning.simulator import Simulator
-from emdx.progress import progress
 from emdx.results.options import Options
 
 if TYPE_CHECKING:

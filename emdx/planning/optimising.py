@@ -9,13 +9,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.progress import progress
 from emdx.errors import DataError, EmdxError
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning import scoring
 from emdx.planning.simulator import Simulator
-from emdx.progress import progress
 
 _ROUNDS = 24
 _MOST_SUBJECTS = 10**9

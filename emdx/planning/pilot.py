@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.errors import DataError
 from emdx.planning.population import MAX_TESTS, patterns
 from emdx.results.fit import Fit

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, is_number, pair
-from emdx.arrays import Array
+from emdx.core.arguments import as_list, is_number, pair
+from emdx.core.arrays import Array
+from emdx.core.phrases import quoted, span
 from emdx.errors import DataError
-from emdx.phrases import quoted, span
 
 MAX_TESTS = 8
 RESERVED = ("disease", "reference", "n")

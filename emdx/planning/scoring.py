@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import one_of
-from emdx.arrays import Array
+from emdx.core.arguments import one_of
+from emdx.core.arrays import Array
 from emdx.errors import DataError
 from emdx.inference import intervals
 from emdx.inference.evidence import Evidence

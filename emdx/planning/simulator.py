@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, is_number, whole_number
-from emdx.arrays import Array, chunks
 from emdx.control import Control
+from emdx.core.arguments import as_list, is_number, whole_number
+from emdx.core.arrays import Array, chunks
+from emdx.core.progress import progress
 from emdx.errors import DataError, NotIdentifiedError, withheld
 from emdx.estimators.verification.fit_verification import fit_verification
 from emdx.inference import intervals
@@ -21,7 +22,6 @@ from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
 from emdx.planning.population import patterns
-from emdx.progress import progress
 from emdx.results.analysis import Analysis
 from emdx.results.comparisons import matched
 from emdx.results.record import analysis_of

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 
 class Histogram(NamedTuple):

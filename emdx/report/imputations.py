@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from emdx.core.phrases import counted
 from emdx.errors import FitWarning
-from emdx.phrases import counted
 
 
 def pooling(imputations: int, original_left_out: bool) -> str:

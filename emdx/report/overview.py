@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import as_list
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted, listing
+from emdx.core.units import ABOVE, BELOW, EXACT
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.study import Study
-from emdx.phrases import counted, listing
-from emdx.units import ABOVE, BELOW, EXACT
 
 INTERVALS = {
     "profile": "profile likelihood",

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from emdx.phrases import counted, printable
+from emdx.core.phrases import counted, printable
 from emdx.report.histogram import Histogram
 from emdx.report.overview import label_of_test, row_label
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from io import StringIO
 
-from emdx.phrases import printable
+from emdx.core.phrases import printable
 from emdx.report.overview import Block, Grid, Heading
 
 WIDTH = 80

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import refuse_unused, whole_number
+from emdx.core.arguments import refuse_unused, whole_number
 from emdx.errors import DataError, FitWarning, issue
 from emdx.results.capabilities import WithChains, require
 from emdx.results.fit import Fit

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_ch
 
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, one_of
-from emdx.arrays import Margin
+from emdx.core.arguments import as_list, one_of
+from emdx.core.arrays import Margin
+from emdx.core.progress import silenced
 from emdx.errors import DataError
 from emdx.inference import hypotheses
 from emdx.inference.catalogue import Test
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request, plain_counts
 from emdx.inference.quantity import Quantity, contrast
-from emdx.progress import silenced
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
 from emdx.results.tables import inferred, settings, stacked

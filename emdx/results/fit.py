@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from emdx import stored
-from emdx.arguments import one_of, refuse_unused
-from emdx.arrays import MISSING
+from emdx.core.arguments import one_of, refuse_unused
+from emdx.core.arrays import MISSING
+from emdx.core.phrases import counted
 from emdx.data.coding.miscoding import graded_tests, reversed_tests, weighted_twice
 from emdx.data.long import raters
 from emdx.errors import FitWarning, issue
-from emdx.phrases import counted
 from emdx.report import html, overview, records, text
 from emdx.report.descriptions import of_options
 from emdx.results import comparisons, measured_curves, predictions, rules, tables

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import one_of, pair, proportion
-from emdx.arrays import Array
+from emdx.core.arguments import one_of, pair, proportion
+from emdx.core.arrays import Array
+from emdx.core.progress import progress, silenced
+from emdx.core.units import Units
 from emdx.errors import DataError, FitWarning
 from emdx.inference import intervals, of_measurements
 from emdx.inference.binormal import Binormal
@@ -19,12 +21,10 @@ from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Key
 from emdx.inference.scales import REAL
-from emdx.progress import progress, silenced
 from emdx.results import pooled_groups, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import WithCurve, require
 from emdx.results.options import Options
-from emdx.units import Units
 
 RISKS = (0.05, 0.95)
 _POINTS = np.linspace(-3.3, 3.3, 34)

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from emdx.arrays import Margin
+from emdx.core.arrays import Margin
+from emdx.core.phrases import quoted
+from emdx.core.units import BELOW
 from emdx.errors import FitWarning
 from emdx.inference import of_measurements
 from emdx.inference.binormal import Binormal
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import stream
-from emdx.phrases import quoted
 from emdx.results.analysis import Analysis
-from emdx.units import BELOW
 
 _DEVIATES = np.linspace(-2, 2, 9)
 _DRAWS = 50

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emdx.core.phrases import counted, quoted
 from emdx.data.opening import as_table
 from emdx.data.spelling import key_of
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, issue
-from emdx.phrases import counted, quoted
 from emdx.results import rules
 from emdx.results.analysis import Analysis
 from emdx.source import Long

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.arguments import proportion, refuse_unused
+from emdx.core.arguments import proportion, refuse_unused
 from emdx.errors import DataError
 from emdx.results.fit import Fit
 from emdx.results.measured_curves import curves_of

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import pair, proportion, whole_number
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arguments import pair, proportion, whole_number
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.data.remedies import TWO_STATES
 from emdx.data.study import Study
 from emdx.data.table import Table

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, one_of, whole_number
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import as_list, one_of, whole_number
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing, quoted
+from emdx.core.progress import silenced
 from emdx.data.opening import as_table
 from emdx.data.spelling import label_of
 from emdx.errors import DataError, FitWarning, issue
@@ -19,8 +21,6 @@ from emdx.inference.catalogue import Test
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Inference, Request
 from emdx.inference.quantity import Key, Quantity, margins_of
-from emdx.phrases import listing, quoted
-from emdx.progress import silenced
 from emdx.report import records
 from emdx.results import pooled_groups
 from emdx.results.analysis import Analysis

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 _BY_MODULE = {
-    "arrays": "Margin",
+    "core.arrays": "Margin",
     "control": "Control",
     "data.cohort": "Reader",
     "data.formulas.covariates": "Covariate",
@@ -44,7 +44,7 @@ _BY_MODULE = {
     "estimators.latent.row_evidence": "RowsEvidence",
     "models.parts.correlated": "CorrelatedNormals",
     "models.parts.measurement": "Normal",
-    "units": "CensoredTail Units",
+    "core.units": "CensoredTail Units",
     "estimators.latent.regression.regression_design": "RegressionDesign",
     "estimators.latent.regression.regression_evidence": "RegressionEvidence",
     "estimators.latent.specification": "Specification",

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import quoted
 from emdx.data.column import Column
 from emdx.data.remedies import as_levels, as_missing
 from emdx.data.spelling import Label, sort_key
-from emdx.phrases import quoted
 
 MOST_SPELLED = 12
 _GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data import remedies
 from emdx.data.numbers import INFINITE, parsed
 from emdx.data.spelling import EMPTY_WORDS, Label, fold, key_of, label_of

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import as_list
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arguments import as_list
+from emdx.core.arrays import MISSING, Array
 from emdx.data.coding import advice, cuts, suspicions
 from emdx.data.coding.labels import Coding, Unreadable, inferred_coding, level_codes, stated_coding
 from emdx.data.column import Continuous, read_column

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import refuse_unused
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arguments import refuse_unused
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
+from emdx.core.units import ABOVE, BELOW, EXACT, Units
 from emdx.data import remedies
 from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells, with_limit
 from emdx.data.coding.labels import Coding
@@ -16,8 +18,6 @@ from emdx.data.reading import Reading
 from emdx.data.spelling import Label, key_of
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted
-from emdx.units import ABOVE, BELOW, EXACT, Units
 
 _FEWEST_VALUES = 4
 _LEAST_HEAP = 5

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import as_list
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arguments import as_list
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
 from emdx.data import remedies
 from emdx.data.coding.censoring import COMPARISONS, limit_in
 from emdx.data.coding.labels import UNCODED, Coding, level_codes
@@ -18,7 +19,6 @@ from emdx.data.numbers import parse_numbers
 from emdx.data.spelling import Label, key_of, label_of
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted
 
 _OPPOSITES = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
 _LEAST_CYCLES = 5

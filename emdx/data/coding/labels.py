@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from emdx.arguments import as_list
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import as_list
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing, quoted
 from emdx.data import remedies
 from emdx.data.coding import advice
 from emdx.data.coding.words import INDETERMINATE, PLAIN, meanings_of
@@ -13,7 +14,6 @@ from emdx.data.column import Column, read_column
 from emdx.data.spelling import Label, key_of, label_of, sort_key
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import listing, quoted
 
 UNCODED = -2
 """The code of a label that only rows with a count of zero have."""

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import quoted
 from emdx.data import remedies
 from emdx.data.study import Study
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import FitWarning
-from emdx.phrases import quoted
 
 _FEWEST = 5
 

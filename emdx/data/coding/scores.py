@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import refuse_unused
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import refuse_unused
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
 from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells
 from emdx.data.coding.labels import Coding, stated_coding
 from emdx.data.formulas.covariates import Covariate, refuse_blanks, refuse_unseen
@@ -17,7 +18,6 @@ from emdx.data.reading import Reading
 from emdx.data.spelling import EMPTY_WORDS, Label
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted
 
 
 @dataclass(frozen=True)

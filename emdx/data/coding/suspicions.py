@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.numbers import read_counts
 from emdx.data.spelling import EMPTY_WORDS, fold, key_of, unaccented
 from emdx.data.table import Table

@@ -16,7 +16,7 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 
 Written = tuple[str, str]
 """A factor's expression, and how it is evaluated: "lookup", "python" or "literal"."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted, in_formula, quoted
 from emdx.data import remedies, value_labels
 from emdx.data.column import Column, read_column
 from emdx.data.formulas.dates import holds_dates
@@ -17,7 +18,6 @@ from emdx.data.numbers import looks_numeric, read_numbers
 from emdx.data.spelling import EMPTY_WORDS, Label, key_of, sort_key
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import counted, in_formula, quoted
 
 MAX_CATEGORIES = 500
 _FEW_CODES = 10

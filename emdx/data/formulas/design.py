@@ -16,14 +16,14 @@ from formulaic.errors import DataMismatchWarning, FormulaicError, FormulaSyntaxE
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
+from emdx.core.phrases import in_formula
 from emdx.data.formulas import misleading_terms, size
 from emdx.data.formulas.columns import FormulaColumns
 from emdx.data.formulas.group_effects import without_effects
 from emdx.data.formulas.row_wise import column_that_reads_other_rows, plainly_row_wise
 from emdx.errors import DataError
-from emdx.phrases import in_formula
 
 _QUOTED = re.compile(r"`([^`]*)`")
 _CATEGORY = re.compile(r"C\((`[^`]*`|\w+)(,.*)?\)", re.S)

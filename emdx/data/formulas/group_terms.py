@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.data.formulas.covariates import Covariate
 from emdx.data.formulas.design import GROUP, Design, Parsed
 from emdx.data.spelling import Label

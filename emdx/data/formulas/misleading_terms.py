@@ -10,8 +10,8 @@ import numpy as np
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 
+from emdx.core.phrases import in_formula, quoted
 from emdx.errors import DataError
-from emdx.phrases import in_formula, quoted
 
 CORRECTED_TRANSFORMS = {"exp10": lambda exponent: 10.0**exponent}
 """formulaic's own `exp10(x)` is x to the tenth power."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.formulas.misleading_terms import STATEFUL, stateful_calls
 
 _TRANSFORMS = STATEFUL.union("I C Q abs log log2 log10 exp exp2 exp10 Treatment Poly Sum Helmert Diff".split())

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from emdx.arguments import refuse_unused
+from emdx.core.arguments import refuse_unused
 from emdx.data.io import delimited, labelled, workbooks
 from emdx.data.table import Table
 from emdx.errors import DataError

@@ -13,11 +13,11 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from emdx.core.phrases import counted
 from emdx.data.io import arrow, folders
 from emdx.data.io.failures import reading
 from emdx.data.table import Table, check_columns
 from emdx.errors import DataError
-from emdx.phrases import counted
 from emdx.source import File
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")

@@ -10,11 +10,11 @@ from itertools import islice
 from typing import Any
 from xml.parsers.expat import ExpatError
 
+from emdx.core.phrases import counted, quoted, suggestion
 from emdx.data.io import grid, merges, sheet_faults
 from emdx.data.io.merges import Merge
 from emdx.data.table import MAX_COLUMNS, Table, check_columns
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import counted, quoted, suggestion
 from emdx.source import File
 
 MAX_UNPACKED = 2**30

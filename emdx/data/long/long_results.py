@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing
 from emdx.data.coding.coder import Coder
 from emdx.data.coding.labels import Coding
 from emdx.data.column import distinct
@@ -14,7 +15,6 @@ from emdx.data.long.wide_view import by_result, refuse_repeats
 from emdx.data.reading import Reading
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.phrases import listing
 
 MANY_TESTS = 20
 """Beyond this they are raters, who are summarised rather than listed."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.column import distinct
 from emdx.data.spelling import key_of
 from emdx.data.table import Table

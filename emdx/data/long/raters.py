@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted, listing, quoted
 from emdx.data.coding.continuous import Measurement
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.study import Study
 from emdx.errors import FitWarning
-from emdx.phrases import counted, listing, quoted
 
 FEW_READINGS = 20
 _ENOUGH_TO_LINK = 20_000

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arrays import MISSING, Array
+from emdx.core import peers
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import quoted
 from emdx.data.column import distinct
 from emdx.data.groups import BLANK_IDENTIFIERS
 from emdx.data.spelling import EMPTY_WORDS, key_of, label_of, sort_key, tidy
 from emdx.data.table import Layout, Results, Table
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import quoted
 from emdx.source import Long
 
 MAX_RATERS = 10_000

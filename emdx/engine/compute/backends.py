@@ -3,8 +3,8 @@
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-from emdx import peers
 from emdx.control import Control
+from emdx.core import peers
 from emdx.errors import DataError, FitWarning
 
 NUMPY, JAX = "numpy", "jax"

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.backends import JAX, NUMPY
 from emdx.engine.compute.namespace import Tensor, is_numpy
 from emdx.engine.compute.trees import map_leaves

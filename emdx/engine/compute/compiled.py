@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from emdx.arrays import chunks
+from emdx.core.arrays import chunks
 from emdx.engine.compute import devices
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.trees import batch_size, taken

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from emdx import peers
-from emdx.arrays import Array
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.engine.compute.backends import Chosen, name_of
 from emdx.engine.compute.blocks import AXIS, Blocks, in_runs
 from emdx.errors import DataError, FitWarning

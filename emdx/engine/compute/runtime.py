@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from emdx.arrays import chunks
+from emdx.core.arrays import chunks
 from emdx.engine.compute.backends import JAX
 from emdx.engine.compute.namespace import Tensor, is_numpy
 from emdx.engine.compute.threads import in_threads

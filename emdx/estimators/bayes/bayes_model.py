@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import one_of, refuse_unused, whole_number
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import one_of, refuse_unused, whole_number
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing
 from emdx.data.formulas.group_effects import MAX_EFFECT_GROUPS
 from emdx.data.groups import Grouping, read_grouping
 from emdx.data.study import Study
@@ -24,7 +25,6 @@ from emdx.models.posterior import Posterior
 from emdx.models.starts import other_orders
 from emdx.models.unknowns.pairs import FAMILIES
 from emdx.models.unknowns.regressions import Groups
-from emdx.phrases import listing
 
 MAX_UNKNOWNS = 1_000
 _FEWER_NODES = 21

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.phrases import quoted
 from emdx.data.groups import Grouping
 from emdx.data.spelling import key_of, label_of
 from emdx.data.table import Table
@@ -27,7 +28,6 @@ from emdx.inference.evidence import Evidence
 from emdx.models import posterior
 from emdx.models.patterns import Patterns
 from emdx.models.unknowns.base import NORMAL
-from emdx.phrases import quoted
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import AtCovariates, GroupEffects, Regressed, Smoothable
 

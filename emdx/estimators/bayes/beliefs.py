@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import is_number, pair
-from emdx.arrays import Array
+from emdx.core.arguments import is_number, pair
+from emdx.core.arrays import Array
+from emdx.core.phrases import listing, quoted, suggestion
 from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
@@ -20,7 +21,6 @@ from emdx.inference.laws import Law
 from emdx.models.posterior import Prior
 from emdx.models.starts import agreement_weights
 from emdx.models.unknowns.base import BETA, Unknown, beta_shapes
-from emdx.phrases import listing, quoted, suggestion
 
 SCALES = {"slopes": 1.5, "loading": 1.0, "spread": 1.0, "mean": 2.5, "log_sd": 1.5, "coupling": 1.5}
 _SCALED = {

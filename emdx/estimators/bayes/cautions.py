@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, listing
 from emdx.errors import FitWarning
 from emdx.estimators.bayes import conflict
 from emdx.estimators.bayes.sample import Sample
-from emdx.phrases import counted, listing
 from emdx.report.descriptions.of_bayes import ALLOWED
 
 _AT_ODDS = 2.8

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri_exp
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.estimators.bayes.monitors import Monitor
 from emdx.estimators.bayes.sample import Sample, logliks
 from emdx.models.unknowns.base import from_shares, to_shares

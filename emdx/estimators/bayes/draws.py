@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from emdx.arrays import Array, Margin, chunks
+from emdx.core.arrays import Array, Margin, chunks
 from emdx.engine.compute.threads import in_threads
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, whole_number
 from emdx.control import Control, checked
+from emdx.core.arguments import as_list, whole_number
 from emdx.data.formulas.group_effects import without_effects
 from emdx.data.reading import Reading
 from emdx.engine import nuts

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import along
 from emdx.engine.model import posterior

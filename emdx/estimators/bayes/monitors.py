@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.coding.labels import describe
 from emdx.engine.compute.namespace import namespace
 from emdx.estimators.bayes.bayes_model import BayesModel

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.formulas.design import GROUP
 from emdx.data.table import Table
 from emdx.estimators.latent.regression.regression_design import RegressionDesign

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax, xlogy
 
-from emdx.arrays import MISSING, Array, Margin, chunks
 from emdx.control import Control
+from emdx.core.arrays import MISSING, Array, Margin, chunks
 from emdx.data.groups import Grouping
 from emdx.data.study import Study
 from emdx.engine.compute.namespace import sum_by

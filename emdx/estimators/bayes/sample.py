@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array, chunks
 from emdx.control import Control
+from emdx.core.arrays import Array, chunks
+from emdx.core.progress import progress
 from emdx.engine import mixing
 from emdx.engine.compute.backends import Chosen
 from emdx.engine.compute.devices import for_table
@@ -19,7 +20,6 @@ from emdx.estimators.bayes.draws import Draws, by_draw
 from emdx.estimators.bayes.monitors import Monitor, Names, monitors, restricted_priors
 from emdx.estimators.bayes.sampler import Chains
 from emdx.models import posterior
-from emdx.progress import progress
 
 _MOST_NODES = 164
 _ROUGH = 0.1

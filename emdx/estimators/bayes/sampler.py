@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine import nuts
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.model import e_step

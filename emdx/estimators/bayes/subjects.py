@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.data.unique_rows import unique_rows
 from emdx.engine.compute.blocks import Blocks, pack
 from emdx.models.patterns import without_values

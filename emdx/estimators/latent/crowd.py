@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine import quasi_newton

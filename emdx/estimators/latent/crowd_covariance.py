@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Block

@@ -5,7 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted, listing, quoted
+from emdx.core.units import EXACT
 from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.engine.sem import Precision
@@ -21,8 +23,6 @@ from emdx.models.observable import independent_tests_suffice, observable_cells
 from emdx.models.parts.base import Parameter
 from emdx.models.patterns import Patterns, row_scores
 from emdx.models.starts import generic_point
-from emdx.phrases import counted, listing, quoted
-from emdx.units import EXACT
 
 _CLEARLY_HIGHER = 1e-3
 _VALUES_A_CELL = 8

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from emdx.arguments import as_list, one_of, refuse_unused
-from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.core.arguments import as_list, one_of, refuse_unused
+from emdx.core.arrays import MISSING, Array
+from emdx.core.progress import progress
 from emdx.data.long import looks_long, raters
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
@@ -29,7 +30,6 @@ from emdx.estimators.latent.of_rows import Repeated, risks_of
 from emdx.estimators.latent.row_evidence import RowsEvidence
 from emdx.estimators.latent.specification import Specification
 from emdx.models.patterns import Patterns, log_states
-from emdx.progress import progress
 from emdx.results.analysis import Analysis, by_row
 from emdx.results.capabilities import NEEDS, AtCovariates, Regressed, Smoothable, WithCurve
 from emdx.results.fit import Fit

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.units import EXACT, MOMENTS, mean_and_variance
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import along
 from emdx.estimators.latent.specification import Specification
 from emdx.models.patterns import measured, without_values
-from emdx.units import EXACT, MOMENTS, mean_and_variance
 
 MOST_ROWS = 8192
 _NOBODY = 0.01

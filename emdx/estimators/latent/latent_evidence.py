@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy.special import ndtri, xlogy
 
-from emdx.arrays import Array, Margin
 from emdx.control import Control
+from emdx.core.arrays import Array, Margin
+from emdx.core.units import MOMENTS, mean_and_variance
 from emdx.engine import information, sandwich
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
@@ -31,7 +32,6 @@ from emdx.models.parts.measurement import leaning
 from emdx.models.patterns import Patterns
 from emdx.models.starts import state_order
 from emdx.models.tabulator import Tabulator
-from emdx.units import MOMENTS, mean_and_variance
 
 if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood

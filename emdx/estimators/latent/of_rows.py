@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError

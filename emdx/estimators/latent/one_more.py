@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.units import counts_subjects
 from emdx.inference.evidence import Additions, columns_of
 from emdx.inference.sampling.independent import worth
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
-from emdx.units import counts_subjects
 
 if TYPE_CHECKING:
     from emdx.estimators.latent.latent_evidence import Fitted

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine.maximise import maximise
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.latent_evidence import LatentEvidence

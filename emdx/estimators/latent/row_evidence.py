@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from emdx.arrays import Array, Margin, chunks
 from emdx.control import Control
+from emdx.core.arrays import Array, Margin, chunks
 from emdx.data.study import Study
 from emdx.engine import information
 from emdx.engine.compute.backends import NUMPY

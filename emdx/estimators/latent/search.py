@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emdx.arrays import Array
 from emdx.control import Control
+from emdx.core.arrays import Array
 from emdx.engine.em import Status
 from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_cheap
 from emdx.engine.problem import Problem

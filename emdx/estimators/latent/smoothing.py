@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine import quasi_newton
 from emdx.engine.problem import Problem
 from emdx.errors import DataError

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import listing, quoted
 from emdx.data.coding.labels import describe
 from emdx.data.study import Study
 from emdx.data.table import Table
@@ -37,7 +38,6 @@ from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.shares import Shares
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import Patterns
-from emdx.phrases import listing, quoted
 
 _LESSER_VOTE = 0.1
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.long.raters import every_result
 from emdx.data.study import Study

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.data.study import Study
 from emdx.estimators.latent.latent_evidence import Fitted
 from emdx.estimators.latent.one_more import changes_by

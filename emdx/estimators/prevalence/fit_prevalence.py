@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arguments import as_list, is_number
-from emdx.arrays import MISSING
 from emdx.control import Control, checked
+from emdx.core.arguments import as_list, is_number
+from emdx.core.arrays import MISSING
+from emdx.core.phrases import quoted
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
@@ -17,7 +18,6 @@ from emdx.estimators.latent.arguments.references import read_known
 from emdx.estimators.latent.fit_latent import fit_specified
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.prevalence.apparent import Accuracy, apparent_evidence, correction
-from emdx.phrases import quoted
 from emdx.report.descriptions import of_prevalence
 from emdx.results.fit import Fit
 from emdx.results.provenance import recorded

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along
 from emdx.estimators.roc.score_evidence import Scores, WeightedScores, state_weights

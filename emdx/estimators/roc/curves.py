@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc, betaincinv, ndtr, ndtri
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.progress import progress
 from emdx.data.coding.scores import Score
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc.bands import bands
@@ -16,7 +17,6 @@ from emdx.estimators.roc.score_evidence import Scores
 from emdx.inference.catalogue import Test
 from emdx.inference.intervals import Request, stream
 from emdx.models import rank_statistics
-from emdx.progress import progress
 from emdx.results.tables import CUTOFF_COLUMNS, curve_points
 
 _TIE = 1e-12

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arguments import as_list, refuse_unused
-from emdx.arrays import Array
 from emdx.control import Control, checked
+from emdx.core import peers
+from emdx.core.arguments import as_list, refuse_unused
+from emdx.core.arrays import Array
+from emdx.core.phrases import quoted
 from emdx.data import remedies
 from emdx.data.coding.scores import Score
 from emdx.data.column import MAX_LEVELS
@@ -30,7 +31,6 @@ from emdx.estimators.verification.fit_verification import Verification, closed_f
 from emdx.inference import intervals
 from emdx.inference.catalogue import Test
 from emdx.inference.score_catalogue import ScoreCatalogue
-from emdx.phrases import quoted
 from emdx.report.descriptions import of_verification
 from emdx.results.fit import Fit, finished
 from emdx.results.provenance import recorded

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, softmax
 
-from emdx.arrays import MISSING, Array, chunks
+from emdx.core.arrays import MISSING, Array, chunks
+from emdx.core.phrases import in_formula, listing
 from emdx.data.coding.scores import Score
 from emdx.data.formulas.design import Parsed
 from emdx.data.table import Table
@@ -15,7 +16,6 @@ from emdx.errors import FitWarning
 from emdx.estimators.roc.score_evidence import Scores
 from emdx.estimators.verification.adjusted import Adjusted
 from emdx.models.adjustment import Logit
-from emdx.phrases import in_formula, listing
 
 ALARM = 0.01
 _DEGREE = 3

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence

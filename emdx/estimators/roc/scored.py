@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from emdx.arguments import one_of, proportion
-from emdx.arrays import Array, Margin
+from emdx.core.arguments import one_of, proportion
+from emdx.core.arrays import Array, Margin
+from emdx.core.progress import silenced
 from emdx.data.coding.scores import Score
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
@@ -18,7 +19,6 @@ from emdx.estimators.verification.fit_verification import Verification
 from emdx.inference.catalogue import Test
 from emdx.inference.measures import Losses
 from emdx.inference.score_catalogue import ScoreCatalogue
-from emdx.progress import silenced
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Checkable, OverRatios

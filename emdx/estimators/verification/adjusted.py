@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arguments import one_of, refuse_unused
-from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.core import peers
+from emdx.core.arguments import one_of, refuse_unused
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.phrases import counted, listing
+from emdx.core.progress import progress
 from emdx.data.coding.miscoding import weighted_as_chances
 from emdx.data.coding.scores import Score
 from emdx.data.formulas.covariates import Covariate
@@ -34,8 +36,6 @@ from emdx.inference.evidence import Evidence
 from emdx.inference.sampling.independent import worth
 from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
-from emdx.phrases import counted, listing
-from emdx.progress import progress
 from emdx.report.descriptions import of_verification
 from emdx.report.overview import Description
 from emdx.results.analysis import Analysis, catalogue_of, with_truth

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.data.coding.labels import describe
 from emdx.data.coding.scores import Score
 from emdx.data.cohort import Cohort, design_chunks, read_cohort, require_verified_categories

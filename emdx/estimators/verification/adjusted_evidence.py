@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
 from emdx.control import Control
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.engine.convergence import at_maximum
 from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem

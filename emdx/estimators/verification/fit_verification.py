@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from emdx import peers
-from emdx.arguments import as_list, is_number, pair, refuse_unused
-from emdx.arrays import MISSING, Array
 from emdx.control import Control, checked
+from emdx.core import peers
+from emdx.core.arguments import as_list, is_number, pair, refuse_unused
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted, span
 from emdx.data.read_study import read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
@@ -24,7 +25,6 @@ from emdx.inference.intervals import MAX_AUTO_PROFILED, profile_note
 from emdx.inference.measures import DEFAULT
 from emdx.inference.sampling import choice
 from emdx.models import begg_greenes as model
-from emdx.phrases import counted, span
 from emdx.report.descriptions import of_verification
 from emdx.results import tables
 from emdx.results.analysis import Analysis, by_row, catalogue_of

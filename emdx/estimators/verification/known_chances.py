@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import MISSING
+from emdx.core import peers
+from emdx.core.arrays import MISSING
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows

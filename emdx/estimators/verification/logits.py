@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx import peers
-from emdx.arrays import Array
 from emdx.control import Control
+from emdx.core import peers
+from emdx.core.arrays import Array
 from emdx.engine.compute.backends import CPU
 from emdx.engine.convergence import close_enough
 from emdx.engine.em import run_em

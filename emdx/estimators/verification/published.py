@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from emdx.arguments import is_number
+from emdx.core.arguments import is_number
 from emdx.errors import DataError
 from emdx.estimators.verification.fit_verification import fit_verification
 from emdx.results.fit import Fit

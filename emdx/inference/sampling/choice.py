@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.inference.sampling.clustered import ClusterSampling
 from emdx.inference.sampling.independent import Sampling
 from emdx.inference.sampling.survey import SurveySampling

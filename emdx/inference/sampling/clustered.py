@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine import sandwich
 from emdx.engine.problem import Problem
 from emdx.inference.sampling.independent import Sampling

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from emdx.arrays import Array, chunks
+from emdx.core.arrays import Array, chunks
 from emdx.engine import sandwich
 from emdx.engine.problem import Problem
 

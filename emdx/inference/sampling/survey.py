@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine import sandwich
 from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along, at_least, diagonal_matrix, namespace, sum_by
 from emdx.engine.space import Coordinates, Space

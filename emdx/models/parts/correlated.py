@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from emdx.core.units import EXACT
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along, at_least, namespace, ndtri
 from emdx.engine.model import posterior
@@ -13,7 +14,6 @@ from emdx.engine.space import Coordinates
 from emdx.models import normal
 from emdx.models.parts.measurement import Normal, Normals
 from emdx.models.parts.random_effect import NODES, quadrature
-from emdx.units import EXACT
 
 
 class _Belief(NamedTuple):

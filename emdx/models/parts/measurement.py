@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.units import ABOVE, BELOW, EXACT
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import (
     Tensor,
@@ -29,7 +30,6 @@ from emdx.engine.steps import newton_step
 from emdx.models import normal
 from emdx.models.parts.base import LEAST_SPREAD, Guess, Parameter, Part
 from emdx.models.parts.regression import Regression, coefficient_index
-from emdx.units import ABOVE, BELOW, EXACT
 
 _NOBODY = 1e-100
 _FIRST_SPREAD = 0.7

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, remembered
 from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.space import Coordinates

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import (
     Tensor,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, remembered
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, short_sum, split_last, sum_by, times
 from emdx.engine.space import FREE, Coordinates, Space

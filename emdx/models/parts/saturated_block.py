@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, flattened, namespace, short_sum, split_last
 from emdx.engine.space import Coordinates, Space

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor
 from emdx.models import logit

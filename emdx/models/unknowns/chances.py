@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, split_last
 from emdx.models.parts.base import Guess

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, split_last
 from emdx.models.parts.base import Guess

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
 from emdx.models.parts.base import Guess

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from emdx.phrases import listing
+from emdx.core.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.report.overview import Block, Description, Heading, Paragraph
 

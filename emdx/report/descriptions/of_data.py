@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from emdx.arguments import as_list
+from emdx.core.arguments import as_list
+from emdx.core.phrases import counted, listing, quoted
+from emdx.core.units import ABOVE, BELOW
 from emdx.data.coding.censoring import Limit
 from emdx.data.coding.continuous import Measurement
 from emdx.data.coding.cuts import Cut
@@ -13,9 +15,7 @@ from emdx.data.coding.scores import Score
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.spelling import Label
 from emdx.data.study import Study
-from emdx.phrases import counted, listing, quoted
 from emdx.report.overview import left_out
-from emdx.units import ABOVE, BELOW
 
 
 def sentences(study: Study) -> list[str]:

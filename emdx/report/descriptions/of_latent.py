@@ -5,9 +5,9 @@ from dataclasses import replace
 from math import isnan
 from typing import Any, NamedTuple, Protocol
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, listing
 from emdx.data.study import Study
-from emdx.phrases import counted, listing
 from emdx.report.overview import Description, maximised, sampled
 
 _VARIANCES = {

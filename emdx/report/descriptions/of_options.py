@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from emdx.arguments import as_list
-from emdx.phrases import listing
+from emdx.core.arguments import as_list
+from emdx.core.phrases import listing
 
 DEFAULT_REPLICATES = 2000
 TYPICAL = "The estimates are for a typical group, whose random effects are 0."

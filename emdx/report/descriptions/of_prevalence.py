@@ -5,9 +5,9 @@ from dataclasses import replace
 from math import nan
 from typing import Any, NamedTuple
 
+from emdx.core.phrases import listing
 from emdx.data.study import Study
 from emdx.errors import FitWarning
-from emdx.phrases import listing
 from emdx.report.overview import Description, maximised, sampled
 
 _CONFLICT = 3.0

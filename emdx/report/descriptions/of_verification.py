@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
+from emdx.core.phrases import listing
 from emdx.data.coding.scores import Score
 from emdx.data.study import Study
-from emdx.phrases import listing
 from emdx.report.descriptions import of_data
 from emdx.report.overview import Description, maximised, sampled
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list
+from emdx.core.arguments import as_list
+from emdx.core.phrases import listing, quoted
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Independent
-from emdx.phrases import listing, quoted
 from emdx.results.analysis import Analysis
 from emdx.results.between_fits import compatibility
 from emdx.results.comparisons import COMPARING, matched

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from emdx.core.phrases import listing, quoted
 from emdx.data.coding.continuous import Measurement
 from emdx.data.coding.labels import Coding
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
-from emdx.phrases import listing, quoted
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import WithChains
 

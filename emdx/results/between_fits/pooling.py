@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list
+from emdx.core.arguments import as_list
+from emdx.core.phrases import listing
 from emdx.errors import DataError, FitWarning
 from emdx.inference.evidence import Evidence
 from emdx.inference.intervals import Request, estimated, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
-from emdx.phrases import listing
 from emdx.results import tables
 from emdx.results.between_fits import compatibility
 from emdx.results.fit import Fit

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.units import ABOVE, BELOW, EXACT
 from emdx.inference.binormal import Binormal
 from emdx.inference.catalogue import Test
 from emdx.report.histogram import Histogram
 from emdx.results.analysis import Analysis
 from emdx.results.measured_curves import RISKS, estimate_from_normals, is_binormal, units_of
 from emdx.results.options import Options
-from emdx.units import ABOVE, BELOW, EXACT
 
 _POINTS = 121
 _BINS = 10, 60

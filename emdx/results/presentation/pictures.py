@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import as_list, one_of, refuse_unused
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import as_list, one_of, refuse_unused
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.intervals import Request
 from emdx.inference.profile import likelihood_ratio
-from emdx.phrases import counted
 from emdx.report import captions, plots
 from emdx.report.overview import IN_UNITS
 from emdx.results import tables

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emdx.core.phrases import listing
 from emdx.errors import FitWarning
 from emdx.inference.intervals import summarised
-from emdx.phrases import listing
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import WithChains, require

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.arguments import as_list, one_of
-from emdx.arrays import Array
+from emdx.core.arguments import as_list, one_of
+from emdx.core.arrays import Array
+from emdx.core.phrases import counted, listing, quoted, suggestion
+from emdx.core.units import ABOVE, BELOW, MOST_CENSORED
 from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.latent.arguments.references import index_of
 from emdx.models.parts.random_effect import FORMS
-from emdx.phrases import counted, listing, quoted, suggestion
-from emdx.units import ABOVE, BELOW, MOST_CENSORED
 
 MAX_LINKED_CELLS = 4096
 MAX_CORRELATED = 8

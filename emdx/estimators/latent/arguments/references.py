@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from emdx.arrays import Array
+from emdx.core.arrays import Array
+from emdx.core.phrases import quoted, suggestion
 from emdx.errors import DataError
-from emdx.phrases import quoted, suggestion
 
 
 def read_known(known: Any, tests: Sequence[Any]) -> dict[Any, Array]:

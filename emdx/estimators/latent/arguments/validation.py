@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import kl_div
 
-from emdx.arguments import one_of, pair
-from emdx.arrays import MISSING, Array
+from emdx.core.arguments import one_of, pair
+from emdx.core.arrays import MISSING, Array
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Blocks, pack
 from emdx.errors import DataError

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
+from emdx.core.units import ABOVE, BELOW, CensoredTail
 from emdx.data.study import Study
 from emdx.errors import FitWarning, issue
 from emdx.estimators.latent.inspection import Inspection
-from emdx.phrases import counted
-from emdx.units import ABOVE, BELOW, CensoredTail
 
 
 def censored_tails(inspection: Inspection) -> Iterator[CensoredTail]:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from emdx.arguments import refuse_unused
-from emdx.arrays import Array
+from emdx.core.arguments import refuse_unused
+from emdx.core.arrays import Array
+from emdx.core.units import CensoredTail
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent.continuous import mixture_cautions, shapes
@@ -19,7 +20,6 @@ from emdx.estimators.latent.row_evidence import OnRows
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 from emdx.results.analysis import Analysis
-from emdx.units import CensoredTail
 
 _REACH = 5.5
 _MOST_POINTS = 256

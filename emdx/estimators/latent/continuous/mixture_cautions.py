@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emdx.core.phrases import counted, listing, quoted
+from emdx.core.units import EXACT
 from emdx.data import remedies
 from emdx.data.coding.censoring import is_cycle_threshold
 from emdx.data.coding.continuous import Measurement
@@ -13,8 +15,6 @@ from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent.continuous import shapes
 from emdx.estimators.latent.inspection import Inspection
-from emdx.phrases import counted, listing, quoted
-from emdx.units import EXACT
 
 _FAR = 6
 _MISFIT = 0.01

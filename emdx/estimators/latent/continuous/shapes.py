@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.polynomial import Legendre
 from scipy.special import ndtr
 
-from emdx.arrays import MISSING, Array
 from emdx.control import Control
+from emdx.core.arrays import MISSING, Array
+from emdx.core.units import ABOVE, BELOW, EXACT
 from emdx.engine.compute.blocks import pack
 from emdx.engine.maximise import maximise
 from emdx.engine.problem import Problem
@@ -20,7 +21,6 @@ from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.correlated import normals
 from emdx.models.patterns import measured
-from emdx.units import ABOVE, BELOW, EXACT
 
 _DEPARTURES = tuple(Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4))
 """Of skew and of the tails, as functions of a value's quantile. Lower degrees only repeat the mean and the spread."""

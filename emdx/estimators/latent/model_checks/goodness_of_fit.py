@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, gammaln, kl_div, logsumexp, xlogy
 
-from emdx.arguments import refuse_unused, whole_number
-from emdx.arrays import MISSING, Array, chunks
+from emdx.core.arguments import refuse_unused, whole_number
+from emdx.core.arrays import MISSING, Array, chunks
+from emdx.core.progress import progress
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning, issue
 from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.models.observable import observable_cells
 from emdx.models.patterns import Patterns, log_states
 from emdx.models.saturated import Saturated, every_cell
-from emdx.progress import progress
 from emdx.results.tables import warned
 
 FEW_EXPECTED = 5

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 from scipy.special import chdtrc, gammaln, logsumexp, ndtri_exp, softmax
 
-from emdx.arrays import MISSING, Array, Margin
+from emdx.core.arrays import MISSING, Array, Margin
 from emdx.data.coding.labels import Coding
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.maximise import logliks, maximise

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.data.coding.labels import Coding
 from emdx.errors import DataError
 from emdx.estimators.latent.model_checks.goodness_of_fit import Checker

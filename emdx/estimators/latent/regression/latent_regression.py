@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from emdx import peers
-from emdx.arrays import Array, Margin
 from emdx.control import Control
+from emdx.core import peers
+from emdx.core.arrays import Array, Margin
+from emdx.core.phrases import listing
 from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.engine import information
@@ -33,7 +34,6 @@ from emdx.inference.identifiability import undetermined
 from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
 from emdx.models.parts.selection import Selection
-from emdx.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import Checkable, Correlated, OverRatios

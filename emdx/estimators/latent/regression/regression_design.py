@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 from emdx.data.coding.labels import describe
 from emdx.data.cohort import Reader, design_chunks, read_cohort
 from emdx.data.formulas.design import Design

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from emdx.arrays import Array, Margin
+from emdx.core.arrays import Array, Margin
 from emdx.engine import information
 from emdx.engine.matrices import square_root
 from emdx.engine.newton import Derivatives

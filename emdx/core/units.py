@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from emdx.arrays import MISSING, Array
+from emdx.core.arrays import MISSING, Array
 
 BELOW, ABOVE, EXACT = range(3)
 """A value is below its number, above it, or is that number. At a cut-off, the first two are negative and positive."""

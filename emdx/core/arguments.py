@@ -5,8 +5,8 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
+from emdx.core.phrases import quoted, suggestion
 from emdx.errors import DataError
-from emdx.phrases import quoted, suggestion
 
 
 def as_list(value: Any) -> list[Any]:
