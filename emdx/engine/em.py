@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor, namespace, sum_by
-from emdx.engine.compute.runtime import plan, repeat_while
+from emdx.engine.compute.runtime import repeat_while
 from emdx.engine.compute.trees import map_leaves, taken
 from emdx.engine.model import Model, em_map, floored
 from emdx.engine.problem import Problem

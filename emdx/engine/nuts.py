@@ -11,7 +11,8 @@ from numpyro.infer.hmc import hmc
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.backends import JAX
-from emdx.engine.compute.runtime import Plan, mapped
+from emdx.engine.compute.batching import Plan
+from emdx.engine.compute.runtime import mapped
 from emdx.engine.compute.threads import in_threads
 
 CHAINS = 4

@@ -8,9 +8,10 @@ import numpy as np
 
 from emdx.core import peers
 from emdx.core.arrays import Array
+from emdx.engine.compute.batching import Plan, plan
 from emdx.engine.compute.blocks import RUN, Blocks, pack
 from emdx.engine.compute.namespace import Tensor, is_numpy
-from emdx.engine.compute.runtime import Plan, mapped, plan
+from emdx.engine.compute.runtime import mapped
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import Model

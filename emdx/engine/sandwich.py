@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.compute.namespace import Tensor, namespace
-from emdx.engine.compute.runtime import mapped, plan
+from emdx.engine.compute.runtime import mapped
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem
 

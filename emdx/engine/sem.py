@@ -8,9 +8,9 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine import information, sandwich
+from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor, along, namespace
-from emdx.engine.compute.runtime import plan
 from emdx.engine.matrices import LARGE, inverse_root, square_root
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked

@@ -16,9 +16,10 @@ from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed
 from emdx.engine import sandwich
 from emdx.engine.compute.backends import CPU, JAX, Chosen
+from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, stacked
-from emdx.engine.compute.runtime import mapped, plan
+from emdx.engine.compute.runtime import mapped
 from emdx.engine.compute.threads import in_threads
 from emdx.engine.model import Model
 from emdx.engine.problem import Problem

@@ -10,9 +10,10 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.core.units import ABOVE, BELOW, SQUARED
 from emdx.engine.compute.backends import NUMPY
+from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Block, Blocks, pack, width_for
 from emdx.engine.compute.namespace import Tensor, short_sum
-from emdx.engine.compute.runtime import mapped, plan
+from emdx.engine.compute.runtime import mapped
 from emdx.engine.model import floored, posterior
 from emdx.models.latent_model import LatentModel
 

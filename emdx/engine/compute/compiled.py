@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Hashable
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from emdx.core.arrays import chunks
 from emdx.engine.compute import devices
+from emdx.engine.compute.batching import Plan
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.trees import batch_size, taken
-
-if TYPE_CHECKING:
-    from emdx.engine.compute.runtime import Plan
 
 _QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
@@ -55,7 +53,7 @@ def mapped(
     static: Hashable,
     varying: Any,
     fixed: tuple[Any, ...],
-    how: "Plan",
+    how: Plan,
 ) -> Any:
     """In calls of one size, the last of them padded, since each size is compiled anew.
 

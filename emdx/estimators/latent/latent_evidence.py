@@ -15,8 +15,8 @@ from emdx.core.arrays import Array, Margin
 from emdx.core.units import MOMENTS, mean_and_variance
 from emdx.engine import information, sandwich
 from emdx.engine.compute.backends import NUMPY
+from emdx.engine.compute.batching import FEW
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.runtime import FEW
 from emdx.engine.matrices import inverse_root, square_root
 from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
