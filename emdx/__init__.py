@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from emdx import datasets, priors
 from emdx.control import Control
+from emdx.core.version import __version__ as __version__
 from emdx.errors import DataError, EmdxError, FitWarning, NotIdentifiedError
 from emdx.source import File, Long
 from emdx.stored import unnumbered as _unnumbered
@@ -28,10 +29,8 @@ if TYPE_CHECKING:
     from emdx.results.bayes_fit import BayesFit
     from emdx.results.between_fits.comparing import compare, compare_models
     from emdx.results.between_fits.pooling import pool
-    from emdx.results.fit import Fit
-    from emdx.results.roc_fit import RocFit
+    from emdx.results.fit import Fit, RocFit
 
-__version__ = "0.2.0"
 __all__ = [
     "BayesFit",
     "Control",
@@ -66,7 +65,7 @@ _HOMES = {
     "Design": "planning.design",
     "EmFit": "estimators.fit_em",
     "Fit": "results.fit",
-    "RocFit": "results.roc_fit",
+    "RocFit": "results.fit",
     "fit_roc": "estimators.roc.fit_roc",
     "compare": "results.between_fits.comparing",
     "compare_models": "results.between_fits.comparing",

@@ -13,8 +13,7 @@ from emdx.errors import DataError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from emdx.results.fit import Fit
-    from emdx.results.roc_fit import RocFit
+    from emdx.results.fit import Fit, RocFit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,9 +1,11 @@
-"""The result of every `fit_*` function. It only checks arguments and passes the work on."""
+"""`Fit`, the result of every `fit_*` function, and `RocFit`, which is built on it and which it also returns.
+
+They only check arguments and pass the work on.
+"""
 
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from importlib import import_module
 from math import log
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,12 +13,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from emdx import stored
-from emdx.core.arguments import one_of, refuse_unused
+from emdx.core.arguments import one_of, proportion, refuse_unused
 from emdx.core.arrays import MISSING
 from emdx.core.phrases import counted
 from emdx.data.coding.miscoding import graded_tests, reversed_tests, weighted_twice
 from emdx.data.long import raters
-from emdx.errors import FitWarning, issue
+from emdx.errors import DataError, FitWarning, issue
 from emdx.report import html, overview, records, text
 from emdx.report.descriptions import of_options
 from emdx.results import comparisons, measured_curves, predictions, rules, tables
@@ -30,7 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from emdx.engine.log_likelihood import LogLikelihood
-    from emdx.results.roc_fit import RocFit
 
 FEW_CLUSTERS = 30
 _FEW_DF = 10
@@ -295,12 +296,11 @@ class Fit(Record):
         >>> fit.score("od").cutoff(replicates=50).threshold.round(2).item()
         0.45
         """
-        # By name, since that class is built on this one.
-        kind = import_module("emdx.results.roc_fit").RocFit
         kept = {field.name: getattr(self, field.name) for field in fields(Record)}
         arguments = [repr(test), *([] if at is None else [f"at={at!r}"]), *(["typical=True"] if typical else [])]
         analysis = measured_curves.as_score(self._analysis, test, Options(at=at, typical=typical))
-        return kind(**kept | {"_analysis": analysis, "_call": f"{self._call}.score({', '.join(arguments)})"})
+        kept.update(_analysis=analysis, _call=f"{self._call}.score({', '.join(arguments)})")
+        return RocFit(**kept)
 
     def grey_zone(
         self,
@@ -523,6 +523,77 @@ class Fit(Record):
 
     def _repr_html_(self) -> str:
         return html.render(self._overview(None, {}))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RocFit(Fit):
+    """A `Fit` of scores, whose measure is "auc", or "vus" with three states. `compare` sets two scores side by side.
+
+    >>> import emdx
+    >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
+    >>> fit.estimates().estimate.item()
+    0.875
+    """
+
+    def curve(self, *, level: float = 0.95, smooth: str | None = None) -> pd.DataFrame:
+        """A row for each `threshold`, at or beyond which the score is positive, pooled over any strata.
+
+        Thresholds are the score's own values or labels.
+        `lower` and `upper` are the pointwise band of `sensitivity` at that threshold, and specificity has its own.
+        `smooth` is "binormal", or "beta" for a score between 0 and 1; a smooth curve has no thresholds or bands.
+
+        >>> import emdx
+        >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
+        >>> fit.curve().sensitivity.tolist()
+        [0.0, 0.5, 1.0, 1.0]
+        """
+        return measured_curves.curves_of(self._analysis).curve(level, smooth)
+
+    def partial_auc(self, false_positive_rate: float, **options: Any) -> pd.DataFrame:
+        """The area from 0 up to this false-positive rate, not rescaled. `options` are those of `estimates`.
+
+        >>> import emdx
+        >>> fit = emdx.fit_roc({"marker": [1, 2, 2, 3], "disease": [0, 0, 1, 1]}, "marker", truth="disease")
+        >>> fit.partial_auc(0.5).estimate.item()
+        0.375
+        """
+        return measured_curves.curves_of(self._analysis).partial_areas(false_positive_rate, Options.of(options))
+
+    def cutoff(
+        self,
+        *,
+        losses: Any = None,
+        sensitivity: float | None = None,
+        specificity: float | None = None,
+        prevalence: float | None = None,
+        level: float = 0.95,
+        replicates: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each score's best `threshold` with a bootstrap interval, and its accuracy before and after optimism.
+
+        It is chosen by Youden's index; or by the `losses` of a false negative and a false positive at the study's
+        prevalence or a given one; or to reach a `sensitivity` or a `specificity`.
+
+        >>> import emdx
+        >>> data = {"marker": [1, 2, 3, 4], "disease": [0, 0, 1, 1], "n": [20, 20, 20, 20]}
+        >>> emdx.fit_roc(data, "marker", truth="disease", count="n").cutoff(replicates=50).threshold.item()
+        3.0
+        """
+        if sum(given is not None for given in (losses, sensitivity, specificity)) > 1:
+            raise DataError(
+                "A cut-off has one criterion. Give losses=, sensitivity= or specificity=, or none for Youden's."
+            )
+        sensitivity, specificity = (
+            given if given in (None, 1) else proportion("The required accuracy", given)
+            for given in (sensitivity, specificity)
+        )
+        losses = None if losses is None else Options(losses=losses).checked_losses()
+        if losses is None:
+            refuse_unused("without losses=, the only criterion that depends on it", prevalence=prevalence)
+        prevalence = None if prevalence is None else proportion("For a cut-off, prevalence", prevalence)
+        options = Options(level, "bootstrap", prevalence=prevalence, replicates=replicates, seed=seed)
+        return measured_curves.curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)
 
 
 Kind = TypeVar("Kind", bound=Fit)

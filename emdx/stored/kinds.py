@@ -76,8 +76,7 @@ _BY_MODULE = {
     "models.patterns": "Patterns",
     "report.overview": "Description",
     "results.bayes_fit": "BayesFit",
-    "results.fit": "Fit",
-    "results.roc_fit": "RocFit",
+    "results.fit": "Fit RocFit",
     "stored.former_bayes": "Role",
 }
 HOMES = {name: f"emdx.{module}" for module, names in _BY_MODULE.items() for name in names.split()}

@@ -32,9 +32,8 @@ from emdx.inference import intervals
 from emdx.inference.catalogue import Test
 from emdx.inference.score_catalogue import ScoreCatalogue
 from emdx.report.descriptions import of_verification
-from emdx.results.fit import Fit, finished
+from emdx.results.fit import Fit, RocFit, finished
 from emdx.results.provenance import recorded
-from emdx.results.roc_fit import RocFit
 from emdx.source import Long
 from emdx.survey import Survey
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-import emdx
+from emdx.core.version import __version__
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.report import html, methods, overview, plots, records, saving
@@ -72,9 +72,7 @@ def write_report(
 def methods_text(analysis: Analysis, estimates: pd.DataFrame, options: Options) -> tuple[str, list[str]]:
     """The methods paragraph for these estimates, and the works that it cites."""
     intervals, asked_for = estimates.interval.dropna().unique().tolist(), of_options.sentences(options, estimates)
-    return methods.paragraph(
-        analysis.description, analysis.study, intervals, options.level, asked_for, emdx.__version__
-    )
+    return methods.paragraph(analysis.description, analysis.study, intervals, options.level, asked_for, __version__)
 
 
 def _is_default(value: Any, default: Any) -> bool:
