@@ -14,7 +14,8 @@ from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics, thinly_read
 from emdx.estimators.latent.continuous import measured
 from emdx.estimators.latent.crowd_covariance import is_exact
-from emdx.estimators.latent.latent_evidence import Fitted, Tabled
+from emdx.estimators.latent.fitted import Fitted
+from emdx.estimators.latent.latent_evidence import Tabled
 from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
 from emdx.estimators.latent.specification import Specification
@@ -74,8 +75,9 @@ def conclude(
         warnings += raters.worse_than_chance(
             study, [table[0] for table in evidence.classification()], evidence.in_states
         )
-    if converged and isinstance(evidence, Tabled) and len(study.tests) > MANY_TESTS:
-        warnings += thinly_read.biased(evidence)
+    many_tests = len(study.tests) > MANY_TESTS
+    if converged and many_tests and isinstance(evidence, Tabled) and thinly_read.could_be_biased(evidence):
+        warnings += thinly_read.biased(evidence, evidence.bias_correction)
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "

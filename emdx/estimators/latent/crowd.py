@@ -153,7 +153,7 @@ class CrowdEvidence(RowsEvidence):
                 )
             readings = _behind(study, margin)[list(margin.tests) or [0]].min()
             parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
-        return thinly_read.allowing(self, margins, Additions.apart(parts, columns_of(margins)))
+        return self.allowing_for_bias(margins, Additions.apart(parts, columns_of(margins)))
 
     def each_test(self) -> Evidence:
         marginal = self.model.marginal((0,))

@@ -13,7 +13,7 @@ from emdx.data.study import Study
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
-from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.latent.thinly_read import SOFTEN
 from emdx.inference.identifiability import undetermined

@@ -8,7 +8,7 @@ from emdx.core.arrays import Array
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.row_evidence import RowsEvidence, outcomes, row_risks
 from emdx.estimators.rows import Rows
 from emdx.results.analysis import Analysis, with_truth

@@ -2,25 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.core.units import counts_subjects
+from emdx.estimators.latent.fitted import Fitted
 from emdx.inference.evidence import Additions, columns_of
 from emdx.inference.sampling.independent import worth
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 
-if TYPE_CHECKING:
-    from emdx.estimators.latent.latent_evidence import Fitted
-
 _NEXT_TO_NOTHING = 1e-6
 _FEWEST_IN_A_MIXTURE = 6.0
 
 
-def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+def additions(evidence: Fitted, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
     """A subject of known state in each cell, and in each validation; and a heavier one against each boundary."""
     releases = evidence.releases
     rough = releases is None or evidence.separating is not None
@@ -39,13 +36,13 @@ def additions(evidence: "Fitted", margins: Sequence[Margin], tables: Sequence[Ar
     return known.joined(Additions(changes, frequency, np.full(releases.shape[1], known.clusters.min())))
 
 
-def changes_by(evidence: "Fitted", margins: Sequence[Margin], moves: Array) -> Array:
+def changes_by(evidence: Fitted, margins: Sequence[Margin], moves: Array) -> Array:
     """What each of some moves (parameters, moves) does to the cells."""
     roots = replace(evidence, root=moves[None], bread=None).covariance_roots(margins)
     return np.hstack(roots)[..., : moves.shape[1]].mT
 
 
-def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool) -> Additions:
+def _in_each_cell(evidence: Fitted, margin: Margin, cells: Array, rough: bool) -> Additions:
     study = evidence.specification.study
     # The accuracy of a reference is given, and no subject can move it.
     tests = [test for test in margin.tests if test not in evidence.specification.known]
@@ -64,7 +61,7 @@ def _in_each_cell(evidence: "Fitted", margin: Margin, cells: Array, rough: bool)
     )
 
 
-def _of_a_mixture(evidence: "Fitted", cells: Array) -> float:
+def _of_a_mixture(evidence: Fitted, cells: Array) -> float:
     """Spreads are estimated too, so t applies: on the subjects of the smallest state, less the missing information.
 
     A mean's coefficients share those subjects.
@@ -77,7 +74,7 @@ def _of_a_mixture(evidence: "Fitted", cells: Array) -> float:
     return max(_FEWEST_IN_A_MIXTURE, observed / coefficients)
 
 
-def _stands_for(evidence: "Fitted", margin: Margin) -> Array:
+def _stands_for(evidence: Fitted, margin: Margin) -> Array:
     """Roughly how many subjects one of known state is worth in each cell, where the likelihood cannot say."""
     specification = evidence.specification
     if margin.statistic is not None:

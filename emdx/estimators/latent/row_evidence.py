@@ -18,8 +18,9 @@ from emdx.engine.maximise import maximise
 from emdx.engine.model import floored, posterior
 from emdx.engine.problem import Problem
 from emdx.engine.space import Coordinates
+from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.inspection import Inspection, some_rows
-from emdx.estimators.latent.latent_evidence import Fitted, Observed, Tabled
+from emdx.estimators.latent.latent_evidence import Observed, Tabled
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.inference.evidence import MAX_PROFILED, Likelihood

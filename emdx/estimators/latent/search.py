@@ -14,7 +14,8 @@ from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_c
 from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
 from emdx.estimators.latent.continuous.mixture_cautions import collapse
-from emdx.estimators.latent.latent_evidence import Fitted, LatentEvidence, Tabled
+from emdx.estimators.latent.fitted import Fitted
+from emdx.estimators.latent.latent_evidence import LatentEvidence, Tabled
 from emdx.estimators.latent.row_evidence import OnRows, RowsEvidence, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.sampling import choice

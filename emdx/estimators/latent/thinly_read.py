@@ -3,13 +3,12 @@
 That biases the prevalence, and makes risks too sure.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from emdx.core.arrays import Array, Margin
+from emdx.core.arrays import Array
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.long.raters import every_result
 from emdx.data.study import Study
@@ -18,13 +17,10 @@ from emdx.engine.compute.blocks import Blocks
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import FitWarning
+from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.smoothing import smoothed_parameters
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import Additions
 from emdx.models.parts.prevalence import Prevalence
-
-if TYPE_CHECKING:
-    from emdx.estimators.latent.latent_evidence import Tabled
 
 SOFTEN = "predict(prior=(1, 1)) tempers the risks."
 _THIN = 50
@@ -45,7 +41,7 @@ def as_block(study: Study) -> Blocks:
     return Blocks({"status": status[None], "group": group[None], "readings": held}, weights[None], {})
 
 
-def _problem(evidence: "Tabled") -> Problem:
+def _problem(evidence: Fitted) -> Problem:
     study = evidence.specification.study
     return Problem(replace(evidence.model, backend=NUMPY), as_block(study), study.subjects, sparse=True)
 
@@ -62,7 +58,7 @@ def _halves(study: Study) -> Array:
     return halves
 
 
-def correction(evidence: "Tabled") -> Array | None:
+def correction(evidence: Fitted) -> Array | None:
     """The move that would take the bias out of the prevalences, roughly. Half the subjects have twice the bias."""
     specification, model = evidence.specification, evidence.model
     if len(specification.study.tests) <= MANY_TESTS or not is_plain(specification) or len(evidence.theta) > 1:
@@ -78,23 +74,18 @@ def correction(evidence: "Tabled") -> Array | None:
     return np.nan_to_num(move) / max(tested @ inside / tested.sum(), 1 / 3)
 
 
-def allowing(evidence: "Tabled", margins: Sequence[Margin], known: Additions) -> Additions:
-    """For a prevalence, with one more subject who would move it by its bias."""
-    if any(margin.tests for margin in margins) or (move := evidence.bias_correction) is None:
-        return known
-    tables = evidence.tabulator(margins)(evidence.theta)
-    changes = np.hstack([table.slopes @ move[0, table.places] for table in tables])[:, None]
-    return known.joined(Additions(changes, known.frequency.max(keepdims=True), np.full(1, np.inf)))
-
-
-def biased(evidence: "Tabled") -> Iterator[FitWarning]:
-    """Unless most results come from tests with plenty in every state, which spares a large fit the work."""
+def could_be_biased(evidence: Fitted) -> bool:
+    """Whether a tenth of the results come from tests with few in some state. If not, a large fit is spared the work."""
     study, shares = evidence.specification.study, evidence.in_states / evidence.in_states.sum()
-    if study.tested @ (study.tested * shares.min() < _THIN) < study.tested.sum() / 10:
+    return bool(study.tested @ (study.tested * shares.min() < _THIN) >= study.tested.sum() / 10)
+
+
+def biased(evidence: Fitted, move: Array | None) -> Iterator[FitWarning]:
+    """Warn if the `move` that `correction` gave shifts a prevalence by over two binomial standard errors."""
+    if move is None:
         return
-    if evidence.bias_correction is None:
-        return
-    moved = replace(evidence, theta=evidence.theta + evidence.bias_correction).in_states
+    study, shares = evidence.specification.study, evidence.in_states / evidence.in_states.sum()
+    moved = replace(evidence, theta=evidence.theta + move).in_states
     bias = shares - moved / moved.sum()
     state = 1 + int(np.abs(bias[1:]).argmax())
     if abs(bias[state]) > 2 * np.sqrt(shares[state] * (1 - shares[state]) / study.subjects):

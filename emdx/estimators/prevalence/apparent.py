@@ -7,7 +7,7 @@ import numpy as np
 
 from emdx.core.arrays import MISSING, Array
 from emdx.data.study import Study
-from emdx.estimators.latent.latent_evidence import Fitted
+from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.one_more import changes_by
 from emdx.inference import intervals
 from emdx.inference.closed_form import ClosedForm

@@ -12,9 +12,10 @@ from emdx.core.arrays import Array, Margin
 from emdx.engine import information
 from emdx.engine.matrices import square_root
 from emdx.engine.newton import Derivatives
+from emdx.estimators.latent import one_more
 from emdx.estimators.latent.row_evidence import OnRows
 from emdx.estimators.rows import Rows
-from emdx.inference.evidence import Likelihood
+from emdx.inference.evidence import Additions, Likelihood
 from emdx.models import averaging
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
@@ -32,6 +33,9 @@ class RegressionEvidence(OnRows):
     varying_accuracy: bool
     at: Rows | None = None
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+        return one_more.additions(self, margins, tables)
 
     @property
     def groups(self) -> int:
