@@ -22,7 +22,7 @@ from emdx.cli.flags import (
     numbers,
     words,
 )
-from emdx.cli.model_flags import LatentModel, table_of
+from emdx.cli.model_flags import LatentFlags, table_of
 from emdx.cli.output import Extras, More, Output
 from emdx.control import Control
 from emdx.core.arguments import refuse_unused
@@ -147,7 +147,7 @@ def latent(
     *,
     tests: Tests = None,
     data: Input,
-    model: LatentModel,
+    model: LatentFlags,
     variance: Annotated[str, flag("Model", "sem, sem_iterative, information or sandwich.", metavar="NAME")] = "auto",
     check: Annotated[bool, flag("Model", "Add goodness of fit and residual correlations.", "--check")] = False,
     check_replicates: Annotated[int | None, flag("Model", "The same, with a bootstrap p-value.", metavar="N")] = None,
@@ -187,7 +187,7 @@ def bayes(
     *,
     tests: Tests = None,
     data: Input,
-    model: LatentModel,
+    model: LatentFlags,
     prior: Annotated[
         list[str] | None,
         flag("Model", "Beta shapes, as sensitivity:stool=4.44,13.31; or a scale, as slopes=0.5.", metavar="SPEC"),

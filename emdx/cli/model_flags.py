@@ -12,7 +12,7 @@ _STATE = re.compile(r"(healthy|diseased|\d+)=(.*)", re.S)
 
 
 @dataclass(frozen=True)
-class LatentModel:
+class LatentFlags:
     population: Annotated[list[str] | None, flag("Model", "Groups that differ in prevalence.", metavar="COLUMN")] = None
     known: Annotated[
         list[str] | None,

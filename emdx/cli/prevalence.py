@@ -18,7 +18,7 @@ _ACCURACY = "A number; or right of tested in its validation, as {}."
 
 
 @dataclass(frozen=True)
-class Sample(Input):
+class PrevalenceInput(Input):
     file: Annotated[
         str,
         Argument(
@@ -55,7 +55,7 @@ def _counts(positive: list[str] | None, tested: int | None) -> dict[str, list[in
 
 @grouped
 def prevalence(
-    data: Sample,
+    data: PrevalenceInput,
     *,
     test: Annotated[list[str] | None, flag("Data", "The file's column of results.", metavar="COLUMN")] = None,
     tested: Annotated[int | None, flag("Data", "With no file, how many were tested.", metavar="N")] = None,

@@ -13,7 +13,7 @@ from emdx.core.arrays import CHUNK, MISSING, Array, chunks
 from emdx.core.phrases import counted, listing, quoted
 from emdx.data.coding.scores import Graded, Score, Tied
 from emdx.data.formulas.covariates import Covariate, survey
-from emdx.data.formulas.design import GROUP, Design, Parsed
+from emdx.data.formulas.design import GROUP, DesignMatrix, Parsed
 from emdx.data.formulas.group_terms import with_groups
 from emdx.data.groups import Grouping
 from emdx.data.spelling import label_of
@@ -81,9 +81,9 @@ class Cohort:
     frame: pd.DataFrame
     group_columns: Mapping[str, int]
 
-    def designs(self, formula: Parsed, *choices: Collection[Term], grouped: bool) -> list[Design]:
+    def designs(self, formula: Parsed, *choices: Collection[Term], grouped: bool) -> list[DesignMatrix]:
         """A design for each choice of the formula's terms. If `grouped`, the first gives each group an intercept."""
-        first, *others = Design.learn(formula, self.frame, self.study.row_counts, *choices)
+        first, *others = DesignMatrix.learn(formula, self.frame, self.study.row_counts, *choices)
         if grouped and self.study.grouping is not None:
             first = with_groups(first, formula, self.group_columns, self.reader.covariates, self.frame, self.study)
         return [first, *others]
@@ -193,7 +193,7 @@ def _with_stand_ins(study: Study, frame: pd.DataFrame, formulas: Sequence[Parsed
     return replace(study, rows=np.where(unusable, MISSING, study.rows)), frame.iloc[sources].reset_index(drop=True)
 
 
-def design_chunks(design: Design, frame: pd.DataFrame, table: Table) -> Iterator[Array]:
+def design_chunks(design: DesignMatrix, frame: pd.DataFrame, table: Table) -> Iterator[Array]:
     """The design's values (columns, rows), some rows at a time."""
     for part in chunks(len(frame), 1, CHUNK):
         values = design.values(frame.iloc[part])

@@ -12,7 +12,7 @@ from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.core.phrases import listing
 from emdx.core.units import Units
-from emdx.data.formulas.design import Design
+from emdx.data.formulas.design import DesignMatrix
 from emdx.engine.matrices import inverse_root
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows
@@ -32,13 +32,13 @@ class Terms:
     scale: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, *parts: Design | Sequence[str]) -> "Terms":
+    def of(cls, *parts: DesignMatrix | Sequence[str]) -> "Terms":
         """Plain names stand for columns that are left as they are."""
         columns: list[tuple[str, float, float]] = []
         for part in parts:
             columns += (
                 zip(part.names, part.centre, part.scale, strict=True)
-                if isinstance(part, Design)
+                if isinstance(part, DesignMatrix)
                 else [(name, 0.0, 1.0) for name in part]
             )
         return cls(*zip(*columns, strict=True))

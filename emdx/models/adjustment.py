@@ -220,7 +220,7 @@ class Adjustment(Model):
         return namespace(cells).concatenate([*scores, cells], axis=-2)
 
 
-class Summary(NamedTuple):
+class PassTotals(NamedTuple):
     """All that one pass tells about a fit.
 
     `weights` holds the sum of the inverse weights, that of their squares, and the subjects with no chance of being
@@ -236,14 +236,14 @@ class Summary(NamedTuple):
     meat: Any
 
 
-def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) -> Summary:
+def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) -> PassTotals:
     xp, batch = namespace(theta), theta.shape[:-1]
 
-    def one(block: Block, weights: Tensor) -> Summary:
+    def one(block: Block, weights: Tensor) -> PassTotals:
         fitted = model.fitted(theta, block)
         chances = model.chances(theta, block, fitted)
         statistics = model.newton_terms(fitted, block, weights)
-        return Summary(
+        return PassTotals(
             table=model.table(chances, block, weights),
             slopes=model.table_slopes(chances, block, weights) if slopes and model.logits else None,
             loglik=weighted_sum(model.log_joint(theta, block), weights)[..., 0]

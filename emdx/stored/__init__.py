@@ -8,7 +8,7 @@ from typing import Any
 
 from emdx.errors import DataError
 
-FORMAT = 3
+FORMAT = 4
 """Raise it when a stored field is renamed or changes its meaning, so that an older emdx refuses the data."""
 
 

@@ -14,7 +14,7 @@ _BY_MODULE = {
     "data.coding.cuts": "Cut",
     "data.exclusions": "Exclusion Needed",
     "data.formulas.columns": "FormulaColumns",
-    "data.formulas.design": "Design",
+    "data.formulas.design": "DesignMatrix",
     "data.groups": "Grouping",
     "data.coding.labels": "Coding",
     "data.coding.continuous": "Measurement",
@@ -61,7 +61,7 @@ _BY_MODULE = {
     "inference.sampling.independent": "Sampling",
     "inference.sampling.survey": "SurveySampling",
     "inference.score_catalogue": "ScoreCatalogue",
-    "models.adjustment": "Adjustment Logit Summary",
+    "models.adjustment": "Adjustment Logit PassTotals",
     "models.averaging": "Averages",
     "models.latent_model": "LatentModel",
     "models.parts.accuracy_regression": "AccuracyRegression",
@@ -87,6 +87,8 @@ RENAMED = {
     "account": "description",
     "pointing": "determinate",
     "runaway": "separating",
+    "Design": "DesignMatrix",
+    "Summary": "PassTotals",
 }
 """Kinds and fields that older pickles know by another name. An old name must not be used again."""
 

@@ -20,6 +20,7 @@ _FORMER_HOMES = {
     "emdx.data.formulas": ("Design",),
     "emdx.data.labels": ("Coding",),
     "emdx.engine.blocks": ("Blocks",),
+    "emdx.models.adjustment": ("Summary",),
     "emdx.models.latent": ("LatentModel",),
     "emdx.models.parts.base": ("Role",),
     "emdx.models.parts.prevalence": ("Shares",),
@@ -58,7 +59,7 @@ def _module_or_stand_in(name: str) -> ModuleType:
 def _as_it_is_now(name: str) -> type:
     from emdx.results.analysis import Analysis
 
-    if name not in HOMES:
+    if RENAMED.get(name, name) not in HOMES:
         raise AttributeError(name)
     for module, names in _FORMER_HOMES.items():
         vars(_module_or_stand_in(module)).update({moved: class_of(moved) for moved in names})

@@ -54,7 +54,7 @@ def declared_limits(name: Any, given: Any) -> dict[Label, Limit]:
     return {key: limit for key, limit in limits.items() if limit}
 
 
-class Cells(NamedTuple):
+class CensoredValues(NamedTuple):
     """Each row's number, or NaN; its `side`, -1 or 1 if the value is below or above it; and if that is `strictly`."""
 
     numbers: Array
@@ -74,8 +74,8 @@ class Cells(NamedTuple):
         self.strictly[rows] = "=" not in limit[0]
 
 
-def _as_written(table: Table, name: Any, series: pd.Series) -> Cells:
-    cells = Cells(np.empty(0), np.zeros(len(series), np.int8), np.zeros(len(series), bool))
+def _as_written(table: Table, name: Any, series: pd.Series) -> CensoredValues:
+    cells = CensoredValues(np.empty(0), np.zeros(len(series), np.int8), np.zeros(len(series), bool))
     if series.dtype.kind not in "biuf":
         index, values = pd.factorize(series)
         values = np.array([*values, None], dtype=object)
@@ -88,13 +88,15 @@ def _as_written(table: Table, name: Any, series: pd.Series) -> Cells:
         if signs.any():
             # The limits are read with the other numbers, so that all have one decimal mark.
             written = pd.Series(values[index])
-            cells = Cells(np.array(parsed(table, name, written, whole=False)), signs[0, index], signs[1, index] == 1)
+            cells = CensoredValues(
+                np.array(parsed(table, name, written, whole=False)), signs[0, index], signs[1, index] == 1
+            )
             _refuse_thousands(table, name, written, cells)
             return cells
     return cells._replace(numbers=np.array(parsed(table, name, series, whole=False)))
 
 
-def _refuse_thousands(table: Table, name: Any, written: pd.Series, cells: Cells) -> None:
+def _refuse_thousands(table: Table, name: Any, written: pd.Series, cells: CensoredValues) -> None:
     """In a workbook, the cells that are stored as numbers cannot show which mark a limit has."""
     largest = np.abs(cells.numbers).max(where=(cells.side == 0) & np.isfinite(cells.numbers), initial=0)
     far = np.flatnonzero((cells.side != 0) & (np.abs(cells.numbers) >= max(1000, _FAR * largest)))
@@ -114,7 +116,7 @@ def read_cells(
     counts: Array | None,
     low: bool,
     otherwise: str = "",
-) -> Cells:
+) -> CensoredValues:
     """An unknown word is refused with a likely limit, by whether `low` means diseased, and what to do `otherwise`."""
     series = numeric_column(table, name)
     cells = _as_written(table, name, series)
@@ -144,7 +146,14 @@ def read_cells(
 
 
 def _unreadable(
-    table: Table, name: Any, value: Any, row: int, cells: Cells, declared: Mapping[Label, Limit], low: bool, also: str
+    table: Table,
+    name: Any,
+    value: Any,
+    row: int,
+    cells: CensoredValues,
+    declared: Mapping[Label, Limit],
+    low: bool,
+    also: str,
 ) -> DataError:
     where = f"{value!r} in {table.locate(row)}" if isinstance(value, str) else f"{value} in {table.locate(row)}"
     if key_of(value) in INFINITE or (isinstance(value, float) and np.isinf(value)):

@@ -12,7 +12,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import counted
 from emdx.core.units import ABOVE, BELOW, EXACT, Units
 from emdx.data import remedies
-from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells, with_limit
+from emdx.data.coding.censoring import CensoredValues, Limit, declared_limits, read_cells, with_limit
 from emdx.data.coding.labels import Coding
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label, key_of
@@ -94,7 +94,7 @@ class Measurement(Coding):
     def read(self, table: Table, counts: Array | None = None) -> Array:
         return self.measure(table, counts)[0]
 
-    def _require_positive(self, table: Table, cells: Cells, counts: Array | None) -> None:
+    def _require_positive(self, table: Table, cells: CensoredValues, counts: Array | None) -> None:
         if counts is not None:
             cells.numbers[(cells.numbers <= 0) & (counts == 0)] = np.nan
         if (bad := cells.numbers <= 0).any():

@@ -10,7 +10,7 @@ import pandas as pd
 from emdx.core.arguments import refuse_unused
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import counted
-from emdx.data.coding.censoring import Cells, Limit, declared_limits, read_cells
+from emdx.data.coding.censoring import CensoredValues, Limit, declared_limits, read_cells
 from emdx.data.coding.labels import Coding, stated_coding
 from emdx.data.formulas.covariates import Covariate, refuse_blanks, refuse_unseen
 from emdx.data.numbers import no_number
@@ -55,7 +55,7 @@ class Score:
     def is_censored(self) -> bool:
         return bool(self.declared) or bool(np.isfinite(self.ends).any())
 
-    def _cells(self, table: Table, counts: Array | None) -> Cells:
+    def _cells(self, table: Table, counts: Array | None) -> CensoredValues:
         grades = ", or if these are grades give their order in levels="
         cells = read_cells(table, self.name, self.blanks, self.declared, counts, self.low, grades)
         if len(blank := np.flatnonzero(np.isnan(cells.numbers) & (True if counts is None else counts > 0))):

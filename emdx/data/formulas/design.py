@@ -157,7 +157,7 @@ def _variables(factor: Factor, columns: Collection[Any]) -> set[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """A formula's columns without the intercept, roughly standardised so that units cannot matter to the solver.
 
     The last columns may be indicators of groups, whose values are `by_group` (columns, groups).
@@ -177,7 +177,7 @@ class Design:
     @classmethod
     def learn(
         cls, parsed: Parsed, frame: pd.DataFrame, counts: Array | None, *choices: Collection[Term]
-    ) -> list["Design"]:
+    ) -> list["DesignMatrix"]:
         """A design for each choice of the formula's terms. Their state is that of all subjects in all processes."""
         used = frame[parsed.variables]
         sample = _sample(used if counts is None else used[counts > 0])

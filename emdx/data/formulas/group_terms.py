@@ -10,7 +10,7 @@ import pandas as pd
 from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.data.formulas.covariates import Covariate
-from emdx.data.formulas.design import GROUP, Design, Parsed
+from emdx.data.formulas.design import GROUP, DesignMatrix, Parsed
 from emdx.data.spelling import Label
 from emdx.data.study import Study
 
@@ -18,13 +18,13 @@ _DEPENDENT = 1e-8
 
 
 def with_groups(
-    design: Design,
+    design: DesignMatrix,
     formula: Parsed,
     columns: Mapping[str, int],
     covariates: Sequence[Covariate],
     frame: pd.DataFrame,
     study: Study,
-) -> Design:
+) -> DesignMatrix:
     """Add the indicators that the design lacks. `columns` maps each spelling of a group column to its place."""
     assert study.grouping is not None
     by_place = {columns[covariate.name]: covariate for covariate in covariates if covariate.name in columns}

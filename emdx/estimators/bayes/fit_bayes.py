@@ -134,12 +134,12 @@ def _diagnostics(sample: Sample) -> pd.DataFrame:
     return table
 
 
-def _priors_in_words(sample: Sample) -> of_bayes.Priors:
+def _priors_in_words(sample: Sample) -> of_bayes.DescribedPriors:
     implied: dict[str, list[str]] = {}
     for monitor in sample.monitors:
         if monitor.implied:
             implied.setdefault(str(monitor.law), []).append(monitor.name)
-    return of_bayes.Priors(
+    return of_bayes.DescribedPriors(
         sample.beliefs.in_words(), implied, ordered=bool(sample.beliefs.model.posterior.other_orders)
     )
 
@@ -170,7 +170,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     effective = 2 * (loglik - float(by_draw.mean()))
     loglik += model.study.log_slope
     dic = 2 * (effective - loglik)
-    course = of_bayes.Course(
+    record = of_bayes.SamplingRecord(
         chains=nuts.CHAINS,
         kept=int(sample.kept.sum()),
         draws=chains.values.shape[1],
@@ -183,7 +183,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         effective_params=effective,
         seed=sample.seed,
     )
-    converged = sample.direct or bool(course.r_hat <= 1.05 and sample.kept.all())
+    converged = sample.direct or bool(record.r_hat <= 1.05 and sample.kept.all())
     shapes, identified = _examined(sample, converged), is_identified(model)
     designs = model.design.designs if model.design else {}
     with_covariates = {key: text for key, text in model.formulas.items() if key in designs and designs[key].names}
@@ -212,7 +212,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         interval="posterior",
         draws=len(evidence.values),
         standard=specification.standard,
-        description=of_bayes.description(specification, setting, _priors_in_words(sample), course),
+        description=of_bayes.description(specification, setting, _priors_in_words(sample), record),
         control=control,
         beliefs=sample.beliefs,
         chains=chains.values,
@@ -238,6 +238,6 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         converged=converged,
         dic=dic,
         effective_params=effective,
-        divergences=course.diverged,
+        divergences=record.diverged,
         devices=sample.devices.names[: nuts.CHAINS],
     )

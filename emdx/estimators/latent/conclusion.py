@@ -87,7 +87,7 @@ def conclude(
     correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
     plain = not (formulas or correlated or study.crowd) and study.independent and evidence.separating is None
     profiled = converged and quick and plain
-    course = of_latent.Course(
+    record = of_latent.ConvergenceRecord(
         steps=steps,
         starts=len(maxima.loglik),
         starts_at_best=reached,
@@ -105,7 +105,7 @@ def conclude(
         evidence=evidence,
         interval="profile" if profiled else "beta",
         standard=specification.standard,
-        description=of_latent.description(specification, course, formulas, variance, shapes.on_shape),
+        description=of_latent.description(specification, record, formulas, variance, shapes.on_shape),
         control=evidence.control,
         **shapes.fields,
     )

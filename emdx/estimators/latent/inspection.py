@@ -33,7 +33,7 @@ def some_rows(study: Study) -> Array:
     return rows[np.union1d(np.random.default_rng(0).choice(len(rows), MOST_ROWS, replace=False), ends)]
 
 
-class Binormal(NamedTuple):
+class NormalsByRow(NamedTuple):
     """A standardised measurement given each row's covariates alone. Each is (states, rows)."""
 
     prevalence: Array
@@ -88,12 +88,12 @@ class Inspection:
         return float(self.weights @ (seen - given))
 
     @cached_property
-    def normals(self) -> dict[int, Binormal]:
+    def normals(self) -> dict[int, NormalsByRow]:
         by_test = {}
         for test in self.study.numbers:
             logs = np.stack([self._alone([test], *probe) for probe in MOMENTS], axis=-1)
             mean, variance = mean_and_variance(np.exp(logs - logs[..., :1]))
-            by_test[test] = Binormal(softmax(logs[..., 0], axis=0), mean, np.sqrt(np.maximum(variance, 1e-20)))
+            by_test[test] = NormalsByRow(softmax(logs[..., 0], axis=0), mean, np.sqrt(np.maximum(variance, 1e-20)))
         return by_test
 
     def scores(self) -> Array:

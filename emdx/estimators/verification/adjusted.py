@@ -35,7 +35,7 @@ from emdx.estimators.verification.known_chances import check_chances
 from emdx.inference.evidence import Evidence
 from emdx.inference.sampling.independent import worth
 from emdx.models import logit
-from emdx.models.adjustment import METHODS, Adjustment, Summary, summarise
+from emdx.models.adjustment import METHODS, Adjustment, PassTotals, summarise
 from emdx.report.descriptions import of_verification
 from emdx.report.overview import Description
 from emdx.results.analysis import Analysis, catalogue_of, with_truth
@@ -77,7 +77,7 @@ class Method:
 @dataclass(frozen=True, eq=False)
 class Solution:
     evidence: AdjustedEvidence
-    found: Summary
+    found: PassTotals
     engine: str
     steps: int
     separating: Array
@@ -95,7 +95,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         theta, steps = fitted or logits.by_engine(problem, theta, control)
     summary = problem.summed(summarise, only, theta, static=(True,))
 
-    def at(point: Array) -> Summary:
+    def at(point: Array) -> PassTotals:
         return problem.summed(summarise, only, point, static=(True,))
 
     # A logit's log-likelihood is concave, so its slope at the end of a step bounds its fall.

@@ -11,7 +11,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.data.coding.labels import describe
 from emdx.data.coding.scores import Score
 from emdx.data.cohort import Cohort, design_chunks, read_cohort, require_verified_categories
-from emdx.data.formulas.design import Design
+from emdx.data.formulas.design import DesignMatrix
 from emdx.data.numbers import read_probabilities
 from emdx.data.study import Study
 from emdx.data.table import Table
@@ -168,7 +168,7 @@ class AdjustedDesign(CohortDesign):
         require_independent(rows, columns, self.terms(regression.designs), f"the model of {regression.name}{among}")
 
 
-def _learn(cohort: Cohort, argument: str) -> list[Design]:
+def _learn(cohort: Cohort, argument: str) -> list[DesignMatrix]:
     """The terms with no test, and those that join a test with something else."""
     parsed = cohort.formulas[argument]
     named = [name for name in parsed.variables if name in cohort.reader.tests]

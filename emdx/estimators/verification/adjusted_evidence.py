@@ -14,7 +14,7 @@ from emdx.engine.problem import Problem
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification.logits import by_engine
 from emdx.inference.evidence import Additions, Evidence
-from emdx.models.adjustment import Adjustment, Summary, summarise
+from emdx.models.adjustment import Adjustment, PassTotals, summarise
 from emdx.models.begg_greenes import membership
 
 
@@ -37,7 +37,7 @@ class AdjustedEvidence(Evidence):
     at: Rows | None = None
     verified: Array | None = None
 
-    def solved(self, problem: Problem, summary: Summary) -> "AdjustedEvidence":
+    def solved(self, problem: Problem, summary: PassTotals) -> "AdjustedEvidence":
         """With the table and the sandwich, given a pass at the estimate."""
         size, cells = self.theta.shape[1], summary.table.shape[1]
         bread = np.eye(size + cells)
@@ -76,7 +76,7 @@ class AdjustedEvidence(Evidence):
         root = self.root[: self.theta.size]
         return replace(self, joint=self._table(summary), root=np.vstack([root, summary.slopes[0] @ root]), at=at)
 
-    def _table(self, summary: Summary) -> Array:
+    def _table(self, summary: PassTotals) -> Array:
         table = summary.table.reshape(len(summary.table), -1, self.model.states)
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
         return np.where(np.abs(table) < 1e-11 * table.sum(axis=(1, 2), keepdims=True), 0, table)
@@ -108,7 +108,7 @@ class AdjustedEvidence(Evidence):
         cells = self.rows.column("group").astype(int) * self.model.patterns + self.rows.column("pattern")
         return np.bincount(cells, self.rows.weights * (self.rows.column("status") != MISSING), len(self.cells))
 
-    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Summary, Array]]:
+    def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, PassTotals, Array]]:
         """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable."""
         kind = 2 * self.rows.column("pattern").astype(int) + (self.rows.column("status") != MISSING)
         for problem in self.rows.resampled(self.model, replicates, rng):
@@ -134,7 +134,7 @@ def _ridged(information: Array) -> Array:
     return information + 1e-14 * largest[..., None, None] * np.eye(information.shape[-1])
 
 
-def settled(summary: Summary, rows: Rows) -> Array:
+def settled(summary: PassTotals, rows: Rows) -> Array:
     """Whether a further Newton step would gain nothing."""
     rounding = 1e-8 + 1e-10 * rows.subjects
     return np.isfinite(summary.table).all(axis=1) & at_maximum(summary.gradient, summary.information, rounding)

@@ -17,7 +17,7 @@ ALLOWED = {
 """By each family of a dependent pair."""
 
 
-class Course(NamedTuple):
+class SamplingRecord(NamedTuple):
     """How the sampling went. `direct` draws come from a conjugate posterior. `kept` chains are in the best mode."""
 
     chains: int
@@ -52,7 +52,7 @@ class Setting(NamedTuple):
     on_shape: bool
 
 
-class Priors(NamedTuple):
+class DescribedPriors(NamedTuple):
     """`stated` are phrases. `implied` maps each distribution that results from those to the unknowns that have it.
 
     They are `ordered` if they are cut off where the states would swap.
@@ -63,7 +63,7 @@ class Priors(NamedTuple):
     ordered: bool
 
 
-def _priors(priors: Priors, setting: Setting) -> str:
+def _priors(priors: DescribedPriors, setting: Setting) -> str:
     sentences = [f"Priors were {'; '.join([*priors.stated, 'otherwise flat']) if priors.stated else 'flat'}."]
     if setting.family == "correlation":
         sentences.append("They were restricted to the correlations that each pair's accuracies allow.")
@@ -79,29 +79,29 @@ def _priors(priors: Priors, setting: Setting) -> str:
     return " ".join(sentences)
 
 
-def _how(course: Course) -> str:
-    if course.direct:
-        return f"{course.chains * course.draws:,} direct draws from the conjugate posterior (seed {course.seed})"
-    chains = f"{course.kept} of {course.chains}" if course.kept < course.chains else course.chains
+def _how(record: SamplingRecord) -> str:
+    if record.direct:
+        return f"{record.chains * record.draws:,} direct draws from the conjugate posterior (seed {record.seed})"
+    chains = f"{record.kept} of {record.chains}" if record.kept < record.chains else record.chains
     return (
-        f"{chains} chains of the No-U-Turn sampler (NumPyro, seed {course.seed}), each of {course.draws:,} draws after "
-        f"{course.warm_up:,} of warm-up"
+        f"{chains} chains of the No-U-Turn sampler (NumPyro, seed {record.seed}), each of {record.draws:,} draws after "
+        f"{record.warm_up:,} of warm-up"
     )
 
 
-def _convergence(course: Course) -> str:
-    if course.direct:
+def _convergence(record: SamplingRecord) -> str:
+    if record.direct:
         return ""
     return (
-        f" R-hat (Vehtari et al., 2021) was at most {course.r_hat:.3f}, the effective sample size at least "
-        f"{course.size:,}, and {course.diverged:,} diverged."
+        f" R-hat (Vehtari et al., 2021) was at most {record.r_hat:.3f}, the effective sample size at least "
+        f"{record.size:,}, and {record.diverged:,} diverged."
     )
 
 
-def _dic(course: Course) -> str:
-    if course.effective_params < 0:
+def _dic(record: SamplingRecord) -> str:
+    if record.effective_params < 0:
         return "DIC means nothing here, since its effective number of parameters is negative."
-    return f"DIC {course.dic:.1f}."
+    return f"DIC {record.dic:.1f}."
 
 
 def _reliance(setting: Setting) -> str:
@@ -127,11 +127,13 @@ def _further_assumptions(setting: Setting) -> Iterator[str]:
         yield f"The effects of {groups} are normal, and independent of each other."
 
 
-def _notes(specification: of_latent.Specification, setting: Setting, priors: Priors, course: Course) -> Iterator[str]:
+def _notes(
+    specification: of_latent.DescribedSpecification, setting: Setting, priors: DescribedPriors, record: SamplingRecord
+) -> Iterator[str]:
     yield from of_latent.of_measurements(specification.study, setting.with_covariates)
     yield _priors(priors, setting)
-    sampling = f"from {_how(course)}; {course.diverged:,} diverged"
-    yield f"Posterior medians and standard deviations, {sampling}. {_dic(course)}"
+    sampling = f"from {_how(record)}; {record.diverged:,} diverged"
+    yield f"Posterior medians and standard deviations, {sampling}. {_dic(record)}"
     if setting.effects:
         yield "Each group's own rows are in fit.estimates()."
     if not setting.identified:
@@ -139,7 +141,7 @@ def _notes(specification: of_latent.Specification, setting: Setting, priors: Pri
 
 
 def description(
-    specification: of_latent.Specification, setting: Setting, priors: Priors, course: Course
+    specification: of_latent.DescribedSpecification, setting: Setting, priors: DescribedPriors, record: SamplingRecord
 ) -> Description:
     model = ["Bayesian", of_latent.in_brief(specification)]
     if setting.family:
@@ -150,13 +152,13 @@ def description(
         title="Test accuracy from priors and data (Bayesian)",
         model=", ".join(model),
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
-        f"{of_latent.features(specification, setting.formulas)}, from {_how(course)}.{_convergence(course)} "
+        f"{of_latent.features(specification, setting.formulas)}, from {_how(record)}.{_convergence(record)} "
         + _priors(priors, setting),
         assumptions=(
             *of_latent.assumptions(specification, setting.formulas, setting.on_shape),
             *_further_assumptions(setting),
         ),
-        notes=tuple(_notes(specification, setting, priors, course)),
+        notes=tuple(_notes(specification, setting, priors, record)),
     )
     if not setting.formulas:
         return plain

@@ -27,27 +27,27 @@ APPROXIMATE = (
 )
 
 
-class Dependence(Protocol):
+class DescribedDependence(Protocol):
     @property
     def blocks(self) -> Sequence[Sequence[int]]: ...
     @property
     def random(self) -> str | None: ...
 
 
-class Specification(Protocol):
+class DescribedSpecification(Protocol):
     @property
     def study(self) -> Study: ...
     @property
     def matrices(self) -> Mapping[int, Array]: ...
     @property
-    def structure(self) -> Sequence[Dependence]: ...
+    def structure(self) -> Sequence[DescribedDependence]: ...
     @property
     def has_effect(self) -> bool: ...
     def unlabelled(self) -> list[Array]: ...
     def panels(self) -> list[tuple[Any, ...]]: ...
 
 
-class Course(NamedTuple):
+class ConvergenceRecord(NamedTuple):
     """How the fitting went. `fraction_missing` is None if it is not known. Standard errors may not be `exact`."""
 
     steps: int
@@ -62,28 +62,28 @@ class Course(NamedTuple):
     exact: bool
 
 
-def _course(course: Course, variance: str, study: Study) -> str:
-    ending = "Converged" if course.converged else "Stopped"
-    failed = f", and {course.starts_failed} failed" * bool(course.starts_failed)
-    nodes = f", on {course.nodes} quadrature nodes" * (course.nodes > 1)
+def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) -> str:
+    ending = "Converged" if record.converged else "Stopped"
+    failed = f", and {record.starts_failed} failed" * bool(record.starts_failed)
+    nodes = f", on {record.nodes} quadrature nodes" * (record.nodes > 1)
     search = (
-        f"{ending} after {counted(course.steps, 'step')}; {course.starts_at_best} of "
-        f"{counted(course.starts, 'start')} reached this likelihood{failed}. "
-        f"{'Weighted log' if study.survey else 'Log'}-likelihood {course.loglik:.3f} "
-        f"with {counted(course.n_params, 'parameter')}{nodes}."
+        f"{ending} after {counted(record.steps, 'step')}; {record.starts_at_best} of "
+        f"{counted(record.starts, 'start')} reached this likelihood{failed}. "
+        f"{'Weighted log' if study.survey else 'Log'}-likelihood {record.loglik:.3f} "
+        f"with {counted(record.n_params, 'parameter')}{nodes}."
     )
-    if not course.converged:
+    if not record.converged:
         return search
     caveat = ", which only Wald and logit intervals use" * (variance == "sandwich" and study.independent)
     missing = (
         ""
-        if course.fraction_missing is None
-        else f" Up to {course.fraction_missing:.0%} of the information is missing."
+        if record.fraction_missing is None
+        else f" Up to {record.fraction_missing:.0%} of the information is missing."
     )
     return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}.{missing}"
 
 
-def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
+def features(specification: DescribedSpecification, formulas: Mapping[str, Any]) -> str:
     """To follow "A model with 2 true states"."""
     named = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(specification.study.grouping)
     named += ["a Gaussian random effect (Qu et al., 1996)"] * specification.has_effect
@@ -94,17 +94,19 @@ def features(specification: Specification, formulas: Mapping[str, Any]) -> str:
     return f" and {listing(named)}" if named else ""
 
 
-def _method(specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str) -> str:
+def _method(
+    specification: DescribedSpecification, record: ConvergenceRecord, formulas: Mapping[str, Any], variance: str
+) -> str:
     study, (errors, source) = specification.study, _VARIANCES[variance]
     sentences = [
         f"A model with {study.states} true states{features(specification, formulas)} was fitted by {maximised(study)} "
         "with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data, from "
-        f"{counted(course.starts, 'starting point')}."
+        f"{counted(record.starts, 'starting point')}."
     ]
-    if not course.converged:
-        return f"{sentences[0]} It had not converged after {counted(course.steps, 'step')}, and has no standard errors."
+    if not record.converged:
+        return f"{sentences[0]} It had not converged after {counted(record.steps, 'step')}, and has no standard errors."
     sentences.append(f"Standard errors are from {errors}{source}{sampled(study)}.")
-    if not course.exact:
+    if not record.exact:
         sentences.append(APPROXIMATE)
     return " ".join(sentences)
 
@@ -117,7 +119,7 @@ def _given_accuracy(matrix: Array) -> str:
     return listing(f"{measure} {value:g}" for measure, value in given.items() if not isnan(value))
 
 
-def in_brief(specification: Specification) -> str:
+def in_brief(specification: DescribedSpecification) -> str:
     """The name of a model with no formula. Two models of the same columns have the same name only if they are one."""
     study = specification.study
     parts = [f"{study.states} states", _dependence_in_brief(specification)]
@@ -132,7 +134,7 @@ def in_brief(specification: Specification) -> str:
     return ", ".join(parts)
 
 
-def _by_state(specification: Specification) -> list[tuple[str, Dependence]]:
+def _by_state(specification: DescribedSpecification) -> list[tuple[str, DescribedDependence]]:
     """Each state's name and dependence; or one with no name, if all are alike."""
     structure = specification.structure
     if all(own == structure[0] for own in structure):
@@ -141,11 +143,11 @@ def _by_state(specification: Specification) -> list[tuple[str, Dependence]]:
     return list(zip(names, structure, strict=True))
 
 
-def _blocks(dependence: Dependence, study: Study) -> list[str]:
+def _blocks(dependence: DescribedDependence, study: Study) -> list[str]:
     return [listing(study.names[test] for test in block) for block in dependence.blocks]
 
 
-def _independence(state: str, dependence: Dependence, study: Study) -> str:
+def _independence(state: str, dependence: DescribedDependence, study: Study) -> str:
     given = f"In {state}" if state else "Given the true state"
     if dependence.random:
         return (
@@ -155,7 +157,7 @@ def _independence(state: str, dependence: Dependence, study: Study) -> str:
     return f"{given}, the tests are independent{f', except for: {blocks}' if blocks else ''}."
 
 
-def _dependence_in_brief(specification: Specification) -> str:
+def _dependence_in_brief(specification: DescribedSpecification) -> str:
     words = []
     for state, own in _by_state(specification):
         blocks = " and ".join(f"({block}) dependent" for block in _blocks(own, specification.study))
@@ -168,7 +170,9 @@ def _families(study: Study) -> list[str]:
     return [f"{own.name} is {own.family.replace('log', 'log-')}" for own in study.measurements.values()]
 
 
-def assumptions(specification: Specification, formulas: Mapping[str, Any], on_shape: bool = False) -> list[str]:
+def assumptions(
+    specification: DescribedSpecification, formulas: Mapping[str, Any], on_shape: bool = False
+) -> list[str]:
     study = specification.study
     stated = ["The gold standard makes no errors."] if study.truth else []
     stated += [
@@ -205,15 +209,19 @@ def assumptions(specification: Specification, formulas: Mapping[str, Any], on_sh
 
 
 def description(
-    specification: Specification, course: Course, formulas: Mapping[str, Any], variance: str, on_shape: bool
+    specification: DescribedSpecification,
+    record: ConvergenceRecord,
+    formulas: Mapping[str, Any],
+    variance: str,
+    on_shape: bool,
 ) -> Description:
     study = specification.study
     return Description(
         title="Test accuracy with the true state as missing data (EM)",
         model=in_brief(specification),
-        method=_method(specification, course, formulas, variance),
+        method=_method(specification, record, formulas, variance),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
-        notes=(*of_measurements(study, formulas), _course(course, variance, study)),
+        notes=(*of_measurements(study, formulas), _convergence_note(record, variance, study)),
     )
 
 

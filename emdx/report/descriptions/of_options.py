@@ -15,7 +15,7 @@ TYPICAL_AND_POOLED = (
 )
 
 
-class Options(Protocol):
+class DescribedOptions(Protocol):
     @property
     def losses(self) -> Any: ...
 
@@ -32,12 +32,12 @@ class Options(Protocol):
     def typical(self) -> bool: ...
 
 
-def sentences(options: Options, estimates: pd.DataFrame) -> list[str]:
+def sentences(options: DescribedOptions, estimates: pd.DataFrame) -> list[str]:
     """A sentence for each option that bears on this table, and none for the rest."""
     return list(_sentences(options, estimates))
 
 
-def _sentences(options: Options, estimates: pd.DataFrame) -> Iterator[str]:
+def _sentences(options: DescribedOptions, estimates: pd.DataFrame) -> Iterator[str]:
     if options.typical:
         yield TYPICAL
     if "cutoff" in estimates:

@@ -21,7 +21,7 @@ METHOD_NAMES = {
 _SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
 
 
-class Method(Protocol):
+class DescribedMethod(Protocol):
     @property
     def name(self) -> str: ...
     @property
@@ -73,7 +73,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     )
 
 
-def _selection(method: Method, given: str) -> str:
+def _selection(method: DescribedMethod, given: str) -> str:
     """What the method assumes of who was verified."""
     at_random = f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
     if method.name == "naive":
@@ -97,7 +97,7 @@ def _logits(terms: Mapping[str, Sequence[str]]) -> str:
 
 def adjusted(
     study: Study,
-    method: Method,
+    method: DescribedMethod,
     terms: Mapping[str, Sequence[str]],
     columns: Sequence[str],
     library: str,

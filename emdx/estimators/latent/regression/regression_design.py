@@ -10,7 +10,7 @@ import pandas as pd
 from emdx.core.arrays import MISSING, Array
 from emdx.data.coding.labels import describe
 from emdx.data.cohort import Reader, design_chunks, read_cohort
-from emdx.data.formulas.design import Design
+from emdx.data.formulas.design import DesignMatrix
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -134,7 +134,7 @@ class RegressionDesign(CohortDesign):
             self._require_independent(rows, key, design)
 
     @staticmethod
-    def _require_independent(rows: Rows, key: str, design: Design) -> None:
+    def _require_independent(rows: Rows, key: str, design: DesignMatrix) -> None:
         require_independent(rows, lambda block, weights: (block[key], weights), Terms.of(design), design.source)
 
     def equations(self, model: LatentModel) -> list[Equation]:
