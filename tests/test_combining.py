@@ -122,3 +122,14 @@ def test_pool_warns_of_fits_that_seem_not_to_be_imputations(other):
     first = emdx.fit_verification(**call)
     assert raised(emdx.pool([first, first])) == []
     assert raised(emdx.pool([first, emdx.fit_verification(**call | other)])) == ["unlike_imputations"]
+
+
+def test_two_surveys_with_a_known_test_compare_their_prevalences():
+    """By Rogan and Gladen, they differ by the difference of the apparent ones over Youden's index."""
+    first, second = (
+        emdx.fit_prevalence({"e": [1, 0], "n": [x, 500 - x]}, "e", count="n", sensitivity=0.9, specificity=0.98)
+        for x in (90, 50)
+    )
+    table = emdx.compare(first, second)
+    assert table.measure.tolist() == ["prevalence"]
+    assert table.estimate.item() == pytest.approx(40 / 500 / 0.88)

@@ -25,7 +25,8 @@ def compare(
     """Compare two fits to independent samples: the first minus the second, or with `scale="ratio"` over it.
 
     `tests` is one name that both fits have, or a pair: the first fit's test and the second's. By default it is
-    every test that both have, or the only test of each. The rest is as in `Fit.compare`.
+    every test that both have, or the only test of each. If their accuracy is known, the prevalences are
+    compared. The rest is as in `Fit.compare`.
 
     Fits that share a test's validation counts are not independent, and are refused.
 
@@ -59,6 +60,12 @@ def compare(
             of_a.catalogue(a).require_cutoffs(COMPARING, [test_a], beside=[test_b])
             of_b.catalogue(b).require_cutoffs(COMPARING, [test_b], beside=[test_a])
             sides.append((of_a.quantities(a, of_tests, [test_a]), of_b.quantities(b, of_tests, [test_b])))
+    sides = [(ours, theirs) for ours, theirs in sides if ours and theirs]
+    if not sides and measures is None:
+        # The accuracy of each test was given, so only the prevalence was estimated.
+        sides.append((of_a.quantities(a, "prevalence"), of_b.quantities(b, "prevalence")))
+    if not sides:
+        raise DataError("The two fits do not both estimate those measures. Try measures='prevalence'.")
     parts = []
     for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
         both, contrasts = Independent((first, second)), []
