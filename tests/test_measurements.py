@@ -492,3 +492,32 @@ def test_so_is_accuracy_at_a_cut_off_beyond_it(elisa):
     tables += [elisa.score("od").curve(), elisa.score("od").cutoff(sensitivity=0.005, replicates=20)]
     warned = [[warning["code"] for warning in table.attrs["warnings"]] for table in tables]
     assert warned == [[], *[["extrapolated"]] * 3]
+
+
+def ct_with_limits(limits):
+    rng = np.random.default_rng(1)
+    state = rng.random(500) < 0.4
+    values = np.where(state, rng.normal(30, 4, 500), rng.normal(42, 3, 500))
+    cells = [
+        f">{limit}" if value > limit else f"{value:.2f}"
+        for value, limit in zip(values, rng.choice(limits, 500), strict=True)
+    ]
+    binary = {name: 1 * (rng.random(500) < np.where(state, 0.85, 0.05)) for name in "ab"}
+    return emdx.fit_latent({"ct": cells, **binary}, ["ct", "a", "b"], continuous="ct", positive={"ct": "low"})
+
+
+def extrapolates(table):
+    return "extrapolated" in [warning["code"] for warning in table.attrs["warnings"]]
+
+
+def test_exact_values_beyond_the_tighter_limits_support_a_cut_off_there():
+    fit = ct_with_limits([35, 40, 45])
+    assert not extrapolates(fit.estimates("specificity", cutoff={"ct": 43}))
+    assert extrapolates(fit.estimates("specificity", cutoff={"ct": 46}))
+
+
+@pytest.mark.parametrize(("limit", "beyond"), [(38, True), (47, False)])
+def test_a_grey_zone_or_a_partial_area_beyond_the_limit_warns(limit, beyond):
+    fit = ct_with_limits([limit])
+    assert extrapolates(fit.grey_zone(risks=(0.02, 0.95))) == beyond
+    assert extrapolates(fit.score("ct").partial_auc(0.8)) == beyond

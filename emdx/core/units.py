@@ -42,7 +42,7 @@ def mean_and_variance(cells: Array) -> tuple[Array, Array]:
 
 
 class CensoredTail(NamedTuple):
-    """The values of a test that are beyond a study's `limit`, in the user's units. Of several, that is the median.
+    """The values of a test that are beyond a study's `limit`, in the user's units.
 
     The `states` lie wholly in this tail, so the data say nothing of where in it they lie.
     """

@@ -179,7 +179,12 @@ class MeasuredCurves:
             request = options.request(analysis)
             settings = tables.settings(analysis, options.at)
             table = tables.stacked([(where, tables.inferred(e, quantities, request)) for where, e in settings])
-        return tables.warned(table, pooled_groups.not_normal(analysis, [evidence for _, evidence in settings]))
+        raised = pooled_groups.not_normal(analysis, [evidence for _, evidence in settings])
+        for test in analysis.catalogue.measurements:
+            laxest = np.array([normals_of(evidence, test).best(None, None, 1 - most) for _, evidence in settings])
+            noun = "The cut-off with that false-positive rate"
+            raised += _beyond_a_limit(analysis.catalogue, test, units_of(test).original(laxest), noun)
+        return tables.warned(table, raised)
 
     def cutoffs(
         self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
@@ -246,7 +251,12 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
             for where, evidence in settings
             for test in analysis.catalogue.measurements
         ]
-    return tables.warned(tables.stacked(parts), pooled_groups.not_normal(analysis, [own for _, own in settings]))
+    table = tables.stacked(parts)
+    raised = pooled_groups.not_normal(analysis, [evidence for _, evidence in settings])
+    for test in analysis.catalogue.measurements:
+        ends = table.threshold[(table.test == test.name) & np.isfinite(table.threshold)]
+        raised += _beyond_a_limit(analysis.catalogue, test, ends.to_numpy(), "An end of the grey zone")
+    return tables.warned(table, raised)
 
 
 def _grey_zone(

@@ -11,6 +11,8 @@ from emdx.data.study import Study
 from emdx.errors import FitWarning, issue
 from emdx.estimators.latent.inspection import Inspection
 
+_ENOUGH_VALUES = 10
+
 
 def censored_tails(inspection: Inspection) -> Iterator[CensoredTail]:
     """Each end of each measurement at which some fitted value was censored."""
@@ -21,11 +23,24 @@ def censored_tails(inspection: Inspection) -> Iterator[CensoredTail]:
             limits, subjects = study.distinct(test, code)
             if not len(limits):
                 continue
-            # A few rows with a further limit say little of what lies beyond that of the rest.
-            limit = float(np.quantile(limits, 0.5, weights=subjects, method="inverted_cdf"))
+            upper = bool(outward * coding.units.scale > 0)
+            limit = _supported_limit(limits, subjects, *study.distinct(test), upper)
             on_this_side = outward * means > np.min(outward * coding.units.standardised(limits))
             states = np.flatnonzero(inspection.beyond_limits(test) & on_this_side)
-            yield CensoredTail(test, limit, bool(outward * coding.units.scale > 0), tuple(states.tolist()))
+            yield CensoredTail(test, limit, upper, tuple(states.tolist()))
+
+
+def _supported_limit(limits: Array, censored: Array, values: Array, exact: Array, upper: bool) -> float:
+    """The limit up to which the data show the densities, where rows were censored at different `limits`.
+
+    `censored` and `exact` count the subjects at each of the `limits` and of the exact `values`.
+    A few rows with a further limit say little, so it is the median limit, unless enough exact values lie beyond that.
+    """
+    sign = 1 if upper else -1
+    median = np.quantile(sign * limits, 0.5, weights=censored, method="inverted_cdf")
+    candidates = np.sort(sign * limits[sign * limits >= median])
+    supported = (limit for limit in candidates if exact[sign * values > limit].sum() < _ENOUGH_VALUES)
+    return float(sign * next(supported, candidates[-1]))
 
 
 def within_limits(risks: Array, inspection: Inspection, new: Study) -> Array:
