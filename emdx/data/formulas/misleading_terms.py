@@ -24,25 +24,39 @@ _BOOLEAN_FUNCTION = re.compile(
 )
 
 
-def refuse_power_of_one_term(text: str, source: str) -> None:
-    """Outside I(), a power crosses terms with each other, so that of a single term is the term itself."""
+def refuse_bare_arithmetic(text: str, source: str) -> None:
+    """Refuse powers and products that are meant as arithmetic. Outside I(), those signs cross terms instead."""
 
     def visit(node: Any) -> None:
         operands = getattr(node, "args", None) or ()
         if operands and node.operator.symbol in ("**", "^") and not getattr(operands[0], "args", None):
-            term, power = operands
-            written = in_formula(term) if term.kind.value == "name" else str(term)
+            written, power = map(_as_written, operands)
             raise DataError(
                 f"In {source}, a power crosses terms, so that of {written} alone is just {written}. For the power of "
                 f"its values, write I({written}**{power})."
             )
         if operands and node.operator.symbol in ("*", ":") and _one_token_twice(*operands):
-            written = in_formula(operands[0]) if operands[0].kind.value == "name" else str(operands[0])
+            written = _as_written(operands[0])
             raise DataError(f"In {source}, {written} crossed with itself is just {written}. Write I({written}**2).")
+        if operands and node.operator.symbol in ("*", "/", ":") and _scales_a_term(operands):
+            first, second = map(_as_written, operands)
+            arithmetic = f"{first} {'/' if node.operator.symbol == '/' else '*'} {second}"
+            raise DataError(f"In {source}, arithmetic on a column belongs inside I(). Write I({arithmetic}).")
         for operand in operands:
             visit(operand)
 
     visit(DefaultFormulaParser().get_ast(text))
+
+
+def _as_written(token: Any) -> str:
+    return in_formula(token) if getattr(token, "kind", None) and token.kind.value == "name" else str(token)
+
+
+def _scales_a_term(operands: Any) -> bool:
+    """Whether one is a number and the other a single term. formulaic would scale the term but keep its name."""
+    if any(getattr(operand, "args", None) for operand in operands):
+        return False
+    return [operand.kind.value == "value" for operand in operands].count(True) == 1
 
 
 def _one_token_twice(*operands: Any) -> bool:
