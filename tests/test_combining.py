@@ -133,3 +133,8 @@ def test_two_surveys_with_a_known_test_compare_their_prevalences():
     table = emdx.compare(first, second)
     assert table.measure.tolist() == ["prevalence"]
     assert table.estimate.item() == pytest.approx(40 / 500 / 0.88)
+
+
+def test_a_perfect_count_that_two_validations_both_have_only_warns():
+    first, second = (serosurvey(right, sensitivity=(right, 100), specificity=(100, 100)) for right in (90, 80))
+    assert raised(emdx.compare(first, second, measures="prevalence")) == ["shared_validation"]

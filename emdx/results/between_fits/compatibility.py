@@ -24,7 +24,9 @@ _FEWEST_RUNS = 10
 def check_independent(first: Analysis, second: Analysis) -> list[FitWarning]:
     """Refuse two fits that surely share some of their data, and give a warning for each sign that they may."""
     ours, theirs = first.evidence.validation_panels(), second.evidence.validation_panels()
-    if shared := [panel for panel in ours if panel in theirs]:
+    shared = [panel for panel in ours if panel in theirs]
+    # Separate studies may well both find 100 right of 100, so that alone only warns.
+    if shared and (ours == theirs or any(right < tested for *_, right, tested in shared)):
         raise DataError(
             f"Both fits use the same validation of {quoted(dict.fromkeys(name for name, *_ in shared))}, "
             f"{_counts(shared)}, so their errors are not independent and the comparison would be wrong. {_JOINT_FIT}"
