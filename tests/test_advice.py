@@ -140,3 +140,14 @@ def test_a_crowd_with_four_labels_is_offered_four_states(labels, raters):
     rows = {"item": np.arange(9000) // 3, "rater": np.arange(9000) % raters, "label": rng.choice(labels, 9000)}
     with pytest.raises(emdx.DataError, match=r"pass states=4 \(--states 4\)"):
         emdx.fit_latent(emdx.Long(rows, subject="item", test="rater", result="label"))
+
+
+def test_four_words_for_four_states_are_spelled_out():
+    rng, words = np.random.default_rng(0), ["none", "mild", "moderate", "severe"]
+    state = rng.integers(4, size=300).repeat(3)
+    labels = np.where(rng.random(900) < 0.85, state, rng.integers(4, size=900))
+    rows = {"item": np.arange(900) // 3, "rater": np.arange(900) % 3, "label": np.take(words, labels)}
+    data = emdx.Long(rows, subject="item", test="rater", result="label")
+    with pytest.raises(emdx.DataError, match="in order from healthy") as refused:
+        emdx.fit_latent(data, states=4)
+    assert emdx.fit_latent(data, states=4, **offered(refused.value)).converged

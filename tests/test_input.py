@@ -151,5 +151,5 @@ def test_everyday_words_need_no_levels(words, hepatic):
 @pytest.mark.parametrize("words", ["F/P", "N/A ", "neg/pos/N", "neg/pos/no", "neg/pos/absent", "N/P/S", "N/I"])
 def test_a_letter_or_absent_means_something_only_beside_its_partner(words):
     results = words.split("/")
-    with pytest.raises(emdx.DataError, match="not a label that emdx knows"):
+    with pytest.raises(emdx.DataError, match=r"not (a label|labels) that emdx knows"):
         emdx.fit_verification({"scan": results, "disease": [0, 1, 0][: len(results)]}, "scan", truth="disease")

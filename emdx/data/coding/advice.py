@@ -36,6 +36,9 @@ def for_labels(
             "it, or give it a place in levels=, where a nested list merges values."
         )
     order = _ordered(keys, meanings, _mean_severity(column, keys, severity, counts))
+    if order is None and states == len(keys) > 2:
+        in_any_order = as_levels(column.name, [seen[key] for key in keys])
+        return f"List its values, as in {in_any_order}, but put them in order from healthy."
     if order is None or len(order) < 2 or states not in (None, 2, len(order)):
         return "List its values in levels=, the negative first and the positive second. A nested list merges values."
     labels = [seen[key] for key in order]
@@ -50,7 +53,8 @@ def for_labels(
     sides = [side[0] if len(side) == 1 else side for side in (labels[:cut], labels[cut:])]
     return (
         f"To count {quoted(labels[cut:], most=MOST_SPELLED)} as positive, pass {as_levels(column.name, sides)}; move "
-        "values between the two for another cut-off. For every cut-off at once, use fit_roc (emdx roc)."
+        "values between the two for another cut-off. For every cut-off at once against a gold standard, use "
+        "fit_roc (emdx roc)."
     )
 
 

@@ -84,7 +84,8 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     unknown = [key for key, meaning in meanings.items() if meaning is None]
     if unknown:
         values = quoted(seen[key] for key in unknown)
-        raise Unreadable(column, seen, f"{values} (first in {column.first(unknown)}) is not a label that emdx knows")
+        verb = "is not a label" if len(unknown) == 1 else "are not labels"
+        raise Unreadable(column, seen, f"{values} (first in {column.first(unknown)}) {verb} that emdx knows")
     if "-" in seen and "+" not in seen and len(seen) > 1:
         raise Unreadable(
             column, seen, f"with no '+' beside it, '-' (first in {column.first(['-'])}) may mean 'not done'"

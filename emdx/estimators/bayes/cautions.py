@@ -9,7 +9,7 @@ from emdx.core.phrases import counted, listing
 from emdx.errors import FitWarning
 from emdx.estimators.bayes import conflict
 from emdx.estimators.bayes.sample import Sample
-from emdx.report.descriptions.of_bayes import ALLOWED
+from emdx.report.descriptions.of_bayes import ALLOWED, shown_r_hat
 
 _AT_ODDS = 2.8
 """In normal theory, a prior that is right is this far from the data one time in 200."""
@@ -26,11 +26,11 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
         yield _modes(sample)
     # Among thousands of group effects, some pass 1.01 by chance.
     elif len(apart := table[~(table.r_hat <= np.where(table.index < len(sample.monitors), 1.01, 1.05))]):
-        rounded_up = np.ceil(1000 * apart.r_hat.max()) / 1000
         yield FitWarning(
             "r_hat",
-            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to {rounded_up:.3f}, "
-            "where 1.01 is the most to accept). Do not report these results. Raise draws=, or give firmer priors.",
+            f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to "
+            f"{shown_r_hat(apart.r_hat.max())}, where 1.01 is the most to accept). Do not report these results. "
+            "Raise draws=, or give firmer priors.",
         )
     if sample.kept.all() and len(few := table[table.ess < 400]):
         yield FitWarning(

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from emdx.core.phrases import listing
 from emdx.report.descriptions import of_latent
 from emdx.report.overview import Block, Description, Heading, Paragraph
@@ -89,11 +91,16 @@ def _how(record: SamplingRecord) -> str:
     )
 
 
+def shown_r_hat(r_hat: float) -> str:
+    """Rounded up, so that one just over a limit does not look equal to it."""
+    return f"{np.ceil(1000 * r_hat) / 1000:.3f}"
+
+
 def _convergence(record: SamplingRecord) -> str:
     if record.direct:
         return ""
     return (
-        f" R-hat (Vehtari et al., 2021) was at most {record.r_hat:.3f}, the effective sample size at least "
+        f" R-hat (Vehtari et al., 2021) was at most {shown_r_hat(record.r_hat)}, the effective sample size at least "
         f"{record.size:,}, and {record.diverged:,} diverged."
     )
 

@@ -185,7 +185,8 @@ def assumptions(
     ]
     stated += [f"Accuracy here is as in the validation, where {listing(panels)}."] * bool(panels)
     if study.numbers:
-        stated.append(f"In each state, {listing(_families(study))}, with its own mean and standard deviation.")
+        given = ", at given values of the terms in accuracy=" if "accuracy" in formulas else ""
+        stated.append(f"In each state{given}, {listing(_families(study))}, with its own mean and standard deviation.")
     if len(study.tests) > 1:
         stated += [_independence(state, own, study) for state, own in _by_state(specification)]
     if study.readings is not None:
