@@ -154,7 +154,7 @@ def test_an_interval_ends_at_the_null_when_its_level_is_one_minus_p(options, sca
 @pytest.mark.parametrize("options", [{"method": "dr"}, {"method": "fi"}, {"method": "ipw", "cluster": "herd"}])
 def test_a_bands_variance_is_the_sandwich_at_every_threshold(options):
     data = cohort(150).assign(herd=np.arange(150) % 20, n=1 + np.arange(150) % 3)
-    scores = emdx.fit_roc(data, "age", truth="disease", count="n", **options)._analysis.evidence
+    scores = emdx.fit_roc(data, "age", truth="disease", count="n", **options)._analysis.estimate
     np.testing.assert_allclose(bands._weighted(scores, 0), bands._tabled(scores, 0), rtol=1e-6, atol=1e-9)
 
 
@@ -164,9 +164,9 @@ def test_the_interval_holds_another_maximum_that_is_nearly_as_high():
     data = pd.DataFrame(rng.standard_normal((100, 5)) < probits).add_prefix("t")
     fit = emdx.fit_latent(data, list(data), dependence="random", control=emdx.Control(starts=16))
     default, plain = (row(fit.estimates("prevalence", interval=i), "prevalence") for i in ("auto", "profile"))
-    evidence = fit._analysis.evidence
-    close = 2 * (fit.loglik - logliks(evidence.problem(), evidence.rivals)) < 3.84
-    prevalences = evidence.rivals[close, 1]
+    estimate = fit._analysis.estimate
+    close = 2 * (fit.loglik - logliks(estimate.problem(), estimate.rivals)) < 3.84
+    prevalences = estimate.rivals[close, 1]
     assert ((prevalences < plain.lower) | (prevalences > plain.upper)).any()
     assert ((default.lower <= prevalences) & (prevalences <= default.upper)).all()
 

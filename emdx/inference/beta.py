@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import betainc, betaincinv, expit, logit, ndtri, stdtr, stdtrit
 
 from emdx.core.arrays import Array
-from emdx.inference.evidence import Additions
+from emdx.inference.estimate import Additions
 from emdx.inference.quantity import Quantity
 
 _AGAINST = 0.8

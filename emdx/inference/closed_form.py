@@ -1,4 +1,4 @@
-"""The closed form as evidence: the delta method over the counts, their likelihood, and their bootstrap."""
+"""The closed form as an estimate: the delta method over the counts, their likelihood, and their bootstrap."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +11,13 @@ import numpy as np
 from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
-from emdx.inference.evidence import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Evidence, Likelihood
+from emdx.inference.estimate import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Estimate, Likelihood
 from emdx.inference.sampling.independent import Sampling, worth
 from emdx.models import begg_greenes as model
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedForm(Evidence):
+class ClosedForm(Estimate):
     """`observed` is (batch, pattern, state and unverified), for the `patterns` of a table of (groups, *levels).
 
     `open` marks patterns whose states are knowingly left undetermined. Anywhere else, that fails the replicate.
@@ -103,7 +103,7 @@ class ClosedForm(Evidence):
         small = len(patterns) * self.ratio.shape[1] <= MAX_PROFILED
         return _Multinomial(self, patterns) if small and self._sampling.has_likelihood else None
 
-    def another_maximum(self) -> Evidence | None:
+    def another_maximum(self) -> Estimate | None:
         if not self.open.any():
             return None
         fill = np.random.default_rng(0).uniform(0.01, 1, self.joint.shape[1:])
@@ -125,28 +125,28 @@ class SurveyPosterior(ClosedForm):
 class _Multinomial(Likelihood):
     """Its parameters are the cells of the joint table, those that nobody fell in included."""
 
-    def __init__(self, evidence: ClosedForm, patterns: Array) -> None:
-        self.evidence, self.patterns = evidence, patterns
-        batch, _, states = evidence.joint.shape
+    def __init__(self, estimate: ClosedForm, patterns: Array) -> None:
+        self.estimate, self.patterns = estimate, patterns
+        batch, _, states = estimate.joint.shape
         self.cells = (len(patterns), states)
         self.counts, joint = np.zeros((batch, self.cells[0], states + 1)), np.zeros((batch, *self.cells))
-        seen = np.isin(patterns, evidence.patterns)
-        matching = np.isin(evidence.patterns, patterns)
-        self.counts[:, seen] = evidence.observed[:, matching]
-        joint[:, seen] = evidence.joint[:, matching]
+        seen = np.isin(patterns, estimate.patterns)
+        matching = np.isin(estimate.patterns, patterns)
+        self.counts[:, seen] = estimate.observed[:, matching]
+        joint[:, seen] = estimate.joint[:, matching]
         self.space = Space(np.zeros(prod(self.cells), dtype=int))
-        self.estimate = self.space.normalised(joint.reshape(batch, -1))
+        self.maximum = self.space.normalised(joint.reshape(batch, -1))
         self.sums: dict[Margin, Array] = {}
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
-        arguments = theta.reshape(-1, *self.cells), self.counts[replicate], self.evidence.ratio[self.patterns]
+        arguments = theta.reshape(-1, *self.cells), self.counts[replicate], self.estimate.ratio[self.patterns]
         gradient, hessian = model.loglik_derivatives(*arguments)
         free = self.space.coordinates(theta)
         return Derivatives(model.loglik(*arguments), free.reduce(gradient), free.reduce_twice(hessian))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.sums:
-            membership = self.evidence.membership(margin, self.patterns)
+            membership = self.estimate.membership(margin, self.patterns)
             self.sums[margin] = np.einsum("pl,sd->slpd", membership, np.eye(self.cells[1])).reshape(-1, theta.shape[1])
         sums = self.sums[margin]
         return theta @ sums.T, np.broadcast_to(sums, (len(theta), *sums.shape))

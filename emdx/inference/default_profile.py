@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from emdx.core.arrays import Array
-from emdx.inference.evidence import Likelihood
+from emdx.inference.estimate import Likelihood
 from emdx.inference.few_errors import Lenient, critical_root
 from emdx.inference.profile import likelihood_ratio, profile_end, profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
@@ -40,10 +40,10 @@ def _with_rivals(
     """A profile keeps to the hill that it starts on. So it is continued from any other that stands outside it."""
     lower, upper, roots = found
     top, heights = (
-        each.derivatives(each.estimate, np.zeros(len(each.estimate), int)).value for each in (likelihood, rivals)
+        each.derivatives(each.maximum, np.zeros(len(each.maximum), int)).value for each in (likelihood, rivals)
     )
     deviances = 2 * np.maximum(top - heights, 0)
-    cells = {margin: rivals.linearise(rivals.estimate, margin)[0] for margin in margins_of(quantities)}
+    cells = {margin: rivals.linearise(rivals.maximum, margin)[0] for margin in margins_of(quantities)}
     values = np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
     values = np.where(deviances < z**2, values, np.nan)
     side = np.where(values < lower, -1.0, 1.0)

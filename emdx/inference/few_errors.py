@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
-from emdx.inference.evidence import Likelihood
+from emdx.inference.estimate import Likelihood
 from emdx.inference.quantity import Quantity
 from emdx.inference.scales import REAL
 
@@ -42,11 +42,11 @@ class Lenient(Likelihood):
     """
 
     def __init__(self, likelihood: Likelihood, level: float) -> None:
-        self.inner, self.space, self.estimate = likelihood, likelihood.space, likelihood.estimate
-        free = self.space.coordinates(self.estimate)
+        self.inner, self.space, self.maximum = likelihood, likelihood.space, likelihood.maximum
+        free = self.space.coordinates(self.maximum)
         with np.errstate(all="ignore"):
-            gradient = likelihood.derivatives(self.estimate, np.arange(len(self.estimate))).gradient
-        self.costs = free.embed(np.where(free.room(self.estimate) == 0, np.maximum(-gradient, 0), 0))
+            gradient = likelihood.derivatives(self.maximum, np.arange(len(self.maximum))).gradient
+        self.costs = free.embed(np.where(free.room(self.maximum) == 0, np.maximum(-gradient, 0), 0))
         self.reach = _with_no_error(level) ** 2 / 2
         # Bounded, so that it cannot outweigh a likelihood that levels off.
         self.most = (self.reach - ndtri((1 + level) / 2) ** 2 / 2) / -np.expm1(-1)

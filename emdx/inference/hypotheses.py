@@ -8,20 +8,20 @@ from scipy.special import bdtr, chdtrc, fdtrc
 from emdx.core.arrays import Array
 from emdx.core.phrases import listing
 from emdx.errors import DataError
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.few_errors import critical_root
 from emdx.inference.intervals import Request, cells_of, estimated, factors
 from emdx.inference.quantity import Quantity
 
 
-def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity], corrected: bool) -> tuple[float, int, float]:
+def joint_wald(estimate: Estimate, contrasts: Sequence[Quantity], corrected: bool) -> tuple[float, int, float]:
     """The statistic, degrees of freedom and p-value for all these differences being zero.
 
     The p-value allows for few errors as the default interval does, and for clusters by Hotelling's F.
     Variances that are `corrected` already have the factor for few clusters.
     """
     request = Request("wald", automatic=True)
-    inference = estimated(evidence, contrasts, request)
+    inference = estimated(estimate, contrasts, request)
     estimates, errors = inference.estimate[:, 0], inference.std_error[:, 0]
     if blank := [str(contrast.key) for contrast, error in zip(contrasts, errors, strict=True) if np.isnan(error)]:
         raise DataError(
@@ -33,7 +33,7 @@ def joint_wald(evidence: Evidence, contrasts: Sequence[Quantity], corrected: boo
         raise DataError(
             f"A joint test of {df} differences needs more clusters. Take the tests two at a time, with compare()."
         )
-    rows = np.concatenate(factors(evidence, contrasts, cells_of(evidence, contrasts))) / errors[:, None]
+    rows = np.concatenate(factors(estimate, contrasts, cells_of(estimate, contrasts))) / errors[:, None]
     correlation = rows @ rows.T
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise DataError(

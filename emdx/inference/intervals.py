@@ -14,7 +14,7 @@ from emdx.core.progress import progress
 from emdx.errors import DataError
 from emdx.inference import beta, few_errors
 from emdx.inference.default_profile import default_profile
-from emdx.inference.evidence import Evidence, Likelihood
+from emdx.inference.estimate import Estimate, Likelihood
 from emdx.inference.profile import profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
 
@@ -73,9 +73,9 @@ class Inference:
     unfinished: list[int] = field(default_factory=list)
 
 
-def cells_of(evidence: Evidence, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
+def cells_of(estimate: Estimate, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
     margins = margins_of(quantities)
-    return dict(zip(margins, evidence.tables(margins), strict=True))
+    return dict(zip(margins, estimate.tables(margins), strict=True))
 
 
 def values(quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
@@ -83,31 +83,31 @@ def values(quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
         return np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
 
 
-def point_estimates(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
+def point_estimates(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
     """NaN where a table that fits as well gives another value."""
     estimates = values(quantities, cells)
-    if (equally_likely := evidence.another_maximum()) is not None:
+    if (equally_likely := estimate.another_maximum()) is not None:
         others = values(quantities, cells_of(equally_likely, quantities))
         estimates[~np.isclose(others, estimates, rtol=1e-11, atol=1e-13)] = np.nan
     return estimates
 
 
-def factors(evidence: Evidence, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
+def factors(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
     """The delta method: rows (batch, k) whose inner products are the quantities' covariances."""
     margins = margins_of(quantities)
-    roots = dict(zip(margins, evidence.covariance_roots(margins), strict=True))
+    roots = dict(zip(margins, estimate.covariance_roots(margins), strict=True))
     with np.errstate(all="ignore"):
         return [(q.gradient(q.gather(cells))[:, None] @ q.gather(roots))[:, 0] for q in quantities]
 
 
 def _linearised(
-    evidence: Evidence, quantities: Sequence[Quantity]
+    estimate: Estimate, quantities: Sequence[Quantity]
 ) -> Iterator[tuple[int, Quantity, dict[Margin, Array]]]:
     """Each quantity with its number and its margins' covariance factors, of which only some are held at a time."""
     for start in range(0, len(quantities), _AT_ONCE):
         some = quantities[start : start + _AT_ONCE]
         margins = margins_of(some)
-        roots = dict(zip(margins, evidence.covariance_roots(margins), strict=True))
+        roots = dict(zip(margins, estimate.covariance_roots(margins), strict=True))
         yield from ((row, quantity, roots) for row, quantity in enumerate(some, start))
 
 
@@ -118,33 +118,33 @@ def _standard_error(quantity: Quantity, estimate: Array, cells: Array, root: Arr
     return np.where(usable & (error > 1e-13 * (1e-3 * unit + np.abs(estimate))), error, np.nan)
 
 
-def delta_method(evidence: Evidence, quantities: Sequence[Quantity]) -> tuple[Array, Array]:
+def delta_method(estimate: Estimate, quantities: Sequence[Quantity]) -> tuple[Array, Array]:
     """Estimates and their standard errors, which are NaN on a boundary."""
-    inference = estimated(evidence, quantities, Request("wald"))
+    inference = estimated(estimate, quantities, Request("wald"))
     return inference.estimate, inference.std_error
 
 
 def estimated(
-    evidence: Evidence,
+    estimate: Estimate,
     quantities: Sequence[Quantity],
     request: Request,
     with_beta: Callable[[Array], bool] = lambda _: False,
 ) -> Inference:
     """Estimates and standard errors; and the Beta interval of each quantity whose errors call for it."""
-    cells = cells_of(evidence, quantities)
-    estimates = point_estimates(evidence, quantities, cells)
+    cells = cells_of(estimate, quantities)
+    estimates = point_estimates(estimate, quantities, cells)
     errors, lower, upper, statistic, p_value, behind = np.full((6, *estimates.shape), np.nan)
     clusters = np.full(estimates.shape, np.inf)
     method = np.full(len(quantities), request.method, "O")
-    additions = lru_cache(4)(lambda margins: evidence.additions(margins, [cells[margin] for margin in margins]))
-    plain = cache(evidence.as_if_independent)
+    additions = lru_cache(4)(lambda margins: estimate.additions(margins, [cells[margin] for margin in margins]))
+    plain = cache(estimate.as_if_independent)
 
     def plain_root(quantity: Quantity) -> Array:
         margins = margins_of([quantity])
         return quantity.gather(dict(zip(margins, plain().covariance_roots(margins), strict=True)))
 
     with np.errstate(all="ignore"):
-        for row, quantity, roots in _linearised(evidence, quantities):
+        for row, quantity, roots in _linearised(estimate, quantities):
             linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(roots)
             errors[row] = _standard_error(*linear)
             if request.automatic:
@@ -155,7 +155,7 @@ def estimated(
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                design = request.corrected, partial(plain_root, quantity), evidence.subtracts_errors()
+                design = request.corrected, partial(plain_root, quantity), estimate.subtracts_errors()
                 ends = beta.interval(*linear, additions(quantity.margins), request.level, *design)
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
@@ -163,27 +163,27 @@ def estimated(
     return Inference(estimates, errors, lower, upper, statistic, p_value, method, None, None, behind, clusters)
 
 
-def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
+def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
     """An estimate with no standard error gets the profile interval or else the Beta, whatever was asked for."""
     if request.method == "posterior":
-        return _posterior(evidence, quantities, request)
+        return _posterior(estimate, quantities, request)
 
     def with_beta(errors: Array) -> bool:
         return request.method == "beta" or (request.method in _NEED_ERRORS and bool(np.isnan(errors).any()))
 
-    inference = estimated(evidence, quantities, request, with_beta)
+    inference = estimated(estimate, quantities, request, with_beta)
     to_profile = np.isnan(inference.std_error) & ~np.isnan(inference.estimate) & request.profiles
     if request.method in ("wald", "logit"):
         _normal(inference, quantities, request)
     elif request.method == "bootstrap":
-        _bootstrap(inference, evidence, quantities, request)
+        _bootstrap(inference, estimate, quantities, request)
     elif request.method in ("wilson", "exact"):
-        _binomial(inference, evidence, quantities, request)
+        _binomial(inference, estimate, quantities, request)
         to_profile[:] = False
     elif request.method == "profile":
         to_profile = ~np.isnan(inference.estimate)
     scopes: dict[int | None, list[int]] = {}
-    by_chance = evidence.may_be_chance(request.level)
+    by_chance = estimate.may_be_chance(request.level)
     for row, quantity in enumerate(quantities):
         if quantity.scale.low == quantity.scale.high:
             inference.lower[row], inference.upper[row], inference.method[row] = *quantity.scale, None
@@ -195,16 +195,16 @@ def infer(evidence: Evidence, quantities: Sequence[Quantity], request: Request) 
             scopes.setdefault(groups.pop() if len(groups) == 1 else None, []).append(row)
     with progress("Profile likelihood") as report:
         for finished, (group, rows) in enumerate(scopes.items(), 1):
-            likelihood = evidence.likelihood(group)
+            likelihood = estimate.likelihood(group)
             if likelihood is not None and (request.method != "beta" or likelihood.space.dimension <= MAX_AUTO_PROFILED):
                 _profile(inference, likelihood, quantities, request, rows, to_profile[rows])
             report(finished / len(scopes))
     return inference
 
 
-def profile_note(evidence: Evidence) -> str:
+def profile_note(estimate: Estimate) -> str:
     """For the end of a warning about standard errors."""
-    return " Profile intervals allow for this." * (evidence.likelihood() is not None)
+    return " Profile intervals allow for this." * (estimate.likelihood() is not None)
 
 
 def two_sided(statistic: Array) -> Array:
@@ -269,10 +269,10 @@ def stream(seed: int) -> np.random.Generator:
     return np.random.default_rng([seed, 1983])
 
 
-def _replicated(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Array:
+def _replicated(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Array:
     margins, batches = margins_of(quantities), []
     with progress("Resampling") as report:
-        for tables in evidence.resampled(margins, request.replicates, stream(request.seed)):
+        for tables in estimate.resampled(margins, request.replicates, stream(request.seed)):
             batches.append(values(quantities, dict(zip(margins, tables, strict=True))))
             report(sum(batch.shape[1] for batch in batches) / request.replicates)
     return np.concatenate(batches, axis=1)
@@ -286,18 +286,18 @@ def summarised(draws: Array, level: float) -> Array:
         return np.array([median, np.where(lower < upper, draws.std(axis=1, ddof=1), np.nan), lower, upper])
 
 
-def _posterior(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> Inference:
+def _posterior(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
     parts = []
     for part in chunks(len(quantities), 1, _AT_ONCE):
-        draws = _replicated(evidence, quantities[part], request)
+        draws = _replicated(estimate, quantities[part], request)
         parts.append([*summarised(draws, request.level), (draws > nulls_of(quantities[part])).mean(axis=1)])
     median, deviation, lower, upper, greater = np.hstack(parts)[..., None]
     blank, method = np.full_like(median, np.nan), np.full(len(median), "posterior", "O")
     return Inference(median, deviation, lower, upper, blank, blank, method, probability=greater[:, 0])
 
 
-def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
-    draws = _replicated(evidence, quantities, request)
+def _bootstrap(inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> None:
+    draws = _replicated(estimate, quantities, request)
     inference.failed = np.isnan(draws).sum(axis=1)
     for row, null in enumerate(nulls_of(quantities)[:, 0]):
         kept = draws[row, ~np.isnan(draws[row])]
@@ -314,8 +314,8 @@ def _bootstrap(inference: Inference, evidence: Evidence, quantities: Sequence[Qu
     inference.statistic[known] = ((inference.estimate - nulls_of(quantities)) / inference.std_error)[known]
 
 
-def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
-    counts = evidence.counts(margins)
+def plain_counts(estimate: Estimate, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
+    counts = estimate.counts(margins)
     if counts is None:
         raise DataError(
             f"interval={method!r} needs complete data: fit_verification with every subject verified, and no "
@@ -324,8 +324,8 @@ def plain_counts(evidence: Evidence, margins: Sequence[Margin], method: str) -> 
     return dict(zip(margins, counts, strict=True))
 
 
-def _binomial(inference: Inference, evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> None:
-    counts = plain_counts(evidence, margins_of(quantities), request.method)
+def _binomial(inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> None:
+    counts = plain_counts(estimate, margins_of(quantities), request.method)
     if others := dict.fromkeys(quantity.key.measure for quantity in quantities if not quantity.proportion):
         raise DataError(
             f"interval={request.method!r} is for a single share of subjects, such as sensitivity, and so not for "

@@ -14,7 +14,7 @@ import numpy as np
 
 from emdx.core.arrays import Array, chunks
 from emdx.engine.newton import ascend, rounding
-from emdx.inference.evidence import Likelihood
+from emdx.inference.estimate import Likelihood
 from emdx.inference.profile_walk import Walk
 from emdx.inference.quantity import Quantity, nulls_of
 
@@ -123,7 +123,7 @@ class _Search:
 
     def __init__(self, walk: Walk, z: Array, goal: Array | None) -> None:
         self.walk, self.z, self.has_goal = walk, z, goal is not None
-        self.theta = walk.likelihood.estimate[walk.replicate]
+        self.theta = walk.likelihood.maximum[walk.replicate]
         at_top = walk.likelihood.derivatives(self.theta, walk.replicate)
         self.top = at_top.value
         self.position = walk.position(walk.estimate)

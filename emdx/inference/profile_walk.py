@@ -8,7 +8,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.newton import Derivatives, positive_definite
-from emdx.inference.evidence import Likelihood
+from emdx.inference.estimate import Likelihood
 from emdx.inference.quantity import Quantity, margins_of
 
 _FLOOR = 1e-15

@@ -17,7 +17,7 @@ def settings_of(
     verification: Any,
 ) -> tuple[dict[str, Any], Array, dict[tuple[Any, Any], tuple[float, float]], tuple[tuple[Any, ...], ...]]:
     """The arguments of `Design`; then P(pattern | state), the dependent pairs' covariances, and their blocks."""
-    if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).evidence.another_maximum() is not None:
+    if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).estimate.another_maximum() is not None:
         raise DataError("from_fit needs a fit that converged, and in which every pattern of results was verified.")
     analysis = analysis_of(fit)
     if analysis.lacks_the_unverified and verification is None:
@@ -26,7 +26,7 @@ def settings_of(
     tests = tuple(test.members[0] for test in catalogue.reported)
     if study.states != 2 or set(study.sizes) != {2} or not 1 <= len(tests) <= MAX_TESTS or len(catalogue.known) > 1:
         raise DataError(f"from_fit needs two states, 1 to {MAX_TESTS} binary tests, and at most one known reference.")
-    joint = analysis.evidence.tables([Margin(tests, (2,) * (1 + len(tests)))])[0].reshape(2, -1).T
+    joint = analysis.estimate.tables([Margin(tests, (2,) * (1 + len(tests)))])[0].reshape(2, -1).T
     if joint.min() < 0 or not joint.any(axis=0).all():
         raise DataError(
             "This pilot's table has a negative cell, or nobody in a state. Give the design's numbers by hand."
@@ -50,7 +50,7 @@ def settings_of(
         "verification": dict(zip(patterns(len(tests)), rates.tolist(), strict=True)),
     }
     if catalogue.known and study.truth is None:
-        (matrix,) = analysis.evidence.specification.known.values()  # type: ignore[attr-defined]
+        (matrix,) = analysis.estimate.specification.known.values()  # type: ignore[attr-defined]
         settings["reference"] = matrix[1, 1], matrix[0, 0]
     blocks = [tests] if catalogue.dependent is None and len(tests) > 1 else catalogue.dependent or ()
     covariances = {}

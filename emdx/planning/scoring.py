@@ -10,7 +10,7 @@ from emdx.core.arguments import one_of
 from emdx.core.arrays import Array
 from emdx.errors import DataError
 from emdx.inference import intervals
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Request
 from emdx.inference.quantity import Quantity
 from emdx.planning.simulator import Simulator
@@ -46,8 +46,8 @@ def evaluate(
 
     ranges = np.array([[quantity.scale.high - quantity.scale.low] for quantity in quantities])
 
-    def score(evidence: Evidence) -> Array:
-        inference = intervals.infer(evidence, quantities, request)
+    def score(estimate: Estimate) -> Array:
+        inference = intervals.infer(estimate, quantities, request)
         # A blank interval misses, and tells as little as the whole range would.
         widths = np.where(
             np.isnan(inference.lower) | np.isnan(inference.upper), ranges, inference.upper - inference.lower
@@ -76,8 +76,8 @@ def power(simulator: Simulator, quantity: Quantity, n: int, request: Request, ad
     if request.method in ("wilson", "exact"):
         raise DataError(f"power cannot use interval={request.method!r}. Use 'profile', 'logit' or 'wald'.")
 
-    def score(evidence: Evidence) -> Array:
-        return intervals.infer(evidence, [quantity], replace(request, test_only=True)).statistic[0]
+    def score(estimate: Estimate) -> Array:
+        return intervals.infer(estimate, [quantity], replace(request, test_only=True)).statistic[0]
 
     statistics = simulator.run([quantity], n, request, add, score)
     share = float((np.abs(statistics) > request.z).mean())

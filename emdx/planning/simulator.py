@@ -17,7 +17,7 @@ from emdx.estimators.verification.fit_verification import fit_verification
 from emdx.inference import intervals
 from emdx.inference.catalogue import Catalogue, Test
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
@@ -103,7 +103,7 @@ class Simulator:
                 fit_latent(table, tests, count="n", known=known, dependence=self.blocks, control=control)
             )
 
-    def fitted(self, counts: Array) -> Evidence:
+    def fitted(self, counts: Array) -> Estimate:
         if self.reference is None:
             closed = self._closed_form(counts)
             return replace(closed, open=closed.open | self._never_verified.any())
@@ -111,13 +111,13 @@ class Simulator:
 
         study = self.analysis.study
         by_pattern = counts.reshape(len(counts), -1) @ (study.rows[:, None] == np.arange(len(study.counts)))
-        return fitted_afresh(self.analysis.evidence, by_pattern)
+        return fitted_afresh(self.analysis.estimate, by_pattern)
 
     def require_determined(self, quantities: Sequence[Quantity]) -> None:
         if self.reference is not None or not self._never_verified.any():
             return
-        evidence = self.analysis.evidence
-        estimates = intervals.point_estimates(evidence, quantities, intervals.cells_of(evidence, quantities))[:, 0]
+        estimate = self.analysis.estimate
+        estimates = intervals.point_estimates(estimate, quantities, intervals.cells_of(estimate, quantities))[:, 0]
         if np.isnan(estimates).any():
             raise NotIdentifiedError(
                 f"Nobody with the results {patterns(len(self.names))[self._never_verified.argmax()]} is ever verified, "
@@ -130,9 +130,9 @@ class Simulator:
         return 1e6 * intervals.delta_method(self.fitted(1e6 * self.chances(rates)), quantities)[1] ** 2
 
     def run(
-        self, quantities: Sequence[Quantity], n: int, request: Request, add: float, score: Callable[[Evidence], Array]
+        self, quantities: Sequence[Quantity], n: int, request: Request, add: float, score: Callable[[Estimate], Array]
     ) -> Array:
-        """`score(evidence)` is (..., replicates) for a chunk of them."""
+        """`score(estimate)` is (..., replicates) for a chunk of them."""
         if not is_number(add) or add < 0:
             raise DataError(f"add must be a number that is not negative, such as 0.5, not {add!r}.")
         self.require_determined(quantities)

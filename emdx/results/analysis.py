@@ -15,7 +15,7 @@ from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError
 from emdx.inference.catalogue import Catalogue, Test
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.report.overview import Description
 from emdx.survey import no_likelihood
 
@@ -25,7 +25,7 @@ class Analysis(ABC):
     """`interval` is what "auto" means: "profile", or else the Beta. `standard` is each pattern's state as a naive
     analysis would take it.
 
-    A Bayesian analysis has some number of `draws`, and one of a true prevalence has the evidence for the `apparent`.
+    A Bayesian analysis has some number of `draws`, and one of a true prevalence has the estimate of the `apparent`.
     What only some kinds can do is in `capabilities`; `kind` names
     this one in a refusal, and `instead` says what it offers in place of a capability.
     """
@@ -35,13 +35,13 @@ class Analysis(ABC):
 
     study: Study
     catalogue: Catalogue
-    evidence: Evidence
+    estimate: Estimate
     interval: str
     standard: Array
     description: Description
     control: Control
     draws: int = 0
-    apparent: Evidence | None = None
+    apparent: Estimate | None = None
 
     @abstractmethod
     def risks(self, table: Table | None) -> Array:
@@ -95,7 +95,7 @@ class Analysis(ABC):
         patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
         counts = np.bincount(places, study.counts[seen])
         values = {str(study.names[test]): [own.tobytes() for own in study.distinct(test)] for test in study.numbers}
-        panels = self.evidence.validation_panels()
+        panels = self.estimate.validation_panels()
         if study.readings is not None:
             # Which of a test's readings came first is no part of it.
             totals = {str(name): study.tally([test]).tobytes() for test, name in enumerate(study.names)}

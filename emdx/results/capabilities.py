@@ -9,7 +9,7 @@ from emdx.core.arrays import Array
 from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.laws import Law
 from emdx.inference.measures import Losses
 from emdx.results.analysis import Analysis
@@ -24,8 +24,8 @@ class AtCovariates(Protocol):
     def covariates(self) -> dict[str, Covariate]:
         """The columns that `at` needs."""
 
-    def at(self, table: Table) -> Evidence:
-        """The evidence at the covariates of a table's one row."""
+    def at(self, table: Table) -> Estimate:
+        """The estimate at the covariates of a table's one row."""
 
 
 @runtime_checkable
@@ -118,7 +118,7 @@ class WithChains(Protocol):
     def by_subject(self) -> Array:
         """Each subject's log-likelihood: (chains, draws, subjects)."""
 
-    def weakened(self) -> Iterator[tuple[str, Evidence | None, Sequence[FitWarning]]]:
+    def weakened(self) -> Iterator[tuple[str, Estimate | None, Sequence[FitWarning]]]:
         """The posterior under weaker priors, each with its name and what went wrong in sampling it.
 
         It is None if those priors are improper.
@@ -149,7 +149,7 @@ class Differentiable(Protocol):
 
 @runtime_checkable
 class OfManyTests(Protocol):
-    def each_test(self) -> Evidence:
+    def each_test(self) -> Estimate:
         """That of the first test, with a batch in which each of the others takes its place."""
 
 

@@ -14,7 +14,7 @@ from emdx.core.progress import silenced
 from emdx.errors import DataError
 from emdx.inference import hypotheses
 from emdx.inference.catalogue import Test
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Request, plain_counts
 from emdx.inference.quantity import Quantity, contrast
 from emdx.results.analysis import Analysis
@@ -48,11 +48,11 @@ def compare(
     if exact and measures is None:
         measures = ["sensitivity", "specificity"]
     parts = []
-    for setting, evidence in settings(analysis, options.at):
+    for setting, estimate in settings(analysis, options.at):
         tables: list[tuple[dict[Any, Any], pd.DataFrame]] = []
         for tests in chosen:
             options.catalogue(analysis).require_cutoffs(COMPARING, tests, beside=tests)
-            sides = [options.moved(evidence, options.quantities(analysis, measures, [t]), request) for t in tests]
+            sides = [options.moved(estimate, options.quantities(analysis, measures, [t]), request) for t in tests]
             arguments = sides[0][0], matched(sides[0][1], sides[1][1], scale), request
             with silenced(not analysis.control.progress):
                 tables.append(({}, _mcnemar(*arguments, tests) if exact else inferred(*arguments)))
@@ -87,21 +87,21 @@ def _adjusted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _mcnemar(
-    evidence: Evidence, contrasts: Sequence[Quantity], request: Request, tests: tuple[Test, Test]
+    estimate: Estimate, contrasts: Sequence[Quantity], request: Request, tests: tuple[Test, Test]
 ) -> pd.DataFrame:
     if any(quantity.key.measure not in ("sensitivity", "specificity") for quantity in contrasts):
         raise DataError("interval='exact' compares only sensitivity and specificity. For the rest use interval='auto'.")
     first, second = tests
     shape = (contrasts[0].margins[0].shape[0], *first.sizes, *second.sizes)
     margins = [Margin(first.members + second.members, shape, quantity.margins[0].group) for quantity in contrasts]
-    counts, results = plain_counts(evidence, margins, "exact"), []
+    counts, results = plain_counts(estimate, margins, "exact"), []
     for quantity, margin in zip(contrasts, margins, strict=True):
         state = 0 if quantity.key.measure == "specificity" else quantity.key.state or 1
         within = counts[margin].reshape(shape)[state]
         both = within[state, state]
         results.append(hypotheses.mcnemar(within[state].sum() - both, within[:, state].sum() - both))
     # McNemar's test has no interval of its own.
-    table = inferred(evidence, contrasts, replace(request, method="profile" if evidence.likelihood() else "beta"))
+    table = inferred(estimate, contrasts, replace(request, method="profile" if estimate.likelihood() else "beta"))
     table[["statistic", "p_value"]] = np.where(table[["estimate"]].isna(), np.nan, results)
     return table
 
@@ -114,7 +114,7 @@ def homogeneity(analysis: Analysis, measures: Any, options: Options) -> pd.DataF
         measures = "auc" if by_area else ("sensitivity", "specificity")
     first, *others = (options.quantities(analysis, measures, [test]) for test in tests)
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
-    row = hypotheses.joint_wald(analysis.evidence, contrasts, analysis.study.survey is not None)
+    row = hypotheses.joint_wald(analysis.estimate, contrasts, analysis.study.survey is not None)
     table = pd.DataFrame([row], columns=["statistic", "df", "p_value"])
     cutoffs = dict.fromkeys(cutoff for quantity in contrasts for cutoff in quantity.cutoffs)
     return table.assign(cutoff=", ".join(cutoffs)) if cutoffs else table

@@ -16,7 +16,7 @@ from emdx.errors import DataError, FitWarning
 from emdx.inference import intervals, of_measurements
 from emdx.inference.binormal import Binormal
 from emdx.inference.catalogue import Catalogue, Test
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Key
@@ -39,7 +39,7 @@ def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
     """The same analysis, speaking only of one measurement; and perhaps only of one set of covariates or one group."""
     analysis, at = options.scope(analysis), options.at
     test, catalogue = analysis.catalogue.measurement(name, "score()"), analysis.catalogue
-    (setting, evidence), *others = tables.settings(analysis, at)
+    (setting, estimate), *others = tables.settings(analysis, at)
     if others:
         raise DataError("score() takes one value for each covariate in at=. Call it once for each setting.")
     description = analysis.description
@@ -57,7 +57,7 @@ def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
             notes=(sentence, *description.notes),
         )
     catalogue = replace(catalogue, score=test.members[0])
-    return replace(analysis, catalogue=catalogue, evidence=evidence, description=description)
+    return replace(analysis, catalogue=catalogue, estimate=estimate, description=description)
 
 
 def units_of(test: Test) -> Units:
@@ -65,13 +65,13 @@ def units_of(test: Test) -> Units:
     return test.units
 
 
-def normals_of(evidence: Evidence, test: Test, states: int = 2) -> Binormal:
+def normals_of(estimate: Estimate, test: Test, states: int = 2) -> Binormal:
     with np.errstate(all="ignore"):
-        return Binormal.of(evidence.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
+        return Binormal.of(estimate.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
 
 
 def estimate_from_normals(
-    analysis: Analysis, evidence: Evidence, test: Test, function: Callable[[Binormal], Array]
+    analysis: Analysis, estimate: Estimate, test: Test, function: Callable[[Binormal], Array]
 ) -> Array:
     """`function` of the fitted normals; or for a Bayesian fit, its posterior median.
 
@@ -79,8 +79,8 @@ def estimate_from_normals(
     """
     with np.errstate(all="ignore"):
         if not analysis.draws:
-            return function(normals_of(evidence, test))
-        batches = evidence.resampled([of_measurements.moments(test.members[0], 2)], analysis.draws, intervals.stream(0))
+            return function(normals_of(estimate, test))
+        batches = estimate.resampled([of_measurements.moments(test.members[0], 2)], analysis.draws, intervals.stream(0))
         moments = np.concatenate([cells for (cells,) in batches])
         return _median(function(Binormal.of(moments.reshape(len(moments), 2, -1))))
 
@@ -131,7 +131,7 @@ class MeasuredCurves:
 
     def _thresholds(self, test: Test) -> Array:
         """In the user's units, from the laxest. They crowd where either state's values do."""
-        units, normal = units_of(test), normals_of(self.analysis.evidence, test)
+        units, normal = units_of(test), normals_of(self.analysis.estimate, test)
         points = (normal.mean[:, None] + normal.sd[:, None] * _POINTS).ravel()
         if self.analysis.catalogue.beyond_limits:
             seen = units.standardised(self.analysis.study.distinct(test.members[0])[0])
@@ -147,7 +147,7 @@ class MeasuredCurves:
                 ["specificity", "sensitivity"], (1, 1), [test]
             )
         ]
-        inference = intervals.infer(self.analysis.evidence, quantities, request)
+        inference = intervals.infer(self.analysis.estimate, quantities, request)
         # With the two ends, at which everyone is positive, and nobody.
         estimate, lower, upper = (
             np.vstack([(0, 1), figures.reshape(-1, 2), (1, 0)]).T
@@ -179,9 +179,9 @@ class MeasuredCurves:
             request = options.request(analysis)
             settings = tables.settings(analysis, options.at)
             table = tables.stacked([(where, tables.inferred(e, quantities, request)) for where, e in settings])
-        raised = pooled_groups.not_normal(analysis, [evidence for _, evidence in settings])
+        raised = pooled_groups.not_normal(analysis, [estimate for _, estimate in settings])
         for test in analysis.catalogue.measurements:
-            laxest = np.array([normals_of(evidence, test).best(None, None, 1 - most) for _, evidence in settings])
+            laxest = np.array([normals_of(estimate, test).best(None, None, 1 - most) for _, estimate in settings])
             noun = "The cut-off with that false-positive rate"
             raised += _beyond_a_limit(analysis.catalogue, test, units_of(test).original(laxest), noun)
         return tables.warned(table, raised)
@@ -196,7 +196,7 @@ class MeasuredCurves:
         tests, tail = analysis.catalogue.measurements, (1 - request.level) / 2
         margins, batches = [of_measurements.moments(test.members[0], 2) for test in tests], []
         with progress("Bootstrap", analysis.control.progress) as report:
-            for batch in analysis.evidence.resampled(margins, request.replicates, intervals.stream(request.seed)):
+            for batch in analysis.estimate.resampled(margins, request.replicates, intervals.stream(request.seed)):
                 batches.append(batch)
                 report(sum(len(cells[0]) for cells in batches) / request.replicates)
         rows = []
@@ -204,7 +204,7 @@ class MeasuredCurves:
             if len(kept := drawn[np.isfinite(drawn).all(axis=1)]) < 2:
                 raise DataError(f"No bootstrap sample of {test.name!r} could be fitted. See the fit's warnings.")
             with np.errstate(all="ignore"):
-                normal, again = normals_of(analysis.evidence, test), Binormal.of(kept.reshape(len(kept), 2, -1))
+                normal, again = normals_of(analysis.estimate, test), Binormal.of(kept.reshape(len(kept), 2, -1))
                 threshold, others = (
                     own.at(options.prevalence).best(losses, sensitivity, specificity) for own in (normal, again)
                 )
@@ -220,7 +220,7 @@ class MeasuredCurves:
             figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
             rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
         table = pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
-        raised = pooled_groups.not_normal(analysis, [analysis.evidence])
+        raised = pooled_groups.not_normal(analysis, [analysis.estimate])
         for test, threshold in zip(tests, table.threshold, strict=True):
             raised += _beyond_a_limit(analysis.catalogue, test, threshold, "The cut-off")
         return tables.warned(table, raised)
@@ -247,12 +247,12 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
     settings = tables.settings(analysis, at)
     with silenced(not analysis.control.progress):
         parts = [
-            (where, _grey_zone(analysis, evidence, test, risks, prevalence, request))
-            for where, evidence in settings
+            (where, _grey_zone(analysis, estimate, test, risks, prevalence, request))
+            for where, estimate in settings
             for test in analysis.catalogue.measurements
         ]
     table = tables.stacked(parts)
-    raised = pooled_groups.not_normal(analysis, [evidence for _, evidence in settings])
+    raised = pooled_groups.not_normal(analysis, [estimate for _, estimate in settings])
     for test in analysis.catalogue.measurements:
         ends = table.threshold[(table.test == test.name) & np.isfinite(table.threshold)]
         raised += _beyond_a_limit(analysis.catalogue, test, ends.to_numpy(), "An end of the grey zone")
@@ -260,19 +260,19 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
 
 
 def _grey_zone(
-    analysis: Analysis, evidence: Evidence, test: Test, risks: list[float], prevalence: float | None, request: Request
+    analysis: Analysis, estimate: Estimate, test: Test, risks: list[float], prevalence: float | None, request: Request
 ) -> pd.DataFrame:
     values = (partial(Binormal.where_risk, risk=risk, prevalence=prevalence) for risk in risks)
     quantities = [of_measurements.of_moments(Key("grey zone"), test.members[0], 2, own, scale=REAL) for own in values]
     with np.errstate(all="ignore"):
-        inference = intervals.infer(evidence, quantities, request)
+        inference = intervals.infer(estimate, quantities, request)
         thresholds, *ends = units_of(test).original(np.hstack([inference.estimate, inference.lower, inference.upper]).T)
 
     def share_inside(normal: Binormal) -> Array:
         from_lower, from_upper = (normal.rates(np.asarray(end)) for end in inference.estimate[:, 0])
         return ((from_lower - from_upper) * normal.at(prevalence).share).sum(axis=-1)
 
-    inside = float(estimate_from_normals(analysis, evidence, test, share_inside))
+    inside = float(estimate_from_normals(analysis, estimate, test, share_inside))
     lower, upper = np.minimum(*ends), np.maximum(*ends)
     return pd.DataFrame(
         {"test": test.name, "risk": risks, "threshold": thresholds, "lower": lower, "upper": upper, "share": inside}

@@ -12,7 +12,7 @@ from emdx.errors import DataError
 from emdx.inference import intervals
 from emdx.inference.catalogue import Catalogue, Test, at_prevalence
 from emdx.inference.closed_form import ClosedForm, SurveyPosterior
-from emdx.inference.evidence import Evidence, Independent
+from emdx.inference.estimate import Estimate, Independent
 from emdx.inference.intervals import Request
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
@@ -79,23 +79,23 @@ class Options:
         return losses
 
     def moved(
-        self, evidence: Evidence, quantities: Sequence[Quantity], request: Request
-    ) -> tuple[Evidence, list[Quantity]]:
+        self, estimate: Estimate, quantities: Sequence[Quantity], request: Request
+    ) -> tuple[Estimate, list[Quantity]]:
         """The same quantities at the outside prevalence, if one was given."""
         if self.prevalence is None:
-            return evidence, list(quantities)
+            return estimate, list(quantities)
         if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
             raise DataError(f"prevalence= needs a test of a disease with two states. {TWO_STATES}")
         if is_number(self.prevalence):
             share = proportion("prevalence", self.prevalence)
-            return evidence, [at_prevalence(quantity, share) for quantity in quantities]
+            return estimate, [at_prevalence(quantity, share) for quantity in quantities]
         cases, subjects = pair("prevalence", self.prevalence, "(cases, n); or else one number")
         if not (0 < cases < subjects and cases.is_integer() and subjects.is_integer()):
             raise DataError(f"prevalence=(cases, n) needs whole numbers with 0 < cases < n, not {self.prevalence!r}.")
         survey = (SurveyPosterior if request.method == "posterior" else ClosedForm).of(
             np.array([[[subjects - cases, cases, 0]]])
         )
-        sources = evidence.sources if isinstance(evidence, Independent) else (evidence,)
+        sources = estimate.sources if isinstance(estimate, Independent) else (estimate,)
         return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
 
     def scope(self, analysis: Analysis) -> Analysis:
@@ -117,7 +117,7 @@ class Options:
 def _require_profile(analysis: Analysis) -> None:
     remedy = "Use interval='auto', 'logit' or 'bootstrap'."
     analysis.require_likelihood("A profile interval", remedy)
-    if analysis.evidence.likelihood() is None:
+    if analysis.estimate.likelihood() is None:
         clustered = analysis.study.clusters is not None
-        reason = "its subjects come in clusters" if clustered else analysis.evidence.why_no_profile()
+        reason = "its subjects come in clusters" if clustered else analysis.estimate.why_no_profile()
         raise DataError(f"A profile interval needs a likelihood to follow, and this fit gives none: {reason}. {remedy}")

@@ -11,7 +11,7 @@ from emdx.core.units import BELOW
 from emdx.errors import FitWarning
 from emdx.inference import of_measurements
 from emdx.inference.binormal import Binormal
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import stream
 from emdx.results.analysis import Analysis
 
@@ -21,13 +21,13 @@ _NOTICEABLE = 0.02
 """A gap between two distribution functions, which is the most by which a sensitivity or a specificity can be off."""
 
 
-def not_normal(analysis: Analysis, evidences: Sequence[Evidence]) -> list[FitWarning]:
+def not_normal(analysis: Analysis, at_settings: Sequence[Estimate]) -> list[FitWarning]:
     """A warning for each measurement whose groups differ so much that their pooled values are far from normal."""
     if not (columns := analysis.columns_with_effects) or analysis.catalogue.shared_accuracy:
         return []
     warnings = []
     for test in analysis.catalogue.measurements:
-        gap = max(_gap_from_normal(evidence, test.members[0], analysis.study.states) for evidence in evidences)
+        gap = max(_gap_from_normal(estimate, test.members[0], analysis.study.states) for estimate in at_settings)
         if gap > _NOTICEABLE:
             message = (
                 f"This takes {test.name!r} as normal in each state, pooled over the groups of {quoted(columns)}. They "
@@ -38,19 +38,19 @@ def not_normal(analysis: Analysis, evidences: Sequence[Evidence]) -> list[FitWar
     return warnings
 
 
-def _gap_from_normal(evidence: Evidence, test: int, states: int) -> float:
+def _gap_from_normal(estimate: Estimate, test: int, states: int) -> float:
     """The largest difference between a state's distribution function and that of the normal with its moments.
 
     It is taken within each draw, since a mixture over the draws is not normal even for one group.
     """
     moments = of_measurements.moments(test, states)
-    overall = Binormal.of(evidence.tables([moments])[0].reshape(states, -1))
+    overall = Binormal.of(estimate.tables([moments])[0].reshape(states, -1))
     points = (overall.mean[:, None] + overall.sd[:, None] * _DEVIATES).ravel()
     probes = tuple((BELOW, point) for point in points.tolist())
     margins = [moments, Margin((test,), (states, len(probes)), statistic=(probes,))]
     of_moments, below = (
         np.concatenate(batches).reshape(-1, *margin.shape)
-        for margin, *batches in zip(margins, *evidence.resampled(margins, _DRAWS, stream(0)), strict=True)
+        for margin, *batches in zip(margins, *estimate.resampled(margins, _DRAWS, stream(0)), strict=True)
     )
     normal = Binormal.of(of_moments)
     gaps = below / of_moments[..., :1] - ndtr((points - normal.mean[..., None]) / normal.sd[..., None])

@@ -15,7 +15,7 @@ def shown(analysis: Analysis, level: float) -> dict[str, pd.DataFrame]:
     """By their names; none for another kind of fit."""
     if analysis.apparent is None:
         return {}
-    apparent = replace(analysis, evidence=analysis.apparent)
+    apparent = replace(analysis, estimate=analysis.apparent)
     further = {"apparent_prevalence": tables.estimates(apparent, "prevalence", Options(level))}
     further["apparent_prevalence"]["measure"] = "apparent_prevalence"
     if isinstance(analysis, Regressed):

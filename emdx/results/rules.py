@@ -37,11 +37,11 @@ def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
         raise DataError(
             "best_rule is for tests with a few results. For a measurement, use score(test).cutoff(losses=)."
         )
-    if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.evidence.another_maximum() is not None:
+    if not tests or np.prod(sizes, dtype=float) > MAX_PATTERNS or analysis.estimate.another_maximum() is not None:
         raise DataError(
             f"best_rule needs at most {MAX_PATTERNS:,} patterns of results, each with a known risk. Use predict()."
         )
-    joint = analysis.evidence.tables([Margin(tuple(test.members[0] for test in tests), (2, *sizes))])[0].reshape(2, -1)
+    joint = analysis.estimate.tables([Margin(tuple(test.members[0] for test in tests), (2, *sizes))])[0].reshape(2, -1)
     table = pd.MultiIndex.from_product([test.labels for test in tests], names=[test.name for test in tests]).to_frame(
         index=False
     )
@@ -81,7 +81,7 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
         raise DataError("prevalence= cannot move the risks of groups that have their own effects. Leave it out.")
     quantities = analysis.catalogue.quantities("prevalence", (1, 1))
     prevalences = intervals.point_estimates(
-        analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
+        analysis.estimate, quantities, intervals.cells_of(analysis.estimate, quantities)
     )[:, 0]
     prevalences = prevalences[-study.groups :][study.group[study.rows]]
     other = proportion("prevalence", prevalence)

@@ -18,7 +18,7 @@ from emdx.errors import DataError, FitWarning, issue
 from emdx.inference import intervals
 from emdx.inference.bounds import extremes
 from emdx.inference.catalogue import Test
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Inference, Request
 from emdx.inference.quantity import Key, Quantity, margins_of
 from emdx.report import records
@@ -43,10 +43,10 @@ _MOST_LISTED = 12
 _VAST = 100
 
 
-def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Evidence]]:
-    """The evidence for the whole sample, or at each row of `at`."""
+def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Estimate]]:
+    """The estimate for the whole sample, or at each row of `at`."""
     if at is None:
-        return [({}, analysis.evidence)]
+        return [({}, analysis.estimate)]
     adjustable = require(analysis, AtCovariates)
     required = list(adjustable.covariates())
     allowed = list(dict.fromkeys([*required, *analysis.columns_with_effects]))
@@ -83,11 +83,11 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
         parts = [(where, inferred(*options.moved(e, quantities, request), request)) for where, e in where_asked]
     if options.catalogue(analysis).grids or all(quantity.key.measure != "auc" for quantity in quantities):
         return stacked(parts)
-    return warned(stacked(parts), pooled_groups.not_normal(analysis, [evidence for _, evidence in where_asked]))
+    return warned(stacked(parts), pooled_groups.not_normal(analysis, [estimate for _, estimate in where_asked]))
 
 
 def _of_each_test(
-    analysis: Analysis, each: Evidence, measures: Any, options: Options, request: Request
+    analysis: Analysis, each: Estimate, measures: Any, options: Options, request: Request
 ) -> pd.DataFrame:
     """The tests are alike, so the first one's quantities serve for all."""
     tests = analysis.catalogue.tests
@@ -95,7 +95,7 @@ def _of_each_test(
     quantities = options.moved(each, options.quantities(first, measures), request)[1]
     parts: list[tuple[dict[Any, Any], pd.DataFrame]] = []
     if shared := [quantity for quantity in quantities if quantity.key.test is None]:
-        found = intervals.infer(analysis.evidence, shared, request)
+        found = intervals.infer(analysis.estimate, shared, request)
         parts.append(({}, _tabled(_opened(found, shared), shared, request, undetermined=False)))
     if own := [quantity for quantity in quantities if quantity.key.test is not None]:
         found = intervals.infer(each, own, request)
@@ -118,10 +118,10 @@ def _opened(inference: Inference, quantities: Sequence[Quantity]) -> Inference:
     return inference
 
 
-def inferred(evidence: Evidence, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
+def inferred(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
     """A row for each quantity."""
-    inference = intervals.infer(evidence, quantities, request)
-    return _tabled(inference, quantities, request, evidence.another_maximum() is not None)
+    inference = intervals.infer(estimate, quantities, request)
+    return _tabled(inference, quantities, request, estimate.another_maximum() is not None)
 
 
 def _tabled(inference: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool) -> pd.DataFrame:
@@ -239,10 +239,10 @@ def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
         raise DataError("bias() needs subjects with a truth or a known reference, and this fit has none.")
     quantities = options.quantities(analysis, measures)
     corrected = intervals.point_estimates(
-        analysis.evidence, quantities, intervals.cells_of(analysis.evidence, quantities)
+        analysis.estimate, quantities, intervals.cells_of(analysis.estimate, quantities)
     )
     if analysis.draws:
-        corrected = intervals.infer(analysis.evidence, quantities, Options().request(analysis)).estimate
+        corrected = intervals.infer(analysis.estimate, quantities, Options().request(analysis)).estimate
     table = keyed(q.key for q in quantities).assign(verified_only=verified_only(analysis, quantities))
     table = table.assign(corrected=corrected[:, 0], bias=lambda table: table.verified_only - table.corrected)
     return with_cutoffs(table, quantities)
@@ -276,7 +276,7 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
             **dict(zip(("estimate", "std_error", "lower", "upper"), intervals.summarised(draws, level), strict=True))
         )
     table, z = require(analysis, Regressed).coefficients(), request.z
-    if analysis.evidence.may_be_chance(level):
+    if analysis.estimate.may_be_chance(level):
         return table.assign(lower=-np.inf, upper=np.inf)
     return table.assign(lower=table.estimate - z * table.std_error, upper=table.estimate + z * table.std_error)
 

@@ -36,7 +36,7 @@ def _operators(former: Any, labels: tuple[Any, ...]) -> Grouping:
 
 def migrated(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of today's `Bayesian`, from those of the former."""
-    former, table, operators = fields["evidence"], fields["unknowns"], fields["catalogue"].operators
+    former, table, operators = fields["estimate"], fields["unknowns"], fields["catalogue"].operators
     study, specification = former.study, former.latent.specification
     columns = Patterns(study.results, study.status, former.populations[study.group]).columns()
     columns |= {"operator": former.operators[study.group]} if operators else {}
@@ -51,5 +51,5 @@ def migrated(fields: Mapping[str, Any]) -> dict[str, Any]:
     groups = specification.study.groups
     shares = former.latent.theta[:, -groups:] if groups > 1 else np.ones((len(former.values), 1))
     kept = {name: value for name, value in fields.items() if name != "stated"}
-    evidence = Draws(model, chains.reshape(-1, chains.shape[-1]), shares)
-    return kept | {"evidence": evidence, "beliefs": Beliefs(model, given), "chains": chains}
+    estimate = Draws(model, chains.reshape(-1, chains.shape[-1]), shares)
+    return kept | {"estimate": estimate, "beliefs": Beliefs(model, given), "chains": chains}

@@ -29,7 +29,17 @@ _FORMER_HOMES = {
     "emdx.report.overview": ("Account",),
 }
 """The classes outside `emdx.fitting` that have left their module, whether or not that module still exists."""
-_WITH_OTHER_FIELDS = ("Coding", "Design", "Test", "Solution", "LatentEvidence", "RegressionEvidence", "Study", "Score")
+_WITH_OTHER_FIELDS = (
+    "AdjustedEstimate",
+    "Coding",
+    "DesignMatrix",
+    "RegressionEstimate",
+    "Score",
+    "Solution",
+    "Study",
+    "TableEstimate",
+    "Test",
+)
 
 
 class _FormerSampling:

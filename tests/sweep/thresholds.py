@@ -21,7 +21,7 @@ from .tally import Tally
 
 FEW_STARTS = emdx.Control(starts=3)
 MEASURED = {"tests": ["a", "b", "od"], "continuous": {"od": "lognormal"}, "control": FEW_STARTS}
-SPARSE = {"data.long_results._DENSE_CELLS": 0}
+SPARSE = {"data.long.long_results._DENSE_CELLS": 0}
 
 
 def latent(**options):
@@ -87,14 +87,14 @@ class Threshold:
 
 THRESHOLDS = [
     # The sizes that the docs name, with studies just past them.
-    Threshold("data.long_results.MANY_TESTS", 21, raters(21)),
+    Threshold("data.long.long_results.MANY_TESTS", 21, raters(21)),
     Threshold("inference.intervals.MAX_AUTO_PROFILED", 70, with_parameters(61)),
     Threshold("estimators.latent.conclusion._MOST_PROFILED_ROWS", 3001, measured(3001)),
     Threshold("estimators.latent.conclusion._MOST_PROFILED_ROWS", 3001, repeats(3001)),
     # Dense and sparse.
-    Threshold("data.long_results._DENSE_CELLS", 0, raters(21, truth="disease", population="site", count="n")),
-    Threshold("data.long_results._DENSE_CHANCES", 0, raters(25)),
-    Threshold("data.long_results._MOST_SPARSE_GROUPS", 1, raters(21, population="site"), SPARSE),
+    Threshold("data.long.long_results._DENSE_CELLS", 0, raters(21, truth="disease", population="site", count="n")),
+    Threshold("data.long.long_results._DENSE_CHANCES", 0, raters(25)),
+    Threshold("data.long.long_results._MOST_SPARSE_GROUPS", 1, raters(21, population="site"), SPARSE),
     Threshold("estimators.latent.crowd._MANY_RESULTS", 0, raters(21), SPARSE),
     Threshold(
         "estimators.latent.crowd_covariance.EXACT",
@@ -103,10 +103,10 @@ THRESHOLDS = [
         SPARSE | {"estimators.latent.crowd_covariance._MOST_IN_A_BLOCK": 30},
         errors=0.05,
     ),
-    Threshold("data.raters._ENOUGH_TO_LINK", 1, raters(21)),
+    Threshold("data.long.raters._ENOUGH_TO_LINK", 1, raters(21)),
     # Parameters.
     Threshold("inference.intervals.MAX_AUTO_PROFILED", 0, verification(strata="site")),
-    Threshold("inference.evidence.MAX_PROFILED", 0, verification()),
+    Threshold("inference.estimate.MAX_PROFILED", 0, verification()),
     Threshold("engine.matrices.LARGE", 0, latent(variance="information")),
     Threshold("engine.maximise._CHEAP", 0, latent(dependence=[["a", "b"]])),
     Threshold("inference.intervals._AT_ONCE", 2, latent()),
@@ -121,19 +121,19 @@ THRESHOLDS = [
     ),
     Threshold("estimators.verification.logits._LARGE", 0, verification(covariates="age", method="dr")),
     Threshold("estimators.latent.latent_regression._SMALL", 0, latent(prevalence="age")),
-    Threshold("estimators.latent.row_evidence._ROWS_A_PATTERN", 1, latent(prevalence="age")),
+    Threshold("estimators.latent.rows_estimate._ROWS_A_PATTERN", 1, latent(prevalence="age")),
     Threshold(
         "models.by_pattern.MOST_HIDDEN",
         0,
         latent(prevalence="age"),
-        {"estimators.latent.row_evidence._ROWS_A_PATTERN": 1},
+        {"estimators.latent.rows_estimate._ROWS_A_PATTERN": 1},
     ),
     Threshold("estimators.latent.inspection.MOST_ROWS", 500, latent(**MEASURED)),
     Threshold("engine.compute.namespace._LONG_AXIS", 0, latent(population="site")),
     Threshold("engine.compute.blocks._BUDGET", 2**12, latent(accuracy="age"), branch=False),
-    Threshold("arrays.CHUNK", 100, latent(prevalence="bs(age, df=3)"), branch=False),
+    Threshold("core.arrays.CHUNK", 100, latent(prevalence="bs(age, df=3)"), branch=False),
     Threshold("data.unique_rows._DIRECT", 0, latent(population="site")),
-    Threshold("estimators.roc.score_evidence._MOST_ADDED", 200, verification(emdx.fit_roc, "od")),
+    Threshold("estimators.roc.score_estimate._MOST_ADDED", 200, verification(emdx.fit_roc, "od")),
     Threshold(
         "inference.sampling.survey._FEW_KINDS",
         0,

@@ -18,7 +18,7 @@ from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
 from emdx.estimators.bayes.components import components, is_paired, is_tabled
 from emdx.estimators.bayes.subjects import Subjects
-from emdx.estimators.latent.row_evidence import outcomes
+from emdx.estimators.latent.rows_estimate import outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.models.parts.random_effect import NODES
 from emdx.models.posterior import Posterior

@@ -24,7 +24,7 @@ from emdx.estimators.bayes.sample import sampled
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.continuous.measured import Shaped
 from emdx.estimators.latent.model_checks.goodness_of_fit import labelled
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.models import posterior
 from emdx.models.patterns import Patterns
 from emdx.models.unknowns.base import NORMAL
@@ -34,7 +34,7 @@ from emdx.results.capabilities import AtCovariates, GroupEffects, Regressed, Smo
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bayesian(Analysis):
-    """`chains` is (chains, draws, unknowns), and the evidence has those of one mode. `unknowns` has the diagnostics."""
+    """`chains` is (chains, draws, unknowns), and the estimate has those of one mode. `unknowns` has the diagnostics."""
 
     kind = "a Bayesian fit with no formula"
     instead: ClassVar[Mapping[type, str]] = {
@@ -43,7 +43,7 @@ class Bayesian(Analysis):
         Smoothable: "Its own priors already smooth predict().",
     }
 
-    evidence: Draws
+    estimate: Draws
     beliefs: Beliefs
     chains: Array
     diverging: Array
@@ -58,7 +58,7 @@ class Bayesian(Analysis):
         return {}
 
     def monitored(self, all_chains: bool) -> list[Monitor]:
-        values = self.chains if all_chains else self.evidence.values
+        values = self.chains if all_chains else self.estimate.values
         return monitors(self.beliefs, values, self.block_priors, self.implied_priors)
 
     def accuracy_priors(self) -> dict[str, Array]:
@@ -83,17 +83,17 @@ class Bayesian(Analysis):
 
     def by_subject(self) -> Array:
         subjects, counts = self.beliefs.model.subjects, self.study.row_counts
-        logs = logsumexp(self.evidence.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
+        logs = logsumexp(self.estimate.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
         rows = np.arange(len(subjects.rows)).repeat(1 if counts is None else counts.astype(int))
         return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_slopes()[rows]
 
-    def weakened(self) -> Iterator[tuple[str, Evidence | None, Sequence[FitWarning]]]:
+    def weakened(self) -> Iterator[tuple[str, Estimate | None, Sequence[FitWarning]]]:
         for label, beliefs in self.beliefs.weakened():
             if beliefs.improper_keys():
                 yield label, None, ()
                 continue
             sample = sampled(beliefs, self.chains.shape[1], self.seed, self.control)
-            yield label, sample.evidence, list(cautions.of_sampling(sample))
+            yield label, sample.estimate, list(cautions.of_sampling(sample))
 
     def cross_classified(self) -> pd.DataFrame:
         study = self.study
@@ -118,7 +118,7 @@ class Bayesian(Analysis):
     def risks(self, table: Table | None) -> Array:
         model = self.beliefs.model
         study, subjects = (model.study, model.subjects) if table is None else model.read(table)
-        risks = with_truth(study, self.evidence.risks(subjects)[subjects.rows])
+        risks = with_truth(study, self.estimate.risks(subjects)[subjects.rows])
         return np.where((subjects.rows == MISSING)[:, None], np.nan, risks)
 
     def outcome(self) -> tuple[Any, ...]:
@@ -132,7 +132,7 @@ class Bayesian(Analysis):
             standardised = posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
             return standardised + model.study.log_slope
 
-        mean = as_stated(model, self.evidence.values.mean(axis=0))
+        mean = as_stated(model, self.estimate.values.mean(axis=0))
         return LogLikelihood(in_double(function), mean, tuple(Names(model).of_unknowns))
 
     def predictive_check(self, seed: int) -> tuple[pd.DataFrame, float]:
@@ -144,7 +144,7 @@ class Bayesian(Analysis):
     def _of_a_table(self) -> Draws:
         if self.study.readings is not None:
             raise DataError("Repeated readings have no table of patterns to check. Compare models by their dic.")
-        return self.evidence
+        return self.estimate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -166,7 +166,7 @@ class BayesianRegression(Bayesian):
     def formulas_with_effects(self) -> list[str]:
         return [name for name, columns in self.beliefs.model.effects.items() if columns]
 
-    def at(self, table: Table) -> Evidence:
+    def at(self, table: Table) -> Estimate:
         """In any groups with effects that the table names; and averaged over the rest, as large as they are."""
         model = self.beliefs.model
         if self.is_typical and (named := [name for name in self.columns_with_effects if table.matches(name)]):
@@ -179,7 +179,7 @@ class BayesianRegression(Bayesian):
         if model.groupings:
             groups = _in_the_named_groups(model.subjects.seen().only(model.groupings), model.effect_groupings, table)
         columns = {name: row.column(name).repeat(len(groups), axis=-1) for name in row.blocks.rows}
-        return replace(self.evidence, at=replace(groups, columns=columns | groups.columns))
+        return replace(self.estimate, at=replace(groups, columns=columns | groups.columns))
 
     def typical(self) -> Analysis:
         model, catalogue = self.beliefs.model, self.catalogue
@@ -198,11 +198,11 @@ class BayesianRegression(Bayesian):
             self,
             is_typical=True,
             catalogue=catalogue,
-            evidence=replace(self.evidence, values=np.where(is_effect, 0, self.evidence.values)),
+            estimate=replace(self.estimate, values=np.where(is_effect, 0, self.estimate.values)),
         )
 
     def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
-        model, values = self.beliefs.model, self.evidence.values
+        model, values = self.beliefs.model, self.estimate.values
         names, parts = Names(model), list(model.posterior.split(values))
         theta = np.hstack([component.unknowns.theta(own, model.shared) for component, own in parts])
         rows = []

@@ -104,7 +104,7 @@ def _against_the_order(sample: Sample) -> bool:
     posterior = sample.beliefs.model.posterior
     if sample.direct or not posterior.other_orders:
         return False
-    return _piles_up_at_zero(posterior.lead(sample.evidence.thinned(), sample.beliefs.prior))
+    return _piles_up_at_zero(posterior.lead(sample.estimate.thinned(), sample.beliefs.prior))
 
 
 def _piles_up_at_zero(draws: Array) -> bool:

@@ -40,7 +40,7 @@ def deviate(sample: Sample, monitor: Monitor) -> float:
 
 def _signed_roots(sample: Sample, monitor: Monitor) -> Array:
     """For each of some draws, sign(step) sqrt(2 gain), where a step of this number alone gains most log-likelihood."""
-    model, values = sample.beliefs.model, sample.evidence.thinned(_DRAWS)
+    model, values = sample.beliefs.model, sample.estimate.thinned(_DRAWS)
 
     def loglik(steps: Array) -> Array:
         return np.nan_to_num(logliks(model, _moved(values, monitor, steps)), nan=-np.inf)

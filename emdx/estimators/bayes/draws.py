@@ -1,4 +1,4 @@
-"""Posterior draws as evidence: the tables and the risks that each implies."""
+"""Posterior draws as an estimate: the tables and the risks that each implies."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.inspection import Inspection, some_rows
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import made_up
 from emdx.models.posterior import loglik
@@ -40,7 +40,7 @@ def by_draw(model: BayesModel, function: Callable[[Array], Array], values: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Draws(Evidence):
+class Draws(Estimate):
     """`values` is (draws, unknowns). Tables average over the subjects, or else over those `at` some covariates.
 
     With no formula the populations' `shares` of the sample are drawn too, as (draws, populations).

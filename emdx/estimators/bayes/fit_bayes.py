@@ -148,7 +148,7 @@ def _examined(sample: Sample, trusted: bool) -> measured.Examined:
     model = sample.beliefs.model
     if not model.study.numbers:
         return measured.Examined()
-    inspection = sample.evidence.inspection()
+    inspection = sample.estimate.inspection()
     if inspection.collapsed():
         raise mixture_cautions.collapse(model.study)
     examined = measured.examined(inspection, "accuracy" in model.formulas, trusted)
@@ -163,10 +163,10 @@ def _kind(model: BayesModel) -> type[Bayesian]:
 
 
 def _conclude(sample: Sample, control: Control) -> BayesFit:
-    model, evidence, chains = sample.beliefs.model, sample.evidence, sample.chains
+    model, estimate, chains = sample.beliefs.model, sample.estimate, sample.chains
     specification = model.specification
-    loglik = evidence.loglik_at_mean()
-    by_draw = logliks(model, evidence.values) if sample.direct else chains.loglik[sample.kept]
+    loglik = estimate.loglik_at_mean()
+    by_draw = logliks(model, estimate.values) if sample.direct else chains.loglik[sample.kept]
     effective = 2 * (loglik - float(by_draw.mean()))
     loglik += model.study.log_slope
     dic = 2 * (effective - loglik)
@@ -208,9 +208,9 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     analysis = _kind(model)(
         study=model.study,
         catalogue=replace(catalogue, groups=tuple(label for label, _, _ in model.groups)),
-        evidence=evidence,
+        estimate=estimate,
         interval="posterior",
-        draws=len(evidence.values),
+        draws=len(estimate.values),
         standard=specification.standard,
         description=of_bayes.description(specification, setting, _priors_in_words(sample), record),
         control=control,

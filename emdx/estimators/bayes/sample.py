@@ -60,7 +60,7 @@ class Sample:
         return self.modes == self.modes[self.chains.log_density.mean(axis=1).argmax()]
 
     @cached_property
-    def evidence(self) -> Draws:
+    def estimate(self) -> Draws:
         model, points = self.beliefs.model, self.chains.values
         values = (points if self.kept.all() else points[self.kept]).reshape(-1, points.shape[-1])
         sizes = np.bincount(model.study.group, model.study.counts)

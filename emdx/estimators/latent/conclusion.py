@@ -14,11 +14,11 @@ from emdx.estimators.common import not_converged
 from emdx.estimators.latent import diagnostics, thinly_read
 from emdx.estimators.latent.continuous import measured
 from emdx.estimators.latent.crowd_covariance import is_exact
-from emdx.estimators.latent.fitted import Fitted
-from emdx.estimators.latent.latent_evidence import Tabled
-from emdx.estimators.latent.row_evidence import OnRows
+from emdx.estimators.latent.latent_estimate import LatentEstimate
+from emdx.estimators.latent.rows_estimate import SubjectLevelEstimate
 from emdx.estimators.latent.search import SAME_MAXIMUM, beyond_quadrature
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.table_estimate import WithoutCovariates
 from emdx.inference.catalogue import Catalogue
 from emdx.inference.intervals import MAX_AUTO_PROFILED
 from emdx.report.descriptions import of_latent
@@ -29,7 +29,7 @@ _MOST_PROFILED_ROWS = 3000
 
 
 def conclude(
-    evidence: Fitted,
+    estimate: LatentEstimate,
     maxima: Maxima,
     variance: str,
     analysis: Callable[..., Analysis],
@@ -37,32 +37,32 @@ def conclude(
     formulas: Mapping[str, Any],
     devices: tuple[str, ...],
 ) -> Fit:
-    specification = evidence.specification
-    model = evidence.model
-    study = evidence.specification.study
+    specification = estimate.specification
+    model = estimate.model
+    study = estimate.specification.study
     steps, converged, sem = int(maxima.steps[0]), bool(maxima.converged[0]), None
     n_params = model.space.dimension - (study.groups - 1) * any(parameter.ancillary for parameter in model.parameters)
-    loglik = float(maxima.loglik[0] + evidence.given_groups)
+    loglik = float(maxima.loglik[0] + estimate.given_groups)
     reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
     quick = n_params <= MAX_AUTO_PROFILED and not (study.by_row and len(study.rows) > _MOST_PROFILED_ROWS)
     if variance == "auto":
         variance = "sem" if quick else "information"
     shapes = measured.Examined()
-    if isinstance(evidence, OnRows) and study.numbers:
-        evidence = measured.held_beyond_limits(evidence)
-        shapes = measured.examined(evidence.inspection(), "accuracy" in formulas, converged)
+    if isinstance(estimate, SubjectLevelEstimate) and study.numbers:
+        estimate = measured.held_beyond_limits(estimate)
+        shapes = measured.examined(estimate.inspection(), "accuracy" in formulas, converged)
         warnings = [*warnings, *shapes.warnings]
     if converged and study.crowd:
-        warnings = [*warnings, *diagnostics.of_a_crowd(evidence)]
+        warnings = [*warnings, *diagnostics.of_a_crowd(estimate)]
     elif converged:
-        evidence, precision = evidence.with_precision(
-            variance, maxima.last_pass[0] if (evidence.theta == maxima.theta[0]).all() else None
+        estimate, precision = estimate.with_precision(
+            variance, maxima.last_pass[0] if (estimate.theta == maxima.theta[0]).all() else None
         )
-        sem = precision.report(*evidence.free_parameters())
-        warnings = [*warnings, *diagnostics.after_fitting(evidence, precision)]
+        sem = precision.report(*estimate.free_parameters())
+        warnings = [*warnings, *diagnostics.after_fitting(estimate, precision)]
     else:
         stuck = "the gradient did not vanish. Try a simpler model or more starts"
-        reason = Status.RUNNING.explain(steps) if steps >= evidence.control.max_iterations else stuck
+        reason = Status.RUNNING.explain(steps) if steps >= estimate.control.max_iterations else stuck
         warnings = [*warnings, not_converged(reason)]
     if converged and reached == 1 < len(maxima.loglik):
         message = (
@@ -70,14 +70,14 @@ def conclude(
             f"more starts, as control=emdx.Control(starts={min(10 * len(maxima.loglik), 10_000)})."
         )
         warnings.append(FitWarning("single_start", message))
-    warnings = [*warnings, *diagnostics.reversed_states(evidence), *diagnostics.weak_validation(evidence)]
+    warnings = [*warnings, *diagnostics.reversed_states(estimate), *diagnostics.weak_validation(estimate)]
     if converged and raters.are_raters(study):
         warnings += raters.worse_than_chance(
-            study, [table[0] for table in evidence.classification()], evidence.in_states
+            study, [table[0] for table in estimate.classification()], estimate.in_states
         )
     many_tests = len(study.tests) > MANY_TESTS
-    if converged and many_tests and isinstance(evidence, Tabled) and thinly_read.could_be_biased(evidence):
-        warnings += thinly_read.biased(evidence, evidence.bias_correction)
+    if converged and many_tests and isinstance(estimate, WithoutCovariates) and thinly_read.could_be_biased(estimate):
+        warnings += thinly_read.biased(estimate, estimate.bias_correction)
     if beyond_quadrature(model, maxima.theta[0]):
         message = (
             f"The random effect is too strong for {model.nodes} quadrature nodes to be confirmed. Try a block in "
@@ -85,7 +85,7 @@ def conclude(
         )
         warnings.append(FitWarning("quadrature", message))
     correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
-    plain = not (formulas or correlated or study.crowd) and study.independent and evidence.separating is None
+    plain = not (formulas or correlated or study.crowd) and study.independent and estimate.separating is None
     profiled = converged and quick and plain
     record = of_latent.ConvergenceRecord(
         steps=steps,
@@ -102,14 +102,14 @@ def conclude(
     built = analysis(
         study=study,
         catalogue=catalogue_for(specification, shared_accuracy="accuracy" not in formulas, **shapes.of_catalogue),
-        evidence=evidence,
+        estimate=estimate,
         interval="profile" if profiled else "beta",
         standard=specification.standard,
         description=of_latent.description(specification, record, formulas, variance, shapes.on_shape),
-        control=evidence.control,
+        control=estimate.control,
         **shapes.fields,
     )
-    history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + evidence.given_groups).tolist())
+    history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + estimate.given_groups).tolist())
     return finished(
         built,
         loglik,

@@ -19,10 +19,10 @@ from emdx.estimators.latent import search, thinly_read
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.crowd_covariance import Covariance, is_exact
 from emdx.estimators.latent.of_rows import Repeated
-from emdx.estimators.latent.row_evidence import RowsEvidence
+from emdx.estimators.latent.rows_estimate import RowsEstimate
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Rows
-from emdx.inference.evidence import Additions, Evidence, columns_of
+from emdx.inference.estimate import Additions, Estimate, columns_of
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.starts import state_order
@@ -57,10 +57,10 @@ def _informative(study: Study, least: int) -> float:
     return study.row_weights @ ((study.readings.sum(axis=1) >= least) | (study.status != MISSING)[study.rows])
 
 
-def _weakly_identified(evidence: "CrowdEvidence") -> Iterator[FitWarning]:
+def _weakly_identified(estimate: "CrowdEstimate") -> Iterator[FitWarning]:
     """Pairs of results leave a ridge. Where that ends on a boundary, the standard errors cannot show it."""
-    study = evidence.specification.study
-    if (enough := _informative(study, 3)) < study.subjects / 10 and not evidence.theta.all():
+    study = estimate.specification.study
+    if (enough := _informative(study, 3)) < study.subjects / 10 and not estimate.theta.all():
         yield FitWarning(
             "weakly_identified",
             f"Only {enough:,.0f} subjects have three results or a truth. Two results cannot tell agreement from "
@@ -78,13 +78,13 @@ def fit_crowd(specification: Specification, control: Control, report: Callable[[
         )
     count = control.starts or (2 if study.readings.nnz > _MANY_RESULTS and study.states == 2 else search.STARTS)
     starts = search.starts_for(specification, model, count, control.seed)
-    blank = CrowdEvidence(
+    blank = CrowdEstimate(
         specification=specification, model=model, control=control, theta=starts[:1], rows=rows_of(study)
     )
-    evidence, maxima = search.until_reached(blank, starts, specification.model, report)
-    evidence = replace(evidence, converged=bool(maxima.converged[0]))
-    warnings = [*_weakly_identified(evidence), *[FitWarning("approximate", APPROXIMATE)] * (not is_exact(study))]
-    return conclude(evidence, maxima, "information", Crowd, warnings, {}, (CPU,))
+    estimate, maxima = search.until_reached(blank, starts, specification.model, report)
+    estimate = replace(estimate, converged=bool(maxima.converged[0]))
+    warnings = [*_weakly_identified(estimate), *[FitWarning("approximate", APPROXIMATE)] * (not is_exact(study))]
+    return conclude(estimate, maxima, "information", Crowd, warnings, {}, (CPU,))
 
 
 def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Additions:
@@ -99,7 +99,7 @@ def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Ad
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CrowdEvidence(RowsEvidence):
+class CrowdEstimate(RowsEstimate):
     """Its covariance is found when it is first asked for, and only if the fit `converged`."""
 
     converged: bool = False
@@ -155,7 +155,7 @@ class CrowdEvidence(RowsEvidence):
             parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
         return self.allowing_for_bias(margins, Additions.apart(parts, columns_of(margins)))
 
-    def each_test(self) -> Evidence:
+    def each_test(self) -> Estimate:
         marginal = self.model.marginal((0,))
         assert marginal is not None
         small, first = marginal
@@ -177,7 +177,7 @@ def _behind(study: Study, margin: Margin) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _EachRater(Evidence):
+class _EachRater(Estimate):
     """The `model` of one test, whose batch is the raters."""
 
     study: Study
@@ -218,14 +218,14 @@ class Crowd(Repeated):
         AtCovariates: "Name fewer tests, and add a formula.",
         Regressed: "Use estimates().",
     }
-    evidence: CrowdEvidence
+    estimate: CrowdEstimate
 
     def risks(self, table: Table | None) -> Array:
         study = self.study if table is None else self.study.recode(table)
-        return with_truth(study, self.evidence.risks(None if table is None else rows_of(study)))
+        return with_truth(study, self.estimate.risks(None if table is None else rows_of(study)))
 
-    def each_test(self) -> Evidence:
-        return self.evidence.each_test()
+    def each_test(self) -> Estimate:
+        return self.estimate.each_test()
 
     def log_likelihood(self) -> "LogLikelihood":
         raise DataError("The results of so many raters are kept sparse, which JAX cannot take. Name fewer tests.")

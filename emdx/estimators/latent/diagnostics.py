@@ -13,7 +13,7 @@ from emdx.data.study import Study
 from emdx.engine.sem import Precision
 from emdx.errors import FitWarning, NotIdentifiedError
 from emdx.estimators.common import singular
-from emdx.estimators.latent.fitted import Fitted
+from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.latent.thinly_read import SOFTEN
 from emdx.inference.identifiability import undetermined
@@ -125,10 +125,10 @@ def names_of(specification: Specification, model: LatentModel, indices: Array) -
     return list(map(specification.name, best.values()))
 
 
-def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning]:
-    specification = evidence.specification
-    model = evidence.model
-    theta = evidence.theta[0]
+def after_fitting(estimate: LatentEstimate, variances: Precision) -> Iterator[FitWarning]:
+    specification = estimate.specification
+    model = estimate.model
+    theta = estimate.theta[0]
     if len(zeros := np.flatnonzero(model.space.bounded & (theta == 0))):
         # Of two chances, name the familiar one: a sensitivity of 1, not a false-negative rate of 0.
         edges = np.flatnonzero(np.isin(model.space.simplex, model.space.simplex[zeros]) & np.isin(theta, (0, 1)))
@@ -138,26 +138,26 @@ def after_fitting(evidence: Fitted, variances: Precision) -> Iterator[FitWarning
             "The maximum is on a boundary: "
             f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
             "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
-            f"fixed.{profile_note(evidence)}",
+            f"fixed.{profile_note(estimate)}",
         )
-    yield from _odd_states(evidence)
+    yield from _odd_states(estimate)
     if variances.singular[0]:
-        shown = " Profile intervals show which." * (evidence.likelihood() is not None)
+        shown = " Profile intervals show which." * (estimate.likelihood() is not None)
         yield singular(f"These data leave some parameters open.{shown} A simpler model may do.")
-    elif len(flat := _flat(evidence, variances)):
+    elif len(flat := _flat(estimate, variances)):
         yield FitWarning(
             "weakly_identified",
             f"The likelihood is nearly flat in {listing(names_of(specification, model, flat), most=5)}. The model is "
             "identified in theory, but these data hardly tell its values apart"
             f"{', as when the populations have almost the same prevalence' if specification.study.groups > 1 else ''}. "
-            f"Do not rely on the estimates or their standard errors.{profile_note(evidence)}",
+            f"Do not rely on the estimates or their standard errors.{profile_note(estimate)}",
         )
 
 
-def of_a_crowd(evidence: Fitted) -> Iterator[FitWarning]:
+def of_a_crowd(estimate: LatentEstimate) -> Iterator[FitWarning]:
     """Those that need no covariance."""
-    study = evidence.specification.study
-    if held := [name for name, table in zip(study.names, evidence.classification(), strict=True) if not table.all()]:
+    study = estimate.specification.study
+    if held := [name for name, table in zip(study.names, estimate.classification(), strict=True) if not table.all()]:
         yield FitWarning(
             "boundary",
             f"Some chance is estimated as 0 or 1 for {counted(len(held), 'test')}: {quoted(held, most=5)}. A measure "
@@ -166,11 +166,11 @@ def of_a_crowd(evidence: Fitted) -> Iterator[FitWarning]:
             + f" {SOFTEN}"
             * (study.states == 2),
         )
-    yield from _odd_states(evidence)
+    yield from _odd_states(estimate)
 
 
-def weak_validation(evidence: Fitted) -> Iterator[FitWarning]:
-    if evidence.may_be_chance(0.95):
+def weak_validation(estimate: LatentEstimate) -> Iterator[FitWarning]:
+    if estimate.may_be_chance(0.95):
         yield FitWarning(
             "weak_validation",
             "The validation counts cannot rule out that sensitivity and specificity add up to 1 or less. Such a test "
@@ -178,32 +178,32 @@ def weak_validation(evidence: Fitted) -> Iterator[FitWarning]:
         )
 
 
-def reversed_states(evidence: Fitted) -> Iterator[FitWarning]:
-    if np.isinf(evidence.reversed_gain):
+def reversed_states(estimate: LatentEstimate) -> Iterator[FitWarning]:
+    if np.isinf(estimate.reversed_gain):
         yield FitWarning(
             "reversed_states",
             "At every maximum that was found, the tests are more often wrong than right. Check which result is "
             "positive, and what known=, validation= and dependence= say of each state.",
         )
-    elif evidence.reversed_gain > _CLEARLY_HIGHER:
+    elif estimate.reversed_gain > _CLEARLY_HIGHER:
         yield FitWarning(
             "reversed_states",
-            f"With the states the other way round, the log-likelihood is higher by {evidence.reversed_gain:.3g}. This "
+            f"With the states the other way round, the log-likelihood is higher by {estimate.reversed_gain:.3g}. This "
             "fit keeps the order in which the tests agree with the states, so what dependence=, known= or validation= "
             "says of one state may belong to the other. Try that, and compare the fits.",
         )
 
 
-def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
-    advice = "Try fewer states." if evidence.model.states > 2 else "These data show no sign of a second state."
-    if len(empty := np.flatnonzero(evidence.in_states < 0.5)):
+def _odd_states(estimate: LatentEstimate) -> Iterator[FitWarning]:
+    advice = "Try fewer states." if estimate.model.states > 2 else "These data show no sign of a second state."
+    if len(empty := np.flatnonzero(estimate.in_states < 0.5)):
         yield FitWarning(
             "empty_state",
             f"The fit puts nobody in state {listing(empty)}, so accuracy in that state means nothing. {advice}",
         )
-    compared = evidence.specification.unlabelled() and not evidence.specification.study.numbers
-    tables = np.concatenate(evidence.classification(), axis=-1)[0] if compared else None
-    for alike in evidence.specification.unlabelled():
+    compared = estimate.specification.unlabelled() and not estimate.specification.study.numbers
+    tables = np.concatenate(estimate.classification(), axis=-1)[0] if compared else None
+    for alike in estimate.specification.unlabelled():
         for first, second in combinations(np.setdiff1d(alike, empty), 2):
             if tables is not None and np.abs(tables[first] - tables[second]).max() < 0.05:
                 yield FitWarning(
@@ -213,17 +213,17 @@ def _odd_states(evidence: Fitted) -> Iterator[FitWarning]:
                 )
 
 
-def _flat(evidence: Fitted, variances: Precision) -> Array:
+def _flat(estimate: LatentEstimate, variances: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
-    coordinates = evidence.coordinates()
-    model = evidence.model
+    coordinates = estimate.coordinates()
+    model = estimate.model
     root = variances.root[0]
-    subjects = evidence.specification.study.subjects
+    subjects = estimate.specification.study.subjects
     if variances.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        released = evidence.released_root(coordinates, variances.held[0], reach=4)
+        released = estimate.released_root(coordinates, variances.held[0], reach=4)
         root = root if np.isnan(released).any() else released
-    in_state = evidence.in_states
+    in_state = estimate.in_states
     free = [model.parameters[index] for index in coordinates.kept[0]]
     known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
     errors = np.linalg.norm(root, axis=1)

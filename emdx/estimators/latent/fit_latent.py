@@ -23,12 +23,12 @@ from emdx.estimators.latent import crowd, diagnostics, search
 from emdx.estimators.latent.arguments.references import read_known
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.continuous.measured import Measured
-from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
 from emdx.estimators.latent.model_checks.residuals import residual_correlations
 from emdx.estimators.latent.of_rows import Repeated, risks_of
-from emdx.estimators.latent.row_evidence import RowsEvidence
+from emdx.estimators.latent.rows_estimate import RowsEstimate
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.table_estimate import TableEstimate
 from emdx.models.patterns import Patterns, log_states
 from emdx.results.analysis import Analysis, by_row
 from emdx.results.capabilities import NEEDS, AtCovariates, Regressed, Smoothable, WithCurve
@@ -181,18 +181,18 @@ def fit_table(
     """A model with no formula, whose data are the counts of its patterns, and any measurements or repeats."""
     diagnostics.require_identified(specification)
     if specification.study.by_row:
-        evidence, maxima = search.without_covariates(specification, control, report)
-        assert isinstance(evidence, RowsEvidence)
+        estimate, maxima = search.without_covariates(specification, control, report)
+        assert isinstance(estimate, RowsEstimate)
         kind = Measured if specification.study.numbers else Repeated
-        return conclude(evidence, maxima, variance, kind, evidence.rows.cautions, {}, evidence.rows.devices)
+        return conclude(estimate, maxima, variance, kind, estimate.rows.cautions, {}, estimate.rows.devices)
     devices = backends.Chosen((backends.CPU,))
     if specification.backend == backends.JAX:
         from emdx.engine.compute.devices import for_table
 
         devices = for_table(control.devices)
     specification = replace(specification, devices=devices.names[:1])
-    evidence, maxima = search.without_covariates(specification, control, report)
-    return conclude(evidence, maxima, variance, Latent, devices.cautions, {}, specification.devices)
+    estimate, maxima = search.without_covariates(specification, control, report)
+    return conclude(estimate, maxima, variance, Latent, devices.cautions, {}, specification.devices)
 
 
 def specify(
@@ -217,21 +217,21 @@ class Latent(Analysis):
         WithCurve: "For a rule from several tests, see roc().",
     }
 
-    evidence: LatentEvidence
+    estimate: TableEstimate
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
         if self.study.truth is None and not raters.are_raters(self.study):
             raise DataError(f"{NEEDS[Smoothable]}. Give truth=, or leave prior= out.")
-        return replace(self, evidence=self.evidence.smoothed(prior)).risks(table)
+        return replace(self, estimate=self.estimate.smoothed(prior)).risks(table)
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
-        study, refits = self.study, self.evidence.refitted(counts).smoothed(prior)
+        study, refits = self.study, self.estimate.refitted(counts).smoothed(prior)
         unverified = Patterns(study.results, np.full_like(study.status, MISSING), study.group)
         risks = softmax(log_states(refits.model, refits.theta, unverified, refits.specification.shared), axis=1)[:, 1]
         return np.where(np.reshape(refits.usable, (-1, 1)), risks, np.nan)
 
     def log_likelihood(self) -> "LogLikelihood":
-        return self.evidence.log_likelihood(self.evidence.problem().blocks)
+        return self.estimate.log_likelihood(self.estimate.problem().blocks)
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         return self._checker().goodness_of_fit(replicates, seed)
@@ -246,13 +246,13 @@ class Latent(Analysis):
         self.require_likelihood("A check by chi-squared", "For a rough one, fit again without survey=.")
         if self.study.clusters is not None:
             raise DataError("These checks assume independent subjects. Fit again without cluster= to see them.")
-        return Checker(self.evidence)
+        return Checker(self.estimate)
 
     def risks(self, table: Table | None) -> Array:
-        evidence = self.evidence
-        study = self.study if table is None else evidence.specification.recode(table)
+        estimate = self.estimate
+        study = self.study if table is None else estimate.specification.recode(table)
         if study.readings is not None:
-            return risks_of(evidence, study)
+            return risks_of(estimate, study)
         patterns = Patterns(study.results, study.status, study.group)
-        logs = log_states(evidence.model, evidence.theta, patterns, evidence.specification.shared)[0]
+        logs = log_states(estimate.model, estimate.theta, patterns, estimate.specification.shared)[0]
         return by_row(study, softmax(logs, axis=0).T)

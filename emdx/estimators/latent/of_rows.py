@@ -8,8 +8,8 @@ from emdx.core.arrays import Array
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.errors import DataError
-from emdx.estimators.latent.fitted import Fitted
-from emdx.estimators.latent.row_evidence import RowsEvidence, outcomes, row_risks
+from emdx.estimators.latent.latent_estimate import LatentEstimate
+from emdx.estimators.latent.rows_estimate import RowsEstimate, outcomes, row_risks
 from emdx.estimators.rows import Rows
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import AtCovariates, Checkable, Correlated, Regressed
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from emdx.engine.log_likelihood import LogLikelihood
 
 
-def risks_of(evidence: Fitted, study: Study) -> Array:
+def risks_of(estimate: LatentEstimate, study: Study) -> Array:
     """For new rows."""
-    rows = Rows.loose(outcomes(study), len(study.rows), evidence.specification.shared)
-    return with_truth(study, rows.each(row_risks, evidence.model, evidence.theta).T)
+    rows = Rows.loose(outcomes(study), len(study.rows), estimate.specification.shared)
+    return with_truth(study, rows.each(row_risks, estimate.model, estimate.theta).T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,15 +31,15 @@ class OfRows(Analysis):
         Regressed: "Use estimates().",
         Checkable: "Set it against another model with compare_models.",
     }
-    evidence: RowsEvidence
+    estimate: RowsEstimate
 
     def risks(self, table: Table | None) -> Array:
         if table is None:
-            return with_truth(self.study, self.evidence.risks())
-        return risks_of(self.evidence, self.evidence.specification.recode(table))
+            return with_truth(self.study, self.estimate.risks())
+        return risks_of(self.estimate, self.estimate.specification.recode(table))
 
     def log_likelihood(self) -> "LogLikelihood":
-        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
+        return self.estimate.log_likelihood(self.estimate.rows.all_blocks())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,7 +51,7 @@ class Repeated(OfRows):
     }
 
     def smoothed_risks(self, table: Table | None, prior: Array) -> Array:
-        return replace(self, evidence=self.evidence.smoothed(prior)).risks(table)
+        return replace(self, estimate=self.estimate.smoothed(prior)).risks(table)
 
     def refitted_risks(self, counts: Array, prior: Array) -> Array:
         raise DataError(f"roc() needs one result from each of a few tests, and this is {self.kind}. Use predict().")

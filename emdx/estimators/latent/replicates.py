@@ -7,14 +7,14 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array
 from emdx.engine.maximise import maximise
 from emdx.estimators.latent import diagnostics, search
-from emdx.estimators.latent.latent_evidence import LatentEvidence
-from emdx.inference.evidence import Evidence
+from emdx.estimators.latent.table_estimate import TableEstimate
+from emdx.inference.estimate import Estimate
 from emdx.inference.sampling.independent import Sampling
 
 
-def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:
+def fitted_afresh(template: Estimate, counts: Array) -> TableEstimate:
     """`counts` is (studies, the template's patterns). A study that `fit_latent` would refuse is not usable."""
-    assert isinstance(template, LatentEvidence)
+    assert isinstance(template, TableEstimate)
     batch = replace(template, sampling=Sampling(counts), root=None)
     control = template.control
     starts = search.starts_for(template.specification, template.model, search.STARTS, control.seed)
@@ -29,7 +29,7 @@ def fitted_afresh(template: Evidence, counts: Array) -> LatentEvidence:
     return batch.ordered().with_precision("sem")[0]
 
 
-def _accepted(template: LatentEvidence, counts: Array) -> Array:
+def _accepted(template: TableEstimate, counts: Array) -> Array:
     specification, study = template.specification, template.specification.study
     applied = (counts @ (study.results != MISSING) > 0).all(axis=1)
     # What is identified depends only on which results were seen, and which of those were followed up.

@@ -14,10 +14,10 @@ from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_c
 from emdx.engine.problem import Problem
 from emdx.errors import EmdxError
 from emdx.estimators.latent.continuous.mixture_cautions import collapse
-from emdx.estimators.latent.fitted import Fitted
-from emdx.estimators.latent.latent_evidence import LatentEvidence, Tabled
-from emdx.estimators.latent.row_evidence import OnRows, RowsEvidence, laid_out, outcomes
+from emdx.estimators.latent.latent_estimate import LatentEstimate
+from emdx.estimators.latent.rows_estimate import RowsEstimate, SubjectLevelEstimate, laid_out, outcomes
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.table_estimate import TableEstimate, WithoutCovariates
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.random_effect import NODES
@@ -37,7 +37,7 @@ _SEVERAL_MAXIMA = 80
 _MOST_STARTS = 640
 _AFFORDABLE = 2 * 10**7
 _SPARSE_HANDOVER = 40
-Kind = TypeVar("Kind", bound=Fitted)
+Kind = TypeVar("Kind", bound=LatentEstimate)
 
 
 def starts_for(specification: Specification, model: LatentModel, count: int, seed: int) -> Array:
@@ -49,37 +49,37 @@ def starts_for(specification: Specification, model: LatentModel, count: int, see
 
 def without_covariates(
     specification: Specification, control: Control, report: Callable[[float], None] = lambda share: None
-) -> tuple[Tabled, Maxima]:
+) -> tuple[WithoutCovariates, Maxima]:
     study, model = specification.study, specification.model()
     starts = starts_for(
         specification, model, control.starts or (64 if specification.has_effect else STARTS), control.seed
     )
     common: dict[str, Any] = {"specification": specification, "model": model, "control": control, "theta": starts[:1]}
     if study.by_row:
-        blank: Tabled = RowsEvidence(**common, rows=laid_out(specification, model, outcomes(study), control))
+        blank: WithoutCovariates = RowsEstimate(**common, rows=laid_out(specification, model, outcomes(study), control))
     else:
         sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
-        blank = LatentEvidence(**common, patterns=specification.patterns, sampling=sampling)
-    evidence, maxima = until_reached(blank, starts, specification.model, report)
-    return replace(evidence, rivals=_rivals(evidence, maxima)), maxima
+        blank = TableEstimate(**common, patterns=specification.patterns, sampling=sampling)
+    estimate, maxima = until_reached(blank, starts, specification.model, report)
+    return replace(estimate, rivals=_rivals(estimate, maxima)), maxima
 
 
-def _rivals(evidence: Tabled, maxima: Maxima) -> Array | None:
+def _rivals(estimate: WithoutCovariates, maxima: Maxima) -> Array | None:
     """One start for each other height that is close enough to the best to matter to an interval."""
     falls = maxima.loglik[0] - maxima.loglik
     distinct = np.diff(np.where(falls < _RIVALLING, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
     rivals = maxima.theta[distinct][:_MOST_RIVALS]
-    return replace(evidence, theta=rivals).ordered().theta if len(rivals) else None
+    return replace(estimate, theta=rivals).ordered().theta if len(rivals) else None
 
 
 def until_reached(
     blank: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
 ) -> tuple[Kind, Maxima]:
     """`best`; and where one maximum is not to be counted on, from twice the starts until it is reached often enough."""
-    evidence, maxima = best(blank, starts, with_nodes, report)
+    estimate, maxima = best(blank, starts, with_nodes, report)
     study, problem = blank.specification.study, blank.problem()
     if blank.control.starts or (study.states == 2 and not study.crowd) or blank.model.nodes > 1 or len(starts) == 1:
-        return evidence, maxima
+        return estimate, maxima
     if study.crowd:
         # Raters with few readings make countless maxima of much the same height, so more starts gain less.
         most = np.clip(_AFFORDABLE // (10 * study.readings.nnz * study.states), 4, _MOST_STARTS)
@@ -89,11 +89,11 @@ def until_reached(
         more = starts_for(blank.specification, blank.model, 2 * count, blank.control.seed)[count:]
         with suppress(EmdxError):
             other, further = best(blank, more, with_nodes, report)
-            evidence = other if further.loglik[0] > maxima.loglik[0] + SAME_MAXIMUM else evidence
+            estimate = other if further.loglik[0] > maxima.loglik[0] + SAME_MAXIMUM else estimate
             maxima = _joined(maxima, further)
         if len(maxima.loglik) == count:
             break
-    return evidence, maxima
+    return estimate, maxima
 
 
 def _often_enough(loglik: Array) -> bool:
@@ -111,69 +111,69 @@ def _joined(maxima: Maxima, further: Maxima) -> Maxima:
 
 
 def best(
-    evidence: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
+    estimate: Kind, starts: Array, with_nodes: Callable[[int], LatentModel], report: Callable[[float], None]
 ) -> tuple[Kind, Maxima]:
-    """The evidence at the best maximum, and every start's maximum, the best first."""
+    """The estimate at the best maximum, and every start's maximum, the best first."""
     same = np.zeros(len(starts), dtype=int)
-    if isinstance(evidence, OnRows) and evidence.specification.study.numbers:
-        maxima = _regular(evidence, _once_for_each_maximum(evidence, starts, report))
+    if isinstance(estimate, SubjectLevelEstimate) and estimate.specification.study.numbers:
+        maxima = _regular(estimate, _once_for_each_maximum(estimate, starts, report))
     else:
-        maxima = _from_every_start(evidence.problem(), starts, evidence.control, evidence.model.nodes > 1, report)
-    if evidence.specification.lopsided:
-        evidence, maxima = _in_order(evidence, maxima)
-    while evidence.model.nodes > 1 and not beyond_quadrature(evidence.model, maxima.theta[0]):
-        finer = replace(evidence, model=with_nodes(2 * evidence.model.nodes))
+        maxima = _from_every_start(estimate.problem(), starts, estimate.control, estimate.model.nodes > 1, report)
+    if estimate.specification.lopsided:
+        estimate, maxima = _in_order(estimate, maxima)
+    while estimate.model.nodes > 1 and not beyond_quadrature(estimate.model, maxima.theta[0]):
+        finer = replace(estimate, model=with_nodes(2 * estimate.model.nodes))
         loglik = np.where(np.isfinite(maxima.loglik), logliks(finer.problem(), maxima.theta), -np.inf)
         if abs(loglik[0] - maxima.loglik[0]) < 1e-4 and loglik.max() - loglik[0] < SAME_MAXIMUM:
             break
         # Too few nodes can invent a maximum, so the starts are judged again, and the leaders climb once more.
         leaders = np.argsort(-loglik)[:_REJUDGED]
-        evidence, again = finer, maximise(finer.problem(), maxima.theta[leaders], same[leaders], evidence.control, 1)
+        estimate, again = finer, maximise(finer.problem(), maxima.theta[leaders], same[leaders], estimate.control, 1)
         maxima = _continued(maxima._replace(loglik=loglik, converged=np.zeros(len(loglik), dtype=bool)), leaders, again)
     if not np.isfinite(maxima.loglik[0]):
         raise EmdxError(f"All {len(starts)} starts failed: {Status(maxima.status[0]).explain(0)}.")
-    return replace(evidence, theta=evidence.model.settled(maxima.theta[0])[None]).ordered(), maxima
+    return replace(estimate, theta=estimate.model.settled(maxima.theta[0])[None]).ordered(), maxima
 
 
-def _regular(evidence: Fitted, maxima: Maxima) -> Maxima:
+def _regular(estimate: LatentEstimate, maxima: Maxima) -> Maxima:
     """A start counts as failed if a state collapsed there, and the maximum is the best or nearly as high."""
     judged = np.inf
     for row in range(len(maxima.loglik)):
         height = maxima.loglik[row]
         if height > max(maxima.loglik[:row], default=-np.inf) - _RIVALLING:
             if judged - height > SAME_MAXIMUM:
-                judged, spurious = height, evidence.spurious(maxima.theta[row])
+                judged, spurious = height, estimate.spurious(maxima.theta[row])
             maxima.loglik[row] = -np.inf if spurious else height
     maxima = _ranked(maxima._replace(converged=maxima.converged & np.isfinite(maxima.loglik)))
     if not np.isfinite(maxima.loglik[0]):
-        raise collapse(evidence.specification.study)
-    if maxima.converged[0] or maxima.steps[0] >= evidence.control.max_iterations:
+        raise collapse(estimate.specification.study)
+    if maxima.converged[0] or maxima.steps[0] >= estimate.control.max_iterations:
         return maxima
     # The leaders, which alone were finished, may all have collapsed.
-    finished = _finished(evidence, maxima)
-    return finished if finished.converged[0] and not evidence.spurious(finished.theta[0]) else maxima
+    finished = _finished(estimate, maxima)
+    return finished if finished.converged[0] and not estimate.spurious(finished.theta[0]) else maxima
 
 
-def _finished(evidence: Fitted, maxima: Maxima) -> Maxima:
+def _finished(estimate: LatentEstimate, maxima: Maxima) -> Maxima:
     """With the first of them taken to its maximum."""
     first, maxima = np.zeros(1, dtype=int), Maxima(*(column.copy() for column in maxima))
-    return _continued(maxima, first, maximise(evidence.problem(), maxima.theta[:1], first, evidence.control))
+    return _continued(maxima, first, maximise(estimate.problem(), maxima.theta[:1], first, estimate.control))
 
 
-def _in_order(evidence: Kind, maxima: Maxima) -> tuple[Kind, Maxima]:
+def _in_order(estimate: Kind, maxima: Maxima) -> tuple[Kind, Maxima]:
     """Only the maxima in which the tests agree with the states, if there are any; and by how much another is higher."""
     finite = np.isfinite(maxima.loglik)
     if not finite.any():
-        return evidence, maxima
+        return estimate, maxima
     right = np.zeros(len(finite), dtype=bool)
-    right[finite] = replace(evidence, theta=maxima.theta[finite]).ordered().in_order()
+    right[finite] = replace(estimate, theta=maxima.theta[finite]).ordered().in_order()
     if not right.any():
-        return replace(evidence, reversed_gain=np.inf), maxima
+        return replace(estimate, reversed_gain=np.inf), maxima
     kept = Maxima(*(column[right | ~finite] for column in maxima))
     if not kept.converged[0]:
         # The leaders, which alone were finished, may all have been reversed.
-        kept = _finished(evidence, kept)
-    return replace(evidence, reversed_gain=float(maxima.loglik[0] - kept.loglik[0])), kept
+        kept = _finished(estimate, kept)
+    return replace(estimate, reversed_gain=float(maxima.loglik[0] - kept.loglik[0])), kept
 
 
 def _from_every_start(
@@ -194,12 +194,12 @@ def _from_every_start(
     return _continued(maxima, unfinished, maximise(problem, maxima.theta[unfinished], same[unfinished], rest))
 
 
-def _once_for_each_maximum(evidence: OnRows, starts: Array, report: Callable[[float], None]) -> Maxima:
+def _once_for_each_maximum(estimate: SubjectLevelEstimate, starts: Array, report: Callable[[float], None]) -> Maxima:
     """Of the starts that reach the same maximum on a few of many rows, one goes on to all of them."""
-    problem, control, same = evidence.problem(), evidence.control, np.zeros(len(starts), dtype=int)
+    problem, control, same = estimate.problem(), estimate.control, np.zeros(len(starts), dtype=int)
     if not (problem.large and control.accelerate):
         return _from_every_start(problem, starts, control, False, report)
-    scouted = _from_every_start(evidence.miniature(), starts, control, True, report)
+    scouted = _from_every_start(estimate.miniature(), starts, control, True, report)
     if not (reached := np.flatnonzero(np.isfinite(scouted.loglik))).size:
         return scouted
     new = np.diff(-scouted.loglik[reached], prepend=-np.inf) > SAME_MAXIMUM

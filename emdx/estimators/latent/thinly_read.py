@@ -17,7 +17,7 @@ from emdx.engine.compute.blocks import Blocks
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
 from emdx.errors import FitWarning
-from emdx.estimators.latent.fitted import Fitted
+from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.smoothing import smoothed_parameters
 from emdx.estimators.latent.specification import Specification
 from emdx.models.parts.prevalence import Prevalence
@@ -41,9 +41,9 @@ def as_block(study: Study) -> Blocks:
     return Blocks({"status": status[None], "group": group[None], "readings": held}, weights[None], {})
 
 
-def _problem(evidence: Fitted) -> Problem:
-    study = evidence.specification.study
-    return Problem(replace(evidence.model, backend=NUMPY), as_block(study), study.subjects, sparse=True)
+def _problem(estimate: LatentEstimate) -> Problem:
+    study = estimate.specification.study
+    return Problem(replace(estimate.model, backend=NUMPY), as_block(study), study.subjects, sparse=True)
 
 
 def _halves(study: Study) -> Array:
@@ -58,34 +58,34 @@ def _halves(study: Study) -> Array:
     return halves
 
 
-def correction(evidence: Fitted) -> Array | None:
+def correction(estimate: LatentEstimate) -> Array | None:
     """The move that would take the bias out of the prevalences, roughly. Half the subjects have twice the bias."""
-    specification, model = evidence.specification, evidence.model
-    if len(specification.study.tests) <= MANY_TESTS or not is_plain(specification) or len(evidence.theta) > 1:
+    specification, model = estimate.specification, estimate.model
+    if len(specification.study.tests) <= MANY_TESTS or not is_plain(specification) or len(estimate.theta) > 1:
         return None
-    whole = _problem(evidence)
+    whole = _problem(estimate)
     problem = replace(whole, replicates=_halves(specification.study)[:, None])
-    starts = smoothed_parameters(model, whole, evidence.theta, np.ones(2)).repeat(2, axis=0)
+    starts = smoothed_parameters(model, whole, estimate.theta, np.ones(2)).repeat(2, axis=0)
     halves = run_em(problem, starts, np.arange(2), 1e-4, _STEPS, accelerate=True).theta
-    move, place = np.zeros_like(evidence.theta), model.find(Prevalence)[1]
-    move[:, place] = (evidence.theta - halves.mean(axis=0))[:, place]
+    move, place = np.zeros_like(estimate.theta), model.find(Prevalence)[1]
+    move[:, place] = (estimate.theta - halves.mean(axis=0))[:, place]
     # A test that is on a boundary already cannot stray further in a half.
-    tested, inside = specification.study.tested, [table.min() > 1e-9 for table in evidence.classification()]
+    tested, inside = specification.study.tested, [table.min() > 1e-9 for table in estimate.classification()]
     return np.nan_to_num(move) / max(tested @ inside / tested.sum(), 1 / 3)
 
 
-def could_be_biased(evidence: Fitted) -> bool:
+def could_be_biased(estimate: LatentEstimate) -> bool:
     """Whether a tenth of the results come from tests with few in some state. If not, a large fit is spared the work."""
-    study, shares = evidence.specification.study, evidence.in_states / evidence.in_states.sum()
+    study, shares = estimate.specification.study, estimate.in_states / estimate.in_states.sum()
     return bool(study.tested @ (study.tested * shares.min() < _THIN) >= study.tested.sum() / 10)
 
 
-def biased(evidence: Fitted, move: Array | None) -> Iterator[FitWarning]:
+def biased(estimate: LatentEstimate, move: Array | None) -> Iterator[FitWarning]:
     """Warn if the `move` that `correction` gave shifts a prevalence by over two binomial standard errors."""
     if move is None:
         return
-    study, shares = evidence.specification.study, evidence.in_states / evidence.in_states.sum()
-    moved = replace(evidence, theta=evidence.theta + move).in_states
+    study, shares = estimate.specification.study, estimate.in_states / estimate.in_states.sum()
+    moved = replace(estimate, theta=estimate.theta + move).in_states
     bias = shares - moved / moved.sum()
     state = 1 + int(np.abs(bias[1:]).argmax())
     if abs(bias[state]) > 2 * np.sqrt(shares[state] * (1 - shares[state]) / study.subjects):

@@ -7,11 +7,11 @@ import numpy as np
 
 from emdx.core.arrays import MISSING, Array
 from emdx.data.study import Study
-from emdx.estimators.latent.fitted import Fitted
+from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.one_more import changes_by
 from emdx.inference import intervals
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.quantity import Quantity
 from emdx.inference.sampling import choice
 from emdx.report.descriptions.of_prevalence import Correction, Group
@@ -35,13 +35,13 @@ class Accuracy(NamedTuple):
         return float(share * (1 - share) / max(self.tested, 1))
 
 
-def apparent_evidence(study: Study) -> ClosedForm:
+def apparent_estimate(study: Study) -> ClosedForm:
     """The closed form in which the result is the truth. Those with no result are like the rest of their group."""
     kinds = 3 * study.group + study.results[:, 0] % 3
     sampling = choice.of_patterns(study, kinds, 3 * study.groups)
     observed = sampling.counts.reshape(1, study.groups, 3)
-    evidence = ClosedForm.of(observed)
-    return replace(evidence, open=observed[0, :, :2].sum(axis=1) == 0, sampling=sampling)
+    estimate = ClosedForm.of(observed)
+    return replace(estimate, open=observed[0, :, :2].sum(axis=1) == 0, sampling=sampling)
 
 
 def _conflict(share: float, error: float, tested: float, sensitivity: Accuracy, specificity: Accuracy) -> float:
@@ -51,15 +51,15 @@ def _conflict(share: float, error: float, tested: float, sensitivity: Accuracy, 
     return abs(share - nearest) / np.sqrt(max(error**2, nearest * (1 - nearest) / max(tested, 1), 1e-300) + of_panel)
 
 
-def _variances(evidence: Evidence, prevalence: Quantity) -> Array | None:
+def _variances(estimate: Estimate, prevalence: Quantity) -> Array | None:
     """From the sample, the sensitivity's panel and the specificity's. On a boundary the model's own are too small."""
-    assert isinstance(evidence, Fitted)
-    validation, margins = evidence.specification.validation, prevalence.margins
-    total = intervals.delta_method(evidence, [prevalence])[1].item() ** 2
+    assert isinstance(estimate, LatentEstimate)
+    validation, margins = estimate.specification.validation, prevalence.margins
+    total = intervals.delta_method(estimate, [prevalence])[1].item() ** 2
     if validation is None or np.isnan(total) or not validation.counts.all():
         return None
     steps = (
-        changes_by(evidence, margins, evidence.validation_moves)[0] @ prevalence.gradient(*evidence.tables(margins))[0]
+        changes_by(estimate, margins, estimate.validation_moves)[0] @ prevalence.gradient(*estimate.tables(margins))[0]
     )
     of_panels = np.bincount(np.tile(validation.states, 2), validation.counts[0] * steps**2, 2)[::-1]
     return np.array([max(total - of_panels.sum(), 0), *of_panels])
@@ -67,7 +67,7 @@ def _variances(evidence: Evidence, prevalence: Quantity) -> Array | None:
 
 def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, specificity: Accuracy) -> Correction:
     study, quantities = analysis.study, analysis.catalogue.quantities("prevalence", (1, 1))
-    true = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    true = intervals.values(quantities, intervals.cells_of(analysis.estimate, quantities))[:, 0]
     shares, errors = np.hstack(intervals.delta_method(apparent, quantities)).T
     errors = np.nan_to_num(errors)
     tested = np.bincount(study.group, study.unweighted.counts * (study.results[:, 0] != MISSING))
@@ -79,6 +79,6 @@ def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, 
     ]
     # The terms of Rogan and Gladen's variance.
     terms = np.square([errors[0], true[0], 1 - true[0]]) * [1, sensitivity.variance, specificity.variance]
-    exact = _variances(analysis.evidence, quantities[0])
-    variances = [] if analysis.evidence.may_be_chance(0.95) else (terms if exact is None else exact).tolist()
+    exact = _variances(analysis.estimate, quantities[0])
+    variances = [] if analysis.estimate.may_be_chance(0.95) else (terms if exact is None else exact).tolist()
     return Correction(groups, sensitivity, specificity, variances, rough=exact is None)

@@ -17,7 +17,7 @@ from emdx.errors import DataError, FitWarning, issue, withheld
 from emdx.estimators.latent.arguments.references import read_known
 from emdx.estimators.latent.fit_latent import fit_specified
 from emdx.estimators.latent.specification import Specification
-from emdx.estimators.prevalence.apparent import Accuracy, apparent_evidence, correction
+from emdx.estimators.prevalence.apparent import Accuracy, apparent_estimate, correction
 from emdx.report.descriptions import of_prevalence
 from emdx.results.fit import Fit
 from emdx.results.provenance import recorded
@@ -134,7 +134,7 @@ def _require_two_results(study: Study) -> None:
 
 def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, specificity: Accuracy, formula: Any) -> Fit:
     """The test is no reference here, so nobody is verified, and it has predictive values like any other."""
-    analysis, apparent = fit._analysis, apparent_evidence(specification.study)
+    analysis, apparent = fit._analysis, apparent_estimate(specification.study)
     found = correction(analysis, apparent, sensitivity, specificity)
     estimable = specification.validation is not None and 0 < found.groups[0].true < 1
     catalogue = replace(

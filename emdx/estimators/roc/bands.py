@@ -5,7 +5,7 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, along
-from emdx.estimators.roc.score_evidence import Scores, WeightedScores, state_weights
+from emdx.estimators.roc.score_estimate import Scores, WeightedScores, state_weights
 from emdx.inference.beta import Share
 from emdx.inference.sampling.independent import worth
 from emdx.models import rank_statistics

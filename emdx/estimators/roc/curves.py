@@ -13,7 +13,7 @@ from emdx.core.progress import progress
 from emdx.data.coding.scores import Score
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc.bands import bands
-from emdx.estimators.roc.score_evidence import Scores
+from emdx.estimators.roc.score_estimate import Scores
 from emdx.inference.catalogue import Test
 from emdx.inference.intervals import Request, stream
 from emdx.models import rank_statistics

@@ -24,7 +24,7 @@ from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning, withheld
 from emdx.estimators.common import few_cases
 from emdx.estimators.roc.linearity import curved_scores
-from emdx.estimators.roc.score_evidence import Scores, TabledScores, WeightedScores, state_weights
+from emdx.estimators.roc.score_estimate import Scores, TabledScores, WeightedScores, state_weights
 from emdx.estimators.roc.scored import Scored
 from emdx.estimators.verification.adjusted import Adjusted, Method, fit_adjusted
 from emdx.estimators.verification.fit_verification import Verification, closed_form_fit, refuse_never_verified
@@ -129,7 +129,7 @@ def fit_roc(
 
 def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> Scores:
     assert isinstance(inner._analysis, Adjusted)
-    adjusted = inner._analysis.evidence
+    adjusted = inner._analysis.estimate
     weights = state_weights(adjusted, adjusted.theta) * adjusted.rows.weights
     return WeightedScores(
         values=values, ranks=ranks, group=adjusted.rows.column("group"), weights=weights, adjusted=adjusted
@@ -166,7 +166,7 @@ def _tabled(
     refuse_never_verified(study, "Merge rare values with levels=, or model the score with method='dr'.")
     inner = closed_form_fit(study, None, False, control, profiled=False)
     assert isinstance(inner._analysis, Verification)
-    closed = inner._analysis.evidence
+    closed = inner._analysis.estimate
     group, *ranks = np.unravel_index(closed.patterns, closed.shape)
     scores = TabledScores(values=values, ranks=tuple(ranks), group=group, weights=closed.joint[0].T, closed=closed)
     return inner, scores
@@ -184,7 +184,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
     analysis = Scored(
         study=study,
         catalogue=catalogue,
-        evidence=scores,
+        estimate=scores,
         interval="beta",
         standard=study.status,
         description=of_verification.with_scores(description, codings),
@@ -205,7 +205,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
 
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:
     quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
-    areas = intervals.values(quantities, intervals.cells_of(analysis.evidence, quantities))[:, 0]
+    areas = intervals.values(quantities, intervals.cells_of(analysis.estimate, quantities))[:, 0]
     chance = 1 / prod(range(1, analysis.study.states + 1))
     codings = {coding.name: coding for coding in analysis.codings}
     if named := [q.key.test for q, value in zip(quantities, areas, strict=True) if value < chance]:

@@ -13,7 +13,7 @@ from emdx.data.coding.scores import Score
 from emdx.data.formulas.design import Parsed
 from emdx.data.table import Table
 from emdx.errors import FitWarning
-from emdx.estimators.roc.score_evidence import Scores
+from emdx.estimators.roc.score_estimate import Scores
 from emdx.estimators.verification.adjusted import Adjusted
 from emdx.models.adjustment import Logit
 
@@ -25,11 +25,11 @@ _SPLINE = re.compile(r"df=(\d+), constraints=")
 
 
 def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...], table: Table) -> Iterator[FitWarning]:
-    evidence, method = adjusted.evidence, adjusted.method
+    estimate, method = adjusted.estimate, adjusted.method
     texts = {"covariates": method.covariates or "1"} | ({"propensity": method.propensity} if method.propensity else {})
     formulas = {argument: Parsed.of(argument, text, table.names) for argument, text in texts.items()}
     curved: dict[int, dict[str, float]] = {}
-    for model, coefficients in evidence.model.split(evidence.theta[0]).items():
+    for model, coefficients in estimate.model.split(estimate.theta[0]).items():
         for index in range(len(codings)):
             if len(scores.values[index]) > 2:
                 p_value = _smooth_test(adjusted, model, coefficients, scores.ranks[index])
@@ -60,7 +60,7 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
 
     Subjects are ranked by their share of the information, so that no added term rests on a few events.
     """
-    rows = adjusted.evidence.rows
+    rows = adjusted.estimate.rows
     status = rows.column("status")
     outcome = status if model.name == "disease" else (status != MISSING).astype(int)
     used = np.flatnonzero((outcome != MISSING) & (rows.weights > 0))

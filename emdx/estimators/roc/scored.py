@@ -13,7 +13,7 @@ from emdx.data.coding.scores import Score
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.roc import curves
-from emdx.estimators.roc.score_evidence import Scores
+from emdx.estimators.roc.score_estimate import Scores
 from emdx.estimators.verification.adjusted import Adjusted
 from emdx.estimators.verification.fit_verification import Verification
 from emdx.inference.catalogue import Test
@@ -37,7 +37,7 @@ class Scored(Analysis):
     }
 
     catalogue: ScoreCatalogue
-    evidence: Scores
+    estimate: Scores
     adjusted: Adjusted | None
     tabled: Verification | None = None
     codings: tuple[Score, ...] = ()
@@ -58,7 +58,7 @@ class Scored(Analysis):
         if table is None:
             table_of_ranks = None
         else:
-            pairs = zip(self.codings, self.evidence.values, strict=True)
+            pairs = zip(self.codings, self.estimate.values, strict=True)
             table_of_ranks = table.replacing({table.position(c.name): c.places(table, values) for c, values in pairs})
         return self.tabled.risks(table_of_ranks)
 
@@ -73,7 +73,7 @@ class Scored(Analysis):
         return {} if self.adjusted is None else self.adjusted.statsmodels_results()
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:
-        return replace(self.evidence, weights=self.evidence.verified()).tables(margins)
+        return replace(self.estimate, weights=self.estimate.verified()).tables(margins)
 
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
         self.require_two_states()
@@ -81,9 +81,9 @@ class Scored(Analysis):
         level, parts, raised = proportion("level", level), [], list[FitWarning]()
         for test in self.catalogue.tests:
             table, mended = (
-                (curves.smooth(self.evidence, test, self.coding(test), smooth), [])
+                (curves.smooth(self.estimate, test, self.coding(test), smooth), [])
                 if smooth
-                else curves.empirical(self.evidence, test, self.coding(test), level)
+                else curves.empirical(self.estimate, test, self.coding(test), level)
             )
             parts.append(({"test": test.name}, table))
             raised += mended
@@ -107,5 +107,5 @@ class Scored(Analysis):
         codings = [self.coding(test) for test in self.catalogue.tests]
         with silenced(not self.control.progress):
             return curves.cutoffs(
-                self.evidence, codings, losses, sensitivity, specificity, options.prevalence, options.request(self)
+                self.estimate, codings, losses, sensitivity, specificity, options.prevalence, options.request(self)
             )

@@ -30,9 +30,9 @@ from emdx.estimators.common import not_converged, too_few_to_measure
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification import logits
 from emdx.estimators.verification.adjusted_design import AdjustedDesign
-from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence, settled
+from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate, settled
 from emdx.estimators.verification.known_chances import check_chances
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.sampling.independent import worth
 from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, PassTotals, summarise
@@ -76,7 +76,7 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    evidence: AdjustedEvidence
+    estimate: AdjustedEstimate
     found: PassTotals
     engine: str
     steps: int
@@ -114,8 +114,8 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     verified = worth(
         *(np.bincount(places, own * (study.status != MISSING), len(cells)) for own in (study.counts, study.squares))
     )
-    evidence = AdjustedEvidence(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)
-    return Solution(evidence.solved(problem, summary), summary, engine, int(steps[0]), separating)
+    estimate = AdjustedEstimate(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)
+    return Solution(estimate.solved(problem, summary), summary, engine, int(steps[0]), separating)
 
 
 def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
@@ -138,7 +138,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     analysis = Adjusted(
         study=study,
         catalogue=catalogue_of(study),
-        evidence=solution.evidence,
+        estimate=solution.estimate,
         interval="beta",
         standard=study.status,
         description=_description(design, method, solution),
@@ -182,11 +182,11 @@ def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> I
 
 
 def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> Iterator[FitWarning]:
-    evidence, study = solution.evidence, design.study
+    estimate, study = solution.estimate, design.study
     if not converged:
         yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
         return
-    terms = equations.separating_terms(design.equations(evidence.model), solution.separating)
+    terms = equations.separating_terms(design.equations(estimate.model), solution.separating)
     if (never := solution.found.weights[0, 2]) and "verification" in terms:
         raise DataError(
             f"No verified subject is like {'some others' if study.survey else counted(never, 'other')}, set apart by "
@@ -210,7 +210,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
     margins = [Margin((test,), (study.states, size)) for test, size in enumerate(study.sizes)]
     if edges := [
         study.names[m.tests[0]]
-        for m, cells in zip(margins, evidence.tables(margins), strict=True)
+        for m, cells in zip(margins, estimate.tables(margins), strict=True)
         if (cells == 0).any()
     ]:
         yield FitWarning(
@@ -220,7 +220,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         )
     margins += [margin._replace(group=group) for margin in margins for group in range(study.groups)]
     if negative := {
-        study.names[m.tests[0]] for m, cells in zip(margins, evidence.tables(margins), strict=True) if cells.min() < 0
+        study.names[m.tests[0]] for m, cells in zip(margins, estimate.tables(margins), strict=True) if cells.min() < 0
     }:
         yield FitWarning(
             "out_of_range",
@@ -231,7 +231,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
 
 
 def _description(design: AdjustedDesign, method: Method, solution: Solution) -> Description:
-    model = solution.evidence.model
+    model = solution.estimate.model
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
     # A category's or a spline's columns make one term.
     terms = {
@@ -262,7 +262,7 @@ class Adjusted(Analysis):
         OverRatios: "Use bounds(), or selection= in fit_latent.",
     }
 
-    evidence: AdjustedEvidence
+    estimate: AdjustedEstimate
     design: AdjustedDesign
     method: Method
     solution: Solution
@@ -271,14 +271,14 @@ class Adjusted(Analysis):
     def lacks_the_unverified(self) -> bool:
         if self.method.probability is None or self.study.verified < self.study.subjects:
             return False
-        rows = self.evidence.rows
+        rows = self.estimate.rows
         return bool(peers.total(rows.weights @ (rows.column("probability") < 1)))
 
     def coefficients(self) -> pd.DataFrame:
-        evidence = self._with_logits()
-        fitted_equations = self.design.equations(evidence.model)
+        estimate = self._with_logits()
+        fitted_equations = self.design.equations(estimate.model)
         return equations.coefficients(
-            fitted_equations, evidence.theta[0], evidence.root[: evidence.theta.size], self.solution.separating
+            fitted_equations, estimate.theta[0], estimate.root[: estimate.theta.size], self.solution.separating
         )
 
     def log_likelihood(self) -> "LogLikelihood":
@@ -286,9 +286,9 @@ class Adjusted(Analysis):
 
         if self.method.name != "ml":
             raise DataError(f"method={self.method.name!r} maximises no likelihood. Fit with method='ml'.")
-        model = self.evidence.model
-        rows = self.evidence.rows
-        theta = self.evidence.theta[0]
+        model = self.estimate.model
+        rows = self.estimate.rows
+        theta = self.estimate.theta[0]
         names = list(equations.coefficient_names(self.design.equations(model)).values())
         return about(model, rows.all_blocks(), theta, np.arange(len(theta)), np.eye(len(theta)), names)
 
@@ -297,53 +297,53 @@ class Adjusted(Analysis):
 
     @cached_property
     def _statsmodels_results(self) -> dict[str, Any]:
-        evidence = self._with_logits()
-        fitted = evidence.model.split(evidence.theta[0]).items()
+        estimate = self._with_logits()
+        fitted = estimate.model.split(estimate.theta[0]).items()
         return {
-            weights.name: logits.result_object(weights, self.design.terms(weights.designs), theta, evidence.rows)
+            weights.name: logits.result_object(weights, self.design.terms(weights.designs), theta, estimate.rows)
             for weights, theta in fitted
         }
 
-    def _with_logits(self) -> AdjustedEvidence:
-        if not self.evidence.model.logits:
+    def _with_logits(self) -> AdjustedEstimate:
+        if not self.estimate.model.logits:
             raise DataError("This fit needed no regression. For a model of the disease, fit with method='fi'.")
-        return self.evidence
+        return self.estimate
 
-    def _refitted(self, method: str) -> AdjustedEvidence:
+    def _refitted(self, method: str) -> AdjustedEstimate:
         uncorrected = self.method.name == "naive" and not self.method.complete
         if uncorrected or self.method.propensity is not None or self.method.probability is not None:
             raise DataError(
                 "This needs a model of the disease whose covariates explain who was verified. Fit with method='fi', "
                 "with all those covariates in covariates=, and with no propensity= or probability=."
             )
-        rows = self.evidence.rows
+        rows = self.estimate.rows
         # The table over the fitted rows is not wanted here, so their other patterns need not be either.
         spare = np.zeros((len(rows.blocks.weights), len(self.design.patterns), *rows.blocks.rows["xt"].shape[1:]))
         rows = rows.with_column("xt_all", spare)
-        model = self.design.model(method, self.evidence.model.backend)
+        model = self.design.model(method, self.estimate.model.backend)
         self.design.require_independent(model, rows)
         solution = solve(self.design, model, rows, "jax", self.control)
         issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
-        return solution.evidence
+        return solution.estimate
 
     @cached_property
-    def _conditional(self) -> AdjustedEvidence:
+    def _conditional(self) -> AdjustedEstimate:
         """Accuracy at given covariates needs the models of disease and of the results, whatever the method."""
-        return self.evidence if self.method.name == "ml" else self._refitted("ml")
+        return self.estimate if self.method.name == "ml" else self._refitted("ml")
 
     @cached_property
-    def _of_the_disease(self) -> AdjustedEvidence:
-        return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.evidence
+    def _of_the_disease(self) -> AdjustedEstimate:
+        return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.estimate
 
     def covariates(self) -> dict[str, Covariate]:
         return {covariate.name: covariate for covariate in self.design.reader.covariates}
 
-    def at(self, table: Table) -> Evidence:
+    def at(self, table: Table) -> Estimate:
         return self._conditional.moved(self.design.at(table))
 
     def risks(self, table: Table | None) -> Array:
-        evidence = self._of_the_disease
-        study, rows = self.study, evidence.rows
+        estimate = self._of_the_disease
+        study, rows = self.study, estimate.rows
         if table is not None:
             study = self.study.recode_once(table)
             design = self.design.of_the_disease()
@@ -351,5 +351,5 @@ class Adjusted(Analysis):
             rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})
         unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
         return with_truth(
-            study, np.where(unseen, np.nan, rows.each(_risks, evidence.model, evidence.theta, evidence.rows)).T
+            study, np.where(unseen, np.nan, rows.each(_risks, estimate.model, estimate.theta, estimate.rows)).T
         )

@@ -144,10 +144,10 @@ def fit_verification(
 
 
 def refuse_never_verified(study: Study, remedy: str) -> None:
-    evidence = ClosedForm.of(_counts(study)[None])
-    if (never := model.undetermined(evidence.observed[0])).any():
+    estimate = ClosedForm.of(_counts(study)[None])
+    if (never := model.undetermined(estimate.observed[0])).any():
         raise NotIdentifiedError(
-            f"{_never_verified(study, evidence, never)}, so the data cannot say how many of them are diseased. {remedy}"
+            f"{_never_verified(study, estimate, never)}, so the data cannot say how many of them are diseased. {remedy}"
         )
 
 
@@ -162,35 +162,35 @@ def _remedy(study: Study, opening: str) -> str:
 
 def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, profiled: bool = True) -> Fit:
     """Unless it is `profiled`, the fit is a step in one that has no profile intervals to point to."""
-    evidence = ClosedForm.of(_counts(study)[None])
-    never = model.undetermined(evidence.observed[0])
+    estimate = ClosedForm.of(_counts(study)[None])
+    never = model.undetermined(estimate.observed[0])
     if not partial and never.any():
         opening = "Pass partial=True (--partial)" + " in place of ratio=" * (ratio is not None)
         refuse_never_verified(study, _remedy(study, f"{opening} for"))
-    evidence = replace(evidence, open=never)
+    estimate = replace(estimate, open=never)
     if not study.independent:
-        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
-        places = np.minimum(np.searchsorted(evidence.patterns, patterns), len(evidence.patterns) - 1)
+        patterns = np.ravel_multi_index((study.group, *study.results.T), estimate.shape, mode="clip")
+        places = np.minimum(np.searchsorted(estimate.patterns, patterns), len(estimate.patterns) - 1)
         kinds = places * (study.states + 1) + study.status % (study.states + 1)
-        evidence = replace(evidence, sampling=choice.of_patterns(study, kinds, evidence.observed.size))
+        estimate = replace(estimate, sampling=choice.of_patterns(study, kinds, estimate.observed.size))
     if ratio is not None:
         ratio = _checked_ratio(study, ratio)
-        if refusal := _impossible(study, evidence, ratio):
+        if refusal := _impossible(study, estimate, ratio):
             raise DataError(refusal)
-        evidence = _with_ratio(evidence, ratio)
+        estimate = _with_ratio(estimate, ratio)
     n_params = study.groups * (prod(study.sizes) * study.states - 1) - int(never.sum()) * (study.states - 1)
     analysis = Verification(
         study=study,
         catalogue=catalogue_of(study, usual=(*DEFAULT, "false_positive_rate") if never.any() else DEFAULT),
-        evidence=evidence,
-        interval="profile" if n_params <= MAX_AUTO_PROFILED and evidence.likelihood() else "beta",
+        estimate=estimate,
+        interval="profile" if n_params <= MAX_AUTO_PROFILED and estimate.likelihood() else "beta",
         standard=study.status,
         description=of_verification.closed_form(study, ratio),
         control=control,
     )
-    in_group = np.bincount(study.group, study.counts)[evidence.patterns // prod(study.sizes), None]
-    loglik = model.loglik(evidence.joint[0] / in_group, evidence.observed[0], evidence.ratio[evidence.patterns])
-    return finished(analysis, float(loglik), n_params, _warnings(study, evidence, profile_note(evidence) * profiled))
+    in_group = np.bincount(study.group, study.counts)[estimate.patterns // prod(study.sizes), None]
+    loglik = model.loglik(estimate.joint[0] / in_group, estimate.observed[0], estimate.ratio[estimate.patterns])
+    return finished(analysis, float(loglik), n_params, _warnings(study, estimate, profile_note(estimate) * profiled))
 
 
 def _require_every_result(study: Study, table: Table) -> None:
@@ -225,8 +225,8 @@ def _describe(study: Study, pattern: int) -> str:
     return study.describe([int(result) for result in results], int(group))
 
 
-def _never_verified(study: Study, evidence: ClosedForm, never: Array) -> str:
-    named = zip(evidence.patterns[never][:3], _heads(study).observed[0, never, -1], strict=False)
+def _never_verified(study: Study, estimate: ClosedForm, never: Array) -> str:
+    named = zip(estimate.patterns[never][:3], _heads(study).observed[0, never, -1], strict=False)
     patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
     return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
 
@@ -241,10 +241,10 @@ def _checked_ratio(study: Study, ratio: Any) -> tuple[float, float]:
     return pair("ratio", ratio, "[k0, k1], for a negative and a positive result")
 
 
-def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) -> str | None:
-    lows, highs = model.ratio_range(evidence.observed[0])
+def _impossible(study: Study, estimate: ClosedForm, ratio: tuple[float, float]) -> str | None:
+    lows, highs = model.ratio_range(estimate.observed[0])
     for result, k in enumerate(ratio):
-        with_result = evidence.patterns % 2 == result
+        with_result = estimate.patterns % 2 == result
         low, high = lows[with_result].max(initial=0), highs[with_result].min(initial=np.inf)
         if k == 0 or not low * (1 - 1e-12) <= k <= high * (1 + 1e-12):
             return (
@@ -255,21 +255,21 @@ def _impossible(study: Study, evidence: ClosedForm, ratio: tuple[float, float]) 
     return None
 
 
-def _with_ratio(evidence: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
-    return replace(evidence, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (evidence.shape[0], 1)))
+def _with_ratio(estimate: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
+    return replace(estimate, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (estimate.shape[0], 1)))
 
 
-def _warnings(study: Study, evidence: ClosedForm, note: str) -> Iterator[FitWarning]:
-    if evidence.open.any():
+def _warnings(study: Study, estimate: ClosedForm, note: str) -> Iterator[FitWarning]:
+    if estimate.open.any():
         yield FitWarning(
             "partial",
-            f"{_never_verified(study, evidence, evidence.open)}. Every measure that depends on their true state "
+            f"{_never_verified(study, estimate, estimate.open)}. Every measure that depends on their true state "
             "is left "
             "blank. Ratios of two tests' sensitivities or false-positive rates may still be known, and bounds "
             "always are.",
         )
-    empty = np.ones((prod(evidence.shape), study.states), dtype=bool)
-    empty[evidence.patterns] = evidence.joint[0] == 0
+    empty = np.ones((prod(estimate.shape), study.states), dtype=bool)
+    empty[estimate.patterns] = estimate.joint[0] == 0
     if empty.any():
         names = study.state_names
         cells = [f"{names[state]} with {_describe(study, pattern)}" for pattern, state in np.argwhere(empty)[:3]]
@@ -288,11 +288,11 @@ def _heads(study: Study) -> ClosedForm:
 
 
 def _sparse(study: Study) -> Iterator[FitWarning]:
-    evidence = _heads(study)
-    verified = evidence.observed[0, :, :-1].sum(axis=1)
+    estimate = _heads(study)
+    verified = estimate.observed[0, :, :-1].sum(axis=1)
     if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
-        totals = evidence.observed[0].sum(axis=1)
-        named = [f"{_describe(study, evidence.patterns[i])} ({verified[i]:.0f} of {totals[i]:,.0f})" for i in few[:3]]
+        totals = estimate.observed[0].sum(axis=1)
+        named = [f"{_describe(study, estimate.patterns[i])} ({verified[i]:.0f} of {totals[i]:,.0f})" for i in few[:3]]
         yield FitWarning(
             "sparse",
             f"Under {FEW_VERIFIED} subjects were verified with {'; '.join(named)}{_more(len(few) - 3, 'pattern')}. A "
@@ -311,28 +311,28 @@ class Verification(Analysis):
         Checkable: "It fits its table exactly.",
     }
 
-    evidence: ClosedForm
+    estimate: ClosedForm
 
     def risks(self, table: Table | None) -> Array:
         study = self.study if table is None else self.study.recode_once(table)
-        evidence = self.evidence
+        estimate = self.estimate
         if table is not None:
             _require_every_result(study, table)
-        expected, observed = evidence.joint[0], evidence.observed[0]
+        expected, observed = estimate.joint[0], estimate.observed[0]
         if table is None or study.has_truth_in(table):
             # Having been passed over is itself known, and under ratio= it says something.
             expected = np.where(observed[:, -1:] > 0, np.maximum(expected - observed[:, :-1], 0), expected)
-        risks = np.full((prod(evidence.shape), study.states), np.nan)
-        risks[evidence.patterns[~evidence.open]] = (expected / expected.sum(axis=1, keepdims=True))[~evidence.open]
-        patterns = np.ravel_multi_index((study.group, *study.results.T), evidence.shape, mode="clip")
+        risks = np.full((prod(estimate.shape), study.states), np.nan)
+        risks[estimate.patterns[~estimate.open]] = (expected / expected.sum(axis=1, keepdims=True))[~estimate.open]
+        patterns = np.ravel_multi_index((study.group, *study.results.T), estimate.shape, mode="clip")
         return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
 
     def _smoothed(self, study: Study, counts: Array, prior: Array) -> Array:
         """Each of a study's patterns' risks (batch, patterns, states), from a batch of counts of our own patterns."""
-        if (self.evidence.ratio != 1).any():
+        if (self.estimate.ratio != 1).any():
             raise DataError("A rule cannot be smoothed or cross-validated under ratio=. Fit again without it.")
         ours, theirs = (
-            np.ravel_multi_index((s.group, *s.results.T), self.evidence.shape, mode="clip") for s in (self.study, study)
+            np.ravel_multi_index((s.group, *s.results.T), self.estimate.shape, mode="clip") for s in (self.study, study)
         )
         patterns, place = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
         verified = np.zeros((len(patterns), 3, len(counts)))
@@ -352,26 +352,26 @@ class Verification(Analysis):
 
     def ratio_grid(self) -> tuple[Array, float]:
         _checked_ratio(self.study, (1, 1))
-        lows, highs = model.ratio_range(self.evidence.observed[0, self.evidence.patterns % 2 == 0])
+        lows, highs = model.ratio_range(self.estimate.observed[0, self.estimate.patterns % 2 == 0])
         low = max(lows.max(initial=0), 0.05)
         high = min(highs.min(initial=np.inf), 20)
         if high / low < 1.01:
             raise DataError("Every negative was verified, so there is no ratio to vary. Try plot('forest').")
-        return np.geomspace(low, high, 17), float(self.evidence.ratio[1, 1])
+        return np.geomspace(low, high, 17), float(self.estimate.ratio[1, 1])
 
     def over_ratios(self, ratios: Any, measures: Any, options: Options) -> pd.DataFrame:
         given = as_list(ratios)
         if not given:
             raise DataError("ratios is empty. Give pairs [k0, k1], or numbers, of which every pair is then tried.")
-        if self.evidence.open.any():
+        if self.estimate.open.any():
             raise DataError("Verification ratios need somebody verified with each result. Use bounds().")
         keys = [quantity.key for quantity in self.catalogue.quantities(measures, options.checked_losses())]
         blank = tables.keyed(keys).assign(estimate=np.nan, std_error=np.nan, lower=np.nan, upper=np.nan, interval=None)
         parts = []
         for given_ratio in product(given, repeat=2) if all(map(is_number, given)) else given:
             ratio = _checked_ratio(self.study, given_ratio)
-            possible = _impossible(self.study, self.evidence, ratio) is None
-            moved = replace(self, evidence=_with_ratio(self.evidence, ratio))
+            possible = _impossible(self.study, self.estimate, ratio) is None
+            moved = replace(self, estimate=_with_ratio(self.estimate, ratio))
             part = tables.estimates(moved, measures, options) if possible else blank.copy()
             parts.append(({"k0": ratio[0], "k1": ratio[1], "possible": possible}, part))
         return tables.stacked(parts)

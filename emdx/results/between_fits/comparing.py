@@ -10,7 +10,7 @@ import pandas as pd
 from emdx.core.arguments import as_list
 from emdx.core.phrases import listing, quoted
 from emdx.errors import DataError, FitWarning
-from emdx.inference.evidence import Independent
+from emdx.inference.estimate import Independent
 from emdx.results.analysis import Analysis
 from emdx.results.between_fits import compatibility
 from emdx.results.comparisons import COMPARING, matched
@@ -70,11 +70,11 @@ def compare(
     for (setting, first), (_, second) in zip(settings(a, given.at), settings(b, given.at), strict=True):
         both, contrasts = Independent((first, second)), []
         for ours, theirs in sides:
-            evidence, left = given.moved(both, ours, request)
+            estimate, left = given.moved(both, ours, request)
             _, right = given.moved(both, [q.from_source(1) for q in theirs], request)
             same = {"test": left[0].key.test} if left[0].key.test == right[0].key.test else {}
             contrasts += [replace(q, key=q.key._replace(**same)) for q in matched(left, right, scale)]
-        parts.append((setting, inferred(evidence, contrasts, request)))
+        parts.append((setting, inferred(estimate, contrasts, request)))
     return warned(stacked(parts), doubts)
 
 

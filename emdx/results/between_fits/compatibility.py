@@ -23,7 +23,7 @@ _FEWEST_RUNS = 10
 
 def check_independent(first: Analysis, second: Analysis) -> list[FitWarning]:
     """Refuse two fits that surely share some of their data, and give a warning for each sign that they may."""
-    ours, theirs = first.evidence.validation_panels(), second.evidence.validation_panels()
+    ours, theirs = first.estimate.validation_panels(), second.estimate.validation_panels()
     shared = [panel for panel in ours if panel in theirs]
     # Separate studies may well both find 100 right of 100, so that alone only warns.
     if shared and (ours == theirs or any(right < tested for *_, right, tested in shared)):

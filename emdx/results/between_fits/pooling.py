@@ -9,7 +9,7 @@ import pandas as pd
 from emdx.core.arguments import as_list
 from emdx.core.phrases import listing
 from emdx.errors import DataError, FitWarning
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.intervals import Request, estimated, infer
 from emdx.inference.quantity import Quantity
 from emdx.inference.rubin import Pooled, rubin
@@ -77,7 +77,7 @@ def _checked(fits: Any) -> list[Fit]:
     return fits
 
 
-def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
+def _pooled(imputations: Sequence[tuple[Estimate, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
     quantities = imputations[0][1]
     fitted = [estimated(*imputation, request) for imputation in imputations]
     estimates, errors, clusters = np.concatenate([(f.estimate, f.std_error, f.clusters) for f in fitted], axis=2)
@@ -91,7 +91,7 @@ def _pooled(imputations: Sequence[tuple[Evidence, Sequence[Quantity]]], request:
     excess = imputations[0][0].subtracts_errors() & np.array([not quantity.intrinsic for quantity in quantities])
     if spanned := np.flatnonzero(bare | excess).tolist():
         # Rubin's rules need every variance, and on the logit scale could never allow that all positives are false.
-        each = [infer(evidence, [own[row] for row in spanned], request) for evidence, own in imputations]
+        each = [infer(estimate, [own[row] for row in spanned], request) for estimate, own in imputations]
         span = np.min([own.lower[:, 0] for own in each], axis=0), np.max([own.upper[:, 0] for own in each], axis=0)
         for row, lower, upper in zip(spanned, *span, strict=True):
             if bare[row] or lower < table.lower[row] or upper > table.upper[row]:

@@ -14,9 +14,9 @@ def facts(analysis: Analysis) -> dict[str, Any]:
     """Of a survey. The design effect is that of the first estimate that has a standard error."""
     study, survey = analysis.study, analysis.study.survey
     assert survey is not None
-    evidence = analysis.apparent or analysis.evidence
+    estimate = analysis.apparent or analysis.estimate
     quantities = analysis.catalogue.quantities("prevalence" if analysis.apparent else None, (1, 1))[:8]
-    ours, plain = (intervals.delta_method(own, quantities)[1][:, 0] for own in (evidence, evidence.as_if_independent()))
+    ours, plain = (intervals.delta_method(own, quantities)[1][:, 0] for own in (estimate, estimate.as_if_independent()))
     first = int(np.isfinite(ours / plain).argmax())
     return {
         "weighted_total": survey.scale * study.subjects,

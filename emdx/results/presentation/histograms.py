@@ -35,14 +35,14 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     edges = _edges(values, counts.sum())
     grid = np.linspace(edges[0], edges[-1], _POINTS)
     probes = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
-    (cells,) = analysis.evidence.tables([Margin((member,), (study.states, len(probes)), statistic=(probes,))])
+    (cells,) = analysis.estimate.tables([Margin((member,), (study.states, len(probes)), statistic=(probes,))])
     masses, densities = np.split(cells.reshape(study.states, -1), [1], axis=1)
     tested = study.counts @ (study.results[:, member] != MISSING)
 
     cutoff, zone = dict(options.catalogue(analysis).cuts).get(member), None
     chosen = cutoff is None and is_binormal(analysis)
     if is_binormal(analysis):
-        *ends, youden = estimate_from_normals(analysis, analysis.evidence, test, _marks)
+        *ends, youden = estimate_from_normals(analysis, analysis.estimate, test, _marks)
         with np.errstate(all="ignore"):
             zone = units.original(np.clip(ends, edges[0], edges[-1]))
             cutoff = float(units.original(youden)) if chosen else cutoff

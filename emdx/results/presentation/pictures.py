@@ -118,7 +118,7 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
     request = options.request(analysis)
     table = tables.inferred(
-        analysis.evidence,
+        analysis.estimate,
         moved,
         replace(request, method="logit") if options.interval == "auto" and not analysis.draws else request,
     )
@@ -143,12 +143,12 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
     analysis = fit._analysis
     z = replace(options, interval="profile").request(analysis).z
-    likelihood = analysis.evidence.likelihood()
+    likelihood = analysis.estimate.likelihood()
     assert likelihood is not None
     # An AUC that is pooled over covariates would take a minute.
     usual = ["mean" if name == "auc" and analysis.catalogue.grids else name for name in _accuracy(analysis, options)]
     quantities, parts = _few_lines(fit, measures or usual, options), []
-    wide = tables.inferred(analysis.evidence, quantities, Request("profile", 1 - (1 - options.level) / 12))
+    wide = tables.inferred(analysis.estimate, quantities, Request("profile", 1 - (1 - options.level) / 12))
     for quantity, row in zip(quantities, wide.itertuples(), strict=True):
         if np.isfinite([row.lower, row.upper]).all():
             grid = np.unique([*np.linspace(row.lower, row.estimate, 13), *np.linspace(row.estimate, row.upper, 13)])

@@ -47,11 +47,11 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
     original = tables.estimates(analysis, measures, options)
     parts, doubtful = [({"priors": AS_GIVEN}, original.assign(shift=0.0))], []
     improper = []
-    for label, evidence, raised in require(analysis, WithChains).weakened():
-        if evidence is None:
+    for label, estimate, raised in require(analysis, WithChains).weakened():
+        if estimate is None:
             improper.append(label)
             continue
-        refit = replace(analysis, evidence=evidence, draws=len(evidence.values))  # type: ignore[attr-defined]
+        refit = replace(analysis, estimate=estimate, draws=len(estimate.values))  # type: ignore[attr-defined]
         table = tables.estimates(refit, measures, options)
         parts.append(({"priors": label}, table.assign(shift=(table.estimate - original.estimate) / original.std_error)))
         doubtful += [f"{label} ({listing(warning.code for warning in raised)})"] * bool(raised)

@@ -16,7 +16,7 @@ from emdx.estimators.latent.continuous import mixture_cautions, shapes
 from emdx.estimators.latent.continuous.beyond_limits import censored_tails, within_limits
 from emdx.estimators.latent.inspection import Inspection
 from emdx.estimators.latent.of_rows import OfRows
-from emdx.estimators.latent.row_evidence import OnRows
+from emdx.estimators.latent.rows_estimate import SubjectLevelEstimate
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 from emdx.results.analysis import Analysis
@@ -24,7 +24,7 @@ from emdx.results.analysis import Analysis
 _REACH = 5.5
 _MOST_POINTS = 256
 
-Kind = TypeVar("Kind", bound=OnRows)
+Kind = TypeVar("Kind", bound=SubjectLevelEstimate)
 
 
 class Examined(NamedTuple):
@@ -64,20 +64,20 @@ def _grid(inspection: Inspection, test: int) -> tuple[float, ...]:
     return tuple(np.arange(low, high + step, step).tolist()) if high - low < _MOST_POINTS * step else ()
 
 
-def held_beyond_limits(evidence: Kind) -> Kind:
+def held_beyond_limits(estimate: Kind) -> Kind:
     """A state whose values are all censored could lie anywhere past the limit, so its parameters are left open."""
-    inspection, model = evidence.inspection(), evidence.model
-    other = evidence.theta.copy()
+    inspection, model = estimate.inspection(), estimate.model
+    other = estimate.theta.copy()
     for wrapped, place in zip(model.parts, model.slices, strict=True):
         part, states = unwrapped(wrapped, model.states)
         for position, test in enumerate(part.tests) if isinstance(part, Normals) else ():
             for state in np.flatnonzero(inspection.beyond_limits(test)[list(states)]):
                 other[0, place] = part.further_out(other[0, place], state, position)  # type: ignore[attr-defined]
-    moved = np.flatnonzero(other[0] != evidence.theta[0])
+    moved = np.flatnonzero(other[0] != estimate.theta[0])
     if not len(moved):
-        return evidence
-    held = [np.eye(model.space.size)[:, moved], *([] if evidence.separating is None else [evidence.separating])]
-    return replace(evidence, separating=np.hstack(held), equally_likely=other)
+        return estimate
+    held = [np.eye(model.space.size)[:, moved], *([] if estimate.separating is None else [estimate.separating])]
+    return replace(estimate, separating=np.hstack(held), equally_likely=other)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,7 +90,7 @@ class Shaped(Analysis):
         risks = super().risks(table)  # type: ignore[safe-super]
         if table is None:
             return risks
-        inspection = self.evidence.inspection()  # type: ignore[attr-defined]
+        inspection = self.estimate.inspection()  # type: ignore[attr-defined]
         return within_limits(risks, inspection, self.study.recode(table))
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:

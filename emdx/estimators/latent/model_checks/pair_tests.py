@@ -17,10 +17,10 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.engine.maximise import logliks, maximise
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.arguments.dependence import Dependence, linked_blocks, members
-from emdx.estimators.latent.latent_evidence import LatentEvidence
 from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import MAX_PROFILED
+from emdx.estimators.latent.table_estimate import TableEstimate
+from emdx.inference.estimate import MAX_PROFILED
 from emdx.models.parts.base import Guess
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.saturated_block import SaturatedBlock
@@ -68,12 +68,12 @@ class PairTests:
     checker: Checker
 
     @property
-    def evidence(self) -> LatentEvidence:
-        return self.checker.evidence
+    def estimate(self) -> TableEstimate:
+        return self.checker.estimate
 
     @property
     def specification(self) -> Specification:
-        return self.evidence.specification
+        return self.estimate.specification
 
     def z(self, pair: Pair, by_state: Array) -> float:
         """NaN if the pair is free to covary already, or the data could not show it. `by_state` is its fitted table."""
@@ -82,7 +82,7 @@ class PairTests:
         structure = [self._joined(pair, state) for state in range(study.states)]
         covarying = [any(set(pair) <= set(block) for block in own.blocks) for own in structure]
         changed = tuple(structure) != specification.structure
-        if self.evidence.root is None or not together or (any(covarying) and not changed):
+        if self.estimate.root is None or not together or (any(covarying) and not changed):
             return np.nan
         cells = max((prod(specification.sizes(block)) for own in structure for block in own.blocks), default=0)
         small = len(study.tests) <= MAX_REFITTED_TESTS and study.states * cells <= MAX_PROFILED
@@ -115,15 +115,15 @@ class PairTests:
         return self._log_states_of(self.checker.seen[0])
 
     def _log_states_of(self, patterns: Patterns) -> Array:
-        return log_states(self.evidence.model, self.evidence.theta, patterns, self.specification.shared)[0]
+        return log_states(self.estimate.model, self.estimate.theta, patterns, self.specification.shared)[0]
 
     def _refitted(self, pair: Pair, wider: Specification) -> float:
         """Against the model that `dependence=` would fit."""
-        evidence, study = self.evidence, self.specification.study
-        df = diagnostics.determined(wider) - evidence.model.space.dimension
+        estimate, study = self.estimate, self.specification.study
+        df = diagnostics.determined(wider) - estimate.model.space.dimension
         if df <= 0:
             return np.nan
-        refit = replace(evidence, specification=wider, model=wider.model(), root=None)
+        refit = replace(estimate, specification=wider, model=wider.model(), root=None)
         starts = replace(refit, theta=self._start(refit)).nudged(1)
         if not wider.lopsided:
             starts = np.vstack([starts, search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)])
@@ -135,18 +135,18 @@ class PairTests:
 
     @cached_property
     def _loglik(self) -> float:
-        return float(logliks(self.evidence.problem(), self.evidence.theta)[0])
+        return float(logliks(self.estimate.problem(), self.estimate.theta)[0])
 
-    def _start(self, refit: LatentEvidence) -> Array:
+    def _start(self, refit: TableEstimate) -> Array:
         """The fit itself, in the wider model's parameters."""
-        evidence, study = self.evidence, self.specification.study
-        by_group = evidence.tables([Margin((), (study.states,), group) for group in range(study.groups)])
-        guess = Guess(np.vstack(by_group), {test: t[0] for test, t in enumerate(evidence.classification())}, 0.0)
+        estimate, study = self.estimate, self.specification.study
+        by_group = estimate.tables([Margin((), (study.states,), group) for group in range(study.groups)])
+        guess = Guess(np.vstack(by_group), {test: t[0] for test, t in enumerate(estimate.classification())}, 0.0)
         pieces = []
         for wrapped in refit.model.parts:
             part, states = unwrapped(wrapped, study.states)
             if isinstance(part, SaturatedBlock):
-                (cells,) = evidence.tables([Margin(part.tests, (study.states, *part.sizes))])
+                (cells,) = estimate.tables([Margin(part.tests, (study.states, *part.sizes))])
                 pieces.append(cells.reshape(study.states, -1)[list(states)].ravel() + 1e-12)
             else:
                 pieces.append(wrapped.start(guess))

@@ -16,13 +16,13 @@ MAX_PAIRED_TESTS = 100
 
 
 def residual_correlations(checker: Checker) -> pd.DataFrame:
-    study = checker.evidence.specification.study
+    study = checker.estimate.specification.study
     if not 2 <= len(study.tests) <= MAX_PAIRED_TESTS:
         raise DataError(f"Residual correlations need from 2 to {MAX_PAIRED_TESTS} tests. Fit that many at a time.")
     pairs = list(combinations(range(len(study.tests)), 2))
     groups = range(study.groups)
     margins = [Margin(p, (study.states, *(study.sizes[t] for t in p)), group) for p in pairs for group in groups]
-    cells = iter(checker.evidence.tables(margins))
+    cells = iter(checker.estimate.tables(margins))
     whole = checker.whole_tables()
     tester = PairTests(checker)
     rows = []

@@ -25,11 +25,11 @@ from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.continuous.measured import Shaped
 from emdx.estimators.latent.regression.regression_design import RegressionDesign
-from emdx.estimators.latent.regression.regression_evidence import RegressionEvidence
-from emdx.estimators.latent.row_evidence import laid_out
+from emdx.estimators.latent.regression.regression_estimate import RegressionEstimate
+from emdx.estimators.latent.rows_estimate import laid_out
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Rows
-from emdx.inference.evidence import Evidence
+from emdx.inference.estimate import Estimate
 from emdx.inference.identifiability import undetermined
 from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import NODES
@@ -63,7 +63,7 @@ def fit_regression(
         rows = laid_out(specification, model, design.columns(table, study, frame), control)
         design.check(rows)
     del frame
-    blank = RegressionEvidence(
+    blank = RegressionEstimate(
         specification=specification,
         model=model,
         control=control,
@@ -74,17 +74,17 @@ def fit_regression(
     plain_identified = diagnostics.is_identified(specification)
     if "selection" in formulas or not plain_identified:
         _require_identified(design, blank)
-    evidence, maxima, passed_over = _maximum(design, blank, plain_identified, report)
+    estimate, maxima, passed_over = _maximum(design, blank, plain_identified, report)
     notes = []
     if "selection" in formulas:
-        ignoring = evidence
-        evidence, maxima = _with_selection(design, evidence, report)
+        ignoring = estimate
+        estimate, maxima = _with_selection(design, estimate, report)
     separating = (
-        _separating(evidence, maxima.last_pass[0]) if maxima.converged[0] else np.zeros((evidence.model.space.size, 0))
+        _separating(estimate, maxima.last_pass[0]) if maxima.converged[0] else np.zeros((estimate.model.space.size, 0))
     )
-    evidence, formulas_fitted = (
-        replace(evidence, separating=separating if separating.size else None),
-        design.equations(evidence.model),
+    estimate, formulas_fitted = (
+        replace(estimate, separating=separating if separating.size else None),
+        design.equations(estimate.model),
     )
 
     def analysis(**common: Any) -> Analysis:
@@ -92,7 +92,7 @@ def fit_regression(
             **common, design=design, separating=separating
         )
         # Now, while every process of a job is here to take part.
-        built.evidence.covariance_roots([Margin((), (study.states,))])
+        built.estimate.covariance_roots([Margin((), (study.states,))])
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
         return replace(
@@ -102,17 +102,17 @@ def fit_regression(
             ),
         )
 
-    evidence = replace(evidence, coefficient_names=equations.coefficient_names(formulas_fitted))
+    estimate = replace(estimate, coefficient_names=equations.coefficient_names(formulas_fitted))
     warnings = [*rows.cautions, *passed_over]
     warnings += equations.separation(equations.separating_terms(formulas_fitted, separating))
     return conclude(
-        evidence, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
+        estimate, maxima, "information" if variance == "auto" else variance, analysis, warnings, formulas, rows.devices
     )
 
 
 def _maximum(
-    design: RegressionDesign, blank: RegressionEvidence, plain_identified: bool, report: Callable[[float], None]
-) -> tuple[RegressionEvidence, Maxima, list[FitWarning]]:
+    design: RegressionDesign, blank: RegressionEstimate, plain_identified: bool, report: Callable[[float], None]
+) -> tuple[RegressionEstimate, Maxima, list[FitWarning]]:
     """Without selection. The first start is the fit without covariates, and on large data it is the only one."""
     specification, control = design.specification, blank.control
     model = design.model(NODES, selection=False)
@@ -136,16 +136,16 @@ def _maximum(
 
 
 def _unless_accidental(
-    evidence: RegressionEvidence, maxima: Maxima, nearest: Callable[[], tuple[RegressionEvidence, Maxima]]
-) -> tuple[RegressionEvidence, Maxima, list[FitWarning]]:
+    estimate: RegressionEstimate, maxima: Maxima, nearest: Callable[[], tuple[RegressionEstimate, Maxima]]
+) -> tuple[RegressionEstimate, Maxima, list[FitWarning]]:
     """The `nearest` maximum, if it is finite and the highest is an infinite one that beats it only as chance might.
 
     A test's few errors can be fenced into a corner of the covariates. It then passes for perfect everywhere else,
     which shifts the states' means by several of their standard errors.
     """
-    infinite = _separating(evidence, maxima.last_pass[0]).shape[1] if maxima.converged[0] else 0
+    infinite = _separating(estimate, maxima.last_pass[0]).shape[1] if maxima.converged[0] else 0
     if not infinite:
-        return evidence, maxima, []
+        return estimate, maxima, []
     with suppress(EmdxError):
         other, lower = nearest()
         gain = float(maxima.loglik[0] - lower.loglik[0])
@@ -157,12 +157,12 @@ def _unless_accidental(
                 "covariates. Fewer terms make such accidents rarer."
             )
             return other, lower, [FitWarning("accidental_maximum", message)]
-    return evidence, maxima, []
+    return estimate, maxima, []
 
 
 def _with_selection(
-    design: RegressionDesign, ignoring: RegressionEvidence, report: Callable[[float], None]
-) -> tuple[RegressionEvidence, Maxima]:
+    design: RegressionDesign, ignoring: RegressionEstimate, report: Callable[[float], None]
+) -> tuple[RegressionEstimate, Maxima]:
     """From the fit that ignores selection, with the diseased made more and less likely to be verified."""
     model = design.model(ignoring.model.nodes)
     learnt = dict(ignoring.model.split(ignoring.nudged(1)[0]))
@@ -172,7 +172,7 @@ def _with_selection(
     return search.best(replace(ignoring, model=model), starts[: ignoring.control.starts], design.model, report)
 
 
-def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> None:
+def _require_identified(design: RegressionDesign, blank: RegressionEstimate) -> None:
     """The rank of the rows' scores at a generic point, where each row is a cell that could be observed."""
     model = blank.model
     theta = np.random.default_rng(0).uniform(0.2, 1, (1, blank.model.space.size))
@@ -195,8 +195,8 @@ def _require_identified(design: RegressionDesign, blank: RegressionEvidence) -> 
         )
 
 
-def _separating(evidence: RegressionEvidence, last_pass: information.Louis | None) -> Array:
-    model, problem, coordinates = evidence.model, evidence.problem(), evidence.coordinates()
+def _separating(estimate: RegressionEstimate, last_pass: information.Louis | None) -> Array:
+    model, problem, coordinates = estimate.model, estimate.problem(), estimate.coordinates()
     coefficient = np.array([parameter.coefficient for parameter in model.parameters])
     is_coefficient = coefficient[coordinates.kept[0]]
     if last_pass is not None and equations.well_determined(
@@ -208,15 +208,15 @@ def _separating(evidence: RegressionEvidence, last_pass: information.Louis | Non
         return complete_information(problem, theta, coordinates)[0][np.ix_(is_coefficient, is_coefficient)]
 
     def fall(step: Array) -> float:
-        further = evidence.theta.copy()
+        further = estimate.theta.copy()
         further[0, coefficient] += step
-        return float((logliks(problem, evidence.theta) - logliks(problem, further))[0])
+        return float((logliks(problem, estimate.theta) - logliks(problem, further))[0])
 
     directions = equations.separating_directions(
-        evidence.theta[0, coefficient],
-        at(evidence.theta),
+        estimate.theta[0, coefficient],
+        at(estimate.theta),
         problem.subjects,
-        lambda: at(evidence.theta * ~coefficient),
+        lambda: at(estimate.theta * ~coefficient),
         fall,
     )
     separating = np.zeros((model.space.size, directions.shape[1]))
@@ -224,12 +224,12 @@ def _separating(evidence: RegressionEvidence, last_pass: information.Louis | Non
     return separating
 
 
-def _reliance(analysis: "LatentRegression", ignoring: RegressionEvidence) -> str:
+def _reliance(analysis: "LatentRegression", ignoring: RegressionEstimate) -> str:
     """How far the result moves if verification is taken not to depend on the state."""
     quantities = analysis.catalogue.quantities(None, (1, 1))
     shown = [q for q in quantities if q.intrinsic and q.key.group is None][:4] or quantities[:1]
     before, after = (
-        [q.value(evidence.tables(q.margins)[0])[0] for q in shown] for evidence in (ignoring, analysis.evidence)
+        [q.value(estimate.tables(q.margins)[0])[0] for q in shown] for estimate in (ignoring, analysis.estimate)
     )
     moves = list(zip((quantity.key for quantity in shown), before, after, strict=True))
     shift = analysis.coefficients().iloc[-1]
@@ -245,25 +245,25 @@ class LatentRegression(Analysis):
         OverRatios: "Use selection=.",
     }
 
-    evidence: RegressionEvidence
+    estimate: RegressionEstimate
     design: RegressionDesign
     separating: Array
 
     def log_likelihood(self) -> "LogLikelihood":
-        return self.evidence.log_likelihood(self.evidence.rows.all_blocks())
+        return self.estimate.log_likelihood(self.estimate.rows.all_blocks())
 
     def coefficients(self) -> pd.DataFrame:
-        root = None if self.evidence.root is None else self.evidence.root[0]
-        separating = self.separating if self.evidence.separating is None else self.evidence.separating
+        root = None if self.estimate.root is None else self.estimate.root[0]
+        separating = self.separating if self.estimate.separating is None else self.estimate.separating
         return equations.coefficients(
-            self.design.equations(self.evidence.model), self.evidence.theta[0], root, separating
+            self.design.equations(self.estimate.model), self.estimate.theta[0], root, separating
         )
 
     def covariates(self) -> dict[str, Covariate]:
         return {covariate.name: covariate for covariate in self.design.outcome_reader.covariates}
 
-    def at(self, table: Table) -> Evidence:
-        return replace(self.evidence, at=self.design.at(table))
+    def at(self, table: Table) -> Estimate:
+        return replace(self.estimate, at=self.design.at(table))
 
     def risks(self, table: Table | None) -> Array:
         study, rows = self.study, None
@@ -271,7 +271,7 @@ class LatentRegression(Analysis):
             study = self.design.specification.recode(table)
             columns = self.design.columns(table, study, self.design.reader.frame(table, study))
             rows = Rows.loose(columns, table.rows, self.design.specification.shared)
-        return with_truth(study, self.evidence.risks(rows))
+        return with_truth(study, self.estimate.risks(rows))
 
     def outcome(self) -> tuple[Any, ...]:
         selection = ["selection"] if "selection" in self.design.designs else []

@@ -18,7 +18,7 @@ from emdx.estimators.cohort_design import CohortDesign
 from emdx.estimators.common import check_size
 from emdx.estimators.equations import Equation, Terms, require_independent
 from emdx.estimators.latent.arguments.dependence import Factor
-from emdx.estimators.latent.row_evidence import outcomes
+from emdx.estimators.latent.rows_estimate import outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.latent_model import LatentModel

@@ -1,4 +1,4 @@
-"""Evidence whose subjects do not collapse to a table, because they have covariates, measurements or repeats."""
+"""Estimates from subject-level data, which covariates, continuous tests or repeats keep from being aggregated."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +18,12 @@ from emdx.engine.maximise import maximise
 from emdx.engine.model import floored, posterior
 from emdx.engine.problem import Problem
 from emdx.engine.space import Coordinates
-from emdx.estimators.latent.fitted import Fitted
 from emdx.estimators.latent.inspection import Inspection, some_rows
-from emdx.estimators.latent.latent_evidence import Observed, Tabled
+from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.table_estimate import Observed, WithoutCovariates
 from emdx.estimators.rows import Pieces, Rows, by_pattern
-from emdx.inference.evidence import MAX_PROFILED, Likelihood
+from emdx.inference.estimate import MAX_PROFILED, Likelihood
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import log_by_state, measured
 
@@ -74,7 +74,7 @@ def row_risks(model: LatentModel, theta: Tensor, block: Block) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OnRows(Fitted):
+class SubjectLevelEstimate(LatentEstimate):
     """`weights`, for a batch of replicates, replace the rows' own."""
 
     rows: Rows
@@ -139,7 +139,7 @@ class OnRows(Fitted):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RowsEvidence(OnRows, Tabled):
+class RowsEstimate(SubjectLevelEstimate, WithoutCovariates):
     """With no formula."""
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:

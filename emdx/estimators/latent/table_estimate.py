@@ -16,15 +16,15 @@ from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent import one_more, smoothing, thinly_read
-from emdx.estimators.latent.fitted import Fitted
-from emdx.inference.evidence import MAX_PROFILED, Additions, Likelihood
+from emdx.estimators.latent.latent_estimate import LatentEstimate
+from emdx.inference.estimate import MAX_PROFILED, Additions, Likelihood
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.patterns import Patterns
 from emdx.models.tabulator import Tabulator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Tabled(Fitted):
+class WithoutCovariates(LatentEstimate):
     """With no covariates, so that its tables follow from the parameters alone. `rivals` are maxima nearly as high."""
 
     rivals: Array | None = None
@@ -63,7 +63,7 @@ class Tabled(Fitted):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LatentEvidence(Tabled):
+class TableEstimate(WithoutCovariates):
     """Of a table. `sampling.counts` is (batch, patterns)."""
 
     patterns: Patterns
@@ -84,7 +84,7 @@ class LatentEvidence(Tabled):
 
     def score_products(self, coordinates: Coordinates) -> Array:
         # On NumPy, so that on JAX a boundary compiles nothing more.
-        return Fitted.score_products(replace(self, model=replace(self.model, backend=NUMPY)), coordinates)
+        return LatentEstimate.score_products(replace(self, model=replace(self.model, backend=NUMPY)), coordinates)
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         cost = max(self.sampling.cost + self.model.space.size**2, 2**12)
@@ -95,7 +95,7 @@ class LatentEvidence(Tabled):
         possible = self.root is not None and self.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED
         return Observed(self) if possible else None
 
-    def refitted(self, counts: Array, patterns: Patterns | None = None) -> "LatentEvidence":
+    def refitted(self, counts: Array, patterns: Patterns | None = None) -> "TableEstimate":
         """The same model on a batch of other counts, each started near this estimate."""
         batch = replace(
             self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
@@ -105,22 +105,22 @@ class LatentEvidence(Tabled):
 
 
 class Observed(Likelihood):
-    def __init__(self, evidence: Tabled) -> None:
-        self.evidence, self.problem = evidence, evidence.problem()
-        self.space, self.estimate = evidence.model.space, evidence.theta
+    def __init__(self, estimate: WithoutCovariates) -> None:
+        self.estimate, self.problem = estimate, estimate.problem()
+        self.space, self.maximum = estimate.model.space, estimate.theta
         self.tabulators: dict[Margin, Tabulator] = {}
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         return information.derivatives(self.problem, theta, replicate)
 
     def rivals(self) -> Likelihood | None:
-        rivals = self.evidence.rivals
-        if rivals is None or not len(rivals) or len(self.estimate) > 1:
+        rivals = self.estimate.rivals
+        if rivals is None or not len(rivals) or len(self.maximum) > 1:
             return None
-        return Observed(replace(self.evidence, theta=rivals, rivals=None))
+        return Observed(replace(self.estimate, theta=rivals, rivals=None))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.tabulators:
-            self.tabulators[margin] = self.evidence.tabulator([margin])
+            self.tabulators[margin] = self.estimate.tabulator([margin])
         (table,) = self.tabulators[margin](theta)
         return table.cells, table.jacobian(theta.shape[1])

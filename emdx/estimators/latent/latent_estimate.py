@@ -21,7 +21,7 @@ from emdx.engine.problem import Problem
 from emdx.engine.sem import Precision, precision
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent.specification import Specification
-from emdx.inference.evidence import TOO_LARGE_TO_PROFILE, Evidence
+from emdx.inference.estimate import TOO_LARGE_TO_PROFILE, Estimate
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.measurement import leaning
 from emdx.models.starts import state_order
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fitted(Evidence):
+class LatentEstimate(Estimate):
     """`theta` is (batch, parameters), and `root` times its transpose their covariance.
 
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information

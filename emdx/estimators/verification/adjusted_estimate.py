@@ -1,4 +1,4 @@
-"""A covariate-adjusted table as evidence, with the sandwich of its stacked estimating equations."""
+"""A covariate-adjusted estimate, with the sandwich of its stacked estimating equations."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +13,13 @@ from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification.logits import by_engine
-from emdx.inference.evidence import Additions, Evidence
+from emdx.inference.estimate import Additions, Estimate
 from emdx.models.adjustment import Adjustment, PassTotals, summarise
 from emdx.models.begg_greenes import membership
 
 
 @dataclass(frozen=True, eq=False)
-class AdjustedEvidence(Evidence):
+class AdjustedEstimate(Estimate):
     """`joint` is (batch, groups x patterns, states), for the `cells` of a table of this `shape`.
 
     `root` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`, if given.
@@ -37,7 +37,7 @@ class AdjustedEvidence(Evidence):
     at: Rows | None = None
     verified: Array | None = None
 
-    def solved(self, problem: Problem, summary: PassTotals) -> "AdjustedEvidence":
+    def solved(self, problem: Problem, summary: PassTotals) -> "AdjustedEstimate":
         """With the table and the sandwich, given a pass at the estimate."""
         size, cells = self.theta.shape[1], summary.table.shape[1]
         bread = np.eye(size + cells)
@@ -60,7 +60,7 @@ class AdjustedEvidence(Evidence):
             root=root,
         )
 
-    def as_if_independent(self) -> "AdjustedEvidence":
+    def as_if_independent(self) -> "AdjustedEstimate":
         plain = replace(self, rows=replace(self.rows, clusters=None, survey=None))
         problem = self.rows.problem(self.model)
         return plain.solved(problem, problem.summed(summarise, np.zeros(1, int), self.theta, static=(True,)))
@@ -70,7 +70,7 @@ class AdjustedEvidence(Evidence):
         summary = self.rows.problem(self.model).summed(summarise, np.zeros(1, int), self.theta, static=(False,))
         return np.linalg.inv(_ridged(summary.information[0]))
 
-    def moved(self, at: Rows) -> "AdjustedEvidence":
+    def moved(self, at: Rows) -> "AdjustedEstimate":
         """At given covariates, whose only uncertainty is that of the coefficients."""
         summary = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
         root = self.root[: self.theta.size]

@@ -1,4 +1,4 @@
-"""A fitted latent regression as evidence."""
+"""The maximum-likelihood estimate of a latent class model with formulas."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,9 +13,9 @@ from emdx.engine import information
 from emdx.engine.matrices import square_root
 from emdx.engine.newton import Derivatives
 from emdx.estimators.latent import one_more
-from emdx.estimators.latent.row_evidence import OnRows
+from emdx.estimators.latent.rows_estimate import SubjectLevelEstimate
 from emdx.estimators.rows import Rows
-from emdx.inference.evidence import Additions, Likelihood
+from emdx.inference.estimate import Additions, Likelihood
 from emdx.models import averaging
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
@@ -24,7 +24,7 @@ from emdx.models.tabulator import Tabulator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RegressionEvidence(OnRows):
+class RegressionEstimate(SubjectLevelEstimate):
     """Tables average over the `rows`, whose covariates are a sample too; or else they are those of the row `at`.
 
     `passes` keeps what has been summed over the rows.
@@ -51,7 +51,7 @@ class RegressionEvidence(OnRows):
         wanted = [margin.pooled for margin in margins]
         return tuple(single if set(single).issuperset(wanted) else dict.fromkeys(wanted))
 
-    def _asking(self, asked: Sequence[Margin]) -> "RegressionEvidence":
+    def _asking(self, asked: Sequence[Margin]) -> "RegressionEstimate":
         """With what a pass for these margins needs in every block."""
         shared: dict[str, Any] = {"groups": np.arange(self.groups)}
         if asked:
@@ -165,13 +165,13 @@ class RegressionEvidence(OnRows):
 class _Conditional(Likelihood):
     """Given the covariates as they are."""
 
-    def __init__(self, evidence: RegressionEvidence) -> None:
-        self.evidence, self.space, self.estimate = evidence, evidence.model.space, evidence.theta
+    def __init__(self, estimate: RegressionEstimate) -> None:
+        self.estimate, self.space, self.maximum = estimate, estimate.model.space, estimate.theta
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
-        return information.derivatives(self.evidence.problem(), theta, replicate)
+        return information.derivatives(self.estimate.problem(), theta, replicate)
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
-        averages = self.evidence.averages(theta, self.evidence.asked([margin]), slopes=True)
-        cells, by_sums, by_theta = self.evidence.linear(theta, [margin], averages)[0]
+        averages = self.estimate.averages(theta, self.estimate.asked([margin]), slopes=True)
+        cells, by_sums, by_theta = self.estimate.linear(theta, [margin], averages)[0]
         return cells, by_sums @ averages.slopes + by_theta

@@ -1,4 +1,4 @@
-"""Corrected distributions of scores as evidence, from the weights of a covariate fit or from the closed form."""
+"""The corrected distributions of scores, from the weights of a covariate fit or from the closed form."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,9 +11,9 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
-from emdx.estimators.verification.adjusted_evidence import AdjustedEvidence
+from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.evidence import Additions, Evidence, columns_of
+from emdx.inference.estimate import Additions, Estimate, columns_of
 from emdx.inference.sampling.independent import worth
 from emdx.inference.sampling.survey import SurveySampling
 from emdx.models import rank_statistics
@@ -23,7 +23,7 @@ _MOST_ADDED = 4096
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scores(Evidence):
+class Scores(Estimate):
     """A unit is a row, or a cell of the closed form. `weights` (states, units) is how much each counts to each state.
 
     `values` holds each score's distinct values in order, and `ranks` each unit's place among them. A margin's
@@ -147,7 +147,7 @@ def _inverse_weights(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
     return model.inverse_weights(model.fitted(theta, block), block)
 
 
-def state_weights(adjusted: AdjustedEvidence, theta: Array) -> Array:
+def state_weights(adjusted: AdjustedEstimate, theta: Array) -> Array:
     return adjusted.rows.each(_state_weights, adjusted.model, theta)
 
 
@@ -155,7 +155,7 @@ def state_weights(adjusted: AdjustedEvidence, theta: Array) -> Array:
 class WeightedScores(Scores):
     """The rows' places join the stacked estimating equations as the cells of the adjustment's table."""
 
-    adjusted: AdjustedEvidence
+    adjusted: AdjustedEstimate
 
     def verified(self) -> Array:
         rows = self.adjusted.rows
@@ -168,7 +168,7 @@ class WeightedScores(Scores):
     def corrected(self) -> bool:
         return self.adjusted.rows.survey is not None
 
-    def as_if_independent(self) -> Evidence:
+    def as_if_independent(self) -> Estimate:
         return replace(self, adjusted=self.adjusted.as_if_independent())
 
     @cached_property
@@ -212,7 +212,7 @@ class TabledScores(Scores):
     def corrected(self) -> bool:
         return isinstance(self.closed.sampling, SurveySampling)
 
-    def as_if_independent(self) -> Evidence:
+    def as_if_independent(self) -> Estimate:
         return replace(self, closed=self.closed.as_if_independent())
 
     def effective_clusters(self, group: int | None) -> Array:

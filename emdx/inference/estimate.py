@@ -25,10 +25,10 @@ _RARELY = 1e-9
 
 
 class Likelihood(ABC):
-    """A log-likelihood over parameters, and the tables that they imply."""
+    """A log-likelihood over parameters, and the tables that they imply. `maximum` is the parameters at its top."""
 
     space: Space
-    estimate: Array
+    maximum: Array
 
     @abstractmethod
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
@@ -100,8 +100,11 @@ def columns_of(margins: Sequence[Margin]) -> list[Array]:
     return np.split(np.arange(ends[-1]), ends[:-1])
 
 
-class Evidence(ABC):
-    """Tables need not sum to one, because every measure normalises them. They are NaN for a failed replicate."""
+class Estimate(ABC):
+    """A fitted model, as the margins of its table P(state, results) and their uncertainty.
+
+    Tables need not sum to one, because every measure normalises them. They are NaN for a failed replicate.
+    """
 
     @abstractmethod
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
@@ -123,7 +126,7 @@ class Evidence(ABC):
         """The reason that `likelihood` gives None for independent subjects, as a clause about the fit."""
         return "it comes from estimating equations, as with covariates in fit_verification, or scores"
 
-    def another_maximum(self) -> "Evidence | None":
+    def another_maximum(self) -> "Estimate | None":
         """Other tables that fit exactly as well, if the data leave some undetermined."""
         return None
 
@@ -143,7 +146,7 @@ class Evidence(ABC):
         """Whether a prevalence is what is left after a test's given errors, and so is unlike a count near 0 or 1."""
         return False
 
-    def as_if_independent(self) -> "Evidence":
+    def as_if_independent(self) -> "Estimate":
         """With the variances that as many subjects would give, had they been drawn one by one and alike."""
         return self
 
@@ -153,12 +156,12 @@ class Evidence(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Independent(Evidence):
+class Independent(Estimate):
     """Separate samples, of which each margin names one as its `source`."""
 
-    sources: tuple[Evidence, ...]
+    sources: tuple[Estimate, ...]
 
-    def _each(self, margins: Sequence[Margin]) -> Iterator[tuple[Evidence, list[Margin]]]:
+    def _each(self, margins: Sequence[Margin]) -> Iterator[tuple[Estimate, list[Margin]]]:
         for index, source in enumerate(self.sources):
             if of_source := [margin for margin in margins if margin.source == index]:
                 yield source, of_source
@@ -206,10 +209,10 @@ class Independent(Evidence):
     def subtracts_errors(self) -> bool:
         return any(source.subtracts_errors() for source in self.sources)
 
-    def as_if_independent(self) -> Evidence:
+    def as_if_independent(self) -> Estimate:
         return Independent(tuple(source.as_if_independent() for source in self.sources))
 
-    def another_maximum(self) -> Evidence | None:
+    def another_maximum(self) -> Estimate | None:
         other_maxima = [source.another_maximum() for source in self.sources]
         if not any(other_maxima):
             return None
@@ -229,7 +232,7 @@ class _Product(Likelihood):
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self.parts = parts
         self.space = reduce(add, (part.space for part in parts))
-        self.estimate = np.concatenate([part.estimate for part in parts], axis=1)
+        self.maximum = np.concatenate([part.maximum for part in parts], axis=1)
         self.widths = [part.space.size for part in parts]
         self.slices = [slice(end - width, end) for end, width in zip(np.cumsum(self.widths), self.widths, strict=True)]
 
