@@ -174,7 +174,7 @@ def test_the_backends_give_the_same_fit(name, unoptimised):
         sem = precision(problem, best.theta, problem.model.space.coordinates(best.theta), "sem", 1e-10)
         assert best.converged[0]
         assert sem.asymmetry[0] < 1e-6
-        fits.append((best.theta, best.loglik, sem.rate, sem.root @ sem.root.mT))
+        fits.append((best.theta, best.loglik, sem.rate, sem.covariance_factor @ sem.covariance_factor.mT))
     for on_numpy, on_jax in zip(*fits, strict=True):
         np.testing.assert_allclose(on_numpy, on_jax, atol=1e-7)
 

@@ -51,10 +51,10 @@ class Sem:
 
 
 class Precision(NamedTuple):
-    """For a batch, in free coordinates. `root` times its transpose is the covariance: NaN if `singular`, and 0
-    for the coordinates that were `held`. So is `bread`, the inverse information, which a sandwich keeps."""
+    """For a batch, in free coordinates. `covariance_factor` times its transpose is the covariance: NaN if `singular`,
+    and 0 for the coordinates that were `held`. So is `bread`, the inverse information, which a sandwich keeps."""
 
-    root: Array
+    covariance_factor: Array
     bread: Array | None
     singular: Array
     held: Array
@@ -125,10 +125,10 @@ def precision(
     if method == "sandwich":
         meat = sandwich.by_subject(problem, information.row_scores, *arguments) if meat is None else meat
         covariance = covariance @ masked(meat, held) @ covariance
-    root = np.where(singular[:, None, None], np.nan, square_root(covariance) * ~held[:, :, None])
+    covariance_factor = np.where(singular[:, None, None], np.nan, square_root(covariance) * ~held[:, :, None])
     bread = np.where(singular[:, None, None], np.nan, bread * ~held[:, :, None] * ~held[:, None])
     return Precision(
-        root,
+        covariance_factor,
         bread,
         singular,
         held,
@@ -148,17 +148,21 @@ def _of_many(complete: Array, observed: Array, held: Array) -> Precision:
     complete_covariance = whitening @ whitening.T
     rate = -(complete_covariance @ observed).T
     rate[np.diag_indices_from(rate)] += 1
-    root = inverse_root(observed)
+    covariance_factor = inverse_root(observed)
     least_observed = 0.0
-    if np.isfinite(root[0, 0]) and np.isfinite(whitening.data).all():
+    if np.isfinite(covariance_factor[0, 0]) and np.isfinite(whitening.data).all():
         sparse = csr_array(complete)
-        inflation = LinearOperator(root.shape, lambda vector: root.T @ (sparse @ (root @ vector)), dtype=float)
-        start = np.random.default_rng(0).standard_normal(len(root))
+        inflation = LinearOperator(
+            covariance_factor.shape,
+            lambda vector: covariance_factor.T @ (sparse @ (covariance_factor @ vector)),
+            dtype=float,
+        )
+        start = np.random.default_rng(0).standard_normal(len(covariance_factor))
         least_observed = 1 / eigsh(inflation, 1, v0=start, tol=1e-8, return_eigenvectors=False)[0]
     singular = least_observed < _SINGULAR
-    root *= np.nan if singular else ~held.T
+    covariance_factor *= np.nan if singular else ~held.T
     return Precision(
-        root=root[None],
+        covariance_factor=covariance_factor[None],
         bread=None,
         singular=np.array([singular]),
         held=held,

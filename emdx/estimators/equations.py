@@ -86,14 +86,20 @@ class Equation:
         return [*self.terms.labels, *(name for name, _, _ in self.extra)], matrix
 
 
-def coefficients(equations: Sequence[Equation], theta: Array, root: Array | None, separating: Array) -> pd.DataFrame:
+def coefficients(
+    equations: Sequence[Equation], theta: Array, covariance_factor: Array | None, separating: Array
+) -> pd.DataFrame:
     """`separating` has a column for each direction in which the parameters are heading for infinity."""
     parts = []
     for equation in equations:
         terms, matrix = equation.rows(len(theta))
         infinite = _involved(matrix, separating)
         estimates = np.where(infinite, np.copysign(np.inf, matrix @ theta), equation.values(theta))
-        errors = np.nan if root is None else np.where(infinite, np.nan, np.linalg.norm(matrix @ root, axis=1))
+        errors = (
+            np.nan
+            if covariance_factor is None
+            else np.where(infinite, np.nan, np.linalg.norm(matrix @ covariance_factor, axis=1))
+        )
         parts.append(
             pd.DataFrame({"equation": equation.name, "term": terms, "estimate": estimates, "std_error": errors})
         )

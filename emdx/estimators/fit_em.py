@@ -115,7 +115,7 @@ def fit_em(
             problem, state.theta, coordinates, "sem" if variance == "auto" else variance, control.tolerance
         )
         sem = variances.report(_names(start))
-        covariance = variances.root[0] @ variances.root[0].T
+        covariance = variances.covariance_factor[0] @ variances.covariance_factor[0].T
         if variances.singular[0]:
             warnings.append(singular("Some parameters are redundant, or the data say nothing about them."))
     issue(warnings)

@@ -134,16 +134,16 @@ def interval(
     quantity: Quantity,
     estimate: Array,
     cells: Array,
-    root: Array,
+    covariance_factor: Array,
     additions: Additions,
     level: float,
     corrected: bool,
-    plain_root: Callable[[], Array],
+    independent_factor: Callable[[], Array],
     excess: bool,
 ) -> tuple[Array, Array, Array]:
-    """The ends and the test's statistic, for a batch. `root` is a factor of the covariance of the `cells`.
+    """The ends and the test's statistic, for a batch. `covariance_factor` is a factor of the covariance of the `cells`.
 
-    `plain_root` gives the one that independent subjects would have.
+    `independent_factor` gives the one that independent subjects would have.
     """
     scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
     # A ratio of 0 or infinity has no slope. So each empty cell gets a subject, who may be as many as the rule of three.
@@ -152,7 +152,9 @@ def interval(
     cells = cells + weights
     gradient = quantity.gradient(cells)
     doubt = max(np.log(-np.log(1 - level)), 0) / ndtri((1 + level) / 2)
-    variance = ((gradient[:, None] @ root) ** 2).sum(axis=(1, 2)) + ((doubt * gradient * weights) ** 2).sum(axis=1)
+    variance = ((gradient[:, None] @ covariance_factor) ** 2).sum(axis=(1, 2)) + (
+        (doubt * gradient * weights) ** 2
+    ).sum(axis=1)
     down, up, clusters = one_more_subject(gradient, additions)
     down, up = down * ~nudged, up * ~nudged
     if scale.finite:
@@ -161,7 +163,9 @@ def interval(
             (estimate - scale.low) / width, variance / width**2, down / width, up / width, clusters, corrected
         )
         if quantity.proportion:
-            share = share.of_subjects(lambda: ((gradient[:, None] @ plain_root()) ** 2).sum(axis=(1, 2)) / width**2)
+            share = share.of_subjects(
+                lambda: ((gradient[:, None] @ independent_factor()) ** 2).sum(axis=(1, 2)) / width**2
+            )
         if excess and quantity.proportion and not quantity.intrinsic:
             # One more error in a small validation outweighs the many subjects of the study, who are more typical.
             steps = (additions.changes @ gradient[..., None])[..., 0] / width

@@ -55,7 +55,7 @@ class ClosedForm(Estimate):
     def factor(self, membership: Array) -> Array:
         """A covariance factor (batch, states x columns, k) of the joint table summed by (patterns, columns)."""
         rows = np.einsum("bpcs,pl->bslpc", self.influence, membership)
-        return self._sampling.covariance_root(rows.reshape(len(rows), -1, self.observed[0].size))
+        return self._sampling.covariance_factor(rows.reshape(len(rows), -1, self.observed[0].size))
 
     @property
     def _sampling(self) -> Sampling:
@@ -65,7 +65,7 @@ class ClosedForm(Estimate):
     def influence(self) -> Array:
         return model.joint_influence(self.observed, self.ratio[self.patterns])
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
 
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:

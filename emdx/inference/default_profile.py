@@ -38,7 +38,7 @@ def _with_rivals(
     found: Array, likelihood: Likelihood, rivals: Likelihood, quantities: Sequence[Quantity], z: Array
 ) -> Array:
     """A profile keeps to the hill that it starts on. So it is continued from any other that stands outside it."""
-    lower, upper, roots = found
+    lower, upper, signed_roots = found
     top, heights = (
         each.derivatives(each.maximum, np.zeros(len(each.maximum), int)).value for each in (likelihood, rivals)
     )
@@ -52,12 +52,14 @@ def _with_rivals(
     # Where that fails, the other maximum itself still belongs in the interval.
     reached = np.hstack([outside, ends])
     nulls = nulls_of(quantities)
-    further = likelihood_ratio(rivals, quantities, np.where(np.abs(roots) > np.sqrt(deviances), values, np.nan), nulls)
+    further = likelihood_ratio(
+        rivals, quantities, np.where(np.abs(signed_roots) > np.sqrt(deviances), values, np.nan), nulls
+    )
     # A null between two hills is within the interval.
-    further = np.where(np.sign(values - nulls) == -np.sign(roots), 0, further)
+    further = np.where(np.sign(values - nulls) == -np.sign(signed_roots), 0, further)
     least = np.fmin.reduce(np.sqrt(deviances + further**2), axis=1, keepdims=True, initial=np.inf)
     return np.array([
         np.minimum(lower, np.fmin.reduce(reached, axis=1, keepdims=True, initial=np.inf)),
         np.maximum(upper, np.fmax.reduce(reached, axis=1, keepdims=True, initial=-np.inf)),
-        np.sign(roots) * np.minimum(np.abs(roots), least),
+        np.sign(signed_roots) * np.minimum(np.abs(signed_roots), least),
     ])  # fmt: skip

@@ -111,7 +111,7 @@ class Estimate(ABC):
         """Each margin's cells: (batch, cells)."""
 
     @abstractmethod
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         """For each margin a factor (batch, cells, k), such that the covariance of margins a and b is Fa Fb'."""
 
     @abstractmethod
@@ -174,11 +174,11 @@ class Independent(Estimate):
         }
         return _batched([by_margin[margin] for margin in margins])
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         by_margin = {
             m: part
             for source, of_source in self._each(margins)
-            for m, part in zip(of_source, source.covariance_roots(of_source), strict=True)
+            for m, part in zip(of_source, source.covariance_factors(of_source), strict=True)
         }
         known = {margin.source: factor.shape[-1] for margin, factor in by_margin.items()}
         widths = [known.get(index, 0) for index in range(len(self.sources))]

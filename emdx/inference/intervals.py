@@ -95,9 +95,9 @@ def point_estimates(estimate: Estimate, quantities: Sequence[Quantity], cells: d
 def factors(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
     """The delta method: rows (batch, k) whose inner products are the quantities' covariances."""
     margins = margins_of(quantities)
-    roots = dict(zip(margins, estimate.covariance_roots(margins), strict=True))
+    covariance_factors = dict(zip(margins, estimate.covariance_factors(margins), strict=True))
     with np.errstate(all="ignore"):
-        return [(q.gradient(q.gather(cells))[:, None] @ q.gather(roots))[:, 0] for q in quantities]
+        return [(q.gradient(q.gather(cells))[:, None] @ q.gather(covariance_factors))[:, 0] for q in quantities]
 
 
 def _linearised(
@@ -107,12 +107,12 @@ def _linearised(
     for start in range(0, len(quantities), _AT_ONCE):
         some = quantities[start : start + _AT_ONCE]
         margins = margins_of(some)
-        roots = dict(zip(margins, estimate.covariance_roots(margins), strict=True))
-        yield from ((row, quantity, roots) for row, quantity in enumerate(some, start))
+        covariance_factors = dict(zip(margins, estimate.covariance_factors(margins), strict=True))
+        yield from ((row, quantity, covariance_factors) for row, quantity in enumerate(some, start))
 
 
-def _standard_error(quantity: Quantity, estimate: Array, cells: Array, root: Array) -> Array:
-    error = np.linalg.norm((quantity.gradient(cells)[:, None] @ root)[:, 0], axis=-1)
+def _standard_error(quantity: Quantity, estimate: Array, cells: Array, covariance_factor: Array) -> Array:
+    error = np.linalg.norm((quantity.gradient(cells)[:, None] @ covariance_factor)[:, 0], axis=-1)
     unit = quantity.unit or 1
     usable = ~quantity.scale.at_edge(estimate / unit) & np.isfinite(estimate) & np.isfinite(error)
     return np.where(usable & (error > 1e-13 * (1e-3 * unit + np.abs(estimate))), error, np.nan)
@@ -139,13 +139,13 @@ def estimated(
     additions = lru_cache(4)(lambda margins: estimate.additions(margins, [cells[margin] for margin in margins]))
     plain = cache(estimate.as_if_independent)
 
-    def plain_root(quantity: Quantity) -> Array:
+    def independent_factor(quantity: Quantity) -> Array:
         margins = margins_of([quantity])
-        return quantity.gather(dict(zip(margins, plain().covariance_roots(margins), strict=True)))
+        return quantity.gather(dict(zip(margins, plain().covariance_factors(margins), strict=True)))
 
     with np.errstate(all="ignore"):
-        for row, quantity, roots in _linearised(estimate, quantities):
-            linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(roots)
+        for row, quantity, covariance_factors in _linearised(estimate, quantities):
+            linear = quantity, estimates[row], quantity.gather(cells), quantity.gather(covariance_factors)
             errors[row] = _standard_error(*linear)
             if request.automatic:
                 step = np.zeros(1)
@@ -155,7 +155,7 @@ def estimated(
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
-                design = request.corrected, partial(plain_root, quantity), estimate.subtracts_errors()
+                design = request.corrected, partial(independent_factor, quantity), estimate.subtracts_errors()
                 ends = beta.interval(*linear, additions(quantity.margins), request.level, *design)
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
@@ -247,9 +247,11 @@ def _profile(
     estimates = np.where(wanted, inference.estimate[rows], np.nan)
     if request.automatic:
         errors = inference.errors_behind[rows]
-        lower, upper, roots = default_profile(likelihood, chosen, estimates, errors, request.level, request.test_only)
+        lower, upper, signed_roots = default_profile(
+            likelihood, chosen, estimates, errors, request.level, request.test_only
+        )
     else:
-        lower, upper, roots = profiled(likelihood, chosen, estimates, request.z, request.test_only)
+        lower, upper, signed_roots = profiled(likelihood, chosen, estimates, request.z, request.test_only)
     if request.automatic and not request.test_only:
         # An end that could not be found may lie anywhere.
         inference.unfinished += [
@@ -259,8 +261,8 @@ def _profile(
         lower, upper = np.where(np.isnan(lower), low, lower), np.where(np.isnan(upper), high, upper)
     inference.lower[rows] = np.where(wanted, lower, inference.lower[rows])
     inference.upper[rows] = np.where(wanted, upper, inference.upper[rows])
-    inference.statistic[rows] = np.where(wanted, roots, inference.statistic[rows])
-    inference.p_value[rows] = np.where(wanted, two_sided(roots), inference.p_value[rows])
+    inference.statistic[rows] = np.where(wanted, signed_roots, inference.statistic[rows])
+    inference.p_value[rows] = np.where(wanted, two_sided(signed_roots), inference.p_value[rows])
     inference.method[rows] = "profile"
 
 

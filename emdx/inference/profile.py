@@ -36,7 +36,7 @@ class Point(NamedTuple):
     """Points of the profile: the quantity there, and the signed root of twice the fall in log-likelihood."""
 
     value: Array
-    root: Array
+    signed_root: Array
 
 
 def profiled(
@@ -51,8 +51,8 @@ def profiled(
         side = np.broadcast_to(np.array([-1.0, 1.0])[:, None, None], ends.shape)
         ends = _solve(likelihood, quantities, estimates, side, z, None).value
     nulls = nulls_of(quantities)
-    roots = likelihood_ratio(likelihood, quantities, np.where(np.isnan(nulls), np.nan, estimates), nulls)
-    return np.array([np.minimum(ends[0], estimates), np.maximum(ends[1], estimates), roots])
+    signed_roots = likelihood_ratio(likelihood, quantities, np.where(np.isnan(nulls), np.nan, estimates), nulls)
+    return np.array([np.minimum(ends[0], estimates), np.maximum(ends[1], estimates), signed_roots])
 
 
 def profile_end(
@@ -66,7 +66,7 @@ def likelihood_ratio(likelihood: Likelihood, quantities: Sequence[Quantity], est
     """The signed root of the likelihood ratio against these values, (quantities, batch)."""
     null = np.broadcast_to(null, estimates.shape)
     side = np.where(null < estimates, -1.0, 1.0)[None]
-    return -_solve(likelihood, quantities, estimates, side, 2.0, null[None]).root[0] + 0.0
+    return -_solve(likelihood, quantities, estimates, side, 2.0, null[None]).signed_root[0] + 0.0
 
 
 def _solve(
@@ -85,7 +85,7 @@ def _solve(
             place = (end[part], which[part], replicate[part])
             walk = Walk(likelihood, quantities, which[part], replicate[part], side[place], estimates[place[1:]])
             search = _Search(walk, np.broadcast_to(z, side.shape)[place], None if goal is None else goal[place])
-            points.value[place], points.root[place] = search.run()
+            points.value[place], points.signed_root[place] = search.run()
     return points
 
 
@@ -99,23 +99,26 @@ class _Landing(NamedTuple):
     fall: Array
 
     @property
-    def root(self) -> Array:
+    def signed_root(self) -> Array:
         return np.sqrt(2 * self.fall)
 
     @property
     def width(self) -> Array:
         """How far the position moves here for each unit of root; NaN where the slope cannot tell."""
-        return np.where((self.root > _LEAST_ROOT) & (self.force > 0), self.root / self.force, np.nan)
+        return np.where((self.signed_root > _LEAST_ROOT) & (self.force > 0), self.signed_root / self.force, np.nan)
 
 
 class _Verdict(NamedTuple):
-    """A landing against what is sought. `advance` is the root still to go; `position` and `root` hold if `close`."""
+    """A landing against what is sought.
+
+    `advance` is the root still to go; `position` and `signed_root` hold if `close`.
+    """
 
     short: Array
     close: Array
     advance: Array
     position: Array
-    root: Array
+    signed_root: Array
 
 
 class _Search:
@@ -134,7 +137,7 @@ class _Search:
         # The point that is sought lies between these two.
         self.inside = self.position.copy()
         self.outside = np.full(len(self.end), np.inf)
-        self.root = np.zeros(len(self.end))
+        self.signed_root = np.zeros(len(self.end))
         self.stalls = np.zeros(len(self.end), dtype=int)
         self.done = self.end - self.position <= 1e-13
 
@@ -149,7 +152,7 @@ class _Search:
         walk = self.walk
         at_limit = walk.position(walk.limit) - self.position < _TOUCHING
         value = np.where(at_limit, walk.limit, walk.value(self.position))
-        return Point(np.where(self.done, value, np.nan), np.where(self.done, walk.side * self.root, np.nan))
+        return Point(np.where(self.done, value, np.nan), np.where(self.done, walk.side * self.signed_root, np.nan))
 
     def _pull(self, rows: Array, turn: int) -> _Landing:
         """Maximise with the target set past the wanted position, by as much as the likelihood will pull back."""
@@ -169,18 +172,18 @@ class _Search:
         return _Landing(rest.theta, converged, position, force, np.maximum(self.top[rows] - rest.value - penalty, 0))
 
     def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
-        advance = self.z[rows] - landing.root
+        advance = self.z[rows] - landing.signed_root
         close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
-        return _Verdict(advance > 0, close, advance, position, landing.root)
+        return _Verdict(advance > 0, close, advance, position, landing.signed_root)
 
     def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
         gap = self.end[rows] - landing.position
         close = np.abs(gap) < _CLOSE * self.width[rows]
         width = np.fmin(landing.width, _MOST_GROWTH * self.width[rows])
-        advance = np.minimum(gap / width, _MOST_GROWTH + landing.root)
+        advance = np.minimum(gap / width, _MOST_GROWTH + landing.signed_root)
         root_at_goal = np.sqrt(2 * np.maximum(landing.fall + landing.force * gap, 0))
-        return _Verdict(gap > 0, close, advance, self.end[rows], np.where(close, root_at_goal, landing.root))
+        return _Verdict(gap > 0, close, advance, self.end[rows], np.where(close, root_at_goal, landing.signed_root))
 
     def _record(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
         within = verdict.short & landing.converged
@@ -195,7 +198,7 @@ class _Search:
         self.done[rows] = landing.converged & (verdict.close | walled)
         self.theta[rows] = landing.theta
         self.position[rows] = np.where(verdict.close, verdict.position, landing.position)
-        self.root[rows] = np.where(walled & ~at_end, np.inf, verdict.root)
+        self.signed_root[rows] = np.where(walled & ~at_end, np.inf, verdict.signed_root)
         self.inside[rows] = np.where(within, np.maximum(landing.position, self.inside[rows]), self.inside[rows])
         self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
 
@@ -217,5 +220,5 @@ class _Search:
         ahead = landing.position + verdict.advance * self.width[rows]
         lost = landing.converged & ((ahead < inside) | (ahead > outside)) & np.isfinite(outside)
         self.wanted[rows] = np.minimum(np.where(lost, (inside + outside) / 2, ahead), self.end[rows])
-        growth = 1 + verdict.advance / np.maximum(verdict.root, _LEAST_ROOT)
+        growth = 1 + verdict.advance / np.maximum(verdict.signed_root, _LEAST_ROOT)
         self.force[rows] = np.maximum(landing.force, 0) * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)

@@ -87,6 +87,7 @@ RENAMED = {
     "account": "description",
     "pointing": "determinate",
     "runaway": "separating",
+    "root": "covariance_factor",
     "LatentEvidence": "TableEstimate",
     "RowsEvidence": "RowsEstimate",
     "RegressionEvidence": "RegressionEstimate",

@@ -120,7 +120,7 @@ THRESHOLDS = [
         "engine.problem._SAMPLE_WIDTH", 32, verification(covariates="age"), {"estimators.verification.logits._LARGE": 0}
     ),
     Threshold("estimators.verification.logits._LARGE", 0, verification(covariates="age", method="dr")),
-    Threshold("estimators.latent.latent_regression._SMALL", 0, latent(prevalence="age")),
+    Threshold("estimators.latent.regression.latent_regression._SMALL", 0, latent(prevalence="age")),
     Threshold("estimators.latent.rows_estimate._ROWS_A_PATTERN", 1, latent(prevalence="age")),
     Threshold(
         "models.by_pattern.MOST_HIDDEN",

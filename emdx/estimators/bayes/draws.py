@@ -147,7 +147,7 @@ class Draws(Estimate):
         chosen = np.arange(0, len(self.values), max(1, len(self.values) // _THINNED) if slow else 1)
         return [cells.mean(axis=0, keepdims=True) for cells in self._tables(margins, chosen)]
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         raise DataError("A Bayesian fit has no Wald test. Use compare(), which gives a posterior probability.")
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:

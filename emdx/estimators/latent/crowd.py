@@ -126,11 +126,11 @@ class CrowdEstimate(RowsEstimate):
         blocks = self.rows.blocks
         return Covariance(self.specification.study, self.model, self.theta[0], blocks.block(0), blocks.weights[0])
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         tables = self.tabulator(margins)(self.theta)
         places = np.unique(np.concatenate([table.places for table in tables]))
-        root = self.covariance.root_of(places) if self.converged else np.full((len(places), 1), np.nan)
-        return [table.slopes @ root[np.searchsorted(places, table.places)] for table in tables]
+        covariance_factor = self.covariance.factor_of(places) if self.converged else np.full((len(places), 1), np.nan)
+        return [table.slopes @ covariance_factor[np.searchsorted(places, table.places)] for table in tables]
 
     @cached_property
     def steps(self) -> Array:
@@ -165,8 +165,8 @@ class CrowdEstimate(RowsEstimate):
         order = np.argsort(np.concatenate([self.covariance.shared, self.covariance.of_raters[0]]))
         theta = self.theta[0][places]
         free = self.covariance.of_each[:, order] if self.converged else np.full((count, len(order), 1), np.nan)
-        root = small.space.coordinates(theta).expand(free.mT).mT
-        return _EachRater(self.specification.study, small, theta, root, self.steps.reshape(count, -1))
+        covariance_factor = small.space.coordinates(theta).expand(free.mT).mT
+        return _EachRater(self.specification.study, small, theta, covariance_factor, self.steps.reshape(count, -1))
 
 
 def _behind(study: Study, margin: Margin) -> Array:
@@ -183,7 +183,7 @@ class _EachRater(Estimate):
     study: Study
     model: LatentModel
     theta: Array
-    root: Array
+    covariance_factor: Array
     steps: Array
 
     def _tabulated(self, margins: Sequence[Margin], jacobians: bool) -> list[Any]:
@@ -192,8 +192,8 @@ class _EachRater(Estimate):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [table.cells for table in self._tabulated(margins, False)]
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        return [table.slopes @ self.root[:, table.places] for table in self._tabulated(margins, True)]
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
+        return [table.slopes @ self.covariance_factor[:, table.places] for table in self._tabulated(margins, True)]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Any:
         raise NotImplementedError("The batch is taken.")

@@ -148,8 +148,8 @@ class Covariance:
         for team in teams:
             levels, own = (size * team[:, None] + np.arange(size)).ravel(), self.of_raters[team].ravel()
             information = self._within(team, readings if len(teams) == 1 else readings[:, levels].tocsr())
-            root, ridge = _ridged_root(information, self._moving[own])
-            found.append((own, root, ridge))
+            covariance_factor, ridge = _ridged_factor(information, self._moving[own])
+            found.append((own, covariance_factor, ridge))
         return found
 
     @cached_property
@@ -165,8 +165,8 @@ class Covariance:
 
         def by_blocks(vector: Array) -> Array:
             solved = np.zeros(size)
-            for own, root, _ in self.blocks:
-                solved[own] = root @ (vector[own] @ root)
+            for own, covariance_factor, _ in self.blocks:
+                solved[own] = covariance_factor @ (vector[own] @ covariance_factor)
             return solved
 
         within = LinearOperator((size, size), lambda own: moving * (self._times(own) + ridges * own), dtype=float)
@@ -174,7 +174,9 @@ class Covariance:
         responses[np.arange(len(self.shared)), self.shared] = self._moving[self.shared]
         products = np.array([self._times(unit) for unit in responses])
         for response, product in zip(responses, products * moving, strict=True):
-            if len(self.blocks) == 1 or not all(np.isfinite(root[0, 0]) for _, root, _ in self.blocks):
+            if len(self.blocks) == 1 or not all(
+                np.isfinite(covariance_factor[0, 0]) for _, covariance_factor, _ in self.blocks
+            ):
                 response -= by_blocks(product)
                 continue
             solved, failed = cg(
@@ -182,12 +184,16 @@ class Covariance:
             )
             response -= np.nan if failed else solved
         left = products @ responses.T
-        return responses.T @ _ridged_root((left + left.T) / 2, self._moving[self.shared])[0]
+        return responses.T @ _ridged_factor((left + left.T) / 2, self._moving[self.shared])[0]
 
-    def root_of(self, places: Array) -> Array:
+    def factor_of(self, places: Array) -> Array:
         """A factor of the covariance of these parameters."""
         basis = self.basis[places]
-        parts = [own @ root for coordinates, root, _ in self.blocks if (own := basis[:, coordinates]).nnz]
+        parts = [
+            own @ covariance_factor
+            for coordinates, covariance_factor, _ in self.blocks
+            if (own := basis[:, coordinates]).nnz
+        ]
         return np.hstack([basis @ self.with_shared, *parts])
 
     @cached_property
@@ -195,18 +201,20 @@ class Covariance:
         """A factor for each rater, of the covariance of the shared coordinates and then their own."""
         count, each = self.of_raters.shape
         own = np.zeros((len(self._moving), each))
-        for coordinates, root, _ in self.blocks:
-            rows = root.reshape(-1, each, root.shape[1])
-            own[coordinates] = np.where(np.isfinite(root[0, 0]), square_root(rows @ rows.mT), np.nan).reshape(-1, each)
+        for coordinates, covariance_factor, _ in self.blocks:
+            rows = covariance_factor.reshape(-1, each, covariance_factor.shape[1])
+            own[coordinates] = np.where(
+                np.isfinite(covariance_factor[0, 0]), square_root(rows @ rows.mT), np.nan
+            ).reshape(-1, each)
         places = np.hstack([np.tile(self.shared, (count, 1)), self.of_raters])
         return np.concatenate([self.with_shared[places], own[places]], axis=-1)
 
 
-def _ridged_root(information: Array, moving: Array) -> tuple[Array, float]:
+def _ridged_factor(information: Array, moving: Array) -> tuple[Array, float]:
     """Of the inverse, with 0 for what is held; NaN if no small ridge makes it positive definite."""
     diagonal = information.diagonal().copy()
     for ridge in _RIDGES:
         np.fill_diagonal(information, np.where(moving, diagonal + ridge, 1))
-        if np.isfinite((root := inverse_root(information))[0, 0]):
+        if np.isfinite((covariance_factor := inverse_root(information))[0, 0]):
             break
-    return root * moving[:, None], ridge
+    return covariance_factor * moving[:, None], ridge

@@ -217,16 +217,16 @@ def _flat(estimate: LatentEstimate, variances: Precision) -> Array:
     """Probabilities that are both very uncertain, and far more so than they would be with the truth in hand."""
     coordinates = estimate.coordinates()
     model = estimate.model
-    root = variances.root[0]
+    covariance_factor = variances.covariance_factor[0]
     subjects = estimate.specification.study.subjects
     if variances.held.any():
         # A flat ridge usually ends on a boundary, where holding parameters fixed hides it. The scores still show it.
-        released = estimate.released_root(coordinates, variances.held[0], reach=4)
-        root = root if np.isnan(released).any() else released
+        released = estimate.released_factor(coordinates, variances.held[0], reach=4)
+        covariance_factor = covariance_factor if np.isnan(released).any() else released
     in_state = estimate.in_states
     free = [model.parameters[index] for index in coordinates.kept[0]]
     known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
-    errors = np.linalg.norm(root, axis=1)
+    errors = np.linalg.norm(covariance_factor, axis=1)
     return coordinates.kept[
         0, model.space.bounded[coordinates.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)
     ]

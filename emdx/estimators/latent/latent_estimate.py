@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentEstimate(Estimate):
-    """`theta` is (batch, parameters), and `root` times its transpose their covariance.
+    """`theta` is (batch, parameters), and `covariance_factor` times its transpose their covariance.
 
     A replicate that is not `usable` gives NaN. If the variance is the sandwich, `bread` is the inverse information
     in the free coordinates. Under separation, `separating` holds the directions of the infinite coefficients.
@@ -44,7 +44,7 @@ class LatentEstimate(Estimate):
     model: LatentModel
     control: Control
     theta: Array
-    root: Array | None = None
+    covariance_factor: Array | None = None
     bread: Array | None = None
     usable: Array | bool = True
     separating: Array | None = None
@@ -69,7 +69,7 @@ class LatentEstimate(Estimate):
     def why_no_profile(self) -> str:
         if self.specification.study.crowd:
             return "the results of so many raters are kept sparse"
-        if self.root is None:
+        if self.covariance_factor is None:
             return "it did not converge"
         if self.equally_likely is not None:
             return "one state's values are all beyond a limit, so its mean has no maximum"
@@ -80,7 +80,7 @@ class LatentEstimate(Estimate):
     def as_if_independent(self) -> Self:
         if self.bread is None:
             return self
-        return replace(self, root=self.coordinates().expand(square_root(self.bread).mT).mT, bread=None)
+        return replace(self, covariance_factor=self.coordinates().expand(square_root(self.bread).mT).mT, bread=None)
 
     def may_be_chance(self, level: float) -> bool:
         specification, study = self.specification, self.specification.study
@@ -106,21 +106,25 @@ class LatentEstimate(Estimate):
         """
         coordinates = self.coordinates()
         held = coordinates.room(self.theta)[0] == 0
-        if len(self.theta) > 1 or self.root is None or not held.any():
+        if len(self.theta) > 1 or self.covariance_factor is None or not held.any():
             return np.zeros((self.theta.shape[1], 0))
-        root = self.released_root(coordinates, held, 1)
-        if np.isnan(root).any():
+        covariance_factor = self.released_factor(coordinates, held, 1)
+        if np.isnan(covariance_factor).any():
             return None
-        columns = root[held] @ root.T / np.linalg.norm(root[held], axis=1, keepdims=True)
+        columns = (
+            covariance_factor[held]
+            @ covariance_factor.T
+            / np.linalg.norm(covariance_factor[held], axis=1, keepdims=True)
+        )
         return coordinates.expand(columns[None])[0].T
 
     @cached_property
     def validation_moves(self) -> Array:
         """The move that one more subject of each of the validation's patterns would make: (parameters, those)."""
         validation, coordinates = self.specification.validation, self.coordinates()
-        if validation is None or len(self.theta) > 1 or self.root is None:
+        if validation is None or len(self.theta) > 1 or self.covariance_factor is None:
             return np.zeros((self.theta.shape[1], 0))
-        blocks, free = self.problem().blocks.outside, self.root[0][coordinates.kept[0]]
+        blocks, free = self.problem().blocks.outside, self.covariance_factor[0][coordinates.kept[0]]
         assert blocks is not None
         scores = information.row_scores(self.model, blocks.block(0), self.theta, coordinates.kept, coordinates.dropped)
         inverse = free @ free.T if self.bread is None else self.bread[0]
@@ -136,14 +140,16 @@ class LatentEstimate(Estimate):
     def design_effect(self) -> Array:
         """The most by which a prevalence's variance exceeds that of as many independent subjects of known state."""
         margins = [Margin((), (self.model.states,))]
-        (cells,), (root,) = self.tables(margins), self.covariance_roots(margins)
+        (cells,), (covariance_factor,) = self.tables(margins), self.covariance_factors(margins)
         total = cells.sum(axis=1, keepdims=True)
         shares = cells / total
-        of_shares = (root - shares[..., None] * root.sum(axis=1, keepdims=True)) / total[..., None]
+        of_shares = (covariance_factor - shares[..., None] * covariance_factor.sum(axis=1, keepdims=True)) / total[
+            ..., None
+        ]
         binomial = np.maximum(shares * (1 - shares), 1e-12) / self.specification.study.subjects
         return np.maximum(((of_shares**2).sum(axis=-1) / binomial).max(axis=1), 1)
 
-    def released_root(self, coordinates: Coordinates, held: Array, reach: float) -> Array:
+    def released_factor(self, coordinates: Coordinates, held: Array, reach: float) -> Array:
         """A factor of the covariance from the scores, with nothing `held` but by the slope into its boundary.
 
         That slope alone would leave a standard error over which the log-likelihood falls by `reach`.
@@ -259,5 +265,13 @@ class LatentEstimate(Estimate):
         variances = precision(
             problem, self.theta, coordinates, method, self.control.tolerance, meat, last_pass, self.separating
         )
-        root, bread = coordinates.expand(variances.root.mT).mT, None if meat is None else variances.bread
-        return replace(self, root=root, bread=bread, fraction_missing=float(variances.fraction_missing[0])), variances
+        covariance_factor, bread = (
+            coordinates.expand(variances.covariance_factor.mT).mT,
+            None if meat is None else variances.bread,
+        )
+        return replace(
+            self,
+            covariance_factor=covariance_factor,
+            bread=bread,
+            fraction_missing=float(variances.fraction_missing[0]),
+        ), variances

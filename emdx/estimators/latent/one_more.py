@@ -38,8 +38,8 @@ def additions(estimate: LatentEstimate, margins: Sequence[Margin], tables: Seque
 
 def changes_by(estimate: LatentEstimate, margins: Sequence[Margin], moves: Array) -> Array:
     """What each of some moves (parameters, moves) does to the cells."""
-    roots = replace(estimate, root=moves[None], bread=None).covariance_roots(margins)
-    return np.hstack(roots)[..., : moves.shape[1]].mT
+    covariance_factors = replace(estimate, covariance_factor=moves[None], bread=None).covariance_factors(margins)
+    return np.hstack(covariance_factors)[..., : moves.shape[1]].mT
 
 
 def _in_each_cell(estimate: LatentEstimate, margin: Margin, cells: Array, rough: bool) -> Additions:

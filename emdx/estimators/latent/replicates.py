@@ -15,7 +15,7 @@ from emdx.inference.sampling.independent import Sampling
 def fitted_afresh(template: Estimate, counts: Array) -> TableEstimate:
     """`counts` is (studies, the template's patterns). A study that `fit_latent` would refuse is not usable."""
     assert isinstance(template, TableEstimate)
-    batch = replace(template, sampling=Sampling(counts), root=None)
+    batch = replace(template, sampling=Sampling(counts), covariance_factor=None)
     control = template.control
     starts = search.starts_for(template.specification, template.model, search.STARTS, control.seed)
     studies = np.arange(len(counts))

@@ -105,7 +105,7 @@ class SubjectLevelEstimate(LatentEstimate):
 
     @property
     def can_be_profiled(self) -> bool:
-        regular = self.root is not None and self.separating is None
+        regular = self.covariance_factor is not None and self.separating is None
         return regular and self.rows.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED
 
     def refits(self, replicates: int, rng: np.random.Generator) -> Iterator[Self]:

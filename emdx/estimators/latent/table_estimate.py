@@ -57,9 +57,11 @@ class WithoutCovariates(LatentEstimate):
         tabulated = self.tabulator(margins)(self.theta, jacobians=False)
         return [np.where(np.reshape(self.usable, (-1, 1)), table.cells, np.nan) for table in tabulated]
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        root = np.full((*self.theta.shape, 1), np.nan) if self.root is None else self.root
-        return [table.slopes @ root[:, table.places] for table in self.tabulator(margins)(self.theta)]
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
+        covariance_factor = (
+            np.full((*self.theta.shape, 1), np.nan) if self.covariance_factor is None else self.covariance_factor
+        )
+        return [table.slopes @ covariance_factor[:, table.places] for table in self.tabulator(margins)(self.theta)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,13 +94,20 @@ class TableEstimate(WithoutCovariates):
             yield self.revalidated(len(counts), rng).refitted(counts).tables(margins)
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        possible = self.root is not None and self.sampling.has_likelihood and self.model.space.dimension <= MAX_PROFILED
+        possible = (
+            self.covariance_factor is not None
+            and self.sampling.has_likelihood
+            and self.model.space.dimension <= MAX_PROFILED
+        )
         return Observed(self) if possible else None
 
     def refitted(self, counts: Array, patterns: Patterns | None = None) -> "TableEstimate":
         """The same model on a batch of other counts, each started near this estimate."""
         batch = replace(
-            self, patterns=self.patterns if patterns is None else patterns, sampling=Sampling(counts), root=None
+            self,
+            patterns=self.patterns if patterns is None else patterns,
+            sampling=Sampling(counts),
+            covariance_factor=None,
         )
         maxima = maximise(batch.problem(), self.nudged(len(counts)), np.arange(len(counts)), self.control, handover=48)
         return replace(batch, theta=maxima.theta, usable=maxima.converged).ordered()

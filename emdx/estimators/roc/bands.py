@@ -42,8 +42,10 @@ def _tails(by_value: Array) -> Array:
 def _tabled(scores: Scores, score: int) -> Array:
     """The variance of each state's total above each threshold, less its rate times the state's whole total."""
     thresholds = np.arange(len(scores.values[score]) + 1)[:, None]
-    roots = scores.factor(scores.ranks[score] >= thresholds).swapaxes(0, 1)
-    return ((roots - rank_statistics.rates(scores.table(score))[..., None] * roots[:, :1]) ** 2).sum(axis=-1)
+    covariance_factors = scores.factor(scores.ranks[score] >= thresholds).swapaxes(0, 1)
+    return (
+        (covariance_factors - rank_statistics.rates(scores.table(score))[..., None] * covariance_factors[:, :1]) ** 2
+    ).sum(axis=-1)
 
 
 def _weighted(scores: WeightedScores, score: int) -> Array:
@@ -55,7 +57,7 @@ def _weighted(scores: WeightedScores, score: int) -> Array:
     def tails(values: Array) -> Array:
         return _tails(np.bincount(ranks, values, len(scores.values[score])))
 
-    root = adjusted.root[: theta.size]
+    covariance_factor = adjusted.covariance_factor[: theta.size]
     moves = slopes = np.zeros((0, model.states, rows.size))
     if theta.size:
         moves = rows.sampling.with_fellows(adjusted.bread() @ rows.each(_logit_scores, model, theta))
@@ -68,9 +70,9 @@ def _weighted(scores: WeightedScores, score: int) -> Array:
         # The weights were estimated too.
         by_coefficient = np.array([tails(rows.weights * slope) for slope in slopes[:, state]]).reshape(-1, len(rates))
         by_coefficient -= rates * by_coefficient[:, :1]
-        for slope, move, factor in zip(by_coefficient, moves, root, strict=True):
+        for slope, move, factor in zip(by_coefficient, moves, covariance_factor, strict=True):
             together = tails(own * move)
-            variance += slope * (2 * (together - rates * together[0]) + (root @ factor) @ by_coefficient)
+            variance += slope * (2 * (together - rates * together[0]) + (covariance_factor @ factor) @ by_coefficient)
         variances.append(variance)
     return np.array(variances)
 

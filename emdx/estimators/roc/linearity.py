@@ -81,8 +81,8 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     else:
         influence = np.zeros((1, gradient.size, rows.size))
         influence[0][:, used] = (residuals[:, None] * wider).reshape(-1, len(used))
-        root = rows.sampling.covariance_root(influence)[0]
-        variance = root @ root.T
+        covariance_factor = rows.sampling.covariance_factor(influence)[0]
+        variance = covariance_factor @ covariance_factor.T
     added = np.tile(np.arange(len(wider)) >= len(design), len(fitted))
     units = np.sqrt(np.diagonal(variance)) + 1e-150
     variance = variance / units / units[:, None]

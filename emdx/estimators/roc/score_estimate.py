@@ -124,15 +124,17 @@ class Scores(Estimate):
             places = np.take(gradient, self.ranks[margin.tests[0]][units], axis=1)
         return places if margin.group is None else places * (group == margin.group)
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         places = [self._places(margin) for margin in margins]
         factors = np.split(
             self.factor(np.concatenate(places)), np.cumsum([len(of_margin) for of_margin in places])[:-1]
         )
         # A gradient has a row for each state, which counts only toward that state.
         return [
-            (root.trace() if margin.shape == (1,) else root.swapaxes(0, 1)).reshape(1, -1, root.shape[-1])
-            for margin, root in zip(margins, factors, strict=True)
+            (covariance_factor.trace() if margin.shape == (1,) else covariance_factor.swapaxes(0, 1)).reshape(
+                1, -1, covariance_factor.shape[-1]
+            )
+            for margin, covariance_factor in zip(margins, factors, strict=True)
         ]
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
@@ -189,8 +191,8 @@ class WeightedScores(Scores):
         rows = rows.with_column("places", fill([places], *rows.blocks.weights.shape))
         problem, theta = rows.problem(model), self.adjusted.theta
         summary = problem.summed(summarise, np.zeros(1, int), theta, static=(True,))
-        root = replace(self.adjusted, model=model, rows=rows).solved(problem, summary).root
-        return root[theta.size :].reshape(len(places), model.states, -1)
+        covariance_factor = replace(self.adjusted, model=model, rows=rows).solved(problem, summary).covariance_factor
+        return covariance_factor[theta.size :].reshape(len(places), model.states, -1)
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[Array]:
         for counts, theta, _, usable in self.adjusted.redrawn(replicates, rng):

@@ -278,7 +278,10 @@ class Adjusted(Analysis):
         estimate = self._with_logits()
         fitted_equations = self.design.equations(estimate.model)
         return equations.coefficients(
-            fitted_equations, estimate.theta[0], estimate.root[: estimate.theta.size], self.solution.separating
+            fitted_equations,
+            estimate.theta[0],
+            estimate.covariance_factor[: estimate.theta.size],
+            self.solution.separating,
         )
 
     def log_likelihood(self) -> "LogLikelihood":

@@ -22,7 +22,8 @@ from emdx.models.begg_greenes import membership
 class AdjustedEstimate(Estimate):
     """`joint` is (batch, groups x patterns, states), for the `cells` of a table of this `shape`.
 
-    `root` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`, if given.
+    `covariance_factor` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`,
+    if given.
     `verified` counts the subjects of each cell who were; a fit stored without it counts them from its rows.
     """
 
@@ -33,7 +34,7 @@ class AdjustedEstimate(Estimate):
     cells: Array
     theta: Array
     joint: Any = None
-    root: Any = None
+    covariance_factor: Any = None
     at: Rows | None = None
     verified: Array | None = None
 
@@ -47,9 +48,9 @@ class AdjustedEstimate(Estimate):
         # The pass has already summed the products of independent subjects.
         summed = self.rows.sampling.has_likelihood
         meat = summary.meat if summed else self.rows.meat(problem, Adjustment.estimating_functions, self.theta)
-        root = bread @ square_root(meat[0])
+        covariance_factor = bread @ square_root(meat[0])
         if not settled(summary, self.rows)[0]:
-            return replace(self, joint=self._table(summary), root=root * np.nan)
+            return replace(self, joint=self._table(summary), covariance_factor=covariance_factor * np.nan)
         # The pass has given one more Newton step for nothing. Under separation that is long, and not worth taking.
         step = bread[:, :size] @ summary.gradient[0]
         step *= np.abs(step[:size]).max(initial=0) < 1e-4
@@ -57,7 +58,7 @@ class AdjustedEstimate(Estimate):
             self,
             theta=self.theta + step[:size],
             joint=self._table(summary._replace(table=summary.table + step[size:])),
-            root=root,
+            covariance_factor=covariance_factor,
         )
 
     def as_if_independent(self) -> "AdjustedEstimate":
@@ -73,8 +74,13 @@ class AdjustedEstimate(Estimate):
     def moved(self, at: Rows) -> "AdjustedEstimate":
         """At given covariates, whose only uncertainty is that of the coefficients."""
         summary = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
-        root = self.root[: self.theta.size]
-        return replace(self, joint=self._table(summary), root=np.vstack([root, summary.slopes[0] @ root]), at=at)
+        covariance_factor = self.covariance_factor[: self.theta.size]
+        return replace(
+            self,
+            joint=self._table(summary),
+            covariance_factor=np.vstack([covariance_factor, summary.slopes[0] @ covariance_factor]),
+            at=at,
+        )
 
     def _table(self, summary: PassTotals) -> Array:
         table = summary.table.reshape(len(summary.table), -1, self.model.states)
@@ -87,9 +93,9 @@ class AdjustedEstimate(Estimate):
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [self._sums(margin, self.joint) for margin in margins]
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
-        root = self.root[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
-        return [self._sums(margin, root).T[None] for margin in margins]
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
+        covariance_factor = self.covariance_factor[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
+        return [self._sums(margin, covariance_factor).T[None] for margin in margins]
 
     def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
         memberships = [membership(margin, self.shape, self.cells) for margin in margins]

@@ -23,7 +23,7 @@ class ClusterSampling(Sampling):
     def cost(self) -> int:
         return super().cost + self.clusters.shape[0]
 
-    def covariance_root(self, influence: Array) -> Array:
+    def covariance_factor(self, influence: Array) -> Array:
         return (self.clusters @ influence[0].T).T[None]
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:

@@ -29,7 +29,7 @@ class Sampling:
         """Each kind's sum of squared weights, like `counts`."""
         return self.counts
 
-    def covariance_root(self, influence: Array) -> Array:
+    def covariance_factor(self, influence: Array) -> Array:
         """From one subject's influence (batch, quantities, kinds), F such that the totals' covariance is F F'."""
         return influence * np.sqrt(self.counts)[:, None]
 

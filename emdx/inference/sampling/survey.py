@@ -89,13 +89,13 @@ class SurveySampling(Sampling):
         return ClusterSampling(self.counts, whole), ClusterSampling(self.counts, between)
 
     @cached_property
-    def _root(self) -> Array:
+    def _covariance_factor(self) -> Array:
         whole, between = ((own.clusters.T @ own.clusters).toarray() for own in self._sums_of_squares)
         return square_root(whole - between)
 
-    def covariance_root(self, influence: Array) -> Array:
+    def covariance_factor(self, influence: Array) -> Array:
         if self.counts.shape[1] <= min(_FEW_KINDS, len(self.copies) // 8):
-            return influence @ self._root
+            return influence @ self._covariance_factor
         deviations = self.clusters @ influence[0].T - (self._means @ influence[0].T)[self.strata]
         return (deviations.T * np.sqrt(self._factors[self.strata] * self.copies))[None]
 

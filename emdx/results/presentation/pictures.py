@@ -152,10 +152,10 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
     for quantity, row in zip(quantities, wide.itertuples(), strict=True):
         if np.isfinite([row.lower, row.upper]).all():
             grid = np.unique([*np.linspace(row.lower, row.estimate, 13), *np.linspace(row.estimate, row.upper, 13)])
-            roots = likelihood_ratio(
+            signed_roots = likelihood_ratio(
                 likelihood, [quantity] * len(grid), np.full((len(grid), 1), row.estimate), grid[:, None]
             )
-            curve = tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=roots[:, 0] ** 2)
+            curve = tables.keyed([quantity.key] * len(grid)).assign(value=grid, deviance=signed_roots[:, 0] ** 2)
             parts.append(tables.with_cutoffs(curve, [quantity] * len(grid)))
     if not parts:
         raise DataError("None of these measures has a finite interval to draw. Choose other measures=.")

@@ -59,19 +59,19 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
     departures, weights = np.array(list(_departures(inspection, test))), inspection.weights
     if not len(departures) or not np.isfinite(scores).all():
         return np.nan, 0, np.nan
-    root = np.sqrt(weights)
-    explained = np.linalg.lstsq((scores * root).T, (departures * root).T, rcond=1e-10)[0].T @ scores
+    root_weights = np.sqrt(weights)
+    explained = np.linalg.lstsq((scores * root_weights).T, (departures * root_weights).T, rcond=1e-10)[0].T @ scores
     left = departures - explained
     total, study, clusters = left @ weights, inspection.study, np.inf
     if study.independent:
-        root = left * root
+        factor = left * root_weights
     else:
         sampling = choice.of_rows(study.row_weights, study.clusters, study.survey)
         influence = np.zeros((1, len(left), len(study.rows)))
         influence[0][:, inspection.chosen] = left - (total / weights.sum())[:, None]
-        root = sampling.covariance_root(influence)[0]
+        factor = sampling.covariance_factor(influence)[0]
         clusters = sampling.effective_clusters(np.isin(np.arange(len(study.rows)), inspection.chosen)[None]).item()
-    statistic = float(total @ np.linalg.pinv(root @ root.T, hermitian=True) @ total)
+    statistic = float(total @ np.linalg.pinv(factor @ factor.T, hermitian=True) @ total)
     return statistic, len(total), hotelling(statistic, len(total), clusters, study.survey is not None)
 
 
@@ -178,11 +178,11 @@ def _agree(inspection: Inspection, pair: list[int]) -> bool:
     if (both := ((codes != MISSING) & (codes < most)).all(axis=0)).sum() < 3:
         return False
     values = np.array([block["values"][test] if test in study.numbers else block["results"][test] for test in pair])
-    root = np.sqrt(inspection.weights[both])
+    root_weights = np.sqrt(inspection.weights[both])
     design = np.vstack([np.ones(len(both)), *block.get("accuracy", ())])[:, both]
-    slopes = np.linalg.lstsq((design * root).T, (values[:, both] * root).T, rcond=None)[0]
+    slopes = np.linalg.lstsq((design * root_weights).T, (values[:, both] * root_weights).T, rcond=None)[0]
     products = (values[:, both] - slopes.T @ design).prod(axis=0)
-    if abs(root**2 @ products) <= _ASSOCIATED * np.linalg.norm(root * products):
+    if abs(root_weights**2 @ products) <= _ASSOCIATED * np.linalg.norm(root_weights * products):
         return False
     if not all(numeric):
         return True

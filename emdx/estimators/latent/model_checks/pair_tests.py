@@ -82,7 +82,7 @@ class PairTests:
         structure = [self._joined(pair, state) for state in range(study.states)]
         covarying = [any(set(pair) <= set(block) for block in own.blocks) for own in structure]
         changed = tuple(structure) != specification.structure
-        if self.estimate.root is None or not together or (any(covarying) and not changed):
+        if self.estimate.covariance_factor is None or not together or (any(covarying) and not changed):
             return np.nan
         cells = max((prod(specification.sizes(block)) for own in structure for block in own.blocks), default=0)
         small = len(study.tests) <= MAX_REFITTED_TESTS and study.states * cells <= MAX_PROFILED
@@ -123,7 +123,7 @@ class PairTests:
         df = diagnostics.determined(wider) - estimate.model.space.dimension
         if df <= 0:
             return np.nan
-        refit = replace(estimate, specification=wider, model=wider.model(), root=None)
+        refit = replace(estimate, specification=wider, model=wider.model(), covariance_factor=None)
         starts = replace(refit, theta=self._start(refit)).nudged(1)
         if not wider.lopsided:
             starts = np.vstack([starts, search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)])

@@ -92,7 +92,7 @@ def fit_regression(
             **common, design=design, separating=separating
         )
         # Now, while every process of a job is here to take part.
-        built.estimate.covariance_roots([Margin((), (study.states,))])
+        built.estimate.covariance_factors([Margin((), (study.states,))])
         if "selection" in formulas:
             notes.append(_reliance(built, ignoring))
         return replace(
@@ -253,10 +253,10 @@ class LatentRegression(Analysis):
         return self.estimate.log_likelihood(self.estimate.rows.all_blocks())
 
     def coefficients(self) -> pd.DataFrame:
-        root = None if self.estimate.root is None else self.estimate.root[0]
+        covariance_factor = None if self.estimate.covariance_factor is None else self.estimate.covariance_factor[0]
         separating = self.separating if self.estimate.separating is None else self.estimate.separating
         return equations.coefficients(
-            self.design.equations(self.estimate.model), self.estimate.theta[0], root, separating
+            self.design.equations(self.estimate.model), self.estimate.theta[0], covariance_factor, separating
         )
 
     def covariates(self) -> dict[str, Covariate]:

@@ -124,26 +124,26 @@ class RegressionEstimate(SubjectLevelEstimate):
         tables = [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells in tables]
         return [np.where(np.reshape(self.usable, (-1, 1)), cells, np.nan) for cells in tables]
 
-    def covariance_roots(self, margins: Sequence[Margin]) -> list[Array]:
+    def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         asked = self.asked(margins)
         averages = self._at_estimate(asked)
-        of_theta, of_sums = np.split(self._joint_root(asked, averages), [self.theta.shape[1]])
+        of_theta, of_sums = np.split(self._joint_factor(asked, averages), [self.theta.shape[1]])
         of_sums = of_sums + averages.slopes[0] @ of_theta
         return [
             by_sums @ of_sums + by_theta @ of_theta
             for _, by_sums, by_theta in self.linear(self.theta, margins, averages)
         ]
 
-    def _joint_root(self, asked: tuple[Margin, ...], averages: averaging.Averages) -> Array:
+    def _joint_factor(self, asked: tuple[Margin, ...], averages: averaging.Averages) -> Array:
         """A factor of the covariance of the parameters, stacked on that of the sums at fixed parameters."""
         size, features = self.theta.shape[1], averages.sums.shape[1]
-        if self.root is None:
+        if self.covariance_factor is None:
             return np.full((size + features, 1), np.nan)
         if self.at is not None:
-            return np.pad(self.root[0], [(0, features), (0, 0)])
+            return np.pad(self.covariance_factor[0], [(0, features), (0, 0)])
         if self.bread is None:
             # Under the model, the scores are uncorrelated with any function of the covariates.
-            return block_diag(self.root[0], square_root(averages.products[0]))
+            return block_diag(self.covariance_factor[0], square_root(averages.products[0]))
         if ("sandwich", asked) not in self.passes:
             coordinates, asking = self.coordinates(), self._asking(asked)
             arguments = self.theta, coordinates.kept, coordinates.dropped
