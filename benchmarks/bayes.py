@@ -120,7 +120,7 @@ def by_jags(name: str) -> tuple[float, np.ndarray]:
 
 
 def figures() -> Iterator[Figure]:
-    from emdx.engine.mixing import r_hat_and_size
+    from emdx.engine.mcmc_diagnostics import r_hat_and_size
 
     if not shutil.which("jags"):
         print("The Bayesian benchmark is skipped: jags is not on PATH.")

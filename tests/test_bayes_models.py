@@ -31,8 +31,8 @@ DATA = cohort(240).assign(age=lambda d: d.age.round(-1), herd=np.arange(240) % 6
 def prepared(data=DATA, tests=TESTS, **options):
     """The priors and the model of a call, which is stopped before it samples."""
 
-    def stop(beliefs, *_):
-        raise StopIteration(beliefs)
+    def stop(priors, *_):
+        raise StopIteration(priors)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fit_bayes, "sampled", stop)
@@ -41,9 +41,9 @@ def prepared(data=DATA, tests=TESTS, **options):
     return stopped.value.value
 
 
-def at_random(beliefs):
+def at_random(priors):
     """The log-likelihood at some point, and that point by name."""
-    model = beliefs.model
+    model = priors.model
     names = Names(model).of_unknowns
     stated = np.random.default_rng(0).uniform(0.3, 0.8, len(names))
     return posterior.loglik(model.posterior, from_stated(model, stated), model.observed), dict(
@@ -115,9 +115,9 @@ def test_the_likelihood_with_linked_pairs_and_validation(family):
 
 
 def test_the_prior_density_of_slopes_scales_and_a_blocks_margin():
-    priors = {"prevalence": (2, 5), "slopes": 0.4, "spread": 0.7, "sensitivity:t1": (9, 3)}
-    beliefs = prepared(prevalence="age + (1 | lab)", dependence={1: [TESTS]}, priors=priors)
-    model, names = beliefs.model.posterior, Names(beliefs.model).of_unknowns
+    stated = {"prevalence": (2, 5), "slopes": 0.4, "spread": 0.7, "sensitivity:t1": (9, 3)}
+    priors = prepared(prevalence="age + (1 | lab)", dependence={1: [TESTS]}, priors=stated)
+    model, names = priors.model.posterior, Names(priors.model).of_unknowns
     points, expected = np.random.default_rng(0).normal(size=(2, len(names))), []
     for point in points:
         values = model.values(point)
@@ -131,7 +131,7 @@ def test_the_prior_density_of_slopes_scales_and_a_blocks_margin():
         density += stats.beta.logpdf(shares, 1, np.arange(7, 0, -1)).sum()
         density += stats.beta.logpdf(margin, 9, 3) - stats.beta.logpdf(margin, 4, 4)
         expected.append(density + np.log((model.values(point + 1e-6) - model.values(point - 1e-6)) / 2e-6).sum())
-    assert np.diff(posterior.log_prior(model, points, beliefs.prior)) == pytest.approx(np.diff(expected), abs=1e-6)
+    assert np.diff(posterior.log_prior(model, points, priors.prior)) == pytest.approx(np.diff(expected), abs=1e-6)
 
 
 def test_a_population_counts_by_its_share_however_many_operators_it_has():
@@ -144,14 +144,16 @@ def test_a_population_counts_by_its_share_however_many_operators_it_has():
 
 def test_three_states_are_in_order_when_the_tests_agree_with_them():
     data = pd.DataFrame(product(range(3), repeat=2), columns=["a", "b"])
-    beliefs = prepared(data, ["a", "b"], states=3)
-    model = beliefs.model.posterior
+    priors = prepared(data, ["a", "b"], states=3)
+    model = priors.model.posterior
     values = np.random.default_rng(0).random((300, len(model.unknowns)))
     agreement = sum(model.classification(values))
     traces = [
         agreement[:, order, range(3)].sum(axis=1) for order in product(range(3), repeat=3) if len(set(order)) == 3
     ]
-    np.testing.assert_allclose(model.lead(values, beliefs.prior), (traces[0] - np.max(traces[1:], axis=0)) / 2)
+    np.testing.assert_allclose(
+        model.ordering_margin(values, priors.prior), (traces[0] - np.max(traces[1:], axis=0)) / 2
+    )
 
 
 def test_dirichlet_priors_and_each_populations_own_are_conjugate():
@@ -217,7 +219,7 @@ def test_too_many_subjects_for_loo_still_reach_arviz():
 
 
 def test_chains_in_different_modes_are_reported_and_not_averaged(monkeypatch):
-    def two_modes(beliefs, draws, rng, *_):
+    def two_modes(priors, draws, rng, *_):
         values = rng.normal([0.7, 0.9, 0.2], 0.01, (nuts.CHAINS, draws, 3))
         values[:3, :, 0] -= 0.4
         density = np.repeat([[-9.0], [-9.0], [-9.0], [-2.0]], draws, axis=1)

@@ -15,8 +15,8 @@ from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.models import posterior
+from emdx.models.parameterisations.pairs import Pairs
 from emdx.models.parts.saturated_block import SaturatedBlock
-from emdx.models.unknowns.pairs import Pairs
 
 from .helpers import assert_same, codes, cohort, methods_text, offered
 from .test_bayes_models import prepared
@@ -173,8 +173,10 @@ def test_with_no_data_the_correlation_family_gives_the_priors_that_it_shows(tmp_
     possible = a * b + correlation * np.sqrt(a * b * (1 - a) * (1 - b)) < np.minimum(a, b)
     shown = fit.diagnostics().set_index("parameter")
     for name, draws in {"sensitivity:a": a, "sensitivity:b": b, "dependence:a:b, diseased": correlation}.items():
-        law = stats.beta(shown.prior_a[name], shown.prior_b[name])
-        assert (law.mean(), law.std()) == pytest.approx((draws[possible].mean(), draws[possible].std()), abs=0.01)
+        distribution = stats.beta(shown.prior_a[name], shown.prior_b[name])
+        assert (distribution.mean(), distribution.std()) == pytest.approx(
+            (draws[possible].mean(), draws[possible].std()), abs=0.01
+        )
     assert shown.loc["specificity:a", ["prior_a", "prior_b"]].tolist() == [1, 1]
     assert "That implies about Beta(" in methods_text(fit, tmp_path)
 
@@ -195,8 +197,8 @@ def test_the_priors_of_a_block_are_not_called_flat(tmp_path):
 
 
 def test_a_weakened_prior_keeps_its_mode_in_a_block_too():
-    beliefs = prepared(**block(priors={"specificity:a": (39, 3)}))
-    assert dict(beliefs.weakened())["weaker specificity:a"].given["specificity:a"].tolist() == [10.5, 1.5]
+    priors = prepared(**block(priors={"specificity:a": (39, 3)}))
+    assert dict(priors.weakened())["weaker specificity:a"].given["specificity:a"].tolist() == [10.5, 1.5]
 
 
 def test_a_weakened_prior_that_would_be_improper_is_left_out_with_a_warning():

@@ -13,8 +13,8 @@ from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
 from emdx.engine.model import posterior
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
+from emdx.models.parameterisations.base import BETA, HALF_NORMAL, NORMAL, Parameterisation, Unknown, flipped
 from emdx.models.parts.base import Part
-from emdx.models.unknowns.base import BETA, HALF_NORMAL, NORMAL, Unknown, Unknowns, flipped
 
 _NEARLY_ONE = 1 - 1e-15
 _ROUNDED = 0.1
@@ -25,7 +25,7 @@ class Component(NamedTuple):
     """A part of the model and its unknowns. It describes these `tests` in these `states`."""
 
     part: Part
-    unknowns: Unknowns
+    parameterisation: Parameterisation
     tests: tuple[int, ...] = ()
     states: tuple[int, ...] = ()
 
@@ -35,17 +35,17 @@ class Prior(NamedTuple):
 
     Attributes:
         shapes: (2, unknowns): a Beta's, or a normal's standard deviation twice.
-        tilt: The power of each of `Posterior.margins` in the density.
+        exponent: The power of each of `Posterior.margins` in the density.
         contrasts: For each other order of the states, the weight of each margin in how far it trails their own.
         offsets: What the known tests add to that.
-        wall: How steeply the density falls where the states are out of order.
+        order_penalty: How steeply the density falls where the states are out of order.
     """
 
     shapes: Any
-    tilt: Any
+    exponent: Any
     contrasts: Any
     offsets: Any
-    wall: Any
+    order_penalty: Any
 
 
 @dataclass(frozen=True)
@@ -59,33 +59,33 @@ class Posterior:
     components: tuple[Component, ...]
     operators: int
     other_orders: tuple[tuple[int, ...], ...]
-    tilted: bool
+    has_exponents: bool
 
     @cached_property
     def unknowns(self) -> list[Unknown]:
-        listed = [unknown for component in self.components for unknown in component.unknowns.listed()]
+        listed = [unknown for component in self.components for unknown in component.parameterisation.listed()]
         return listed + [Unknown("operator", group=operator) for operator in range(self.operators)]
 
     @cached_property
     def slices(self) -> list[slice]:
-        ends = np.cumsum([0, *(component.unknowns.size for component in self.components)]).tolist()
+        ends = np.cumsum([0, *(component.parameterisation.size for component in self.components)]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     @cached_property
-    def _laws(self) -> dict[str, Array]:
-        laws = np.array([unknown.law for unknown in self.unknowns])
-        return {law: laws == law for law in (BETA, NORMAL, HALF_NORMAL)}
+    def _distributions(self) -> dict[str, Array]:
+        distributions = np.array([unknown.distribution for unknown in self.unknowns])
+        return {distribution: distributions == distribution for distribution in (BETA, NORMAL, HALF_NORMAL)}
 
-    def following(self, law: str) -> Array:
-        return self._laws[law]
+    def following(self, distribution: str) -> Array:
+        return self._distributions[distribution]
 
     def split(self, values: Tensor) -> Iterator[tuple[Component, Tensor]]:
         return ((component, values[..., place]) for component, place in zip(self.components, self.slices, strict=True))
 
     def at_mean(self, values: Array, block: Block) -> tuple["Posterior", Array]:
         """The mean of these draws, with any group effects centred; and the model whose unknowns those are."""
-        centred = [component.unknowns.centred(own, block) for component, own in self.split(values)]
-        components = (c._replace(unknowns=own) for c, (own, _) in zip(self.components, centred, strict=True))
+        centred = [component.parameterisation.centred(own, block) for component, own in self.split(values)]
+        components = (c._replace(parameterisation=own) for c, (own, _) in zip(self.components, centred, strict=True))
         mean = np.hstack([*(own for _, own in centred), values[..., self.slices[-1].stop :]]).mean(axis=0)
         return replace(self, components=tuple(components)), mean
 
@@ -97,14 +97,14 @@ class Posterior:
         xp = namespace(point)
         softplus = xp.logaddexp(point, 0)
         chances = _NEARLY_ONE * xp.exp(point - softplus) + 1e-100
-        if self._laws[BETA].all():
+        if self._distributions[BETA].all():
             return chances
-        return xp.where(self._laws[BETA], chances, xp.where(self._laws[NORMAL], point, softplus))
+        return xp.where(self._distributions[BETA], chances, xp.where(self._distributions[NORMAL], point, softplus))
 
     def stretch(self, values: Tensor) -> Tensor | None:
         """What takes each value to the scale of its prior; None if they all are on it."""
         xp = namespace(values)
-        each = [(own, component.unknowns.stretch(own)) for component, own in self.split(values)]
+        each = [(own, component.parameterisation.stretch(own)) for component, own in self.split(values)]
         if not self.operators and all(stretch is None for _, stretch in each):
             return None
         stretches = [xp.ones_like(own) if stretch is None else stretch for own, stretch in each]
@@ -127,7 +127,7 @@ class Posterior:
 
     def margins(self, values: Tensor) -> Tensor:
         """Every P(result | state) that is not known, for a typical subject."""
-        each = [flattened(c.unknowns.margins(own), 2) for c, own in self.split(values) if c.tests]
+        each = [flattened(c.parameterisation.margins(own), 2) for c, own in self.split(values) if c.tests]
         return namespace(values).concatenate([values[..., :0], *each], axis=-1)
 
     def classification(self, values: Array) -> list[Array]:
@@ -137,10 +137,10 @@ class Posterior:
         table[..., self.cells] = self.margins(values)
         return np.split(split_last(table, self.latent.states, -1), np.cumsum(sizes)[:-1], axis=-1)
 
-    def lead(self, values: Tensor, prior: Prior) -> Tensor:
+    def ordering_margin(self, values: Tensor, prior: Prior) -> Tensor:
         """How much better the tests agree with the states in their order than in the next best."""
-        leads = (self.margins(values)[..., None, :] * prior.contrasts).sum(axis=-1) + prior.offsets
-        return leads[..., 0] if len(self.other_orders) == 1 else leads.min(axis=-1)
+        ordering_margins = (self.margins(values)[..., None, :] * prior.contrasts).sum(axis=-1) + prior.offsets
+        return ordering_margins[..., 0] if len(self.other_orders) == 1 else ordering_margins.min(axis=-1)
 
     @cached_property
     def of_tests(self) -> LatentModel:
@@ -160,11 +160,13 @@ class Posterior:
         return np.r_[0:0, *(self.slices[index] for index in self._touching(tests))]
 
     def theta_of_tests(self, values: Tensor, block: Block) -> Tensor:
-        each = [c.unknowns.theta(own, block) for c, own in self.split(values) if not c.part.of_sample]
+        each = [c.parameterisation.theta(own, block) for c, own in self.split(values) if not c.part.of_sample]
         return namespace(values).concatenate([values[..., :0], *each], axis=-1)
 
     def _with_offsets(self, values: Tensor, block: Block, of_sample: bool) -> Block:
-        each = (c.unknowns.offsets(own, block) for c, own in self.split(values) if c.part.of_sample == of_sample)
+        each = (
+            c.parameterisation.offsets(own, block) for c, own in self.split(values) if c.part.of_sample == of_sample
+        )
         return block | {key: offset for offsets in each for key, offset in offsets.items()}
 
     def _log_joint(self, theta: Tensor, block: Block) -> Tensor:
@@ -175,7 +177,7 @@ class Posterior:
 
     def _as_recorded(self, values: Tensor, block: Block) -> Tensor:
         xp, errors = namespace(values), self.errors(values)
-        each = ((c.unknowns, own) for c, own in self.split(values) if not c.part.of_sample)
+        each = ((c.parameterisation, own) for c, own in self.split(values) if not c.part.of_sample)
         thetas = [unknowns.misrecorded(unknowns.theta(own, block), errors) for unknowns, own in each]
         if self.latent.known:
             known = flipped(split_last(xp.exp(block["known"]).ravel(), -1, 2), errors, 1)
@@ -201,7 +203,7 @@ class Posterior:
     def log_prevalences(self, values: Tensor, block: Block) -> Tensor:
         """log P(state | covariates), times the chance of being verified or not if that is modelled."""
         block = self._with_offsets(values, block, True)
-        each = ((c.part, c.unknowns.theta(own, block)) for c, own in self.split(values) if c.part.of_sample)
+        each = ((c.part, c.parameterisation.theta(own, block)) for c, own in self.split(values) if c.part.of_sample)
         return sum(part.log_prob(theta, block)[..., 0, :] for part, theta in each)
 
     def log_states(self, values: Tensor, block: Block) -> Tensor:
@@ -228,8 +230,8 @@ def log_prior(model: Posterior, point: Tensor, prior: Prior) -> Tensor:
         of_chances += a * xp.log(stretch) + (b - 1) * xp.where(stretch == 1, 0, xp.log1p(-stated) - log_rest)
     of_normals = model.following(HALF_NORMAL) * log_chance - (values / a) ** 2 / 2
     density = xp.where(model.following(BETA), of_chances, of_normals).sum(axis=-1)
-    if model.tilted:
-        density += (prior.tilt * xp.log(at_least(model.margins(values), 1e-100))).sum(axis=-1)
+    if model.has_exponents:
+        density += (prior.exponent * xp.log(at_least(model.margins(values), 1e-100))).sum(axis=-1)
     return density
 
 
@@ -239,5 +241,5 @@ def log_density(model: Posterior, point: Tensor, data: tuple[Blocks, Prior]) -> 
     density = loglik(model, values, blocks) + log_prior(model, point, prior)
     if not model.other_orders:
         return density
-    beyond = at_least(-model.lead(values, prior), 0)
-    return density - prior.wall * (namespace(point).sqrt(beyond**2 + _ROUNDED**2) - _ROUNDED)
+    beyond = at_least(-model.ordering_margin(values, prior), 0)
+    return density - prior.order_penalty * (namespace(point).sqrt(beyond**2 + _ROUNDED**2) - _ROUNDED)

@@ -9,8 +9,8 @@ from emdx.core.arrays import Array
 from emdx.data.formulas.covariates import Covariate
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
+from emdx.inference.distributions import Distribution
 from emdx.inference.estimate import Estimate
-from emdx.inference.laws import Law
 from emdx.inference.measures import Losses
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
@@ -81,7 +81,7 @@ class Monitored(Protocol):
     @property
     def key(self) -> str | None: ...
     @property
-    def law(self) -> Law: ...
+    def distribution(self) -> Distribution: ...
     @property
     def draws(self) -> Array: ...
 

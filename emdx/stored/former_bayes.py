@@ -7,9 +7,9 @@ import numpy as np
 
 from emdx.data.groups import Grouping
 from emdx.estimators.bayes.bayes_model import BayesModel
-from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Names, from_stated
+from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.models.patterns import Patterns
 
@@ -46,10 +46,10 @@ def migrated(fields: Mapping[str, Any]) -> dict[str, Any]:
     )
     places = [table.parameter.tolist().index(name) for name in Names(model).of_unknowns]
     chains = from_stated(model, fields["stated"][..., places])
-    shapes, flat = table[["prior_a", "prior_b"]].to_numpy(float)[places], Beliefs(model, {})
+    shapes, flat = table[["prior_a", "prior_b"]].to_numpy(float)[places], Priors(model, {})
     given = {key: own for key, own in zip(map(flat.key, model.posterior.unknowns), shapes, strict=True) if key}
     groups = specification.study.groups
     shares = former.latent.theta[:, -groups:] if groups > 1 else np.ones((len(former.values), 1))
     kept = {name: value for name, value in fields.items() if name != "stated"}
     estimate = Draws(model, chains.reshape(-1, chains.shape[-1]), shares)
-    return kept | {"estimate": estimate, "beliefs": Beliefs(model, given), "chains": chains}
+    return kept | {"estimate": estimate, "priors": Priors(model, given), "chains": chains}

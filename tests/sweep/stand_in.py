@@ -19,9 +19,9 @@ _STEPS = 12
 _STEP_SIZE = 0.4
 
 
-def _walked(beliefs, blocks, draws, rng):
-    model, data = beliefs.model.posterior, (blocks, beliefs.prior._replace(wall=np.array(5000.0)))
-    points = np.vstack([sampler._starts(beliefs, rng) for _ in range(draws)])
+def _walked(priors, blocks, draws, rng):
+    model, data = priors.model.posterior, (blocks, priors.prior._replace(order_penalty=np.array(5000.0)))
+    points = np.vstack([sampler._starts(priors, rng) for _ in range(draws)])
     density = posterior.log_density(model, points, data)
     for _ in range(_STEPS):
         proposed = points + _STEP_SIZE * rng.normal(size=points.shape)
@@ -32,24 +32,24 @@ def _walked(beliefs, blocks, draws, rng):
     return points.reshape(nuts.CHAINS, draws, -1), density.reshape(nuts.CHAINS, draws)
 
 
-def _chains(beliefs, draws, rng, devices, report):
-    model, blocks = beliefs.model.posterior, beliefs.model.observed
-    points, density = _walked(beliefs, blocks, draws, rng)
-    loglik = density - posterior.log_prior(model, points, beliefs.prior)
+def _chains(priors, draws, rng, devices, report):
+    model, blocks = priors.model.posterior, priors.model.observed
+    points, density = _walked(priors, blocks, draws, rng)
+    loglik = density - posterior.log_prior(model, points, priors.prior)
     return sampler.Chains(model.values(points), np.zeros(density.shape, dtype=bool), density, loglik)
 
 
-def _from_the_prior(beliefs, rng, devices):
-    points = _walked(beliefs, sampler._weightless(beliefs.model.observed), 8, rng)[0]
-    return np.vstack(beliefs.model.posterior.values(points))
+def _from_the_prior(priors, rng, devices):
+    points = _walked(priors, sampler._weightless(priors.model.observed), 8, rng)[0]
+    return np.vstack(priors.model.posterior.values(points))
 
 
 def trace_gradient(fit):
     """Fail if NUTS could not differentiate this fit's density."""
-    beliefs = fit._analysis.beliefs
-    model = beliefs.model.posterior
+    priors = fit._analysis.priors
+    model = priors.model.posterior
     with jax.enable_x64(True):
-        data = on_jax(beliefs.model.observed), beliefs.prior
+        data = on_jax(priors.model.observed), priors.prior
         jax.eval_shape(jax.grad(lambda point: posterior.log_density(model, point, data)), np.zeros(len(model.unknowns)))
 
 

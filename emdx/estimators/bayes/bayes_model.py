@@ -20,11 +20,11 @@ from emdx.estimators.bayes.components import components, is_paired, is_tabled
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.rows_estimate import outcomes
 from emdx.estimators.latent.specification import Specification
+from emdx.models.parameterisations.pairs import FAMILIES
+from emdx.models.parameterisations.regressions import Groups
 from emdx.models.parts.random_effect import NODES
 from emdx.models.posterior import Posterior
 from emdx.models.starts import other_orders
-from emdx.models.unknowns.pairs import FAMILIES
-from emdx.models.unknowns.regressions import Groups
 
 MAX_UNKNOWNS = 1_000
 _FEWER_NODES = 21
@@ -96,7 +96,7 @@ class BayesModel:
             components(specification, latent, self.family, groups, by_population),
             len(self.operators),
             other_orders(latent.states, specification.unlabelled()),
-            tilted=any(is_tabled(specification, factor) for factor in specification.factors),
+            has_exponents=any(is_tabled(specification, factor) for factor in specification.factors),
         )
 
     @cached_property

@@ -17,17 +17,17 @@ from emdx.data.table import Table
 from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import cautions, predictive
-from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_stated, monitors
+from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sample import sampled
 from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.continuous.measured import Shaped
 from emdx.estimators.latent.model_checks.goodness_of_fit import labelled
 from emdx.inference.estimate import Estimate
 from emdx.models import posterior
+from emdx.models.parameterisations.base import NORMAL
 from emdx.models.patterns import Patterns
-from emdx.models.unknowns.base import NORMAL
 from emdx.results.analysis import Analysis, with_truth
 from emdx.results.capabilities import AtCovariates, GroupEffects, Regressed, Smoothable
 
@@ -44,7 +44,7 @@ class Bayesian(Analysis):
     }
 
     estimate: Draws
-    beliefs: Beliefs
+    priors: Priors
     chains: Array
     diverging: Array
     unknowns: pd.DataFrame
@@ -59,22 +59,20 @@ class Bayesian(Analysis):
 
     def monitored(self, all_chains: bool) -> list[Monitor]:
         values = self.chains if all_chains else self.estimate.values
-        return monitors(self.beliefs, values, self.block_priors, self.implied_priors)
+        return monitors(self.priors, values, self.block_priors, self.implied_priors)
 
     def accuracy_priors(self) -> dict[str, Array]:
         of_tests = ("sensitivity:", "specificity:", "classification:")
         return {
-            key: shapes
-            for key, shapes in self.beliefs.given.items()
-            if key.startswith(of_tests) and (shapes != 1).any()
+            key: shapes for key, shapes in self.priors.given.items() if key.startswith(of_tests) and (shapes != 1).any()
         }
 
     def group_effects(self) -> list[GroupEffects]:
-        model, effects = self.beliefs.model, []
+        model, effects = self.priors.model, []
         unknowns, names = model.posterior.unknowns, Names(model)
         for place, unknown in enumerate(unknowns):
             if unknown.noun == "spread":
-                first = unknowns.index(unknown._replace(noun="effect", law=NORMAL, group=0), place)
+                first = unknowns.index(unknown._replace(noun="effect", distribution=NORMAL, group=0), place)
                 labels = model.groupings[unknown.column].labels
                 draws = self.chains[..., place, None] * self.chains[..., first : first + len(labels)]
                 name = names.of_unknowns[place].replace("spread", "effect", 1)
@@ -82,17 +80,17 @@ class Bayesian(Analysis):
         return effects
 
     def by_subject(self) -> Array:
-        subjects, counts = self.beliefs.model.subjects, self.study.row_counts
+        subjects, counts = self.priors.model.subjects, self.study.row_counts
         logs = logsumexp(self.estimate.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
         rows = np.arange(len(subjects.rows)).repeat(1 if counts is None else counts.astype(int))
         return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_slopes()[rows]
 
     def weakened(self) -> Iterator[tuple[str, Estimate | None, Sequence[FitWarning]]]:
-        for label, beliefs in self.beliefs.weakened():
-            if beliefs.improper_keys():
+        for label, priors in self.priors.weakened():
+            if priors.improper_keys():
                 yield label, None, ()
                 continue
-            sample = sampled(beliefs, self.chains.shape[1], self.seed, self.control)
+            sample = sampled(priors, self.chains.shape[1], self.seed, self.control)
             yield label, sample.estimate, list(cautions.of_sampling(sample))
 
     def cross_classified(self) -> pd.DataFrame:
@@ -104,29 +102,29 @@ class Bayesian(Analysis):
     def members(self, margin: Margin) -> Array:
         if margin.group is None:
             return super().members(margin)
-        model = self.beliefs.model
+        model = self.priors.model
         _, column, code = model.groups[margin.group]
         inside = (model.subjects.columns[column] == code)[model.subjects.rows] & (model.subjects.rows != MISSING)
         return self.study.row_weights * inside
 
     def tally(self, margin: Margin, status: Array | None = None) -> Array:
-        if margin.group is None or margin.statistic or self.beliefs.model.groups[margin.group][1] == "group":
+        if margin.group is None or margin.statistic or self.priors.model.groups[margin.group][1] == "group":
             return super().tally(margin, status)
         counts = np.bincount(np.maximum(self.study.rows, 0), self.members(margin), len(self.study.counts))
         return replace(self.study, counts=counts).tally(margin.tests, status)
 
     def risks(self, table: Table | None) -> Array:
-        model = self.beliefs.model
+        model = self.priors.model
         study, subjects = (model.study, model.subjects) if table is None else model.read(table)
         risks = with_truth(study, self.estimate.risks(subjects)[subjects.rows])
         return np.where((subjects.rows == MISSING)[:, None], np.nan, risks)
 
     def outcome(self) -> tuple[Any, ...]:
-        selection = ["selection"] if "selection" in self.beliefs.model.formulas else []
+        selection = ["selection"] if "selection" in self.priors.model.formulas else []
         return *super().outcome(), *selection
 
     def log_likelihood(self) -> LogLikelihood:
-        model = self.beliefs.model
+        model = self.priors.model
 
         def function(params: Any) -> Any:
             standardised = posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
@@ -156,19 +154,19 @@ class BayesianRegression(Bayesian):
     is_typical: bool = False
 
     def covariates(self) -> dict[str, Any]:
-        return {covariate.name: covariate for covariate in self.beliefs.model.design.outcome_reader.covariates}
+        return {covariate.name: covariate for covariate in self.priors.model.design.outcome_reader.covariates}
 
     @property
     def columns_with_effects(self) -> list[Any]:
-        return list(dict.fromkeys(name for own in self.beliefs.model.effect_groupings.values() for name in own.names))
+        return list(dict.fromkeys(name for own in self.priors.model.effect_groupings.values() for name in own.names))
 
     @property
     def formulas_with_effects(self) -> list[str]:
-        return [name for name, columns in self.beliefs.model.effects.items() if columns]
+        return [name for name, columns in self.priors.model.effects.items() if columns]
 
     def at(self, table: Table) -> Estimate:
         """In any groups with effects that the table names; and averaged over the rest, as large as they are."""
-        model = self.beliefs.model
+        model = self.priors.model
         if self.is_typical and (named := [name for name in self.columns_with_effects if table.matches(name)]):
             raise DataError(
                 f"at= names a group of {quoted(named)}, but typical=True asks for a group whose effects are 0. "
@@ -182,7 +180,7 @@ class BayesianRegression(Bayesian):
         return replace(self.estimate, at=replace(groups, columns=columns | groups.columns))
 
     def typical(self) -> Analysis:
-        model, catalogue = self.beliefs.model, self.catalogue
+        model, catalogue = self.priors.model, self.catalogue
         if not model.effect_groupings:
             return super().typical()
         # A population keeps its rows, unless it is itself the group that is now typical.
@@ -202,9 +200,9 @@ class BayesianRegression(Bayesian):
         )
 
     def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
-        model, values = self.beliefs.model, self.estimate.values
+        model, values = self.priors.model, self.estimate.values
         names, parts = Names(model), list(model.posterior.split(values))
-        theta = np.hstack([component.unknowns.theta(own, model.shared) for component, own in parts])
+        theta = np.hstack([component.parameterisation.theta(own, model.shared) for component, own in parts])
         rows = []
         for equation in names.equations:
             terms = equation.rows(theta.shape[1])[0]
@@ -219,7 +217,7 @@ class BayesianRegression(Bayesian):
                 own[:, place] * units.get(unknown.tests, 1),
             )
             for component, own in parts
-            for place, unknown in enumerate(component.unknowns.listed())
+            for place, unknown in enumerate(component.parameterisation.listed())
             if unknown.noun == "spread"
         ]
         order = {name: place for place, name in enumerate(dict.fromkeys(name for name, _, _ in rows))}

@@ -48,7 +48,7 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
     if sample.rough:
         yield FitWarning(
             "quadrature",
-            f"The random effect is too strong for {sample.beliefs.model.nodes} quadrature nodes to be confirmed. Give "
+            f"The random effect is too strong for {sample.priors.model.nodes} quadrature nodes to be confirmed. Give "
             "'loading' a smaller scale in priors=, or try a block in dependence= instead.",
         )
 
@@ -69,13 +69,13 @@ def _modes(sample: Sample) -> FitWarning:
 
 
 def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
-    beliefs, conflicts = sample.beliefs, []
+    priors, conflicts = sample.priors, []
     for monitor in sample.monitors:
-        stated = monitor.key in beliefs.given and not monitor.law.flat
-        pull = conflict.deviate(sample, monitor) if stated or not monitor.law.is_beta else 0
+        stated = monitor.key in priors.given and not monitor.distribution.flat
+        pull = conflict.deviate(sample, monitor) if stated or not monitor.distribution.is_beta else 0
         # A scale near 0 is no surprise to a half-normal.
-        if (pull if monitor.law.folded else abs(pull)) > _AT_ODDS:
-            lower, upper = monitor.law.quantiles(np.array([0.025, 0.975]))
+        if (pull if monitor.distribution.folded else abs(pull)) > _AT_ODDS:
+            lower, upper = monitor.distribution.quantiles(np.array([0.025, 0.975]))
             median = np.median(monitor.draws[sample.kept])
             conflicts.append(f"{monitor.name} (prior {lower:.3g} to {upper:.3g}, pulled to {median:.3g})")
     if conflicts:
@@ -91,7 +91,7 @@ def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
             "its estimates sit at that limit and mean little. Check which result is positive, and what priors=, known= "
             "and validation= say.",
         )
-    if beliefs.model.operators and not identified and (beliefs.given.get("operator", np.ones(2)) == 1).all():
+    if priors.model.operators and not identified and (priors.given.get("operator", np.ones(2)) == 1).all():
         yield FitWarning(
             "flat_operator",
             "An error that all operators share looks just like a worse test, so a flat prior on their errors can "
@@ -101,10 +101,10 @@ def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
 
 def _against_the_order(sample: Sample) -> bool:
     """Whether the density rises toward where the states would swap."""
-    posterior = sample.beliefs.model.posterior
+    posterior = sample.priors.model.posterior
     if sample.direct or not posterior.other_orders:
         return False
-    return _piles_up_at_zero(posterior.lead(sample.estimate.thinned(), sample.beliefs.prior))
+    return _piles_up_at_zero(posterior.ordering_margin(sample.estimate.thinned(), sample.priors.prior))
 
 
 def _piles_up_at_zero(draws: Array) -> bool:
@@ -117,12 +117,12 @@ def _piles_up_at_zero(draws: Array) -> bool:
 
 def of_dependence(sample: Sample) -> Iterator[FitWarning]:
     """Warn if a pair's dependence piles up at an end of its family's range, beyond which other dependence lies."""
-    family = sample.beliefs.model.family
+    family = sample.priors.model.family
     piled: dict[int, list[str]] = {end: [] for end in _BINDING_ENDS[family]}
     for monitor in sample.monitors:
         for end, names in piled.items() if monitor.key == "dependence" else ():
             # On the scale where the prior is uniform, so that a prior which favours that end is not blamed on the data.
-            distance = np.abs(monitor.law.cdf(monitor.draws[sample.kept]) - end)
+            distance = np.abs(monitor.distribution.cdf(monitor.draws[sample.kept]) - end)
             if _piles_up_at_zero(distance) and np.median(distance) < _NEAR_THE_END:
                 names.append(monitor.name)
     for end, names in piled.items():

@@ -6,6 +6,18 @@ from dataclasses import replace
 from emdx.estimators.latent.arguments.dependence import Factor
 from emdx.estimators.latent.specification import Specification
 from emdx.models.latent_model import LatentModel
+from emdx.models.parameterisations.base import Parameterisation
+from emdx.models.parameterisations.chances import Accuracies, FlatTables, Prevalences, Verifications
+from emdx.models.parameterisations.effect import Effect
+from emdx.models.parameterisations.measurements import Moments
+from emdx.models.parameterisations.pairs import Pairs, links_of
+from emdx.models.parameterisations.regressions import (
+    Groups,
+    LogitFormula,
+    MeanFormula,
+    PrevalenceFormula,
+    ProbitFormula,
+)
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
 from emdx.models.parts.in_states import unwrapped
@@ -20,12 +32,6 @@ from emdx.models.parts.selection import Selection
 from emdx.models.parts.shares import Shares
 from emdx.models.parts.tree import Tree
 from emdx.models.posterior import Component
-from emdx.models.unknowns.base import Unknowns
-from emdx.models.unknowns.chances import Accuracies, FlatTables, Prevalences, Verifications
-from emdx.models.unknowns.effect import Effect
-from emdx.models.unknowns.measurements import Moments
-from emdx.models.unknowns.pairs import Pairs, links_of
-from emdx.models.unknowns.regressions import Groups, LogitFormula, MeanFormula, PrevalenceFormula, ProbitFormula
 
 
 def is_paired(specification: Specification, factor: Factor) -> bool:
@@ -48,7 +54,7 @@ def components(
     """The likelihood is given the populations, so their shares have none."""
     prevalences = Prevalences(latent.states, specification.study.groups)
 
-    def behind(part: Part, states: tuple[int, ...]) -> tuple[Unknowns, tuple[int, ...]]:
+    def behind(part: Part, states: tuple[int, ...]) -> tuple[Parameterisation, tuple[int, ...]]:
         """The unknowns, and the tests that they describe."""
         match part:
             case Prevalence():

@@ -18,7 +18,7 @@ from scipy.special import ndtri_exp
 from emdx.core.arrays import Array
 from emdx.estimators.bayes.monitors import Monitor
 from emdx.estimators.bayes.sample import Sample, logliks
-from emdx.models.unknowns.base import from_shares, to_shares
+from emdx.models.parameterisations.base import inverse_stick_breaking, stick_breaking
 
 _LEAST_LEARNT = 0.1
 """The least that 1 - Var(z) is taken to be. Where the data say less than that, a conflict must be plain to show."""
@@ -32,15 +32,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def deviate(sample: Sample, monitor: Monitor) -> float:
     """Positive if the data would have the monitored number higher than its prior does."""
-    scores = monitor.law.normal_scores(sample.kept_draws(monitor))
-    if monitor.key in sample.beliefs.given and scores.var() > _FIRM:
+    scores = monitor.distribution.normal_scores(sample.kept_draws(monitor))
+    if monitor.key in sample.priors.given and scores.var() > _FIRM:
         scores = min(scores, _signed_roots(sample, monitor), key=np.var)
     return float(scores.mean() / np.sqrt(max(1 - scores.var(), _LEAST_LEARNT)))
 
 
 def _signed_roots(sample: Sample, monitor: Monitor) -> Array:
     """For each of some draws, sign(step) sqrt(2 gain), where a step of this number alone gains most log-likelihood."""
-    model, values = sample.beliefs.model, sample.estimate.thinned(_DRAWS)
+    model, values = sample.priors.model, sample.estimate.thinned(_DRAWS)
 
     def loglik(steps: Array) -> Array:
         return np.nan_to_num(logliks(model, _moved(values, monitor, steps)), nan=-np.inf)
@@ -56,9 +56,9 @@ def _moved(values: Array, monitor: Monitor, steps: Array) -> Array:
     """The draws with a step added to the number itself, to its logit, or for a scale to its logarithm."""
     moved, own, steps = values.copy(), values[:, monitor.places], steps[:, None]
     if monitor.cells is not None:
-        moved[:, monitor.places] = to_shares(from_shares(own) * np.exp(steps * monitor.cells))
+        moved[:, monitor.places] = inverse_stick_breaking(stick_breaking(own) * np.exp(steps * monitor.cells))
     else:
-        moved[:, monitor.places] = own * np.exp(steps) if monitor.law.folded else own + steps
+        moved[:, monitor.places] = own * np.exp(steps) if monitor.distribution.folded else own + steps
     return moved
 
 

@@ -17,9 +17,9 @@ from emdx.errors import DataError
 from emdx.estimators.bayes import cautions
 from emdx.estimators.bayes.bayes_model import BayesModel, prepared
 from emdx.estimators.bayes.bayesian import Bayesian, BayesianRegression, MeasuredBayesian, MeasuredBayesianRegression
-from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.components import is_paired
 from emdx.estimators.bayes.identification import is_identified
+from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sample import Sample, logliks, sampled
 from emdx.estimators.latent.conclusion import catalogue_for
 from emdx.estimators.latent.continuous import measured, mixture_cautions
@@ -121,16 +121,20 @@ def fit_bayes(
             f"This model has {unknowns:,} unknowns, and a fit keeps at most {MAX_KEPT:,} numbers. Pass "
             f"draws={MAX_KEPT // nuts.CHAINS // unknowns}, or merge some groups."
         )
-    return _conclude(sampled(Beliefs.of(model, priors), draws, seed, control), control)
+    return _conclude(sampled(Priors.of(model, priors), draws, seed, control), control)
 
 
 def _diagnostics(sample: Sample) -> pd.DataFrame:
-    laws = [monitor.law for monitor in sample.monitors]
-    table = sample.of_monitors.assign(overlap=[own.law.overlap(sample.kept_draws(own)) for own in sample.monitors])
-    table.insert(1, "prior_a", [law.a if law.is_beta else np.nan for law in laws])
-    table.insert(2, "prior_b", [law.b for law in laws])
-    if not all(law.is_beta for law in laws):
-        table.insert(3, "prior_sd", [np.nan if law.is_beta else law.a for law in laws])
+    distributions = [monitor.distribution for monitor in sample.monitors]
+    table = sample.of_monitors.assign(
+        overlap=[own.distribution.overlap(sample.kept_draws(own)) for own in sample.monitors]
+    )
+    table.insert(1, "prior_a", [distribution.a if distribution.is_beta else np.nan for distribution in distributions])
+    table.insert(2, "prior_b", [distribution.b for distribution in distributions])
+    if not all(distribution.is_beta for distribution in distributions):
+        table.insert(
+            3, "prior_sd", [np.nan if distribution.is_beta else distribution.a for distribution in distributions]
+        )
     return table
 
 
@@ -138,14 +142,14 @@ def _priors_in_words(sample: Sample) -> of_bayes.DescribedPriors:
     implied: dict[str, list[str]] = {}
     for monitor in sample.monitors:
         if monitor.implied:
-            implied.setdefault(str(monitor.law), []).append(monitor.name)
+            implied.setdefault(str(monitor.distribution), []).append(monitor.name)
     return of_bayes.DescribedPriors(
-        sample.beliefs.in_words(), implied, ordered=bool(sample.beliefs.model.posterior.other_orders)
+        sample.priors.in_words(), implied, ordered=bool(sample.priors.model.posterior.other_orders)
     )
 
 
 def _examined(sample: Sample, trusted: bool) -> measured.Examined:
-    model = sample.beliefs.model
+    model = sample.priors.model
     if not model.study.numbers:
         return measured.Examined()
     inspection = sample.estimate.inspection()
@@ -163,7 +167,7 @@ def _kind(model: BayesModel) -> type[Bayesian]:
 
 
 def _conclude(sample: Sample, control: Control) -> BayesFit:
-    model, estimate, chains = sample.beliefs.model, sample.estimate, sample.chains
+    model, estimate, chains = sample.priors.model, sample.estimate, sample.chains
     specification = model.specification
     loglik = estimate.loglik_at_mean()
     by_draw = logliks(model, estimate.values) if sample.direct else chains.loglik[sample.kept]
@@ -214,7 +218,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         standard=specification.standard,
         description=of_bayes.description(specification, setting, _priors_in_words(sample), record),
         control=control,
-        beliefs=sample.beliefs,
+        priors=sample.priors,
         chains=chains.values,
         diverging=chains.diverging,
         unknowns=_diagnostics(sample),

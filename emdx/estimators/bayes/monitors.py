@@ -11,9 +11,9 @@ from emdx.core.arrays import Array
 from emdx.data.coding.labels import describe
 from emdx.engine.compute.namespace import namespace
 from emdx.estimators.bayes.bayes_model import BayesModel
-from emdx.estimators.bayes.beliefs import Beliefs, key_of_test
-from emdx.inference.laws import Law
-from emdx.models.unknowns.base import BETA, HALF_NORMAL, Unknown, from_shares
+from emdx.estimators.bayes.priors import Priors, key_of_test
+from emdx.inference.distributions import Distribution
+from emdx.models.parameterisations.base import BETA, HALF_NORMAL, Unknown, stick_breaking
 
 
 class Monitor(NamedTuple):
@@ -25,7 +25,7 @@ class Monitor(NamedTuple):
 
     name: str
     key: str | None
-    law: Law
+    distribution: Distribution
     draws: Array
     places: slice
     cells: Array | None = None
@@ -60,7 +60,7 @@ class Names:
                 else self._name(unknown, c.part)
             )
             for c, place in zip(posterior.components, posterior.latent.slices, strict=False)
-            for unknown in c.unknowns.listed()
+            for unknown in c.parameterisation.listed()
         ]
         return names + [f"operator:{label}" for label in self.model.operators]
 
@@ -128,33 +128,33 @@ def _complements(model: BayesModel) -> Array:
 
 
 def monitors(
-    beliefs: Beliefs, values: Array, block_priors: list[Array] | None, implied: Mapping[str, tuple[float, float]]
+    priors: Priors, values: Array, block_priors: list[Array] | None, implied: Mapping[str, tuple[float, float]]
 ) -> list[Monitor]:
     """Prevalence, then each state's accuracy, then the rest. The effects of groups are too many to show.
 
     `block_priors` are draws of `Posterior.classification` from the prior, if the tests of a block were given priors.
     `implied` are the Beta shapes from `restricted_priors`.
     """
-    ranked = [*_of_unknowns(beliefs, values), *_of_blocks(beliefs, values, block_priors)]
+    ranked = [*_of_unknowns(priors, values), *_of_blocks(priors, values, block_priors)]
     return [
-        monitor._replace(law=Law(*implied[monitor.name], approximate=True), implied=True)
+        monitor._replace(distribution=Distribution(*implied[monitor.name], approximate=True), implied=True)
         if monitor.name in implied
         else monitor
         for _, monitor in sorted(ranked, key=lambda pair: pair[0])
     ]
 
 
-def restricted_priors(beliefs: Beliefs, from_the_prior: Array) -> dict[str, tuple[float, float]]:
+def restricted_priors(priors: Priors, from_the_prior: Array) -> dict[str, tuple[float, float]]:
     """By name, the Beta shapes nearest to the priors of the tests and correlations in the correlation family.
 
     That family keeps only the part of the joint prior in which every cell is positive, which moves all its margins.
     """
-    unknowns = beliefs.model.posterior.unknowns
+    unknowns = priors.model.posterior.unknowns
     paired = {(test, own.state) for own in unknowns if own.noun == "dependence" for test in own.tests}
     shapes = {}
-    for _, monitor in _of_unknowns(beliefs, from_the_prior):
+    for _, monitor in _of_unknowns(priors, from_the_prior):
         unknown = unknowns[monitor.places.start]
-        if unknown.law == BETA and unknown.tests and (unknown.tests[0], unknown.state) in paired:
+        if unknown.distribution == BETA and unknown.tests and (unknown.tests[0], unknown.state) in paired:
             a, b = _matched(np.column_stack([monitor.draws, 1 - monitor.draws])).tolist()
             shapes[monitor.name] = a, b
     return shapes
@@ -163,7 +163,7 @@ def restricted_priors(beliefs: Beliefs, from_the_prior: Array) -> dict[str, tupl
 def _rank(unknown: Unknown) -> tuple[int, int]:
     if unknown.noun == "prevalence":
         return 0, 0
-    return (1, unknown.state or 0) if unknown.tests and unknown.law == BETA else (2, 0)
+    return (1, unknown.state or 0) if unknown.tests and unknown.distribution == BETA else (2, 0)
 
 
 def _shown_cells(names: Names, unknown: Unknown) -> list[tuple[int, str]]:
@@ -173,56 +173,56 @@ def _shown_cells(names: Names, unknown: Unknown) -> list[tuple[int, str]]:
     return [(unknown.state or 0, names.of_table(unknown))]
 
 
-def _margin(shapes: Array, cell: int, approximate: bool = False) -> Law:
+def _margin(shapes: Array, cell: int, approximate: bool = False) -> Distribution:
     """Of a Dirichlet with these shapes."""
-    return Law(shapes[cell], shapes.sum() - shapes[cell], approximate=approximate)
+    return Distribution(shapes[cell], shapes.sum() - shapes[cell], approximate=approximate)
 
 
-def _of_unknowns(beliefs: Beliefs, values: Array) -> Iterator[tuple[tuple[int, int], Monitor]]:
-    model, names = beliefs.model, Names(beliefs.model)
-    stated, shapes = model.posterior.stated(values), beliefs.prior.shapes
+def _of_unknowns(priors: Priors, values: Array) -> Iterator[tuple[tuple[int, int], Monitor]]:
+    model, names = priors.model, Names(priors.model)
+    stated, shapes = model.posterior.stated(values), priors.prior.shapes
     for place, (unknown, name) in enumerate(zip(model.posterior.unknowns, names.of_unknowns, strict=True)):
         if unknown.noun == "effect":
             continue
-        key, (a, b), draws = beliefs.key(unknown), shapes[:, place].tolist(), stated[..., place]
+        key, (a, b), draws = priors.key(unknown), shapes[:, place].tolist(), stated[..., place]
         alone, rank = slice(place, place + 1), _rank(unknown)
         if names.is_dirichlet(unknown):
             if unknown.place == 0 and key:
                 shares = slice(place, place + unknown.cells - 1)
-                chances, dirichlet = from_shares(stated[..., shares]), beliefs.by_cell(key, unknown.state)
+                chances, dirichlet = stick_breaking(stated[..., shares]), priors.by_cell(key, unknown.state)
                 for cell, label in _shown_cells(names, unknown):
                     only = np.arange(unknown.cells) == cell
                     yield rank, Monitor(label, key, _margin(dirichlet, cell), chances[..., cell], shares, only)
-        elif unknown.law != BETA:
-            yield rank, Monitor(name, key, Law(a, folded=unknown.law == HALF_NORMAL), draws, alone)
+        elif unknown.distribution != BETA:
+            yield rank, Monitor(name, key, Distribution(a, folded=unknown.distribution == HALF_NORMAL), draws, alone)
         elif is_complement(unknown, model.study.states):
-            yield rank, Monitor(name, key, Law(b, a), 1 - draws, alone, np.array([False, True]))
+            yield rank, Monitor(name, key, Distribution(b, a), 1 - draws, alone, np.array([False, True]))
         else:
-            law = Law(a, b, 0.5 if unknown.noun == "operator" else 1.0)
-            yield rank, Monitor(name, key, law, draws, alone, np.array([True, False]))
+            distribution = Distribution(a, b, 0.5 if unknown.noun == "operator" else 1.0)
+            yield rank, Monitor(name, key, distribution, draws, alone, np.array([True, False]))
 
 
 def _of_blocks(
-    beliefs: Beliefs, values: Array, priors: list[Array] | None
+    priors: Priors, values: Array, of_blocks: list[Array] | None
 ) -> Iterator[tuple[tuple[int, int], Monitor]]:
     """Each test in a Dirichlet table, with the prior that results."""
-    if not beliefs.in_blocks:
+    if not priors.in_blocks:
         return
-    study, names, posterior = beliefs.model.study, Names(beliefs.model), beliefs.model.posterior
+    study, names, posterior = priors.model.study, Names(priors.model), priors.model.posterior
     margins = posterior.classification(values)
-    for tests, state in beliefs.in_blocks:
+    for tests, state in priors.in_blocks:
         keys = [key_of_test(study, test, state) for test in tests]
         results = np.indices([study.sizes[test] for test in tests]).reshape(len(tests), -1)
         first = [(own.noun, own.tests, own.state) for own in posterior.unknowns].index(("table", tests, state))
         shares = slice(first, first + results.shape[1] - 1)
         for test, key, of_test in zip(tests, keys, results, strict=True):
-            exact = priors is None or not beliefs.given.keys() & (set(keys) - {key})
-            shapes = beliefs.by_cell(key, state) if exact or priors is None else _matched(priors[test][:, state])
+            exact = of_blocks is None or not priors.given.keys() & (set(keys) - {key})
+            shapes = priors.by_cell(key, state) if exact or of_blocks is None else _matched(of_blocks[test][:, state])
             unknown = Unknown("classification", tests=(test,), state=state, cells=study.sizes[test])
-            implied = not exact or key not in beliefs.given
+            implied = not exact or key not in priors.given
             for cell, label in _shown_cells(names, unknown):
-                law, draws = _margin(shapes, cell, approximate=not exact), margins[test][..., state, cell]
-                yield _rank(unknown), Monitor(label, key, law, draws, shares, of_test == cell, implied)
+                distribution, draws = _margin(shapes, cell, approximate=not exact), margins[test][..., state, cell]
+                yield _rank(unknown), Monitor(label, key, distribution, draws, shares, of_test == cell, implied)
 
 
 def _matched(draws: Array) -> Array:

@@ -9,15 +9,15 @@ import pandas as pd
 from emdx.control import Control
 from emdx.core.arrays import Array, chunks
 from emdx.core.progress import progress
-from emdx.engine import mixing
+from emdx.engine import mcmc_diagnostics
 from emdx.engine.compute.backends import Chosen
 from emdx.engine.compute.devices import for_table
 from emdx.engine.compute.threads import in_threads
 from emdx.estimators.bayes import sampler
 from emdx.estimators.bayes.bayes_model import BayesModel
-from emdx.estimators.bayes.beliefs import Beliefs
 from emdx.estimators.bayes.draws import Draws, by_draw
 from emdx.estimators.bayes.monitors import Monitor, Names, monitors, restricted_priors
+from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sampler import Chains
 from emdx.models import posterior
 
@@ -32,7 +32,7 @@ _MOST_COMPARED = 8000
 class Sample:
     """`direct` draws come from a conjugate posterior. If `rough`, the quadrature could not be confirmed."""
 
-    beliefs: Beliefs
+    priors: Priors
     chains: Chains
     seed: int
     devices: Chosen
@@ -43,7 +43,7 @@ class Sample:
 
     @cached_property
     def monitors(self) -> list[Monitor]:
-        return monitors(self.beliefs, self.chains.values, self.block_priors, self.implied_priors)
+        return monitors(self.priors, self.chains.values, self.block_priors, self.implied_priors)
 
     @cached_property
     def shown(self) -> Array:
@@ -52,7 +52,7 @@ class Sample:
 
     @cached_property
     def modes(self) -> Array:
-        return np.zeros(len(self.shown), dtype=int) if self.direct else mixing.modes(self.shown)
+        return np.zeros(len(self.shown), dtype=int) if self.direct else mcmc_diagnostics.modes(self.shown)
 
     @cached_property
     def kept(self) -> Array:
@@ -61,7 +61,7 @@ class Sample:
 
     @cached_property
     def estimate(self) -> Draws:
-        model, points = self.beliefs.model, self.chains.values
+        model, points = self.priors.model, self.chains.values
         values = (points if self.kept.all() else points[self.kept]).reshape(-1, points.shape[-1])
         sizes = np.bincount(model.study.group, model.study.counts)
         shares = None if model.design else np.random.default_rng([self.seed, 1]).dirichlet(sizes, len(values))
@@ -74,7 +74,7 @@ class Sample:
     @cached_property
     def of_all(self) -> pd.DataFrame:
         """With the effects of groups too."""
-        model = self.beliefs.model
+        model = self.priors.model
         if not (places := [i for i, unknown in enumerate(model.posterior.unknowns) if unknown.noun == "effect"]):
             return self.of_monitors
         names = Names(model).of_unknowns
@@ -89,7 +89,7 @@ class Sample:
 
 def _mixing(names: list[str], draws: Array) -> pd.DataFrame:
     parts = in_threads(
-        lambda part: mixing.r_hat_and_size(draws[..., part]), chunks(len(names), draws[..., 0].size, 2**16)
+        lambda part: mcmc_diagnostics.r_hat_and_size(draws[..., part]), chunks(len(names), draws[..., 0].size, 2**16)
     )
     r_hat, size = np.hstack(parts)
     return pd.DataFrame({"parameter": names, "r_hat": r_hat, "ess": np.nan_to_num(size).round().astype(int)})
@@ -101,34 +101,34 @@ def logliks(model: BayesModel, values: Array) -> Array:
     )
 
 
-def sampled(beliefs: Beliefs, draws: int, seed: int, control: Control) -> Sample:
+def sampled(priors: Priors, draws: int, seed: int, control: Control) -> Sample:
     """With a random effect, again on twice the nodes for as long as that would move the posterior."""
     rng, devices = np.random.default_rng(seed), for_table(control.devices)
-    if (shapes := sampler.conjugate_shapes(beliefs)) is not None:
-        return Sample(beliefs, sampler.directly(shapes, draws, rng), seed, devices, direct=True)
+    if (shapes := sampler.conjugate_shapes(priors)) is not None:
+        return Sample(priors, sampler.directly(shapes, draws, rng), seed, devices, direct=True)
     with progress("Sampling", control.progress) as report:
         while True:
-            chains = sampler.by_nuts(beliefs, draws, rng, devices.names, report)
-            finer = replace(beliefs.model, nodes=2 * beliefs.model.nodes)
-            rough = _is_rough(beliefs.model, finer, chains.values)
+            chains = sampler.by_nuts(priors, draws, rng, devices.names, report)
+            finer = replace(priors.model, nodes=2 * priors.model.nodes)
+            rough = _is_rough(priors.model, finer, chains.values)
             if not rough or finer.nodes > _MOST_NODES:
                 break
-            beliefs = replace(beliefs, model=finer)
-        sample = Sample(beliefs, chains, seed, devices, rough=rough)
+            priors = replace(priors, model=finer)
+        sample = Sample(priors, chains, seed, devices, rough=rough)
         return _with_implied_priors(sample, rng)
 
 
 def _with_implied_priors(sample: Sample, rng: np.random.Generator) -> Sample:
     """With the priors that result, where those that were given act on each other."""
-    beliefs = sample.beliefs
-    tilted, restricted = beliefs.prior.tilt.any(), beliefs.model.family == "correlation"
-    if not (tilted or restricted):
+    priors = sample.priors
+    has_exponents, restricted = priors.prior.exponent.any(), priors.model.family == "correlation"
+    if not (has_exponents or restricted):
         return sample
-    values = sampler.from_the_prior(beliefs, rng, sample.devices.names)
+    values = sampler.from_the_prior(priors, rng, sample.devices.names)
     return replace(
         sample,
-        block_priors=beliefs.model.posterior.classification(values) if tilted else None,
-        implied_priors=restricted_priors(beliefs, values) if restricted else {},
+        block_priors=priors.model.posterior.classification(values) if has_exponents else None,
+        implied_priors=restricted_priors(priors, values) if restricted else {},
     )
 
 

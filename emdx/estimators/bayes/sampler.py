@@ -13,16 +13,16 @@ from emdx.engine import nuts
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.model import e_step
 from emdx.errors import DataError
-from emdx.estimators.bayes.beliefs import Beliefs
+from emdx.estimators.bayes.priors import Priors
 from emdx.models import posterior
+from emdx.models.parameterisations.base import BETA, HALF_NORMAL
 from emdx.models.parts.base import Guess
 from emdx.models.posterior import Posterior, Prior
 from emdx.models.starts import agreeing
-from emdx.models.unknowns.base import BETA, HALF_NORMAL
 
 _ACCEPTANCES = (0.8, 0.95, 0.99)
 """Each is tried only if the one before gave a divergent draw."""
-_WALLS = (50.0, 500.0, 5000.0)
+_ORDER_PENALTIES = (50.0, 500.0, 5000.0)
 _MOST_DROPPED = 4
 _LEANING = 4
 """The subjects that a start's fairly good tests are worth beside the prior."""
@@ -38,21 +38,21 @@ class Chains(NamedTuple):
     loglik: Array
 
 
-def conjugate_shapes(beliefs: Beliefs) -> Array | None:
+def conjugate_shapes(priors: Priors) -> Array | None:
     """The posterior's Beta shapes, if every state is known and every unknown is a plain share of subjects."""
-    model, study = beliefs.model, beliefs.model.study
+    model, study = priors.model, priors.model.study
     dependent = [test for tests in model.specification.dependent for test in tests]
     lacking = (study.results[study.counts > 0][:, dependent] == MISSING).any()
-    if study.verified < study.subjects or model.design or model.operators or beliefs.prior.tilt.any() or lacking:
+    if study.verified < study.subjects or model.design or model.operators or priors.prior.exponent.any() or lacking:
         return None
     if study.numbers or model.specification.has_effect or (dependent and model.specification.validation):
         return None
     latent = model.posterior.latent
     statistics = e_step(latent, latent.space.normalised(np.ones(latent.space.size)), model.observed)[1]
-    counts = [c.unknowns.counts(sums) for c, sums in zip(model.posterior.components, statistics, strict=False)]
+    counts = [c.parameterisation.counts(sums) for c, sums in zip(model.posterior.components, statistics, strict=False)]
     if any(own is None for own in counts):
         return None
-    return beliefs.prior.shapes + np.hstack([own for own in counts if own is not None]).round()
+    return priors.prior.shapes + np.hstack([own for own in counts if own is not None]).round()
 
 
 def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:
@@ -60,12 +60,14 @@ def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:
     return Chains(values, np.zeros(values.shape[:2], dtype=bool), *np.zeros((2, *values.shape[:2])))
 
 
-def _starts(beliefs: Beliefs, rng: np.random.Generator) -> Array:
+def _starts(priors: Priors, rng: np.random.Generator) -> Array:
     """Scattered about tests that are fairly good, as far as the priors allow."""
-    study, model, (a, b) = beliefs.model.study, beliefs.model.posterior, beliefs.prior.shapes
+    study, model, (a, b) = priors.model.study, priors.model.posterior, priors.prior.shapes
     tables = [agreeing(study.states, test.size, test.determinate, 1.4) for test in study.tests]
     guess = Guess(np.ones((1, study.states)), dict(enumerate(tables)), 0.0)
-    leaning = np.concatenate([*(c.unknowns.start(guess) for c in model.components), np.full(model.operators, 0.2)])
+    leaning = np.concatenate(
+        [*(c.parameterisation.start(guess) for c in model.components), np.full(model.operators, 0.2)]
+    )
     chances = logit((a + _LEANING * leaning * model.following(BETA)) / (a + b + _LEANING))
     scales = np.log(np.expm1(np.minimum(a, 1) / 2))
     centres = np.select([model.following(BETA), model.following(HALF_NORMAL)], [chances, scales], leaning)
@@ -73,17 +75,17 @@ def _starts(beliefs: Beliefs, rng: np.random.Generator) -> Array:
     return centres + reach * rng.uniform(-1, 1, (nuts.CHAINS, len(centres)))
 
 
-def by_nuts(beliefs: Beliefs, draws: int, rng: np.random.Generator, devices: tuple[str, ...], report: Report) -> Chains:
+def by_nuts(priors: Priors, draws: int, rng: np.random.Generator, devices: tuple[str, ...], report: Report) -> Chains:
     """Draws with the states out of order are left out, which restricts the posterior exactly."""
-    model, blocks = beliefs.model.posterior, beliefs.model.observed
-    acceptances, walls = list(_ACCEPTANCES), list(_WALLS)
-    while walls:
-        prior = beliefs.prior._replace(wall=np.array(walls[0]))
+    model, blocks = priors.model.posterior, priors.model.observed
+    acceptances, order_penalties = list(_ACCEPTANCES), list(_ORDER_PENALTIES)
+    while order_penalties:
+        prior = priors.prior._replace(order_penalty=np.array(order_penalties[0]))
         data = blocks, prior
-        bursts = nuts.bursts(posterior.log_density, model, data, _starts(beliefs, rng), acceptances[0], rng, devices)
+        bursts = nuts.bursts(posterior.log_density, model, data, _starts(priors, rng), acceptances[0], rng, devices)
         chains = _in_order(model, prior, bursts, draws, len(acceptances) > 1, report)
         if chains is None:
-            walls.pop(0)
+            order_penalties.pop(0)
         elif chains.diverging.any() and len(acceptances) > 1:
             acceptances.pop(0)
         else:
@@ -106,7 +108,7 @@ def _in_order(
             continue
         loglik = drawn.log_density - posterior.log_prior(model, drawn.points, prior)
         burst = Chains(model.values(drawn.points), drawn.diverging, drawn.log_density, loglik)
-        right = model.lead(burst.values, prior) > 0 if model.other_orders else np.ones_like(burst.diverging)
+        right = model.ordering_margin(burst.values, prior) > 0 if model.other_orders else np.ones_like(burst.diverging)
         if impatient and burst.diverging.any():
             return burst
         for chain, pieces in enumerate(kept):
@@ -117,10 +119,10 @@ def _in_order(
     return None
 
 
-def from_the_prior(beliefs: Beliefs, rng: np.random.Generator, devices: tuple[str, ...]) -> Array:
+def from_the_prior(priors: Priors, rng: np.random.Generator, devices: tuple[str, ...]) -> Array:
     """(draws, unknowns), by the sampler that is compiled already: the same rows, with no weight."""
-    model, data = beliefs.model.posterior, (_weightless(beliefs.model.observed), beliefs.prior)
-    bursts = nuts.bursts(posterior.log_density, model, data, _starts(beliefs, rng), _ACCEPTANCES[1], rng, devices)
+    model, data = priors.model.posterior, (_weightless(priors.model.observed), priors.prior)
+    bursts = nuts.bursts(posterior.log_density, model, data, _starts(priors, rng), _ACCEPTANCES[1], rng, devices)
     warm_up = nuts.WARM_UP // nuts.BURST
     return np.vstack([chain for burst in islice(bursts, warm_up, 3 * warm_up) for chain in model.values(burst.points)])
 

@@ -16,7 +16,7 @@ from emdx.models.parts.measurement import Normal, Normals
 from emdx.models.parts.random_effect import NODES, quadrature
 
 
-class _Belief(NamedTuple):
+class _ConditionalNormal(NamedTuple):
     """The log-probability (..., nodes, rows) of the cells so far; and given them, the residuals' moments."""
 
     logs: Tensor
@@ -29,10 +29,12 @@ class _Belief(NamedTuple):
         spread = xp.sqrt(xp.where(given, self.covariance[..., test, test, :], 1))
         return spread, given * (residual - self.mean[..., test, :]) / spread
 
-    def updated(self, test: int, spread: Tensor, logs: Tensor, value: normal.Inferred) -> "_Belief":
+    def updated(self, test: int, spread: Tensor, logs: Tensor, value: normal.Inferred) -> "_ConditionalNormal":
         gain = self.covariance[..., test, :] / spread[..., None, :]
         explained = gain[..., None, :] * (gain * value.settled[..., None, :])[..., None, :, :]
-        return _Belief(self.logs + logs, self.mean + gain * value.mean[..., None, :], self.covariance - explained)
+        return _ConditionalNormal(
+            self.logs + logs, self.mean + gain * value.mean[..., None, :], self.covariance - explained
+        )
 
 
 @dataclass(frozen=True)
@@ -43,58 +45,60 @@ class CorrelatedNormals(Normals):
     def row_cost(self) -> int:
         return 8 * self.states * len(self.tests) ** 2
 
-    def _belief(self, theta: Tensor, block: Block, residuals: Tensor) -> _Belief:
+    def _conditional(self, theta: Tensor, block: Block, residuals: Tensor) -> _ConditionalNormal:
         xp, results = namespace(theta), self._of_tests(block, "results")
         covariance = self._covariance(theta)[..., None, :, :, None]
-        belief = _Belief(0.0, xp.zeros_like(covariance[..., 0, :]), covariance)
+        conditional = _ConditionalNormal(0.0, xp.zeros_like(covariance[..., 0, :]), covariance)
         for test in range(len(self.tests)):
             exact = results[test] == EXACT
-            spread, z = belief.standard(test, residuals[..., test, None, :], exact)
+            spread, z = conditional.standard(test, residuals[..., test, None, :], exact)
             logs = exact * normal.log_density(z) - xp.log(spread)
-            belief = belief.updated(test, spread, logs, normal.Inferred(z, exact * 1.0))
-        return self._with_limits(belief, block, residuals) if "censored" in block else belief
+            conditional = conditional.updated(test, spread, logs, normal.Inferred(z, exact * 1.0))
+        return self._with_limits(conditional, block, residuals) if "censored" in block else conditional
 
-    def _with_limits(self, belief: _Belief, block: Block, residuals: Tensor) -> _Belief:
+    def _with_limits(self, conditional: _ConditionalNormal, block: Block, residuals: Tensor) -> _ConditionalNormal:
         """One censored value has exact moments. Of two, the first is integrated out on nodes within its tail."""
-        xp, censored = namespace(belief.covariance), self._of_tests(block, "censored")
+        xp, censored = namespace(conditional.covariance), self._of_tests(block, "censored")
         sides = normal.sides(self._of_tests(block, "results"), censored)
         nodes, log_weights = quadrature(NODES)
         twice = "censored twice" in block
         for test in range(len(self.tests)):
-            spread, z = belief.standard(test, residuals[..., test, None, :], censored[test])
+            spread, z = conditional.standard(test, residuals[..., test, None, :], censored[test])
             logs, value = normal.log_tail(z, sides[test]), normal.in_tail(z, sides[test])
             if twice and test + 1 < len(self.tests):
                 first = censored[test] & censored[test + 1 :].any(axis=0)
                 shares = at_least(xp.exp(logs) * np.minimum(special.ndtr(nodes), 1 - 1e-15)[:, None], 1e-150)
                 drawn = -sides[test] * ndtri(shares)
                 value = normal.Inferred(xp.where(first, drawn, value.mean), xp.where(first, 1, value.settled))
-            belief = belief.updated(test, spread, logs, value)
-        return belief._replace(logs=belief.logs + log_weights[:, None]) if twice else belief
+            conditional = conditional.updated(test, spread, logs, value)
+        return conditional._replace(logs=conditional.logs + log_weights[:, None]) if twice else conditional
 
-    def _beliefs(self, theta: Tensor, block: Block, residuals: Tensor) -> list[tuple[Any, _Belief]]:
+    def _conditionals(self, theta: Tensor, block: Block, residuals: Tensor) -> list[tuple[Any, _ConditionalNormal]]:
         """Of all the rows; or on NumPy, apart for those that need nodes, which cost far more."""
         twice = block.get("censored twice")
         if twice is None or namespace(theta) is not np or twice.all():
-            return [(slice(None), self._belief(theta, block, residuals))]
+            return [(slice(None), self._conditional(theta, block, residuals))]
         plain = {name: block[name] for name in ("results", "censored")}
         if not twice.any():
-            return [(slice(None), self._belief(theta, plain, residuals))]
+            return [(slice(None), self._conditional(theta, plain, residuals))]
         return [
-            (rows, self._belief(theta, {name: block[name][..., rows] for name in names}, residuals[..., rows]))
+            (rows, self._conditional(theta, {name: block[name][..., rows] for name in names}, residuals[..., rows]))
             for rows, names in ((~twice, plain), (twice, [*plain, "censored twice"]))
         ]
 
     def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
-        beliefs = self._beliefs(theta, block, residuals)
-        return _joined([(rows, posterior(own.logs)[0][..., None, :]) for rows, own in beliefs])
+        conditionals = self._conditionals(theta, block, residuals)
+        return _joined([(rows, posterior(own.logs)[0][..., None, :]) for rows, own in conditionals])
 
     def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
         means, products = [], 0
-        for rows, belief in self._beliefs(theta, block, self._residuals(theta, block)):
-            own = (weights[..., rows] * posterior(belief.logs)[1])[..., None, :]
-            weighted = own * belief.mean
+        for rows, conditional in self._conditionals(theta, block, self._residuals(theta, block)):
+            own = (weights[..., rows] * posterior(conditional.logs)[1])[..., None, :]
+            weighted = own * conditional.mean
             means.append((rows, weighted.sum(axis=-3)))
-            products += (weighted @ belief.mean.mT + (own[..., None, :] * belief.covariance).sum(axis=-1)).sum(axis=-3)
+            products += (
+                weighted @ conditional.mean.mT + (own[..., None, :] * conditional.covariance).sum(axis=-1)
+            ).sum(axis=-3)
         return _joined(means), products
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:

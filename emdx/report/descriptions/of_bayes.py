@@ -70,7 +70,7 @@ def _priors(priors: DescribedPriors, setting: Setting) -> str:
     if setting.family == "correlation":
         sentences.append("They were restricted to the correlations that each pair's accuracies allow.")
     if priors.implied:
-        phrases = (f"{law} for {listing(names)}" for law, names in priors.implied.items())
+        phrases = (f"{distribution} for {listing(names)}" for distribution, names in priors.implied.items())
         sentences.append(f"That implies {'; '.join(phrases)}.")
     if setting.with_covariates:
         sentences.append("Those of probabilities apply at the mean of each of a formula's columns.")

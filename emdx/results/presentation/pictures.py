@@ -242,14 +242,14 @@ def _monitored(fit: Record, all_chains: bool) -> tuple[list[Monitored], int]:
 
 def _densities(monitor: Monitored) -> tuple[str, Array, Array]:
     """A label, and the prior's and the posterior's share in each bin of 0 to 1, or of a range that the label gives."""
-    law, label = monitor.law, plots.short(monitor.name)
+    distribution, label = monitor.distribution, plots.short(monitor.name)
     low, high = 0.0, 1.0
-    if not law.is_beta:
-        high = max(3 * law.a, np.abs(monitor.draws).max())
-        low = 0.0 if law.folded else -high
+    if not distribution.is_beta:
+        high = max(3 * distribution.a, np.abs(monitor.draws).max())
+        low = 0.0 if distribution.folded else -high
         label += f"\n(from {low:.2g} to {high:.2g})"
     edges = np.linspace(low, high, 101)
-    return label, np.diff(np.minimum(law.cdf(edges), 1)), np.histogram(monitor.draws, edges)[0]
+    return label, np.diff(np.minimum(distribution.cdf(edges), 1)), np.histogram(monitor.draws, edges)[0]
 
 
 def priors(fit: Record, measures: Any, options: Options) -> Picture:

@@ -21,8 +21,8 @@ def beside_posteriors(analysis: Analysis, level: float) -> pd.DataFrame:
     """Each prior's name, median and range, and those of its posterior."""
     monitored = [monitor for monitor in require(analysis, WithChains).monitored(False) if monitor.key]
     shares = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
-    table = pd.DataFrame({"parameter": [m.name for m in monitored], "prior": [str(m.law) for m in monitored]})
-    table[["prior_median", "prior_lower", "prior_upper"]] = [m.law.quantiles(shares) for m in monitored]
+    table = pd.DataFrame({"parameter": [m.name for m in monitored], "prior": [str(m.distribution) for m in monitored]})
+    table[["prior_median", "prior_lower", "prior_upper"]] = [m.distribution.quantiles(shares) for m in monitored]
     table[["estimate", "lower", "upper"]] = summarised(np.array([m.draws for m in monitored]), level)[[0, 2, 3]].T
     return table
 

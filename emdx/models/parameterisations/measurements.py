@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, split_last
+from emdx.models.parameterisations.base import NORMAL, Parameterisation, Unknown
+from emdx.models.parameterisations.chances import in_states
 from emdx.models.parts.base import Guess
 from emdx.models.parts.measurement import Normals, leaning
-from emdx.models.unknowns.base import NORMAL, Unknown, Unknowns
-from emdx.models.unknowns.chances import in_states
 
 
 @dataclass(frozen=True)
-class Moments(Unknowns):
+class Moments(Parameterisation):
     """Standardised, so that one weak prior suits any units."""
 
     part: Normals

@@ -17,10 +17,10 @@ from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.components import is_tabled
 from emdx.estimators.latent.arguments.validation import MEASURES
-from emdx.inference.laws import Law
+from emdx.inference.distributions import Distribution
+from emdx.models.parameterisations.base import BETA, Unknown, beta_shapes
 from emdx.models.posterior import Prior
 from emdx.models.starts import agreement_weights
-from emdx.models.unknowns.base import BETA, Unknown, beta_shapes
 
 SCALES = {"slopes": 1.5, "loading": 1.0, "spread": 1.0, "mean": 2.5, "log_sd": 1.5, "coupling": 1.5}
 _SCALED = {
@@ -42,33 +42,33 @@ def key_of_test(study: Study, test: int, state: int) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Beliefs:
+class Priors:
     """`given` holds each of the user's priors by its key: a scale, Beta shapes, or Dirichlet shapes."""
 
     model: BayesModel
     given: dict[str, Array]
 
     @classmethod
-    def of(cls, model: BayesModel, priors: Any) -> "Beliefs":
-        if not isinstance(priors, Mapping | None):
+    def of(cls, model: BayesModel, stated: Any) -> "Priors":
+        if not isinstance(stated, Mapping | None):
             raise DataError(
-                f"priors must map names to Beta shapes, as in {{'sensitivity:scan': (8, 2)}}, not {priors!r}."
+                f"priors must map names to Beta shapes, as in {{'sensitivity:scan': (8, 2)}}, not {stated!r}."
             )
         defaults = cls(model, {}).defaults
-        for key in priors or {}:
+        for key in stated or {}:
             if key not in defaults:
                 raise DataError(
                     f"There is a prior for {key!r}, but {_why_not(key, model)}.{_nearest(key, defaults)} This model "
                     f"takes {quoted(defaults, most=20)}."
                 )
-        beliefs = cls(model, {key: _checked(key, value, defaults[key]) for key, value in (priors or {}).items()})
-        if keys := beliefs.improper_keys():
+        priors = cls(model, {key: _checked(key, value, defaults[key]) for key, value in (stated or {}).items()})
+        if keys := priors.improper_keys():
             raise DataError(
                 f"Together, the priors for {quoted(keys)} pile up without limit where those tests make no errors, so "
                 "their block has no posterior. Raise the smaller shape of each to 2 or more, give fewer of them, or "
                 "use pairs or 'random' in dependence=."
             )
-        return beliefs
+        return priors
 
     def _keys(self, unknown: Unknown) -> list[str]:
         """Those that could give its prior. The last that was given does."""
@@ -119,23 +119,23 @@ class Beliefs:
 
     def _shapes(self, unknown: Unknown) -> Array:
         key = self.key(unknown)
-        if unknown.law != BETA:
+        if unknown.distribution != BETA:
             return np.full(2, 1.0 if key is None else self.given.get(key, self.defaults[key]))
         cells = np.ones(unknown.cells) if key is None else self.by_cell(key, unknown.state)
         return beta_shapes(cells)[:, unknown.place]
 
-    def _tilt(self, test: int, state: int) -> Array:
+    def _exponent(self, test: int, state: int) -> Array:
         key = key_of_test(self.model.study, test, state)
         return self.by_cell(key, state) - self.by_cell(key, state, default=True)
 
     @cached_property
     def prior(self) -> Prior:
         study, matrices = self.model.study, self.model.specification.matrices
-        tilts = [np.zeros((study.states, size)) for size in study.sizes]
-        known = [np.nan_to_num(matrices.get(test, zeros)) for test, zeros in enumerate(tilts)]
+        exponents = [np.zeros((study.states, size)) for size in study.sizes]
+        known = [np.nan_to_num(matrices.get(test, zeros)) for test, zeros in enumerate(exponents)]
         for tests, state in self.in_blocks:
             for test in tests:
-                tilts[test][state] = self._tilt(test, state)
+                exponents[test][state] = self._exponent(test, state)
         posterior = self.model.posterior
         agreement = np.hstack([agreement_weights(study.states, test.size, test.determinate) for test in study.tests])
         agreement = agreement * self.model.specification.votes.repeat(study.sizes)
@@ -143,10 +143,10 @@ class Beliefs:
         by_order = np.reshape(contrasts, (len(contrasts), agreement.size))
         return Prior(
             shapes=np.transpose([self._shapes(unknown) for unknown in posterior.unknowns]),
-            tilt=np.hstack(tilts).ravel()[posterior.cells],
+            exponent=np.hstack(exponents).ravel()[posterior.cells],
             contrasts=by_order[:, posterior.cells],
             offsets=by_order @ np.hstack(known).ravel(),
-            wall=np.array(0.0),
+            order_penalty=np.array(0.0),
         )
 
     def improper_keys(self) -> list[str]:
@@ -157,7 +157,7 @@ class Beliefs:
         study = self.model.study
         for tests, state in self.in_blocks:
             sizes = np.array([study.sizes[test] for test in tests])
-            powers = [np.cumsum([0, *np.sort(self._tilt(test, state))[:-1]]) for test in tests]
+            powers = [np.cumsum([0, *np.sort(self._exponent(test, state))[:-1]]) for test in tests]
             for levels in list(product(*map(range, sizes)))[1:]:
                 vanishing = sizes.prod() - (sizes - levels).prod()
                 if vanishing + sum(power[count] for power, count in zip(powers, levels, strict=True)) <= 1e-9:
@@ -180,7 +180,7 @@ class Beliefs:
             units = (
                 " (on a measurement, after standardising it)" if key == "spread" and self.model.study.numbers else ""
             )
-            words.append(f"{Law(float(scale), folded=key in _FOLDED)} for {_SCALED[key]}{units}")
+            words.append(f"{Distribution(float(scale), folded=key in _FOLDED)} for {_SCALED[key]}{units}")
         blocks = dict.fromkeys(unknown.tests for unknown in self.model.posterior.unknowns if unknown.noun == "table")
         return words + [
             f"a Dirichlet of ones for the joint results of {listing(self.model.study.names[test] for test in tests)}"
@@ -191,7 +191,7 @@ class Beliefs:
     def _scales(self) -> dict[str, Array]:
         return {key: self.given.get(key, self.defaults[key]) for key in SCALES if key in self.defaults}
 
-    def weakened(self) -> Iterator[tuple[str, "Beliefs"]]:
+    def weakened(self) -> Iterator[tuple[str, "Priors"]]:
         """With each informative prior weakened in turn, and then with the defaults, which are flat for each table.
 
         Shapes of 1 + (shapes - 1) / 4 have the same mode.

@@ -10,13 +10,13 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
+from emdx.models.parameterisations.base import HALF_NORMAL, NORMAL, Parameterisation, Unknown
+from emdx.models.parameterisations.chances import Prevalences
+from emdx.models.parameterisations.effect import Effect
+from emdx.models.parameterisations.measurements import Moments
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Guess
 from emdx.models.parts.regression import Regression
-from emdx.models.unknowns.base import HALF_NORMAL, NORMAL, Unknown, Unknowns
-from emdx.models.unknowns.chances import Prevalences
-from emdx.models.unknowns.effect import Effect
-from emdx.models.unknowns.measurements import Moments
 
 
 class Groups(NamedTuple):
@@ -32,11 +32,11 @@ def _logits(table: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Formula(Unknowns):
+class Formula(Parameterisation):
     """The unknowns are those `at_mean`, the slopes, and for each of the `groups` its spreads and standard effects."""
 
     part: Regression
-    at_mean: Unknowns
+    at_mean: Parameterisation
     states: tuple[int, ...]
     groups: tuple[Groups, ...]
 
@@ -56,7 +56,9 @@ class Formula(Unknowns):
         for column, size in self.groups:
             spreads = [spread._replace(column=column) for spread in self._shifted()[0]]
             unknowns += spreads
-            unknowns += [s._replace(noun="effect", law=NORMAL, group=group) for s in spreads for group in range(size)]
+            unknowns += [
+                s._replace(noun="effect", distribution=NORMAL, group=group) for s in spreads for group in range(size)
+            ]
         return unknowns
 
     def _at_mean(self, values: Tensor) -> Tensor:
@@ -96,7 +98,7 @@ class Formula(Unknowns):
     def offsets(self, values: Tensor, block: Block) -> Block:
         return self.offsets_of(self._effects(values), block) if self.groups else {}
 
-    def centred(self, values: Array, block: Block) -> tuple[Unknowns, Array]:
+    def centred(self, values: Array, block: Block) -> tuple[Parameterisation, Array]:
         if not self.groups:
             return self, values
         effects = [flattened(own, 2) for own in self._effects(values)]
@@ -104,7 +106,7 @@ class Formula(Unknowns):
 
 
 @dataclass(frozen=True)
-class Centred(Unknowns):
+class Centred(Parameterisation):
     """A formula with groups, as its coefficients and then each group's own effects. Its predictors are linear in those.
 
     The data fix a large group's predictor, but not the intercept, the spread and the standard effect that make it up.

@@ -11,15 +11,22 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, split_last
+from emdx.models.parameterisations.base import (
+    Parameterisation,
+    Unknown,
+    beta_shapes,
+    flipped,
+    inverse_stick_breaking,
+    stick_breaking,
+)
 from emdx.models.parts.base import Guess
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.tree import Tree
-from emdx.models.unknowns.base import Unknown, Unknowns, beta_shapes, flipped, from_shares, to_shares
 
 
 @dataclass(frozen=True)
-class Prevalences(Unknowns):
+class Prevalences(Parameterisation):
     states: int
     groups: int
 
@@ -29,19 +36,19 @@ class Prevalences(Unknowns):
 
     def table(self, values: Tensor) -> Tensor:
         """(..., groups, states)."""
-        return from_shares(split_last(values, self.groups, -1))
+        return stick_breaking(split_last(values, self.groups, -1))
 
     def theta(self, values: Tensor, block: Block) -> Tensor:
         return flattened(self.table(values).mT, 2)
 
     def start(self, guess: Guess) -> Array:
-        return np.tile(to_shares(guess.joint.sum(axis=0)), self.groups)
+        return np.tile(inverse_stick_breaking(guess.joint.sum(axis=0)), self.groups)
 
     def counts(self, statistics: Array) -> Array:
         return beta_shapes(statistics.reshape(self.states, -1).T).reshape(2, -1)
 
 
-class Tables(Unknowns):
+class Tables(Parameterisation):
     """In each of some `states`, several tables side by side."""
 
     states: tuple[int, ...]
@@ -55,7 +62,7 @@ class Tables(Unknowns):
         # Tables of one width go together, so that a thousand binary tests take one step.
         for width, alike in groupby(self.widths):
             end = start + (width - 1) * len(list(alike))
-            runs.append(flattened(from_shares(split_last(by_state[..., start:end], -1, width - 1)), 2))
+            runs.append(flattened(stick_breaking(split_last(by_state[..., start:end], -1, width - 1)), 2))
             start = end
         return flattened(namespace(values).concatenate(runs, axis=-1), 2)
 
@@ -63,7 +70,7 @@ class Tables(Unknowns):
         return np.split(theta.reshape(len(self.states), -1), np.cumsum(self.widths)[:-1], axis=1)
 
     def values_of(self, theta: Array) -> Array:
-        return np.hstack([to_shares(table) for table in self._each(theta)]).ravel()
+        return np.hstack([inverse_stick_breaking(table) for table in self._each(theta)]).ravel()
 
     def counts(self, statistics: Array) -> Array | None:
         return np.concatenate([beta_shapes(table) for table in self._each(statistics)], axis=-1).reshape(2, -1)
@@ -117,7 +124,7 @@ class Verifications(Tables):
         return np.full(len(self.states), 0.5)
 
 
-class Joint(Unknowns):
+class Joint(Parameterisation):
     """Of dependent tests."""
 
     part: SaturatedBlock | Tree

@@ -10,7 +10,7 @@ from emdx.core.arrays import Array
 _BINS = 50
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """A Beta with shapes `a` and `b`, cut off at `top`; or with no `b`, a normal of scale `a`, perhaps `folded`.
 
     An `approximate` one has only the mean and the variance of the real prior.

@@ -29,7 +29,7 @@ class Unknown(NamedTuple):
     """
 
     noun: str
-    law: str = BETA
+    distribution: str = BETA
     tests: tuple[int, ...] = ()
     state: int | None = None
     group: int | None = None
@@ -39,7 +39,7 @@ class Unknown(NamedTuple):
     column: str = ""
 
 
-class Unknowns(ABC):
+class Parameterisation(ABC):
     """Subclasses are frozen dataclasses. `values` are this part's own, as (..., unknowns), in NumPy or JAX."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Unknowns(ABC):
         """What the part needs in the block, besides its parameters."""
         return {}
 
-    def centred(self, values: Array, block: Block) -> tuple["Unknowns", Array]:
+    def centred(self, values: Array, block: Block) -> tuple["Parameterisation", Array]:
         """The same part in unknowns whose posterior mean fits the data about as well as any draw, and these values."""
         return self, values
 
@@ -82,7 +82,7 @@ class Unknowns(ABC):
         raise NotImplementedError
 
 
-def from_shares(shares: Tensor) -> Tensor:
+def stick_breaking(shares: Tensor) -> Tensor:
     """(..., cells) from (..., cells - 1)."""
     xp = namespace(shares)
     if shares.shape[-1] == 1:
@@ -96,7 +96,7 @@ def beta_shapes(cells: Array) -> Array:
     return np.array([cells[..., :-1], np.cumsum(cells[..., ::-1], axis=-1)[..., -2::-1]])
 
 
-def to_shares(cells: Array) -> Array:
+def inverse_stick_breaking(cells: Array) -> Array:
     own, later = beta_shapes(cells)
     return own / (own + later)
 

@@ -8,11 +8,11 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
+from emdx.models.parameterisations.base import Unknown
+from emdx.models.parameterisations.chances import Joint
 from emdx.models.parts.base import Guess
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.tree import Tree
-from emdx.models.unknowns.base import Unknown
-from emdx.models.unknowns.chances import Joint
 
 FAMILIES = ("covariance", "correlation", "fgm", "gumbel", "free")
 

@@ -8,14 +8,14 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, namespace
+from emdx.models.parameterisations.base import HALF_NORMAL, Parameterisation, Unknown
+from emdx.models.parameterisations.chances import Accuracies
 from emdx.models.parts.base import Guess
 from emdx.models.parts.random_effect import RandomEffect
-from emdx.models.unknowns.base import HALF_NORMAL, Unknown, Unknowns
-from emdx.models.unknowns.chances import Accuracies
 
 
 @dataclass(frozen=True)
-class Effect(Unknowns):
+class Effect(Parameterisation):
     part: RandomEffect
     states: tuple[int, ...]
 
