@@ -19,7 +19,7 @@ class Margin(NamedTuple):
 
     `source` tells independent samples apart. With an `operator`, the table is of their right and wrong records
     instead. A `statistic` says how to summarise a score; or for each of the tests, if some are measurements, it has
-    the `Probes` that are its levels, or None.
+    the `Queries` that are its levels, or None.
     """
 
     tests: tuple[int, ...]

@@ -19,19 +19,19 @@ SQUARED = 3
 MOST_CENSORED = 2
 """In one row of a block of correlated measurements."""
 
-Probes: TypeAlias = tuple[tuple[int, float], ...]
+Queries: TypeAlias = tuple[tuple[int, float], ...]
 """The levels that a measurement has in some table: a code and a standardised number for each."""
 
-MOMENTS: Probes = ((MISSING, 0.0), (SQUARED, -1.0), (SQUARED, 1.0))
+MOMENTS: Queries = ((MISSING, 0.0), (SQUARED, -1.0), (SQUARED, 1.0))
 
 
-def either_side(threshold: float) -> Probes:
+def either_side(threshold: float) -> Queries:
     return (BELOW, threshold), (ABOVE, threshold)
 
 
-def counts_subjects(levels: Iterable[Probes | None] | None) -> bool:
+def counts_subjects(levels: Iterable[Queries | None] | None) -> bool:
     """Whether a table whose tests have these levels holds shares of subjects."""
-    return all(code in (BELOW, ABOVE) for probes in levels or () for code, _ in probes or ())
+    return all(code in (BELOW, ABOVE) for queries in levels or () for code, _ in queries or ())
 
 
 def mean_and_variance(cells: Array) -> tuple[Array, Array]:
@@ -77,6 +77,6 @@ class Units(NamedTuple):
     def original(self, standardised: Array) -> Array:
         return np.exp(self.modelled(standardised)) if self.logged else self.modelled(standardised)
 
-    def log_slope(self, numbers: Array) -> Array:
+    def log_jacobian(self, numbers: Array) -> Array:
         """What turns the log-density of the standardised values into that of these."""
         return -np.log(abs(self.scale)) - (np.log(numbers) if self.logged else np.zeros_like(numbers))

@@ -28,7 +28,8 @@ class Study:
 
     A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
     Of a test that is a measurement, a pattern says only what kind of cell it was. Each row's own are in `numbers`.
-    In a `survey`, `counts` and `row_weights` are weighted, while `row_counts` and the `unweighted` study count heads.
+    In a `survey`, `counts` and `row_weights` are weighted, while `row_counts` and the `unweighted` study count each
+    subject once.
 
     From a `layout` in long form, `readings` is a sparse table (rows, levels of all the tests) of the results that the
     patterns lack: the repeats; or in a `crowd`, every one.
@@ -111,12 +112,12 @@ class Study:
         return np.bincount(np.maximum(self.rows, 0), values, len(self.counts)).astype(float)
 
     @cached_property
-    def _heads(self) -> Array:
+    def _unweighted_counts(self) -> Array:
         return self.by_pattern(self.row_counts)
 
     @property
     def unweighted(self) -> "Study":
-        return self if self.survey is None else replace(self, counts=self._heads, survey=None)
+        return self if self.survey is None else replace(self, counts=self._unweighted_counts, survey=None)
 
     @cached_property
     def squares(self) -> Array:
@@ -133,18 +134,18 @@ class Study:
         numbers, places = np.unique(self.numbers[test][rows], return_inverse=True)
         return numbers, np.bincount(places, self.row_weights[rows])
 
-    def log_slopes(self) -> Array:
+    def log_jacobians(self) -> Array:
         """For each row, what turns the log-density of the standardised measurements into that of the user's."""
         slopes = np.zeros(len(self.rows))
         for test, coding in self.measurements.items():
             exact = self.having(test)
-            slopes[exact] += coding.units.log_slope(self.numbers[test][exact])
+            slopes[exact] += coding.units.log_jacobian(self.numbers[test][exact])
         return slopes
 
     @cached_property
-    def log_slope(self) -> float:
+    def log_jacobian(self) -> float:
         """Their sum over the subjects."""
-        return float(self.row_weights @ self.log_slopes()) if self.numbers else 0.0
+        return float(self.row_weights @ self.log_jacobians()) if self.numbers else 0.0
 
     def standardised(self, rows: Array | slice = slice(None)) -> Array:
         """These rows' numbers, as (tests up to the last measurement, rows), with 0 where there is none."""

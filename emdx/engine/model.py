@@ -9,10 +9,10 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import (
     Tensor,
-    along,
     at_least,
     constant,
     flattened,
+    jacobian_vector_products,
     namespace,
     short_max,
     short_sum,
@@ -60,7 +60,7 @@ class Model(ABC):
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         """The log joint's derivatives: (..., free coordinates, hidden values, rows)."""
-        return along(lambda at: self.log_joint(at, block), theta, free.basis())
+        return jacobian_vector_products(lambda at: self.log_joint(at, block), theta, free.basis())
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         """Minus the Hessian of sum(expected * log_joint). It differs from the above if the M-step imputes more."""

@@ -10,7 +10,7 @@ from emdx.core.arrays import Array
 from emdx.engine import information, sandwich
 from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.namespace import Tensor, along, namespace
+from emdx.engine.compute.namespace import Tensor, jacobian_vector_products, namespace
 from emdx.engine.matrices import LARGE, inverse_root, square_root
 from emdx.engine.model import Model, e_step, em_map, floored
 from emdx.engine.newton import masked
@@ -206,7 +206,7 @@ def _differentiated(
 ) -> tuple[Tensor, Tensor]:
     """The complete information, and DM as the exact derivative of the EM map."""
     directions = Coordinates(kept, dropped, model.space.size).basis()
-    rate = along(lambda at: em_map(model, at, blocks)[0], floored(model, theta), directions)
+    rate = jacobian_vector_products(lambda at: em_map(model, at, blocks)[0], floored(model, theta), directions)
     rate = namespace(rate).take_along_axis(rate, kept[..., None, :], axis=-1)
     return _complete_information(model, blocks, theta, kept, dropped), rate
 

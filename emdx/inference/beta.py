@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import betainc, betaincinv, expit, logit, ndtri, stdtr, stdtrit
 
 from emdx.core.arrays import Array
-from emdx.inference.estimate import Additions
+from emdx.inference.estimate import PseudoObservations
 from emdx.inference.quantity import Quantity
 
 _AGAINST = 0.8
@@ -121,13 +121,19 @@ def typical_step(steps: Array, frequency: Array) -> Array:
     return (frequency * steps**2).sum(axis=-1) / np.maximum((frequency * steps).sum(axis=-1), 1e-300)
 
 
-def one_more_subject(gradient: Array, additions: Additions) -> tuple[Array, Array, Array]:
+def influence_of_pseudo_observations(
+    gradient: Array, pseudo_observations: PseudoObservations
+) -> tuple[Array, Array, Array]:
     """How far one would typically lower a quantity, and raise it; and the fewest clusters behind any who could."""
-    steps = (additions.changes @ gradient[..., None])[..., 0]
+    steps = (pseudo_observations.changes @ gradient[..., None])[..., 0]
     steps = np.where(np.abs(steps) < 1e-9 * np.abs(steps).max(axis=1, keepdims=True), 0, steps)
-    moving = (additions.frequency > 0) & (steps != 0)
-    clusters = np.where(moving, additions.clusters, np.inf).min(axis=1)
-    return typical_step(-steps, additions.frequency), typical_step(steps, additions.frequency), clusters
+    moving = (pseudo_observations.frequency > 0) & (steps != 0)
+    clusters = np.where(moving, pseudo_observations.clusters, np.inf).min(axis=1)
+    return (
+        typical_step(-steps, pseudo_observations.frequency),
+        typical_step(steps, pseudo_observations.frequency),
+        clusters,
+    )
 
 
 def interval(
@@ -135,7 +141,7 @@ def interval(
     estimate: Array,
     cells: Array,
     covariance_factor: Array,
-    additions: Additions,
+    pseudo_observations: PseudoObservations,
     level: float,
     corrected: bool,
     independent_factor: Callable[[], Array],
@@ -148,14 +154,16 @@ def interval(
     scale, null = quantity.scale, np.array(np.nan if quantity.null is None else quantity.null)
     # A ratio of 0 or infinity has no slope. So each empty cell gets a subject, who may be as many as the rule of three.
     nudged = scale.at_edge(estimate / (quantity.unit or 1)) & (not scale.finite)
-    weights = typical_step(additions.changes.mT, additions.frequency[:, None]) * (nudged[:, None] & (cells <= 0))
+    weights = typical_step(pseudo_observations.changes.mT, pseudo_observations.frequency[:, None]) * (
+        nudged[:, None] & (cells <= 0)
+    )
     cells = cells + weights
     gradient = quantity.gradient(cells)
     doubt = max(np.log(-np.log(1 - level)), 0) / ndtri((1 + level) / 2)
     variance = ((gradient[:, None] @ covariance_factor) ** 2).sum(axis=(1, 2)) + (
         (doubt * gradient * weights) ** 2
     ).sum(axis=1)
-    down, up, clusters = one_more_subject(gradient, additions)
+    down, up, clusters = influence_of_pseudo_observations(gradient, pseudo_observations)
     down, up = down * ~nudged, up * ~nudged
     if scale.finite:
         width = scale.high - scale.low
@@ -168,7 +176,7 @@ def interval(
             )
         if excess and quantity.proportion and not quantity.intrinsic:
             # One more error in a small validation outweighs the many subjects of the study, who are more typical.
-            steps = (additions.changes @ gradient[..., None])[..., 0] / width
+            steps = (pseudo_observations.changes @ gradient[..., None])[..., 0] / width
             share = share._replace(
                 lower=(-steps).max(axis=1, initial=0), raise_=steps.max(axis=1, initial=0), excess=True
             )

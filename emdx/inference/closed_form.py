@@ -11,8 +11,8 @@ import numpy as np
 from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
-from emdx.inference.estimate import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Additions, Estimate, Likelihood
-from emdx.inference.sampling.independent import Sampling, worth
+from emdx.inference.estimate import MAX_PROFILED, TOO_LARGE_TO_PROFILE, Estimate, Likelihood, PseudoObservations
+from emdx.inference.sampling.independent import Sampling, kish_size
 from emdx.models import begg_greenes as model
 
 
@@ -68,11 +68,11 @@ class ClosedForm(Estimate):
     def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.factor(self.membership(margin, self.patterns)) for margin in margins]
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         memberships = [self.membership(margin, self.patterns) for margin in margins]
         clusters = self.effective_clusters(np.hstack(memberships).max(axis=1))
-        verified = worth(self.observed[..., :-1].sum(axis=-1), self.squares[..., :-1].sum(axis=-1))
-        return Additions.of_patterns(self.joint, verified, memberships, clusters)
+        verified = kish_size(self.observed[..., :-1].sum(axis=-1), self.squares[..., :-1].sum(axis=-1))
+        return PseudoObservations.of_patterns(self.joint, verified, memberships, clusters)
 
     @property
     def squares(self) -> Array:

@@ -27,33 +27,33 @@ def default_profile(
         profiled(likelihood, quantities, np.where(at_edge, estimates, np.nan), z, test_only),
         profiled(Lenient(likelihood, level), quantities, np.where(at_edge, np.nan, estimates), z, test_only),
     )
-    if (rivals := likelihood.rivals()) is not None:
+    if (local_maxima := likelihood.local_maxima()) is not None:
         with np.errstate(all="ignore"):
-            found = _with_rivals(found, likelihood, rivals, quantities, z)
+            found = _with_local_maxima(found, likelihood, local_maxima, quantities, z)
     found[2] *= ndtri((1 + level) / 2) / z
     return found
 
 
-def _with_rivals(
-    found: Array, likelihood: Likelihood, rivals: Likelihood, quantities: Sequence[Quantity], z: Array
+def _with_local_maxima(
+    found: Array, likelihood: Likelihood, local_maxima: Likelihood, quantities: Sequence[Quantity], z: Array
 ) -> Array:
     """A profile keeps to the hill that it starts on. So it is continued from any other that stands outside it."""
     lower, upper, signed_roots = found
     top, heights = (
-        each.derivatives(each.maximum, np.zeros(len(each.maximum), int)).value for each in (likelihood, rivals)
+        each.derivatives(each.maximum, np.zeros(len(each.maximum), int)).value for each in (likelihood, local_maxima)
     )
     deviances = 2 * np.maximum(top - heights, 0)
-    cells = {margin: rivals.linearise(rivals.maximum, margin)[0] for margin in margins_of(quantities)}
+    cells = {margin: local_maxima.linearise(local_maxima.maximum, margin)[0] for margin in margins_of(quantities)}
     values = np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
     values = np.where(deviances < z**2, values, np.nan)
     side = np.where(values < lower, -1.0, 1.0)
     outside = np.where((values < lower) | (values > upper), values, np.nan)
-    ends = profile_end(rivals, quantities, outside, side, np.sqrt(z**2 - deviances))
+    ends = profile_end(local_maxima, quantities, outside, side, np.sqrt(z**2 - deviances))
     # Where that fails, the other maximum itself still belongs in the interval.
     reached = np.hstack([outside, ends])
     nulls = nulls_of(quantities)
     further = likelihood_ratio(
-        rivals, quantities, np.where(np.abs(signed_roots) > np.sqrt(deviances), values, np.nan), nulls
+        local_maxima, quantities, np.where(np.abs(signed_roots) > np.sqrt(deviances), values, np.nan), nulls
     )
     # A null between two hills is within the interval.
     further = np.where(np.sign(values - nulls) == -np.sign(signed_roots), 0, further)

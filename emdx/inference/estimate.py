@@ -34,7 +34,7 @@ class Likelihood(ABC):
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         """Of the log-likelihood of each row's replicate."""
 
-    def rivals(self) -> "Likelihood | None":
+    def local_maxima(self) -> "Likelihood | None":
         """The same likelihood, whose batch of estimates are one study's other maxima that are nearly as high."""
         return None
 
@@ -43,7 +43,7 @@ class Likelihood(ABC):
         """The margin's cells (batch, cells) and their Jacobian (batch, cells, parameters)."""
 
 
-class Additions(NamedTuple):
+class PseudoObservations(NamedTuple):
     """The kinds of subject that a study might have had one more of, whether or not it had any.
 
     Attributes:
@@ -57,7 +57,9 @@ class Additions(NamedTuple):
     clusters: Array
 
     @classmethod
-    def of_patterns(cls, joint: Array, verified: Array, memberships: Sequence[Array], clusters: Array) -> "Additions":
+    def of_patterns(
+        cls, joint: Array, verified: Array, memberships: Sequence[Array], clusters: Array
+    ) -> "PseudoObservations":
         """A verified subject in each state and pattern, who stands for the unverified too.
 
         `joint` is (batch, patterns, states), each of `memberships` (patterns, results), and `clusters` is by state.
@@ -74,16 +76,16 @@ class Additions(NamedTuple):
         unseen = cls(mean[:, None, None] * np.eye(len(of_cells)), np.ones((1, len(of_cells))), of_cells)
         return seen.or_else(unseen)
 
-    def joined(self, other: "Additions") -> "Additions":
+    def joined(self, other: "PseudoObservations") -> "PseudoObservations":
         every = np.arange(self.changes.shape[-1])
         return self.apart([self, other], [every, every])
 
-    def or_else(self, other: "Additions") -> "Additions":
+    def or_else(self, other: "PseudoObservations") -> "PseudoObservations":
         """With kinds that count only where none of these would move a quantity that way."""
         return self.joined(other._replace(frequency=_RARELY * other.frequency))
 
     @classmethod
-    def apart(cls, parts: Sequence["Additions"], columns: Sequence[Array]) -> "Additions":
+    def apart(cls, parts: Sequence["PseudoObservations"], columns: Sequence[Array]) -> "PseudoObservations":
         """Of subjects who each add only to some `columns` of the cells."""
         batch, size = max(len(part.changes) for part in parts), max(own.max() for own in columns) + 1
         changes, frequency = [], []
@@ -150,7 +152,7 @@ class Estimate(ABC):
         """With the variances that as many subjects would give, had they been drawn one by one and alike."""
         return self
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         """Given the margins' own `tables`."""
         raise NotImplementedError
 
@@ -195,13 +197,13 @@ class Independent(Estimate):
         parts = [part for source in self.sources if (part := source.likelihood()) is not None]
         return _Product(parts) if len(parts) == len(self.sources) else None
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         places, parts, columns = columns_of(margins), [], []
         for index, source in enumerate(self.sources):
             if own := [place for place, margin in enumerate(margins) if margin.source == index]:
-                parts.append(source.additions([margins[i] for i in own], [tables[i] for i in own]))
+                parts.append(source.pseudo_observations([margins[i] for i in own], [tables[i] for i in own]))
                 columns.append(np.concatenate([places[i] for i in own]))
-        return Additions.apart(parts, columns)
+        return PseudoObservations.apart(parts, columns)
 
     def may_be_chance(self, level: float) -> bool:
         return any(source.may_be_chance(level) for source in self.sources)

@@ -136,7 +136,9 @@ def estimated(
     errors, lower, upper, statistic, p_value, behind = np.full((6, *estimates.shape), np.nan)
     clusters = np.full(estimates.shape, np.inf)
     method = np.full(len(quantities), request.method, "O")
-    additions = lru_cache(4)(lambda margins: estimate.additions(margins, [cells[margin] for margin in margins]))
+    pseudo_observations = lru_cache(4)(
+        lambda margins: estimate.pseudo_observations(margins, [cells[margin] for margin in margins])
+    )
     plain = cache(estimate.as_if_independent)
 
     def independent_factor(quantity: Quantity) -> Array:
@@ -151,12 +153,14 @@ def estimated(
                 step = np.zeros(1)
                 if quantity.is_contrast or request.method == "beta":
                     gradient = quantity.gradient(quantity.gather(cells))
-                    down, up, clusters[row] = beta.one_more_subject(gradient, additions(quantity.margins))
+                    down, up, clusters[row] = beta.influence_of_pseudo_observations(
+                        gradient, pseudo_observations(quantity.margins)
+                    )
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
             if with_beta(errors[row]):
                 design = request.corrected, partial(independent_factor, quantity), estimate.subtracts_errors()
-                ends = beta.interval(*linear, additions(quantity.margins), request.level, *design)
+                ends = beta.interval(*linear, pseudo_observations(quantity.margins), request.level, *design)
                 lower[row], upper[row], statistic[row] = ends
                 method[row] = "beta"
     p_value[:] = two_sided(statistic)

@@ -50,8 +50,8 @@ def areas(name: Any, test: int, states: int, grid: tuple[float, ...] | None) -> 
         if grid is None:
             yield of_moments(key, test, states, partial(Binormal.area, state=state))
         else:
-            probes = (MISSING, 0.0), *((code, point) for code in (EXACT, ABOVE) for point in grid)
-            margin = Margin((test,), (states, len(probes)), statistic=(probes,))
+            queries = (MISSING, 0.0), *((code, point) for code in (EXACT, ABOVE) for point in grid)
+            margin = Margin((test,), (states, len(queries)), statistic=(queries,))
             yield Quantity(key, (margin,), partial(binormal.pooled_area, state=state))
 
 

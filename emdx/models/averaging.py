@@ -48,9 +48,9 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         unknown = xp.full_like(block["status"], MISSING)
         asked = {name: xp.asarray(column)[..., place, None] for name, column in block["asked"].items()}
         asked["results"] = xp.broadcast_to(asked["results"], block["results"].shape)
-        made_up = without_values(block) | asked | {"status": unknown, "verified": unknown}
-        joint = xp.exp(model.log_joint(theta, made_up))
-        terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, made_up)] if slopes else [])]
+        query_rows = without_values(block) | asked | {"status": unknown, "verified": unknown}
+        joint = xp.exp(model.log_joint(theta, query_rows))
+        terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, query_rows)] if slopes else [])]
         return tuple(short_sum(model.by_state(term)) for term in terms)
 
     places = xp.arange(block["asked"]["results"].shape[-1])

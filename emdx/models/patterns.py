@@ -64,18 +64,18 @@ def measured(results: Array, values: Array, tests: Collection[int]) -> dict[str,
     return {"values": values} | {name: mark for name, mark in marks.items() if mark.any()}
 
 
-def made_up(margins: Sequence[Margin], tests: int, groups: int) -> dict[str, Array]:
+def query_rows(margins: Sequence[Margin], tests: int, groups: int) -> dict[str, Array]:
     """The columns of the rows whose chances are these margins' cells, one margin after another."""
     each = [margin_patterns(margin, tests, groups) for margin in margins]
-    values, probed = [np.zeros(patterns.results.shape) for patterns in each], set()
+    values, queried = [np.zeros(patterns.results.shape) for patterns in each], set()
     for margin, patterns, numbers in zip(margins, each, values, strict=True):
-        for test, probes in zip(margin.tests, margin.statistic or (), strict=False):
-            if probes is not None:
-                levels = np.arange(len(numbers)) // prod(margin.shape[2 + margin.tests.index(test) :]) % len(probes)
-                patterns.results[:, test], numbers[:, test] = np.array(probes)[levels].T
-                probed.add(test)
+        for test, queries in zip(margin.tests, margin.statistic or (), strict=False):
+            if queries is not None:
+                levels = np.arange(len(numbers)) // prod(margin.shape[2 + margin.tests.index(test) :]) % len(queries)
+                patterns.results[:, test], numbers[:, test] = np.array(queries)[levels].T
+                queried.add(test)
     columns = Patterns.joined(each).columns()
-    return columns | (measured(columns["results"], np.concatenate(values).T, probed) if probed else {})
+    return columns | (measured(columns["results"], np.concatenate(values).T, queried) if queried else {})
 
 
 def blocks_of(

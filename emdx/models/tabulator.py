@@ -1,4 +1,4 @@
-"""A latent-state model's tables. Each is the probability of made-up patterns, in which every other test is missing."""
+"""A latent-state model's tables. Each is the probability of query rows, in which every other test is missing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 from emdx.core.arrays import Array, Margin
 from emdx.engine.compute.backends import NUMPY
 from emdx.models.latent_model import LatentModel
-from emdx.models.patterns import blocks_of, by_block, made_up
+from emdx.models.patterns import blocks_of, by_block, query_rows
 
 
 class Tabulated(NamedTuple):
@@ -46,7 +46,7 @@ class Tabulator:
         self.blocks = {}
         for form in self.places:
             # With one more test, which nobody has.
-            columns = made_up([form.margin], len(form.model.sizes) + 1, groups)
+            columns = query_rows([form.margin], len(form.model.sizes) + 1, groups)
             blocks = blocks_of(form.model, columns, _references(model, shared, form.known))
             self.blocks[form] = blocks, len(columns["status"])
 

@@ -158,14 +158,14 @@ def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: f
         history.append((variances[0], rates))
         if fraction == 1 or (len(history) > 1 and history[-2][0] - variances[0] < 1e-9 * variances[0]):
             break
-        worth = np.sqrt(np.maximum(variances[1:] - variances[0], 0) * rates / np.maximum(shares, 1e-300))
-        rates = _spent(worth / max(worth.max(), 1e-300) + 1e-9, shares, fraction, floor)
+        benefit = np.sqrt(np.maximum(variances[1:] - variances[0], 0) * rates / np.maximum(shares, 1e-300))
+        rates = _spent(benefit / max(benefit.max(), 1e-300) + 1e-9, shares, fraction, floor)
     variance, rates = min(history, key=lambda step: step[0])
     return rates, float(variance), float(history[0][0])
 
 
-def _spent(worth: Array, shares: Array, fraction: float, floor: float) -> Array:
+def _spent(benefit: Array, shares: Array, fraction: float, floor: float) -> Array:
     def rates(log_scale: float) -> Array:
-        return np.clip(np.exp(log_scale) * worth, floor, 1)
+        return np.clip(np.exp(log_scale) * benefit, floor, 1)
 
     return rates(brentq(lambda log_scale: shares @ rates(log_scale) - fraction, -50, 50, xtol=1e-13))

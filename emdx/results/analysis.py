@@ -9,7 +9,7 @@ import numpy as np
 
 from emdx.control import Control
 from emdx.core.arrays import MISSING, Array, Margin
-from emdx.data.probed import probed
+from emdx.data.empirical_tables import empirical_table
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
@@ -79,7 +79,9 @@ class Analysis(ABC):
     def tally(self, margin: Margin, status: Array | None = None) -> Array:
         """The subjects of a margin, by state (the unverified last) and results."""
         if margin.statistic is not None:
-            return probed(self.study, margin, self.study.status if status is None else status, self.members(margin))
+            return empirical_table(
+                self.study, margin, self.study.status if status is None else status, self.members(margin)
+            )
         return self.study.tally(margin.tests, status, margin.group)
 
     def members(self, margin: Margin) -> Array:

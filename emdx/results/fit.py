@@ -621,8 +621,8 @@ def finished(
             "rough. Intervals allow for that, except for the bootstrap's."
         )
         warnings = [*warnings, FitWarning("few_clusters", message)]
-    study, heads = analysis.study, analysis.study.unweighted
-    suspicions = (*study.cautions, *reversed_tests(heads), *graded_tests(heads), *weighted_twice(study))
+    study, unweighted = analysis.study, analysis.study.unweighted
+    suspicions = (*study.cautions, *reversed_tests(unweighted), *graded_tests(unweighted), *weighted_twice(study))
     suspicions += (*raters.disconnected(study), *raters.few_readings(study), *raters.doubled(study))
     fit = kind(analysis, loglik, n_params, (*suspicions, *warnings), **details)
     issue(fit.warnings)

@@ -46,8 +46,8 @@ def _gap_from_normal(estimate: Estimate, test: int, states: int) -> float:
     moments = of_measurements.moments(test, states)
     overall = Binormal.of(estimate.tables([moments])[0].reshape(states, -1))
     points = (overall.mean[:, None] + overall.sd[:, None] * _DEVIATES).ravel()
-    probes = tuple((BELOW, point) for point in points.tolist())
-    margins = [moments, Margin((test,), (states, len(probes)), statistic=(probes,))]
+    queries = tuple((BELOW, point) for point in points.tolist())
+    margins = [moments, Margin((test,), (states, len(queries)), statistic=(queries,))]
     of_moments, below = (
         np.concatenate(batches).reshape(-1, *margin.shape)
         for margin, *batches in zip(margins, *estimate.resampled(margins, _DRAWS, stream(0)), strict=True)

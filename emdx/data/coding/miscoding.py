@@ -53,9 +53,9 @@ def weighted_twice(study: Study) -> Iterator[FitWarning]:
     if study.survey is None or study.truth is None or not study.tests:
         return
     results = unique_rows(list(study.results.T))[1]
-    heads, verified = study.unweighted.counts, study.status != MISSING
+    unweighted, verified = study.unweighted.counts, study.status != MISSING
     subjects, checked, weighted = (
-        np.bincount(results, own) for own in (heads, heads * verified, study.counts * verified)
+        np.bincount(results, own) for own in (unweighted, unweighted * verified, study.counts * verified)
     )
     if (enough := checked >= _FEWEST).sum() > 1:
         shares, weights = np.log(checked[enough] / subjects[enough]), np.log(weighted[enough] / checked[enough])

@@ -14,7 +14,7 @@ _ARITHMETIC = (
     ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword,
     ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop,
 )  # fmt: skip
-_MOST_PROBES = 200
+_MOST_TRIAL_ROWS = 200
 
 
 def plainly_row_wise(expression: ast.AST) -> bool:
@@ -48,7 +48,7 @@ def column_that_reads_other_rows(evaluate: Callable[[pd.DataFrame], Array], fram
     tolerance = 1e-9 * np.abs(np.where(np.isfinite(together), together, 0)).max(axis=1)
     series = [*frame.select_dtypes("number").to_numpy().T, *together]
     extremes = [int(find(values)) for values in series for find in (np.argmin, np.argmax)]
-    for row in list(dict.fromkeys([0, len(frame) - 1, *extremes]))[:_MOST_PROBES]:
+    for row in list(dict.fromkeys([0, len(frame) - 1, *extremes]))[:_MOST_TRIAL_ROWS]:
         alone = evaluate(frame.iloc[[row]])[:, 0]
         differs = ~np.isclose(alone, together[:, row], rtol=0, atol=tolerance, equal_nan=True)
         if differs.any():

@@ -37,7 +37,7 @@ def constant(array: Tensor) -> Tensor:
     return array.real if is_numpy(array) else sys.modules["jax"].lax.stop_gradient(array)
 
 
-def along(function: Callable[[Tensor], Tensor], theta: Tensor, directions: Tensor) -> Tensor:
+def jacobian_vector_products(function: Callable[[Tensor], Tensor], theta: Tensor, directions: Tensor) -> Tensor:
     """The derivatives (..., directions, *output) at `theta` (..., parameters) in each of the `directions`."""
     xp, batch = namespace(theta), theta.shape[:-1]
     steps = xp.moveaxis(xp.broadcast_to(directions, (*batch, *directions.shape[-2:])), -2, 0)

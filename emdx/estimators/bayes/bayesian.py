@@ -22,7 +22,7 @@ from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_state
 from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sample import sampled
 from emdx.estimators.bayes.subjects import Subjects
-from emdx.estimators.latent.continuous.measured import Shaped
+from emdx.estimators.latent.continuous.measured import WithContinuousTests
 from emdx.estimators.latent.model_checks.goodness_of_fit import labelled
 from emdx.inference.estimate import Estimate
 from emdx.models import posterior
@@ -83,7 +83,7 @@ class Bayesian(Analysis):
         subjects, counts = self.priors.model.subjects, self.study.row_counts
         logs = logsumexp(self.estimate.log_states(subjects, self.chains.reshape(-1, self.chains.shape[-1])), axis=1)
         rows = np.arange(len(subjects.rows)).repeat(1 if counts is None else counts.astype(int))
-        return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_slopes()[rows]
+        return logs.reshape(*self.chains.shape[:2], -1)[..., subjects.rows[rows]] + self.study.log_jacobians()[rows]
 
     def weakened(self) -> Iterator[tuple[str, Estimate | None, Sequence[FitWarning]]]:
         for label, priors in self.priors.weakened():
@@ -128,7 +128,7 @@ class Bayesian(Analysis):
 
         def function(params: Any) -> Any:
             standardised = posterior.loglik(model.posterior, from_stated(model, params), on_jax(model.observed))
-            return standardised + model.study.log_slope
+            return standardised + model.study.log_jacobian
 
         mean = as_stated(model, self.estimate.values.mean(axis=0))
         return LogLikelihood(in_double(function), mean, tuple(Names(model).of_unknowns))
@@ -245,10 +245,10 @@ def _in_the_named_groups(subjects: Subjects, groupings: Mapping[str, Grouping], 
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MeasuredBayesian(Shaped, Bayesian):
+class MeasuredBayesian(WithContinuousTests, Bayesian):
     """One with measurements."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MeasuredBayesianRegression(Shaped, BayesianRegression):
+class MeasuredBayesianRegression(WithContinuousTests, BayesianRegression):
     """One with measurements and a formula."""

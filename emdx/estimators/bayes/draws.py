@@ -19,7 +19,7 @@ from emdx.estimators.latent.inspection import Inspection, some_rows
 from emdx.estimators.latent.specification import Specification
 from emdx.inference.estimate import Estimate
 from emdx.models.parts.prevalence import Prevalence
-from emdx.models.patterns import made_up
+from emdx.models.patterns import query_rows
 from emdx.models.posterior import loglik
 from emdx.models.tabulator import Tabulator
 
@@ -89,7 +89,7 @@ class Draws(Estimate):
         posterior, membership = self.model.posterior, self._membership(groups)
         inside = np.unique(membership.indices)
         settings, membership = self._settings.chosen(inside), membership[:, inside]
-        asked = made_up([margin], len(posterior.latent.sizes), 1)
+        asked = query_rows([margin], len(posterior.latent.sizes), 1)
         del asked["status"], asked["group"]
         of_states = settings.block(self.model.shared)
         of_results = settings.with_each(asked).block(self.model.shared)

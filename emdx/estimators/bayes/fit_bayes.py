@@ -172,7 +172,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     loglik = estimate.loglik_at_mean()
     by_draw = logliks(model, estimate.values) if sample.direct else chains.loglik[sample.kept]
     effective = 2 * (loglik - float(by_draw.mean()))
-    loglik += model.study.log_slope
+    loglik += model.study.log_jacobian
     dic = 2 * (effective - loglik)
     record = of_bayes.SamplingRecord(
         chains=nuts.CHAINS,

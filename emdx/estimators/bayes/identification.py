@@ -4,7 +4,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import along
+from emdx.engine.compute.namespace import jacobian_vector_products
 from emdx.engine.model import posterior
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.latent import diagnostics
@@ -30,7 +30,9 @@ def is_identified(model: BayesModel) -> bool:
             return posterior(plain.posterior.log_states(values, dict(block)))[0]
 
         # One direction at a time, since every cell is evaluated for every operator.
-        return np.vstack([along(log_probabilities, point, direction[None]) for direction in np.eye(len(point))]).T
+        return np.vstack(
+            [jacobian_vector_products(log_probabilities, point, direction[None]) for direction in np.eye(len(point))]
+        ).T
 
     blocks = [_observable(plain, max(2 * len(point), _FEWEST_CELLS))]
     if (validation := model.specification.validation) is not None:

@@ -24,7 +24,7 @@ from emdx.models import posterior
 _MOST_NODES = 164
 _ROUGH = 0.1
 """Quadrature may shift the log-likelihood of one draw against another's by this much."""
-_PROBES = 20
+_TRIAL_DRAWS = 20
 _MOST_COMPARED = 8000
 
 
@@ -136,5 +136,5 @@ def _is_rough(model: BayesModel, finer: BayesModel, points: Array) -> bool:
     if not model.specification.has_effect:
         return False
     values = points.reshape(-1, points.shape[-1])
-    probes = values[:: len(values) // _PROBES]
-    return bool((logliks(finer, probes) - logliks(model, probes)).std() > _ROUGH)
+    trial_draws = values[:: len(values) // _TRIAL_DRAWS]
+    return bool((logliks(finer, trial_draws) - logliks(model, trial_draws)).std() > _ROUGH)

@@ -42,7 +42,7 @@ def conclude(
     study = estimate.specification.study
     steps, converged, sem = int(maxima.steps[0]), bool(maxima.converged[0]), None
     n_params = model.space.dimension - (study.groups - 1) * any(parameter.ancillary for parameter in model.parameters)
-    loglik = float(maxima.loglik[0] + estimate.given_groups)
+    loglik = float(maxima.loglik[0] + estimate.loglik_offset)
     reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
     quick = n_params <= MAX_AUTO_PROFILED and not (study.by_row and len(study.rows) > _MOST_PROFILED_ROWS)
     if variance == "auto":
@@ -109,7 +109,7 @@ def conclude(
         control=estimate.control,
         **shapes.fields,
     )
-    history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + estimate.given_groups).tolist())
+    history = tuple((maxima.history[0][np.isfinite(maxima.history[0])] + estimate.loglik_offset).tolist())
     return finished(
         built,
         loglik,

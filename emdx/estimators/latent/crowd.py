@@ -18,11 +18,11 @@ from emdx.errors import DataError, FitWarning, NotIdentifiedError
 from emdx.estimators.latent import search, thinly_read
 from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.crowd_covariance import Covariance, is_exact
-from emdx.estimators.latent.of_rows import Repeated
 from emdx.estimators.latent.rows_estimate import RowsEstimate
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.subject_level import Repeated
 from emdx.estimators.rows import Rows
-from emdx.inference.estimate import Additions, Estimate, columns_of
+from emdx.inference.estimate import Estimate, PseudoObservations, columns_of
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.starts import state_order
@@ -87,7 +87,7 @@ def fit_crowd(specification: Specification, control: Control, report: Callable[[
     return conclude(estimate, maxima, "information", Crowd, warnings, {}, (CPU,))
 
 
-def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Additions:
+def _pseudo_observations(cells: Array, margin: Margin, readings: Array, steps: Array) -> PseudoObservations:
     """A subject of known state in each cell; or, against a boundary, as many as move it by its `steps`."""
     in_state = (
         cells.reshape(len(cells), margin.shape[0], -1).sum(axis=-1).repeat(cells.shape[1] // margin.shape[0], axis=1)
@@ -95,7 +95,7 @@ def _one_more(cells: Array, margin: Margin, readings: Array, steps: Array) -> Ad
     readings = np.maximum(readings, 1)[:, None]
     weights = np.maximum(cells.sum(axis=1, keepdims=True) / readings, in_state * steps)
     frequency = np.broadcast_to(readings / np.prod(margin.shape[1:]), cells.shape)
-    return Additions(weights[..., None] * np.eye(cells.shape[1]), frequency, np.full(cells.shape[1], np.inf))
+    return PseudoObservations(weights[..., None] * np.eye(cells.shape[1]), frequency, np.full(cells.shape[1], np.inf))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,7 +143,7 @@ class CrowdEstimate(RowsEstimate):
         against, of_largest = (np.take_along_axis(own, largest, -1) for own in (slope, squares))
         return (self._chances(theta) == 0) / np.sqrt(np.maximum(squares + of_largest + (slope - against) ** 2, 1))
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         study, parts = self.specification.study, []
         for margin, cells in zip(margins, tables, strict=True):
             steps = np.zeros(margin.shape)
@@ -152,8 +152,8 @@ class CrowdEstimate(RowsEstimate):
                     steps, np.expand_dims(self.steps[test], [own for own in range(1, steps.ndim) if own != axis])
                 )
             readings = _behind(study, margin)[list(margin.tests) or [0]].min()
-            parts.append(_one_more(cells, margin, np.array([readings]), steps.ravel()))
-        return self.allowing_for_bias(margins, Additions.apart(parts, columns_of(margins)))
+            parts.append(_pseudo_observations(cells, margin, np.array([readings]), steps.ravel()))
+        return self.allowing_for_bias(margins, PseudoObservations.apart(parts, columns_of(margins)))
 
     def each_test(self) -> Estimate:
         marginal = self.model.marginal((0,))
@@ -198,9 +198,9 @@ class _EachRater(Estimate):
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Any:
         raise NotImplementedError("The batch is taken.")
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         parts = [
-            _one_more(
+            _pseudo_observations(
                 cells,
                 margin,
                 _behind(self.study, margin),
@@ -208,7 +208,7 @@ class _EachRater(Estimate):
             )
             for margin, cells in zip(margins, tables, strict=True)
         ]
-        return Additions.apart(parts, columns_of(margins))
+        return PseudoObservations.apart(parts, columns_of(margins))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -25,9 +25,9 @@ from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.continuous.measured import Measured
 from emdx.estimators.latent.model_checks.goodness_of_fit import Checker
 from emdx.estimators.latent.model_checks.residuals import residual_correlations
-from emdx.estimators.latent.of_rows import Repeated, risks_of
 from emdx.estimators.latent.rows_estimate import RowsEstimate
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.latent.subject_level import Repeated, risks_of
 from emdx.estimators.latent.table_estimate import TableEstimate
 from emdx.models.patterns import Patterns, log_states
 from emdx.results.analysis import Analysis, by_row

@@ -12,7 +12,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.core.units import EXACT, MOMENTS, mean_and_variance
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import along
+from emdx.engine.compute.namespace import jacobian_vector_products
 from emdx.estimators.latent.specification import Specification
 from emdx.models.patterns import measured, without_values
 
@@ -91,7 +91,7 @@ class Inspection:
     def normals(self) -> dict[int, NormalsByRow]:
         by_test = {}
         for test in self.study.numbers:
-            logs = np.stack([self._alone([test], *probe) for probe in MOMENTS], axis=-1)
+            logs = np.stack([self._alone([test], *query) for query in MOMENTS], axis=-1)
             mean, variance = mean_and_variance(np.exp(logs - logs[..., :1]))
             by_test[test] = NormalsByRow(softmax(logs[..., 0], axis=0), mean, np.sqrt(np.maximum(variance, 1e-20)))
         return by_test
@@ -99,7 +99,9 @@ class Inspection:
     def scores(self) -> Array:
         """Each row's, as (directions, rows)."""
         with np.errstate(all="ignore"):
-            slopes = along(lambda at: self.log_states(at, dict(self.block)), self.theta, self.directions)
+            slopes = jacobian_vector_products(
+                lambda at: self.log_states(at, dict(self.block)), self.theta, self.directions
+            )
         return (slopes * self.responsibilities).sum(axis=1)
 
     def in_states(self, test: int) -> tuple[Array, Array]:

@@ -227,14 +227,14 @@ class LatentEstimate(Estimate):
         return self.model.space.coordinates(self.theta + 2 * (np.array(complement) & (self.theta > 1e-4)))
 
     @property
-    def given_groups(self) -> float:
+    def loglik_offset(self) -> float:
         """What turns the model's log-likelihood into users', which is given the sizes of the populations, and is
         the density of any measurements in their own units.
         """
         study = self.specification.study
         in_group = np.bincount(study.group, study.counts)
         modelled = any(parameter.ancillary for parameter in self.model.parameters)
-        return study.log_slope - (float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0)
+        return study.log_jacobian - (float(xlogy(in_group, in_group / study.subjects).sum()) if modelled else 0.0)
 
     def free_parameters(self) -> tuple[list[str], Array]:
         """The names of the free coordinates, and which of them are ancillary."""
@@ -252,7 +252,7 @@ class LatentEstimate(Estimate):
         blocks = replace(blocks, outside=self.specification.outside(blocks))
         shown = list(compress(names, ~ancillary))
         return about(
-            self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.given_groups
+            self.model, blocks, self.theta[0], free[~ancillary], directions[~ancillary], shown, self.loglik_offset
         )
 
     def nudged(self, copies: int) -> Array:

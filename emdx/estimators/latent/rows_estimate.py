@@ -21,7 +21,7 @@ from emdx.engine.space import Coordinates
 from emdx.estimators.latent.inspection import Inspection, some_rows
 from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.specification import Specification
-from emdx.estimators.latent.table_estimate import Observed, WithoutCovariates
+from emdx.estimators.latent.table_estimate import ObservedLikelihood, WithoutCovariates
 from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.inference.estimate import MAX_PROFILED, Likelihood
 from emdx.models.latent_model import LatentModel
@@ -29,7 +29,7 @@ from emdx.models.patterns import log_by_state, measured
 
 _MOST_PATTERNS = 1024
 _ROWS_A_PATTERN = 100
-_MINIATURE = 4096
+_SUBSAMPLE_ROWS = 4096
 
 
 def outcomes(study: Study) -> dict[str, Pieces]:
@@ -83,15 +83,17 @@ class SubjectLevelEstimate(LatentEstimate):
     def problem(self) -> Problem:
         return self.validated(replace(self.rows.problem(self.model), replicates=self.weights))
 
-    def miniature(self) -> Problem:
+    def importance_subsample(self) -> Problem:
         """A few rows, weighted to stand for all. They favour far values and rare patterns, as a small state has."""
         study, blocks = self.specification.study, self.rows.blocks
         interest = (1 + (study.standardised() ** 2).sum(axis=0)) / np.sqrt(np.maximum(study.counts, 1))[study.rows]
         ends = np.cumsum(study.row_weights * interest)
-        step = ends[-1] / _MINIATURE
-        rows = np.searchsorted(ends, step * (np.arange(_MINIATURE) + np.random.default_rng(0).random(_MINIATURE)))
+        step = ends[-1] / _SUBSAMPLE_ROWS
+        rows = np.searchsorted(
+            ends, step * (np.arange(_SUBSAMPLE_ROWS) + np.random.default_rng(0).random(_SUBSAMPLE_ROWS))
+        )
         block, weights = blocks.gathered(rows), step / interest[rows]
-        few = pack({name: block[name] for name in blocks.rows}, weights, _MINIATURE, blocks.shared)
+        few = pack({name: block[name] for name in blocks.rows}, weights, _SUBSAMPLE_ROWS, blocks.shared)
         return self.validated(Problem(self.model, few, weights.sum(), devices=self.problem().devices))
 
     def meat(self, problem: Problem, coordinates: Coordinates) -> Array:
@@ -146,4 +148,4 @@ class RowsEstimate(SubjectLevelEstimate, WithoutCovariates):
         return (batch.tables(margins) for batch in self.refits(replicates, rng))
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        return Observed(self) if self.can_be_profiled else None
+        return ObservedLikelihood(self) if self.can_be_profiled else None

@@ -28,8 +28,8 @@ STARTS = 10
 _MOST_NODES = 8 * NODES
 _STEEPEST = 8.0
 _REJUDGED = 6
-_RIVALLING = 5.0
-_MOST_RIVALS = 12
+_NEARLY_AS_HIGH = 5.0
+_MOST_LOCAL_MAXIMA = 12
 _EARLY_HANDOVER = 20
 _SCOUTING = 50
 _OFTEN = 5
@@ -44,7 +44,7 @@ def starts_for(specification: Specification, model: LatentModel, count: int, see
     study = specification.study
     shares = np.bincount(study.group, study.counts) / study.subjects
     determinate = [test.determinate for test in study.tests]
-    return starting_points(model, determinate, shares, count, seed, specification.lopsided)
+    return starting_points(model, determinate, shares, count, seed, specification.not_exchangeable)
 
 
 def without_covariates(
@@ -61,15 +61,15 @@ def without_covariates(
         sampling = choice.of_patterns(study, np.arange(len(study.counts)), len(study.counts))
         blank = TableEstimate(**common, patterns=specification.patterns, sampling=sampling)
     estimate, maxima = until_reached(blank, starts, specification.model, report)
-    return replace(estimate, rivals=_rivals(estimate, maxima)), maxima
+    return replace(estimate, local_maxima=_local_maxima(estimate, maxima)), maxima
 
 
-def _rivals(estimate: WithoutCovariates, maxima: Maxima) -> Array | None:
+def _local_maxima(estimate: WithoutCovariates, maxima: Maxima) -> Array | None:
     """One start for each other height that is close enough to the best to matter to an interval."""
     falls = maxima.loglik[0] - maxima.loglik
-    distinct = np.diff(np.where(falls < _RIVALLING, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
-    rivals = maxima.theta[distinct][:_MOST_RIVALS]
-    return replace(estimate, theta=rivals).ordered().theta if len(rivals) else None
+    distinct = np.diff(np.where(falls < _NEARLY_AS_HIGH, falls, 0), prepend=0) > 10 * SAME_MAXIMUM
+    local_maxima = maxima.theta[distinct][:_MOST_LOCAL_MAXIMA]
+    return replace(estimate, theta=local_maxima).ordered().theta if len(local_maxima) else None
 
 
 def until_reached(
@@ -119,7 +119,7 @@ def best(
         maxima = _regular(estimate, _once_for_each_maximum(estimate, starts, report))
     else:
         maxima = _from_every_start(estimate.problem(), starts, estimate.control, estimate.model.nodes > 1, report)
-    if estimate.specification.lopsided:
+    if estimate.specification.not_exchangeable:
         estimate, maxima = _in_order(estimate, maxima)
     while estimate.model.nodes > 1 and not beyond_quadrature(estimate.model, maxima.theta[0]):
         finer = replace(estimate, model=with_nodes(2 * estimate.model.nodes))
@@ -140,7 +140,7 @@ def _regular(estimate: LatentEstimate, maxima: Maxima) -> Maxima:
     judged = np.inf
     for row in range(len(maxima.loglik)):
         height = maxima.loglik[row]
-        if height > max(maxima.loglik[:row], default=-np.inf) - _RIVALLING:
+        if height > max(maxima.loglik[:row], default=-np.inf) - _NEARLY_AS_HIGH:
             if judged - height > SAME_MAXIMUM:
                 judged, spurious = height, estimate.spurious(maxima.theta[row])
             maxima.loglik[row] = -np.inf if spurious else height
@@ -199,7 +199,7 @@ def _once_for_each_maximum(estimate: SubjectLevelEstimate, starts: Array, report
     problem, control, same = estimate.problem(), estimate.control, np.zeros(len(starts), dtype=int)
     if not (problem.large and control.accelerate):
         return _from_every_start(problem, starts, control, False, report)
-    scouted = _from_every_start(estimate.miniature(), starts, control, True, report)
+    scouted = _from_every_start(estimate.importance_subsample(), starts, control, True, report)
     if not (reached := np.flatnonzero(np.isfinite(scouted.loglik))).size:
         return scouted
     new = np.diff(-scouted.loglik[reached], prepend=-np.inf) > SAME_MAXIMUM

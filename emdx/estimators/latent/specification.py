@@ -214,7 +214,7 @@ class Specification:
         return _alike([*marks, *([states] if self.validation else [])])
 
     @property
-    def lopsided(self) -> bool:
+    def not_exchangeable(self) -> bool:
         """Whether some states that are told apart only by the tests' agreement cannot be relabelled."""
         return sum(len(alike) - 1 for alike in self.unlabelled()) > sum(len(alike) - 1 for alike in self.exchangeable())
 

@@ -15,9 +15,9 @@ from emdx.engine.maximise import maximise
 from emdx.engine.newton import Derivatives
 from emdx.engine.problem import Problem
 from emdx.engine.space import Coordinates
-from emdx.estimators.latent import one_more, smoothing, thinly_read
+from emdx.estimators.latent import pseudo_observations, smoothing, thinly_read
 from emdx.estimators.latent.latent_estimate import LatentEstimate
-from emdx.inference.estimate import MAX_PROFILED, Additions, Likelihood
+from emdx.inference.estimate import MAX_PROFILED, Likelihood, PseudoObservations
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.patterns import Patterns
 from emdx.models.tabulator import Tabulator
@@ -25,24 +25,27 @@ from emdx.models.tabulator import Tabulator
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WithoutCovariates(LatentEstimate):
-    """With no covariates, so that its tables follow from the parameters alone. `rivals` are maxima nearly as high."""
+    """With no covariates, so that its tables follow from the parameters alone.
 
-    rivals: Array | None = None
+    `local_maxima` are maxima nearly as high.
+    """
+
+    local_maxima: Array | None = None
 
     @cached_property
     def bias_correction(self) -> Array | None:
         return thinly_read.correction(self)
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
-        return self.allowing_for_bias(margins, one_more.additions(self, margins, tables))
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
+        return self.allowing_for_bias(margins, pseudo_observations.of_estimate(self, margins, tables))
 
-    def allowing_for_bias(self, margins: Sequence[Margin], known: Additions) -> Additions:
+    def allowing_for_bias(self, margins: Sequence[Margin], known: PseudoObservations) -> PseudoObservations:
         """For a prevalence, add one pseudo-observation that would move it by its bias."""
         if any(margin.tests for margin in margins) or (move := self.bias_correction) is None:
             return known
         tables = self.tabulator(margins)(self.theta)
         changes = np.hstack([table.slopes @ move[0, table.places] for table in tables])[:, None]
-        return known.joined(Additions(changes, known.frequency.max(keepdims=True), np.full(1, np.inf)))
+        return known.joined(PseudoObservations(changes, known.frequency.max(keepdims=True), np.full(1, np.inf)))
 
     def smoothed(self, prior: Array) -> Self:
         """The same model with the pseudo-counts of a Beta prior added to every count that it expects."""
@@ -99,7 +102,7 @@ class TableEstimate(WithoutCovariates):
             and self.sampling.has_likelihood
             and self.model.space.dimension <= MAX_PROFILED
         )
-        return Observed(self) if possible else None
+        return ObservedLikelihood(self) if possible else None
 
     def refitted(self, counts: Array, patterns: Patterns | None = None) -> "TableEstimate":
         """The same model on a batch of other counts, each started near this estimate."""
@@ -113,7 +116,7 @@ class TableEstimate(WithoutCovariates):
         return replace(batch, theta=maxima.theta, usable=maxima.converged).ordered()
 
 
-class Observed(Likelihood):
+class ObservedLikelihood(Likelihood):
     def __init__(self, estimate: WithoutCovariates) -> None:
         self.estimate, self.problem = estimate, estimate.problem()
         self.space, self.maximum = estimate.model.space, estimate.theta
@@ -122,11 +125,11 @@ class Observed(Likelihood):
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         return information.derivatives(self.problem, theta, replicate)
 
-    def rivals(self) -> Likelihood | None:
-        rivals = self.estimate.rivals
-        if rivals is None or not len(rivals) or len(self.maximum) > 1:
+    def local_maxima(self) -> Likelihood | None:
+        local_maxima = self.estimate.local_maxima
+        if local_maxima is None or not len(local_maxima) or len(self.maximum) > 1:
             return None
-        return Observed(replace(self.estimate, theta=rivals, rivals=None))
+        return ObservedLikelihood(replace(self.estimate, theta=local_maxima, local_maxima=None))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin not in self.tabulators:

@@ -8,7 +8,7 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array
 from emdx.data.study import Study
 from emdx.estimators.latent.latent_estimate import LatentEstimate
-from emdx.estimators.latent.one_more import changes_by
+from emdx.estimators.latent.pseudo_observations import changes_by
 from emdx.inference import intervals
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.estimate import Estimate

@@ -4,10 +4,10 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, along
+from emdx.engine.compute.namespace import Tensor, jacobian_vector_products
 from emdx.estimators.roc.score_estimate import Scores, WeightedScores, state_weights
 from emdx.inference.beta import Share
-from emdx.inference.sampling.independent import worth
+from emdx.inference.sampling.independent import kish_size
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment
 
@@ -21,9 +21,9 @@ def bands(scores: Scores, score: int, rates: Array, level: float) -> Array:
         for by_unit in (scores.weights.sum(axis=0), scores.verified().sum(axis=0), scores.squares())
     )
     # The mean weight of the verified on each side of the threshold, counting one more who is like them all.
-    mean = subjects[0] / worth(verified[0], squares[0])
-    below = (subjects[0] - subjects + mean) / (worth(verified[0] - verified, squares[0] - squares) + 1) / totals
-    above = (subjects + mean) / (worth(verified, squares) + 1) / totals
+    mean = subjects[0] / kish_size(verified[0], squares[0])
+    below = (subjects[0] - subjects + mean) / (kish_size(verified[0] - verified, squares[0] - squares) + 1) / totals
+    above = (subjects + mean) / (kish_size(verified, squares) + 1) / totals
     clusters = scores.effective_clusters(None)[:, None]
     share = Share(
         rates, np.maximum(variances, 0) / totals**2, rates * below, (1 - rates) * above, clusters, scores.corrected
@@ -60,12 +60,12 @@ def _weighted(scores: WeightedScores, score: int) -> Array:
     covariance_factor = adjusted.covariance_factor[: theta.size]
     moves = slopes = np.zeros((0, model.states, rows.size))
     if theta.size:
-        moves = rows.sampling.with_fellows(adjusted.bread() @ rows.each(_logit_scores, model, theta))
+        moves = rows.sampling.cluster_totals(adjusted.bread() @ rows.each(_logit_scores, model, theta))
         slopes = rows.each(_weight_slopes, model, theta)
     variances = []
     for state, own in enumerate(state_weights(adjusted, theta)):
         rates = tails(rows.weights * own) / (rows.weights @ own)
-        with_whole = tails(own * rows.sampling.with_fellows(own))
+        with_whole = tails(own * rows.sampling.cluster_totals(own))
         variance = tails(rows.sampling.growth(own, order)) - 2 * rates * with_whole + rates**2 * with_whole[0]
         # The weights were estimated too.
         by_coefficient = np.array([tails(rows.weights * slope) for slope in slopes[:, state]]).reshape(-1, len(rates))
@@ -85,4 +85,4 @@ def _weight_slopes(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
     def weights(at: Tensor) -> Tensor:
         return model.state_weights(model.fitted(at, block), block)
 
-    return along(weights, theta, np.eye(model.space.size))
+    return jacobian_vector_products(weights, theta, np.eye(model.space.size))

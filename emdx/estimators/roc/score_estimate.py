@@ -13,8 +13,8 @@ from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate
 from emdx.inference.closed_form import ClosedForm
-from emdx.inference.estimate import Additions, Estimate, columns_of
-from emdx.inference.sampling.independent import worth
+from emdx.inference.estimate import Estimate, PseudoObservations, columns_of
+from emdx.inference.sampling.independent import kish_size
 from emdx.inference.sampling.survey import SurveySampling
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise
@@ -66,14 +66,14 @@ class Scores(Estimate):
         """Kish's design factor, the root of the design effect, of any weights that the verified carry."""
         return 1.0
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         """A subject of each state, with the scores of any who was verified, and a typical weight of the verified."""
         group = margins[0].group if len({margin.group for margin in margins}) == 1 else None
         inside = np.ones(len(self.group)) if group is None else self.group == group
         verified = self.verified().sum(axis=0) * inside
         weight = (
             (self.weights @ inside).sum()
-            / max(float(worth(verified.sum(), self.squares() @ inside)), 1)
+            / max(float(kish_size(verified.sum(), self.squares() @ inside)), 1)
             * self.unevenness
         )
         units = np.flatnonzero(verified)
@@ -88,10 +88,10 @@ class Scores(Estimate):
         ]
         clusters = self.effective_clusters(group).repeat(len(units))
         frequency = np.tile(verified[units], (1, len(states)))
-        alone = [Additions(weight * own[None], frequency, clusters) for own in changes]
-        together = Additions(weight * np.hstack(changes)[None], frequency, clusters)
+        alone = [PseudoObservations(weight * own[None], frequency, clusters) for own in changes]
+        together = PseudoObservations(weight * np.hstack(changes)[None], frequency, clusters)
         # Two scores that have always agreed may yet differ.
-        return together.or_else(Additions.apart(alone, columns_of(margins))) if len(margins) > 1 else together
+        return together.or_else(PseudoObservations.apart(alone, columns_of(margins))) if len(margins) > 1 else together
 
     def table(self, score: int, group: int | None = None) -> Array:
         weights = self.weights if group is None else self.weights * (self.group == group)

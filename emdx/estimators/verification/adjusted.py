@@ -33,7 +33,7 @@ from emdx.estimators.verification.adjusted_design import AdjustedDesign
 from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate, settled
 from emdx.estimators.verification.known_chances import check_chances
 from emdx.inference.estimate import Estimate
-from emdx.inference.sampling.independent import worth
+from emdx.inference.sampling.independent import kish_size
 from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, PassTotals, summarise
 from emdx.report.descriptions import of_verification
@@ -111,7 +111,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
         (np.arange(study.groups)[:, None], *design.patterns.T), (study.groups, *study.sizes)
     ).ravel()
     places = study.group * model.patterns + np.maximum(design.pattern_codes(study), 0)
-    verified = worth(
+    verified = kish_size(
         *(np.bincount(places, own * (study.status != MISSING), len(cells)) for own in (study.counts, study.squares))
     )
     estimate = AdjustedEstimate(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)

@@ -13,7 +13,7 @@ from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem
 from emdx.estimators.rows import Rows
 from emdx.estimators.verification.logits import by_engine
-from emdx.inference.estimate import Additions, Estimate
+from emdx.inference.estimate import Estimate, PseudoObservations
 from emdx.models.adjustment import Adjustment, PassTotals, summarise
 from emdx.models.begg_greenes import membership
 
@@ -97,7 +97,7 @@ class AdjustedEstimate(Estimate):
         covariance_factor = self.covariance_factor[self.theta.size :].T.reshape(-1, *self.joint.shape[1:])
         return [self._sums(margin, covariance_factor).T[None] for margin in margins]
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         memberships = [membership(margin, self.shape, self.cells) for margin in margins]
         verified = self._verified
         if self.at is not None:
@@ -105,7 +105,7 @@ class AdjustedEstimate(Estimate):
             pooled = verified.reshape(self.model.groups, -1).sum(axis=0)
             verified = np.pad(pooled, (0, len(verified) - len(pooled)))
         clusters = self.rows.effective_clusters(self.model.states, {margin.group for margin in margins})
-        return Additions.of_patterns(self.joint, verified[None], memberships, clusters)
+        return PseudoObservations.of_patterns(self.joint, verified[None], memberships, clusters)
 
     @property
     def _verified(self) -> Array:

@@ -226,7 +226,7 @@ def _describe(study: Study, pattern: int) -> str:
 
 
 def _never_verified(study: Study, estimate: ClosedForm, never: Array) -> str:
-    named = zip(estimate.patterns[never][:3], _heads(study).observed[0, never, -1], strict=False)
+    named = zip(estimate.patterns[never][:3], _unweighted(study).observed[0, never, -1], strict=False)
     patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
     return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
 
@@ -283,12 +283,12 @@ def _warnings(study: Study, estimate: ClosedForm, note: str) -> Iterator[FitWarn
     yield from too_few_to_measure(study)
 
 
-def _heads(study: Study) -> ClosedForm:
+def _unweighted(study: Study) -> ClosedForm:
     return ClosedForm.of(_counts(study.unweighted)[None])
 
 
 def _sparse(study: Study) -> Iterator[FitWarning]:
-    estimate = _heads(study)
+    estimate = _unweighted(study)
     verified = estimate.observed[0, :, :-1].sum(axis=1)
     if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
         totals = estimate.observed[0].sum(axis=1)

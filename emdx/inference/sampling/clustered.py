@@ -30,7 +30,7 @@ class ClusterSampling(Sampling):
         entries = self.clusters.tocoo()
         return sandwich.by_cluster(problem, entries.col, entries.data, entries.row, terms, *arguments)
 
-    def with_fellows(self, values: Array) -> Array:
+    def cluster_totals(self, values: Array) -> Array:
         return (self.clusters.T @ (self.clusters @ values.T)).T
 
     def growth(self, values: Array, order: Array) -> Array:

@@ -37,7 +37,7 @@ class Sampling:
         """The same covariance, of estimating functions that are too many to lay out."""
         return sandwich.by_subject(problem, terms, *arguments)
 
-    def with_fellows(self, values: Array) -> Array:
+    def cluster_totals(self, values: Array) -> Array:
         """For values (..., kinds), the total of all who were drawn together with a subject, summed over each kind."""
         return self.counts[0] * values
 
@@ -59,6 +59,6 @@ class Sampling:
         return (self.draw(part.stop - part.start, rng) for part in chunks(replicates, cost))
 
 
-def worth(totals: Array, squares: Array) -> Array:
+def kish_size(totals: Array, squares: Array) -> Array:
     """Kish's number of equal subjects, from the total of some weights and that of their squares."""
     return totals * (totals / np.where(squares > 0, squares, np.inf))

@@ -102,8 +102,8 @@ class SurveySampling(Sampling):
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
         return np.subtract(*(own.meat(problem, terms, *arguments) for own in self._sums_of_squares))
 
-    def with_fellows(self, values: Array) -> Array:
-        return np.subtract(*(own.with_fellows(values) for own in self._sums_of_squares))
+    def cluster_totals(self, values: Array) -> Array:
+        return np.subtract(*(own.cluster_totals(values) for own in self._sums_of_squares))
 
     def growth(self, values: Array, order: Array) -> Array:
         return np.subtract(*(own.growth(values, order) for own in self._sums_of_squares))

@@ -9,7 +9,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, along, at_least, diagonal_matrix, namespace, sum_by
+from emdx.engine.compute.namespace import Tensor, at_least, diagonal_matrix, jacobian_vector_products, namespace, sum_by
 from emdx.engine.space import Coordinates, Space
 
 _NOBODY = 1e-100
@@ -117,7 +117,7 @@ class Part(ABC):
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
         """The derivatives of `log_prob`, as (..., free coordinates, states, nodes, rows). A closed form is quicker."""
-        return along(lambda at: self.log_prob(at, block), theta, free.basis())
+        return jacobian_vector_products(lambda at: self.log_prob(at, block), theta, free.basis())
 
     def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
         return free.reduce_twice(self.information(theta, statistics))

@@ -8,7 +8,7 @@ from scipy import special
 
 from emdx.core.units import EXACT
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, along, at_least, namespace, ndtri
+from emdx.engine.compute.namespace import Tensor, at_least, jacobian_vector_products, namespace, ndtri
 from emdx.engine.model import posterior
 from emdx.engine.space import Coordinates
 from emdx.models import normal
@@ -102,7 +102,9 @@ class CorrelatedNormals(Normals):
         return _joined(means), products
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
-        hessian = along(lambda at: self._gradient(at, self.statistics(at, block, expected)), theta, free.basis())
+        hessian = jacobian_vector_products(
+            lambda at: self._gradient(at, self.statistics(at, block, expected)), theta, free.basis()
+        )
         return -(hessian + hessian.mT) / 2
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from emdx.inference import intervals
-from emdx.inference.sampling.independent import worth
+from emdx.inference.sampling.independent import kish_size
 from emdx.report import overview, records
 from emdx.results.analysis import Analysis
 
@@ -26,7 +26,7 @@ def facts(analysis: Analysis) -> dict[str, Any]:
         "zero_weights": survey.weightless,
         "design_effect": records.plain(float((ours / plain)[first] ** 2)),
         "design_effect_of": "apparent " * bool(analysis.apparent) + str(quantities[first].key),
-        "weighting_effect": float(study.subjects / worth(study.counts.sum(), study.squares.sum())),
+        "weighting_effect": float(study.subjects / kish_size(study.counts.sum(), study.squares.sum())),
     }
 
 

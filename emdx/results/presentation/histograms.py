@@ -34,8 +34,8 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     values = units.standardised(numbers)
     edges = _edges(values, counts.sum())
     grid = np.linspace(edges[0], edges[-1], _POINTS)
-    probes = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
-    (cells,) = analysis.estimate.tables([Margin((member,), (study.states, len(probes)), statistic=(probes,))])
+    queries = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
+    (cells,) = analysis.estimate.tables([Margin((member,), (study.states, len(queries)), statistic=(queries,))])
     masses, densities = np.split(cells.reshape(study.states, -1), [1], axis=1)
     tested = study.counts @ (study.results[:, member] != MISSING)
 

@@ -15,8 +15,8 @@ from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent.continuous import mixture_cautions, shapes
 from emdx.estimators.latent.continuous.beyond_limits import censored_tails, within_limits
 from emdx.estimators.latent.inspection import Inspection
-from emdx.estimators.latent.of_rows import OfRows
 from emdx.estimators.latent.rows_estimate import SubjectLevelEstimate
+from emdx.estimators.latent.subject_level import SubjectLevel
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 from emdx.results.analysis import Analysis
@@ -43,7 +43,7 @@ class Examined(NamedTuple):
 
     @property
     def fields(self) -> dict[str, Any]:
-        """Those that a `Shaped` analysis takes."""
+        """Those that a `WithContinuousTests` analysis takes."""
         return {} if self.checks is None else {"checks": self.checks}
 
 
@@ -81,7 +81,7 @@ def held_beyond_limits(estimate: Kind) -> Kind:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Shaped(Analysis):
+class WithContinuousTests(Analysis):
     """An analysis with measurements, and the `checks` of their shapes."""
 
     checks: pd.DataFrame
@@ -109,5 +109,5 @@ class Shaped(Analysis):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Measured(Shaped, OfRows):
+class Measured(WithContinuousTests, SubjectLevel):
     kind = "a latent model of measurements with no formula"

@@ -108,7 +108,7 @@ def _family_loglik(inspection: Inspection, test: int, logged: bool, weights: Arr
     modelled = (np.log(numbers) if logged else numbers)[given]
     units = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
     values = np.where(given, units.standardised(numbers), 0)
-    log_jacobian = weights * (codes == EXACT) @ units.log_slope(numbers)
+    log_jacobian = weights * (codes == EXACT) @ units.log_jacobian(numbers)
     return _normal_loglik(inspection, codes[None], values[None], weights) + float(log_jacobian)
 
 
@@ -116,7 +116,7 @@ def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:
     """By how much the mixture's BIC beats that of one normal state, and that of one log-normal state."""
     study, codes, weights = inspection.study, inspection.cells(test)[0], inspection.weights
     exact = codes == EXACT
-    log_jacobian = weights[exact] @ study.measurements[test].units.log_slope(
+    log_jacobian = weights[exact] @ study.measurements[test].units.log_jacobian(
         study.numbers[test][inspection.chosen][exact]
     )
     of_mixture = inspection.loglik([test]) + log_jacobian - _bic_penalty(inspection, codes[None])

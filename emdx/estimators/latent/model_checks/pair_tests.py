@@ -125,7 +125,7 @@ class PairTests:
             return np.nan
         refit = replace(estimate, specification=wider, model=wider.model(), covariance_factor=None)
         starts = replace(refit, theta=self._start(refit)).nudged(1)
-        if not wider.lopsided:
+        if not wider.not_exchangeable:
             starts = np.vstack([starts, search.starts_for(wider, refit.model, _OTHER_STARTS, refit.control.seed)])
         maxima = maximise(refit.problem(), starts, np.zeros(len(starts), dtype=int), refit.control, handover=100)
         shape = (study.states, *wider.sizes(pair))

@@ -23,7 +23,7 @@ from emdx.errors import EmdxError, FitWarning, NotIdentifiedError
 from emdx.estimators import equations
 from emdx.estimators.latent import diagnostics, search
 from emdx.estimators.latent.conclusion import conclude
-from emdx.estimators.latent.continuous.measured import Shaped
+from emdx.estimators.latent.continuous.measured import WithContinuousTests
 from emdx.estimators.latent.regression.regression_design import RegressionDesign
 from emdx.estimators.latent.regression.regression_estimate import RegressionEstimate
 from emdx.estimators.latent.rows_estimate import laid_out
@@ -279,5 +279,5 @@ class LatentRegression(Analysis):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MeasuredRegression(Shaped, LatentRegression):
+class MeasuredRegression(WithContinuousTests, LatentRegression):
     """One with measurements."""

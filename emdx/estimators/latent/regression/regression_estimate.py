@@ -12,14 +12,14 @@ from emdx.core.arrays import Array, Margin
 from emdx.engine import information
 from emdx.engine.matrices import square_root
 from emdx.engine.newton import Derivatives
-from emdx.estimators.latent import one_more
+from emdx.estimators.latent import pseudo_observations
 from emdx.estimators.latent.rows_estimate import SubjectLevelEstimate
 from emdx.estimators.rows import Rows
-from emdx.inference.estimate import Additions, Likelihood
+from emdx.inference.estimate import Likelihood, PseudoObservations
 from emdx.models import averaging
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
-from emdx.models.patterns import made_up
+from emdx.models.patterns import query_rows
 from emdx.models.tabulator import Tabulator
 
 
@@ -34,8 +34,8 @@ class RegressionEstimate(SubjectLevelEstimate):
     at: Rows | None = None
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
 
-    def additions(self, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
-        return one_more.additions(self, margins, tables)
+    def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
+        return pseudo_observations.of_estimate(self, margins, tables)
 
     @property
     def groups(self) -> int:
@@ -55,7 +55,7 @@ class RegressionEstimate(SubjectLevelEstimate):
         """With what a pass for these margins needs in every block."""
         shared: dict[str, Any] = {"groups": np.arange(self.groups)}
         if asked:
-            shared["asked"] = made_up(asked, len(self.model.sizes), 1)
+            shared["asked"] = query_rows(asked, len(self.model.sizes), 1)
         return replace(self, rows=self.rows.sharing(shared), at=self.at and self.at.sharing(shared))
 
     def averages(self, theta: Array, asked: Sequence[Margin], slopes: bool) -> averaging.Averages:

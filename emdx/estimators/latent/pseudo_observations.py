@@ -8,8 +8,8 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.core.units import counts_subjects
 from emdx.estimators.latent.latent_estimate import LatentEstimate
-from emdx.inference.estimate import Additions, columns_of
-from emdx.inference.sampling.independent import worth
+from emdx.inference.estimate import PseudoObservations, columns_of
+from emdx.inference.sampling.independent import kish_size
 from emdx.models.parts.in_states import unwrapped
 from emdx.models.parts.measurement import Normals
 
@@ -17,23 +17,25 @@ _NEXT_TO_NOTHING = 1e-6
 _FEWEST_IN_A_MIXTURE = 6.0
 
 
-def additions(estimate: LatentEstimate, margins: Sequence[Margin], tables: Sequence[Array]) -> Additions:
+def of_estimate(estimate: LatentEstimate, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
     """A subject of known state in each cell, and in each validation; and a heavier one against each boundary."""
     releases = estimate.releases
     rough = releases is None or estimate.separating is not None
     parts = [_in_each_cell(estimate, margin, cells, rough) for margin, cells in zip(margins, tables, strict=True)]
-    known = Additions.apart(parts, columns_of(margins))
+    known = PseudoObservations.apart(parts, columns_of(margins))
     specification = estimate.specification
     if specification.validation and (moves := estimate.validation_moves).size:
         counts = specification.validation.counts
-        known = known.joined(Additions(changes_by(estimate, margins, moves), counts, np.full(counts.size, np.inf)))
+        known = known.joined(
+            PseudoObservations(changes_by(estimate, margins, moves), counts, np.full(counts.size, np.inf))
+        )
     if releases is None or not releases.size:
         return known
     typical_weight = specification.study.squares.sum() / specification.study.counts.sum()
     changes = changes_by(estimate, margins, typical_weight * releases)
     # By their size, or the many that hardly touch these tables would drown the one that does.
     frequency = known.frequency.max() * (changes**2).sum(axis=-1) / max(np.abs(known.changes).max(), 1e-150) ** 2
-    return known.joined(Additions(changes, frequency, np.full(releases.shape[1], known.clusters.min())))
+    return known.joined(PseudoObservations(changes, frequency, np.full(releases.shape[1], known.clusters.min())))
 
 
 def changes_by(estimate: LatentEstimate, margins: Sequence[Margin], moves: Array) -> Array:
@@ -42,13 +44,13 @@ def changes_by(estimate: LatentEstimate, margins: Sequence[Margin], moves: Array
     return np.hstack(covariance_factors)[..., : moves.shape[1]].mT
 
 
-def _in_each_cell(estimate: LatentEstimate, margin: Margin, cells: Array, rough: bool) -> Additions:
+def _in_each_cell(estimate: LatentEstimate, margin: Margin, cells: Array, rough: bool) -> PseudoObservations:
     study = estimate.specification.study
     # The accuracy of a reference is given, and no subject can move it.
     tests = [test for test in margin.tests if test not in estimate.specification.known]
     given = (study.results[:, tests] != MISSING).all(axis=1) | (len(tests) > 1)
     inside = given & (margin.group is None or study.group == margin.group)
-    subjects = float(worth(study.counts @ inside, study.squares @ inside))
+    subjects = float(kish_size(study.counts @ inside, study.squares @ inside))
     if study.readings is not None and len(tests) == 1 and subjects:
         subjects *= study.tested_in(margin.group)[tests[0]] / (study.counts @ inside)
     weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
@@ -56,7 +58,7 @@ def _in_each_cell(estimate: LatentEstimate, margin: Margin, cells: Array, rough:
     # A moment or a density is no count, and has no boundary to allow for.
     weights = weights * stands_for * (1 if counts_subjects(margin.statistic) else _NEXT_TO_NOTHING)
     clusters = np.full(cells.shape[1], min(estimate.effective_clusters(margin.group), _of_a_mixture(estimate, cells)))
-    return Additions(
+    return PseudoObservations(
         weights[..., None] * np.eye(cells.shape[1]), max(subjects, 1) / np.prod(margin.shape[1:]) / stands_for, clusters
     )
 

@@ -25,7 +25,7 @@ def risks_of(estimate: LatentEstimate, study: Study) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OfRows(Analysis):
+class SubjectLevel(Analysis):
     instead: ClassVar[Mapping[type, str]] = {
         AtCovariates: "Add prevalence= or accuracy=.",
         Regressed: "Use estimates().",
@@ -43,10 +43,10 @@ class OfRows(Analysis):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Repeated(OfRows):
+class Repeated(SubjectLevel):
     kind = "a latent model with repeated readings"
     instead: ClassVar[Mapping[type, str]] = {
-        **OfRows.instead,
+        **SubjectLevel.instead,
         **dict.fromkeys((Checkable, Correlated), "Fit each test's first reading of a subject, and check that."),
     }
 

@@ -7,7 +7,7 @@ from emdx.core.units import ABOVE, BELOW, EXACT, SQUARED
 from emdx.data.study import Study
 
 
-def probed(study: Study, margin: Margin, status: Array, weights: Array) -> Array:
+def empirical_table(study: Study, margin: Margin, status: Array, weights: Array) -> Array:
     """As `Study.tally`, with each row's `weights`. A cell is NaN if a censored value leaves it open."""
     table = np.full((study.states + 1, *margin.shape[1:]), np.nan)
     results = study.results[study.rows][:, list(margin.tests)].T
@@ -15,9 +15,9 @@ def probed(study: Study, margin: Margin, status: Array, weights: Array) -> Array
     values, states = study.standardised(rows), status[study.rows[rows]] % (study.states + 1)
     for cell in np.ndindex(margin.shape[1:]):
         each, squared = weights[rows], 0
-        for test, codes, level, probes in zip(margin.tests, results[:, rows], cell, margin.statistic, strict=True):
-            each = each * (codes == level if probes is None else _of_rows(codes, values[test], *probes[level]))
-            squared += probes is not None and probes[level][0] == SQUARED
+        for test, codes, level, queries in zip(margin.tests, results[:, rows], cell, margin.statistic, strict=True):
+            each = each * (codes == level if queries is None else _of_rows(codes, values[test], *queries[level]))
+            squared += queries is not None and queries[level][0] == SQUARED
         if squared < 2:
             table[:, *cell] = np.bincount(states, each, study.states + 1)
     return table
