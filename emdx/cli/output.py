@@ -210,7 +210,7 @@ class Output:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             fits = [fitter(first)]
-            further = [*self.extras(fits[0]), *more(fits[0]), *["report"] * bool(self.report)]
+            further = [*self.extras(fits[0]), *more(fits[0]), *(["report"] if self.report else [])]
             refuse_unused("with --imputation", typical=self.typical)
             if self.interval not in ("auto", "logit") or self.replicates:
                 further.append(f"{self.interval} interval")

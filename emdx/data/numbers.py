@@ -129,9 +129,8 @@ def read_numbers(
 def no_number(table: Table, name: Any, rows: Array, droppable: bool, coded: bool) -> DataError:
     return DataError(
         f"Column {name!r} is blank or infinite in {counted(len(rows), 'row')} (first in {table.locate(rows[0])}). "
-        f"Fill these in{f'; or {remedies.DROP}' * droppable}."
-        + " A code in missing= counts as blank in every column, unless given as {'column': [codes]}."
-        * coded
+        f"Fill these in{f'; or {remedies.DROP}' if droppable else ''}."
+        + (" A code in missing= counts as blank in every column, unless given as {'column': [codes]}." if coded else "")
     )
 
 

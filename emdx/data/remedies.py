@@ -25,7 +25,7 @@ def as_levels(name: Any, levels: Sequence[Any]) -> str:
     merged = [list(map(str, as_list(level))) for level in levels]
     flag = f"{name}={','.join('|'.join(values) for values in merged)}"
     expressible = "=" not in str(name) and not any(set(",|") & set(value) for values in merged for value in values)
-    return f"levels={{{name!r}: {list(levels)!r}}}" + f" (--levels {shlex.quote(flag)})" * expressible
+    return f"levels={{{name!r}: {list(levels)!r}}}" + (f" (--levels {shlex.quote(flag)})" if expressible else "")
 
 
 def as_censored(name: Any, limits: Mapping[Label, str]) -> str:

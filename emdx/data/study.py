@@ -214,7 +214,9 @@ class Study:
             study = collapse(table, self.tests, self.truth, self.grouping, self.states, [status], None)
             return replace(study, readings=self._crowd_of(table), crowd=True)
         coded = [
-            long_results.of_test(table, test.name, None, _as_coded(test), AVERAGE * isinstance(test, Measurement))
+            long_results.of_test(
+                table, test.name, None, _as_coded(test), AVERAGE if isinstance(test, Measurement) else ""
+            )
             if table.long is None or table.matches(test.name)
             else (test, np.full(table.rows, MISSING, np.int8), np.full(table.rows, np.nan), long_results.NONE)
             for test in self.tests

@@ -93,7 +93,7 @@ def _weights(table: Table, name: Any, subjects: Array) -> Array:
             fault = f"{key} is negative. A weight is how many of the population a subject stands for"
         else:
             fault = f"{key!r} is not a finite number. Correct it"
-        more = f" ({counted(len(bad), 'row')} in all)" * (len(bad) > 1)
+        more = f" ({counted(len(bad), 'row')} in all)" if len(bad) > 1 else ""
         raise DataError(f"Weight column {name!r}, {table.locate(int(bad[0]))}{more}: {fault}.")
     if not weights.any():
         raise DataError(f"Every weight in column {name!r} is 0. Check that it is the column of weights.")
@@ -113,10 +113,13 @@ def _require_two(table: Table, survey: Survey, strata: Array, subjects: Array, s
         raise DataError(f"This survey has one {unit}, and a variance needs many. Check the column's name.")
     rows = [int(((strata == stratum) & (subjects > 0)).argmax()) for stratum in lonely[:5]]
     named = [" ".join(f"{name}={table.column(name).iloc[row]}" for name in as_list(survey.strata)) for row in rows]
-    more = [f"{len(lonely) - 5:,} more"] * (len(lonely) > 5)
+    more = [f"{len(lonely) - 5:,} more"] if len(lonely) > 5 else []
     raise DataError(
         f"There is only one {unit} in the {'stratum' if len(lonely) == 1 else 'strata'} {listing([*named, *more])}, "
         "and a variance needs two. Merge each such stratum with a similar one."
-        + " If its cluster was certain to be chosen, make that a stratum, and its next stage the clusters."
-        * (unit == "cluster")
+        + (
+            " If its cluster was certain to be chosen, make that a stratum, and its next stage the clusters."
+            if unit == "cluster"
+            else ""
+        )
     )

@@ -16,7 +16,7 @@ _ROUND = 60
 def _sums(model: Model, blocks: Blocks, theta: Array, squares: bool) -> tuple[Array, ...]:
     def one(block: Block, weights: Array) -> tuple[Array, ...]:
         loglik, shares = posterior(model.log_joint(theta, block))
-        powers = [weights * shares, *[weights * shares**2] * squares]
+        powers = [weights * shares, *([weights * shares**2] if squares else [])]
         return weights @ loglik, *(np.concatenate(model.statistics(theta, block, own)) for own in powers)
 
     return total(one, blocks)

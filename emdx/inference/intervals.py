@@ -208,7 +208,7 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
 
 def profile_note(estimate: Estimate) -> str:
     """For the end of a warning about standard errors."""
-    return " Profile intervals allow for this." * (estimate.likelihood() is not None)
+    return " Profile intervals allow for this." if estimate.likelihood() is not None else ""
 
 
 def two_sided(statistic: Array) -> Array:

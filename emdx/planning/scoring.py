@@ -68,7 +68,7 @@ def evaluate(
         }
         noise = {"bias_std_error": errors.sem(), "coverage_std_error": covered.sem(), "width_std_error": widths.sem()}
     keys = pd.DataFrame([quantity.key for quantity in quantities], dtype=object)
-    keys = keys[["measure", "test", *["state"] * keys.state.notna().any().item()]]
+    keys = keys[["measure", "test", *(["state"] if keys.state.notna().any().item() else [])]]
     return keys.assign(truth=truth[:, 0], **figures, failed=failed.sum(axis=1), **noise)
 
 

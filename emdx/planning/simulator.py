@@ -81,7 +81,9 @@ class Simulator:
     def _latent(self) -> str:
         """The other way out, where there are tests enough for it."""
         enough = not self.blocks and len(self.names) >= (2 if self.rates.any() else 3)
-        return " Or pass reference=(1, 1), to plan for fit_latent, which takes the tests as independent." * enough
+        return (
+            " Or pass reference=(1, 1), to plan for fit_latent, which takes the tests as independent." if enough else ""
+        )
 
     @cached_property
     def analysis(self) -> Analysis:

@@ -65,12 +65,15 @@ def trace(shown: int, unknowns: int) -> str:
 
 def histogram(drawn: Histogram) -> str:
     sentences = [f"The values of {drawn.name}, and the subjects that the fit expects in each state."]
-    sentences += ["Censored values have no bar, and are counted at the ends."] * bool(drawn.limits)
-    sentences += ["The cut-off has the highest Youden index."] * (drawn.by_youden and drawn.cutoff is not None)
-    sentences += ["In the grey zone, the risk by this value alone is from 5% to 95%."] * (drawn.grey_zone is not None)
+    if drawn.limits:
+        sentences.append("Censored values have no bar, and are counted at the ends.")
+    if drawn.by_youden and drawn.cutoff is not None:
+        sentences.append("The cut-off has the highest Youden index.")
+    if drawn.grey_zone is not None:
+        sentences.append("In the grey zone, the risk by this value alone is from 5% to 95%.")
     return " ".join(sentences)
 
 
 def raters(states: int) -> str:
     caption = "A circle for each test, whose area is its number of results. Guessing would put it on the line."
-    return caption + " Sensitivity is the mean over the states other than 0." * (states > 2)
+    return caption + (" Sensitivity is the mean over the states other than 0." if states > 2 else "")

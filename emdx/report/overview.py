@@ -155,7 +155,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
             cells.append(("(blank)", "not done", study.counts @ blank, verified @ blank))
         rows += [
             [
-                name * (place == 0),
+                name if place == 0 else "",
                 *read,
                 f"{results:,.0f}",
                 f"{checked:,.0f}",
@@ -173,7 +173,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
 def design(facts: Mapping[str, Any]) -> Paragraph:
     """Of a survey."""
     drawn = "Single subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
-    within = f" within {facts['strata']:,} strata" * (facts["strata"] > 1)
+    within = f" within {facts['strata']:,} strata" if facts["strata"] > 1 else ""
     total, effect = facts["weighted_total"], facts["design_effect"]
     sentences = [
         f"The weights add up to {total:{',.0f' if 100 <= total < 1e15 else '.3g'}}.",
@@ -249,7 +249,7 @@ def results(table: pd.DataFrame, level: float | None) -> list[Block]:
     methods = "" if level is None else interval_methods(table.interval.dropna().unique())
     return [
         Grid(["", *(optional[column] for column in shown)], rows),
-        *[Paragraph(f"{methods}.", "Intervals")] * bool(methods),
+        *([Paragraph(f"{methods}.", "Intervals")] if methods else []),
     ]
 
 

@@ -284,7 +284,7 @@ def histogram(ax: Any, drawn: Histogram) -> None:
         entries.append((ax.axvline(drawn.cutoff, color="black", linestyle=":"), f"Cut-off {drawn.cutoff:.3g}"))
     for sign, (side, x) in {"<": ("left", 0.01), ">": ("right", 0.99)}.items():
         lines = [f"{label}: {subjects:,.0f}" for label, _, subjects in drawn.limits if label[0] == sign]
-        text = "\n".join(["Censored", *lines[:3], *["…"] * (len(lines) > 3)]) if lines else ""
+        text = "\n".join(["Censored", *lines[:3], *(["…"] if len(lines) > 3 else [])]) if lines else ""
         ax.text(x, 0.98, text, transform=ax.transAxes, ha=side, va="top", fontsize="small", color=_GREY)
     if drawn.logged:
         ax.set_xscale("log")

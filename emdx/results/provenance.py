@@ -33,7 +33,7 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
             for name, value in given.items()
             if not _unchanged(value, signature.parameters[name].default)
         }
-        words = ["data" if path is None else _code(data)] * ("data" in signature.parameters)
+        words = ["data" if path is None else _code(data)] if "data" in signature.parameters else []
         if layout is not None:
             words[0] = (
                 f"emdx.Long({words[0]}, subject={layout.subject!r}, test={layout.test!r}, result={layout.result!r})"

@@ -167,7 +167,7 @@ def _unreadable(
     (side, limit), (other_side, other) = [*zip(("above", "below"), ends, strict=True)][
         :: 1 if low or saturated or cycles else -1
     ]
-    direction = f"; and if low means diseased, as for a Ct, {remedies.as_positive(name, 'low')}" * cycles
+    direction = f"; and if low means diseased, as for a Ct, {remedies.as_positive(name, 'low')}" if cycles else ""
     return DataError(
         f"Column {name!r} holds numbers, but {where} is not one. If it is {side} what the test can measure, write the "
         f"test's own limit there, or fit with {remedies.as_censored(name, with_limit(declared, word, limit))}"

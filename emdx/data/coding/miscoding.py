@@ -44,7 +44,7 @@ def graded_tests(study: Study) -> Iterator[FitWarning]:
                 "graded",
                 f"Only {coding.labels[1]!r} counts as positive in {coding.name!r}, and {quoted(coding.labels[2:])} as "
                 "indeterminate, though they point to disease more strongly. If these are grades, merge the positive "
-                f"ones in a nested list{f', as in {merged}' * simple}.",
+                f"ones in a nested list{f', as in {merged}' if simple else ''}.",
             )
 
 

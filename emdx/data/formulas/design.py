@@ -44,8 +44,10 @@ def _explained(source: str) -> Iterator[None]:
         raise
     except (FormulaicError, DataMismatchWarning, SyntaxError, ValueError, TypeError) as error:
         cause = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n\n")[0].split())
-        hint = " Put a column name with spaces or signs in `backticks`." * isinstance(
-            error, FormulaSyntaxError | SyntaxError
+        hint = (
+            " Put a column name with spaces or signs in `backticks`."
+            if isinstance(error, FormulaSyntaxError | SyntaxError)
+            else ""
         )
         raise DataError(f"Cannot use {source}: {cause}{hint}") from None
 

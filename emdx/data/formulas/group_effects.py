@@ -17,7 +17,8 @@ def _terms(text: str) -> list[str]:
     depth, cuts = 0, [-1]
     for place, letter in enumerate(plain):
         depth += (letter in "([{") - (letter in ")]}")
-        cuts += [place] * (letter == "+" and not depth)
+        if letter == "+" and not depth:
+            cuts.append(place)
     return [text[start + 1 : end].strip() for start, end in zip(cuts, [*cuts[1:], len(text)], strict=True)]
 
 

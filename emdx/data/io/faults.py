@@ -31,7 +31,7 @@ def refuse_faults(name: Any, faults: Sequence[Fault], blanks: Collection[Label])
         return
     first = faults[0]
     alike = sum(fault.error == first.error for fault in faults)
-    where = f"cell {first.address}" + f" and {alike - 1:,} more" * (alike > 1)
+    where = f"cell {first.address}" + (f" and {alike - 1:,} more" if alike > 1 else "")
     if first.error is None:
         raise DataError(
             f"Column {name!r} has a formula with no stored result in {where}. Open the workbook in Excel or "

@@ -65,7 +65,7 @@ def read(source: Path | bytes, file: File) -> Table:
             return _column(filled, names[position], file)
 
     rows = sum(part.rows for part in parts)
-    notes = (f"Read {counted(len(parts), 'Parquet file')}.",) * (len(parts) > 1)
+    notes = (f"Read {counted(len(parts), 'Parquet file')}.",) if len(parts) > 1 else ()
     return Table(names, rows, fetch, range(1, rows + 1), decimal=file.decimal, notes=notes)
 
 

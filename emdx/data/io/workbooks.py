@@ -56,8 +56,8 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
     ranges = [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
     records = merges.unmerged(_records(sheet, ranges), ranges, wanted) if ranges else _records(sheet)
     table = grid.table_of(records, file, wanted, merges.spread(faults or (), ranges, MAX_COLUMNS))
-    note = f"Read from sheet {name!r}" + f", with {counted(len(ranges), 'merged range')} filled" * bool(ranges)
-    return replace(table, notes=(f"{note}.",), cautions=(_UNSEEN,) * (faults is None))
+    note = f"Read from sheet {name!r}" + (f", with {counted(len(ranges), 'merged range')} filled" if ranges else "")
+    return replace(table, notes=(f"{note}.",), cautions=(_UNSEEN,) if faults is None else ())
 
 
 def _check_size(content: bytes, file: File) -> None:
@@ -133,5 +133,5 @@ def _records(sheet: Any, ranges: Sequence[Merge] = ()) -> Iterator[tuple[int, li
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         # A fourth decimal shows that 1.234 is no thousand.
-        return str(int(cell)) if cell.is_integer() else repr(cell) + "0" * bool(re.search(r"\.\d{3}$", repr(cell)))
+        return str(int(cell)) if cell.is_integer() else repr(cell) + ("0" if re.search(r"\.\d{3}$", repr(cell)) else "")
     return str(int(cell) if isinstance(cell, bool) else cell)

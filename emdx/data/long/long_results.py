@@ -80,7 +80,11 @@ def _counted(subjects: Array, levels: Array, *shape: int) -> Any:
 
 def _alike(table: Table, reading: Reading) -> bool:
     """Whether the same was said of every test."""
-    said: list[Any] = [reading.levels_of, reading.positive_of, *[Table.blanks] * isinstance(table.missing, Mapping)]
+    said: list[Any] = [
+        reading.levels_of,
+        reading.positive_of,
+        *([Table.blanks] if isinstance(table.missing, Mapping) else []),
+    ]
     return all(map(table.is_long, reading.tests)) and all(
         len({repr(of(table, name)) for name in reading.tests}) == 1 for of in said
     )
@@ -93,8 +97,9 @@ def is_crowd(table: Table, reading: Reading, states: int, groups: int) -> bool:
         return False
     if table.rows * tests <= _DENSE_CELLS and tests * states * (states - 1) <= _DENSE_CHANCES:
         return False
-    obstacles = [*reading.dense, *[f"over {_MOST_SPARSE_GROUPS} groups"] * (groups > _MOST_SPARSE_GROUPS)]
-    obstacles += ["levels=, positive= or missing= for single tests"] * (not _alike(table, reading))
+    obstacles = [*reading.dense, *([f"over {_MOST_SPARSE_GROUPS} groups"] if groups > _MOST_SPARSE_GROUPS else [])]
+    if not _alike(table, reading):
+        obstacles.append("levels=, positive= or missing= for single tests")
     if not obstacles:
         return True
     if table.rows * tests > MAX_CELLS or tests * states * (states - 1) >= 5000:

@@ -31,7 +31,8 @@ def hint(table: Table, tests: Sequence[Any]) -> str:
     for name in table.names:
         with suppress(DataError):
             codes[name], values = distinct(some.column(name))
-            holders += [name] * bool(absent.intersection(map(key_of, values)))
+            if absent.intersection(map(key_of, values)):
+                holders.append(name)
     if absent and not holders:
         return ""
     named = [table.names[table.position(name)] for name in tests if not absent]

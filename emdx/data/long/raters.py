@@ -91,8 +91,11 @@ def few_readings(study: Study) -> Iterator[FitWarning]:
             "few_readings",
             f"{counted(len(few), 'test')} gave under {FEW_READINGS} results: {named}. Such an accuracy is little more "
             "than a guess, and is often put at 0 or 1, which makes the risks of those subjects too sure."
-            + " With more tests than subjects, check that their two columns are not swapped."
-            * (study.layout is not None and len(study.tests) > study.subjects),
+            + (
+                " With more tests than subjects, check that their two columns are not swapped."
+                if study.layout is not None and len(study.tests) > study.subjects
+                else ""
+            ),
         )
 
 

@@ -53,7 +53,7 @@ class Names:
 
         posterior, terms = self.model.posterior, coefficient_names(self.equations)
         names = [
-            "standardised " * bool(self.model.study.numbers.keys() & c.tests)
+            ("standardised " if self.model.study.numbers.keys() & c.tests else "")
             + (
                 f"slope:{terms[place.start + unknown.place]}"
                 if unknown.noun == "slopes"
@@ -68,7 +68,7 @@ class Names:
         """The one that a group effect is in, as `coefficients()` names it."""
         study = self.model.study
         if not unknown.tests:
-            return part.key + f", state {unknown.level}" * (part.key == "prevalence" and study.states > 2)
+            return part.key + (f", state {unknown.level}" if part.key == "prevalence" and study.states > 2 else "")
         if unknown.tests[0] in study.numbers:
             return f"{study.measurements[unknown.tests[0]].modelled} given state {unknown.state}"
         test = study.tests[unknown.tests[0]]
@@ -87,7 +87,7 @@ class Names:
             key = key_of_test(study, unknown.tests[0], unknown.state or 0)
             return f"{key}, {state}" if key.startswith("classification:") else key
         tests = "".join(f":{study.names[test]}" for test in unknown.tests)
-        return f"{unknown.noun}{tests}" + f", {state}" * (unknown.state is not None)
+        return f"{unknown.noun}{tests}" + (f", {state}" if unknown.state is not None else "")
 
     def _name(self, unknown: Unknown, part: Any) -> str:
         if unknown.column:
@@ -99,7 +99,7 @@ class Names:
             )
         name = self.of_table(unknown)
         if unknown.noun == "table":
-            return f"{name}, {f'table {unknown.group}, ' * bool(unknown.group)}share {unknown.place}"
+            return f"{name}, {f'table {unknown.group}, ' if unknown.group else ''}share {unknown.place}"
         return f"{name}, share {unknown.place}" if self.is_dirichlet(unknown) else name
 
     def is_dirichlet(self, unknown: Unknown) -> bool:

@@ -41,7 +41,10 @@ def conclude(
     model = estimate.model
     study = estimate.specification.study
     steps, converged, sem = int(maxima.steps[0]), bool(maxima.converged[0]), None
-    n_params = model.space.dimension - (study.groups - 1) * any(parameter.ancillary for parameter in model.parameters)
+    n_params = model.space.dimension
+    if any(parameter.ancillary for parameter in model.parameters):
+        # The populations' sizes are given, not estimated.
+        n_params -= study.groups - 1
     loglik = float(maxima.loglik[0] + estimate.loglik_offset)
     reached = int((maxima.loglik > maxima.loglik[0] - SAME_MAXIMUM).sum())
     quick = n_params <= MAX_AUTO_PROFILED and not (study.by_row and len(study.rows) > _MOST_PROFILED_ROWS)

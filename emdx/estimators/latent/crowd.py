@@ -42,8 +42,12 @@ _FEWEST_INFORMATIVE = 30
 def obstacles(arguments: Mapping[str, Any], variance: str, control: Control) -> list[str]:
     """Those that were given, and that sparse storage cannot serve."""
     given = [name for name, own in arguments.items() if (own if isinstance(own, dict | list) else own is not None)]
-    given += ["variance"] * (variance not in ("auto", "information"))
-    given += ["backend"] * (control.backend == JAX) + ["devices"] * (control.devices is not None)
+    if variance not in ("auto", "information"):
+        given.append("variance")
+    if control.backend == JAX:
+        given.append("backend")
+    if control.devices is not None:
+        given.append("devices")
     return [f"{name}=" for name in given]
 
 
@@ -64,7 +68,8 @@ def _weakly_identified(estimate: "CrowdEstimate") -> Iterator[FitWarning]:
         yield FitWarning(
             "weakly_identified",
             f"Only {enough:,.0f} subjects have three results or a truth. Two results cannot tell agreement from "
-            f"prevalence{', unless the groups clearly differ in it' * (study.groups > 1)}, so the likelihood may be "
+            f"prevalence{', unless the groups clearly differ in it' if study.groups > 1 else ''}, "
+            "so the likelihood may be "
             "nearly flat, and the intervals far too short. Have more subjects read three times.",
         )
 
@@ -83,7 +88,10 @@ def fit_crowd(specification: Specification, control: Control, report: Callable[[
     )
     estimate, maxima = search.until_reached(blank, starts, specification.model, report)
     estimate = replace(estimate, converged=bool(maxima.converged[0]))
-    warnings = [*_weakly_identified(estimate), *[FitWarning("approximate", APPROXIMATE)] * (not is_exact(study))]
+    warnings = [
+        *_weakly_identified(estimate),
+        *([FitWarning("approximate", APPROXIMATE)] if not is_exact(study) else []),
+    ]
     return conclude(estimate, maxima, "information", Crowd, warnings, {}, (CPU,))
 
 

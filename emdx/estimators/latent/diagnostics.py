@@ -101,10 +101,12 @@ def require_identified(specification: Specification) -> None:
             "give a test's accuracy (known=) or counts from its validation (validation=)",
             "state priors, with fit_bayes (emdx bayes)",
         ]
-        remedies += ["verify some subjects with every pattern of results"] * (study.truth is not None)
-        remedies += ["allow less dependence"] * bool(specification.dependent) + ["use fewer states"] * (
-            study.states > 2
-        )
+        if study.truth is not None:
+            remedies.append("verify some subjects with every pattern of results")
+        if specification.dependent:
+            remedies.append("allow less dependence")
+        if study.states > 2:
+            remedies.append("use fewer states")
         size = model.space.dimension - (study.groups - 1)
         raise NotIdentifiedError(
             f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
@@ -142,7 +144,7 @@ def after_fitting(estimate: LatentEstimate, variances: Precision) -> Iterator[Fi
         )
     yield from _odd_states(estimate)
     if variances.singular[0]:
-        shown = " Profile intervals show which." * (estimate.likelihood() is not None)
+        shown = " Profile intervals show which." if estimate.likelihood() is not None else ""
         yield singular(f"These data leave some parameters open.{shown} A simpler model may do.")
     elif len(flat := _flat(estimate, variances)):
         yield FitWarning(
@@ -163,8 +165,7 @@ def of_a_crowd(estimate: LatentEstimate) -> Iterator[FitWarning]:
             f"Some chance is estimated as 0 or 1 for {counted(len(held), 'test')}: {quoted(held, most=5)}. A measure "
             "on the boundary has no standard error, and the others' are too small, because they hold it fixed. One "
             "result from such a test can also settle a subject's risk, which is then too sure."
-            + f" {SOFTEN}"
-            * (study.states == 2),
+            + (f" {SOFTEN}" if study.states == 2 else ""),
         )
     yield from _odd_states(estimate)
 

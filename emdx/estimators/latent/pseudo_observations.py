@@ -53,7 +53,9 @@ def _in_each_cell(estimate: LatentEstimate, margin: Margin, cells: Array, rough:
     subjects = float(kish_size(study.counts @ inside, study.squares @ inside))
     if study.readings is not None and len(tests) == 1 and subjects:
         subjects *= study.tested_in(margin.group)[tests[0]] / (study.counts @ inside)
-    weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1) * (len(tests) > 0 or not margin.tests)
+    weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1)
+    if margin.tests and not tests:
+        weights = 0 * weights
     stands_for = _stands_for(estimate, margin) if rough else np.ones_like(cells)
     # A moment or a density is no count, and has no boundary to allow for.
     weights = weights * stands_for * (1 if counts_subjects(margin.statistic) else _NEXT_TO_NOTHING)

@@ -261,7 +261,11 @@ class Specification:
         of_tests = f" of {listing(test.name for test in tests)}" if tests else ""
         state = "" if parameter.state is None else f" in state {parameter.state}"
         if self._is_accuracy(parameter):
-            return f"sensitivity{of_tests}{state * (study.states > 2)}" if parameter.state else f"specificity{of_tests}"
+            return (
+                f"sensitivity{of_tests}{state if study.states > 2 else ''}"
+                if parameter.state
+                else f"specificity{of_tests}"
+            )
         if parameter.results:
             labels = [test.labels[level] for test, level in zip(tests, parameter.results, strict=True)]
             names, given = [test.name for test in tests], parameter.given

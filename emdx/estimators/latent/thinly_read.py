@@ -92,8 +92,8 @@ def biased(estimate: LatentEstimate, move: Array | None) -> Iterator[FitWarning]
         yield FitWarning(
             "thinly_read",
             "The tests gave so few results each that their accuracies follow their own noise. Fits to halves of the "
-            f"subjects suggest that this makes the prevalence{f' of state {state}' * (study.states > 2)} too "
+            f"subjects suggest that this makes the prevalence{f' of state {state}' if study.states > 2 else ''} too "
             f"{'high' if bias[state] > 0 else 'low'}, by up to about {abs(bias[state]):.1g}. Its default interval "
             "allows for that, and its standard error does not. The tests' own intervals may be too short. The "
-            f"subjects' risks are too sure, and may do worse than a vote.{f' {SOFTEN}' * (study.states == 2)}",
+            f"subjects' risks are too sure, and may do worse than a vote.{f' {SOFTEN}' if study.states == 2 else ''}",
         )

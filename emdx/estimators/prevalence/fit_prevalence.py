@@ -154,7 +154,7 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
     # With nobody diseased, those speak of an accuracy that here comes from outside.
     replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
     kept = (
-        FitWarning(own.code, own.message + of_prevalence.IF_SEPARATED * (own.code == "separation"))
+        FitWarning(own.code, own.message + (of_prevalence.IF_SEPARATED if own.code == "separation" else ""))
         for own in fit.warnings
         if own.code not in replaced
     )

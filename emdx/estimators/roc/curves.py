@@ -44,7 +44,7 @@ def empirical(scores: Scores, test: Test, coding: Score, level: float) -> tuple[
         f"Negative doubly robust weights made the curve of {test.name} turn back, so it was made monotone. The AUC "
         "is that of the curve as it was."
     )
-    return table, [FitWarning("not_monotone", message)] * mended
+    return table, ([FitWarning("not_monotone", message)] if mended else [])
 
 
 def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:

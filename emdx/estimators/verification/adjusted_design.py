@@ -63,7 +63,8 @@ class AdjustedDesign(CohortDesign):
             -1, len(patterns)
         )
         names = [
-            f"{study.names[t]}" + f"[T.{study.tests[t].labels[level]}]" * (study.sizes[t] > 2) for t, level in levels
+            f"{study.names[t]}" + (f"[T.{study.tests[t].labels[level]}]" if study.sizes[t] > 2 else "")
+            for t, level in levels
         ]
         design = cls(
             study=cohort.study,
@@ -86,8 +87,9 @@ class AdjustedDesign(CohortDesign):
         return Terms.of(*(self.effect_names if key == "effects" else self.designs[key] for key in keys))
 
     def model(self, method: str, backend: str) -> Adjustment:
-        names = ["disease"] * (method in ("ml", "fi", "msi", "dr")) + ["results"] * (method == "ml")
-        names += ["verification"] * (method in ("ipw", "dr") and self.probability is None)
+        names = (["disease"] if method in ("ml", "fi", "msi", "dr") else []) + (["results"] if method == "ml" else [])
+        if method in ("ipw", "dr") and self.probability is None:
+            names.append("verification")
         if method == "ml" and len(self.patterns) < 2:
             raise DataError("Every subject has the same results, so they cannot be modelled. Use method='fi'.")
         logits = tuple(map(self.logit, names))
@@ -98,8 +100,8 @@ class AdjustedDesign(CohortDesign):
         equations = []
         for regression, places in model.split(np.arange(model.space.size)).items():
             for outcome, index in enumerate(places, 1):
-                name = regression.name + f", state {outcome}" * (
-                    regression.name == "disease" and regression.outcomes > 2
+                name = regression.name + (
+                    f", state {outcome}" if regression.name == "disease" and regression.outcomes > 2 else ""
                 )
                 if regression.name == "results":
                     labels = [
@@ -164,7 +166,7 @@ class AdjustedDesign(CohortDesign):
             parts = [block[key][:, block["pattern"]] if key == "effects" else block[key] for key in regression.designs]
             return np.vstack(parts), weights * (block["status"] != MISSING) if regression.name == "disease" else weights
 
-        among = " among the verified" * (regression.name == "disease")
+        among = " among the verified" if regression.name == "disease" else ""
         require_independent(rows, columns, self.terms(regression.designs), f"the model of {regression.name}{among}")
 
 

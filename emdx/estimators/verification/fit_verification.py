@@ -155,7 +155,7 @@ def _remedy(study: Study, opening: str) -> str:
     # One test with a result that was never verified is beyond fit_latent too.
     independence = "; or assume that the tests are independent given the state, with fit_latent"
     return (
-        f"{opening} bounds and what is still determined{independence * (len(study.tests) > 1)}; or merge "
+        f"{opening} bounds and what is still determined{independence if len(study.tests) > 1 else ''}; or merge "
         f"{'strata or ' if study.grouping else ''}rare results."
     )
 
@@ -165,7 +165,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
     estimate = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(estimate.observed[0])
     if not partial and never.any():
-        opening = "Pass partial=True (--partial)" + " in place of ratio=" * (ratio is not None)
+        opening = "Pass partial=True (--partial)" + (" in place of ratio=" if ratio is not None else "")
         refuse_never_verified(study, _remedy(study, f"{opening} for"))
     estimate = replace(estimate, open=never)
     if not study.independent:
@@ -190,7 +190,9 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
     )
     in_group = np.bincount(study.group, study.counts)[estimate.patterns // prod(study.sizes), None]
     loglik = model.loglik(estimate.joint[0] / in_group, estimate.observed[0], estimate.ratio[estimate.patterns])
-    return finished(analysis, float(loglik), n_params, _warnings(study, estimate, profile_note(estimate) * profiled))
+    return finished(
+        analysis, float(loglik), n_params, _warnings(study, estimate, profile_note(estimate) if profiled else "")
+    )
 
 
 def _require_every_result(study: Study, table: Table) -> None:

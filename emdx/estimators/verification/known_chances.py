@@ -41,7 +41,7 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
     excess = np.abs(observed - expected) - _FAR * np.sqrt(variance)
     if excess.max() > 1:
         worst = excess.argmax()
-        among = "Among those with one pattern of results, " * (patterns > 1)
+        among = "Among those with one pattern of results, " if patterns > 1 else ""
         yield FitWarning(
             "unlikely_chances",
             f"{among}{observed[worst]:,.0f} subjects were verified, where the chances in {column!r} make "

@@ -64,8 +64,8 @@ class ConvergenceRecord(NamedTuple):
 
 def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) -> str:
     ending = "Converged" if record.converged else "Stopped"
-    failed = f", and {record.starts_failed} failed" * bool(record.starts_failed)
-    nodes = f", on {record.nodes} quadrature nodes" * (record.nodes > 1)
+    failed = f", and {record.starts_failed} failed" if record.starts_failed else ""
+    nodes = f", on {record.nodes} quadrature nodes" if record.nodes > 1 else ""
     search = (
         f"{ending} after {counted(record.steps, 'step')}; {record.starts_at_best} of "
         f"{counted(record.starts, 'start')} reached this likelihood{failed}. "
@@ -74,7 +74,7 @@ def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) ->
     )
     if not record.converged:
         return search
-    caveat = ", which only Wald and logit intervals use" * (variance == "sandwich" and study.independent)
+    caveat = ", which only Wald and logit intervals use" if variance == "sandwich" and study.independent else ""
     missing = (
         ""
         if record.fraction_missing is None
@@ -85,10 +85,12 @@ def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) ->
 
 def features(specification: DescribedSpecification, formulas: Mapping[str, Any]) -> str:
     """To follow "A model with 2 true states"."""
-    named = ["a prevalence for each population (Hui and Walter, 1980)"] * bool(specification.study.grouping)
-    named += ["a Gaussian random effect (Qu et al., 1996)"] * specification.has_effect
+    named = ["a prevalence for each population (Hui and Walter, 1980)"] if specification.study.grouping else []
+    if specification.has_effect:
+        named.append("a Gaussian random effect (Qu et al., 1996)")
     named += [
-        f"{key} modelled in {text}" + " and the true state (Kosinski and Barnhart, 2003)" * (key == "selection")
+        f"{key} modelled in {text}"
+        + (" and the true state (Kosinski and Barnhart, 2003)" if key == "selection" else "")
         for key, text in formulas.items()
     ]
     return f" and {listing(named)}" if named else ""
@@ -183,7 +185,8 @@ def assumptions(
         f"{name} was right for {right:,} of {tested:,} {study.state_names[state]}"
         for name, state, right, tested in specification.panels()
     ]
-    stated += [f"Accuracy here is as in the validation, where {listing(panels)}."] * bool(panels)
+    if panels:
+        stated.append(f"Accuracy here is as in the validation, where {listing(panels)}.")
     if study.numbers:
         given = ", at given values of the terms in accuracy=" if "accuracy" in formulas else ""
         stated.append(f"In each state{given}, {listing(_families(study))}, with its own mean and standard deviation.")
@@ -229,8 +232,8 @@ def description(
 def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
     logged = [own.name for own in study.measurements.values() if own.units.logged]
     pooled = "A measurement's rows are pooled over the subjects' covariates; for its grey zone, give at=."
-    notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] * bool(logged)
-    return notes + [pooled] * bool(study.numbers and "accuracy" in formulas)
+    notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] if logged else []
+    return notes + ([pooled] if study.numbers and "accuracy" in formulas else [])
 
 
 def with_formulas(

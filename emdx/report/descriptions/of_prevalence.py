@@ -72,9 +72,9 @@ def _uncertainty(found: Correction) -> str:
     return (
         f"About {1 - shares[0]:.0%} of its {'uncertainty' if found.rough else 'variance'} comes from the "
         "validation counts"
-        + f" ({listing(parts)})" * (len(parts) > 1)
+        + (f" ({listing(parts)})" if len(parts) > 1 else "")
         + ", which no larger sample would lessen."
-        + " On a boundary only the interval shows that, and no standard error can." * found.rough
+        + (" On a boundary only the interval shows that, and no standard error can." if found.rough else "")
     )
 
 
@@ -83,8 +83,10 @@ def description(latent: Description, study: Study, found: Correction, formula: A
     stated = _stated("sensitivity", *found.sensitivity), _stated("specificity", *found.specificity)
     assumptions = [f"In these subjects, {name} has {stated[0]}, and {stated[1]}."]
     assumptions += [f"It is as accurate in every group of {listing(study.grouping.names)}."] if study.grouping else []
-    assumptions += ["The formula is right, and accuracy is the same whatever the covariates."] * (formula is not None)
-    assumptions += ["Those with no result are like the others."] * bool(study.counts @ (study.results[:, 0] < 0))
+    if formula is not None:
+        assumptions.append("The formula is right, and accuracy is the same whatever the covariates.")
+    if study.counts @ (study.results[:, 0] < 0):
+        assumptions.append("Those with no result are like the others.")
     accuracy = f"sensitivity {_in_brief(*found.sensitivity)}, specificity {_in_brief(*found.specificity)}"
     errors = "the observed information" if study.independent else "the sandwich"
     return replace(
@@ -92,13 +94,17 @@ def description(latent: Description, study: Study, found: Correction, formula: A
         title="True prevalence, corrected for the test's errors",
         model=f"true prevalence ({accuracy})"
         + (f" by {listing(study.grouping.names)}" if study.grouping else "")
-        + f"; {formula}" * (formula is not None),
+        + (f"; {formula}" if formula is not None else ""),
         method=(
             f"True prevalence was estimated by {maximised(study)}, correcting the apparent prevalence for the test's "
             "sensitivity and specificity (Rogan and Gladen, 1978)"
-            + f", with a logistic model in {formula}" * (formula is not None)
+            + (f", with a logistic model in {formula}" if formula is not None else "")
             + "."
-            + " The validation counts were part of the likelihood." * bool(found.sensitivity[1] or found.specificity[1])
+            + (
+                " The validation counts were part of the likelihood."
+                if found.sensitivity[1] or found.specificity[1]
+                else ""
+            )
             + f" Standard errors are from {errors}{sampled(study)}."
         ),
         assumptions=tuple(assumptions),

@@ -25,7 +25,7 @@ def facts(analysis: Analysis) -> dict[str, Any]:
         "df": survey.df,
         "zero_weights": survey.weightless,
         "design_effect": records.plain(float((ours / plain)[first] ** 2)),
-        "design_effect_of": "apparent " * bool(analysis.apparent) + str(quantities[first].key),
+        "design_effect_of": ("apparent " if analysis.apparent else "") + str(quantities[first].key),
         "weighting_effect": float(study.subjects / kish_size(study.counts.sum(), study.squares.sum())),
     }
 

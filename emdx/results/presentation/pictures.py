@@ -40,7 +40,7 @@ class Picture(NamedTuple):
 def _accuracy(analysis: Analysis, options: Options) -> tuple[str, ...]:
     catalogue = analysis.catalogue
     discrete = options.cutoff is not None or len(catalogue.measurements) < len(catalogue.reported)
-    return ("auc",) * bool(catalogue.measurements) + _ACCURACY * discrete
+    return (("auc",) if catalogue.measurements else ()) + (_ACCURACY if discrete else ())
 
 
 def _few_lines(fit: Record, measures: Any, options: Options) -> list[Any]:

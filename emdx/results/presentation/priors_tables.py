@@ -40,9 +40,9 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
         plain = all(test.determinate == study.states for test in catalogue.reported)
         of_results = ["sensitivity", "specificity"] if plain else ["classification"]
         discrete = options.cutoff is not None or len(catalogue.measurements) < len(catalogue.reported)
-        measures = ["prevalence", *["auc"] * bool(catalogue.measurements), *of_results * discrete]
+        measures = ["prevalence", *(["auc"] if catalogue.measurements else []), *(of_results if discrete else ())]
     analysis = replace(
-        analysis, catalogue=replace(catalogue, groups=catalogue.groups[: study.groups * bool(study.grouping)])
+        analysis, catalogue=replace(catalogue, groups=catalogue.groups[: study.groups] if study.grouping else ())
     )
     original = tables.estimates(analysis, measures, options)
     parts, doubtful = [({"priors": AS_GIVEN}, original.assign(shift=0.0))], []
@@ -54,7 +54,8 @@ def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.Data
         refit = replace(analysis, estimate=estimate, draws=len(estimate.values))  # type: ignore[attr-defined]
         table = tables.estimates(refit, measures, options)
         parts.append(({"priors": label}, table.assign(shift=(table.estimate - original.estimate) / original.std_error)))
-        doubtful += [f"{label} ({listing(warning.code for warning in raised)})"] * bool(raised)
+        if raised:
+            doubtful.append(f"{label} ({listing(warning.code for warning in raised)})")
     table = tables.stacked(parts)
     if improper:
         message = f"There are no rows for {listing(improper)}, since beside the others in its block it is improper."

@@ -190,8 +190,11 @@ def _require_identified(design: RegressionDesign, blank: RegressionEstimate) -> 
         raise NotIdentifiedError(
             f"This model is not identified: it has {model.space.dimension} parameters, and these data determine only "
             f"{model.space.dimension - short}. It cannot estimate {listing(names)}. To mend it, {remedy}."
-            + " Or assume how verification depends on the state, with ratio= in fit_verification."
-            * ("selection" in design.designs)
+            + (
+                " Or assume how verification depends on the state, with ratio= in fit_verification."
+                if "selection" in design.designs
+                else ""
+            )
         )
 
 

@@ -151,7 +151,7 @@ class RegressionDesign(CohortDesign):
         if isinstance(part, Selection):
             assert study.truth is not None
             shifts = [
-                (f"{study.truth.name}" + f"[T.{s}]" * many, index[s, 0, 0], index[0, 0, 0])
+                (f"{study.truth.name}" + (f"[T.{s}]" if many else ""), index[s, 0, 0], index[0, 0, 0])
                 for s in range(1, study.states)
             ]
             yield Equation("selection", terms, index[0, 0], tuple(shifts))
@@ -163,7 +163,7 @@ class RegressionDesign(CohortDesign):
                 yield Equation(name, terms, index[state, outcome], units=coding.units)
                 continue
             if isinstance(part, PrevalenceRegression):
-                name = "prevalence" + f", state {outcome + 1}" * many
+                name = "prevalence" + (f", state {outcome + 1}" if many else "")
             else:
                 tests = part.tests
                 levels = np.unravel_index(outcome + 1, self.specification.sizes(part.tests) or len(index[0]) + 1)
