@@ -34,7 +34,7 @@ class Survey:
         for role in ("weights", "cluster", "strata"):
             name = getattr(self, role)
             names = name if role == "strata" and isinstance(name, list | tuple) else [name]
-            if any(hasattr(own, "__len__") and not isinstance(own, str) for own in names):
+            if any(hasattr(column, "__len__") and not isinstance(column, str) for column in names):
                 advice = "Of several stages, name the first" if role == "cluster" else "Put the values in the data"
                 raise DataError(f"Survey({role}=) takes the name of a column, not a {type(name).__name__}. {advice}.")
 

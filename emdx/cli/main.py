@@ -60,8 +60,12 @@ def dataset(
     if name is not None:
         print(emdx.datasets.as_csv(name), end="")
         return
-    for each in emdx.datasets.names():
-        print(textwrap.fill(emdx.datasets.citation(each), 80, initial_indent=f"{each:15}", subsequent_indent=" " * 15))
+    for dataset in emdx.datasets.names():
+        print(
+            textwrap.fill(
+                emdx.datasets.citation(dataset), 80, initial_indent=f"{dataset:15}", subsequent_indent=" " * 15
+            )
+        )
 
 
 @app.command()

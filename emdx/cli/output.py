@@ -195,7 +195,9 @@ class Output:
             )
             table = as_table(file, wanted, missing=arguments["missing"])
             if data.imputation is not None:
-                return self._pool(data, table, lambda own: fitter(**arguments | {"data": data.laid_out(own)}), more)
+                return self._pool(
+                    data, table, lambda imputation: fitter(**arguments | {"data": data.laid_out(imputation)}), more
+                )
             arguments["data"] = table = as_table(data.laid_out(table))
             saving.check_length("predictions", table.rows * self.predict)
             saving.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))

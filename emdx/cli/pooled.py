@@ -38,6 +38,6 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
         overview.Paragraph(imputations.pooling(len(fits), original)),
         *designs.who(analysis),
         *overview.findings(replace(analysis.description, notes=()), table, options["level"], asked_for),
-        *(block for name, own in in_brief.items() for block in overview.section(name, own, options["level"])),
+        *(block for name, section in in_brief.items() for block in overview.section(name, section, options["level"])),
     ]
     print(text.render([*blocks, *cautions]))

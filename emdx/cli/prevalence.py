@@ -84,7 +84,9 @@ def prevalence(
             raise DataError("Name the file's column of results, with --test.")
         fitter = partial(fitter, test=test, population=population, prevalence=prevalence)
         return output.run(data, as_list(test), lambda truth, **reading: fitter(**reading), lambda fit: {})
-    changed = {own.name: getattr(data, own.name) != own.default for own in fields(data) if own.name != "positive"}
+    changed = {
+        field.name: getattr(data, field.name) != field.default for field in fields(data) if field.name != "positive"
+    }
     refuse_unused(
         "without a file", test=test, population=population, prevalence=prevalence, predict=output.predict, **changed
     )

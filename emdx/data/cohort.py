@@ -129,10 +129,10 @@ def _in_few_clusters(study: Study, reader: Reader, frame: pd.DataFrame) -> Itera
     rare, held = [], study.row_weights > 0
     for covariate in reader.covariates:
         if covariate.levels is not None or frame[covariate.name][held].nunique() == 2:
-            found = pd.Series(clusters)[held].groupby(frame[covariate.name][held], observed=True).nunique()
+            clusters_in_level = pd.Series(clusters)[held].groupby(frame[covariate.name][held], observed=True).nunique()
             rare += [
                 f"{covariate.name} = {label_of(level)} is in {counted(count, 'cluster')}"
-                for level, count in found[found < _FEWEST_CLUSTERS].items()
+                for level, count in clusters_in_level[clusters_in_level < _FEWEST_CLUSTERS].items()
             ]
     if rare:
         yield FitWarning(

@@ -14,12 +14,14 @@ def empirical_table(study: Study, margin: Margin, status: Array, weights: Array)
     rows = np.flatnonzero((results != MISSING).all(axis=0) & (weights > 0))
     values, states = study.standardised(rows), status[study.rows[rows]] % (study.states + 1)
     for cell in np.ndindex(margin.shape[1:]):
-        each, squared = weights[rows], 0
+        contributions, squared = weights[rows], 0
         for test, codes, level, queries in zip(margin.tests, results[:, rows], cell, margin.statistic, strict=True):
-            each = each * (codes == level if queries is None else _of_rows(codes, values[test], *queries[level]))
+            contributions = contributions * (
+                codes == level if queries is None else _of_rows(codes, values[test], *queries[level])
+            )
             squared += queries is not None and queries[level][0] == SQUARED
         if squared < 2:
-            table[:, *cell] = np.bincount(states, each, study.states + 1)
+            table[:, *cell] = np.bincount(states, contributions, study.states + 1)
     return table
 
 

@@ -98,11 +98,15 @@ def code_study(
         coded, codings = [], tuple(replace(shared, name=name) for name in tests)
     else:
         coded = [_coded(table, reading, counts, sizes or {}, name, states) for name in tests]
-        codings = tuple(own[0] for own in coded)
-        readings = long_results.repeats_of([own[-1] for own in coded], [own.size for own in codings], table.rows)
-    measured = {test: own[:3] for test, own in enumerate(coded) if isinstance(own[0], Measurement)}
+        codings = tuple(coded_test[0] for coded_test in coded)
+        readings = long_results.repeats_of(
+            [coded_test[-1] for coded_test in coded], [coding.size for coding in codings], table.rows
+        )
+    measured = {test: coded_test[:3] for test, coded_test in enumerate(coded) if isinstance(coded_test[0], Measurement)}
     study = _pooled(
-        collapse(table, codings, truth_coding, grouping, states, [*(own[1] for own in coded), status], counts)
+        collapse(
+            table, codings, truth_coding, grouping, states, [*(coded_test[1] for coded_test in coded), status], counts
+        )
     )
     if survey is not None:
         study = replace(study, survey=survey.scaled(counts))
@@ -146,11 +150,13 @@ def _coded(
 ) -> tuple[Any, ...]:
     """A column's coding and codes; a measurement's numbers; and any further readings."""
     if reading.family_of(table, name):
-        return long_results.of_test(table, name, counts, lambda own, n: Measurement.of(own, name, reading, n), AVERAGE)
+        return long_results.of_test(
+            table, name, counts, lambda results, n: Measurement.of(results, name, reading, n), AVERAGE
+        )
 
-    def read(own: Table, n: Array | None) -> tuple[Coding, Array]:
+    def read(results: Table, n: Array | None) -> tuple[Coding, Array]:
         try:
-            return Coder(own, reading, n, sizes).code(name, states)
+            return Coder(results, reading, n, sizes).code(name, states)
         except DataError as error:
             if not table.is_long(name):
                 raise

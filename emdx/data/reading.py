@@ -115,12 +115,12 @@ class Reading:
 
         def for_each(given: Mapping[Any, Any] | None, names: list[Any]) -> dict[Any, Any]:
             shared = [value for column, value in (given or {}).items() if table.position(column) == result]
-            own = {
+            by_column = {
                 table.names[table.position(c)]: value
                 for c, value in (given or {}).items()
                 if table.position(c) != result
             }
-            return {table.names[table.position(name)]: value for value in shared for name in names} | own
+            return {table.names[table.position(name)]: value for value in shared for name in names} | by_column
 
         # A truth that is one of the tests is in the same column.
         coded = [*names, *filter(table.is_long, as_list(self.truth))]

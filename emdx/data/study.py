@@ -222,9 +222,15 @@ class Study:
             for test in self.tests
         ]
         study = collapse(
-            table, self.tests, self.truth, self.grouping, self.states, [*(own[1] for own in coded), status], None
+            table,
+            self.tests,
+            self.truth,
+            self.grouping,
+            self.states,
+            [*(coded_test[1] for coded_test in coded), status],
+            None,
         )
-        readings = long_results.repeats_of([own[-1] for own in coded], self.sizes, table.rows)
+        readings = long_results.repeats_of([coded_test[-1] for coded_test in coded], self.sizes, table.rows)
         return replace(study, numbers={test: coded[test][2] for test in self.measurements}, readings=readings)
 
     def recode_once(self, table: Table) -> "Study":
@@ -241,9 +247,13 @@ class Study:
         there = set(map(key_of, table.long.layout.tests))
         present = np.flatnonzero([key_of(name) in there for name in self.names])
         coding = replace(self.tests[0], name=table.long.layout.result)
-        own = long_results.of_crowd(table, [self.tests[test].name for test in present], None, _as_coded(coding))[1]
+        of_present = long_results.of_crowd(table, [self.tests[test].name for test in present], None, _as_coded(coding))[
+            1
+        ]
         levels = (coding.size * present[:, None] + np.arange(coding.size)).ravel()
-        return csr_array((own.data, levels[own.indices], own.indptr), shape=(table.rows, self._starts[-1]))
+        return csr_array(
+            (of_present.data, levels[of_present.indices], of_present.indptr), shape=(table.rows, self._starts[-1])
+        )
 
 
 def _as_coded(coding: Coding) -> long_results.Read:

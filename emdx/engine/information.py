@@ -52,10 +52,12 @@ def in_coordinates(problem: Problem, theta: Array, replicate: Array, coordinates
 def for_newton(problem: Problem, theta: Array, replicate: Array) -> Louis:
     """In the coordinates that Newton's method and the profile likelihood take."""
     coordinates = problem.model.space.coordinates(theta)
-    found = in_coordinates(problem, theta, replicate, coordinates)
+    free_derivatives = in_coordinates(problem, theta, replicate, coordinates)
     # A slope of 1 / floor shows that the floor stands in for a likelihood of zero.
-    pole = ((coordinates.room(theta) < SECOND_ORDER_FLOOR) & (found.gradient * SECOND_ORDER_FLOOR > 0.01)).any(axis=1)
-    return found._replace(value=np.where(pole, -np.inf, found.value))
+    pole = (
+        (coordinates.room(theta) < SECOND_ORDER_FLOOR) & (free_derivatives.gradient * SECOND_ORDER_FLOOR > 0.01)
+    ).any(axis=1)
+    return free_derivatives._replace(value=np.where(pole, -np.inf, free_derivatives.value))
 
 
 def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives:

@@ -32,8 +32,8 @@ def inverse_root(matrix: Array) -> Array:
     """R such that R R' is the inverse. NaN unless the matrix is positive definite."""
     unit, scaled = _scaled(matrix)
     if matrix.shape[-1] > LARGE:
-        each = [_inverse_factor(one) for one in scaled.reshape(-1, *scaled.shape[-2:])]
-        return np.reshape(each, scaled.shape) / unit
+        factors = [_inverse_factor(one) for one in scaled.reshape(-1, *scaled.shape[-2:])]
+        return np.reshape(factors, scaled.shape) / unit
     values, vectors = np.linalg.eigh(scaled)
     return vectors / unit / np.sqrt(np.where(values[..., :1] > _LEAST_EIGENVALUE, values, np.nan))[..., None, :]
 

@@ -77,8 +77,8 @@ class Problem:
         edges = np.arange(size + 1) * filled // size
         rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         block = host.gathered(rows)
-        own = {name: block[name] for name in host.rows}, weights[rows]
-        columns, weights = map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *peers.gather(own))
+        chosen_rows = {name: block[name] for name in host.rows}, weights[rows]
+        columns, weights = map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *peers.gather(chosen_rows))
         width *= 4 if 4 * width <= host.weights.shape[1] else 1
         sample = Problem(self.model, pack(columns, weights, width, host.shared), weights.sum(), devices=self.devices)
         return sample.with_outside(self.blocks.outside)

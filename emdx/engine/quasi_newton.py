@@ -17,7 +17,7 @@ def _sums(model: Model, blocks: Blocks, theta: Array, squares: bool) -> tuple[Ar
     def one(block: Block, weights: Array) -> tuple[Array, ...]:
         loglik, shares = posterior(model.log_joint(theta, block))
         powers = [weights * shares, *([weights * shares**2] if squares else [])]
-        return weights @ loglik, *(np.concatenate(model.statistics(theta, block, own)) for own in powers)
+        return weights @ loglik, *(np.concatenate(model.statistics(theta, block, by_subject)) for by_subject in powers)
 
     return total(one, blocks)
 
@@ -26,7 +26,7 @@ def slopes(problem: Problem, theta: Array, replicate: int = 0, squares: bool = F
     """The log-likelihood, and its derivative by each parameter; and perhaps the sum of the rows' own, squared."""
     inside = floored(problem.model, theta, FLOOR)
     loglik, *sums = problem.run(_sums, np.array([replicate]), inside[None], static=(squares,))
-    return float(loglik[0]), *(own[0] / inside**power for power, own in enumerate(sums, 1))
+    return float(loglik[0]), *(total[0] / inside**power for power, total in enumerate(sums, 1))
 
 
 def ascend(problem: Problem, theta: Array, replicate: int, budget: int) -> tuple[Array, float, bool, int]:
@@ -68,7 +68,7 @@ def _round(problem: Problem, theta: Array, replicate: int, unit: Array, loglik: 
     # The largest chance of each set pays for the others, and keeps some of its own.
     highest = theta[kept] + 0.9 * theta[dropped] / np.bincount(dropped)[dropped]
     options = {"maxiter": most, "ftol": 0, "gtol": 1e-7}
-    found = minimize(
+    optimum = minimize(
         fall, theta[kept] * unit, jac=True, method="L-BFGS-B", bounds=Bounds(0, highest * unit), options=options
     )
-    return point(found.x) if found.fun <= 0 else theta, max(found.nit, 1)
+    return point(optimum.x) if optimum.fun <= 0 else theta, max(optimum.nit, 1)

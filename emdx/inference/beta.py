@@ -75,7 +75,7 @@ class Share(NamedTuple):
         # A heavy subject in its favour is no reason to be surer of the estimate.
         success = np.minimum(success, failure)
         # With no failure there is no variance to tell what a subject weighs.
-        unit, success = (np.where(q > _TINY, own, failure) for own in (unit, success))
+        unit, success = (np.where(q > _TINY, moment, failure) for moment in (unit, success))
         total = 1 + _AGAINST * failure + (1 - _AGAINST) * success
         mean = (p + (1 - _AGAINST) * success) / total
         of_successes = p * unit + (1 - _AGAINST) * success**2

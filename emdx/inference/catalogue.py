@@ -118,12 +118,13 @@ class Catalogue:
         members, cuts = tuple(member for test in tests for member in test.members), dict(self.cuts)
         shape = self.states, *(size for test in tests for size in test.sizes)
         units = [self.tests[member].units for member in members]
-        if any(own and member not in cuts for member, own in zip(members, units, strict=True)):
+        if any(test_units and member not in cuts for member, test_units in zip(members, units, strict=True)):
             return None
         if any(len(cuts.keys() & members & set(block)) > MOST_CENSORED for block in self.dependent or ()):
             raise DataError(f"A rule can cut at most {MOST_CENSORED} measurements of one block. Combine fewer.")
         levels = tuple(
-            own and either_side(float(own.standardised(cuts[m]))) for m, own in zip(members, units, strict=True)
+            test_units and either_side(float(test_units.standardised(cuts[m])))
+            for m, test_units in zip(members, units, strict=True)
         )
         return Margin(members, shape, statistic=levels if any(units) else None)
 
@@ -247,7 +248,9 @@ class Catalogue:
 
         def build(key: Key, fraction: Callable[[Array], Fraction], **options: Any) -> Quantity:
             quantity = Quantity(key, margins, lambda joint: fraction(test.table(joint)), cutoffs=cutoffs, **options)
-            known = {test.members.index(own): matrix for own, matrix in self.partly_known if own in test.members}
+            known = {
+                test.members.index(member): matrix for member, matrix in self.partly_known if member in test.members
+            }
             quantity = _pinned(quantity, known) if known else quantity
             for tail in self.tails:
                 if tail.test in test.members and tail.holds(dict(self.cuts)[tail.test]):
@@ -285,7 +288,7 @@ class Catalogue:
         """Those that may covary, and the states in which they do."""
         blocks = [tuple(range(len(self.tests)))] if self.dependent is None else self.dependent
         for pair in dict.fromkeys(pair for block in blocks for pair in combinations(block, 2)):
-            states = {state for block, own in self.covarying if set(pair) <= set(block) for state in own}
+            states = {state for block, in_states in self.covarying if set(pair) <= set(block) for state in in_states}
             yield self.tests[pair[0]], self.tests[pair[1]], sorted(states) or range(self.states)
 
     def _associations(self, name: str, required: bool) -> list[Quantity]:
@@ -335,9 +338,9 @@ def _pinned(quantity: Quantity, known: Mapping[int, Array]) -> Quantity:
     rng, (states, *sizes) = np.random.default_rng(0), quantity.margins[0].shape
     tables = rng.dirichlet(np.ones(states), 3)[..., None]
     for place, size in enumerate(sizes):
-        own = rng.dirichlet(np.ones(size), (3, states))
-        own = np.where(np.isnan(known[place]), own, known[place]) if place in known else own
-        tables = (tables[..., None] * own[..., None, :]).reshape(3, states, -1)
+        drawn = rng.dirichlet(np.ones(size), (3, states))
+        drawn = np.where(np.isnan(known[place]), drawn, known[place]) if place in known else drawn
+        tables = (tables[..., None] * drawn[..., None, :]).reshape(3, states, -1)
     values = quantity.value(tables.reshape(3, -1))
     value = round(float(values[0]), 12)
     return replace(quantity, scale=Scale(value, value)) if np.allclose(values, value, rtol=1e-10) else quantity

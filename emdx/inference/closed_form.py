@@ -98,8 +98,12 @@ class ClosedForm(Estimate):
         return TOO_LARGE_TO_PROFILE
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        each = prod(self.shape[1:])
-        patterns = np.arange(each * self.shape[0]) if group is None else np.arange(each * group, each * (group + 1))
+        cells_per_group = prod(self.shape[1:])
+        patterns = (
+            np.arange(cells_per_group * self.shape[0])
+            if group is None
+            else np.arange(cells_per_group * group, cells_per_group * (group + 1))
+        )
         small = len(patterns) * self.ratio.shape[1] <= MAX_PROFILED
         return _Multinomial(self, patterns) if small and self._sampling.has_likelihood else None
 

@@ -22,25 +22,26 @@ def default_profile(
 ) -> Array:
     """As `profiled`, given the `errors` behind each estimate. The roots are scaled to agree with the intervals."""
     z, at_edge = critical_root(errors, level), errors == 0
-    found = np.where(
+    ends_and_roots = np.where(
         at_edge,
         profiled(likelihood, quantities, np.where(at_edge, estimates, np.nan), z, test_only),
         profiled(Lenient(likelihood, level), quantities, np.where(at_edge, np.nan, estimates), z, test_only),
     )
     if (local_maxima := likelihood.local_maxima()) is not None:
         with np.errstate(all="ignore"):
-            found = _with_local_maxima(found, likelihood, local_maxima, quantities, z)
-    found[2] *= ndtri((1 + level) / 2) / z
-    return found
+            ends_and_roots = _with_local_maxima(ends_and_roots, likelihood, local_maxima, quantities, z)
+    ends_and_roots[2] *= ndtri((1 + level) / 2) / z
+    return ends_and_roots
 
 
 def _with_local_maxima(
-    found: Array, likelihood: Likelihood, local_maxima: Likelihood, quantities: Sequence[Quantity], z: Array
+    ends_and_roots: Array, likelihood: Likelihood, local_maxima: Likelihood, quantities: Sequence[Quantity], z: Array
 ) -> Array:
     """A profile keeps to the hill that it starts on. So it is continued from any other that stands outside it."""
-    lower, upper, signed_roots = found
+    lower, upper, signed_roots = ends_and_roots
     top, heights = (
-        each.derivatives(each.maximum, np.zeros(len(each.maximum), int)).value for each in (likelihood, local_maxima)
+        around.derivatives(around.maximum, np.zeros(len(around.maximum), int)).value
+        for around in (likelihood, local_maxima)
     )
     deviances = 2 * np.maximum(top - heights, 0)
     cells = {margin: local_maxima.linearise(local_maxima.maximum, margin)[0] for margin in margins_of(quantities)}

@@ -67,7 +67,9 @@ class PseudoObservations(NamedTuple):
         subjects = np.abs(joint.sum(axis=-1))
         states = np.eye(joint.shape[-1])
         units = np.hstack([np.kron(states, membership) for membership in memberships])
-        weights, frequency = (np.tile(each, len(states)) for each in (subjects / np.maximum(verified, 1), verified))
+        weights, frequency = (
+            np.tile(by_pattern, len(states)) for by_pattern in (subjects / np.maximum(verified, 1), verified)
+        )
         seen = cls(weights[..., None] * units, frequency, clusters.repeat(joint.shape[1]))
         # A pattern that nobody showed could still occur, and would add to any one cell.
         inside = np.hstack(memberships).any(axis=1)
@@ -87,11 +89,11 @@ class PseudoObservations(NamedTuple):
     @classmethod
     def apart(cls, parts: Sequence["PseudoObservations"], columns: Sequence[Array]) -> "PseudoObservations":
         """Of subjects who each add only to some `columns` of the cells."""
-        batch, size = max(len(part.changes) for part in parts), max(own.max() for own in columns) + 1
+        batch, size = max(len(part.changes) for part in parts), max(its_columns.max() for its_columns in columns) + 1
         changes, frequency = [], []
-        for part, own in zip(parts, columns, strict=True):
+        for part, its_columns in zip(parts, columns, strict=True):
             changes.append(np.zeros((batch, len(part.clusters), size)))
-            changes[-1][..., own] = part.changes
+            changes[-1][..., its_columns] = part.changes
             frequency.append(np.broadcast_to(part.frequency, (batch, len(part.clusters))))
         return cls(np.hstack(changes), np.hstack(frequency), np.concatenate([part.clusters for part in parts]))
 
@@ -200,9 +202,11 @@ class Independent(Estimate):
     def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         places, parts, columns = columns_of(margins), [], []
         for index, source in enumerate(self.sources):
-            if own := [place for place, margin in enumerate(margins) if margin.source == index]:
-                parts.append(source.pseudo_observations([margins[i] for i in own], [tables[i] for i in own]))
-                columns.append(np.concatenate([places[i] for i in own]))
+            if of_source := [place for place, margin in enumerate(margins) if margin.source == index]:
+                parts.append(
+                    source.pseudo_observations([margins[i] for i in of_source], [tables[i] for i in of_source])
+                )
+                columns.append(np.concatenate([places[i] for i in of_source]))
         return PseudoObservations.apart(parts, columns)
 
     def may_be_chance(self, level: float) -> bool:

@@ -90,7 +90,7 @@ class LatentModel(Model):
             if (left := part.marginal(tests)) is None:
                 return None
             parts += [smaller for smaller, _ in left]
-            places += [parameters.start + own for _, own in left]
+            places += [parameters.start + places for _, places in left]
         sizes = tuple(self.sizes[test] for test in tests)
         known = tuple(tests.index(test) for test in self.known if test in tests)
         nodes = max(getattr(part, "nodes", 1) for part in parts)
@@ -145,12 +145,12 @@ class LatentModel(Model):
         return self._scores(block, self._each(theta, free))
 
     def scores_by_parameter(self, theta: Tensor, block: Block) -> Tensor:
-        each = ((part, values, Coordinates.by_parameter(values.shape[-1])) for part, values in self.split(theta))
-        return self._scores(block, each)
+        by_part = ((part, values, Coordinates.by_parameter(values.shape[-1])) for part, values in self.split(theta))
+        return self._scores(block, by_part)
 
-    def _scores(self, block: Block, each: Iterable[tuple[Part, Tensor, Coordinates]]) -> Tensor:
+    def _scores(self, block: Block, by_part: Iterable[tuple[Part, Tensor, Coordinates]]) -> Tensor:
         scores = []
-        for part, values, free in each:
+        for part, values, free in by_part:
             xp = namespace(values)
             shape = (*values.shape[:-1], free.kept.shape[-1], self.states, self.nodes, len(block["status"]))
             scores.append(xp.broadcast_to(part.scores(values, block, free) if _informs(block, part) else 0.0, shape))
@@ -162,16 +162,16 @@ class LatentModel(Model):
         if "patterns" not in block or self.states * self.nodes > by_pattern.MOST_HIDDEN:
             return super().score_moments(theta, block, weights, responsibilities, free)
         parts = list(self._each(theta, free))
-        of_rows = self._scores(block, [each for each in parts if not each[0].by_pattern])
-        of_patterns = self._scores(by_pattern.table_of(block), [each for each in parts if each[0].by_pattern])
+        of_rows = self._scores(block, [entry for entry in parts if not entry[0].by_pattern])
+        of_patterns = self._scores(by_pattern.table_of(block), [entry for entry in parts if entry[0].by_pattern])
         gradient, variance = by_pattern.score_moments(of_rows, of_patterns, block, weights, responsibilities)
-        last = np.concatenate([np.full(own.kept.shape[-1], part.by_pattern) for part, _, own in parts])
+        last = np.concatenate([np.full(places.kept.shape[-1], part.by_pattern) for part, _, places in parts])
         places = np.argsort(np.argsort(last, kind="stable"))
         return gradient[..., places], variance[..., places[:, None], places]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> list[Any]:
-        each = zip(self.split(theta), self._seen_by_parts(block, expected), strict=True)
-        return [part.statistics(values, *seen) for (part, values), seen in each]
+        by_part = zip(self.split(theta), self._seen_by_parts(block, expected), strict=True)
+        return [part.statistics(values, *seen) for (part, values), seen in by_part]
 
     def m_step(self, theta: Tensor, statistics: list[Any]) -> Tensor:
         steps = [part.m_step(values, sums) for (part, values), sums in zip(self.split(theta), statistics, strict=True)]
@@ -183,12 +183,16 @@ class LatentModel(Model):
         )
 
     def free_information(self, theta: Tensor, statistics: list[Any], free: Coordinates) -> Tensor:
-        each = zip(self._each(theta, free), statistics, strict=True)
-        return block_diagonal([part.free_information(values, sums, own) for (part, values, own), sums in each])
+        by_part = zip(self._each(theta, free), statistics, strict=True)
+        return block_diagonal(
+            [part.free_information(values, sums, coordinates) for (part, values, coordinates), sums in by_part]
+        )
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
-        each = zip(self._each(theta, free), self._seen_by_parts(block, expected), strict=True)
-        return block_diagonal([part.curvature(values, *seen, own) for (part, values, own), seen in each])
+        by_part = zip(self._each(theta, free), self._seen_by_parts(block, expected), strict=True)
+        return block_diagonal(
+            [part.curvature(values, *seen, coordinates) for (part, values, coordinates), seen in by_part]
+        )
 
 
 def _informs(block: Block, part: Part) -> bool:

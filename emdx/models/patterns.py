@@ -66,15 +66,15 @@ def measured(results: Array, values: Array, tests: Collection[int]) -> dict[str,
 
 def query_rows(margins: Sequence[Margin], tests: int, groups: int) -> dict[str, Array]:
     """The columns of the rows whose chances are these margins' cells, one margin after another."""
-    each = [margin_patterns(margin, tests, groups) for margin in margins]
-    values, queried = [np.zeros(patterns.results.shape) for patterns in each], set()
-    for margin, patterns, numbers in zip(margins, each, values, strict=True):
+    by_margin = [margin_patterns(margin, tests, groups) for margin in margins]
+    values, queried = [np.zeros(patterns.results.shape) for patterns in by_margin], set()
+    for margin, patterns, numbers in zip(margins, by_margin, values, strict=True):
         for test, queries in zip(margin.tests, margin.statistic or (), strict=False):
             if queries is not None:
                 levels = np.arange(len(numbers)) // prod(margin.shape[2 + margin.tests.index(test) :]) % len(queries)
                 patterns.results[:, test], numbers[:, test] = np.array(queries)[levels].T
                 queried.add(test)
-    columns = Patterns.joined(each).columns()
+    columns = Patterns.joined(by_margin).columns()
     return columns | (measured(columns["results"], np.concatenate(values).T, queried) if queried else {})
 
 

@@ -84,9 +84,16 @@ class Posterior:
 
     def at_mean(self, values: Array, block: Block) -> tuple["Posterior", Array]:
         """The mean of these draws, with any group effects centred; and the model whose unknowns those are."""
-        centred = [component.parameterisation.centred(own, block) for component, own in self.split(values)]
-        components = (c._replace(parameterisation=own) for c, (own, _) in zip(self.components, centred, strict=True))
-        mean = np.hstack([*(own for _, own in centred), values[..., self.slices[-1].stop :]]).mean(axis=0)
+        centred = [
+            component.parameterisation.centred(part_values, block) for component, part_values in self.split(values)
+        ]
+        components = (
+            c._replace(parameterisation=parameterisation)
+            for c, (parameterisation, _) in zip(self.components, centred, strict=True)
+        )
+        mean = np.hstack([*(part_values for _, part_values in centred), values[..., self.slices[-1].stop :]]).mean(
+            axis=0
+        )
         return replace(self, components=tuple(components)), mean
 
     def errors(self, values: Tensor) -> Tensor:
@@ -104,10 +111,13 @@ class Posterior:
     def stretch(self, values: Tensor) -> Tensor | None:
         """What takes each value to the scale of its prior; None if they all are on it."""
         xp = namespace(values)
-        each = [(own, component.parameterisation.stretch(own)) for component, own in self.split(values)]
-        if not self.operators and all(stretch is None for _, stretch in each):
+        stretched = [
+            (part_values, component.parameterisation.stretch(part_values))
+            for component, part_values in self.split(values)
+        ]
+        if not self.operators and all(stretch is None for _, stretch in stretched):
             return None
-        stretches = [xp.ones_like(own) if stretch is None else stretch for own, stretch in each]
+        stretches = [xp.ones_like(part_values) if stretch is None else stretch for part_values, stretch in stretched]
         return xp.concatenate([*stretches, xp.full_like(self.errors(values), 0.5)], axis=-1)
 
     def stated(self, values: Tensor) -> Tensor:
@@ -127,8 +137,10 @@ class Posterior:
 
     def margins(self, values: Tensor) -> Tensor:
         """Every P(result | state) that is not known, for a typical subject."""
-        each = [flattened(c.parameterisation.margins(own), 2) for c, own in self.split(values) if c.tests]
-        return namespace(values).concatenate([values[..., :0], *each], axis=-1)
+        by_part = [
+            flattened(c.parameterisation.margins(part_values), 2) for c, part_values in self.split(values) if c.tests
+        ]
+        return namespace(values).concatenate([values[..., :0], *by_part], axis=-1)
 
     def classification(self, values: Array) -> list[Array]:
         """The same as each test's (..., states, results), with 0 for those that are known."""
@@ -160,14 +172,20 @@ class Posterior:
         return np.r_[0:0, *(self.slices[index] for index in self._touching(tests))]
 
     def theta_of_tests(self, values: Tensor, block: Block) -> Tensor:
-        each = [c.parameterisation.theta(own, block) for c, own in self.split(values) if not c.part.of_sample]
-        return namespace(values).concatenate([values[..., :0], *each], axis=-1)
+        by_part = [
+            c.parameterisation.theta(part_values, block)
+            for c, part_values in self.split(values)
+            if not c.part.of_sample
+        ]
+        return namespace(values).concatenate([values[..., :0], *by_part], axis=-1)
 
     def _with_offsets(self, values: Tensor, block: Block, of_sample: bool) -> Block:
-        each = (
-            c.parameterisation.offsets(own, block) for c, own in self.split(values) if c.part.of_sample == of_sample
+        by_part = (
+            c.parameterisation.offsets(part_values, block)
+            for c, part_values in self.split(values)
+            if c.part.of_sample == of_sample
         )
-        return block | {key: offset for offsets in each for key, offset in offsets.items()}
+        return block | {key: offset for offsets in by_part for key, offset in offsets.items()}
 
     def _log_joint(self, theta: Tensor, block: Block) -> Tensor:
         """Of the tests alone, with any random effect integrated out."""
@@ -177,8 +195,8 @@ class Posterior:
 
     def _as_recorded(self, values: Tensor, block: Block) -> Tensor:
         xp, errors = namespace(values), self.errors(values)
-        each = ((c.parameterisation, own) for c, own in self.split(values) if not c.part.of_sample)
-        thetas = [unknowns.misrecorded(unknowns.theta(own, block), errors) for unknowns, own in each]
+        by_part = ((c.parameterisation, part_values) for c, part_values in self.split(values) if not c.part.of_sample)
+        thetas = [unknowns.misrecorded(unknowns.theta(part_values, block), errors) for unknowns, part_values in by_part]
         if self.latent.known:
             known = flipped(split_last(xp.exp(block["known"]).ravel(), -1, 2), errors, 1)
             known = known.reshape(*errors.shape, self.latent.states, -1)
@@ -203,8 +221,12 @@ class Posterior:
     def log_prevalences(self, values: Tensor, block: Block) -> Tensor:
         """log P(state | covariates), times the chance of being verified or not if that is modelled."""
         block = self._with_offsets(values, block, True)
-        each = ((c.part, c.parameterisation.theta(own, block)) for c, own in self.split(values) if c.part.of_sample)
-        return sum(part.log_prob(theta, block)[..., 0, :] for part, theta in each)
+        by_part = (
+            (c.part, c.parameterisation.theta(part_values, block))
+            for c, part_values in self.split(values)
+            if c.part.of_sample
+        )
+        return sum(part.log_prob(theta, block)[..., 0, :] for part, theta in by_part)
 
     def log_states(self, values: Tensor, block: Block) -> Tensor:
         """log P(state, row given its covariates)."""

@@ -317,7 +317,7 @@ def _sensitivity_grid(table: pd.DataFrame, level: float) -> Grid:
         cells = [f"  {row['priors']}", _cell(row, "estimate"), _cell(row, "lower"), number(row["shift"], 2)]
         if row["lower"] < row["upper"]:
             by_measure.setdefault(", ".join(map(str, words)), []).append(cells)
-    rows = [row for heading, own in by_measure.items() for row in [[heading], *own]]
+    rows = [row for heading, rows_of_measure in by_measure.items() for row in [[heading], *rows_of_measure]]
     return Grid(["", "estimate", f"{100 * level:g}% interval", "shift, in SD"], rows)
 
 

@@ -96,7 +96,9 @@ class Analysis(ABC):
         seen = study.counts > 0
         patterns, places = unique_rows([*study.results[seen][:, order].T, study.status[seen]])
         counts = np.bincount(places, study.counts[seen])
-        values = {str(study.names[test]): [own.tobytes() for own in study.distinct(test)] for test in study.numbers}
+        values = {
+            str(study.names[test]): [by_value.tobytes() for by_value in study.distinct(test)] for test in study.numbers
+        }
         panels = self.estimate.validation_panels()
         if study.readings is not None:
             # Which of a test's readings came first is no part of it.

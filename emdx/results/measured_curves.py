@@ -206,7 +206,7 @@ class MeasuredCurves:
             with np.errstate(all="ignore"):
                 normal, again = normals_of(analysis.estimate, test), Binormal.of(kept.reshape(len(kept), 2, -1))
                 threshold, others = (
-                    own.at(options.prevalence).best(losses, sensitivity, specificity) for own in (normal, again)
+                    normals.at(options.prevalence).best(losses, sensitivity, specificity) for normals in (normal, again)
                 )
             ends = np.sort(units_of(test).original(np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
             if analysis.draws:
@@ -263,7 +263,9 @@ def _grey_zone(
     analysis: Analysis, estimate: Estimate, test: Test, risks: list[float], prevalence: float | None, request: Request
 ) -> pd.DataFrame:
     values = (partial(Binormal.where_risk, risk=risk, prevalence=prevalence) for risk in risks)
-    quantities = [of_measurements.of_moments(Key("grey zone"), test.members[0], 2, own, scale=REAL) for own in values]
+    quantities = [
+        of_measurements.of_moments(Key("grey zone"), test.members[0], 2, function, scale=REAL) for function in values
+    ]
     with np.errstate(all="ignore"):
         inference = intervals.infer(estimate, quantities, request)
         thresholds, *ends = units_of(test).original(np.hstack([inference.estimate, inference.lower, inference.upper]).T)

@@ -87,22 +87,31 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
 
 
 def _of_each_test(
-    analysis: Analysis, each: Estimate, measures: Any, options: Options, request: Request
+    analysis: Analysis, by_test: Estimate, measures: Any, options: Options, request: Request
 ) -> pd.DataFrame:
     """The tests are alike, so the first one's quantities serve for all."""
     tests = analysis.catalogue.tests
     first = replace(analysis, catalogue=replace(analysis.catalogue, tests=tests[:1]))
-    quantities = options.moved(each, options.quantities(first, measures), request)[1]
+    quantities = options.moved(by_test, options.quantities(first, measures), request)[1]
     parts: list[tuple[dict[Any, Any], pd.DataFrame]] = []
     if shared := [quantity for quantity in quantities if quantity.key.test is None]:
-        found = intervals.infer(analysis.estimate, shared, request)
-        parts.append(({}, _tabled(_opened(found, shared), shared, request, undetermined=False)))
-    if own := [quantity for quantity in quantities if quantity.key.test is not None]:
-        found = intervals.infer(each, own, request)
-        method = np.where(np.isnan(found.std_error), "beta", request.method).astype(object)
-        figures = found.estimate, found.std_error, found.lower, found.upper, found.statistic, found.p_value
+        inferred_rows = intervals.infer(analysis.estimate, shared, request)
+        parts.append(({}, _tabled(_opened(inferred_rows, shared), shared, request, undetermined=False)))
+    if of_tests := [quantity for quantity in quantities if quantity.key.test is not None]:
+        inferred_rows = intervals.infer(by_test, of_tests, request)
+        method = np.where(np.isnan(inferred_rows.std_error), "beta", request.method).astype(object)
+        figures = (
+            inferred_rows.estimate,
+            inferred_rows.std_error,
+            inferred_rows.lower,
+            inferred_rows.upper,
+            inferred_rows.statistic,
+            inferred_rows.p_value,
+        )
         inference = Inference(*(column.T.reshape(-1, 1) for column in figures), method.T.ravel())  # type: ignore[call-arg, arg-type]
-        named = [replace(quantity, key=quantity.key._replace(test=test.name)) for test in tests for quantity in own]
+        named = [
+            replace(quantity, key=quantity.key._replace(test=test.name)) for test in tests for quantity in of_tests
+        ]
         parts.append(({}, _tabled(_opened(inference, named), named, request, undetermined=False)))
     return stacked(parts)
 

@@ -47,7 +47,9 @@ def migrated(fields: Mapping[str, Any]) -> dict[str, Any]:
     places = [table.parameter.tolist().index(name) for name in Names(model).of_unknowns]
     chains = from_stated(model, fields["stated"][..., places])
     shapes, flat = table[["prior_a", "prior_b"]].to_numpy(float)[places], Priors(model, {})
-    given = {key: own for key, own in zip(map(flat.key, model.posterior.unknowns), shapes, strict=True) if key}
+    given = {
+        key: shape_pair for key, shape_pair in zip(map(flat.key, model.posterior.unknowns), shapes, strict=True) if key
+    }
     groups = specification.study.groups
     shares = former.latent.theta[:, -groups:] if groups > 1 else np.ones((len(former.values), 1))
     kept = {name: value for name, value in fields.items() if name != "stated"}

@@ -87,6 +87,7 @@ RENAMED = {
     "account": "description",
     "pointing": "determinate",
     "runaway": "separating",
+    "found": "totals",
     "rivals": "local_maxima",
     "Beliefs": "Priors",
     "beliefs": "priors",

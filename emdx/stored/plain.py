@@ -63,7 +63,7 @@ def _taken_apart(value: Any) -> tuple[str | None, dict[str, Any]]:
     if (
         isinstance(value, np.ndarray)
         and value.ndim == 1
-        and any(type(own).__name__ == "csr_array" for own in value[:1])
+        and any(type(item).__name__ == "csr_array" for item in value[:1])
     ):
         return "sparse_blocks", {"blocks": value.tolist()}
     return None, {}

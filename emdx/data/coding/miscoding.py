@@ -55,7 +55,7 @@ def weighted_twice(study: Study) -> Iterator[FitWarning]:
     results = unique_rows(list(study.results.T))[1]
     unweighted, verified = study.unweighted.counts, study.status != MISSING
     subjects, checked, weighted = (
-        np.bincount(results, own) for own in (unweighted, unweighted * verified, study.counts * verified)
+        np.bincount(results, weights) for weights in (unweighted, unweighted * verified, study.counts * verified)
     )
     if (enough := checked >= _FEWEST).sum() > 1:
         shares, weights = np.log(checked[enough] / subjects[enough]), np.log(weighted[enough] / checked[enough])

@@ -40,7 +40,10 @@ class FormulaColumns:
         terms = [
             (
                 [(factor.expr, factor.eval_method.value) for factor in coded.term.factors],
-                [([(own.factor.expr, own.reduced) for own in part.factors], part.scale) for part in coded.scoped_terms],
+                [
+                    ([(factor.factor.expr, factor.reduced) for factor in part.factors], part.scale)
+                    for part in coded.scoped_terms
+                ],
                 list(coded.columns),
             )
             for coded in spec.structure or ()

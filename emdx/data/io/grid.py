@@ -41,11 +41,11 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
 
 def _header_unless_data(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
     """In long form a test's name is in rows of data, each of which has that one name alone."""
-    found, plain = find_header(rows, wanted), find_header(rows, [])
-    if found <= plain or matches(rows[found], wanted) > 1 or not all(cell.strip() for cell in rows[plain]):
-        return found
-    recurs = any(matches(row, wanted) and row != rows[found] for row in rows[found + 1 :])
-    return plain if len(rows[plain]) == len(rows[found]) and (len(set(wanted)) > 1 or recurs) else found
+    header, plain = find_header(rows, wanted), find_header(rows, [])
+    if header <= plain or matches(rows[header], wanted) > 1 or not all(cell.strip() for cell in rows[plain]):
+        return header
+    recurs = any(matches(row, wanted) and row != rows[header] for row in rows[header + 1 :])
+    return plain if len(rows[plain]) == len(rows[header]) and (len(set(wanted)) > 1 or recurs) else header
 
 
 def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], faults: Iterable[Fault] = ()) -> Table:

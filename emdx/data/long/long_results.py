@@ -66,10 +66,12 @@ def of_test(table: Table, name: Any, counts: Array | None, read: Read, no_repeat
 
 def repeats_of(further: Sequence[Readings], sizes: Sequence[int], subjects: int) -> Any:
     """As a sparse table (subjects, levels of all the tests); None if there are none."""
-    if not any(len(own.subjects) for own in further):
+    if not any(len(readings.subjects) for readings in further):
         return None
-    levels = [own.levels + start for own, start in zip(further, np.cumsum([0, *sizes]), strict=False)]
-    return _counted(np.concatenate([own.subjects for own in further]), np.concatenate(levels), subjects, sum(sizes))
+    levels = [readings.levels + start for readings, start in zip(further, np.cumsum([0, *sizes]), strict=False)]
+    return _counted(
+        np.concatenate([readings.subjects for readings in further]), np.concatenate(levels), subjects, sum(sizes)
+    )
 
 
 def _counted(subjects: Array, levels: Array, *shape: int) -> Any:
@@ -117,9 +119,9 @@ def of_crowd(table: Table, names: Sequence[Any], counts: Array | None, read: Rea
     places[[table.position(name) for name in names]] = np.arange(len(names))
     tests, subjects = places[long.tests], long.subjects
     wanted = (tests != MISSING) & (subjects != MISSING)
-    own = long.table if wanted.all() else long.table.taking(np.flatnonzero(wanted))
+    chosen = long.table if wanted.all() else long.table.taking(np.flatnonzero(wanted))
     tests, subjects = (tests, subjects) if wanted.all() else (tests[wanted], subjects[wanted])
-    coding, codes = read(own, None if counts is None else counts[subjects])
+    coding, codes = read(chosen, None if counts is None else counts[subjects])
     levels = tests * coding.size + codes
     if not (given := codes >= 0).all():
         subjects, levels = subjects[given], levels[given]
@@ -134,8 +136,8 @@ def of_all_results(table: Table, reading: Reading, name: Any, states: int) -> Re
     shared = Reading(tests=[result], **said)  # type: ignore[arg-type]
     blanks = {result: list(table.blanks(name))}
 
-    def read(own: Table, counts: Array | None) -> tuple[Coding, Array]:
-        return Coder(replace(own, missing=blanks), shared, counts, {}, stands_for=reading).code(result, states)
+    def read(results: Table, counts: Array | None) -> tuple[Coding, Array]:
+        return Coder(replace(results, missing=blanks), shared, counts, {}, stands_for=reading).code(result, states)
 
     return read
 

@@ -36,7 +36,7 @@ def hint(table: Table, tests: Sequence[Any]) -> str:
     if absent and not holders:
         return ""
     named = [table.names[table.position(name)] for name in tests if not absent]
-    sizes = {name: len(np.unique(own)) for name, own in codes.items()}
+    sizes = {name: len(np.unique(column_codes)) for name, column_codes in codes.items()}
     pairs = [
         (
             _count(codes[subject], codes[test]),

@@ -97,7 +97,7 @@ def widened(table: Table, long: Long) -> Table:
             return _of_test(results, position, index)
         return _of_subjects(results, table.names[position - len(names)], index)
 
-    labels = {len(names) + position: own for position, own in table.value_labels.items()}
+    labels = {len(names) + position: labelled for position, labelled in table.value_labels.items()}
     labels |= dict.fromkeys(range(len(names) if of_result else 0), of_result)
     changed: dict[str, Any] = {"lines": None, "index": index, "value_labels": labels, "faults": {}, "long": results}
     changed["cautions"] = (*table.cautions, *of_subjects, *of_tests)
@@ -134,7 +134,9 @@ def _of_subjects(results: Results, name: Any, index: pd.Index) -> pd.Series:
     rows = _chosen(keys, subjects, len(index))
     if (differing := (keys != MISSING) & (keys != keys[rows][subjects])).any():
         row = int(differing.argmax())
-        both = (f"{label_of(series.iloc[own])!r} in {table.locate(own)}" for own in (int(rows[subjects[row]]), row))
+        both = (
+            f"{label_of(series.iloc[place])!r} in {table.locate(place)}" for place in (int(rows[subjects[row]]), row)
+        )
         raise DataError(
             f"Column {name!r} must be constant within a subject, but {results.layout.subject} {index[subjects[row]]} "
             f"has {' and '.join(both)}. Correct one; or if these are two subjects, give each an identifier."

@@ -57,10 +57,10 @@ def has_double(device: Any) -> bool:
 
 
 def _in_double(devices: list[Any]) -> Chosen:
-    own = [device for device in devices if device.process_index == jax.process_index()]
-    if all(device.platform == "cpu" or has_double(device) for device in own):
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    if all(device.platform == "cpu" or has_double(device) for device in local):
         return Chosen(tuple(map(name_of, devices)))
-    fault = f"The device {name_of(own[0])} has no double precision, which every fit needs."
+    fault = f"The device {name_of(local[0])} has no double precision, which every fit needs."
     if peers.count() > 1 or not _cpus():
         raise DataError(f"{fault} Run again with JAX_PLATFORMS=cpu.")
     return Chosen((name_of(_cpus()[0]),), (FitWarning("no_float64", f"{fault} The CPU was used instead."),))
@@ -119,11 +119,11 @@ def layout(rows: int, cost: int, devices: list[Any]) -> tuple[int, int]:
     """
     widest, budget = (2**12, 2**22) if devices[0].platform == "cpu" else (2**18, 2**27)
     widest = int(np.clip(2 ** ((budget // cost).bit_length() - 1), _NARROWEST, widest))
-    own = sum(device.process_index == jax.process_index() for device in devices)
-    each = max(peers.gather(-(-rows // own)))
-    count = -(-each // widest)
+    local_devices = sum(device.process_index == jax.process_index() for device in devices)
+    per_device = max(peers.gather(-(-rows // local_devices)))
+    count = -(-per_device // widest)
     count = in_runs(count) if _one_cpu(devices) else _rounded_up(count)
-    return count * own, _rounded_up(max(_NARROWEST // 2, -(-each // count)))
+    return count * local_devices, _rounded_up(max(_NARROWEST // 2, -(-per_device // count)))
 
 
 def place(blocks: Blocks, devices: list[Any], placed: Placed) -> Blocks:

@@ -214,7 +214,7 @@ def _check_operators(specification: Specification, formulas: Mapping[str, Any]) 
         "pairs that share a test": any(len(factor.blocks) > 1 for factor in specification.factors),
         "accuracy=": "accuracy" in formulas,
     }
-    if present := [name for name, found in obstacles.items() if found]:
+    if present := [name for name, applies in obstacles.items() if applies]:
         raise DataError(
             f"operator= cannot go with {listing(present, 'or')}. Leave it out, and let accuracy differ between the "
             "operators with accuracy='(1 | COLUMN)'."
@@ -226,7 +226,7 @@ def _columns(
 ) -> dict[str, Array]:
     """By row."""
     pieces = outcomes(study) if design is None else design.columns(table, study, frame)
-    columns = {name: np.concatenate([*own], axis=-1) for name, own in pieces.items()}
+    columns = {name: np.concatenate([*piece], axis=-1) for name, piece in pieces.items()}
     return columns | {column: grouping.encode(table, study.row_counts) for column, grouping in groupings.items()}
 
 

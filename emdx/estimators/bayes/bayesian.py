@@ -158,7 +158,9 @@ class BayesianRegression(Bayesian):
 
     @property
     def columns_with_effects(self) -> list[Any]:
-        return list(dict.fromkeys(name for own in self.priors.model.effect_groupings.values() for name in own.names))
+        return list(
+            dict.fromkeys(name for grouping in self.priors.model.effect_groupings.values() for name in grouping.names)
+        )
 
     @property
     def formulas_with_effects(self) -> list[str]:
@@ -202,7 +204,7 @@ class BayesianRegression(Bayesian):
     def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
         model, values = self.priors.model, self.estimate.values
         names, parts = Names(model), list(model.posterior.split(values))
-        theta = np.hstack([component.parameterisation.theta(own, model.shared) for component, own in parts])
+        theta = np.hstack([component.parameterisation.theta(draws, model.shared) for component, draws in parts])
         rows = []
         for equation in names.equations:
             terms = equation.rows(theta.shape[1])[0]
@@ -214,9 +216,9 @@ class BayesianRegression(Bayesian):
             (
                 names.equation(unknown, component.part),
                 f"sd({names.groups(unknown)})",
-                own[:, place] * units.get(unknown.tests, 1),
+                draws[:, place] * units.get(unknown.tests, 1),
             )
-            for component, own in parts
+            for component, draws in parts
             for place, unknown in enumerate(component.parameterisation.listed())
             if unknown.noun == "spread"
         ]

@@ -54,11 +54,11 @@ def _signed_roots(sample: Sample, monitor: Monitor) -> Array:
 
 def _moved(values: Array, monitor: Monitor, steps: Array) -> Array:
     """The draws with a step added to the number itself, to its logit, or for a scale to its logarithm."""
-    moved, own, steps = values.copy(), values[:, monitor.places], steps[:, None]
+    moved, of_monitor, steps = values.copy(), values[:, monitor.places], steps[:, None]
     if monitor.cells is not None:
-        moved[:, monitor.places] = inverse_stick_breaking(stick_breaking(own) * np.exp(steps * monitor.cells))
+        moved[:, monitor.places] = inverse_stick_breaking(stick_breaking(of_monitor) * np.exp(steps * monitor.cells))
     else:
-        moved[:, monitor.places] = own * np.exp(steps) if monitor.distribution.folded else own + steps
+        moved[:, monitor.places] = of_monitor * np.exp(steps) if monitor.distribution.folded else of_monitor + steps
     return moved
 
 

@@ -126,8 +126,8 @@ class Draws(Estimate):
         cells: dict[Margin, Array] = {}
         if "accuracy" in self.model.formulas:
             for margin in pooled:
-                wanted = [own for own in plain if own.pooled == margin]
-                cells |= zip(wanted, self._averaged(margin, [own.group for own in wanted], chosen), strict=True)
+                wanted = [other for other in plain if other.pooled == margin]
+                cells |= zip(wanted, self._averaged(margin, [other.group for other in wanted], chosen), strict=True)
         elif plain:
             in_state = dict(zip(groups, self._averaged(Margin((), plain[0].shape[:1]), groups, chosen), strict=True))
             given = self._given_the_state(pooled, chosen)

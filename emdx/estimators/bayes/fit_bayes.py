@@ -127,7 +127,7 @@ def fit_bayes(
 def _diagnostics(sample: Sample) -> pd.DataFrame:
     distributions = [monitor.distribution for monitor in sample.monitors]
     table = sample.of_monitors.assign(
-        overlap=[own.distribution.overlap(sample.kept_draws(own)) for own in sample.monitors]
+        overlap=[monitor.distribution.overlap(sample.kept_draws(monitor)) for monitor in sample.monitors]
     )
     table.insert(1, "prior_a", [distribution.a if distribution.is_beta else np.nan for distribution in distributions])
     table.insert(2, "prior_b", [distribution.b for distribution in distributions])
@@ -198,7 +198,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         reading=model.design.reader.notes() if model.design else (),
         family=model.family if any(is_paired(specification, factor) for factor in specification.factors) else None,
         operators=model.groupings["operator"].names if model.operators else (),
-        effects=[(own.names, len(own.labels)) for own in model.effect_groupings.values()],
+        effects=[(grouping.names, len(grouping.labels)) for grouping in model.effect_groupings.values()],
         identified=identified,
         on_shape=shapes.on_shape,
     )

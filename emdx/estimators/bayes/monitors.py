@@ -150,7 +150,7 @@ def restricted_priors(priors: Priors, from_the_prior: Array) -> dict[str, tuple[
     That family keeps only the part of the joint prior in which every cell is positive, which moves all its margins.
     """
     unknowns = priors.model.posterior.unknowns
-    paired = {(test, own.state) for own in unknowns if own.noun == "dependence" for test in own.tests}
+    paired = {(test, other.state) for other in unknowns if other.noun == "dependence" for test in other.tests}
     shapes = {}
     for _, monitor in _of_unknowns(priors, from_the_prior):
         unknown = unknowns[monitor.places.start]
@@ -213,7 +213,7 @@ def _of_blocks(
     for tests, state in priors.in_blocks:
         keys = [key_of_test(study, test, state) for test in tests]
         results = np.indices([study.sizes[test] for test in tests]).reshape(len(tests), -1)
-        first = [(own.noun, own.tests, own.state) for own in posterior.unknowns].index(("table", tests, state))
+        first = [(other.noun, other.tests, other.state) for other in posterior.unknowns].index(("table", tests, state))
         shares = slice(first, first + results.shape[1] - 1)
         for test, key, of_test in zip(tests, keys, results, strict=True):
             exact = of_blocks is None or not priors.given.keys() & (set(keys) - {key})

@@ -91,10 +91,10 @@ def _by_operator(draws: Draws, settings: Subjects) -> Grouping | None:
         return next(iter(groupings.values()), None)
     by_column = [
         [
-            f"{own.names[0]}={own.labels[code]}" if len(own.names) == 1 else own.labels[code]
+            f"{grouping.names[0]}={grouping.labels[code]}" if len(grouping.names) == 1 else grouping.labels[code]
             for code in settings.columns[column]
         ]
-        for column, own in groupings.items()
+        for column, grouping in groupings.items()
     ]
     return Grouping((), (), tuple(", ".join(map(str, dict.fromkeys(parts))) for parts in zip(*by_column, strict=True)))
 
@@ -149,9 +149,9 @@ def _completed(draws: Draws, tests: tuple[int, ...], with_truth: bool, rng: np.r
     settings = seen.blank()
     settings_in_cells = settings.with_each({"results": cells.columns()["results"]})
     in_cells = seen.chosen(np.arange(len(seen)).repeat(len(cells.status)))
-    own, asked = in_cells.columns["results"], np.tile(cells.columns()["results"], len(seen))
-    agrees = ((own == asked) | (own == MISSING) | (asked == MISSING)).all(axis=0)
-    filled = replace(in_cells, columns=in_cells.columns | {"results": np.maximum(own, asked)}).chosen(agrees)
+    seen_results, asked = in_cells.columns["results"], np.tile(cells.columns()["results"], len(seen))
+    agrees = ((seen_results == asked) | (seen_results == MISSING) | (asked == MISSING)).all(axis=0)
+    filled = replace(in_cells, columns=in_cells.columns | {"results": np.maximum(seen_results, asked)}).chosen(agrees)
     groups = int(seen.columns[column].max()) + 1
 
     def by_group(subjects: Subjects, counts: Array) -> Array:

@@ -50,9 +50,9 @@ def conjugate_shapes(priors: Priors) -> Array | None:
     latent = model.posterior.latent
     statistics = e_step(latent, latent.space.normalised(np.ones(latent.space.size)), model.observed)[1]
     counts = [c.parameterisation.counts(sums) for c, sums in zip(model.posterior.components, statistics, strict=False)]
-    if any(own is None for own in counts):
+    if any(gained is None for gained in counts):
         return None
-    return priors.prior.shapes + np.hstack([own for own in counts if own is not None]).round()
+    return priors.prior.shapes + np.hstack([gained for gained in counts if gained is not None]).round()
 
 
 def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:

@@ -41,7 +41,9 @@ _FEWEST_INFORMATIVE = 30
 
 def obstacles(arguments: Mapping[str, Any], variance: str, control: Control) -> list[str]:
     """Those that were given, and that sparse storage cannot serve."""
-    given = [name for name, own in arguments.items() if (own if isinstance(own, dict | list) else own is not None)]
+    given = [
+        name for name, value in arguments.items() if (value if isinstance(value, dict | list) else value is not None)
+    ]
     if variance not in ("auto", "information"):
         given.append("variance")
     if control.backend == JAX:
@@ -117,8 +119,8 @@ class CrowdEstimate(RowsEstimate):
 
     def _chances(self, values: Array) -> Array:
         """Of a value for each parameter, those of the raters: (..., raters, states, levels)."""
-        own = values[..., self.model.find(IndependentTests)[1]]
-        return own.reshape(*own.shape[:-1], self.model.states, len(self.model.sizes), -1).swapaxes(-3, -2)
+        of_raters = values[..., self.model.find(IndependentTests)[1]]
+        return of_raters.reshape(*of_raters.shape[:-1], self.model.states, len(self.model.sizes), -1).swapaxes(-3, -2)
 
     def classification(self) -> list[Array]:
         return list(self._chances(self.theta).swapaxes(0, 1))
@@ -148,7 +150,7 @@ class CrowdEstimate(RowsEstimate):
             return self._chances(0 * theta)
         slope, squares = map(self._chances, quasi_newton.slopes(self.problem(), theta, squares=True)[1:])
         largest = self._chances(theta).argmax(axis=-1)[..., None]
-        against, of_largest = (np.take_along_axis(own, largest, -1) for own in (slope, squares))
+        against, of_largest = (np.take_along_axis(by_parameter, largest, -1) for by_parameter in (slope, squares))
         return (self._chances(theta) == 0) / np.sqrt(np.maximum(squares + of_largest + (slope - against) ** 2, 1))
 
     def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
@@ -157,7 +159,10 @@ class CrowdEstimate(RowsEstimate):
             steps = np.zeros(margin.shape)
             for axis, test in enumerate(margin.tests, 1):
                 steps = np.maximum(
-                    steps, np.expand_dims(self.steps[test], [own for own in range(1, steps.ndim) if own != axis])
+                    steps,
+                    np.expand_dims(
+                        self.steps[test], [other_axis for other_axis in range(1, steps.ndim) if other_axis != axis]
+                    ),
                 )
             readings = _behind(study, margin)[list(margin.tests) or [0]].min()
             parts.append(_pseudo_observations(cells, margin, np.array([readings]), steps.ravel()))

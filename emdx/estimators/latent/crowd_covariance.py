@@ -81,7 +81,9 @@ class Covariance:
     def _times(self, direction: Array) -> Array:
         """The information's product: the complete information's, less that of the variance of the score."""
         split = self.model.split(self._relative @ direction)
-        scores = sum(part.summed(own, self.block)[..., 0, :] for part, own in split if isinstance(part, LogLinear))
+        scores = sum(
+            part.summed(places, self.block)[..., 0, :] for part, places in split if isinstance(part, LogLinear)
+        )
         deviations = self._shares * (scores - (self._shares * scores).sum(axis=0))
         return self._complete @ direction - self._relative.T @ self._summed(deviations)
 
@@ -89,9 +91,11 @@ class Covariance:
     def of_raters(self) -> Array:
         """Their coordinates, as (raters, each one's)."""
         place = self.model.find(IndependentTests)[1]
-        own = np.flatnonzero((self._free.kept[0] >= place.start) & (self._free.kept[0] < place.stop))
+        coordinates = np.flatnonzero((self._free.kept[0] >= place.start) & (self._free.kept[0] < place.stop))
         return (
-            own.reshape(self.model.states, len(self.study.tests), -1).swapaxes(0, 1).reshape(len(self.study.tests), -1)
+            coordinates.reshape(self.model.states, len(self.study.tests), -1)
+            .swapaxes(0, 1)
+            .reshape(len(self.study.tests), -1)
         )
 
     @cached_property
@@ -120,14 +124,15 @@ class Covariance:
 
     def _within(self, team: Array, readings: Any) -> Array:
         """The information of these raters, whose `readings` these are."""
-        states, size, own = self.model.states, self.study.tests[0].size, self.of_raters[team].ravel()
+        states, size, coordinates = self.model.states, self.study.tests[0].size, self.of_raters[team].ravel()
         start, levels = self.model.find(IndependentTests)[1].start, (size * team[:, None] + np.arange(size)).ravel()
         by_state = [
-            self._relative[start + state * size * len(self.of_raters) + levels][:, own] for state in range(states)
+            self._relative[start + state * size * len(self.of_raters) + levels][:, coordinates]
+            for state in range(states)
         ]
         # The variance of a score is that of its differences from state 0.
         contrasts = [own_state - by_state[0] for own_state in by_state]
-        information, transposed = self._complete[own][:, own].toarray(), readings.T.tocsr()
+        information, transposed = self._complete[coordinates][:, coordinates].toarray(), readings.T.tocsr()
         for first in range(1, states):
             for second in range(1, first + 1):
                 others = (
@@ -143,14 +148,14 @@ class Covariance:
     @cached_property
     def blocks(self) -> list[tuple[Array, Array, float]]:
         """Each one's coordinates; a factor of their covariance, given the prevalences; and the ridge that it took."""
-        teams, size, found = list(self._teams()), self.study.tests[0].size, []
+        teams, size, factored = list(self._teams()), self.study.tests[0].size, []
         readings = self.block["readings"] if len(teams) == 1 else self.block["readings"].tocsc()
         for team in teams:
-            levels, own = (size * team[:, None] + np.arange(size)).ravel(), self.of_raters[team].ravel()
+            levels, coordinates = (size * team[:, None] + np.arange(size)).ravel(), self.of_raters[team].ravel()
             information = self._within(team, readings if len(teams) == 1 else readings[:, levels].tocsr())
-            covariance_factor, ridge = _ridged_factor(information, self._moving[own])
-            found.append((own, covariance_factor, ridge))
-        return found
+            covariance_factor, ridge = _ridged_factor(information, self._moving[coordinates])
+            factored.append((coordinates, covariance_factor, ridge))
+        return factored
 
     @cached_property
     def with_shared(self) -> Array:
@@ -159,17 +164,19 @@ class Covariance:
 
         size = len(self._moving)
         ridges = np.zeros(size)
-        for own, _, ridge in self.blocks:
-            ridges[own] = ridge
+        for coordinates, _, ridge in self.blocks:
+            ridges[coordinates] = ridge
         moving = self._moving & (ridges > 0)
 
         def by_blocks(vector: Array) -> Array:
             solved = np.zeros(size)
-            for own, covariance_factor, _ in self.blocks:
-                solved[own] = covariance_factor @ (vector[own] @ covariance_factor)
+            for coordinates, covariance_factor, _ in self.blocks:
+                solved[coordinates] = covariance_factor @ (vector[coordinates] @ covariance_factor)
             return solved
 
-        within = LinearOperator((size, size), lambda own: moving * (self._times(own) + ridges * own), dtype=float)
+        within = LinearOperator(
+            (size, size), lambda direction: moving * (self._times(direction) + ridges * direction), dtype=float
+        )
         responses = np.zeros((len(self.shared), size))
         responses[np.arange(len(self.shared)), self.shared] = self._moving[self.shared]
         products = np.array([self._times(unit) for unit in responses])
@@ -190,24 +197,24 @@ class Covariance:
         """A factor of the covariance of these parameters."""
         basis = self.basis[places]
         parts = [
-            own @ covariance_factor
+            in_block @ covariance_factor
             for coordinates, covariance_factor, _ in self.blocks
-            if (own := basis[:, coordinates]).nnz
+            if (in_block := basis[:, coordinates]).nnz
         ]
         return np.hstack([basis @ self.with_shared, *parts])
 
     @cached_property
     def of_each(self) -> Array:
         """A factor for each rater, of the covariance of the shared coordinates and then their own."""
-        count, each = self.of_raters.shape
-        own = np.zeros((len(self._moving), each))
+        count, per_rater = self.of_raters.shape
+        factors = np.zeros((len(self._moving), per_rater))
         for coordinates, covariance_factor, _ in self.blocks:
-            rows = covariance_factor.reshape(-1, each, covariance_factor.shape[1])
-            own[coordinates] = np.where(
+            rows = covariance_factor.reshape(-1, per_rater, covariance_factor.shape[1])
+            factors[coordinates] = np.where(
                 np.isfinite(covariance_factor[0, 0]), square_root(rows @ rows.mT), np.nan
-            ).reshape(-1, each)
+            ).reshape(-1, per_rater)
         places = np.hstack([np.tile(self.shared, (count, 1)), self.of_raters])
-        return np.concatenate([self.with_shared[places], own[places]], axis=-1)
+        return np.concatenate([self.with_shared[places], factors[places]], axis=-1)
 
 
 def _ridged_factor(information: Array, moving: Array) -> tuple[Array, float]:

@@ -113,7 +113,8 @@ def require_identified(specification: Specification) -> None:
             "determine only "
             f"{size - short}, however many subjects there are. It cannot estimate "
             f"{listing(names_of(specification, model, loose))}. "
-            f"To mend it, {listing(remedies, 'or')}." + "".join(f" {own.message}" for own in raters.disconnected(study))
+            f"To mend it, {listing(remedies, 'or')}."
+            + "".join(f" {warning.message}" for warning in raters.disconnected(study))
         )
 
 
@@ -226,7 +227,12 @@ def _flat(estimate: LatentEstimate, variances: Precision) -> Array:
         covariance_factor = covariance_factor if np.isnan(released).any() else released
     in_state = estimate.in_states
     free = [model.parameters[index] for index in coordinates.kept[0]]
-    known = np.array([in_state[each.state] if each.tests and each.state is not None else subjects for each in free])
+    known = np.array(
+        [
+            in_state[coordinate.state] if coordinate.tests and coordinate.state is not None else subjects
+            for coordinate in free
+        ]
+    )
     errors = np.linalg.norm(covariance_factor, axis=1)
     return coordinates.kept[
         0, model.space.bounded[coordinates.kept[0]] & (errors > 0.1) & (errors * np.sqrt(known) > 4)

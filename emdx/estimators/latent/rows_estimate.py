@@ -46,9 +46,9 @@ def outcomes(study: Study) -> dict[str, Pieces]:
 
 def _repeats(study: Study, rows: slice) -> Array:
     """As `indicators` takes them."""
-    most, own = max(study.sizes), study.readings[rows].toarray().T
-    repeats = np.zeros((len(study.tests) * most, own.shape[1]), np.int32)
-    repeats[(np.arange(most) < np.array(study.sizes)[:, None]).ravel()] = own
+    most, readings = max(study.sizes), study.readings[rows].toarray().T
+    repeats = np.zeros((len(study.tests) * most, readings.shape[1]), np.int32)
+    repeats[(np.arange(most) < np.array(study.sizes)[:, None]).ravel()] = readings
     return repeats
 
 

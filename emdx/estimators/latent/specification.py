@@ -114,7 +114,7 @@ class Specification:
 
     @property
     def has_effect(self) -> bool:
-        return any(own.random for own in self.structure)
+        return any(in_state.random for in_state in self.structure)
 
     @property
     def dependent(self) -> tuple[tuple[int, ...], ...]:

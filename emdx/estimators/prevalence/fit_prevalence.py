@@ -67,8 +67,8 @@ def fit_prevalence(
         "sensitivity": _accuracy("sensitivity", sensitivity),
         "specificity": _accuracy("specificity", specificity),
     }
-    exact = [None if own.tested else own.value for own in accuracy.values()]
-    if None not in exact and sum(own.value for own in accuracy.values()) <= 1 + 1e-12:
+    exact = [None if given.tested else given.value for given in accuracy.values()]
+    if None not in exact and sum(given.value for given in accuracy.values()) <= 1 + 1e-12:
         raise DataError(
             f"A sensitivity of {sensitivity:g} and a specificity of {specificity:g} add up to 1 or less, so the test "
             "is no better than chance. Check that these are not its error rates."
@@ -93,7 +93,7 @@ def fit_prevalence(
     table, study = read_study(table, reading, 2)
     _require_two_results(study)
     known = read_known({tests[0]: exact} if exact != [None, None] else None, tests)
-    panels = {name: (own.right, own.tested) for name, own in accuracy.items() if own.tested}
+    panels = {name: (given.right, given.tested) for name, given in accuracy.items() if given.tested}
     specification = Specification.of(study, known, None, {tests[0]: panels})
     with withheld():
         fit = fit_specified(table, specification, formulas, control)
@@ -135,8 +135,8 @@ def _require_two_results(study: Study) -> None:
 def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, specificity: Accuracy, formula: Any) -> Fit:
     """The test is no reference here, so nobody is verified, and it has predictive values like any other."""
     analysis, apparent = fit._analysis, apparent_estimate(specification.study)
-    found = correction(analysis, apparent, sensitivity, specificity)
-    estimable = specification.validation is not None and 0 < found.groups[0].true < 1
+    corrected = correction(analysis, apparent, sensitivity, specificity)
+    estimable = specification.validation is not None and 0 < corrected.groups[0].true < 1
     catalogue = replace(
         analysis.catalogue,
         known=frozenset(),
@@ -147,15 +147,15 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
         analysis,
         catalogue=catalogue,
         standard=np.full_like(analysis.standard, MISSING),
-        description=of_prevalence.description(analysis.description, analysis.study, found, formula),
+        description=of_prevalence.description(analysis.description, analysis.study, corrected, formula),
         apparent=apparent,
     )
-    ours = list(of_prevalence.cautions(found))
+    ours = list(of_prevalence.cautions(corrected))
     # With nobody diseased, those speak of an accuracy that here comes from outside.
     replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
     kept = (
-        FitWarning(own.code, own.message + (of_prevalence.IF_SEPARATED if own.code == "separation" else ""))
-        for own in fit.warnings
-        if own.code not in replaced
+        FitWarning(warning.code, warning.message + (of_prevalence.IF_SEPARATED if warning.code == "separation" else ""))
+        for warning in fit.warnings
+        if warning.code not in replaced
     )
     return replace(fit, _analysis=analysis, warnings=(*kept, *ours))

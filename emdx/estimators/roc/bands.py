@@ -63,15 +63,15 @@ def _weighted(scores: WeightedScores, score: int) -> Array:
         moves = rows.sampling.cluster_totals(adjusted.bread() @ rows.each(_logit_scores, model, theta))
         slopes = rows.each(_weight_slopes, model, theta)
     variances = []
-    for state, own in enumerate(state_weights(adjusted, theta)):
-        rates = tails(rows.weights * own) / (rows.weights @ own)
-        with_whole = tails(own * rows.sampling.cluster_totals(own))
-        variance = tails(rows.sampling.growth(own, order)) - 2 * rates * with_whole + rates**2 * with_whole[0]
+    for state, in_state in enumerate(state_weights(adjusted, theta)):
+        rates = tails(rows.weights * in_state) / (rows.weights @ in_state)
+        with_whole = tails(in_state * rows.sampling.cluster_totals(in_state))
+        variance = tails(rows.sampling.growth(in_state, order)) - 2 * rates * with_whole + rates**2 * with_whole[0]
         # The weights were estimated too.
         by_coefficient = np.array([tails(rows.weights * slope) for slope in slopes[:, state]]).reshape(-1, len(rates))
         by_coefficient -= rates * by_coefficient[:, :1]
         for slope, move, factor in zip(by_coefficient, moves, covariance_factor, strict=True):
-            together = tails(own * move)
+            together = tails(in_state * move)
             variance += slope * (2 * (together - rates * together[0]) + (covariance_factor @ factor) @ by_coefficient)
         variances.append(variance)
     return np.array(variances)

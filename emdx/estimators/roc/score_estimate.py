@@ -88,7 +88,7 @@ class Scores(Estimate):
         ]
         clusters = self.effective_clusters(group).repeat(len(units))
         frequency = np.tile(verified[units], (1, len(states)))
-        alone = [PseudoObservations(weight * own[None], frequency, clusters) for own in changes]
+        alone = [PseudoObservations(weight * change[None], frequency, clusters) for change in changes]
         together = PseudoObservations(weight * np.hstack(changes)[None], frequency, clusters)
         # Two scores that have always agreed may yet differ.
         return together.or_else(PseudoObservations.apart(alone, columns_of(margins))) if len(margins) > 1 else together

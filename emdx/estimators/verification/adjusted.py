@@ -77,7 +77,7 @@ class Method:
 @dataclass(frozen=True, eq=False)
 class Solution:
     estimate: AdjustedEstimate
-    found: PassTotals
+    totals: PassTotals
     engine: str
     steps: int
     separating: Array
@@ -112,7 +112,10 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     ).ravel()
     places = study.group * model.patterns + np.maximum(design.pattern_codes(study), 0)
     verified = kish_size(
-        *(np.bincount(places, own * (study.status != MISSING), len(cells)) for own in (study.counts, study.squares))
+        *(
+            np.bincount(places, weights * (study.status != MISSING), len(cells))
+            for weights in (study.counts, study.squares)
+        )
     )
     estimate = AdjustedEstimate(model, rows, control, (study.groups, *study.sizes), cells, theta, verified=verified)
     return Solution(estimate.solved(problem, summary), summary, engine, int(steps[0]), separating)
@@ -147,8 +150,8 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
         method=method,
         solution=solution,
     )
-    converged = bool(settled(solution.found, rows)[0])
-    loglik = float(solution.found.loglik[0]) if method.name == "ml" else np.nan
+    converged = bool(settled(solution.totals, rows)[0])
+    loglik = float(solution.totals.loglik[0]) if method.name == "ml" else np.nan
     warnings = [*warnings, *rows.cautions, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
     if design.study.survey and method.probability is not None:
         warnings += weighted_as_chances(design.study, rows.column("probability"))
@@ -187,7 +190,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
         return
     terms = equations.separating_terms(design.equations(estimate.model), solution.separating)
-    if (never := solution.found.weights[0, 2]) and "verification" in terms:
+    if (never := solution.totals.weights[0, 2]) and "verification" in terms:
         raise DataError(
             f"No verified subject is like {'some others' if study.survey else counted(never, 'other')}, set apart by "
             f"{listing(terms['verification'])}, so no "
@@ -198,7 +201,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
     if study.verified == study.subjects or expected.issuperset(terms.get("verification", ())):
         terms.pop("verification", None)
     yield from equations.separation(terms)
-    total, squares, _ = solution.found.weights[0]
+    total, squares, _ = solution.totals.weights[0]
     weight = study.counts[study.status != MISSING].sum() / max(study.verified, 1)
     if squares and (effective := total**2 / squares / weight) < study.verified / 4:
         yield FitWarning(
@@ -235,13 +238,13 @@ def _description(design: AdjustedDesign, method: Method, solution: Solution) -> 
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
     # A category's or a spline's columns make one term.
     terms = {
-        own.name: list(dict.fromkeys(_COLUMN_SUFFIX.sub("", name) for name in design.terms(own.designs).names))
-        for own in model.logits
+        logit.name: list(dict.fromkeys(_COLUMN_SUFFIX.sub("", name) for name in design.terms(logit.designs).names))
+        for logit in model.logits
     }
     used = {
         name
-        for own in model.logits
-        for key in own.designs
+        for logit in model.logits
+        for key in logit.designs
         if key in design.designs
         for name in design.designs[key].variables
     }
@@ -326,7 +329,7 @@ class Adjusted(Analysis):
         model = self.design.model(method, self.estimate.model.backend)
         self.design.require_independent(model, rows)
         solution = solve(self.design, model, rows, "jax", self.control)
-        issue(_warnings(self.design, solution, bool(settled(solution.found, rows)[0])))
+        issue(_warnings(self.design, solution, bool(settled(solution.totals, rows)[0])))
         return solution.estimate
 
     @cached_property

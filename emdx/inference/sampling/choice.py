@@ -33,9 +33,11 @@ def _of_design(kinds: Array, size: int, weights: Array, clusters: Array | None, 
 
     if survey is not None:
         rows = np.flatnonzero(weights)
-        own = survey.taking(rows)
-        subjects = np.round(weights[rows] / own.weights)
-        return SurveySampling.of(kinds[rows], size, subjects, own.weights, own.clusters, own.strata, own.sizes)
+        of_rows = survey.taking(rows)
+        subjects = np.round(weights[rows] / of_rows.weights)
+        return SurveySampling.of(
+            kinds[rows], size, subjects, of_rows.weights, of_rows.clusters, of_rows.strata, of_rows.sizes
+        )
     assert clusters is not None
     table = csr_array((weights, (clusters, kinds)), shape=(clusters.max() + 1, size))
     return ClusterSampling(np.bincount(kinds, weights, size)[None], table)

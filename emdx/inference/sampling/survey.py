@@ -90,7 +90,7 @@ class SurveySampling(Sampling):
 
     @cached_property
     def _covariance_factor(self) -> Array:
-        whole, between = ((own.clusters.T @ own.clusters).toarray() for own in self._sums_of_squares)
+        whole, between = ((term.clusters.T @ term.clusters).toarray() for term in self._sums_of_squares)
         return square_root(whole - between)
 
     def covariance_factor(self, influence: Array) -> Array:
@@ -100,13 +100,13 @@ class SurveySampling(Sampling):
         return (deviations.T * np.sqrt(self._factors[self.strata] * self.copies))[None]
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
-        return np.subtract(*(own.meat(problem, terms, *arguments) for own in self._sums_of_squares))
+        return np.subtract(*(term.meat(problem, terms, *arguments) for term in self._sums_of_squares))
 
     def cluster_totals(self, values: Array) -> Array:
-        return np.subtract(*(own.cluster_totals(values) for own in self._sums_of_squares))
+        return np.subtract(*(term.cluster_totals(values) for term in self._sums_of_squares))
 
     def growth(self, values: Array, order: Array) -> Array:
-        return np.subtract(*(own.growth(values, order) for own in self._sums_of_squares))
+        return np.subtract(*(term.growth(values, order) for term in self._sums_of_squares))
 
     def effective_clusters(self, chosen: Array) -> Array:
         """One more than the degrees of freedom of the clusters that hold such subjects."""
@@ -118,6 +118,8 @@ class SurveySampling(Sampling):
         """Rao and Wu's rescaling: one cluster fewer from each stratum, with the weights raised to make up."""
         drawn = np.zeros((replicates, len(self.copies)))
         order = np.argsort(self.strata, kind="stable")
-        for size, own in zip(self._sizes, np.split(order, np.cumsum(np.bincount(self.strata))[:-1]), strict=True):
-            drawn[:, own] = rng.multinomial(round(size) - 1, self.copies[own] / size, replicates)
+        for size, in_stratum in zip(
+            self._sizes, np.split(order, np.cumsum(np.bincount(self.strata))[:-1]), strict=True
+        ):
+            drawn[:, in_stratum] = rng.multinomial(round(size) - 1, self.copies[in_stratum] / size, replicates)
         return (drawn * self._factors[self.strata]) @ self.clusters

@@ -97,8 +97,8 @@ def beta_shapes(cells: Array) -> Array:
 
 
 def inverse_stick_breaking(cells: Array) -> Array:
-    own, later = beta_shapes(cells)
-    return own / (own + later)
+    first, later = beta_shapes(cells)
+    return first / (first + later)
 
 
 def flipped(table: Tensor, error: Tensor, axes: int) -> Tensor:

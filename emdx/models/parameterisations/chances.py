@@ -134,7 +134,7 @@ class Joint(Parameterisation):
     def _membership(self) -> Array:
         """(joint results, the levels of all the tests)."""
         levels = np.indices(self.part.sizes).reshape(len(self.part.sizes), -1)
-        return np.hstack([np.eye(size)[own] for size, own in zip(self.part.sizes, levels, strict=True)])
+        return np.hstack([np.eye(size)[test_levels] for size, test_levels in zip(self.part.sizes, levels, strict=True)])
 
     def margins(self, values: Tensor) -> Tensor:
         theta = self.theta(values, {})

@@ -91,7 +91,7 @@ class Formula(Parameterisation):
 
     def offsets_of(self, effects: list[Tensor], block: Block) -> Block:
         """What these effects of the groups add to each row's linear predictors."""
-        shifts = sum(own[..., block[column]] for own, (column, _) in zip(effects, self.groups, strict=True))
+        shifts = sum(of_groups[..., block[column]] for of_groups, (column, _) in zip(effects, self.groups, strict=True))
         offsets = self._shifted()[1] @ shifts
         return {("offset", self.part): offsets.reshape(*offsets.shape[:-2], *self.part.index.shape[:2], -1)}
 
@@ -101,7 +101,7 @@ class Formula(Parameterisation):
     def centred(self, values: Array, block: Block) -> tuple[Parameterisation, Array]:
         if not self.groups:
             return self, values
-        effects = [flattened(own, 2) for own in self._effects(values)]
+        effects = [flattened(of_groups, 2) for of_groups in self._effects(values)]
         return Centred(self), np.concatenate([self.theta(values, block), *effects], axis=-1)
 
 
@@ -133,7 +133,7 @@ class Centred(Parameterisation):
         sizes = np.array([size for _, size in self.formula.groups])
         spreads = (self.size - self._coefficients) // sizes.sum()
         by_grouping = np.split(values[..., self._coefficients :], spreads * np.cumsum(sizes)[:-1], axis=-1)
-        return self.formula.offsets_of([split_last(own, spreads, -1) for own in by_grouping], block)
+        return self.formula.offsets_of([split_last(effects, spreads, -1) for effects in by_grouping], block)
 
 
 def _spread(tests: tuple[int, ...] = (), state: int | None = None, level: int = 1) -> Unknown:
@@ -182,7 +182,9 @@ class LogitFormula(Formula):
             return [_spread()], np.ones((len(self.states), 1))
         tests = list(zip(self.part.tests, self.part.sizes, strict=True))
         levels = np.indices(self.part.sizes).reshape(len(tests), -1)[:, 1:]
-        having = np.hstack([np.eye(size)[own, 1:] for (_, size), own in zip(tests, levels, strict=True)])
+        having = np.hstack(
+            [np.eye(size)[test_levels, 1:] for (_, size), test_levels in zip(tests, levels, strict=True)]
+        )
         spreads = [
             _spread((test,), state, level) for state in self.states for test, size in tests for level in range(1, size)
         ]

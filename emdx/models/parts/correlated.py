@@ -88,16 +88,16 @@ class CorrelatedNormals(Normals):
 
     def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
         conditionals = self._conditionals(theta, block, residuals)
-        return _joined([(rows, posterior(own.logs)[0][..., None, :]) for rows, own in conditionals])
+        return _joined([(rows, posterior(conditional.logs)[0][..., None, :]) for rows, conditional in conditionals])
 
     def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
         means, products = [], 0
         for rows, conditional in self._conditionals(theta, block, self._residuals(theta, block)):
-            own = (weights[..., rows] * posterior(conditional.logs)[1])[..., None, :]
-            weighted = own * conditional.mean
+            node_weights = (weights[..., rows] * posterior(conditional.logs)[1])[..., None, :]
+            weighted = node_weights * conditional.mean
             means.append((rows, weighted.sum(axis=-3)))
             products += (
-                weighted @ conditional.mean.mT + (own[..., None, :] * conditional.covariance).sum(axis=-1)
+                weighted @ conditional.mean.mT + (node_weights[..., None, :] * conditional.covariance).sum(axis=-1)
             ).sum(axis=-3)
         return _joined(means), products
 

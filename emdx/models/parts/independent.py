@@ -43,9 +43,9 @@ class IndependentTests(LogLinear):
         return dict(zip(self.tests, np.split(places, np.cumsum(self.sizes)[:-1], axis=1), strict=True))
 
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
-        own = {place: self._places[test] for place, test in enumerate(tests) if test in self._places}
-        part = IndependentTests(self.states, tuple(own), tuple(places.shape[1] for places in own.values()))
-        return [(part, np.hstack(list(own.values())).ravel())] if own else []
+        kept = {place: self._places[test] for place, test in enumerate(tests) if test in self._places}
+        part = IndependentTests(self.states, tuple(kept), tuple(places.shape[1] for places in kept.values()))
+        return [(part, np.hstack(list(kept.values())).ravel())] if kept else []
 
     def pseudo_counts(self, prior: Array) -> Array:
         return np.tile(np.concatenate([dirichlet_shapes(prior, size) for size in self.sizes]), self.states)

@@ -95,8 +95,8 @@ class Normals(Regression):
             for row, column in zip(*self._triangle, strict=True):
                 test, earlier = self.tests[row], self.tests[column]
                 noun = "standardised log sd" if row == 0 else "standardised log residual sd"
-                own = Parameter(noun, (test,), state, spread=True)
-                listed.append(own if test == earlier else Parameter("standardised slope", (earlier, test), state))
+                parameter = Parameter(noun, (test,), state, spread=True)
+                listed.append(parameter if test == earlier else Parameter("standardised slope", (earlier, test), state))
         return listed
 
     def start(self, guess: Guess) -> Array:
@@ -218,11 +218,11 @@ class Normals(Regression):
         scatter = statistics.rr / at_least(statistics.subjects, _NOBODY)[..., None, None]
         unmixing, spreads = self._unmixing(theta), []
         for test in range(len(self.tests)):
-            own, row = scatter[..., : test + 1, : test + 1], unmixing[..., test, : test + 1]
+            leading, row = scatter[..., : test + 1, : test + 1], unmixing[..., test, : test + 1]
             if test:
-                shift = newton_step((own @ row[..., None])[..., :test, 0], own[..., :test, :test])
+                shift = newton_step((leading @ row[..., None])[..., :test, 0], leading[..., :test, :test])
                 row = xp.concatenate([row[..., :test] - shift, row[..., test:]], axis=-1)
-            variance = (row[..., None, :] @ own @ row[..., None])[..., 0]
+            variance = (row[..., None, :] @ leading @ row[..., None])[..., 0]
             spreads += [-row[..., :test], xp.log(at_least(variance, (LEAST_SPREAD / 2) ** 2)) / 2]
         # With nobody in a state, any value is as good as another.
         kept = xp.where(

@@ -121,14 +121,14 @@ class RandomEffect(Part):
 
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
         """One test alone needs no quadrature, since its averaged probabilities are the parameters."""
-        own = {
+        kept = {
             place: self.loadings.tests.index(test) for place, test in enumerate(tests) if test in self.loadings.tests
         }
-        if len(own) < 2:
+        if len(kept) < 2:
             return self.margins.marginal(tests)
         ((_, margins),) = self.margins.marginal(tests)
-        loadings = list(dict.fromkeys(self.loadings.index[:, list(own.values())].ravel()))
-        part = replace(self, loadings=replace(self.loadings, tests=tuple(own)))
+        loadings = list(dict.fromkeys(self.loadings.index[:, list(kept.values())].ravel()))
+        part = replace(self, loadings=replace(self.loadings, tests=tuple(kept)))
         return [(part, np.concatenate([margins, self.margins.space().size + np.array(loadings)]))]
 
     def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:

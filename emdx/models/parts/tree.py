@@ -63,7 +63,9 @@ class Tree(Multinomial):
         """(one state's parameters, joint results): 1 where a parameter is a factor of that result's chance."""
         levels = np.indices(self.sizes).reshape(len(self.sizes), -1)
         cells = (np.ravel_multi_index(tuple(levels[list(link)]), self.shape(link)) for link in self.links)
-        return np.vstack([np.eye(prod(self.shape(link)))[:, own] for link, own in zip(self.links, cells, strict=True)])
+        return np.vstack(
+            [np.eye(prod(self.shape(link)))[:, link_cells] for link, link_cells in zip(self.links, cells, strict=True)]
+        )
 
     def joint(self, theta: Tensor) -> Tensor:
         """(..., states, joint results)."""

@@ -126,7 +126,9 @@ def in_brief(specification: DescribedSpecification) -> str:
     study = specification.study
     parts = [f"{study.states} states", _dependence_in_brief(specification)]
     parts += [family.replace(" is ", " ") for family in _families(study)]
-    parts += [f"{study.names[test]} known ({_given_accuracy(own)})" for test, own in specification.matrices.items()]
+    parts += [
+        f"{study.names[test]} known ({_given_accuracy(matrix)})" for test, matrix in specification.matrices.items()
+    ]
     parts += [
         f"{name} validated ({right} of {tested} {study.state_names[state]})"
         for name, state, right, tested in specification.panels()
@@ -139,7 +141,7 @@ def in_brief(specification: DescribedSpecification) -> str:
 def _by_state(specification: DescribedSpecification) -> list[tuple[str, DescribedDependence]]:
     """Each state's name and dependence; or one with no name, if all are alike."""
     structure = specification.structure
-    if all(own == structure[0] for own in structure):
+    if all(in_state == structure[0] for in_state in structure):
         return [("", structure[0])]
     names = ["the healthy", "the diseased"] if len(structure) == 2 else [f"state {s}" for s in range(len(structure))]
     return list(zip(names, structure, strict=True))
@@ -161,15 +163,15 @@ def _independence(state: str, dependence: DescribedDependence, study: Study) -> 
 
 def _dependence_in_brief(specification: DescribedSpecification) -> str:
     words = []
-    for state, own in _by_state(specification):
-        blocks = " and ".join(f"({block}) dependent" for block in _blocks(own, specification.study))
-        if kind := own.random or blocks:
+    for state, dependence in _by_state(specification):
+        blocks = " and ".join(f"({block}) dependent" for block in _blocks(dependence, specification.study))
+        if kind := dependence.random or blocks:
             words.append(f"{kind} in {state}" if state else kind)
     return ", ".join(words) or "independent"
 
 
 def _families(study: Study) -> list[str]:
-    return [f"{own.name} is {own.family.replace('log', 'log-')}" for own in study.measurements.values()]
+    return [f"{coding.name} is {coding.family.replace('log', 'log-')}" for coding in study.measurements.values()]
 
 
 def assumptions(
@@ -191,7 +193,7 @@ def assumptions(
         given = ", at given values of the terms in accuracy=" if "accuracy" in formulas else ""
         stated.append(f"In each state{given}, {listing(_families(study))}, with its own mean and standard deviation.")
     if len(study.tests) > 1:
-        stated += [_independence(state, own, study) for state, own in _by_state(specification)]
+        stated += [_independence(state, dependence, study) for state, dependence in _by_state(specification)]
     if study.readings is not None:
         stated.append("Any repeated readings by one test share its accuracy, and are independent given the state.")
     if study.grouping and "accuracy" not in formulas:
@@ -230,7 +232,7 @@ def description(
 
 
 def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
-    logged = [own.name for own in study.measurements.values() if own.units.logged]
+    logged = [coding.name for coding in study.measurements.values() if coding.units.logged]
     pooled = "A measurement's rows are pooled over the subjects' covariates; for its grey zone, give at=."
     notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] if logged else []
     return notes + ([pooled] if study.numbers and "accuracy" in formulas else [])

@@ -61,33 +61,39 @@ def _in_brief(value: float, tested: int) -> str:
     return f"{round(value * tested)}/{tested}" if tested else f"{value:g}"
 
 
-def _uncertainty(found: Correction) -> str:
-    if not (found.sensitivity[1] or found.specificity[1]):
+def _uncertainty(corrected: Correction) -> str:
+    if not (corrected.sensitivity[1] or corrected.specificity[1]):
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
-    if not found.variances:
+    if not corrected.variances:
         return "The validation counts leave it wholly open."
-    shares = [variance / sum(found.variances) for variance in found.variances] if sum(found.variances) else [1, 0, 0]
-    panels = zip(("sensitivity", "specificity"), (found.sensitivity, found.specificity), shares[1:], strict=True)
+    shares = (
+        [variance / sum(corrected.variances) for variance in corrected.variances]
+        if sum(corrected.variances)
+        else [1, 0, 0]
+    )
+    panels = zip(
+        ("sensitivity", "specificity"), (corrected.sensitivity, corrected.specificity), shares[1:], strict=True
+    )
     parts = [f"{share:.0%} from the {name}'s" for name, (_, tested), share in panels if tested]
     return (
-        f"About {1 - shares[0]:.0%} of its {'uncertainty' if found.rough else 'variance'} comes from the "
+        f"About {1 - shares[0]:.0%} of its {'uncertainty' if corrected.rough else 'variance'} comes from the "
         "validation counts"
         + (f" ({listing(parts)})" if len(parts) > 1 else "")
         + ", which no larger sample would lessen."
-        + (" On a boundary only the interval shows that, and no standard error can." if found.rough else "")
+        + (" On a boundary only the interval shows that, and no standard error can." if corrected.rough else "")
     )
 
 
-def description(latent: Description, study: Study, found: Correction, formula: Any) -> Description:
-    everyone, name = found.groups[0], study.names[0]
-    stated = _stated("sensitivity", *found.sensitivity), _stated("specificity", *found.specificity)
+def description(latent: Description, study: Study, corrected: Correction, formula: Any) -> Description:
+    everyone, name = corrected.groups[0], study.names[0]
+    stated = _stated("sensitivity", *corrected.sensitivity), _stated("specificity", *corrected.specificity)
     assumptions = [f"In these subjects, {name} has {stated[0]}, and {stated[1]}."]
     assumptions += [f"It is as accurate in every group of {listing(study.grouping.names)}."] if study.grouping else []
     if formula is not None:
         assumptions.append("The formula is right, and accuracy is the same whatever the covariates.")
     if study.counts @ (study.results[:, 0] < 0):
         assumptions.append("Those with no result are like the others.")
-    accuracy = f"sensitivity {_in_brief(*found.sensitivity)}, specificity {_in_brief(*found.specificity)}"
+    accuracy = f"sensitivity {_in_brief(*corrected.sensitivity)}, specificity {_in_brief(*corrected.specificity)}"
     errors = "the observed information" if study.independent else "the sandwich"
     return replace(
         latent,
@@ -102,7 +108,7 @@ def description(latent: Description, study: Study, found: Correction, formula: A
             + "."
             + (
                 " The validation counts were part of the likelihood."
-                if found.sensitivity[1] or found.specificity[1]
+                if corrected.sensitivity[1] or corrected.specificity[1]
                 else ""
             )
             + f" Standard errors are from {errors}{sampled(study)}."
@@ -110,7 +116,7 @@ def description(latent: Description, study: Study, found: Correction, formula: A
         assumptions=tuple(assumptions),
         notes=(
             f"The apparent prevalence, the share who tested positive, is {_percent(everyone.apparent)}. The true "
-            f"prevalence is {_percent(everyone.true)}. {_uncertainty(found)}",
+            f"prevalence is {_percent(everyone.true)}. {_uncertainty(corrected)}",
             # The last says how EM went.
             *latent.notes[:-1],
         ),
@@ -122,11 +128,12 @@ def _where(groups: Sequence[Group]) -> str:
     return f"In {'group' if len(named) == 1 else 'groups'} {listing(named, most=4)}"
 
 
-def cautions(found: Correction) -> Iterator[FitWarning]:
-    everyone, *groups = found.groups
+def cautions(corrected: Correction) -> Iterator[FitWarning]:
+    everyone, *groups = corrected.groups
+    false_positives = _percent(1 - corrected.specificity[0])
     ends = {
-        0: f"no more tested positive than the {_percent(1 - found.specificity[0])} of false positives would explain",
-        1: f"no fewer tested positive than the {_percent(found.sensitivity[0])} who would if all were diseased",
+        0: f"no more tested positive than the {false_positives} of false positives would explain",
+        1: f"no fewer tested positive than the {_percent(corrected.sensitivity[0])} who would if all were diseased",
     }
     for end, cause in ends.items():
         at_end = [group for group in groups or [everyone] if group.true == end]
@@ -138,19 +145,19 @@ def cautions(found: Correction) -> Iterator[FitWarning]:
                 f"not show that {'everyone' if end else 'nobody'} has the disease: report the interval's "
                 f"{'lower' if end else 'upper'} limit.",
             )
-    shift, least = abs(everyone.true - found.together), min(everyone.true, 1 - everyone.true)
+    shift, least = abs(everyone.true - corrected.together), min(everyone.true, 1 - everyone.true)
     if any(group.true in ends for group in groups) and shift > _NOTICEABLE * least:
         yield FitWarning(
             "overall_biased",
             "No group's prevalence can go below 0 or above 1, so the groups' chance errors do not cancel. That moves "
-            f"the overall estimate to {_percent(everyone.true)}, from the {_percent(found.together)} of all subjects "
-            "together, and its interval is too sure. For the overall prevalence, fit again without population=.",
+            f"the overall estimate to {_percent(everyone.true)}, from the {_percent(corrected.together)} of all "
+            "subjects together, and its interval is too sure. For the overall prevalence, fit again without population=.",
         )
     if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
         opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"
         yield FitWarning(
             "accuracy_conflict",
-            f"{opening}, the share of positives is far outside the {_percent(1 - found.specificity[0])} to "
-            f"{_percent(found.sensitivity[0])} that this test could give at any prevalence. Its accuracy here is not "
-            "as stated, or positive and negative were swapped, so the interval is too sure.",
+            f"{opening}, the share of positives is far outside the {_percent(1 - corrected.specificity[0])} to "
+            f"{_percent(corrected.sensitivity[0])} that this test could give at any prevalence. Its accuracy here "
+            "is not as stated, or positive and negative were swapped, so the interval is too sure.",
         )

@@ -91,7 +91,10 @@ def _selection(method: DescribedMethod, given: str) -> str:
 
 
 def _logits(terms: Mapping[str, Sequence[str]]) -> str:
-    models = (f"of {name} (in {listing(own, most=20) if own else 'an intercept alone'})" for name, own in terms.items())
+    models = (
+        f"of {name} (in {listing(columns, most=20) if columns else 'an intercept alone'})"
+        for name, columns in terms.items()
+    )
     return f", from {'a logistic model' if len(terms) == 1 else 'logistic models'} {listing(models)}" if terms else ""
 
 

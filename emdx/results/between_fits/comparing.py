@@ -82,10 +82,12 @@ def _each_with_its_cutoffs(options: Options, analyses: Sequence[Analysis]) -> li
     """The options for each fit, less any cut-off that is for a measurement of the other fit alone."""
     names = [{test.name for test in analysis.catalogue.measurements} for analysis in analyses]
     if not isinstance(options.cutoff, Mapping):
-        return [replace(options, cutoff=None) if other and not own else options for own, other in (names, names[::-1])]
+        return [
+            replace(options, cutoff=None) if other and not ours else options for ours, other in (names, names[::-1])
+        ]
     return [
-        replace(options, cutoff={name: at for name, at in options.cutoff.items() if name not in other - own} or None)
-        for own, other in (names, names[::-1])
+        replace(options, cutoff={name: at for name, at in options.cutoff.items() if name not in other - ours} or None)
+        for ours, other in (names, names[::-1])
     ]
 
 

@@ -72,7 +72,9 @@ def _same_table(first: Study, second: Study) -> bool:
     """Whether the same tests gave the same counts of each pattern, in whatever order the rows were."""
     if first.names != second.names or first.by_row or not first.tests:
         return False
-    ours, theirs = (np.column_stack([own.results, own.status, own.counts])[own.counts > 0] for own in (first, second))
+    ours, theirs = (
+        np.column_stack([study.results, study.status, study.counts])[study.counts > 0] for study in (first, second)
+    )
     return len(ours) > 2 and np.array_equal(ours, theirs)
 
 

@@ -91,8 +91,14 @@ def _pooled(imputations: Sequence[tuple[Estimate, Sequence[Quantity]]], request:
     excess = imputations[0][0].subtracts_errors() & np.array([not quantity.intrinsic for quantity in quantities])
     if spanned := np.flatnonzero(bare | excess).tolist():
         # Rubin's rules need every variance, and on the logit scale could never allow that all positives are false.
-        each = [infer(estimate, [own[row] for row in spanned], request) for estimate, own in imputations]
-        span = np.min([own.lower[:, 0] for own in each], axis=0), np.max([own.upper[:, 0] for own in each], axis=0)
+        inferences = [
+            infer(estimate, [its_quantities[row] for row in spanned], request)
+            for estimate, its_quantities in imputations
+        ]
+        span = (
+            np.min([inference.lower[:, 0] for inference in inferences], axis=0),
+            np.max([inference.upper[:, 0] for inference in inferences], axis=0),
+        )
         for row, lower, upper in zip(spanned, *span, strict=True):
             if bare[row] or lower < table.lower[row] or upper > table.upper[row]:
                 ends = [lower, upper] if bare[row] else [min(lower, table.lower[row]), max(upper, table.upper[row])]

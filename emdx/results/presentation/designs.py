@@ -16,7 +16,9 @@ def facts(analysis: Analysis) -> dict[str, Any]:
     assert survey is not None
     estimate = analysis.apparent or analysis.estimate
     quantities = analysis.catalogue.quantities("prevalence" if analysis.apparent else None, (1, 1))[:8]
-    ours, plain = (intervals.delta_method(own, quantities)[1][:, 0] for own in (estimate, estimate.as_if_independent()))
+    ours, plain = (
+        intervals.delta_method(by_design, quantities)[1][:, 0] for by_design in (estimate, estimate.as_if_independent())
+    )
     first = int(np.isfinite(ours / plain).argmax())
     return {
         "weighted_total": survey.scale * study.subjects,

@@ -37,10 +37,10 @@ def condensed(
         return table, {}
     readings = readings_of(analysis)
     of_tests = table.test.isin(readings.index)
-    own = table[of_tests & table.group.isna()]
-    if own.empty:
+    of_raters = table[of_tests & table.group.isna()]
+    if of_raters.empty:
         return table, {}
-    further = {"spread_of_the_tests": _spread(own, readings)}
+    further = {"spread_of_the_tests": _spread(of_raters, readings)}
     if pooled and not set(_ACCURACY) <= set(table.measure):
         return table[~of_tests], further
     try:
@@ -54,19 +54,20 @@ def condensed(
     ):
         if len(chosen):
             rows = (
-                own[own.test == test].assign(test=f"{test}, {readings[test]:,.0f} results") for test in chosen.index
+                of_raters[of_raters.test == test].assign(test=f"{test}, {readings[test]:,.0f} results")
+                for test in chosen.index
             )
             further[name] = pd.concat(rows)
             further[name].attrs = {}
     return table[~of_tests], further
 
 
-def _spread(own: pd.DataFrame, readings: pd.Series) -> pd.DataFrame:
+def _spread(of_raters: pd.DataFrame, readings: pd.Series) -> pd.DataFrame:
     """Over the tests with enough readings, if any have."""
     enough = readings.index[readings >= min(FEW_READINGS, readings.max())]
-    own = own[own.test.isin(enough)]
-    labels = [row_label(row) for row in own[["measure", "state", "result", "group"]].to_dict("records")]
-    columns = {"results": readings[enough]} | dict(list(own.estimate.groupby(np.array(labels), sort=False)))
+    of_raters = of_raters[of_raters.test.isin(enough)]
+    labels = [row_label(row) for row in of_raters[["measure", "state", "result", "group"]].to_dict("records")]
+    columns = {"results": readings[enough]} | dict(list(of_raters.estimate.groupby(np.array(labels), sort=False)))
     rows = [values.quantile(list(_QUARTILES.values()), interpolation="nearest").tolist() for values in columns.values()]
     spread = pd.DataFrame(rows, columns=list(_QUARTILES), dtype=object)
     spread.iloc[0] = [f"{value:,.0f}" for value in rows[0]]

@@ -45,7 +45,7 @@ def read_dependence(given: Any, study: Study, known: Mapping[int, Array]) -> lis
         if len(by_state) < len(given):
             raise DataError(f"dependence names a state twice, in {quoted(given)}. Give each state once.")
         structure = [by_state.get(state, Dependence()) for state in range(study.states)]
-        if all(own.random in ("random", "random_by_state") for own in structure):
+        if all(in_state.random in ("random", "random_by_state") for in_state in structure):
             structure = [Dependence(random="random_by_state")] * study.states
     else:
         structure = [_of_one_state(given, study, references)] * study.states
@@ -55,7 +55,7 @@ def read_dependence(given: Any, study: Study, known: Mapping[int, Array]) -> lis
                 f"in only one. Give each state its own, as dependence={{{study.states - 1}: {given!r}}} "
                 f"(--dependence {study.states - 1}={given}) or dependence='random_by_state'."
             )
-    return [_without(own, fixed[state], state, study, known) for state, own in enumerate(structure)]
+    return [_without(in_state, fixed[state], state, study, known) for state, in_state in enumerate(structure)]
 
 
 def _state(key: Any, states: int) -> int:
@@ -147,19 +147,21 @@ def _check_links(linked: TestBlocks, study: Study) -> None:
         )
 
 
-def _without(own: Dependence, fixed: set[int], state: int, study: Study, known: Mapping[int, Array]) -> Dependence:
+def _without(
+    dependence: Dependence, fixed: set[int], state: int, study: Study, known: Mapping[int, Array]
+) -> Dependence:
     """A test that always gives one result in a state depends on nothing there."""
-    for test in sorted(fixed.intersection(members(own.blocks))):
+    for test in sorted(fixed.intersection(members(dependence.blocks))):
         if known[test][state].max() < 1:
             other = next(other for other in range(study.states) if np.isnan(known[test][other, 0]))
-            named = [[study.names[member] for member in block] for block in own.blocks]
+            named = [[study.names[member] for member in block] for block in dependence.blocks]
             key = study.state_names[other] if study.states == 2 else other
             raise DataError(
                 f"The accuracy of {study.names[test]!r} is known in state {state}, so there it must be independent. "
                 f"Keep its dependence to another state, as dependence={{{key!r}: {named!r}}}."
             )
-    blocks = (tuple(test for test in block if test not in fixed) for block in own.blocks)
-    return own._replace(blocks=tuple(sorted(block for block in blocks if len(block) > 1)))
+    blocks = (tuple(test for test in block if test not in fixed) for block in dependence.blocks)
+    return dependence._replace(blocks=tuple(sorted(block for block in blocks if len(block) > 1)))
 
 
 def members(blocks: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
@@ -183,13 +185,13 @@ def linked_blocks(blocks: Sequence[tuple[int, ...]]) -> list[TestBlocks]:
 def factors(structure: Sequence[Dependence], free: Sequence[tuple[int, ...]], shared: bool) -> list[Factor]:
     """`free` are each state's tests of unknown accuracy. States have one random effect only if it is `shared`."""
     states: dict[Factor, list[int]] = {}
-    for state, (own, tests) in enumerate(zip(structure, free, strict=True)):
-        if own.random:
-            of_state = [Factor(tests, () if shared else (state,), random=own.random)]
+    for state, (in_state, tests) in enumerate(zip(structure, free, strict=True)):
+        if in_state.random:
+            of_state = [Factor(tests, () if shared else (state,), random=in_state.random)]
         else:
-            dependent = set(members(own.blocks))
+            dependent = set(members(in_state.blocks))
             of_state = [Factor((test,), ()) for test in tests if test not in dependent]
-            of_state += [Factor(members(linked), (), linked) for linked in linked_blocks(own.blocks)]
+            of_state += [Factor(members(linked), (), linked) for linked in linked_blocks(in_state.blocks)]
         for factor in of_state:
             states.setdefault(factor, []).append(state)
     in_order = sorted(states, key=lambda factor: (len(factor.tests) > 1, factor.tests))

@@ -55,7 +55,7 @@ def _misfit(inspection: Inspection, test: int, row: Any) -> FitWarning:
     other = "normal" if coding.units.logged else "lognormal"
     remedy = "Look for outliers, transform the values, or try another state."
     if shapes.other_family_fits_better(inspection, test):
-        families = {own.name: own.family for own in measurements.values()} | {coding.name: other}
+        families = {coding.name: coding.family for coding in measurements.values()} | {coding.name: other}
         remedy = f"Try {remedies.as_continuous(families)}, which fits better."
     p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
     return FitWarning(
@@ -95,15 +95,15 @@ def _flipping(coding: Measurement) -> str:
 
 def _reversed(inspection: Inspection, test: int) -> FitWarning:
     study, coding = inspection.study, inspection.study.measurements[test]
-    opposed = [own for other, own in study.measurements.items() if not _runs_backwards(inspection, other)]
+    opposed = [candidate for other, candidate in study.measurements.items() if not _runs_backwards(inspection, other)]
     if not (opposed and len(study.numbers) == len(study.tests) and inspection.specification.unlabelled()):
         return FitWarning(
             "reversed", f"{coding.name!r} does worse than chance, and was not flipped. {_flipping(coding)}"
         )
 
     # Nothing but the measurements names the states, so the stronger one wins, rightly or not.
-    suspects, followed = [coding, *opposed], quoted(own.name for own in opposed)
-    cycle_thresholds = [own for own in suspects if is_cycle_threshold(own.name) and not own.low]
+    suspects, followed = [coding, *opposed], quoted(candidate.name for candidate in opposed)
+    cycle_thresholds = [suspect for suspect in suspects if is_cycle_threshold(suspect.name) and not suspect.low]
     return FitWarning(
         "reversed",
         f"{coding.name!r} runs the opposite way to {followed}, and the data cannot say which is backwards. This fit "

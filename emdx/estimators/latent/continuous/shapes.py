@@ -47,10 +47,10 @@ def _departures(inspection: Inspection, test: int) -> Iterator[Array]:
     (codes, values), normal = inspection.cells(test), inspection.normals[test]
     quantiles = np.clip(ndtr((values - normal.mean) / normal.sd), 1e-9, 1 - 1e-9)
     for state in np.flatnonzero(inspection.in_states(test)[0] >= _FEWEST_IN_A_STATE):
-        own = quantiles[state]
+        of_state = quantiles[state]
         for departure in _DEPARTURES:
-            below = departure.integ(lbnd=0)(own)
-            by_code = {EXACT: departure(own), BELOW: below / own, ABOVE: -below / (1 - own)}
+            below = departure.integ(lbnd=0)(of_state)
+            by_code = {EXACT: departure(of_state), BELOW: below / of_state, ABOVE: -below / (1 - of_state)}
             yield inspection.responsibilities[state] * np.select([codes == c for c in by_code], list(by_code.values()))
 
 
@@ -131,16 +131,16 @@ def other_family_fits_better(inspection: Inspection, test: int) -> bool:
     """
     logged = inspection.study.measurements[test].units.logged
     by_state = (inspection.responsibilities * inspection.weights)[~inspection.beyond_limits(test)]
-    own, other = (
+    of_this_family, other = (
         sum(_family_loglik(inspection, test, family, weights) for weights in by_state)
         for family in (logged, not logged)
     )
-    return other > own
+    return other > of_this_family
 
 
 def has_a_peak_for_each_state(inspection: Inspection, test: int) -> bool:
     """In the fitted density, at typical covariates."""
-    prevalence, mean, sd = (np.average(own, 1, inspection.weights)[:, None] for own in inspection.normals[test])
+    prevalence, mean, sd = (np.average(moment, 1, inspection.weights)[:, None] for moment in inspection.normals[test])
     means = np.sort(mean[:, 0])
     for first, second in pairwise(means):
         between = np.linspace(first, second, 200)
@@ -174,7 +174,10 @@ def _agree(inspection: Inspection, pair: list[int]) -> bool:
     """Beyond what covariates explain; and for two measurements, beyond what one correlated state would."""
     study, block = inspection.study, inspection.block
     codes, numeric = block["results"][pair], [test in study.numbers for test in pair]
-    most = [[EXACT + 1 if own else study.tests[test].determinate] for test, own in zip(pair, numeric, strict=True)]
+    most = [
+        [EXACT + 1 if is_numeric else study.tests[test].determinate]
+        for test, is_numeric in zip(pair, numeric, strict=True)
+    ]
     if (both := ((codes != MISSING) & (codes < most)).all(axis=0)).sum() < 3:
         return False
     values = np.array([block["values"][test] if test in study.numbers else block["results"][test] for test in pair])

@@ -80,11 +80,13 @@ class PairTests:
         specification, study = self.specification, self.specification.study
         together = (study.results[study.counts > 0][:, list(pair)] != MISSING).all(axis=1).any()
         structure = [self._joined(pair, state) for state in range(study.states)]
-        covarying = [any(set(pair) <= set(block) for block in own.blocks) for own in structure]
+        covarying = [any(set(pair) <= set(block) for block in in_state.blocks) for in_state in structure]
         changed = tuple(structure) != specification.structure
         if self.estimate.covariance_factor is None or not together or (any(covarying) and not changed):
             return np.nan
-        cells = max((prod(specification.sizes(block)) for own in structure for block in own.blocks), default=0)
+        cells = max(
+            (prod(specification.sizes(block)) for in_state in structure for block in in_state.blocks), default=0
+        )
         small = len(study.tests) <= MAX_REFITTED_TESTS and study.states * cells <= MAX_PROFILED
         if changed and small and not specification.has_effect:
             return self._refitted(pair, replace(specification.with_structure(structure), backend=NUMPY, devices=()))
@@ -92,15 +94,18 @@ class PairTests:
 
     def _joined(self, pair: Pair, state: int) -> Dependence:
         """That state's dependence with the pair in one block, which brings along all that either is linked to."""
-        own = self.specification.structure[state]
-        if own.random or not set(pair) <= set(self.specification.free(state)):
-            return own
-        if any(set(pair) <= set(block) for block in own.blocks):
-            return own
+        dependence = self.specification.structure[state]
+        if dependence.random or not set(pair) <= set(self.specification.free(state)):
+            return dependence
+        if any(set(pair) <= set(block) for block in dependence.blocks):
+            return dependence
         merged = members(
-            [pair, *(members(linked) for linked in linked_blocks(own.blocks) if set(members(linked)) & set(pair))]
+            [
+                pair,
+                *(members(linked) for linked in linked_blocks(dependence.blocks) if set(members(linked)) & set(pair)),
+            ]
         )
-        return Dependence(tuple(sorted([merged, *(block for block in own.blocks if block[0] not in merged)])))
+        return Dependence(tuple(sorted([merged, *(block for block in dependence.blocks if block[0] not in merged)])))
 
     @cached_property
     def _saturated(self) -> bool:
