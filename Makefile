@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test sweep lint bench docs
+.PHONY: demo test test-all sweep lint bench docs
 
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
 
 # Compiled first, since many tests start an interpreter, which may not be allowed to keep its bytecode.
+PYTEST := $(BIN)/python -m compileall -q emdx && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
 test: .venv/.test
-	@$(BIN)/python -m compileall -q emdx
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow and not end_to_end"
+
+test-all: .venv/.test
+	$(PYTEST)
 
 # Another seed, or a part: make sweep WITH="--seed 1 --only latent --refusals"
 sweep: .venv/.test

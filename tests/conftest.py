@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import emdx
 
-collect_ignore = ["elsewhere.py"]
+collect_ignore = ["end_to_end/elsewhere.py"]
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -22,6 +22,13 @@ settings.register_profile("thorough", settings.get_profile("quick"), max_example
 settings.load_profile("quick")
 # JAX leaves millions of objects, and each full collection walks them all.
 gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever is in these folders is end to end: the manual's examples, the reference cases, and whole workflows."""
+    for item in items:
+        if item.nodeid.startswith(("docs/", "tests/reference/", "tests/end_to_end/")):
+            item.add_marker(pytest.mark.end_to_end)
 
 
 @pytest.fixture(autouse=True)

@@ -151,7 +151,8 @@ def cautions(corrected: Correction) -> Iterator[FitWarning]:
             "overall_biased",
             "No group's prevalence can go below 0 or above 1, so the groups' chance errors do not cancel. That moves "
             f"the overall estimate to {_percent(everyone.true)}, from the {_percent(corrected.together)} of all "
-            "subjects together, and its interval is too sure. For the overall prevalence, fit again without population=.",
+            "subjects together, and its interval is too sure. For the overall prevalence, fit again without "
+            "population=.",
         )
     if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
         opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"

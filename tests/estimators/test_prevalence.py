@@ -1,0 +1,163 @@
+"""True prevalence, against Rogan and Gladen's formulas; and two different references."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import logit
+
+import emdx
+from tests.helpers import Z, assert_same, codes
+
+PANELS = {"sensitivity": (103, 122), "specificity": (399, 401)}
+
+
+def fit_of(positive, tested, **options):
+    return emdx.fit_prevalence({"test": [1, 0], "n": [positive, tested - positive]}, "test", count="n", **options)
+
+
+def said(fit):
+    return " ".join(fit.summary().split())
+
+
+@settings(max_examples=8)
+@given(st.integers(300, 600), st.integers(70, 99), st.integers(160, 199), st.sampled_from([None, emdx.Survey()]))
+def test_it_is_rogan_and_gladens_estimate_with_their_variance(positive, right, clear, survey):
+    fit = fit_of(positive, 1000, sensitivity=(right, 100), specificity=(clear, 200), survey=survey)
+    apparent, se, sp = positive / 1000, right / 100, clear / 200
+    true = (apparent + sp - 1) / (se + sp - 1)
+    of_panels = true**2 * se * (1 - se) / 100 + (1 - true) ** 2 * sp * (1 - sp) / 200
+    total = apparent * (1 - apparent) / (999 if survey else 1000) + of_panels
+    found = fit.estimates("prevalence", interval="wald").iloc[0]
+    assert [found.estimate, found.std_error] == pytest.approx([true, total**0.5 / (se + sp - 1)])
+    assert f"About {of_panels / total:.0%} of its variance" in fit._analysis.description.notes[0]
+
+
+def test_it_is_the_latent_model():
+    data = {"test": [1, 0], "n": [50, 3280]}
+    validated = emdx.fit_latent(data, "test", count="n", validation={"test": PANELS})
+    assert_same(fit_of(50, 3330, **PANELS).estimates(), validated.estimates())
+    known = emdx.fit_latent(data, "test", count="n", known={"test": (0.8, 0.995)})
+    fit = fit_of(50, 3330, sensitivity=0.8, specificity=0.995)
+    assert_same(fit.estimates(), known.estimates())
+    assert fit.estimates("ppv").estimate.item() == pytest.approx(0.8 * known.estimates().estimate.item() / (50 / 3330))
+
+
+def test_nobody_is_called_verified(tmp_path):
+    fit = pickle.loads(pickle.dumps(fit_of(50, 3330, sensitivity=0.8, specificity=(399, 401))))
+    assert "verif" not in (fit.summary() + fit.report(tmp_path / "report.html").read_text()).lower()
+    assert "tested positive, is 1.5%. The true prevalence is 1.3%" in said(fit)
+
+
+@pytest.mark.parametrize(("positive", "end"), [(6, 0), (148, 1)])
+@pytest.mark.parametrize("survey", [None, emdx.Survey()])
+def test_an_estimate_at_an_end_is_explained_and_has_one_side(positive, end, survey):
+    fit = fit_of(positive, 151, sensitivity=0.964, specificity=0.927, survey=survey)
+    found = fit.estimates().iloc[0]
+    assert (found.estimate, [found.lower, found.upper][end], np.isnan(found.std_error)) == (end, end, True)
+    assert 0.01 < found.upper - found.lower < 0.08
+    assert codes(fit) == ["boundary"]
+    assert f"estimated as {end}" in said(fit)
+
+
+def test_far_fewer_positives_than_false_positives_warns():
+    assert "accuracy_conflict" in codes(fit_of(20, 3000, sensitivity=0.9, specificity=0.95))
+    assert "accuracy_conflict" not in codes(fit_of(20, 3000, sensitivity=0.9, specificity=(19, 20)))
+
+
+@pytest.mark.parametrize("options", [{}, {"survey": emdx.Survey()}, {"prevalence": "x"}])
+@pytest.mark.parametrize("panels", [((7, 10), (6, 10)), ((4, 10), (5, 10)), (0.6, (7, 12))])
+def test_a_test_that_may_be_chance_leaves_the_whole_range(options, panels):
+    data = {"test": [1, 0, 1, 0], "x": [0, 0, 1, 1], "n": [2500, 2500, 2700, 2300]}
+    fit = emdx.fit_prevalence(data, "test", count="n", sensitivity=panels[0], specificity=panels[1], **options)
+    assert "weak_validation" in codes(fit)
+    assert fit.estimates("prevalence", interval="logit")[["lower", "upper"]].to_numpy().tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("false_positives", [1, 2, 4, 8])
+def test_the_beta_interval_reaches_about_as_low_as_the_profile(false_positives):
+    panels = {"sensitivity": (104, 122), "specificity": (400 - false_positives, 400)}
+    beta, profile = (fit_of(80, 3000, **panels, survey=own).estimates().lower[0] for own in (emdx.Survey(), None))
+    assert beta == pytest.approx(profile, abs=0.0015)
+
+
+def test_pooling_keeps_what_the_validation_leaves_open():
+    for panels in (PANELS, {"sensitivity": (4, 6), "specificity": (5, 6)}):
+        fits = [fit_of(positive, 3330, **panels) for positive in (50, 51)]
+        pooled, own = emdx.pool(fits, "prevalence").iloc[0], fits[1].estimates().iloc[0]
+        assert pooled.lower == 0
+        assert pooled.upper >= own.upper
+    with pytest.raises(emdx.DataError, match="survey"):
+        emdx.pool([fit_of(50, 3330, **PANELS, survey=own) for own in (None, emdx.Survey())])
+
+
+def test_groups_that_are_held_at_nought_warn_of_the_overall_estimate():
+    positive = np.array([0, 1, 1, 2, 3, 4, 5, 8])
+    data = {"group": np.tile(np.arange(8), 2), "test": np.repeat([1, 0], 8), "n": [*positive, *(100 - positive)]}
+    options = {"count": "n", "population": "group", "sensitivity": 0.73}
+    messages = {
+        own.code: own.message for own in emdx.fit_prevalence(data, "test", **options, specificity=0.98).warnings
+    }
+    assert "from the 1.4% of all" in messages["overall_biased"]
+    assert "overall_biased" not in codes(emdx.fit_prevalence(data, "test", **options, specificity=1))
+
+
+def test_groups_and_odds_ratios_are_corrected():
+    data = {"test": [1, 0, 1, 0], "old": [0, 0, 1, 1], "n": [140, 860, 300, 700]}
+    options = {"count": "n", "sensitivity": 0.9, "specificity": 0.95}
+    apparent = np.array([0.14, 0.3])
+    true = (apparent - 0.05) / 0.85
+    by_group = emdx.fit_prevalence(data, "test", population="old", **options).to_dict()
+    assert [own["estimate"] for own in by_group["estimates"]] == pytest.approx([true.mean(), *true])
+    assert [own["estimate"] for own in by_group["apparent_prevalence"]] == pytest.approx([0.22, *apparent])
+    (ratio,) = emdx.fit_prevalence(data, "test", prevalence="old", **options).to_dict()["odds_ratios"]
+    error = np.sqrt((apparent * (1 - apparent) / 1000 / (0.85 * true * (1 - true)) ** 2).sum())
+    expected = np.exp(np.diff(logit(true)) + Z * error * np.array([0, -1, 1]))
+    assert [ratio["odds_ratio"], ratio["lower"], ratio["upper"]] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"sensitivity": 95}, "0.95, not 95"),
+        ({"sensitivity": None}, "sensitivity must be"),
+        ({"specificity": (401, 399)}, "specificity must be"),
+        ({"specificity": (0.9, 0.99)}, "specificity must be"),
+        ({"sensitivity": 0.1, "specificity": 0.05}, "no better than chance"),
+    ],
+)
+def test_an_impossible_accuracy_is_refused(options, words):
+    with pytest.raises(emdx.DataError, match=words):
+        fit_of(50, 3330, **PANELS | options)
+
+
+def test_the_command_takes_numbers_or_a_file(cli, tmp_path):
+    flags = ["--sensitivity", "103/122", "--specificity", "0.995", "--json"]
+    expected = fit_of(50, 3330, sensitivity=(103, 122), specificity=0.995).to_dict()
+    (tmp_path / "sera.csv").write_text("test,n\n1.2,50\n0.1,3280\n")
+    of_file = tmp_path / "sera.csv", "--test", "test", "--count", "n", "--positive", "test>0.5"
+    for given_data in (("--positive", 50, "--tested", 3330), of_file):
+        assert json.loads(cli("prevalence", *given_data, *flags)[1]) == expected
+    for faulty in (
+        ("--positive", 50),
+        ("--positive", 50, "--tested", 5),
+        ("--positive", 5, "--tested", 50, "--weights", "w"),
+    ):
+        assert cli("prevalence", *faulty, *flags)[0] == 2
+
+
+def test_two_different_references_are_each_corrected_within_their_result():
+    """Positives get a biopsy, and negatives a follow-up that misses three in ten."""
+    data = {
+        "scan": [1, 1, 0, 0],
+        "biopsy": [1, 0, None, None],
+        "follow_up": [None, None, 1, 0],
+        "n": [160, 90, 43, 707],
+    }
+    fit = emdx.fit_latent(data, ["scan", "follow_up"], truth="biopsy", count="n", known={"follow_up": (0.7, 0.98)})
+    missed = 750 * (43 / 750 - 0.02) / (0.7 - 0.02)
+    found = fit.estimates(["sensitivity", "specificity"]).estimate
+    assert found.tolist() == pytest.approx([160 / (160 + missed), (750 - missed) / (840 - missed)])
