@@ -8,7 +8,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from hypothesis import settings
 from hypothesis import strategies as st
 
 import emdx
@@ -20,8 +19,6 @@ ARGUMENTS = (
     "censored|continuous|cutoff|dependence|family"
 )
 Z = 1.959963984540054
-# For tests that profile a likelihood in each. `--hypothesis-profile thorough` draws many more.
-fewer_examples = settings(max_examples=settings().max_examples // 2)
 
 
 def table(counts, tests=("scan",), truth="disease", levels=2, states=2):

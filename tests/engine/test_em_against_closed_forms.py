@@ -3,18 +3,7 @@ import pytest
 from hypothesis import assume, given
 
 import emdx
-from tests.helpers import (
-    assert_same,
-    codes,
-    expanded,
-    fewer_examples,
-    imperfect,
-    positive_counts,
-    row,
-    sparse_counts,
-    table,
-    verified,
-)
+from tests.helpers import assert_same, codes, expanded, imperfect, positive_counts, row, sparse_counts, table, verified
 
 BOUNDARY = [26, 1, 121, 22, 25, 5]
 
@@ -23,7 +12,6 @@ def by_em(counts, tests=("scan",), **options):
     return emdx.fit_latent(table(counts, tests), list(tests), truth="disease", count="n", **options)
 
 
-@fewer_examples
 @given(positive_counts())
 def test_em_equals_begg_and_greenes(counts):
     fit, closed = by_em(counts), verified(counts)
@@ -32,7 +20,6 @@ def test_em_equals_begg_and_greenes(counts):
 
 
 @pytest.mark.slow
-@fewer_examples
 @given(sparse_counts().filter(lambda counts: counts[:, :2].any(axis=0).all()))
 def test_em_finds_the_same_boundaries(counts):
     fit, closed = by_em(counts), verified(counts)
@@ -40,7 +27,6 @@ def test_em_finds_the_same_boundaries(counts):
     assert ("boundary" in codes(fit)) == ("boundary" in codes(closed))
 
 
-@fewer_examples
 @given(positive_counts(2))
 def test_a_saturated_block_equals_the_closed_form_in_comparisons_too(counts):
     fit, closed = by_em(counts, "ab", dependence=[["a", "b"]]), verified(counts, "ab")

@@ -10,7 +10,7 @@ import emdx
 from emdx.engine.maximise import logliks
 from emdx.estimators.roc import bands
 from emdx.inference.measures import MEASURES
-from tests.helpers import assert_same, cohort, fewer_examples, row, sparse_counts, verified
+from tests.helpers import assert_same, cohort, row, sparse_counts, verified
 
 TESTS = ["t0", "t1", "t2"]
 
@@ -130,7 +130,6 @@ def test_an_area_of_one_has_an_interval_that_narrows_with_the_cases():
     assert lower(10) < lower(40)
 
 
-@fewer_examples
 @given(sparse_counts().filter(lambda counts: counts[:, :2].any(axis=0).all()))
 def test_the_default_holds_the_plain_profile(counts):
     fit = verified(counts)

@@ -9,7 +9,7 @@ from scipy.special import expit, logit, xlogy
 
 import emdx
 from emdx.inference.measures import MEASURES
-from tests.helpers import Z, assert_same, codes, fewer_examples, imperfect, row, sparse_counts, verified
+from tests.helpers import Z, assert_same, codes, imperfect, row, sparse_counts, verified
 
 SHARES = ["prevalence", "sensitivity", "specificity", "ppv", "npv", "accuracy"]
 
@@ -34,7 +34,6 @@ def test_the_profile_interval_ends_where_the_likelihood_has_fallen_enough(counts
         assert profile_fall(counts, end) == pytest.approx(Z**2, abs=1e-4)
 
 
-@fewer_examples
 @given(sparse_counts(), st.sampled_from(["profile", "logit", "wald"]))
 def test_intervals_hold_the_estimate_and_stay_in_range(counts, interval):
     found = verified(counts).estimates(["prevalence", *MEASURES], interval=interval)

@@ -7,7 +7,7 @@ from statsmodels.stats.multitest import multipletests
 
 import emdx
 from emdx.inference.measures import MEASURES
-from tests.helpers import fewer_examples, positive_counts, row, sparse_counts, verified
+from tests.helpers import positive_counts, row, sparse_counts, verified
 
 OVER_75 = [55, 1, 346, 19, 3, 65, 10, 5, 6, 25, 31, 22]
 COMPLETE = [70, 3, 0, 12, 2, 0, 5, 11, 0, 4, 30, 0]
@@ -27,7 +27,6 @@ def test_swapping_two_tests_flips_the_sign(counts, measure, interval):
     assert [forward.estimate, forward.lower, forward.statistic, forward.p_value] == pytest.approx(expected, abs=1e-6)
 
 
-@fewer_examples
 @given(sparse_counts(2), st.sampled_from(["difference", "ratio"]))
 def test_the_likelihood_ratio_test_agrees_with_the_profile_interval(counts, scale):
     fit, null = verified(counts, "ab"), int(scale == "ratio")
