@@ -71,8 +71,8 @@ def _weakly_identified(estimate: "CrowdEstimate") -> Iterator[FitWarning]:
             "weakly_identified",
             f"Only {enough:,.0f} subjects have three results or a truth. Two results cannot tell agreement from "
             f"prevalence{', unless the groups clearly differ in it' if study.groups > 1 else ''}, "
-            "so the likelihood may be "
-            "nearly flat, and the intervals far too short. Have more subjects read three times.",
+            "so the likelihood may be nearly flat, and the intervals far too short. "
+            "Have more subjects read three times.",
         )
 
 
@@ -119,8 +119,8 @@ class CrowdEstimate(RowsEstimate):
 
     def _chances(self, values: Array) -> Array:
         """Of a value for each parameter, those of the raters: (..., raters, states, levels)."""
-        of_raters = values[..., self.model.find(IndependentTests)[1]]
-        return of_raters.reshape(*of_raters.shape[:-1], self.model.states, len(self.model.sizes), -1).swapaxes(-3, -2)
+        raters, place = self.model.find(IndependentTests)
+        return raters.by_test(values[..., place])
 
     def classification(self) -> list[Array]:
         return list(self._chances(self.theta).swapaxes(0, 1))
@@ -172,9 +172,10 @@ class CrowdEstimate(RowsEstimate):
         marginal = self.model.marginal((0,))
         assert marginal is not None
         small, first = marginal
-        count, size = len(self.model.sizes), self.model.sizes[0]
+        count = len(self.model.sizes)
         places = np.tile(first, (count, 1))
-        places[:, small.find(IndependentTests)[1]] += size * np.arange(count)[:, None]
+        of_raters = self._chances(np.arange(self.model.space.size))
+        places[:, small.find(IndependentTests)[1]] = of_raters.reshape(count, -1)
         order = np.argsort(np.concatenate([self.covariance.shared, self.covariance.of_raters[0]]))
         theta = self.theta[0][places]
         free = self.covariance.of_each[:, order] if self.converged else np.full((count, len(order), 1), np.nan)

@@ -90,13 +90,15 @@ class Covariance:
     @cached_property
     def of_raters(self) -> Array:
         """Their coordinates, as (raters, each one's)."""
-        place = self.model.find(IndependentTests)[1]
+        raters, place = self.model.find(IndependentTests)
         coordinates = np.flatnonzero((self._free.kept[0] >= place.start) & (self._free.kept[0] < place.stop))
-        return (
-            coordinates.reshape(self.model.states, len(self.study.tests), -1)
-            .swapaxes(0, 1)
-            .reshape(len(self.study.tests), -1)
-        )
+        return raters.by_test(coordinates).reshape(len(self.study.tests), -1)
+
+    @cached_property
+    def _parameters_of_raters(self) -> Array:
+        """Their places in `theta`, as (raters, states, levels)."""
+        raters, place = self.model.find(IndependentTests)
+        return raters.by_test(np.arange(place.start, place.stop))
 
     @cached_property
     def shared(self) -> Array:
@@ -124,14 +126,11 @@ class Covariance:
 
     def _within(self, team: Array, readings: Any) -> Array:
         """The information of these raters, whose `readings` these are."""
-        states, size, coordinates = self.model.states, self.study.tests[0].size, self.of_raters[team].ravel()
-        start, levels = self.model.find(IndependentTests)[1].start, (size * team[:, None] + np.arange(size)).ravel()
-        by_state = [
-            self._relative[start + state * size * len(self.of_raters) + levels][:, coordinates]
-            for state in range(states)
-        ]
+        states, coordinates = self.model.states, self.of_raters[team].ravel()
+        parameters = self._parameters_of_raters[team]
+        by_state = [self._relative[parameters[:, state].ravel()][:, coordinates] for state in range(states)]
         # The variance of a score is that of its differences from state 0.
-        contrasts = [own_state - by_state[0] for own_state in by_state]
+        contrasts = [in_state - by_state[0] for in_state in by_state]
         information, transposed = self._complete[coordinates][:, coordinates].toarray(), readings.T.tocsr()
         for first in range(1, states):
             for second in range(1, first + 1):

@@ -42,6 +42,13 @@ class IndependentTests(LogLinear):
         places = np.arange(self.states * sum(self.sizes)).reshape(self.states, -1)
         return dict(zip(self.tests, np.split(places, np.cumsum(self.sizes)[:-1], axis=1), strict=True))
 
+    def by_test(self, values: Array) -> Array:
+        """Arrange a value for each parameter as (..., tests, states, levels). All tests must have one size.
+
+        A value for each free coordinate is arranged alike, with one level fewer.
+        """
+        return values.reshape(*values.shape[:-1], self.states, len(self.tests), -1).swapaxes(-3, -2)
+
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
         kept = {place: self._places[test] for place, test in enumerate(tests) if test in self._places}
         part = IndependentTests(self.states, tuple(kept), tuple(places.shape[1] for places in kept.values()))
