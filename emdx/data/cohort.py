@@ -124,7 +124,7 @@ def read_cohort(
 
 def _in_few_clusters(study: Study, reader: Reader, frame: pd.DataFrame) -> Iterator[FitWarning]:
     """A category's own coefficient takes up the residuals of its clusters, from which its variance would be told."""
-    if (clusters := study.clusters if study.survey is None else study.survey.clusters) is None:
+    if (clusters := study.sampling_design.clusters) is None:
         return
     rare, held = [], study.row_weights > 0
     for covariate in reader.covariates:

@@ -15,6 +15,7 @@ from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping
 from emdx.data.long import long_results
 from emdx.data.long.wide_view import AVERAGE
+from emdx.data.sampling_design import SamplingDesign, sampling_design
 from emdx.data.spelling import key_of
 from emdx.data.surveyed import Surveyed
 from emdx.data.table import Layout, Table
@@ -64,7 +65,8 @@ class Study:
     @property
     def row_weights(self) -> Array:
         subjects = np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
-        return subjects if self.survey is None else subjects * self.survey.weights
+        design = self.sampling_design
+        return subjects * design.weights if design.weighted else subjects
 
     @property
     def by_row(self) -> bool:
@@ -102,10 +104,9 @@ class Study:
             return firsts
         return firsts + np.add.reduceat((self.row_weights * inside[self.rows]) @ self.readings, self._starts[:-1])
 
-    @property
-    def independent(self) -> bool:
-        """Whether the subjects were drawn one by one and alike, as a likelihood assumes."""
-        return self.clusters is None and self.survey is None
+    @cached_property
+    def sampling_design(self) -> SamplingDesign:
+        return sampling_design(self.clusters, self.survey)
 
     def by_pattern(self, values: Array | None) -> Array:
         """The sums of the rows' values, which are 0 for a row in no pattern."""
@@ -122,7 +123,8 @@ class Study:
     @cached_property
     def squares(self) -> Array:
         """Each pattern's sum of squared weights."""
-        return self.counts if self.survey is None else self.by_pattern(self.row_weights * self.survey.weights)
+        design = self.sampling_design
+        return self.by_pattern(self.row_weights * design.weights) if design.weighted else self.counts
 
     def having(self, test: int, code: int = EXACT) -> Array:
         """Which rows have subjects with this kind of cell."""

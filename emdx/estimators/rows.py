@@ -12,6 +12,7 @@ import numpy as np
 from emdx.control import Control
 from emdx.core import peers
 from emdx.core.arrays import CHUNK, Array, chunks
+from emdx.data.sampling_design import SamplingDesign, sampling_design
 from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed
 from emdx.engine import sandwich
@@ -52,6 +53,10 @@ class Rows:
     cautions: tuple[FitWarning, ...] = ()
     survey: Surveyed | None = None
 
+    @cached_property
+    def sampling_design(self) -> SamplingDesign:
+        return sampling_design(self.clusters, self.survey)
+
     @classmethod
     def of(
         cls,
@@ -71,7 +76,11 @@ class Rows:
             shape = devices.layout(size, cost, devices.find(chosen.names))
         else:
             shape, chosen = host_layout(size, cost), Chosen((CPU,))
-        weights = [study.row_weights if study.row_counts is not None or study.survey else np.broadcast_to(1.0, size)]
+        weights = [
+            study.row_weights
+            if study.row_counts is not None or study.sampling_design.weighted
+            else np.broadcast_to(1.0, size)
+        ]
         blocks = Blocks(
             {name: fill(pieces, *shape) for name, pieces in columns.items()}, fill(weights, *shape), dict(shared)
         )

@@ -98,19 +98,6 @@ def _meaning(study: Study, test: int, level: int) -> str:
     return ("negative", "positive")[level] if coding.determinate == 2 else f"state {level}" if states > 2 else ""
 
 
-def maximised(study: Study) -> str:
-    return "maximum likelihood" if study.survey is None else "survey-weighted pseudo-likelihood"
-
-
-def sampled(study: Study) -> str:
-    """To follow the source of the standard errors."""
-    if study.survey is not None:
-        drawn = "subjects" if study.survey.clusters is None else "clusters"
-        within = " within strata" if len(study.survey.sizes) > 1 else ""
-        return f", linearised over the survey's design, with {drawn} taken as drawn with replacement{within}"
-    return "" if study.clusters is None else ", summed by cluster"
-
-
 def left_out(study: Study) -> str:
     return (
         f"The analysis leaves out {study.exclusion}, {study.dropped / (study.dropped + study.subjects):.1%} of all. "

@@ -69,7 +69,7 @@ class Analysis(ABC):
         )
 
     def require_likelihood(self, purpose: str, remedy: str) -> None:
-        if self.study.survey is not None:
+        if not self.study.sampling_design.has_likelihood:
             raise DataError(no_likelihood(purpose, remedy))
 
     def verified_tables(self, margins: Sequence[Margin]) -> list[Array]:

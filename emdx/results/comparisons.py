@@ -114,7 +114,7 @@ def homogeneity(analysis: Analysis, measures: Any, options: Options) -> pd.DataF
         measures = "auc" if by_area else ("sensitivity", "specificity")
     first, *others = (options.quantities(analysis, measures, [test]) for test in tests)
     contrasts = [q for other in others for q in matched(other, first, "difference") if q.key.group is None]
-    row = hypotheses.joint_wald(analysis.estimate, contrasts, analysis.study.survey is not None)
+    row = hypotheses.joint_wald(analysis.estimate, contrasts, analysis.study.sampling_design.corrected)
     table = pd.DataFrame([row], columns=["statistic", "df", "p_value"])
     cutoffs = dict.fromkeys(cutoff for quantity in contrasts for cutoff in quantity.cutoffs)
     return table.assign(cutoff=", ".join(cutoffs)) if cutoffs else table

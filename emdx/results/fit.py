@@ -33,8 +33,6 @@ if TYPE_CHECKING:
 
     from emdx.engine.log_likelihood import LogLikelihood
 
-FEW_CLUSTERS = 30
-_FEW_DF = 10
 _BY_WALD = "Judge a term by its interval, in coefficients() or estimates()."
 
 
@@ -608,19 +606,7 @@ def finished(
     **details: Any,
 ) -> Kind:
     """Build the fit, and issue its warnings."""
-    clusters = analysis.study.clusters
-    if clusters is not None and (count := int(clusters.max()) + 1) < FEW_CLUSTERS:
-        message = (
-            f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors are too small. The "
-            "default intervals and tests allow for that; other methods, and the intervals of coefficients, do not."
-        )
-        warnings = [*warnings, FitWarning("few_clusters", message)]
-    if (survey := analysis.study.survey) and survey.df < _FEW_DF:
-        message = (
-            f"The design has only {counted(survey.df, 'degree')} of freedom, so the standard errors are themselves "
-            "rough. Intervals allow for that, except for the bootstrap's."
-        )
-        warnings = [*warnings, FitWarning("few_clusters", message)]
+    warnings = [*warnings, *analysis.study.sampling_design.cautions()]
     study, unweighted = analysis.study, analysis.study.unweighted
     suspicions = (*study.cautions, *reversed_tests(unweighted), *graded_tests(unweighted), *weighted_twice(study))
     suspicions += (*raters.disconnected(study), *raters.few_readings(study), *raters.doubled(study))

@@ -61,7 +61,7 @@ class Options:
         )
         level = proportion("level", self.level)
         seed = whole_number("seed", self.seed or 0, 0)
-        df = min((analysis.study.survey.df for analysis in analyses if analysis.study.survey), default=np.inf)
+        df = min(analysis.study.sampling_design.df for analysis in analyses)
         return Request(method, level, replicates, seed, automatic=self.interval == "auto", df=df)
 
     @property

@@ -95,7 +95,7 @@ def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd
     _require_two_states(analysis, "roc")
     study, smoothable = analysis.study, require(analysis, Smoothable)
     rng = intervals.stream(whole_number("seed", seed, 0))
-    if study.truth is None or not study.independent:
+    if study.truth is None or not study.sampling_design.independent:
         raise DataError("A cross-validated curve needs a fit with truth=, and with no clusters or survey.")
     # Every pattern is dealt out at random, so counts and rows give the same curve.
     held = rng.multinomial(study.counts.astype(np.int64), np.full(whole_number("folds", folds, 2, 100), 1 / folds)).T

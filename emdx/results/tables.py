@@ -264,7 +264,9 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
             "bounds() needs a fit with truth=, in which every subject has one result for every test, and none is a "
             "score or a measurement."
         )
-    if analysis.lacks_the_unverified or (study.survey and (study.status[study.counts > 0] != MISSING).all()):
+    if analysis.lacks_the_unverified or (
+        study.sampling_design.weighted and (study.status[study.counts > 0] != MISSING).all()
+    ):
         raise DataError(
             "bounds() needs the results of the unverified, whom these data lack. If there were any, add their rows."
         )

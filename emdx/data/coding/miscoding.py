@@ -50,7 +50,7 @@ def graded_tests(study: Study) -> Iterator[FitWarning]:
 
 def weighted_twice(study: Study) -> Iterator[FitWarning]:
     """Weights that are one over the share verified, in a file that has the unverified too."""
-    if study.survey is None or study.truth is None or not study.tests:
+    if not study.sampling_design.weighted or study.truth is None or not study.tests:
         return
     results = unique_rows(list(study.results.T))[1]
     unweighted, verified = study.unweighted.counts, study.status != MISSING
@@ -69,9 +69,8 @@ def weighted_twice(study: Study) -> Iterator[FitWarning]:
 
 def weighted_as_chances(study: Study, chances: Array) -> Iterator[FitWarning]:
     """Weights that rise as each row's stated chance of being verified falls."""
-    assert study.survey is not None
     rows = (study.status != MISSING)[study.rows] & (study.row_weights > 0)
-    logs = np.log([chances[rows], study.survey.weights[rows]])
+    logs = np.log([chances[rows], np.asarray(study.sampling_design.weights)[rows]])
     spread = np.cov(logs, aweights=study.unweighted.row_weights[rows], ddof=0)
     if np.ptp(logs[0]) > np.log(1.5) and spread[0, 1] < -0.75 * spread[0, 0]:
         yield FitWarning(

@@ -88,7 +88,11 @@ def conclude(
         )
         warnings.append(FitWarning("quadrature", message))
     correlated = any(len(factor.tests) > 1 for factor in filter(specification.is_measured, specification.factors))
-    plain = not (formulas or correlated or study.crowd) and study.independent and estimate.separating is None
+    plain = (
+        not (formulas or correlated or study.crowd)
+        and study.sampling_design.independent
+        and estimate.separating is None
+    )
     profiled = converged and quick and plain
     record = of_latent.ConvergenceRecord(
         steps=steps,

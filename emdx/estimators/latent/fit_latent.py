@@ -143,7 +143,7 @@ def fit_specified(
     variance: str = "auto",
     slopes: str = "by_state",
 ) -> Fit:
-    if not specification.study.independent:
+    if not specification.study.sampling_design.independent:
         refuse_unused(
             "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
         )

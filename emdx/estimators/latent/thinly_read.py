@@ -30,8 +30,8 @@ _STEPS = 100
 def is_plain(specification: Specification) -> bool:
     """Whether each test is no more than a table of chances, to be estimated from these subjects."""
     study = specification.study
-    further = specification.matrices, specification.validation, specification.dependent, study.numbers, study.survey
-    return not any(further)
+    further = specification.matrices, specification.validation, specification.dependent, study.numbers
+    return not any(further) and not study.sampling_design.weighted
 
 
 def as_block(study: Study) -> Blocks:

@@ -168,7 +168,7 @@ class WeightedScores(Scores):
 
     @property
     def corrected(self) -> bool:
-        return self.adjusted.rows.survey is not None
+        return self.adjusted.rows.sampling_design.corrected
 
     def as_if_independent(self) -> Estimate:
         return replace(self, adjusted=self.adjusted.as_if_independent())

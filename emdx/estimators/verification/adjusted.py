@@ -153,7 +153,7 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
     converged = bool(settled(solution.totals, rows)[0])
     loglik = float(solution.totals.loglik[0]) if method.name == "ml" else np.nan
     warnings = [*warnings, *rows.cautions, *_unused(formulas, method, model), *_warnings(design, solution, converged)]
-    if design.study.survey and method.probability is not None:
+    if design.study.sampling_design.weighted and method.probability is not None:
         warnings += weighted_as_chances(design.study, rows.column("probability"))
     warnings += too_few_to_measure(study)
     return finished(
@@ -191,8 +191,9 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
         return
     terms = equations.separating_terms(design.equations(estimate.model), solution.separating)
     if (never := solution.totals.weights[0, 2]) and "verification" in terms:
+        others = "some others" if study.sampling_design.weighted else counted(never, "other")
         raise DataError(
-            f"No verified subject is like {'some others' if study.survey else counted(never, 'other')}, set apart by "
+            f"No verified subject is like {others}, set apart by "
             f"{listing(terms['verification'])}, so no "
             "weight can stand for them. Merge them with similar subjects, or leave them out of the study's population."
         )

@@ -168,7 +168,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         opening = "Pass partial=True (--partial)" + (" in place of ratio=" if ratio is not None else "")
         refuse_never_verified(study, _remedy(study, f"{opening} for"))
     estimate = replace(estimate, open=never)
-    if not study.independent:
+    if not study.sampling_design.independent:
         patterns = np.ravel_multi_index((study.group, *study.results.T), estimate.shape, mode="clip")
         places = np.minimum(np.searchsorted(estimate.patterns, patterns), len(estimate.patterns) - 1)
         kinds = places * (study.states + 1) + study.status % (study.states + 1)

@@ -18,7 +18,7 @@ _FAR = 4.0
 def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterator[FitWarning]:
     """A file of the verified alone suits "ipw". The other half of "dr" is a sum over the subjects whom it lacks."""
     chances, counts = rows.column("probability"), study.unweighted.row_weights
-    clusters = study.survey.clusters if study.survey else study.clusters
+    clusters = study.sampling_design.clusters
     if study.verified == study.subjects:
         if method == "dr" and peers.total(counts @ np.log(chances)) < np.log(_UNLIKELY):
             raise DataError(

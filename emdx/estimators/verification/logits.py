@@ -28,7 +28,7 @@ _NEAR = 0.1
 def choose_engine(engine: str, model: Adjustment, rows: Rows) -> str:
     if engine == "statsmodels":
         peers.require_one("engine='statsmodels'")
-    unweightable = (rows.size != rows.subjects or rows.survey) and any(
+    unweightable = (rows.size != rows.subjects or rows.sampling_design.weighted) and any(
         regression.outcomes > 2 for regression in model.logits
     )
     if engine == "auto":

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def of_patterns(study: "Study", kinds: Array, size: int) -> Sampling:
     """`kinds` says which of `size` kinds each of the study's patterns is."""
-    if study.independent:
+    if study.sampling_design.independent:
         return Sampling(np.bincount(kinds, study.counts, size)[None])
     return _of_design(kinds[study.rows], size, study.row_weights, study.clusters, study.survey)
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from emdx.core.arguments import as_list
 from emdx.core.phrases import counted, listing, quoted
 from emdx.core.units import ABOVE, BELOW
@@ -20,7 +18,13 @@ from emdx.report.overview import left_out
 
 def sentences(study: Study) -> list[str]:
     """The subjects and how they were drawn, then every argument that said how to read a column."""
-    return [_subjects(study), *_design(study), *_codings(study), *_missing(study), *_dropped(study)]
+    return [
+        _subjects(study),
+        *study.sampling_design.description(study.row_weights > 0),
+        *_codings(study),
+        *_missing(study),
+        *_dropped(study),
+    ]
 
 
 def _subjects(study: Study) -> str:
@@ -34,19 +38,6 @@ def _subjects(study: Study) -> str:
     if len(study.tests) > 1:
         return f"{sentence}. The tests were {listing(study.names, most=MANY_TESTS)}."
     return f"{sentence}. The test was {study.names[0]!r}." if study.tests else f"{sentence}."
-
-
-def _design(study: Study) -> Iterator[str]:
-    if study.clusters is not None:
-        yield f"They came in {counted(study.clusters.max() + 1, 'cluster')}."
-    if (survey := study.survey) is None:
-        return
-    drawn = "one by one" if survey.clusters is None else f"in {counted(survey.sizes.sum(), 'cluster')}"
-    if len(survey.sizes) > 1:
-        drawn += f" within {len(survey.sizes):,} strata"
-    equal = np.ptp(survey.weights[study.row_weights > 0]) == 0
-    weights = "All had the same sampling weight." if equal else "Each counted by their sampling weight."
-    yield f"A survey drew them {drawn}, which left {counted(survey.df, 'degree')} of freedom. {weights}"
 
 
 def _codings(study: Study) -> Iterator[str]:

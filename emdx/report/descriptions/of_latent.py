@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing
 from emdx.data.study import Study
-from emdx.report.overview import Description, maximised, sampled
+from emdx.report.overview import Description
 
 _VARIANCES = {
     "sem": ("SEM", " (Meng and Rubin, 1991)"),
@@ -69,12 +69,16 @@ def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) ->
     search = (
         f"{ending} after {counted(record.steps, 'step')}; {record.starts_at_best} of "
         f"{counted(record.starts, 'start')} reached this likelihood{failed}. "
-        f"{'Weighted log' if study.survey else 'Log'}-likelihood {record.loglik:.3f} "
+        f"{study.sampling_design.objective} {record.loglik:.3f} "
         f"with {counted(record.n_params, 'parameter')}{nodes}."
     )
     if not record.converged:
         return search
-    caveat = ", which only Wald and logit intervals use" if variance == "sandwich" and study.independent else ""
+    caveat = (
+        ", which only Wald and logit intervals use"
+        if variance == "sandwich" and study.sampling_design.independent
+        else ""
+    )
     missing = (
         ""
         if record.fraction_missing is None
@@ -101,13 +105,14 @@ def _method(
 ) -> str:
     study, (errors, source) = specification.study, _VARIANCES[variance]
     sentences = [
-        f"A model with {study.states} true states{features(specification, formulas)} was fitted by {maximised(study)} "
+        f"A model with {study.states} true states{features(specification, formulas)} was fitted by "
+        f"{study.sampling_design.estimation} "
         "with the EM algorithm (Dempster et al., 1977), treating the unknown states as missing data, from "
         f"{counted(record.starts, 'starting point')}."
     ]
     if not record.converged:
         return f"{sentences[0]} It had not converged after {counted(record.steps, 'step')}, and has no standard errors."
-    sentences.append(f"Standard errors are from {errors}{source}{sampled(study)}.")
+    sentences.append(f"Standard errors are from {errors}{source}{study.sampling_design.variance_clause}.")
     if not record.exact:
         sentences.append(APPROXIMATE)
     return " ".join(sentences)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from emdx.core.phrases import listing
 from emdx.data.study import Study
 from emdx.errors import FitWarning
-from emdx.report.overview import Description, maximised, sampled
+from emdx.report.overview import Description
 
 _CONFLICT = 3.0
 _NOTICEABLE = 0.03
@@ -94,7 +94,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
     if study.counts @ (study.results[:, 0] < 0):
         assumptions.append("Those with no result are like the others.")
     accuracy = f"sensitivity {_in_brief(*corrected.sensitivity)}, specificity {_in_brief(*corrected.specificity)}"
-    errors = "the observed information" if study.independent else "the sandwich"
+    errors = "the observed information" if study.sampling_design.independent else "the sandwich"
     return replace(
         latent,
         title="True prevalence, corrected for the test's errors",
@@ -102,7 +102,8 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         + (f" by {listing(study.grouping.names)}" if study.grouping else "")
         + (f"; {formula}" if formula is not None else ""),
         method=(
-            f"True prevalence was estimated by {maximised(study)}, correcting the apparent prevalence for the test's "
+            f"True prevalence was estimated by {study.sampling_design.estimation}, "
+            "correcting the apparent prevalence for the test's "
             "sensitivity and specificity (Rogan and Gladen, 1978)"
             + (f", with a logistic model in {formula}" if formula is not None else "")
             + "."
@@ -111,7 +112,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
                 if corrected.sensitivity[1] or corrected.specificity[1]
                 else ""
             )
-            + f" Standard errors are from {errors}{sampled(study)}."
+            + f" Standard errors are from {errors}{study.sampling_design.variance_clause}."
         ),
         assumptions=tuple(assumptions),
         notes=(

@@ -8,7 +8,7 @@ from emdx.core.phrases import listing
 from emdx.data.coding.scores import Score
 from emdx.data.study import Study
 from emdx.report.descriptions import of_data
-from emdx.report.overview import Description, maximised, sampled
+from emdx.report.overview import Description
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -37,12 +37,12 @@ def _within(study: Study) -> str:
 
 
 def _name_of(method: str, study: Study) -> str:
-    return maximised(study) if method == "ml" else METHOD_NAMES[method]
+    return study.sampling_design.estimation if method == "ml" else METHOD_NAMES[method]
 
 
 def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
     given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
-    if study.verified == study.subjects and study.survey:
+    if study.verified == study.subjects and study.sampling_design.weighted:
         selection = "The data hold only the verified, so the weights must make up for any who were not."
     elif study.verified == study.subjects:
         selection = "Everyone was verified, so nothing needs correcting."
@@ -60,14 +60,14 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
         title=f"Test accuracy {done} (closed form)",
         model="closed form" + _within(study) + ("" if ratio is None else f", ratios {ratio[0]:g} and {ratio[1]:g}"),
         method=(
-            f"Accuracy was estimated by {maximised(study)} in closed form"
+            f"Accuracy was estimated by {study.sampling_design.estimation} in closed form"
             + (
                 ", with no correction"
                 if study.verified == study.subjects
                 else ", correcting for partial verification (Begg and Greenes, 1983; Zhou, 1993)"
             )
             + (f", within strata of {listing(study.grouping.names)}" if study.grouping else "")
-            + f". Standard errors are from the delta method{sampled(study)}."
+            + f". Standard errors are from the delta method{study.sampling_design.variance_clause}."
         ),
         assumptions=(selection, "The gold standard makes no errors."),
     )
@@ -120,7 +120,8 @@ def adjusted(
         model=f"{method.name}{_within(study)}{formulas}{known}",
         method=(
             f"Accuracy was estimated {'from' if method.name == 'naive' else 'by'} {name}{source}{_logits(terms)}. "
-            f"Standard errors are the sandwich of the stacked estimating equations{sampled(study)}."
+            "Standard errors are the sandwich of the stacked estimating equations"
+            f"{study.sampling_design.variance_clause}."
         ),
         assumptions=(
             _selection(method, listing(dict.fromkeys([*study.names, *columns]))),

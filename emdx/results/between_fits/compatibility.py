@@ -99,7 +99,7 @@ def definition(analysis: Analysis) -> dict[str, Any]:
 
     A lone test and the truth may have other names, since imputations are often stored side by side.
     """
-    study, survey = analysis.study, analysis.study.survey
+    study = analysis.study
     tests = sorted(study.tests, key=lambda coding: str(coding.name))
     names = sorted(str(test.name) for test in analysis.catalogue.tests)
     return {
@@ -107,9 +107,7 @@ def definition(analysis: Analysis) -> dict[str, Any]:
         "tests or scores": names if len(names) > 1 else None,
         "levels, cut-offs, directions or limits": [_how_read(coding) for coding in tests],
         "truth": study.truth and _how_read(study.truth),
-        "clusters": None if study.clusters is None else study.clusters.max(),
-        "survey": survey
-        and (None if survey.clusters is None else survey.sizes.sum(), len(survey.sizes), np.ptp(survey.weights) == 0),
+        **study.sampling_design.signature(),
     }
 
 

@@ -95,7 +95,7 @@ class WithContinuousTests(Analysis):
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         refuse_unused("on a fit with measurements, whose check is a score test", replicates=replicates, seed=seed)
-        no_bic = ["over_one_normal", "over_one_lognormal"] if self.study.survey is not None else []
+        no_bic = [] if self.study.sampling_design.has_likelihood else ["over_one_normal", "over_one_lognormal"]
         return self.checks.assign(**dict.fromkeys(no_bic, np.nan))
 
     def patterns(self) -> pd.DataFrame:

@@ -63,7 +63,7 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
     explained = np.linalg.lstsq((scores * root_weights).T, (departures * root_weights).T, rcond=1e-10)[0].T @ scores
     left = departures - explained
     total, study, clusters = left @ weights, inspection.study, np.inf
-    if study.independent:
+    if study.sampling_design.independent:
         factor = left * root_weights
     else:
         sampling = choice.of_rows(study.row_weights, study.clusters, study.survey)
@@ -72,7 +72,7 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
         factor = sampling.covariance_factor(influence)[0]
         clusters = sampling.effective_clusters(np.isin(np.arange(len(study.rows)), inspection.chosen)[None]).item()
     statistic = float(total @ np.linalg.pinv(factor @ factor.T, hermitian=True) @ total)
-    return statistic, len(total), hotelling(statistic, len(total), clusters, study.survey is not None)
+    return statistic, len(total), hotelling(statistic, len(total), clusters, study.sampling_design.corrected)
 
 
 def _normal_loglik(inspection: Inspection, codes: Array, values: Array, weights: Array) -> float:
