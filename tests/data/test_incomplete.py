@@ -19,6 +19,7 @@ DATA = FULL.assign(
 DROP = {"truth": "disease", "incomplete": "drop"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fitter", "columns", "options", "used"),
     [
@@ -48,6 +49,7 @@ def test_dropping_gives_the_fit_of_the_complete_rows(fitter, columns, options, u
     assert found.predict(DATA[DATA[used[0]].isna()]).isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_flow_diagram_and_the_report_count_them(tmp_path):
     fit = emdx.fit_verification(DATA, "t0", strata="site", **DROP)
     texts = [text.get_text() for text in fit.plot("flow").axes[0].texts]

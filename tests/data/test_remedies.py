@@ -27,6 +27,7 @@ def sensitivity(fit):
     return fit.estimates("sensitivity", interval="wald").estimate[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "expected"),
     [

@@ -12,6 +12,7 @@ DATA = cohort(500).assign(herd=np.arange(500) % 50)
 TESTS = ["t0", "t1", "t2"]
 
 
+@pytest.mark.slow
 def test_a_fit_on_the_cpu_does_not_import_jax(python, tmp_path):
     DATA.to_csv(tmp_path / "a.csv")
     code = f"""

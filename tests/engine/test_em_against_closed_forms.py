@@ -12,6 +12,7 @@ def by_em(counts, tests=("scan",), **options):
     return emdx.fit_latent(table(counts, tests), list(tests), truth="disease", count="n", **options)
 
 
+@pytest.mark.slow
 @given(positive_counts())
 def test_em_equals_begg_and_greenes(counts):
     fit, closed = by_em(counts), verified(counts)
@@ -27,6 +28,7 @@ def test_em_finds_the_same_boundaries(counts):
     assert ("boundary" in codes(fit)) == ("boundary" in codes(closed))
 
 
+@pytest.mark.slow
 @given(positive_counts(2))
 def test_a_saturated_block_equals_the_closed_form_in_comparisons_too(counts):
     fit, closed = by_em(counts, "ab", dependence=[["a", "b"]]), verified(counts, "ab")

@@ -32,6 +32,7 @@ def sample():
     return {"x": rng.normal(2.5 * (rng.random(301) < 0.3)), "label": "not an array"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m_step", [None, linkage_step])
 @pytest.mark.parametrize("variance", ["auto", "sem_iterative", "information"])
 def test_genetic_linkage(m_step, variance):

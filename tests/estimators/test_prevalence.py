@@ -68,6 +68,7 @@ def test_far_fewer_positives_than_false_positives_warns():
     assert "accuracy_conflict" not in codes(fit_of(20, 3000, sensitivity=0.9, specificity=(19, 20)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"survey": emdx.Survey()}, {"prevalence": "x"}])
 @pytest.mark.parametrize("panels", [((7, 10), (6, 10)), ((4, 10), (5, 10)), (0.6, (7, 12))])
 def test_a_test_that_may_be_chance_leaves_the_whole_range(options, panels):

@@ -130,6 +130,7 @@ def test_an_area_of_one_has_an_interval_that_narrows_with_the_cases():
     assert lower(10) < lower(40)
 
 
+@pytest.mark.slow
 @given(sparse_counts().filter(lambda counts: counts[:, :2].any(axis=0).all()))
 def test_the_default_holds_the_plain_profile(counts):
     fit = verified(counts)

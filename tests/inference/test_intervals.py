@@ -34,6 +34,7 @@ def test_the_profile_interval_ends_where_the_likelihood_has_fallen_enough(counts
         assert profile_fall(counts, end) == pytest.approx(Z**2, abs=1e-4)
 
 
+@pytest.mark.slow
 @given(sparse_counts(), st.sampled_from(["profile", "logit", "wald"]))
 def test_intervals_hold_the_estimate_and_stay_in_range(counts, interval):
     found = verified(counts).estimates(["prevalence", *MEASURES], interval=interval)

@@ -59,6 +59,7 @@ def begg_greenes(data, weights):
     return (cells.diagonal() / cells.sum(axis=1))[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FITS)
 def test_a_standard_error_is_that_of_the_clusters_influence(kind, data):
     clusters = data.groupby(["site", "village"]).ngroup().to_numpy()
@@ -72,6 +73,7 @@ def test_a_standard_error_is_that_of_the_clusters_influence(kind, data):
     np.testing.assert_allclose(found.estimate - found.lower, t.ppf(0.975, 4) * found.std_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FITS)
 def test_the_scale_of_the_weights_is_nothing_and_equal_ones_are_no_weights(kind, data):
     fit = FITS[kind](data, survey=DESIGN)

@@ -181,6 +181,7 @@ def test_the_backends_give_the_same_fit(name, unoptimised):
         np.testing.assert_allclose(on_numpy, on_jax, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_never_falls(name):
     assert np.diff(path_of(name)[0]).min() > -1e-9

@@ -84,6 +84,7 @@ def test_the_batch_scores_what_a_user_would_get_from_each_study(settings, n, int
     assert found.failed == 16 - len(each)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("accuracy", "interval"), [((0.95, 0.8), "wald"), ((1, 0.8), "auto")])
 def test_a_sample_size_near_a_boundary_delivers_its_width_in_real_fits(accuracy, interval):
     design = emdx.Design(0.1, {"a": accuracy}, verification={1: 0.9, 0: 0.1})
@@ -111,6 +112,7 @@ def test_a_design_that_skips_double_negatives_gives_what_a_real_study_of_it_can(
     assert abs(mended.evaluate(5000, "sensitivity", replicates=16, interval="logit").bias).max() < 0.02
 
 
+@pytest.mark.slow
 def test_results_are_seeded_and_count_failures():
     design = pickle.loads(pickle.dumps(emdx.Design(0.5, {"scan": (0.8, 0.8)}, verification={1: 1, 0: 0.1})))
     first, again, other = (design.evaluate(40, interval="logit", seed=seed) for seed in (1, 1, 2))

@@ -218,6 +218,7 @@ def test_a_name_stays_text_on_the_users_own_axes(kind):
     assert title.get_parse_math()
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_figures_after_ours():
     cells = [
         "import emdx; fit = emdx.two_by_two(tp=40, fp=10, fn=8, tn=60); figure = fit.plot()",

@@ -27,6 +27,7 @@ def test_swapping_two_tests_flips_the_sign(counts, measure, interval):
     assert [forward.estimate, forward.lower, forward.statistic, forward.p_value] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @given(sparse_counts(2), st.sampled_from(["difference", "ratio"]))
 def test_the_likelihood_ratio_test_agrees_with_the_profile_interval(counts, scale):
     fit, null = verified(counts, "ab"), int(scale == "ratio")

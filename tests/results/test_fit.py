@@ -127,6 +127,7 @@ def test_every_public_name_has_a_docstring_with_an_example():
         assert ">>>" in thing.__doc__, thing
 
 
+@pytest.mark.slow
 def test_each_kind_of_fit_names_itself_and_refuses_in_its_own_terms():
     data, columns = emdx.datasets.load("hepatic"), {"truth": "disease", "count": "n"}
     scored, sampled = emdx.fit_roc(data, "scan", **columns), emdx.fit_bayes(data, "scan", draws=20, **columns)

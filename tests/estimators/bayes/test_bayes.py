@@ -61,6 +61,7 @@ def test_the_posterior_matches_importance_sampling(shapes, family):
     assert fit.divergences < 8
 
 
+@pytest.mark.slow
 def test_a_posterior_against_the_order_of_the_states_says_so():
     assert "reversed_states" not in codes(worms(priors={}, draws=500))
     fit = worms(priors=dict.fromkeys(WORMS, (10, 30)), draws=500)
@@ -83,6 +84,7 @@ def test_diagnostics_match_arviz_and_warn():
     np.testing.assert_allclose(fit.diagnostics().r_hat, arviz.rhat(fit.to_arviz()).to_array(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unidentified_model_says_how_much_is_prior(tmp_path):
     fit = pickle.loads(pickle.dumps(worms(draws=1000)))
     overlap = fit.diagnostics().set_index("parameter").overlap

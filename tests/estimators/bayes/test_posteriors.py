@@ -80,6 +80,7 @@ def test_dic_counts_a_parameter_for_each_large_group(herds, meta):
     assert meta.effective_params == pytest.approx(4 * 3, abs=1)
 
 
+@pytest.mark.slow
 def test_a_negative_effective_number_of_parameters_is_not_ranked(herds):
     table = emdx.compare_models(herds, replace(herds, dic=herds.dic - 30, effective_params=-9.0))
     assert table.delta_dic.isna().tolist() == [False, True]
@@ -124,6 +125,7 @@ def test_operators_errors_are_identified_by_any_accuracy_from_outside(options, i
     assert is_identified(prepared(cohort(400), operator="site", **options).model) == identified
 
 
+@pytest.mark.slow
 def test_arviz_labels_each_effect_by_its_group(herds, meta):
     effects = herds.to_arviz().posterior["effect:prevalence: group"]
     assert effects.group.values.tolist() == [11, 12, 13, 14]
@@ -225,6 +227,7 @@ PLAIN_CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "right", "tested"), PLAIN_CASES)
 def test_a_prior_however_firm_conflicts_with_data_that_it_makes_very_unlikely(weight, right, tested):
     data = {"t": [1, 0, 0, 1], "d": [1, 1, 0, 0], "n": [right, tested - right, 45, 5]}
@@ -254,6 +257,7 @@ def test_any_kind_of_firm_prior_can_conflict(options, name):
     assert "specificity:t0" not in said
 
 
+@pytest.mark.slow
 def test_at_one_study_gives_that_studys_accuracy(meta):
     own = meta.estimates(["sensitivity", "ppv"]).query("group == 'A'")
     assert own.estimate.iloc[0] == pytest.approx(0.6, abs=0.01)
@@ -262,6 +266,7 @@ def test_at_one_study_gives_that_studys_accuracy(meta):
         meta.estimates(at={"group": "E"})
 
 
+@pytest.mark.slow
 def test_at_may_name_a_group_that_is_no_covariate(herds):
     assert_same(herds.estimates("prevalence", at={"group": [11, 12, 13, 14]}), herds.estimates("prevalence")[1:])
     with pytest.raises(emdx.DataError, match=r"never saw\. Use 11, 12, 13 or 14"):
@@ -282,6 +287,7 @@ def test_a_typical_study_has_the_intercepts_accuracy_and_leads_the_results(meta,
     assert meta.to_dict("sensitivity")["typical"] == meta.to_dict("sensitivity", typical=True)["estimates"]
 
 
+@pytest.mark.slow
 def test_only_what_the_effects_move_is_repeated_for_a_typical_group(herds):
     assert [own["measure"] for own in herds.to_dict()["typical"]] == ["prevalence", "ppv", "npv"]
     with pytest.raises(emdx.DataError, match="typical= needs"):
@@ -321,11 +327,13 @@ def test_a_typical_plates_cut_off_agrees_with_its_estimates_and_its_plot():
     assert drawn == pytest.approx(fit.grey_zone(typical=True).threshold.tolist(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_typical_group_cannot_also_be_a_named_one(herds):
     with pytest.raises(emdx.DataError, match="Leave out one or the other"):
         herds.estimates(at={"group": 11}, typical=True)
 
 
+@pytest.mark.slow
 def test_a_report_says_how_to_get_the_typical_study_and_what_its_predictive_values_take(meta, tmp_path):
     page = meta.report(tmp_path / "meta.html").read_text()
     assert "fit.estimates(typical=True)" in page

@@ -82,6 +82,7 @@ def test_doubly_robust_is_unbiased_when_either_model_is_wrong():
     assert errors(method="dr", covariates="1", propensity="1") > 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "dr"])
 def test_the_engines_agree_and_hand_back_statsmodels_results(method):
     first, second = (pickle.loads(pickle.dumps(fit(method=method, engine=engine))) for engine in ("statsmodels", "jax"))
