@@ -99,3 +99,10 @@ recorded = pickle.loads(lzma.open({str(RELEASED.with_name("format_3.xz"))!r}).re
 print(len(pickle.loads(recorded["interactions"][1]).coefficients()))
 """
     assert python(code) == "10"
+
+
+def test_no_former_name_is_in_use_again():
+    """It would be renamed on its way out of a pickle."""
+    classes = [kinds.class_of(name) for name in kinds.HOMES]
+    fields = {name for kind in classes for name in getattr(kind, "_fields", None) or kind.__dataclass_fields__}
+    assert not kinds.RENAMED.keys() & (fields | kinds.HOMES.keys())
