@@ -19,7 +19,11 @@ from emdx.source import File, Long
 
 
 def as_table(data: Any, wanted: Sequence[Any] = (), sheet: str | int | None = None, missing: Any = None) -> Table:
-    """`wanted` are columns that the table should have, which help to find it in a file."""
+    """A path, `File`, frame or dict as a `Table`, with `Long` data seen as one row for each subject.
+
+    `wanted` are column names that help to find a file's sheet and header. `missing` has the values that count as empty.
+    A table with no rows is refused.
+    """
     if isinstance(data, Long):
         return widened(as_table(data.data, [data.subject, data.test, data.result], sheet, missing), data)
     data = File(data) if isinstance(data, str | os.PathLike) else data

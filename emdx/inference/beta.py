@@ -186,7 +186,7 @@ def interval(
     centre = np.where(nudged, quantity.value(cells), estimate)
     bounded = np.isfinite(scale.low) or np.isfinite(scale.high)
     unit = 1 if bounded else _NEARLY_LINEAR * (np.sqrt(variance) + down + up)
-    slope = scale.slope(centre) / unit / 4
+    slope = scale.link_derivative(centre) / unit / 4
     share = Share(np.full_like(centre, 0.5), variance * slope**2, down * slope, up * slope, clusters, corrected)
     lower, upper = scale.inverse(scale.link(centre) + unit * logit(share.ends(level)))
     statistic = share.statistic(expit((scale.link(null) - scale.link(centre)) / unit), level)

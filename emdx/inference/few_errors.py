@@ -24,7 +24,7 @@ def errors_behind(quantity: Quantity, estimate: Array, std_error: Array, step: A
     """How many errors the estimate effectively rests on. `step` is how far one more subject would move a contrast."""
     with np.errstate(all="ignore"):
         # A logit or a logarithm varies by one over their number, and a difference by the number on both its sides.
-        linked = np.inf if quantity.scale == REAL else (std_error * quantity.scale.slope(estimate)) ** -2
+        linked = np.inf if quantity.scale == REAL else (std_error * quantity.scale.link_derivative(estimate)) ** -2
         errors = np.nan_to_num(np.fmin(linked, (std_error / step) ** 2 / 2), nan=np.inf, posinf=np.inf)
     return np.where(quantity.scale.at_edge(estimate / (quantity.unit or 1)), 0, errors)
 

@@ -222,7 +222,7 @@ def _normal(inference: Inference, quantities: Sequence[Quantity], request: Reque
             error = inference.std_error[row]
             scale = quantity.scale
             if request.method == "logit":
-                centre, error, null = scale.link(centre), error * scale.slope(centre), scale.link(null)
+                centre, error, null = scale.link(centre), error * scale.link_derivative(centre), scale.link(null)
             ends = centre + request.z * error * np.array([[-1], [1]])
             lower, upper = np.clip(scale.inverse(ends) if request.method == "logit" else ends, *scale)
             known = ~np.isnan(error)

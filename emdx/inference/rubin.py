@@ -26,7 +26,7 @@ def rubin(
         return Pooled(float(estimates.mean()), *[np.nan] * 5)
     linked, imputations = scale.link(estimates), len(estimates)
     between = (1 + 1 / imputations) * np.var(linked - linked[0], ddof=1)
-    total = np.mean((errors * scale.slope(estimates)) ** 2) + between
+    total = np.mean((errors * scale.link_derivative(estimates)) ** 2) + between
     fraction = between / total
     df = (imputations - 1) / fraction**2 if fraction > 1e-12 else np.inf
     inflation = 1.0
@@ -37,4 +37,4 @@ def rubin(
         inflation += 0 if corrected else (1 - fraction) / complete
     reach = stdtrit(df, (1 + level) / 2) * np.sqrt(inflation * total)
     estimate, lower, upper = scale.inverse(linked.mean() + np.array([0, -reach, reach]))
-    return Pooled(estimate, float(np.sqrt(total) / scale.slope(estimate)), lower, upper, df, fraction)
+    return Pooled(estimate, float(np.sqrt(total) / scale.link_derivative(estimate)), lower, upper, df, fraction)

@@ -9,7 +9,11 @@ from emdx.core.arrays import Array
 
 
 class Scale(NamedTuple):
-    """`link` is the logit for (0, 1), the log for (0, inf), twice atanh for (-1, 1), and so on."""
+    """The range of a measure, and the link function that maps it to the real line.
+
+    link(x) = log(x - low) - log(high - x), without the term of an infinite bound; or x itself if both are infinite.
+    That is the logit on (0, 1), the log on (0, inf), and 2 atanh(x) on (-1, 1).
+    """
 
     low: float = 0.0
     high: float = 1.0
@@ -22,7 +26,8 @@ class Scale(NamedTuple):
         terms = [sign * np.log(gap) for sign, gap in self._gaps(value)]
         return sum(terms[1:], terms[0]) if terms else value
 
-    def slope(self, value: Array) -> Array:
+    def link_derivative(self, value: Array) -> Array:
+        """The link's derivative, which takes a standard error to the link scale by the delta method."""
         terms = [1 / gap for _, gap in self._gaps(value)]
         return sum(terms[1:], terms[0]) if terms else np.ones_like(value)
 
@@ -37,6 +42,7 @@ class Scale(NamedTuple):
         return (value <= self.low + 1e-14) | (value >= self.high - 1e-14)
 
     def _gaps(self, value: Array) -> list[tuple[int, Array]]:
+        """For each finite bound, the sign of its term in the link, and the distance from `value` to it."""
         return [(sign, sign * (value - end)) for sign, end in ((1, self.low), (-1, self.high)) if np.isfinite(end)]
 
 

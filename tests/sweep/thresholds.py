@@ -117,9 +117,12 @@ THRESHOLDS = [
     Threshold("engine.problem._SAMPLE_WIDTH", 32, latent(prevalence="age")),
     Threshold("engine.problem._SAMPLE_WIDTH", 32, latent(**MEASURED)),
     Threshold(
-        "engine.problem._SAMPLE_WIDTH", 32, verification(covariates="age"), {"estimators.verification.logits._LARGE": 0}
+        "engine.problem._SAMPLE_WIDTH",
+        32,
+        verification(covariates="age"),
+        {"estimators.verification.logits._MOST_STATSMODELS_ROWS": 0},
     ),
-    Threshold("estimators.verification.logits._LARGE", 0, verification(covariates="age", method="dr")),
+    Threshold("estimators.verification.logits._MOST_STATSMODELS_ROWS", 0, verification(covariates="age", method="dr")),
     Threshold("estimators.latent.regression.latent_regression._SMALL", 0, latent(prevalence="age")),
     Threshold("estimators.latent.rows_estimate._ROWS_A_PATTERN", 1, latent(prevalence="age")),
     Threshold(

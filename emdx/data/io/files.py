@@ -57,11 +57,13 @@ def _starts_as_parquet(path: Path) -> bool:
 
 
 def _kind(content: bytes) -> str:
+    """The file's format by its magic bytes, or "text" if it has none."""
     # Before version 13, a Stata file began with its format's number, its byte order and a 1.
     old_stata = len(content) > 3 and 102 <= content[0] <= 115 and content[1] in (1, 2) and content[2] == 1
     if old_stata or content.startswith(b"<stata_dta>"):
         return "stata"
     kind = _SIGNATURES.get(content[:4], "text")
+    # A CSV's header may start with PAR1 too. Parquet follows it with the byte 0x15, or also ends with it.
     return "text" if kind == "parquet" and content[4:5] != b"\x15" and not content.endswith(b"PAR1") else kind
 
 

@@ -1,4 +1,4 @@
-"""Which files of a folder hold its table. None is passed over unless it is known to hold no rows."""
+"""Find the data files of a partitioned Parquet folder. Only known marker and metadata files are skipped."""
 
 import os
 import re
@@ -18,6 +18,11 @@ _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 def data_files(folder: Path, file: File) -> list[Path]:
+    """Every file under the folder, in order, but for markers such as _SUCCESS.
+
+    It refuses an empty folder, any part of a managed table such as Delta's, and a name that starts with _ or . unless
+    that is a Hive partition such as _site=north.
+    """
     for parent in folder.resolve().parents:
         _refuse_managed(parent, file)
     files = list(_walk(folder, file, set()))

@@ -21,8 +21,8 @@ class Merge(NamedTuple):
     right: int
 
 
-def spread(faults: Iterable[Fault], merges: Sequence[Merge], width: int) -> Iterator[Fault]:
-    """A fault in the first cell of a range is one in each of its columns."""
+def faults_across_merges(faults: Iterable[Fault], merges: Sequence[Merge], width: int) -> Iterator[Fault]:
+    """Each fault, such as an error cell, repeated in every column of any merged range that it starts."""
     rights = {(merge.top, merge.left): min(merge.right, width) for merge in merges}
     for fault in faults:
         for column in range(fault.column, rights.get(fault[:2], fault.column) + 1):
@@ -30,11 +30,17 @@ def spread(faults: Iterable[Fault], merges: Sequence[Merge], width: int) -> Iter
 
 
 def unmerged(records: Iterator[Record], merges: Sequence[Merge], wanted: Sequence[Any]) -> Iterator[Record]:
-    """The header as one row, and then the rows below it with every range filled."""
+    """The header, collapsed to one row, and then the rows below it, each with its line number from 1.
+
+    A merged range that starts below the header has its value copied to all its cells. The header is found by the
+    `wanted` column names.
+    """
     start = list(islice(records, _TITLE_ROWS))
     # Only downwards, or a title across the page would pass for a header.
     downwards = [merge._replace(right=merge.left) for merge in merges]
-    candidates = [(line, row) for line, row, _ in _filled(start, downwards) if grid.filled(row)][: grid.LOOKAHEAD]
+    candidates = [(line, row) for line, row, _ in _with_merges_copied(start, downwards) if grid.filled(row)][
+        : grid.LOOKAHEAD
+    ]
     if not candidates:
         yield from records
         return
@@ -42,23 +48,27 @@ def unmerged(records: Iterator[Record], merges: Sequence[Merge], wanted: Sequenc
     used = [column for column, name in enumerate(names) if grid.matches([name], wanted)] or range(len(names))
     # A range in some other column makes no subjects of the empty rows beside it.
     body = [
-        (number, row, merged_cells)
-        for number, row, merged_cells in islice(
-            _filled(chain(start, records), [m for m in merges if m.top >= line]), line, None
+        (number, row, stored_cells)
+        for number, row, stored_cells in islice(
+            _with_merges_copied(chain(start, records), [m for m in merges if m.top >= line]), line, None
         )
-        if grid.filled(merged_cells) or any(row[column].strip() for column in used)
+        if grid.filled(stored_cells) or any(row[column].strip() for column in used)
     ]
     for merge in (merge for merge in merges if merge.top < line <= merge.bottom + 1):
         # Values under the rest of a wide heading have that name too.
         for column in range(merge.left + 1, min(merge.right + 1, len(names))):
-            if not names[column].strip() and any(merged_cells[column].strip() for _, _, merged_cells in body):
+            if not names[column].strip() and any(stored_cells[column].strip() for _, _, stored_cells in body):
                 names[column] = names[merge.left]
     yield line, names
     yield from ((number, row) for number, row, _ in body)
 
 
 def _header(candidates: Sequence[Record], merges: Sequence[Merge], wanted: Sequence[Any]) -> Record:
-    """The header's last line and its names. Cells merged downwards make it several rows tall."""
+    """The line number of the header's last row, and one name for each column.
+
+    A wanted column that is merged downwards makes the header several rows tall. Each name is then the column's first
+    cell that is not blank, taking first the rows with the most wanted names, and of those the lowest.
+    """
     first = candidates[grid.find_header([row for _, row in candidates], wanted)][0]
     header = next(row for line, row in candidates if line == first)
     # Only the wanted columns tell, since a note beside the table may be merged down any number of subjects.
@@ -67,13 +77,15 @@ def _header(candidates: Sequence[Record], merges: Sequence[Merge], wanted: Seque
     below = [row for line, row in candidates if first < line <= last]
     if any(row[column].strip() not in ("", header[column].strip()) for row in below for column in used):
         last = first
-    tiers = [row for line, row in reversed(candidates) if first <= line <= last]
-    tiers.sort(key=lambda row: -grid.matches(row, wanted))
-    return last, [next(filter(str.strip, cells), "") for cells in zip(*tiers, strict=True)]
+    header_rows = [row for line, row in reversed(candidates) if first <= line <= last]
+    header_rows.sort(key=lambda row: -grid.matches(row, wanted))
+    return last, [next(filter(str.strip, cells), "") for cells in zip(*header_rows, strict=True)]
 
 
-def _filled(records: Iterable[Record], merges: Sequence[Merge]) -> Iterator[tuple[int, list[str], list[str]]]:
-    """Each line's number, its cells once the ranges are filled, and its own."""
+def _with_merges_copied(
+    records: Iterable[Record], merges: Sequence[Merge]
+) -> Iterator[tuple[int, list[str], list[str]]]:
+    """Each row's line number, its cells with each merged range's value copied throughout, and its cells as stored."""
     beginning, active = defaultdict(list), list[tuple[Merge, str]]()
     for merge in merges:
         beginning[merge.top].append(merge)

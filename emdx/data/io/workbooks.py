@@ -55,7 +55,7 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
         ) from None
     ranges = [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
     records = merges.unmerged(_records(sheet, ranges), ranges, wanted) if ranges else _records(sheet)
-    table = grid.table_of(records, file, wanted, merges.spread(faults or (), ranges, MAX_COLUMNS))
+    table = grid.table_of(records, file, wanted, merges.faults_across_merges(faults or (), ranges, MAX_COLUMNS))
     note = f"Read from sheet {name!r}" + (f", with {counted(len(ranges), 'merged range')} filled" if ranges else "")
     return replace(table, notes=(f"{note}.",), cautions=(_UNSEEN,) if faults is None else ())
 
@@ -86,6 +86,10 @@ def _check_size(content: bytes, file: File) -> None:
 
 
 def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
+    """The sheet to read: `file.sheet`, or else the visible sheet with the most `wanted` names in one row.
+
+    An integer is first tried as a position from 0, and a string as a name. A tie between sheets is refused.
+    """
     from python_calamine import SheetVisibleEnum
 
     names = book.sheet_names
@@ -100,18 +104,18 @@ def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
     visible = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
     if len(visible) == len(names) == 1:
         return names[0]
-    faults = {}
+    matches = {}
     for name in visible:
         filled = (row for _, row in _records(book.get_sheet_by_name(name)) if grid.filled(row))
         if rows := list(islice(filled, grid.LOOKAHEAD)):
-            faults[name] = max(grid.matches(row, wanted) for row in rows)
-    best = [name for name in faults if faults[name] == max(faults.values())]
+            matches[name] = max(grid.matches(row, wanted) for row in rows)
+    best = [name for name in matches if matches[name] == max(matches.values())]
     if len(best) > 1:
         raise DataError(
             f"{file.name} has several sheets that could be meant: {quoted(best)}. Choose one with sheet= (--sheet)."
         )
     hidden = [name for name in names if name not in visible]
-    if hidden and not any(faults.values()):
+    if hidden and not any(matches.values()):
         raise DataError(
             f"No visible sheet of {file.name} has the columns {quoted(wanted)}. Correct their names, or to read the "
             f"hidden sheet {quoted(hidden, 'or')}, name it in sheet= (--sheet)."
@@ -120,18 +124,19 @@ def _sheet_name(book: Any, file: File, wanted: Sequence[Any]) -> str:
 
 
 def _records(sheet: Any, ranges: Sequence[Merge] = ()) -> Iterator[tuple[int, list[str]]]:
-    """Every row from the sheet's first, with every cell from its first column."""
+    """Each row's line number from 1, and its cells as text from column A."""
     if sheet.start is not None:
         margin, line = [""] * sheet.start[1], 0
         for line, row in enumerate(sheet.iter_rows(), 1):
-            yield line, margin + [_text(cell) for cell in row]
-        # A range may reach below the last row that has a value, unless it is a whole column's.
+            yield line, margin + [_cell_text(cell) for cell in row]
+        # Add blank rows for ranges that end below the data, but not far below, as a whole column's does.
         last = max((merge.bottom + 1 for merge in ranges if merge.bottom < 2 * line + 1000), default=0)
         yield from ((further, [""] * (sheet.end[1] + 1)) for further in range(line + 1, last + 1))
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
+    """A cell's value as text, with whole numbers and booleans written as integers."""
     if isinstance(cell, float):
-        # A fourth decimal shows that 1.234 is no thousand.
+        # Write 1.234 as 1.2340, so that its point cannot be taken for a thousands separator.
         return str(int(cell)) if cell.is_integer() else repr(cell) + ("0" if re.search(r"\.\d{3}$", repr(cell)) else "")
     return str(int(cell) if isinstance(cell, bool) else cell)

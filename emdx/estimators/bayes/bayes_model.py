@@ -158,9 +158,9 @@ def prepared(
     if design is not None:
         design, columns = design.exactly_standardised(columns)
     if design is not None and study.groups > 1:
-        from emdx.estimators.bayes.populations import centred_by_population
+        from emdx.estimators.bayes.populations import scaled_within_populations
 
-        design, columns, population_means = centred_by_population(design, table, frame, columns)
+        design, columns, population_means = scaled_within_populations(design, table, frame, columns)
     model = BayesModel(
         specification,
         _subjects(columns, study, groupings),

@@ -9,7 +9,7 @@ from emdx.models.latent_model import LatentModel
 from emdx.models.parameterisations.base import Parameterisation
 from emdx.models.parameterisations.chances import Accuracies, FlatTables, Prevalences, Verifications
 from emdx.models.parameterisations.effect import Effect
-from emdx.models.parameterisations.measurements import Moments
+from emdx.models.parameterisations.measurements import NormalParameters
 from emdx.models.parameterisations.pairs import Pairs, links_of
 from emdx.models.parameterisations.regressions import (
     Groups,
@@ -78,7 +78,7 @@ def components(
                 effect = Effect(RandomEffect(part.loadings, part.nodes), states)
                 return ProbitFormula(part, effect, states, groups.get(part.key, ())), part.loadings.tests
             case Normals():
-                moments = Moments(replace(part, terms=0), states)
+                moments = NormalParameters(replace(part, terms=0), states)
                 return MeanFormula(part, moments, states, groups.get(part.key, ())), part.tests
         raise NotImplementedError(f"{type(part).__name__} has no unknowns.")
 

@@ -1,4 +1,4 @@
-"""Where each population's prior applies, if the formula for prevalence has terms such as age:site."""
+"""The covariate values at which each population's prior for prevalence applies, with terms such as age:site."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,10 +14,10 @@ from emdx.estimators.latent.regression.regression_design import RegressionDesign
 _CONSTANT = 1e-9
 
 
-def centred_by_population(
+def scaled_within_populations(
     design: RegressionDesign, table: Table, frame: pd.DataFrame, columns: Mapping[str, Array]
 ) -> tuple[RegressionDesign, dict[str, Array], Array]:
-    """The design and its columns anew, and the mean of each column of prevalence in each population.
+    """Return the design and its columns with the prevalence terms rescaled, and each population's means of those.
 
     Those means, (populations, columns), are over all the subjects as if each were in that population. So age:site[T.B]
     has the mean age in B, and 0 elsewhere. Each column is scaled by its standard deviation about them, which makes the
@@ -35,12 +35,15 @@ def centred_by_population(
 
 
 def _means_if_all_were_in(group: int, design: RegressionDesign, table: Table, frame: pd.DataFrame) -> Array:
+    """The weighted mean of each column of the prevalence design, with every subject's population set to `group`."""
     study, of_prevalence = design.specification.study, design.designs["prevalence"]
     assert study.grouping is not None
     names = [name for column in study.grouping.names for name in table.spellings(column, of_prevalence.variables)]
-    member = np.flatnonzero((frame[GROUP] == group) & (study.row_weights > 0))[0]
-    moved = frame.assign(**{name: frame[name].array[np.full(len(frame), member)] for name in (*names, GROUP)})
-    values = of_prevalence.values(moved)
+    example_row = np.flatnonzero((frame[GROUP] == group) & (study.row_weights > 0))[0]
+    counterfactual = frame.assign(
+        **{name: frame[name].array[np.full(len(frame), example_row)] for name in (*names, GROUP)}
+    )
+    values = of_prevalence.values(counterfactual)
     # A term such as log(age - start[site]) need not exist for another population's subjects.
     weights = np.isfinite(values) * study.row_weights
     return np.average(np.where(weights > 0, values, 0), axis=1, weights=weights)

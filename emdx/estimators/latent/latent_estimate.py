@@ -132,7 +132,7 @@ class LatentEstimate(Estimate):
 
     @cached_property
     def in_states(self) -> Array:
-        """The subjects whom it expects in each."""
+        """The expected number of subjects in each state."""
         shares = self.tables([Margin((), (self.model.states,))])[0][0]
         return shares / shares.sum() * self.specification.study.subjects
 

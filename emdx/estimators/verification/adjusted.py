@@ -92,7 +92,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
     if model.logits:
         fitted = logits.by_statsmodels(model, rows, control) if engine == "statsmodels" else None
         engine = engine if fitted else "jax"
-        theta, steps = fitted or logits.by_engine(problem, theta, control)
+        theta, steps = fitted or logits.by_newton(problem, theta, control)
     summary = problem.summed(summarise, only, theta, static=(True,))
 
     def at(point: Array) -> PassTotals:
@@ -307,7 +307,7 @@ class Adjusted(Analysis):
         estimate = self._with_logits()
         fitted = estimate.model.split(estimate.theta[0]).items()
         return {
-            weights.name: logits.result_object(weights, self.design.terms(weights.designs), theta, estimate.rows)
+            weights.name: logits.statsmodels_result(weights, self.design.terms(weights.designs), theta, estimate.rows)
             for weights, theta in fitted
         }
 

@@ -12,7 +12,7 @@ from emdx.engine.convergence import at_maximum
 from emdx.engine.matrices import square_root
 from emdx.engine.problem import Problem
 from emdx.estimators.rows import Rows
-from emdx.estimators.verification.logits import by_engine
+from emdx.estimators.verification.logits import by_newton
 from emdx.inference.estimate import Estimate, PseudoObservations
 from emdx.models.adjustment import Adjustment, PassTotals, summarise
 from emdx.models.begg_greenes import membership
@@ -121,7 +121,7 @@ class AdjustedEstimate(Estimate):
             assert problem.replicates is not None
             counts = problem.replicates.reshape(len(problem.replicates), -1)[:, : len(kind)]
             theta = self.theta.repeat(len(counts), axis=0)
-            theta = by_engine(problem, theta, self.control)[0] if theta.size else theta
+            theta = by_newton(problem, theta, self.control)[0] if theta.size else theta
             summary = problem.run(summarise, np.arange(len(counts)), theta, static=(False,))
             kinds = np.array([np.bincount(kind, counts_row, 2 * self.model.patterns) for counts_row in counts])
             unverified = ((kinds[:, ::2] > 0) & (kinds[:, 1::2] == 0)).any(axis=1) & (self.model.method != "naive")

@@ -1,4 +1,4 @@
-"""Measurements, whose parameters range over the real line and so are their own unknowns."""
+"""The parameterisation of continuous tests in a Bayesian fit. Its parameters are unconstrained already."""
 
 from dataclasses import dataclass
 
@@ -12,21 +12,25 @@ from emdx.models.parts.measurement import Normals, leaning
 
 
 @dataclass(frozen=True)
-class Moments(Parameterisation):
-    """Standardised, so that one weak prior suits any units."""
+class NormalParameters(Parameterisation):
+    """The means and covariance of continuous tests that are jointly normal in each state, with normal priors.
+
+    The covariance is in modified Cholesky form: each test has slopes on the earlier tests ("coupling") and a log
+    residual standard deviation ("log_sd"). The values are standardised, so one weak prior suits any units.
+    """
 
     part: Normals
     states: tuple[int, ...]
 
     @property
-    def means(self) -> int:
-        """They come first."""
+    def mean_count(self) -> int:
+        """The number of means, one for each state and test. They come first among the parameters."""
         return len(self.states) * len(self.part.tests)
 
     def listed(self) -> list[Unknown]:
         return [
             Unknown(
-                "mean" if place < self.means else "log_sd" if parameter.spread else "coupling",
+                "mean" if place < self.mean_count else "log_sd" if parameter.spread else "coupling",
                 NORMAL,
                 parameter.tests,
                 self.states[parameter.state or 0],
@@ -41,4 +45,5 @@ class Moments(Parameterisation):
         return self.part.start(in_states(guess, self.states))
 
     def margins(self, values: Tensor) -> Tensor:
-        return flattened(leaning(split_last(values[..., : self.means], len(self.states), -1)), 2)
+        """Scores by which to order the states, from the means alone. They stand in for P(result | state)."""
+        return flattened(leaning(split_last(values[..., : self.mean_count], len(self.states), -1)), 2)

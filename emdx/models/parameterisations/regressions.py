@@ -13,7 +13,7 @@ from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace
 from emdx.models.parameterisations.base import HALF_NORMAL, NORMAL, Parameterisation, Unknown
 from emdx.models.parameterisations.chances import Prevalences
 from emdx.models.parameterisations.effect import Effect
-from emdx.models.parameterisations.measurements import Moments
+from emdx.models.parameterisations.measurements import NormalParameters
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Guess
 from emdx.models.parts.regression import Regression
@@ -210,12 +210,12 @@ class ProbitFormula(Formula):
 
 @dataclass(frozen=True)
 class MeanFormula(Formula):
-    at_mean: Moments
+    at_mean: NormalParameters
 
     def _shifted(self) -> tuple[list[Unknown], Array]:
         spreads = [_spread((test,), state) for state in self.states for test in self.at_mean.part.tests]
         return spreads, np.eye(len(spreads))
 
     def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
-        means = self.at_mean.means
+        means = self.at_mean.mean_count
         return namespace(slopes).concatenate([at_mean[..., :means], slopes, at_mean[..., means:]], axis=-1)

@@ -42,19 +42,20 @@ def _subjects(study: Study) -> str:
 
 def _codings(study: Study) -> Iterator[str]:
     """Tests that were read alike share a sentence, since there may be thousands."""
-    names_by_reading: dict[str, list[object]] = {}
+    names_by_clause: dict[str, list[object]] = {}
     for coding in (*study.tests, *as_list(study.truth)):
-        if reading := _reading(coding):
-            names_by_reading.setdefault(reading, []).append(coding.name)
-    yield from (f"In {listing(names, most=4)}, {reading}." for reading, names in names_by_reading.items())
+        if clause := _coding_clause(coding):
+            names_by_clause.setdefault(clause, []).append(coding.name)
+    yield from (f"In {listing(names, most=4)}, {clause}." for clause, names in names_by_clause.items())
     for test, coding in study.measurements.items():
         yield from _censoring(study.unweighted, test, coding)
 
 
-def _reading(coding: Coding) -> str:
+def _coding_clause(coding: Coding) -> str:
+    """A clause on how a column's values were coded; empty if the user said nothing about that."""
     if isinstance(coding, Measurement):
         return listing(
-            [*(["low values pointed to disease"] if coding.low else []), *_declared(coding.declared, "was ")]
+            [*(["low values pointed to disease"] if coding.low else []), *_censored_phrases(coding.declared, "was ")]
         )
     if isinstance(coding, Cut):
         placed = (f"{value!r} as {('negative', 'positive')[code]}" for value, code in coding.codes.items())
@@ -63,21 +64,24 @@ def _reading(coding: Coding) -> str:
         return ""
     if coding.size == 2:
         return f"{coding.labels[0]!r} counted as negative and {coding.labels[1]!r} as positive"
-    reading = f"the levels were {quoted(coding.labels[: coding.determinate], most=coding.size)}, from the healthiest"
+    clause = f"the levels were {quoted(coding.labels[: coding.determinate], most=coding.size)}, from the healthiest"
     if indeterminate := coding.labels[coding.determinate :]:
-        reading += f", with {quoted(indeterminate)} as indeterminate"
-    return reading
+        clause += f", with {quoted(indeterminate)} as indeterminate"
+    return clause
 
 
-def _declared(limits: Mapping[Label, Limit], verb: str = "") -> list[str]:
+def _censored_phrases(limits: Mapping[Label, Limit], verb: str = "") -> list[str]:
+    """A phrase for each value that was named in censored=, such as "'ND' read as <0.5"."""
     return [f"{cell!r} {verb}read as {comparison}{limit:g}" for cell, (comparison, limit) in limits.items()]
 
 
 def _censoring(study: Study, test: int, coding: Measurement) -> Iterator[str]:
+    """A sentence that counts a continuous test's censored values and gives their limits, if it has any."""
     sides = []
     for code in (BELOW, ABOVE):
         limits, subjects = study.distinct(test, code)
         if len(limits):
+            # BELOW and ABOVE are on the model's scale, which is reversed if low values point to disease.
             side = "below" if (code == BELOW) != coding.low else "above"
             sides.append(f"{subjects.sum():,.0f} {side} {listing((f'{limit:g}' for limit in limits), 'or', most=4)}")
     if sides:
@@ -108,5 +112,5 @@ def of_score(score: Score) -> str:
         details.append(f"graded {' < '.join(map(str, score.grades.labels))}")
     if score.low:
         details.append("low values pointing to disease")
-    details += _declared(score.declared)
+    details += _censored_phrases(score.declared)
     return f"{score.name} ({', '.join(details)})" if details else str(score.name)
