@@ -22,18 +22,25 @@ from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
 
 _FEWEST_CLUSTERS = 5
+"""A category that occurs in fewer clusters than this draws a warning."""
 
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Gives the columns that some formulas use. `tests` maps those that name a test to its index."""
+    """Reads from a table the columns that some formulas use.
+
+    `tests` maps each name in a formula that means a test to that test's index in the study.
+    """
 
     covariates: tuple[Covariate, ...]
     tests: Mapping[str, int]
     grouping: Grouping | None = None
 
     def frame(self, table: Table, study: Study | None, counts: Array | None = None) -> pd.DataFrame:
-        """Without a study, the tests are left for `with_results`."""
+        """A frame with each row's covariates, group code, and results of the tests that a formula names.
+
+        Without a study, the tests are left for `with_results`. A named test that some subject lacks is refused.
+        """
         columns = {covariate.name: covariate.read(table, counts) for covariate in self.covariates}
         if self.grouping is not None:
             groups = self.grouping.encode(table) if study is None else study.group.astype(np.int16)[study.rows]
@@ -47,11 +54,12 @@ class Reader:
         return self.with_results(frame, study, study.results[study.rows])
 
     def only(self, names: Collection[str]) -> "Reader":
+        """A reader of just the covariates and tests with these names, and of the groups."""
         tests = {name: test for name, test in self.tests.items() if name in names}
         return replace(self, covariates=tuple(c for c in self.covariates if c.name in names), tests=tests)
 
     def notes(self) -> tuple[str, ...]:
-        """How the covariates were read."""
+        """A note that says whether each covariate was read as a number or as categories; none if there are none."""
         kinds = [
             f"{c.name} as {'a number' if c.levels is None else f'categories {quoted(c.levels.values())}'}"
             for c in self.covariates
@@ -60,10 +68,15 @@ class Reader:
         return (" ".join([f"Read {'; '.join(kinds)}.", *further]),) if kinds else ()
 
     def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
+        """A reader whose covariates record their span of values, and their median or mode, in this frame."""
         return replace(self, covariates=tuple(c.summarised(frame[c.name], counts) for c in self.covariates))
 
     def with_results(self, frame: pd.DataFrame, study: Study, results: Array) -> pd.DataFrame:
-        """In a formula a binary test is 0 or 1, and any other a category."""
+        """A copy of the frame with a column for each test that a formula names.
+
+        `results` holds level codes, as (rows, tests) or one pattern for all the rows. A binary test becomes 0 or 1, and
+        any other a category. A missing result is given the first level.
+        """
         frame, results = frame.copy(deep=False), np.broadcast_to(results, (len(frame), len(study.tests)))
         for name, test in self.tests.items():
             codes, labels = np.maximum(results[:, test], 0), study.tests[test].labels
@@ -73,7 +86,10 @@ class Reader:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """`frame` has the columns that the `formulas` use. `group_columns` maps those of the groups to their places."""
+    """A study with its parsed `formulas`, and a `frame` of the columns that they use.
+
+    `group_columns` maps each grouping column's name, as the formulas spell it, to its index in `study.grouping.names`.
+    """
 
     study: Study
     reader: Reader
@@ -82,7 +98,7 @@ class Cohort:
     group_columns: Mapping[str, int]
 
     def designs(self, formula: Parsed, *choices: Collection[Term], grouped: bool) -> list[DesignMatrix]:
-        """A design for each choice of the formula's terms. If `grouped`, the first gives each group an intercept."""
+        """A design matrix for each choice of terms. If `grouped`, the first gives each group an intercept."""
         first, *others = DesignMatrix.learn(formula, self.frame, self.study.row_counts, *choices)
         if grouped and self.study.grouping is not None:
             first = with_groups(first, formula, self.group_columns, self.reader.covariates, self.frame, self.study)
@@ -96,9 +112,10 @@ def read_cohort(
     grouped: Sequence[str] = (),
     scores: Sequence[Score] = (),
 ) -> Cohort:
-    """Parse each formula, and read its columns. Those in `grouped` are made ready for an intercept in each group.
+    """Parse each formula and read its columns, to make a `Cohort`.
 
-    Each score is a term of every formula that has none in that score alone.
+    `formulas` maps an argument's name to its formula. Those whose arguments are in `grouped` are made ready for an
+    intercept in each group. Each score is added as a main effect to every formula that has no term in that score alone.
     """
     parsed = {argument: Parsed.of(argument, text, table.names) for argument, text in formulas.items()}
     for score in scores:
@@ -123,7 +140,10 @@ def read_cohort(
 
 
 def _in_few_clusters(study: Study, reader: Reader, frame: pd.DataFrame) -> Iterator[FitWarning]:
-    """A category's own coefficient takes up the residuals of its clusters, from which its variance would be told."""
+    """A warning if some level of a categorical or two-valued covariate occurs in too few clusters.
+
+    A category's own coefficient absorbs the residuals of its clusters, from which its variance would be estimated.
+    """
     if (clusters := study.sampling_design.clusters) is None:
         return
     rare, held = [], study.row_weights > 0
@@ -144,6 +164,7 @@ def _in_few_clusters(study: Study, reader: Reader, frame: pd.DataFrame) -> Itera
 
 
 def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:
+    """The formula with the score as a main effect, unless it already has a term in that score alone."""
     spellings = table.spellings(score.name, formula.variables)
     return formula if formula.terms_within(spellings) else formula.including(spellings[:1] or [str(score.name)])
 
@@ -151,6 +172,10 @@ def _with_score(formula: Parsed, table: Table, score: Score) -> Parsed:
 def _reader(
     table: Table, study: Study, formulas: Sequence[Parsed], categories: Set[str], scores: Sequence[Score]
 ) -> Reader:
+    """A reader of the formulas' variables, and of the columns in `categories`, which are read as categorical.
+
+    A categorical test is taken from the study's results, and any other column is a covariate. The truth is refused.
+    """
     names = sorted({*categories, *(name for formula in formulas for name in formula.variables)})
     tests = {table.position(name): test for test, name in enumerate(study.names) if test not in study.numbers}
     computed = {table.position(name) for formula in formulas for name in formula.computed_variables}
@@ -181,7 +206,11 @@ def _reader(
 
 
 def _with_stand_ins(study: Study, frame: pd.DataFrame, formulas: Sequence[Parsed]) -> tuple[Study, pd.DataFrame]:
-    """A row with a count of 0 that the formulas cannot take borrows a subject's values, and is predicted as blank."""
+    """The study and the frame, with the first subject's values in each zero-count row that the formulas cannot take.
+
+    Such a row has a blank, or a number outside the subjects' range in a column that a formula transforms. It is put in
+    no pattern, so its prediction is blank.
+    """
     assert study.row_counts is not None
     counted_rows = study.row_counts > 0
     unusable = frame.isna().any(axis=1).to_numpy()
@@ -194,7 +223,7 @@ def _with_stand_ins(study: Study, frame: pd.DataFrame, formulas: Sequence[Parsed
 
 
 def design_chunks(design: DesignMatrix, frame: pd.DataFrame, table: Table) -> Iterator[Array]:
-    """The design's values (columns, rows), some rows at a time."""
+    """The design matrix as (columns, rows), a chunk of rows at a time. A value that is not finite is refused."""
     for part in chunks(len(frame), 1, CHUNK):
         values = design.values(frame.iloc[part])
         if not np.isfinite(values.sum()):
@@ -207,7 +236,10 @@ def design_chunks(design: DesignMatrix, frame: pd.DataFrame, table: Table) -> It
 
 
 def require_verified_categories(study: Study, frame: pd.DataFrame, names: Sequence[str]) -> None:
-    """The disease cannot be modelled, or weighted up, in a category where it was never seen."""
+    """Refuse a group, or a level of one of the named categorical columns, that has no verified subject.
+
+    The disease cannot be modelled, or weighted up, in a category where its status was never seen.
+    """
     for name in names:
         if isinstance(frame[name].dtype, pd.CategoricalDtype):
             verified = (study.status != MISSING)[study.rows] * (1 if study.row_counts is None else study.row_counts)

@@ -1,4 +1,4 @@
-"""A column as its distinct values, so that all label handling costs nothing for each row."""
+"""A column as its distinct values and an index into them, so that labels are handled once and not for each row."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,11 +17,16 @@ from emdx.errors import DataError
 
 MAX_LEVELS = 100
 _SMALL = 127
+"""The largest int8."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """Row i holds `values[index[i]]`. `used` marks the values that at least one subject has."""
+    """A column in which row i holds `values[index[i]]`.
+
+    `keys` has the `key_of` each value, and `used` marks the values that at least one subject has. After `pooled`,
+    `elsewhere` maps the keys seen in any process of a job to their labels.
+    """
 
     table: Table
     name: Any
@@ -39,7 +44,7 @@ class Column:
         return labels
 
     def pooled(self) -> "Column":
-        """Aware of the values that the other processes of a job have."""
+        """This column, with the values that every process of a job has seen recorded in `elsewhere`."""
         return replace(
             self, elsewhere={k: label for labels in reversed(peers.gather(self.seen())) for k, label in labels.items()}
         )
@@ -50,7 +55,7 @@ class Column:
         return np.array([key in wanted for key in self.keys])[self.index]
 
     def first(self, keys: Iterable[Label]) -> str:
-        """Where the first row with one of these keys is."""
+        """Words for a message that locate the first row with one of these keys."""
         rows = self.holding(keys)
         return self.table.locate(int(rows.argmax())) if rows.any() else "another process"
 
@@ -62,7 +67,10 @@ class Column:
 def read_column(
     table: Table, name: Any, counts: Array | None, most: int | None = MAX_LEVELS, named: Iterable[Label] = ()
 ) -> Column:
-    """`named` are the keys that the user wrote in `levels`, which may be the codes under some value labels."""
+    """Read a categorical column, by its value labels if it has any. More than `most` levels are refused.
+
+    `named` are the keys that the user wrote in `levels`, which may be the codes under some value labels.
+    """
     index, values = distinct(table.column(name))
     if labels := table.labels(name):
         values = value_labels.shown(values, labels, table.blanks(name).union(named))
@@ -79,6 +87,7 @@ def read_column(
 
 
 def _refuse_lookalikes(column: Column) -> None:
+    """Refuse two texts of different lengths for one fractional number, as "1.1" and "1.10" may be two codes."""
     spelled: dict[Label, str] = {}
     for key, value in compress(zip(column.keys, column.values, strict=True), column.used):
         if (
@@ -93,6 +102,7 @@ def _refuse_lookalikes(column: Column) -> None:
 
 
 def _occurring(index: Array, size: int) -> Array:
+    """Whether each code from 0 to `size` - 1 occurs in `index`."""
     if size <= 8:
         return np.array([(index == code).any() for code in range(size)])
     used = np.zeros(size, dtype=bool)
@@ -115,7 +125,10 @@ def _continuous(name: Any, levels: int, most: int) -> Continuous:
 
 
 def distinct(series: pd.Series) -> tuple[Array, list[Any]]:
-    """Index each row into a list of values, in which None stands for an empty cell."""
+    """Each row's index into a list of values, and that list, which ends with None for an empty cell.
+
+    The list may include values that no row has.
+    """
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         numbers = series.to_numpy()
         low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)

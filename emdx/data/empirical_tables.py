@@ -1,4 +1,4 @@
-"""What the subjects' own values give for a table of measurements, with no model."""
+"""Tables that involve continuous tests, computed from the subjects' own values with no model."""
 
 import numpy as np
 
@@ -8,7 +8,13 @@ from emdx.data.study import Study
 
 
 def empirical_table(study: Study, margin: Margin, status: Array, weights: Array) -> Array:
-    """As `Study.tally`, with each row's `weights`. A cell is NaN if a censored value leaves it open."""
+    """The weighted sums over rows, by state (the unverified last) and by the levels of the margin's tests.
+
+    A row that has all the tests adds its weight times a factor for each: an indicator of the level for a categorical
+    test, and `_of_rows` for a continuous one. `status` is by pattern, and `weights` by row.
+
+    A cell is NaN if a censored value leaves it undetermined, or if it asks for the squared distances of two tests.
+    """
     table = np.full((study.states + 1, *margin.shape[1:]), np.nan)
     results = study.results[study.rows][:, list(margin.tests)].T
     rows = np.flatnonzero((results != MISSING).all(axis=0) & (weights > 0))
@@ -26,6 +32,11 @@ def empirical_table(study: Study, margin: Margin, status: Array, weights: Array)
 
 
 def _of_rows(codes: Array, values: Array, asked: int, number: float) -> Array:
+    """Each row's factor for one query of a continuous test, or NaN if censoring leaves it undetermined.
+
+    With x the standardised value, the factor is 1[x < number] if BELOW is `asked`, 1[x >= number] if ABOVE, (x -
+    number)**2 if SQUARED, and 1 if MISSING. `codes` say whether each value is exact or a censoring limit.
+    """
     if asked == SQUARED:
         return np.where(codes == EXACT, (values - number) ** 2, np.nan)
     if asked not in (BELOW, ABOVE):

@@ -32,6 +32,7 @@ class Needed:
     blanks: frozenset[Label]
 
     def lacking(self, table: Table) -> Array:
+        """Whether each row of the table is blank in this column."""
         series, labels = table.column(self.name), table.labels(self.name)
         if series.dtype.kind in "biuf":
             codes: list[Label] = [key for key in self.blanks if not isinstance(key, str)]
@@ -43,7 +44,11 @@ class Needed:
 
 @dataclass(frozen=True, eq=False)
 class Exclusion:
-    """`kept` marks the rows of the user's table, whose `index` this is. `by_column` counts each one's subjects."""
+    """A record of the subjects who were dropped for a blank in a `needed` column.
+
+    `kept` marks the remaining rows of the user's table, and `index` is that whole table's index. `subjects` counts
+    those dropped. `by_column` counts those with a blank in each column, so one subject may count in several.
+    """
 
     needed: tuple[Needed, ...]
     kept: Array
@@ -63,12 +68,13 @@ class Exclusion:
 
 @dataclass(frozen=True, kw_only=True)
 class Remainder(Table):
-    """The rows that are left."""
+    """The rows that are left after dropping incomplete subjects, with the record of their `exclusion`."""
 
     exclusion: Exclusion
 
 
 def without_incomplete(table: Table, reading: Reading) -> Remainder:
+    """The table without the rows that are blank in a needed column. It is refused if no subject is left."""
     counts = reading.counts(table)
     if table.long is None:
         refuse_totals(table, [*reading.tests, *reading.scores], counts)
@@ -89,6 +95,10 @@ def without_incomplete(table: Table, reading: Reading) -> Remainder:
 
 
 def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Needed]:
+    """Each column in which every subject needs a value, with the keys that count as blank there.
+
+    These are the scores, covariates, groups, random effects, operator and cluster. Tests and the truth may be blank.
+    """
     by_position: dict[int, Needed] = {}
 
     def need(name: Any, blanks: frozenset[Label]) -> None:
@@ -96,7 +106,7 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
         by_position[table.position(name)] = replace(before, blanks=before.blanks | blanks)
 
     def empty_words(name: Any) -> frozenset[str]:
-        """Among words, NA may be a category. Among numbers it cannot."""
+        """The words, such as NA, that count as blank: none unless the column is numeric, as they may be categories."""
         return EMPTY_WORDS if all(peers.gather(holds_numbers(table, name, counts))) else frozenset()
 
     for name in reading.scores:
@@ -117,6 +127,7 @@ def _needed(table: Table, reading: Reading, counts: Array | None) -> Iterator[Ne
 
 
 def _variables(table: Table, reading: Reading) -> Iterator[str]:
+    """The column names that the formulas use."""
     for argument, text in reading.formulas.items():
         if text is not None:
             from emdx.data.formulas.design import Parsed
@@ -125,6 +136,7 @@ def _variables(table: Table, reading: Reading) -> Iterator[str]:
 
 
 def _kept_as_categories(table: Table, needed: Sequence[Needed], counts: Array | None) -> Iterator[FitWarning]:
+    """A warning for each needed column in which a word such as NA was kept as a category, and not taken as blank."""
     for column in needed:
         if not column.blanks >= BLANK_IDENTIFIERS:
             series = table.column(column.name)
@@ -139,7 +151,11 @@ def _kept_as_categories(table: Table, needed: Sequence[Needed], counts: Array | 
 
 
 def _selective(table: Table, reading: Reading, dropped: Array, weights: Array) -> Iterator[FitWarning]:
-    """A covariate that was recorded only at the biopsy would otherwise take all the unverified with it."""
+    """A warning if the proportion verified differs between the dropped subjects and the rest.
+
+    The rule is a pooled two-proportion z-test: |p0 - p1| > 3 sqrt(p (1 - p) (1/n0 + 1/n1)). Without the warning, a
+    covariate that was recorded only at the biopsy would silently take all the unverified with it.
+    """
     if reading.truth is None:
         return
     verified = ~Needed(reading.truth, EMPTY_WORDS | table.blanks(reading.truth)).lacking(table)

@@ -22,13 +22,17 @@ BLANK_IDENTIFIERS = frozenset(["", "nan", "na", "n/a", "#n/a"])
 
 @dataclass(frozen=True)
 class Grouping:
-    """The groups that have subjects, in sorted order."""
+    """The groups that have subjects, in sorted order.
+
+    `names` are the grouping columns. Each group has a tuple of `keys`, one for each column, and one of the `labels`.
+    """
 
     names: tuple[Any, ...]
     keys: tuple[tuple[Label, ...], ...]
     labels: tuple[Label, ...]
 
     def encode(self, table: Table, counts: Array | None = None) -> Array:
+        """Each row's index among the groups. An unknown group is refused, or is UNCODED in a row whose count is 0."""
         columns = [_complete_column(table, name, counts, max(MAX_LEVELS, len(self.keys))) for name in self.names]
         combinations, rows = _combinations(columns)
         positions = {key: position for position, key in enumerate(self.keys)}
@@ -45,7 +49,10 @@ class Grouping:
 
 
 def read_grouping(table: Table, names: Sequence[Any], counts: Array | None, most: int | None = None) -> Grouping:
-    """`most` is a limit on the groups, in place of the usual ones on them and on each column's values."""
+    """The groups formed by the combinations of these columns' values that some subject has.
+
+    `most` limits the number of groups, in place of MAX_GROUPS and of MAX_LEVELS for each column.
+    """
     columns = [_complete_column(table, name, counts, None if most else MAX_LEVELS) for name in names]
     most = most or MAX_GROUPS
     combinations, rows = _combinations(columns)
@@ -60,6 +67,7 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None, most
 
 
 def _complete_column(table: Table, name: Any, counts: Array | None, most: int | None) -> Column:
+    """Read a grouping column, and refuse it if it is blank for any subject."""
     column = read_column(table, name, counts, most)
     if blanks := (table.blanks(name, by_name=True) | {""}).intersection(column.seen()):
         raise DataError(
@@ -70,11 +78,13 @@ def _complete_column(table: Table, name: Any, counts: Array | None, most: int | 
 
 
 def _combinations(columns: Sequence[Column]) -> tuple[list[tuple[Label, ...]], Array]:
+    """The keys of each combination of the columns' values that occurs, and each row's index among them."""
     combinations_seen, rows = unique_rows([column.index for column in columns])
     return [tuple(column.keys[i] for column, i in zip(columns, row, strict=True)) for row in combinations_seen], rows
 
 
 def _label(columns: Sequence[Column], seen: Sequence[Mapping[Label, Label]], key: tuple[Label, ...]) -> Label:
+    """A group's label: the value itself for one column, and the like of "site=north, sex=f" for several."""
     labels = [of_column[part] for of_column, part in zip(seen, key, strict=True)]
     if len(labels) == 1:
         return labels[0]
@@ -82,7 +92,11 @@ def _label(columns: Sequence[Column], seen: Sequence[Mapping[Label, Label]], key
 
 
 def identifiers(table: Table, name: Any, counts: Array | None, noun: str, if_blank: str) -> Array:
-    """Each row's, numbered from 0 in sorted order. A row with a count of zero is given the first."""
+    """Each row's identifier in this column, numbered from 0 in their sorted order as text.
+
+    A value that only rows with a count of zero have is given 0. A subject's blank is refused, in a message that starts
+    with `noun` and ends with `if_blank`.
+    """
     index, values = distinct(table.column(name))
     # Identifiers are compared as written, since "1.1" and "1.10" may be two patients.
     names = np.array([tidy(v).casefold() if isinstance(v, str) else str(key_of(v)) for v in values])
@@ -94,6 +108,7 @@ def identifiers(table: Table, name: Any, counts: Array | None, noun: str, if_bla
 
 
 def read_clusters(table: Table, name: Any, counts: Array | None) -> Array:
+    """Each row's cluster, numbered from 0. A column with a single cluster is refused."""
     peers.require_one("cluster=")
     clusters = identifiers(table, name, counts, "Cluster", f"Fill it in; or {remedies.DROP}.")
     if not clusters.any():

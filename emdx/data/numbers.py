@@ -18,10 +18,13 @@ from emdx.errors import DataError
 MAX_SUBJECTS = 10**12
 INFINITE = frozenset({"inf", "-inf", "infinity", "-infinity"})
 _PLAIN = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+"""A number with at most one mark, a point or a comma, and perhaps an exponent."""
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+"""A number such as 1,234 or 1.234, whose mark could be decimal or a thousands separator."""
 _GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}(?P<group>[.,' ])[0-9]{3}(?:(?P=group)[0-9]{3})*(?:(?!(?P=group))[.,][0-9]+)?"
 )
+"""A number with thousands separators, such as 1,234,567 or 1 234,5."""
 
 
 def looks_numeric(value: Any) -> bool:
@@ -29,6 +32,12 @@ def looks_numeric(value: Any) -> bool:
 
 
 def parsed(table: Table, name: Any, series: pd.Series, whole: bool) -> Array:
+    """Each cell of the series as a float, or NaN if it is not a number.
+
+    In text such as 1,234 the decimal mark is the table's, or else the only one that the column's other cells imply.
+    Failing both, the cell is refused, unless its mark is the usual decimal one (a comma in a file with semicolons, or
+    else a point), the other cells do not imply both marks, and the numbers need not be `whole`.
+    """
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
     index, values = pd.factorize(series)
@@ -70,6 +79,7 @@ def parse_numbers(table: Table, name: Any) -> Array:
 
 
 def read_counts(table: Table, name: Any) -> Array:
+    """Each row's number of subjects, as a float. Anything but a non-negative whole number is refused."""
     series = numeric_column(table, name)
     counts = parsed(table, name, series, whole=True)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
@@ -85,6 +95,7 @@ def read_counts(table: Table, name: Any) -> Array:
 
 
 def _fault(value: Any, name: Any) -> str:
+    """The part of a message that says why this value is not a count, and what to do."""
     key = key_of(value)
     if key in EMPTY_WORDS:
         return "the count is blank. Write 0 if no subject falls there."
@@ -106,7 +117,11 @@ def read_numbers(
     remedy: str = "",
     droppable: bool = True,
 ) -> Array:
-    """A column in which every subject needs a finite number. A row with a count of 0 and no number gets NaN."""
+    """Each row's number, from a column in which every subject needs a finite one.
+
+    A number among the `blanks` counts as none. A row with a count of 0 and no number gets NaN. `remedy` is the advice
+    for a cell of text, and `droppable` says whether to suggest incomplete="drop" for a blank.
+    """
     series = numeric_column(table, name)
     numbers = parsed(table, name, series, whole=False)
     codes = [key for key in blanks if not isinstance(key, str)]
@@ -127,6 +142,7 @@ def read_numbers(
 
 
 def no_number(table: Table, name: Any, rows: Array, droppable: bool, coded: bool) -> DataError:
+    """The error for these blank or infinite rows. `coded` says that `missing=` gave numeric codes for the column."""
     return DataError(
         f"Column {name!r} is blank or infinite in {counted(len(rows), 'row')} (first in {table.locate(rows[0])}). "
         f"Fill these in{f'; or {remedies.DROP}' if droppable else ''}."
@@ -135,6 +151,7 @@ def no_number(table: Table, name: Any, rows: Array, droppable: bool, coded: bool
 
 
 def read_probabilities(table: Table, name: Any, counts: Array | None) -> Array:
+    """Each row's known probability of verification, which must be in (0, 1]. A row with a count of 0 gets 1."""
     chances = read_numbers(table, name, counts=counts, remedy="or leave probability= out", droppable=False)
     chances = chances if counts is None else np.where(counts > 0, chances, 1)
     if (bad := (chances <= 0) | (chances > 1)).any():

@@ -58,6 +58,7 @@ def _open(data: Any, wanted: Sequence[Any]) -> Table:
 
 
 def _of_columns(columns: Mapping[Any, Any]) -> Table:
+    """A dict of columns as a table. The columns must be of one length."""
     lengths = {name: len(values) if isinstance(values, Sized) and not isinstance(values, str) else None
                for name, values in columns.items()}  # fmt: skip
     if None in lengths.values() or len(set(lengths.values())) > 1:

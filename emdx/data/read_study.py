@@ -33,7 +33,10 @@ from emdx.errors import DataError, FitWarning
 
 
 def opened(data: Any, reading: Reading, role: str = "tests") -> tuple[Table, Reading]:
-    """The table, and what is to be read from it. In long form, every test takes this role if none is named."""
+    """The opened table, and the reading adapted to it.
+
+    In long form, every test takes the `role`, "tests" or "scores", if none is named in it.
+    """
     with peers.together():
         table = as_table(data, [*reading.coded, reading.count], reading.sheet, reading.missing)
     reading = replace(reading, sheet=None)
@@ -46,6 +49,7 @@ def opened(data: Any, reading: Reading, role: str = "tests") -> tuple[Table, Rea
 
 
 def _check_columns(table: Table, reading: Reading) -> None:
+    """Run `Reading.check_columns`, adding a hint to its error if a test is lacking and the table looks long."""
     try:
         reading.check_columns(table)
     except DataError as error:
@@ -56,7 +60,7 @@ def _check_columns(table: Table, reading: Reading) -> None:
 def read_study(
     data: Any, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
 ) -> tuple[Table, Study]:
-    """The table lacks any subjects who are dropped.
+    """Open, check and code the user's data. Return the table, without any dropped subjects, and its `Study`.
 
     `sizes` holds the number of levels of any test for which it is known beforehand.
     """
@@ -77,7 +81,11 @@ def code_study(
     sizes: Mapping[Any, int] | None = None,
     survey: Surveyed | None = None,
 ) -> Study:
-    """A table that is already open, as when it is coded a second time with other roles."""
+    """Code a table that is already open as a `Study`, with its warnings and notes.
+
+    A table may be coded a second time with other roles. By default `states` is the truth's number of determinate
+    levels, or 2 if there is no truth.
+    """
     tests = reading.tests
     truth = reading.truth
     groups = reading.groups
@@ -129,6 +137,7 @@ def code_study(
     ]
     if counts is None and table.long is None:
         cells = study.groups * prod(study.sizes) * (study.states if truth else 1)
+        # If every row is a different pattern, and they fill half the cells, this may be a table that lacks count=.
         tabulated = not measured and max(4, cells // 2) <= table.rows == len(study.counts) == study.subjects
         cautions += forgotten_counts(table, [*reading.coded, *groups, *reading.of_design], tabulated)
     return replace(
@@ -148,7 +157,7 @@ def code_study(
 def _coded(
     table: Table, reading: Reading, counts: Array | None, sizes: Mapping[Any, int], name: Any, states: int
 ) -> tuple[Any, ...]:
-    """A column's coding and codes; a measurement's numbers; and any further readings."""
+    """One test as (coding, each row's code, repeat readings); a continuous test has each row's number third."""
     if reading.family_of(table, name):
         return long_results.of_test(
             table, name, counts, lambda results, n: Measurement.of(results, name, reading, n), AVERAGE
@@ -166,6 +175,7 @@ def _coded(
 
 
 def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
+    """Notes on the scores and continuous tests: what any labelled codes mean, and whether low means diseased."""
     for name in (*reading.scores, *reading.families):
         if reading.levels_of(table, name) is None:
             yield from value_labels.note(table, name)
@@ -174,7 +184,7 @@ def _score_notes(table: Table, reading: Reading) -> Iterator[str]:
 
 
 def _pooled(study: Study) -> Study:
-    """With the patterns and counts of every process of a job. The rows stay this process's own."""
+    """The study with the patterns and counts of every process of a job. The rows stay this process's own."""
     keys = np.column_stack([study.group, study.results, study.status])
     others = peers.gather((keys, study.counts))
     if len(others) == 1:
@@ -188,6 +198,7 @@ def _pooled(study: Study) -> Study:
 
 
 def _check_truth(truth: Coding, states: int, stated: bool) -> None:
+    """Refuse a truth column with a level that is not one of the states. `stated` says that `levels=` named it."""
     if truth.size > min(truth.determinate, states):
         extra: list[Label] = list(truth.labels[truth.determinate :])
         unknown = "move it from levels= to missing=" if stated else f"pass {remedies.as_missing(truth.name, extra)}"

@@ -17,11 +17,12 @@ FAMILIES = ("normal", "lognormal")
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The arguments that every fit shares. `scores` are columns that the caller reads itself, in place of tests.
+    """The arguments about the data that every fit shares.
 
-    `effects` are the columns of the groups that have an effect in some formula. Some fits allow `repeats`.
-    `dense` names whatever keeps many tests from being stored sparsely.
-    For long form, it is first `spelt_out` test by test.
+    `scores` are columns that the caller reads itself, in place of tests. `effects` are the columns of the groups that
+    have a random effect in some formula. `repeats` says whether the fit allows a subject several results of one test.
+    `dense` names, for a message, whatever keeps many tests from being stored sparsely. `spelt_out` says that
+    `in_long_form` has been applied.
     """
 
     tests: Sequence[Any] = ()
@@ -57,6 +58,7 @@ class Reading:
         return [*as_list(self.cluster), *as_list(survey.weights), *as_list(survey.cluster), *as_list(survey.strata)]
 
     def counts(self, table: Table) -> Array | None:
+        """Each row's number of subjects, or None if there is no count column."""
         return None if self.count is None else read_counts(table, self.count)
 
     def levels_of(self, table: Table, name: Any) -> Any:
@@ -67,7 +69,7 @@ class Reading:
 
     @property
     def families(self) -> Mapping[Any, str]:
-        """Of the tests that are measurements."""
+        """The distribution family of each continuous test, by name. It is "normal" if `continuous` only names them."""
         given = self.continuous
         return given if isinstance(given, Mapping) else dict.fromkeys(as_list(given), FAMILIES[0])
 
@@ -105,7 +107,11 @@ class Reading:
             one_of(f"continuous for {name!r}", family, FAMILIES)
 
     def in_long_form(self, table: Table, role: str) -> "Reading":
-        """With every test in this role, if none is named; and with what is said of the results said of each."""
+        """This reading for a table in long form, with what was said of the result column repeated for each test.
+
+        What was said of a single test takes precedence. If no column has the `role`, "tests" or "scores", it goes to
+        every test that is not the truth, the count, a group or part of the sampling design.
+        """
         assert table.long is not None
         layout, result = table.long.layout, table.position(table.long.layout.result)
         others = {
@@ -130,6 +136,7 @@ class Reading:
         return replace(self, **changed, spelt_out=True)
 
     def check_columns(self, table: Table) -> None:
+        """Refuse a column that is absent, has two roles, or is named in an argument that does not apply to it."""
         taken: set[int] = set()
         for name in (*self.coded, *as_list(self.count), *self.groups):
             if table.position(name) in taken:
@@ -160,6 +167,7 @@ class Reading:
 
 
 def _for_column(given: Mapping[Any, Any] | None, table: Table, name: Any) -> Any:
+    """The entry of `given` for this column, however its name is spelt there, or None."""
     if not given or name in given:
         return given[name] if given else None
     return {table.position(column): value for column, value in given.items()}.get(table.position(name))

@@ -1,4 +1,4 @@
-"""Arguments spelled out for a message, in Python and as flags. They get pasted, so they must work."""
+"""Arguments spelled out for a message, in Python and as flags. Users paste the text, so it must work."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -22,6 +22,7 @@ def as_positive(name: Any, rule: str) -> str:
 
 
 def as_levels(name: Any, levels: Sequence[Any]) -> str:
+    """The `levels=` argument as text, with its flag unless a name or value holds one of the flag's separators."""
     merged = [list(map(str, as_list(level))) for level in levels]
     flag = f"{name}={','.join('|'.join(values) for values in merged)}"
     expressible = "=" not in str(name) and not any(set(",|") & set(value) for values in merged for value in values)

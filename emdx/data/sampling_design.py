@@ -62,7 +62,7 @@ class SamplingDesign:
         return ""
 
     def description(self, held: Array) -> Iterator[str]:
-        """Sentences for the methods text. `held` says which rows have subjects."""
+        """Sentences on the design for the methods text. `held` says which rows have subjects."""
         return iter(())
 
     def cautions(self) -> Iterator[FitWarning]:
@@ -76,7 +76,7 @@ class SamplingDesign:
 
 @dataclass(frozen=True, eq=False)
 class ClusterDesign(SamplingDesign):
-    """Subjects of equal weight, who may be alike within their clusters. `codes` number each row's cluster from 0."""
+    """Subjects of equal weight, who may be correlated within clusters. `codes` number each row's cluster from 0."""
 
     independent = False
 

@@ -20,6 +20,7 @@ _NOT_DONE = (
     "nicht durchgefuehrt, non eseguito, non effettuato"
 )
 EMPTY_WORDS = frozenset(["", *"na n/a #n/a #n/d #nv <na> nan null . ? #null!".split(), *_NOT_DONE.split(", ")])
+"""The keys of the usual ways to write an empty cell, such as NA, or "not done" in several languages."""
 
 
 def tidy(text: str) -> str:
@@ -28,6 +29,7 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
+    """Text as it is compared: tidied, case-folded, in Unicode form NFKC, and with every dash a hyphen."""
     return unicodedata.normalize("NFKC", tidy(text)).translate(_DASHES).casefold()
 
 
@@ -56,4 +58,5 @@ def label_of(value: Any) -> Label:
 
 
 def sort_key(key: Label) -> tuple[bool, Label]:
+    """A sort key that puts numbers before text."""
     return isinstance(key, str), key

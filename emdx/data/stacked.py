@@ -37,11 +37,15 @@ def split(table: Table, name: Any) -> tuple[list[Table], bool]:
 
 
 def _has_more_blanks(first: Table, second: Table) -> bool:
-    """Some programs number their imputations from 0, so the number alone does not show the original."""
+    """Whether some column has more blanks in the first table than in the second, as the original data would.
+
+    Some programs number their imputations from 0, so the number alone does not show the original.
+    """
     return any(_blanks(first, name) > _blanks(second, name) for name in first.names)
 
 
 def _blanks(table: Table, name: Any) -> int:
+    """The number of blank cells in a column, or 0 if it cannot be read."""
     with suppress(DataError):
         return int(Needed(name, EMPTY_WORDS | table.blanks(name)).lacking(table).sum())
     return 0

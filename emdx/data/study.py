@@ -25,15 +25,18 @@ from emdx.errors import DataError, FitWarning
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`results`, `status`, `group` and `counts` have an entry for each pattern; `rows` gives each row's pattern.
+    """Coded data, collapsed to patterns: the distinct combinations of group, test results and true state.
 
-    A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
-    Of a test that is a measurement, a pattern says only what kind of cell it was. Each row's own are in `numbers`.
-    In a `survey`, `counts` and `row_weights` are weighted, while `row_counts` and the `unweighted` study count each
-    subject once.
+    `results` (patterns, tests), `status`, `group` and `counts` have an entry for each pattern. `status` is the true
+    state, or MISSING if unverified. `rows` gives each row's pattern, and `row_counts` its subjects, or is None for one
+    each. A row with a count of zero and a label that no subject has belongs to no pattern, and has MISSING in `rows`.
 
-    From a `layout` in long form, `readings` is a sparse table (rows, levels of all the tests) of the results that the
-    patterns lack: the repeats; or in a `crowd`, every one.
+    For a continuous test, a pattern says only whether the value is exact, censored below or above, or missing. Each
+    row's value is in `numbers`, under the test's index. In a `survey`, `counts` and `row_weights` are weighted, while
+    `row_counts` and the `unweighted` study count each subject once.
+
+    From a `layout` in long form, `readings` is a sparse table (rows, levels of all the tests) that counts the results
+    that the patterns lack: the repeats; or every one in a `crowd`, which has too many tests to store densely.
     """
 
     tests: tuple[Coding, ...]
@@ -60,26 +63,29 @@ class Study:
 
     @property
     def measurements(self) -> Mapping[int, Measurement]:
+        """The codings of the continuous tests, by each test's index."""
         return measurements_among(self.tests)
 
     @property
     def row_weights(self) -> Array:
+        """Each row's number of subjects, times its sampling weight if there is one."""
         subjects = np.ones(len(self.rows)) if self.row_counts is None else self.row_counts
         design = self.sampling_design
         return subjects * design.weights if design.weighted else subjects
 
     @property
     def by_row(self) -> bool:
-        """Whether the rows hold more than their patterns do."""
+        """Whether the rows hold more than their patterns do: continuous values, or `readings`."""
         return bool(self.numbers) or self.readings is not None
 
     @cached_property
     def _starts(self) -> Array:
-        """Of each test among the levels of all."""
+        """The column of `readings` at which each test's levels start, and lastly the number of columns."""
         return np.cumsum([0, *self.sizes])
 
     @cached_property
     def _readings_by_pattern(self) -> Array:
+        """The weighted sums of `readings` over each pattern's rows, as (patterns, levels of all the tests)."""
         from scipy.sparse import csr_array
 
         rows = np.arange(len(self.rows))
@@ -87,7 +93,7 @@ class Study:
         return (csr_array((self.row_weights, (np.maximum(self.rows, 0), rows)), shape=shape) @ self.readings).toarray()
 
     def further(self, test: int) -> Array:
-        """Each pattern's `readings` of a test, by level."""
+        """The weighted counts of one test's `readings`, as (patterns, levels); zeros if there are none."""
         if self.readings is None:
             return np.zeros((len(self.counts), self.tests[test].size))
         return self._readings_by_pattern[:, self._starts[test] : self._starts[test + 1]]
@@ -98,6 +104,7 @@ class Study:
         return self.tested_in(None)
 
     def tested_in(self, group: int | None) -> Array:
+        """The weighted number of results of each test, repeats included, in one group or, with None, in all."""
         inside = np.ones(len(self.counts)) if group is None else self.group == group
         firsts = (self.counts * inside) @ (self.results != MISSING)
         if self.readings is None:
@@ -109,7 +116,10 @@ class Study:
         return sampling_design(self.clusters, self.survey)
 
     def by_pattern(self, values: Array | None) -> Array:
-        """The sums of the rows' values, which are 0 for a row in no pattern."""
+        """The sum of the rows' values in each pattern, or with None the number of rows.
+
+        A row in no pattern is added to the first, so its value must be 0.
+        """
         return np.bincount(np.maximum(self.rows, 0), values, len(self.counts)).astype(float)
 
     @cached_property
@@ -118,26 +128,30 @@ class Study:
 
     @property
     def unweighted(self) -> "Study":
+        """This study without its survey design, so that each subject counts once."""
         return self if self.survey is None else replace(self, counts=self._unweighted_counts, survey=None)
 
     @cached_property
     def squares(self) -> Array:
-        """Each pattern's sum of squared weights."""
+        """Each pattern's sum of its subjects' squared sampling weights, as Kish's effective sample size needs."""
         design = self.sampling_design
         return self.by_pattern(self.row_weights * design.weights) if design.weighted else self.counts
 
     def having(self, test: int, code: int = EXACT) -> Array:
-        """Which rows have subjects with this kind of cell."""
+        """Which rows have subjects and this code for a test: for a continuous one, EXACT, BELOW or ABOVE."""
         return (self.results[:, test] == code)[self.rows] & (self.row_weights > 0)
 
     def distinct(self, test: int, code: int = EXACT) -> tuple[Array, Array]:
-        """A measurement's different numbers in such cells, and the subjects with each."""
+        """A continuous test's sorted distinct values in the cells with this code, and the weighted count of each."""
         rows = self.having(test, code)
         numbers, places = np.unique(self.numbers[test][rows], return_inverse=True)
         return numbers, np.bincount(places, self.row_weights[rows])
 
     def log_jacobians(self) -> Array:
-        """For each row, what turns the log-density of the standardised measurements into that of the user's."""
+        """Each row's log-Jacobian of standardisation, summed over its exact values of continuous tests.
+
+        Adding it to the log-density of the standardised values gives the log-density in the user's units.
+        """
         slopes = np.zeros(len(self.rows))
         for test, coding in self.measurements.items():
             exact = self.having(test)
@@ -146,11 +160,11 @@ class Study:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """Their sum over the subjects."""
+        """The weighted sum of `log_jacobians` over the subjects."""
         return float(self.row_weights @ self.log_jacobians()) if self.numbers else 0.0
 
     def standardised(self, rows: Array | slice = slice(None)) -> Array:
-        """These rows' numbers, as (tests up to the last measurement, rows), with 0 where there is none."""
+        """These rows' standardised values, as (tests up to the last continuous one, rows), with 0 for no value."""
         values = np.zeros((max(self.numbers) + 1, len(self.rows[rows])))
         for test, coding in self.measurements.items():
             values[test] = coding.units.standardised(self.numbers[test][rows])
@@ -163,6 +177,7 @@ class Study:
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """Each test's number of levels."""
         return tuple(test.size for test in self.tests)
 
     @property
@@ -186,14 +201,16 @@ class Study:
         return ["healthy", "diseased"] if self.states == 2 else [f"in state {state}" for state in range(self.states)]
 
     def describe(self, results: Sequence[int], group: int) -> str:
+        """A pattern of result codes in words, as in "psa=0, dre=blank", with its group if there are groups."""
         labels = [test.labels[code] if code >= 0 else "blank" for test, code in zip(self.tests, results, strict=True)]
         words = describe(self.names, labels)
         return words if self.grouping is None else f"{words} in group {self.grouping.labels[group]!r}"
 
     def tally(self, tests: Sequence[int], status: Array | None = None, group: int | None = None) -> Array:
-        """Subjects who have all these tests, by state (the unverified last) and results.
+        """The weighted counts of subjects who have all these tests, as (states + 1, levels of each test, ...).
 
-        Of one test, every reading counts.
+        The unverified come last. `status` replaces each pattern's state, and `group` limits the count to one group. If
+        there is only one test, its repeat readings count too.
         """
         status = self.status if status is None else status
         results = self.results[:, list(tests)]
@@ -209,7 +226,7 @@ class Study:
         return self.truth is not None and bool(table.matches(self.truth.name))
 
     def recode(self, table: Table) -> "Study":
-        """New rows under this study's codings. The truth may be left out."""
+        """A study of new rows, coded with this study's codings and groups. The table may lack the truth."""
         truth = self.truth if self.has_truth_in(table) else None
         status = None if truth is None else truth.read(table)
         if self.crowd:
@@ -236,12 +253,13 @@ class Study:
         return replace(study, numbers={test: coded[test][2] for test in self.measurements}, readings=readings)
 
     def recode_once(self, table: Table) -> "Study":
-        """The same, for a model that takes one result from each test."""
+        """As `recode`, but refusing repeat readings, for a model that takes one result from each test."""
         for name in filter(table.matches, self.names) if table.long else ():
             table.column(name)
         return self.recode(table)
 
     def _crowd_of(self, table: Table) -> Any:
+        """A new long table's results as sparse `readings`, in this study's columns. An absent test has none."""
         if table.long is None:
             raise DataError("A fit of so many tests predicts from a table in long form. Pass it as emdx.Long.")
         from scipy.sparse import csr_array
@@ -259,6 +277,7 @@ class Study:
 
 
 def _as_coded(coding: Coding) -> long_results.Read:
+    """A function that reads a table's column with this existing coding, in the form that `long_results` takes."""
     if isinstance(coding, Measurement):
         return lambda table, counts: (coding, *coding.measure(table, counts))
     return lambda table, counts: (coding, coding.read(table, counts))
@@ -273,7 +292,11 @@ def collapse(
     codes: Sequence[Array | None],
     counts: Array | None,
 ) -> Study:
-    """The `codes` are each test's and the truth's; or in a crowd, the truth's alone."""
+    """Collapse coded rows to a `Study` of their distinct patterns and counts.
+
+    `codes` has each row's codes for each test and lastly for the truth; or in a crowd, for the truth alone. None stands
+    for a column that is all MISSING.
+    """
     group = np.zeros(table.rows, np.int8) if grouping is None else grouping.encode(table, counts)
     filled = [np.full(table.rows, MISSING, np.int8) if column is None else column for column in codes]
     patterns, rows = unique_rows([group, *filled])

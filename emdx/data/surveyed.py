@@ -1,4 +1,4 @@
-"""Each row's place in a survey's design."""
+"""Each row's weight, stratum and cluster in a survey's design."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,14 +19,15 @@ from emdx.errors import DataError
 from emdx.survey import Survey
 
 _WIDEST = 1e12
+"""The greatest allowed ratio of the largest weight to the smallest positive one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Surveyed:
-    """Each row's `weights`, `strata` and `clusters`, which are None if every subject is one.
+    """Each row's sampling weight, stratum and cluster. `clusters` is None if subjects were drawn one by one.
 
-    `sizes` counts each stratum's clusters. It is of the whole sample, whoever is then left out, as are the
-    `weightless` subjects. A weight of 1 stands for `scale` in the user's.
+    `sizes` counts each stratum's primary sampling units, and `weightless` the subjects with a weight of 0. Both are of
+    the whole sample, whoever is later left out. `weights * scale` gives the user's weights.
     """
 
     weights: Array
@@ -38,6 +39,7 @@ class Surveyed:
 
     @classmethod
     def of(cls, table: Table, survey: Survey, counts: Array | None) -> "Surveyed":
+        """Read and check the design's columns. Clusters are nested in strata, so two strata may reuse a name."""
         peers.require_one("survey=")
         subjects = np.ones(table.rows) if counts is None else counts
         weights = np.ones(table.rows) if survey.weights is None else _weights(table, survey.weights, subjects)
@@ -47,6 +49,7 @@ class Surveyed:
         clusters, in_stratum = None, subjects
         if survey.cluster is not None:
             clusters = _combined([strata, identifiers(table, survey.cluster, counts, "Cluster", remedy)], subjects)
+            # The rows of a cluster sum to 1, so that the sums by stratum count clusters.
             in_stratum = subjects / np.bincount(clusters, subjects)[clusters]
         sizes = np.bincount(strata, in_stratum).round()
         _require_two(table, survey, strata, subjects, sizes)
@@ -54,18 +57,20 @@ class Surveyed:
 
     @property
     def df(self) -> int:
+        """The design's degrees of freedom: primary sampling units less strata."""
         return int((self.sizes - 1).sum())
 
     def taking(self, rows: Array) -> "Surveyed":
+        """The design of these rows only, with the whole sample's `sizes`."""
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, weights=self.weights[rows], strata=self.strata[rows], clusters=clusters)
 
     def counted(self, counts: Array | None) -> Array | None:
-        """Each row's subjects, but for those with no weight."""
+        """The rows' counts, with 0 wherever the weight is 0. None stands for one subject in every row."""
         return counts if self.weights.all() else (self.weights > 0) * (1.0 if counts is None else counts)
 
     def scaled(self, counts: Array | None) -> "Surveyed":
-        """To a mean of 1 over these subjects."""
+        """This design with its weights rescaled to a mean of 1 over the subjects that `counts` gives."""
         if not (largest := self.weights.max(initial=0)):
             raise DataError("Every subject's weight is 0. Check the column in Survey(weights=).")
         mean = float(np.average(self.weights / largest, weights=counts))
@@ -73,13 +78,14 @@ class Surveyed:
 
 
 def _combined(columns: list[Array], subjects: Array) -> Array:
-    """Numbered from 0. A row with no subject is given the first."""
+    """Each row's combination of the columns' codes, numbered from 0. A row with no subject is given 0."""
     codes = np.zeros(len(subjects), dtype=int)
     codes[subjects > 0] = unique_rows([column[subjects > 0] for column in columns])[1]
     return codes
 
 
 def _weights(table: Table, name: Any, subjects: Array) -> Array:
+    """Each row's sampling weight, checked to be finite and not negative. A row with no subject gets 0."""
     series, blanks = numeric_column(table, name), table.blanks(name, by_name=True)
     weights = np.where(subjects > 0, parsed(table, name, series, whole=False), 0)
     coded = np.isin(weights, [key for key in blanks if not isinstance(key, str)])
@@ -106,6 +112,7 @@ def _weights(table: Table, name: Any, subjects: Array) -> Array:
 
 
 def _require_two(table: Table, survey: Survey, strata: Array, subjects: Array, sizes: Array) -> None:
+    """Refuse a stratum with a single primary sampling unit, from which no variance can be estimated."""
     if not len(lonely := np.flatnonzero(sizes < 2)):
         return
     unit = "subject" if survey.cluster is None else "cluster"

@@ -20,7 +20,7 @@ MAX_COLUMNS = 10_000
 
 
 class Layout(NamedTuple):
-    """The columns of a table in long form, and the `tests` that it held."""
+    """The names of a long table's subject, test and result columns, and of the `tests` that it held."""
 
     subject: Any
     test: Any
@@ -30,7 +30,11 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """The rows of a `table` in long form: each one's subject, or MISSING if they were left out; and its test."""
+    """A `table` in long form, with each row's subject and test.
+
+    `subjects` holds row positions in the wide table, or MISSING for a subject who was left out. `tests` holds indices
+    into `layout.tests`.
+    """
 
     table: "Table"
     layout: Layout
@@ -43,10 +47,12 @@ class Results:
         return np.split(np.argsort(self.tests, kind="stable"), ends[:-1])
 
     def rows_of(self, test: int) -> Array:
+        """The positions of the long table's rows for this test, without those of subjects who were left out."""
         rows = self._by_test[test]
         return rows[self.subjects[rows] != MISSING]
 
     def taking(self, subjects: Array, total: int) -> "Results":
+        """These results with only these `subjects` of the `total`, renumbered from 0. The rest become MISSING."""
         places = np.full(total + 1, MISSING)
         places[subjects] = np.arange(len(subjects))
         return replace(self, subjects=places[self.subjects])
@@ -87,7 +93,10 @@ class Table:
         return positions
 
     def matches(self, name: Any) -> list[int]:
-        """The columns so named; failing that, those that differ only in case, spaces or Unicode form."""
+        """The positions of the columns with this name.
+
+        A single exact match wins. Otherwise they include names that differ only in case, spaces or Unicode form.
+        """
         exact = self._positions.get(name, []) if isinstance(name, Hashable) else []
         if len(exact) == 1:
             return list(exact)
@@ -96,6 +105,7 @@ class Table:
         ]
 
     def position(self, name: Any) -> int:
+        """The position of the one column with this name. It is an error if there is none, or more than one."""
         positions = self.matches(name)
         if not positions and self.long:
             raise DataError(
@@ -129,9 +139,10 @@ class Table:
         return self.value_labels.get(self.position(name), {})
 
     def blanks(self, name: Any, by_name: bool = False) -> frozenset[Label]:
-        """The user's own spellings of an empty cell in this column: `missing` is for all columns, or maps some.
+        """The keys that the user's `missing` declares to be empty in this column, and any codes with such labels.
 
-        A group takes only those given for it `by_name`, or the 9 that means "not done" would cost herd 9.
+        `missing` is for all columns, or maps some to their own values. With `by_name` only the mapping counts. Groups
+        are read so, or else a 9 that means "not done" would drop herd 9.
         """
         spellings = None if by_name and not isinstance(self.missing, Mapping) else self.missing
         if isinstance(spellings, Mapping):
@@ -144,11 +155,11 @@ class Table:
         return keys | {code for code, label in self.labels(name).items() if key_of(label) in keys}
 
     def is_long(self, name: Any) -> bool:
-        """Whether it is one of the tests of a table in long form."""
+        """Whether the named column is one of the tests of a table in long form."""
         return self.long is not None and self.position(name) < len(self.long.layout.tests)
 
     def taking(self, rows: Array) -> "Table":
-        """The rows at these positions, which messages still find where they were."""
+        """A table of the rows at these positions. Messages still locate each row where it was in the original."""
         return replace(
             self,
             rows=len(rows),
@@ -159,7 +170,7 @@ class Table:
         )
 
     def replacing(self, columns: Mapping[int, Any]) -> "Table":
-        """With other values in the columns at these positions."""
+        """A table with new values, and no value labels, in the columns at these positions. It has no `long` form."""
         return replace(
             self,
             fetch=lambda place: pd.Series(columns[place]) if place in columns else self.fetch(place),
@@ -168,7 +179,7 @@ class Table:
         )
 
     def locate(self, row: int) -> str:
-        """Where a user will find this row."""
+        """Words that tell a user where to find the row at this position, such as "row 12 of the file"."""
         if self.long and self.index is not None:
             return f"the rows of {self.long.layout.subject} {self.index[row]}"
         if self.lines is not None:

@@ -8,10 +8,12 @@ import pandas as pd
 from emdx.core.arrays import Array
 
 _DIRECT = 2**20
+"""The most possible keys that are given a slot each in an array. Beyond it, the keys are first ranked."""
 
 
 def unique_rows(columns: Sequence[Array]) -> tuple[Array, Array]:
     """The distinct rows in lexicographic order, and each row's place among them."""
+    # Each row becomes one mixed-radix integer below `size`, with the first column as its leading digit.
     key, size = np.zeros(len(columns[0]), dtype=np.int8), 1
     for column in columns:
         low = int(column.min())
@@ -25,6 +27,7 @@ def unique_rows(columns: Sequence[Array]) -> tuple[Array, Array]:
         key -= low
     if size > _DIRECT:
         key, size = _ranked(key)
+    # For each key, the index of some row that has it, or -1.
     witness = np.full(size, -1)
     witness[key] = np.arange(len(key))
     occurs = witness >= 0
@@ -33,9 +36,11 @@ def unique_rows(columns: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def _holding(size: int) -> np.dtype[np.signedinteger]:
+    """The smallest signed integer type that holds every value from -(size + 3) to size + 2."""
     return np.min_scalar_type(-size - 3)
 
 
 def _ranked(key: Array) -> tuple[Array, int]:
+    """Each key's rank from 0 among the distinct keys, and the number of distinct keys."""
     ranks, values = pd.factorize(key, sort=True)
     return ranks, len(values)

@@ -17,16 +17,24 @@ _NO_ANSWER = re.compile(
     r"declined|invalid|skipped|(do ?n.?t|does not) know|dk\b|ns/n[cr]|no (answer|response|data|sabe|contesta|consta)|"
     r"not (known|applicable|available|taken|(?!detected)\w+ed)|lost\b|sin datos?)"
 )
+"""Matches a label, such as "refused" or "don't know", that suggests a code for a missing value."""
 
 
 def shown(values: Sequence[Any], labels: Mapping[Label, str], named: Collection[Label]) -> list[Any]:
-    """Each value by its label, but for codes that the user `named`. If one could be either, it is the label."""
+    """The values with each code replaced by its label, except the codes that the user `named`.
+
+    A name that could be either a code or a label is taken as the label.
+    """
     codes = set(named) - {key_of(label) for label in labels.values()}
     return [value if key_of(value) in codes else labels.get(key_of(value), value) for value in values]
 
 
 def numeric_column(table: Table, name: Any) -> pd.Series:
-    """A column that is to be read as numbers: its codes, unless the labels are the numbers."""
+    """A column that is to be read as numbers: its codes, or its labels if some label is a number other than its code.
+
+    When the codes are used, one with a label such as NA becomes empty, and one with a label such as "refused" is an
+    error unless it is in `missing=`.
+    """
     series = table.column(name)
     labels = table.labels(name)
     if not labels:
@@ -47,6 +55,7 @@ def numeric_column(table: Table, name: Any) -> pd.Series:
 
 
 def _present(series: pd.Series, labels: Mapping[Label, str], blanks: Collection[Label]) -> dict[Label, str]:
+    """The label of each labelled code that occurs in the series and is not among the `blanks`, in order of code."""
     codes = sorted(map(key_of, series[series.isin(list(labels))].unique()), key=sort_key)
     return {code: labels[code] for code in codes if code not in blanks}
 
@@ -60,7 +69,7 @@ def category_order(table: Table, name: Any) -> tuple[list[Label], bool]:
 
 
 def note(table: Table, name: Any) -> tuple[str, ...]:
-    """What the codes of a column that is read as numbers stand for."""
+    """A note on what the codes stand for, in a column that is read as numbers; none if no code has a text label."""
     present = _present(table.column(name), table.labels(name), table.blanks(name)) if table.labels(name) else {}
     pairs = [f"{code} is {label!r}" for code, label in present.items() if isinstance(key_of(label), str)]
     return (f"Column {name} is read by its codes, of which {listing(pairs)}.",) if pairs else ()
