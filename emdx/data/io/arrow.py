@@ -29,11 +29,12 @@ def _is_polars(value: Any) -> bool:
 
 
 def is_column(values: Any) -> bool:
+    """Whether the values are an object of polars or pyarrow, and so are for `from_column`."""
     return _is_polars(values) or type(values).__module__.partition(".")[0] == "pyarrow"
 
 
 def from_column(values: Any, name: Any) -> pd.Series:
-    """An Arrow array or a polars series."""
+    """An Arrow array or a polars series as a pandas series, with any categories that it declares."""
     import pyarrow as pa
 
     if not _is_polars(values):
@@ -55,7 +56,10 @@ def from_column(values: Any, name: Any) -> pd.Series:
 
 
 def to_series(column: Any, field: Any) -> pd.Series:
-    """Text becomes categories inside Arrow, so that no Python object is made for each row."""
+    """An Arrow chunked array as a pandas series, with its declared categories in order, or else marked UNDECLARED.
+
+    Text becomes categories inside Arrow, so that no Python object is made for each row.
+    """
     import pyarrow as pa
 
     try:
@@ -75,7 +79,10 @@ def to_series(column: Any, field: Any) -> pd.Series:
 
 
 def _in_sorted_order(series: pd.Series) -> pd.Series:
-    """A polars Categorical declares categories. Their order is that of the rows, which says nothing."""
+    """The series as declared categories in sorted order.
+
+    A polars Categorical declares categories, but their order is that of the rows, which says nothing.
+    """
     series = series.astype("category")
     series = series.cat.reorder_categories(sorted(series.cat.categories, key=lambda level: sort_key(key_of(level))))
     series.attrs.pop(UNDECLARED, None)
@@ -83,6 +90,7 @@ def _in_sorted_order(series: pd.Series) -> pd.Series:
 
 
 def _plain(column: Any) -> Any:
+    """The column with any dictionary decoded, string views as large strings, and booleans with nulls as int8."""
     import pyarrow as pa
 
     kind = column.type
@@ -113,7 +121,7 @@ def _declared_order(column: Any, metadata: Mapping[bytes, bytes]) -> list[Any] |
 
 
 def _enum_values(packed: bytes) -> list[str]:
-    """polars writes each value after its length, as in b"3;low4;high"."""
+    """The categories of a polars Enum, from metadata that has each after its length, as in b"3;low4;high"."""
     values = []
     while packed:
         length, _, rest = packed.partition(b";")

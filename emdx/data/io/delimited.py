@@ -21,12 +21,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""Byte order marks. UTF-32 comes first, since its little-endian mark starts with that of UTF-16."""
 _DELIMITERS = ",;\t|"
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
+    """Delimited text as a table. The `wanted` column names help to find its delimiter and header."""
     text, guessed = _decode(content, file)
+    # A byte order mark, and the end-of-file character of DOS.
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     if "\x00" in text and len(_CONTROLS.findall(text[:4096].rstrip("\x00"))) > 2:
         raise DataError(
@@ -43,7 +46,7 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
 
 @contextmanager
 def _long_cells() -> Iterator[None]:
-    """The limit on a cell's length belongs to the whole process, so it is put back."""
+    """Lift the csv module's limit on a cell's length, and then restore it, since it belongs to the whole process."""
     usual = csv.field_size_limit(2**31 - 1)
     try:
         yield
@@ -70,6 +73,7 @@ def _decode(content: bytes, file: File) -> tuple[str, str | None]:
 
 
 def _guess(content: bytes) -> str:
+    """The likeliest encoding of content that is not valid UTF-8. That is still UTF-8 if few bytes are astray."""
     from charset_normalizer import from_bytes
 
     # A stray byte in one note must not garble the accents of every other column.
@@ -83,7 +87,11 @@ def _guess(content: bytes) -> str:
 
 
 def _suitability(text: str, delimiter: str, wanted: Sequence[Any]) -> tuple[int, int, int]:
-    """The wanted columns that it finds, the rows that it cuts as it does the header, and into how many cells."""
+    """A key by which to rank delimiters, of which the greatest is best.
+
+    It holds the number of wanted names in the header, the number of early rows with as many cells as the header (if
+    that is over 1), and the header's number of cells.
+    """
     try:
         rows = [
             row for row in islice(_reader(io.StringIO(text, newline=""), delimiter), grid.LOOKAHEAD) if grid.filled(row)
@@ -99,6 +107,7 @@ def _reader(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _records(text: str, delimiter: str, file: File) -> Iterator[tuple[int, list[str]]]:
+    """Each row's number, from 1, and its cells. A quote that is left open is refused."""
     ended, line, quoted = False, 0, '"' in text
 
     def lines() -> Iterator[str]:

@@ -10,6 +10,7 @@ from emdx.source import File
 
 @contextmanager
 def reading(file: File, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    """Turn a library's failure to read this `kind` of file into a DataError. `errors` are further types to catch."""
     expected: tuple[type[Exception], ...] = (ValueError, OSError, struct.error, *errors)
     try:
         yield

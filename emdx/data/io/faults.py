@@ -9,7 +9,10 @@ from emdx.errors import DataError
 
 
 class Fault(NamedTuple):
-    """`row` and `column` count from 0. `error` is None for a formula with no stored result."""
+    """A workbook cell that holds an error, such as #N/A, or a formula with no stored result.
+
+    `row` and `column` count from 0. `error` is the error's text, or None for such a formula.
+    """
 
     row: int
     column: int
@@ -17,6 +20,7 @@ class Fault(NamedTuple):
 
     @property
     def address(self) -> str:
+        """The cell's address as a spreadsheet shows it, such as B7."""
         letters, left = "", self.column + 1
         while left:
             left, letter = divmod(left - 1, 26)
@@ -25,7 +29,10 @@ class Fault(NamedTuple):
 
 
 def refuse_faults(name: Any, faults: Sequence[Fault], blanks: Collection[Label]) -> None:
-    """Taken as empty, such a cell would turn a verified subject into an unverified one."""
+    """Refuse a column with a faulty cell, unless its error is among the `blanks` that the user declared.
+
+    Taken as empty, such a cell would turn a verified subject into an unverified one.
+    """
     allowed = {error for error in {fault.error for fault in faults} if error and key_of(error) in blanks}
     if not (faults := [fault for fault in faults if fault.error not in allowed]):
         return

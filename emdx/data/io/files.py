@@ -22,7 +22,10 @@ _SIGNATURES = {
 
 
 def read_file(file: File, wanted: Sequence[Any]) -> Table:
-    """`wanted` are columns that the table should have. They help to find its sheet, header and delimiter."""
+    """A file, a folder of Parquet files or standard input ("-") as a table.
+
+    `wanted` are columns that the table should have. They help to find its sheet, header and delimiter.
+    """
     path = Path(file.path).expanduser()
     try:
         if file.path == "-":
@@ -68,6 +71,7 @@ def _kind(content: bytes) -> str:
 
 
 def _within_limit(stream: Any, file: File) -> bytes:
+    """All the stream's bytes. More than MAX_BYTES are refused."""
     pieces, size = [], 0
     while piece := stream.read(2**24):
         pieces.append(piece)
@@ -83,6 +87,7 @@ def _too_large(file: File) -> DataError:
 
 
 def _refuse_options(file: File, kind: str) -> None:
+    """Refuse a sheet, encoding or footer that was given for a kind of file that has no use for it."""
     refuse_unused(
         f"on {file.name}, which is a {kind} file",
         sheet=kind != "workbook" and file.sheet is not None,

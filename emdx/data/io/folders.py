@@ -39,6 +39,7 @@ def data_files(folder: Path, file: File) -> list[Path]:
 
 
 def _walk(folder: Path, file: File, visited: set[Path]) -> Iterator[Path]:
+    """The files under a folder, depth first in sorted order, without markers. A path reached twice is refused."""
     _refuse_managed(folder, file)
     for path in sorted(folder.iterdir()):
         if _MARKERS.fullmatch(path.name):
@@ -50,7 +51,10 @@ def _walk(folder: Path, file: File, visited: set[Path]) -> Iterator[Path]:
 
 
 def _refuse_managed(folder: Path, file: File) -> None:
-    """Such a table keeps old versions of its files, and only its log says which are current."""
+    """Refuse the folder of a Delta, Hudi, Iceberg or Spark streaming table.
+
+    Such a table keeps old versions of its files, and only its log says which are current.
+    """
     kinds = [kind for log, kind in _LOGS.items() if os.path.isdir(folder / log)]
     if os.path.isdir(folder / "metadata") and any((folder / "metadata").glob("*.metadata.json*")):
         kinds.append("Iceberg")

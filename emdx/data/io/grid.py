@@ -17,6 +17,7 @@ from emdx.errors import DataError
 from emdx.source import File
 
 LOOKAHEAD = 60
+"""About how many of the first rows are searched for the header."""
 Record = tuple[int, Sequence[str]]
 _TOTAL = re.compile(r"(grand |gran )?(total(s|es)?|suma?)( general)?:?")
 
@@ -26,11 +27,16 @@ def filled(row: Sequence[str]) -> bool:
 
 
 def matches(row: Sequence[str], wanted: Sequence[Any]) -> int:
+    """How many of the wanted names are among the row's cells, compared after `fold`."""
     return len({fold(str(name)) for name in wanted}.intersection(map(fold, row)))
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
-    """The first row with the most wanted names and, among those, about the most cells."""
+    """The index of the header among these rows.
+
+    Of the rows with the most wanted names, it is the first with at least 70% as many filled cells as the fullest, and
+    at least two if the fullest has two.
+    """
     matched_by_row = [matches(row, wanted) for row in rows]
     cells = [
         sum(bool(cell.strip()) for cell in row) if matched == max(matched_by_row) else -1
@@ -40,7 +46,11 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
 
 
 def _header_unless_data(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) -> int:
-    """In long form a test's name is in rows of data, each of which has that one name alone."""
+    """The index of the header: the row that the wanted names point to, unless that seems to be a row of data.
+
+    In long form a test's name is in rows of data, each of which has that one name alone. The header is then the row
+    that is found with no wanted names.
+    """
     header, plain = find_header(rows, wanted), find_header(rows, [])
     if header <= plain or matches(rows[header], wanted) > 1 or not all(cell.strip() for cell in rows[plain]):
         return header
@@ -49,7 +59,10 @@ def _header_unless_data(rows: Sequence[Sequence[str]], wanted: Sequence[Any]) ->
 
 
 def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], faults: Iterable[Fault] = ()) -> Table:
-    """Each record is a row's number, from 1, and its cells."""
+    """The table of text below the header, without empty rows, unnamed columns or the footer.
+
+    Each record is a row's number, from 1, and its cells. Only the `faults` within the table are kept.
+    """
     records = (record for record in records if filled(record[1]))
     start = list(islice(records, 1))
     check_columns(len(start[0][1]) if start else 0, file.name)
@@ -88,7 +101,7 @@ def table_of(records: Iterable[Record], file: File, wanted: Sequence[Any], fault
 
 
 def _without_footer(records: Iterable[Record], waiting: deque[Record], file: File) -> Iterator[Record]:
-    """The footer is what is left `waiting` at the end."""
+    """All but the last `file.footer` records, which are left in `waiting`. A last row of totals is refused."""
     before: deque[Sequence[str]] = deque(maxlen=500)
     for record in records:
         waiting.append(record)
@@ -108,6 +121,7 @@ def _without_footer(records: Iterable[Record], waiting: deque[Record], file: Fil
 
 
 def _as_footer(rows: int) -> str:
+    """The advice, for a message, to leave out this many rows as a footer."""
     return f"leave it out with --footer {rows}, or emdx.File(path, footer={rows})"
 
 
@@ -116,7 +130,10 @@ def is_total(cell: Any) -> bool:
 
 
 def _mended(line: int, row: Sequence[str], width: int, named: int, file: File) -> Sequence[str]:
-    """A row may differ from the header only by empty cells beyond its last name."""
+    """The row padded or cut to the header's `width`.
+
+    A row may differ from the header only by empty cells beyond the first `named`, where the header's names end.
+    """
     if len(row) < named or filled(row[named:]):
         raise DataError(
             f"Row {line} of {file.name} has {len(row)} cells, and the header {named}, so emdx cannot tell which column "

@@ -53,6 +53,7 @@ def read_spss(content: bytes, file: File) -> Table:
 def _table(
     names: list[str], rows: int, column: Callable[[str], pd.Series], labels: Sequence[Mapping[Any, str]], file: File
 ) -> Table:
+    """A table that fetches each column once, by `column`. `labels` has each column's value labels, by code."""
     check_columns(len(names), file.name)
     by_position = {
         position: {key_of(code): label for code, label in of_column.items() if label.strip()}

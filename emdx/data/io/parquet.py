@@ -21,6 +21,7 @@ from emdx.errors import DataError
 from emdx.source import File
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+"""An integer with no leading zero, and short enough for int64."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def _opened(source: Path | bytes) -> Any:
 
 
 def read(source: Path | bytes, file: File) -> Table:
+    """A Parquet file, its bytes, or a folder of such files as one table. Hive partition keys become columns."""
     with reading(file, "Parquet", pa.ArrowException):
         if isinstance(source, Path) and source.is_dir():
             parts = [_in_folder(path, source, file) for path in folders.data_files(source, file)]
@@ -70,6 +72,7 @@ def read(source: Path | bytes, file: File) -> Table:
 
 
 def _in_folder(path: Path, folder: Path, file: File) -> _Part:
+    """One file of a folder as a part, with its partition keys. A file that is not Parquet is refused."""
     name = repr(path.relative_to(folder).as_posix())
     try:
         if not path.is_file():
@@ -83,7 +86,10 @@ def _in_folder(path: Path, folder: Path, file: File) -> _Part:
 
 
 def _by_polars(source: Path | bytes, file: File, error: Exception) -> Table:
-    """Arrow opens no file that has a 128-bit column, even for the sake of its other columns."""
+    """The file as a table, read whole by polars after Arrow failed with this `error`.
+
+    Arrow opens no file that has a 128-bit column, even for the sake of its other columns.
+    """
     try:
         import polars as pl
     except ImportError:
@@ -94,6 +100,7 @@ def _by_polars(source: Path | bytes, file: File, error: Exception) -> Table:
 
 
 def _column(parts: Sequence[_Part], name: str, file: File) -> pd.Series:
+    """One column of all the parts, end to end, from the files themselves or else from their partition keys."""
     stored = [part for part in parts if name in part.schema.names]
     if lacking := [part.name for part in parts if name not in part.schema.names and name not in part.keys]:
         raise DataError(f"In {file.name}, {lacking[0]} has no column {name!r}. Give every file the columns you use.")
@@ -113,6 +120,10 @@ def _column(parts: Sequence[_Part], name: str, file: File) -> pd.Series:
 
 
 def _joined(pieces: list[Any], name: str, file: File) -> Any:
+    """The files' pieces of a column as one chunked array, promoted to a common type.
+
+    A piece that is all null has no say in the type, unless every piece is.
+    """
     typed = [piece for piece in pieces if piece.null_count < len(piece)] or pieces[:1]
     kinds = {piece.type for piece in typed}
     if len(kinds) > 1 and all(pa.types.is_dictionary(kind) for kind in kinds):
@@ -134,6 +145,7 @@ def _joined(pieces: list[Any], name: str, file: File) -> Any:
 
 
 def _from_keys(parts: Sequence[_Part], name: str) -> pd.Series:
+    """A column in which each row has its file's partition key: as integers if every key is one, or else as text."""
     keys: list[Any] = [part.keys[name] for part in parts]
     if all(key is None or _WHOLE.fullmatch(key) for key in keys):
         keys = [key and int(key) for key in keys]
@@ -142,6 +154,9 @@ def _from_keys(parts: Sequence[_Part], name: str) -> pd.Series:
 
 
 def _was_categorical(schema: Any, name: str) -> bool:
-    """Parquet keeps the dictionary of text alone, but pandas notes which numbers were categories."""
+    """Whether the metadata that pandas wrote says that this column was categorical.
+
+    Parquet itself keeps the dictionary of text alone, and not that of numbers.
+    """
     columns = json.loads((schema.metadata or {}).get(b"pandas", b"{}")).get("columns", [])
     return any(column.get("name") == name and column.get("pandas_type") == "categorical" for column in columns)

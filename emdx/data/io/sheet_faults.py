@@ -12,17 +12,19 @@ from xml.parsers import expat
 from emdx.data.io.faults import Fault
 
 _SUSPECT = re.compile(rb"""t\s*=\s*["']e["']|<(?:\w+:)?f[\s>/]""")
+"""Matches an error cell or a formula in a sheet's XML. A sheet with neither need not be parsed."""
 _XLWT_SIGNATURE = b"\x5c\x00\x70\x00None"
+"""The start of the record in which xlwt writes "None" as the name of the user who saved the file."""
 _ADDRESS = re.compile(r"\$?([A-Za-z]+)\$?(\d+)")
 
 
 def column_number(letters: str) -> int:
-    """From 1, for A."""
+    """The number of a spreadsheet column from its letters: A is 1, and AA is 27."""
     return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters.upper()[::-1]))
 
 
 def find(content: bytes, sheet: str) -> list[Fault] | None:
-    """None for a kind of workbook in which they cannot be seen."""
+    """The faulty cells of the named sheet; or None for a kind of workbook, such as .xlsb, that hides them."""
     if not content.startswith(b"PK"):
         return list(_in_xls(content, sheet))
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -48,7 +50,11 @@ def _elements(xml: bytes) -> list[tuple[str, dict[str, str]]]:
 
 
 class _Cells:
-    """One pass over a sheet's XML. A row or cell with no address follows the one before it."""
+    """One pass over a sheet's XML. A row or cell with no address follows the one before it.
+
+    `found` holds the certain faults, `zeros` the formulas whose stored result is 0, and `calculated` the columns in
+    which some formula has another result. In the XML, c is a cell, f its formula, and v or t its value.
+    """
 
     def __init__(self) -> None:
         self.row = self.column = -1
@@ -59,6 +65,7 @@ class _Cells:
         self.zeros: list[Fault] = []
 
     def faults(self, xml: bytes, uncalculated: bool) -> list[Fault]:
+        """The sheet's faults, by row and column. `uncalculated` says that the workbook asks to be recalculated."""
         parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self._text
@@ -99,6 +106,7 @@ class _Cells:
 
 
 def _in_xls(content: bytes, name: str) -> Iterator[Fault]:
+    """The faulty cells of the named sheet of an .xls workbook."""
     import xlrd
 
     try:

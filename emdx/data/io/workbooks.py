@@ -35,9 +35,11 @@ _UNSEEN = FitWarning(
     "one. Save it as .xlsx to have them checked.",
 )
 _CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
+"""Matches the opening tag of a cell that is not self-closing, and captures its column letters and row number."""
 
 
 def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
+    """One sheet of a workbook as a table, with its merged ranges filled and its faulty cells recorded."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -61,7 +63,10 @@ def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
 
 
 def _check_size(content: bytes, file: File) -> None:
-    """A small file can unpack to a huge one, and one far-off cell makes the reader lay out all before it."""
+    """Refuse an archive that is not a workbook, unpacks to too much, or has a sheet that spans too many cells.
+
+    A small file can unpack to a huge one, and one far-off cell makes the reader lay out all before it.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
             raise DataError(
