@@ -1,4 +1,4 @@
-"""What every fit with formulas keeps of them, so that it can lay out its own rows and any new ones."""
+"""The design matrices that a fit with formulas keeps, to build the columns of its own rows and of new ones."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,11 @@ from emdx.estimators.rows import Pieces
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CohortDesign:
-    """`designs` are by their keys in a block, and the `reader` gives the columns that they use."""
+    """A fit's design matrices, by their keys in a block of rows, and the `reader` of the variables that they use."""
 
     reader: Reader
     designs: dict[str, DesignMatrix]
 
     def design_columns(self, table: Table, frame: pd.DataFrame) -> dict[str, Pieces]:
+        """Each design matrix evaluated on `frame`, by its key, in chunks of rows."""
         return {key: design_chunks(design, frame, table) for key, design in self.designs.items()}

@@ -8,6 +8,7 @@ from emdx.errors import DataError, FitWarning
 
 MAX_PARAMETERS = 5_000
 MAX_OF_A_CROWD = 200_000
+"""The limit on parameters for a `crowd`, a study with too many tests to store densely."""
 _FEWEST_CASES = 3
 
 
@@ -31,7 +32,7 @@ def singular(advice: str) -> FitWarning:
 
 
 def few_cases(study: Study, enough: int, consequence: str) -> Iterator[FitWarning]:
-    """If some state has under `enough` verified subjects, in all or in a group."""
+    """Yield a warning if some state has under `enough` verified subjects, in all or in a group."""
     few = [
         f"{verified:,.0f} {name}"
         + ("" if group is None or study.grouping is None else f" in group {study.grouping.labels[group]!r}")
@@ -44,6 +45,7 @@ def few_cases(study: Study, enough: int, consequence: str) -> Iterator[FitWarnin
 
 
 def too_few_to_measure(study: Study) -> Iterator[FitWarning]:
+    """The `few_cases` warning, if a state has too few verified subjects to estimate a test's accuracy in it."""
     consequence = (
         "That is too few to say how a test does in that state, and no interval can make up for it. Verify more."
     )

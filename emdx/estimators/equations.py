@@ -20,6 +20,7 @@ from emdx.estimators.rows import Rows
 SEPARATED = 1e-7
 """A mean p (1 - p) below this, along some direction of a design, shows a coefficient on its way to infinity."""
 _FLAT = 1e-3
+"""The largest fall in the log-likelihood along a direction that still counts as flat."""
 _SHARED = " (in every state)"
 
 
@@ -33,7 +34,7 @@ class Terms:
 
     @classmethod
     def of(cls, *parts: DesignMatrix | Sequence[str]) -> "Terms":
-        """Plain names stand for columns that are left as they are."""
+        """The columns of several designs, side by side. Plain names stand for columns that are not standardised."""
         columns: list[tuple[str, float, float]] = []
         for part in parts:
             columns += (
@@ -54,15 +55,16 @@ class Terms:
         return matrix
 
     def original(self, design: Array) -> pd.DataFrame:
-        """A standardised design (columns, rows) as the user's."""
+        """A standardised design (columns, rows), intercept first, as a frame in the user's units."""
         return pd.DataFrame(design.T * [1, *self.scale] + [0, *self.centre], columns=self.labels)
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`index` holds the parameter of each term. `extra` adds terms that are one parameter minus another.
+    """One linear predictor of a model: its terms, and where its coefficients are in the parameter vector.
 
-    An outcome that was standardised has its `units`.
+    `index` holds the position of each term's parameter. Each of `extra` is (name, plus, minus), a further term whose
+    coefficient is theta[plus] - theta[minus]. An outcome that was standardised has its `units`.
     """
 
     name: str
@@ -72,13 +74,16 @@ class Equation:
     units: Units = field(default_factory=Units)
 
     def values(self, theta: Array) -> Array:
-        """The coefficients (terms, ...) at some parameters (..., parameters)."""
+        """The coefficients (terms, ...) in the user's units, at some parameters (..., parameters)."""
         values = self.rows(theta.shape[-1])[1] @ theta.T
         values[0] += self.units.centre
         return values
 
     def rows(self, size: int) -> tuple[list[str], Array]:
-        """The terms, and the matrix that gives their coefficients from all the parameters."""
+        """The terms' names, and the matrix (terms, size) that gives their coefficients from all `size` parameters.
+
+        The matrix leaves out the outcome's centre, which `values` adds to the intercept.
+        """
         matrix = np.zeros((len(self.index) + len(self.extra), size))
         matrix[: len(self.index), self.index] = self.terms.to_original() * self.units.scale
         for row, (_, plus, minus) in enumerate(self.extra, len(self.index)):
@@ -89,7 +94,11 @@ class Equation:
 def coefficients(
     equations: Sequence[Equation], theta: Array, covariance_factor: Array | None, separating: Array
 ) -> pd.DataFrame:
-    """`separating` has a column for each direction in which the parameters are heading for infinity."""
+    """A table of equation, term, estimate and std_error, in the user's units.
+
+    `separating` has a column for each direction in which the parameters are heading for infinity. A coefficient that
+    moves along one is reported as infinite, with no standard error.
+    """
     parts = []
     for equation in equations:
         terms, matrix = equation.rows(len(theta))
@@ -107,7 +116,7 @@ def coefficients(
 
 
 def coefficient_names(equations: Sequence[Equation]) -> dict[int, str]:
-    """By parameter. One that several equations share is named for the first."""
+    """Each parameter's name, "equation: term", by its position. A shared one is named for the first equation."""
     names: dict[int, str] = {}
     for equation in equations:
         for index, term in zip(equation.index.tolist(), equation.terms.labels, strict=True):
@@ -118,20 +127,26 @@ def coefficient_names(equations: Sequence[Equation]) -> dict[int, str]:
 
 
 def _involved(matrix: Array, directions: Array) -> Array:
+    """Whether each row of `matrix` has a cosine over 0.01 with the span of the orthonormal `directions`."""
     unit = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
     return np.linalg.norm(unit @ directions, axis=1) > 1e-2
 
 
 def well_determined(information: Array, subjects: float) -> bool:
+    """Whether the information's least eigenvalue, per subject, is high enough to rule out separation."""
     return not len(information) or bool(np.linalg.eigvalsh(information)[0] > 100 * SEPARATED * subjects)
 
 
 def separating_directions(
     theta: Array, information: Array, subjects: float, at_zero: Callable[[], Array], fall: Callable[[Array], float]
 ) -> Array:
-    """Unit directions in which the fitted chances are all 0 or 1, found against the information at zero.
+    """An orthonormal basis (parameters, directions) of the directions of separation, with no columns if there is none.
 
-    A few far-out rows make a finite coefficient look so too. But then the log-likelihood will `fall` on a further step.
+    Along these the fitted probabilities are all 0 or 1. The candidates are the generalised eigenvectors of
+    `information`, against the information `at_zero` coefficients, whose eigenvalues are below `SEPARATED`.
+
+    A few far-out rows make a finite coefficient look so too, but then the log-likelihood falls on a further step.
+    `fall(step)` measures that fall from `theta`, and candidates are dropped until it is at most `_FLAT`.
     """
     none = np.zeros((len(information), 0))
     if well_determined(information, subjects):
@@ -141,13 +156,14 @@ def separating_directions(
     values, vectors = np.linalg.eigh(whitening.T @ information @ whitening)
     for count in range((values < SEPARATED).sum(), 0, -1):
         directions = whitening @ vectors[:, :count]
+        # The step triples theta's component along these directions.
         if not fall(2 * directions @ (directions.T @ metric @ theta)) > _FLAT:
             return np.linalg.qr(directions)[0]
     return none
 
 
 def separating_terms(equations: Sequence[Equation], separating: Array) -> dict[str, list[str]]:
-    """By equation. The intercept is named only when it is alone."""
+    """The terms whose coefficients are heading for infinity, by equation. The intercept is named only when alone."""
     by_equation = {}
     for equation in equations:
         terms, matrix = equation.rows(len(separating))
@@ -157,6 +173,7 @@ def separating_terms(equations: Sequence[Equation], separating: Array) -> dict[s
 
 
 def separation(terms: dict[str, list[str]]) -> Iterator[FitWarning]:
+    """Yield a warning that names the terms from `separating_terms`, if there are any."""
     if terms:
         yield FitWarning(
             "separation",

@@ -136,15 +136,17 @@ _WHY_NO_MAXIMUM = (
 
 
 def _plain(leaf: jax.Array) -> Any:
+    """A JAX array as a NumPy array, or as a scalar if it has no axes."""
     return np.array(leaf)[()]
 
 
 def _is_maximum(derivatives: information.Louis) -> bool:
-    """Whether the top is within a thousandth of a standard error."""
+    """Whether the estimate is within a thousandth of a standard error of a maximum, by the Newton decrement."""
     return bool(at_maximum(derivatives.gradient, -derivatives.hessian, most_decrement=1e-6)[0])
 
 
 def _names(start: Any) -> list[str]:
+    """A name for each flattened parameter, such as "params['mean'][0]"."""
     return [
         f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
         for path, leaf in jax.tree.leaves_with_path(start)
@@ -155,10 +157,12 @@ def _names(start: Any) -> list[str]:
 def _problem(
     log_joint: Callable[..., Any], m_step: Callable[..., Any] | None, start: Any, data: Any, weights: Any
 ) -> Problem:
+    """The user's functions and data as a `Problem` in the flattened parameters, after checks of their shapes."""
     flat, unravel = ravel_pytree(start)
     if not len(flat) or not np.isfinite(flat).all():
         raise DataError(f"start must hold at least one parameter, and only finite numbers. Got {start!r}.")
     leaves, structure = jax.tree.flatten(data)
+    # Numeric arrays become arguments of the traced functions, and the other leaves are closed over.
     arrays = {i: _double(leaf) for i, leaf in enumerate(leaves) if _is_numeric_array(leaf)}
     others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
 
@@ -189,11 +193,15 @@ def _is_numeric_array(leaf: Any) -> bool:
 
 
 def _double(leaf: Any) -> Array:
+    """A leaf as a NumPy array, with floats in double precision and other types unchanged."""
     return np.asarray(leaf, dtype=float if leaf.dtype.kind == "f" else None)
 
 
 def _traced(function: Callable[..., jax.Array], *arguments: Any) -> tuple[Any, Hashable]:
-    """The result's shape, and all that the function computes: a global that it reads may have changed since."""
+    """Trace a JAX function. Return its result's shape, and a hashable fingerprint of its program and constants.
+
+    The function alone would not identify what it computes, since a global that it reads may have changed.
+    """
     try:
         program, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -205,6 +213,7 @@ def _traced(function: Callable[..., jax.Array], *arguments: Any) -> tuple[Any, H
 
 
 def _weights(weights: Any, rows: int) -> Array:
+    """The rows' weights, checked; all 1 if none were given."""
     counts = np.ones(rows) if weights is None else np.asarray(weights, dtype=float)
     if counts.shape != (rows,):
         raise DataError(f"weights has shape {counts.shape}, but log_joint gives {rows} rows. Give one for each.")

@@ -34,7 +34,7 @@ Pieces = Iterable[Array]
 
 
 def by_pattern(study: Study, values: Array) -> Iterator[Array]:
-    """Each row's value, given each pattern's (..., patterns)."""
+    """Each row's value (..., rows) in chunks of rows, given each pattern's (..., patterns)."""
     if not values.any():
         return iter([np.broadcast_to(values[..., :1], (*values.shape[:-1], len(study.rows)))])
     return (np.take(values, study.rows[part], axis=-1) for part in chunks(len(study.rows), 1, CHUNK))
@@ -42,7 +42,10 @@ def by_pattern(study: Study, values: Array) -> Iterator[Array]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """This process's `size` rows, in NumPy. `subjects` counts those of all `processes`."""
+    """Subject-level data, laid out in blocks of equal width for the engine, with their sampling design.
+
+    `blocks` holds this process's `size` rows, in NumPy. `subjects` counts those of all `processes`.
+    """
 
     blocks: Blocks
     size: int
@@ -67,7 +70,11 @@ class Rows:
         cost: int,
         control: Control,
     ) -> "Rows":
-        """`cost` is the numbers that one row takes in the most demanding pass."""
+        """A study's rows with these `columns`, laid out for the model's backend and devices.
+
+        `shared` holds what is the same for every row. `cost` is how many numbers one row takes in the most demanding
+        pass.
+        """
         size = len(study.rows)
         if model.backend == JAX:
             from emdx.engine.compute import devices
@@ -92,7 +99,7 @@ class Rows:
     def loose(
         cls, columns: Mapping[str, Pieces], size: int, shared: Mapping[str, Any], weights: Array | None = None
     ) -> "Rows":
-        """Rows to predict for, which stay with this process."""
+        """Rows to predict for, which belong to no study and stay with this process."""
         width = 64 if size <= 64 else 1024
         shape = -(-size // width), width
         blocks = Blocks(
@@ -108,10 +115,14 @@ class Rows:
         return {}
 
     def sharing(self, shared: Mapping[str, Any]) -> "Rows":
+        """The same rows with these `shared` values, reusing the columns that are on the devices already."""
         return self._with_blocks(self.blocks.sharing(shared), self._placed)
 
     def with_column(self, name: str, column: Array) -> "Rows":
-        """The new column leaves the devices with the new rows."""
+        """The same rows with a column added or replaced, which is already laid out in blocks.
+
+        The new rows reuse what is on the devices. What they place there themselves is freed along with them.
+        """
         blocks = replace(self.blocks, rows=self.blocks.rows | {name: column})
         return self._with_blocks(blocks, ChainMap({}, self._placed))
 
@@ -125,11 +136,15 @@ class Rows:
         return self.blocks.weights.ravel()[: self.size]
 
     def column(self, name: str) -> Array:
+        """A column (..., rows), joined across the blocks and without their padding."""
         stored = self.blocks.rows[name]
         return np.moveaxis(stored, 0, -2).reshape(*stored.shape[1:-1], self.blocks.weights.size)[..., : self.size]
 
     def problem(self, model: Model) -> Problem:
-        """With the rows on their devices; or on the CPU, if the fit has since moved to another machine."""
+        """The engine's `Problem` for a model on these rows.
+
+        The rows are put on their devices; or on the CPU, if the fit has since moved to another machine.
+        """
         if self.devices and self.processes != peers.count():
             raise DataError(
                 f"This needs all the rows again, and they are spread over {self.processes} processes. Ask for it "
@@ -149,6 +164,7 @@ class Rows:
         return self.blocks
 
     def resampled(self, model: Model, replicates: int, rng: np.random.Generator) -> Iterator[Problem]:
+        """Batches of bootstrap samples, each a `Problem` whose `replicates` are the rows' resampled weights."""
         if self.processes > 1:
             raise DataError("The bootstrap needs all the rows in one process. Use interval='logit'.")
         for counts in self.sampling.bootstrap(replicates, rng, max(self.sampling.cost, 2**15)):
@@ -159,7 +175,10 @@ class Rows:
         return choice.of_rows(self.weights, self.clusters, self.survey)
 
     def effective_clusters(self, states: int, groups: Collection[int | None]) -> Array:
-        """Of the verified in each state, in these groups; None stands for all."""
+        """The effective number of clusters among the verified of each state, in these groups; None stands for all.
+
+        It is infinite for independent subjects.
+        """
         if self.sampling.has_likelihood:
             return np.full(states, np.inf)
         chosen = self.column("status") == np.arange(states)[:, None]
@@ -168,10 +187,11 @@ class Rows:
         return self.sampling.effective_clusters(chosen)
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
+        """The meat of the sandwich: the covariance of the estimating functions' totals under the sampling design."""
         return self.sampling.meat(problem, terms, *arguments)
 
     def each(self, function: Callable[..., Any], model: Model, theta: Array, fitted: "Rows | None" = None) -> Array:
-        """`function(model, theta, block)`, which is (..., rows), for all the rows.
+        """The values (..., rows) of `function(model, theta, block)` over all the rows, for a batch of one `theta`.
 
         Runs of blocks take turns on this process's devices, or on those of the `fitted` rows.
         """
@@ -193,6 +213,7 @@ class Rows:
 
 
 def _side_by_side(call: tuple[Callable[..., Any], Model], theta: Tensor, blocks: Blocks) -> Tensor:
+    """A function's values on each block, joined along the last axis, which is the rows'."""
     (function, model), xp = call, namespace(theta)
     (values,) = stacked(lambda index: (function(model, theta, blocks.block(index)),), xp.arange(len(blocks.weights)))
     return flattened(xp.moveaxis(values, 0, -2), 2)
