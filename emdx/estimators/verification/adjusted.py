@@ -47,11 +47,15 @@ if TYPE_CHECKING:
 
 _COMPARE = "Compare method='fi', which uses no weights, and so takes no propensity= or probability=."
 _COLUMN_SUFFIX = re.compile(r"\[[^]]*\](?=:|$)")
+"""The brackets that tell one column of a term from another, such as "[T.b]" in "C(site)[T.b]"."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """The arguments of `fit_verification` that concern covariates. On `complete` data no model is needed."""
+    """The arguments of `fit_verification` that concern covariates, with method= as `name`.
+
+    `fit_roc` adds its `scores`, and sets `complete` when everyone was verified and no regression is needed.
+    """
 
     name: str
     covariates: Any
@@ -76,6 +80,11 @@ class Method:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """What `solve` returns: the estimate, the `totals` of the last pass over the rows, and how it was fitted.
+
+    `separating` has a column for each direction in which the coefficients are heading for infinity.
+    """
+
     estimate: AdjustedEstimate
     totals: PassTotals
     engine: str
@@ -84,6 +93,10 @@ class Solution:
 
 
 def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, control: Control) -> Solution:
+    """Fit the model's regressions, look for separation, and return the estimate with its sandwich covariance.
+
+    If statsmodels gives no usable fit, emdx's own Newton's method takes over.
+    """
     problem = rows.problem(model)
     theta = np.zeros((1, model.space.size))
     steps = np.zeros(1)
@@ -122,6 +135,7 @@ def solve(design: AdjustedDesign, model: Adjustment, rows: Rows, engine: str, co
 
 
 def fit_adjusted(table: Table, study: Study, method: Method, control: Control, warnings: list[FitWarning]) -> Fit:
+    """The covariate-adjusted fit by `method`, carrying the caller's `warnings` before its own."""
     formulas = {"covariates": method.covariates, "propensity": method.propensity}
     with progress("Fitting", control.progress):
         with peers.together():
@@ -168,11 +182,13 @@ def fit_adjusted(table: Table, study: Study, method: Method, control: Control, w
 
 
 def _backend(method: Method, control: Control, rows: int) -> str:
+    """The array backend: JAX if engine="jax" was asked for and `control` names none, or else the usual choice."""
     named = method.engine == JAX and control.backend == "auto"
     return JAX if named else backends.choose(control, rows)
 
 
 def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> Iterator[FitWarning]:
+    """Yield a warning for each of covariates= and propensity= that was given but enters no regression."""
     used = {key for regression in model.logits for key in regression.designs}
     for argument, key in (("covariates", "x"), ("propensity", "z")):
         if formulas[argument] is not None and key not in used:
@@ -185,6 +201,11 @@ def _unused(formulas: Mapping[str, Any], method: Method, model: Adjustment) -> I
 
 
 def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> Iterator[FitWarning]:
+    """Yield the warnings of non-convergence, separation, extreme weights, and empty or negative cells.
+
+    It raises `DataError` if separation leaves some subjects with no probability of being verified, so that positivity
+    fails.
+    """
     estimate, study = solution.estimate, design.study
     if not converged:
         yield not_converged(f"Newton's method had not settled after {solution.steps} steps. Try a simpler formula")
@@ -202,6 +223,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
     if study.verified == study.subjects or expected.issuperset(terms.get("verification", ())):
         terms.pop("verification", None)
     yield from equations.separation(terms)
+    # Kish's effective sample size of the inverse weights, divided by the verified's mean sampling weight.
     total, squares, _ = solution.totals.weights[0]
     weight = study.counts[study.status != MISSING].sum() / max(study.verified, 1)
     if squares and (effective := total**2 / squares / weight) < study.verified / 4:
@@ -235,6 +257,7 @@ def _warnings(design: AdjustedDesign, solution: Solution, converged: bool) -> It
 
 
 def _description(design: AdjustedDesign, method: Method, solution: Solution) -> Description:
+    """The summary's account of the method: each regression's terms, the covariates used, and what fitted them."""
     model = solution.estimate.model
     library = "statsmodels" if solution.engine == "statsmodels" else "JAX" if model.backend == JAX else "NumPy"
     # A category's or a spline's columns make one term.
@@ -254,12 +277,15 @@ def _description(design: AdjustedDesign, method: Method, solution: Solution) -> 
 
 
 def _risks(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    """P(state | results, covariates) for a block's rows, from the disease regression, which is the model's first."""
     disease, coefficients = next(iter(model.split(theta).items()))
     return logit.chances(coefficients, disease.design(block))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adjusted(Analysis):
+    """The analysis behind a fit of `fit_verification` with covariates, or with a method other than the closed form."""
+
     kind = "a fit with covariates"
     instead: ClassVar[Mapping[type, str]] = {
         Checkable: "Set it against another model with compare_models.",
@@ -289,6 +315,7 @@ class Adjusted(Analysis):
         )
 
     def log_likelihood(self) -> "LogLikelihood":
+        """The log-likelihood as a function of the standardised coefficients. Only method="ml" has one."""
         from emdx.engine.log_likelihood import about
 
         if self.method.name != "ml":
@@ -312,11 +339,13 @@ class Adjusted(Analysis):
         }
 
     def _with_logits(self) -> AdjustedEstimate:
+        """The estimate, or a `DataError` if the fit has no regression."""
         if not self.estimate.model.logits:
             raise DataError("This fit needed no regression. For a model of the disease, fit with method='fi'.")
         return self.estimate
 
     def _refitted(self, method: str) -> AdjustedEstimate:
+        """The estimate by another `method` on the same rows and covariates. Use its regressions, not its table."""
         uncorrected = self.method.name == "naive" and not self.method.complete
         if uncorrected or self.method.propensity is not None or self.method.probability is not None:
             raise DataError(
@@ -335,11 +364,15 @@ class Adjusted(Analysis):
 
     @cached_property
     def _conditional(self) -> AdjustedEstimate:
-        """Accuracy at given covariates needs the models of disease and of the results, whatever the method."""
+        """The estimate by "ml", refitted if need be.
+
+        Accuracy at given covariates needs the models of disease and of the results, whatever the method.
+        """
         return self.estimate if self.method.name == "ml" else self._refitted("ml")
 
     @cached_property
     def _of_the_disease(self) -> AdjustedEstimate:
+        """An estimate that has a regression of disease: this one, or a refit by "fi" if the method fits none."""
         return self._refitted("fi") if self.method.name in ("ipw", "naive") else self.estimate
 
     def covariates(self) -> dict[str, Covariate]:
@@ -356,6 +389,7 @@ class Adjusted(Analysis):
             design = self.design.of_the_disease()
             frame = design.reader.frame(table, study)
             rows = Rows.loose(design.columns(table, study, frame, False), table.rows, {"effects": self.design.effects})
+        # The appended True is for rows in no pattern, whose index is MISSING, or -1.
         unseen = np.append(self.design.pattern_codes(study) == MISSING, True)[study.rows]
         return with_truth(
             study, np.where(unseen, np.nan, rows.each(_risks, estimate.model, estimate.theta, estimate.rows)).T

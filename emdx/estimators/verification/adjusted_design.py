@@ -27,7 +27,13 @@ MAX_CELLS = 2_048
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdjustedDesign(CohortDesign):
-    """`patterns` lists the results that occur, and `effects` their main effects (effects, patterns)."""
+    """The design of the logistic regressions of disease, verification and test results.
+
+    `patterns` (patterns, tests) lists the results that occur, and `effects` (effects, patterns) holds the indicators of
+    the tests' main effects. In `designs`, "x" is the terms of covariates= that name no test, and "xt" its interactions
+    with a test; "z" and "zt" are the same for propensity=. `probability` names the column of known verification
+    probabilities, if there is one.
+    """
 
     study: Study
     patterns: Array
@@ -45,6 +51,7 @@ class AdjustedDesign(CohortDesign):
         probability: Any,
         scores: Sequence[Score],
     ) -> tuple["AdjustedDesign", pd.DataFrame]:
+        """The design for these arguments, and the frame of the variables that its formulas use."""
         formulas = {"covariates": "1" if covariates is None else covariates} | (
             {} if propensity is None else {"propensity": propensity}
         )
@@ -78,15 +85,22 @@ class AdjustedDesign(CohortDesign):
         return design, cohort.frame
 
     def logit(self, name: str) -> Logit:
+        """The regression of "disease", "verification" or "results".
+
+        The results depend on "x" alone. The other two take the tests' main effects and the terms of covariates=, except
+        that verification takes those of propensity= if it was given.
+        """
         designs = ("z", "zt") if name == "verification" and "z" in self.designs else ("x", "xt")
         keys = ("x",) if name == "results" else ("effects", *designs)
         outcomes = {"disease": self.study.states, "verification": 2, "results": len(self.patterns)}[name]
         return Logit(name, outcomes, len(self.terms(keys).labels), keys)
 
     def terms(self, keys: Sequence[str]) -> Terms:
+        """The columns of the designs with these keys, side by side. "effects" stands for the tests' main effects."""
         return Terms.of(*(self.effect_names if key == "effects" else self.designs[key] for key in keys))
 
     def model(self, method: str, backend: str) -> Adjustment:
+        """The model with the regressions that `method` needs. Known probabilities replace that of verification."""
         names = (["disease"] if method in ("ml", "fi", "msi", "dr") else []) + (["results"] if method == "ml" else [])
         if method in ("ipw", "dr") and self.probability is None:
             names.append("verification")
@@ -97,6 +111,7 @@ class AdjustedDesign(CohortDesign):
         return Adjustment(method, self.study.states, len(self.patterns), self.study.groups, logits, backend)
 
     def equations(self, model: Adjustment) -> list[Equation]:
+        """An `Equation` for each outcome of each regression, except its first, which is the reference category."""
         equations = []
         for regression, places in model.split(np.arange(model.space.size)).items():
             for outcome, index in enumerate(places, 1):
@@ -112,11 +127,15 @@ class AdjustedDesign(CohortDesign):
         return equations
 
     def pattern_codes(self, study: Study) -> Array:
-        """Each of a study's patterns as one of ours, or MISSING."""
+        """The index in `patterns` of each of a study's patterns, or MISSING for results that the fit never saw."""
         codes = {tuple(pattern): code for code, pattern in enumerate(self.patterns.tolist())}
         return np.array([codes.get(tuple(results), MISSING) for results in study.results.tolist()], dtype=np.int16)
 
     def columns(self, table: Table, study: Study, frame: pd.DataFrame, every_pattern: bool) -> dict[str, Pieces]:
+        """The columns of the model's blocks, by key: each row's pattern, status, group and designs.
+
+        `every_pattern` adds "xt_all", which method="ml" needs. Results that the fit never saw are coded as pattern 0.
+        """
         codes = {
             "pattern": np.maximum(self.pattern_codes(study), 0),
             "status": study.status,
@@ -132,11 +151,12 @@ class AdjustedDesign(CohortDesign):
         return {"probability": [read_probabilities(table, self.probability, self.study.row_counts)]}
 
     def _every_pattern(self, table: Table, frame: pd.DataFrame) -> Iterator[Array]:
+        """The design "xt" under each pattern of results, as (patterns, columns, rows) in chunks of rows."""
         frames = (self.reader.with_results(frame, self.study, results) for results in self.patterns)
         return map(np.stack, zip(*(design_chunks(self.designs["xt"], frame, table) for frame in frames), strict=True))
 
     def at(self, table: Table) -> Rows:
-        """One row of covariates, with no results or truth."""
+        """A table's one row of covariates as `Rows`, with placeholders for its results, group and truth."""
         frame = self.reader.frame(table, None)
         columns: dict[str, Pieces] = {
             "x": design_chunks(self.designs["x"], frame, table),
@@ -148,16 +168,18 @@ class AdjustedDesign(CohortDesign):
         )
 
     def of_the_disease(self) -> "AdjustedDesign":
-        """Without what only the propensity needs."""
+        """This design without the terms and variables that only propensity= needs."""
         designs = {key: self.designs[key] for key in ("x", "xt")}
         return replace(self, designs=designs, reader=self.reader.only(designs["x"].variables))
 
     def check(self, model: Adjustment, rows: Rows, frame: pd.DataFrame) -> None:
+        """If there is a regression, refuse collinear terms, and a category or group in which nobody was verified."""
         if model.logits:
             require_verified_categories(self.study, frame, [covariate.name for covariate in self.reader.covariates])
         self.require_independent(model, rows)
 
     def require_independent(self, model: Adjustment, rows: Rows) -> None:
+        """Refuse collinear terms in any regression. That of disease is judged on the verified alone."""
         for regression in model.logits:
             self._require_independent(regression, rows)
 
@@ -171,7 +193,7 @@ class AdjustedDesign(CohortDesign):
 
 
 def _learn(cohort: Cohort, argument: str) -> list[DesignMatrix]:
-    """The terms with no test, and those that join a test with something else."""
+    """Two design matrices from an argument's formula: its terms with no test, and its interactions with a test."""
     parsed = cohort.formulas[argument]
     named = [name for name in parsed.variables if name in cohort.reader.tests]
     # The main effects are always in the model, and formulaic must know so to code the interactions without overlap.

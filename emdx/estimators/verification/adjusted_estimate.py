@@ -20,11 +20,13 @@ from emdx.models.begg_greenes import membership
 
 @dataclass(frozen=True, eq=False)
 class AdjustedEstimate(Estimate):
-    """`joint` is (batch, groups x patterns, states), for the `cells` of a table of this `shape`.
+    """The regressions' coefficients `theta`, the corrected table `joint` that they give, and their covariance.
 
-    `covariance_factor` is a factor of the covariance of `theta` stacked on `joint`. The table is that of the rows `at`,
-    if given.
-    `verified` counts the subjects of each cell who were; a fit stored without it counts them from its rows.
+    `joint` is (batch, groups x patterns, states), for the `cells` (flat indices) of a table of this `shape`. It is the
+    table of the rows `at`, if given. `covariance_factor` is a factor of the covariance of `theta` stacked on `joint`.
+
+    `verified` is Kish's effective sample size of the verified in each cell; a fit stored without it counts them from
+    its rows.
     """
 
     model: Adjustment
@@ -39,7 +41,11 @@ class AdjustedEstimate(Estimate):
     verified: Array | None = None
 
     def solved(self, problem: Problem, summary: PassTotals) -> "AdjustedEstimate":
-        """With the table and the sandwich, given a pass at the estimate."""
+        """This estimate with its table and sandwich covariance filled in, from the totals of a pass at `theta`.
+
+        The covariance is B M B', where M is the meat and B = [[H^-1, 0], [S H^-1, I]], with H the coefficients'
+        information and S the table's Jacobian in the coefficients. It is NaN if Newton's method has not converged.
+        """
         size, cells = self.theta.shape[1], summary.table.shape[1]
         bread = np.eye(size + cells)
         if size:
@@ -72,7 +78,10 @@ class AdjustedEstimate(Estimate):
         return np.linalg.inv(_ridged(summary.information[0]))
 
     def moved(self, at: Rows) -> "AdjustedEstimate":
-        """At given covariates, whose only uncertainty is that of the coefficients."""
+        """The estimate at the covariates of the rows `at`.
+
+        Those are fixed, so the table's only uncertainty is that of the coefficients, by the delta method.
+        """
         summary = at.problem(self.model).run(summarise, np.zeros(1, int), self.theta, static=(True,))
         covariance_factor = self.covariance_factor[: self.theta.size]
         return replace(
@@ -83,11 +92,13 @@ class AdjustedEstimate(Estimate):
         )
 
     def _table(self, summary: PassTotals) -> Array:
+        """A pass's table as (batch, groups x patterns, states), with cells under 1e-11 of the total set to 0."""
         table = summary.table.reshape(len(summary.table), -1, self.model.states)
         # What a coefficient on its way to infinity leaves of a cell that is really empty.
         return np.where(np.abs(table) < 1e-11 * table.sum(axis=(1, 2), keepdims=True), 0, table)
 
     def _sums(self, margin: Margin, table: Array) -> Array:
+        """A batch of tables shaped like `joint`, summed to a margin's cells: (batch, cells)."""
         return (table.mT @ membership(margin, self.shape, self.cells)).reshape(len(table), -1)
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
@@ -115,7 +126,12 @@ class AdjustedEstimate(Estimate):
         return np.bincount(cells, self.rows.weights * (self.rows.column("status") != MISSING), len(self.cells))
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, PassTotals, Array]]:
-        """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable."""
+        """Batches of bootstrap samples: the rows' counts, the coefficients, a pass at them, and which are usable.
+
+        A sample is unusable if its fit did not converge or, unless the method is "naive", if one of its patterns of
+        results has nobody verified.
+        """
+        # Even codes are a pattern's unverified, and odd codes its verified.
         kind = 2 * self.rows.column("pattern").astype(int) + (self.rows.column("status") != MISSING)
         for problem in self.rows.resampled(self.model, replicates, rng):
             assert problem.replicates is not None
@@ -135,12 +151,15 @@ class AdjustedEstimate(Estimate):
 
 
 def _ridged(information: Array) -> Array:
-    """Under separation a direction has no information, but no score and no effect on the table either."""
+    """The information plus a ridge of 1e-14 times its largest diagonal element, so that it can be inverted.
+
+    Under separation a direction has no information, but no score and no effect on the table either.
+    """
     largest = np.diagonal(information, axis1=-2, axis2=-1).max(axis=-1, initial=1e-100)
     return information + 1e-14 * largest[..., None, None] * np.eye(information.shape[-1])
 
 
 def settled(summary: PassTotals, rows: Rows) -> Array:
-    """Whether a further Newton step would gain nothing."""
+    """Whether each fit of a batch has converged: its table is finite, and a further Newton step would gain nothing."""
     rounding = 1e-8 + 1e-10 * rows.subjects
     return np.isfinite(summary.table).all(axis=1) & at_maximum(summary.gradient, summary.information, rounding)

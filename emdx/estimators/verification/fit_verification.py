@@ -144,6 +144,7 @@ def fit_verification(
 
 
 def refuse_never_verified(study: Study, remedy: str) -> None:
+    """Raise `NotIdentifiedError`, ending with `remedy`, if some pattern of results occurs but was never verified."""
     estimate = ClosedForm.of(_counts(study)[None])
     if (never := model.undetermined(estimate.observed[0])).any():
         raise NotIdentifiedError(
@@ -152,6 +153,7 @@ def refuse_never_verified(study: Study, remedy: str) -> None:
 
 
 def _remedy(study: Study, opening: str) -> str:
+    """The advice for a pattern that was never verified, as a sentence that starts with `opening`."""
     # One test with a result that was never verified is beyond fit_latent too.
     independence = "; or assume that the tests are independent given the state, with fit_latent"
     return (
@@ -161,7 +163,10 @@ def _remedy(study: Study, opening: str) -> str:
 
 
 def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, profiled: bool = True) -> Fit:
-    """Unless it is `profiled`, the fit is a step in one that has no profile intervals to point to."""
+    """The fit by Begg and Greenes's closed form: P(results) from everyone, and P(state | results) from the verified.
+
+    With `profiled=False` the warnings do not point to profile intervals, for a caller whose own fit has none.
+    """
     estimate = ClosedForm.of(_counts(study)[None])
     never = model.undetermined(estimate.observed[0])
     if not partial and never.any():
@@ -171,6 +176,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
     if not study.sampling_design.independent:
         patterns = np.ravel_multi_index((study.group, *study.results.T), estimate.shape, mode="clip")
         places = np.minimum(np.searchsorted(estimate.patterns, patterns), len(estimate.patterns) - 1)
+        # Each of the study's patterns as a cell of the flattened `observed`. MISSING wraps round to the last state.
         kinds = places * (study.states + 1) + study.status % (study.states + 1)
         estimate = replace(estimate, sampling=choice.of_patterns(study, kinds, estimate.observed.size))
     if ratio is not None:
@@ -178,6 +184,7 @@ def closed_form_fit(study: Study, ratio: Any, partial: bool, control: Control, p
         if refusal := _impossible(study, estimate, ratio):
             raise DataError(refusal)
         estimate = _with_ratio(estimate, ratio)
+    # Each group's table has its cells less one, and a pattern that was never verified loses its P(state | results).
     n_params = study.groups * (prod(study.sizes) * study.states - 1) - int(never.sum()) * (study.states - 1)
     analysis = Verification(
         study=study,
@@ -208,6 +215,7 @@ def _require_every_result(study: Study, table: Table) -> None:
 
 
 def _counts(study: Study) -> Array:
+    """The table of subjects (groups, *levels of each test, states + 1), with the unverified as a last state."""
     cells = study.groups * prod(study.sizes) * study.states
     if cells > MAX_CELLS:
         raise DataError(
@@ -223,11 +231,13 @@ def _counts(study: Study) -> Array:
 
 
 def _describe(study: Study, pattern: int) -> str:
+    """The results and group of a pattern in words, given its flat index in the table of (groups, *levels)."""
     group, *results = np.unravel_index(pattern, (study.groups, *study.sizes))
     return study.describe([int(result) for result in results], int(group))
 
 
 def _never_verified(study: Study, estimate: ClosedForm, never: Array) -> str:
+    """The clause "Nobody was verified with ...", which names up to three of the patterns marked in `never`."""
     named = zip(estimate.patterns[never][:3], _unweighted(study).observed[0, never, -1], strict=False)
     patterns = [f"{_describe(study, pattern)} ({counted(subjects, 'subject')})" for pattern, subjects in named]
     return f"Nobody was verified with {' or with '.join(patterns)}{_more(never.sum() - 3, 'pattern')}"
@@ -244,6 +254,7 @@ def _checked_ratio(study: Study, ratio: Any) -> tuple[float, float]:
 
 
 def _impossible(study: Study, estimate: ClosedForm, ratio: tuple[float, float]) -> str | None:
+    """The message that refuses verification ratios which the counts rule out, or None if both are possible."""
     lows, highs = model.ratio_range(estimate.observed[0])
     for result, k in enumerate(ratio):
         with_result = estimate.patterns % 2 == result
@@ -258,10 +269,12 @@ def _impossible(study: Study, estimate: ClosedForm, ratio: tuple[float, float]) 
 
 
 def _with_ratio(estimate: ClosedForm, ratio: tuple[float, float]) -> ClosedForm:
+    """The estimate under the verification ratios (k0, k1), which are the same in every group."""
     return replace(estimate, ratio=np.tile([[1, ratio[0]], [1, ratio[1]]], (estimate.shape[0], 1)))
 
 
 def _warnings(study: Study, estimate: ClosedForm, note: str) -> Iterator[FitWarning]:
+    """The closed form's warnings. `note` is added to the one about empty cells."""
     if estimate.open.any():
         yield FitWarning(
             "partial",
@@ -286,10 +299,12 @@ def _warnings(study: Study, estimate: ClosedForm, note: str) -> Iterator[FitWarn
 
 
 def _unweighted(study: Study) -> ClosedForm:
+    """The closed form of the unweighted counts, for messages that count subjects."""
     return ClosedForm.of(_counts(study.unweighted)[None])
 
 
 def _sparse(study: Study) -> Iterator[FitWarning]:
+    """Yield a warning if some pattern of results has verified subjects, but under `FEW_VERIFIED` of them."""
     estimate = _unweighted(study)
     verified = estimate.observed[0, :, :-1].sum(axis=1)
     if len(few := np.flatnonzero((verified > 0) & (verified < FEW_VERIFIED))):
@@ -304,6 +319,8 @@ def _sparse(study: Study) -> Iterator[FitWarning]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Verification(Analysis):
+    """The analysis behind a closed-form fit of `fit_verification`."""
+
     kind = "a closed form"
     instead: ClassVar[Mapping[type, str]] = {
         AtCovariates: "Add covariates=, or read each group of strata=.",
@@ -322,7 +339,7 @@ class Verification(Analysis):
             _require_every_result(study, table)
         expected, observed = estimate.joint[0], estimate.observed[0]
         if table is None or study.has_truth_in(table):
-            # Having been passed over is itself known, and under ratio= it says something.
+            # Being unverified is itself known, so take the risk among the unverified, which differs under ratio=.
             expected = np.where(observed[:, -1:] > 0, np.maximum(expected - observed[:, :-1], 0), expected)
         risks = np.full((prod(estimate.shape), study.states), np.nan)
         risks[estimate.patterns[~estimate.open]] = (expected / expected.sum(axis=1, keepdims=True))[~estimate.open]
@@ -330,7 +347,11 @@ class Verification(Analysis):
         return by_row(study, np.where((study.results == MISSING).any(axis=1)[:, None], np.nan, risks[patterns]))
 
     def _smoothed(self, study: Study, counts: Array, prior: Array) -> Array:
-        """Each of a study's patterns' risks (batch, patterns, states), from a batch of counts of our own patterns."""
+        """The smoothed risks (batch, patterns, states) of `study`, from a batch of counts of the fitted patterns.
+
+        A state's risk is proportional to its verified subjects with the same group and results, plus its pseudo-count
+        in `prior`.
+        """
         if (self.estimate.ratio != 1).any():
             raise DataError("A rule cannot be smoothed or cross-validated under ratio=. Fit again without it.")
         ours, theirs = (
@@ -353,6 +374,7 @@ class Verification(Analysis):
         return self._smoothed(self.study, counts, prior)[..., 1]
 
     def ratio_grid(self) -> tuple[Array, float]:
+        """A geometric grid of the possible ratios k0, within 0.05 to 20, and the fit's own k1."""
         _checked_ratio(self.study, (1, 1))
         lows, highs = model.ratio_range(self.estimate.observed[0, self.estimate.patterns % 2 == 0])
         low = max(lows.max(initial=0), 0.05)
@@ -362,6 +384,10 @@ class Verification(Analysis):
         return np.geomspace(low, high, 17), float(self.estimate.ratio[1, 1])
 
     def over_ratios(self, ratios: Any, measures: Any, options: Options) -> pd.DataFrame:
+        """The estimates under each pair of verification ratios, stacked, and blank for a pair that is impossible.
+
+        `ratios` holds pairs [k0, k1], or numbers, of which every pair is tried.
+        """
         given = as_list(ratios)
         if not given:
             raise DataError("ratios is empty. Give pairs [k0, k1], or numbers, of which every pair is then tried.")

@@ -1,4 +1,4 @@
-"""Whether who was verified agrees with the chances that the design is said to have given them."""
+"""Check the known verification probabilities, from probability=, against who was in fact verified."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,11 +12,17 @@ from emdx.errors import DataError, FitWarning
 from emdx.estimators.rows import Rows
 
 _UNLIKELY = 0.05
+"""A file with everyone verified is refused for "dr" if the product of its probabilities is below this."""
 _FAR = 4.0
+"""How many standard deviations, plus one subject, the number verified may be from its expectation."""
 
 
 def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterator[FitWarning]:
-    """A file of the verified alone suits "ipw". The other half of "dr" is a sum over the subjects whom it lacks."""
+    """Yield a warning if, in some pattern of results, the number verified is far from the sum of the probabilities.
+
+    If everyone was verified though the probabilities make that unlikely, "dr" is refused, because its augmentation term
+    is a sum over the unverified too. A file of the verified alone suits "ipw".
+    """
     chances, counts = rows.column("probability"), study.unweighted.row_weights
     clusters = study.sampling_design.clusters
     if study.verified == study.subjects:
@@ -35,7 +41,7 @@ def check_chances(study: Study, rows: Rows, column: Any, method: str) -> Iterato
     if clusters is None:
         variance = peers.total(np.bincount(pattern, counts * deviations**2, patterns))
     else:
-        # At its largest, when a cluster is verified as a whole.
+        # The variance at its largest, which is when a cluster is verified as a whole.
         cells, cell = np.unique(clusters * patterns + pattern, return_inverse=True)
         variance = np.bincount(cells % patterns, np.bincount(cell, counts * deviations) ** 2, patterns)
     excess = np.abs(observed - expected) - _FAR * np.sqrt(variance)
