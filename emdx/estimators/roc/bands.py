@@ -13,14 +13,18 @@ from emdx.models.adjustment import Adjustment
 
 
 def bands(scores: Scores, score: int, rates: Array, level: float) -> Array:
-    """The ends for these `rates`, P(score >= each value | state), as (2, states, values + 1)."""
+    """The pointwise lower and upper confidence limits of `rates`, as (2, states, values + 1).
+
+    `rates` is P(score >= each value | state). The limits are those of the Beta interval, `Share.ends`.
+    """
     totals = scores.weights.sum(axis=1, keepdims=True)
     variances = _weighted(scores, score) if isinstance(scores, WeightedScores) else _tabled(scores, score)
     subjects, verified, squares = (
         _tails(np.bincount(scores.ranks[score], by_unit, len(scores.values[score])))
         for by_unit in (scores.weights.sum(axis=0), scores.verified().sum(axis=0), scores.squares())
     )
-    # The mean weight of the verified on each side of the threshold, counting one more who is like them all.
+    # The weight of a pseudo-observation on each side of the threshold, as a proportion of the state's total: the mean
+    # weight of the verified on that side, counting one more who has the mean weight of them all.
     mean = subjects[0] / kish_size(verified[0], squares[0])
     below = (subjects[0] - subjects + mean) / (kish_size(verified[0] - verified, squares[0] - squares) + 1) / totals
     above = (subjects + mean) / (kish_size(verified, squares) + 1) / totals
@@ -36,11 +40,16 @@ def bands(scores: Scores, score: int, rates: Array, level: float) -> Array:
 
 
 def _tails(by_value: Array) -> Array:
+    """The sum at or above each value, and a last 0 for a threshold above them all."""
     return np.append(np.cumsum(by_value[::-1])[::-1], 0)
 
 
 def _tabled(scores: Scores, score: int) -> Array:
-    """The variance of each state's total above each threshold, less its rate times the state's whole total."""
+    """The variance of A - rate * N at each threshold, as (states, values + 1), from the covariance factor.
+
+    N is a state's total and A its total at or above the threshold. By the delta method, this variance over N^2 is that
+    of the rate A / N.
+    """
     thresholds = np.arange(len(scores.values[score]) + 1)[:, None]
     covariance_factors = scores.factor(scores.ranks[score] >= thresholds).swapaxes(0, 1)
     return (
@@ -49,7 +58,11 @@ def _tabled(scores: Scores, score: int) -> Array:
 
 
 def _weighted(scores: WeightedScores, score: int) -> Array:
-    """The same sandwich by running sums over the rows, so that a million thresholds cost about as much as one."""
+    """The variance that `_tabled` defines, for a covariate-adjusted fit: (states, values + 1).
+
+    With U = A - rate * N at fixed coefficients b, and g its gradient in b, the sandwich is var(U) + 2 g' cov(b, U) + g'
+    var(b) g. Each term is a running sum over the rows, so that a million thresholds cost about as much as one.
+    """
     adjusted, ranks = scores.adjusted, scores.ranks[score]
     rows, model, theta = adjusted.rows, adjusted.model, adjusted.theta
     order = np.argsort(-ranks, kind="stable")
@@ -78,10 +91,13 @@ def _weighted(scores: WeightedScores, score: int) -> Array:
 
 
 def _logit_scores(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    """Each row's score function, the gradient of its log-likelihood in the coefficients: (..., coefficients, rows)."""
     return model.estimating_functions(block, theta)[..., : model.space.size, :]
 
 
 def _weight_slopes(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
+    """The derivative of each row's weight in each state by each coefficient: (..., coefficients, states, rows)."""
+
     def weights(at: Tensor) -> Tensor:
         return model.state_weights(model.fitted(at, block), block)
 

@@ -20,10 +20,14 @@ from emdx.models import rank_statistics
 from emdx.results.tables import CUTOFF_COLUMNS, curve_points
 
 _TIE = 1e-12
+"""Rates or gains that differ by no more than this count as equal."""
 
 
 def monotone(table: Array) -> tuple[Array, bool]:
-    """The rates by threshold, and whether negative weights had made them go the wrong way."""
+    """The rates P(score >= each value | state) of a score's table, and whether they had to be made monotone.
+
+    Negative doubly robust weights can make a rate rise with the threshold. Isotonic regression then replaces the rates.
+    """
     rates = rank_statistics.rates(table)
     if not (np.diff(rates, axis=1) > 1e-12).any():
         return np.clip(rates, 0, 1), False
@@ -35,6 +39,7 @@ def monotone(table: Array) -> tuple[Array, bool]:
 
 
 def empirical(scores: Scores, test: Test, coding: Score, level: float) -> tuple[pd.DataFrame, list[FitWarning]]:
+    """A score's empirical ROC curve with its pointwise band, and a warning if it had to be made monotone."""
     score = test.members[0]
     rates, mended = monotone(scores.table(score))
     lower, upper = bands(scores, score, rates, level)[..., ::-1]
@@ -48,12 +53,14 @@ def empirical(scores: Scores, test: Test, coding: Score, level: float) -> tuple[
 
 
 def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame:
+    """A score's "binormal" or "beta" ROC curve, at false-positive rates that are evenly spaced on the probit scale."""
     values = scores.values[test.members[0]]
     table = scores.table(test.members[0])
     if kind == "beta" and coding.grades is not None:
         raise DataError(
             f"A Beta curve is for numbers between 0 and 1, and {test.name!r} has levels=. Use smooth='binormal'."
         )
+    # A score whose low values point to disease is held negated, so this is 1 - score.
     values = 1 + values if coding.low else values
     grid = ndtr(np.linspace(-3.5, 3.5, 199))
     sensitivity = _binormal(table, grid, test.name) if kind == "binormal" else _beta(values, table, grid, test.name)
@@ -64,7 +71,11 @@ def smooth(scores: Scores, test: Test, coding: Score, kind: str) -> pd.DataFrame
 
 
 def _binormal(table: Array, grid: Array, name: Any) -> Array:
-    """A straight line on the probit scales, so that it depends only on the score's ranks."""
+    """The binormal curve's sensitivity, Phi(a + b Phi^-1(f)), at each false-positive rate f of `grid`.
+
+    The line is fitted to the empirical curve's inner points on the probit scales, so it depends only on the score's
+    ranks. The fit is by least squares, with weights f (1 - f) t (1 - t) for a point with sensitivity t.
+    """
     rates = monotone(table)[0]
     inner = rates[:, ((rates > 1e-9) & (rates < 1 - 1e-9)).all(axis=0)]
     if inner.shape[1] < 2 or np.ptp(inner[0]) == 0:
@@ -76,7 +87,11 @@ def _binormal(table: Array, grid: Array, name: Any) -> Array:
 
 
 def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
-    """A Beta in each state, with its corrected mean and variance."""
+    """The sensitivity at each false-positive rate of `grid`, if the score has a Beta distribution in each state.
+
+    Each Beta is fitted by the method of moments, to the state's corrected mean m and variance v: a + b = m (1 - m) / v
+    - 1.
+    """
     mean = table @ values / table.sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         size = mean * (1 - mean) / (table @ values**2 / table.sum(axis=1) - mean**2) - 1
@@ -91,7 +106,11 @@ def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
 def _chooser(
     losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None, prevalence: float | None
 ) -> Callable[[Array, Array], int]:
-    """The rank of the best threshold, given a score's table and its rates."""
+    """A function that gives the rank of the best threshold, from a score's table and its rates.
+
+    Given a required sensitivity or specificity, the best threshold reaches it with the most of the other. Otherwise it
+    has the least expected loss or, with no `losses`, the greatest Youden index.
+    """
 
     def choose(table: Array, rates: Array) -> int:
         false, true = rates
@@ -131,7 +150,12 @@ def cutoffs(
     prevalence: float | None,
     request: Request,
 ) -> pd.DataFrame:
-    """Optimism is how much better a resample's own cut-off does on it than on the study."""
+    """A row for each score: its best cut-off with an interval, and its accuracy, both apparent and less optimism.
+
+    The interval is the bootstrap's percentile interval, widened to the range from `_undecided` if an accuracy is
+    required. Optimism is how much better, on average, a resample's own cut-off does on it than on the study. The last
+    column counts the resamples that could not be fitted.
+    """
     choose = _chooser(losses, sensitivity, specificity, prevalence)
 
     def best(sample: Scores, score: int) -> tuple[int, Array]:

@@ -128,6 +128,7 @@ def fit_roc(
 
 
 def _weighted(inner: Fit, values: tuple[Array, ...], ranks: tuple[Array, ...]) -> Scores:
+    """The scores' distributions from a covariate-adjusted fit, in which each row has a weight in each state."""
     assert isinstance(inner._analysis, Adjusted)
     adjusted = inner._analysis.estimate
     weights = state_weights(adjusted, adjusted.theta) * adjusted.rows.weights
@@ -144,7 +145,7 @@ def _tabled(
     survey: Surveyed | None,
     control: Control,
 ) -> tuple[Fit, Scores]:
-    """The closed form, on a table in which each score is its rank."""
+    """The closed-form fit of a table in which each score is its rank, and the scores' distributions from that fit."""
     names = [coding.name for coding in codings]
     if many := [name for name, distinct in zip(names, values, strict=True) if not 2 <= len(distinct) <= MAX_LEVELS]:
         raise DataError(
@@ -173,6 +174,7 @@ def _tabled(
 
 
 def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scores, table: Table) -> RocFit:
+    """The `RocFit`, from the scores' distributions and the `inner` fit of verification that corrected them."""
     tests = tuple(Test(coding.name, (index,), (2,), (0, 1), 2) for index, coding in enumerate(codings))
     catalogue = ScoreCatalogue(tests, study.states, inner._analysis.catalogue.groups)
     adjusted = inner._analysis if isinstance(inner._analysis, Adjusted) else None
@@ -193,6 +195,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
         tabled=inner._analysis if isinstance(inner._analysis, Verification) else None,
         codings=codings,
     )
+    # The fit of the scores makes these checks itself, so the inner fit's are dropped, except "rare_category".
     repeated = {"few_clusters", "few_cases", "reversed", "graded", *(w.code for w in inner._analysis.study.cautions)}
     kept = [w for w in inner.warnings if w.code not in repeated - {"rare_category"}]
     if analysis.adjusted is not None and inner.converged:
@@ -204,6 +207,7 @@ def _conclude(inner: Fit, study: Study, codings: tuple[Score, ...], scores: Scor
 
 
 def _backwards(analysis: Scored) -> Iterator[FitWarning]:
+    """Yield a warning if a score's pooled AUC is below 1/2, or its VUS below 1/6, which chance would give."""
     quantities = [q for q in analysis.catalogue.quantities(None, (1, 1)) if q.key.group is None]
     areas = intervals.values(quantities, intervals.cells_of(analysis.estimate, quantities))[:, 0]
     chance = 1 / prod(range(1, analysis.study.states + 1))

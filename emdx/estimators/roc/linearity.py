@@ -1,4 +1,4 @@
-"""Whether the terms in a score are enough for the logits that correct its curve."""
+"""Test whether a score's terms fit its shape in the logistic regressions that correct its ROC curve."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -18,13 +18,17 @@ from emdx.estimators.verification.adjusted import Adjusted
 from emdx.models.adjustment import Logit
 
 ALARM = 0.01
+"""The p-value below which a score's terms are reported as not fitting."""
 _DEGREE = 3
 _LEAST_INFORMATION = 5.0
+"""The least sum of p (1 - p) over the subjects at which the test is made."""
 _FEW_VALUES = 6
+"""A score with at most this many values is advised to enter as categories."""
 _SPLINE = re.compile(r"df=(\d+), constraints=")
 
 
 def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...], table: Table) -> Iterator[FitWarning]:
+    """Yield a warning, with a more flexible formula to try, if `_smooth_test` rejects a score's terms."""
     estimate, method = adjusted.estimate, adjusted.method
     texts = {"covariates": method.covariates or "1"} | ({"propensity": method.propensity} if method.propensity else {})
     formulas = {argument: Parsed.of(argument, text, table.names) for argument, text in texts.items()}
@@ -56,9 +60,11 @@ def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...]
 
 
 def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: Array) -> float:
-    """Neyman's score test for a cubic in the score's rank, which no outlier or unit can sway.
+    """The p-value of Neyman's smooth test: the score test for adding a cubic in the score's rank to a regression.
 
-    Subjects are ranked by their share of the information, so that no added term rests on a few events.
+    No outlier or unit can sway a rank. Subjects are ranked by their share of the information, p (1 - p), so that no
+    added term rests on a few events. The variance is the model's for independent subjects, and otherwise that of the
+    sampling design. It returns 1 if there is too little information, or the cubic adds nothing new.
     """
     rows = adjusted.estimate.rows
     status = rows.column("status")
@@ -73,6 +79,7 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     by_value = np.bincount(ranks, counts * (fitted * (1 - fitted)).sum(axis=0))
     if by_value.sum() < _LEAST_INFORMATION:
         return 1.0
+    # Each value's midrank, weighted by information and scaled to (-1, 1).
     position = (2 * np.cumsum(by_value) - by_value) / by_value.sum() - 1
     wider = np.vstack([design, np.vander(position, _DEGREE + 1)[ranks, :-1].T])
     gradient = (counts * residuals) @ wider.T
@@ -87,7 +94,8 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
     units = np.sqrt(np.diagonal(variance)) + 1e-150
     variance = variance / units / units[:, None]
     gradient = gradient.ravel() / units
-    # What the added terms hold that the model's own do not.
+    # The efficient score U of the added terms, and its variance V, with the model's own terms projected out. The
+    # statistic U' V^+ U is chi-squared on the rank of V.
     overlap = variance[added][:, ~added] @ np.linalg.pinv(variance[~added][:, ~added], 1e-13, hermitian=True)
     values, vectors = np.linalg.eigh(variance[added][:, added] - overlap @ variance[~added][:, added])
     kept, left = values > 1e-7, gradient[added] - overlap @ gradient[~added]
@@ -95,6 +103,7 @@ def _smooth_test(adjusted: Adjusted, model: Logit, coefficients: Array, ranks: A
 
 
 def _information(fitted: Array, design: Array, counts: Array) -> Array:
+    """A multinomial logit's Fisher information, whose block (i, j) is the sum of count p_i (1[i = j] - p_j) x x'."""
     return np.block(
         [
             [(counts * p * ((i == j) - q) * design) @ design.T for j, q in enumerate(fitted)]
@@ -104,7 +113,10 @@ def _information(fitted: Array, design: Array, counts: Array) -> Array:
 
 
 def _flexible_term(coding: Score, values: Array, counts: Array, df: int) -> str:
-    """Categories for a few grades. Otherwise a natural spline, of the logarithm if that is less skewed."""
+    """A formula's term for a score: categories if it has few values, or else a natural spline with `df` columns.
+
+    The spline is of the logarithm (or of arcsinh, for a score of both signs) if that is less skewed.
+    """
     name = in_formula(coding.name)
     if len(values) <= max(_FEW_VALUES, df + 1):
         return f"C({name})"

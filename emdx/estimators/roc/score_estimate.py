@@ -20,12 +20,14 @@ from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise
 
 _MOST_ADDED = 4096
+"""The most units that give pseudo-observations. Above it, they are a random sample with a fixed seed."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scores(Estimate):
-    """A unit is a row, or a cell of the closed form. `weights` (states, units) is how much each counts to each state.
+    """The corrected distribution of each score in each state, as weights on units.
 
+    A unit is a row, or a cell of the closed form. `weights` (states, units) is how much each counts to each state.
     `values` holds each score's distinct values in order, and `ranks` each unit's place among them. A margin's
     `statistic` is an area or a volume, which is a table of one cell.
     """
@@ -59,7 +61,7 @@ class Scores(Estimate):
 
     @abstractmethod
     def effective_clusters(self, group: int | None) -> Array:
-        """Of the verified in each state."""
+        """The effective number of clusters among the verified of each state, in a group or, for None, in all."""
 
     @property
     def unevenness(self) -> float:
@@ -94,11 +96,15 @@ class Scores(Estimate):
         return together.or_else(PseudoObservations.apart(alone, columns_of(margins))) if len(margins) > 1 else together
 
     def table(self, score: int, group: int | None = None) -> Array:
+        """The corrected number of subjects with each value of a score, in a group or in all: (states, values)."""
         weights = self.weights if group is None else self.weights * (self.group == group)
         return np.array([np.bincount(self.ranks[score], of_state, len(self.values[score])) for of_state in weights])
 
     def _linearised(self, margin: Margin) -> tuple[float, Array]:
-        """Kept for the pooled table, since an estimate, its standard error and its warnings all need it."""
+        """A margin's area or volume, and its gradient (states, values) in the score's table.
+
+        It is cached for the pooled table, since an estimate, its standard error and its warnings all need it.
+        """
         if margin in self._kept:
             return self._kept[margin]
         linear = rank_statistics.linearised(margin.statistic, self.table(margin.tests[0], margin.group))
@@ -115,6 +121,10 @@ class Scores(Estimate):
         return [cells(margin).reshape(1, -1) for margin in margins]
 
     def _places(self, margin: Margin, units: Array | slice = slice(None)) -> Array:
+        """The derivatives of a margin's cells by each unit's weights, which are 0 outside the margin's group.
+
+        For an area or a volume they are (states, units). For the states' totals they are a single row of ones.
+        """
         group = self.group[units]
         if margin.statistic is None:
             places = np.ones((1, len(group)), dtype=bool)
@@ -150,12 +160,17 @@ def _inverse_weights(model: Adjustment, theta: Tensor, block: Block) -> Tensor:
 
 
 def state_weights(adjusted: AdjustedEstimate, theta: Array) -> Array:
+    """How much one subject of each row counts toward each state, at the coefficients `theta`: (states, rows)."""
     return adjusted.rows.each(_state_weights, adjusted.model, theta)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedScores(Scores):
-    """The rows' places join the stacked estimating equations as the cells of the adjustment's table."""
+    """The scores' distributions from a covariate-adjusted fit, whose units are its rows.
+
+    For `factor`, the sums by `places` stand in for the cells of the adjustment's table in the stacked estimating
+    equations, so that the sandwich allows for the estimation of the weights.
+    """
 
     adjusted: AdjustedEstimate
 
@@ -202,6 +217,8 @@ class WeightedScores(Scores):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TabledScores(Scores):
+    """The scores' distributions from the closed form, whose units are the patterns of group and scores that occur."""
+
     closed: ClosedForm
 
     def verified(self) -> Array:

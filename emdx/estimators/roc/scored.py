@@ -27,7 +27,7 @@ from emdx.results.options import Options
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Analysis):
-    """The fit behind the scores' weights is either `adjusted` or `tabled`."""
+    """The analysis of a `RocFit`. Its weights come from `adjusted`, a covariate fit, or `tabled`, a closed form."""
 
     kind = "a fit of scores"
     instead: ClassVar[Mapping[type, str]] = {
@@ -43,11 +43,13 @@ class Scored(Analysis):
     codings: tuple[Score, ...] = ()
 
     def _modelled(self) -> Adjusted:
+        """The covariate-adjusted analysis, or a `DataError` for the closed form."""
         if self.adjusted is None:
             raise DataError("The closed form has no regression. Use method='fi'.")
         return self.adjusted
 
     def coding(self, test: Test) -> Score:
+        """How a score was coded, or the default coding if the fit kept none."""
         return self.codings[test.members[0]] if self.codings else Score(test.name)
 
     def risks(self, table: Table | None) -> Array:
@@ -76,6 +78,7 @@ class Scored(Analysis):
         return replace(self.estimate, weights=self.estimate.verified()).tables(margins)
 
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
+        """The scores' ROC curves, stacked: empirical with a pointwise band at `level`, or of the `smooth` family."""
         self.require_two_states()
         one_of("smooth", smooth, (None, "binormal", "beta"))
         level, parts, raised = proportion("level", level), [], list[FitWarning]()
@@ -96,6 +99,7 @@ class Scored(Analysis):
             )
 
     def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame:
+        """The table of estimates, with each area taken only up to this false-positive rate."""
         self.require_two_states()
         catalogue = replace(self.catalogue, most=proportion("false_positive_rate", false_positive_rate))
         return tables.estimates(replace(self, catalogue=catalogue), None, options)
