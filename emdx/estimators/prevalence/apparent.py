@@ -1,4 +1,4 @@
-"""The share who test positive, and the way from there to the true prevalence."""
+"""The apparent prevalence, which is the proportion who test positive, and its correction to the true prevalence."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,24 +19,32 @@ from emdx.results.analysis import Analysis
 
 
 class Accuracy(NamedTuple):
-    """It is exact if nobody was `tested` for it."""
+    """A sensitivity or specificity, and the size of its validation panel. It is taken as exact if `tested` is 0."""
 
     value: float
     tested: int = 0
 
     @property
     def right(self) -> int:
+        """How many of the validation panel the test classified correctly."""
         return round(self.value * self.tested)
 
     @property
     def variance(self) -> float:
-        """With half an error where there was none, since a panel cannot show that a test is perfect."""
+        """The binomial variance p (1 - p) / tested, or 0 for an exact value.
+
+        p is kept 0.5 / tested away from 0 and 1, since a panel cannot show that a test is perfect.
+        """
         share = np.clip(self.value, 0.5 / self.tested, 1 - 0.5 / self.tested) if self.tested else 0
         return float(share * (1 - share) / max(self.tested, 1))
 
 
 def apparent_estimate(study: Study) -> ClosedForm:
-    """The closed form in which the result is the truth. Those with no result are like the rest of their group."""
+    """The estimate of apparent prevalence: the closed form, with the test's result in place of the true state.
+
+    Subjects with no result are taken to be missing at random within their group.
+    """
+    # A group's three cells are negative, positive and no result, since MISSING % 3 is 2.
     kinds = 3 * study.group + study.results[:, 0] % 3
     sampling = choice.of_patterns(study, kinds, 3 * study.groups)
     observed = sampling.counts.reshape(1, study.groups, 3)
@@ -45,14 +53,22 @@ def apparent_estimate(study: Study) -> ClosedForm:
 
 
 def _conflict(share: float, error: float, tested: float, sensitivity: Accuracy, specificity: Accuracy) -> float:
-    """How far a share of positives is outside what the test could give at any prevalence, in standard errors."""
+    """How far an apparent prevalence is outside [1 - specificity, sensitivity], in standard errors; 0 if inside.
+
+    That is the range which the test could give at any prevalence. The variance is the larger of `error` squared and the
+    binomial variance at the nearest end, plus the variance of that end from its validation panel.
+    """
     nearest = float(np.clip(share, 1 - specificity.value, sensitivity.value))
     of_panel = (specificity if share < nearest else sensitivity).variance
     return abs(share - nearest) / np.sqrt(max(error**2, nearest * (1 - nearest) / max(tested, 1), 1e-300) + of_panel)
 
 
 def _variances(estimate: Estimate, prevalence: Quantity) -> Array | None:
-    """From the sample, the sensitivity's panel and the specificity's. On a boundary the model's own are too small."""
+    """The prevalence's delta-method variance in three parts: from the sample, sensitivity's panel and specificity's.
+
+    It returns None if there is no panel or no standard error, or if a panel has an empty cell: on a boundary the
+    model's own variances are too small.
+    """
     assert isinstance(estimate, LatentEstimate)
     validation, margins = estimate.specification.validation, prevalence.margins
     total = intervals.delta_method(estimate, [prevalence])[1].item() ** 2
@@ -66,6 +82,7 @@ def _variances(estimate: Estimate, prevalence: Quantity) -> Array | None:
 
 
 def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, specificity: Accuracy) -> Correction:
+    """What the summary reports: apparent and true prevalence, pooled and by group, and the sources of the variance."""
     study, quantities = analysis.study, analysis.catalogue.quantities("prevalence", (1, 1))
     true = intervals.values(quantities, intervals.cells_of(analysis.estimate, quantities))[:, 0]
     shares, errors = np.hstack(intervals.delta_method(apparent, quantities)).T
@@ -77,7 +94,8 @@ def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, 
             quantities, true, shares, errors, [tested.sum(), *tested], strict=False
         )
     ]
-    # The terms of Rogan and Gladen's variance.
+    # The terms of Rogan and Gladen's variance, without their common divisor (Se + Sp - 1)^2: var(apparent), p^2 var(Se)
+    # and (1 - p)^2 var(Sp), where p is the true prevalence.
     terms = np.square([errors[0], true[0], 1 - true[0]]) * [1, sensitivity.variance, specificity.variance]
     exact = _variances(analysis.estimate, quantities[0])
     variances = [] if analysis.estimate.may_be_chance(0.95) else (terms if exact is None else exact).tolist()

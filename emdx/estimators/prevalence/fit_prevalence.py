@@ -103,6 +103,7 @@ def fit_prevalence(
 
 
 def _accuracy(name: str, given: Any) -> Accuracy:
+    """The argument sensitivity= or specificity=, a number or the counts (right, tested), as a checked `Accuracy`."""
     if is_number(given) and 0 < given <= 1:
         return Accuracy(float(given))
     counts = as_list(given)
@@ -116,6 +117,7 @@ def _accuracy(name: str, given: Any) -> Accuracy:
 
 
 def _require_two_results(study: Study) -> None:
+    """Refuse a test with more than two levels, and a study or group in which nobody has a result."""
     test = study.tests[0]
     if test.size > 2:
         raise DataError(
@@ -133,7 +135,10 @@ def _require_two_results(study: Study) -> None:
 
 
 def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, specificity: Accuracy, formula: Any) -> Fit:
-    """The test is no reference here, so nobody is verified, and it has predictive values like any other."""
+    """The latent fit, with the measures, description and warnings of a prevalence study.
+
+    The test is no reference here, so nobody is verified, and it has predictive values like any other.
+    """
     analysis, apparent = fit._analysis, apparent_estimate(specification.study)
     corrected = correction(analysis, apparent, sensitivity, specificity)
     estimable = specification.validation is not None and 0 < corrected.groups[0].true < 1
@@ -151,7 +156,7 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
         apparent=apparent,
     )
     ours = list(of_prevalence.cautions(corrected))
-    # With nobody diseased, those speak of an accuracy that here comes from outside.
+    # With nobody diseased, the latent fit's warnings speak of an accuracy that here comes from outside.
     replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
     kept = (
         FitWarning(warning.code, warning.message + (of_prevalence.IF_SEPARATED if warning.code == "separation" else ""))
