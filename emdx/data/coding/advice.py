@@ -12,6 +12,7 @@ from emdx.data.remedies import as_levels, as_missing
 from emdx.data.spelling import Label, sort_key
 
 MOST_SPELLED = 12
+"""The most labels that a piece of advice lists one by one."""
 _GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")
 
 
@@ -23,8 +24,11 @@ def for_labels(
     severity: Array,
     counts: Array | None,
 ) -> str:
-    """`meanings` has 0 and 1 for the plainly negative and positive. `severity` is what the other columns say of each
-    row, higher for the diseased, and NaN where they say nothing."""
+    """Advice, in a sentence or two, on the `levels=` or `missing=` that would make this column readable.
+
+    `seen` maps each value's key to its label. `meanings` has 0 and 1 for the plainly negative and positive. `severity`
+    is each row's level in another column, higher for the diseased, and NaN where that column says nothing.
+    """
     keys = sorted(seen, key=sort_key)
     if len(keys) > MOST_SPELLED:
         return "Sort its values into a negative and a positive with levels=. For a score, use fit_roc (emdx roc)."
@@ -59,7 +63,10 @@ def for_labels(
 
 
 def _strays(keys: Sequence[Label], meanings: Mapping[Label, int | None]) -> list[Label]:
-    """A few values beside a complete coding, such as 9 beside 0 and 1, or 'refused' beside 'neg' and 'pos'."""
+    """The keys, at most three, that are left over beside a complete coding; or else an empty list.
+
+    Examples are 9 beside 0 and 1, and 'refused' beside 'neg' and 'pos'.
+    """
     numbers = [key for key in keys if not isinstance(key, str)]
     first = 0 if 0 in numbers else 1
     run = [key for place, key in enumerate(key for key in numbers if key >= first) if key == first + place]
@@ -71,7 +78,11 @@ def _strays(keys: Sequence[Label], meanings: Mapping[Label, int | None]) -> list
 
 
 def _graded(strays: Sequence[Label], keys: Sequence[Label], means: Array) -> bool:
-    """Whether some are grades of a positive, by their look or because their subjects are the most diseased."""
+    """Whether some of the `strays` seem to be grades of a positive, and not codes for "not done".
+
+    The signs are a word such as "weak", several whole numbers from 1 to 6, or a mean severity (`means`, by key) above
+    that of every key that is not a stray.
+    """
     if any(_GRADE.search(key) for key in strays if isinstance(key, str)):
         return True
     if sum(isinstance(key, int) and 0 < key < 7 for key in strays) > 1:
@@ -81,7 +92,7 @@ def _graded(strays: Sequence[Label], keys: Sequence[Label], means: Array) -> boo
 
 
 def _mean_severity(column: Column, keys: list[Label], severity: Array, counts: Array | None, least: int = 1) -> Array:
-    """For each key; NaN if the other columns tell of fewer than `least` of its subjects."""
+    """The mean severity of the subjects with each key; NaN if it is known for fewer than `least` of them."""
     weights = np.where(np.isfinite(severity), 1 if counts is None else counts, 0)
     rows = [(weights > 0) & column.holding([key]) for key in keys]
     return np.array(
@@ -90,7 +101,11 @@ def _mean_severity(column: Column, keys: list[Label], severity: Array, counts: A
 
 
 def _ordered(keys: list[Label], meanings: Mapping[Label, int | None], means: Array) -> list[Label] | None:
-    """From healthy to diseased. Sorted words are as likely backwards as not, so those need the other columns' help."""
+    """The keys in their likely order from healthy to diseased, or None if there is no telling.
+
+    Words in alphabetical order are as likely backwards as not, so they are ordered by their plain meanings, or by
+    `means`, the mean severity of each key.
+    """
     known = np.isfinite(means)
     if not any(isinstance(key, str) for key in keys):
         backwards = 0 not in keys and known.sum() > 1 and means[known][0] > means[known][-1]

@@ -20,6 +20,7 @@ COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": oper
 _RULE = re.compile(r"([<>]=?) ?(.+)")
 _THOUSAND_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _FAR = 30
+"""A limit this many times the largest exact value may have had its decimal mark read as a thousands separator."""
 _SATURATED = re.compile(r"ove?r|above|high|sat|max|>")
 _CYCLES = re.compile(r"(^|[^a-z])c[tqp]($|[^a-z])|undet(\.|$|erm)|no ?amp")
 _EXAMPLE = "{'ct': {'Undetermined': '>40'}}"
@@ -29,12 +30,16 @@ Limit = tuple[str, float]
 
 
 def _split(text: str) -> re.Match[str] | None:
+    """The match of text such as "≤ 35", with the comparison in ASCII as group 1 and the rest as group 2; or None."""
     signs = {"≥": ">=", "≤": "<=", "⩾": ">=", "⩽": "<=", "≧": ">=", "≦": "<=", "=>": ">=", "=<": "<="}
     return _RULE.fullmatch(re.sub("|".join(signs), lambda sign: signs[sign[0]], fold(text)))
 
 
 def limit_in(text: Any) -> Limit | None:
-    """That in text such as "<=35"."""
+    """The comparison and the number in text such as "<=35", or None if it is not of that form.
+
+    A number such as "1,000" gives None too, since its comma could mark either thousands or decimals.
+    """
     rule = _split(text) if isinstance(text, str) else None
     if not rule or isinstance(number := key_of(rule[2]), str) or _THOUSAND_OR_DECIMAL.fullmatch(rule[2]):
         return None
@@ -47,7 +52,7 @@ def is_cycle_threshold(text: Any) -> bool:
 
 
 def declared_limits(name: Any, given: Any) -> dict[Label, Limit]:
-    """One column's entry in `censored=`, by the key of each cell that it names."""
+    """The limit that each cell value stands for, by the value's key, from one column's entry in `censored=`."""
     limits = {key_of(cell): limit_in(text) for cell, text in given.items()} if isinstance(given, Mapping) else {}
     if given is not None and (not limits or None in limits.values()):
         raise DataError(f"censored for {name!r} must give each word its limit, as in {_EXAMPLE}, not {given!r}.")
@@ -55,7 +60,11 @@ def declared_limits(name: Any, given: Any) -> dict[Label, Limit]:
 
 
 class CensoredValues(NamedTuple):
-    """Each row's number, or NaN; its `side`, -1 or 1 if the value is below or above it; and if that is `strictly`."""
+    """A column of numbers of which some are censored, as three arrays with an entry for each row.
+
+    `numbers` holds the value or its limit, or NaN. `side` is -1 if the value is below that number, 1 if it is above,
+    and 0 if it is not censored. `strictly` is true for < and >, and false for <= and >=.
+    """
 
     numbers: Array
     side: Array
@@ -63,18 +72,20 @@ class CensoredValues(NamedTuple):
 
     @property
     def nearest(self) -> Array:
-        """The number nearest to each cell's limit that the cell allows."""
+        """Each row's number, with a strict limit moved to the next float on its censored side."""
         return np.where(
             self.strictly, np.nextafter(self.numbers, np.where(self.side > 0, np.inf, -np.inf)), self.numbers
         )
 
     def placed(self, rows: Array, limit: Limit) -> None:
+        """Mark these rows, in place, as censored at `limit`."""
         self.numbers[rows] = limit[1]
         self.side[rows] = 1 if ">" in limit[0] else -1
         self.strictly[rows] = "=" not in limit[0]
 
 
 def _as_written(table: Table, name: Any, series: pd.Series) -> CensoredValues:
+    """The numbers, and the limits such as "<10", that the cells spell out. Any other cell has NaN."""
     cells = CensoredValues(np.empty(0), np.zeros(len(series), np.int8), np.zeros(len(series), bool))
     if series.dtype.kind not in "biuf":
         index, values = pd.factorize(series)
@@ -97,7 +108,10 @@ def _as_written(table: Table, name: Any, series: pd.Series) -> CensoredValues:
 
 
 def _refuse_thousands(table: Table, name: Any, written: pd.Series, cells: CensoredValues) -> None:
-    """In a workbook, the cells that are stored as numbers cannot show which mark a limit has."""
+    """Refuse a limit such as ">3,500" that was read as thousands, if it is far above every exact value.
+
+    In a workbook, the cells that are stored as numbers cannot show which decimal mark a limit has.
+    """
     largest = np.abs(cells.numbers).max(where=(cells.side == 0) & np.isfinite(cells.numbers), initial=0)
     far = np.flatnonzero((cells.side != 0) & (np.abs(cells.numbers) >= max(1000, _FAR * largest)))
     if largest and len(far) and re.fullmatch(r"[+-]?\d{1,3}[.,]\d{3}", written.iloc[far[0]]):
@@ -117,7 +131,11 @@ def read_cells(
     low: bool,
     otherwise: str = "",
 ) -> CensoredValues:
-    """An unknown word is refused with a likely limit, by whether `low` means diseased, and what to do `otherwise`."""
+    """Each row's value or limit in a numeric column, with the `declared` limits applied and NaN for a blank.
+
+    An unknown word is refused, unless its row has a count of 0. The error suggests a limit, on a side that depends on
+    whether `low` means diseased, and ends with the further advice in `otherwise`.
+    """
     series = numeric_column(table, name)
     cells = _as_written(table, name, series)
     as_written = np.where(cells.side == 0, cells.numbers, np.nan)
@@ -155,6 +173,7 @@ def _unreadable(
     low: bool,
     also: str,
 ) -> DataError:
+    """The error for a cell that is not a finite number, a limit or a blank. `also` is added to its last sentence."""
     where = f"{value!r} in {table.locate(row)}" if isinstance(value, str) else f"{value} in {table.locate(row)}"
     if key_of(value) in INFINITE or (isinstance(value, float) and np.isinf(value)):
         return DataError(f"Column {name!r} is infinite: {where}. {_limit_for_infinity(value, cells.numbers)}")
@@ -177,6 +196,7 @@ def _unreadable(
 
 
 def _limit_for_infinity(value: Any, numbers: Array) -> str:
+    """Advice to write a limit in place of an infinite value, with the most extreme finite number as the example."""
     finite, below = numbers[np.isfinite(numbers)], str(key_of(value)).startswith("-")
     example = (
         f", as in '{'<' if below else '>'}{(finite.min() if below else finite.max()):.15g}'" if len(finite) else ""
@@ -187,5 +207,5 @@ def _limit_for_infinity(value: Any, numbers: Array) -> str:
 
 
 def with_limit(declared: Mapping[Label, Limit], cell: Label, limit: str) -> dict[Label, str]:
-    """What the user has declared, as they would write it, and one more."""
+    """A column's entry for `censored=`, as a user would write it: the `declared` limits, and `limit` for `cell`."""
     return {key: f"{comparison}{number}" for key, (comparison, number) in declared.items()} | {cell: limit}

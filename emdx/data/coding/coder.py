@@ -21,9 +21,10 @@ from emdx.errors import DataError
 
 @dataclass(frozen=True)
 class Coder:
-    """`sizes` holds the number of levels of any test for which it is known beforehand.
+    """Codes the columns of one table, and adds advice to the error for any column that cannot be read.
 
-    If `reading` is that of a long table's one result column, it `stands_for` the reading of all the tests.
+    `sizes` holds the number of levels of any test for which it is known beforehand. If `reading` describes only the
+    result column of a long table, `stands_for` is the `Reading` of all the tests.
     """
 
     table: Table
@@ -51,7 +52,7 @@ class Coder:
         return coding, codes
 
     def _if_each_is_a_state(self, labels: Collection[Any], states: int | None) -> str:
-        """The other remedy, for a latent model whose labels outnumber its states."""
+        """A sentence that suggests `states=`, for a two-state latent model with more than two labels; or else ""."""
         study = self.stands_for or self.reading
         may_have_more_states = study.repeats and study.truth is None and len(study.tests) > 2
         if not (may_have_more_states and states == 2 < len(labels) <= advice.MOST_SPELLED):
@@ -66,6 +67,10 @@ class Coder:
             suspicions.refuse_numbers_positive(self.table, name, self.reading.count)
 
     def _coded(self, name: Any, states: int | None, pooled: bool) -> tuple[Coding, Array]:
+        """The coding and each row's level, from `positive=`, or else `levels=`, or else the labels themselves.
+
+        If `pooled`, the labels in the other processes of a job count too.
+        """
         table, empty = self.table, EMPTY_WORDS | self.table.blanks(name)
         levels = self.reading.levels_of(table, name)
         rule = self.reading.positive_of(table, name)
@@ -81,7 +86,10 @@ class Coder:
         return coding, coding.encode(column)
 
     def _severity(self, name: Any, states: int | None) -> Array:
-        """Each row's level in the first of the other columns that can be read, or NaN."""
+        """A proxy for each row's disease state: its level in the first other column that can be read, truth first.
+
+        It is NaN where that result is missing or indeterminate. The advice uses it to put unknown labels in order.
+        """
         others = [other for other in (*as_list(self.reading.truth), *self.reading.tests) if other != name]
         for other in others[:10]:
             with suppress(DataError):

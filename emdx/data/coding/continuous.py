@@ -26,7 +26,11 @@ _NEIGHBOURS = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Measurement(Coding):
-    """Its levels say only what a cell knows: BELOW, ABOVE or EXACT. `declared` is its entry in `censored=`."""
+    """The coding of a continuous test, whose levels say only whether a value is censored: BELOW, ABOVE or EXACT.
+
+    Below and above refer to the standardised scale of `units`, so they are swapped if low means diseased. `declared` is
+    the test's entry in `censored=`.
+    """
 
     units: Units
     declared: dict[Label, Limit]
@@ -57,6 +61,7 @@ class Measurement(Coding):
 
     @property
     def low(self) -> bool:
+        """Whether low values point to disease."""
         return self.units.scale < 0
 
     @property
@@ -65,10 +70,14 @@ class Measurement(Coding):
 
     @property
     def modelled(self) -> str:
-        """The name of what is normal."""
+        """The name of the variable that is modelled as normal: the test's own, or "log(name)"."""
         return f"log({self.name})" if self.units.logged else str(self.name)
 
     def _standardised(self, codes: Array, numbers: Array, counts: Array | None) -> "Measurement":
+        """A copy whose units have the mean and standard deviation of the values, or of their logarithms if logged.
+
+        A censored value counts as its limit, and the scale keeps its sign. Too few distinct exact values are refused.
+        """
         exact = numbers[(codes == EXACT) & (True if counts is None else counts > 0)]
         if len(np.unique(exact[:1000])) < _FEWEST_VALUES and (distinct := len(np.unique(exact))) < _FEWEST_VALUES:
             raise DataError(
@@ -84,7 +93,7 @@ class Measurement(Coding):
         return replace(self, units=self.units._replace(centre=float(centre), scale=float(scale * self.units.scale)))
 
     def measure(self, table: Table, counts: Array | None = None) -> tuple[Array, Array]:
-        """Each row's level, and its number or NaN."""
+        """Each row's level (BELOW, ABOVE, EXACT or MISSING), and its value or limit in the user's units, or NaN."""
         cells = read_cells(table, self.name, self.empty, self.declared, counts, self.low)
         if self.units.logged:
             self._require_positive(table, cells, counts)
@@ -95,6 +104,7 @@ class Measurement(Coding):
         return self.measure(table, counts)[0]
 
     def _require_positive(self, table: Table, cells: CensoredValues, counts: Array | None) -> None:
+        """Refuse a number of 0 or less, which has no logarithm. In a row with a count of 0, set it to NaN instead."""
         if counts is not None:
             cells.numbers[(cells.numbers <= 0) & (counts == 0)] = np.nan
         if (bad := cells.numbers <= 0).any():
@@ -111,7 +121,7 @@ class Measurement(Coding):
             )
 
     def as_limit(self, value: float, numbers: Array) -> str:
-        """The remedy for a value that stands for everything beyond one end of these numbers."""
+        """The `censored=` argument, as text, that declares `value` to be censored at one end of these numbers."""
         rest = numbers[numbers != value]
         if value > np.median(rest):
             limit = f">={value:g}"
@@ -123,7 +133,11 @@ class Measurement(Coding):
         return remedies.as_censored(self.name, with_limit(self.declared, key_of(value), limit))
 
     def heaps(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
-        """Far more subjects at the least or the greatest value than at the few next to it."""
+        """Warn of heaping at the least or the greatest exact value, which may be a limit written as a number.
+
+        With n subjects at that value, and at most m at any of the _NEIGHBOURS values next to it, a heap is n - m > 3
+        sqrt(n + m): three standard errors of a difference of Poisson counts. It also needs n >= _LEAST_HEAP.
+        """
         chosen = (codes == EXACT) & (True if counts is None else counts > 0)
         exact, weights = numbers[chosen], np.ones(chosen.sum()) if counts is None else counts[chosen]
         for end in (exact.min(), exact.max()):
@@ -140,4 +154,5 @@ class Measurement(Coding):
 
 
 def measurements_among(tests: tuple[Coding, ...]) -> Mapping[int, Measurement]:
+    """The continuous tests, by their positions among all the tests."""
     return {index: test for index, test in enumerate(tests) if isinstance(test, Measurement)}

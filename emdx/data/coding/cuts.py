@@ -22,11 +22,15 @@ from emdx.errors import DataError, FitWarning
 
 _OPPOSITES = {">": "<=", ">=": "<", "<": ">=", "<=": ">"}
 _LEAST_CYCLES = 5
+"""A PCR's Ct below this is taken to be implausible."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cut(Coding):
-    """`codes` holds the values that the user placed by hand, which override the comparison."""
+    """The coding of a numeric test that is positive where its value satisfies `comparison` with `threshold`.
+
+    `codes` holds the values that the user placed in `levels=`, which override the comparison.
+    """
 
     comparison: str
     threshold: float
@@ -47,6 +51,7 @@ class Cut(Coding):
         return cls(name, labels, level_codes(name, levels), empty, 2, True, comparison=comparison, threshold=threshold)
 
     def read(self, table: Table, counts: Array | None = None) -> Array:
+        """Each row's level: 1 if it is positive, 0 if it is negative, or MISSING."""
         numbers = parse_numbers(table, self.name)
         # A 32-bit 0.3 is above the 64-bit one.
         kind = table.column(self.name).dtype
@@ -61,6 +66,7 @@ class Cut(Coding):
         return codes
 
     def _worded(self, table: Table, counts: Array | None) -> Array:
+        """The levels of rows that the comparison cannot decide: words, limits, blanks and specially coded numbers."""
         column = read_column(table, self.name, counts, None, self.codes)
         meanings = {key: self._meaning(key) for key in column.keys}
         if unknown := {key: label for key, label in column.seen().items() if meanings[key] == UNCODED}:
@@ -74,10 +80,12 @@ class Cut(Coding):
         return column.translate([meanings[key] for key in column.keys])
 
     def _with_negatives(self, labels: list[Label]) -> list[list[Label]]:
+        """The column's entry for `levels=`: the values already placed, with these labels added to the negatives."""
         placed = [[key for key, code in self.codes.items() if code == side] for side in (NEGATIVE, POSITIVE)]
         return [[*placed[0], *labels], *filter(None, placed[1:])]
 
     def _meaning(self, key: Label) -> int:
+        """The level of a value that is not an ordinary number; MISSING for a blank, and UNCODED if it is unclear."""
         if key in self.codes or key in self.empty:
             return self.codes.get(key, MISSING)
         if limit := limit_in(key):
@@ -87,13 +95,14 @@ class Cut(Coding):
         return meaning if meaning in (NEGATIVE, POSITIVE) else UNCODED
 
     def _beyond(self, comparison: str, limit: float) -> int:
-        """The code of a value past an assay's limit, as in ">40", if all such values have the same."""
+        """The level of a censored value such as ">40", or UNCODED if it could lie on either side of the threshold."""
         far = np.inf if ">" in comparison else -np.inf
         near = limit if "=" in comparison else np.nextafter(limit, far)
         codes = {int(COMPARISONS[self.comparison](end, self.threshold)) for end in (near, far)}
         return codes.pop() if len(codes) == 1 else UNCODED
 
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
+        """Warn if a rule such as "<=35" counts as positive a value of 0 or less that may stand for no signal."""
         if "<" in self.comparison and self.threshold > _LEAST_CYCLES:
             for value, subjects in no_signal(table, self.name, counts, self.empty.union(self.codes)):
                 remedy = remedies.as_levels(self.name, self._with_negatives([value]))
@@ -101,7 +110,11 @@ class Cut(Coding):
 
 
 def no_signal(table: Table, name: Any, counts: Array | None, placed: Collection[Label]) -> Iterator[tuple[Label, str]]:
-    """Some instruments write a Ct of 0 or -1 where nothing was amplified. Gives that value, and a sentence's start."""
+    """Yield the column's lowest value and the start of a warning, if that value seems to stand for no signal.
+
+    Some instruments write a Ct of 0 or -1 where nothing was amplified. So the value must be 0 or less, with no other
+    below _LEAST_CYCLES. The values in `placed`, which the user has already explained, are ignored.
+    """
     numbers = parse_numbers(table, name)
     weights = np.where(
         np.isin(numbers, [key for key in placed if not isinstance(key, str)]), 0, 1 if counts is None else counts
@@ -114,7 +127,7 @@ def no_signal(table: Table, name: Any, counts: Array | None, placed: Collection[
 
 
 def suggested(table: Table, name: Any) -> str:
-    """How to cut a column of numbers, or nothing if it holds none."""
+    """Advice on choosing a cut-off for a numeric column, or "" unless it holds at least three distinct numbers."""
     try:
         numbers = parse_numbers(table, name)
     except DataError:

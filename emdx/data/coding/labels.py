@@ -21,7 +21,12 @@ UNCODED = -2
 
 @dataclass(frozen=True)
 class Coding:
-    """The levels of a test or of the truth. The first `determinate` of them each indicate a state."""
+    """The levels of a test or of the truth, and the values in its column that stand for each.
+
+    `labels` names the levels in order. The first `determinate` of them each indicate a state, and any others are
+    indeterminate. `codes` maps a value's key (see `key_of`) to its level, and `empty` holds the keys that mean no
+    result. A coding is `stated` if the user gave it, and it was not inferred from the labels.
+    """
 
     name: Any
     labels: tuple[Label, ...]
@@ -59,7 +64,7 @@ class Coding:
 
 
 def level_codes(name: Any, levels: Any) -> dict[Label, int]:
-    """The place in `levels` of each value that it lists."""
+    """The level of each value that `levels` lists, by the value's key. The values in a nested list share a level."""
     codes: dict[Label, int] = {}
     for code, values in enumerate(as_list(levels)):
         for value in as_list(values):
@@ -78,7 +83,11 @@ def stated_coding(name: Any, levels: Any, empty: frozenset[Label], states: int |
 
 
 def inferred_coding(column: Column, empty: frozenset[Label], states: int | None, least: int = 2) -> Coding:
-    """Read an unambiguous coding. `states` is None when this column, the truth, decides their number."""
+    """The coding that a column's labels plainly imply. If they are ambiguous, it raises `Unreadable`.
+
+    `states` is None when this column, the truth, decides the number of states. `least` is the number of levels that the
+    column is known to have, even if some do not occur.
+    """
     seen = {key: label for key, label in column.seen().items() if key not in empty}
     meanings = meanings_of(seen)
     unknown = [key for key, meaning in meanings.items() if meaning is None]
@@ -104,6 +113,7 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
     }
     every: dict[Label, int] = {**{code: code for code in range(determinate)}, **synonyms}  # type: ignore[dict-item]
     labelled = column.table.labels(column.name)
+    # A Stata or SPSS code is not read as a level if its value label says something else.
     misleading = {key for key, label in labelled.items() if key in every and codes.get(key_of(label)) != every[key]}
     every = {key: code for key, code in every.items() if key not in empty | misleading}
     return Coding(column.name, tuple(labels), every | codes, empty, min(determinate, states or determinate))
@@ -112,6 +122,7 @@ def inferred_coding(column: Column, empty: frozenset[Label], states: int | None,
 def _check_numbers(
     column: Column, seen: dict[Label, Label], codes: dict[Label, int], size: int, states: int | None, least: int
 ) -> None:
+    """Raise `Unreadable` if numeric codes imply over two determinate levels (`size`) and could be misread."""
     if size == 2:
         return
     numbers = sorted(key for key in seen if isinstance(key, int))
@@ -136,6 +147,7 @@ class Unreadable(DataError):
         self.column, self.seen = column, seen
 
     def with_remedy(self, states: int | None, severity: Array, counts: Array | None) -> DataError:
+        """A DataError with this message, followed by the advice of `advice.for_labels`."""
         meanings = meanings_of(self.seen)
         return DataError(f"{self} {advice.for_labels(self.column, self.seen, meanings, states, severity, counts)}")
 

@@ -12,10 +12,15 @@ from emdx.data.unique_rows import unique_rows
 from emdx.errors import FitWarning
 
 _FEWEST = 5
+"""The fewest verified subjects that a pattern of results needs to count in `weighted_twice`."""
 
 
 def reversed_tests(study: Study) -> Iterator[FitWarning]:
-    """Binary tests that are positive far more often in the verified healthy than in the verified diseased."""
+    """Warn of tests that are positive far more often in the verified healthy than in the verified diseased.
+
+    The log diagnostic odds ratio must be over 4 standard errors below 0, where SE = sqrt(sum(1 / cell)) and 0.5 is
+    added to each of the four cells.
+    """
     named = []
     for test in range(len(study.tests)) if study.truth is not None and study.states == 2 else ():
         cells = study.tally([test])[:2, :2] + 0.5
@@ -32,7 +37,11 @@ def reversed_tests(study: Study) -> Iterator[FitWarning]:
 
 
 def graded_tests(study: Study) -> Iterator[FitWarning]:
-    """Tests whose "indeterminate" results point to disease more surely than their positive does."""
+    """Warn of each test with an "indeterminate" level that points to disease more strongly than its positive does.
+
+    Among the verified, the log odds of disease at that level must exceed those at the positive by 2 standard errors.
+    The variance of each log odds is 1 / diseased + 1 / healthy, with 0.5 added to each count.
+    """
     for test, coding in enumerate(study.tests) if study.truth is not None and study.states == 2 else ():
         healthy, diseased = study.tally([test])[:2] + 0.5
         log_odds, variance = np.log(diseased / healthy), 1 / diseased + 1 / healthy
@@ -49,7 +58,11 @@ def graded_tests(study: Study) -> Iterator[FitWarning]:
 
 
 def weighted_twice(study: Study) -> Iterator[FitWarning]:
-    """Weights that are one over the share verified, in a file that has the unverified too."""
+    """Warn if the weights look like inverse probabilities of verification, in data that hold the unverified too.
+
+    For each pattern of results, let p be the proportion verified and w the mean weight of its verified subjects. The
+    warning needs p to vary by a factor of over 1.5, and log(p w) to have under a quarter of the range of log(p).
+    """
     if not study.sampling_design.weighted or study.truth is None or not study.tests:
         return
     results = unique_rows(list(study.results.T))[1]
@@ -68,7 +81,11 @@ def weighted_twice(study: Study) -> Iterator[FitWarning]:
 
 
 def weighted_as_chances(study: Study, chances: Array) -> Iterator[FitWarning]:
-    """Weights that rise as each row's stated chance of being verified falls."""
+    """Warn if the weights seem already to include the inverse of `chances`, each row's probability of verification.
+
+    Among the verified, the probabilities must vary by a factor of over 1.5, and the least-squares slope of log(weight)
+    on log(probability) must be below -0.75. Exact inverses have a slope of -1.
+    """
     rows = (study.status != MISSING)[study.rows] & (study.row_weights > 0)
     logs = np.log([chances[rows], np.asarray(study.sampling_design.weights)[rows]])
     spread = np.cov(logs, aweights=study.unweighted.row_weights[rows], ddof=0)

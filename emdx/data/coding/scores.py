@@ -22,9 +22,13 @@ from emdx.errors import DataError, FitWarning
 
 @dataclass(frozen=True)
 class Score:
-    """With `grades`, the numbers are each value's place among them, from 0. If `low`, they are negated.
+    """The coding of an ordinal or continuous score, as numbers that are higher for the diseased.
 
-    Values that are censored at or beyond one of the `ends` are tied there. `declared` is its entry in `censored=`.
+    With `grades`, which come from `levels=`, a value's number is its position among them, from 0. Otherwise it is the
+    value itself, negated if `low` means diseased.
+
+    `ends` are the lower and upper censoring limits in the user's units, and all values at or beyond one are tied there.
+    `declared` is the score's entry in `censored=`.
     """
 
     name: Any
@@ -56,6 +60,7 @@ class Score:
         return bool(self.declared) or bool(np.isfinite(self.ends).any())
 
     def _cells(self, table: Table, counts: Array | None) -> CensoredValues:
+        """The column's values and limits. A blank is refused, except in a row with a count of 0."""
         grades = ", or if these are grades give their order in levels="
         cells = read_cells(table, self.name, self.blanks, self.declared, counts, self.low, grades)
         if len(blank := np.flatnonzero(np.isnan(cells.numbers) & (True if counts is None else counts > 0))):
@@ -63,7 +68,10 @@ class Score:
         return cells if counts is None else cells._replace(side=cells.side * (counts > 0))
 
     def _with_ends(self, table: Table, counts: Array | None) -> "Score":
-        """At the loosest limits, since "<20" cannot be ranked against 15, or against "<10"."""
+        """A copy whose `ends` are the highest left-censoring limit and the lowest right-censoring limit.
+
+        These are the loosest limits. They are needed since "<20" cannot be ranked against 15, or against "<10".
+        """
         cells = self._cells(table, counts)
         if not cells.side.any():
             return self
@@ -77,7 +85,7 @@ class Score:
         return replace(self, ends=(lower, upper))
 
     def tied(self, table: Table, counts: Array | None = None) -> Array:
-        """Each row's number in the user's units."""
+        """Each row's number in the user's units, clipped to `ends`. A cell censored between the ends is refused."""
         cells, (lower, upper) = self._cells(table, counts), self.ends
         if not (self.is_censored or cells.side.any()):
             return cells.numbers
@@ -91,6 +99,7 @@ class Score:
         return np.clip(nearest, lower, upper)
 
     def cautions(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
+        """Warn if some exact values lie beyond a censoring limit, and so were tied with the censored ones."""
         if not self.is_censored:
             return
         cells, weights = self._cells(table, counts), np.ones(table.rows) if counts is None else counts
@@ -103,7 +112,7 @@ class Score:
                 )
 
     def read(self, table: Table, counts: Array | None = None) -> Array:
-        """Each row's number; NaN only where a row with a count of 0 has none."""
+        """Each row's number, higher for the diseased; NaN only where a row with a count of 0 has none."""
         if self.grades is None:
             numbers = self.tied(table, counts)
             return -numbers if self.low else numbers
@@ -113,14 +122,14 @@ class Score:
         return np.where(places > MISSING, places, np.nan)
 
     def ranked(self, table: Table, counts: Array | None) -> tuple[Array, Array]:
-        """The subjects' distinct numbers in order, and each row's place among them, which is 0 if it has no subject."""
+        """The subjects' distinct numbers, ascending, and each row's index into them, which is 0 if its count is 0."""
         numbers = self.read(table, counts)
         if counts is not None:
             numbers = np.where(counts > 0, numbers, numbers[counts > 0].min())
         return np.unique(numbers, return_inverse=True)
 
     def places(self, table: Table, values: Array) -> Array:
-        """Each row's place among these numbers, of which it must have one."""
+        """Each row's index into `values`, the distinct numbers of a fit. A row with any other number is refused."""
         places = pd.Index(values).get_indexer(self.read(table))
         if (unseen := places < 0).any():
             row = int(unseen.argmax())
@@ -136,7 +145,7 @@ class Score:
         return self.grades is None or _all_numbers(list(self.grades.codes))
 
     def in_formulas(self, values: Array) -> Array:
-        """What a term such as np.log(score) takes these numbers for: the user's own, if the user's are numbers."""
+        """Coded numbers as a term such as np.log(score) sees them: the user's own, or positions if those are words."""
         if self.grades is None or not self.numbered:
             return -values if self.low else values
         label_at = {place: key for key, place in self.grades.codes.items()}
@@ -149,7 +158,7 @@ class Score:
         return self.low or (_all_numbers(labels) and bool((np.diff(labels) < 0).all()))
 
     def thresholds(self, values: Array) -> Array:
-        """These ascending numbers in the user's terms, and then a threshold that nobody reaches."""
+        """Ascending coded numbers as the user's own values or labels, and then an infinity that nobody reaches."""
         beyond = -np.inf if self.descending else np.inf
         if self.grades is None:
             return np.append(self.in_formulas(values), beyond)
@@ -173,7 +182,11 @@ class Tied(Covariate):
 
 @dataclass(frozen=True, kw_only=True)
 class Graded(Covariate):
-    """A score with stated grades, in a formula. As categories, its `levels` map each place that occurs to its label."""
+    """A score with stated grades, as a covariate in a formula.
+
+    If it is categorical, `levels` maps the position of each grade that occurs to its label. If not, `levels` is None
+    and the positions are its numbers.
+    """
 
     score: Score
 

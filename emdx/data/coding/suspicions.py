@@ -47,6 +47,7 @@ def refuse_numbers_positive(table: Table, name: Any, count: Any) -> None:
 
 
 def _whole_numbers(table: Table, name: Any) -> Array | None:
+    """The column's values if they could be counts of subjects, or else None."""
     try:
         return read_counts(table, name)
     except (DataError, TypeError):
@@ -54,7 +55,7 @@ def _whole_numbers(table: Table, name: Any) -> Array | None:
 
 
 def refuse_totals(table: Table, tests: Sequence[Any], counts: Array | None) -> None:
-    """A last row with no result, whose count is the sum of the rest."""
+    """Refuse a table whose last row looks like totals: it has no result, and its count is the sum of the rest."""
     if counts is not None and len(counts) > 2 and 2 * counts[-1] == counts.sum():
         last = [key_of(table.column(name).iloc[-1]) for name in tests]
         if all(key in EMPTY_WORDS or str(key).startswith(("total", "sum")) for key in last):
@@ -65,7 +66,11 @@ def refuse_totals(table: Table, tests: Sequence[Any], counts: Array | None) -> N
 
 
 def forgotten_counts(table: Table, used: Sequence[Any], tabulated: bool) -> Iterator[FitWarning]:
-    """An unused column of whole numbers that is named like counts; or any, if the rows are `tabulated` patterns."""
+    """Warn of the first unused column that looks like counts of subjects which were not named in `count=`.
+
+    The column must hold whole numbers, and be named like counts. Any name will do if the table is `tabulated`, with
+    each row a different pattern of results.
+    """
     taken = {table.position(name) for name in used}
     for position, name in enumerate(table.names):
         if position not in taken and (tabulated or unaccented(fold(str(name))) in _COUNT_NAMES):

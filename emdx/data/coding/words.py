@@ -33,6 +33,7 @@ PLAIN = {
     }.items()
     for word in words.split()
 }
+"""The meaning of each word that is unambiguous: NEGATIVE, POSITIVE or INDETERMINATE."""
 
 # Beside other words, N might be "not done", and "absent" a subject who did not come.
 _PAIRS = [
@@ -40,21 +41,27 @@ _PAIRS = [
     (["f"], ["t", "v"]),
     (["absent", "absente", "ausente", "assente", "nichtvorhanden"], ["present", "presente", "vorhanden"]),
 ]
+"""Negatives and positives that count only if the column has one of each, or has just one distinct value."""
 _NO = frozenset(["no", "non", "nao", "nein"])
 _YES = frozenset(["yes", "si", "oui", "sim", "ja", "y"])
 
 
 def _letters(key: str) -> str:
+    """The key as PLAIN spells it, without accents, spaces or hyphens. A short sign such as "(-)" is left whole."""
     return key if len(key) <= 3 and not key.isalpha() else unaccented(key).replace("-", "").replace(" ", "")
 
 
 def meanings_of(keys: Collection[Label]) -> dict[Label, int | None]:
-    """What each of a column's values means, in the company of the rest. A whole number is a level."""
+    """The meaning of each of a column's distinct values, judged beside the others, or None if it is unclear.
+
+    A word means NEGATIVE, POSITIVE or INDETERMINATE. A whole number from 0 up means that level.
+    """
     words = {_letters(key) for key in keys if isinstance(key, str)}
     known = dict(PLAIN)
     for negatives, positives in _PAIRS:
         if len(keys) == 1 or (words.intersection(negatives) and words.intersection(positives)):
             known |= dict.fromkeys(negatives, NEGATIVE) | dict.fromkeys(positives, POSITIVE)
+    # Two different letters for a positive cannot both be trusted, so no single letter is read.
     if len(words.intersection("ypsjotv")) > 1:
         known = {word: meaning for word, meaning in known.items() if len(word) > 1 or not word.isalpha()}
     # Among other words for a negative, and with no "yes", "no" may answer whether the test was done.
