@@ -26,9 +26,10 @@ Product = tuple[list[tuple[str, bool]], float]
 
 @dataclass(frozen=True, eq=False)
 class FormulaColumns:
-    """Each of `terms` has its factors, the products that code it, and the names of its columns.
+    """All that is needed to compute a formula's design columns for new rows.
 
-    `transforms` has the means and knots that each transform learnt, and `encoders` each factor's kind and categories.
+    Each of `terms` has its factors, the products that code it, and the names of its columns. `transforms` has the means
+    and knots that each transform learnt, and `encoders` each factor's kind and categories.
     """
 
     terms: list[tuple[list[Written], list[Product], list[str]]]
@@ -61,7 +62,7 @@ class FormulaColumns:
         return [name for factors, _, names in self.terms if set(dict(factors)) in wanted for name in names]
 
     def values(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> list[Array]:
-        """Every column, in order. `context` has any functions that take the place of formulaic's own."""
+        """The design's columns for these rows, in order. `context` has any functions that replace formulaic's own."""
         methods = {expression: method for factors, _, _ in self.terms for expression, method in factors}
 
         @cache
@@ -81,6 +82,7 @@ class FormulaColumns:
     def _of_factor(
         self, frame: pd.DataFrame, factor: Factor, reduced: bool, context: Mapping[str, Any]
     ) -> dict[str, Array]:
+        """One factor's columns, by name. If `reduced`, categories are coded by contrasts, as beside an intercept."""
         kind, state = self.encoders[factor.expr]
         if factor.eval_method == Factor.EvalMethod.LOOKUP and kind == Factor.Kind.NUMERICAL.value:
             return {factor.expr: frame[factor.expr].to_numpy(float)}

@@ -25,9 +25,10 @@ _FEW_CODES = 10
 
 @dataclass(frozen=True)
 class Covariate:
-    """`levels` maps each category's key to its label, the reference first. It is None for a number.
+    """How to read one column that a formula uses, as numbers or as categories.
 
-    For plots, `span` covers its usual values and `typical` is its median or commonest.
+    `levels` maps each category's key to its label, the reference first, and is None for a number. `blanks` are the keys
+    of an empty cell. For plots, `span` covers its usual values and `typical` is its median or mode.
     """
 
     name: str
@@ -38,6 +39,11 @@ class Covariate:
     notes: tuple[str, ...] = ()
 
     def summarised(self, values: pd.Series, counts: Array | None) -> "Covariate":
+        """A copy with `span` and `typical` set from a systematic sample of these values.
+
+        The span is all the categories, or 21 evenly spaced numbers from the 2nd to the 98th percentile. A number with
+        only one or two distinct values has just those.
+        """
         if counts is not None:
             values, counts = values[counts > 0], counts[counts > 0]
         step = max(1, len(values) // 20_000)
@@ -51,7 +57,10 @@ class Covariate:
         return replace(self, span=tuple(map(key_of, span)), typical=key_of(median))
 
     def read(self, table: Table, counts: Array | None = None) -> Any:
-        """Each row's value; empty only where a row with a count of 0 has none that the subjects have."""
+        """Each row's value, as an array of numbers or a pandas Categorical.
+
+        A blank, or a category that is not in `levels`, is refused. In a row with a count of 0, it is left empty.
+        """
         if self.levels is None:
             return read_numbers(table, self.name, self.blanks, counts)
         column = read_column(table, self.name, counts, None)
@@ -64,7 +73,11 @@ class Covariate:
 
 
 def survey(table: Table, name: str, categorical: bool, counts: Array | None, missing: Collection[Any]) -> Covariate:
-    """Decide whether a column holds numbers or categories, and which."""
+    """The `Covariate` for a column, which says whether it holds numbers or categories, and which categories.
+
+    `categorical` forces categories. They keep the order that the data declare, if it covers them all, and are otherwise
+    sorted. Dates, and numbers mixed with a few words, are refused.
+    """
     series, blanks = table.column(name), frozenset({"", *map(key_of, missing)})
     if series.dtype.kind in "mM" or (not categorical and holds_dates(series)):
         raise DataError(f"Covariate {name!r} holds dates or times. Turn it into a number, such as days since a start.")
@@ -95,12 +108,17 @@ def _declared(table: Table, name: str, series: pd.Series) -> tuple[list[Label], 
 
 
 def _mostly_numbers(keys: Collection[Label]) -> bool:
+    """Whether some keys are numbers, and at least as many as are words. Words for an empty cell do not count."""
     words = sum(isinstance(key, str) and key not in EMPTY_WORDS for key in keys)
     numbers = sum(not isinstance(key, str) for key in keys)
     return numbers > 0 and numbers >= words
 
 
 def holds_numbers(table: Table, name: Any, counts: Array | None) -> bool:
+    """Whether a column is numeric: by its type, or because at least half of its distinct values look like numbers.
+
+    A long column of text is judged by a sample of its rows.
+    """
     series = table.column(name)
     if series.dtype.kind in "biuf":
         return True
@@ -126,6 +144,7 @@ def refuse_blanks(column: Column, blanks: frozenset[Label], counts: Array | None
 
 
 def refuse_unseen(column: Column, fitted: Collection[Label], labels: Iterable[Label]) -> None:
+    """Refuse a category whose key is not among the `fitted` ones. The error lists their `labels`."""
     if new := {key: label for key, label in column.seen().items() if key not in fitted}:
         raise DataError(
             f"Covariate {column.name!r} has {quoted(new.values())} (first in {column.first(new)}), which the fit "

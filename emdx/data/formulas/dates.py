@@ -16,7 +16,7 @@ _WRITTEN = re.compile(rf"({_DAY})([ T:]\d\d?:\d\d.*)?|(\d+ days?, )?\d\d?:\d\d:\
 
 
 def holds_dates(series: pd.Series) -> bool:
-    """Whether half of its distinct values are dates or times, as objects or as text."""
+    """Whether at least half of the distinct values in a sample of the column are dates or times, as objects or text."""
     if series.dtype.kind in "biuf":
         return False
     sample = series.iloc[:: max(1, len(series) // 500)].dropna().astype(object)

@@ -28,6 +28,7 @@ from emdx.errors import DataError
 _QUOTED = re.compile(r"`([^`]*)`")
 _CATEGORY = re.compile(r"C\((`[^`]*`|\w+)(,.*)?\)", re.S)
 _MOST_EXPANDED = 2 * 10**7
+"""About the most subjects into which counts are expanded. Beyond it, the counts are scaled down."""
 
 GROUP = "\0group"
 """The column of a frame that holds each row's group. No formula can name it."""
@@ -35,6 +36,7 @@ GROUP = "\0group"
 
 @contextmanager
 def _explained(source: str) -> Iterator[None]:
+    """Turn the errors of parsing or evaluating a formula into a DataError that names it by `source`."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # formulaic would code an unseen category as the reference.
@@ -61,6 +63,10 @@ class Parsed:
 
     @classmethod
     def of(cls, argument: str, text: Any, columns: Collection[Any]) -> "Parsed":
+        """Parse the formula `text`, which was passed as `argument`, for a table with these column names.
+
+        It must be a right-hand side with an intercept, and with no random effect or misleading term.
+        """
         source = f"{argument}={text!r}"
         if not isinstance(text, str):
             raise DataError(f"{argument} must be a formula such as 'age + C(site)', not {text!r}.")
@@ -107,10 +113,12 @@ class Parsed:
 
     @property
     def computed_variables(self) -> set[str]:
+        """The columns used in a computed factor, such as bs(age) or log(dose). C(site) does not count as one."""
         return {name for factor in self._computed() for name in _variables(factor, self.variables)}
 
     @property
     def plainly_row_wise(self) -> bool:
+        """Whether the syntax alone shows that no row's values depend on the other rows."""
         return all(plainly_row_wise(_syntax(factor)) for factor in self._computed())
 
     def terms_within(self, names: Collection[str]) -> list[Term]:
@@ -118,11 +126,14 @@ class Parsed:
         return [term for term, used in self.terms.items() if used and used <= set(names)]
 
     def written(self, without: Collection[Term] = ()) -> list[str]:
-        """Each term as a user would type it."""
+        """Each term as a user would type it, apart from the intercept and the terms in `without`."""
         return [":".join(map(_written, term.factors)) for term in self.terms if term.degree and term not in without]
 
     def with_margins(self, names: Collection[str], categories: Collection[str]) -> "Parsed":
-        """With what each interaction holds of these columns as a term too, where it takes them as categories."""
+        """A copy with each term's categorical factors among `names` as a term too: age:C(site) adds C(site).
+
+        A factor is categorical if it is wrapped in C(), or is a bare column that is among `categories`.
+        """
 
         def wanted(factor: Factor) -> bool:
             wrapped = _CATEGORY.fullmatch(factor.expr)
@@ -133,22 +144,28 @@ class Parsed:
         return replace(self, terms=self.terms | added)
 
     def including(self, names: Sequence[str]) -> "Parsed":
-        """With these columns as main effects. They are added as objects: a name is never pasted into code."""
+        """A copy with these columns as main effects. They are added as objects: a name is never pasted into code."""
         added = {Term([Factor(name, eval_method="lookup")]): frozenset([name]) for name in names}
         return replace(self, terms=self.terms | added)
 
 
 def _written(factor: Factor) -> str:
+    """A factor as a formula spells it, with braces round any Python expression that is not a call."""
     if factor.eval_method == Factor.EvalMethod.LOOKUP:
         return in_formula(factor.expr)
     return factor.expr if isinstance(_syntax(factor).body, ast.Call) else f"{{{factor.expr}}}"
 
 
 def _syntax(factor: Factor) -> ast.Expression:
+    """The Python syntax tree of a factor, with None in place of each name in backticks."""
     return ast.parse(_QUOTED.sub("None", factor.expr).strip(), mode="eval")
 
 
 def _variables(factor: Factor, columns: Collection[Any]) -> set[str]:
+    """The names of the columns that a factor uses.
+
+    A name that is also a transform or a Python builtin counts only if it is among `columns`, and is not being called.
+    """
     if factor.eval_method != Factor.EvalMethod.PYTHON:
         return {factor.expr} if factor.eval_method == Factor.EvalMethod.LOOKUP else set()
     nodes = list(ast.walk(_syntax(factor)))
@@ -180,7 +197,11 @@ class DesignMatrix:
     def learn(
         cls, parsed: Parsed, frame: pd.DataFrame, counts: Array | None, *choices: Collection[Term]
     ) -> list["DesignMatrix"]:
-        """A design for each choice of the formula's terms. Their state is that of all subjects in all processes."""
+        """A design matrix for each of the `choices`, which are sets of the formula's terms.
+
+        Transforms such as splines learn their knots and means from the subjects of all processes. `centre` and `scale`
+        are each column's mean and standard deviation in a sample of the rows, with a scale of 1 for a constant column.
+        """
         used = frame[parsed.variables]
         sample = _sample(used if counts is None else used[counts > 0])
         with _explained(parsed.source):
@@ -212,7 +233,7 @@ class DesignMatrix:
         return designs
 
     def values(self, frame: pd.DataFrame) -> Array:
-        """(columns, rows)."""
+        """The standardised design of these rows, (value - centre) / scale, with shape (columns, rows)."""
         columns = self._columns(frame)
         if self.by_group is not None:
             columns += list(self.by_group[:, frame[GROUP]])
@@ -224,12 +245,14 @@ class DesignMatrix:
         return values
 
     def _columns(self, frame: pd.DataFrame) -> list[Array]:
+        """The formula's columns for these rows, unstandardised and without the indicators of groups."""
         if self.spec is None:
             return []
         with _explained(self.source):
             return self.spec.values(frame, misleading_terms.CORRECTED_TRANSFORMS if self.corrected else {})
 
     def columns_of(self, terms: Collection[Term]) -> list[int]:
+        """The positions of the columns that code these terms."""
         return [] if self.spec is None else [self.names.index(name) for name in self.spec.names_of(list(terms))]
 
     def _require_row_wise(self, frame: pd.DataFrame) -> None:
@@ -242,12 +265,13 @@ class DesignMatrix:
 
 
 def _sample(frame: pd.DataFrame) -> pd.DataFrame:
+    """A systematic sample of the rows, pooled over the processes. Each gives 4,096 to 8,191 rows, or all it has."""
     parts = peers.gather(frame.iloc[:: max(1, len(frame) // 4096)])
     return pd.concat(parts, ignore_index=True)
 
 
 def _subjects(frame: pd.DataFrame, counts: Array | None) -> pd.DataFrame:
-    """A row for each subject, so that counts give the knots and centres that rows would."""
+    """A row for each subject of every process, so that counts give the knots and centres that rows would."""
     if counts is not None:
         shrink = min(1.0, _MOST_EXPANDED / peers.total(counts.sum()))
         frame = frame.iloc[np.repeat(np.arange(len(frame)), np.ceil(counts * shrink).astype(int))]

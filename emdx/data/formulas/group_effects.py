@@ -12,7 +12,7 @@ _EFFECT = re.compile(r"\((.*?)\|(.*)\)", re.S)
 
 
 def _terms(text: str) -> list[str]:
-    """Split at each + that is in no bracket or quotation."""
+    """The formula's terms as text, split at each + that is in no bracket or quotation."""
     plain = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
     depth, cuts = 0, [-1]
     for place, letter in enumerate(plain):
@@ -23,7 +23,11 @@ def _terms(text: str) -> list[str]:
 
 
 def without_effects(argument: str, text: Any) -> tuple[Any, list[tuple[str, ...]]]:
-    """The rest of the formula, and the columns whose values make the groups of each effect."""
+    """The formula without its random intercepts, and for each intercept the columns that define its groups.
+
+    (1 | region / herd) gives two, ("region",) and ("region", "herd"). Random slopes are refused. A `text` that is not a
+    string is returned as it is.
+    """
     if not isinstance(text, str):
         return text, []
     fixed, effects = [], []

@@ -15,6 +15,7 @@ from emdx.data.spelling import Label
 from emdx.data.study import Study
 
 _DEPENDENT = 1e-8
+"""A vector is in the span of a basis if its residual is no more than this fraction of its length."""
 
 
 def with_groups(
@@ -25,7 +26,11 @@ def with_groups(
     frame: pd.DataFrame,
     study: Study,
 ) -> DesignMatrix:
-    """Add the indicators that the design lacks. `columns` maps each spelling of a group column to its place."""
+    """The design with enough standardised indicator columns added to give each group its own intercept.
+
+    An indicator is added only if it is linearly independent of the intercept, of the terms that use only group columns,
+    and of the indicators already added. `columns` maps each spelling of a group column to its position.
+    """
     assert study.grouping is not None
     by_place = {columns[covariate.name]: covariate for covariate in covariates if covariate.name in columns}
     crossed = [by_place[place] for place in sorted(by_place)]
@@ -60,15 +65,20 @@ def _one_of_each(frame: pd.DataFrame, study: Study) -> pd.DataFrame:
 
 
 def _extended(basis: Array, vector: Array) -> Array:
-    """Orthonormal rows that span this vector too."""
+    """The orthonormal rows of `basis`, with one more by Gram-Schmidt if `vector` is outside their span."""
     left = vector - basis.T @ (basis @ vector)
+    # A second projection removes the rounding error of the first.
     left -= basis.T @ (basis @ left)
     length = np.linalg.norm(left)
     return np.vstack([basis, left / length]) if length > _DEPENDENT * np.linalg.norm(vector) else basis
 
 
 def _indicators(crossed: Sequence[Covariate], keys: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, Array]]:
-    """Main effects, then ever higher interactions, against each column's first level and for the cells that occur."""
+    """Yield the name of each treatment-coded indicator of the `crossed` columns, and its value in every group.
+
+    Main effects come first, and then ever higher interactions, for the cells that occur. Each column's first level is
+    its reference. `keys` has each group's values in those columns.
+    """
     by_column = list(zip(*keys, strict=True))
     levels = [
         column.levels or {key: key for key in sorted(set(seen))}

@@ -53,7 +53,7 @@ def _as_written(token: Any) -> str:
 
 
 def _scales_a_term(operands: Any) -> bool:
-    """Whether one is a number and the other a single term. formulaic would scale the term but keep its name."""
+    """Whether one operand is a number and the other a single term. formulaic would scale the term but keep its name."""
     if any(getattr(operand, "args", None) for operand in operands):
         return False
     return [operand.kind.value == "value" for operand in operands].count(True) == 1
@@ -64,7 +64,10 @@ def _one_token_twice(*operands: Any) -> bool:
 
 
 def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> None:
-    """`expression` is the syntax of one factor, which the user has `written` so."""
+    """Refuse a surplus argument to a NumPy ufunc, a call of hashed(), or a sum of two comparisons.
+
+    `expression` is the syntax tree of one factor, and `written` is that factor as the user wrote it.
+    """
     for node in ast.walk(expression):
         if isinstance(node, ast.Call) and _has_too_many_arguments(node):
             raise DataError(
@@ -86,12 +89,14 @@ def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> 
 
 
 def _has_too_many_arguments(call: ast.Call) -> bool:
+    """Whether the call gives a NumPy ufunc more positional arguments than it has inputs, as log(x, 3) does."""
     name = ast.unparse(call.func)
     function = getattr(np, name.removeprefix("np."), None) if name.startswith("np.") else TRANSFORMS.get(name)
     return isinstance(function, np.ufunc) and len(call.args) > function.nin
 
 
 def _is_boolean(node: ast.AST) -> bool:
+    """Whether an expression looks boolean: a comparison, a use of & | ^ or ~, or a call such as x.isin()."""
     if isinstance(node, ast.BinOp):
         return isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor)
     if isinstance(node, ast.Call):
@@ -100,13 +105,16 @@ def _is_boolean(node: ast.AST) -> bool:
 
 
 def stateful_calls(expression: ast.AST) -> Counter[str]:
-    """How often each call of a transform that learns from the data occurs in it."""
+    """How often each call of a STATEFUL transform occurs in the expression, by the text of the call."""
     calls = (node for node in ast.walk(expression) if isinstance(node, ast.Call))
     return Counter(ast.unparse(call) for call in calls if ast.unparse(call.func) in STATEFUL)
 
 
 def refuse_confusable_names(transformed: Collection[str], variables: Collection[str], source: str) -> None:
-    """formulaic files what a transform learnt under the column's name, with its signs and spaces made alike."""
+    """Refuse a `transformed` column whose name differs from another variable's only in signs or spaces.
+
+    formulaic files what a transform learnt under the column's name, with its signs and spaces made alike.
+    """
     for name in sorted(transformed):
         alike = sorted(other for other in variables if _as_identifier(other) == _as_identifier(name))
         if len(alike) > 1 and not name.isidentifier():

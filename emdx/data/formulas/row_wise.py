@@ -18,7 +18,10 @@ _MOST_TRIAL_ROWS = 200
 
 
 def plainly_row_wise(expression: ast.AST) -> bool:
-    """Whether it holds nothing but arithmetic, NumPy's elementwise functions and formulaic's transforms."""
+    """Whether an expression has only arithmetic, NumPy's elementwise functions and formulaic's transforms.
+
+    If so, its value for one row cannot depend on the other rows.
+    """
     # Of two identical calls in one factor, formulaic lets only one remember what it learnt.
     if max(stateful_calls(expression).values(), default=1) > 1:
         return False
@@ -40,9 +43,10 @@ def _is_elementwise(name: str) -> bool:
 
 
 def column_that_reads_other_rows(evaluate: Callable[[pd.DataFrame], Array], frame: pd.DataFrame) -> int | None:
-    """The first column of a design (columns, rows) that comes out differently for some row alone.
+    """The index of a design column that changes when some row is evaluated alone, or None if none is found.
 
-    A mean, a quantile or a rank shows at the extremes of the variables or of the columns, so those rows are tried.
+    `evaluate` gives the design (columns, rows) of a frame. A mean, a quantile or a rank shows at the extremes of the
+    variables or of the columns, so those rows are tried.
     """
     together = evaluate(frame)
     tolerance = 1e-9 * np.abs(np.where(np.isfinite(together), together, 0)).max(axis=1)

@@ -18,10 +18,12 @@ from emdx.errors import DataError
 
 MAX_FORMULA_COLUMNS = 5_000
 _MOST_PRODUCTS = 10**6
+"""The most products, n^k, that the parser may have to list for the k-th power of a sum of n terms."""
 _EXPANDING = re.compile(r"\b(C|bs|cr|cs|cc|poly|hashed)\(")
 
 
 def _refuse(source: str, columns: float) -> None:
+    """Raise a DataError if `columns` is over MAX_FORMULA_COLUMNS."""
     if columns > MAX_FORMULA_COLUMNS:
         raise DataError(
             f"{source} makes over {MAX_FORMULA_COLUMNS:,} columns, which is the limit. Use fewer interactions, "
@@ -30,9 +32,13 @@ def _refuse(source: str, columns: float) -> None:
 
 
 def check_terms(text: str, source: str) -> None:
-    """Each * doubles the terms that parsing has to list."""
+    """Refuse a formula that would expand into too many terms, judging by its syntax tree alone.
+
+    The check comes before the expansion, because each * doubles the terms that parsing has to list.
+    """
 
     def most(node: Any) -> int:
+        """The number of terms that this node expands into, without allowing for duplicates or removed terms."""
         if not getattr(node, "args", None):
             return 1
         symbol = node.operator.symbol
@@ -52,13 +58,17 @@ def check_terms(text: str, source: str) -> None:
 
 
 def check_columns(terms: Iterable[Term], sample: pd.DataFrame, source: str) -> None:
+    """Refuse terms that would make too many columns. A term's number is the product of its factors' widths."""
     terms = [term for term in terms if term.degree]
     widths = {factor: _width(factor, sample) for factor in {factor for term in terms for factor in term.factors}}
     _refuse(source, sum(prod(widths[factor] for factor in term.factors) for term in terms))
 
 
 def _width(factor: Factor, sample: pd.DataFrame) -> float:
-    """Found by evaluating it with transforms that only note how many columns they were asked for."""
+    """About how many columns a factor makes, found without building them.
+
+    The factor is evaluated with stand-ins for the transforms, which only note how many columns they were asked for.
+    """
     if factor.eval_method == Factor.EvalMethod.LOOKUP:
         column = sample[factor.expr]
         return _categories(column) if isinstance(column.dtype, pd.CategoricalDtype) else 1
@@ -84,6 +94,7 @@ def _width(factor: Factor, sample: pd.DataFrame) -> float:
 
 
 def _categories(values: Any, *_: Any, levels: Any = None, **__: Any) -> float:
+    """The number of columns that C() makes with these arguments: one fewer than the categories, and at least 1."""
     if levels is None:
         declared = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
         levels = values.dtype.categories if declared else pd.unique(np.asarray(values))
@@ -91,6 +102,7 @@ def _categories(values: Any, *_: Any, levels: Any = None, **__: Any) -> float:
 
 
 def _spline(_: Any, df: Any = None, knots: Any = None, degree: Any = 3, *__: Any, **___: Any) -> float:
+    """About how many columns a spline makes with these arguments: `df`, or else the degree plus the number of knots."""
     return float(df or degree + (0 if knots is None else len(knots)))
 
 
