@@ -17,10 +17,12 @@ from emdx.data.table import Table
 from emdx.errors import DataError
 
 MANY_TESTS = 20
-"""Beyond this they are raters, who are summarised rather than listed."""
+"""With more tests than this, they are taken for raters, who are summarised rather than listed."""
 MAX_CELLS = 2 * 10**8
+"""The most subjects times tests that are stored densely, when something rules out sparse storage."""
 _DENSE_CELLS = 10**6
 _DENSE_CHANCES = 600
+"""The most free classification probabilities, tests * states * (states - 1), for which dense storage is preferred."""
 _MOST_SPARSE_GROUPS = 50
 
 Read = Callable[[Table, Array | None], tuple[Any, ...]]
@@ -28,7 +30,7 @@ Read = Callable[[Table, Array | None], tuple[Any, ...]]
 
 
 class Readings(NamedTuple):
-    """Each one's subject, and level."""
+    """Some results of one test, as the subject and the level of each."""
 
     subjects: Array
     levels: Array
@@ -38,7 +40,7 @@ NONE = Readings(np.zeros(0, dtype=int), np.zeros(0, dtype=int))
 
 
 def as_read(table: Table, name: Any, counts: Array | None) -> tuple[Table, Array | None]:
-    """A table that has every result of this test, and its counts."""
+    """The table and the counts from which to code a test. In long form, that table has a row for each result."""
     if table.long is None or not table.is_long(name):
         return table, counts
     rows = table.long.rows_of(table.position(name))
@@ -46,7 +48,11 @@ def as_read(table: Table, name: Any, counts: Array | None) -> tuple[Table, Array
 
 
 def of_test(table: Table, name: Any, counts: Array | None, read: Read, no_repeats: str = "") -> tuple[Any, ...]:
-    """What `read` gives, for each subject's first result; and then the further ones, unless there are `no_repeats`."""
+    """A test's coding, each subject's first level (and number, if `read` gives numbers), and the repeats.
+
+    The repeats are the `Readings` after each subject's first. If `no_repeats` is not empty, a repeat is refused, with
+    that text as the remedy.
+    """
     if not table.is_long(name):
         return *read(table, counts), NONE
     assert table.long is not None
@@ -65,7 +71,10 @@ def of_test(table: Table, name: Any, counts: Array | None, read: Read, no_repeat
 
 
 def repeats_of(further: Sequence[Readings], sizes: Sequence[int], subjects: int) -> Any:
-    """As a sparse table (subjects, levels of all the tests); None if there are none."""
+    """The counts of repeat results as a sparse table (subjects, levels of all the tests); None if there are none.
+
+    `further` has each test's repeats, and `sizes` its number of levels.
+    """
     if not any(len(readings.subjects) for readings in further):
         return None
     levels = [readings.levels + start for readings, start in zip(further, np.cumsum([0, *sizes]), strict=False)]
@@ -75,13 +84,14 @@ def repeats_of(further: Sequence[Readings], sizes: Sequence[int], subjects: int)
 
 
 def _counted(subjects: Array, levels: Array, *shape: int) -> Any:
+    """A sparse table of this shape that counts how often each pair of a subject and a level occurs."""
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(subjects)), (subjects.astype(np.int32), levels.astype(np.int32))), shape=shape)
 
 
 def _alike(table: Table, reading: Reading) -> bool:
-    """Whether the same was said of every test."""
+    """Whether all the tests are in the result column, and have the same `levels=`, `positive=` and `missing=`."""
     said: list[Any] = [
         reading.levels_of,
         reading.positive_of,
@@ -93,7 +103,10 @@ def _alike(table: Table, reading: Reading) -> bool:
 
 
 def is_crowd(table: Table, reading: Reading, states: int, groups: int) -> bool:
-    """Whether the results are kept sparse. If they need to be and cannot, that is refused."""
+    """Whether the study is a crowd: one in long form with so many tests that its results are kept sparse.
+
+    If an option rules out sparse storage and the study is too large for dense storage, it raises a DataError.
+    """
     tests = len(reading.tests)
     if table.long is None or tests <= MANY_TESTS:
         return False
@@ -113,7 +126,10 @@ def is_crowd(table: Table, reading: Reading, states: int, groups: int) -> bool:
 
 
 def of_crowd(table: Table, names: Sequence[Any], counts: Array | None, read: Read) -> tuple[Coding, Any]:
-    """`read` is given all these tests' results, in the result column. Its coding, and their sparse table."""
+    """The coding that these tests share, and a sparse table that counts their results (subjects, tests * levels).
+
+    `read` is called once, on the rows of the long table that belong to any of the tests.
+    """
     assert table.long is not None
     long, places = table.long, np.full(len(table.long.layout.tests), MISSING)
     places[[table.position(name) for name in names]] = np.arange(len(names))
@@ -129,7 +145,7 @@ def of_crowd(table: Table, names: Sequence[Any], counts: Array | None, read: Rea
 
 
 def of_all_results(table: Table, reading: Reading, name: Any, states: int) -> Read:
-    """How to read the result column, as this test is."""
+    """A `Read` that codes the whole result column with the `levels=`, `positive=` and `missing=` of test `name`."""
     assert table.long is not None
     result = table.long.layout.result
     said = {"levels": {result: reading.levels_of(table, name)}, "positive": {result: reading.positive_of(table, name)}}
@@ -143,7 +159,11 @@ def of_all_results(table: Table, reading: Reading, name: Any, states: int) -> Re
 
 
 def for_every_test(error: DataError, table: Table, reading: Reading, name: Any, states: int) -> DataError:
-    """If the other tests have much the same values, the fault and its remedy are the result column's."""
+    """The error to raise for a test that could not be coded: that of the whole result column, or else `error`.
+
+    If the test has over half of that column's distinct values, and all the tests are read alike, the fault is likely to
+    be shared, and one remedy for the result column serves them all.
+    """
     assert table.long is not None
     index = distinct(table.long.table.column(table.long.layout.result))[0]
     if 2 * len(np.unique(index[table.long.rows_of(table.position(name))])) > len(np.unique(index)) and _alike(

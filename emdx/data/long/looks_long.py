@@ -19,11 +19,20 @@ _MOST_ROWS = 20_000
 
 
 def _count(*columns: Array) -> int:
+    """The number of distinct combinations of values that these columns have."""
     return len(np.unique(np.column_stack(columns), axis=0))
 
 
 def hint(table: Table, tests: Sequence[Any]) -> str:
-    """A sentence with a leading space, or nothing. The `tests` are values of some column, or else the one result."""
+    """A sentence that suggests `emdx.Long`, with a leading space, if the table looks long; or else "".
+
+    `tests` are the names that the user gave. If some are not columns, one of those must be a value in the column of
+    tests. If all are columns, there may be at most one, which is taken for the result.
+
+    The subject and the test are guessed to be the two columns with the most distinct combinations, since in long form
+    nearly every row has its own. Unless it was named, the result is the column with the fewest values among those that
+    vary within a subject.
+    """
     if table.long is not None or not 3 <= len(table.names) <= _MOST_COLUMNS:
         return ""
     some, codes, holders = table.taking(np.arange(min(table.rows, _MOST_ROWS))), {}, []

@@ -14,14 +14,19 @@ from emdx.errors import FitWarning
 
 FEW_READINGS = 20
 _ENOUGH_TO_LINK = 20_000
+"""The number of rows to try first. If these already link all the tests, the rest need not be searched."""
 
 
 def are_raters(study: Study) -> bool:
+    """Whether the tests are treated as raters: the data came in long form, or have over MANY_TESTS tests."""
     return study.layout is not None or len(study.tests) > MANY_TESTS
 
 
 def who_read(study: Study) -> tuple[Any, Array]:
-    """A sparse table of the tests that each row or pattern has, and whether it is verified."""
+    """A sparse table (patterns, tests), positive where the test gave a result, and whether each pattern is verified.
+
+    In a crowd, it has the study's rows in place of patterns. Those with no subjects are left out.
+    """
     from scipy.sparse import csr_array
 
     if not study.crowd:
@@ -35,7 +40,11 @@ def who_read(study: Study) -> tuple[Any, Array]:
 
 
 def every_result(study: Study) -> tuple[Any, Array, Array, Array]:
-    """Every result, of each row or pattern; and their states, groups and subjects."""
+    """The counts of all results, repeats included, as a sparse table (rows, levels of all the tests).
+
+    With it come each row's verified state or MISSING, its group, and its weighted number of subjects. If the study has
+    no `readings`, its patterns take the place of its rows.
+    """
     from scipy.sparse import csr_array
 
     of_rows = study.status[study.rows], study.group[study.rows], study.row_weights
@@ -50,7 +59,10 @@ def every_result(study: Study) -> tuple[Any, Array, Array, Array]:
 
 
 def neighbours(read: Any) -> Any:
-    """How often two tests are next to each other among a row's. That links all the tests of every row."""
+    """A sparse adjacency matrix (tests, tests) that counts how often two tests are consecutive in a row of `read`.
+
+    A chain links all the tests of a row, so the connected components are those that all their pairs would give.
+    """
     from scipy.sparse import csr_array
 
     within = np.ones(len(read.indices) + 1, dtype=bool)
@@ -60,6 +72,10 @@ def neighbours(read: Any) -> Any:
 
 
 def disconnected(study: Study) -> Iterator[FitWarning]:
+    """Warn of tests that no chain of shared subjects links to the rest, so that their states cannot be matched.
+
+    A connected set of tests is exempt if it read a verified subject. If none did, the set with most results is exempt.
+    """
     if not are_raters(study) or len(study.tests) < 2:
         return
     from scipy.sparse.csgraph import connected_components
@@ -82,6 +98,7 @@ def disconnected(study: Study) -> Iterator[FitWarning]:
 
 
 def few_readings(study: Study) -> Iterator[FitWarning]:
+    """Warn of raters with under FEW_READINGS results, in a study that has at least three."""
     if not are_raters(study) or len(study.tests) < 3:
         return
     tested = study.unweighted.tested
@@ -100,7 +117,12 @@ def few_readings(study: Study) -> Iterator[FitWarning]:
 
 
 def worse_than_chance(study: Study, tables: list[Array], in_states: Array) -> Iterator[FitWarning]:
-    """By three standard errors of guessing. Each of the `tables` is a test's P(result | state)."""
+    """Warn of tests that agree with the true state less often than guessing would, by over three standard errors.
+
+    Each of the `tables` is a test's P(result | state), and `in_states` is proportional to the prevalences p. With K
+    states, the statistic is the sum over states k of P(k | k) - P(a determinate result | k) / K, which is Youden's
+    index for a binary test. For n uniform guesses, its variance is (K - 1) / K^2 * sum(1 / p) / n.
+    """
     states = study.states
     variance = (states - 1) / states**2 * (in_states.sum() / np.maximum(in_states, 1e-9)).sum()
     scores = {
@@ -117,7 +139,10 @@ def worse_than_chance(study: Study, tables: list[Array], in_states: Array) -> It
 
 
 def doubled(study: Study) -> Iterator[FitWarning]:
-    """A file that was appended to itself passes for repeats, all of which agree."""
+    """Warn if every result occurs an even number of times for its subject and test.
+
+    A file that was appended to itself passes for repeats, all of which agree.
+    """
     if study.readings is None or study.tested.sum() <= 2 * FEW_READINGS:
         return
     if (counts := every_result(study)[0].data).min() > 1 and not (counts % 2).any():

@@ -21,14 +21,17 @@ MAX_RATERS = 10_000
 
 
 def _firsts(places: Array, count: int) -> Array:
-    """The first row with each place, or MISSING."""
+    """For each code from 0 to count - 1, the index at which it first occurs in `places`, or MISSING."""
     firsts = np.full(count, MISSING)
     firsts[places[::-1]] = np.arange(len(places))[::-1]
     return firsts
 
 
 def _identified(table: Table, name: Any, noun: str) -> tuple[Array, pd.Index, list[FitWarning]]:
-    """Each row's place among the identifiers, in order of appearance. Case and stray spaces make no difference."""
+    """Each row's index among a column's identifiers, those identifiers in order of appearance, and any warnings.
+
+    Case and stray spaces make no difference, and a blank is refused. `noun` is "subject" or "test".
+    """
     places, values = pd.factorize(table.column(name))
     values = pd.Index(values.astype(values.dtype.categories.dtype) if values.dtype == "category" else values)
     blanks = BLANK_IDENTIFIERS - ({"na"} if noun == "test" else set()) | table.blanks(name, by_name=True)
@@ -53,6 +56,7 @@ def _identified(table: Table, name: Any, noun: str) -> tuple[Array, pd.Index, li
 
 
 def _merged(name: Any, noun: str, pair: tuple[str, str], count: int) -> FitWarning:
+    """The warning that `count` identifiers had spellings that differ only in case, of which `pair` is an example."""
     return FitWarning(
         "merged_by_case",
         f"In column {name!r}, names that differ only in letter case, such as {quoted(pair)}, were taken as one {noun} "
@@ -61,7 +65,7 @@ def _merged(name: Any, noun: str, pair: tuple[str, str], count: int) -> FitWarni
 
 
 def _as_numbers(values: pd.Index) -> pd.Index:
-    """Whole numbers, if that is how all are written. "007" stays text."""
+    """The identifiers as integers, if all are written as whole numbers; or else unchanged. "007" stays text."""
     if values.dtype.kind == "f":
         return values.astype(int) if ((values % 1 == 0) & (np.abs(values) < 2**53)).all() else values
     whole = values.astype("string[pyarrow]").str.fullmatch(r"0|-?[1-9][0-9]{0,17}")
@@ -69,7 +73,10 @@ def _as_numbers(values: pd.Index) -> pd.Index:
 
 
 def _tests(table: Table, name: Any) -> tuple[Array, tuple[Any, ...], list[FitWarning]]:
-    """In sorted order, and by their value labels if they have them."""
+    """Each row's index among the tests, their names in sorted order, and any warnings.
+
+    A test that has a value label takes it as its name.
+    """
     places, values, cautions = _identified(table, name, "test")
     if len(values) > MAX_RATERS:
         raise DataError(
@@ -83,6 +90,10 @@ def _tests(table: Table, name: Any) -> tuple[Array, tuple[Any, ...], list[FitWar
 
 
 def widened(table: Table, long: Long) -> Table:
+    """A view of a long table with a row for each subject: a column for each test, and then the original columns.
+
+    A column is built when it is first fetched. Only then is a repeat, or a value that varies within a subject, refused.
+    """
     peers.require_one("emdx.Long")
     if len({table.position(name) for name in (long.subject, long.test, long.result)}) < 3:
         raise DataError("Long needs three different columns, as subject=, test= and result=.")
@@ -116,18 +127,19 @@ def _keys(table: Table, name: Any, series: pd.Series) -> Array:
 
 
 def _taken(series: pd.Series, rows: Array) -> pd.Series:
-    """Blank where the row is MISSING."""
+    """The series' values at these positions, with a blank where the position is MISSING."""
     return pd.Series(series.array.take(rows, allow_fill=True), name=series.name).infer_objects()
 
 
 def _chosen(keys: Array, subjects: Array, count: int) -> Array:
-    """Each subject's first cell that is not empty, or else their first."""
+    """For each subject, the position of their first cell that is not empty, or else of their first, or MISSING."""
     given = np.flatnonzero(keys != MISSING)
     first = np.append(given, MISSING)[_firsts(subjects[given], count)]
     return np.where(first == MISSING, _firsts(subjects, count), first)
 
 
 def _of_subjects(results: Results, name: Any, index: pd.Index) -> pd.Series:
+    """Each subject's value in a column of the long table. A column that varies within a subject is refused."""
     table, subjects = results.table, results.subjects
     series = table.column(name)
     keys = _keys(table, name, series)
@@ -145,6 +157,7 @@ def _of_subjects(results: Results, name: Any, index: pd.Index) -> pd.Series:
 
 
 def _of_test(results: Results, test: int, index: pd.Index) -> pd.Series:
+    """Each subject's result on one test, or a blank if they have none. Repeats are refused."""
     table, rows = results.table, results.rows_of(test)
     series, subjects = table.column(results.layout.result).iloc[rows], results.subjects[rows]
     keys = _keys(table, results.layout.result, series)
@@ -160,7 +173,7 @@ AVERAGE = "A measurement cannot have repeats. Average them, or name each apart a
 
 
 def refuse_repeats(results: Results, index: Any, rows: Array, remedy: str) -> None:
-    """Among these rows of one test."""
+    """Raise a DataError that ends with `remedy`, if a subject occurs twice among these rows of one test."""
     subjects = results.subjects[rows]
     if (again := pd.Index(subjects).duplicated()).any():
         subject = subjects[again.argmax()]
@@ -172,7 +185,10 @@ def refuse_repeats(results: Results, index: Any, rows: Array, remedy: str) -> No
 
 
 def by_result(table: Table, name: Any, rows: Array) -> Table:
-    """A row for each of these results, in a column of this name. Messages find them where they are."""
+    """A table with a row for each of these `rows` of the long table, whose column `name` holds their results.
+
+    Its other columns repeat the subject's values. Messages locate its rows in the long table.
+    """
     assert table.long is not None
     long, subjects, place = table.long.table.taking(rows), table.long.subjects[rows], table.position(name)
     result = table.long.layout.result
