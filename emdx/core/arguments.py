@@ -17,6 +17,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise a DataError, which calls the argument `name`, unless `value` is one of the `choices`."""
     if value not in list(choices):
         raise DataError(f"{name} cannot be {value!r}.{suggestion(value, choices)} Use {quoted(choices, 'or', 30)}.")
 
@@ -30,6 +31,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 
 def is_number(value: Any) -> bool:
+    """Whether the value is a finite real number, and not a bool."""
     return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
@@ -40,6 +42,7 @@ def proportion(name: str, value: Any) -> float:
 
 
 def pair(name: str, value: Any, meaning: str) -> tuple[float, float]:
+    """The value as two finite numbers, neither negative. `meaning` says in the error what the two stand for."""
     items = as_list(value)
     if len(items) != 2 or not all(is_number(item) and item >= 0 for item in items):
         raise DataError(f"{name} must be two numbers, neither negative: {meaning}. Got {value!r}.")
@@ -47,7 +50,11 @@ def pair(name: str, value: Any, meaning: str) -> tuple[float, float]:
 
 
 def refuse_unused(reason: str, **given: Any) -> None:
-    """An argument that would have no effect is an error, because its user expects one."""
+    """Raise a DataError if any of the `given` arguments was set, that is, to anything but None or False.
+
+    An argument that would have no effect is an error, because its user expects one. `reason` completes the sentence "x=
+    would have no effect ...".
+    """
     names = [f"{name}=" for name, value in given.items() if value is not None and value is not False]
     if names:
         raise DataError(f"{' and '.join(names)} would have no effect {reason}. Leave it out.")

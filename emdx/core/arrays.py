@@ -11,15 +11,15 @@ MISSING = -1
 """The code of a result or a truth that was not observed."""
 
 CHUNK = 2**18
-"""The rows that are laid out at a time."""
+"""The number of rows to process at a time, which bounds the size of temporary arrays."""
 
 
 class Margin(NamedTuple):
-    """The table of the true state against some tests, in one group or in all. `shape` starts with the states.
+    """A request for the table of the true state against some tests, in one group or in all.
 
-    `source` tells independent samples apart. With an `operator`, the table is of their right and wrong records
-    instead. A `statistic` says how to summarise a score; or for each of the tests, if some are measurements, it has
-    the `Queries` that are its levels, or None.
+    `shape` is the table's, and starts with the states. `source` tells independent samples apart. With an `operator`,
+    the table has that operator's right and wrong records instead. `statistic` says how to summarise a score. Or, if
+    some of the tests are continuous, it has an entry for each test: the `Queries` that are its levels, or None.
     """
 
     tests: tuple[int, ...]
@@ -31,11 +31,11 @@ class Margin(NamedTuple):
 
     @property
     def pooled(self) -> "Margin":
-        """The same table, of all the subjects of whichever sample."""
+        """The same margin, with no group or sample singled out."""
         return self._replace(group=None, source=0)
 
 
 def chunks(total: int, cost: int, budget: int = 2**22) -> Iterator[slice]:
-    """Split items that take `cost` numbers each into runs that take about `budget`."""
+    """Slices that cover `total` items of `cost` array elements each, with about `budget` elements to a slice."""
     size = max(1, budget // max(1, cost))
     return (slice(start, min(start + size, total)) for start in range(0, total, size))

@@ -14,6 +14,7 @@ Value = TypeVar("Value")
 
 
 def count() -> int:
+    """The number of processes in the job, which is 1 outside a distributed job."""
     # A job has imported JAX already, so nobody else need pay for it.
     jax = sys.modules.get("jax")
     return jax.process_count() if jax is not None and jax.distributed.is_initialized() else 1
@@ -33,16 +34,18 @@ def gather(value: Value) -> list[Value]:
 
 
 def first(value: Value) -> Value:
-    """One process's value for all, where rounding on unlike machines must not set them on different courses."""
+    """The value from process 0, in every process, so that rounding on unlike machines cannot make them diverge."""
     return gather(value)[0]
 
 
 def total(value: Any) -> Any:
+    """The sum of the value over all the processes."""
     start, *others = gather(value)
     return sum(others, start)
 
 
 def _exchange(value: Any) -> list[Any]:
+    """Every process's value, by an all-gather of their pickles. An error among the values is returned, not raised."""
     from jax.experimental.multihost_utils import process_allgather
 
     payload = np.frombuffer(pickle.dumps(value), dtype=np.uint8)
@@ -65,5 +68,6 @@ def together() -> Iterator[None]:
 
 
 def require_one(what: str) -> None:
+    """Raise a DataError if the job has several processes. `what` names the feature that needs a single one."""
     if count() > 1:
         raise DataError(f"{what} needs all the rows in one process, and this job has {count()}. Do without it.")

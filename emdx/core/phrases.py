@@ -15,10 +15,12 @@ def listing(items: Iterable[object], last: str = "and", most: int = 8) -> str:
 
 
 def quoted(items: Iterable[object], last: str = "and", most: int = 8) -> str:
+    """The `listing` of the items' reprs, as in "'a', 'b' and 'c'"."""
     return listing((repr(item) for item in items), last, most)
 
 
 def counted(number: float, noun: str) -> str:
+    """A number with its noun, as in "1 row" or "1,200 rows"."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
@@ -41,6 +43,6 @@ def in_formula(name: object) -> str:
 
 
 def span(low: float, high: float) -> str:
-    """Two limits in words, rounded inward, so that either end is allowed when pasted."""
+    """The text "low and high", rounded inward to 4 significant digits, so that either end is allowed when pasted."""
     ends = ((ROUND_CEILING, low), (ROUND_FLOOR, high))
     return " and ".join(f"{float(Context(4, rounding).create_decimal(f'{end:.13g}')):g}" for rounding, end in ends)

@@ -11,12 +11,13 @@ _silenced: ContextVar[bool] = ContextVar("silenced", default=False)
 
 
 def _watched() -> bool:
+    """Whether the program runs in a notebook, or its standard error is a terminal."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager
 def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. Bars inside a bar, shown or disabled, stay silent."""
+    """Yield a function to call with the proportion done. Bars inside a bar, shown or disabled, stay silent."""
     shown = enabled and not _silenced.get() and _watched()
     with silenced(), _delayed_bar(description) if shown else nullcontext(lambda share: None) as report:
         yield report
@@ -24,6 +25,7 @@ def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float
 
 @contextmanager
 def silenced(wanted: bool = True) -> Iterator[None]:
+    """Hide the progress bars that start inside this block, if `wanted`. An inner block cannot bring them back."""
     token = _silenced.set(wanted or _silenced.get())
     try:
         yield
@@ -33,6 +35,7 @@ def silenced(wanted: bool = True) -> Iterator[None]:
 
 @contextmanager
 def _delayed_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that sets the proportion done, on a bar that appears only after DELAY_SECONDS."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 

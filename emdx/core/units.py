@@ -11,31 +11,40 @@ import numpy as np
 from emdx.core.arrays import MISSING, Array
 
 BELOW, ABOVE, EXACT = range(3)
-"""A value is below its number, above it, or is that number. At a cut-off, the first two are negative and positive."""
+"""The codes for a value that is below the number recorded, above it, or equal to it.
+
+At a cut-off, BELOW and ABOVE are the negative and the positive result.
+"""
 
 SQUARED = 3
-"""Only in a table, which so asks for the mean squared distance from the number."""
+"""A code that no data have. As a level of a table, it asks for the mean squared distance from its number."""
 
 MOST_CENSORED = 2
-"""In one row of a block of correlated measurements."""
+"""The most censored values that one row may have in a block of correlated continuous tests."""
 
 Queries: TypeAlias = tuple[tuple[int, float], ...]
-"""The levels that a measurement has in some table: a code and a standardised number for each."""
+"""The levels that a continuous test has in some table: a code and a standardised number for each."""
 
 MOMENTS: Queries = ((MISSING, 0.0), (SQUARED, -1.0), (SQUARED, 1.0))
+"""The levels from which `mean_and_variance` works: the total mass, and the second moments about -1 and about 1."""
 
 
 def either_side(threshold: float) -> Queries:
+    """The two levels, negative and positive, of a continuous test that is cut at this standardised threshold."""
     return (BELOW, threshold), (ABOVE, threshold)
 
 
 def counts_subjects(levels: Iterable[Queries | None] | None) -> bool:
-    """Whether a table whose tests have these levels holds shares of subjects."""
+    """Whether a table whose tests have these levels holds proportions of subjects: every query is BELOW or ABOVE."""
     return all(code in (BELOW, ABOVE) for queries in levels or () for code, _ in queries or ())
 
 
 def mean_and_variance(cells: Array) -> tuple[Array, Array]:
-    """From a table whose last axis is that of `MOMENTS`."""
+    """The mean and the variance of a standardised value X, from a table whose last axis has the levels `MOMENTS`.
+
+    Divided by the mass, the other two cells are a = E[(X + 1)^2] and b = E[(X - 1)^2]. So the mean is (a - b) / 4, and
+    the variance is (a + b) / 2 - 1 - mean^2.
+    """
     mass, from_below, from_above = np.moveaxis(cells, -1, 0)
     mean = (from_below - from_above) / mass / 4
     return mean, (from_below + from_above) / mass / 2 - 1 - mean**2
@@ -53,6 +62,7 @@ class CensoredTail(NamedTuple):
     states: tuple[int, ...]
 
     def holds(self, numbers: Any) -> Array:
+        """Whether each number lies in the tail, strictly beyond the limit."""
         return np.greater(numbers, self.limit) if self.upper else np.less(numbers, self.limit)
 
     def __str__(self) -> str:
@@ -61,7 +71,11 @@ class CensoredTail(NamedTuple):
 
 
 class Units(NamedTuple):
-    """`centre` and `scale` are of the logarithm, if it is `logged`. The scale is negative if low means diseased."""
+    """The map from a continuous test's values x to the standardised z = (x - centre) / scale.
+
+    If `logged`, log(x) takes the place of x, and `centre` and `scale` are those of the logarithm. The scale is negative
+    if low means diseased.
+    """
 
     centre: float = 0.0
     scale: float = 1.0
@@ -71,12 +85,16 @@ class Units(NamedTuple):
         return ((np.log(numbers) if self.logged else numbers) - self.centre) / self.scale
 
     def modelled(self, standardised: Array) -> Array:
-        """In the user's units, or their logarithm."""
+        """Standardised values on the scale where they are normal: the user's units, or their logarithm if `logged`."""
         return self.centre + self.scale * standardised
 
     def original(self, standardised: Array) -> Array:
+        """Standardised values back in the user's units."""
         return np.exp(self.modelled(standardised)) if self.logged else self.modelled(standardised)
 
     def log_jacobian(self, numbers: Array) -> Array:
-        """What turns the log-density of the standardised values into that of these."""
+        """The log-Jacobian log|dz/dx| at each number x, in the user's units: -log|scale|, less log(x) if `logged`.
+
+        Adding it to the log-density of the standardised value z gives the log-density of x.
+        """
         return -np.log(abs(self.scale)) - (np.log(numbers) if self.logged else np.zeros_like(numbers))
