@@ -9,11 +9,12 @@ from emdx.inference.quantity import Quantity
 
 
 def extremes(quantity: Quantity, tally: Array) -> tuple[float, float]:
-    """The least and greatest value, given counts by state (the unverified last) and result.
+    """The quantity's least and greatest values over all the states that the unverified subjects could have.
 
-    A measure is monotone in how each result's unverified are shared out, and sets one result against the others. So
-    it is extreme when that result's all have one state and the others' another; or, for accuracy, when all or none
-    agree with their result.
+    `tally` holds the counts by state (the unverified last) and result. A measure is monotone in how each result's
+    unverified are divided among the states, and sets one result against the others. So it is extreme when the
+    unverified with that result all have one state and the other unverified another; or, for accuracy, when all or none
+    of the unverified agree with their result.
     """
     verified = tally[:-1].reshape(len(tally) - 1, -1)
     unverified = tally[-1].reshape(-1)

@@ -24,9 +24,14 @@ MAX_COMBINED = 10
 
 @dataclass(frozen=True)
 class Test:
-    """A test, or a rule over several: `merge[i, level]` is 1 if their i-th joint result counts as that level.
+    """A test, or a rule that combines several tests into one.
 
-    A measurement has `units`. At a cut-off it is a test with two levels.
+    Attributes:
+        members: The indices of the study's tests that it is made of.
+        sizes: The number of levels of each member.
+        labels: The names of its own levels, of which the first `determinate` are not indeterminate results.
+        merge: For a rule, `merge[i, level]` is 1 if the members' i-th joint result counts as that level.
+        units: Those of a continuous test, which at a cut-off is a test with two levels.
     """
 
     name: Any
@@ -38,20 +43,28 @@ class Test:
     units: Units | None = None
 
     def table(self, joint: Array) -> Array:
+        """The table (..., states, levels) of this test or rule, from the joint table of its members."""
         return joint if self.merge is None else joint.reshape(*joint.shape[: -len(self.sizes)], -1) @ self.merge
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """`known` tests are not reported unasked. `dependent` lists the blocks that may covary; None means all.
+    """What can be estimated from one fit: it builds the `Quantity` for each measure, test and group.
 
-    `covarying` pairs each block with the states in which it does, if that is not all. `partly_known` pairs a test with
-    its matrix, which is NaN in the states where it is estimated.
-
-    Measurements have `cuts`, in the user's units; and where covariates move their means, `grids` for the pooled AUC,
-    which are empty if they would be too long. The effects of `groups_alone` may be all that moves them.
-    Some state may lie wholly `beyond_limits`, and a cut-off in such a
-    state's `tails` leaves its accuracy undetermined. A catalogue may be narrowed to one `score`.
+    Attributes:
+        shared_accuracy: Accuracy is the same in all groups, so intrinsic measures get no rows by group.
+        known: The names of the tests of known accuracy, which are reported only on request.
+        dependent: The blocks of tests that may covary within a state; None means that all may.
+        usual: The measures that are reported when none is named.
+        covarying: Pairs of a block and the states in which it covaries, if that is not all of them.
+        partly_known: Pairs of a test and its classification matrix, which is NaN in the states where it is estimated.
+        cuts: Pairs of a continuous test and its cut-off, in the user's units.
+        grids: Where covariates move the means, pairs of a continuous test and the grid for its pooled AUC. A grid is
+            empty if it would be too long.
+        beyond_limits: Some state lies wholly beyond a censoring limit.
+        score: The index of the only test to report, if the catalogue is narrowed to one.
+        tails: The censored tails that hold such states. A cut-off in one leaves those states' accuracy undetermined.
+        groups_alone: Only the effects of groups move the means, and no covariates.
     """
 
     tests: tuple[Test, ...]
@@ -82,7 +95,7 @@ class Catalogue:
         return [test for test in self.reported if test.units]
 
     def measurement(self, name: Any, purpose: str) -> Test:
-        """With no name, the only one."""
+        """The continuous test of this name, or with None the only one. `purpose` opens the error if there is none."""
         if not self.measurements:
             raise DataError(f"{purpose} needs a measurement. Name one in continuous=, in fit_latent or fit_bayes.")
         names = [test.name for test in self.measurements]
@@ -94,7 +107,10 @@ class Catalogue:
         return self.find(name)
 
     def cut(self, cutoff: Any) -> "Catalogue":
-        """With measurements positive at or beyond these numbers, which are by name unless there is only one."""
+        """A copy of the catalogue in which continuous tests are positive at or beyond these cut-offs.
+
+        `cutoff` maps names to numbers, or is one number if there is only one continuous test.
+        """
         cuts = {}
         for name, threshold in cutoff.items() if isinstance(cutoff, Mapping) else [(None, cutoff)]:
             test = self.measurement(name, "cutoff=")
@@ -114,7 +130,7 @@ class Catalogue:
         )
 
     def margin(self, tests: Sequence[Test]) -> Margin | None:
-        """Of their joint results; None if one is a measurement with no cut-off."""
+        """The margin of the state against these tests' joint results; None if a continuous one has no cut-off."""
         members, cuts = tuple(member for test in tests for member in test.members), dict(self.cuts)
         shape = self.states, *(size for test in tests for size in test.sizes)
         units = [self.tests[member].units for member in members]
@@ -162,7 +178,11 @@ class Catalogue:
         )
 
     def quantities(self, names: Any, losses: Losses, tests: Sequence[Test] | None = None) -> list[Quantity]:
-        """Prevalence first, then each test's measures, then covariances; pooled rows before those of groups."""
+        """The quantities for the measures in `names`, or for the usual measures if that is None.
+
+        Prevalence comes first, then each test's measures, then covariances; pooled rows come before those of groups.
+        Given `tests`, only the measures of those tests are returned.
+        """
         wanted = list(dict.fromkeys(as_list(names)))
         if names is not None and not wanted:
             raise DataError("measures is empty. Name at least one, or leave it out for the usual ones.")
@@ -197,7 +217,10 @@ class Catalogue:
         return chosen + (list(self._covariances()) if "covariance" in wanted else [])
 
     def _usual(self, test: Test, alone: bool) -> tuple[str, ...]:
-        """Means are in each test's own units, so they are not set beside another's unasked."""
+        """The names of the measures to report for a test when none is named.
+
+        Means and standard deviations are in each test's own units, so they are left out unless it is reported `alone`.
+        """
         of_results = self.usual if test.determinate == self.states else ("classification",)
         if test.units is None:
             if self.margin([test]) is None:
@@ -206,12 +229,13 @@ class Catalogue:
         return (*(of_measurements.NAMES if alone else ("auc",)), *of_results)
 
     def require_cutoffs(self, purpose: str, tests: Sequence[Test], beside: Sequence[Test]) -> None:
-        """Refuse measurements with no cut-off `beside` tests with a few results, since they share no measure."""
+        """Raise if one of `tests` lacks a cut-off and a test `beside` it is not continuous: they share no measure."""
         uncut = [test for test in tests if self.margin([test]) is None]
         if uncut and not all(test.units for test in beside):
             raise self._lacked(purpose, uncut)
 
     def _lacked(self, name: str, tests: Sequence[Test]) -> DataError:
+        """The error that says why these tests do not have the measure `name`, and what to do about it."""
         measured = [self.tests[member] for test in tests for member in test.members if self.tests[member].units]
         if name == "auc" and any(test.units for test in tests):
             return DataError("The covariates spread these values too far for a pooled AUC. Give at=.")
@@ -225,6 +249,7 @@ class Catalogue:
         return DataError(f"{name} needs a cut-off. Pass the like of cutoff={example!r} ({flags}).")
 
     def _by_group(self, pooled: Quantity, intrinsic: bool) -> Iterator[Quantity]:
+        """Yield the pooled quantity, then one for each group, unless it is `intrinsic` and accuracy is shared."""
         pooled = replace(pooled, intrinsic=intrinsic)
         yield pooled
         if not (intrinsic and self.shared_accuracy):
@@ -239,6 +264,7 @@ class Catalogue:
             yield from self._by_group(Quantity(key, (Margin((), (self.states,)),), fraction, proportion=True), False)
 
     def _of_test(self, name: str, test: Test, losses: Losses) -> Iterator[Quantity]:
+        """Yield the quantities of one measure of one test, by state and group; none if the test lacks that measure."""
         if name in of_measurements.NAMES:
             for quantity in self._of_measurement(name, test):
                 yield from self._by_group(quantity, True)
@@ -285,13 +311,14 @@ class Catalogue:
         return of_measurements.means_or_sds(name, test.name, member, test.units, self.states)
 
     def _pairs(self) -> Iterator[tuple[Test, Test, Sequence[int]]]:
-        """Those that may covary, and the states in which they do."""
+        """Yield each pair of tests that may covary, with the states in which they may."""
         blocks = [tuple(range(len(self.tests)))] if self.dependent is None else self.dependent
         for pair in dict.fromkeys(pair for block in blocks for pair in combinations(block, 2)):
             states = {state for block, in_states in self.covarying if set(pair) <= set(block) for state in in_states}
             yield self.tests[pair[0]], self.tests[pair[1]], sorted(states) or range(self.states)
 
     def _associations(self, name: str, required: bool) -> list[Quantity]:
+        """The "correlation" or "covariance" of each pair of continuous tests that may covary, by state and group."""
         quantities: list[Quantity] = []
         for first, second, states in self._pairs() if self.measurements else ():
             units = [test.units for test in (first, second) if test.units]
@@ -304,6 +331,7 @@ class Catalogue:
         return quantities
 
     def _check(self, name: str, measure: Measure, test: Test) -> None:
+        """Raise if the test's levels do not allow this measure."""
         if test.determinate < self.states:
             raise DataError(
                 f"{name} needs a result for each state, but {test.name!r} has {test.determinate} for {self.states} "
@@ -334,7 +362,11 @@ class Catalogue:
 
 
 def _pinned(quantity: Quantity, known: Mapping[int, Array]) -> Quantity:
-    """With a range of one value, if what is `known` of its tests, by their places, leaves it no other."""
+    """The quantity, with its range narrowed to one value if the known accuracy of its tests fixes it.
+
+    `known` maps a test's place in the margin to its classification matrix, which is NaN where it is estimated. The
+    quantity counts as fixed if it is the same on three random tables that agree with those matrices.
+    """
     rng, (states, *sizes) = np.random.default_rng(0), quantity.margins[0].shape
     tables = rng.dirichlet(np.ones(states), 3)[..., None]
     for place, size in enumerate(sizes):
@@ -347,7 +379,10 @@ def _pinned(quantity: Quantity, known: Mapping[int, Array]) -> Quantity:
 
 
 def _blank_if_moved_by(quantity: Quantity, place: int, states: tuple[int, ...]) -> Quantity:
-    """With no value, if it depends on how these states divide between the two results of the test in this place."""
+    """The quantity, made NaN if it depends on how these states divide between the two results of one test.
+
+    `place` is that test's place in the margin. The dependence is detected by swapping its results in a random table.
+    """
     table = np.random.default_rng(0).uniform(1, 2, quantity.margins[0].shape)
     swapped = table.copy()
     swapped[list(states)] = np.flip(table[list(states)], axis=1 + place)
@@ -366,7 +401,10 @@ def _two_by_two(measure: Measure, state: int, determinate: int, losses: Losses, 
 
 
 def at_prevalence(quantity: Quantity, prevalence: float | None, source: int = 1) -> Quantity:
-    """The quantity in a population with another prevalence; if None, that of another `source`."""
+    """The quantity in a population with another prevalence, by reweighting the two states of its table.
+
+    If `prevalence` is None, it is estimated from the independent sample number `source`.
+    """
     if quantity.intrinsic:
         return quantity
     if quantity.key.measure == "prevalence" and prevalence is not None:

@@ -1,4 +1,4 @@
-"""The closed form as an estimate: the delta method over the counts, their likelihood, and their bootstrap."""
+"""The Begg-Greenes estimate for partial verification, with its delta-method covariance, likelihood and bootstrap."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,9 +18,19 @@ from emdx.models import begg_greenes as model
 
 @dataclass(frozen=True, eq=False)
 class ClosedForm(Estimate):
-    """`observed` is (batch, pattern, state and unverified), for the `patterns` of a table of (groups, *levels).
+    """The Begg-Greenes estimate of the joint table of state and results.
 
-    `open` marks patterns whose states are knowingly left undetermined. Anywhere else, that fails the replicate.
+    A pattern is a group together with a result of each test.
+
+    Attributes:
+        shape: The shape of the table of all possible patterns: (groups, *levels).
+        patterns: The flat indices, in that table, of the patterns that occur.
+        observed: Counts (batch, patterns, states + 1), with the unverified last.
+        ratio: The probability of verification relative to state 0: (all possible patterns, states).
+        open: Marks the patterns whose states are knowingly left undetermined. Any other pattern that occurs but is
+            never verified fails the replicate.
+        sampling: The sampling design; None for independent subjects.
+        fill: The proportions in which a pattern that is never verified is split among the states.
     """
 
     shape: tuple[int, ...]
@@ -33,7 +43,7 @@ class ClosedForm(Estimate):
 
     @classmethod
     def of(cls, counts: Array, ratio: Array | None = None) -> "ClosedForm":
-        """From a whole table: (batch, groups, *levels, state and unverified)."""
+        """The estimate from a full table of counts (batch, groups, *levels, states + 1), with the unverified last."""
         flat = counts.reshape(len(counts), -1, counts.shape[-1])
         patterns = np.flatnonzero(flat.any(axis=(0, 2)))
         ratio = np.broadcast_to(1.0 if ratio is None else ratio, (*counts.shape[1:-1], counts.shape[-1] - 1))
@@ -42,11 +52,13 @@ class ClosedForm(Estimate):
 
     @cached_property
     def joint(self) -> Array:
+        """The estimated number of subjects in each pattern and state: (batch, patterns, states). NaN if failed."""
         joint = model.joint_counts(self.observed, self.ratio[self.patterns], self.fill)
         failed: Any = (model.undetermined(self.observed) & ~self.open).any(axis=1)
         return np.where(failed[:, None, None], np.nan, joint)
 
     def membership(self, margin: Margin, patterns: Array) -> Array:
+        """An indicator matrix (patterns, the margin's results) of the result that each pattern counts toward."""
         return model.membership(margin, self.shape, patterns)
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
@@ -63,6 +75,7 @@ class ClosedForm(Estimate):
 
     @cached_property
     def influence(self) -> Array:
+        """The derivative of `joint` by each count of the same pattern: (batch, patterns, states + 1, states)."""
         return model.joint_influence(self.observed, self.ratio[self.patterns])
 
     def covariance_factors(self, margins: Sequence[Margin]) -> list[Array]:
@@ -76,18 +89,19 @@ class ClosedForm(Estimate):
 
     @property
     def squares(self) -> Array:
-        """Of the weights, like `observed`."""
+        """The sum of the squared sampling weights in each cell of `observed`."""
         return self.observed if self.sampling is None else self.sampling.squares.reshape(self.observed.shape)
 
     def as_if_independent(self) -> "ClosedForm":
         return replace(self, sampling=None)
 
     def effective_clusters(self, patterns: Array) -> Array:
-        """Of the verified in each state, among the patterns marked."""
+        """For each state, the effective number of clusters of its verified subjects in the marked `patterns`."""
         states = self.joint.shape[-1]
         return self._sampling.effective_clusters(np.kron(patterns, np.eye(states, states + 1)))
 
     def redrawn(self, replicates: int, rng: np.random.Generator) -> Iterator["ClosedForm"]:
+        """Yield the estimate on bootstrap samples, a batch of replicates at a time."""
         for counts in self._sampling.bootstrap(replicates, rng, self._sampling.cost):
             yield replace(self, observed=counts.reshape(-1, *self.observed.shape[1:]))
 
@@ -119,7 +133,10 @@ class ClosedForm(Estimate):
 
 
 class SurveyPosterior(ClosedForm):
-    """An outside survey beside a Bayesian fit: its draws are those of the posterior under a flat prior."""
+    """An outside prevalence survey beside a Bayesian fit.
+
+    In place of bootstrap samples it draws from Dirichlet(counts + 1), the posterior under a flat prior.
+    """
 
     def resampled(self, margins: Sequence[Margin], replicates: int, rng: np.random.Generator) -> Iterator[list[Array]]:
         shares = rng.dirichlet(self.observed[0, 0, :-1] + 1, replicates)
@@ -127,7 +144,10 @@ class SurveyPosterior(ClosedForm):
 
 
 class _Multinomial(Likelihood):
-    """Its parameters are the cells of the joint table, those that nobody fell in included."""
+    """The likelihood of a `ClosedForm`, whose parameters are the cell probabilities P(pattern, state).
+
+    The cells include those of patterns that no subject showed.
+    """
 
     def __init__(self, estimate: ClosedForm, patterns: Array) -> None:
         self.estimate, self.patterns = estimate, patterns

@@ -1,4 +1,4 @@
-"""The prior of one number, and what its posterior draws say about it."""
+"""The prior distribution of one parameter, and its comparison with that parameter's posterior draws."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ _BINS = 50
 
 
 class Distribution(NamedTuple):
-    """A Beta with shapes `a` and `b`, cut off at `top`; or with no `b`, a normal of scale `a`, perhaps `folded`.
+    """A Beta(a, b) truncated above at `top`; or, if `b` is NaN, a normal with mean 0 and standard deviation `a`.
 
-    An `approximate` one has only the mean and the variance of the real prior.
+    A `folded` normal is the half-normal. An `approximate` distribution matches only the mean and the variance of the
+    real prior.
     """
 
     a: float
@@ -49,7 +50,10 @@ class Distribution(NamedTuple):
         return self.a * ndtri((shares + self.folded) / (1 + self.folded))
 
     def overlap(self, draws: Array) -> float:
-        """The area that it shares with the posterior of these draws."""
+        """The prior-posterior overlap: the integral of min(prior density, posterior density), between 0 and 1.
+
+        It is estimated from a histogram of the posterior `draws`, in bins of equal prior probability.
+        """
         return float(np.minimum(np.histogram(self.cdf(draws), _BINS, (0, 1))[0] / len(draws), 1 / _BINS).sum())
 
     def normal_scores(self, draws: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What inference needs from a model: its tables, and how far they could be off.
+"""What inference needs from a fitted model: its tables, their covariance, their bootstrap, and its likelihood.
 
 Every array has a leading batch axis: of length one for a study, and longer for bootstrap or simulated replicates.
 """
@@ -25,17 +25,20 @@ _RARELY = 1e-9
 
 
 class Likelihood(ABC):
-    """A log-likelihood over parameters, and the tables that they imply. `maximum` is the parameters at its top."""
+    """A log-likelihood, and the tables that its parameters imply. `maximum` is the estimate: (batch, parameters)."""
 
     space: Space
     maximum: Array
 
     @abstractmethod
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
-        """Of the log-likelihood of each row's replicate."""
+        """The log-likelihood at each row of `theta`, with its gradient and Hessian in the free coordinates.
+
+        Row i is evaluated on the data of replicate number `replicate[i]`.
+        """
 
     def local_maxima(self) -> "Likelihood | None":
-        """The same likelihood, whose batch of estimates are one study's other maxima that are nearly as high."""
+        """The same likelihood, whose `maximum` holds one study's other local maxima of nearly equal height; or None."""
         return None
 
     @abstractmethod
@@ -44,11 +47,13 @@ class Likelihood(ABC):
 
 
 class PseudoObservations(NamedTuple):
-    """The kinds of subject that a study might have had one more of, whether or not it had any.
+    """The kinds of subject that could be added to a study, whether or not it had any of that kind.
+
+    The default intervals use their influence on an estimate to allow for errors that the sample happened not to show.
 
     Attributes:
-        changes: What each would add to some margins' cells, side by side: (batch, kinds, cells).
-        frequency: In what proportion each counts: (batch, kinds).
+        changes: What one subject of each kind would add to some margins' concatenated cells: (batch, kinds, cells).
+        frequency: The relative weight of each kind, when their influences are averaged: (batch, kinds).
         clusters: The effective number of clusters behind each kind, or infinity for independent subjects.
     """
 
@@ -60,9 +65,10 @@ class PseudoObservations(NamedTuple):
     def of_patterns(
         cls, joint: Array, verified: Array, memberships: Sequence[Array], clusters: Array
     ) -> "PseudoObservations":
-        """A verified subject in each state and pattern, who stands for the unverified too.
+        """One kind for each state and pattern: a verified subject, weighted by the pattern's subjects / verified.
 
-        `joint` is (batch, patterns, states), each of `memberships` (patterns, results), and `clusters` is by state.
+        `joint` is (batch, patterns, states), `verified` (batch, patterns), each of `memberships` (patterns, results),
+        and `clusters` is by state.
         """
         subjects = np.abs(joint.sum(axis=-1))
         states = np.eye(joint.shape[-1])
@@ -79,16 +85,21 @@ class PseudoObservations(NamedTuple):
         return seen.or_else(unseen)
 
     def joined(self, other: "PseudoObservations") -> "PseudoObservations":
+        """The kinds of both sets, which must be over the same cells."""
         every = np.arange(self.changes.shape[-1])
         return self.apart([self, other], [every, every])
 
     def or_else(self, other: "PseudoObservations") -> "PseudoObservations":
-        """With kinds that count only where none of these would move a quantity that way."""
+        """The kinds of both sets, with those of `other` as a fallback.
+
+        Their frequency is made so small that they count only where no kind of this set moves a quantity in that
+        direction.
+        """
         return self.joined(other._replace(frequency=_RARELY * other.frequency))
 
     @classmethod
     def apart(cls, parts: Sequence["PseudoObservations"], columns: Sequence[Array]) -> "PseudoObservations":
-        """Of subjects who each add only to some `columns` of the cells."""
+        """The kinds of all the `parts` in one set, where each part adds only to its own `columns` of the cells."""
         batch, size = max(len(part.changes) for part in parts), max(its_columns.max() for its_columns in columns) + 1
         changes, frequency = [], []
         for part, its_columns in zip(parts, columns, strict=True):
@@ -99,7 +110,7 @@ class PseudoObservations(NamedTuple):
 
 
 def columns_of(margins: Sequence[Margin]) -> list[Array]:
-    """Each margin's place among their cells, side by side."""
+    """For each margin, the indices of its cells when the cells of all the margins are concatenated."""
     ends = np.cumsum([prod(margin.shape) for margin in margins])
     return np.split(np.arange(ends[-1]), ends[:-1])
 
@@ -123,7 +134,7 @@ class Estimate(ABC):
         """The margins' cells from the same estimator on bootstrap samples, in batches."""
 
     def likelihood(self, group: int | None = None) -> Likelihood | None:
-        """None if it cannot be profiled. Given a group, it need only serve that group's margins."""
+        """The likelihood to profile, or None if there is none. Given a group, it need only serve that one's margins."""
         return None
 
     def why_no_profile(self) -> str:
@@ -131,7 +142,7 @@ class Estimate(ABC):
         return "it comes from estimating equations, as with covariates in fit_verification, or scores"
 
     def another_maximum(self) -> "Estimate | None":
-        """Other tables that fit exactly as well, if the data leave some undetermined."""
+        """An estimate with other tables that fit exactly as well, if the data leave some undetermined; or else None."""
         return None
 
     def counts(self, margins: Sequence[Margin]) -> list[Array] | None:
@@ -139,33 +150,37 @@ class Estimate(ABC):
         return None
 
     def may_be_chance(self, level: float) -> bool:
-        """Whether it rests on one test that, at this level, could be no better than chance."""
+        """Whether the fit rests on one test whose Youden index, at this confidence level, could be 0 or less."""
         return False
 
     def validation_panels(self) -> list[tuple[Any, ...]]:
-        """The counts from other studies in its likelihood: each one's test by name, state, right and tested."""
+        """The validation counts from other studies in the likelihood, each as (test name, state, correct, tested)."""
         return []
 
     def subtracts_errors(self) -> bool:
-        """Whether a prevalence is what is left after a test's given errors, and so is unlike a count near 0 or 1."""
+        """Whether the prevalence is corrected for a test's known or externally validated error rates.
+
+        Near 0 or 1, such an estimate does not behave like a binomial proportion.
+        """
         return False
 
     def as_if_independent(self) -> "Estimate":
-        """With the variances that as many subjects would give, had they been drawn one by one and alike."""
+        """The same estimate, with the variances that a simple random sample of as many subjects would give."""
         return self
 
     def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
-        """Given the margins' own `tables`."""
+        """The kinds of subject that could be added to these margins, whose estimated cells are `tables`."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Independent(Estimate):
-    """Separate samples, of which each margin names one as its `source`."""
+    """The estimates from independent samples, as one. A margin's `source` is the index of its sample in `sources`."""
 
     sources: tuple[Estimate, ...]
 
     def _each(self, margins: Sequence[Margin]) -> Iterator[tuple[Estimate, list[Margin]]]:
+        """Yield each source that some of the margins belong to, with those margins."""
         for index, source in enumerate(self.sources):
             if of_source := [margin for margin in margins if margin.source == index]:
                 yield source, of_source
@@ -226,15 +241,19 @@ class Independent(Estimate):
 
 
 def _batched(tables: Sequence[Array]) -> list[Array]:
+    """The tables broadcast to the longest batch among them."""
     batch = max(len(cells) for cells in tables)
     return [np.broadcast_to(cells, (batch, cells.shape[1])) for cells in tables]
 
 
 def _placed(block: Array, widths: Sequence[int], index: int) -> Array:
+    """`block` padded with zeros on its last axis, to be number `index` in a row of blocks of these `widths`."""
     return np.pad(block, [(0, 0), (0, 0), (sum(widths[:index]), sum(widths[index + 1 :]))])
 
 
 class _Product(Likelihood):
+    """The product of the likelihoods of independent samples, over their concatenated parameters."""
+
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self.parts = parts
         self.space = reduce(add, (part.space for part in parts))

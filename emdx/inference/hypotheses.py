@@ -1,4 +1,4 @@
-"""Tests that are more than one quantity against its null value."""
+"""Joint Wald tests, McNemar's test, and Holm's adjustment for multiple comparisons."""
 
 from collections.abc import Sequence
 
@@ -48,7 +48,11 @@ def joint_wald(estimate: Estimate, contrasts: Sequence[Quantity], corrected: boo
 
 
 def hotelling(statistic: float, df: int, clusters: float, corrected: bool = False) -> float:
-    """The p-value of a Wald statistic whose variance comes from so many clusters."""
+    """The p-value of a Wald statistic W whose variance is estimated from G `clusters`, by Hotelling's F.
+
+    W (G - df) / (G df) is referred to F(df, G - df). If the variance is `corrected` by G / (G - 1) already, the
+    denominator has G - 1 for G. With infinite G, W is referred to chi-squared(df).
+    """
     if np.isinf(clusters):
         return float(chdtrc(df, statistic))
     return float(fdtrc(df, clusters - df, statistic * (clusters - df) / ((clusters - corrected) * df)))
@@ -64,7 +68,7 @@ def mcnemar(only_first: float, only_second: float) -> tuple[float, float]:
 
 
 def holm(p_values: Array) -> Array:
-    """Holm's adjustment. A missing p-value stays missing, and still counts as a comparison."""
+    """The p-values after Holm's step-down adjustment. A missing one stays missing, and still counts as a comparison."""
     order = np.argsort(p_values)
     adjusted = np.empty_like(p_values)
     adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)

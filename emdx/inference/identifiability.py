@@ -1,4 +1,4 @@
-"""Whether observable probabilities pin the parameters down."""
+"""Local identifiability, from the rank of the Jacobian of the observable probabilities."""
 
 import numpy as np
 
@@ -6,9 +6,10 @@ from emdx.core.arrays import Array
 
 
 def undetermined(jacobian: Array, squared: bool = False) -> tuple[int, Array]:
-    """By how much the rank of a (cells, parameters) Jacobian falls short, and which parameters can move unseen.
+    """The rank deficiency of a Jacobian J (cells, parameters), and a mask of the parameters that are not identified.
 
-    If it is `squared`, only its product with itself is given, which has half the digits.
+    Those are the parameters with a component in the null space of J, whose columns are first scaled to length 1. If
+    `squared`, the argument is J'J, which keeps only half the digits, so the tolerances are looser.
     """
     gram = jacobian if squared else jacobian.T @ jacobian
     lengths = np.sqrt(np.diagonal(gram))

@@ -20,15 +20,21 @@ from emdx.inference.quantity import Quantity, margins_of, nulls_of
 
 METHODS = ("auto", "profile", "logit", "wald", "bootstrap", "wilson", "exact")
 MAX_AUTO_PROFILED = 60
+"""The most free parameters for which a profile interval replaces a Beta interval that has no standard error."""
 _NEED_ERRORS = ("wald", "logit", "bootstrap")
 _AT_ONCE = 512
+"""How many quantities are processed together, which bounds the memory used."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """`automatic` says that the user left the method to us, and `test_only` that a profile needs no ends.
+    """How intervals and tests are to be computed.
 
-    Without `profiles`, none stands in where there is no standard error. A survey has finite `df`.
+    Attributes:
+        automatic: The user left the method to emdx.
+        test_only: A profile likelihood need give only the test, and not the interval.
+        profiles: A profile interval may stand in where there is no standard error.
+        df: The degrees of freedom of a survey's design; otherwise infinite.
     """
 
     method: str
@@ -47,16 +53,23 @@ class Request:
 
     @property
     def z(self) -> float:
+        """The two-sided critical value at `level`: Student's t if `df` is finite, and otherwise the normal."""
         tail = (1 + self.level) / 2
         return float(stdtrit(self.df, tail) if self.corrected else ndtri(tail))
 
 
 @dataclass(eq=False)
 class Inference:
-    """Each array is (quantities, batch), with NaN for what cannot be given.
+    """Estimates, intervals and tests. Arrays are (quantities, batch) unless stated, with NaN for what cannot be given.
 
-    The default methods also say how many errors and `clusters` each estimate effectively rests on, and list
-    the quantities whose profile was left `unfinished`.
+    Attributes:
+        method: The name of each quantity's interval method: (quantities,).
+        failed: For the bootstrap, the number of replicates that gave no value: (quantities,).
+        probability: For a posterior, the probability that the quantity exceeds its null value: (quantities,).
+        errors_behind: For the default methods, the effective number of errors that each estimate rests on.
+        clusters: For the default methods, the effective number of clusters that each estimate rests on.
+        unfinished: For the default methods, the indices of the quantities for which an end of the profile interval was
+            not found.
     """
 
     estimate: Array
@@ -74,17 +87,19 @@ class Inference:
 
 
 def cells_of(estimate: Estimate, quantities: Sequence[Quantity]) -> dict[Margin, Array]:
+    """The estimated cells (batch, cells) of every margin that the quantities need."""
     margins = margins_of(quantities)
     return dict(zip(margins, estimate.tables(margins), strict=True))
 
 
 def values(quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
+    """Each quantity evaluated on these cells and clipped to its range: (quantities, batch)."""
     with np.errstate(all="ignore"):
         return np.array([np.clip(quantity.value(quantity.gather(cells)), *quantity.scale) for quantity in quantities])
 
 
 def point_estimates(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> Array:
-    """NaN where a table that fits as well gives another value."""
+    """The quantities' `values`, with NaN for any that is not identified: a table that fits as well gives another."""
     estimates = values(quantities, cells)
     if (equally_likely := estimate.another_maximum()) is not None:
         others = values(quantities, cells_of(equally_likely, quantities))
@@ -93,7 +108,10 @@ def point_estimates(estimate: Estimate, quantities: Sequence[Quantity], cells: d
 
 
 def factors(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Margin, Array]) -> list[Array]:
-    """The delta method: rows (batch, k) whose inner products are the quantities' covariances."""
+    """For each quantity, its gradient times its cells' covariance factor: (batch, k).
+
+    By the delta method, the inner product of two of these is the covariance of their quantities.
+    """
     margins = margins_of(quantities)
     covariance_factors = dict(zip(margins, estimate.covariance_factors(margins), strict=True))
     with np.errstate(all="ignore"):
@@ -103,7 +121,7 @@ def factors(estimate: Estimate, quantities: Sequence[Quantity], cells: dict[Marg
 def _linearised(
     estimate: Estimate, quantities: Sequence[Quantity]
 ) -> Iterator[tuple[int, Quantity, dict[Margin, Array]]]:
-    """Each quantity with its number and its margins' covariance factors, of which only some are held at a time."""
+    """Yield each quantity's index, the quantity, and covariance factors by margin, computed `_AT_ONCE` at a time."""
     for start in range(0, len(quantities), _AT_ONCE):
         some = quantities[start : start + _AT_ONCE]
         margins = margins_of(some)
@@ -112,6 +130,7 @@ def _linearised(
 
 
 def _standard_error(quantity: Quantity, estimate: Array, cells: Array, covariance_factor: Array) -> Array:
+    """The delta-method standard error; NaN on a boundary, or where it is not finite or is zero to within rounding."""
     error = np.linalg.norm((quantity.gradient(cells)[:, None] @ covariance_factor)[:, 0], axis=-1)
     unit = quantity.unit or 1
     usable = ~quantity.scale.at_edge(estimate / unit) & np.isfinite(estimate) & np.isfinite(error)
@@ -130,7 +149,11 @@ def estimated(
     request: Request,
     with_beta: Callable[[Array], bool] = lambda _: False,
 ) -> Inference:
-    """Estimates and standard errors; and the Beta interval of each quantity whose errors call for it."""
+    """An `Inference` with the estimates and their delta-method standard errors.
+
+    A quantity also gets the Beta interval and its test if `with_beta` is true of its standard errors. The other
+    intervals and tests are left NaN.
+    """
     cells = cells_of(estimate, quantities)
     estimates = point_estimates(estimate, quantities, cells)
     errors, lower, upper, statistic, p_value, behind = np.full((6, *estimates.shape), np.nan)
@@ -168,7 +191,11 @@ def estimated(
 
 
 def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
-    """An estimate with no standard error gets the profile interval or else the Beta, whatever was asked for."""
+    """The estimates, standard errors, intervals and tests of the quantities, by the method of the `request`.
+
+    An estimate with no standard error gets the profile interval or else the Beta, unless the method is "posterior",
+    "wilson" or "exact".
+    """
     if request.method == "posterior":
         return _posterior(estimate, quantities, request)
 
@@ -186,6 +213,7 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
         to_profile[:] = False
     elif request.method == "profile":
         to_profile = ~np.isnan(inference.estimate)
+    # The quantities to profile, by the group whose likelihood they need. None stands for the whole study.
     scopes: dict[int | None, list[int]] = {}
     by_chance = estimate.may_be_chance(request.level)
     for row, quantity in enumerate(quantities):
@@ -207,15 +235,17 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
 
 
 def profile_note(estimate: Estimate) -> str:
-    """For the end of a warning about standard errors."""
+    """A sentence that recommends profile intervals, to end a warning about standard errors; "" if there are none."""
     return " Profile intervals allow for this." if estimate.likelihood() is not None else ""
 
 
 def two_sided(statistic: Array) -> Array:
+    """The two-sided p-value of a standard normal statistic."""
     return 2 * ndtr(-np.abs(statistic))
 
 
 def _normal(inference: Inference, quantities: Sequence[Quantity], request: Request) -> None:
+    """Fill in Wald intervals and tests, where there is a standard error. Method "logit" works on the link scale."""
     with np.errstate(all="ignore"):
         for row, (quantity, null) in enumerate(zip(quantities, nulls_of(quantities), strict=True)):
             centre = inference.estimate[row]
@@ -235,6 +265,10 @@ def _normal(inference: Inference, quantities: Sequence[Quantity], request: Reque
 
 
 def wilson(hits: Array, trials: Array | float, z: float) -> Array:
+    """The lower and upper ends of Wilson's score interval for x `hits` in n `trials`.
+
+    They are (x + z**2 / 2 -/+ z sqrt(x (n - x) / n + z**2 / 4)) / (n + z**2).
+    """
     reach = z * np.sqrt(hits * (trials - hits) / trials + z**2 / 4)
     return np.clip([(hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1)], 0, 1)
 
@@ -247,6 +281,7 @@ def _profile(
     rows: list[int],
     wanted: Array,
 ) -> None:
+    """Fill in profile intervals and likelihood-ratio tests for these `rows`, where `wanted` (rows, batch) is true."""
     chosen = [quantities[row] for row in rows]
     estimates = np.where(wanted, inference.estimate[rows], np.nan)
     if request.automatic:
@@ -271,11 +306,12 @@ def _profile(
 
 
 def stream(seed: int) -> np.random.Generator:
-    """One of its own, since the data may have been simulated from the same seed."""
+    """A random generator for resampling, distinct from `default_rng(seed)`, which may have simulated the data."""
     return np.random.default_rng([seed, 1983])
 
 
 def _replicated(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Array:
+    """The quantities in each bootstrap replicate or posterior draw: (quantities, replicates)."""
     margins, batches = margins_of(quantities), []
     with progress("Resampling") as report:
         for tables in estimate.resampled(margins, request.replicates, stream(request.seed)):
@@ -293,6 +329,7 @@ def summarised(draws: Array, level: float) -> Array:
 
 
 def _posterior(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
+    """Posterior medians, standard deviations, equal-tailed intervals, and probabilities of exceeding the nulls."""
     parts = []
     for part in chunks(len(quantities), 1, _AT_ONCE):
         draws = _replicated(estimate, quantities[part], request)
@@ -303,6 +340,11 @@ def _posterior(estimate: Estimate, quantities: Sequence[Quantity], request: Requ
 
 
 def _bootstrap(inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> None:
+    """Fill in bootstrap standard errors, percentile intervals and tests, from the B replicates that gave a value.
+
+    The p-value is 2 (1 + k) / (B + 1), at most 1, where k is the smaller of the numbers of replicates at or below the
+    null value and at or above it. A quantity with no delta-method standard error is skipped.
+    """
     draws = _replicated(estimate, quantities, request)
     inference.failed = np.isnan(draws).sum(axis=1)
     for row, null in enumerate(nulls_of(quantities)[:, 0]):
@@ -321,6 +363,7 @@ def _bootstrap(inference: Inference, estimate: Estimate, quantities: Sequence[Qu
 
 
 def plain_counts(estimate: Estimate, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
+    """Each margin's cells as counts of independent, verified subjects. Other data are refused, naming `method`."""
     counts = estimate.counts(margins)
     if counts is None:
         raise DataError(
@@ -331,6 +374,7 @@ def plain_counts(estimate: Estimate, margins: Sequence[Margin], method: str) -> 
 
 
 def _binomial(inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> None:
+    """Fill in Wilson's intervals, or for method "exact" Clopper and Pearson's. Every quantity must be a proportion."""
     counts = plain_counts(estimate, margins_of(quantities), request.method)
     if others := dict.fromkeys(quantity.key.measure for quantity in quantities if not quantity.proportion):
         raise DataError(

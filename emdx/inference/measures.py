@@ -12,11 +12,16 @@ from emdx.core.arrays import Array
 from emdx.inference.scales import POSITIVE, PROBABILITY, SIGNED, Scale
 
 Losses = tuple[float, float]
+"""The loss of a false negative, and that of a false positive."""
 Fraction = tuple[Array, Array]
+"""A numerator and a denominator."""
 
 
 class Cells(NamedTuple):
-    """One state against the rest. The diseased and the healthy include those with an indeterminate result."""
+    """The 2 x 2 table of one state against the rest.
+
+    The totals `diseased` and `healthy` include subjects with an indeterminate result, whom the four cells leave out.
+    """
 
     tp: Array
     fn: Array
@@ -28,6 +33,10 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, state: int, determinate: int, losses: Losses) -> "Cells":
+        """Collapse a table (..., states, results) to `state` against the rest, with result number `state` as positive.
+
+        The first `determinate` results are the determinate ones.
+        """
         in_state = table[..., state, :]
         rest = table[..., :state, :].sum(axis=-2) + table[..., state + 1 :, :].sum(axis=-2)
         other = [level for level in range(determinate) if level != state]
@@ -77,15 +86,17 @@ class Measure:
 
 
 def _excess(c: Cells) -> Array:
-    """Total squared times the covariance of disease and a positive result."""
+    """total**2 * Cov(diseased, positive result)."""
     return c.tp * c.healthy - c.fp * c.diseased
 
 
 def _deficit(c: Cells) -> Array:
+    """total**2 * Cov(healthy, negative result)."""
     return c.tn * c.diseased - c.fn * c.healthy
 
 
 def _kappa(c: Cells) -> Fraction:
+    """Weighted kappa: 1 - (expected loss) / (expected loss if the result were independent of the state)."""
     by_chance = c.losses[0] * c.diseased * c.negative + c.losses[1] * c.healthy * c.positive
     return by_chance - c.loss * c.total, by_chance
 
@@ -123,20 +134,25 @@ COVARIANCE_SCALE = Scale(-0.25, 0.25)
 
 
 def prevalence(table: Array, state: int) -> Fraction:
+    """P(state), from a table (..., states)."""
     return table[..., state], table.sum(axis=-1)
 
 
 def classification(table: Array, state: int, level: int) -> Fraction:
+    """P(result = level | state), from a table (..., states, results)."""
     return table[..., state, level], table[..., state, :].sum(axis=-1)
 
 
 def agreement(table: Array) -> Fraction:
-    """Accuracy over all states at once."""
+    """P(result = state), which is the accuracy over all states at once."""
     return table.trace(axis1=-2, axis2=-1), table.sum(axis=(-2, -1))
 
 
 def covariance(table: Array, state: int, levels: tuple[int, int]) -> Fraction:
-    """Of two tests giving these results, within a state."""
+    """The covariance, given the state, of the indicators that two tests give the results `levels`.
+
+    It is P(a, b | state) - P(a | state) P(b | state), from a table (..., states, first's results, second's results).
+    """
     within = table[..., state, :, :]
     total = within.sum(axis=(-2, -1))
     first = within[..., levels[0], :].sum(axis=-1)

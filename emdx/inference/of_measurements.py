@@ -1,4 +1,4 @@
-"""The quantities that only a measurement has."""
+"""The quantities that only a continuous test has: means, standard deviations, areas and correlations."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -18,10 +18,13 @@ NAMES = ("auc", "mean", "sd")
 
 
 def moments(test: int, states: int) -> Margin:
+    """The margin that holds a continuous test's `MOMENTS` in each state."""
     return Margin((test,), (states, len(MOMENTS)), statistic=(MOMENTS,))
 
 
 def of_moments(key: Key, test: int, states: int, value: Callable[[Binormal], Array], **options: Any) -> Quantity:
+    """The quantity that `value` computes from a test's normal distributions. The `options` go to `Quantity`."""
+
     def fraction(table: Array) -> Fraction:
         return value(Binormal.of(table)), np.ones(table.shape[:-2])
 
@@ -37,6 +40,7 @@ def _sd(units: Units, state: int, normal: Binormal) -> Array:
 
 
 def means_or_sds(measure: str, name: Any, test: int, units: Units, states: int) -> Iterator[Quantity]:
+    """Yield the test's "mean" or "sd" in each state, in the user's units or, for a logged test, their logarithm."""
     value, scale = (_mean, REAL) if measure == "mean" else (_sd, POSITIVE)
     for state in range(states):
         key = Key(measure, name, state=state)
@@ -44,7 +48,10 @@ def means_or_sds(measure: str, name: Any, test: int, units: Units, states: int) 
 
 
 def areas(name: Any, test: int, states: int, grid: tuple[float, ...] | None) -> Iterator[Quantity]:
-    """Of each diseased state against the healthy. Where covariates move the means, the sum is over a `grid`."""
+    """Yield the AUC of each diseased state against state 0.
+
+    It is binormal if `grid` is None. Where covariates move the means, it is integrated numerically over the `grid`.
+    """
     for state in range(1, states):
         key = Key("auc", name, state=state if states > 2 else None)
         if grid is None:
@@ -56,13 +63,14 @@ def areas(name: Any, test: int, states: int, grid: tuple[float, ...] | None) -> 
 
 
 def partial_area(name: Any, test: int, most: float) -> Quantity:
+    """The binormal partial AUC, over false-positive rates from 0 to `most`."""
     return of_moments(
         Key("partial_auc", name), test, 2, partial(Binormal.partial_area, most=most), scale=Scale(0, most)
     )
 
 
 def association(key: Key, tests: tuple[int, ...], units: Sequence[Units], states: int) -> Quantity:
-    """The covariance or the correlation, in the key's state."""
+    """The covariance or the correlation of two continuous tests, as `key.measure` says, within the key's state."""
     unit = units[0].scale * units[1].scale
 
     def fraction(table: Array) -> Fraction:

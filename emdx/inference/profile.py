@@ -33,7 +33,7 @@ _NEAR_A_POLE = 1e-3
 
 
 class Point(NamedTuple):
-    """Points of the profile: the quantity there, and the signed root of twice the fall in log-likelihood."""
+    """Points of a profile: the quantity's value, and sqrt(2 * fall in log-likelihood), negative below the estimate."""
 
     value: Array
     signed_root: Array
@@ -42,9 +42,10 @@ class Point(NamedTuple):
 def profiled(
     likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, z: Array | float, test_only: bool = False
 ) -> Array:
-    """The lower ends, the upper ends and the signed roots at the nulls: (3, quantities, batch).
+    """The profile intervals' lower ends, their upper ends, and the `likelihood_ratio` roots: (3, quantities, batch).
 
-    They are NaN where the estimate is, or the search failed.
+    An end is where twice the fall in log-likelihood reaches z**2, and the roots are at the quantities' null values. A
+    result is NaN where the estimate is NaN or the search failed. With `test_only`, so are the ends.
     """
     ends = np.full((2, *estimates.shape), np.nan)
     if not test_only:
@@ -58,12 +59,15 @@ def profiled(
 def profile_end(
     likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, side: Array, z: Array
 ) -> Array:
-    """One end for each estimate: the upper where its `side` is 1, and the lower where it is -1."""
+    """One end of each profile interval: the upper where `side` is 1, and the lower where it is -1."""
     return _solve(likelihood, quantities, estimates, side[None], z, None).value[0]
 
 
 def likelihood_ratio(likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, null: Array) -> Array:
-    """The signed root of the likelihood ratio against these values, (quantities, batch)."""
+    """The signed root of the likelihood-ratio statistic against the `null` values: (quantities, batch).
+
+    It is sign(estimate - null) * sqrt(2 * (maximum log-likelihood - profile log-likelihood at the null)).
+    """
     null = np.broadcast_to(null, estimates.shape)
     side = np.where(null < estimates, -1.0, 1.0)[None]
     return -_solve(likelihood, quantities, estimates, side, 2.0, null[None]).signed_root[0] + 0.0
@@ -77,6 +81,11 @@ def _solve(
     z: Array | float,
     goal: Array | None,
 ) -> Point:
+    """The profile's points where the root reaches `z` or, given a `goal`, where the quantity has that value.
+
+    `side` is (ends, quantities, batch), as are the results, and is 1 to search above the estimate and -1 below it. With
+    a goal, `z` only sizes the first step.
+    """
     points = Point(np.full(side.shape, np.nan), np.full(side.shape, np.nan))
     # Sorted by quantity, so that each chunk evaluates few of them.
     which, replicate, end = np.nonzero(np.moveaxis(np.broadcast_to(~np.isnan(estimates), side.shape), 0, -1))
@@ -90,7 +99,11 @@ def _solve(
 
 
 class _Landing(NamedTuple):
-    """Where a pull came to rest. Its `force` is the profile's slope there, which gives Newton's method along it."""
+    """The maximum of one penalised log-likelihood, which is a point of the profile.
+
+    `fall` is the drop in log-likelihood from its maximum, and `force` is the derivative of `fall` by `position`, which
+    gives Newton's method along the profile.
+    """
 
     theta: Array
     converged: Array
@@ -100,18 +113,20 @@ class _Landing(NamedTuple):
 
     @property
     def signed_root(self) -> Array:
+        """The likelihood-ratio root, sqrt(2 * fall). It has no sign yet: `_Search.run` gives it that of the side."""
         return np.sqrt(2 * self.fall)
 
     @property
     def width(self) -> Array:
-        """How far the position moves here for each unit of root; NaN where the slope cannot tell."""
+        """d position / d root, which is root / force; NaN where the root is too small or the force is not positive."""
         return np.where((self.signed_root > _LEAST_ROOT) & (self.force > 0), self.signed_root / self.force, np.nan)
 
 
 class _Verdict(NamedTuple):
-    """A landing against what is sought.
+    """How a landing compares with the point that is sought.
 
-    `advance` is the root still to go; `position` and `signed_root` hold if `close`.
+    It is `short` if that point lies further out, and `close` if it is within tolerance. `advance` is the increase in
+    the root still needed. If it is close, `position` and `signed_root` are those of the point sought.
     """
 
     short: Array
@@ -122,7 +137,11 @@ class _Verdict(NamedTuple):
 
 
 class _Search:
-    """Walks each row to where the root is `z` or, given a `goal`, to where its quantity has that value."""
+    """Moves each row along its profile until the root is `z` or, given a `goal`, until its quantity has that value.
+
+    Each round maximises a penalised likelihood (`_pull`), judges the result, records it, and sets the next `wanted`
+    position (`_aim`). `width` and `force` are the current guesses at those of the next `_Landing`.
+    """
 
     def __init__(self, walk: Walk, z: Array, goal: Array | None) -> None:
         self.walk, self.z, self.has_goal = walk, z, goal is not None
@@ -142,6 +161,7 @@ class _Search:
         self.done = self.end - self.position <= 1e-13
 
     def run(self) -> Point:
+        """The point found for each row; NaN for a row that is not done after `_ROUNDS` rounds."""
         for turn in range(_ROUNDS):
             if not len(rows := np.flatnonzero(~self.done)):
                 break
@@ -155,7 +175,10 @@ class _Search:
         return Point(np.where(self.done, value, np.nan), np.where(self.done, walk.side * self.signed_root, np.nan))
 
     def _pull(self, rows: Array, turn: int) -> _Landing:
-        """Maximise with the target set past the wanted position, by as much as the likelihood will pull back."""
+        """Maximise the penalised likelihood of these rows, and return the points of the profile that they reach.
+
+        The penalty's target is set past the wanted position, by as much as the likelihood is expected to pull back.
+        """
         space = self.walk.likelihood.space
         # A soft pull can hop across a hollow in the profile for ever, so it stiffens with time.
         stiffness = _STIFFNESS * 1.5 ** np.clip(turn - _SOFT_ROUNDS, 0, 30) / self.width[rows] ** 2
@@ -172,12 +195,14 @@ class _Search:
         return _Landing(rest.theta, converged, position, force, np.maximum(self.top[rows] - rest.value - penalty, 0))
 
     def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
+        """The verdict when an end of an interval is sought, where the root is `z`."""
         advance = self.z[rows] - landing.signed_root
         close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
         return _Verdict(advance > 0, close, advance, position, landing.signed_root)
 
     def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
+        """The verdict when the root at a given value of the quantity is sought, as for a test."""
         gap = self.end[rows] - landing.position
         close = np.abs(gap) < _CLOSE * self.width[rows]
         width = np.fmin(landing.width, _MOST_GROWTH * self.width[rows])
@@ -186,6 +211,10 @@ class _Search:
         return _Verdict(gap > 0, close, advance, self.end[rows], np.where(close, root_at_goal, landing.signed_root))
 
     def _record(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
+        """Store the landing, narrow the bracket, and mark as done the rows that have arrived or can go no further.
+
+        A row that is stopped before its `end` gets an infinite root.
+        """
         within = verdict.short & landing.converged
         beyond = ~verdict.short & landing.converged
         still = np.abs(landing.position - self.position[rows]) < _TOUCHING * self.width[rows]
@@ -203,13 +232,16 @@ class _Search:
         self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
 
     def _at_a_pole(self, rows: Array, landing: _Landing) -> Array:
-        """Toward an end of the range that some subject rules out, the slope times the gap is their number."""
+        """Whether each row's goal is an end of the range at which the log-likelihood is minus infinity.
+
+        If k subjects rule that end out, the log-likelihood near it goes as k log(gap), so force * gap tends to k.
+        """
         gap = self.end[rows] - landing.position
         at_limit = self.end[rows] == self.walk.position(self.walk.limit[rows], rows)
         return at_limit & (gap < _NEAR_A_POLE / (1 + np.abs(self.top[rows]))) & (landing.force * gap > 0.5)
 
     def _aim(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
-        """By Newton's step along the profile, or by bisection where that would leave the bracket."""
+        """Set the next wanted position by Newton's step on the root, or by bisection if that leaves the bracket."""
         last = self.width[rows]
         inside = self.inside[rows]
         outside = self.outside[rows]

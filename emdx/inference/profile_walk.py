@@ -1,4 +1,4 @@
-"""A likelihood with a quadratic pull on one quantity, which the search for a profile's points maximises."""
+"""The objective that the search along a profile maximises: a log-likelihood with a quadratic penalty on a quantity."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +13,16 @@ from emdx.inference.quantity import Quantity, margins_of
 
 _FLOOR = 1e-15
 _PATIENCE = 6
+"""How many evaluations a row gets before the Hessian of its position is computed too."""
 
 
 @dataclass(eq=False)
 class Walk:
-    """Each row walks one quantity away from its estimate. Its `position` rises as it goes, and is always finite."""
+    """A batch of profiles, each of which follows one quantity away from its estimate in one direction.
+
+    Row i profiles `quantities[which[i]]` on the data of `replicate[i]`, from `estimate[i]`: upward if `side[i]` is 1,
+    and downward if it is -1. Progress is measured by `position`, which rises along the way and is always finite.
+    """
 
     likelihood: Likelihood
     quantities: Sequence[Quantity]
@@ -40,11 +45,13 @@ class Walk:
         self.bends = np.zeros((len(low), self.likelihood.space.size, self.likelihood.space.size))
 
     def position(self, value: Any, rows: Array | slice = slice(None)) -> Array:
+        """side * value for a quantity with a finite range; otherwise side * arctan((value - origin) / unit)."""
         return self.side[rows] * np.where(
             self.bounded[rows], value, np.arctan((value - self.origin[rows]) / self.unit[rows])
         )
 
     def value(self, position: Array) -> Array:
+        """The quantity's value at each row's position: the inverse of `position`."""
         return np.where(self.bounded, self.side * position, self.origin + self.unit * np.tan(self.side * position))
 
     def locate(self, theta: Array, rows: Array) -> tuple[Array, Array]:
@@ -68,6 +75,10 @@ class Walk:
         return self.position(value, rows), gradient * slope[:, None]
 
     def pulled(self, active: Array, target: Array, weight: Array, theta: Array, subset: Array) -> Derivatives:
+        """The penalised log-likelihood, loglik - weight * (target - position)**2 / 2, with its gradient and Hessian.
+
+        `target` and `weight` have an entry for each of the `active` rows, and `theta` is for the `subset` of those.
+        """
         rows = active[subset]
         value, gradient, hessian = self.likelihood.derivatives(theta, self.replicate[rows])
         position, slope = self.locate(theta, rows)
@@ -83,7 +94,10 @@ class Walk:
         )
 
     def bend(self, theta: Array, rows: Array, slope: Array) -> Array:
-        """The position's Hessian by forward differences, for the few rows that are slow without it."""
+        """The position's Hessian by forward differences, for the few rows that are slow without it; 0 for the rest.
+
+        After `_PATIENCE` calls for a row, it is recomputed on every third call.
+        """
         self.visits[rows] += 1
         slow = (self.visits[rows] > _PATIENCE) & (self.visits[rows] % 3 == 1)
         if slow.any():
@@ -96,12 +110,15 @@ class Walk:
         return self.bends[rows]
 
     def forget_bends(self) -> None:
-        """Before a new pull. A row that was slow stays marked so."""
+        """Clear the stored Hessians before a new maximisation. A row that was slow stays marked so."""
         self.visits[:] = np.where(self.visits > _PATIENCE, _PATIENCE, 0)
         self.bends[:] = 0
 
     def first_width(self, theta: Array, at_top: Derivatives, slope: Array) -> Array:
-        """Roughly how far the position moves for each unit of root."""
+        """A first guess at how far the position moves per unit of the likelihood-ratio root: its rough standard error.
+
+        It comes from the delta method at the maximum, and is at most 0.15. It is 0.1 where that gives no variance.
+        """
         coordinates = self.likelihood.space.coordinates(theta)
         # A parameter on the boundary is held by the likelihood's slope, not by its curvature.
         held = (at_top.gradient**2 + 1)[:, :, None] * np.eye(self.likelihood.space.dimension)

@@ -33,11 +33,17 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`fraction` takes a table for each margin. `null` is the value that a comparison is tested against.
+    """An estimand, written as a numerator and a denominator that are functions of some margins' tables.
 
-    `limits` narrow the range of its `scale` without changing the link, as for a difference from a known value. One
-    that is in the user's units has a `unit`, which is a usual amount of them. `cutoffs` say when each of
-    its measurements is positive, as in "od >= 0.6". It is `extrapolated` if one of those is beyond a censoring limit.
+    Attributes:
+        fraction: Takes a table for each of the `margins`, and returns the numerator and the denominator.
+        proportion: The numerator counts some of the subjects in the denominator, as for sensitivity.
+        intrinsic: The quantity does not change with prevalence.
+        null: The value that a comparison is tested against.
+        limits: A narrower range than that of `scale`, with the same link, as for a difference from a known value.
+        unit: For a quantity in the user's units, a typical magnitude in those units.
+        cutoffs: When each of its continuous tests is positive, as in "od >= 0.6".
+        extrapolated: One of those cut-offs is beyond a censoring limit.
     """
 
     key: Key
@@ -55,13 +61,15 @@ class Quantity:
 
     @property
     def reach(self) -> Scale:
+        """The range of values that the quantity can take."""
         return self.limits or self.scale
 
     def gather(self, by_margin: Mapping[Margin, Array]) -> Array:
-        """This quantity's cells side by side, or likewise their factors or Jacobians."""
+        """The arrays of this quantity's margins, concatenated along the axis of cells: tables, factors or Jacobians."""
         return np.concatenate([by_margin[margin] for margin in self.margins], axis=1)
 
     def terms(self, cells: Array) -> Fraction:
+        """The numerator and the denominator, from concatenated cells (..., cells) such as `gather` returns."""
         edges = accumulate((prod(margin.shape) for margin in self.margins), initial=0)
         parts = (cells[..., start:end] for start, end in pairwise(edges))
         tables = (part.reshape(*cells.shape[:-1], *m.shape) for part, m in zip(parts, self.margins, strict=True))
@@ -73,24 +81,29 @@ class Quantity:
             return numerator / denominator
 
     def gradient(self, cells: Array) -> Array:
-        """By the complex step, which is exact to rounding because nothing is subtracted."""
+        """The gradient of `value` by the cells: (..., cells).
+
+        It is the complex-step derivative Im f(x + ih) / h, which is exact to rounding because nothing is subtracted.
+        """
         return self.value(cells[..., None, :] + 1j * _STEP * np.eye(cells.shape[-1])).imag / _STEP
 
     def from_source(self, source: int) -> "Quantity":
+        """The same quantity, of sample number `source` in an `Independent` estimate."""
         return replace(self, margins=tuple(margin._replace(source=source) for margin in self.margins))
 
 
 def margins_of(quantities: Iterable[Quantity]) -> list[Margin]:
+    """The distinct margins that the quantities need, in order of first use."""
     return list(dict.fromkeys(margin for quantity in quantities for margin in quantity.margins))
 
 
 def nulls_of(quantities: Iterable[Quantity]) -> Array:
-    """As a column, with NaN for a quantity that is not tested."""
+    """The null values as a column (quantities, 1), with NaN for a quantity that is not tested."""
     return np.array([[np.nan if quantity.null is None else quantity.null] for quantity in quantities])
 
 
 def contrast(first: Quantity, second: Quantity, scale: str, label: str | None) -> Quantity:
-    """First minus second, or first over second."""
+    """The quantity first / second, with null value 1, if `scale` is "ratio"; or else first - second, with null 0."""
     split = len(first.margins)
 
     def fraction(*tables: Array) -> Fraction:

@@ -10,6 +10,8 @@ from emdx.inference.scales import Scale
 
 
 class Pooled(NamedTuple):
+    """An estimate pooled over imputations. `fraction_missing` is the proportion of its variance due to imputing."""
+
     estimate: float
     std_error: float
     lower: float
@@ -21,7 +23,15 @@ class Pooled(NamedTuple):
 def rubin(
     estimates: Array, errors: Array, scale: Scale, level: float, clusters: float = np.inf, corrected: bool = False
 ) -> Pooled:
-    """On the scale's link. If some imputation has no standard error, only the plain mean can be given."""
+    """Pool the estimates and standard errors of m imputations on the link scale, and transform the result back.
+
+    The total variance is T = W + (1 + 1/m) B, where W is the mean variance within imputations and B the variance
+    between them. With f = (1 + 1/m) B / T, the t interval has (m - 1) / f**2 degrees of freedom. Finitely many
+    `clusters` reduce those; and unless the variances are `corrected` already, the interval's W is multiplied by
+    clusters / (clusters - 1).
+
+    If some imputation has no standard error, only the plain mean can be given.
+    """
     if not np.isfinite(errors).all():
         return Pooled(float(estimates.mean()), *[np.nan] * 5)
     linked, imputations = scale.link(estimates), len(estimates)

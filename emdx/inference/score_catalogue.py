@@ -18,7 +18,10 @@ def _only_cell(table: Array) -> Fraction:
 
 @dataclass(frozen=True)
 class ScoreCatalogue(Catalogue):
-    """The area is partial if the false-positive rate goes only up to some `most` below 1."""
+    """The quantities of a fit to scores: the prevalence, and the AUC or, with three states, the volume (VUS).
+
+    If `most` is below 1, the AUC is the partial one, over false-positive rates from 0 to `most`.
+    """
 
     most: float = 1.0
 

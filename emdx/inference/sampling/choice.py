@@ -1,4 +1,4 @@
-"""The sampling that a study had."""
+"""Build the `Sampling` that matches a study's design: independent subjects, clusters or a survey."""
 
 from typing import TYPE_CHECKING
 
@@ -15,20 +15,21 @@ if TYPE_CHECKING:
 
 
 def of_patterns(study: "Study", kinds: Array, size: int) -> Sampling:
-    """`kinds` says which of `size` kinds each of the study's patterns is."""
+    """The study's `Sampling` over `size` kinds of subject, where its pattern i is of kind `kinds[i]`."""
     if study.sampling_design.independent:
         return Sampling(np.bincount(kinds, study.counts, size)[None])
     return _of_design(kinds[study.rows], size, study.row_weights, study.clusters, study.survey)
 
 
 def of_rows(weights: Array, clusters: Array | None, survey: "Surveyed | None") -> Sampling:
-    """Each row is a kind of its own."""
+    """The `Sampling` in which each row is a kind of subject of its own, with `weights` as its count."""
     if clusters is None and survey is None:
         return Sampling(weights[None])
     return _of_design(np.arange(len(weights)), len(weights), weights, clusters, survey)
 
 
 def _of_design(kinds: Array, size: int, weights: Array, clusters: Array | None, survey: "Surveyed | None") -> Sampling:
+    """The `Sampling` of a survey, or else of a cluster sample, from each row's kind and weighted count."""
     from scipy.sparse import csr_array
 
     if survey is not None:

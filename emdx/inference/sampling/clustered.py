@@ -13,7 +13,10 @@ from emdx.inference.sampling.independent import Sampling
 
 @dataclass(frozen=True, eq=False)
 class ClusterSampling(Sampling):
-    """`clusters` is a sparse table of counts (clusters, kinds). Variances have no small-sample factor."""
+    """Cluster-robust variances, with no small-sample factor, and the bootstrap of whole clusters.
+
+    `clusters` is a sparse table of counts (clusters, kinds).
+    """
 
     has_likelihood = False
 
@@ -39,10 +42,15 @@ class ClusterSampling(Sampling):
         joining = entries.data * values[kinds]
         running = np.append(0, np.cumsum(joining))
         before = running[:-1] - running[entries.indptr[:-1]].repeat(np.diff(entries.indptr))
+        # A cluster's squared total grows by (before + joining)**2 - before**2.
         return np.bincount(kinds, joining * (2 * before + joining), len(values))
 
     def effective_clusters(self, chosen: Array) -> Array:
-        """Kish's number, which falls as their sizes differ (Carter, Schnepel and Steigerwald, 2017)."""
+        """Kish's effective number of clusters, (sum of n)**2 / (sum of n**2), where n is a cluster's chosen subjects.
+
+        It falls as the clusters' sizes differ (Carter, Schnepel and Steigerwald, 2017), and is infinite if no subject
+        is chosen.
+        """
         sizes = self.clusters @ chosen.T.astype(float)
         squares = (sizes**2).sum(axis=0)
         return np.where(squares > 0, sizes.sum(axis=0) ** 2 / np.maximum(squares, 1), np.inf)

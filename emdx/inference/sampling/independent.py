@@ -1,4 +1,4 @@
-"""Subjects drawn one by one. Other ways of sampling them change some of this."""
+"""Simple random sampling of subjects, which is the base class of the other sampling designs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,10 @@ from emdx.engine.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`counts` is (batch, kinds of subject), where a kind is a pattern of results or a row."""
+    """Variances and bootstrap samples for independent subjects.
+
+    `counts` is (batch, kinds of subject), where a kind is a pattern of results or a row.
+    """
 
     has_likelihood: ClassVar[bool] = True
 
@@ -21,7 +24,7 @@ class Sampling:
 
     @property
     def cost(self) -> int:
-        """The numbers that one bootstrap sample takes."""
+        """The memory that one bootstrap sample takes, as a number of array elements."""
         return self.counts.shape[1]
 
     @property
@@ -30,23 +33,35 @@ class Sampling:
         return self.counts
 
     def covariance_factor(self, influence: Array) -> Array:
-        """From one subject's influence (batch, quantities, kinds), F such that the totals' covariance is F F'."""
+        """A factor F (batch, quantities, k) such that F F' is the covariance of the quantities.
+
+        `influence` (batch, quantities, kinds) is the influence of one subject of each kind.
+        """
         return influence * np.sqrt(self.counts)[:, None]
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
-        """The same covariance, of estimating functions that are too many to lay out."""
+        """The meat of the sandwich estimator: the covariance of the summed estimating functions `terms`.
+
+        It is the F F' of `covariance_factor`, for estimating functions that are too many to hold at once.
+        """
         return sandwich.by_subject(problem, terms, *arguments)
 
     def cluster_totals(self, values: Array) -> Array:
-        """For values (..., kinds), the total of all who were drawn together with a subject, summed over each kind."""
+        """For each kind, the sum over its subjects of their cluster's total of `values`. Both are (..., kinds).
+
+        Here each subject is a cluster. In any design, u @ cluster_totals(v) is the covariance of the totals of u and v.
+        """
         return self.counts[0] * values
 
     def growth(self, values: Array, order: Array) -> Array:
-        """What each kind adds to the variance of the total of its `values`, as the kinds join it in this order."""
+        """How much each kind adds to the variance of the total of `values`, as the kinds join it in this `order`."""
         return self.counts[0] * values**2
 
     def effective_clusters(self, chosen: Array) -> Array:
-        """How many equal clusters the subjects of some kinds are worth, for each row of `chosen` (choices, kinds)."""
+        """The effective number of clusters among the kinds that each row of `chosen` (choices, kinds) marks.
+
+        It is infinite for independent subjects.
+        """
         return np.full(len(chosen), np.inf)
 
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
@@ -60,5 +75,5 @@ class Sampling:
 
 
 def kish_size(totals: Array, squares: Array) -> Array:
-    """Kish's number of equal subjects, from the total of some weights and that of their squares."""
+    """Kish's effective sample size, (sum of weights)**2 / (sum of squared weights); 0 if there is no weight."""
     return totals * (totals / np.where(squares > 0, squares, np.inf))

@@ -18,9 +18,11 @@ _FEW_KINDS = 512
 
 @dataclass(frozen=True, eq=False)
 class SurveySampling(Sampling):
-    """`clusters` is a sparse table of weighted counts (clusters, kinds). Each has so many `copies` in its stratum.
+    """Design-based variances and the bootstrap for a stratified, weighted sample of clusters.
 
-    A variance is the sum over the `strata` of m / (m - 1) times the squared deviations of their m cluster totals.
+    `clusters` is a sparse table of weighted counts (clusters, kinds). Its row i stands for `copies[i]` identical
+    clusters in stratum `strata[i]`. A variance is the sum over the strata of m / (m - 1) times the squared deviations
+    of their m cluster totals.
     """
 
     has_likelihood = False
@@ -40,7 +42,11 @@ class SurveySampling(Sampling):
         strata: Array,
         sizes: Array,
     ) -> "SurveySampling":
-        """From each row's kind, of `size`; and its subjects, their weight, cluster and stratum, which has `sizes`."""
+        """The design, from each row's kind, number of subjects, sampling weight, cluster and stratum.
+
+        `size` is the number of kinds, and `sizes` the number of clusters in each stratum of the whole sample. If
+        `clusters` is None, every subject is a cluster.
+        """
         from scipy.sparse import csr_array
 
         counts, squares = (np.bincount(kinds, subjects * weights**power, size)[None] for power in (1, 2))
@@ -56,6 +62,7 @@ class SurveySampling(Sampling):
 
     @cached_property
     def _sizes(self) -> Array:
+        """The number of clusters in each stratum."""
         return np.bincount(self.strata, self.copies)
 
     @cached_property
@@ -71,25 +78,30 @@ class SurveySampling(Sampling):
         return self.squared_weights
 
     def _gathering(self, places: Array, weights: Array) -> Any:
-        """The table of the clusters' weighted sums in these places."""
+        """A sparse table (places, kinds), in which row i of `clusters`, times `weights[i]`, is added to `places[i]`."""
         from scipy.sparse import csr_array
 
         return csr_array((weights, (places, np.arange(len(places))))) @ self.clusters
 
     @cached_property
     def _means(self) -> Any:
-        """Of the clusters in each stratum."""
+        """The mean weighted counts of a cluster in each stratum: (strata, kinds)."""
         return self._gathering(self.strata, self.copies / self._sizes[self.strata])
 
     @cached_property
     def _sums_of_squares(self) -> tuple[ClusterSampling, ClusterSampling]:
-        """The variance is the first's less the second's: that of the clusters, and that of their strata's means."""
+        """Two cluster samples such that the design's variance is the first's minus the second's.
+
+        Within a stratum, sum((t - mean)**2) = sum(t**2) - m * mean**2 for the cluster totals t. The first sample gives
+        the first term and the second the second, each times m / (m - 1).
+        """
         whole = self._gathering(np.arange(len(self.copies)), np.sqrt(self._factors[self.strata] * self.copies))
         between = self._gathering(self.strata, self.copies * np.sqrt(self._factors / self._sizes)[self.strata])
         return ClusterSampling(self.counts, whole), ClusterSampling(self.counts, between)
 
     @cached_property
     def _covariance_factor(self) -> Array:
+        """A factor F such that F F' is the covariance (kinds, kinds) of the weighted counts."""
         whole, between = ((term.clusters.T @ term.clusters).toarray() for term in self._sums_of_squares)
         return square_root(whole - between)
 
@@ -109,13 +121,20 @@ class SurveySampling(Sampling):
         return np.subtract(*(term.growth(values, order) for term in self._sums_of_squares))
 
     def effective_clusters(self, chosen: Array) -> Array:
-        """One more than the degrees of freedom of the clusters that hold such subjects."""
+        """One more than the degrees of freedom of the clusters that hold subjects of the chosen kinds.
+
+        Each such cluster adds (m - 1) / m, where its stratum has m clusters. If there is none, the degrees of freedom
+        are those of the whole design.
+        """
         holding = self.clusters @ chosen.T.astype(float) > 0
         df = self.copies / self._factors[self.strata] @ holding
         return 1 + np.where(df > 0, df, (self._sizes - 1).sum())
 
     def draw(self, replicates: int, rng: np.random.Generator) -> Array:
-        """Rao and Wu's rescaling: one cluster fewer from each stratum, with the weights raised to make up."""
+        """The weighted counts (replicates, kinds) in samples from Rao and Wu's rescaled bootstrap.
+
+        Each draws m - 1 of a stratum's m clusters with replacement, and multiplies their weights by m / (m - 1).
+        """
         drawn = np.zeros((replicates, len(self.copies)))
         order = np.argsort(self.strata, kind="stable")
         for size, in_stratum in zip(
