@@ -14,6 +14,7 @@ from emdx.results.options import Options
 from emdx.results.presentation import priors_tables
 
 MAX_POINTWISE = 250_000_000
+"""The most pointwise log-likelihoods, chains * draws * subjects, that `to_arviz` includes."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +148,7 @@ class BayesFit(Fit):
         return {"diagnostics": self.diagnostics()}
 
     def _reported(self, options: Options) -> dict[str, pd.DataFrame]:
-        """What STARD-BLCM asks of the analysis (Kostoulas et al., 2017)."""
+        """The report's further tables, by name: what STARD-BLCM asks of the analysis (Kostoulas et al., 2017)."""
         return {
             "cross-classified_results": self._sampled.cross_classified(),
             "priors_and_posteriors": priors_tables.beside_posteriors(self._analysis, options.level),

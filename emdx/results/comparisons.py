@@ -26,7 +26,10 @@ COMPARING = "Comparing a measurement with another kind of test"
 
 
 def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -> list[Quantity]:
-    """Contrast each quantity with the other side's of the same measure, group, state and result."""
+    """The difference or ratio of each quantity in `first` and its match in `second`, skipping any with no match.
+
+    Two quantities match if they have the same measure, group, state and result.
+    """
     one_of("scale", scale, SCALES)
     others = {quantity.key._replace(test=None): quantity for quantity in second}
     pairs = [(quantity, others[key]) for quantity in first if (key := quantity.key._replace(test=None)) in others]
@@ -39,6 +42,7 @@ def matched(first: Sequence[Quantity], second: Sequence[Quantity], scale: str) -
 def compare(
     analysis: Analysis, first: Any, second: Any, pairs: Any, measures: Any, scale: str, options: Options
 ) -> pd.DataFrame:
+    """The table of `Fit.compare`: a row for each setting of `at`, pair of tests, and quantity that both tests have."""
     analysis = options.scope(analysis)
     chosen = _pairs(analysis, first, second, pairs)
     request = options.request(analysis)
@@ -63,6 +67,7 @@ def compare(
 
 
 def _pairs(analysis: Analysis, first: Any, second: Any, pairs: Any) -> list[tuple[Test, Test]]:
+    """The pairs of tests to compare, from `first` and `second` or else from `pairs`, each pair once."""
     catalogue = analysis.catalogue
     if pairs is not None and (first is not None or second is not None):
         raise DataError("Give either two tests or pairs=, not both.")
@@ -81,6 +86,7 @@ def _at_least_two(analysis: Analysis) -> list[Test]:
 
 
 def _adjusted(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with Holm's `p_adjusted`. A family is all the pairs with one measure, group, state and result."""
     families = table.groupby(["measure", "group", "state", "result"], dropna=False, sort=False).p_value
     table["p_adjusted"] = families.transform(lambda family: hypotheses.holm(family.to_numpy()))
     return table
@@ -89,6 +95,10 @@ def _adjusted(table: pd.DataFrame) -> pd.DataFrame:
 def _mcnemar(
     estimate: Estimate, contrasts: Sequence[Quantity], request: Request, tests: tuple[Test, Test]
 ) -> pd.DataFrame:
+    """The contrasts' rows, with the statistic and p-value of McNemar's exact test.
+
+    That test uses the discordant pairs: the subjects in the measure's state whom just one of the two tests got right.
+    """
     if any(quantity.key.measure not in ("sensitivity", "specificity") for quantity in contrasts):
         raise DataError("interval='exact' compares only sensitivity and specificity. For the rest use interval='auto'.")
     first, second = tests
@@ -107,6 +117,7 @@ def _mcnemar(
 
 
 def homogeneity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The row of `Fit.homogeneity`: a joint Wald test that every test's differences from the first test are 0."""
     tests = _at_least_two(analysis)
     options.catalogue(analysis).require_cutoffs(COMPARING, tests, beside=tests)
     if measures is None and analysis.study.tests:

@@ -485,6 +485,7 @@ class Fit(Record):
         }
 
     def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
+        """The summary as blocks, which `summary` lays out as text and a notebook as HTML."""
         analysis, given = self._analysis, Options.of(options)
         whole = tables.with_verified_only(analysis, measures, given)
         table, in_brief = of_raters.condensed(analysis, whole, given)
@@ -605,7 +606,10 @@ def finished(
     kind: type[Kind] = Fit,  # type: ignore[assignment]
     **details: Any,
 ) -> Kind:
-    """Build the fit, and issue its warnings."""
+    """Return a fit of this `kind`, and issue its warnings, with those about the data and the design added.
+
+    `details` are further fields of the fit, such as `converged`.
+    """
     warnings = [*warnings, *analysis.study.sampling_design.cautions()]
     study, unweighted = analysis.study, analysis.study.unweighted
     suspicions = (*study.cautions, *reversed_tests(unweighted), *graded_tests(unweighted), *weighted_twice(study))

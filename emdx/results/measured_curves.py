@@ -27,11 +27,14 @@ from emdx.results.capabilities import WithCurve, require
 from emdx.results.options import Options
 
 RISKS = (0.05, 0.95)
+"""The probabilities of disease at the two ends of the default grey zone."""
 _POINTS = np.linspace(-3.3, 3.3, 34)
+"""Where a curve's thresholds lie, in standard deviations from each state's mean."""
 _CURVE_DRAWS = 1000
 
 
 def curves_of(analysis: Analysis) -> WithCurve:
+    """The object that gives this analysis's ROC curves, partial areas and cut-offs. It refuses if there is none."""
     return MeasuredCurves(analysis) if analysis.catalogue.measurements else require(analysis, WithCurve)
 
 
@@ -66,6 +69,7 @@ def units_of(test: Test) -> Units:
 
 
 def normals_of(estimate: Estimate, test: Test, states: int = 2) -> Binormal:
+    """The probability of each state, and a continuous test's mean and SD in it, in standardised units."""
     with np.errstate(all="ignore"):
         return Binormal.of(estimate.tables([of_measurements.moments(test.members[0], states)])[0].reshape(states, -1))
 
@@ -86,12 +90,15 @@ def estimate_from_normals(
 
 
 def _median(draws: Array) -> Array:
-    """One of the draws, since some may be infinite."""
+    """The median along the first axis, without interpolation, since some draws may be infinite."""
     return np.quantile(draws, 0.5, axis=0, method="inverted_cdf")
 
 
 def _varies_with_covariates(catalogue: Catalogue) -> bool:
-    """The effects of groups do not count: a normal effect on a normal value leaves it normal."""
+    """Whether a continuous test's distribution within a state depends on covariates.
+
+    The effects of groups do not count: a normal effect on a normal value leaves it normal.
+    """
     return bool(catalogue.grids) and not catalogue.groups_alone
 
 
@@ -114,23 +121,29 @@ def _require_binormal(analysis: Analysis, purpose: str, remedy: str) -> None:
 
 
 def _beyond_a_limit(catalogue: Catalogue, test: Test, thresholds: Any, noun: str) -> list[FitWarning]:
+    """A list of one warning if any of the `thresholds` is beyond the test's censoring limit; or else an empty list."""
     if any(tail.test == test.members[0] and tail.holds(thresholds).any() for tail in catalogue.tails):
         return [tables.extrapolated(f"{noun} of {test.name!r} would lie")]
     return []
 
 
 def _quick(analysis: Analysis, level: float, method: str) -> Request:
-    """With no profile."""
+    """A request for intervals by `method` in place of the slow profile. A Bayesian fit keeps its posterior ones."""
     request = Options(level).request(analysis)
     return request if analysis.draws else replace(request, method=method, automatic=method == "beta")
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredCurves:
+    """The ROC curves, partial areas and best cut-offs of a latent model's continuous tests."""
+
     analysis: Analysis
 
     def _thresholds(self, test: Test) -> Array:
-        """In the user's units, from the laxest. They crowd where either state's values do."""
+        """The thresholds of a test's ROC curve, in the user's units, from the laxest to the strictest.
+
+        They crowd where either state's values do.
+        """
         units, normal = units_of(test), normals_of(self.analysis.estimate, test)
         points = (normal.mean[:, None] + normal.sd[:, None] * _POINTS).ravel()
         if self.analysis.catalogue.beyond_limits:
@@ -139,6 +152,7 @@ class MeasuredCurves:
         return units.original(np.unique(points[np.isfinite(points)]))
 
     def _curve(self, test: Test, request: Request) -> pd.DataFrame:
+        """One test's ROC curve: a row for each threshold, with pointwise limits for sensitivity and specificity."""
         catalogue, thresholds = replace(self.analysis.catalogue, groups=()), self._thresholds(test)
         quantities = [
             quantity
@@ -162,6 +176,7 @@ class MeasuredCurves:
         return tables.warned(table, _beyond_a_limit(catalogue, test, thresholds, "Some thresholds"))
 
     def curve(self, level: float, smooth: str | None) -> pd.DataFrame:
+        """The table of `RocFit.curve`: every continuous test's fitted ROC curve, stacked with a column `test`."""
         if self.analysis.study.states != 2:
             raise DataError("A curve needs two states. Use estimates('classification', cutoff=).")
         one_of("For a measurement, whose curve is smooth already, smooth", smooth, (None, "binormal"))
@@ -172,6 +187,7 @@ class MeasuredCurves:
         return tables.stacked(parts)
 
     def partial_areas(self, false_positive_rate: float, options: Options) -> pd.DataFrame:
+        """The table of `RocFit.partial_auc`: each test's binormal area up to this false-positive rate."""
         analysis, most = options.scope(self.analysis), proportion("false_positive_rate", false_positive_rate)
         _require_binormal(replace(analysis, catalogue=options.catalogue(analysis)), "A partial area", "at=")
         quantities = [of_measurements.partial_area(t.name, t.members[0], most) for t in analysis.catalogue.measurements]
@@ -189,7 +205,11 @@ class MeasuredCurves:
     def cutoffs(
         self, losses: Losses | None, sensitivity: float | None, specificity: float | None, options: Options
     ) -> pd.DataFrame:
-        """Optimism is how much better a resample's own cut-off does on it than on the study."""
+        """The table of `RocFit.cutoff`: each test's best threshold, its percentile interval, and its accuracy.
+
+        The corrected sensitivity and specificity subtract the bootstrap optimism: the mean of how much better a
+        resample's own cut-off does on that resample than on the study. A Bayesian fit gives posterior medians.
+        """
         analysis = self.analysis
         _require_binormal(analysis, "The best cut-off", "score(test, at=)")
         request = (Options(options.level) if analysis.draws else options).request(analysis)
@@ -227,7 +247,7 @@ class MeasuredCurves:
 
 
 def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
-    """The grey zone, by its name, if a summary with these options can give it."""
+    """The table of the default grey zone under the key "grey_zone"; or {} if these options do not allow one."""
     analysis = options.scope(analysis)
     here = replace(analysis, catalogue=options.catalogue(analysis))
     if not (here.catalogue.measurements and is_binormal(here)):
@@ -236,6 +256,7 @@ def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
 
 
 def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence: Any) -> pd.DataFrame:
+    """The table of `Fit.grey_zone`: a row for each setting of `at`, continuous test and risk."""
     if not analysis.catalogue.measurements:
         analysis.catalogue.measurement(None, "A grey zone")
     _require_binormal(replace(analysis, catalogue=Options(at=at).catalogue(analysis)), "A grey zone", "at=")
@@ -262,6 +283,10 @@ def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence:
 def _grey_zone(
     analysis: Analysis, estimate: Estimate, test: Test, risks: list[float], prevalence: float | None, request: Request
 ) -> pd.DataFrame:
+    """One test's two rows: the threshold at which P(disease | value) equals each risk, with its interval.
+
+    `share` is the probability of a value between the two thresholds, averaged over the states by their prevalence.
+    """
     values = (partial(Binormal.where_risk, risk=risk, prevalence=prevalence) for risk in risks)
     quantities = [
         of_measurements.of_moments(Key("grey zone"), test.members[0], 2, function, scale=REAL) for function in values

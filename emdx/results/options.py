@@ -36,11 +36,17 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
+        """The options from a caller's keyword arguments. An unknown name is refused."""
         for name in given:
             one_of("An option", name, [field.name for field in fields(cls)])
         return cls(**given)
 
     def request(self, *analyses: Analysis) -> Request:
+        """The checked `Request` for intervals that suits all these analyses.
+
+        "auto" becomes the profile if that is the default of every analysis, and otherwise the Beta interval. Bayesian
+        analyses get posterior intervals. The degrees of freedom, or the draws, are the fewest that any analysis has.
+        """
         if any(analysis.draws for analysis in analyses):
             if not all(analysis.draws for analysis in analyses):
                 raise DataError("A Bayesian fit can be compared only with another. Fit both samples the same way.")
@@ -81,7 +87,11 @@ class Options:
     def moved(
         self, estimate: Estimate, quantities: Sequence[Quantity], request: Request
     ) -> tuple[Estimate, list[Quantity]]:
-        """The same quantities at the outside prevalence, if one was given."""
+        """The estimate and the quantities at the outside prevalence; or both unchanged, if none was given.
+
+        A prevalence given as (cases, n) joins the estimate as an independent sample, so that the intervals allow for
+        its uncertainty.
+        """
         if self.prevalence is None:
             return estimate, list(quantities)
         if any(quantity.margins[0].shape[0] != 2 for quantity in quantities):
@@ -99,17 +109,23 @@ class Options:
         return Independent((*sources, survey)), [at_prevalence(quantity, None, len(sources)) for quantity in quantities]
 
     def scope(self, analysis: Analysis) -> Analysis:
-        """The analysis of a typical group, if that was asked for."""
+        """The analysis of a typical group if `typical` is set, and otherwise the analysis as it is."""
         one_of("typical", self.typical, (False, True))
         return analysis.typical() if self.typical else analysis
 
     def catalogue(self, analysis: Analysis) -> Catalogue:
-        """At given covariates a measurement is plainly normal, and needs no grid."""
+        """The analysis's catalogue with any `cutoff` applied, and with `at`, without its integration grids.
+
+        At given covariates a continuous test is normal in each state, and needs no grid.
+        """
         catalogue = analysis.catalogue if self.cutoff is None else analysis.catalogue.cut(self.cutoff)
         return catalogue if self.at is None else replace(catalogue, grids=())
 
     def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:
-        """At given covariates there is one group at most, so it needs no rows of its own."""
+        """The quantities that these measures and options ask for, one for each row of a table.
+
+        With `at` the groups' rows are left out, since given covariates pick one group at most.
+        """
         quantities = self.catalogue(analysis).quantities(measures, self.checked_losses(), tests)
         return [quantity for quantity in quantities if self.at is None or quantity.key.group is None]
 

@@ -16,6 +16,7 @@ from emdx.inference.intervals import stream
 from emdx.results.analysis import Analysis
 
 _DEVIATES = np.linspace(-2, 2, 9)
+"""Where the distribution functions are compared, in standard deviations from each state's mean."""
 _DRAWS = 50
 _NOTICEABLE = 0.02
 """A gap between two distribution functions, which is the most by which a sensitivity or a specificity can be off."""

@@ -16,7 +16,10 @@ from emdx.source import Long
 
 
 def predict(analysis: Analysis, data: Any, prevalence: float | None, prior: Any) -> pd.DataFrame:
-    """A row that `incomplete="drop"` leaves out is blank."""
+    """The table of `Fit.predict`: each row's probability of each state, for new `data` or for the data fitted.
+
+    A row that `incomplete="drop"` leaves out is blank.
+    """
     study, exclusion = analysis.study, analysis.study.exclusion
     table = None if data is None else _new_rows(analysis, data)
     index = (table or exclusion or study).index
@@ -35,7 +38,10 @@ def predict(analysis: Analysis, data: Any, prevalence: float | None, prior: Any)
 
 
 def _new_rows(analysis: Analysis, data: Any) -> Table:
-    """After a fit in long form, a table with the same three columns is taken as long too."""
+    """New data as a `Table`. Data in long form are refused if they name a test that the fit has not seen.
+
+    After a fit in long form, a table with the same three columns is taken as long too.
+    """
     study, layout = analysis.study, analysis.study.layout
     table = as_table(data, study.names if layout is None else (), missing=study.missing)
     if layout is not None and table.long is None and all(map(table.matches, layout[:3])):

@@ -12,7 +12,10 @@ from emdx.results.options import Options
 
 
 def shown(analysis: Analysis, level: float) -> dict[str, pd.DataFrame]:
-    """By their names; none for another kind of fit."""
+    """The tables shown beside a true prevalence, by name: the apparent prevalence, and any formula's odds ratios.
+
+    The dict is empty for another kind of fit.
+    """
     if analysis.apparent is None:
         return {}
     apparent = replace(analysis, estimate=analysis.apparent)

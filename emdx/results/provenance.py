@@ -17,6 +17,7 @@ Arguments = ParamSpec("Arguments")
 
 
 def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
+    """Decorate a `fit_*` function so that its fit keeps the call, as code, and the path of any input file."""
     signature = inspect.signature(fitter)
 
     @wraps(fitter)
@@ -46,10 +47,12 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
 
 
 def _unchanged(value: Any, default: Any) -> bool:
+    """Whether an argument is its default or is empty, and so can be left out of the recorded call."""
     return _code(value) in (_code(default), "{}", "[]", "emdx.Control()")
 
 
 def _code(value: Any) -> str:
+    """Python source for an argument's value. A dataclass shows only the fields that differ from their defaults."""
     if hasattr(value, "__dataclass_fields__"):
         settings = {name: getattr(value, name) for name in value.__dataclass_fields__}
         changed = [f"{name}={_code(v)}" for name, v in settings.items() if v != getattr(type(value), name, None)]

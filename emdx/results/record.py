@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """The fields are described in `Fit`."""
+    """The fields of a fit. The public ones are described in `Fit`.
+
+    `_call` is the code that made the fit. `_source` is the path of its input file, "-" for standard input, or None.
+    """
 
     _analysis: Analysis
     loglik: float
@@ -33,10 +36,11 @@ class Record:
     _source: Any = None
 
     def _derived(self, options: "Options") -> dict[str, pd.DataFrame]:
-        """A measurement's grey zone, or an apparent prevalence and odds ratios."""
+        """Tables derived from the estimates, by name: a grey zone, or an apparent prevalence and odds ratios."""
         return measured_curves.shown(self._analysis, options) | prevalence_tables.shown(self._analysis, options.level)
 
     def _beside(self, options: "Options") -> dict[str, pd.DataFrame]:
+        """All the tables that `summary` and `to_dict` give beside the estimates, by name."""
         return self._derived(options) | self._further()
 
     def _further(self) -> dict[str, pd.DataFrame]:
@@ -44,10 +48,10 @@ class Record:
         return {}
 
     def _reported(self, options: "Options") -> dict[str, pd.DataFrame]:
-        """Those that its report shows."""
+        """The tables that the HTML report shows in place of those of `_further`, by name."""
         return self._further()
 
 
 def analysis_of(fit: Record) -> Analysis:
-    """For other packages of emdx, which build on a fit's model rather than on its tables."""
+    """A fit's `Analysis`, for other packages of emdx, which build on its model rather than on its tables."""
     return fit._analysis

@@ -29,6 +29,11 @@ def _require_two_states(analysis: Analysis, what: str) -> None:
 
 
 def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
+    """The table of `Fit.best_rule`: each pattern of results, riskiest first, and whether to call it positive.
+
+    A pattern is positive if losses[0] * P(pattern, diseased) > losses[1] * P(pattern, healthy), which minimises the
+    expected loss.
+    """
     _require_two_states(analysis, "best_rule")
     missed, alarmed = Options(losses=losses).checked_losses()
     tests = analysis.catalogue.reported
@@ -59,6 +64,10 @@ def best_rule(analysis: Analysis, losses: Any) -> pd.DataFrame:
 
 
 def risks(analysis: Analysis, table: Table | None, prevalence: Any, prior: Any) -> Array:
+    """P(state | all that is known), as (rows, states), for a new `table` or else for the data that were fitted.
+
+    A `prior` smooths these probabilities, and a `prevalence` moves them to another population.
+    """
     if prior is not None or prevalence is not None:
         _require_two_states(analysis, "predict with prior= or prevalence=")
     if prior is None:
@@ -71,12 +80,18 @@ def risks(analysis: Analysis, table: Table | None, prevalence: Any, prior: Any) 
 
 
 def _checked_prior(prior: Any) -> Array:
-    """Pseudo-counts of the healthy and the diseased, or of a negative and a positive."""
+    """A Beta prior's shapes in reverse order, as pseudo-counts of the healthy and the diseased.
+
+    For a test's results they are those of a negative and a positive.
+    """
     return np.array(pair("prior", prior, "the shapes of a Beta, such as (1, 1)"))[::-1]
 
 
 def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> Array:
-    """Bayes' rule, from the prevalence of each row's own group to another."""
+    """The `risks` moved by Bayes' rule from the prevalence p of each row's own group to another `prevalence`, q.
+
+    The odds of disease are multiplied by (q / (1 - q)) / (p / (1 - p)).
+    """
     if analysis.catalogue.groups != (study.grouping.labels if study.grouping else ()):
         raise DataError("prevalence= cannot move the risks of groups that have their own effects. Leave it out.")
     quantities = analysis.catalogue.quantities("prevalence", (1, 1))
@@ -91,7 +106,11 @@ def _moved(analysis: Analysis, study: Study, risks: Array, prevalence: Any) -> A
 
 
 def cross_validated(analysis: Analysis, folds: int, prior: Any, seed: int) -> pd.DataFrame:
-    """Each fold's verified subjects are scored by a fit to the other folds, and stand for all with their results."""
+    """The table of `Fit.roc`: the cross-validated ROC curve of the predicted risks, with its `auc`.
+
+    Each fold's verified subjects are scored by a fit to the other folds. Each is weighted by the inverse of the
+    proportion verified among the subjects with the same group and results.
+    """
     _require_two_states(analysis, "roc")
     study, smoothable = analysis.study, require(analysis, Smoothable)
     rng = intervals.stream(whole_number("seed", seed, 0))

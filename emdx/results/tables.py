@@ -40,11 +40,16 @@ CUTOFF_COLUMNS = (
     "failed",
 )
 _MOST_LISTED = 12
+"""With more groups than this, those that have only a random effect get no rows in a summary."""
 _VAST = 100
+"""A measure with an infinite range is undetermined if its standard error is over this multiple of its size."""
 
 
 def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Estimate]]:
-    """The estimate for the whole sample, or at each row of `at`."""
+    """A pair of covariate values and the estimate there, for each row of `at`.
+
+    Without `at` there is one pair: no values, and the estimate for the whole sample.
+    """
     if at is None:
         return [({}, analysis.estimate)]
     adjustable = require(analysis, AtCovariates)
@@ -63,6 +68,7 @@ def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Estimate
 
 
 def _columns_of_one_length(at: Mapping[Any, Any], allowed: Sequence[Any]) -> dict[Any, Any]:
+    """The dict `at` with each single value repeated to the length of its lists, which must all be equally long."""
     for name in at:
         one_of("A column of at", name, allowed)
     longest = max((len(as_list(values)) for values in at.values()), default=1)
@@ -72,6 +78,7 @@ def _columns_of_one_length(at: Mapping[Any, Any], allowed: Sequence[Any]) -> dic
 
 
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
+    """The table of `Fit.estimates`, for these `tests` or by default for all that the fit reports."""
     analysis = options.scope(analysis)
     request = options.request(analysis)
     at_once = request.method in ("beta", "logit", "wald") and options.at is None and np.ndim(options.prevalence) == 0
@@ -89,7 +96,10 @@ def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequen
 def _of_each_test(
     analysis: Analysis, by_test: Estimate, measures: Any, options: Options, request: Request
 ) -> pd.DataFrame:
-    """The tests are alike, so the first one's quantities serve for all."""
+    """The table of estimates for many raters, computed in one batch with an element for each rater.
+
+    The tests have the same form, so the first one's quantities serve for all. `by_test` is the batched estimate.
+    """
     tests = analysis.catalogue.tests
     first = replace(analysis, catalogue=replace(analysis.catalogue, tests=tests[:1]))
     quantities = options.moved(by_test, options.quantities(first, measures), request)[1]
@@ -117,7 +127,11 @@ def _of_each_test(
 
 
 def _opened(inference: Inference, quantities: Sequence[Quantity]) -> Inference:
-    """With the whole range for those whose standard error is more than that."""
+    """The `inference`, changed in place so that each undetermined quantity has its whole range as its interval.
+
+    A quantity is undetermined if its standard error exceeds the width of its range; or for an infinite range, `_VAST`
+    times the size of its estimate. Its standard error becomes NaN.
+    """
     low, high = np.transpose([quantity.scale[:2] for quantity in quantities])
     flat = inference.std_error[:, 0] > np.where(
         np.isfinite(high - low), high - low, _VAST * np.abs(inference.estimate[:, 0])
@@ -128,12 +142,16 @@ def _opened(inference: Inference, quantities: Sequence[Quantity]) -> Inference:
 
 
 def inferred(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> pd.DataFrame:
-    """A row for each quantity."""
+    """A table with each quantity's estimate, standard error and interval, and for a contrast its test."""
     inference = intervals.infer(estimate, quantities, request)
     return _tabled(inference, quantities, request, estimate.another_maximum() is not None)
 
 
 def _tabled(inference: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool) -> pd.DataFrame:
+    """An `inference` as a table with a row for each quantity. It issues the table's warnings.
+
+    `undetermined` says that the likelihood has another maximum, in which case blank estimates are not warned of.
+    """
     table = keyed(quantity.key for quantity in quantities)
     for column in ("estimate", "std_error", "lower", "upper"):
         table[column] = getattr(inference, column)[:, 0]
@@ -148,14 +166,14 @@ def _tabled(inference: Inference, quantities: Sequence[Quantity], request: Reque
 
 
 def with_cutoffs(table: pd.DataFrame, quantities: Sequence[Quantity]) -> pd.DataFrame:
-    """With a last column `cutoff`, if some of its rows' quantities are those of a measurement at a cut-off."""
+    """The table, given a last column `cutoff` if any row's quantity is that of a continuous test at a cut-off."""
     if any(quantity.cutoffs for quantity in quantities):
         table["cutoff"] = pd.Series([", ".join(quantity.cutoffs) or None for quantity in quantities], dtype=object)
     return table
 
 
 def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
-    """Issue these warnings, and keep them with the table in `attrs["warnings"]`, before any that it has."""
+    """Issue these warnings, and return the table with them at the front of its `attrs["warnings"]`."""
     table.attrs["warnings"] = records.warnings(raised) + table.attrs.get("warnings", [])
     issue(raised)
     return table
@@ -164,6 +182,8 @@ def warned(table: pd.DataFrame, raised: Sequence[FitWarning]) -> pd.DataFrame:
 def _warnings(
     inference: Inference, quantities: Sequence[Quantity], request: Request, undetermined: bool
 ) -> Iterable[FitWarning]:
+    """Yield a warning for each way in which estimates or intervals are extrapolated, blank or unreliable."""
+
     def named(rows: Array) -> str:
         return listing([quantity.key for quantity in compress(quantities, rows)], most=4)
 
@@ -216,11 +236,15 @@ def extrapolated(subject: str) -> FitWarning:
 
 
 def keyed(keys: Iterable[Key]) -> pd.DataFrame:
+    """A table with a row for each key, and a column for each of the fields of `Key`."""
     return pd.DataFrame(list(keys), columns=Key._fields, dtype=object)
 
 
 def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFrame:
-    """One table, with leading columns that say which setting each part is for."""
+    """The parts' tables as one, with all their warnings, and leading columns that give each part's setting.
+
+    The columns are inserted into the parts themselves. One whose name is taken gets the prefix "at_".
+    """
     for setting, part in parts:
         for position, (name, value) in enumerate(setting.items()):
             part.insert(position, f"at_{name}" if name in part else name, value)
@@ -230,13 +254,20 @@ def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFram
 
 
 def curve_points(thresholds: Array, rates: Array) -> pd.DataFrame:
-    """From the strictest threshold, at which nobody is positive, to the laxest."""
+    """An ROC curve as a table, from the strictest threshold, at which nobody is positive, to the laxest.
+
+    The arguments run the other way, from the laxest. The two rows of `rates` are the false-positive rate and the
+    sensitivity.
+    """
     columns = {"threshold": thresholds, "false_positive_rate": rates[0], "sensitivity": rates[1]}
     return pd.DataFrame(columns).assign(specificity=1 - rates[0])[::-1].reset_index(drop=True)
 
 
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
-    """What the same measures come to if the unverified are dropped and the reference is believed."""
+    """Each quantity's complete-case estimate: its value if the unverified are dropped and the reference is believed.
+
+    It is NaN for a measure of an operator.
+    """
     margins = margins_of(quantities)
     cells = dict(zip(margins, analysis.verified_tables(margins), strict=True))
     of_states = [quantity.margins[0].operator is None for quantity in quantities]
@@ -244,6 +275,7 @@ def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
 
 
 def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The table of `Fit.bias`: each measure in the verified alone, its corrected estimate, and their difference."""
     if (analysis.standard == MISSING).all():
         raise DataError("bias() needs subjects with a truth or a known reference, and this fit has none.")
     quantities = options.quantities(analysis, measures)
@@ -258,6 +290,7 @@ def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
 
 
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
+    """The table of `Fit.bounds`: each measure's least and greatest value over all true states of the unverified."""
     study = analysis.study
     if study.truth is None or not study.tests or study.by_row or (study.results[study.counts > 0] == MISSING).any():
         raise DataError(
@@ -280,6 +313,10 @@ def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
 
 
 def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
+    """The table of `Fit.coefficients`, with Wald intervals, or for a Bayesian fit posterior summaries.
+
+    The Wald intervals are infinite if the fit rests on one test that may be no better than chance.
+    """
     request = Options(level).request(analysis)
     if isinstance(analysis, SampledCoefficients):
         table, draws = analysis.coefficient_draws()

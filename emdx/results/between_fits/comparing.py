@@ -92,6 +92,7 @@ def _each_with_its_cutoffs(options: Options, analyses: Sequence[Analysis]) -> li
 
 
 def _paired_names(first: list[Any], second: list[Any], tests: Any) -> list[tuple[Any, Any]]:
+    """The pairs of test names to compare, one from each fit, by the rule that `compare` gives for `tests`."""
     named = as_list(tests)
     if len(named) in (1, 2):
         return [(named[0], named[-1])]
@@ -157,6 +158,7 @@ def compare_models(*fits: Fit) -> pd.DataFrame:
 
 
 def _unusable_dic(fits: Sequence[Fit]) -> Iterator[FitWarning]:
+    """Yield one warning if any fit's effective number of parameters is negative, which makes its DIC too low."""
     if places := [place for place, fit in enumerate(fits, 1) if getattr(fit, "effective_params", 0) < 0]:
         yield FitWarning(
             "unusable_dic",

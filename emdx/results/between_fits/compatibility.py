@@ -39,6 +39,10 @@ def _counts(panels: list[tuple[Any, ...]]) -> str:
 
 
 def _equal_panels(ours: list[tuple[Any, ...]], theirs: list[tuple[Any, ...]]) -> Iterator[FitWarning]:
+    """Yield a warning if both fits have a validation panel with the same state and counts, whatever its test.
+
+    A panel is (test's name, state, number right, number tested).
+    """
     if equal := [panel for panel in ours if any(panel[1:] == other[1:] for other in theirs)]:
         yield FitWarning(
             "shared_validation",
@@ -48,6 +52,7 @@ def _equal_panels(ours: list[tuple[Any, ...]], theirs: list[tuple[Any, ...]]) ->
 
 
 def _equal_priors(first: Analysis, second: Analysis) -> Iterator[FitWarning]:
+    """Yield a warning if two Bayesian fits were given the same informative prior for a test's accuracy."""
     if not (isinstance(first, WithChains) and isinstance(second, WithChains)):
         return
     ours, theirs = first.accuracy_priors(), second.accuracy_priors()
@@ -60,6 +65,7 @@ def _equal_priors(first: Analysis, second: Analysis) -> Iterator[FitWarning]:
 
 
 def _equal_rows(first: Study, second: Study) -> Iterator[FitWarning]:
+    """Yield a warning if the two studies seem to be of the same subjects."""
     if first.subjects == second.subjects and (_same_table(first, second) or _same_rows(first, second)):
         yield FitWarning(
             "same_subjects",
@@ -79,6 +85,11 @@ def _same_table(first: Study, second: Study) -> bool:
 
 
 def _same_rows(first: Study, second: Study) -> bool:
+    """Whether the studies seem to have the same rows in the same order.
+
+    If both have counts, and these vary, the counts must be equal. Otherwise some column must be equal in both, and
+    change value at least `_FEWEST_RUNS` times.
+    """
     if first.row_counts is not None and second.row_counts is not None and np.ptp(first.row_counts) > 0:
         return np.array_equal(first.row_counts, second.row_counts)
     ours, theirs = _columns(first), _columns(second)
@@ -130,7 +141,10 @@ def unlike_imputations(analyses: Sequence[Analysis]) -> list[FitWarning]:
 
 
 def _how_read(coding: Coding) -> tuple[Any, ...]:
-    """What the user said of a column. Labels that were inferred depend on the data, and may differ."""
+    """A column's coding as the user stated it, in a form that can be compared between fits.
+
+    Labels that were inferred are left out, since they depend on the data and may differ.
+    """
     if isinstance(coding, Measurement):
         return coding.family, coding.low, coding.declared
     return (coding.labels, coding.codes) if coding.stated else ()

@@ -78,6 +78,12 @@ def _checked(fits: Any) -> list[Fit]:
 
 
 def _pooled(imputations: Sequence[tuple[Estimate, Sequence[Quantity]]], request: Request) -> pd.DataFrame:
+    """The table of estimates pooled by Rubin's rules, from each imputation's estimate and quantities.
+
+    A row with no pooled standard error takes the span of the imputations' own intervals. If the fit corrects for a
+    test's given errors, the interval of a measure that depends on prevalence is widened to cover that span. The column
+    `interval` says "span" for such rows.
+    """
     quantities = imputations[0][1]
     fitted = [estimated(*imputation, request) for imputation in imputations]
     estimates, errors, clusters = np.concatenate([(f.estimate, f.std_error, f.clusters) for f in fitted], axis=2)
@@ -109,6 +115,7 @@ def _pooled(imputations: Sequence[tuple[Estimate, Sequence[Quantity]]], request:
 
 
 def _lacking(quantities: Sequence[Quantity], table: pd.DataFrame) -> Iterator[FitWarning]:
+    """Yield one warning that names the quantities with no pooled interval, if there are any."""
     if bare := [quantity.key for quantity, blank in zip(quantities, table.lower.isna(), strict=True) if blank]:
         yield FitWarning(
             "no_interval",

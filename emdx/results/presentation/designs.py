@@ -11,7 +11,11 @@ from emdx.results.analysis import Analysis
 
 
 def facts(analysis: Analysis) -> dict[str, Any]:
-    """Of a survey. The design effect is that of the first estimate that has a standard error."""
+    """A survey design's figures by name, for the summary and for `to_dict`.
+
+    `design_effect` is the variance under the design over that for as many independent subjects, for the first estimate
+    that has a standard error. `weighting_effect` is the number of subjects over Kish's effective sample size.
+    """
     study, survey = analysis.study, analysis.study.survey
     assert survey is not None
     estimate = analysis.apparent or analysis.estimate
@@ -33,5 +37,6 @@ def facts(analysis: Analysis) -> dict[str, Any]:
 
 
 def who(analysis: Analysis) -> list[overview.Block]:
+    """The blocks that describe the subjects by their unweighted counts, with a paragraph on any survey design."""
     first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
     return [first, *([overview.design(facts(analysis))] if analysis.study.survey else []), *rest]

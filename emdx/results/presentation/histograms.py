@@ -13,10 +13,15 @@ from emdx.results.options import Options
 
 _POINTS = 121
 _BINS = 10, 60
+"""The least and the most bins to aim for."""
 
 
 def _edges(values: Array, subjects: float) -> Array:
-    """If the values are rounded, each bar holds as many of the possible ones as the next."""
+    """The edges of about 1.5 sqrt(subjects) equal bins that cover the distinct `values`.
+
+    The width is a multiple of the smallest gap between values. So if the values are rounded, each bar holds as many of
+    the possible ones as the next.
+    """
     width = np.ptp(values) / np.clip(round(1.5 * subjects**0.5), *_BINS)
     rounding = np.diff(np.sort(values)).min()
     width = rounding * np.ceil(width / rounding)
@@ -29,11 +34,17 @@ def _marks(normal: Binormal) -> Array:
 
 
 def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
+    """The histogram of a continuous test, with the fitted density in each state, the cut-off and the grey zone.
+
+    A state's curve is P(state) * density * subjects tested * bin width, so that it is on the scale of the bars. If
+    `options` gives no cut-off, a binormal fit shows the one with the highest Youden index.
+    """
     study, units, member = analysis.study, units_of(test), test.members[0]
     numbers, counts = study.distinct(member)
     values = units.standardised(numbers)
     edges = _edges(values, counts.sum())
     grid = np.linspace(edges[0], edges[-1], _POINTS)
+    # The first query gives each state's total mass, and the rest give its density at the points of the grid.
     queries = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
     (cells,) = analysis.estimate.tables([Margin((member,), (study.states, len(queries)), statistic=(queries,))])
     masses, densities = np.split(cells.reshape(study.states, -1), [1], axis=1)

@@ -12,11 +12,13 @@ from emdx.results.analysis import Analysis
 from emdx.results.options import Options
 
 _SHOWN = 3
+"""How many of the best tests are listed, and how many of the worst."""
 _ACCURACY = ["sensitivity", "specificity"]
 _QUARTILES = {"least": 0, "quartile 1": 0.25, "median": 0.5, "quartile 3": 0.75, "most": 1}
 
 
 def readings_of(analysis: Analysis) -> pd.Series:
+    """The unweighted number of results that each test gave, indexed by its name."""
     study = analysis.study.unweighted
     return pd.Series(study.tested, pd.Index(study.names, dtype=object))
 
@@ -32,7 +34,12 @@ def accuracy(analysis: Analysis, options: Options, table: pd.DataFrame | None = 
 def condensed(
     analysis: Analysis, table: pd.DataFrame, options: Options, pooled: bool = False
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """What is left of a table of estimates, and the tables that stand for its tests' rows if those are many."""
+    """A table of estimates without its tests' rows, and by name the short tables that replace those rows.
+
+    The short tables give the quartiles over the tests, and the best and worst tests. The table comes back whole if
+    there are at most `MANY_TESTS` tests, or with `at`. If it is `pooled` over imputations, a sensitivity and
+    specificity that it lacks are not computed from `analysis`, and the tests are then not ranked.
+    """
     if len(analysis.catalogue.reported) <= MANY_TESTS or not analysis.study.tests or options.at is not None:
         return table, {}
     readings = readings_of(analysis)
@@ -63,7 +70,10 @@ def condensed(
 
 
 def _spread(of_raters: pd.DataFrame, readings: pd.Series) -> pd.DataFrame:
-    """Over the tests with enough readings, if any have."""
+    """The range and quartiles, over the tests, of their numbers of results and of each measure's estimates.
+
+    It covers the tests with at least `FEW_READINGS` results; or if there are none, those with the most.
+    """
     enough = readings.index[readings >= min(FEW_READINGS, readings.max())]
     of_raters = of_raters[of_raters.test.isin(enough)]
     labels = [row_label(row) for row in of_raters[["measure", "state", "result", "group"]].to_dict("records")]

@@ -1,4 +1,4 @@
-"""The numbers behind each kind of plot."""
+"""The numbers behind each kind of plot. Each function in `KINDS` returns the `Picture` for one kind of `Fit.plot`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,18 +32,22 @@ _ACCURACY = ("sensitivity", "specificity")
 
 
 class Picture(NamedTuple):
+    """A plot that is ready to draw: a function of Matplotlib axes, a caption, and the figure's height in inches."""
+
     draw: Callable[[Any], object]
     caption: str
     height: float = 4.0
 
 
 def _accuracy(analysis: Analysis, options: Options) -> tuple[str, ...]:
+    """The default measures of accuracy: AUC for continuous tests, sensitivity and specificity for discrete results."""
     catalogue = analysis.catalogue
     discrete = options.cutoff is not None or len(catalogue.measurements) < len(catalogue.reported)
     return (("auc",) if catalogue.measurements else ()) + (_ACCURACY if discrete else ())
 
 
 def _few_lines(fit: Record, measures: Any, options: Options) -> list[Any]:
+    """The quantities to draw as lines, pooled over any groups. It refuses none, or more than `_MOST_LINES`."""
     quantities = [q for q in options.quantities(fit._analysis, measures) if q.key.group is None]
     if not 0 < len(quantities) <= _MOST_LINES:
         raise DataError(
@@ -53,6 +57,7 @@ def _few_lines(fit: Record, measures: Any, options: Options) -> list[Any]:
 
 
 def forest(fit: Record, measures: Any, options: Options) -> Picture:
+    """A forest plot of the estimates. By default it leaves out means and SDs, which are in the data's units."""
     table = tables.with_verified_only(fit._analysis, measures, options)
     if options.at is not None:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
@@ -62,6 +67,7 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def forest_of(table: pd.DataFrame, level: float) -> Picture:
+    """A forest plot of a table's first `_MOST_ROWS` rows. In a long table, groups keep only their prevalence."""
     if len(table) > _MOST_ROWS / 2:
         table = table[table.group.isna() | (table.measure == "prevalence")]
     caption = captions.forest(level, "verified_only" in table, _MOST_ROWS, len(table))
@@ -70,6 +76,7 @@ def forest_of(table: pd.DataFrame, level: float) -> Picture:
 
 
 def flow(fit: Record, measures: Any, options: Options) -> Picture:
+    """A STARD flow chart: the subjects with each pattern of results, and how many were verified in each state."""
     study, standard = fit._analysis.study.unweighted, fit._analysis.standard
     if len(study.tests) == len(study.numbers):
         raise DataError("A flow chart needs tests with a few results, not scores. Try plot('roc').")
@@ -85,6 +92,7 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
     branches = []
     for index, pattern in list(enumerate(patterns))[::-1]:
         matching = place.ravel() == index
+        # The modulus puts MISSING, which is -1, in the last bin.
         *seen, unseen = np.bincount(standard[matching] % (study.states + 1), study.counts[matching], study.states + 1)
         labels = [
             study.tests[t].labels[code] if code != MISSING else "not done"
@@ -109,11 +117,13 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def predictive(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of the predictive values against prevalence, with sensitivity and specificity held fixed."""
     analysis = fit._analysis
     if analysis.study.states != 2:
         raise DataError(f"Predictive values against prevalence need two states. {TWO_STATES}")
     quantities = _few_lines(fit, measures or ("ppv", "npv"), options)
     grid = np.linspace(0.04, np.pi - 0.04, 25)
+    # Cosine spacing crowds the points toward 0 and 1, where the curves are steepest.
     prevalences = (1 - np.cos(grid)) / 2
     moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
     request = options.request(analysis)
@@ -130,6 +140,7 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of the sensitivity analysis: estimates against the verification ratio after a negative result."""
     measures = measures or _ACCURACY
     variable = require(fit._analysis, OverRatios)
     grid, k1 = variable.ratio_grid()
@@ -141,6 +152,7 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of each measure's profile deviance, with the line at z**2 that marks its interval."""
     analysis = fit._analysis
     z = replace(options, interval="profile").request(analysis).z
     likelihood = analysis.estimate.likelihood()
@@ -148,6 +160,7 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
     # An AUC that is pooled over covariates would take a minute.
     usual = ["mean" if name == "auc" and analysis.catalogue.grids else name for name in _accuracy(analysis, options)]
     quantities, parts = _few_lines(fit, measures or usual, options), []
+    # A wider interval than was asked for, so that each curve runs on past the line.
     wide = tables.inferred(analysis.estimate, quantities, Request("profile", 1 - (1 - options.level) / 12))
     for quantity, row in zip(quantities, wide.itertuples(), strict=True):
         if np.isfinite([row.lower, row.upper]).all():
@@ -164,17 +177,20 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def convergence(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of how far the log-likelihood was below its final value after each EM step."""
     if not fit.history:
         raise DataError("This fit ran no EM on all its rows, so there are no steps to show. Try plot('forest').")
     return Picture(lambda ax: plots.convergence(ax, fit.history, fit.loglik), captions.CONVERGENCE, 3.2)
 
 
 def residuals(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of the residual correlations of the first 30 pairs of tests."""
     table = require(fit._analysis, Correlated).residual_correlations()[:30]
     return Picture(lambda ax: plots.residuals(ax, table), captions.RESIDUALS, 1.3 + 0.3 * len(table))
 
 
 def covariate(fit: Record, measures: Any, options: Options, name: Any = None) -> Picture:
+    """A plot of the estimates against one covariate, with the others at their typical values or as `at` sets them."""
     summaries = require(fit._analysis, AtCovariates).covariates()
     if not summaries:
         raise DataError("This fit's formula has no covariate to plot against. Try plot('forest').")
@@ -196,12 +212,14 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
 
 
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of each score's or continuous test's ROC curve, with its pointwise band."""
     table = curves_of(fit._analysis).curve(options.level, None)
     caption = captions.roc(options.level, table.attrs["warnings"], bool(fit._analysis.study.numbers))
     return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
 
 
 def histogram(fit: Record, measures: Any, options: Options) -> Picture:
+    """The histogram of the fit's first continuous test."""
     refuse_unused("on a histogram, which shows all the subjects", measures=measures, at=options.at)
     catalogue = fit._analysis.catalogue
     first = catalogue.measurements[0] if catalogue.measurements else catalogue.measurement(None, "A histogram")
@@ -214,6 +232,7 @@ def histogram_of(analysis: Analysis, test: Test, options: Options) -> Picture:
 
 
 def raters(fit: Record, measures: Any, options: Options) -> Picture:
+    """A scatter plot of the tests' sensitivity against their specificity, sized by their numbers of results."""
     refuse_unused("on this plot, which shows sensitivity against specificity", measures=measures, at=options.at)
     analysis = fit._analysis
     rows = of_raters.accuracy(analysis, options)
@@ -225,6 +244,7 @@ def raters(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def usual_kind(analysis: Analysis) -> str:
+    """The name of the plot that `Fit.plot` draws when no kind is given."""
     if len(analysis.study.tests) > MANY_TESTS and {test.determinate for test in analysis.study.tests} == {
         analysis.study.states
     }:
@@ -235,13 +255,17 @@ def usual_kind(analysis: Analysis) -> str:
 
 
 def _monitored(fit: Record, all_chains: bool) -> tuple[list[Monitored], int]:
-    """Those to show, and how many there are in all."""
+    """The first 20 monitored parameters that can take a prior, and the number that are monitored in all."""
     monitored = require(fit._analysis, WithChains).monitored(all_chains)
     return [monitor for monitor in monitored if monitor.key][: _MOST_ROWS // 3], len(monitored)
 
 
 def _densities(monitor: Monitored) -> tuple[str, Array, Array]:
-    """A label, and the prior's and the posterior's share in each bin of 0 to 1, or of a range that the label gives."""
+    """A parameter's label, and its prior probability and its count of posterior draws in each of 100 equal bins.
+
+    The bins cover 0 to 1 for a Beta prior. For a normal or half-normal one they cover three prior SDs and every draw,
+    and the label gives that range.
+    """
     distribution, label = monitor.distribution, plots.short(monitor.name)
     low, high = 0.0, 1.0
     if not distribution.is_beta:
@@ -253,12 +277,14 @@ def _densities(monitor: Monitored) -> tuple[str, Array, Array]:
 
 
 def priors(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of each parameter's prior density over its posterior density."""
     shown, in_all = _monitored(fit, False)
     rows = list(map(_densities, shown))
     return Picture(lambda ax: plots.priors(ax, rows), captions.priors(len(shown), in_all), 1.2 + 0.55 * len(shown))
 
 
 def prior_sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of the estimates and intervals under the priors as given, and under each weaker set of priors."""
     if options.at is not None:
         raise DataError("This plot cannot show at=. Use the table of prior_sensitivity().")
     table = priors_tables.sensitivity(fit._analysis, measures, options)
@@ -271,6 +297,7 @@ def prior_sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
 
 
 def trace(fit: Record, measures: Any, options: Options) -> Picture:
+    """A trace plot of each parameter's draws, chain by chain."""
     shown, in_all = _monitored(fit, True)
     unknowns = require(fit._analysis, WithChains).unknowns
     by_name = {monitor.name: monitor.draws for monitor in shown}

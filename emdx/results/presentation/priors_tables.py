@@ -18,7 +18,7 @@ AS_GIVEN = "as given"
 
 
 def beside_posteriors(analysis: Analysis, level: float) -> pd.DataFrame:
-    """Each prior's name, median and range, and those of its posterior."""
+    """A row for each parameter: its prior, and the median and equal-tailed interval of its prior and its posterior."""
     monitored = [monitor for monitor in require(analysis, WithChains).monitored(False) if monitor.key]
     shares = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
     table = pd.DataFrame({"parameter": [m.name for m in monitored], "prior": [str(m.distribution) for m in monitored]})
@@ -28,6 +28,7 @@ def beside_posteriors(analysis: Analysis, level: float) -> pd.DataFrame:
 
 
 def sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The table of `BayesFit.prior_sensitivity`. It is cached, but computed afresh whenever `at` is given."""
     sampled, asked = require(analysis, WithChains), repr((measures, options))
     if asked not in sampled.sensitivities or options.at is not None:
         sampled.sensitivities[asked] = _sensitivity(analysis, measures, options)
@@ -35,6 +36,10 @@ def sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.DataF
 
 
 def _sensitivity(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
+    """The estimates under the priors as given and under each weaker set, stacked with a column `priors`.
+
+    `shift` is (estimate - original estimate) / original posterior SD. A set of priors that is improper has no rows.
+    """
     study, catalogue = analysis.study, analysis.catalogue
     if measures is None:
         plain = all(test.determinate == study.states for test in catalogue.reported)

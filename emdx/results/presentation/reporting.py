@@ -25,6 +25,10 @@ from emdx.results.record import Record
 def write_report(
     fit: Record, path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
 ) -> Path:
+    """Write a fit's HTML report, and return its path.
+
+    `given` holds the options of `Fit.estimates`. `extras` are further tables to show, by the names of their sections.
+    """
     analysis, options = fit._analysis, Options.of(given)
     saving.check_target(path, fit._source)
     table = tables.with_verified_only(analysis, measures, options)
@@ -80,6 +84,7 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 def _of_typical(estimates: pd.DataFrame | None, level: float) -> Iterator[pictures.Picture]:
+    """Yield the forest plot of a typical group's estimates, if there are any and they are not at given covariates."""
     if estimates is None or estimates.columns[0] != "measure":
         return
     if len(shown := estimates[~estimates.measure.isin(overview.IN_UNITS)]):
@@ -88,7 +93,11 @@ def _of_typical(estimates: pd.DataFrame | None, level: float) -> Iterator[pictur
 
 
 def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
-    """Every kind of plot that this fit can give, but for the two that are of use only while modelling."""
+    """Yield the report's plots: each kind that this fit can give and that suits its data.
+
+    The profile and convergence plots are of use only while modelling, and are left out if the fit converged with no
+    warning.
+    """
     plain = Options(options.level, cutoff=options.cutoff, typical=options.typical)
     fit = replace(fit, _analysis=plain.scope(fit._analysis))
     for test in fit._analysis.catalogue.measurements:

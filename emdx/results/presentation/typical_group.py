@@ -15,7 +15,11 @@ from emdx.results.options import Options
 
 
 def _leads(analysis: Analysis, options: Options) -> bool:
-    """Whether the fit has groups with effects, and neither the options nor a score have chosen among them."""
+    """Whether the results begin with a typical group's estimates.
+
+    They do if the fit has random effects of groups, and none of `typical`, `at` and `Fit.score` has chosen among the
+    groups.
+    """
     columns = analysis.columns_with_effects
     if not columns or options.typical or analysis.catalogue.score is not None:
         return False
@@ -28,7 +32,10 @@ def leads_accuracy(analysis: Analysis, options: Options) -> bool:
 
 
 def estimates(analysis: Analysis, measures: Any, options: Options, pooled: pd.DataFrame) -> pd.DataFrame | None:
-    """The rows that differ from the `pooled` ones. None if none does, or if the groups are chosen already."""
+    """The rows of a typical group's estimates that differ from the `pooled` ones.
+
+    It returns None if no row differs, or if the results do not begin with a typical group.
+    """
     if not _leads(analysis, options):
         return None
     settings = pooled.columns[: pooled.columns.get_loc("measure")]
@@ -45,7 +52,7 @@ def _rows(table: pd.DataFrame) -> list[tuple[Any, ...]]:
 
 
 def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> list[overview.Block]:
-    """The blocks that go before the pooled estimates, down to their heading."""
+    """The blocks that go before the pooled estimates: a typical group's section, then the pooled ones' heading."""
     if typical is None:
         return []
     of_typical, of_pooled = of_bayes.typical_and_pooled(analysis.columns_with_effects, analysis.formulas_with_effects)
