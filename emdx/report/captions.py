@@ -1,4 +1,4 @@
-"""What is written under each kind of plot."""
+"""The caption of each kind of plot, as a constant or a function with the plot's name."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,6 +17,7 @@ RESIDUALS = (
 
 
 def _shown(shown: int, rows: int) -> str:
+    """A sentence on how many of the rows are shown, after a space; or "" if all are."""
     return f" {shown} of {rows} are shown." if shown < rows else ""
 
 

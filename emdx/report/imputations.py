@@ -7,6 +7,7 @@ from emdx.errors import FitWarning
 
 
 def pooling(imputations: int, original_left_out: bool) -> str:
+    """The sentences that say how many imputations were pooled, and whether the original data were left out."""
     said = (
         f"Pooled over {counted(imputations, 'imputation')} by Rubin's rules. The counts below are those of the first."
     )

@@ -34,12 +34,16 @@ REFERENCES = {
     "Zhou, 1998": "Zhou XH (1998). Comparing accuracies of two screening tests in the presence of verification "
     "bias. Journal of the Royal Statistical Society C 47:135-147.",
 }
+"""Each full reference, under its citation. A paragraph lists those whose citation occurs in its text."""
 
 
 def paragraph(
     description: Description, study: Study, intervals: Sequence[str], level: float, options: Sequence[str], version: str
 ) -> tuple[str, list[str]]:
-    """The text and the works that it cites. `options` are sentences on what the estimates are for."""
+    """The methods paragraph, and the full references of the works that it cites.
+
+    `intervals` names the interval methods that were used. `options` are sentences on what the estimates are for.
+    """
     ways = interval_methods(intervals)
     text = " ".join(
         [

@@ -29,6 +29,7 @@ INTERVALS = {
     "exact": "the Clopper-Pearson method",
 }
 IN_UNITS = ("mean", "sd")
+"""The measures that are in a continuous test's own units."""
 _MOST_DECIMALS = 6
 _MOST_TESTS = 12
 _MOST_PATTERNS = 200
@@ -55,7 +56,10 @@ class Paragraph(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The first `words` columns are text and the rest numbers. A row of one cell heads the rows below it."""
+    """A table of formatted cells, whose first `words` columns are text and the rest numbers.
+
+    A row of one cell heads the rows below it.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -72,7 +76,10 @@ def findings(
     options: Sequence[str],
     leading: Sequence[Block] = (),
 ) -> list[Block]:
-    """`options` are sentences on what the estimates are for. Any `leading` blocks go just before the estimates."""
+    """The main blocks of a summary: the assumptions, the table of estimates, and the notes on the fitting.
+
+    `options` are sentences on what the estimates are for. Any `leading` blocks go just before the estimates.
+    """
     return [
         Paragraph(" ".join(description.assumptions), "Assumed"),
         *([Paragraph(" ".join(options))] if options else []),
@@ -87,6 +94,7 @@ def cautions(warnings: Sequence[Mapping[str, str]]) -> list[Block]:
 
 
 def _meaning(study: Study, test: int, level: int) -> str:
+    """How one level of a test was read, such as "positive" or "censored at 0.5", for the column "read as"."""
     coding, states = study.tests[test], study.states
     if test in study.numbers:
         if level == EXACT:
@@ -99,6 +107,7 @@ def _meaning(study: Study, test: int, level: int) -> str:
 
 
 def left_out(study: Study) -> str:
+    """The sentences on which subjects were dropped, and on what dropping them assumes."""
     return (
         f"The analysis leaves out {study.exclusion}, {study.dropped / (study.dropped + study.subjects):.1%} of all. "
         "The estimates describe the rest, and hold for everyone only if the blanks fell by chance."
@@ -106,6 +115,11 @@ def left_out(study: Study) -> str:
 
 
 def who(study: Study, standard: Array) -> Iterator[Block]:
+    """Yield the blocks that describe the data: the subjects, any who were dropped, and each test's counts by result.
+
+    `standard` is each pattern's state by the reference, or MISSING if it was not verified. Over `MANY_TESTS` tests that
+    have the same labels are counted together.
+    """
     verified = study.counts * (standard != MISSING)
     words = counted(study.subjects, "subject")
     if study.grouping:
@@ -158,7 +172,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
 
 
 def design(facts: Mapping[str, Any]) -> Paragraph:
-    """Of a survey."""
+    """The paragraph on a survey's design, from the figures of `emdx.results.presentation.designs.facts`."""
     drawn = "Single subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
     within = f" within {facts['strata']:,} strata" if facts["strata"] > 1 else ""
     total, effect = facts["weighted_total"], facts["design_effect"]
@@ -175,6 +189,11 @@ def design(facts: Mapping[str, Any]) -> Paragraph:
 
 
 def number(value: Any, decimals: int = 3) -> str:
+    """A number as text with this many `decimals`, or "-" if it is blank.
+
+    Up to `_MOST_DECIMALS` decimals, a number of 1e5 or more in size gets three significant digits instead. With more
+    decimals, one below 10**(3 - decimals) does.
+    """
     if pd.isna(value):
         return "-"
     if not isfinite(value):
@@ -189,7 +208,10 @@ def p_value(value: float) -> str:
 
 
 def _decimals(row: Mapping[str, Any]) -> int:
-    """Three, or enough to show the uncertainty."""
+    """The decimals for a row's numbers: three, or enough to show the first digit of its standard error.
+
+    Without a standard error, a quarter of the interval's width stands in for it.
+    """
     reach = row.get("std_error")
     if pd.isna(reach) and "upper" in row:
         reach = (row["upper"] - row["lower"]) / 4
@@ -199,6 +221,7 @@ def _decimals(row: Mapping[str, Any]) -> int:
 
 
 def row_label(row: Mapping[str, Any]) -> str:
+    """A row's measure with any state, result and group, such as "sensitivity, group north"."""
     return row["measure"] + "".join(
         f", {key} {row[key]}" for key in ("state", "result", "group") if row[key] is not None
     )
@@ -213,7 +236,10 @@ def label_of_test(row: Mapping[str, Any]) -> str | None:
 
 
 def results(table: pd.DataFrame, level: float | None) -> list[Block]:
-    """Any table of estimates, comparisons or bounds, under a heading for each test."""
+    """The blocks for a table of estimates, comparisons or bounds: a grid, and a note on the intervals' methods.
+
+    The grid has a heading for each test. A `level` of None means that `lower` and `upper` are bounds, not an interval.
+    """
     settings = list(table.columns[: table.columns.get_loc("measure")])
     span = "bounds" if level is None else f"{100 * level:g}% interval"
     optional = {"estimate": "estimate", "std_error": "std. error", "lower": span, "verified_only": "verified only"}
@@ -253,6 +279,7 @@ def interval_methods(methods: Iterable[str]) -> str:
 
 
 def _cell(row: Mapping[str, Any], column: str) -> str:
+    """The text of one cell of a row. The column "lower" stands for the whole interval."""
     decimals = _decimals(row)
     if column == "lower":
         blank = pd.isna(row["lower"]) and pd.isna(row["upper"])
@@ -261,7 +288,7 @@ def _cell(row: Mapping[str, Any], column: str) -> str:
 
 
 def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
-    """A further table under its own heading."""
+    """The blocks for a further table: a heading made from its `name`, and a grid laid out for that kind of table."""
     heading = Heading(name.replace("_", " ").capitalize())
     if name == "prior_sensitivity":
         return [heading, _sensitivity_grid(table, level)]
@@ -287,6 +314,7 @@ def section(name: str, table: pd.DataFrame, level: float) -> list[Block]:
 
 
 def _priors_grid(table: pd.DataFrame, level: float) -> Grid:
+    """A grid of each parameter's prior and posterior, with the median and interval of each."""
     rows = []
     for name, prior, *figures in table.to_numpy():
         rows.append([name])
@@ -296,7 +324,7 @@ def _priors_grid(table: pd.DataFrame, level: float) -> Grid:
 
 
 def _sensitivity_grid(table: pd.DataFrame, level: float) -> Grid:
-    """Each measure under every set of priors, leaving out those that are known."""
+    """A grid of each measure under every set of priors. It leaves out known values, whose intervals have no width."""
     settings = table.columns[1 : table.columns.get_loc("measure")]
     by_measure: dict[str, list[list[str]]] = {}
     for row in table.to_dict("records"):
@@ -309,7 +337,7 @@ def _sensitivity_grid(table: pd.DataFrame, level: float) -> Grid:
 
 
 def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> Iterator[Block]:
-    """The answers of `emdx plan`."""
+    """Yield the blocks that `emdx plan` shows: a heading and the answer for each of the planner's `tables`."""
     for name, table in tables.items():
         yield Heading(f"{name.replace('_', ' ').capitalize()} for {measure}")
         first = table.iloc[0]
@@ -333,6 +361,8 @@ def plan(tables: Mapping[str, pd.DataFrame], measure: str, replicates: int) -> I
 
 
 def _plain_grid(table: pd.DataFrame) -> Grid:
+    """Any table as a grid, column for column, with its floats and p-values formatted."""
+
     def cell(name: Any, value: Any) -> str:
         if "p_value" in str(name):
             return p_value(value)

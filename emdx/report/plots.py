@@ -21,7 +21,11 @@ _GREY = "#666666"
 
 
 def on_axes(draw: Callable[[Any], object], ax: Any, height: float, managed: bool) -> Figure:
-    """Draw on `ax`, or on a new figure, which pyplot knows of if it is `managed`. Users' text is never mathematics."""
+    """Call `draw` on `ax`, or on a new figure `height` inches tall, and return the figure.
+
+    pyplot knows of a new figure only if it is `managed`. The text that is drawn is never parsed as mathematics, since
+    it holds users' names.
+    """
     # Not by rc_context: leaving it would undo a notebook's interactive mode, and ticks are made only later.
     if ax is None and managed:
         from matplotlib import pyplot
@@ -40,7 +44,7 @@ def on_axes(draw: Callable[[Any], object], ax: Any, height: float, managed: bool
 
 
 def _shared_ticks(ax: Any) -> Iterator[Text]:
-    """Those of any axes that share an axis with these, which show the same names."""
+    """Yield the fixed tick labels of other axes that share an axis with `ax`, and so show the same names."""
     for shared, name in ((ax.get_shared_x_axes(), "xaxis"), (ax.get_shared_y_axes(), "yaxis")):
         for axis in (getattr(other, name) for other in shared.get_siblings(ax) if other is not ax):
             if isinstance(axis.get_major_locator(), FixedLocator):
@@ -48,6 +52,7 @@ def _shared_ticks(ax: Any) -> Iterator[Text]:
 
 
 def short(text: Any, most: int = 44) -> str:
+    """Printable text of at most `most` characters, with an ellipsis in the middle if it had to be cut."""
     text = printable(str(text))
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
 
@@ -68,6 +73,7 @@ def _name(row: Any) -> str:
 
 
 def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
+    """Draw each row's estimate and interval, and any verified-only estimate. An arrow marks an infinite upper limit."""
     places = np.arange(len(table))
     finite = table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
     naive = table.get("verified_only", pd.Series(np.nan, table.index)).replace([np.inf, -np.inf], np.nan)
@@ -93,7 +99,10 @@ def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
 
 
 def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> list[tuple[Any, str]]:
-    """A line with its band for each measure; or points with bars, if `x` holds categories."""
+    """Draw each measure against the column `x`, and return the legend's entries as (handle, label).
+
+    A measure is a line with a band; or points with bars, if `x` holds categories or at most two values.
+    """
     names, entries = table.apply(_name, axis=1), []
     numeric = pd.api.types.is_numeric_dtype(table[x]) and table[x].nunique() > 2
     for place, (name, style, marker) in enumerate(zip(names.unique(), _styles(), cycle("osD^v"), strict=False)):
@@ -112,12 +121,14 @@ def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> li
 
 
 def predictive(ax: Any, table: pd.DataFrame, prevalence: float) -> None:
+    """Draw predictive values against prevalence, with a vertical line at the study's own `prevalence`."""
     entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value")
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
     _legend(ax, [*entries, (ax.axvline(prevalence, color=_GREY, linewidth=1, linestyle=":"), "This study")])
 
 
 def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
+    """Draw the estimates against the verification ratio `k0` on a log scale, with their `bounds` as dotted lines."""
     label = "Chance of being verified after a negative result: diseased over healthy"
     entries = curves(ax, table, "k0", label, "Estimate")
     for (_, row), style in zip(bounds.iterrows(), _styles(), strict=False):
@@ -139,6 +150,7 @@ def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
 
 
 def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float) -> None:
+    """Draw each measure's profile deviance, with a line at `cutoff`, the deviance at the interval's limits."""
     names = table.apply(_name, axis=1)
     entries = [
         (ax.plot(table.value[names == name], table.deviance[names == name], **style)[0], name)
@@ -150,6 +162,8 @@ def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float) -> None:
 
 
 def convergence(ax: Any, history: Sequence[float], loglik: float) -> None:
+    # A log scale cannot show a gap of 0 or less, so gaps are raised to about the rounding error.
+    """Draw the gap between the final `loglik` and that after each EM step, on a log scale."""
     floor = 1e-13 * max(1, abs(loglik))
     ax.plot(
         np.arange(1, len(history) + 1),
@@ -164,6 +178,7 @@ def convergence(ax: Any, history: Sequence[float], loglik: float) -> None:
 
 
 def residuals(ax: Any, table: pd.DataFrame) -> None:
+    """Draw each pair of tests' residual correlation, and mark those whose z is beyond 2 in size."""
     places, flagged = np.arange(len(table)), (table.z.abs() > 2).to_numpy()
     ax.axvline(0, color=_GREY, linewidth=1)
     ax.hlines(places, 0, table.residual, color=_GREY, linewidth=1)
@@ -185,7 +200,11 @@ def residuals(ax: Any, table: pd.DataFrame) -> None:
 
 
 def flow(ax: Any, total: str, branches: Sequence[tuple[str, str, str]]) -> None:
-    """As in STARD, left to right: all subjects; each result; and for each, the verified and the unverified."""
+    """Draw a STARD flow chart, left to right: all subjects; each result; and its verified and unverified subjects.
+
+    Each of `branches` is the text of three boxes: the result, the verified and the unverified. Either of the last two
+    may be empty, and is then not drawn.
+    """
 
     def box(x: float, y: float, text: str, colour: str) -> Any:
         style = {
@@ -213,7 +232,10 @@ def flow(ax: Any, total: str, branches: Sequence[tuple[str, str, str]]) -> None:
 
 
 def priors(ax: Any, rows: Sequence[tuple[str, Any, Any]]) -> None:
-    """Each row is a label, and the prior's and the posterior's heights across the axis."""
+    """Draw each parameter's prior and posterior density, each scaled to its own peak.
+
+    Each of `rows` is a label, and the prior's and the posterior's heights in equal bins across the axis.
+    """
     for place, (_, prior, posterior) in enumerate(rows):
         middles = (np.arange(len(prior)) + 0.5) / len(prior)
         filled = ax.fill_between(
@@ -240,6 +262,10 @@ def prior_sensitivity(ax: Any, table: pd.DataFrame) -> None:
 
 
 def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
+    """Draw each parameter's thinned chains side by side, scaled to its range, and label it with its R-hat.
+
+    `draws` is (chains, draws, parameters), and `unknowns` has a row of diagnostics for each parameter.
+    """
     thinned = draws[:, :: max(1, draws.shape[1] // 250)]
     scaled = (thinned - thinned.min(axis=(0, 1))) / np.ptp(thinned, axis=(0, 1))
     for chain, of_chain in enumerate(scaled):
@@ -258,6 +284,7 @@ def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
 
 
 def roc(ax: Any, table: pd.DataFrame) -> None:
+    """Draw each test's ROC curve, thinned to at most 2,000 points, with the pointwise band of its sensitivity."""
     entries = []
     for (name, curve), style in zip(table.groupby("test", sort=False), _styles(), strict=False):
         curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, 2000).astype(int))]
@@ -271,6 +298,7 @@ def roc(ax: Any, table: pd.DataFrame) -> None:
 
 
 def histogram(ax: Any, drawn: Histogram) -> None:
+    """Draw a continuous test's bars and fitted curves, with any grey zone, cut-off and counts of censored values."""
     bars = ax.bar(
         drawn.edges[:-1], drawn.counts, np.diff(drawn.edges), align="edge", color="#d4d4d4", edgecolor="white"
     )
@@ -298,11 +326,15 @@ def histogram(ax: Any, drawn: Histogram) -> None:
 
 
 def raters(ax: Any, points: pd.DataFrame, states: int) -> None:
-    """`points` has each test's sensitivity, specificity and readings, under its name."""
+    """Draw each test at its specificity and sensitivity, as a circle whose area grows with its number of results.
+
+    `points` has each test's sensitivity, specificity and readings, under its name.
+    """
     most = points.readings.max()
     largest = np.clip(2000 / np.sqrt(len(points)), 25, 300)
     style = {"color": COLOURS[0], "alpha": 0.5, "linewidths": 0, "clip_on": False}
     ax.scatter(points.specificity, points.sensitivity, np.maximum(largest * points.readings / most, 2), **style)
+    # A test that guesses has a mean sensitivity of (1 - specificity) / (states - 1).
     (chance,) = ax.plot([0, 1], [1 / (states - 1), 0], color=_GREY, linestyle=":")
     for name, point in points.iterrows() if len(points) <= 20 else ():
         ax.annotate(

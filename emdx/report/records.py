@@ -11,6 +11,7 @@ from emdx.errors import FitWarning
 
 
 def plain(value: Any) -> Any:
+    """A value as a JSON scalar: None for NaN or an infinity, and a string for a type that JSON lacks."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return value if isfinite(value) else None
@@ -18,6 +19,7 @@ def plain(value: Any) -> Any:
 
 
 def of(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table as a list of dicts of JSON scalars, one for each row."""
     return [{str(name): plain(value) for name, value in row.items()} for row in table.to_dict("records")]
 
 

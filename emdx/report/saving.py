@@ -17,10 +17,13 @@ from emdx.errors import DataError
 
 TABLE_SUFFIXES = (".csv", ".xlsx")
 MAX_SHEET_ROWS = 2**20 - 1
+"""The rows of an Excel sheet, less one for the header."""
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""")
+"""Matches each place where a spreadsheet could start a cell, if what follows would be read as a formula."""
 
 
 def check_target(path: Any, source: Any) -> Path:
+    """The path to write, with ~ expanded. It refuses a folder, a path in a missing folder, and the input `source`."""
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
         fault = "it is a folder" if target.is_dir() else "its folder does not exist"
@@ -31,6 +34,7 @@ def check_target(path: Any, source: Any) -> Path:
 
 
 def _is_input(target: Path, source: Any) -> bool:
+    """Whether `target` is the input file, or is inside an input folder. A `source` of "-" is standard input."""
     with suppress(OSError, ValueError):
         if source == "-":
             return os.path.samestat(os.fstat(sys.stdin.fileno()), target.stat())
@@ -40,6 +44,7 @@ def _is_input(target: Path, source: Any) -> bool:
 
 
 def write(path: Any, content: bytes, source: Any) -> Path:
+    """Write `content` atomically, by renaming a temporary file over the target, and return the target's path."""
     target = check_target(path, source)
     # Through a link, to the file that it names.
     real = target.resolve()
@@ -67,6 +72,7 @@ def write(path: Any, content: bytes, source: Any) -> Path:
 
 
 def _take_permissions(new: Path, old: Path) -> None:
+    """Give the `new` file the owner, group and mode of the `old` one, if that exists, as far as is allowed."""
     if old.exists():
         before, mode = old.stat(), stat.S_IMODE(old.stat().st_mode)
         if hasattr(os, "chown"):
@@ -105,12 +111,14 @@ def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> Any:
+    """An xlsxwriter handler that writes a string as literal text. For "" it returns None, to get the default."""
     return sheet.write_string(row, column, text, style) if text else None
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first.
+    """A CSV cell with an apostrophe before any text that a spreadsheet would run as a formula.
 
-    One that splits on semicolons or tabs starts a cell after each of those, and after a line break.
+    A spreadsheet that splits on semicolons or tabs starts a cell after each of those, and after a line break, so those
+    places are guarded too.
     """
     return _FORMULA.sub("'", cell) if isinstance(cell, str) and len(cell) > 1 else cell

@@ -17,6 +17,7 @@ class Summary(str):
 
 
 def render(blocks: Iterable[Block]) -> Summary:
+    """The blocks as plain text, `WIDTH` columns wide, with a blank line between them."""
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text

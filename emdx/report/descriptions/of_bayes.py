@@ -20,7 +20,11 @@ ALLOWED = {
 
 
 class SamplingRecord(NamedTuple):
-    """How the sampling went. `direct` draws come from a conjugate posterior. `kept` chains are in the best mode."""
+    """How the MCMC went, for a Bayesian fit's description.
+
+    `direct` draws come from a conjugate posterior. `kept` chains are in the best mode. `draws` and `warm_up` are per
+    chain. `r_hat` is the largest R-hat, and `size` the smallest effective sample size.
+    """
 
     chains: int
     kept: int
@@ -55,9 +59,10 @@ class Setting(NamedTuple):
 
 
 class DescribedPriors(NamedTuple):
-    """`stated` are phrases. `implied` maps each distribution that results from those to the unknowns that have it.
+    """The priors of a Bayesian fit, in words.
 
-    They are `ordered` if they are cut off where the states would swap.
+    `stated` has a phrase for each prior that is named. `implied` maps each distribution that results from those to the
+    parameters that have it. The priors are `ordered` if they are truncated where the states would swap labels.
     """
 
     stated: Sequence[str]
@@ -66,6 +71,7 @@ class DescribedPriors(NamedTuple):
 
 
 def _priors(priors: DescribedPriors, setting: Setting) -> str:
+    """The sentences that state the priors, where they apply, and how they were restricted."""
     sentences = [f"Priors were {'; '.join([*priors.stated, 'otherwise flat']) if priors.stated else 'flat'}."]
     if setting.family == "correlation":
         sentences.append("They were restricted to the correlations that each pair's accuracies allow.")
@@ -82,6 +88,7 @@ def _priors(priors: DescribedPriors, setting: Setting) -> str:
 
 
 def _how(record: SamplingRecord) -> str:
+    """A phrase for where the draws came from: the conjugate posterior, or chains of NUTS."""
     if record.direct:
         return f"{record.chains * record.draws:,} direct draws from the conjugate posterior (seed {record.seed})"
     chains = f"{record.kept} of {record.chains}" if record.kept < record.chains else record.chains
@@ -92,11 +99,12 @@ def _how(record: SamplingRecord) -> str:
 
 
 def shown_r_hat(r_hat: float) -> str:
-    """Rounded up, so that one just over a limit does not look equal to it."""
+    """R-hat as text, rounded up to three decimals so that one just over a limit does not look equal to it."""
     return f"{np.ceil(1000 * r_hat) / 1000:.3f}"
 
 
 def _convergence(record: SamplingRecord) -> str:
+    """The sentence on R-hat, effective sample size and divergences, after a space; or "" for direct draws."""
     if record.direct:
         return ""
     return (
@@ -112,6 +120,7 @@ def _dic(record: SamplingRecord) -> str:
 
 
 def _reliance(setting: Setting) -> str:
+    """The note for a model that is not identified, whose estimates rest on its priors and on any formulas."""
     rests = "This model is not identified: no amount of such data could determine it, so the estimates rest"
     if setting.formulas:
         rests = "Without its formulas this model is not identified, so the estimates rest on their form and"
@@ -122,6 +131,7 @@ def _reliance(setting: Setting) -> str:
 
 
 def _further_assumptions(setting: Setting) -> Iterator[str]:
+    """Yield the assumptions that a Bayesian model adds: of dependent pairs, operators and groups' random effects."""
     if setting.family:
         yield f"A dependent pair follows the {setting.family} family, which allows {ALLOWED[setting.family]}."
         if "accuracy" in setting.formulas and setting.family != "free":
@@ -137,6 +147,7 @@ def _further_assumptions(setting: Setting) -> Iterator[str]:
 def _notes(
     specification: of_latent.DescribedSpecification, setting: Setting, priors: DescribedPriors, record: SamplingRecord
 ) -> Iterator[str]:
+    """Yield the summary's notes on continuous tests, the priors, the sampling, and any lack of identification."""
     yield from of_latent.of_measurements(specification.study, setting.with_covariates)
     yield _priors(priors, setting)
     sampling = f"from {_how(record)}; {record.diverged:,} diverged"
@@ -173,9 +184,9 @@ def description(
 
 
 def typical_and_pooled(columns: Sequence[Any], formulas: Sequence[str]) -> tuple[list[Block], list[Block]]:
-    """What heads the estimates for a typical group, and what heads those pooled over the fitted groups.
+    """Two lists of blocks: those that head a typical group's estimates, and those that head the pooled ones.
 
-    `formulas` are those that have the groups' effects.
+    `columns` define the groups, and `formulas` names the formulas that have the groups' random effects.
     """
     group = listing(columns) if len(columns) == 1 else "group"
     typical = (

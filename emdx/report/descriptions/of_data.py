@@ -17,7 +17,7 @@ from emdx.report.overview import left_out
 
 
 def sentences(study: Study) -> list[str]:
-    """The subjects and how they were drawn, then every argument that said how to read a column."""
+    """The methods paragraph's sentences on the data: the subjects, how they were drawn, and how columns were read."""
     return [
         _subjects(study),
         *study.sampling_design.description(study.row_weights > 0),
@@ -41,7 +41,10 @@ def _subjects(study: Study) -> str:
 
 
 def _codings(study: Study) -> Iterator[str]:
-    """Tests that were read alike share a sentence, since there may be thousands."""
+    """Yield the sentences on how the tests and the truth were coded, and on any censored values.
+
+    Tests that were read alike share a sentence, since there may be thousands.
+    """
     names_by_clause: dict[str, list[object]] = {}
     for coding in (*study.tests, *as_list(study.truth)):
         if clause := _coding_clause(coding):

@@ -16,6 +16,7 @@ _VARIANCES = {
     "information": ("the observed information", " (Louis, 1982)"),
     "sandwich": ("the sandwich", ""),
 }
+"""The name and the citation of each method of estimating the variances."""
 _LOADINGS = {
     "random": "with the same loading on every test",
     "random_by_test": "with a loading for each test",
@@ -28,6 +29,8 @@ APPROXIMATE = (
 
 
 class DescribedDependence(Protocol):
+    """The tests' dependence within one state: `blocks` of dependent tests by index, or a kind of `random` effect."""
+
     @property
     def blocks(self) -> Sequence[Sequence[int]]: ...
     @property
@@ -35,6 +38,13 @@ class DescribedDependence(Protocol):
 
 
 class DescribedSpecification(Protocol):
+    """What the descriptions need of a latent model's specification.
+
+    `matrices` holds each known test's P(result | state), as (states, results) with NaN where it is estimated.
+    `structure` is the dependence in each state. `unlabelled` gives the sets of states that no truth or reference tells
+    apart. `panels` gives each validation panel as (test's name, state, number right, number tested).
+    """
+
     @property
     def study(self) -> Study: ...
     @property
@@ -48,7 +58,11 @@ class DescribedSpecification(Protocol):
 
 
 class ConvergenceRecord(NamedTuple):
-    """How the fitting went. `fraction_missing` is None if it is not known. Standard errors may not be `exact`."""
+    """How a fit by EM went, for its description.
+
+    `nodes` counts the quadrature nodes. `fraction_missing` is the largest fraction of missing information, or None if
+    it is not known. `exact` is False if the tests' standard errors are approximate.
+    """
 
     steps: int
     starts: int
@@ -63,6 +77,7 @@ class ConvergenceRecord(NamedTuple):
 
 
 def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) -> str:
+    """The summary's note on EM: its steps, starts and log-likelihood, and if it converged, its standard errors."""
     ending = "Converged" if record.converged else "Stopped"
     failed = f", and {record.starts_failed} failed" if record.starts_failed else ""
     nodes = f", on {record.nodes} quadrature nodes" if record.nodes > 1 else ""
@@ -88,7 +103,10 @@ def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) ->
 
 
 def features(specification: DescribedSpecification, formulas: Mapping[str, Any]) -> str:
-    """To follow "A model with 2 true states"."""
+    """A clause on the model's populations, random effect and formulas, or "" if it has none.
+
+    It follows "A model with 2 true states".
+    """
     named = ["a prevalence for each population (Hui and Walter, 1980)"] if specification.study.grouping else []
     if specification.has_effect:
         named.append("a Gaussian random effect (Qu et al., 1996)")
@@ -103,6 +121,7 @@ def features(specification: DescribedSpecification, formulas: Mapping[str, Any])
 def _method(
     specification: DescribedSpecification, record: ConvergenceRecord, formulas: Mapping[str, Any], variance: str
 ) -> str:
+    """The sentences of the methods paragraph on the model, its fitting and its standard errors."""
     study, (errors, source) = specification.study, _VARIANCES[variance]
     sentences = [
         f"A model with {study.states} true states{features(specification, formulas)} was fitted by "
@@ -119,6 +138,7 @@ def _method(
 
 
 def _given_accuracy(matrix: Array) -> str:
+    """A phrase for the given entries of a test's (states, results) matrix, such as "sensitivity 0.9"."""
     if matrix.shape != (2, 2):
         rows = ("estimated" if isnan(row[0]) else ", ".join(f"{value:g}" for value in row) for row in matrix)
         return f"these probabilities of each result, state by state: {'; '.join(rows)}"
@@ -157,6 +177,7 @@ def _blocks(dependence: DescribedDependence, study: Study) -> list[str]:
 
 
 def _independence(state: str, dependence: DescribedDependence, study: Study) -> str:
+    """The sentence on how the tests depend on each other in one `state`, or in every state if that is ""."""
     given = f"In {state}" if state else "Given the true state"
     if dependence.random:
         return (
@@ -176,12 +197,17 @@ def _dependence_in_brief(specification: DescribedSpecification) -> str:
 
 
 def _families(study: Study) -> list[str]:
+    """A phrase for each continuous test's distribution, such as "od is log-normal"."""
     return [f"{coding.name} is {coding.family.replace('log', 'log-')}" for coding in study.measurements.values()]
 
 
 def assumptions(
     specification: DescribedSpecification, formulas: Mapping[str, Any], on_shape: bool = False
 ) -> list[str]:
+    """A sentence for each assumption of the model.
+
+    `on_shape` says that only the shape of the continuous tests' distributions tells the states apart.
+    """
     study = specification.study
     stated = ["The gold standard makes no errors."] if study.truth else []
     stated += [
@@ -226,6 +252,7 @@ def description(
     variance: str,
     on_shape: bool,
 ) -> Description:
+    """The `Description` of a latent model fitted by EM. Its last note is the one on convergence."""
     study = specification.study
     return Description(
         title="Test accuracy with the true state as missing data (EM)",
@@ -237,6 +264,7 @@ def description(
 
 
 def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
+    """Notes on how to read a continuous test's rows: that they are on the log scale, or pooled over covariates."""
     logged = [coding.name for coding in study.measurements.values() if coding.units.logged]
     pooled = "A measurement's rows are pooled over the subjects' covariates; for its grey zone, give at=."
     notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] if logged else []
@@ -246,7 +274,10 @@ def of_measurements(study: Study, formulas: Mapping[str, Any]) -> list[str]:
 def with_formulas(
     plain: Description, formulas: Mapping[str, Any], shared_slopes: bool, reading: Sequence[str], further: Sequence[str]
 ) -> Description:
-    """`reading` says how the covariates were read."""
+    """The `plain` description with the formulas added to its model and notes, and any shared slopes to its assumptions.
+
+    `reading` holds notes on how the covariates were read, and `further` holds notes that go last.
+    """
     described = "; ".join(f"{key} {text}" for key, text in formulas.items())
     model, assumptions = f"{plain.model}; {described}", plain.assumptions
     if shared_slopes:
@@ -257,7 +288,11 @@ def with_formulas(
 
 
 def reliance_on_selection(log_odds_ratio: float, std_error: float, moves: Sequence[tuple[Any, float, float]]) -> str:
-    """Each of `moves` is a measure, its value under missing at random, and its estimate."""
+    """The note on how far the estimates rest on a model of non-ignorable verification.
+
+    `log_odds_ratio` is that of verification on the true state. Each of `moves` is a measure, its value under missing at
+    random, and its estimate.
+    """
     shifts = "; ".join(
         f"{measure} would be {ignoring:.3f}, not {estimate:.3f}" for measure, ignoring, estimate in moves
     )

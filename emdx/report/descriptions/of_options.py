@@ -16,6 +16,8 @@ TYPICAL_AND_POOLED = (
 
 
 class DescribedOptions(Protocol):
+    """The fields of `emdx.results.options.Options` that the sentences mention."""
+
     @property
     def losses(self) -> Any: ...
 

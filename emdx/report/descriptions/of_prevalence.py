@@ -11,7 +11,9 @@ from emdx.errors import FitWarning
 from emdx.report.overview import Description
 
 _CONFLICT = 3.0
+"""The standard errors of `Group.conflict` beyond which the test's stated accuracy is doubted."""
 _NOTICEABLE = 0.03
+"""The shift in the overall prevalence p that earns a warning, as a fraction of min(p, 1 - p)."""
 IF_SEPARATED = (
     " Here that means that some subjects have no more positives than the false positives would explain, or the like "
     "at 1. With their column in population=, the fit shows which."
@@ -19,7 +21,11 @@ IF_SEPARATED = (
 
 
 class Group(NamedTuple):
-    """`conflict` is the standard errors by which the `apparent` prevalence is beyond what the test can give."""
+    """One group's apparent and true prevalence.
+
+    `conflict` is how far the apparent prevalence lies outside the range that the test can give, from 1 - specificity to
+    sensitivity, in standard errors.
+    """
 
     label: Any
     apparent: float
@@ -28,10 +34,13 @@ class Group(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """The first of the `groups` is everyone. Each accuracy is its value and those tested for it, or 0.
+    """The figures behind the description and the warnings of a true prevalence.
 
-    The `variances` are in proportion to what the sample, the sensitivity and the specificity add to the estimate's.
-    They are `rough` on a boundary, and empty if the test may be no better than chance.
+    The first of the `groups` is everyone. `sensitivity` and `specificity` are each (value, number tested in its
+    validation), where 0 tested means that the value is taken as exact.
+
+    The `variances` are in proportion to what the sample, the sensitivity and the specificity add to the estimate's
+    variance. They are `rough` on a boundary, and empty if the test may be no better than chance.
     """
 
     groups: Sequence[Group]
@@ -42,7 +51,10 @@ class Correction(NamedTuple):
 
     @property
     def together(self) -> float:
-        """Rogan and Gladen's estimate for everyone as one group."""
+        """Rogan and Gladen's estimate for everyone as one group; or NaN if Youden's index is not positive.
+
+        It is (apparent + specificity - 1) / (sensitivity + specificity - 1), clipped to [0, 1].
+        """
         youden = self.sensitivity[0] + self.specificity[0] - 1
         return min(max((self.groups[0].apparent + self.specificity[0] - 1) / youden, 0), 1) if youden > 0 else nan
 
@@ -52,6 +64,7 @@ def _percent(share: float) -> str:
 
 
 def _stated(name: str, value: float, tested: int) -> str:
+    """A phrase for a sensitivity or specificity: its validation counts, or its exact value if nobody was `tested`."""
     if tested:
         return f"the {name} of its validation, {round(value * tested):,} of {tested:,}"
     return f"a {name} of exactly {value:g}"
@@ -62,6 +75,7 @@ def _in_brief(value: float, tested: int) -> str:
 
 
 def _uncertainty(corrected: Correction) -> str:
+    """The sentences on how much of the true prevalence's variance comes from the validation counts."""
     if not (corrected.sensitivity[1] or corrected.specificity[1]):
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
     if not corrected.variances:
@@ -85,6 +99,7 @@ def _uncertainty(corrected: Correction) -> str:
 
 
 def description(latent: Description, study: Study, corrected: Correction, formula: Any) -> Description:
+    """The `Description` of a true prevalence, made from that of the `latent` model that estimated it."""
     everyone, name = corrected.groups[0], study.names[0]
     stated = _stated("sensitivity", *corrected.sensitivity), _stated("specificity", *corrected.specificity)
     assumptions = [f"In these subjects, {name} has {stated[0]}, and {stated[1]}."]
@@ -130,6 +145,10 @@ def _where(groups: Sequence[Group]) -> str:
 
 
 def cautions(corrected: Correction) -> Iterator[FitWarning]:
+    """Yield warnings for a prevalence of 0 or 1, for the overall bias that follows, and for a conflict with the test.
+
+    There is a conflict if an apparent prevalence is far outside what the test's stated accuracy allows.
+    """
     everyone, *groups = corrected.groups
     false_positives = _percent(1 - corrected.specificity[0])
     ends = {

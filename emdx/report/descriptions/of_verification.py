@@ -19,9 +19,15 @@ METHOD_NAMES = {
     "naive": "the verified alone",
 }
 _SOURCES = {"ml": " (Zhou, 1998)", "naive": ""}
+"""The citation for each method that does not cite Alonzo and Pepe."""
 
 
 class DescribedMethod(Protocol):
+    """A correction for partial verification: its key in `METHOD_NAMES`, and the arguments that the user gave it.
+
+    `covariates` and `propensity` are formulas, and `probability` is a column of known probabilities of verification.
+    """
+
     @property
     def name(self) -> str: ...
     @property
@@ -41,6 +47,11 @@ def _name_of(method: str, study: Study) -> str:
 
 
 def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
+    """The `Description` of a closed-form fit against a gold standard.
+
+    `ratio` is P(verified | diseased) / P(verified | healthy) after a negative result and after a positive one, or None
+    for missing at random.
+    """
     given = listing([*study.names, *(study.grouping.names if study.grouping else ())])
     if study.verified == study.subjects and study.sampling_design.weighted:
         selection = "The data hold only the verified, so the weights must make up for any who were not."
@@ -74,7 +85,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
 
 
 def _selection(method: DescribedMethod, given: str) -> str:
-    """What the method assumes of who was verified."""
+    """The sentences on what the method assumes of who was verified. `given` lists the tests and covariates."""
     at_random = f"Who was verified depends on {given} alone, and not otherwise on the true state (missing at random)."
     if method.name == "naive":
         return "The verified are a random sample. Nothing was corrected."
@@ -91,6 +102,7 @@ def _selection(method: DescribedMethod, given: str) -> str:
 
 
 def _logits(terms: Mapping[str, Sequence[str]]) -> str:
+    """A clause that names each logistic model and its terms, or "" if none was fitted."""
     models = (
         f"of {name} (in {listing(columns, most=20) if columns else 'an intercept alone'})"
         for name, columns in terms.items()
@@ -106,7 +118,11 @@ def adjusted(
     library: str,
     notes: Sequence[str],
 ) -> Description:
-    """`terms` are those of each logit that was fitted, by its outcome, and `columns` the covariates that they use."""
+    """The `Description` of a fit by one of the methods in `METHOD_NAMES`.
+
+    `terms` are those of each logit that was fitted, by its outcome, and `columns` the covariates that they use.
+    `library` names the software that fitted the logits.
+    """
     name = _name_of(method.name, study)
     formulas = "" if method.covariates is None else f", covariates {method.covariates}"
     if method.propensity is not None:
@@ -141,12 +157,15 @@ def complete_scores() -> Description:
 
 
 def scores(correction: Description, method: str | None) -> Description:
-    """`correction` is that of the fit behind the weights, which is by some `method` or else the closed form."""
+    """The `Description` of an ROC analysis that corrects for partial verification: `correction` with a new title.
+
+    `correction` describes the fit behind the weights, which is by some `method`, or by the closed form if that is None.
+    """
     return replace(correction, title=f"ROC analysis ({'closed form' if method is None else METHOD_NAMES[method]})")
 
 
 def with_scores(description: Description, codings: Sequence[Score]) -> Description:
-    """With the scores' names, and how each was ranked."""
+    """The description with the scores' names, and how each was ranked, added to it."""
     named = listing(map(of_data.of_score, codings), most=len(codings))
     ranking = f"Subjects were ranked by {named}."
     if any(coding.is_censored for coding in codings):
