@@ -16,7 +16,7 @@ from emdx.models.parts.saturated_block import compatible, joint_guess
 
 @dataclass(frozen=True)
 class AccuracyRegression(OutcomeRegression):
-    """One test, or the joint results of a block of dependent ones."""
+    """A multinomial logit, in each state, of one test's result or of the joint result of dependent tests."""
 
     states: int
     sizes: tuple[int, ...]
@@ -39,6 +39,7 @@ class AccuracyRegression(OutcomeRegression):
         return "repeats" in block and len(self.tests) == 1
 
     def imputed(self, fitted: Tensor, block: Block) -> Tensor:
+        """As `OutcomeRegression.imputed`; but with repeated readings of one test, the count of each result."""
         if self._is_repeated(block):
             return namespace(fitted).ones_like(fitted) * indicators(block, self.tests, self.sizes)
         return super().imputed(fitted, block)
@@ -50,7 +51,7 @@ class AccuracyRegression(OutcomeRegression):
         return short_sum(logs * indicators(block, self.tests, self.sizes))[..., None, :]
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
-        """Less what is lost where a row has only some of a block's results."""
+        """The complete-data information, less the missing information of rows with only some of a block's results."""
         complete = super().curvature(theta, block, expected, free)
         if len(self.tests) == 1:
             return complete

@@ -13,6 +13,7 @@ from emdx.engine.compute.namespace import Tensor, at_least, diagonal_matrix, jac
 from emdx.engine.space import Coordinates, Space
 
 _NOBODY = 1e-100
+"""An expected count at or below this is taken as zero."""
 
 LEAST_SPREAD = 1e-4
 """A state's standard deviation, over that of all the values, below which it has collapsed."""
@@ -23,12 +24,12 @@ class Parameter(NamedTuple):
 
     Attributes:
         noun: Its name, to which its `tests`, `state` and `group` are added in the user's words.
-        results: If it is the chance of some results of its tests, their levels.
+        results: If it is the probability of some results of its tests, their levels.
         complement: Users know 1 minus it better, as they do a specificity.
         coefficient: It belongs to a formula, and may be infinite under separation.
         given: How many of its `tests`, the first, it is conditional on.
         ancillary: The log-likelihood that users see is conditional on it.
-        spread: It is the logarithm of a measurement's standard deviation.
+        spread: It is the logarithm of a continuous test's standard deviation.
     """
 
     noun: str
@@ -44,7 +45,11 @@ class Parameter(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """A start in terms that every part understands: (groups, states) shares, and each test's (states, levels)."""
+    """A starting value in terms that every part understands.
+
+    `joint` is P(group, state) as (groups, states), `tables` has each test's P(result | state) as (states, levels), and
+    `loading` is the loading on any random effect.
+    """
 
     joint: Array
     tables: Mapping[int, Array]
@@ -52,7 +57,7 @@ class Guess(NamedTuple):
 
 
 class Part(ABC):
-    """Subclasses are frozen dataclasses.
+    """One factor of the complete-data likelihood. Subclasses are frozen dataclasses.
 
     A block has `results` (tests, rows), `status` and `group`. Log-probabilities broadcast to (..., states, nodes,
     rows), where the nodes are those of a random effect, and expected counts have that shape. `theta` is the part's
@@ -65,33 +70,39 @@ class Part(ABC):
 
     @property
     def row_cost(self) -> int:
-        """The numbers that it takes for a row, if those are many more than it has parameters."""
+        """Roughly how many numbers it holds in memory for a row, if that is many more than it has parameters."""
         return 0
 
     @abstractmethod
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """Which of its parameters are free, and which are probabilities that sum to 1 together."""
 
     @abstractmethod
     def parameters(self) -> list[Parameter]: ...
 
     @abstractmethod
-    def start(self, guess: Guess) -> Array: ...
+    def start(self, guess: Guess) -> Array:
+        """Its parameters at the guess."""
 
     @abstractmethod
     def permuted(self, theta: Array, order: Array) -> Array:
-        """The same distribution, in which state i is the old state `order[i]`."""
+        """The parameters of the same distribution, in which state i is the old state `order[i]`."""
 
     @abstractmethod
-    def log_prob(self, theta: Tensor, block: Block) -> Tensor: ...
+    def log_prob(self, theta: Tensor, block: Block) -> Tensor:
+        """The logarithm of this factor, which broadcasts to (..., states, nodes, rows)."""
 
     @abstractmethod
-    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any: ...
+    def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
+        """What the M-step needs from a block, given its `expected` counts. Blocks' statistics are added up."""
 
     @abstractmethod
-    def m_step(self, theta: Tensor, statistics: Any) -> Tensor: ...
+    def m_step(self, theta: Tensor, statistics: Any) -> Tensor:
+        """The next parameters, from the statistics of all the blocks."""
 
     @abstractmethod
-    def information(self, theta: Tensor, statistics: Any) -> Tensor: ...
+    def information(self, theta: Tensor, statistics: Any) -> Tensor:
+        """The complete-data information by the parameters, as (..., parameters, parameters)."""
 
     def settled(self, theta: Array) -> Array:
         """The same distribution, with any parameters that have lost their meaning put on a boundary."""
@@ -102,9 +113,10 @@ class Part(ABC):
         return theta[..., :0]
 
     def marginal(self, tests: tuple[int, ...]) -> "list[tuple[Part, Array]] | None":
-        """What is left of it if only these tests are seen, numbered by their place, and which parameters that takes.
+        """The parts that remain if only these tests are seen, each with the indices of the parameters that it takes.
 
-        It makes their table quick among thousands of tests. With None, every table takes the whole model.
+        The tests are renumbered by their place in `tests`. This makes their table quick among thousands of tests. With
+        None, every table takes the whole model.
         """
         return None
 
@@ -120,9 +132,14 @@ class Part(ABC):
         return jacobian_vector_products(lambda at: self.log_prob(at, block), theta, free.basis())
 
     def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
+        """The complete-data information by the free coordinates."""
         return free.reduce_twice(self.information(theta, statistics))
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        """Minus the Hessian of sum(expected * log_prob), by the free coordinates.
+
+        It differs from `free_information` if `statistics` imputes more than the state, such as missing results.
+        """
         return self.free_information(theta, self.statistics(theta, block, expected), free)
 
 
@@ -140,6 +157,7 @@ class Multinomial(Part):
         return self.space().simplex
 
     def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        """Each expected count over the total of its own distribution."""
         totals = sum_by(statistics, self._simplex, int(self._simplex.max()) + 1)[..., self._simplex]
         # With nobody in a state, any value is as good as another.
         return namespace(theta).where(totals.real > _NOBODY, statistics / at_least(totals, _NOBODY), theta)
@@ -156,7 +174,7 @@ class LogLinear(Multinomial):
 
     @abstractmethod
     def summed(self, terms: Tensor, block: Block) -> Tensor:
-        """That sum, of any terms (..., parameters) in place of the logarithms."""
+        """Each row's sum of the `terms` (..., parameters) of the parameters that are factors of its probability."""
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         return self.summed(namespace(theta).log(theta), block)
@@ -171,9 +189,9 @@ def dirichlet_shapes(prior: Array, cells: int) -> Array:
 
 
 def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> Tensor:
-    """(levels of all these tests, rows): how often a row has that result. A missing result has none.
+    """How often each row has each result, as (levels of all these tests, rows). A missing result counts for none.
 
-    Any `repeats` are (tests times the most levels, rows).
+    A block's `repeats`, (tests times the most levels, rows), add the counts of any further readings.
     """
     members, levels = _levels(tests, sizes)
     has = (block["results"][members] == levels).astype(float)
@@ -184,4 +202,5 @@ def indicators(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> 
 
 @cache
 def _levels(tests: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """For each level of these tests in turn, its test; and the levels themselves, as a column."""
     return np.repeat(tests, sizes), np.concatenate([np.arange(size, dtype=np.int8) for size in sizes])[:, None]

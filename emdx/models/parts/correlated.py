@@ -1,4 +1,4 @@
-"""Measurements that are jointly normal in each state. Any may be missing, and in each row up to two censored."""
+"""Continuous tests that are jointly normal in each state. Any may be missing, and in each row up to two censored."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,12 +24,17 @@ class _ConditionalNormal(NamedTuple):
     covariance: Tensor
 
     def standard(self, test: int, residual: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
-        """The test's standard deviation where its cell is `given`, and the cell's number in those."""
+        """The test's conditional standard deviation, and its cell's z-score; 1 and 0 where the cell is not `given`."""
         xp = namespace(self.covariance)
         spread = xp.sqrt(xp.where(given, self.covariance[..., test, test, :], 1))
         return spread, given * (residual - self.mean[..., test, :]) / spread
 
     def updated(self, test: int, spread: Tensor, logs: Tensor, value: normal.Inferred) -> "_ConditionalNormal":
+        """The distribution after conditioning on one test's cell, whose log-probability is `logs`.
+
+        With the gain g = covariance[:, test] / spread, the mean gains g value.mean and the covariance loses g g'
+        value.settled, as in a Kalman update.
+        """
         gain = self.covariance[..., test, :] / spread[..., None, :]
         explained = gain[..., None, :] * (gain * value.settled[..., None, :])[..., None, :, :]
         return _ConditionalNormal(
@@ -39,13 +44,17 @@ class _ConditionalNormal(NamedTuple):
 
 @dataclass(frozen=True)
 class CorrelatedNormals(Normals):
-    """Each cell in turn updates what is believed of the others, so no pattern of missing values needs its own code."""
+    """Several jointly normal tests, whose likelihood is found by conditioning on one cell after another.
+
+    So no pattern of missing values needs its own code.
+    """
 
     @property
     def row_cost(self) -> int:
         return 8 * self.states * len(self.tests) ** 2
 
     def _conditional(self, theta: Tensor, block: Block, residuals: Tensor) -> _ConditionalNormal:
+        """Each row's log-likelihood and its residuals' moments, given its exact cells and then its censored ones."""
         xp, results = namespace(theta), self._of_tests(block, "results")
         covariance = self._covariance(theta)[..., None, :, :, None]
         conditional = _ConditionalNormal(0.0, xp.zeros_like(covariance[..., 0, :]), covariance)
@@ -57,7 +66,10 @@ class CorrelatedNormals(Normals):
         return self._with_limits(conditional, block, residuals) if "censored" in block else conditional
 
     def _with_limits(self, conditional: _ConditionalNormal, block: Block, residuals: Tensor) -> _ConditionalNormal:
-        """One censored value has exact moments. Of two, the first is integrated out on nodes within its tail."""
+        """The `conditional` distribution, conditioned also on the censored cells.
+
+        One censored value has exact moments. Of two, the first is integrated out on nodes within its tail.
+        """
         xp, censored = namespace(conditional.covariance), self._of_tests(block, "censored")
         sides = normal.sides(self._of_tests(block, "results"), censored)
         nodes, log_weights = quadrature(NODES)
@@ -67,6 +79,7 @@ class CorrelatedNormals(Normals):
             logs, value = normal.log_tail(z, sides[test]), normal.in_tail(z, sides[test])
             if twice and test + 1 < len(self.tests):
                 first = censored[test] & censored[test + 1 :].any(axis=0)
+                # Inverse-CDF transform of the nodes into the tail.
                 shares = at_least(xp.exp(logs) * np.minimum(special.ndtr(nodes), 1 - 1e-15)[:, None], 1e-150)
                 drawn = -sides[test] * ndtri(shares)
                 value = normal.Inferred(xp.where(first, drawn, value.mean), xp.where(first, 1, value.settled))
@@ -74,7 +87,10 @@ class CorrelatedNormals(Normals):
         return conditional._replace(logs=conditional.logs + log_weights[:, None]) if twice else conditional
 
     def _conditionals(self, theta: Tensor, block: Block, residuals: Tensor) -> list[tuple[Any, _ConditionalNormal]]:
-        """Of all the rows; or on NumPy, apart for those that need nodes, which cost far more."""
+        """Pairs of a selection of rows and their `_conditional`, which together cover the block.
+
+        On NumPy the rows that are censored twice go apart from the rest, since they need nodes and cost far more.
+        """
         twice = block.get("censored twice")
         if twice is None or namespace(theta) is not np or twice.all():
             return [(slice(None), self._conditional(theta, block, residuals))]
@@ -109,7 +125,7 @@ class CorrelatedNormals(Normals):
 
 
 def _joined(pieces: list[tuple[Any, Tensor]]) -> Tensor:
-    """In the order of the rows."""
+    """Join (row mask, values) pieces along the last axis, in the original order of the rows."""
     if len(pieces) == 1:
         return pieces[0][1]
     places = np.concatenate([np.flatnonzero(rows) for rows, _ in pieces])
@@ -117,4 +133,5 @@ def _joined(pieces: list[tuple[Any, Tensor]]) -> Tensor:
 
 
 def normals(states: int, tests: tuple[int, ...], terms: int = 0, shared: bool = False) -> Normals:
+    """The part for these continuous tests: `Normal` for one, and `CorrelatedNormals` for several."""
     return (Normal if len(tests) == 1 else CorrelatedNormals)(states, tests, terms, shared)

@@ -50,7 +50,7 @@ class InStates(Part):
         return self.part.start(guess._replace(tables=tables))
 
     def permuted(self, theta: Array, order: Array) -> Array:
-        """States trade places only with others of the same model."""
+        """As `Part.permuted`, for an `order` in which states trade places only with others of the same model."""
         return self.part.permuted(theta, np.array([self.chosen.index(order[state]) for state in self.chosen]))
 
     def settled(self, theta: Array) -> Array:
@@ -69,6 +69,7 @@ class InStates(Part):
         return np.array([(*self.chosen, state).index(state) for state in range(self.states)])
 
     def _in_all(self, values: Tensor) -> Tensor:
+        """Expand (..., chosen states, nodes, rows) to all the states, with 0 in the others."""
         xp = namespace(values)
         return xp.concatenate([values, xp.zeros_like(values[..., :1, :, :])], axis=-3)[..., self._places, :, :]
 
@@ -98,6 +99,7 @@ class InStates(Part):
 
 
 def within(part: Part, chosen: tuple[int, ...], states: int) -> Part:
+    """The part, restricted to the `chosen` states unless those are all of them."""
     return part if len(chosen) == states else InStates(part, chosen, states)
 
 

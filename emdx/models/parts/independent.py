@@ -18,6 +18,8 @@ from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, dirichlet_
 
 @dataclass(frozen=True)
 class IndependentTests(LogLinear):
+    """P(result | state) for conditionally independent `tests`, laid out by state, then test, then level."""
+
     states: int
     tests: tuple[int, ...]
     sizes: tuple[int, ...]
@@ -38,7 +40,7 @@ class IndependentTests(LogLinear):
 
     @cached_property
     def _places(self) -> dict[int, Array]:
-        """Each test's parameters, as (states, levels)."""
+        """The indices of each test's parameters, as (states, levels)."""
         places = np.arange(self.states * sum(self.sizes)).reshape(self.states, -1)
         return dict(zip(self.tests, np.split(places, np.cumsum(self.sizes)[:-1], axis=1), strict=True))
 
@@ -63,7 +65,10 @@ class IndependentTests(LogLinear):
         return times(split_last(terms, self.states, -1), indicators(block, self.tests, self.sizes))[..., None, :]
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
-        """A coordinate moves two results of one test in one state, so the other tests need not be looked at."""
+        """The derivatives of `log_prob`, as (..., free coordinates, states, 1, rows).
+
+        A coordinate moves two results of one test in one state, so the other tests need not be looked at.
+        """
         xp, levels = namespace(theta), sum(self.sizes)
         has = xp.asarray(indicators(block, self.tests, self.sizes))
         rising, falling = (slope[..., None] for slope in free.ends(1 / theta))
@@ -78,6 +83,6 @@ class IndependentTests(LogLinear):
 
 
 def _each(sparse: Any, vectors: Array) -> Array:
-    """Times each vector of a stack. One at a time is the quickest, since nothing is transposed."""
+    """The sparse matrix times each vector of a stack. One at a time is the quickest, since nothing is transposed."""
     products = [sparse @ vector for vector in vectors.reshape(-1, vectors.shape[-1])]
     return np.reshape(products, (*vectors.shape[:-1], sparse.shape[0]))

@@ -1,7 +1,8 @@
-"""Measurements that are normal in each state. A formula moves their means.
+"""Continuous tests that are normal in each state. A formula moves their means.
 
-A block holds their `values` by test, and `results` says what each cell knows. Only a block that needs them marks the
-cells that are `censored`, the rows that are `censored twice`, and the cells of a table that are `squared`.
+A block holds their `values` by test, and `results` says whether each is exact, an upper or lower limit, or missing.
+Only a block that needs them marks the cells that are `censored`, the rows that are `censored twice`, and the cells of
+a table that are `squared`, which ask for a mean squared distance from their value.
 """
 
 from abc import abstractmethod
@@ -32,11 +33,16 @@ from emdx.models.parts.base import LEAST_SPREAD, Guess, Parameter, Part
 from emdx.models.parts.regression import Regression, coefficient_index
 
 _NOBODY = 1e-100
+"""An expected count at or below this is taken as zero."""
 _FIRST_SPREAD = 0.7
+"""Every state's starting standard deviation, for standardised values."""
 
 
 class Sums(NamedTuple):
-    """In each state: the subjects, and the products of their design x and their expected residuals r."""
+    """Each state's expected sufficient statistics: its subjects, and the sums of x x', r x' and r r'.
+
+    x is a row's design, and r its residuals about the current means.
+    """
 
     subjects: Any
     xx: Any
@@ -46,10 +52,11 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Normals(Regression):
-    """The parameters are the means' coefficients, then each state's spreads.
+    """Continuous tests that are jointly normal in each state, with a linear regression for their means.
 
-    Those are, for each test in turn, its slopes on the earlier tests and the logarithm of the standard deviation that
-    is left. Any values make a covariance matrix (Pourahmadi, 1999).
+    The parameters are the means' coefficients, then each state's "spreads": its covariance in modified Cholesky form.
+    Those are, for each test in turn, its slopes on the earlier tests and its log residual standard deviation. Any
+    values make a covariance matrix (Pourahmadi, 1999).
     """
 
     states: int
@@ -60,11 +67,15 @@ class Normals(Regression):
     key = "accuracy"
 
     @abstractmethod
-    def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor: ...
+    def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
+        """The log-likelihood (..., states, 1, rows), of a density for exact values and a tail for censored ones."""
 
     @abstractmethod
     def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals (..., states, tests, rows) given each row, times its weight; and the sum of their products."""
+        """Each row's expected residuals (..., states, tests, rows) times its weight; and the weighted sum of r r'.
+
+        The second is also an expectation given each row.
+        """
 
     @cached_property
     def index(self) -> Array:
@@ -77,12 +88,12 @@ class Normals(Regression):
 
     @cached_property
     def _spreads(self) -> Array:
-        """Their places, as (states, spreads)."""
+        """The indices of the covariance parameters, as (states, entries of the lower triangle)."""
         return self.index.max() + 1 + np.arange(self.states * len(self._triangle[0])).reshape(self.states, -1)
 
     @cached_property
     def _of_state(self) -> Array:
-        """(states, a state's own coefficients and spreads, parameters): 1 where they are the same."""
+        """Indicators (states, one state's coefficients and spreads, parameters) of which parameter each of those is."""
         return np.eye(self.space().size)[np.hstack([flattened(self.index, 2), self._spreads])]
 
     def space(self) -> Space:
@@ -100,7 +111,7 @@ class Normals(Regression):
         return listed
 
     def start(self, guess: Guess) -> Array:
-        """A guess gives a measurement the table of `leaning`."""
+        """Starting parameters whose means invert `leaning` on the guess's tables, with uncorrelated tests."""
         tables = np.stack([guess.tables[test] for test in self.tests], axis=1)
         above = tables[..., ABOVE] / (tables[..., ABOVE] + tables[..., BELOW])
         theta = self.with_intercepts(ndtri(np.clip(above, 1e-300, 1 - 1e-15)))
@@ -113,7 +124,11 @@ class Normals(Regression):
         return moved
 
     def further_out(self, theta: Array, state: int, position: int) -> Array:
-        """With one test's values in one state further from the middle, and other spreads and slopes for them."""
+        """The parameters with one test's mean in one state moved 3 further from 0, and its spreads and slopes changed.
+
+        If the state's values are all censored, the data cannot tell this point from theta, so the parameters that moved
+        are not identified.
+        """
         moved, (intercept, *slopes) = theta.copy(), self.index[state, position]
         moved[intercept] += np.copysign(3, theta[intercept])
         moved[[] if self.shared else slopes] += 1e-3
@@ -121,7 +136,7 @@ class Normals(Regression):
         return moved
 
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
-        """A test that is not asked for becomes the one after them, which nobody has."""
+        """As `Part.marginal`. A test that is not asked for gets the number len(tests), a test that nobody has."""
         places = tuple((*tests, test).index(test) for test in self.tests)
         return [(replace(self, tests=places), np.arange(self.space().size))] if min(places) < len(tests) else []
 
@@ -135,20 +150,22 @@ class Normals(Regression):
         return self._of_tests(block, "values") - self.predictors(theta, block)
 
     def _log_spreads(self, theta: Tensor) -> Tensor:
-        """(..., states, tests)."""
+        """Each test's log residual standard deviation given the earlier tests, as (..., states, tests)."""
         return theta[..., self._spreads[:, np.equal(*self._triangle)]]
 
     def _unmixing(self, theta: Tensor) -> Tensor:
-        """The matrix (..., states, tests, tests) that makes the residuals independent."""
+        """The unit lower triangular T (..., states, tests, tests) that makes the residuals T r independent."""
         size = len(self.tests)
         places = np.zeros((self.states, size, size), dtype=int)
         places[:, *self._triangle] = self._spreads
         return np.eye(size) - np.tri(size, k=-1) * theta[..., places]
 
     def _whitening(self, theta: Tensor) -> Tensor:
+        """W = D^-1 T, where D holds the residual standard deviations and T is `_unmixing`. W'W is the precision."""
         return self._unmixing(theta) * namespace(theta).exp(-self._log_spreads(theta))[..., None]
 
     def _covariance(self, theta: Tensor) -> Tensor:
+        """The covariance T^-1 D^2 T^-T, as (..., states, tests, tests), with T and D as in `_whitening`."""
         xp = namespace(theta)
         root = xp.exp(self._log_spreads(theta))[..., None, :]
         root = root * xp.linalg.inv(self._unmixing(theta)) if len(self.tests) > 1 else root
@@ -162,17 +179,17 @@ class Normals(Regression):
         logs = self._log_prob(theta, block, residuals)
         if "squared" not in block:
             return logs
-        # Of several tests, it is the square of their sum.
+        # A "squared" row asks for E[(value - number)^2] = residual^2 + variance; with several tests, of their sum.
         asked = self._of_tests(block, "squared") * 1.0
         squares = short_sum(asked * residuals) ** 2 + short_sum(asked * (self._covariance(theta) @ asked))
         return logs + xp.log(squares + (1 - asked.max(axis=0)))[..., None, :]
 
     def _summed(self, values: Tensor, block: Block) -> Tensor:
-        """Times the design, over the rows."""
+        """The sum over the rows of `values` (..., rows) times each column of the design."""
         return values @ self.design(block).T if self.terms else values.sum(axis=-1, keepdims=True)
 
     def _products(self, weights: Tensor, block: Block) -> Tensor:
-        """Of the design with itself, for weights (..., 1, rows)."""
+        """The weighted sum of x x' over the rows of the design, for weights (..., 1, rows)."""
         return self._summed(weights * self.design(block) if self.terms else weights, block)
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Sums:
@@ -183,6 +200,7 @@ class Normals(Regression):
         return Sums(xx[..., 0, 0], xx, self._summed(residuals, block), rr)
 
     def _gradient(self, theta: Tensor, sums: Sums) -> Tensor:
+        """The gradient of the expected complete-data log-likelihood by the parameters."""
         xp, whitening = namespace(theta), self._whitening(theta)
         whitened = whitening @ sums.rr
         by_slope = whitened * xp.exp(-self._log_spreads(theta))[..., None]
@@ -192,11 +210,11 @@ class Normals(Regression):
         return flattened(by_state, 2) @ self._of_state.reshape(-1, theta.shape[-1])
 
     def _of_parameters(self, by_state: Tensor) -> Tensor:
-        """From each state's matrix."""
+        """A matrix by the parameters, summed from each state's matrix by its own coefficients and spreads."""
         return (self._of_state.mT @ by_state @ self._of_state).sum(axis=-3)
 
     def information(self, theta: Tensor, statistics: Sums) -> Tensor:
-        """That which complete values would be expected to give."""
+        """The expected (Fisher) information of complete data, in which no value is missing or censored."""
         xp, whitening = namespace(theta), self._whitening(theta)
         of_means = (whitening.mT @ whitening)[..., :, None, :, None] * statistics.xx[..., None, :, None, :]
         subjects, covariance = statistics.subjects[..., None, None], self._covariance(theta)
@@ -210,7 +228,10 @@ class Normals(Regression):
         return self.information(theta, statistics)
 
     def m_step(self, theta: Tensor, statistics: Sums) -> Tensor:
-        """Least squares for the means. The spreads are those about the old means, which comes to the same at rest."""
+        """The next parameters: generalised least squares for the means, and the residuals' covariance for the spreads.
+
+        The residuals are those about the old means, which comes to the same at convergence.
+        """
         xp, means = namespace(theta), slice(int(self.index.max()) + 1)
         step = newton_step(
             self._gradient(theta, statistics)[..., means], self.information(theta, statistics)[..., means, means]
@@ -233,10 +254,10 @@ class Normals(Regression):
 
 @dataclass(frozen=True)
 class Normal(Normals):
-    """One measurement, with every derivative in closed form. Its axis of tests stands for that of the nodes."""
+    """One continuous test, with every derivative in closed form. Its axis of tests stands for that of the nodes."""
 
     def _standard(self, theta: Tensor, block: Block) -> tuple[Tensor, Tensor, normal.Inferred]:
-        """One over the standard deviation; each cell's number in those; and what it says of the value."""
+        """1 / sd; each cell's z = (number - mean) / sd; and the moments of the standardised value given the cell."""
         precision = namespace(theta).exp(-self._log_spreads(theta))[..., None]
         z, results = self._residuals(theta, block) * precision, self._of_tests(block, "results")
         exact = (results == EXACT) * 1.0
@@ -277,6 +298,9 @@ class Normal(Normals):
 
 
 def leaning(means: Tensor) -> Tensor:
-    """A table (..., levels) that rises with the mean, by which a measurement can be ranked among other tests."""
+    """A stand-in for a continuous test's P(result | state), by which it can be ranked among other tests.
+
+    It is (1 - Phi(mean), Phi(mean), 0) on a last axis, for the codes `BELOW`, `ABOVE` and `EXACT`.
+    """
     above = ndtr(means)
     return namespace(means).stack([1 - above, above, 0 * above], axis=-1)

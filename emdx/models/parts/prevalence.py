@@ -13,6 +13,8 @@ from emdx.models.parts.base import Guess, LogLinear, Parameter, Part, dirichlet_
 
 @dataclass(frozen=True)
 class Prevalence(LogLinear):
+    """P(state | group), laid out by state and then by group."""
+
     of_sample = True
     states: int
     groups: int

@@ -17,6 +17,8 @@ from emdx.models.parts.regression import Regression, coefficient_index, starting
 
 @dataclass(frozen=True)
 class PrevalenceRegression(Regression):
+    """A multinomial logit of the state on `terms` covariates, with state 0 as the reference."""
+
     states: int
     terms: int
     key = "prevalence"
@@ -30,6 +32,7 @@ class PrevalenceRegression(Regression):
         return self.with_intercepts(starting_logits(guess.joint.sum(axis=0)))
 
     def permuted(self, theta: Array, order: Array) -> Array:
+        """The coefficients with the states reordered, as contrasts with the new reference state."""
         moved = theta.copy()
         table = np.pad(theta[self.index[0]], [(1, 0), (0, 0)])[order]
         moved[self.index[0]] = table[1:] - table[0]
@@ -39,6 +42,7 @@ class PrevalenceRegression(Regression):
         return self.predictors(theta, block)[..., 0, :, :]
 
     def chances(self, theta: Tensor, block: Block) -> Tensor:
+        """P(state | covariates), as (..., states, rows)."""
         return remembered(block, self, theta, lambda: logit.from_logits(self._logits(theta, block)))
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:

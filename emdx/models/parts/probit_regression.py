@@ -18,7 +18,7 @@ from emdx.models.parts.regression import Regression, coefficient_index
 
 @dataclass(frozen=True)
 class ProbitRegression(Regression):
-    """The loadings follow the coefficients."""
+    """Probit regressions of binary tests that share a random effect. The parameters are coefficients, then loadings."""
 
     loadings: Loadings
     nodes: int
@@ -61,7 +61,7 @@ class ProbitRegression(Regression):
         return (results != MISSING) * (2.0 * results - 1)
 
     def _predictors(self, theta: Tensor, block: Block) -> Tensor:
-        """(..., states, tests, nodes, rows), whose Phi is the chance of the row's result."""
+        """Signed linear predictors (..., states, tests, nodes, rows), whose Phi is the row's result's probability."""
         effects = theta[..., self._loading_index][..., None, None] * quadrature(self.nodes)[0][:, None]
         return self._signs(block) * (self.predictors(theta, block)[..., None, :] + effects)
 
@@ -77,6 +77,7 @@ class ProbitRegression(Regression):
         return by_coefficient + by_loading * quadrature(self.nodes)[0][:, None]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
+        """The gradient and the information of the expected complete-data log-likelihood, for a Newton step."""
         xp = namespace(theta)
         signs = self._signs(block)
         design = self.design(block)

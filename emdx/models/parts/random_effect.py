@@ -32,32 +32,36 @@ from emdx.models.parts.base import Guess, Parameter, Part, indicators
 from emdx.models.parts.independent import IndependentTests
 
 FORMS = ("random", "random_by_test", "random_by_state")
+"""The loadings may be one for all, one for each test, or one for each state."""
 NODES = 41
+"""The default number of Gauss-Hermite nodes."""
 _LONGEST_STEP = 2
+"""The most that one M-step moves an intercept or a loading."""
 _SIGNS = np.array([-1.0, 1.0])
+"""The sign of the linear predictor for a negative result and for a positive one."""
 
 
 @cache
 def quadrature(nodes: int) -> tuple[Array, Array]:
-    """Gauss-Hermite points, and the logarithms of their weights."""
+    """Gauss-Hermite nodes for a standard normal, and the logarithms of their weights, which sum to 1."""
     points, weights = roots_hermitenorm(nodes)
     return points, np.log(np.maximum(weights / weights.sum(), 1e-300))
 
 
 def probit_terms(eta: Tensor) -> tuple[Tensor, Tensor]:
-    """The first derivative of log Phi, and minus the second."""
+    """The derivative of log Phi(eta), the inverse Mills ratio m = phi / Phi; and minus the second, m (m + eta)."""
     mills = namespace(eta).exp(-(eta**2) / 2 - log_ndtr(eta)) / np.sqrt(2 * np.pi)
     return mills, mills * (mills + eta)
 
 
 def moments(terms: Tensor, nodes: int, orders: int) -> list[Tensor]:
-    """Terms (..., nodes, n) summed over the nodes, times each power of the effect."""
+    """For each k below `orders`, the sum over the nodes u of u^k times the `terms` (..., nodes, n)."""
     sums = quadrature(nodes)[0] ** np.arange(orders)[:, None] @ terms
     return [sums[..., order, :] for order in range(orders)]
 
 
 def _bordered(first: Tensor, across: Tensor, second: Tensor) -> Tensor:
-    """The symmetric matrix with two diagonal blocks, and a block `across` them."""
+    """The symmetric matrix [[diag(first), across], [across', diag(second)]]."""
     xp = namespace(across)
     upper = xp.concatenate([diagonal_matrix(first), across], axis=-1)
     lower = xp.concatenate([across.mT, diagonal_matrix(second)], axis=-1)
@@ -74,6 +78,7 @@ class Loadings:
 
     @cached_property
     def index(self) -> Array:
+        """The number of each loading, as (states, tests)."""
         state, test = np.indices((self.states, len(self.tests)))
         return {"random": 0 * test, "random_by_test": test, "random_by_state": state}[self.form]
 
@@ -95,12 +100,15 @@ class Loadings:
 
 @dataclass(frozen=True)
 class RandomEffect(Part):
+    """P(results | state, u) for binary tests that are independent given the state and the subject's effect u."""
+
     by_pattern = True
     loadings: Loadings
     nodes: int
 
     @cached_property
     def margins(self) -> IndependentTests:
+        """The part that lays out the first parameters: each test's P(result | state), averaged over u."""
         return IndependentTests(self.loadings.states, self.loadings.tests, (2,) * len(self.loadings.tests))
 
     def space(self) -> Space:
@@ -120,7 +128,7 @@ class RandomEffect(Part):
         return self._split(theta)[1]
 
     def marginal(self, tests: tuple[int, ...]) -> list[tuple[Part, Array]]:
-        """One test alone needs no quadrature, since its averaged probabilities are the parameters."""
+        """As `Part.marginal`. One test alone needs no quadrature, since its averaged probabilities are parameters."""
         kept = {
             place: self.loadings.tests.index(test) for place, test in enumerate(tests) if test in self.loadings.tests
         }
@@ -132,10 +140,14 @@ class RandomEffect(Part):
         return [(part, np.concatenate([margins, self.margins.space().size + np.array(loadings)]))]
 
     def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The averaged probabilities (or the intercepts, on the probit scale), and the loadings."""
         return theta[..., : -self.loadings.count], theta[..., -self.loadings.count :]
 
     def _marginal_probits(self, margins: Tensor) -> tuple[Tensor, Tensor]:
-        """From the smaller of each test's two probabilities, which has all its digits; and if that is the positive."""
+        """The probit of each averaged P(+), and a mask of where it was computed from P(+) and not from P(-).
+
+        It is computed from the smaller of the two probabilities, which has all its digits.
+        """
         xp = namespace(margins)
         negative = margins[..., ::2]
         positive = margins[..., 1::2]
@@ -143,11 +155,11 @@ class RandomEffect(Part):
         return xp.where(from_positive, 1, -1) * ndtri(xp.where(from_positive, positive, negative)), from_positive
 
     def _stretch(self, loadings: Tensor) -> Tensor:
-        """An intercept over its marginal probit."""
+        """sqrt(1 + b^2) for each (state, test): the intercept a over the probit of the averaged P(+)."""
         return namespace(loadings).sqrt(1 + loadings[..., self.loadings.index.ravel()] ** 2)
 
     def probit(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The intercepts and the loadings."""
+        """The intercepts a = probit(averaged P(+)) sqrt(1 + b^2), and the loadings b."""
         margins, loadings = self._split(theta)
         return self._marginal_probits(margins)[0] * self._stretch(loadings), loadings
 
@@ -157,7 +169,7 @@ class RandomEffect(Part):
         return (split_last(intercepts, self.loadings.states, -1, 1) + effects)[..., None, :]
 
     def _predictors(self, theta: Tensor) -> Tensor:
-        """(..., states, tests, 2, nodes), signed so that Phi of it is the chance of that result."""
+        """-(a + b u) and a + b u, as (..., states, tests, 2, nodes). Phi of each is that result's probability."""
         return self._effects(*self.probit(theta)) * _SIGNS[:, None]
 
     def _of_rows(self, terms: Tensor, block: Block) -> Tensor:
@@ -176,6 +188,7 @@ class RandomEffect(Part):
         return self._of_rows(slopes[..., None, :, :, :, :] * moves, block)
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
+        """The expected count of each result of each test, as (..., states, nodes, levels of all the tests)."""
         return times(expected, self._indicators(block).T)
 
     @cached_property
@@ -196,14 +209,17 @@ class RandomEffect(Part):
         return gradient, _bordered(intercepts, across[..., None] * sharing, loadings @ sharing)
 
     def _probit_slopes(self, margins: Tensor) -> tuple[Tensor, Tensor]:
-        """For each margin, its test's marginal probit, and that probit's derivative by it."""
+        """The marginal probit of each (state, test), and its derivative by each of the two averaged probabilities.
+
+        The derivative is 0 by the probability from which the probit was not computed.
+        """
         xp = namespace(margins)
         probits, from_positive = self._marginal_probits(margins)
         slope = xp.exp(probits**2 / 2) * np.sqrt(2 * np.pi)
         return probits, flattened(xp.stack([-slope * ~from_positive, slope * from_positive], axis=-1), 2)
 
     def _jacobian(self, theta: Tensor) -> Tensor:
-        """(..., parameters, intercepts and loadings): the derivatives of the latter by the former."""
+        """The Jacobian of the intercepts and loadings by the parameters: (..., parameters, intercepts + loadings)."""
         xp, (margins, loadings) = namespace(theta), self._split(theta)
         probits, slopes = self._probit_slopes(margins)
         stretch = self._stretch(loadings)
@@ -225,6 +241,7 @@ class RandomEffect(Part):
         return _bordered(by_margins, across * loadings[..., None, :], (gradient * probits / stretch**3) @ self._sharing)
 
     def m_step(self, theta: Tensor, statistics: Tensor) -> Tensor:
+        """The parameters after one Newton step, of limited length, in the intercepts and loadings."""
         xp = namespace(theta)
         step = clipped(newton_step(*self._newton_terms(theta, statistics)), _LONGEST_STEP)
         intercepts, loadings = self._split(xp.concatenate(self.probit(theta), axis=-1) + step)
@@ -232,7 +249,10 @@ class RandomEffect(Part):
         return xp.concatenate([flattened(margins, 2), loadings], axis=-1)
 
     def information(self, theta: Tensor, statistics: Tensor) -> Tensor:
-        """That of the probit scale, less the gradient there times the curvature of the map to it."""
+        """The complete-data information by the parameters, by the chain rule from the probit scale.
+
+        It is J I J' less `_bending`, where I is the information on the probit scale and J is `_jacobian`.
+        """
         gradient, information = self._newton_terms(theta, statistics)
         jacobian = self._jacobian(theta)
         return jacobian @ information @ jacobian.mT - self._bending(theta, gradient)

@@ -20,11 +20,12 @@ def compatible(block: Block, tests: tuple[int, ...], sizes: tuple[int, ...]) -> 
 
 
 def places_among(members: tuple[int, ...], tests: tuple[int, ...]) -> tuple[int, ...]:
-    """The place after the last is that of a test which nobody has."""
+    """Each member's position in `tests`. One that is not there gets len(tests), a test that nobody has."""
     return tuple(tests.index(test) if test in tests else len(tests) for test in members)
 
 
 def joint_guess(guess: Guess, tests: tuple[int, ...]) -> Array:
+    """The guess's P(joint result | state) of these tests if they were independent, as (states, joint results)."""
     table = guess.tables[tests[0]]
     for test in tests[1:]:
         table = (table[:, :, None] * guess.tables[test][:, None]).reshape(len(table), -1)
@@ -33,6 +34,8 @@ def joint_guess(guess: Guess, tests: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True)
 class SaturatedBlock(Multinomial):
+    """P(joint result | state) of these `tests`, laid out by state and then by joint result."""
+
     states: int
     tests: tuple[int, ...]
     sizes: tuple[int, ...]
@@ -55,6 +58,7 @@ class SaturatedBlock(Multinomial):
         return [(replace(self, tests=places_among(self.tests, tests)), np.arange(self.states * prod(self.sizes)))]
 
     def _chances(self, theta: Tensor, cells: Tensor) -> Tensor:
+        """P(a row's observed results | state), as (..., states, rows): the sum over its compatible `cells`."""
         return split_last(theta, self.states, -1) @ cells
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:

@@ -15,7 +15,7 @@ from emdx.models.parts.regression import OutcomeRegression, coefficient_index
 
 @dataclass(frozen=True)
 class Selection(OutcomeRegression):
-    """Being verified, with an intercept for each true state (Kosinski and Barnhart)."""
+    """A logistic regression of being verified, with an intercept for each true state (Kosinski and Barnhart)."""
 
     states: int
     terms: int

@@ -13,7 +13,7 @@ from emdx.models.parts.base import Guess, LogLinear, Parameter, Part
 
 @dataclass(frozen=True)
 class Shares(LogLinear):
-    """The populations' shares of the sample. Only pooled measures depend on them."""
+    """The proportion of the sample that is in each population. Only pooled measures depend on these."""
 
     of_sample = True
     groups: int

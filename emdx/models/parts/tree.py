@@ -14,13 +14,15 @@ from emdx.models.parts.base import Guess, Multinomial, Parameter, Part
 from emdx.models.parts.saturated_block import compatible, joint_guess, places_among
 
 _NEVER = 1e-290
+"""Added to a row's probability, so that its logarithm and its inverse are finite."""
 
 
 @dataclass(frozen=True)
 class Tree(Multinomial):
-    """`links` are the blocks, by the tests' places in `tests`.
+    """The joint distribution, in each state, of blocks of dependent tests that are linked as a tree.
 
-    The first has a joint table. Each later one starts with a test of an earlier, and has a table for each result of it.
+    `links` are the blocks, by the tests' places in `tests`. The first block has a joint table. Each later block starts
+    with a test of an earlier one, and has a conditional table for each result of that test.
     """
 
     states: int
@@ -33,7 +35,7 @@ class Tree(Multinomial):
 
     @cached_property
     def widths(self) -> list[int]:
-        """The cells of each of one state's tables."""
+        """The number of cells in each of one state's tables."""
         first, *others = map(self.shape, self.links)
         return [prod(first), *(prod(rest) for given, *rest in others for _ in range(given))]
 
@@ -60,7 +62,7 @@ class Tree(Multinomial):
 
     @cached_property
     def incidence(self) -> Array:
-        """(one state's parameters, joint results): 1 where a parameter is a factor of that result's chance."""
+        """(one state's parameters, joint results): 1 where a parameter is a factor of the result's probability."""
         levels = np.indices(self.sizes).reshape(len(self.sizes), -1)
         cells = (np.ravel_multi_index(tuple(levels[list(link)]), self.shape(link)) for link in self.links)
         return np.vstack(
@@ -68,12 +70,15 @@ class Tree(Multinomial):
         )
 
     def joint(self, theta: Tensor) -> Tensor:
-        """(..., states, joint results)."""
+        """P(joint result | state), as (..., states, joint results)."""
         factors = np.nonzero(self.incidence.T)[1].reshape(-1, len(self.links))
         return split_last(theta, self.states, -1)[..., factors].prod(axis=-1)
 
     def settled(self, theta: Array) -> Array:
-        """A table given a result that never occurs could be anything. On a boundary it is held, and does no harm."""
+        """The parameters, with each table that is conditional on an impossible result put wholly on its likeliest cell.
+
+        Such a table could be anything. On a boundary it is held fixed, and does no harm.
+        """
         space = self.space()
         reached = np.bincount(space.simplex, (self.joint(theta) @ self.incidence.T).ravel()) > 0
         likeliest = space.members[np.arange(len(reached)), theta[space.members].argmax(axis=1)]
@@ -84,6 +89,10 @@ class Tree(Multinomial):
         return namespace(theta).log(chances + _NEVER)[..., None, :]
 
     def _expected_cells(self, theta: Tensor, cells: Tensor, expected: Tensor) -> Tensor:
+        """The expected count of each joint result, as (..., states, joint results).
+
+        A row's count is divided among the `cells` that are compatible with it, in proportion to their probabilities.
+        """
         joint = self.joint(theta)
         return joint * (short_sum(expected) / (joint @ cells + _NEVER) @ cells.T)
 
@@ -106,7 +115,7 @@ class Tree(Multinomial):
         cells = compatible(block, self.tests, self.sizes)
         scores = self._by_parameter(theta, cells)
         products = (scores * short_sum(expected)[..., None, :]) @ scores.mT
-        # A chance is linear in each parameter, so it bends only between two of them.
+        # A row's probability is linear in each parameter, so its Hessian has a zero diagonal.
         inverse = self.incidence / split_last(theta, self.states, -1, 1)
         bending = (inverse * self._expected_cells(theta, cells, expected)[..., None, :]) @ inverse.mT
         by_state = products - bending * (1 - np.eye(len(self.incidence)))
