@@ -1,4 +1,4 @@
-"""The unknowns behind one part: chances, slopes and scales, each with a prior of its own."""
+"""The unknowns behind one part of a Bayesian model: probabilities, slopes and scales, each with its own prior."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -17,12 +17,13 @@ BETA, NORMAL, HALF_NORMAL = "Beta", "Normal", "Half-normal"
 class Unknown(NamedTuple):
     """One number that is sampled.
 
-    A distribution over some `cells` has an unknown for each `place` but the last: that cell's share of what the
-    earlier ones left. Independent Beta priors on those make a Dirichlet.
+    A distribution over some `cells` has an unknown for each `place` but the last: that cell's stick-breaking
+    fraction, the proportion that it takes of what the earlier cells left. Independent Beta priors on those fractions
+    make a Dirichlet.
 
     Attributes:
         noun: What it is, which decides the key of its prior.
-        law: The family of that prior.
+        distribution: The family of that prior.
         place: Its cell; or a slope's place among its part's parameters; or a group effect's among its equations.
         level: The result of its test that a group effect moves, or the state.
         column: The block's column of the groups that it belongs to.
@@ -40,10 +41,14 @@ class Unknown(NamedTuple):
 
 
 class Parameterisation(ABC):
-    """Subclasses are frozen dataclasses. `values` are this part's own, as (..., unknowns), in NumPy or JAX."""
+    """The map from the unknowns that have priors to the parameters of one part of the model.
+
+    Subclasses are frozen dataclasses. `values` are this part's unknowns, as (..., unknowns), in NumPy or JAX.
+    """
 
     @abstractmethod
-    def listed(self) -> list[Unknown]: ...
+    def listed(self) -> list[Unknown]:
+        """A description of each unknown, in the order of `values`."""
 
     @cached_property
     def size(self) -> int:
@@ -55,26 +60,32 @@ class Parameterisation(ABC):
 
     @abstractmethod
     def start(self, guess: Guess) -> Array:
-        """Values near the guess. Those of scales are not used."""
+        """Starting values near the guess. Those given for scale parameters are not used."""
 
     def margins(self, values: Tensor) -> Tensor | None:
         """P(result | state) as (..., its states, the levels of all its tests), for a typical subject."""
         return None
 
     def stretch(self, values: Tensor) -> Tensor | None:
-        """The factors that take the values to their priors' scales. They depend only on values whose factor is 1."""
+        """The factor that takes each value to the scale on which its prior is stated; None if all are 1.
+
+        The factors depend only on values whose own factor is 1.
+        """
         return None
 
     def offsets(self, values: Tensor, block: Block) -> Block:
-        """What the part needs in the block, besides its parameters."""
+        """The entries to add to the block for this part: the offsets that group effects give its linear predictors."""
         return {}
 
     def centred(self, values: Array, block: Block) -> tuple["Parameterisation", Array]:
-        """The same part in unknowns whose posterior mean fits the data about as well as any draw, and these values."""
+        """The centred parameterisation of any group effects, and these values converted to it.
+
+        Its unknowns have a posterior mean that fits the data about as well as any draw does.
+        """
         return self, values
 
     def counts(self, statistics: Array) -> Array | None:
-        """From the statistics of complete data, what each Beta shape gains; None if the posterior is not conjugate."""
+        """What complete-data statistics add to each Beta prior's shapes, as (2, unknowns); None if not conjugate."""
         return None
 
     def misrecorded(self, theta: Tensor, error: Tensor) -> Tensor:
@@ -83,7 +94,10 @@ class Parameterisation(ABC):
 
 
 def stick_breaking(shares: Tensor) -> Tensor:
-    """(..., cells) from (..., cells - 1)."""
+    """Probabilities (..., cells) from stick-breaking fractions v (..., cells - 1).
+
+    p_k = v_k (1 - v_1) ... (1 - v_(k-1)), and the last cell has what is left.
+    """
     xp = namespace(shares)
     if shares.shape[-1] == 1:
         return xp.concatenate([shares, 1 - shares], axis=-1)
@@ -92,17 +106,25 @@ def stick_breaking(shares: Tensor) -> Tensor:
 
 
 def beta_shapes(cells: Array) -> Array:
-    """Each cell but the last, and the sum of those after it: (2, ..., cells - 1)."""
+    """The Beta shapes (2, ..., cells - 1) of the stick-breaking fractions of a Dirichlet with the shapes `cells`.
+
+    They are each cell but the last, and the sum of the cells after it.
+    """
     return np.array([cells[..., :-1], np.cumsum(cells[..., ::-1], axis=-1)[..., -2::-1]])
 
 
 def inverse_stick_breaking(cells: Array) -> Array:
+    """The stick-breaking fractions (..., cells - 1) of probabilities (..., cells)."""
     first, later = beta_shapes(cells)
     return first / (first + later)
 
 
 def flipped(table: Tensor, error: Tensor, axes: int) -> Tensor:
-    """A table (..., states, 2, 2, ...) of so many results, each misrecorded with chance `error` (..., operators)."""
+    """The table of binary results as each operator records them: (..., operators, states, 2, 2, ...).
+
+    `table` is (..., states, 2, 2, ...), with one of its last `axes` axes for each result. Each result is flipped
+    independently with probability `error` (..., operators).
+    """
     xp = namespace(error)
     table = xp.expand_dims(table, -axes - 2)
     error = error.reshape(*error.shape, *[1] * (axes + 1))

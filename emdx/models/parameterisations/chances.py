@@ -1,4 +1,4 @@
-"""Parts whose parameters are tables of chances, each with a Dirichlet prior."""
+"""Parts whose parameters are tables of probabilities, each with a Dirichlet prior."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ from emdx.models.parts.tree import Tree
 
 @dataclass(frozen=True)
 class Prevalences(Parameterisation):
+    """Each group's distribution over the states, as stick-breaking fractions."""
+
     states: int
     groups: int
 
@@ -35,7 +37,7 @@ class Prevalences(Parameterisation):
         return [Unknown("prevalence", group=group, place=place, cells=self.states) for group, place in places]
 
     def table(self, values: Tensor) -> Tensor:
-        """(..., groups, states)."""
+        """P(state | group), as (..., groups, states)."""
         return stick_breaking(split_last(values, self.groups, -1))
 
     def theta(self, values: Tensor, block: Block) -> Tensor:
@@ -49,13 +51,14 @@ class Prevalences(Parameterisation):
 
 
 class Tables(Parameterisation):
-    """In each of some `states`, several tables side by side."""
+    """Several probability distributions in each of some `states`, each as stick-breaking fractions."""
 
     states: tuple[int, ...]
 
     @property
     @abstractmethod
-    def widths(self) -> list[int]: ...
+    def widths(self) -> list[int]:
+        """The number of cells in each of one state's distributions."""
 
     def theta(self, values: Tensor, block: Block) -> Tensor:
         by_state, start, runs = split_last(values, len(self.states), -1), 0, []
@@ -67,9 +70,11 @@ class Tables(Parameterisation):
         return flattened(namespace(values).concatenate(runs, axis=-1), 2)
 
     def _each(self, theta: Array) -> list[Array]:
+        """Split a value for each parameter into an array (states, cells) for each distribution."""
         return np.split(theta.reshape(len(self.states), -1), np.cumsum(self.widths)[:-1], axis=1)
 
     def values_of(self, theta: Array) -> Array:
+        """The unknowns that give these parameters: the inverse of `theta`."""
         return np.hstack([inverse_stick_breaking(table) for table in self._each(theta)]).ravel()
 
     def counts(self, statistics: Array) -> Array | None:
@@ -77,11 +82,14 @@ class Tables(Parameterisation):
 
 
 def in_states(guess: Guess, states: tuple[int, ...]) -> Guess:
+    """The guess, with its tests' tables cut down to these states."""
     return guess._replace(tables={test: table[list(states)] for test, table in guess.tables.items()})
 
 
 @dataclass(frozen=True)
 class Accuracies(Tables):
+    """P(result | state) for each of some conditionally independent tests."""
+
     part: IndependentTests
     states: tuple[int, ...]
 
@@ -109,7 +117,7 @@ class Accuracies(Tables):
 
 @dataclass(frozen=True)
 class Verifications(Tables):
-    """Each state's chance of not being verified."""
+    """Each state's probability of not being verified."""
 
     states: tuple[int, ...]
 
@@ -125,14 +133,14 @@ class Verifications(Tables):
 
 
 class Joint(Parameterisation):
-    """Of dependent tests."""
+    """A parameterisation of the joint distribution of conditionally dependent tests."""
 
     part: SaturatedBlock | Tree
     states: tuple[int, ...]
 
     @cached_property
     def _membership(self) -> Array:
-        """(joint results, the levels of all the tests)."""
+        """Indicators (joint results, the levels of all the tests), which sum a joint table to each test's margin."""
         levels = np.indices(self.part.sizes).reshape(len(self.part.sizes), -1)
         return np.hstack([np.eye(size)[test_levels] for size, test_levels in zip(self.part.sizes, levels, strict=True)])
 
@@ -148,6 +156,8 @@ class Joint(Parameterisation):
 
 @dataclass(frozen=True)
 class FlatTables(Tables, Joint):
+    """Dependent tests whose unknowns are the stick-breaking fractions of their joint and conditional tables."""
+
     part: SaturatedBlock | Tree
     states: tuple[int, ...]
 

@@ -16,6 +16,8 @@ from emdx.models.parts.random_effect import RandomEffect
 
 @dataclass(frozen=True)
 class Effect(Parameterisation):
+    """The unknowns of a `RandomEffect`: each test's P(result | state) averaged over the effect, then the loadings."""
+
     part: RandomEffect
     states: tuple[int, ...]
 

@@ -18,7 +18,11 @@ FAMILIES = ("covariance", "correlation", "fgm", "gumbel", "free")
 
 
 def _both_positive(family: str, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
-    """P(+, +) of two tests that are positive with probabilities a and b, at a dependence u between 0 and 1."""
+    """P(+, +) of two tests that are positive with probabilities a and b, at a dependence u between 0 and 1.
+
+    "fgm" is the Farlie-Gumbel-Morgenstern copula, ab + u ab (1 - a)(1 - b). "gumbel" is ab exp(-u log(a) log(b)).
+    "covariance" and "correlation" are ab + u (min(a, b) - ab). "free" is linear in u between the Frechet bounds.
+    """
     xp = namespace(a)
     if family == "free":
         # From one Frechet bound to the other.
@@ -26,16 +30,19 @@ def _both_positive(family: str, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
         return least + u * (xp.minimum(a, b) - least)
     if family == "gumbel":
         return a * b * xp.exp(-u * xp.log(a) * xp.log(b))
-    # A correlation is drawn as a share of the most that is feasible, which is the covariance family's u.
+    # A correlation is drawn as a proportion of the most that is feasible, which is the covariance family's u.
     return a * b + u * (a * b * (1 - a) * (1 - b) if family == "fgm" else xp.minimum(a, b) - a * b)
 
 
 def links_of(part: SaturatedBlock | Tree) -> tuple[tuple[int, ...], ...]:
+    """The sets of directly dependent tests, by their places in `part.tests`. A saturated block is one set."""
     return part.links if isinstance(part, Tree) else (tuple(range(len(part.tests))),)
 
 
 @dataclass(frozen=True)
 class Pairs(Joint):
+    """In each state, the unknowns are each test's P(negative), then each pair's dependence u in this `family`."""
+
     part: SaturatedBlock | Tree
     states: tuple[int, ...]
     family: str
@@ -51,7 +58,7 @@ class Pairs(Joint):
         return [unknown._replace(state=state) for state in self.states for unknown in of_state]
 
     def _split(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each pair's two chances of a positive, and its dependence: (..., states, pairs)."""
+        """P(positive) of each pair's first test, that of its second, and its dependence: each (..., states, pairs)."""
         by_state = split_last(values, len(self.states), -1)
         first, second = (1 - by_state[..., places] for places in self._links.T)
         return first, second, by_state[..., len(self.part.tests) :]
@@ -61,6 +68,7 @@ class Pairs(Joint):
         both = _both_positive(self.family, a, b, u)
         cells = at_least(xp.stack([1 - a - b + both, b - both, a - both, both], axis=-1), 1e-100)
         if len(self._links) > 1:
+            # A tree holds each later pair as P(second test | first test).
             later = split_last(cells[..., 1:, :], 2, 2)
             cells = xp.concatenate(
                 [cells[..., :1, :], flattened(later / later.sum(axis=-1, keepdims=True), 2)], axis=-2
@@ -72,6 +80,10 @@ class Pairs(Joint):
         return np.pad(negative, [(0, 0), (0, len(self._links))], constant_values=0.3).ravel()
 
     def stretch(self, values: Tensor) -> Tensor | None:
+        """The factors that take each u to a correlation: the greatest correlation that its pair's margins allow.
+
+        The other unknowns have a factor of 1. It returns None for the other families.
+        """
         if self.family != "correlation":
             return None
         xp, (a, b, _) = namespace(values), self._split(values)

@@ -1,4 +1,4 @@
-"""Parts with a formula: chances at the mean of its columns, slopes, and the effects of groups."""
+"""Parts with a formula: probabilities at the mean of its columns, slopes, and the random effects of groups."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -20,20 +20,25 @@ from emdx.models.parts.regression import Regression
 
 
 class Groups(NamedTuple):
-    """The block's `column` that numbers each row's group, of which there are so many."""
+    """A grouping for random effects: the block's `column` that numbers each row's group, and the number of groups."""
 
     column: str
     size: int
 
 
 def _logits(table: Tensor) -> Tensor:
+    """The log-odds of each cell against the first, as (..., cells - 1)."""
     logs = namespace(table).log(at_least(table, 1e-100))
     return logs[..., 1:] - logs[..., :1]
 
 
 @dataclass(frozen=True)
 class Formula(Parameterisation):
-    """The unknowns are those `at_mean`, the slopes, and for each of the `groups` its spreads and standard effects."""
+    """The unknowns of a regression, with any random effects of groups in non-centred form.
+
+    They are the unknowns `at_mean` of the covariates, then the slopes, then for each of the `groups` its standard
+    deviations ("spread") and its standard normal effects ("effect").
+    """
 
     part: Regression
     at_mean: Parameterisation
@@ -42,13 +47,18 @@ class Formula(Parameterisation):
 
     @abstractmethod
     def _shifted(self) -> tuple[list[Unknown], Array]:
-        """What has a group effect of its own; and (states and logits, those), which predictors each moves."""
+        """The unknown standard deviation of each kind of group effect, and a matrix of the predictors each moves.
+
+        The matrix is (states x logits, kinds of effect).
+        """
 
     @abstractmethod
-    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor: ...
+    def _parameters(self, at_mean: Tensor, slopes: Tensor, block: Block) -> Tensor:
+        """The part's parameters, from the unknowns at the mean and the slopes."""
 
     @cached_property
     def _slopes(self) -> Array:
+        """The indices of the slopes among the part's parameters."""
         return np.unique(self.part.index[..., 1:])
 
     def listed(self) -> list[Unknown]:
@@ -81,7 +91,7 @@ class Formula(Parameterisation):
         )
 
     def _effects(self, values: Tensor) -> list[Tensor]:
-        """For each grouping, its spreads times its standard effects: (..., spreads, groups)."""
+        """For each grouping, its effects (..., kinds, groups): standard deviations times standard normal effects."""
         start, count, effects = self.at_mean.size + len(self._slopes), len(self._shifted()[0]), []
         for _, size in self.groups:
             spreads = values[..., start : start + count, None]
@@ -153,7 +163,7 @@ class PrevalenceFormula(Formula):
 
     @cached_property
     def _columns(self) -> Array:
-        """Those with a slope."""
+        """The design columns whose slopes are unknowns: all but the intercept and those `by_population`."""
         return np.setdiff1d(np.arange(1, self.part.index.shape[-1]), self.by_population)
 
     @cached_property
@@ -175,7 +185,7 @@ class PrevalenceFormula(Formula):
 
 @dataclass(frozen=True)
 class LogitFormula(Formula):
-    """Of results, or of being verified."""
+    """A logistic regression of test results, or of being verified."""
 
     def _shifted(self) -> tuple[list[Unknown], Array]:
         if not isinstance(self.part, AccuracyRegression):
@@ -197,6 +207,8 @@ class LogitFormula(Formula):
 
 @dataclass(frozen=True)
 class ProbitFormula(Formula):
+    """A probit regression of tests that share a random effect of the subject."""
+
     at_mean: Effect
 
     def _shifted(self) -> tuple[list[Unknown], Array]:
@@ -210,6 +222,8 @@ class ProbitFormula(Formula):
 
 @dataclass(frozen=True)
 class MeanFormula(Formula):
+    """A linear regression of the means of continuous tests."""
+
     at_mean: NormalParameters
 
     def _shifted(self) -> tuple[list[Unknown], Array]:
