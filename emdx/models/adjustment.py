@@ -32,16 +32,20 @@ from emdx.engine.steps import newton_step
 from emdx.models import logit
 
 METHODS = ("ml", "fi", "msi", "ipw", "dr", "naive")
+"""Maximum likelihood, full imputation, mean score imputation, inverse probability weighting, doubly robust, naive."""
 _LEAST_CHANCE = 1e-100
+"""The floor under a propensity, which keeps its inverse finite."""
 _NO_CHANCE = 1e-9
+"""A subject whose fitted propensity is below this counts as one who could never be verified."""
 
 
 def _effects(block: Block) -> Tensor:
+    """The design columns of the tests' main effects for each row, as (effects, rows)."""
     return namespace(block["pattern"]).take(block["effects"], block["pattern"], axis=1)
 
 
 class Logit(NamedTuple):
-    """One of the models: "disease", "verification" or "results". `designs` are its keys in a block."""
+    """One logistic regression: of "disease", "verification" or "results". `designs` are its keys in a block."""
 
     name: str
     outcomes: int
@@ -53,7 +57,10 @@ class Logit(NamedTuple):
         return (self.outcomes - 1) * self.columns
 
     def design(self, block: Block) -> Tensor:
-        """Kept in the block, since a pass asks for it several times and two logits may share it."""
+        """The design matrix (columns, rows), with an intercept.
+
+        It is kept in the block, since a pass asks for it several times and two logits may share it.
+        """
         name = f"design of {self.designs}"
         if name not in block:
             block[name] = logit.with_intercept(
@@ -62,10 +69,11 @@ class Logit(NamedTuple):
         return block[name]
 
     def chances(self, coefficients: Tensor, block: Block) -> Tensor:
+        """The fitted probabilities, as (..., outcomes, rows)."""
         return remembered(block, self, coefficients, lambda: logit.chances(coefficients, self.design(block)))
 
     def observed(self, block: Block) -> Tensor:
-        """(outcomes, rows). The unverified have no outcome in the disease model."""
+        """Indicators of each row's outcome, as (outcomes, rows). The unverified have none in the disease model."""
         verified = (block["status"] != MISSING).astype(np.int8)
         codes = {"disease": block["status"], "verification": verified, "results": block["pattern"]}
         return logit.one_hot(codes[self.name], self.outcomes)
@@ -73,7 +81,11 @@ class Logit(NamedTuple):
 
 @dataclass(frozen=True)
 class Adjustment(Model):
-    """Nothing is hidden, so the engine's EM step is one step of Newton's method."""
+    """The logits of one `method` of correcting for partial verification, and the table that they give.
+
+    The table holds estimated counts by (group, pattern of results, state). Nothing is hidden, so the engine's EM step
+    is one step of Newton's method.
+    """
 
     method: str
     states: int
@@ -91,6 +103,7 @@ class Adjustment(Model):
         return 2 * self.space.size + self.patterns * self.states
 
     def split(self, theta: Any) -> dict[Logit, Any]:
+        """Each logit's coefficients, as (..., outcomes - 1, columns)."""
         ends = np.cumsum([model.size for model in self.logits]).tolist()
         return {
             m: split_last(theta[..., end - m.size : end], m.outcomes - 1, m.columns)
@@ -98,6 +111,7 @@ class Adjustment(Model):
         }
 
     def fitted(self, theta: Tensor, block: Block) -> dict[str, Tensor]:
+        """Each logit's fitted probabilities (..., outcomes, rows), by its name."""
         return {model.name: model.chances(coefficients, block) for model, coefficients in self.split(theta).items()}
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
@@ -112,6 +126,7 @@ class Adjustment(Model):
         return self.newton_terms(self.fitted(theta, block), block, expected[..., 0, :])
 
     def newton_terms(self, fitted: dict[str, Tensor], block: Block, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each logit's gradient and information, summed over the block's weighted rows."""
         counts = weights[..., None, :]
         return [logit.newton_terms(fitted[m.name], m.design(block), counts * m.observed(block)) for m in self.logits]
 
@@ -122,17 +137,21 @@ class Adjustment(Model):
         return block_diagonal([information for _, information in statistics])
 
     def inverse_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
-        """(..., 1, rows), and 0 for the unverified."""
+        """1 / P(verified) for the verified and 0 for the unverified, as (..., 1, rows)."""
         verified = block["status"] != MISSING
         if "probability" in block:
-            # That of the unverified may be blank.
+            # The known probability may be blank for the unverified.
             propensity = namespace(verified).where(verified, block["probability"], 1)[None]
         else:
             propensity = chances["verification"][..., 1:, :]
         return verified / namespace(propensity).maximum(propensity, _LEAST_CHANCE)
 
     def state_weights(self, chances: dict[str, Tensor], block: Block) -> Tensor:
-        """How much each row counts toward each state, at its own results: (..., states, rows)."""
+        """How much each row counts toward each state, at its own results: (..., states, rows).
+
+        With D the indicator of the verified state, r the fitted risk, and w the inverse weight, it is D for "naive", w
+        D for "ipw", r for "fi", D if verified and else r for "msi", and r + w (D - r) for "dr".
+        """
         truth = logit.one_hot(block["status"], self.states)
         if self.method in ("naive", "ipw"):
             return truth if self.method == "naive" else truth * self.inverse_weights(chances, block)
@@ -152,7 +171,11 @@ class Adjustment(Model):
         return results.chances(of_results, block), logit.from_logits(logits)
 
     def _places(self, block: Block) -> Tensor:
-        """Each row's share of the table (groups, patterns, states) is the outer product of this and `_shares`."""
+        """Indicators (places, rows) of each row's group and pattern; for "ml", of its group alone.
+
+        A row's contribution to the table (groups, patterns, states) is the outer product of this and `_shares`. A
+        block's own "places" are used if it has them.
+        """
         if "places" in block:
             return block["places"].astype(float)
         if self.method == "ml":
@@ -161,18 +184,22 @@ class Adjustment(Model):
         return logit.one_hot(cells, self.groups * self.patterns)
 
     def chances(self, theta: Tensor, block: Block, fitted: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What each logit gives to the table, with its outcomes on the axis before the rows."""
+        """The probabilities from which the table is made, by logit, with the outcomes on the axis before the rows.
+
+        They are the `fitted` ones, except that "ml" takes the disease model at every pattern of results.
+        """
         if self.method == "ml":
             return dict(zip(("results", "disease"), self._pattern_chances(theta, block), strict=True))
         return fitted
 
     def _shares(self, chances: dict[str, Tensor], block: Block) -> Tensor:
+        """Each row's `state_weights`; for "ml", P(results, state | covariates) as (..., patterns x states, rows)."""
         if self.method == "ml":
             return merged(chances["results"][..., None, :] * chances["disease"])
         return self.state_weights(chances, block)
 
     def _share_changes(self, chances: dict[str, Tensor], block: Block, name: str, outcome: int) -> Tensor:
-        """The derivative of each row's shares by one logit of one model."""
+        """The derivative of `_shares` by the linear predictor of one `outcome` of the logit called `name`."""
         change = logit.change(chances[name], outcome)
         if self.method == "ml":
             return self._shares(chances | {name: change}, block)
@@ -184,6 +211,7 @@ class Adjustment(Model):
         return change * (block["status"] == MISSING) if self.method == "msi" else change
 
     def table(self, chances: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
+        """The block's estimated counts by (group, pattern, state), flattened to (..., cells)."""
         return flattened((weights[..., None, :] * self._places(block)) @ self._shares(chances, block).mT, 2)
 
     def table_slopes(self, chances: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
@@ -198,7 +226,11 @@ class Adjustment(Model):
         return namespace(weights).concatenate(slopes, axis=-1)
 
     def _by_pattern(self, moves: Tensor, block: Block) -> Tensor:
-        """Maximum likelihood uses the disease model at every pattern, each with its own design."""
+        """The table's derivatives by the coefficients of one disease logit, for "ml": (..., cells, columns).
+
+        `moves` (..., cells, rows) are the derivatives by the linear predictor. Maximum likelihood uses the disease
+        model at every pattern, each with its own design.
+        """
         by_cell = moves.reshape(*moves.shape[:-2], self.groups, self.patterns, self.states, -1)
         intercept = by_cell.sum(axis=-1, keepdims=True)
         parts = [
@@ -210,21 +242,23 @@ class Adjustment(Model):
         return namespace(moves).concatenate(parts, axis=-1).reshape(*moves.shape[:-1], -1)
 
     def estimating_functions(self, block: Block, theta: Tensor) -> Tensor:
+        """Each row's `stacked_functions` at theta, for the sandwich covariance: (..., coefficients + cells, rows)."""
         fitted = self.fitted(theta, block)
         return self.stacked_functions(fitted, self.chances(theta, block, fitted), block)
 
     def stacked_functions(self, fitted: dict[str, Tensor], chances: dict[str, Tensor], block: Block) -> Tensor:
-        """Each row's scores in the logits, stacked on its share of the table."""
+        """Each row's scores in the logits, stacked on its contribution to the table."""
         scores = [logit.scores(fitted[model.name], model.design(block), model.observed(block)) for model in self.logits]
         cells = merged(self._places(block)[:, None] * self._shares(chances, block)[..., None, :, :])
         return namespace(cells).concatenate([*scores, cells], axis=-2)
 
 
 class PassTotals(NamedTuple):
-    """All that one pass tells about a fit.
+    """The sums from one pass over the rows at given coefficients.
 
-    `weights` holds the sum of the inverse weights, that of their squares, and the subjects with no chance of being
-    verified.
+    `slopes` is the Jacobian of the `table` by the coefficients, and `meat` the sum of products of the estimating
+    functions, for the sandwich covariance. `loglik` is 0 unless the method is "ml". `weights` holds the sum of the
+    inverse weights, that of their squares, and the number of subjects with no chance of being verified.
     """
 
     table: Any
@@ -237,6 +271,7 @@ class PassTotals(NamedTuple):
 
 
 def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) -> PassTotals:
+    """Sum `PassTotals` over the blocks. Its `slopes` and `meat` are None unless `slopes` is true."""
     xp, batch = namespace(theta), theta.shape[:-1]
 
     def one(block: Block, weights: Tensor) -> PassTotals:
@@ -259,10 +294,12 @@ def summarise(model: Adjustment, blocks: Blocks, theta: Tensor, slopes: bool) ->
 
 
 def _weight_sums(model: Adjustment, fitted: dict[str, Tensor], block: Block, weights: Tensor) -> Tensor:
+    """One block's `PassTotals.weights`, as (..., 3)."""
     inverse = model.inverse_weights(fitted, block)[..., 0, :] if model.method in ("ipw", "dr") else 0
     never = fitted["verification"][..., 1, :] < _NO_CHANCE if "verification" in fitted else 0
     return namespace(weights).stack([(weights * term).sum(axis=-1) for term in (inverse, inverse**2, never)], axis=-1)
 
 
 def newton_terms(model: Adjustment, blocks: Blocks, theta: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Each logit's gradient and information, summed over all the blocks."""
     return total(lambda block, weights: model.newton_terms(model.fitted(theta, block), block, weights), blocks)

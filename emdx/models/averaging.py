@@ -1,7 +1,8 @@
-"""Tables of a latent regression: each row's own, averaged over the rows.
+"""Tables of a latent regression by marginal standardisation: each row's own probabilities, averaged over the rows.
 
-Every block also has `groups`, which counts them off; and if accuracy varies, the columns (..., patterns) that
-are `asked` for.
+Every block also has `groups`, whose length is the number of groups. If accuracy varies with covariates, it has the
+columns (..., patterns) of the patterns that are `asked` for. A row's features are its probabilities, placed in the
+cells of its own group.
 """
 
 from typing import Any, NamedTuple
@@ -64,11 +65,12 @@ def _in_groups(cells: Tensor, block: Block) -> Tensor:
 
 
 def _sums(cells: Tensor, block: Block, weights: Tensor) -> Tensor:
-    """The features' sums, without laying them out."""
+    """The features' weighted sums over the rows, without forming the array that `_in_groups` does."""
     return flattened(cells @ (weights[..., None, :] * logit.one_hot(block["group"], len(block["groups"]))).mT, 2)
 
 
 def averages(model: LatentModel, blocks: Blocks, theta: Tensor, slopes: bool) -> Averages:
+    """The weighted sums over all the rows, not yet divided by their number. Only `sums` is given unless `slopes`."""
     theta = floored(model, theta)
 
     def one(block: Block, weights: Tensor) -> Averages:
@@ -84,6 +86,6 @@ def averages(model: LatentModel, blocks: Blocks, theta: Tensor, slopes: bool) ->
 
 
 def estimating_functions(model: LatentModel, block: Block, theta: Tensor, kept: Tensor, dropped: Tensor) -> Tensor:
-    """Each row's scores stacked on its features."""
+    """Each row's observed-data scores stacked on its features, as (..., coordinates + features, rows)."""
     features = _in_groups(_cells(model, floored(model, theta), block, slopes=False)[0], block)
     return namespace(theta).concatenate([row_scores(model, block, theta, kept, dropped), features], axis=-2)

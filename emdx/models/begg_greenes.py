@@ -1,7 +1,7 @@
 """The closed form for partial verification: P(T) from everyone, and P(D | T) from the verified.
 
-Counts have the axes (..., pattern, state), with the unverified as a last state. `ratio[pattern, state]` is the chance
-of being verified, relative to the healthy with the same results; under missing at random it is 1.
+Counts have the axes (..., pattern, state), with the unverified as a last state. `ratio[pattern, state]` is the
+probability of being verified, relative to the healthy with the same results; under missing at random it is 1.
 """
 
 import numpy as np
@@ -11,13 +11,18 @@ from emdx.core.arrays import Array, Margin
 
 
 def joint_counts(counts: Array, ratio: Array, fill: Array | float = 1.0) -> Array:
-    """Expected subjects by pattern and state. A pattern that was never verified is split as `fill` says."""
+    """The estimated number of subjects by pattern and state. A pattern that was never verified is split as `fill` says.
+
+    For a pattern with n subjects, of whom v_d were verified in state d, it is n (v_d / ratio_d) / sum_k (v_k /
+    ratio_k).
+    """
     weighted = counts[..., :-1] / ratio
     weighted = np.where(never_verified(counts)[..., None], fill, weighted)
     return counts.sum(axis=-1, keepdims=True) * weighted / weighted.sum(axis=-1, keepdims=True)
 
 
 def never_verified(counts: Array) -> Array:
+    """A mask (..., pattern) of the patterns with no verified subject, including those with no subject at all."""
     return counts[..., :-1].sum(axis=-1) == 0
 
 
@@ -37,7 +42,10 @@ def joint_influence(counts: Array, ratio: Array) -> Array:
 
 
 def ratio_range(counts: Array) -> tuple[Array, Array]:
-    """The least and greatest possible verification ratio for each pattern, with two states."""
+    """The least and greatest possible verification ratio for each pattern, with two states.
+
+    The least has all the unverified diseased, and the greatest has them all healthy.
+    """
     healthy, diseased, unverified = np.moveaxis(counts, -1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         low = diseased / (diseased + unverified)
@@ -46,7 +54,10 @@ def ratio_range(counts: Array) -> tuple[Array, Array]:
 
 
 def loglik(joint: Array, counts: Array, ratio: Array) -> Array:
-    """Of the patterns for everyone, and of the states given the pattern for the verified."""
+    """The log-likelihood of a `joint` table P(pattern, state): of everyone's pattern, and of the verified states.
+
+    P(state | pattern, verified) is proportional to joint * ratio.
+    """
     selected = joint * ratio
     risk = selected / np.maximum(selected.sum(axis=-1, keepdims=True), 1e-300)
     return xlogy(counts[..., :-1], risk).sum(axis=(-2, -1)) + xlogy(counts.sum(axis=-1), joint.sum(axis=-1)).sum(-1)
@@ -69,7 +80,10 @@ def loglik_derivatives(joint: Array, counts: Array, ratio: Array) -> tuple[Array
 
 
 def membership(margin: Margin, shape: tuple[int, ...], patterns: Array) -> Array:
-    """(patterns, the margin's results): 1 where a pattern of a table of (groups, *levels) falls."""
+    """Indicators (patterns, the margin's joint results) of the column of the margin in which each pattern falls.
+
+    `patterns` are flat indices into a table of `shape` (groups, *levels). One outside the margin's group has no 1.
+    """
     group, *results = np.unravel_index(patterns, shape)
     column = np.zeros(len(patterns), dtype=int)
     for test in margin.tests:

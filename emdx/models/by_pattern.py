@@ -10,33 +10,39 @@ from emdx.engine.compute.namespace import Tensor, namespace, sum_by
 from emdx.engine.model import total_score
 
 MOST_HIDDEN = 4
-"""The variance below has a term for each pair of hidden values."""
+"""The most hidden values for which `score_moments` is used, since its variance has a term for each pair of them."""
 
 
 def table_of(block: Block) -> Block:
+    """The block with the distinct patterns' columns in place of the rows'."""
     return block | block["patterns"]
 
 
 def _index(block: Block) -> Tensor:
-    """Stored narrow, and widened once a pass instead of once a use."""
+    """Each row's pattern number. It is stored as a narrow integer, and widened once a pass instead of once a use."""
     block["pattern"] = block["pattern"].astype(int, copy=False)
     return block["pattern"]
 
 
 def spread(values: Tensor, block: Block) -> Tensor:
-    """From (..., patterns) to (..., rows)."""
+    """Give each row its pattern's value: from (..., patterns) to (..., rows)."""
     return namespace(values).take(values, _index(block), axis=-1)
 
 
 def summed(values: Tensor, block: Block) -> Tensor:
-    """From (..., rows) to (..., patterns)."""
+    """Sum the rows of each pattern: from (..., rows) to (..., patterns)."""
     return sum_by(values, _index(block), len(block["patterns"]["status"]))
 
 
 def score_moments(
     of_rows: Tensor, of_patterns: Tensor, block: Block, weights: Tensor, responsibilities: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `Model.score_moments`, for scores (..., coordinates, hidden values, rows) and then others by pattern."""
+    """The conditional mean and variance of the complete-data score, summed over the rows, as `Model.score_moments`.
+
+    The scores are (..., coordinates, hidden values, rows or patterns), and the coordinates `of_rows` come first in the
+    result. With responsibilities r and scores s, a row's variance is the sum over the pairs of hidden values j < k of
+    r_j r_k (s_j - s_k)(s_j - s_k)'.
+    """
     xp, expected = namespace(of_rows), weights[..., None, :] * responsibilities
     gradient = xp.concatenate([total_score(of_rows, expected), total_score(of_patterns, summed(expected, block))], -1)
     variance = 0

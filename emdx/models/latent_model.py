@@ -26,10 +26,14 @@ SomePart = TypeVar("SomePart", bound=Part)
 
 @dataclass(frozen=True)
 class LatentModel(Model):
-    """`known` lists the references, whose log-probabilities (states, all their levels) come as `block["known"]`.
+    """A latent class model whose likelihood is a product of `parts`. Its parameters are theirs, end to end.
 
-    They are 0 in a state where a reference's accuracy is not known after all. A block of counts from another study says
-    that it is "outside".
+    `sizes` has each test's number of levels, and `nodes` is the number of quadrature nodes of any random effect. The
+    hidden value of a row is its (state, node).
+
+    `known` lists the references of known accuracy, whose log-probabilities (states, all their levels) come as
+    `block["known"]`. Those are 0 in a state where a reference's accuracy is not known after all. A block of counts from
+    another study has the key "outside".
     """
 
     states: int
@@ -49,6 +53,7 @@ class LatentModel(Model):
 
     @cached_property
     def slices(self) -> list[slice]:
+        """The place of each part's parameters in theta."""
         return [slice(*ends) for ends in pairwise(np.cumsum([0, *(part.space().size for part in self.parts)]).tolist())]
 
     @property
@@ -57,12 +62,15 @@ class LatentModel(Model):
 
     @cached_property
     def spreads(self) -> Array:
+        """The indices of the parameters that are log standard deviations of continuous tests."""
         return np.flatnonzero([parameter.spread for parameter in self.parameters])
 
     def degenerate(self, theta: Array) -> Array:
+        """For each of a batch, whether a standard deviation has collapsed, where the likelihood has no bound."""
         return (theta[:, self.spreads] < np.log(LEAST_SPREAD)).any(axis=1)
 
     def split(self, theta: Any) -> Iterator[tuple[Part, Any]]:
+        """Each part, with its own parameters."""
         return ((part, theta[..., place]) for part, place in zip(self.parts, self.slices, strict=True))
 
     def find(self, kind: type[SomePart]) -> tuple[SomePart, slice]:
@@ -84,7 +92,7 @@ class LatentModel(Model):
         return np.concatenate([part.settled(values) for part, values in self.split(theta)])
 
     def marginal(self, tests: tuple[int, ...]) -> tuple["LatentModel", Array] | None:
-        """The model of these tests alone, and which parameters it takes; None if some part cannot say."""
+        """The model of these tests alone, and its parameters' indices in theta; None if a part has no marginal."""
         parts, places = [], []
         for part, parameters in zip(self.parts, self.slices, strict=True):
             if (left := part.marginal(tests)) is None:
@@ -97,7 +105,11 @@ class LatentModel(Model):
         return LatentModel(self.states, sizes, tuple(parts), known, nodes), np.concatenate(places)
 
     def _given(self, block: Block) -> Tensor:
-        """What the truth, the known references and the quadrature say: (states, nodes, rows)."""
+        """The terms of the log joint that have no parameter, as (states, nodes, rows).
+
+        They are `IMPOSSIBLE` for a state that the verified status rules out, the known references' log-probabilities,
+        and the log quadrature weights.
+        """
         status = block["status"]
         ruled_out = (status != MISSING) & (status != np.arange(self.states, dtype=np.int8)[:, None])
         given = IMPOSSIBLE * ruled_out
@@ -107,6 +119,7 @@ class LatentModel(Model):
         return given[..., None, :] + quadrature(self.nodes)[1][:, None] if self.nodes > 1 else given[..., None, :]
 
     def by_state(self, hidden: Tensor) -> Tensor:
+        """Reshape (..., hidden values, rows) to (..., states, nodes, rows)."""
         return hidden.reshape(*hidden.shape[:-2], self.states, self.nodes, hidden.shape[-1])
 
     def log_joint(self, theta: Tensor, block: Block) -> Tensor:
@@ -133,11 +146,15 @@ class LatentModel(Model):
 
     @cached_property
     def _coordinates(self) -> list[slice]:
+        """The place of each part's free coordinates among the model's."""
         ends = np.cumsum([0, *(part.space().dimension for part in self.parts)]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     def _each(self, theta: Tensor, free: Coordinates) -> Iterator[tuple[Part, Tensor, Coordinates]]:
-        """A part's parameters move no other part, so each is differentiated only by its own coordinates."""
+        """Each part, with its own parameters and free coordinates.
+
+        A part's parameters move no other part, so each is differentiated only by its own coordinates.
+        """
         for part, parameters, coordinates in zip(self.parts, self.slices, self._coordinates, strict=True):
             yield part, theta[..., parameters], free.within(coordinates, parameters)
 
@@ -145,10 +162,12 @@ class LatentModel(Model):
         return self._scores(block, self._each(theta, free))
 
     def scores_by_parameter(self, theta: Tensor, block: Block) -> Tensor:
+        """The log joint's derivatives (..., parameters, hidden values, rows), ignoring the sum-to-one constraints."""
         by_part = ((part, values, Coordinates.by_parameter(values.shape[-1])) for part, values in self.split(theta))
         return self._scores(block, by_part)
 
     def _scores(self, block: Block, by_part: Iterable[tuple[Part, Tensor, Coordinates]]) -> Tensor:
+        """The complete-data scores of these parts, stacked as (..., their coordinates, hidden values, rows)."""
         scores = []
         for part, values, free in by_part:
             xp = namespace(values)
@@ -165,6 +184,7 @@ class LatentModel(Model):
         of_rows = self._scores(block, [entry for entry in parts if not entry[0].by_pattern])
         of_patterns = self._scores(by_pattern.table_of(block), [entry for entry in parts if entry[0].by_pattern])
         gradient, variance = by_pattern.score_moments(of_rows, of_patterns, block, weights, responsibilities)
+        # The coordinates of the parts that go by pattern came last. Put them back in the model's order.
         last = np.concatenate([np.full(places.kept.shape[-1], part.by_pattern) for part, _, places in parts])
         places = np.argsort(np.argsort(last, kind="stable"))
         return gradient[..., places], variance[..., places[:, None], places]
@@ -196,4 +216,5 @@ class LatentModel(Model):
 
 
 def _informs(block: Block, part: Part) -> bool:
+    """Whether the block's rows enter this part's likelihood. Another study's say nothing of this study's sample."""
     return not (part.of_sample and "outside" in block)

@@ -11,7 +11,7 @@ _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 
 class Inferred(NamedTuple):
-    """The value's `mean` given the cell, and how much of its variance the cell has `settled`."""
+    """The moments of a standard normal Z given a cell: `mean` is E[Z | cell], and `settled` is 1 - Var[Z | cell]."""
 
     mean: Tensor
     settled: Tensor
@@ -27,9 +27,14 @@ def sides(results: Tensor, censored: Tensor) -> Tensor:
 
 
 def log_tail(z: Tensor, side: Tensor) -> Tensor:
+    """log P(Z > z) where `side` is 1, log P(Z < z) where it is -1, and 0 where it is 0."""
     return side**2 * log_ndtr(-side * z)
 
 
 def in_tail(z: Tensor, side: Tensor) -> Inferred:
+    """The moments of a standard normal truncated to the `side` of z. Both are 0 where `side` is 0.
+
+    With the inverse Mills ratio h = phi(z) / Phi(-side z), the mean is side h and the variance 1 - h (h - side z).
+    """
     hazard = side**2 * namespace(z).exp(log_density(z) - log_tail(z, side))
     return Inferred(side * hazard, hazard * (hazard - side * z))

@@ -1,4 +1,4 @@
-"""Which cells a study of this design could ever observe."""
+"""Which cells a study of this design could ever observe. Here a design is the set of variables that a row has."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.models.patterns import Patterns
 
 _MOST_DESIGNS = 64
+"""Only this many designs, the commonest, are checked for being the first stage of a larger one."""
 
 
 def observable_cells(seen: Patterns, sizes: tuple[int, ...], states: int, most: int) -> Patterns:
@@ -23,7 +24,7 @@ def observable_cells(seen: Patterns, sizes: tuple[int, ...], states: int, most: 
 
 
 def _designs(has: Array) -> tuple[Array, Array, Array]:
-    """The sets of variables that rows have, each row's, and their order from the commonest."""
+    """The distinct designs as masks (designs, variables), each row's design, and their order from the commonest."""
     _, first, design_of, frequency = np.unique(
         _keys(np.packbits(has, axis=1)), return_index=True, return_inverse=True, return_counts=True
     )
@@ -33,7 +34,8 @@ def _designs(has: Array) -> tuple[Array, Array, Array]:
 def independent_tests_suffice(seen: Patterns, tests: tuple[int, ...], states: int) -> bool:
     """Whether these tests, if independent given the state, surely identify themselves and each group's prevalence.
 
-    So they do when 2 log2(states) + 1 are given together (Allman, Matias and Rhodes, 2009), whatever the results.
+    They do when at least 2 ceil(log2(states)) + 1 of them are given together (Allman, Matias and Rhodes, 2009),
+    whatever the results.
     """
     enough = 2 * np.ceil(np.log2(states)) + 1
     covered = np.zeros(len(tests), dtype=bool)
@@ -52,6 +54,7 @@ def independent_tests_suffice(seen: Patterns, tests: tuple[int, ...], states: in
 
 
 def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
+    """The observable cells (cells, variables) of one group, whose `rows` hold the results and then the status."""
     has = rows != MISSING
     designs, design_of, order = _designs(has)
     common = order[:_MOST_DESIGNS]
@@ -76,6 +79,10 @@ def _cells(rows: Array, sizes: Array, most: int, rng: np.random.Generator) -> Ar
 
 
 def _every_result(design: Array, sizes: Array, most: int, rng: np.random.Generator) -> Array:
+    """Every combination of levels of the design's variables, or `most` random ones if there are more than that.
+
+    The array is (cells, variables), with `MISSING` for the variables outside the design.
+    """
     design_sizes = sizes[design]
     if np.log(design_sizes).sum() <= np.log(most):
         levels = np.indices(design_sizes.tolist()).reshape(len(design_sizes), int(design_sizes.prod())).T

@@ -1,4 +1,4 @@
-"""The probability that a latent-state model gives to any pattern of results, observed or made up."""
+"""The probability that a latent-state model gives to any pattern of results, observed or hypothetical."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from emdx.models.latent_model import LatentModel
 
 
 class Patterns(NamedTuple):
-    """`results` is (patterns, tests)."""
+    """Rows of test `results` (patterns, tests), each with its true `status` (or `MISSING`) and its `group`."""
 
     results: Array
     status: Array
@@ -33,6 +33,7 @@ class Patterns(NamedTuple):
         return Patterns(*(column[chosen] for column in self))
 
     def columns(self) -> dict[str, Array]:
+        """The patterns as a block's columns, with the rows on the last axis."""
         return {
             "results": self.results.T.astype(np.int8),
             "status": self.status.astype(np.int8),
@@ -56,7 +57,10 @@ def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
 
 
 def measured(results: Array, values: Array, tests: Collection[int]) -> dict[str, Array]:
-    """The columns for rows (..., rows) in which these tests are measurements. `Normals` says what they are."""
+    """The block columns that describe the continuous `tests`: their `values`, and each mark that some cell needs.
+
+    `results` and `values` have the rows on their last axis. `emdx.models.parts.measurement` explains the marks.
+    """
     censored = np.zeros(values.shape, dtype=bool)
     censored[list(tests)] = np.isin(results[list(tests)], (BELOW, ABOVE))
     marks = {"censored": censored, "censored twice": censored.sum(axis=0) > 1}
@@ -65,7 +69,7 @@ def measured(results: Array, values: Array, tests: Collection[int]) -> dict[str,
 
 
 def query_rows(margins: Sequence[Margin], tests: int, groups: int) -> dict[str, Array]:
-    """The columns of the rows whose chances are these margins' cells, one margin after another."""
+    """The columns of the rows whose probabilities are these margins' cells, one margin after another."""
     by_margin = [margin_patterns(margin, tests, groups) for margin in margins]
     values, queried = [np.zeros(patterns.results.shape) for patterns in by_margin], set()
     for margin, patterns, numbers in zip(margins, by_margin, values, strict=True):
@@ -85,6 +89,7 @@ def blocks_of(
     weights: Array | None = None,
     least: int = 32,
 ) -> Blocks:
+    """Pack the columns into blocks of a width that suits the model. Each row's weight is 1 by default."""
     rows = len(columns["status"])
     width = width_for(model.backend, rows, model.space.size * model.states * model.nodes, least)
     return pack(columns, np.ones(rows) if weights is None else weights, width, shared)
@@ -100,6 +105,7 @@ def _log_states(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor
 
 
 def _state_scores(model: LatentModel, theta: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+    """log P(state, row), and its derivatives (..., parameters, states, rows) with any random effect integrated out."""
     theta = floored(model, theta)
     logs, nodes = posterior(model.by_state(model.log_joint(theta, block)))
     return logs, short_sum(nodes[..., None, :, :, :] * model.by_state(model.scores_by_parameter(theta, block)))
@@ -118,6 +124,7 @@ def by_block(model: LatentModel, theta: Array, blocks: Blocks, rows: int, scores
 
 
 def log_states(model: LatentModel, theta: Array, patterns: Patterns, shared: Mapping[str, Any]) -> Array:
+    """log P(state, pattern), as (batch, states, patterns)."""
     blocks = patterns.blocks(replace(model, backend=NUMPY), shared)
     return np.concatenate([logs for (logs,) in by_block(model, theta, blocks, len(patterns.status), False)], axis=-1)
 
@@ -133,8 +140,9 @@ def row_scores(
 
 
 BESIDE_RESULTS = ("values", "censored", "censored twice", "squared", "repeats")
+"""The columns that add detail to `results`: continuous values, their marks, and repeated readings."""
 
 
 def without_values(block: Block) -> Block:
-    """For rows whose results are about to be replaced."""
+    """The block without the columns that depend on its `results`, for rows whose results are about to be replaced."""
     return {name: column for name, column in block.items() if name not in (*BESIDE_RESULTS, "patterns")}

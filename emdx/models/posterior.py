@@ -1,4 +1,8 @@
-"""A posterior over the latent model's own parts. Its functions take NumPy or JAX, and any leading batch axes."""
+"""The posterior density of a latent model. Its functions take NumPy or JAX, and any leading batch axes.
+
+A `point` is on the unconstrained scale of the sampler, `values` are the unknowns on their own scales, and `theta` is
+the parameters of the model's parts.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,6 +22,7 @@ from emdx.models.parts.base import Part
 
 _NEARLY_ONE = 1 - 1e-15
 _ROUNDED = 0.1
+"""The width over which the order penalty's corner at 0 is smoothed."""
 _FEW_PATTERNS = 32
 
 
@@ -31,13 +36,13 @@ class Component(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """All that may change from one fit to the next without compiling again.
+    """The prior's numbers, which may change from one fit to the next without compiling again.
 
     Attributes:
-        shapes: (2, unknowns): a Beta's, or a normal's standard deviation twice.
+        shapes: (2, unknowns): a Beta's two shapes, or a normal's standard deviation twice.
         exponent: The power of each of `Posterior.margins` in the density.
         contrasts: For each other order of the states, the weight of each margin in how far it trails their own.
-        offsets: What the known tests add to that.
+        offsets: For each other order, what the tests of known accuracy add to how far it trails.
         order_penalty: How steeply the density falls where the states are out of order.
     """
 
@@ -50,9 +55,11 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """The unknowns are those of each component, then twice each operator's chance of an error.
+    """The structure of a Bayesian latent model: its unknowns, and the likelihood as a function of them.
 
-    The states must agree with the tests better in their own order than in any of the `other_orders`.
+    The unknowns are those of each component, then twice each operator's probability of a recording error, which keeps
+    that probability below 1/2. The states must agree with the tests better in their own order than in any of the
+    `other_orders`. `has_exponents` says whether `Prior.exponent` enters the density.
     """
 
     latent: LatentModel
@@ -77,13 +84,14 @@ class Posterior:
         return {distribution: distributions == distribution for distribution in (BETA, NORMAL, HALF_NORMAL)}
 
     def following(self, distribution: str) -> Array:
+        """A mask of the unknowns whose prior is of this family."""
         return self._distributions[distribution]
 
     def split(self, values: Tensor) -> Iterator[tuple[Component, Tensor]]:
         return ((component, values[..., place]) for component, place in zip(self.components, self.slices, strict=True))
 
     def at_mean(self, values: Array, block: Block) -> tuple["Posterior", Array]:
-        """The mean of these draws, with any group effects centred; and the model whose unknowns those are."""
+        """The model with any group effects in centred form, and the mean of these draws in that model's unknowns."""
         centred = [
             component.parameterisation.centred(part_values, block) for component, part_values in self.split(values)
         ]
@@ -97,10 +105,15 @@ class Posterior:
         return replace(self, components=tuple(components)), mean
 
     def errors(self, values: Tensor) -> Tensor:
+        """Each operator's probability of misrecording a result, as (..., operators)."""
         return values[..., self.slices[-1].stop :] / 2
 
     def values(self, point: Tensor) -> Tensor:
-        """From the real line, on which the sampler moves."""
+        """The unknowns at a `point` of the unconstrained space in which the sampler moves.
+
+        The map is the inverse logit under a Beta prior (kept strictly inside 0 and 1), the identity under a normal, and
+        the softplus log(1 + exp(x)) under a half-normal.
+        """
         xp = namespace(point)
         softplus = xp.logaddexp(point, 0)
         chances = _NEARLY_ONE * xp.exp(point - softplus) + 1e-100
@@ -109,7 +122,7 @@ class Posterior:
         return xp.where(self._distributions[BETA], chances, xp.where(self._distributions[NORMAL], point, softplus))
 
     def stretch(self, values: Tensor) -> Tensor | None:
-        """What takes each value to the scale of its prior; None if they all are on it."""
+        """The factor that takes each value to the scale on which its prior is stated; None if no value needs one."""
         xp = namespace(values)
         stretched = [
             (part_values, component.parameterisation.stretch(part_values))
@@ -121,9 +134,11 @@ class Posterior:
         return xp.concatenate([*stretches, xp.full_like(self.errors(values), 0.5)], axis=-1)
 
     def stated(self, values: Tensor) -> Tensor:
+        """The values on the scales on which their priors are stated."""
         return values if (stretch := self.stretch(values)) is None else values * stretch
 
     def drawn(self, stated: Tensor) -> Tensor:
+        """The values as they are sampled: the inverse of `stated`."""
         return stated if (stretch := self.stretch(stated)) is None else stated / stretch
 
     @cached_property
@@ -143,7 +158,7 @@ class Posterior:
         return namespace(values).concatenate([values[..., :0], *by_part], axis=-1)
 
     def classification(self, values: Array) -> list[Array]:
-        """The same as each test's (..., states, results), with 0 for those that are known."""
+        """The `margins` as a table (..., states, results) for each test, with 0 where the accuracy is known."""
         sizes = self.latent.sizes
         table = np.zeros((*values.shape[:-1], self.latent.states * sum(sizes)))
         table[..., self.cells] = self.margins(values)
@@ -156,22 +171,25 @@ class Posterior:
 
     @cached_property
     def of_tests(self) -> LatentModel:
+        """The latent model with only the parts that describe test results, and none that describe the sample."""
         return replace(self.latent, parts=tuple(c.part for c in self.components if not c.part.of_sample))
 
     def _touching(self, tests: tuple[int, ...]) -> list[int]:
+        """The indices of the components that describe any of these tests."""
         return [index for index, component in enumerate(self.components) if set(component.tests) & set(tests)]
 
     def only(self, tests: tuple[int, ...]) -> "Posterior":
-        """Enough for `log_results` of rows that have just these tests, as they truly are."""
+        """The smaller posterior that suffices for `log_results` of rows with just these tests, correctly recorded."""
         components = tuple(self.components[index] for index in self._touching(tests))
         nodes = max((getattr(component.part, "nodes", 1) for component in components), default=1)
         return replace(self, latent=replace(self.latent, nodes=nodes), components=components, operators=0)
 
     def places(self, tests: tuple[int, ...]) -> Array:
-        """The unknowns that that takes."""
+        """The indices of the unknowns that `only(tests)` takes."""
         return np.r_[0:0, *(self.slices[index] for index in self._touching(tests))]
 
     def theta_of_tests(self, values: Tensor, block: Block) -> Tensor:
+        """The parameters of the model `of_tests`, at these values."""
         by_part = [
             c.parameterisation.theta(part_values, block)
             for c, part_values in self.split(values)
@@ -180,6 +198,7 @@ class Posterior:
         return namespace(values).concatenate([values[..., :0], *by_part], axis=-1)
 
     def _with_offsets(self, values: Tensor, block: Block, of_sample: bool) -> Block:
+        """The block with the offsets of the parts that describe the sample, or else of those that describe tests."""
         by_part = (
             c.parameterisation.offsets(part_values, block)
             for c, part_values in self.split(values)
@@ -188,19 +207,20 @@ class Posterior:
         return block | {key: offset for offsets in by_part for key, offset in offsets.items()}
 
     def _log_joint(self, theta: Tensor, block: Block) -> Tensor:
-        """Of the tests alone, with any random effect integrated out."""
+        """log P(results | state) as (..., states, rows), with any random effect integrated out."""
         model = self.of_tests
         logs = model.log_joint(theta, block)
         return logs if model.nodes == 1 else posterior(model.by_state(logs))[0]
 
     def _as_recorded(self, values: Tensor, block: Block) -> Tensor:
+        """log P(recorded results | state), where a row's operator flips each binary result at their own error rate."""
         xp, errors = namespace(values), self.errors(values)
         by_part = ((c.parameterisation, part_values) for c, part_values in self.split(values) if not c.part.of_sample)
         thetas = [unknowns.misrecorded(unknowns.theta(part_values, block), errors) for unknowns, part_values in by_part]
         if self.latent.known:
             known = flipped(split_last(xp.exp(block["known"]).ravel(), -1, 2), errors, 1)
             known = known.reshape(*errors.shape, self.latent.states, -1)
-            # Where the accuracy is not known, both results have a chance of 1, and keep it.
+            # Where the accuracy is not known, both results have a probability of 1, and keep it.
             block = block | {"known": at_least(xp.log(known), IMPOSSIBLE)}
         logs = self._log_joint(xp.concatenate([errors[..., None][..., :0], *thetas], axis=-1), block)
         return (logs * (block["operator"] == np.arange(self.operators)[:, None, None])).sum(axis=-3)
@@ -219,7 +239,7 @@ class Posterior:
         return self._log_joint(self.theta_of_tests(values, block), self._with_offsets(values, block, False))
 
     def log_prevalences(self, values: Tensor, block: Block) -> Tensor:
-        """log P(state | covariates), times the chance of being verified or not if that is modelled."""
+        """log P(state | covariates), plus the log-probability of being verified or not if that is modelled."""
         block = self._with_offsets(values, block, True)
         by_part = (
             (c.part, c.parameterisation.theta(part_values, block))
@@ -235,6 +255,8 @@ class Posterior:
 
 
 def loglik(model: Posterior, values: Tensor, blocks: Blocks) -> Tensor:
+    """The observed-data log-likelihood at these values, including any counts from other studies."""
+
     def of_block(block: Block, weights: Tensor) -> Tensor:
         return (posterior(model.log_states(values, block))[0] * weights).sum(axis=-1)
 
@@ -242,7 +264,12 @@ def loglik(model: Posterior, values: Tensor, blocks: Blocks) -> Tensor:
 
 
 def log_prior(model: Posterior, point: Tensor, prior: Prior) -> Tensor:
-    """On the real line, so with the Jacobian of `Posterior.values`."""
+    """The log prior density of an unconstrained `point`, up to a constant, with the log-Jacobian of `Posterior.values`.
+
+    With its Jacobian, a Beta(a, b) unknown p gives a log(p) + b log(1 - p). If its prior is stated for s p, where s is
+    its stretch, it gives a log(s p) + (b - 1) log(1 - s p) + log(1 - p). A normal or half-normal unknown v gives -(v /
+    a)^2 / 2, and the half-normal adds the log-Jacobian of the softplus.
+    """
     xp, values, (a, b) = namespace(point), model.values(point), prior.shapes
     log_rest = -xp.logaddexp(point, 0)
     log_chance = point + log_rest
@@ -258,7 +285,11 @@ def log_prior(model: Posterior, point: Tensor, prior: Prior) -> Tensor:
 
 
 def log_density(model: Posterior, point: Tensor, data: tuple[Blocks, Prior]) -> Tensor:
-    """Beyond the states' order it falls smoothly, which NUTS can follow. The caller drops the draws that are there."""
+    """The unnormalised log posterior density of a `point`, less a penalty where the states are out of order.
+
+    The penalty is order_penalty * (sqrt(d^2 + r^2) - r), where d is how far the ordering margin is below 0 and r is
+    `_ROUNDED`. It is smooth, so NUTS can follow it. The caller drops the draws that are out of order.
+    """
     (blocks, prior), values = data, model.values(point)
     density = loglik(model, values, blocks) + log_prior(model, point, prior)
     if not model.other_orders:

@@ -8,15 +8,20 @@ from emdx.core.arrays import Array
 
 
 def _below(shares: Array) -> Array:
+    """For each value, the total probability of the values strictly below it."""
     return np.cumsum(shares) - shares
 
 
 def _above(shares: Array) -> Array:
+    """For each value, the total probability of the values strictly above it."""
     return _below(shares[::-1])[::-1]
 
 
 def _area(shares: Array, most: float) -> Array:
-    """The gradient of the area under the curve up to this false-positive rate. Ties are joined by straight lines."""
+    """The gradient, by P(value | state), of the area under the ROC curve up to the false-positive rate `most`.
+
+    Ties are joined by straight lines. It is exact up to a constant in each state, which `linearised` removes.
+    """
     healthy, diseased = shares
     room = most - _above(healthy)
     if most == 1:
@@ -27,7 +32,10 @@ def _area(shares: Array, most: float) -> Array:
 
 
 def _volume(shares: Array) -> Array:
-    """The gradient of P(ordered), in which a tied pair counts 1/2 and a tied triple 1/6."""
+    """The gradient, by P(value | state), of the volume under the ROC surface, P(low < middle < high).
+
+    A tied pair counts 1/2 and a tied triple 1/6.
+    """
     low, middle, high = shares
     under, over = _below(low) + low / 2, _above(high) + high / 2
     return np.array([
@@ -44,7 +52,7 @@ def linearised(statistic: tuple[str, Any], table: Array) -> tuple[float, Array]:
         shares = table / totals
         slopes = _area(shares, statistic[1]) if statistic[0] == "area" else _volume(shares)
         means = (slopes * shares).sum(axis=1, keepdims=True)
-        # Each is linear in the second state's shares.
+        # Both statistics are linear in the second state's probabilities, so its mean slope is the value.
         return float(means[1, 0]), (slopes - means) / totals
 
 

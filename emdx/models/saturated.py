@@ -15,12 +15,13 @@ from emdx.models.patterns import Patterns
 
 
 def every_cell(sizes: tuple[int, ...]) -> Array:
+    """Every combination of the levels of variables with these sizes, as (cells, variables)."""
     return np.indices(sizes, dtype=np.int8).reshape(len(sizes), -1).T
 
 
 @dataclass(frozen=True, eq=False)
 class Saturated:
-    """Distinct `rows` of one group, over variables with these numbers of levels."""
+    """The saturated multinomial model of one group's distinct `rows`, whose variables have `sizes` levels."""
 
     rows: Array
     sizes: tuple[int, ...]
@@ -34,7 +35,7 @@ class Saturated:
         return covers
 
     def table(self, counts: Array) -> tuple[Array, bool]:
-        """The most likely whole table for each of a batch of counts, and whether EM found them all."""
+        """The maximum likelihood cell probabilities (batch, cells) of counts (batch, rows), and if EM converged."""
         model = LatentModel(1, self.sizes, (SaturatedBlock(1, tuple(range(len(self.sizes))), self.sizes),))
         blocks = Patterns(self.rows, np.full(len(self.rows), MISSING), np.zeros(len(self.rows))).blocks(model, {})
         starts = np.full((len(counts), prod(self.sizes)), 1 / prod(self.sizes))
@@ -49,14 +50,14 @@ class Saturated:
         return state.image, bool((state.status == Status.CONVERGED).all())
 
     def probabilities(self, counts: Array) -> tuple[Array, bool]:
-        """Of what each row has, for each of a batch of counts."""
+        """The fitted probability of each row's observed values, as (batch, rows), and whether EM converged."""
         if (self.rows != MISSING).all():
             return counts / counts.sum(axis=1, keepdims=True), True
         table, converged = self.table(counts)
         return table @ self.covers.T, converged
 
     def design(self, counts: Array, whole: Array) -> tuple[Array, Array]:
-        """Every row that a repeat of the study could give, and its chance if the whole table is `whole`.
+        """Every row that a repeat of the study could give, and its probability if the full table is `whole`.
 
         A subject stops at a smaller set of variables as often as those with the same results did. The rest are shared
         among the largest sets, as the study's were.

@@ -1,4 +1,4 @@
-"""Where EM starts, and the order in which the states come out."""
+"""Starting values for EM, and the ordering of the latent states that resolves label switching."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -10,13 +10,19 @@ from emdx.core.arrays import Array
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.base import Guess
 
-# How strongly tests agree with the state, and how much rarer each state is than the one before.
+# For each fixed start: how strongly tests agree with the state, and the last state's prevalence over the first's.
 _FIXED = ((1.4, 0.7), (2.5, 0.25), (0.8, 1.5))
 _FEW_STATES = 5
+"""Up to this many states, every permutation of them is tried."""
 
 
 @cache
 def agreeing(states: int, size: int, determinate: int, strength: float) -> Array:
+    """A table of P(result | state), as (states, results), for a test that tends to agree with the state.
+
+    The states are spread evenly over the first `determinate` of the `size` results. A probability is proportional to
+    exp(-strength * distance), where the distance is at most 3, and is 1.5 for an indeterminate result.
+    """
     levels = np.arange(size)
     distance = np.abs(np.linspace(0, determinate - 1, states)[:, None] - levels)
     return _shares(np.exp(-strength * np.where(levels < determinate, np.minimum(distance, 3), 1.5)))
@@ -29,9 +35,10 @@ def _shares(weights: Array) -> Array:
 def starting_points(
     model: LatentModel, determinate: Sequence[int], shares: Array, count: int, seed: int, mirrored: bool = False
 ) -> Array:
-    """A few fixed starts in which the tests are fairly good, then random ones, half of them leaning that way too.
+    """Return `count` starting values for EM, as (starts, parameters). `shares` are the groups' proportions.
 
-    If `mirrored`, the first is also tried with its states in reverse.
+    A few fixed starts have fairly good tests. The rest are random, and half of those also lean toward good tests. If
+    `mirrored`, the first start is also tried with its states in reverse.
     """
     rng, points = np.random.default_rng(seed), []
     for index in range(count):
@@ -54,7 +61,10 @@ def starting_points(
 
 
 def generic_point(model: LatentModel, groups: int) -> Array:
-    """A point with nothing special about it. With many tests the states are kept alike, so that none underflows."""
+    """A fixed pseudo-random point (1, parameters) inside the parameter space, at which to check identifiability.
+
+    With many tests the states are kept alike, so that no state's probability underflows.
+    """
     rng = np.random.default_rng(0)
     noise = min(1.0, 2 / np.sqrt(len(model.sizes)))
     tables = {
@@ -77,9 +87,9 @@ def agreement_weights(states: int, size: int, determinate: int) -> Array:
 
 
 def state_order(tables: Sequence[Array], determinate: Sequence[int], exchangeable: Sequence[Array]) -> Array:
-    """The order in which tests agree best with the states, moving a state only among those that it could be.
+    """The permutation of the states that agrees best with the tests: new state i is old state `order[i]`.
 
-    Each table is P(result | state).
+    Each table is one test's P(result | state). A state moves only within its set in `exchangeable`.
     """
     states = len(tables[0])
     agreement = np.zeros((states, states))
@@ -92,7 +102,10 @@ def state_order(tables: Sequence[Array], determinate: Sequence[int], exchangeabl
 
 
 def other_orders(states: int, unlabelled: Sequence[Array]) -> tuple[tuple[int, ...], ...]:
-    """Those that the states' own order must beat. Among many states, only the swaps of two."""
+    """The permutations, each within one `unlabelled` set, that the states' own order must beat.
+
+    They are compared by agreement with the tests. A set of more than `_FEW_STATES` gives only the swaps of two.
+    """
     orders = []
     for alike in unlabelled:
         for moved in [alike] if len(alike) <= _FEW_STATES else combinations(alike, 2):
@@ -104,7 +117,10 @@ def other_orders(states: int, unlabelled: Sequence[Array]) -> tuple[tuple[int, .
 
 
 def _best_assignment(gains: Array) -> Array:
-    """A column for each row. With few, trying every order is far quicker than importing the solver."""
+    """The column for each row that maximises the total gain, with no column used twice.
+
+    With few rows, trying every order is far quicker than importing the solver.
+    """
     rows = range(len(gains))
     if len(gains) <= _FEW_STATES:
         orders = np.array(list(permutations(rows)))

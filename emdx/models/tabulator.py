@@ -21,6 +21,7 @@ class Tabulated(NamedTuple):
     places: Array
 
     def jacobian(self, size: int) -> Array:
+        """The cells' derivatives by all `size` parameters of the model, as (batch, cells, size)."""
         whole = np.zeros((*self.cells.shape, size))
         whole[..., self.places] = self.slopes
         return whole
@@ -51,6 +52,7 @@ class Tabulator:
             self.blocks[form] = blocks, len(columns["status"])
 
     def __call__(self, theta: Array, jacobians: bool = True) -> list[Tabulated]:
+        """Each margin's table at the parameters (batch, parameters). Its slopes are None unless `jacobians` is true."""
         tables: dict[int, Tabulated] = {}
         for form, by_index in self.places.items():
             places = np.array(list(by_index.values()))
@@ -58,7 +60,7 @@ class Tabulator:
             blockwise = by_block(form.model, points, *self.blocks[form], jacobians)
             logs, *scores = (np.concatenate(parts, axis=-1) for parts in zip(*blockwise, strict=True))
             chances = np.exp(logs)
-            # What the floor under a probability of zero left behind.
+            # Parameters of 0 were floored to take logarithms, so restore the cells that should be 0.
             cells = np.split(_pooled(form.margin, np.where(chances < 1e-50, 0, chances)), len(places))
             slopes: Sequence[Any] = [None] * len(places)
             if jacobians:
@@ -68,6 +70,7 @@ class Tabulator:
 
 
 def _form(model: LatentModel, margin: Margin) -> tuple[_Form, Array]:
+    """The margin's form, in its tests' marginal model if there is one, and the indices of that model's parameters."""
     if (marginal := model.marginal(margin.tests)) is None:
         return _Form(replace(model, backend=NUMPY), margin, model.known), np.arange(model.space.size)
     renumbered = margin._replace(tests=tuple(range(len(margin.tests))))
@@ -75,7 +78,7 @@ def _form(model: LatentModel, margin: Margin) -> tuple[_Form, Array]:
 
 
 def _references(model: LatentModel, shared: Mapping[str, Any], tests: tuple[int, ...]) -> Mapping[str, Any]:
-    """What the blocks share, for these of the model's known tests."""
+    """The blocks' shared arrays, with "known" cut down to the levels of these known `tests`."""
     if not model.known:
         return shared
     of_level = np.repeat(model.known, [model.sizes[test] for test in model.known])
@@ -83,5 +86,6 @@ def _references(model: LatentModel, shared: Mapping[str, Any], tests: tuple[int,
 
 
 def _pooled(margin: Margin, array: Array) -> Array:
+    """Sum (batch, ..., states, query rows) over the margin's groups, and return it as (batch, cells, ...)."""
     summed = array.reshape(*array.shape[:-1], -1, prod(margin.shape[1:])).sum(axis=-2)
     return np.moveaxis(summed.reshape(*array.shape[:-2], -1), -1, 1)
