@@ -10,11 +10,16 @@ import numpy as np
 from emdx.core.arrays import Array
 
 _FLAT = 1e-6
+"""An eigenvalue of the information, scaled to a unit diagonal, counts as negative only below minus this."""
 _LEAST_CURVATURE = 1e-12
 
 
 def at_maximum(gradient: Array, information: Array, most_decrement: float) -> Array:
-    """For a batch: no direction curves upward, and the decrement, twice the gain of a Newton step, is in bounds."""
+    """For each point of a batch, whether it is a local maximum to within tolerance.
+
+    The information I must have no clearly negative eigenvalue. The squared Newton decrement g' I^-1 g, which is twice
+    the predicted gain of a Newton step from gradient g, must be under `most_decrement`.
+    """
     finite: Any = np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
     gradient = np.where(finite[:, None], gradient, 0)
     information = np.where(finite[:, None, None], information, 0)
@@ -27,8 +32,9 @@ def at_maximum(gradient: Array, information: Array, most_decrement: float) -> Ar
 
 
 def close_enough(subjects: float) -> float:
-    """On large data, a last Newton step this short is taken without another pass.
+    """The length under which a Newton step on large data is taken as the last, without another pass over the data.
 
-    The estimates are then exact to its square, and the information before it gives standard errors within 1e-9.
+    The estimates' error is then of the order of that length squared, and the information from before the step gives
+    standard errors within 1e-9.
     """
     return min(3e-9 * np.sqrt(subjects), 5e-6)

@@ -18,9 +18,11 @@ from emdx.engine.steps import newton_step
 
 @dataclass(frozen=True)
 class CustomModel(Model):
-    """`evaluate(theta, data)` is (rows, hidden values), and `update(expected, data)` the flat result of an M-step.
+    """A model made of a user's JAX functions, with `size` unconstrained parameters and `hidden` hidden values.
 
-    Compiled code is reused between models with the same `fingerprint`.
+    `evaluate(theta, data)` is the log joint probability, as (rows, hidden values). `update(expected, data)` is the flat
+    result of an M-step; if it is None, the M-step is one Newton step. Compiled code is reused between models with the
+    same `fingerprint`.
     """
 
     size: int
@@ -58,5 +60,6 @@ class CustomModel(Model):
         return -jax.jacfwd(jax.jacfwd(self._objective))(theta, *statistics)
 
     def _objective(self, theta: jax.Array, block: Block, expected: jax.Array) -> jax.Array:
+        """EM's Q function, sum(expected * log_joint), with 0 for the term of an impossible hidden value."""
         log_joint = self.log_joint(theta, block)
         return (expected * jnp.where(log_joint == -jnp.inf, 0, log_joint)).sum()

@@ -17,21 +17,29 @@ from emdx.engine.problem import Problem
 from emdx.engine.space import Space
 
 HISTORY = 512
+"""The number of steps, from the first, whose log-likelihood is recorded."""
 _MEMORY = 8
+"""The most past steps that Anderson's acceleration combines."""
 _LEAST_STRIDE = 2.0**-20
 _ROUNDING = 1e-14
+"""A relative fall in the log-likelihood as small as this is rounding error, and the step is accepted."""
 _RIDGE = 1e-10
 _MOST_SHRINKAGE = 20
+"""An extrapolation may divide a probability, as plain EM would have it, by at most this."""
 _WORK_PER_CALL = 2 * 10**8
+"""Roughly how many numbers the inner loop works through before it returns to `run_em`."""
 
 
 class Status(IntEnum):
+    """Whether EM is still running from a start, or why it stopped."""
+
     RUNNING = 0
     CONVERGED = 1
     NOT_FINITE = 2
     FELL = 3
 
     def explain(self, steps: int) -> str:
+        """A clause for a message, which says why a fit that ended with this status did not reach a maximum."""
         return {
             Status.RUNNING: f"it was stopped after {steps:,} steps. Raise Control(max_iterations=)",
             Status.CONVERGED: "EM came to rest, but not at a maximum",
@@ -41,8 +49,20 @@ class Status(IntEnum):
 
 
 class State(NamedTuple):
-    """`theta` is the best point so far and `image` its EM step. `trial` is tried next: an extrapolation if `stride`
-    is 2, and otherwise that share of the EM step."""
+    """The state of the EM loop, with a row for each start.
+
+    Attributes:
+        theta: The best point so far.
+        image: The result of one plain EM step from `theta`.
+        loglik: The log-likelihood at `theta`.
+        trial: The point to be tried next.
+        stride: 2 if `trial` is an extrapolation, and otherwise the fraction of the EM step that it takes.
+        image_changes: The last few changes in `image`, newest first, each scaled as its residual change is.
+        residual_changes: The last few changes in the residual, `image - theta`, each scaled to unit length.
+        steps: The number of evaluations of the EM map, rejected trials included.
+        status: The value of a `Status`.
+        history: `loglik` after each of the first `HISTORY` steps, NaN until taken; empty if there are replicates.
+    """
 
     theta: Any
     image: Any
@@ -65,7 +85,12 @@ def run_em(
     accelerate: bool,
     report: Callable[[float], None] = lambda share: None,
 ) -> State:
-    """Run every start. The loop returns now and then, so that Ctrl-C works and finished starts drop out."""
+    """Run EM from each of the `starts` (starts, parameters), and return the final state.
+
+    Start i is fitted to the problem's replicate `replicate[i]`. It has converged when an accepted EM step moves no
+    parameter by more than `tolerance` * max(1, |parameter|). The inner loop returns now and then, so that Ctrl-C works
+    and finished starts drop out.
+    """
     batch, size = starts.shape
     memory = np.zeros((batch, min(_MEMORY, problem.model.space.dimension) if accelerate else 0, size))
     history = np.full((batch, HISTORY if problem.replicates is None else 0), np.nan)
@@ -90,6 +115,7 @@ def run_em(
 
 
 def advance(model: Model, blocks: Blocks, state: State, until: Tensor, tolerance: Tensor) -> State:
+    """The state after more steps, until a start has stopped or its step count has reached `until`."""
     return repeat_while(
         lambda state: (state.status == Status.RUNNING.value) & (state.steps < until),
         lambda state: _step(model, blocks, state, tolerance),
@@ -98,6 +124,11 @@ def advance(model: Model, blocks: Blocks, state: State, until: Tensor, tolerance
 
 
 def _step(model: Model, blocks: Blocks, old: State, tolerance: Tensor) -> State:
+    """The state after one evaluation of the EM map, at the trial point.
+
+    The trial is accepted unless the log-likelihood falls or something is not finite. Otherwise the stride is halved, so
+    a rejected extrapolation gives way to the plain EM step, and that to half of it.
+    """
     xp, first = namespace(old.trial), old.steps == 0
     image, loglik = em_map(model, floored(model, old.trial), blocks)
     finite = xp.isfinite(loglik) & xp.isfinite(image).all(axis=-1)
@@ -120,14 +151,17 @@ def _step(model: Model, blocks: Blocks, old: State, tolerance: Tensor) -> State:
 
 
 def _chosen(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-    """By a condition on the batch axes."""
+    """`where(condition, yes, no)` for a condition on the leading (batch) axes."""
     if yes is no:
         return yes
     return namespace(yes).where(condition.reshape(condition.shape + (1,) * (yes.ndim - condition.ndim)), yes, no)
 
 
 def _extrapolated(model: Model, old: State, new: State, first: Tensor) -> State:
-    """The mixture of the last few steps whose residuals most nearly cancel."""
+    """`new` with Anderson's extrapolation as its trial point, and with the latest changes remembered.
+
+    trial = image - image_changes' g, where g minimises |residual - residual_changes' g|^2 + _RIDGE |g|^2.
+    """
     xp, residual = namespace(new.image), new.image - new.theta
     change = residual - (old.image - old.theta)
     # Stored at unit length, or the small late steps would be lost beside the early ones.
@@ -141,11 +175,15 @@ def _extrapolated(model: Model, old: State, new: State, first: Tensor) -> State:
 
 
 def _remembered(newest: Tensor, earlier: Tensor) -> Tensor:
+    """The `earlier` rows with the `newest` put first and the oldest dropped."""
     return namespace(newest).concatenate([newest[..., None, :], earlier[..., :-1, :]], axis=-2)
 
 
 def _within_space(space: Space, trial: Tensor, image: Tensor) -> Tensor:
-    """EM can never leave zero, so a probability approaches it only by steps."""
+    """`trial` with each probability raised to at least image / _MOST_SHRINKAGE, and each simplex renormalised.
+
+    EM can never leave zero, so a probability must approach it only by steps.
+    """
     if not space.bounded.any():
         return trial
     xp, simplex = namespace(trial), space.simplex % (len(space.members) + 1)

@@ -17,7 +17,7 @@ SECOND_ORDER_FLOOR = 1e-14
 
 
 class Louis(NamedTuple):
-    """The derivatives and the `complete` information, in free coordinates."""
+    """The log-likelihood's `value`, `gradient` and `hessian`, and the `complete` information, in free coordinates."""
 
     value: Any
     gradient: Any
@@ -25,13 +25,17 @@ class Louis(NamedTuple):
     complete: Any
 
     def by_parameters(self, free: Coordinates) -> "Louis":
-        """In a form that any other coordinates can reduce."""
+        """These derivatives laid out by parameter, so that any other coordinates can `reduce` them."""
         hessian, complete = (free.embed(free.embed(matrix).mT) for matrix in (self.hessian, self.complete))
         return Louis(self.value, free.embed(self.gradient), hessian, complete)
 
 
 def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Louis:
-    """The observed information is the complete information less the variance of the complete-data score."""
+    """The observed log-likelihood and its derivatives, in the coordinates that `kept` and `dropped` define.
+
+    By Louis's identity, the observed information (minus the Hessian) is the complete information less the variance of
+    the complete-data score given the data.
+    """
     theta = floored(model, theta, SECOND_ORDER_FLOOR)
     free = Coordinates(kept, dropped, model.space.size)
 
@@ -46,11 +50,15 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
 
 
 def in_coordinates(problem: Problem, theta: Array, replicate: Array, coordinates: Coordinates) -> Louis:
+    """`louis` over all the problem's data, for a batch of parameters, each with its replicate and its coordinates."""
     return problem.summed(louis, replicate, theta, coordinates.kept, coordinates.dropped)
 
 
 def for_newton(problem: Problem, theta: Array, replicate: Array) -> Louis:
-    """In the coordinates that Newton's method and the profile likelihood take."""
+    """`louis` in the coordinates that Newton's method and the profile likelihood take, `space.coordinates(theta)`.
+
+    The value is -inf where only the floor under the probabilities keeps the likelihood above zero.
+    """
     coordinates = problem.model.space.coordinates(theta)
     free_derivatives = in_coordinates(problem, theta, replicate, coordinates)
     # A slope of 1 / floor shows that the floor stands in for a likelihood of zero.
@@ -61,6 +69,7 @@ def for_newton(problem: Problem, theta: Array, replicate: Array) -> Louis:
 
 
 def derivatives(problem: Problem, theta: Array, replicate: Array) -> Derivatives:
+    """The value, gradient and Hessian of `for_newton`, without the complete information."""
     return Derivatives(*for_newton(problem, theta, replicate)[:3])
 
 

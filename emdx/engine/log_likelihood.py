@@ -28,7 +28,10 @@ class LogLikelihood:
 
 
 def in_double(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-    """Whatever the caller's precision. JAX remembers how it converted each array, so ours must never be made single."""
+    """`function` wrapped to compute in double precision, and to return the caller's precision.
+
+    JAX remembers how it converted each array, so emdx's own arrays must never be made single.
+    """
 
     def either(params: jax.Array) -> jax.Array:
         chosen = function if jnp.result_type(float) == jnp.float64 else _rounded(function)
@@ -38,7 +41,7 @@ def in_double(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array
 
 
 def _rounded(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-    """Single precision in and out, and double within; and likewise each derivative."""
+    """`function` with single precision in and out, and double within; and likewise each of its derivatives."""
 
     @jax.custom_jvp
     def rounded(params: jax.Array) -> jax.Array:
@@ -60,7 +63,11 @@ def on_jax(blocks: Blocks) -> Blocks:
 def about(
     model: Model, blocks: Blocks, theta: Array, free: Array, directions: Array, names: Sequence[str], offset: float = 0
 ) -> LogLikelihood:
-    """As a function of the `free` entries of `theta`, each of which moves all the parameters in its direction."""
+    """The log-likelihood plus `offset`, as a function of the entries of `theta` whose indices are `free`.
+
+    At `params` it is evaluated at theta + (params - theta[free]) @ directions, so each free entry moves all the
+    parameters along its row of `directions`.
+    """
 
     def function(params: jax.Array) -> jax.Array:
         moved = theta + (params - theta[free]) @ directions

@@ -11,6 +11,7 @@ _CLEARLY_NEGATIVE = 1e-6
 
 
 def _scaled(matrix: Array) -> tuple[Array, Array]:
+    """The roots of the absolute diagonal, as a column, and the matrix scaled by them; all 0 if that is not finite."""
     unit = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None] + 1e-150
     scaled = matrix / unit
     scaled /= unit.mT
@@ -19,6 +20,7 @@ def _scaled(matrix: Array) -> tuple[Array, Array]:
 
 
 def square_root(covariance: Array) -> Array:
+    """R such that R R' is the covariance, with any negative eigenvalue taken as 0."""
     unit, scaled = _scaled(covariance)
     values, vectors = np.linalg.eigh(scaled)
     # A variance of 0 comes out as rounding error, which scaling would blow up and mix into the rest.
@@ -39,6 +41,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the upper Cholesky factor of a matrix with a unit diagonal; NaN unless it is positive definite."""
     from scipy.linalg import lapack
 
     if np.count_nonzero(matrix) == len(matrix) and np.diagonal(matrix).min() > 0:

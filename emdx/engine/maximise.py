@@ -21,15 +21,19 @@ from emdx.engine.problem import Problem
 
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
+"""A Newton step is cheap if it takes fewer operations than about this."""
 LEADERS = 16
+"""By default, the most starts that Newton's method finishes."""
 _WITHIN_REACH = 5
+"""A leading start of a sparse problem must have a log-likelihood within this + dimension / 100 of the best."""
 _SPARSE_LEADERS = 3
 
 
 class Maxima(NamedTuple):
-    """A row for each start. One that failed has a `loglik` of minus infinity.
+    """Where the search from each start ended, with a row for each. A start that failed has a `loglik` of -inf.
 
-    `last_pass` holds the derivatives at the maximum where they would be costly to compute again, and else None.
+    `status` and `history` are those of the EM stage, and `steps` counts both stages. `last_pass` holds the derivatives
+    at the maximum where they would be costly to compute again, and else None.
     """
 
     theta: Array
@@ -50,7 +54,13 @@ def maximise(
     report: Callable[[float], None] = lambda share: None,
     leaders: int = LEADERS,
 ) -> Maxima:
-    """Accelerated EM hands over after `handover` steps, for on a flat likelihood Newton's method is far quicker."""
+    """Climb the log-likelihood from each of the `starts` (starts, parameters), and return where each ended.
+
+    Start i is fitted to the problem's replicate `replicate[i]`. Accelerated EM hands over after `handover` steps, for
+    on a flat likelihood Newton's method is far quicker. Newton's method finishes only the starts that are
+    `_worth_finishing`, and a sparse problem is finished by L-BFGS-B instead. `report` is given EM's progress, from 0 to
+    1.
+    """
     limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
     # On large data EM needs only a sample to come close, and Newton's method then takes about three full passes.
     sampled = problem.large and control.accelerate
@@ -103,16 +113,18 @@ def _loglik(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
 
 
 def logliks(problem: Problem, theta: Array) -> Array:
+    """The log-likelihood at each of a batch of parameters; of the first replicate, if the problem has replicates."""
     return problem.summed(_loglik, np.zeros(len(theta), dtype=int), theta)
 
 
 def newton_is_cheap(problem: Problem) -> bool:
+    """Whether a Newton step, which is a pass for the Hessian and then a linear solve, takes few operations."""
     size = problem.model.space.size
     return problem.block_cost * len(problem.blocks.weights) * size + size**3 < _CHEAP
 
 
 def _could_be_best(problem: Problem, loglik: Array) -> Array:
-    """The few leading starts of a sparse problem, or every replicate."""
+    """The indices of the starts that a sparse problem finishes: the few leading ones, or those of every replicate."""
     rows = np.flatnonzero(np.isfinite(loglik))
     if problem.replicates is not None:
         return rows
@@ -121,7 +133,12 @@ def _could_be_best(problem: Problem, loglik: Array) -> Array:
 
 
 def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool, leaders: int) -> Array:
-    """The leading starts if that is cheap. Otherwise the best, and any that were still climbing close behind it."""
+    """A mask of the starts that Newton's method should finish, among those with a finite log-likelihood.
+
+    With replicates, that is all of them. If Newton's method is cheap, or EM saw only a sample, it is the best
+    `leaders`. Otherwise it is the best, and any of the next three that had not converged and is within 2 of its
+    log-likelihood.
+    """
     if problem.replicates is not None:
         return np.isfinite(loglik)
     rank = np.argsort(np.argsort(-loglik))

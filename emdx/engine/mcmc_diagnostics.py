@@ -1,4 +1,4 @@
-"""How well chains (chains, draws, unknowns) have mixed, after Vehtari et al. (2021)."""
+"""MCMC diagnostics of draws (chains, draws, parameters), after Vehtari et al. (2021)."""
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -11,12 +11,16 @@ _OUTER = 0.05
 
 
 def _normal_scores(draws: Array) -> Array:
+    """The rank-normalised draws, Phi^-1((rank - 3/8) / (S + 1/4)), ranked among the S draws of all the chains."""
     ranks = rankdata(np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T), axis=1).T
     return ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
 
 
 def r_hat_and_size(draws: Array) -> tuple[Array, Array]:
-    """R-hat is split and rank-normalised: the worse of the draws' and their distances from the median."""
+    """Each parameter's R-hat and bulk effective sample size, both from split, rank-normalised chains.
+
+    R-hat is the larger of that of the draws and that of their distances from the median.
+    """
     half = draws.shape[1] // 2
     scores, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     size = effective_sample_size(np.concatenate([scores[:, :half], scores[:, -half:]]))
@@ -24,7 +28,11 @@ def r_hat_and_size(draws: Array) -> tuple[Array, Array]:
 
 
 def modes(draws: Array) -> Array:
-    """Each chain's mode, named by its first chain. Chains are apart if some unknown's central ranges do not meet."""
+    """For each chain, a label of the posterior mode that it is in: the index of the first chain in that mode.
+
+    Two chains are linked if their central 90% intervals overlap for every parameter. A mode is a connected set of
+    chains.
+    """
     lower, upper = np.quantile(draws, [_OUTER, 1 - _OUTER], axis=1)
     below = (upper[:, None] < lower).any(axis=-1)
     together = np.linalg.matrix_power(~(below | below.T), len(draws))

@@ -22,13 +22,19 @@ from emdx.engine.space import Coordinates, Space
 
 
 class Model(ABC):
-    """Hashable, because compiled code is cached by model. Parameters are the last axis, after any batch axes."""
+    """A model with a discrete hidden variable: its complete-data likelihood, its M-step, and their derivatives.
+
+    A model must be hashable, because compiled code is cached by model. Parameters are the last axis of `theta`, after
+    any batch axes. `expected` is the E-step's expected counts, weight times responsibility, as (..., hidden values,
+    rows).
+    """
 
     backend: str
 
     @property
     @abstractmethod
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The parameter space, which says which parameters are probabilities that sum to one."""
 
     @property
     @abstractmethod
@@ -44,26 +50,30 @@ class Model(ABC):
         """What the M-step needs from a block, given its expected counts. Blocks' statistics are added up."""
 
     @abstractmethod
-    def m_step(self, theta: Tensor, statistics: Any) -> Tensor: ...
+    def m_step(self, theta: Tensor, statistics: Any) -> Tensor:
+        """The next parameters of EM, from the `statistics` of the E-step at `theta`."""
 
     @abstractmethod
     def complete_information(self, theta: Tensor, statistics: Any) -> Tensor:
-        """Minus the Hessian of what the M-step maximises."""
+        """The complete-data information by the parameters: minus the Hessian of what the M-step maximises."""
 
     def degenerate(self, theta: Array) -> Array:
-        """Which of a batch are on their way to where the likelihood has no bound."""
+        """For each parameter vector of a batch, whether it is heading for a point where the likelihood is unbounded."""
         return np.zeros(len(theta), dtype=bool)
 
     def free_information(self, theta: Tensor, statistics: Any, free: Coordinates) -> Tensor:
-        """The same, by free coordinates."""
+        """`complete_information` with respect to the `free` coordinates: (..., coordinates, coordinates)."""
         return free.reduce_twice(self.complete_information(theta, statistics))
 
     def scores(self, theta: Tensor, block: Block, free: Coordinates) -> Tensor:
-        """The log joint's derivatives: (..., free coordinates, hidden values, rows)."""
+        """The complete-data scores, which are `log_joint`'s derivatives: (..., coordinates, hidden values, rows)."""
         return jacobian_vector_products(lambda at: self.log_joint(at, block), theta, free.basis())
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
-        """Minus the Hessian of sum(expected * log_joint). It differs from the above if the M-step imputes more."""
+        """Minus the Hessian of sum(expected * log_joint) over one block, by the `free` coordinates.
+
+        It differs from `free_information` if the M-step imputes more than the hidden value.
+        """
         return self.free_information(theta, self.statistics(theta, block, expected), free)
 
     def score_moments(
@@ -84,16 +94,20 @@ class Model(ABC):
 
 
 def mean_score(scores: Tensor, responsibilities: Tensor) -> Tensor:
-    """Fisher's identity: the observed-data score is the expectation of the complete-data one."""
+    """Each row's observed-data score, as (..., coordinates, rows).
+
+    By Fisher's identity, it is the expectation of the complete-data score given the row.
+    """
     return namespace(scores).einsum("...chr,...hr->...cr", scores, responsibilities)
 
 
 def total_score(scores: Tensor, expected: Tensor) -> Tensor:
+    """The observed-data score (..., coordinates): the sum of expected * scores over hidden values and rows."""
     return weighted_sum(flattened(scores, 2), flattened(expected, 2))
 
 
 def floored(model: Model, theta: Tensor, floor: float = 1e-100) -> Tensor:
-    """Probabilities just inside their space, where logarithms and derivatives exist."""
+    """`theta` with every probability raised to at least `floor`, so that logarithms and derivatives exist."""
     return at_least(theta, np.where(model.space.bounded, floor, -np.inf))
 
 
@@ -107,12 +121,15 @@ def posterior(log_joint: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_likelihood(model: Model, theta: Tensor, blocks: Blocks) -> Tensor:
+    """The observed-data log-likelihood: the sum over rows of weight * log(sum over hidden values of the joint)."""
     return total_with_outside(
         lambda block, weights: (weights * posterior(model.log_joint(theta, block))[0]).sum(axis=-1), blocks
     )
 
 
 def e_step(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
+    """The log-likelihood at `theta`, and the model's statistics for the M-step, both summed over the blocks."""
+
     def one(block: Block, weights: Tensor) -> tuple[Tensor, Any]:
         loglik, responsibilities = posterior(model.log_joint(theta, block))
         expected = weights[..., None, :] * responsibilities
@@ -122,6 +139,6 @@ def e_step(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
 
 
 def em_map(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:
-    """One plain EM step: the next parameters, and the log-likelihood of these."""
+    """One plain EM step: the next parameters, and the log-likelihood at `theta`, before the step."""
     loglik, statistics = e_step(model, theta, blocks)
     return model.m_step(theta, statistics), loglik

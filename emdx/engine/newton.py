@@ -13,10 +13,11 @@ from emdx.engine.compute.namespace import diagonal_matrix
 from emdx.engine.space import Space
 
 _HUNDREDTH_OF_AN_ERROR = 0.01**2 / 2
+"""The log-likelihood gained by a step of 0.01 standard errors to the maximum: z^2 / 2 at z = 0.01."""
 
 
 class Derivatives(NamedTuple):
-    """By the free coordinates that `space.coordinates(theta)` gives."""
+    """An objective's value, gradient and Hessian for a batch, by the coordinates of `space.coordinates(theta)`."""
 
     value: Array
     gradient: Array
@@ -28,6 +29,8 @@ Objective = Callable[[Array, Array], Derivatives]
 
 
 class Ascent(NamedTuple):
+    """Where `ascend` ended, with a row for each start."""
+
     theta: Array
     value: Array
     converged: Array
@@ -47,9 +50,14 @@ def ascend(
     gain: float = 1e-12,
     close_enough: float = 0.0,
 ) -> Ascent:
-    """Climb until an undamped step promises less than `gain`, which means that the gradient has vanished.
+    """Maximise `objective` from each row of `start` by damped Newton steps, at most `budget` of them.
 
-    Where passes are dear, a step that is `close_enough`, and a small part of a standard error, is the last.
+    A row has converged when an undamped step predicts a rise of less than `gain`, which means that the gradient has
+    vanished. Where passes over the data are costly, a step that is shorter than `close_enough`, and under a hundredth
+    of a standard error, is the last.
+
+    The damping is Levenberg-Marquardt's. A step is accepted if it achieves 5% of its predicted rise, and the damping
+    then falls; otherwise the damping grows.
     """
     theta = start.copy()
     value, gradient, hessian = (np.array(part) for part in objective(theta, np.arange(len(theta))))
@@ -88,9 +96,15 @@ def _finite(derivatives: Derivatives) -> Array:
 
 
 def _propose(theta: Array, slope: Array, hessian: Array, damping: Array, space: Space) -> tuple[Array, Array]:
+    """The point after one damped Newton step within the space, and the rise that the quadratic model predicts.
+
+    For a step s, that rise is g' s - s' A s / 2, where g is the `slope` and A is minus the Hessian, made positive
+    definite.
+    """
     coordinates = space.coordinates(theta)
     room = coordinates.room(theta)
     diagonal = np.abs(np.diagonal(hessian, axis1=1, axis2=2))
+    # A probability is sent to 0 if its own Newton step, slope / diagonal, would go a thousand times as far.
     held = np.isfinite(room) & (np.where(np.isfinite(room), room, 0) * diagonal <= -1e-3 * slope)
     # Scaled to a unit diagonal, so that neither the damping nor the accuracy depends on units.
     unit = np.sqrt(diagonal + np.abs(slope) + 1e-9)
@@ -107,7 +121,7 @@ def _propose(theta: Array, slope: Array, hessian: Array, damping: Array, space: 
 
 
 def masked(matrix: Array, held: Array) -> Array:
-    """The identity in the rows and columns that are held."""
+    """A batch of matrices with the rows and columns that are `held` replaced by those of the identity."""
     if not held.any():
         return matrix
     matrix = np.where(held[:, :, None] | held[:, None, :], 0, matrix)
@@ -117,7 +131,7 @@ def masked(matrix: Array, held: Array) -> Array:
 
 
 def positive_definite(matrix: Array) -> Array:
-    """Flip any negative curvature, so that a Newton step climbs away from a saddle."""
+    """A batch of matrices with their eigenvalues in absolute value, so that a Newton step climbs away from a saddle."""
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -135,7 +149,11 @@ def _solved(matrix: Array, vector: Array) -> Array:
 
 
 def _bounded_step(slope: Array, curvature: Array, room: Array, held: Array) -> Array:
-    """Climb the quadratic model, holding each coordinate from the moment that it reaches its bound."""
+    """A step s >= -room that climbs the quadratic model slope @ s - s @ curvature @ s / 2, by an active-set method.
+
+    The coordinates that are `held` go straight to their bound, and each other is held from the moment that it reaches
+    its own.
+    """
     held = held.copy()
     step = np.where(held, -room, 0.0)
     rows = np.arange(len(step))

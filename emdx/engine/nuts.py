@@ -18,13 +18,15 @@ from emdx.engine.compute.threads import in_threads
 CHAINS = 4
 WARM_UP = 1000
 BURST = 500
+"""The draws that each chain makes in one compiled call."""
 _MOST_DENSE = 60
+"""With more parameters than this, the mass matrix is diagonal."""
 Density = Callable[[Any, jax.Array, Any], jax.Array]
 """`density(model, point, data)` is a log density over unconstrained points."""
 
 
 class Burst(NamedTuple):
-    """`points` is (chains, draws, parameters), and the others (chains, draws)."""
+    """Consecutive draws of every chain: `points` is (chains, draws, parameters), and the others (chains, draws)."""
 
     points: Array
     diverging: Array
@@ -33,7 +35,10 @@ class Burst(NamedTuple):
 
 @cache
 def _generator() -> str:
-    """On a CPU the default is a loop, which costs a small model more than its likelihood. Older JAX has no other."""
+    """The name of the random number generator for JAX's keys: Philox if JAX has it, and otherwise the default.
+
+    On a CPU the default, Threefry, is a loop, which costs a small model more than its likelihood.
+    """
     try:
         jax.eval_shape(lambda: jax.random.key(0, impl="philox4x32"))
     except ValueError:
@@ -42,6 +47,7 @@ def _generator() -> str:
 
 
 def _kernel(density: Density, model: Hashable, data: Any, acceptance: Any, point: jax.Array) -> tuple[Any, Any]:
+    """The initial state of NUTS at `point`, and the function that takes a state to the next."""
     start, step = hmc(lambda at: -density(model, at, data), algo="NUTS")
     options = {"dense_mass": len(point) <= _MOST_DENSE, "find_heuristic_step_size": False, "step_size": 0.2}
     key = jax.random.key(0, impl=_generator())
@@ -49,24 +55,30 @@ def _kernel(density: Density, model: Hashable, data: Any, acceptance: Any, point
 
 
 def _leaves(state: Any) -> list[Any]:
-    """Without the keys, which NumPy cannot hold."""
+    """The arrays of a sampler's state, without the random keys, which NumPy cannot hold."""
     bare = state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(bare)]
 
 
 def _state(template: Any, leaves: list[Any], seed: jax.Array) -> Any:
+    """A sampler's state rebuilt from its `_leaves`, in the structure of `template`, with a new key from `seed`."""
     bare = template._replace(rng_key=None, adapt_state=template.adapt_state._replace(rng_key=None))
     state, key = jax.tree.unflatten(jax.tree.structure(bare), leaves), jax.random.key(seed, impl=_generator())
     return state._replace(rng_key=key, adapt_state=state.adapt_state._replace(rng_key=template.adapt_state.rng_key))
 
 
 def _first(call: tuple[Density, Hashable], point: jax.Array, data: Any, acceptance: Any) -> list[Any]:
+    """The `_leaves` of a chain's initial state at `point`."""
     return _leaves(_kernel(*call, data, acceptance, point)[0])
 
 
 def _burst(
     call: tuple[Density, Hashable], point: jax.Array, leaves: list[Any], seed: jax.Array, data: Any, acceptance: Any
 ) -> tuple[list[Any], Any]:
+    """Run one chain for `BURST` draws. Return its new `_leaves`, and the fields of a `Burst` for this chain.
+
+    The chain goes on from `leaves`; `point` serves only to build the kernel and a template of its state.
+    """
     template, step = _kernel(*call, data, acceptance, point)
 
     def one(state: Any, _: None) -> tuple[Any, Any]:
@@ -86,9 +98,10 @@ def bursts(
     rng: np.random.Generator,
     devices: tuple[str, ...],
 ) -> Iterator[Burst]:
-    """The next few hundred draws, for ever; the warm-up's come first. So Ctrl-C works, and any length compiles alike.
+    """Yield the next `BURST` draws of every chain, without end. The first `WARM_UP` draws are the warm-up.
 
-    Chains run in threads, each on one of the `devices`. A higher `acceptance` takes shorter steps.
+    Drawing in bursts lets Ctrl-C work, and lets runs of any length share compiled code. There is a chain for each of
+    the `starts`, in a thread and on one of the `devices`. A higher target `acceptance` probability takes shorter steps.
     """
     call, fixed = (density, model), (data, np.array(acceptance))
     states = [mapped(_first, call, (start[None],), fixed, Plan(JAX, 1, True)) for start in starts]

@@ -21,11 +21,13 @@ _SAMPLE_WIDTH = 4096
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights. So do
-    `outside_replicates` for the rows outside.
+    """A model with its data, on which functions of a batch of parameters are run.
 
-    The work goes to this process's `devices`. A cohort's blocks may have been sent there already, so it also gives
-    them in the `host`'s memory. A `sparse` problem has too many parameters for a Hessian.
+    `replicates`, if given, is (batch, blocks, width) and takes the place of the blocks' own weights. So do
+    `outside_replicates` for the rows of `blocks.outside`.
+
+    The work goes to this process's `devices`. A cohort's blocks may have been sent there already, so it also gives them
+    in the `host`'s memory. A `sparse` problem has too many parameters for a Hessian.
     """
 
     model: Model
@@ -38,14 +40,16 @@ class Problem:
     sparse: bool = False
 
     def with_outside(self, outside: Blocks | None, replicates: Array | None = None) -> "Problem":
+        """A copy with these outside rows, which are in the likelihood but are not the study's subjects."""
         return replace(self, blocks=replace(self.blocks, outside=outside), outside_replicates=replicates)
 
     @property
     def block_cost(self) -> int:
+        """Roughly how many numbers one block takes in one EM step."""
         return self.model.row_cost * self.blocks.weights.shape[-1]
 
     def plan(self, rows: int, times: int = 1) -> Plan:
-        """For a pass that differentiates by every parameter, so many times."""
+        """How to cut a batch of `rows` into calls, for a pass that takes `times` derivatives by every parameter."""
         return plan(
             self.model.backend, rows, times * self.block_cost * max(1, self.model.space.size), len(self.blocks.weights)
         )
@@ -53,7 +57,10 @@ class Problem:
     def run(
         self, function: Callable[..., Any], replicate: Array, *varying: Any, static: Any = (), how: Plan | None = None
     ) -> Any:
-        """`function(model, blocks, *row, *static)` for each row and the replicate that it belongs to."""
+        """`function(model, blocks, *row, *static)` for each row of the `varying` arguments, stacked on a first axis.
+
+        For row i, the blocks have the weights of replicate `replicate[i]`, if the problem has replicates.
+        """
         weights = tuple(None if of is None else of[replicate] for of in (self.replicates, self.outside_replicates))
         how = (how or self.plan(len(replicate))).on(self.devices)
         return mapped(_on_weights, (function, self.model, static), (replicate, weights, varying), (self.blocks,), how)
@@ -68,7 +75,10 @@ class Problem:
         return min(self.blocks.weights.shape[1], _SAMPLE_WIDTH)
 
     def sample(self) -> "Problem":
-        """Rows from throughout the data, and the same in every process of a job."""
+        """The problem on a subsample of rows from throughout the data, which is the same in every process of a job.
+
+        The rows keep their weights, so its log-likelihood is not on the scale of the whole data's.
+        """
         host, width = self.host or self.blocks, self._sample_width
         weights = host.weights.ravel()
         filled = len(weights) - int(np.argmax(weights[::-1] > 0))
@@ -84,7 +94,7 @@ class Problem:
         return sample.with_outside(self.blocks.outside)
 
     def summed(self, function: Callable[..., Any], replicate: Array, *varying: Any, **options: Any) -> Any:
-        """`run`, for a function that is a sum over the rows. Threads share large data."""
+        """What `run` returns, for a function that is a sum over the data's rows. Threads share large data."""
         count = len(self.blocks.weights)
         if not is_numpy(self.blocks.weights) or self.replicates is not None or count <= RUN or count % RUN:
             return self.run(function, replicate, *varying, **options)
@@ -105,6 +115,7 @@ def _on_weights(
     row: Any,
     blocks: Blocks,
 ) -> Any:
+    """Call the function of `Problem.run`, with the `replicated` weights, if any, in place of the blocks' own."""
     function, model, static = call
     weights, outside = replicated
     if outside is not None and blocks.outside is not None:

@@ -1,4 +1,7 @@
-"""Land on a maximum when the chances are too many for a Hessian. The model's statistics must be expected counts."""
+"""Maximise by L-BFGS-B when there are too many probabilities for a Hessian.
+
+The model's statistics must be expected counts, one for each parameter.
+"""
 
 from typing import Any
 
@@ -11,9 +14,12 @@ from emdx.engine.problem import Problem
 
 FLOOR = 1e-12
 _ROUND = 60
+"""The most iterations of L-BFGS-B before the coordinates and their scales are chosen again."""
 
 
 def _sums(model: Model, blocks: Blocks, theta: Array, squares: bool) -> tuple[Array, ...]:
+    """The log-likelihood and each parameter's expected count; with `squares`, those of squared responsibilities too."""
+
     def one(block: Block, weights: Array) -> tuple[Array, ...]:
         loglik, shares = posterior(model.log_joint(theta, block))
         powers = [weights * shares, *([weights * shares**2] if squares else [])]
@@ -23,14 +29,22 @@ def _sums(model: Model, blocks: Blocks, theta: Array, squares: bool) -> tuple[Ar
 
 
 def slopes(problem: Problem, theta: Array, replicate: int = 0, squares: bool = False) -> tuple[Any, ...]:
-    """The log-likelihood, and its derivative by each parameter; and perhaps the sum of the rows' own, squared."""
+    """The log-likelihood and its gradient by the parameters, which is expected count / probability.
+
+    With `squares` there is a third result: the same counts with the responsibilities squared, over probability squared.
+    It is the sum of the rows' squared scores, and stands in for the diagonal of the information.
+    """
     inside = floored(problem.model, theta, FLOOR)
     loglik, *sums = problem.run(_sums, np.array([replicate]), inside[None], static=(squares,))
     return float(loglik[0]), *(total[0] / inside**power for power, total in enumerate(sums, 1))
 
 
 def ascend(problem: Problem, theta: Array, replicate: int, budget: int) -> tuple[Array, float, bool, int]:
-    """The point, its height, whether it converged, and the steps. Each round of L-BFGS-B has new coordinates."""
+    """Climb from `theta`. Return the point reached, its log-likelihood, whether it converged, and the steps taken.
+
+    Each round of L-BFGS-B has new coordinates, scaled by the root of their approximate information. Convergence is
+    judged by the gain, to first order, of a scaled gradient step that is kept within [0, 1].
+    """
     steps, last = 0, -np.inf
     while True:
         free = problem.model.space.coordinates(theta[None])
@@ -50,6 +64,10 @@ def ascend(problem: Problem, theta: Array, replicate: int, budget: int) -> tuple
 
 
 def _round(problem: Problem, theta: Array, replicate: int, unit: Array, loglik: float, most: int) -> tuple[Array, int]:
+    """The point after up to `most` iterations of L-BFGS-B, or `theta` if that is better; and the iterations taken.
+
+    The optimiser sees each free coordinate times its `unit`, and minimises the fall from `loglik`.
+    """
     from scipy.optimize import Bounds, minimize
 
     space = problem.model.space
@@ -65,7 +83,7 @@ def _round(problem: Problem, theta: Array, replicate: int, unit: Array, loglik: 
         value, slope = slopes(problem, point(scaled), replicate)
         return loglik - value, np.clip((slope[dropped] - slope[kept]) / unit, -1e3, 1e3)
 
-    # The largest chance of each set pays for the others, and keeps some of its own.
+    # The largest probability of each simplex falls as the others rise, and these bounds leave it a tenth of its value.
     highest = theta[kept] + 0.9 * theta[dropped] / np.bincount(dropped)[dropped]
     options = {"maxiter": most, "ftol": 0, "gtol": 1e-7}
     optimum = minimize(

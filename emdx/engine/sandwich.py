@@ -18,6 +18,7 @@ Terms = Callable[..., Tensor]
 
 
 def products(values: Tensor, weights: Tensor) -> Tensor:
+    """The sum over rows of weight * u u', where u is a row's column of `values` (..., functions, rows)."""
     # A matrix times itself takes half the work.
     scaled = namespace(weights).sqrt(weights)[..., None, :] * values
     return scaled @ scaled.mT
@@ -28,7 +29,10 @@ def _products(model: Model, blocks: Blocks, arguments: tuple[Any, ...], terms: T
 
 
 def by_subject(problem: Problem, terms: Terms, *arguments: Any) -> Array:
-    """For a batch of arguments: (batch, functions, functions)."""
+    """The meat for independent subjects, sum(weight * u u'), where u is a row's estimating functions.
+
+    The `arguments` of `terms` are a batch, and the result is (batch, functions, functions).
+    """
     return problem.summed(_products, np.arange(len(arguments[0])), arguments, static=(terms,))
 
 
@@ -37,9 +41,10 @@ def _call(call: tuple[Terms, Model], arguments: tuple[Any, ...], block: Block) -
 
 
 def by_cluster(problem: Problem, rows: Array, weights: Array, clusters: Array, terms: Terms, *arguments: Any) -> Array:
-    """Entry i says that `weights[i]` subjects like row `rows[i]` are in cluster `clusters[i]`.
+    """The cluster-robust meat (1, functions, functions): the sum of U U' over the clusters' totals U of `terms`.
 
-    The entries are taken in order of cluster, a block at a time, so only one cluster's sum is ever carried.
+    Entry i says that `weights[i]` subjects like row `rows[i]` are in cluster `clusters[i]`. The entries are taken in
+    order of cluster, a block at a time, so only one cluster's sum is ever carried.
     """
     model, blocks = problem.model, problem.host or problem.blocks
     width, order = blocks.weights.shape[1], np.argsort(clusters, kind="stable")

@@ -19,6 +19,7 @@ from emdx.engine.space import Coordinates
 
 VARIANCES = ("auto", "sem", "sem_iterative", "information", "sandwich")
 _SINGULAR = 1e-9
+"""The information counts as singular if the fraction that is observed, in some direction, is under this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,12 @@ class Sem:
 
 
 class Precision(NamedTuple):
-    """For a batch, in free coordinates. `covariance_factor` times its transpose is the covariance: NaN if `singular`,
-    and 0 for the coordinates that were `held`. So is `bread`, the inverse information, which a sandwich keeps."""
+    """The covariance of a batch of estimates in free coordinates, with the diagnostics that `Sem` describes.
+
+    `covariance_factor` times its transpose is the covariance. `bread` is the inverse observed information, even where
+    the covariance is a sandwich; `_of_many` leaves it None. Both are NaN if the information is `singular`, and
+    otherwise 0 for the coordinates that were `held` fixed on a boundary.
+    """
 
     covariance_factor: Array
     bread: Array | None
@@ -64,6 +69,7 @@ class Precision(NamedTuple):
     asymmetry: Array
 
     def report(self, names: Sequence[str], hidden: Array | bool = False) -> Sem:
+        """The `Sem` of the batch's first estimate, without the coordinates that are held or `hidden`."""
         shown = np.flatnonzero(~self.held[0] & ~np.asarray(hidden)).tolist()
         rate, complete = (
             matrix[0].take(shown, axis=0).take(shown, axis=1) for matrix in (self.rate, self.complete_covariance)
@@ -83,10 +89,19 @@ def precision(
     last_pass: information.Louis | None = None,
     separating: Array | None = None,
 ) -> Precision:
-    """V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1 at a maximum, holding fixed each probability that is 0.
+    """The covariance of each of a batch of maxima `theta`, holding fixed each probability that is 0.
 
-    The sandwich's `meat`, and the derivatives of a `last_pass`, are computed unless they are given. Parameters
-    are also held in the `separating` directions (parameters, directions), along which they are heading for infinity.
+    It is Meng and Rubin's V = Ioc^-1 + Ioc^-1 DM (I - DM)^-1, where Ioc is the complete-data information and DM the
+    Jacobian of the EM map. The `method` decides where DM comes from:
+
+    - "sem": the exact derivative of the EM map.
+    - "sem_iterative": difference quotients of EM steps, until they settle to sqrt(`tolerance`).
+    - "information": DM = I - Io Ioc^-1, with the observed information Io from Louis's identity.
+    - "sandwich": as for "information", but the covariance is V meat V.
+
+    The sandwich's `meat`, and the derivatives of a `last_pass`, are computed unless they are given. Parameters are also
+    held in the `separating` directions (parameters, directions), along which they are heading for infinity. That is
+    done by adding information in those directions, so any method but "sandwich" then becomes "information".
     """
     rows = np.arange(len(theta))
     held = coordinates.room(theta) == 0
@@ -116,6 +131,7 @@ def precision(
         hessian = _observed_hessian(problem, theta, coordinates, last_pass)
         rate = identity - masked(stiffness - hessian, held) @ complete_covariance
     rate = masked(rate, held) - held[:, None] * identity
+    # The least eigenvalue of Ioc^-1 Io, which is 1 minus the largest fraction of missing information.
     least_observed = _least_eigenvalue(whitening.mT @ (identity - rate) @ complete @ whitening)
     singular = least_observed < _SINGULAR
     observed_share = np.where(singular[:, None, None], identity, identity - rate)
@@ -140,7 +156,10 @@ def precision(
 
 
 def _of_many(complete: Array, observed: Array, held: Array) -> Precision:
-    """The same with one factorisation, since the complete information is sparse and one eigenvalue is enough."""
+    """`precision` for one estimate with many parameters, from its `complete` and `observed` information.
+
+    It takes one factorisation, since the complete information is sparse and only one eigenvalue is needed.
+    """
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -182,17 +201,19 @@ def _observed_hessian(
 
 
 def _least_eigenvalue(matrices: Array) -> Array:
-    """Of their symmetric parts, and 0 for any that is not finite."""
+    """The least eigenvalue of each matrix's symmetric part, or 0 for a matrix that is not finite."""
     finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
     return np.linalg.eigvalsh(np.where(finite, matrices + matrices.mT, 0) / 2)[:, 0]
 
 
 def _asymmetry(covariance: Array) -> Array:
+    """The largest |V[i, j] - V[j, i]| / sqrt(|V[i, i] V[j, j]|) of each covariance matrix V."""
     deviations = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
     return np.abs((covariance - covariance.mT) / deviations[:, :, None] / deviations[:, None]).max(axis=(1, 2))
 
 
 def complete_information(problem: Problem, theta: Array, coordinates: Coordinates) -> Array:
+    """The complete-data information Ioc at each of a batch of parameters: (batch, coordinates, coordinates)."""
     return problem.summed(_complete_information, np.arange(len(theta)), theta, coordinates.kept, coordinates.dropped)
 
 
@@ -218,7 +239,12 @@ def _plain_step(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
 def _forced_steps(
     problem: Problem, theta: Array, coordinates: Coordinates, moving: Array, unit: Array, tolerance: float
 ) -> Array:
-    """Meng and Rubin's DM: put one parameter of an EM sequence into the estimate, and see where one step takes it."""
+    """DM by Meng and Rubin's numerical differentiation of the EM map M, with NaN for any element that never settles.
+
+    DM[i, j] = (M(theta + gap[i] e_i)[j] - M(theta)[j]) / gap[i], where e_i is the direction of coordinate i and theta +
+    gap follows an EM sequence toward `theta`. An element has settled once it changes by under sqrt(`tolerance`), in
+    units of the complete-data standard errors `unit`. Only the `moving` coordinates are displaced.
+    """
     size, kept = len(moving), coordinates.kept[0]
     directions = coordinates.expand(np.eye(size)[None])[0]
     rate, settled = np.full((size, size), np.nan), ~np.outer(moving, moving)

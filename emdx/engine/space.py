@@ -9,11 +9,15 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.namespace import Tensor, diagonal_matrix, namespace, sum_by
 
 FREE = -1
+"""In place of a simplex's number, this marks an unconstrained parameter."""
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`simplex[i]` numbers the simplex that parameter i belongs to, from 0 with no gaps, or is FREE."""
+    """A parameter space, made of probability simplexes and unconstrained parameters.
+
+    `simplex[i]` numbers the simplex that parameter i belongs to, from 0 with no gaps, or is FREE.
+    """
 
     simplex: Array
 
@@ -23,10 +27,12 @@ class Space:
 
     @cached_property
     def bounded(self) -> Array:
+        """A mask of the parameters that are probabilities."""
         return self.simplex != FREE
 
     @cached_property
     def dimension(self) -> int:
+        """The number of free coordinates: the parameters, less one for each simplex."""
         return self.size - len(self.members)
 
     @cached_property
@@ -41,6 +47,7 @@ class Space:
         return Space(np.concatenate([self.simplex, np.where(other.bounded, other.simplex + len(self.members), FREE)]))
 
     def normalised(self, theta: Array) -> Array:
+        """`theta` with each simplex divided by its sum, and the unconstrained parameters as they were."""
         simplex = self.simplex % (len(self.members) + 1)
         totals = sum_by(theta, simplex, len(self.members) + 1)
         totals[..., FREE] = 1
@@ -59,7 +66,12 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Raising coordinate j raises parameter `kept[j]` and lowers `dropped[j]`, which is `size` for a free one."""
+    """Free coordinates of a `Space`, in which one entry of each simplex is dropped, as 1 minus the sum of the rest.
+
+    Raising coordinate j raises parameter `kept[j]` and lowers parameter `dropped[j]` by as much. For an unconstrained
+    parameter `dropped[j]` is `size`, the number of parameters, and nothing is lowered. Both may have a batch axis
+    first.
+    """
 
     kept: Tensor
     dropped: Tensor
@@ -67,11 +79,11 @@ class Coordinates:
 
     @classmethod
     def by_parameter(cls, size: int) -> "Coordinates":
-        """As if every parameter were free."""
+        """Coordinates that are the parameters themselves, as if all were unconstrained."""
         return cls(np.arange(size), np.full(size, size), size)
 
     def within(self, coordinates: slice, parameters: slice) -> "Coordinates":
-        """Those of a run of parameters that holds whole simplexes."""
+        """A slice of the `coordinates`, re-indexed to their slice of the `parameters`, which holds whole simplexes."""
         size = parameters.stop - parameters.start
         kept, dropped = (index[..., coordinates] - parameters.start for index in (self.kept, self.dropped))
         return Coordinates(kept, namespace(dropped).minimum(dropped, size), size)
@@ -89,7 +101,7 @@ class Coordinates:
         return kept - dropped
 
     def reduce_twice(self, matrix: Tensor) -> Tensor:
-        """A symmetric matrix by the parameters, as one by the coordinates."""
+        """B M B', a symmetric matrix M by the parameters as one by the coordinates, where B is the `basis`."""
         xp = namespace(matrix)
         for _ in range(2):
             padded = xp.concatenate([matrix, xp.zeros_like(matrix[..., :1, :])], axis=-2)
@@ -98,7 +110,7 @@ class Coordinates:
         return matrix
 
     def ends(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a value for each parameter, those at which each coordinate rises and falls; 0 where none falls."""
+        """`values[kept]` and `values[dropped]` along the last axis, with 0 where a coordinate has no dropped entry."""
         xp = namespace(values)
         padded = xp.concatenate([values, xp.zeros_like(values[..., :1])], axis=-1)
         if self.kept.ndim == 1:
@@ -112,7 +124,10 @@ class Coordinates:
         return diagonal_matrix(rising) + same_simplex * falling[..., None]
 
     def embed(self, derivative: Array) -> Array:
-        """A derivative by the parameters that `reduce` maps back to this one, in any coordinates."""
+        """`derivative` by the coordinates, laid out by parameter with 0 at each dropped entry.
+
+        `reduce` takes the result to the derivative by these coordinates, or by any others of the same space.
+        """
         full = np.zeros((*derivative.shape[:-1], self.size))
         shape = (len(derivative), *[1] * (derivative.ndim - 2), -1)
         np.put_along_axis(full, self.kept.reshape(shape), derivative, -1)
@@ -124,5 +139,5 @@ class Coordinates:
         return self.embed(step) - sum_by(step, self.dropped.reshape(shape), self.size + 1)[..., :-1]
 
     def room(self, theta: Array) -> Array:
-        """How far each coordinate can fall."""
+        """How far each coordinate can fall: its probability, or infinity if it is unconstrained."""
         return np.where(self.dropped == self.size, np.inf, np.take_along_axis(theta, self.kept, -1))

@@ -6,9 +6,11 @@ _LEAST_CURVATURE = 1e-12
 
 
 def newton_step(gradient: Tensor, information: Tensor) -> Tensor:
-    """One Newton step, uphill even where the objective is not concave.
+    """The Newton step information^-1 gradient, or NaN where the information is not finite.
 
-    At a maximum the gradient is zero, so DM ignores how the information varies, and is that of a full M-step.
+    The information is scaled to a unit diagonal and its eigenvalues are taken in absolute value, so the step is uphill
+    even where the objective is not concave. No derivative is taken through the information: at a maximum the gradient
+    is zero, so DM, the Jacobian of the EM map, ignores how the information varies, and is that of a full M-step.
     """
     xp, information = namespace(gradient), constant(information)
     unit = xp.sqrt(xp.abs(xp.diagonal(information, axis1=-2, axis2=-1)) + _LEAST_CURVATURE)

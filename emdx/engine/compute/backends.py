@@ -14,14 +14,19 @@ MANY_ROWS = 100_000
 
 
 class Chosen(NamedTuple):
-    """Some devices, and why they are not the ones that were asked for."""
+    """The names of the devices to use, with a warning if they are not the ones that were asked for."""
 
     names: tuple[str, ...]
     cautions: tuple[FitWarning, ...] = ()
 
 
 def choose(control: Control, rows: int | None = None) -> str:
-    """`rows` are those of a fit that works through them, as one with covariates does. A table has none."""
+    """The backend for a fit, "numpy" or "jax".
+
+    "auto" is JAX for other devices, for rows in a job of several processes, and for `MANY_ROWS` if there is an
+    accelerator. `rows` is the number of rows of a fit that works through them, as one with covariates does, and None
+    for a table.
+    """
     elsewhere = control.devices not in (None, "cpu") or (rows is not None and peers.count() > 1)
     if control.backend == NUMPY and elsewhere:
         raise DataError("NumPy runs on this process's CPU alone. For devices= or a job, leave Control(backend=) out.")
@@ -37,7 +42,10 @@ def require_jax(control: Control, purpose: str) -> None:
 
 
 def _has_accelerator() -> bool:
-    """JAX is asked only if one of its plugins is installed, since importing it takes longer than most fits."""
+    """Whether JAX's default backend is other than the CPU.
+
+    JAX is asked only if one of its plugins is installed, since importing it takes longer than most fits.
+    """
     if not any(map(find_spec, ("jax_plugins", "libtpu"))):
         return False
     import jax

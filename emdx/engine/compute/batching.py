@@ -14,9 +14,10 @@ _IN_CACHE = 2**20
 
 
 class Plan(NamedTuple):
-    """How many rows of a batch go in one call. For JAX, `small` work is outweighed by compiling it.
+    """How to run a batch: on which `backend` and `device`, and how many of its rows (`size`) go in one call.
 
-    On NumPy the calls may be `threaded`, which pays only if each is long.
+    For JAX, `small` work is outweighed by compiling it, and `serial` work keeps to one thread. On NumPy the calls may
+    be `threaded`, which pays only if each is long.
     """
 
     backend: str
@@ -27,12 +28,16 @@ class Plan(NamedTuple):
     threaded: bool = False
 
     def on(self, devices: Sequence[str], turn: int = 0) -> "Plan":
-        """On each of these devices in its turn."""
+        """This plan on device number `turn`, counting round the `devices`; unchanged if there are none."""
         return self._replace(device=devices[turn % len(devices)]) if devices else self
 
 
 def plan(backend: str, rows: int, cost: int, passes: int = 1, together: bool = False) -> Plan:
-    """`cost` is the numbers that one row takes. On JAX a few rows share a fixed size, unless they go `together`."""
+    """The plan for a batch of `rows`, each of which takes `cost` numbers in each of `passes` passes.
+
+    On NumPy a call takes as many rows as fit in the cache. JAX compiles each size anew, so a large batch goes in calls
+    whose size is a power of 2, and a few rows in calls of 8 or 1, unless they are to go `together`.
+    """
     if backend != JAX:
         return Plan(backend, int(np.clip(_IN_CACHE // max(1, cost), 1, rows)))
     size = min(_MOST, 2 ** max(0, 23 - cost.bit_length()))

@@ -18,19 +18,23 @@ from emdx.engine.compute.trees import map_leaves
 Block: TypeAlias = Any
 Sums = TypeVar("Sums")
 AXIS = "blocks"
+"""The name of the device mesh's axis, along which the blocks are shared out."""
 RUN = 16
 """The blocks that a CPU thread takes at a time."""
 _WIDTHS = (8, 32, 128, 512, 2048, 4096)
 _BUDGET = 2**22
+"""The most numbers that the work on one block should take."""
 # Threads take turns at the interpreter between NumPy's calls, so each call must be long.
 _WIDEST = 32_768
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Each of `rows` is (blocks, ..., width), and `weights` is (..., blocks, width). Every block sees `shared`.
+    """The rows of a data set, cut into blocks of equal width and padded with rows of no weight.
 
-    Rows `outside` are in the likelihood too, but are not the study's subjects.
+    Each column in `rows` is (blocks, ..., width), and `weights` is (..., blocks, width). Every block sees `shared`.
+    `mesh` is JAX's device mesh, if the blocks are on several devices. Rows `outside` are in the likelihood too, but are
+    not the study's subjects.
     """
 
     rows: dict[str, Any]
@@ -40,14 +44,16 @@ class Blocks:
     outside: "Blocks | None" = None
 
     def block(self, index: Any) -> Block:
+        """One block, as a dict of its columns (..., width) and the shared values."""
         return {name: column[index] for name, column in self.rows.items()} | self.shared
 
     def gathered(self, rows: Array) -> Block:
-        """A block of these rows, from wherever they are."""
+        """One block made of these `rows`, which are numbered through all the blocks."""
         block, place = np.divmod(rows, self.weights.shape[1])
         return {name: np.moveaxis(column[block, ..., place], 0, -1) for name, column in self.rows.items()} | self.shared
 
     def chosen(self, blocks: Any) -> "Blocks":
+        """The blocks at these indices, without the mesh or the outside rows."""
         return Blocks({name: column[blocks] for name, column in self.rows.items()}, self.weights[blocks], self.shared)
 
     def sharing(self, shared: Mapping[str, Any]) -> "Blocks":
@@ -63,7 +69,10 @@ class Blocks:
 
 
 def remembered(block: Block, key: Hashable, theta: Tensor, compute: Callable[[], Tensor]) -> Tensor:
-    """What a pass needs several times at the same parameters. XLA finds such repeats by itself."""
+    """`compute()`, cached in the block under `key` for as long as `theta` is the same.
+
+    Only NumPy needs the cache, since XLA finds such repeats by itself.
+    """
     if not is_numpy(theta):
         return compute()
     if key not in block or not np.array_equal(block[key][0], theta):
@@ -72,7 +81,10 @@ def remembered(block: Block, key: Hashable, theta: Tensor, compute: Callable[[],
 
 
 def width_for(backend: str, rows: int, cost: int, least: int = 32) -> int:
-    """Narrow when each row takes `cost` numbers of working memory. JAX compiles each, so it has only a few."""
+    """The width of a block, for so many `rows` that each take `cost` numbers of working memory.
+
+    Costly rows get narrow blocks. JAX compiles each width anew, so it takes one of a few, and at least `least`.
+    """
     affordable = [width for width in _WIDTHS if width >= least and (width * cost <= _BUDGET or width == least)]
     if backend != JAX:
         return max(1, min(rows, affordable[-1]))
@@ -88,6 +100,7 @@ def host_layout(rows: int, cost: int) -> tuple[int, int]:
 
 
 def in_runs(count: int) -> int:
+    """`count` rounded up to a multiple of `RUN`, unless it is under one run."""
     return count if count <= RUN else -(-count // RUN) * RUN
 
 
@@ -107,7 +120,7 @@ def fill(pieces: Iterable[Array], count: int, width: int) -> Array:
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """On a 64-byte boundary, where a CPU device can use the memory without copying it."""
+    """An array of zeros that starts on a 64-byte boundary, where a CPU device can use it without a copy."""
     size = prod(shape) * dtype.itemsize
     memory = np.zeros(size + 64, dtype=np.uint8)
     offset = -memory.ctypes.data % 64
@@ -141,12 +154,13 @@ def total(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
 
 
 def total_with_outside(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
-    """For the sums that make up a likelihood."""
+    """`total` over the study's rows and the outside rows, as the sums that make up a likelihood need."""
     sums = total(function, blocks)
     return sums if blocks.outside is None else map_leaves(add, sums, total(function, blocks.outside))
 
 
 def _over_devices(function: Callable[[Block, Tensor], Sums], blocks: Blocks) -> Sums:
+    """`total` for blocks on a mesh: each device sums its own blocks, and the devices' sums are added."""
     jax = sys.modules["jax"]
 
     def on_device(rows: Any, weights: Tensor) -> Sums:

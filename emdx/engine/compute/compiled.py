@@ -19,6 +19,7 @@ jax.tree_util.register_dataclass(Blocks, ["rows", "weights", "shared", "outside"
 
 
 def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fixed: Any) -> Any:
+    """`function(static, *row, *fixed)` for each row of `varying`, stacked on a first axis."""
     if len(jax.tree.leaves(varying)[0]) == 1:
         # Without vmap, a loop needs no masking.
         result = function(static, *jax.tree.map(lambda leaf: leaf[0], varying), *fixed)
@@ -28,7 +29,7 @@ def _over_rows(function: Callable[..., Any], static: Hashable, varying: Any, fix
 
 @cache
 def _known_option(name: str, value: Any) -> bool:
-    """The options are XLA's own, so each may come or go with a release."""
+    """Whether XLA accepts this compiler option. The options are its own, so each may come or go with a release."""
     try:
         jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -37,7 +38,11 @@ def _known_option(name: str, value: Any) -> bool:
 
 
 def compiler_options(small: bool, serial: bool = False) -> dict[str, Any]:
-    """Unoptimised code compiles five times as fast. `serial` work is many short steps, which keep to their thread."""
+    """The XLA options for this kind of work, among those that the installed release accepts.
+
+    `small` work is left unoptimised, which compiles five times as fast. `serial` work is many short steps, which keep
+    to their thread.
+    """
     wanted = _QUICK_TO_COMPILE | ({"xla_backend_optimization_level": 0} if small else {})
     wanted |= {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""} if serial else {}
     return {name: value for name, value in wanted.items() if _known_option(name, value)}
@@ -55,9 +60,10 @@ def mapped(
     fixed: tuple[Any, ...],
     how: Plan,
 ) -> Any:
-    """In calls of one size, the last of them padded, since each size is compiled anew.
+    """`runtime.mapped` on JAX: `function(static, *row, *fixed)` for each row of `varying`, as NumPy arrays.
 
-    Arrays that are on some devices already keep the work there. Otherwise it goes to the plan's device, or the CPU.
+    The calls are of one size, the last of them padded, since each size is compiled anew. Arrays that are on some
+    devices already keep the work there. Otherwise it goes to the plan's device, or the CPU.
     """
     rows, size, parts = batch_size(varying), how.size, []
     with jax.enable_x64(True), jax.default_device(devices.named_or_cpu(how.device)):

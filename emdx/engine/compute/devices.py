@@ -21,10 +21,11 @@ Placed = MutableMapping[int, tuple[Array, jax.Array]]
 
 _NARROWEST = 64
 _DIGITS = 5
+"""The significant binary digits that `_rounded_up` keeps."""
 
 
 def _cpus() -> list[Any]:
-    """This process's; none under JAX_PLATFORMS=cuda."""
+    """This process's CPU devices, of which there are none under JAX_PLATFORMS=cuda."""
     with suppress(RuntimeError):
         return jax.local_devices(backend="cpu")
     return []
@@ -35,28 +36,37 @@ def _by_name() -> dict[str, Any]:
 
 
 def find(names: Sequence[str]) -> list[Any]:
-    """These devices, or none if any is not here."""
+    """JAX's devices with these names, or an empty list if any name is unknown."""
     known = _by_name()
     return [known[name] for name in names] if known.keys() >= set(names) else []
 
 
 def local(names: Sequence[str]) -> tuple[str, ...]:
+    """The names, among these, of the devices that belong to this process."""
     return tuple(name_of(device) for device in find(names) if device.process_index == jax.process_index())
 
 
 def named_or_cpu(name: str | None) -> Any:
+    """The device with this name; failing that, a CPU; and failing that, this process's first device."""
     return next(iter([*find([name] if name else []), *_cpus(), *jax.local_devices()]))
 
 
 @cache
 def has_double(device: Any) -> bool:
-    """Tried out, since a device without it may raise an error or round in silence."""
+    """Whether the device computes in double precision.
+
+    That is tried out, since a device without it may raise an error or round in silence.
+    """
     with suppress(RuntimeError, TypeError, ValueError), jax.enable_x64(True):
         return bool(jax.device_put(np.float64(1), device) + 1e-12 > 1)
     return False
 
 
 def _in_double(devices: list[Any]) -> Chosen:
+    """These devices if they have double precision, and otherwise the CPU with a warning.
+
+    It raises instead in a job of several processes, or if JAX has no CPU device.
+    """
     local = [device for device in devices if device.process_index == jax.process_index()]
     if all(device.platform == "cpu" or has_double(device) for device in local):
         return Chosen(tuple(map(name_of, devices)))
@@ -67,6 +77,7 @@ def _in_double(devices: list[Any]) -> Chosen:
 
 
 def _named(wanted: Any) -> list[Any]:
+    """The devices that `Control(devices=wanted)` asks for, or an empty list if JAX lacks them."""
     every = jax.devices()
     if wanted is None or wanted == "all":
         return every[:1] if wanted is None and every[0].platform == "cpu" else every
@@ -82,7 +93,10 @@ def _lacking(wanted: Any) -> str:
 
 
 def for_rows(wanted: Any) -> Chosen:
-    """By default every GPU or TPU, or one CPU; in a job, every device of every process."""
+    """The devices for work that is split by rows.
+
+    By default they are every GPU or TPU, or one CPU; in a job, every device of every process.
+    """
     if peers.count() > 1:
         if wanted not in (None, "all"):
             raise DataError("In a job of several processes every device is used. Leave Control(devices=) out.")
@@ -93,7 +107,7 @@ def for_rows(wanted: Any) -> Chosen:
 
 
 def for_table(wanted: Any, large: bool = False) -> Chosen:
-    """For work that is not split by rows. It stays on the CPU unless it is `large`, or devices are asked for."""
+    """The devices for work that is not split by rows: the CPU, unless the work is `large` or devices are asked for."""
     if peers.count() > 1 or (wanted is None and not large):
         return _in_double([named_or_cpu(None)])
     if chosen := _named(wanted):
@@ -107,7 +121,7 @@ def _one_cpu(devices: list[Any]) -> bool:
 
 
 def _rounded_up(number: int) -> int:
-    """To one of few values, since each shape is compiled anew; but by no more than a sixteenth."""
+    """`number` rounded up by at most a sixteenth, to one of few values, since each shape is compiled anew."""
     step = 2 ** max(0, number.bit_length() - _DIGITS)
     return -(-number // step) * step
 
@@ -127,7 +141,10 @@ def layout(rows: int, cost: int, devices: list[Any]) -> tuple[int, int]:
 
 
 def place(blocks: Blocks, devices: list[Any], placed: Placed) -> Blocks:
-    """Send to the devices whatever is not there yet. A CPU reads the blocks where they are."""
+    """The blocks with their arrays on the `devices`. One CPU reads the blocks where they are.
+
+    Only arrays that are not yet in `placed` are sent, and they are added to it.
+    """
     if _one_cpu(devices):
         return blocks
     mesh = Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None

@@ -12,7 +12,10 @@ _ROOT_TWO_PI = (2 * jnp.pi) ** 0.5
 
 @jax.custom_jvp
 def log_ndtr(x: jax.Array) -> jax.Array:
-    """With one erfc and one logarithm. JAX's own takes several of each, which is most of a random effect's time."""
+    """log Phi(x), the log of the standard normal distribution function, by an asymptotic series below `_TAIL`.
+
+    It takes one erfc and one logarithm. JAX's own takes several of each, which is most of a random effect's time.
+    """
     in_tail = x < _TAIL
     inverse = 1 / jnp.minimum(x, _TAIL) ** 2
     # Abramowitz and Stegun, 26.2.12.
@@ -23,5 +26,6 @@ def log_ndtr(x: jax.Array) -> jax.Array:
 
 @log_ndtr.defjvp
 def _slope(points: tuple[jax.Array], steps: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """`log_ndtr` and its Jacobian-vector product. The derivative is phi(x) / Phi(x)."""
     logs = log_ndtr(points[0])
     return logs, steps[0] * jnp.exp(-(points[0] ** 2) / 2 - logs) / _ROOT_TWO_PI

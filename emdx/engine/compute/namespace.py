@@ -29,6 +29,7 @@ def is_numpy(array: Tensor) -> bool:
 
 
 def namespace(array: Tensor) -> Any:
+    """The array's library: `numpy` or `jax.numpy`."""
     return np if is_numpy(array) else sys.modules["jax"].numpy
 
 
@@ -38,7 +39,10 @@ def constant(array: Tensor) -> Tensor:
 
 
 def jacobian_vector_products(function: Callable[[Tensor], Tensor], theta: Tensor, directions: Tensor) -> Tensor:
-    """The derivatives (..., directions, *output) at `theta` (..., parameters) in each of the `directions`."""
+    """The derivatives (..., directions, *output) at `theta` (..., parameters) in each of the `directions`.
+
+    JAX uses forward-mode differentiation. NumPy uses the complex step, Im f(theta + i h direction) / h.
+    """
     xp, batch = namespace(theta), theta.shape[:-1]
     steps = xp.moveaxis(xp.broadcast_to(directions, (*batch, *directions.shape[-2:])), -2, 0)
     if is_numpy(theta):
@@ -50,19 +54,21 @@ def jacobian_vector_products(function: Callable[[Tensor], Tensor], theta: Tensor
 
 
 def stacked(function: Callable[[Tensor], Any], items: Tensor) -> Any:
-    """`function`, which gives a tuple of arrays, for each item; the items' axis comes first."""
+    """The tuple of arrays that `function` gives, for all the `items`, with the items' axis first in each array."""
     if is_numpy(items):
         return tuple(map(np.stack, zip(*map(function, items), strict=True)))
     return sys.modules["jax"].vmap(function)(items)
 
 
 def at_least(array: Tensor, floor: Tensor) -> Tensor:
+    """max(array, floor), compared by the real part so that it carries a complex step."""
     if is_numpy(array) and not np.iscomplexobj(array):
         return np.maximum(array, floor)
     return namespace(array).where(array.real < floor, floor, array)
 
 
 def clipped(array: Tensor, limit: float) -> Tensor:
+    """`array` clipped to [-limit, limit], compared by the real part so that it carries a complex step."""
     xp = namespace(array)
     if xp.iscomplexobj(array):
         return np.where(np.abs(array.real) > limit, np.copysign(limit, array.real), array)
@@ -70,7 +76,7 @@ def clipped(array: Tensor, limit: float) -> Tensor:
 
 
 def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
-    """Add the entries of the last axis into `size` places."""
+    """Sums by group, as (..., size): entry k is the sum of the `values` on the last axis whose `index` is k."""
     if not is_numpy(values):
         return namespace(values).zeros((*values.shape[:-1], size)).at[..., index].add(values)
     if np.iscomplexobj(values):
@@ -84,7 +90,7 @@ def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:
 
 
 def short_sum(array: Tensor) -> Tensor:
-    """Over the axis before the rows. Written out when short, which XLA fuses with its neighbours."""
+    """The sum over the axis before the rows. A short sum is written out, so that XLA fuses it with its neighbours."""
     return _over_short_axis(add, array) if array.shape[-2] <= _SHORT_AXIS else array.sum(axis=-2)
 
 
@@ -97,7 +103,7 @@ def _over_short_axis(operation: Callable[[Tensor, Tensor], Tensor], array: Tenso
 
 
 def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
-    """Of values (..., quantities, rows), with weights (..., rows)."""
+    """The sum over rows of `values` (..., quantities, rows) times `weights` (..., rows), as (..., quantities)."""
     return (values @ weights[..., None])[..., 0]
 
 
@@ -108,17 +114,17 @@ def times(stack: Tensor, matrix: Tensor) -> Tensor:
 
 
 def flattened(array: Tensor, axes: int) -> Tensor:
-    """With its last few axes as one."""
+    """`array` with its last `axes` axes reshaped into one."""
     return array.reshape(*array.shape[:-axes], prod(array.shape[-axes:]))
 
 
 def merged(array: Tensor) -> Tensor:
-    """With the two axes before the rows as one."""
+    """`array` (..., a, b, rows) reshaped to (..., a * b, rows)."""
     return array.reshape(*array.shape[:-3], array.shape[-3] * array.shape[-2], array.shape[-1])
 
 
 def split_last(array: Tensor, *shape: int) -> Tensor:
-    """With its last axis as several."""
+    """`array` with its last axis reshaped to `shape`."""
     return array.reshape(*array.shape[:-1], *shape)
 
 
@@ -147,7 +153,10 @@ def block_diagonal(matrices: Sequence[Tensor]) -> Tensor:
 
 
 def _special(name: str, derivative: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """SciPy's function or JAX's. `derivative(x, value)` carries the complex step, which SciPy would round away."""
+    """The special function of this `name`, as one that calls SciPy's or JAX's according to its argument.
+
+    `derivative(x, value)` carries the complex step, which SciPy would round away.
+    """
 
     def function(array: Tensor) -> Tensor:
         if not is_numpy(array):

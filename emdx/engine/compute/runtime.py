@@ -19,7 +19,10 @@ State = TypeVar("State")
 def mapped(
     function: Callable[..., Any], static: Hashable, varying: tuple[Any, ...], fixed: tuple[Any, ...], how: Plan
 ) -> Any:
-    """`function(static, *row, *fixed)` for each row of `varying`. It must also take several rows at once."""
+    """`function(static, *row, *fixed)` for each row of `varying`, stacked on a first axis.
+
+    On NumPy, `function` must also take several rows at once.
+    """
     if how.backend == JAX:
         from emdx.engine.compute import compiled
 
@@ -38,7 +41,10 @@ def mapped(
 
 
 def repeat_while(running: Callable[[State], Tensor], step: Callable[[State], State], state: State) -> State:
-    """On NumPy a batch stops with its first member, so that the caller can go on without it."""
+    """The state after applying `step` for as long as it is `running`.
+
+    On NumPy a batch stops as soon as any of its members does, so that the caller can go on without that member.
+    """
     if not is_numpy(running(state)):
         return sys.modules["jax"].lax.while_loop(running, step, state)
     while running(state).all():

@@ -9,18 +9,22 @@ from typing import Any
 
 @cache
 def _linear_algebra() -> Any:
+    """A controller of the BLAS libraries' thread pools."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
 
 
 def _cores() -> int | None:
-    """Those that this process may use, which on a shared machine are fewer than it has."""
+    """The number of cores that this process may use, which on a shared machine is fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Meanwhile BLAS keeps to one thread, since its own would only wait for the cores that these have."""
+    """`function` of each item, in order, computed in a pool with a thread for each core.
+
+    Meanwhile BLAS keeps to one thread, since its own threads would only wait for the cores that the pool has.
+    """
     with _linear_algebra().limit(limits=1):
         pool = ThreadPoolExecutor(_cores())
         try:

@@ -17,10 +17,12 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 
 def batch_size(tree: Any) -> int:
+    """The length of the first axis of the tree's first array."""
     sizes: list[int] = []
     map_leaves(lambda leaf: sizes.append(len(leaf)), tree)
     return sizes[0]
 
 
 def taken(tree: Any, rows: Any) -> Any:
+    """The tree with each array indexed by `rows` on its first axis."""
     return map_leaves(lambda leaf: leaf[rows], tree)
