@@ -105,10 +105,11 @@ class Design:
         losses: Any = (1, 1),
         add: float = 0,
     ) -> pd.DataFrame:
-        """Each measure's `truth`, `bias`, `rmse`, and its interval's `coverage` and mean `width`, with their errors.
+        """A table of each measure's `truth`, `bias`, `rmse`, and its interval's `coverage` and mean `width`.
 
-        They are over the replicates that could be fitted, and `failed` counts the rest. Each study gets the
-        interval that `Fit.estimates` would give it, so on a boundary Wald's and the logit give way to the profile.
+        These figures and their Monte Carlo errors are over the simulated studies of `n` subjects that could be fitted,
+        and `failed` counts the rest. Each study gets the interval that `Fit.estimates` would give it, so on a boundary
+        Wald's and the logit give way to the profile.
 
         >>> Design(0.3, {"scan": (0.85, 0.8)}).evaluate(1000, "sensitivity", interval="wald").width.round(2).item()
         0.08
@@ -130,7 +131,7 @@ class Design:
         losses: Any = (1, 1),
         add: float = 0,
     ) -> Power:
-        """The chance that a two-sided test tells two tests apart, or one test from the value `null`.
+        """The simulated power of a two-sided test to tell two tests apart, or one test from the value `null`.
 
         With several tests, `null` needs `test`: one of them, or a pair whose difference is tested against it.
 
@@ -177,7 +178,7 @@ class Design:
         return optimising.for_width(self._simulator, self._quantities(measure, test, losses), width, request, add)
 
     def allocate(self, measure: str, fraction: float, *, test: Any = None, losses: Any = (1, 1)) -> Allocation:
-        """Whom to verify if only this share can be: the rates that minimise the variance, summed over the tests.
+        """The verification rates that minimise the variance, summed over the tests, with `fraction` verified in all.
 
         No rate is below 0.01 or a tenth of `fraction`, whichever is less, so that every measure stays estimable.
 
@@ -231,6 +232,7 @@ class Design:
         return self._simulator.quantities(measures, test, Options(losses=losses).checked_losses())
 
     def _hypothesis(self, measure: str, test: Any, null: float | None, losses: Any) -> Quantity:
+        """The quantity to test, with its null value. With two tests, it is by default their difference."""
         if test is None and null is None and len(self.tests) == 2 and measure != "prevalence":
             test = list(self.tests)
         return scoring.hypothesis(self._quantities(measure, test, losses), null)

@@ -20,6 +20,7 @@ from emdx.planning.simulator import Simulator
 _ROUNDS = 24
 _MOST_SUBJECTS = 10**9
 _MOST_FAILED = 0.05
+"""A sample size is too small for a width if more than this proportion of its simulated studies cannot be fitted."""
 
 
 class SampleSize(int):
@@ -64,6 +65,11 @@ class Allocation:
 def for_width(
     simulator: Simulator, quantities: Sequence[Quantity], width: float, request: Request, add: float
 ) -> SampleSize:
+    """The sample size at which no quantity's interval has a mean width above `width`.
+
+    The search starts at n = v (2 z / width)^2, where v is the largest variance for one subject.
+    """
+
     def trial(n: int) -> tuple[float, float, float]:
         scored = scoring.evaluate(simulator, quantities, n, request, add)
         widest = scored.loc[scored.width.fillna(np.inf).idxmax()]
@@ -79,6 +85,11 @@ def for_width(
 
 
 def for_power(simulator: Simulator, quantity: Quantity, power: float, request: Request, add: float) -> SampleSize:
+    """The sample size at which a two-sided test of the quantity's null value has this `power`.
+
+    The search starts at n = v ((z + Phi^-1(power)) / effect)^2, where v is the variance for one subject, z the critical
+    value, and the effect is the true value minus the null.
+    """
     effect = simulator.truth([quantity]).item() - (quantity.null or 0)
     needed = request.z + ndtri(power)
     if abs(effect) < 1e-9 or power <= 1 - request.level:
@@ -100,13 +111,21 @@ def for_power(simulator: Simulator, quantity: Quantity, power: float, request: R
 
 
 def _variance(simulator: Simulator, quantities: Sequence[Quantity]) -> float:
-    """The largest, for one subject. On a boundary it is 0, and simulation alone finds the size."""
+    """The largest of the quantities' variances for one subject.
+
+    A variance on a boundary counts as 0, and simulation alone then finds the size.
+    """
     simulator.require_determined(quantities)
     return float(np.nan_to_num(simulator.variances(quantities, simulator.rates[None])).max())
 
 
 def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float]]) -> SampleSize:
-    """`trial(n)` gives what n achieves, its error, and by what factor n should change. The least n that passed wins."""
+    """The least sample size that met the target, in a search by simulation that starts from `expected`.
+
+    `trial(n)` gives the power or width that n achieves, its Monte Carlo error, and the factor by which n should change,
+    which is at most 1 if n meets the target. The search ends when the next n would be at least 95% of the least that
+    met it.
+    """
     n, passed, too_few = max(ceil(expected), 4), {}, 0
     with progress("Confirming by simulation"):
         for _ in range(_ROUNDS):
@@ -136,10 +155,13 @@ def _confirmed(expected: float, trial: Callable[[int], tuple[float, float, float
 
 
 def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: float) -> tuple[Array, float, float]:
-    """The rates, their summed variance, and that of verifying at random.
+    """The verification rates that minimise the quantities' summed variance, with `fraction` verified in all.
 
-    In a closed form the variance is a constant plus b / rate for each pattern, whose minimum is Neyman's allocation.
-    Any other model is nearly so, and taking that step again converges.
+    It returns the rates, their summed variance for one subject, and that of verifying at random.
+
+    In a closed form the variance is a constant plus b / rate for each pattern. Its minimum is Neyman's allocation, with
+    each rate proportional to sqrt(b / P(pattern)), and b is found by a finite difference. Any other model is nearly so,
+    and taking that step again converges.
     """
     shares = simulator.joint.sum(axis=1)
     rates = np.full(len(simulator.joint), fraction)
@@ -165,6 +187,8 @@ def best_rates(simulator: Simulator, quantities: Sequence[Quantity], fraction: f
 
 
 def _spent(benefit: Array, shares: Array, fraction: float, floor: float) -> Array:
+    """Rates clip(c * benefit, floor, 1), with c such that the proportion verified, shares @ rates, is `fraction`."""
+
     def rates(log_scale: float) -> Array:
         return np.clip(np.exp(log_scale) * benefit, floor, 1)
 

@@ -16,7 +16,12 @@ def settings_of(
     fit: Any,
     verification: Any,
 ) -> tuple[dict[str, Any], Array, dict[tuple[Any, Any], tuple[float, float]], tuple[tuple[Any, ...], ...]]:
-    """The arguments of `Design`; then P(pattern | state), the dependent pairs' covariances, and their blocks."""
+    """The arguments of `Design` as a pilot estimates them, and three things more that `Design.from_fit` sets.
+
+    Those are P(pattern | state) as (patterns, states); each dependent pair's covariances, in the diseased and in the
+    healthy; and the groups of dependent tests, by name. A pattern that the pilot never saw gets its overall
+    verification rate.
+    """
     if not isinstance(fit, Fit) or not fit.converged or analysis_of(fit).estimate.another_maximum() is not None:
         raise DataError("from_fit needs a fit that converged, and in which every pattern of results was verified.")
     analysis = analysis_of(fit)

@@ -1,4 +1,4 @@
-"""Check a design's settings, and turn them into the chances of every result and state."""
+"""Check a design's settings, and turn them into the probabilities of every pattern of results in each state."""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -17,6 +17,7 @@ Pattern = tuple[int, ...]
 
 
 def patterns(tests: int) -> list[Pattern]:
+    """Every combination of 0 and 1 results of so many tests, with the last test varying fastest."""
     return list(product((0, 1), repeat=tests))
 
 
@@ -38,7 +39,7 @@ def accuracy(name: str, given: Any) -> tuple[float, float]:
 
 
 def checked_rates(verification: Any, tests: int) -> dict[Any, float]:
-    """By pattern; with one test, by its result."""
+    """The verification probability of every pattern, 1 by default. With one test, the key is its bare result."""
     every = patterns(tests)
     if isinstance(verification, Mapping):
         given = {tuple(as_list(key)): rate for key, rate in verification.items()}
@@ -57,6 +58,11 @@ def checked_rates(verification: Any, tests: int) -> dict[Any, float]:
 def checked_covariances(
     covariance: Any, tests: Mapping[Any, tuple[float, float]]
 ) -> dict[tuple[Any, Any], tuple[float, float]]:
+    """Each dependent pair's conditional covariances, as (in the diseased, in the healthy).
+
+    No test may be in two pairs. With a and b the pair's sensitivities, or its specificities, a covariance must be
+    within the Frechet bounds, -min(a b, (1 - a)(1 - b)) and min(a, b) - a b.
+    """
     names = list(tests)
     if covariance is not None and not isinstance(covariance, Mapping):
         covariance = {tuple(names): covariance}
@@ -89,7 +95,11 @@ def checked_covariances(
 def within_states(
     tests: Mapping[Any, tuple[float, float]], covariances: Mapping[tuple[Any, Any], Sequence[float]]
 ) -> Array:
-    """P(pattern | state) as (patterns, states)."""
+    """P(pattern | state) as (patterns, states), with the healthy first.
+
+    It is a product over the independent tests and the dependent pairs. A pair's factor is P(a | state) P(b | state),
+    plus its covariance if the results a and b agree, and minus it if they differ.
+    """
     results = dict(zip(tests, np.array(patterns(len(tests))).T[..., None], strict=True))
     factors = {name: np.where(results[name], [1 - sp, se], [sp, 1 - se]) for name, (se, sp) in tests.items()}
     for (a, b), (diseased, healthy) in covariances.items():

@@ -19,7 +19,9 @@ from emdx.results.options import Options
 
 @dataclass(frozen=True)
 class Power:
-    """The share of simulated studies that reject, with its Monte Carlo error. Those that `failed` do not reject.
+    """The proportion of simulated studies that reject, with its Monte Carlo standard error.
+
+    The studies that `failed` count as not rejecting.
 
     >>> Power(0.8, 0.009, 0, 2000).power
     0.8
@@ -32,6 +34,7 @@ class Power:
 
 
 def request_for(simulator: Simulator, interval: str, level: float, replicates: int, seed: int) -> Request:
+    """The interval method and level that a fit of this design would use, with the simulation's size and seed."""
     one_of("interval", interval, ("auto", "profile", "logit", "wald", "wilson", "exact"))
     request = Options(level, interval).request(simulator.analysis)
     return replace(request, replicates=replicates, seed=seed)
@@ -40,6 +43,7 @@ def request_for(simulator: Simulator, interval: str, level: float, replicates: i
 def evaluate(
     simulator: Simulator, quantities: Sequence[Quantity], n: int, request: Request, add: float
 ) -> pd.DataFrame:
+    """The table of `Design.evaluate`: a row for each quantity, over simulated studies of `n` subjects."""
     truth = simulator.truth(quantities)
     if add and request.method in ("wilson", "exact"):
         raise DataError(f"interval={request.method!r} needs whole counts. Leave add out.")
@@ -73,6 +77,7 @@ def evaluate(
 
 
 def power(simulator: Simulator, quantity: Quantity, n: int, request: Request, add: float) -> Power:
+    """The proportion of simulated studies of `n` subjects in which |test statistic| > `request.z`."""
     if request.method in ("wilson", "exact"):
         raise DataError(f"power cannot use interval={request.method!r}. Use 'profile', 'logit' or 'wald'.")
 

@@ -27,11 +27,20 @@ from emdx.results.comparisons import matched
 from emdx.results.record import analysis_of
 
 _ENDLESS = 1e9
+"""The size of a study so large that its expected counts, rounded up, stand for the population."""
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """`joint` is P(pattern, state), `rates` the share of each pattern verified, and `reference` P(result | state)."""
+    """The population and the verification scheme of a design, from which studies are drawn and fitted.
+
+    Attributes:
+        names: The tests' names.
+        joint: P(pattern, state), as (patterns, states). A pattern is one result of each test, and state 0 is healthy.
+        rates: The probability of verification for each pattern.
+        reference: P(reference's result | state), as (states, results), or None if the reference is perfect.
+        blocks: The groups of tests that are conditionally dependent, by name.
+    """
 
     names: tuple[Any, ...]
     joint: Array
@@ -40,23 +49,28 @@ class Simulator:
     blocks: tuple[tuple[Any, ...], ...]
 
     def chances(self, rates: Array | None = None) -> Array:
-        """Of each (pattern, outcome), with the unverified last; for a batch of rates, if given."""
+        """The probability of each cell of a study's table, as (..., patterns, 3); for a batch of `rates`, if given.
+
+        The three outcomes are verified negative, verified positive, and unverified.
+        """
         rates = (self.rates if rates is None else rates)[..., None]
         verified = self.joint if self.reference is None else self.joint @ self.reference
         return np.concatenate([verified * rates, verified.sum(axis=1, keepdims=True) * (1 - rates)], axis=-1)
 
     def table(self, counts: Array) -> pd.DataFrame:
+        """One study's `counts` (patterns, 3) as a data frame with a row for each cell, and NaN for the unverified."""
         table = pd.DataFrame(np.repeat(patterns(len(self.names)), 3, axis=0), columns=list(self.names))
         table["disease" if self.reference is None else "reference"] = np.resize([0, 1, np.nan], len(table))
         return table.assign(n=counts.ravel())
 
     def draw(self, n: int, replicates: int, rng: np.random.Generator) -> Array:
+        """Multinomial counts (replicates, patterns, 3) of studies with `n` subjects each."""
         chances = self.chances()
         drawn = rng.multinomial(whole_number("n", n, 1, 10**12), chances.ravel() / chances.sum(), replicates)
         return drawn.reshape(replicates, *chances.shape)
 
     def quantities(self, measures: Any, test: Any, losses: Losses) -> list[Quantity]:
-        """Of every test, of one, or of the difference of a pair."""
+        """The `measures` as quantities: of every test if `test` is None, of one test, or the differences of a pair."""
         catalogue = Catalogue(tuple(Test(name, (i,), (2,), (0, 1), 2) for i, name in enumerate(self.names)), 2)
         chosen = [catalogue.find(name) for name in as_list(test)]
         if len(chosen) > 2 or len({test.name for test in chosen}) < len(chosen):
@@ -67,6 +81,7 @@ class Simulator:
         return sides[0] if len(sides) == 1 else matched(sides[0], sides[1], "difference")
 
     def truth(self, quantities: Sequence[Quantity]) -> Array:
+        """The quantities' true values in the population, as (quantities, 1)."""
         exact = self._closed_form(np.pad(self.joint, [(0, 0), (0, 1)])[None])
         return intervals.values(quantities, intervals.cells_of(exact, quantities))
 
@@ -75,11 +90,12 @@ class Simulator:
 
     @property
     def _never_verified(self) -> Array:
+        """A mask of the patterns that can occur but have a verification rate of 0."""
         return (self.rates == 0) & self.joint.any(axis=1)
 
     @property
     def _latent(self) -> str:
-        """The other way out, where there are tests enough for it."""
+        """A sentence for an error message, suggesting `fit_latent`; empty if the tests do not allow that."""
         enough = not self.blocks and len(self.names) >= (2 if self.rates.any() else 3)
         return (
             " Or pass reference=(1, 1), to plan for fit_latent, which takes the tests as independent." if enough else ""
@@ -87,7 +103,10 @@ class Simulator:
 
     @cached_property
     def analysis(self) -> Analysis:
-        """A real fit of an endless study, which decides the model, its refusals and its default interval."""
+        """The analysis of a fit to the expected counts of a huge study.
+
+        It decides the model, its refusals and its default interval for every simulated study.
+        """
         table = self.table(np.ceil(_ENDLESS * self.chances()))
         control = Control(progress=False)
         if self.reference is None and not self.rates.any():
@@ -106,6 +125,7 @@ class Simulator:
             )
 
     def fitted(self, counts: Array) -> Estimate:
+        """The estimates for a batch of `counts`: in closed form, or by latent classes if there is a `reference`."""
         if self.reference is None:
             closed = self._closed_form(counts)
             return replace(closed, open=closed.open | self._never_verified.any())
@@ -116,6 +136,7 @@ class Simulator:
         return fitted_afresh(self.analysis.estimate, by_pattern)
 
     def require_determined(self, quantities: Sequence[Quantity]) -> None:
+        """Raise NotIdentifiedError if a pattern that is never verified leaves one of the quantities unidentified."""
         if self.reference is not None or not self._never_verified.any():
             return
         estimate = self.analysis.estimate
@@ -128,13 +149,19 @@ class Simulator:
             )
 
     def variances(self, quantities: Sequence[Quantity], rates: Array) -> Array:
-        """For one subject, from the expected information: (quantities, a batch of rates). NaN on a boundary."""
+        """The asymptotic variances for one subject, as (quantities, a batch of `rates`); NaN on a boundary.
+
+        Each is n times the delta-method variance from the expected counts of n = 1e6 subjects.
+        """
         return 1e6 * intervals.delta_method(self.fitted(1e6 * self.chances(rates)), quantities)[1] ** 2
 
     def run(
         self, quantities: Sequence[Quantity], n: int, request: Request, add: float, score: Callable[[Estimate], Array]
     ) -> Array:
-        """`score(estimate)` is (..., replicates) for a chunk of them."""
+        """Simulate and fit `request.replicates` studies of `n` subjects. Return their scores, as (..., replicates).
+
+        `score(estimate)` gives the scores of one chunk of the studies. `add` is added to every cell before fitting.
+        """
         if not is_number(add) or add < 0:
             raise DataError(f"add must be a number that is not negative, such as 0.5, not {add!r}.")
         self.require_determined(quantities)
