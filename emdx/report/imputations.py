@@ -20,8 +20,11 @@ def warnings(of_each_fit: Sequence[Iterable[FitWarning]]) -> list[dict[str, str]
     """Each kind of warning once, in the words of the first imputation that raised it."""
     by_code: dict[str, list[str]] = {}
     for raised in of_each_fit:
+        firsts: dict[str, str] = {}
         for warning in raised:
-            by_code.setdefault(warning.code, []).append(warning.message)
+            firsts.setdefault(warning.code, warning.message)
+        for code, message in firsts.items():
+            by_code.setdefault(code, []).append(message)
     return [
         {"code": code, "message": f"In {len(messages)} of {len(of_each_fit)} imputations: {messages[0]}"}
         for code, messages in by_code.items()

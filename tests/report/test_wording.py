@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import emdx
+from emdx.report import imputations
 from tests.helpers import cohort, methods_text, pcr_study
 
 DATA = cohort(500).assign(w=1 + np.arange(500) % 3)
@@ -103,3 +104,10 @@ def test_no_title_claims_a_correction_that_was_not_made():
     )
     assert complete.summary().startswith("Test accuracy against a gold standard")
     assert naive.summary().startswith("Test accuracy in the verified alone")
+
+
+def test_a_warning_that_one_fit_gives_twice_counts_as_one_imputation():
+    twice = [emdx.FitWarning("boundary", "In the north."), emdx.FitWarning("boundary", "In the south.")]
+    assert imputations.warnings([twice, [], twice]) == [
+        {"code": "boundary", "message": "In 2 of 3 imputations: In the north."}
+    ]
