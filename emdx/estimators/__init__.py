@@ -1,1 +1,1 @@
-"""Arguments in, a fit out: one folder for each `fit_*` function."""
+"""Arguments in, a fit out: a folder or a module for each `fit_*` function."""

@@ -1,1 +1,1 @@
-"""Results as text and HTML."""
+"""Results as text, HTML, plots, JSON and spreadsheets."""
