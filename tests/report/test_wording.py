@@ -111,3 +111,30 @@ def test_a_warning_that_one_fit_gives_twice_counts_as_one_imputation():
     assert imputations.warnings([twice, [], twice]) == [
         {"code": "boundary", "message": "In 2 of 3 imputations: In the north."}
     ]
+
+
+@pytest.fixture(scope="module")
+def by_age():
+    data = cohort(600)
+    od = np.random.default_rng(5).normal(data.state * (2 + (data.age - data.age.mean()) / data.age.std()))
+    return emdx.fit_latent(data.assign(od=od), ["t0", "od"], truth="state", continuous="od", accuracy="age"), data.age
+
+
+def test_a_plotted_curve_is_the_one_at_the_given_covariates(by_age):
+    fit, age = by_age
+    at = {"age": age.max()}
+    expected = fit.score("od", at=at).curve().sensitivity.tolist()
+    assert any(line.get_ydata() == pytest.approx(expected) for line in fit.plot("roc", at=at).axes[0].lines)
+    with pytest.raises(emdx.DataError, match="once for each setting"):
+        fit.plot("roc", at={"age": [age.min(), age.max()]})
+
+
+def test_plotted_predictive_values_and_profiles_are_at_the_given_covariates():
+    data = cohort(600)
+    fit, at = emdx.fit_latent(data, "t0", truth="state", accuracy="age"), {"age": data.age.max()}
+    prevalence, ppv = fit.plot("predictive", measures="ppv", at=at).axes[0].lines[0].get_xydata()[5]
+    assert ppv == pytest.approx(fit.estimates("ppv", at=at, prevalence=prevalence).estimate.item())
+    values, deviances = fit.plot("profile", measures="sensitivity", at=at).axes[0].lines[0].get_data()
+    assert np.asarray(values)[np.argmin(deviances)] == pytest.approx(
+        fit.estimates("sensitivity", at=at).estimate.item()
+    )

@@ -116,6 +116,16 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
     )
 
 
+def _at_one_setting(analysis: Analysis, options: Options) -> Analysis:
+    """The analysis at the covariates in `at`, for a plot that has room for only one set of them."""
+    if options.at is None:
+        return analysis
+    (_, estimate), *others = tables.settings(analysis, options.at)
+    if others:
+        raise DataError("This plot takes one value for each covariate in at=. Draw it once for each setting.")
+    return replace(analysis, estimate=estimate, catalogue=replace(analysis.catalogue, groups=(), grids=()))
+
+
 def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     """A plot of the predictive values against prevalence, with sensitivity and specificity held fixed."""
     analysis = fit._analysis
@@ -128,7 +138,7 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
     moved = [at_prevalence(quantity, prevalence) for prevalence in prevalences for quantity in quantities]
     request = options.request(analysis)
     table = tables.inferred(
-        analysis.estimate,
+        _at_one_setting(analysis, options).estimate,
         moved,
         replace(request, method="logit") if options.interval == "auto" and not analysis.draws else request,
     )
@@ -153,7 +163,7 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
 
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
     """A plot of each measure's profile deviance, with the line at z**2 that marks its interval."""
-    analysis = fit._analysis
+    analysis = _at_one_setting(fit._analysis, options)
     z = replace(options, interval="profile").request(analysis).z
     likelihood = analysis.estimate.likelihood()
     assert likelihood is not None
@@ -213,7 +223,9 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
 
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
     """A plot of each score's or continuous test's ROC curve, with its pointwise band."""
-    table = curves_of(fit._analysis).curve(options.level, None)
+    if not fit._analysis.catalogue.measurements:
+        refuse_unused("on the curve of a score, which is that of all the subjects", at=options.at)
+    table = curves_of(_at_one_setting(fit._analysis, options)).curve(options.level, None)
     caption = captions.roc(options.level, table.attrs["warnings"], bool(fit._analysis.study.numbers))
     return Picture(lambda ax: plots.roc(ax, table), caption, 5.2)
 
