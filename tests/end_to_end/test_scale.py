@@ -40,7 +40,7 @@ def assert_like_one_device(found):
 
 
 def test_four_devices_with_rows_that_do_not_divide_evenly(python):
-    code = "import json; from tests import job; print(json.dumps(job.results(job.data(), devices=4)))"
+    code = "import json; from tests.end_to_end import job; print(json.dumps(job.results(job.data(), devices=4)))"
     found = json.loads(python(code, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT)))
     assert (found["devices"], on_one_device()["devices"]) == (["cpu:0", "cpu:1", "cpu:2", "cpu:3"], ("cpu:0",))
     assert_like_one_device(found)
