@@ -40,14 +40,11 @@ def curves_of(analysis: Analysis) -> WithCurve:
 
 def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
     """The same analysis, speaking only of one measurement; and perhaps only of one set of covariates or one group."""
-    analysis, at = options.scope(analysis), options.at
-    test, catalogue = analysis.catalogue.measurement(name, "score()"), analysis.catalogue
-    (setting, estimate), *others = tables.settings(analysis, at)
-    if others:
-        raise DataError("score() takes one value for each covariate in at=. Call it once for each setting.")
+    analysis = options.scope(analysis)
+    test = analysis.catalogue.measurement(name, "score()")
+    refusal = "score() takes one value for each covariate in at=. Call it once for each setting."
+    setting, analysis = tables.at_one_setting(analysis, options.at, refusal)
     description = analysis.description
-    if setting:
-        catalogue = replace(catalogue, groups=(), grids=())
     if setting or options.typical:
         values = [f"{covariate} = {value}" for covariate, value in setting.items()]
         places = [f"at {', '.join(values)}"] if values else []
@@ -59,8 +56,8 @@ def as_score(analysis: Analysis, name: Any, options: Options) -> Analysis:
             method=f"{description.method} {sentence}",
             notes=(sentence, *description.notes),
         )
-    catalogue = replace(catalogue, score=test.members[0])
-    return replace(analysis, catalogue=catalogue, estimate=estimate, description=description)
+    catalogue = replace(analysis.catalogue, score=test.members[0])
+    return replace(analysis, catalogue=catalogue, description=description)
 
 
 def units_of(test: Test) -> Units:

@@ -67,6 +67,16 @@ def settings(analysis: Analysis, at: Any) -> list[tuple[dict[Any, Any], Estimate
     return [({name: label_of(row.column(name).iloc[0]) for name in names}, adjustable.at(row)) for row in rows]
 
 
+def at_one_setting(analysis: Analysis, at: Any, refusal: str) -> tuple[dict[Any, Any], Analysis]:
+    """The one set of covariates in `at`, and the analysis there. If `at` has several, it raises the `refusal`."""
+    (setting, estimate), *others = settings(analysis, at)
+    if others:
+        raise DataError(refusal)
+    if not setting:
+        return setting, analysis
+    return setting, replace(analysis, estimate=estimate, catalogue=replace(analysis.catalogue, groups=(), grids=()))
+
+
 def _columns_of_one_length(at: Mapping[Any, Any], allowed: Sequence[Any]) -> dict[Any, Any]:
     """The dict `at` with each single value repeated to the length of its lists, which must all be equally long."""
     for name in at:

@@ -118,12 +118,8 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
 
 def _at_one_setting(analysis: Analysis, options: Options) -> Analysis:
     """The analysis at the covariates in `at`, for a plot that has room for only one set of them."""
-    if options.at is None:
-        return analysis
-    (_, estimate), *others = tables.settings(analysis, options.at)
-    if others:
-        raise DataError("This plot takes one value for each covariate in at=. Draw it once for each setting.")
-    return replace(analysis, estimate=estimate, catalogue=replace(analysis.catalogue, groups=(), grids=()))
+    refusal = "This plot takes one value for each covariate in at=. Draw it once for each setting."
+    return tables.at_one_setting(analysis, options.at, refusal)[1]
 
 
 def predictive(fit: Record, measures: Any, options: Options) -> Picture:
