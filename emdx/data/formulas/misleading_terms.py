@@ -28,39 +28,40 @@ def refuse_bare_arithmetic(text: str, source: str) -> None:
     """Refuse powers and products that are meant as arithmetic. Outside I(), those signs cross terms instead."""
 
     def visit(node: Any) -> None:
-        operands = getattr(node, "args", None) or ()
-        if operands and node.operator.symbol in ("**", "^") and not getattr(operands[0], "args", None):
+        if _is_token(node):
+            return
+        symbol, operands = node.operator.symbol, node.args
+        if symbol in ("**", "^") and _is_token(operands[0]):
             written, power = map(_as_written, operands)
             raise DataError(
                 f"In {source}, a power crosses terms, so that of {written} alone is just {written}. For the power of "
                 f"its values, write I({written}**{power})."
             )
-        if operands and node.operator.symbol in ("*", ":") and _one_token_twice(*operands):
-            written = _as_written(operands[0])
-            raise DataError(f"In {source}, {written} crossed with itself is just {written}. Write I({written}**2).")
-        if operands and node.operator.symbol in ("*", "/", ":") and _scales_a_term(operands):
-            first, second = map(_as_written, operands)
-            arithmetic = f"{first} {'/' if node.operator.symbol == '/' else '*'} {second}"
-            raise DataError(f"In {source}, arithmetic on a column belongs inside I(). Write I({arithmetic}).")
+        if symbol in ("*", "/", ":") and all(map(_is_token, operands)):
+            _refuse_product_of_tokens(symbol, operands, source)
         for operand in operands:
             visit(operand)
 
     visit(DefaultFormulaParser().get_ast(text))
 
 
+def _refuse_product_of_tokens(symbol: str, operands: Any, source: str) -> None:
+    """Refuse a term crossed with itself, or with a number, by which formulaic would scale it but keep its name."""
+    first, second = map(_as_written, operands)
+    if symbol != "/" and len(set(map(str, operands))) == 1:
+        raise DataError(f"In {source}, {first} crossed with itself is just {first}. Write I({first}**2).")
+    if [operand.kind.value == "value" for operand in operands].count(True) == 1:
+        arithmetic = f"{first} {'/' if symbol == '/' else '*'} {second}"
+        raise DataError(f"In {source}, arithmetic on a column belongs inside I(). Write I({arithmetic}).")
+
+
+def _is_token(node: Any) -> bool:
+    """Whether a node of the formula's syntax is a name, a number or a call, and not an operation on others."""
+    return not getattr(node, "args", None)
+
+
 def _as_written(token: Any) -> str:
     return in_formula(token) if getattr(token, "kind", None) and token.kind.value == "name" else str(token)
-
-
-def _scales_a_term(operands: Any) -> bool:
-    """Whether one operand is a number and the other a single term. formulaic would scale the term but keep its name."""
-    if any(getattr(operand, "args", None) for operand in operands):
-        return False
-    return [operand.kind.value == "value" for operand in operands].count(True) == 1
-
-
-def _one_token_twice(*operands: Any) -> bool:
-    return not any(getattr(operand, "args", None) for operand in operands) and len(set(map(str, operands))) == 1
 
 
 def refuse_misleading_python(expression: ast.AST, written: str, source: str) -> None:
