@@ -240,7 +240,7 @@ class Output:
             warnings.simplefilter("ignore", FitWarning)
             fit = fitter()
             tables = {name: make() for name, make in {**self.extras(fit), **more(fit)}.items()}
-            raised = [warning for table in tables.values() for warning in table.attrs.get("warnings", [])]
+            raised = records.warnings_kept_with(tables.values())
             self._save(fit, tables, source)
             if self.json:
                 result = fit.to_dict(measures, **options) | {name: records.of(table) for name, table in tables.items()}

@@ -25,3 +25,8 @@ def of(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def warnings(raised: Iterable[FitWarning]) -> list[dict[str, str]]:
     return [{"code": warning.code, "message": warning.message} for warning in raised]
+
+
+def warnings_kept_with(tables: Iterable[pd.DataFrame]) -> list[dict[str, str]]:
+    """The warnings in the `attrs` of these tables, in order."""
+    return [warning for table in tables for warning in table.attrs.get("warnings", [])]

@@ -470,7 +470,7 @@ class Fit(Record):
         beside = self._beside(given)
         if (of_typical := typical_group.estimates(self._analysis, measures, given, table)) is not None:
             beside["typical"] = of_typical
-        raised = [warning for shown in (table, *beside.values()) for warning in shown.attrs.get("warnings", [])]
+        raised = records.warnings_kept_with([table, *beside.values()])
         return {
             "format": 1,
             "estimates": records.of(table),
@@ -493,7 +493,7 @@ class Fit(Record):
             analysis, typical_group.estimates(analysis, measures, given, whole), given.level
         )
         beside = self._beside(given)
-        raised = [warning for shown in (whole, *beside.values()) for warning in shown.attrs.get("warnings", [])]
+        raised = records.warnings_kept_with([whole, *beside.values()])
         return [
             overview.Heading(analysis.description.title),
             *designs.who(analysis),

@@ -259,7 +259,7 @@ def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFram
         for position, (name, value) in enumerate(setting.items()):
             part.insert(position, f"at_{name}" if name in part else name, value)
     table = pd.concat([part for _, part in parts], ignore_index=True)
-    table.attrs["warnings"] = [warning for _, part in parts for warning in part.attrs.get("warnings", [])]
+    table.attrs["warnings"] = records.warnings_kept_with(part for _, part in parts)
     return table
 
 

@@ -37,9 +37,7 @@ def write_report(
     )
     brief, in_brief = of_raters.condensed(analysis, table, options)
     extras = {**in_brief, **fit._derived(options), **of_shapes, **fit._reported(options), **extras}
-    raised = records.warnings(fit.warnings) + [
-        w for shown in (table, *extras.values()) for w in shown.attrs.get("warnings", [])
-    ]
+    raised = records.warnings(fit.warnings) + records.warnings_kept_with([table, *extras.values()])
     further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
     of_typical = typical_group.estimates(analysis, measures, options, table)
     asked_for = of_options.sentences(options, table)
