@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from emdx.core.arrays import Array
 from emdx.engine.compute.batching import plan
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.compute.namespace import Tensor, namespace, sum_by
+from emdx.engine.compute.namespace import Tensor, is_numpy, namespace, sum_by
 from emdx.engine.compute.runtime import repeat_while
 from emdx.engine.compute.trees import map_leaves, taken
 from emdx.engine.model import Model, em_map, floored
@@ -139,7 +140,7 @@ def _step(model: Model, blocks: Blocks, old: State, tolerance: Tensor) -> State:
     # A one-step Newton M-step can overshoot, so even a plain step may need shortening.
     stride = old.stride / 2
     rejected = old._replace(trial=old.theta + stride[..., None] * (old.image - old.theta), stride=stride)
-    new = map_leaves(lambda yes, no: _chosen(better, yes, no), accepted, rejected)
+    new = _either(better, accepted, rejected)
     still = xp.abs(image - old.trial) <= tolerance[..., None] * xp.maximum(1, xp.abs(image))
     stuck = ~better & (first | (stride < _LEAST_STRIDE))
     failure = xp.where(finite, Status.FELL.value, Status.NOT_FINITE.value)
@@ -148,6 +149,13 @@ def _step(model: Model, blocks: Blocks, old: State, tolerance: Tensor) -> State:
     )
     history = xp.where(np.arange(old.history.shape[-1]) == old.steps[..., None], new.loglik[..., None], old.history)
     return new._replace(steps=old.steps + 1, status=status.astype(old.status.dtype), history=history)
+
+
+def _either(condition: Tensor, yes: State, no: State) -> State:
+    """For each start, the first state if its `condition` holds and else the second."""
+    if is_numpy(condition) and condition.all() == condition.any():
+        return yes if condition.all() else no
+    return map_leaves(partial(_chosen, condition), yes, no)
 
 
 def _chosen(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:

@@ -81,8 +81,9 @@ def maximise(
     if problem.sparse:
         for row in _could_be_best(problem, loglik) if control.accelerate else ():
             budget = control.max_iterations - steps[row]
+            to_beat = loglik.max() if problem.replicates is None else -np.inf
             theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
-                problem, theta[row], replicate[row], budget
+                problem, theta[row], replicate[row], budget, to_beat
             )
             steps[row] += more
         converged |= (state.status == Status.CONVERGED) & (not control.accelerate)

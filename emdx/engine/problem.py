@@ -17,6 +17,7 @@ from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import Model
 
 _SAMPLE_WIDTH = 4096
+_SPARSE_ROW_COST = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,9 @@ class Problem:
     @property
     def block_cost(self) -> int:
         """Roughly how many numbers one block takes in one EM step."""
+        if self.sparse:
+            # A row holds only its own few results, and not a number for each parameter.
+            return _SPARSE_ROW_COST * self.blocks.weights.shape[-1] + self.model.space.size
         return self.model.row_cost * self.blocks.weights.shape[-1]
 
     def plan(self, rows: int, times: int = 1) -> Plan:

@@ -3,7 +3,7 @@
 The model's statistics must be expected counts, one for each parameter.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from emdx.engine.problem import Problem
 FLOOR = 1e-12
 _ROUND = 60
 """The most iterations of L-BFGS-B before the coordinates and their scales are chosen again."""
+_MEMORY = 5
+_FIRMLY_HELD = 0.1
+"""A probability of 0 sits out a round if the log-likelihood falls by this much for each scaled unit that it rises."""
 
 
 def _sums(model: Model, blocks: Blocks, theta: Array, squares: bool) -> tuple[Array, ...]:
@@ -39,11 +42,14 @@ def slopes(problem: Problem, theta: Array, replicate: int = 0, squares: bool = F
     return float(loglik[0]), *(total[0] / inside**power for power, total in enumerate(sums, 1))
 
 
-def ascend(problem: Problem, theta: Array, replicate: int, budget: int) -> tuple[Array, float, bool, int]:
+def ascend(
+    problem: Problem, theta: Array, replicate: int, budget: int, to_beat: float = -np.inf
+) -> tuple[Array, float, bool, int]:
     """Climb from `theta`. Return the point reached, its log-likelihood, whether it converged, and the steps taken.
 
     Each round of L-BFGS-B has new coordinates, scaled by the root of their approximate information. Convergence is
-    judged by the gain, to first order, of a scaled gradient step that is kept within [0, 1].
+    judged by the gain, to first order, of a scaled gradient step that is kept within [0, 1]. The gains shrink quickly,
+    so it gives up when it is further below the log-likelihood `to_beat` than twice the last round's gain.
     """
     steps, last = 0, -np.inf
     while True:
@@ -59,34 +65,47 @@ def ascend(problem: Problem, theta: Array, replicate: int, budget: int) -> tuple
             near = bool(step @ gradient < 1e-5 + 1e-12 * abs(loglik))
             landed = theta + free.expand((step * (theta[kept] + step == 0) * near)[None])[0]
             return np.maximum(landed, 0), loglik, converged or (near and steps < budget), steps
-        theta, taken = _round(problem, theta, replicate, unit, loglik, min(_ROUND, budget - steps))
+        if to_beat - loglik > 2 * (loglik - last):
+            return theta, loglik, False, steps
+        # In a thin crowd nearly half the probabilities are held at 0, and the optimiser need not carry those.
+        moving = (theta[kept] > 0) | (gradient > -_FIRMLY_HELD * unit)
+        scaled = _Scaled(theta, kept[moving], dropped[moving], unit[moving])
+        theta, taken = _round(problem, scaled, replicate, loglik, min(_ROUND, budget - steps))
         steps, last = steps + taken, loglik
 
 
-def _round(problem: Problem, theta: Array, replicate: int, unit: Array, loglik: float, most: int) -> tuple[Array, int]:
-    """The point after up to `most` iterations of L-BFGS-B, or `theta` if that is better; and the iterations taken.
+class _Scaled(NamedTuple):
+    """The optimiser's coordinates around `theta`: each `kept` probability times its `unit`, against the `dropped`."""
 
-    The optimiser sees each free coordinate times its `unit`, and minimises the fall from `loglik`.
-    """
-    from scipy.optimize import Bounds, minimize
+    theta: Array
+    kept: Array
+    dropped: Array
+    unit: Array
 
-    space = problem.model.space
-    free = space.coordinates(theta[None])
-    kept, dropped = free.kept[0], free.dropped[0]
-
-    def point(scaled: Array) -> Array:
-        moved = theta + free.expand((scaled / unit - theta[kept])[None])[0]
-        moved[kept] = scaled / unit
+    def point(self, scaled: Array) -> Array:
+        """The parameters at these coordinates."""
+        values = scaled / self.unit
+        moved = self.theta - np.bincount(self.dropped, values - self.theta[self.kept], len(self.theta))
+        moved[self.kept] = values
         return np.maximum(moved, 0)
 
+    def highest(self) -> Array:
+        """The coordinates' upper bounds, which leave the largest probability of each simplex a tenth of its value."""
+        rise = 0.9 * self.theta[self.dropped] / np.bincount(self.dropped)[self.dropped]
+        return (self.theta[self.kept] + rise) * self.unit
+
+
+def _round(problem: Problem, around: _Scaled, replicate: int, loglik: float, most: int) -> tuple[Array, int]:
+    """The point after up to `most` iterations of L-BFGS-B, or the start if that is better; and the iterations taken."""
+    from scipy.optimize import Bounds, minimize
+
+    theta, kept, dropped, unit = around
+
     def fall(scaled: Array) -> tuple[float, Array]:
-        value, slope = slopes(problem, point(scaled), replicate)
+        value, slope = slopes(problem, around.point(scaled), replicate)
         return loglik - value, np.clip((slope[dropped] - slope[kept]) / unit, -1e3, 1e3)
 
-    # The largest probability of each simplex falls as the others rise, and these bounds leave it a tenth of its value.
-    highest = theta[kept] + 0.9 * theta[dropped] / np.bincount(dropped)[dropped]
-    options = {"maxiter": most, "ftol": 0, "gtol": 1e-7}
-    optimum = minimize(
-        fall, theta[kept] * unit, jac=True, method="L-BFGS-B", bounds=Bounds(0, highest * unit), options=options
-    )
-    return point(optimum.x) if optimum.fun <= 0 else theta, max(optimum.nit, 1)
+    options = {"maxiter": most, "ftol": 0, "gtol": 1e-7, "maxcor": _MEMORY}
+    bounds = Bounds(0, around.highest())
+    optimum = minimize(fall, theta[kept] * unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return around.point(optimum.x) if optimum.fun <= 0 else theta, max(optimum.nit, 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from itertools import combinations, permutations
+from itertools import combinations, groupby, permutations
 
 import numpy as np
 
@@ -44,13 +44,13 @@ def starting_points(
     for index in range(count):
         fixed = index < len(_FIXED)
         strength, rarity = _FIXED[index] if fixed else (1.5 * (index % 2), 1.0)
-        tables = [
-            agreeing(model.states, size, levels, strength)
-            for size, levels in zip(model.sizes, determinate, strict=True)
-        ]
+        tables: list[Array] = []
+        # A run of tests of one shape is drawn at once, for there may be thousands.
+        for (size, levels), alike in groupby(zip(model.sizes, determinate, strict=True)):
+            run = np.tile(agreeing(model.states, size, levels, strength), (len(list(alike)), 1, 1))
+            tables.extend(run if fixed else _normalised(run * rng.gamma(1.5, size=run.shape) + 0.01))
         prevalence = _normalised(rarity ** np.linspace(0, 1, model.states))
         if not fixed:
-            tables = [_normalised(table * rng.gamma(1.5, size=table.shape) + 0.01) for table in tables]
             prevalence = rng.dirichlet(np.full(model.states, 2.0))
         loading = 0.5 if fixed else rng.uniform(0.1, 2.0)
         points.append(model.start(Guess(np.outer(proportions, prevalence), dict(enumerate(tables)), loading)))

@@ -17,6 +17,8 @@ from emdx.models.guess import Guess
 from emdx.models.parameterisation import Parameterisation, PriorSetting, Tables, Unknown, flipped
 from emdx.models.parts.base import LogLinear, Parameter, Part, dirichlet_shapes, indicators
 
+_FEW_VECTORS = 4
+
 
 @dataclass(frozen=True)
 class IndependentTests(LogLinear):
@@ -94,8 +96,9 @@ class IndependentTests(LogLinear):
 
 
 def _each(sparse: Any, vectors: Array) -> Array:
-    """The sparse matrix times each vector of a stack. One at a time is the quickest, since nothing is transposed."""
-    products = [sparse @ vector for vector in vectors.reshape(-1, vectors.shape[-1])]
+    """The sparse matrix times each vector of a stack. A few are quickest one at a time, as nothing is transposed."""
+    stack = vectors.reshape(-1, vectors.shape[-1])
+    products = [sparse @ vector for vector in stack] if len(stack) <= _FEW_VECTORS else (sparse @ stack.T).T.copy()
     return np.reshape(products, (*vectors.shape[:-1], sparse.shape[0]))
 
 
