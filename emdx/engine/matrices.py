@@ -30,10 +30,10 @@ def square_root(covariance: Array) -> Array:
     return unit * vectors * np.sqrt(np.maximum(values[..., None, :], 0))
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array, large: int = LARGE) -> Array:
     """R such that R R' is the inverse. NaN unless the matrix is positive definite."""
     unit, scaled = _scaled(matrix)
-    if matrix.shape[-1] > LARGE:
+    if matrix.shape[-1] > large:
         factors = [_inverse_factor(one) for one in scaled.reshape(-1, *scaled.shape[-2:])]
         return np.reshape(factors, scaled.shape) / unit
     values, vectors = np.linalg.eigh(scaled)

@@ -22,10 +22,12 @@ from emdx.engine.problem import Problem
 _NEWTON_STEPS = 300
 _CHEAP = 10**7
 """A Newton step is cheap if it takes fewer operations than about this."""
+HANDOVER = 400
+"""By default, the most steps of accelerated EM."""
 LEADERS = 16
 """By default, the most starts that Newton's method finishes."""
 _WITHIN_REACH = 5
-"""A leading start of a sparse problem must have a log-likelihood within this + dimension / 100 of the best."""
+"""A sparse problem finishes a start that is no further below the best than this, plus twice what the best gained."""
 _SPARSE_LEADERS = 3
 
 
@@ -50,7 +52,7 @@ def maximise(
     starts: Array,
     replicate: Array,
     control: Control,
-    handover: int = 400,
+    handover: int = HANDOVER,
     report: Callable[[float], None] = lambda done: None,
     leaders: int = LEADERS,
 ) -> Maxima:
@@ -79,15 +81,8 @@ def maximise(
     last_pass = np.full(len(theta), None)
 
     if problem.sparse:
-        for row in _could_be_best(problem, loglik) if control.accelerate else ():
-            budget = control.max_iterations - steps[row]
-            to_beat = loglik.max() if problem.replicates is None else -np.inf
-            theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
-                problem, theta[row], replicate[row], budget, to_beat
-            )
-            steps[row] += more
-        converged |= (state.status == Status.CONVERGED) & (not control.accelerate)
-        return Maxima(theta, loglik, converged, steps, state.status, state.history, last_pass)
+        ended = Maxima(theta, loglik, state.status == Status.CONVERGED, steps, state.status, state.history, last_pass)
+        return _by_quasi_newton(problem, ended, replicate, control) if control.accelerate else ended
 
     def objective(at: Array, running: Array) -> Derivatives:
         louis = for_newton(problem, at, replicate[rows[running]])
@@ -107,6 +102,22 @@ def maximise(
         converged[rows] = top.converged & usable
         steps[rows] += top.steps
     return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
+
+
+def _by_quasi_newton(problem: Problem, after_em: Maxima, replicate: Array, control: Control) -> Maxima:
+    """The maxima of a sparse problem, once L-BFGS-B has finished the starts that could be the best."""
+    theta, loglik, steps = after_em.theta, after_em.loglik, after_em.steps
+    converged, to_beat, reach = np.zeros(len(theta), dtype=bool), -np.inf, np.inf
+    for row in _could_be_best(problem, loglik):
+        if (before := loglik[row]) < to_beat - reach:
+            break
+        theta[row], loglik[row], converged[row], more = quasi_newton.ascend(
+            problem, theta[row], replicate[row], control.max_iterations - steps[row], to_beat
+        )
+        steps[row] += more
+        if problem.replicates is None and loglik[row] > to_beat:
+            to_beat, reach = loglik[row], _WITHIN_REACH + 2 * (loglik[row] - before)
+    return after_em._replace(converged=converged)
 
 
 def _loglik(model: Model, blocks: Blocks, theta: Tensor) -> Tensor:
@@ -129,8 +140,7 @@ def _could_be_best(problem: Problem, loglik: Array) -> Array:
     rows = np.flatnonzero(np.isfinite(loglik))
     if problem.replicates is not None:
         return rows
-    rows = rows[np.argsort(-loglik[rows])[:_SPARSE_LEADERS]]
-    return rows[loglik[rows] > loglik.max() - _WITHIN_REACH - problem.model.space.dimension / 100]
+    return rows[np.argsort(-loglik[rows])[:_SPARSE_LEADERS]]
 
 
 def _worth_finishing(problem: Problem, loglik: Array, status: Array, sampled: bool, leaders: int) -> Array:

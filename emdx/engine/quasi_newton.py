@@ -9,6 +9,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total
+from emdx.engine.compute.threads import serial_blas
 from emdx.engine.model import Model, floored, posterior
 from emdx.engine.problem import Problem
 
@@ -107,5 +108,6 @@ def _round(problem: Problem, around: _Scaled, replicate: int, loglik: float, mos
 
     options = {"maxiter": most, "ftol": 0, "gtol": 1e-7, "maxcor": _MEMORY}
     bounds = Bounds(0, around.highest())
-    optimum = minimize(fall, theta[kept] * unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    with serial_blas():
+        optimum = minimize(fall, theta[kept] * unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return around.point(optimum.x) if optimum.fun <= 0 else theta, max(optimum.nit, 1)

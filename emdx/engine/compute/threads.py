@@ -1,18 +1,25 @@
 """NumPy and XLA keep a pass on one core, and release the interpreter while it runs. Threads use the other cores."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
 
 @cache
-def _linear_algebra() -> Any:
-    """A controller of the BLAS libraries' thread pools."""
+def _linear_algebra(with_scipy: bool) -> Any:
+    """A controller of the BLAS libraries' thread pools. SciPy has its own, which is found only once it is loaded."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """A context in which BLAS keeps to one thread. Its idle threads spin, and so slow any other work."""
+    return _linear_algebra("scipy.linalg" in sys.modules).limit(limits=1)
 
 
 def _cores() -> int | None:
@@ -25,7 +32,7 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
 
     Meanwhile BLAS keeps to one thread, since its own threads would only wait for the cores that the pool has.
     """
-    with _linear_algebra().limit(limits=1):
+    with serial_blas():
         pool = ThreadPoolExecutor(_cores())
         try:
             return list(pool.map(function, items))

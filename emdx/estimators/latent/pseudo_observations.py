@@ -104,7 +104,8 @@ class Influence:
         inside = tested & (margin.group is None or study.group == margin.group)
         subjects = float(kish_size(study.counts @ inside, study.squares @ inside))
         if study.readings is not None and len(tests) == 1 and subjects:
-            subjects *= study.tested_in(margin.group)[tests[0]] / (study.counts @ inside)
+            readings = study.tested if margin.group is None else study.tested_in(margin.group)
+            subjects *= readings[tests[0]] / (study.counts @ inside)
         weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1)
         if margin.tests and not tests:
             weights = 0 * weights

@@ -13,14 +13,16 @@ import numpy as np
 
 from emdx.control import Control
 from emdx.core.arrays import Array
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import pack
 from emdx.engine.em import Status
-from emdx.engine.maximise import LEADERS, Maxima, logliks, maximise, newton_is_cheap
+from emdx.engine.maximise import HANDOVER, LEADERS, Maxima, logliks, maximise, newton_is_cheap
 from emdx.engine.problem import Problem
 from emdx.errors import EmdxError, FitWarning
 from emdx.estimators.latent.continuous.mixture_cautions import collapse
-from emdx.estimators.latent.latent_data import with_validation
+from emdx.estimators.latent.latent_data import SparseData, with_validation
 from emdx.estimators.latent.problem import LatentProblem
+from emdx.estimators.latent.raters.thinly_read import is_plain
 from emdx.models.parts.random_effect import beyond_quadrature
 from emdx.models.starts import starting_points
 
@@ -45,6 +47,8 @@ _MOST_STARTS = 640
 _AFFORDABLE = 2 * 10**7
 """The most numbers that one EM step of all the starts may take, when more starts are added."""
 _SUBSAMPLE_ROWS = 4096
+_MOSTLY_UNREAD = 0.1
+"""A sparse table is quicker if under this proportion of the tests read each subject."""
 
 Report = Callable[[float], None]
 
@@ -131,6 +135,8 @@ def best(problem: LatentProblem, starts: Array, report: Report) -> Optimum:
     """The best admissible maximum that these `starts` (starts, parameters) reach."""
     if problem.study.numbers:
         maxima = _without_collapses(problem, _once_for_each_maximum(problem, starts, report))
+    elif _mostly_unread(problem):
+        maxima = _on_a_sparse_table(problem, starts, report)
     else:
         maxima = _from_every_start(problem.for_engine(), starts, problem.control, problem.model.nodes > 1, report)
     reversed_gain = 0.0
@@ -141,6 +147,21 @@ def best(problem: LatentProblem, starts: Array, report: Report) -> Optimum:
         raise EmdxError(f"All {len(starts)} starts failed: {Status(maxima.status[0]).explain(0)}.")
     theta = problem.tabulation().ordered(problem.model.settled(maxima.theta[0])[None])
     return Optimum(problem, theta, maxima, reversed_gain)
+
+
+def _mostly_unread(problem: LatentProblem) -> bool:
+    """Whether it is a plain study of raters that is stored densely, though each subject was read by few of them."""
+    study = problem.study
+    usual = problem.control.accelerate and problem.model.backend == NUMPY and problem.design is None
+    unread = study.tested.sum() < _MOSTLY_UNREAD * study.subjects * len(study.tests)
+    return bool(usual and unread and not study.crowd and is_plain(problem.specification))
+
+
+def _on_a_sparse_table(problem: LatentProblem, starts: Array, report: Report) -> Maxima:
+    """Every start's maximum, found as a crowd's is. Newton's method then proves the best on the problem itself."""
+    sparse = SparseData.of_study(problem.study).for_engine(problem.specification, problem.model)
+    maxima = _ranked(maximise(sparse, starts, np.zeros(len(starts), dtype=int), problem.control, report=report))
+    return _with_first_finished(problem, maxima, handover=1)
 
 
 def _with_enough_nodes(problem: LatentProblem, maxima: Maxima) -> tuple[LatentProblem, Maxima]:
@@ -178,10 +199,11 @@ def _without_collapses(problem: LatentProblem, maxima: Maxima) -> Maxima:
     return finished if finished.converged[0] and not problem.inspection(finished.theta[0]).collapsed() else maxima
 
 
-def _with_first_finished(problem: LatentProblem, maxima: Maxima) -> Maxima:
+def _with_first_finished(problem: LatentProblem, maxima: Maxima, handover: int = HANDOVER) -> Maxima:
     """A copy of the maxima in which the first has been run to convergence."""
     first, maxima = np.zeros(1, dtype=int), Maxima(*(column.copy() for column in maxima))
-    return _continued(maxima, first, maximise(problem.for_engine(), maxima.theta[:1], first, problem.control))
+    finished = maximise(problem.for_engine(), maxima.theta[:1], first, problem.control, handover)
+    return _continued(maxima, first, finished)
 
 
 def _in_order(problem: LatentProblem, maxima: Maxima) -> tuple[Maxima, float]:

@@ -16,6 +16,7 @@ from emdx.core.arrays import Array
 from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.threads import in_threads
 from emdx.engine.matrices import inverse_root, square_root
 from emdx.engine.model import floored, posterior
 from emdx.engine.space import Coordinates
@@ -35,6 +36,8 @@ _RIDGES = (1e-7, 1e-3, 1e-1)
 
 A direction with no information then gets a standard error far above 1, by which it is known, and spoils no other.
 """
+_CHOLESKY_BEYOND = 100
+"""A crowd can have hundreds of blocks, so the quicker factor pays at a smaller size than for one matrix."""
 _CLOSE = 0.1
 """Two raters are linked if their count in `raters.neighbours` is over this fraction of the lesser one's readings."""
 
@@ -181,14 +184,16 @@ class CrowdCovariance:
     @cached_property
     def blocks(self) -> list[tuple[Array, Array, float]]:
         """For each block of raters: its coordinates, a factor of their covariance given the `shared`, and its ridge."""
-        teams, size, factored = list(self._teams()), self.study.tests[0].size, []
+        teams, size = list(self._teams()), self.study.tests[0].size
         readings = self.block["readings"] if len(teams) == 1 else self.block["readings"].tocsc()
-        for team in teams:
+
+        def factored(team: Array) -> tuple[Array, Array, float]:
             levels, coordinates = (size * team[:, None] + np.arange(size)).ravel(), self.of_raters[team].ravel()
             information = self._block_information(team, readings if len(teams) == 1 else readings[:, levels].tocsr())
-            covariance_factor, ridge = _ridged_factor(information, self._moving[coordinates])
-            factored.append((coordinates, covariance_factor, ridge))
-        return factored
+            return coordinates, *_ridged_factor(information, self._moving[coordinates])
+
+        # The first fills the cached properties that the threads then share.
+        return [factored(teams[0]), *in_threads(factored, teams[1:])]
 
     @cached_property
     def with_shared(self) -> Array:
@@ -222,16 +227,14 @@ class CrowdCovariance:
         responses = np.zeros((len(self.shared), size))
         responses[np.arange(len(self.shared)), self.shared] = self._moving[self.shared]
         products = np.array([self._information_times(unit) for unit in responses])
-        for response, product in zip(responses, products * moving, strict=True):
-            if len(self.blocks) == 1 or not all(
-                np.isfinite(covariance_factor[0, 0]) for _, covariance_factor, _ in self.blocks
-            ):
-                response -= by_blocks(product)
-                continue
-            solved, failed = cg(
-                within, product, rtol=1e-6, maxiter=500, M=LinearOperator((size, size), by_blocks, dtype=float)
-            )
-            response -= np.nan if failed else solved
+        finite = all(np.isfinite(covariance_factor[0, 0]) for _, covariance_factor, _ in self.blocks)
+
+        def solved(product: Array) -> Array:
+            preconditioner = LinearOperator((size, size), by_blocks, dtype=float)
+            solution, failed = cg(within, product, rtol=1e-6, maxiter=500, M=preconditioner)
+            return np.full(size, np.nan) if failed else solution
+
+        responses -= in_threads(solved if len(self.blocks) > 1 and finite else by_blocks, products * moving)
         left = products @ responses.T
         return responses.T @ _ridged_factor((left + left.T) / 2, self._moving[self.shared])[0]
 
@@ -268,6 +271,6 @@ def _ridged_factor(information: Array, moving: Array) -> tuple[Array, float]:
     diagonal = information.diagonal().copy()
     for ridge in _RIDGES:
         np.fill_diagonal(information, np.where(moving, diagonal + ridge, 1))
-        if np.isfinite((covariance_factor := inverse_root(information))[0, 0]):
+        if np.isfinite((covariance_factor := inverse_root(information, _CHOLESKY_BEYOND))[0, 0]):
             break
     return covariance_factor * moving[:, None], ridge
