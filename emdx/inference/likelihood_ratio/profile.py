@@ -30,6 +30,8 @@ _MOST_GROWTH = 3
 _MOST_SHRINKAGE = 10
 _MOST_PENALTY = 1e9
 _NEAR_A_POLE = 1e-3
+_ALL_BUT_THERE, _ALL_BUT_THERE_OF_ARM = 1e-4, 5e-3
+"""An interval that comes this close to an end of the range, and this proportion of the way from it, reaches it."""
 
 
 class Point(NamedTuple):
@@ -159,6 +161,7 @@ class _Search:
         # The point that is sought lies between these two.
         self.inside = self.position.copy()
         self.outside = np.full(len(self.end), np.inf)
+        self.theta_inside, self.overshoots = self.theta.copy(), np.zeros(len(self.end), dtype=int)
         self.signed_root = np.zeros(len(self.end))
         self.start, self.landings = self.position.copy(), np.zeros(len(self.end), dtype=int)
         self.stalls = np.zeros(len(self.end), dtype=int)
@@ -205,7 +208,12 @@ class _Search:
         advance = self.z[rows] - landing.signed_root
         close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
-        return _Verdict(advance > 0, close, advance, position, landing.signed_root)
+        # A regression reaches a probability of 0 or 1 only in the limit, which it would crawl toward for ever.
+        gap, arm = self.end[rows] - landing.position, self.end[rows] - self.start[rows]
+        crawling = (advance > 0) & ~close & self.walk.bounded[rows] & (self.landings[rows] > 0)
+        crawling &= gap < np.minimum(_ALL_BUT_THERE, _ALL_BUT_THERE_OF_ARM * arm)
+        position = np.where(crawling, self.end[rows], position)
+        return _Verdict(advance > 0, close | crawling, advance, position, landing.signed_root)
 
     def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
         """The verdict when the root at a given value of the quantity is sought, as for a test."""
@@ -237,7 +245,8 @@ class _Search:
         self.theta[rows] = landing.theta
         self.position[rows] = np.where(verdict.close, verdict.position, landing.position)
         self.signed_root[rows] = np.where(walled & ~at_end, np.inf, verdict.signed_root)
-        self.inside[rows] = np.where(within, np.maximum(landing.position, self.inside[rows]), self.inside[rows])
+        further = within & (landing.position >= self.inside[rows])
+        self.inside[rows[further]], self.theta_inside[rows[further]] = landing.position[further], landing.theta[further]
         self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
 
     def _at_a_pole(self, rows: Array, landing: _Landing) -> Array:
@@ -252,8 +261,6 @@ class _Search:
     def _aim(self, rows: Array, landing: _Landing, verdict: _Verdict) -> None:
         """Set the next wanted position by Newton's step on the root, or by bisection if that leaves the bracket."""
         last = self.width[rows]
-        inside = self.inside[rows]
-        outside = self.outside[rows]
         width = np.where(np.isnan(landing.width), last, landing.width)
         # A pull too stiff to converge says nothing of the slope, so the secant from the estimate stands in for it.
         secant = (landing.position - self.start[rows]) / np.maximum(landing.signed_root, _LEAST_ROOT)
@@ -261,10 +268,24 @@ class _Search:
         width = np.clip(width, last / _MOST_SHRINKAGE, _MOST_GROWTH * last)
         self.width[rows] = width / np.where(self.stalls[rows] > 0, 8, 1)
         ahead = landing.position + verdict.advance * self.width[rows]
+        self._change_branch(rows, landing, verdict, ahead)
+        inside, outside = self.inside[rows], self.outside[rows]
         lost = landing.converged & ((ahead < inside) | (ahead > outside)) & np.isfinite(outside)
         self.wanted[rows] = np.minimum(np.where(lost, (inside + outside) / 2, ahead), self.end[rows])
         growth = 1 + verdict.advance / np.maximum(verdict.signed_root, _LEAST_ROOT)
         self.force[rows] = np.maximum(landing.force, 0) * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)
+
+    def _change_branch(self, rows: Array, landing: _Landing, verdict: _Verdict, ahead: Array) -> None:
+        """Keep to the higher of two branches of local maxima, where a landing disagrees with the bracket.
+
+        The profile is the highest branch. So a point inside the interval is certain, and one outside it is not. A row
+        that points back past the `inside` starts again from there. One that twice points past the `outside` forgets it.
+        """
+        receding = landing.converged & ~verdict.short & ((ahead < self.inside[rows]) | (landing.force <= 0))
+        self.theta[rows[receding]] = self.theta_inside[rows[receding]]
+        overshooting = landing.converged & verdict.short & (ahead > self.outside[rows])
+        self.overshoots[rows] = np.where(overshooting, self.overshoots[rows] + 1, 0)
+        self.outside[rows[self.overshoots[rows] > 1]] = np.inf
 
 
 def values_at(likelihood: Likelihood, quantities: Sequence[Quantity]) -> Array:
