@@ -8,6 +8,7 @@ from math import gcd
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emdx.control import Control
 from emdx.core import peers
@@ -15,10 +16,11 @@ from emdx.core.arrays import CHUNK, Array, chunks
 from emdx.data.sampling_design import SamplingDesign, sampling_design
 from emdx.data.study import Study
 from emdx.data.surveyed import Surveyed
+from emdx.data.unique_rows import unique_rows
 from emdx.engine import sandwich
 from emdx.engine.compute.backends import CPU, JAX, Chosen
 from emdx.engine.compute.batching import plan
-from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout
+from emdx.engine.compute.blocks import RUN, Blocks, fill, host_layout, pack
 from emdx.engine.compute.namespace import Tensor, flattened, namespace, stacked
 from emdx.engine.compute.runtime import mapped
 from emdx.engine.compute.threads import in_threads
@@ -29,6 +31,9 @@ from emdx.inference.sampling import choice
 from emdx.inference.sampling.independent import Sampling
 
 _MOST_AT_ONCE = 2**18
+_WORTH_POOLING = 256
+_MOST_POOLED = 60_000
+"""With more rows the search would start on a sample, which might leave out one that stands for most of the subjects."""
 Pieces = Iterable[Array]
 """A column (..., rows), some rows at a time."""
 
@@ -139,6 +144,27 @@ class Rows:
         """A column (..., rows), joined across the blocks and without their padding."""
         stored = self.blocks.rows[name]
         return np.moveaxis(stored, 0, -2).reshape(*stored.shape[1:-1], self.blocks.weights.size)[..., : self.size]
+
+    def pooled(self) -> "Rows | None":
+        """The distinct rows, each with the weight of all its copies; None unless they are under half, and are few.
+
+        Values that are censored or rounded repeat often. Sums over the subjects are the same, but the sampling design
+        is lost.
+        """
+        if not self.size >= _WORTH_POOLING or self.processes > 1:
+            return None
+        columns = [values for name in self.blocks.rows for values in self.column(name).reshape(-1, self.size)]
+        # The first rows show whether it is hopeless, before all are hashed.
+        for size in sorted({min(self.size, 2 * _MOST_POOLED), self.size}):
+            distinct, places = unique_rows([pd.factorize(values[:size])[0] for values in columns])
+            if len(distinct) > min(size / 2, _MOST_POOLED):
+                return None
+        witness = np.empty(len(distinct), dtype=int)
+        witness[places] = np.arange(self.size)
+        block, weights = self.blocks.gathered(witness), np.bincount(places, self.weights)
+        width = min(len(witness), self.blocks.weights.shape[1])
+        blocks = pack({name: block[name] for name in self.blocks.rows}, weights, width, self.blocks.shared)
+        return Rows(blocks, len(witness), self.subjects, self.devices)
 
     @property
     def at_hand(self) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emdx.core.units import ABOVE
-from emdx.engine.compute.namespace import Tensor, log_ndtr, namespace
+from emdx.engine.compute.namespace import Tensor, is_numpy, log_ndtr, namespace
 
 _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
@@ -28,7 +28,13 @@ def sides(results: Tensor, censored: Tensor) -> Tensor:
 
 def log_tail(z: Tensor, side: Tensor) -> Tensor:
     """log P(Z > z) where `side` is 1, log P(Z < z) where it is -1, and 0 where it is 0."""
-    return side**2 * log_ndtr(-side * z)
+    if not is_numpy(z) or 2 * np.count_nonzero(side) > side.size or side.shape[-1] != z.shape[-1]:
+        return side**2 * log_ndtr(-side * z)
+    # The tail is costly, so on NumPy it is left out for the rows that need none.
+    rows = np.flatnonzero(side.reshape(-1, side.shape[-1]).any(axis=0))
+    logs = np.zeros(np.broadcast_shapes(z.shape, side.shape), z.dtype)
+    logs[..., rows] = side[..., rows] ** 2 * log_ndtr(-side[..., rows] * z[..., rows])
+    return logs
 
 
 def in_tail(z: Tensor, side: Tensor) -> Inferred:

@@ -10,6 +10,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -70,6 +71,11 @@ class LatentData(ABC):
     def for_engine(self, specification: Specification, model: LatentModel) -> Problem:
         """The engine's problem for the model on the study's subjects and any validation counts."""
         return with_validation(specification, self.of_subjects(specification, model))
+
+    @property
+    def pooled(self) -> Self:
+        """The same subjects in as few rows as there can be, for sums that need no sampling design."""
+        return self
 
     def effective_clusters(self, group: int | None) -> float:
         """The effective number of clusters in one population, or with None in all; infinite with no clusters."""
@@ -151,6 +157,14 @@ class RowData(LatentData):
 
     def with_sampling(self, sampling: Sampling) -> Self:
         return replace(self, assumed=sampling)
+
+    @cached_property
+    def _pooled_rows(self) -> Rows | None:
+        return self.rows.pooled() if "values" in self.rows.blocks.rows and self.weights is None else None
+
+    @property
+    def pooled(self) -> Self:
+        return self if self._pooled_rows is None else replace(self, rows=self._pooled_rows, assumed=None)
 
     @property
     def batch(self) -> int:

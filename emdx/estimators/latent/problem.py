@@ -96,8 +96,9 @@ class LatentProblem:
         return self.design is not None and key in self.design.designs
 
     def for_engine(self) -> Problem:
-        """The model and the data as the engine takes them."""
-        return self.data.for_engine(self.specification, self.model)
+        """The model and the data as the engine takes them. Rows that are alike may have been pooled."""
+        poolable = self.design is None and self.model.backend == NUMPY
+        return (self.data.pooled if poolable else self.data).for_engine(self.specification, self.model)
 
     def with_nodes(self, nodes: int) -> "LatentProblem":
         """The same problem with its random effect integrated on this many quadrature nodes."""
@@ -167,7 +168,7 @@ class LatentProblem:
 
     def meat(self, theta: Array) -> Array:
         """The covariance of the total score in the free coordinates, under the sampling design."""
-        coordinates, problem = self.model.coordinates(theta), self.for_engine()
+        coordinates, problem = self.model.coordinates(theta), self.data.for_engine(self.specification, self.model)
         of_subjects = self.data.sampling.meat(
             problem, information.row_scores, theta, coordinates.kept, coordinates.dropped
         )

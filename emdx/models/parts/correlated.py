@@ -8,7 +8,7 @@ from scipy import special
 
 from emdx.core.units import EXACT
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, at_least, jacobian_vector_products, namespace, ndtri
+from emdx.engine.compute.namespace import Tensor, at_least, jacobian_vector_products, namespace, ndtri, short_sum
 from emdx.engine.model import posterior
 from emdx.engine.space import Coordinates
 from emdx.models import normal
@@ -102,13 +102,23 @@ class CorrelatedNormals(Normals):
             for rows, names in ((~twice, plain), (twice, [*plain, "censored twice"]))
         ]
 
+    def _all_exact(self, theta: Tensor, block: Block) -> bool:
+        """Whether every value is seen, so that nothing need be conditioned on. Compiled code cannot ask."""
+        return namespace(theta) is np and bool((self._of_tests(block, "results") == EXACT).all())
+
     def _log_prob(self, theta: Tensor, block: Block, residuals: Tensor) -> Tensor:
+        if self._all_exact(theta, block):
+            logs = normal.log_density(self._whitening(theta) @ residuals) - self._log_sds(theta)[..., None]
+            return short_sum(logs)[..., None, :]
         conditionals = self._conditionals(theta, block, residuals)
         return _joined([(rows, posterior(conditional.logs)[0][..., None, :]) for rows, conditional in conditionals])
 
     def _expected(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
+        residuals = self._residuals(theta, block)
+        if self._all_exact(theta, block):
+            return weights * residuals, (weights * residuals) @ residuals.mT
         means, products = [], 0
-        for rows, conditional in self._conditionals(theta, block, self._residuals(theta, block)):
+        for rows, conditional in self._conditionals(theta, block, residuals):
             node_weights = (weights[..., rows] * posterior(conditional.logs)[1])[..., None, :]
             weighted = node_weights * conditional.mean
             means.append((rows, weighted.sum(axis=-3)))
