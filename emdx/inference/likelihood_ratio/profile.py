@@ -26,6 +26,8 @@ _CLOSE = 1e-4
 _TOUCHING = 1e-9
 _LEAST_ROOT = 1e-3
 _MOST_STALLS = 4
+_MOST_FAILURES = 12
+"""A row is given up after more maximisations than this in a row that do not converge."""
 _MOST_GROWTH = 3
 _MOST_SHRINKAGE = 10
 _MOST_PENALTY = 1e9
@@ -164,7 +166,7 @@ class _Search:
         self.theta_inside, self.overshoots = self.theta.copy(), np.zeros(len(self.end), dtype=int)
         self.signed_root = np.zeros(len(self.end))
         self.start, self.landings = self.position.copy(), np.zeros(len(self.end), dtype=int)
-        self.stalls = np.zeros(len(self.end), dtype=int)
+        self.stalls, self.failures = np.zeros((2, len(self.end)), dtype=int)
         self.done = self.end - self.position <= 1e-13
         self.stalled = np.zeros(len(self.end), dtype=bool)
 
@@ -208,12 +210,7 @@ class _Search:
         advance = self.z[rows] - landing.signed_root
         close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
-        # A regression reaches a probability of 0 or 1 only in the limit, which it would crawl toward for ever.
-        gap, arm = self.end[rows] - landing.position, self.end[rows] - self.start[rows]
-        crawling = (advance > 0) & ~close & self.walk.bounded[rows] & (self.landings[rows] > 0)
-        crawling &= gap < np.minimum(_ALL_BUT_THERE, _ALL_BUT_THERE_OF_ARM * arm)
-        position = np.where(crawling, self.end[rows], position)
-        return _Verdict(advance > 0, close | crawling, advance, position, landing.signed_root)
+        return _Verdict(advance > 0, close, advance, position, landing.signed_root)
 
     def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
         """The verdict when the root at a given value of the quantity is sought, as for a test."""
@@ -244,10 +241,24 @@ class _Search:
         self.done[rows] = landing.converged & (verdict.close | walled)
         self.theta[rows] = landing.theta
         self.position[rows] = np.where(verdict.close, verdict.position, landing.position)
+        if not self.has_goal:
+            there = rows[verdict.short & ~verdict.close & self._all_but_there(rows, landing)]
+            self.position[there], self.done[there] = self.end[there], True
+        self.failures[rows] = np.where(landing.converged, 0, self.failures[rows] + 1)
+        given_up = rows[(self.failures[rows] > _MOST_FAILURES) & ~self.done[rows]]
+        self.stalled[given_up] = self.done[given_up] = True
         self.signed_root[rows] = np.where(walled & ~at_end, np.inf, verdict.signed_root)
         further = within & (landing.position >= self.inside[rows])
         self.inside[rows[further]], self.theta_inside[rows[further]] = landing.position[further], landing.theta[further]
         self.outside[rows] = np.where(beyond, np.minimum(landing.position, self.outside[rows]), self.outside[rows])
+
+    def _all_but_there(self, rows: Array, landing: _Landing) -> Array:
+        """Whether each row is next to the end of its range, which many a quantity reaches only in the limit.
+
+        Any point that is inside the interval shows this, even if the maximisation did not converge.
+        """
+        gap, arm = self.end[rows] - landing.position, self.end[rows] - self.start[rows]
+        return gap < np.minimum(_ALL_BUT_THERE, _ALL_BUT_THERE_OF_ARM * arm)
 
     def _at_a_pole(self, rows: Array, landing: _Landing) -> Array:
         """Whether each row's goal is an end of the range at which the log-likelihood is minus infinity.
