@@ -49,6 +49,19 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
     return Louis(loglik, gradient, missing - complete, complete)
 
 
+def value_and_gradient(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> tuple[Any, Any]:
+    """The first two results of `louis`, at about a third of its cost."""
+    theta = floored(model, theta, SECOND_ORDER_FLOOR)
+    free = Coordinates(kept, dropped, model.space.size)
+
+    def one(block: Block, weights: Tensor) -> tuple[Tensor, Tensor]:
+        loglik, responsibilities = posterior(model.log_joint(theta, block))
+        expected = weights[..., None, :] * responsibilities
+        return (weights * loglik).sum(axis=-1), model.gradient(theta, block, expected, free)
+
+    return total_with_outside(one, blocks)
+
+
 def in_coordinates(problem: Problem, theta: Array, replicate: Array, coordinates: Coordinates) -> Louis:
     """`louis` over all the problem's data, for a batch of parameters, each with its replicate and its coordinates."""
     return problem.summed(louis, replicate, theta, coordinates.kept, coordinates.dropped)

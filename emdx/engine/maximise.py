@@ -1,6 +1,7 @@
 """Find the maximum: EM from every start, then Newton's method to land on it and to prove it by the gradient."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from emdx.control import Control
 from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.engine import quasi_newton
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.namespace import Tensor
+from emdx.engine.compute.threads import serial_blas
 from emdx.engine.compute.trees import taken
 from emdx.engine.convergence import close_enough
 from emdx.engine.em import Status, run_em
-from emdx.engine.information import for_newton
+from emdx.engine.information import for_newton, value_and_gradient
 from emdx.engine.model import Model, floored, log_likelihood
 from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.problem import Problem
@@ -29,6 +32,9 @@ LEADERS = 16
 _WITHIN_REACH = 5
 """A sparse problem finishes a start that is no further below the best than this, plus twice what the best gained."""
 _SPARSE_LEADERS = 3
+_CHORD_STEPS = 4
+_CHORD_RATE = 0.03
+"""About the factor by which a step with a sample's Hessian shrinks the distance to the maximum."""
 
 
 class Maxima(NamedTuple):
@@ -64,12 +70,12 @@ def maximise(
     1.
     """
     limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
-    # On large data EM needs only a sample to come close, and Newton's method then takes about three full passes.
+    # On large data EM needs only a sample to come close, and a few passes over all the rows then finish.
     sampled = problem.large and control.accelerate
     tolerance = max(control.tolerance, 1e-4) if sampled else control.tolerance
-    state = run_em(
-        problem.sample() if sampled else problem, starts, replicate, tolerance, limit, control.accelerate, report
-    )
+    scouted = problem.sample() if sampled else problem
+    with serial_blas() if sampled else nullcontext():
+        state = run_em(scouted, starts, replicate, tolerance, limit, control.accelerate, report)
     state = peers.first(state) if sampled else state
     theta = state.theta
     loglik = np.where(problem.model.degenerate(theta), -np.inf, state.loglik)
@@ -94,6 +100,8 @@ def maximise(
         budget = np.minimum(control.max_iterations - steps[rows], _NEWTON_STEPS)
         # A step in a probability near 0.9 is ten times as long on the logit scale.
         last_step = close_enough(problem.subjects) / 10 if sampled else 0
+        if sampled and problem.model.backend == NUMPY:
+            theta[rows] = _by_chords(problem, scouted, theta[rows], last_step)
         top = ascend(objective, theta[rows], space, budget, close_enough=last_step)
         # Less than a millionth of a subject is the boundary, reached with a slope of zero.
         theta[rows] = space.normalised(np.where(space.bounded & (top.theta * problem.subjects < 1e-6), 0, top.theta))
@@ -102,6 +110,25 @@ def maximise(
         converged[rows] = top.converged & usable
         steps[rows] += top.steps
     return Maxima(theta, loglik, converged, steps, state.status, state.history[:, : 0 if sampled else None], last_pass)
+
+
+def _by_chords(problem: Problem, sample: Problem, theta: Array, tolerance: float) -> Array:
+    """Points nearer to the maximum, by Newton steps that take all the rows' gradient and only a sample's Hessian.
+
+    Each gains about two digits, in a third of the time of a whole Newton step. Compiled code would lose more by
+    compiling another pass.
+    """
+    space, first = problem.model.space, np.zeros(len(theta), dtype=int)
+    with serial_blas():
+        hessian = for_newton(sample, theta, first).by_parameters(space.coordinates(theta)).hessian
+    hessian = peers.first(hessian * problem.subjects / sample.subjects)
+
+    def objective(at: Array, running: Array) -> Derivatives:
+        free = space.coordinates(at)
+        value, gradient = problem.summed(value_and_gradient, first[running], at, free.kept, free.dropped)
+        return Derivatives(value, gradient, free.reduce_twice(hessian[running]))
+
+    return ascend(objective, theta, space, _CHORD_STEPS, close_enough=tolerance / _CHORD_RATE).theta
 
 
 def _by_quasi_newton(problem: Problem, after_em: Maxima, replicate: Array, control: Control) -> Maxima:

@@ -76,6 +76,10 @@ class Model(ABC):
         """
         return self.free_information(theta, self.statistics(theta, block, expected), free)
 
+    def gradient(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        """The gradient of one block's log-likelihood by the `free` coordinates, given its expected counts."""
+        return total_score(self.scores(theta, block, free), expected)
+
     def score_moments(
         self, theta: Tensor, block: Block, weights: Tensor, responsibilities: Tensor, free: Coordinates
     ) -> tuple[Tensor, Tensor]:

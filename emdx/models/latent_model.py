@@ -13,7 +13,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace
-from emdx.engine.model import Model
+from emdx.engine.model import Model, total_score
 from emdx.engine.space import Coordinates, Space
 from emdx.errors import FitWarning
 from emdx.models import by_pattern
@@ -217,6 +217,11 @@ class LatentModel(Model):
             shape = (*values.shape[:-1], free.kept.shape[-1], self.states, self.nodes, len(block["status"]))
             scores.append(xp.broadcast_to(part.scores(values, block, free) if _informs(block, part) else 0.0, shape))
         return merged(xp.concatenate(scores, axis=-4) if len(scores) > 1 else scores[0])
+
+    def gradient(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
+        by_part = zip(self._each(theta, free), self._seen_by_parts(block, expected), strict=True)
+        totals = [total_score(self._scores(rows, [entry]), merged(counts)) for entry, (rows, counts) in by_part]
+        return namespace(theta).concatenate(totals, axis=-1)
 
     def score_moments(
         self, theta: Tensor, block: Block, weights: Tensor, responsibilities: Tensor, free: Coordinates

@@ -9,6 +9,7 @@ from emdx.control import Control
 from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.engine.compute.backends import CPU
+from emdx.engine.compute.threads import serial_blas
 from emdx.engine.convergence import close_enough
 from emdx.engine.em import run_em
 from emdx.engine.problem import Problem
@@ -68,9 +69,10 @@ def _newton_from_subsample(problem: Problem, starts: Array, limit: int) -> tuple
     """
     sample, theta, steps = problem.sample(), starts, 0
     length = np.inf
-    while length > _SUBSAMPLE_TOLERANCE and steps < min(limit, _SAMPLED_STEPS):
-        step = _newton_step(sample, theta)
-        theta, length, steps = theta + step, np.abs(step).max(), steps + 1
+    with serial_blas():
+        while length > _SUBSAMPLE_TOLERANCE and steps < min(limit, _SAMPLED_STEPS):
+            step = _newton_step(sample, theta)
+            theta, length, steps = theta + step, np.abs(step).max(), steps + 1
     theta, length, steps = peers.first((theta, length, steps))
     if not length <= _SUBSAMPLE_TOLERANCE:
         return None
