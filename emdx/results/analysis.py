@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,11 @@ class Analysis(ABC):
     draws: int = 0
     apparent: Estimate | None = None
     distribution_checks: pd.DataFrame | None = None
+
+    @cached_property
+    def kept_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that are `remembered`, by the call that made each."""
+        return {}
 
     @property
     @abstractmethod

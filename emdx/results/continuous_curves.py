@@ -28,6 +28,7 @@ from emdx.results import pooled_groups, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import WithCurve, require
 from emdx.results.options import Options
+from emdx.results.remembered import remembered
 
 RISKS = (0.05, 0.95)
 """The probabilities of disease at the two ends of the default grey zone."""
@@ -263,6 +264,7 @@ def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:
     return {"grey_zone": grey_zone(analysis, RISKS, options.level, options.at, options.outside_prevalence)}
 
 
+@remembered
 def grey_zone(analysis: Analysis, risks: Any, level: float, at: Any, prevalence: Any) -> pd.DataFrame:
     """The table of `Fit.grey_zone`: a row for each setting of `at`, continuous test and risk."""
     if not analysis.catalogue.continuous_tests:

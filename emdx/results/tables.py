@@ -28,6 +28,7 @@ from emdx.results import pooled_groups
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Regressed, SampledCoefficients, has, require
 from emdx.results.options import Options
+from emdx.results.remembered import remembered
 
 MAX_SETTINGS = 1_000
 CUTOFF_COLUMNS = (
@@ -374,6 +375,7 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
     return warned(table, [unfinished(listing(stalled, most=4))] if stalled else [])
 
 
+@remembered
 def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
     """The estimates, and beside them those of the verified alone if there was anything to correct."""
     study = analysis.study
