@@ -208,6 +208,7 @@ def bayes(
         str | None, flag("Model", "Who recorded each row, with errors of their own.", metavar="COLUMN")
     ] = None,
     draws: Annotated[int, flag("Model", "For each of four chains (2000).", metavar="N")] = 2000,
+    sampler: Annotated[str, flag("Model", "auto (the default), or nuts for NUTS alone.", metavar="NAME")] = "auto",
     check: Annotated[bool, flag("Model", "Add the posterior predictive checks.", "--check")] = False,
     prior_sensitivity: Annotated[
         bool, flag("Model", "Add the estimates with each prior weakened.", "--prior-sensitivity")
@@ -231,6 +232,7 @@ def bayes(
         "operator": operator,
         "priors": {key: table_of("--prior", text) for key, text in given.items()},
         "draws": draws,
+        "sampler": sampler,
         "seed": output.seed,
         "control": Control(progress=not output.no_progress),
     }

@@ -15,7 +15,6 @@ from emdx.engine.compute.batching import Plan
 from emdx.engine.compute.runtime import mapped
 from emdx.engine.compute.threads import in_threads
 
-CHAINS = 4
 WARM_UP = 1000
 BURST = 500
 """The draws that each chain makes in one compiled call."""

@@ -11,6 +11,8 @@ REFERENCES = {
     "presence of verification bias. Journal of the Royal Statistical Society C 54:173-190.",
     "Begg and Greenes, 1983": "Begg CB, Greenes RA (1983). Assessment of diagnostic tests when disease verification is "
     "subject to selection bias. Biometrics 39:207-215.",
+    "Cappé et al., 2008": "Cappé O, Douc R, Guillin A, Marin JM, Robert CP (2008). Adaptive importance sampling in "
+    "general mixture classes. Statistics and Computing 18:447-459.",
     "Dempster et al., 1977": "Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from incomplete data via the "
     "EM algorithm. Journal of the Royal Statistical Society B 39:1-38.",
     "Fay and Feuer, 1997": "Fay MP, Feuer EJ (1997). Confidence intervals for directly standardized rates: a method "
@@ -40,8 +42,12 @@ REFERENCES = {
     "proportions estimated from survey data. Annals of Statistics 12:46-60.",
     "Rogan and Gladen, 1978": "Rogan WJ, Gladen B (1978). Estimating prevalence from the results of a screening test. "
     "American Journal of Epidemiology 107:71-76.",
+    "Tierney, 1994": "Tierney L (1994). Markov chains for exploring posterior distributions. Annals of Statistics "
+    "22:1701-1728.",
     "Vehtari et al., 2021": "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner PC (2021). Rank-normalization, "
     "folding, and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16:667-718.",
+    "Vehtari et al., 2024": "Vehtari A, Simpson D, Gelman A, Yao Y, Gabry J (2024). Pareto smoothed importance "
+    "sampling. Journal of Machine Learning Research 25(72):1-58.",
     "Zhou, 1993": "Zhou XH (1993). Maximum likelihood estimators of sensitivity and specificity corrected for "
     "verification bias. Communications in Statistics, Theory and Methods 22:3177-3198.",
     "Zhou, 1998": "Zhou XH (1998). Comparing accuracies of two screening tests in the presence of verification bias. "

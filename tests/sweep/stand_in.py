@@ -10,9 +10,9 @@ from unittest.mock import patch
 import jax
 import numpy as np
 
-from emdx.engine import nuts
 from emdx.engine.log_likelihood import on_jax
-from emdx.estimators.bayes import sampler
+from emdx.engine.mcmc_diagnostics import CHAINS
+from emdx.estimators.bayes import by_independence, by_nuts, sampler
 from emdx.models import posterior
 
 _STEPS = 12
@@ -21,7 +21,7 @@ _STEP_SIZE = 0.4
 
 def _walked(priors, blocks, draws, rng):
     model, data = priors.model.posterior, (blocks, priors.prior._replace(order_penalty=np.array(5000.0)))
-    points = np.vstack([sampler._starts(priors, rng) for _ in range(draws)])
+    points = np.vstack([by_nuts._starts(priors, rng) for _ in range(draws)])
     density = posterior.log_density(model, points, data)
     for _ in range(_STEPS):
         proposed = points + _STEP_SIZE * rng.normal(size=points.shape)
@@ -29,10 +29,10 @@ def _walked(priors, blocks, draws, rng):
         accepted = np.log(rng.random(len(points))) < of_proposed - density
         points[accepted], density[accepted] = proposed[accepted], of_proposed[accepted]
     assert np.isfinite(density).all()
-    return points.reshape(nuts.CHAINS, draws, -1), density.reshape(nuts.CHAINS, draws)
+    return points.reshape(CHAINS, draws, -1), density.reshape(CHAINS, draws)
 
 
-def _chains(priors, draws, rng, devices, report):
+def _chains(priors, draws, rng, devices, report, starts):
     model, blocks = priors.model.posterior, priors.model.observed
     points, density = _walked(priors, blocks, draws, rng)
     loglik = density - posterior.log_prior(model, points, priors.prior)
@@ -40,7 +40,7 @@ def _chains(priors, draws, rng, devices, report):
 
 
 def _from_the_prior(priors, rng, devices):
-    points = _walked(priors, sampler._weightless(priors.model.observed), 8, rng)[0]
+    points = _walked(priors, sampler.weightless(priors.model.observed), 8, rng)[0]
     return np.vstack(priors.model.posterior.values(points))
 
 
@@ -54,8 +54,11 @@ def trace_gradient(fit):
 
 
 @contextmanager
-def in_place_of_nuts():
+def in_place_of_nuts(of_both_samplers=True):
+    """The independence sampler takes up to a few seconds, so it runs only where each option is tried alone."""
     with ExitStack() as patches:
-        patches.enter_context(patch.object(sampler, "by_nuts", _chains))
-        patches.enter_context(patch.object(sampler, "from_the_prior", _from_the_prior))
+        if of_both_samplers:
+            patches.enter_context(patch.object(by_independence, "suits", lambda model: False))
+        patches.enter_context(patch.object(by_nuts, "chains", _chains))
+        patches.enter_context(patch.object(by_nuts, "from_the_prior", _from_the_prior))
         yield

@@ -157,7 +157,7 @@ THRESHOLDS = [
     Threshold(
         "engine.nuts._MOST_DENSE",
         0,
-        bayes(truth="disease", draws=500),
+        bayes(truth="disease", draws=500, sampler="nuts"),
         errors=0.15,
         estimates=0.2,
         branch=False,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from emdx.core.phrases import quoted
 from emdx.data.groups import Grouping
 from emdx.data.spelling import key_of, label_of
 from emdx.data.table import Table
-from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.bayes import cautions, predictive
 from emdx.estimators.bayes.draws import Draws
@@ -31,6 +30,9 @@ from emdx.models.patterns import Patterns
 from emdx.results.analysis import Analysis, Trait, with_truth
 from emdx.results.capabilities import GroupEffects
 
+if TYPE_CHECKING:
+    from emdx.engine.log_likelihood import LogLikelihood
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bayesian(Analysis):
@@ -46,6 +48,7 @@ class Bayesian(Analysis):
         seed: The seed of the sampler, with which the weakened priors are sampled too.
         implied_priors: By name, the Beta shapes of each prior that a restriction has moved.
         is_typical: Whether every group's random effects have been set to 0.
+        sampler: The choice of sampler, which the weakened priors get too. A fit stored without one used NUTS.
     """
 
     estimate: Draws
@@ -57,6 +60,7 @@ class Bayesian(Analysis):
     seed: int = 0
     implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
     is_typical: bool = False
+    sampler: str = "nuts"
 
     @property
     def traits(self) -> tuple[Trait, ...]:
@@ -118,7 +122,7 @@ class Bayesian(Analysis):
             if priors.improper_keys():
                 yield label, None, ()
                 continue
-            sample = sampled(priors, self.chains.shape[1], self.seed, self.control)
+            sample = sampled(priors, self.chains.shape[1], self.seed, self.control, self.sampler)
             yield label, sample.estimate, list(cautions.of_sampling(sample))
 
     def cross_classified(self) -> pd.DataFrame:
@@ -159,8 +163,10 @@ class Bayesian(Analysis):
         selection = ["selection"] if "selection" in self.priors.model.formulas else []
         return *super().outcome(), *selection
 
-    def log_likelihood(self) -> LogLikelihood:
+    def log_likelihood(self) -> "LogLikelihood":
         """The log-likelihood as a JAX function of the unknowns `as_stated`, with their posterior mean and names."""
+        from emdx.engine.log_likelihood import LogLikelihood, in_double, on_jax
+
         model = self.priors.model
 
         def function(params: Any) -> Any:

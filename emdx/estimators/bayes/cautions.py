@@ -10,7 +10,8 @@ from emdx.errors import FitWarning
 from emdx.estimators.bayes import conflict
 from emdx.estimators.bayes.sample import Sample
 from emdx.models.latent_model import cautions_of
-from emdx.report.descriptions.of_bayes import ALLOWED, shown_r_hat
+from emdx.report.descriptions.of_bayes import ALLOWED
+from emdx.report.descriptions.of_sampling import shown_r_hat
 
 _AT_ODDS = 2.8
 """The `conflict.deviate` that draws a warning. In normal theory, a right prior is this far off one time in 200."""

@@ -23,7 +23,7 @@ from emdx.models.patterns import query_rows
 from emdx.models.posterior import loglik
 from emdx.models.tabulator import Tabulator
 
-_IN_CACHE = 2**19
+_IN_CACHE = 2**17
 """Roughly how many numbers a chunk of draws may work on at once."""
 _THINNED = 1000
 

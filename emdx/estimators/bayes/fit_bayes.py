@@ -8,23 +8,24 @@ import numpy as np
 import pandas as pd
 
 from emdx.control import Control, checked
-from emdx.core.arguments import as_list, whole_number
+from emdx.core.arguments import as_list, one_of, whole_number
 from emdx.data.formulas.group_effects import without_effects
 from emdx.data.reading import Reading
-from emdx.engine import nuts
 from emdx.engine.compute.backends import require_jax
+from emdx.engine.independence import chains as independence
+from emdx.engine.mcmc_diagnostics import CHAINS, tail_size
 from emdx.errors import DataError
 from emdx.estimators.bayes import cautions
 from emdx.estimators.bayes.bayes_model import BayesModel, prepared
 from emdx.estimators.bayes.bayesian import Bayesian
 from emdx.estimators.bayes.identification import is_identified
 from emdx.estimators.bayes.priors import Priors
-from emdx.estimators.bayes.sample import Sample, logliks, sampled
+from emdx.estimators.bayes.sample import SAMPLERS, Sample, logliks, sampled
 from emdx.estimators.common import finished
 from emdx.estimators.latent.conclusion import catalogue_for
 from emdx.estimators.latent.continuous import examination, mixture_cautions
 from emdx.estimators.latent.fit_latent import formulas_of, specify
-from emdx.report.descriptions import of_bayes
+from emdx.report.descriptions import of_bayes, of_sampling
 from emdx.results.bayes_fit import BayesFit
 from emdx.results.provenance import recorded
 from emdx.survey import Survey, no_likelihood
@@ -56,6 +57,7 @@ def fit_bayes(
     priors: Mapping[str, Any] | None = None,
     draws: int = 2000,
     seed: int | None = None,
+    sampler: str = "auto",
     survey: Survey | None = None,
     levels: Mapping[Any, Any] | None = None,
     positive: Mapping[Any, str] | None = None,
@@ -64,7 +66,7 @@ def fit_bayes(
     sheet: str | int | None = None,
     control: Control | None = None,
 ) -> BayesFit:
-    """Estimate test accuracy with priors, by four chains of NUTS on any model of `fit_latent`.
+    """Estimate test accuracy with priors, by four chains of MCMC on any model of `fit_latent`.
 
     The arguments not listed are those of `fit_latent`.
 
@@ -80,8 +82,11 @@ def fit_bayes(
             "slopes" (1.5), "loading" (1) and "spread" (1); and for standardised continuous tests, "mean" (2.5),
             "log_sd" (1.5) and "coupling" (1.5).
         survey: It is refused, since a posterior needs a true likelihood.
-        draws: The number of draws for each chain, after 1,000 to warm up.
+        draws: The number of draws for each chain, after its warm-up.
         seed: The same seed gives the same draws; by default that of `control`.
+        sampler: "auto" tries an independence Metropolis-Hastings sampler on a model with up to 25 unknowns and no
+            random effect, and falls back on NUTS unless its diagnostics are clean. "nuts" goes straight to NUTS. A
+            conjugate posterior is drawn from directly under either.
 
     >>> import emdx
     >>> data = {"scan": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [8, 1, 2, 9]}
@@ -93,6 +98,7 @@ def fit_bayes(
         remedy = "Use fit_latent; or model the design, as in prevalence='(1 | village)'."
         raise DataError(no_likelihood("fit_bayes", remedy))
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
+    one_of("sampler", sampler, SAMPLERS)
     require_jax(control, "fit_bayes")
     seed = control.seed if seed is None else whole_number("seed", seed, 0)
     given = formulas_of(prevalence, accuracy, selection, slopes)
@@ -115,23 +121,23 @@ def fit_bayes(
     )
     table, specification = specify(data, reading, known, states, dependence, validation)
     model = prepared(table, specification, formulas, slopes == "shared", family, operator)
-    return fit_prepared(model, priors, draws, seed, control)
+    return fit_prepared(model, priors, draws, seed, control, sampler)
 
 
 def fit_prepared(
-    model: BayesModel, priors: Mapping[str, Any] | None, draws: int, seed: int, control: Control
+    model: BayesModel, priors: Mapping[str, Any] | None, draws: int, seed: int, control: Control, sampler: str = "auto"
 ) -> BayesFit:
     """Sample the posterior of a model whose data have been read, and return the fit.
 
     The other arguments are those of `fit_bayes`. All but `priors` have been checked already.
     """
     unknowns = len(model.posterior.unknowns)
-    if model.effects and nuts.CHAINS * draws * unknowns > MAX_KEPT:
+    if model.effects and CHAINS * draws * unknowns > MAX_KEPT:
         raise DataError(
             f"This model has {unknowns:,} unknowns, and a fit keeps at most {MAX_KEPT:,} numbers. Pass "
-            f"draws={MAX_KEPT // nuts.CHAINS // unknowns}, or merge some groups."
+            f"draws={MAX_KEPT // CHAINS // unknowns}, or merge some groups."
         )
-    return _conclude(sampled(Priors.of(model, priors), draws, seed, control), control)
+    return _conclude(sampled(Priors.of(model, priors), draws, seed, control, sampler), control, sampler)
 
 
 def _diagnostics(sample: Sample) -> pd.DataFrame:
@@ -163,6 +169,25 @@ def _priors_in_words(sample: Sample) -> of_bayes.DescribedPriors:
     )
 
 
+def _sampler_in_words(sample: Sample) -> of_sampling.Sampler:
+    """Which sampler made the draws, with its settings, for the fit's description."""
+    if sample.direct:
+        return of_sampling.Direct()
+    if (attempt := sample.attempt) is not None and attempt.chains is not None and attempt.checks is not None:
+        return of_sampling.Independence(
+            adaptations=independence.ADAPTATIONS,
+            warm_up=independence.WARM_UP,
+            thinning=attempt.thinning,
+            least_tail_ess=int(np.nan_to_num(tail_size(sample.shown)).min()),
+            pareto_shape=attempt.checks.pareto_shape,
+        )
+    from emdx.engine.nuts import WARM_UP
+
+    return of_sampling.Nuts(
+        WARM_UP, fallen_back=attempt is not None, in_modes=bool(attempt and attempt.in_modes is not None)
+    )
+
+
 def _examined(sample: Sample, trusted: bool) -> examination.Examined:
     """The checks of any continuous tests' distributions, at the posterior mean. A collapsed state raises an error.
 
@@ -179,7 +204,7 @@ def _examined(sample: Sample, trusted: bool) -> examination.Examined:
     return examined._replace(tails=tuple(tail._replace(states=()) for tail in examined.tails))
 
 
-def _conclude(sample: Sample, control: Control) -> BayesFit:
+def _conclude(sample: Sample, control: Control, sampler: str) -> BayesFit:
     """Assemble the `BayesFit` of a sample, with its DIC, diagnostics, description and warnings.
 
     The effective number of parameters is pD = 2 (loglik at the posterior mean - the posterior mean of loglik), and DIC
@@ -193,12 +218,11 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
     effective = 2 * (loglik - float(by_draw.mean()))
     loglik += model.study.log_jacobian
     dic = 2 * (effective - loglik)
-    record = of_bayes.SamplingRecord(
-        chains=nuts.CHAINS,
+    record = of_sampling.SamplingRecord(
+        chains=CHAINS,
         kept=int(sample.kept.sum()),
         draws=chains.values.shape[1],
-        warm_up=nuts.WARM_UP,
-        direct=sample.direct,
+        sampler=_sampler_in_words(sample),
         diverged=int(chains.diverging.sum()),
         r_hat=float(sample.of_all.r_hat.max(skipna=False)),
         least_ess=int(sample.of_all.ess.min()),
@@ -242,6 +266,7 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         unknowns=_diagnostics(sample),
         block_priors=sample.block_priors,
         seed=sample.seed,
+        sampler=sampler,
         implied_priors=sample.implied_priors,
         distribution_checks=shapes.checks,
     )
@@ -262,5 +287,5 @@ def _conclude(sample: Sample, control: Control) -> BayesFit:
         dic=dic,
         effective_params=effective,
         divergences=record.diverged,
-        devices=sample.devices.names[: nuts.CHAINS],
+        devices=sample.devices.names[:CHAINS],
     )

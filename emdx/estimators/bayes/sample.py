@@ -10,17 +10,18 @@ from emdx.control import Control
 from emdx.core.arrays import Array, chunks
 from emdx.core.progress import progress
 from emdx.engine import mcmc_diagnostics
-from emdx.engine.compute.backends import Chosen
-from emdx.engine.compute.devices import for_table
+from emdx.engine.compute.backends import CPU, NUMPY, Chosen, choose
 from emdx.engine.compute.threads import in_threads
-from emdx.estimators.bayes import sampler
+from emdx.estimators.bayes import by_independence, sampler
 from emdx.estimators.bayes.bayes_model import BayesModel
+from emdx.estimators.bayes.by_independence import Attempt
 from emdx.estimators.bayes.draws import Draws, by_draw
 from emdx.estimators.bayes.monitors import Monitor, Names, monitors, restricted_priors
 from emdx.estimators.bayes.priors import Priors
-from emdx.estimators.bayes.sampler import Chains
+from emdx.estimators.bayes.sampler import Chains, Report
 from emdx.models import posterior
 
+SAMPLERS = ("auto", "nuts")
 _MOST_NODES = 164
 _ROUGH = 0.1
 """The most that doubling the nodes may change the log-likelihood, as a standard deviation over the trial draws."""
@@ -41,6 +42,7 @@ class Sample:
         rough: Whether doubling the quadrature nodes still changed the log-likelihood, at the most nodes allowed.
         block_priors: Draws of each test's accuracy from the prior, if the tests of a block were given priors.
         implied_priors: By name, the Beta shapes of each prior that the correlation family's restriction has moved.
+        attempt: What came of the independence sampler, if it was tried.
     """
 
     priors: Priors
@@ -51,6 +53,12 @@ class Sample:
     rough: bool = False
     block_priors: list[Array] | None = None
     implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
+    attempt: Attempt | None = None
+
+    @property
+    def by_independence(self) -> bool:
+        """Whether the draws are those of the independence sampler."""
+        return self.attempt is not None and self.attempt.chains is not None
 
     @cached_property
     def monitors(self) -> list[Monitor]:
@@ -120,28 +128,61 @@ def logliks(model: BayesModel, values: Array) -> Array:
     )
 
 
-def sampled(priors: Priors, draws: int, seed: int, control: Control) -> Sample:
-    """Sample the posterior, with `draws` in each chain: directly if it is conjugate, and otherwise by NUTS.
+def sampled(priors: Priors, draws: int, seed: int, control: Control, choice: str) -> Sample:
+    """Sample the posterior, with `draws` in each chain. A conjugate one is drawn from directly.
+
+    If the `choice` of sampler is "auto", the independence sampler is tried where it suits the model and `control` asks
+    for nothing of JAX. NUTS takes over unless its diagnostics are clean.
+    """
+    rng, on_numpy = np.random.default_rng(seed), choose(control) == NUMPY
+    devices = Chosen((CPU,)) if on_numpy else _jax_devices(control)
+    if (shapes := sampler.conjugate_shapes(priors)) is not None:
+        return Sample(priors, sampler.directly(shapes, draws, rng), seed, devices, direct=True)
+    with progress("Sampling", control.progress) as report:
+        attempt = None
+        if choice == "auto" and on_numpy and by_independence.suits(priors.model):
+            # On a stream of its own, so that NUTS gives the same draws whether it was chosen or fallen back on.
+            attempt = by_independence.attempt(priors, draws, np.random.default_rng([seed, 2]))
+        if attempt is not None and attempt.chains is not None:
+            sample = Sample(priors, attempt.chains, seed, devices, attempt=attempt)
+        else:
+            sample = _by_nuts(priors, draws, seed, control, rng, report, attempt)
+        return _with_implied_priors(sample, control, rng)
+
+
+def _jax_devices(control: Control) -> Chosen:
+    from emdx.engine.compute.devices import for_table
+
+    return for_table(control.devices)
+
+
+def _by_nuts(
+    priors: Priors,
+    draws: int,
+    seed: int,
+    control: Control,
+    rng: np.random.Generator,
+    report: Report,
+    attempt: Attempt | None,
+) -> Sample:
+    """The sample by NUTS, which starts in any modes that the `attempt` of the independence sampler found.
 
     With a subject's random effect, it samples again on twice the quadrature nodes for as long as that would move the
     posterior, up to `_MOST_NODES`.
     """
-    rng, devices = np.random.default_rng(seed), for_table(control.devices)
-    if (shapes := sampler.conjugate_shapes(priors)) is not None:
-        return Sample(priors, sampler.directly(shapes, draws, rng), seed, devices, direct=True)
-    with progress("Sampling", control.progress) as report:
-        while True:
-            chains = sampler.by_nuts(priors, draws, rng, devices.names, report)
-            finer = replace(priors.model, nodes=2 * priors.model.nodes)
-            rough = _is_rough(priors.model, finer, chains.values)
-            if not rough or finer.nodes > _MOST_NODES:
-                break
-            priors = replace(priors, model=finer)
-        sample = Sample(priors, chains, seed, devices, rough=rough)
-        return _with_implied_priors(sample, rng)
+    from emdx.estimators.bayes import by_nuts
+
+    devices, starts = _jax_devices(control), None if attempt is None else attempt.in_modes
+    while True:
+        chains = by_nuts.chains(priors, draws, rng, devices.names, report, starts)
+        finer = replace(priors.model, nodes=2 * priors.model.nodes)
+        rough = _is_rough(priors.model, finer, chains.values)
+        if not rough or finer.nodes > _MOST_NODES:
+            return Sample(priors, chains, seed, devices, rough=rough, attempt=attempt)
+        priors = replace(priors, model=finer)
 
 
-def _with_implied_priors(sample: Sample, rng: np.random.Generator) -> Sample:
+def _with_implied_priors(sample: Sample, control: Control, rng: np.random.Generator) -> Sample:
     """The sample with the marginal priors that result where the given priors interact, found by sampling the prior.
 
     They interact among the tests of a block, and in the correlation family.
@@ -150,7 +191,10 @@ def _with_implied_priors(sample: Sample, rng: np.random.Generator) -> Sample:
     has_exponents, restricted = priors.prior.exponent.any(), priors.model.family == "correlation"
     if not (has_exponents or restricted):
         return sample
-    values = sampler.from_the_prior(priors, rng, sample.devices.names)
+    if (values := by_independence.from_the_prior(priors, rng) if sample.by_independence else None) is None:
+        from emdx.estimators.bayes import by_nuts
+
+        values = by_nuts.from_the_prior(priors, rng, _jax_devices(control).names)
     return replace(
         sample,
         block_priors=priors.model.posterior.classification(values) if has_exponents else None,

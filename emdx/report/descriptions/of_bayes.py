@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from emdx.core.phrases import listing
-from emdx.report.descriptions import of_latent
+from emdx.report.descriptions import of_latent, of_sampling
+from emdx.report.descriptions.of_sampling import SamplingRecord
 from emdx.report.overview import Block, Description, Heading, Paragraph
 
 ALLOWED = {
@@ -17,26 +16,6 @@ ALLOWED = {
     "free": "any dependence, positive or negative",
 }
 """By each family of a dependent pair."""
-
-
-class SamplingRecord(NamedTuple):
-    """How the MCMC went, for a Bayesian fit's description.
-
-    `direct` draws come from a conjugate posterior. `kept` chains are in the best mode. `draws` and `warm_up` are per
-    chain. `r_hat` is the largest R-hat, and `least_ess` the smallest effective sample size.
-    """
-
-    chains: int
-    kept: int
-    draws: int
-    warm_up: int
-    direct: bool
-    diverged: int
-    r_hat: float
-    least_ess: int
-    dic: float
-    effective_params: float
-    seed: int
 
 
 class Setting(NamedTuple):
@@ -87,32 +66,6 @@ def _priors(priors: DescribedPriors, setting: Setting) -> str:
     return " ".join(sentences)
 
 
-def _how(record: SamplingRecord) -> str:
-    """A phrase for where the draws came from: the conjugate posterior, or chains of NUTS."""
-    if record.direct:
-        return f"{record.chains * record.draws:,} direct draws from the conjugate posterior (seed {record.seed})"
-    chains = f"{record.kept} of {record.chains}" if record.kept < record.chains else record.chains
-    return (
-        f"{chains} chains of the No-U-Turn sampler (NumPyro, seed {record.seed}), each of {record.draws:,} draws after "
-        f"{record.warm_up:,} of warm-up"
-    )
-
-
-def shown_r_hat(r_hat: float) -> str:
-    """R-hat as text, rounded up to three decimals so that one just over a limit does not look equal to it."""
-    return f"{np.ceil(1000 * r_hat) / 1000:.3f}"
-
-
-def _convergence(record: SamplingRecord) -> str:
-    """The sentence on R-hat, effective sample size and divergences, after a space; or "" for direct draws."""
-    if record.direct:
-        return ""
-    return (
-        f" R-hat (Vehtari et al., 2021) was at most {shown_r_hat(record.r_hat)}, the effective sample size at least "
-        f"{record.least_ess:,}, and {record.diverged:,} diverged."
-    )
-
-
 def _dic(record: SamplingRecord) -> str:
     if record.effective_params < 0:
         return "DIC means nothing here, since its effective number of parameters is negative."
@@ -150,8 +103,7 @@ def _notes(
     """Yield the summary's notes on continuous tests, the priors, the sampling, and any lack of identification."""
     yield from of_latent.of_continuous_tests(specification.study, setting.with_covariates)
     yield _priors(priors, setting)
-    sampling = f"from {_how(record)}; {record.diverged:,} diverged"
-    yield f"Posterior medians and standard deviations, {sampling}. {_dic(record)}"
+    yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)}. {_dic(record)}"
     if setting.effects:
         yield "Each group's own rows are in fit.estimates()."
     if not setting.identified:
@@ -170,7 +122,7 @@ def description(
         title="Test accuracy from priors and data (Bayesian)",
         model=", ".join(model),
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
-        f"{of_latent.features(specification, setting.formulas)}, from {_how(record)}.{_convergence(record)} "
+        f"{of_latent.features(specification, setting.formulas)}, from {of_sampling.in_full(record)} "
         + _priors(priors, setting),
         assumptions=(
             *of_latent.assumptions(specification, setting.formulas, setting.on_shape),

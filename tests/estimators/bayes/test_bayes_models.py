@@ -15,9 +15,9 @@ from scipy.special import expit, log_ndtr, logit, logsumexp, ndtr, ndtri
 import emdx
 from emdx.core.arrays import Margin
 from emdx.data.formulas.group_effects import without_effects
-from emdx.engine import nuts
 from emdx.engine.compute import jax_special
-from emdx.estimators.bayes import fit_bayes, sampler
+from emdx.engine.mcmc_diagnostics import CHAINS
+from emdx.estimators.bayes import by_nuts, fit_bayes, sampler
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.models import posterior
@@ -219,13 +219,13 @@ def test_too_many_subjects_for_loo_still_reach_arviz():
 
 def test_chains_in_different_modes_are_reported_and_not_averaged(monkeypatch):
     def two_modes(priors, draws, rng, *_):
-        values = rng.normal([0.7, 0.9, 0.2], 0.01, (nuts.CHAINS, draws, 3))
+        values = rng.normal([0.7, 0.9, 0.2], 0.01, (CHAINS, draws, 3))
         values[:3, :, 0] -= 0.4
         density = np.repeat([[-9.0], [-9.0], [-9.0], [-2.0]], draws, axis=1)
-        return sampler.Chains(values, np.eye(nuts.CHAINS, draws, dtype=bool), density, density)
+        return sampler.Chains(values, np.eye(CHAINS, draws, dtype=bool), density, density)
 
-    monkeypatch.setattr(sampler, "by_nuts", two_modes)
-    fit = emdx.fit_bayes({"a": [0, 1]}, "a")
+    monkeypatch.setattr(by_nuts, "chains", two_modes)
+    fit = emdx.fit_bayes({"a": [0, 1]}, "a", sampler="nuts")
     assert (codes(fit), fit.converged) == (["modes", "divergences"], False)
     assert "prevalence is about 0.7 in 3 chains" in fit.warnings[0].message
     assert row(fit.estimates(), "prevalence").upper == pytest.approx(0.32, abs=0.005)

@@ -1,0 +1,112 @@
+"""A proposal that is close to the posterior, found by adaptive importance sampling along a tempered path.
+
+The path is vague^(1 - power) * posterior^power, as in sequential Monte Carlo (Del Moral et al., 2006). Each round draws
+from the proposal, raises the power as far as the importance weights allow, and refits the proposal to them. Starting
+from the whole of the prior gives every mode a chance to be found.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from emdx.core.arrays import Array
+from emdx.engine.independence.t_mixture import TMixture
+
+LogDensity = Callable[[Array], Array]
+"""The unnormalised log posterior at points (count, d). It is -inf outside the support."""
+
+_MOST_ROUNDS = 60
+_KEPT_SIZE = 0.4
+"""Raising the power may leave this proportion of the effective sample size."""
+_LEAST_EFFICIENCY = 0.08
+"""With an effective sample size under this proportion of the points, the power waits for the proposal to improve."""
+_MOST_WAITS = 8
+_FINAL_ROUNDS = 4
+_FINAL_GROWTH = 2
+"""The rounds at the posterior itself draw this many times as many points."""
+_MOST_COMPONENTS = 16
+_EM_STEPS = 3
+_BISECTIONS = 14
+
+
+class Adapted(NamedTuple):
+    """A `proposal`, and its effective sample size over its number of points, as last seen."""
+
+    proposal: TMixture
+    efficiency: float
+
+
+class _Round(NamedTuple):
+    """Points from a proposal, with log(vague / proposal) as `base` and log(posterior / vague) as `gain`."""
+
+    points: Array
+    base: Array
+    gain: Array
+
+    def weights(self, power: float) -> Array:
+        """The importance weights for this power of the path, with a greatest of 1."""
+        logs = self.base + power * self.gain
+        return np.exp(logs - logs.max())
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size of importance weights."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def adapted(log_density: LogDensity, vague: TMixture, count: int, rng: np.random.Generator) -> Adapted | None:
+    """A proposal for the posterior, from rounds of `count` points that start at `vague`; None if none can be found."""
+    proposal, power, waits = vague, 0.0, 0
+    at_the_posterior: list[_Round] = []
+    for _ in range(_MOST_ROUNDS):
+        size = count * (_FINAL_GROWTH if power == 1 else 1)
+        drawn = _drawn(log_density, vague, proposal, size, rng)
+        if not len(drawn.points):
+            return None
+        efficiency = effective_size(drawn.weights(power)) / size
+        if power == 1:
+            at_the_posterior.append(drawn)
+        elif efficiency >= _LEAST_EFFICIENCY:
+            power = _next_power(drawn, power)
+        elif (waits := waits + 1) > _MOST_WAITS:
+            return None
+        proposal = _refitted(proposal, at_the_posterior or [drawn], power)
+        if len(at_the_posterior) == _FINAL_ROUNDS:
+            return Adapted(proposal, efficiency)
+    return None
+
+
+def _drawn(log_density: LogDensity, vague: TMixture, proposal: TMixture, size: int, rng: np.random.Generator) -> _Round:
+    """A round of `size` points, without those that are outside the support."""
+    points = proposal.draw(size, rng)
+    of_posterior = log_density(points)
+    points, of_posterior = points[np.isfinite(of_posterior)], of_posterior[np.isfinite(of_posterior)]
+    of_vague = vague.log_density(points)
+    return _Round(points, of_vague - proposal.log_density(points), of_posterior - of_vague)
+
+
+def _next_power(drawn: _Round, power: float) -> float:
+    """The highest power, up to 1, that keeps `_KEPT_SIZE` of the effective sample size; by bisection on its log."""
+    least = _KEPT_SIZE * effective_size(drawn.weights(power))
+    if effective_size(drawn.weights(1)) >= least:
+        return 1.0
+    low, high = max(power, 1e-15), 1.0
+    for _ in range(_BISECTIONS):
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if effective_size(drawn.weights(middle)) >= least else (low, middle)
+    return low
+
+
+def _refitted(proposal: TMixture, rounds: list[_Round], power: float) -> TMixture:
+    """The proposal fitted to these rounds, with as many components as their effective sample size can support."""
+    counts = np.concatenate([_as_counts(drawn.weights(power)) for drawn in rounds])
+    parameters = proposal.dimension * (proposal.dimension + 3) / 2
+    components = int(np.clip(counts.sum() / (2 * parameters), 1, _MOST_COMPONENTS))
+    return proposal.refitted(np.vstack([drawn.points for drawn in rounds]), counts, components, _EM_STEPS)
+
+
+def _as_counts(weights: Array) -> Array:
+    """The weights, truncated at sqrt(n) times their mean (Ionides, 2008) and scaled to their effective sample size."""
+    weights = np.minimum(weights, np.sqrt(len(weights)) * weights.mean())
+    return weights * effective_size(weights) / weights.sum()

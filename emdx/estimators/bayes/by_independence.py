@@ -1,0 +1,136 @@
+"""Draws from the posterior by the independence sampler, on NumPy, where it suits the model and passes its checks."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from emdx.core.arrays import Array
+from emdx.engine.compute.blocks import Blocks
+from emdx.engine.independence import chains as independence
+from emdx.engine.independence.chains import Effort
+from emdx.engine.independence.t_mixture import TMixture
+from emdx.engine.mcmc_diagnostics import CHAINS, beyond_a_valley
+from emdx.estimators.bayes.bayes_model import BayesModel
+from emdx.estimators.bayes.draws import by_draw
+from emdx.estimators.bayes.priors import Priors
+from emdx.estimators.bayes.sampler import Chains, weightless
+from emdx.models import posterior
+from emdx.models.parameterisation import BETA, HALF_NORMAL
+from emdx.models.posterior import Posterior
+
+MOST_UNKNOWNS = 25
+"""With more, few proposals are ever accepted."""
+_POINTS_AN_UNKNOWN = 150
+_LEAST_POINTS = 1000
+_FEW_ROWS = 128
+_COSTLY_ROWS = 300
+"""With more distinct rows, evaluating the density takes most of the time, so the adaptation draws half the points."""
+_WORTH = 1.25
+_PRIOR_DRAWS = 2000
+_LOGIT_BY_PROBIT = 1.6
+
+
+class Attempt(NamedTuple):
+    """What came of trying the sampler.
+
+    Attributes:
+        chains: The draws, or None if they were not clean.
+        thinning: The proposals made for each draw.
+        checks: The run's diagnostics, if it got so far.
+        in_modes: If it found separate modes, a start in one or the other for each chain of NUTS.
+    """
+
+    chains: Chains | None = None
+    thinning: int = 0
+    checks: independence.Checks | None = None
+    in_modes: Array | None = None
+
+
+def suits(model: BayesModel) -> bool:
+    """Whether it is worth trying. Random effects make funnels and ridges that no small mixture follows."""
+    return len(model.posterior.unknowns) <= MOST_UNKNOWNS and not model.effects and not model.specification.has_effect
+
+
+def attempt(priors: Priors, draws: int, rng: np.random.Generator) -> Attempt:
+    """Sample the posterior with the states in order.
+
+    Separate modes are left to NUTS, whose chains are started in them, so that they warn of them.
+    """
+    model, checks = priors.model.posterior, None
+    for run in _runs(priors, priors.model.observed, bool(model.other_orders), draws, rng):
+        (points, log_jacobian), checks = _unwarped(model, run.points), run.checks
+        # Where a chain was stuck, its repeats would look like a mode.
+        distinct = points.reshape(-1, points.shape[-1])[np.unique(run.log_density, return_index=True)[1]]
+        if (upper := beyond_a_valley(distinct)).any():
+            starts = [rng.choice(distinct[upper == chain % 2]) for chain in range(CHAINS)]
+            return Attempt(checks=checks, in_modes=np.array(starts))
+        if checks.clean:
+            points, log_density = points[:, :draws], (run.log_density - log_jacobian)[:, :draws]
+            loglik = log_density - posterior.log_prior(model, points, priors.prior)
+            chains = Chains(model.values(points), np.zeros(loglik.shape, dtype=bool), log_density, loglik)
+            return Attempt(chains, run.thinning, checks)
+    return Attempt(checks=checks)
+
+
+def from_the_prior(priors: Priors, rng: np.random.Generator) -> Array | None:
+    """Draws (draws, unknowns) from the prior, with the states in any order; None if they were not clean."""
+    model, no_data = priors.model.posterior, weightless(priors.model.observed.chosen(slice(1)))
+    for run in _runs(priors, no_data, False, _PRIOR_DRAWS, rng):
+        if run.checks.clean:
+            return np.vstack(model.values(_unwarped(model, run.points)[0]))
+    return None
+
+
+def _runs(
+    priors: Priors, blocks: Blocks, ordered: bool, draws: int, rng: np.random.Generator
+) -> Iterator[independence.Run]:
+    """Yield a run; and if another is asked for, with few rows, a longer one that still takes less time than NUTS."""
+    points = max(_POINTS_AN_UNKNOWN * len(priors.model.posterior.unknowns), _LEAST_POINTS)
+    efforts = [Effort(points // 2 if blocks.weights.size > _COSTLY_ROWS else points, _WORTH)]
+    if blocks.weights.size <= _FEW_ROWS:
+        efforts.append(Effort(4 * points, 2 * _WORTH))
+    for effort in efforts:
+        if run := independence.run(_log_density(priors, blocks, ordered), _vague(priors), draws, effort, rng):
+            yield run
+
+
+def _unwarped(model: Posterior, warped: Array) -> tuple[Array, Array]:
+    """The posterior's own points, and the log-Jacobian, at points on the scale that this sampler moves on.
+
+    A logit is z sqrt(1.6^2 + z^2 / 4), which makes z nearly a probit. A Beta's tails are then normal, and no longer
+    exponential, so a few components can follow a posterior that reaches 0 or 1.
+    """
+    is_beta, slope = model.following(BETA), np.sqrt(_LOGIT_BY_PROBIT**2 + warped**2 / 4)
+    return np.where(is_beta, warped * slope, warped), np.log(slope + warped**2 / (4 * slope)) @ is_beta
+
+
+def _warped(logits: Array) -> Array:
+    """The inverse of `_unwarped` for a logit."""
+    return np.sign(logits) * np.sqrt(2 * (np.hypot(_LOGIT_BY_PROBIT**2, logits) - _LOGIT_BY_PROBIT**2))
+
+
+def _log_density(priors: Priors, blocks: Blocks, ordered: bool) -> Callable[[Array], Array]:
+    """The log density of a batch of warped points. If `ordered`, it is -inf where the states are out of order."""
+    model, prior = priors.model.posterior, priors.prior
+
+    def of_some(warped: Array) -> Array:
+        points, log_jacobian = _unwarped(model, warped)
+        density = posterior.log_density(model, points, (blocks, prior)) + log_jacobian
+        allowed = model.ordering_margin(model.values(points), prior) > 0 if ordered else True
+        return np.where(allowed & np.isfinite(density), density, -np.inf)
+
+    return lambda warped: by_draw(priors.model, of_some, warped, blocks.weights.shape[1])
+
+
+def _vague(priors: Priors) -> TMixture:
+    """A t density on the warped scale, with about the centre and the spread of each unknown's prior.
+
+    The logit of a Beta(a, b) has mean digamma(a) - digamma(b), and variance trigamma(a) + trigamma(b).
+    """
+    model, (a, b) = priors.model.posterior, priors.prior.shapes
+    of_logits = digamma(a) - digamma(b) + np.sqrt(polygamma(1, a) + polygamma(1, b)) * np.array([[-1], [1]])
+    of_others = (a + model.following(HALF_NORMAL)) * np.array([[-1], [1]])
+    low, high = np.where(model.following(BETA), _warped(of_logits), of_others)
+    return TMixture.independent((low + high) / 2, (high - low) / 2)
