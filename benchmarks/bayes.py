@@ -14,6 +14,7 @@ from harness import Figure, command_time, ratio, show, timed
 from scipy.special import expit, ndtr, ndtri
 
 import emdx
+from emdx.engine.mcmc_diagnostics import r_hat_and_size
 
 SUBJECTS = 1000
 TESTS = list("abcd")
@@ -74,7 +75,7 @@ MODELS = {
         {"tests": ["stool", "serology"], "count": "n", "priors": WORMS},
         TABLE,
         5000,
-        1,
+        2,
     ),
     "covariate": Model(simulated(1, 0), {"tests": TESTS, "prevalence": "x", "priors": GOOD_TESTS}, COVARIATE, 1000, 10),
     "random effect": Model(
@@ -120,8 +121,6 @@ def by_jags(name: str) -> tuple[float, np.ndarray]:
 
 
 def figures() -> Iterator[Figure]:
-    from emdx.engine.mcmc_diagnostics import r_hat_and_size
-
     if not shutil.which("jags"):
         print("The Bayesian benchmark is skipped: jags is not on PATH.")
         return

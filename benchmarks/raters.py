@@ -43,7 +43,7 @@ def their_loglik(model, data: pd.DataFrame) -> float:
     return float(np.log(np.exp(logs.groupby(data.task.to_numpy()).sum()) @ model.priors_).sum())
 
 
-def against_crowd_kit(data: pd.DataFrame, targets: tuple[float | None, ...]) -> Iterator[Figure]:
+def against_crowd_kit(data: pd.DataFrame, targets: tuple[float, ...]) -> Iterator[Figure]:
     """It is given more steps until it is within 0.01 of our log-likelihood, and only that run is timed."""
     from crowdkit.aggregation import DawidSkene
 
@@ -64,7 +64,7 @@ def speed() -> Iterator[Figure]:
     data, larger = (ratings(rng, subjects, 1000, 5)[0] for subjects in (200_000, 2_000_000))
     yield from against_crowd_kit(data, (15, 5))
     # So many ratings of each subject leave EM little to do, and reading the table is much of our time.
-    yield from against_crowd_kit(ratings(rng, 100_000, 1000, 10)[0], (None, None))
+    yield from against_crowd_kit(ratings(rng, 100_000, 1000, 10)[0], (15, 5))
     for errors, output in enumerate(OUTPUTS):
         fewer, more = (timed(partial(with_predictions, own, bool(errors)), 3)[0] for own in (data, larger))
         yield ratio(f"ten times the ratings, with {output}", more, fewer, at_most=12)

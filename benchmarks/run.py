@@ -25,6 +25,7 @@ NAMES = (
     "cohorts",
     "scores",
     "bayes",
+    "samplers",
     "ranks",
     "planning",
     "calibration",

@@ -27,7 +27,7 @@ class BayesFit(Fit):
     Attributes:
         dic: The deviance information criterion; lower is better.
         effective_params: DIC's effective number of parameters.
-        divergences: How many draws diverged.
+        divergences: How many draws diverged, which only those of NUTS can.
 
     >>> import emdx
     >>> fit = emdx.fit_bayes({"scan": [1, 0], "disease": [1, 0]}, "scan", truth="disease")
@@ -88,7 +88,8 @@ class BayesFit(Fit):
         """The estimates again with each informative prior weakened in turn, and with all flat; `priors` says which.
 
         A weakened prior keeps its mode and a quarter of its weight, and a scale is doubled. `shift` is how far the
-        estimate moved, in the standard deviations of the fit as given. Each is a new fit, which compiles nothing.
+        estimate moved, in the standard deviations of the fit as given. Each is a new fit, with the same choice of
+        `sampler`.
         `options` are those of `estimates`.
 
         >>> import emdx
