@@ -105,7 +105,8 @@ MODELS = {
     "a continuous test": study(200, FAIR[:1], tests=["od", "t0"], continuous="od"),
     "three states": three_states(),
     "two modes of equal height": two_conditions(0.9, 0.9),
-    "two modes of unequal height": two_conditions(0.9, 0.895),
+    "two modes, with 87% and 13% of the mass": two_conditions(0.9, 0.9) | {"priors": dict.fromkeys(good(1), (2.5, 1))},
+    "a second mode with next to no mass": two_conditions(0.9, 0.89),
 }
 
 
@@ -125,6 +126,9 @@ def gaps(fit: emdx.BayesFit, long: emdx.BayesFit) -> tuple[float, float]:
     import arviz
 
     ours, theirs = (each.to_arviz().posterior for each in (fit, long))
+    # A chain of NUTS that is stuck in a lower mode is no part of that fit's estimates.
+    used = long._analysis.estimate.values
+    theirs = theirs.isel(chain=[(used == chain[0]).all(axis=1).any() for chain in long._analysis.chains])
 
     def gap(probability: float, forgiven: float) -> float:
         error = arviz.mcse(theirs, method="quantile", prob=probability)

@@ -12,7 +12,7 @@ from emdx.engine.independence import chains
 from emdx.engine.independence.adaptation import Adapted
 from emdx.engine.independence.t_mixture import DF, TMixture
 
-EFFORT = chains.Effort(1000, 1.25)
+EFFORT = chains.Effort(1000, 12, 1.25)
 
 
 def run(log_density, size, seed=0, draws=2000):
@@ -81,6 +81,12 @@ def test_two_modes_get_their_true_weights_and_are_told_apart():
     points = np.vstack(run(two_normals(0.3), 2).points)
     assert (points[:, 0] > 0).mean() == pytest.approx(0.3, abs=0.03)
     assert (mcmc_diagnostics.beyond_a_valley(points) == (points[:, 0] > 0)).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_lesser_mode_that_tempering_loses_is_found_by_climbing(seed):
+    points = np.vstack(run(two_normals(0.1), 9, seed, draws=1000).points)
+    assert (points[:, 0] > 0).mean() == pytest.approx(0.1, abs=0.025)
 
 
 @pytest.mark.parametrize("shape", [stats.norm, stats.expon, stats.uniform, stats.cauchy, stats.lognorm(1.5)])

@@ -1,20 +1,17 @@
 """A proposal that is close to the posterior, found by adaptive importance sampling along a tempered path.
 
 The path is vague^(1 - power) * posterior^power, as in sequential Monte Carlo (Del Moral et al., 2006). Each round draws
-from the proposal, raises the power as far as the importance weights allow, and refits the proposal to them. Starting
-from the whole of the prior gives every mode a chance to be found.
+from the proposal, raises the power as far as the importance weights allow, and refits the proposal to them. At the
+end of the path, the `local_modes` join the proposal, so that any that it has lost are weighed too.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.engine.independence.local_modes import LogDensity, local_modes
 from emdx.engine.independence.t_mixture import TMixture
-
-LogDensity = Callable[[Array], Array]
-"""The unnormalised log posterior at points (count, d). It is -inf outside the support."""
 
 _MOST_ROUNDS = 60
 _KEPT_SIZE = 0.4
@@ -25,6 +22,8 @@ _MOST_WAITS = 8
 _FINAL_ROUNDS = 4
 _FINAL_GROWTH = 2
 """The rounds at the posterior itself draw this many times as many points."""
+_FOR_MODES = 0.25
+"""The proportion of the first round at the posterior that is drawn around its local modes."""
 _MOST_COMPONENTS = 16
 _EM_STEPS = 3
 _BISECTIONS = 14
@@ -55,8 +54,13 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def adapted(log_density: LogDensity, vague: TMixture, count: int, rng: np.random.Generator) -> Adapted | None:
-    """A proposal for the posterior, from rounds of `count` points that start at `vague`; None if none can be found."""
+def adapted(
+    log_density: LogDensity, vague: TMixture, count: int, starts: int, rng: np.random.Generator
+) -> Adapted | None:
+    """A proposal for the posterior; None if none can be found.
+
+    It comes from rounds of `count` points that begin at `vague`, and from so many `starts` of a search for modes.
+    """
     proposal, power, waits = vague, 0.0, 0
     at_the_posterior: list[_Round] = []
     for _ in range(_MOST_ROUNDS):
@@ -72,6 +76,8 @@ def adapted(log_density: LogDensity, vague: TMixture, count: int, rng: np.random
         elif (waits := waits + 1) > _MOST_WAITS:
             return None
         proposal = _refitted(proposal, at_the_posterior or [drawn], power)
+        if power == 1 and not at_the_posterior and (modes := local_modes(log_density, vague, starts, rng)):
+            proposal = proposal.joined(modes, _FOR_MODES)
         if len(at_the_posterior) == _FINAL_ROUNDS:
             return Adapted(proposal, efficiency)
     return None

@@ -12,7 +12,8 @@ import numpy as np
 from emdx.core.arrays import Array, chunks
 from emdx.engine import mcmc_diagnostics
 from emdx.engine.compute.threads import serial_blas
-from emdx.engine.independence.adaptation import Adapted, LogDensity, adapted
+from emdx.engine.independence.adaptation import Adapted, adapted
+from emdx.engine.independence.local_modes import LogDensity
 from emdx.engine.independence.t_mixture import TMixture
 from emdx.engine.mcmc_diagnostics import CHAINS, MOST_R_HAT
 
@@ -35,9 +36,16 @@ _MOST_WEIGHTS = 10**5
 
 
 class Effort(NamedTuple):
-    """The `points` in a round of adaptation; and how many independent draws the proposals for a draw are `worth`."""
+    """How much work a run does.
+
+    Attributes:
+        points: Those in a round of adaptation.
+        starts: Those of each adaptation's search for modes.
+        worth: How many independent draws the proposals for one draw should be worth.
+    """
 
     points: int
+    starts: int
     worth: float
 
 
@@ -90,7 +98,7 @@ def run(log_density: LogDensity, vague: TMixture, draws: int, effort: Effort, rn
     with serial_blas():
         adaptations: list[Adapted] = []
         for _ in range(ADAPTATIONS):
-            if (found := adapted(log_density, vague, effort.points, rng)) is None:
+            if (found := adapted(log_density, vague, effort.points, effort.starts, rng)) is None:
                 return None
             adaptations.append(found)
         efficiency = min(found.efficiency for found in adaptations)

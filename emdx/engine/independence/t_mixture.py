@@ -36,6 +36,11 @@ class TMixture:
     def _roots(self) -> Array:
         return np.linalg.cholesky(self.scales)
 
+    def joined(self, other: "TMixture", proportion: float) -> "TMixture":
+        """The mixture of the two, in which the `other` has this `proportion`."""
+        weights = np.append((1 - proportion) * self.weights, proportion * other.weights)
+        return TMixture(weights, np.vstack([self.centres, other.centres]), np.vstack([self.scales, other.scales]))
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent points (count, d)."""
         component = rng.choice(len(self.weights), count, p=self.weights)

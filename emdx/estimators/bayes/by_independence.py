@@ -26,8 +26,7 @@ _POINTS_AN_UNKNOWN = 150
 _LEAST_POINTS = 1000
 _FEW_ROWS = 128
 _COSTLY_ROWS = 300
-"""With more distinct rows, evaluating the density takes most of the time, so the adaptation draws half the points."""
-_WORTH = 1.25
+"""With more distinct rows, evaluating the density takes most of the time, so the adaptation does half the work."""
 _PRIOR_DRAWS = 2000
 _LOGIT_BY_PROBIT = 1.6
 
@@ -88,9 +87,11 @@ def _runs(
 ) -> Iterator[independence.Run]:
     """Yield a run; and if another is asked for, with few rows, a longer one that still takes less time than NUTS."""
     points = max(_POINTS_AN_UNKNOWN * len(priors.model.posterior.unknowns), _LEAST_POINTS)
-    efforts = [Effort(points // 2 if blocks.weights.size > _COSTLY_ROWS else points, _WORTH)]
-    if blocks.weights.size <= _FEW_ROWS:
-        efforts.append(Effort(4 * points, 2 * _WORTH))
+    efforts = [Effort(points, starts=12, worth=2)]
+    if blocks.weights.size > _COSTLY_ROWS:
+        efforts = [Effort(points // 2, starts=6, worth=1.25)]
+    elif blocks.weights.size <= _FEW_ROWS:
+        efforts.append(Effort(4 * points, starts=48, worth=3))
     for effort in efforts:
         if run := independence.run(_log_density(priors, blocks, ordered), _vague(priors), draws, effort, rng):
             yield run
