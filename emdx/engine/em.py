@@ -21,6 +21,8 @@ HISTORY = 512
 """The number of steps, from the first, whose log-likelihood is recorded."""
 _MEMORY = 8
 """The most past steps that Anderson's acceleration combines."""
+_VERY_MANY, _SHORT_MEMORY = 20_000, 3
+"""With this many parameters, combining more past steps than this takes longer than the E-step."""
 _LEAST_STRIDE = 2.0**-20
 _ROUNDING = 1e-14
 """A relative fall in the log-likelihood as small as this is rounding error, and the step is accepted."""
@@ -93,7 +95,8 @@ def run_em(
     and finished starts drop out.
     """
     batch, size = starts.shape
-    memory = np.zeros((batch, min(_MEMORY, problem.model.space.dimension) if accelerate else 0, size))
+    remembered = min(_MEMORY if size <= _VERY_MANY else _SHORT_MEMORY, problem.model.space.dimension)
+    memory = np.zeros((batch, remembered if accelerate else 0, size))
     history = np.full((batch, HISTORY if problem.replicates is None else 0), np.nan)
     zeros = np.zeros(batch, dtype=int)
     state = State(

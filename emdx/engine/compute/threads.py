@@ -32,6 +32,8 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
 
     Meanwhile BLAS keeps to one thread, since its own threads would only wait for the cores that the pool has.
     """
+    if len(items := list(items)) <= 1:
+        return [function(item) for item in items]
     with serial_blas():
         pool = ThreadPoolExecutor(_cores())
         try:

@@ -19,7 +19,7 @@ LogDensity = Callable[[Array], Array]
 
 _STEP = 1e-4
 _NEWTON_STEPS = 25
-_GAIN = 0.02
+_GAIN = 0.1
 """A climb ends when it expects to gain less log density than this."""
 _SPARE_STARTS = 30
 """This many times as many points are drawn as are needed, since most may be outside the support."""

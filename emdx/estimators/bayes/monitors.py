@@ -57,9 +57,12 @@ class Names:
     @cached_property
     def of_unknowns(self) -> list[str]:
         """The name of each unknown, in order. Where `is_complement` holds, it is the name of 1 minus the unknown."""
-        from emdx.estimators.equations import coefficient_names
+        posterior, terms = self.model.posterior, {}
+        if self.model.design:
+            # A fit with no formula is spared importing what reads them.
+            from emdx.estimators.equations import coefficient_names
 
-        posterior, terms = self.model.posterior, coefficient_names(self.equations)
+            terms = coefficient_names(self.equations)
         names = [
             ("standardised " if self.model.study.numbers.keys() & c.tests else "")
             + (
