@@ -120,7 +120,18 @@ def by_jags(name: str) -> tuple[float, np.ndarray]:
     return seconds, np.reshape(chains, (4, -1, draws)).swapaxes(1, 2)
 
 
+def in_herds(herds: int) -> emdx.BayesFit:
+    rng, herd = np.random.default_rng(0), np.arange(herds).repeat(10)
+    diseased = rng.random(len(herd)) < expit(rng.normal(-1, 0.8, herds))[herd]
+    results = rng.random((len(herd), 3)) < np.where(diseased[:, None], 0.8, 0.05)
+    return emdx.fit_bayes(
+        pd.DataFrame(1 * results, columns=TESTS[:3]).assign(herd=herd), TESTS[:3], prevalence="(1 | herd)"
+    )
+
+
 def figures() -> Iterator[Figure]:
+    few, many = (command_time([sys.executable, __file__, str(herds)], 1) for herds in (50, 500))
+    yield ratio("a new process with 500 herds of ten over one with 50", many, few)
     if not shutil.which("jags"):
         print("The Bayesian benchmark is skipped: jags is not on PATH.")
         return
@@ -131,7 +142,7 @@ def figures() -> Iterator[Figure]:
             f"{name}: effective draws a second over JAGS's",
             rates[0] / rates[1],
             at_least=model.target,
-            detail=f"{rates[0]:,.0f} / {rates[1]:,.1f}",
+            detail=f"{rates[0]:,.0f} / {rates[1]:,.2f}; JAGS's R-hat {r_hat_and_size(draws)[0].max():.2f}",
         )
         prevalence = fit.to_arviz().posterior["prevalence"].to_numpy()
         gap = abs(prevalence.mean() - draws[..., 0].mean()) / prevalence.std()
@@ -141,6 +152,6 @@ def figures() -> Iterator[Figure]:
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        ours(sys.argv[1])
+        ours(sys.argv[1]) if sys.argv[1] in MODELS else in_herds(int(sys.argv[1]))
     else:
         show(figures())

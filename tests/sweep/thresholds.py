@@ -13,6 +13,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 
 import emdx
 
@@ -45,6 +46,18 @@ def bayes(**options):
 
 def measured(rows):
     return lambda seed, states: emdx.fit_latent(studies.wide(seed, states, rows), states=states, **MEASURED)
+
+
+def rounded(**options):
+    """With so few distinct values that the rows are pooled."""
+
+    def fit(seed, states):
+        data = studies.wide(seed, states, 1500)
+        od = pd.to_numeric(data.od, errors="coerce")
+        data["od"] = data.od.where(od.isna(), np.exp(np.log(od).round(1)))
+        return emdx.fit_latent(data, states=states, **MEASURED, **options)
+
+    return fit
 
 
 def repeats(rows):
@@ -110,6 +123,9 @@ THRESHOLDS = [
         SPARSE | {"estimators.latent.raters.crowd_covariance._MOST_IN_A_BLOCK": 30},
         errors=0.05,
     ),
+    Threshold("estimators.latent.search._MOSTLY_UNREAD", 1, raters(21, truth="disease", population="site", count="n")),
+    Threshold("engine.em._VERY_MANY", 0, raters(21), SPARSE),
+    Threshold("models.parts.independent._FEW_VECTORS", 10**6, raters(21), SPARSE),
     Threshold("data.long.raters._ENOUGH_TO_LINK", 1, raters(21)),
     # Parameters.
     Threshold("inference.closed_form.MAX_AUTO_PROFILED", 0, verification(strata="site")),
@@ -138,6 +154,7 @@ THRESHOLDS = [
         latent(prevalence="age"),
         {"estimators.latent.latent_data._ROWS_A_PATTERN": 1},
     ),
+    Threshold("estimators.rows._WORTH_POOLING", 10**6, rounded(cluster="village", count="n")),
     Threshold("estimators.latent.inspection.MOST_ROWS", 500, latent(**MEASURED)),
     Threshold("engine.compute.namespace._LONG_AXIS", 0, latent(population="site")),
     Threshold("engine.compute.blocks._BUDGET", 2**12, latent(accuracy="age"), branch=False),
