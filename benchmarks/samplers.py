@@ -62,6 +62,12 @@ def two_conditions(first: float, second: float) -> dict[str, Any]:
     return {"data": data, "tests": list(data)[:4], "count": "n"}
 
 
+def against_a_prior() -> dict[str, Any]:
+    """The priors call a good test worse than chance, so 7% of the posterior has the states all but reversed."""
+    data = pd.DataFrame(np.indices([2] * 3).reshape(3, -1).T).add_prefix("t").assign(n=[120, 12, 9, 10, 14, 11, 8, 45])
+    return {"data": data, "tests": ["t0", "t1", "t2"], "count": "n", "priors": dict.fromkeys(good(1), (21, 84))}
+
+
 def good(tests: int) -> dict[str, tuple[int, int]]:
     return {f"{measure}:t{test}": (8, 2) for measure in ("sensitivity", "specificity") for test in range(tests)}
 
@@ -106,6 +112,7 @@ MODELS = {
     "three states": three_states(),
     "two modes of equal height": two_conditions(0.9, 0.9),
     "two modes, with 87% and 13% of the mass": two_conditions(0.9, 0.9) | {"priors": dict.fromkeys(good(1), (2.5, 1))},
+    "two modes, the lesser at the limit on the order of the states": against_a_prior(),
     "a second mode with next to no mass": two_conditions(0.9, 0.89),
 }
 

@@ -8,7 +8,9 @@ from emdx.core.arrays import Array
 CHAINS = 4
 MOST_R_HAT = 1.01
 _OUTER = 0.05
-_QUANTILES = np.linspace(0.005, 0.995, 199)
+_QUANTILES = np.linspace(0.002, 0.998, 997)
+_PEAK_GAPS = 6
+"""A peak's height is judged over this many gaps between quantiles, since the least of single ones would be noise."""
 _DEEP = 20
 """A valley parts two modes if the density there is under that of both by this factor."""
 
@@ -103,10 +105,11 @@ def beyond_a_valley(draws: Array) -> Array:
     """
     quantiles = np.quantile(draws, _QUANTILES, axis=0)
     gaps = np.diff(quantiles, axis=0)
-    below, above = np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1]
-    depth = gaps / np.maximum(np.maximum(below, above), 1e-300)
+    steadier = (quantiles[_PEAK_GAPS:] - quantiles[:-_PEAK_GAPS]) / _PEAK_GAPS
+    below, above = np.minimum.accumulate(steadier), np.minimum.accumulate(steadier[::-1])[::-1]
+    depth = gaps[_PEAK_GAPS:-_PEAK_GAPS] / np.maximum(below[: -_PEAK_GAPS - 1], above[_PEAK_GAPS + 1 :]).clip(1e-300)
     place, parameter = np.unravel_index(depth.argmax(), depth.shape)
-    return (draws[:, parameter] > quantiles[place : place + 2, parameter].mean()) & (depth.max() > _DEEP)
+    return (draws[:, parameter] > quantiles[_PEAK_GAPS + place :, parameter][:2].mean()) & (depth.max() > _DEEP)
 
 
 def modes(draws: Array) -> Array:

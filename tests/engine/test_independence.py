@@ -10,6 +10,7 @@ from scipy import signal, stats
 from emdx.engine import mcmc_diagnostics
 from emdx.engine.independence import chains
 from emdx.engine.independence.adaptation import Adapted
+from emdx.engine.independence.local_modes import Target
 from emdx.engine.independence.t_mixture import DF, TMixture
 
 EFFORT = chains.Effort(1000, 12, 1.25)
@@ -17,7 +18,7 @@ EFFORT = chains.Effort(1000, 12, 1.25)
 
 def run(log_density, size, seed=0, draws=2000):
     vague = TMixture.independent(np.zeros(size), np.full(size, 5.0))
-    return chains.run(log_density, vague, draws, EFFORT, np.random.default_rng(seed))
+    return chains.run(Target(log_density, log_density, vague), draws, EFFORT, np.random.default_rng(seed))
 
 
 def two_normals(minor):

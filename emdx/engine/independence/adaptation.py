@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emdx.core.arrays import Array
-from emdx.engine.independence.local_modes import LogDensity, local_modes
+from emdx.engine.independence.local_modes import Target, local_modes
 from emdx.engine.independence.t_mixture import TMixture
 
 _MOST_ROUNDS = 60
@@ -22,8 +22,8 @@ _MOST_WAITS = 8
 _FINAL_ROUNDS = 4
 _FINAL_GROWTH = 2
 """The rounds at the posterior itself draw this many times as many points."""
-_FOR_MODES = 0.25
-"""The proportion of the first round at the posterior that is drawn around its local modes."""
+_FOR_ANCHORS = 0.15
+"""The proportion of every later proposal that stays at the end of the tempered path and at the local modes."""
 _MOST_COMPONENTS = 16
 _EM_STEPS = 3
 _BISECTIONS = 14
@@ -54,41 +54,48 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def adapted(
-    log_density: LogDensity, vague: TMixture, count: int, starts: int, rng: np.random.Generator
-) -> Adapted | None:
+def adapted(target: Target, count: int, starts: int, rng: np.random.Generator) -> Adapted | None:
     """A proposal for the posterior; None if none can be found.
 
-    It comes from rounds of `count` points that begin at `vague`, and from so many `starts` of a search for modes.
+    It comes from rounds of `count` points, and from so many `starts` of a search for modes.
     """
-    proposal, power, waits = vague, 0.0, 0
-    at_the_posterior: list[_Round] = []
-    for _ in range(_MOST_ROUNDS):
-        size = count * (_FINAL_GROWTH if power == 1 else 1)
-        drawn = _drawn(log_density, vague, proposal, size, rng)
-        if not len(drawn.points):
+    if (tempered := _tempered(target, count, rng)) is None:
+        return None
+    modes = local_modes(target, starts, rng) or tempered
+    fitted = proposal = anchors = tempered.joined(modes, 0.5)
+    rounds: list[_Round] = []
+    for _ in range(_FINAL_ROUNDS):
+        rounds.append(_drawn(target, proposal, _FINAL_GROWTH * count, rng))
+        if not len(rounds[-1].points):
             return None
-        efficiency = effective_size(drawn.weights(power)) / size
-        if power == 1:
-            at_the_posterior.append(drawn)
-        elif efficiency >= _LEAST_EFFICIENCY:
+        # A lesser mode has few points, so a refit may drop it. It is offered again, and always gets some proposals.
+        fitted = _refitted(fitted.joined(modes, _FOR_ANCHORS), rounds, 1)
+        proposal = fitted.joined(anchors, _FOR_ANCHORS)
+    return Adapted(proposal, effective_size(rounds[-1].weights(1)) / (_FINAL_GROWTH * count))
+
+
+def _tempered(target: Target, count: int, rng: np.random.Generator) -> TMixture | None:
+    """The proposal at the end of the path, where the power is 1; None if it cannot follow the path."""
+    proposal, power, waits = target.vague, 0.0, 0
+    for _ in range(_MOST_ROUNDS):
+        if not len((drawn := _drawn(target, proposal, count, rng)).points):
+            return None
+        if effective_size(drawn.weights(power)) >= _LEAST_EFFICIENCY * count:
             power = _next_power(drawn, power)
         elif (waits := waits + 1) > _MOST_WAITS:
             return None
-        proposal = _refitted(proposal, at_the_posterior or [drawn], power)
-        if power == 1 and not at_the_posterior and (modes := local_modes(log_density, vague, starts, rng)):
-            proposal = proposal.joined(modes, _FOR_MODES)
-        if len(at_the_posterior) == _FINAL_ROUNDS:
-            return Adapted(proposal, efficiency)
+        proposal = _refitted(proposal, [drawn], power)
+        if power == 1:
+            return proposal
     return None
 
 
-def _drawn(log_density: LogDensity, vague: TMixture, proposal: TMixture, size: int, rng: np.random.Generator) -> _Round:
+def _drawn(target: Target, proposal: TMixture, size: int, rng: np.random.Generator) -> _Round:
     """A round of `size` points, without those that are outside the support."""
     points = proposal.draw(size, rng)
-    of_posterior = log_density(points)
+    of_posterior = target.log_density(points)
     points, of_posterior = points[np.isfinite(of_posterior)], of_posterior[np.isfinite(of_posterior)]
-    of_vague = vague.log_density(points)
+    of_vague = target.vague.log_density(points)
     return _Round(points, of_vague - proposal.log_density(points), of_posterior - of_vague)
 
 

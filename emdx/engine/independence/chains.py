@@ -13,7 +13,7 @@ from emdx.core.arrays import Array, chunks
 from emdx.engine import mcmc_diagnostics
 from emdx.engine.compute.threads import serial_blas
 from emdx.engine.independence.adaptation import Adapted, adapted
-from emdx.engine.independence.local_modes import LogDensity
+from emdx.engine.independence.local_modes import LogDensity, Target
 from emdx.engine.independence.t_mixture import TMixture
 from emdx.engine.mcmc_diagnostics import CHAINS, MOST_R_HAT
 
@@ -90,21 +90,18 @@ class _Chains(NamedTuple):
     log_weights: Array
 
 
-def run(log_density: LogDensity, vague: TMixture, draws: int, effort: Effort, rng: np.random.Generator) -> Run | None:
-    """Chains of at least so many `draws`; or None if no proposal could be adapted. The caller must heed the `checks`.
-
-    The adaptations start from `vague`, which should cover the prior.
-    """
+def run(target: Target, draws: int, effort: Effort, rng: np.random.Generator) -> Run | None:
+    """Chains of at least so many `draws`, whose `checks` the caller must heed; None if no proposal was found."""
     with serial_blas():
         adaptations: list[Adapted] = []
         for _ in range(ADAPTATIONS):
-            if (found := adapted(log_density, vague, effort.points, effort.starts, rng)) is None:
+            if (found := adapted(target, effort.points, effort.starts, rng)) is None:
                 return None
             adaptations.append(found)
         efficiency = min(found.efficiency for found in adaptations)
         thinning = int(min(np.ceil(effort.worth / efficiency), _MOST_THINNING))
         draws = max(draws, _LEAST_JUDGED)
-        by_proposal = [_chains(log_density, found.proposal, draws, thinning, rng) for found in adaptations]
+        by_proposal = [_chains(target.log_density, found.proposal, draws, thinning, rng) for found in adaptations]
         points = np.concatenate([chains.points for chains in by_proposal])
         heights = np.concatenate([chains.log_density for chains in by_proposal])
         return Run(points, heights, thinning, _checks(points, by_proposal)) if np.isfinite(heights).all() else None

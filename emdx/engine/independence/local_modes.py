@@ -5,6 +5,7 @@ whichever mode is nearest, whatever its mass.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -15,7 +16,22 @@ from emdx.engine.newton import Derivatives, ascend
 from emdx.engine.space import FREE, Space
 
 LogDensity = Callable[[Array], Array]
-"""The unnormalised log posterior at points (count, d). It is -inf outside the support."""
+"""A function of points (count, d)."""
+
+
+class Target(NamedTuple):
+    """What is to be sampled.
+
+    Attributes:
+        log_density: The unnormalised log posterior, which is -inf outside the support.
+        smoothed: The same with a steep penalty in place of -inf, so that a climb can follow the edge of the support.
+        vague: A density that covers the prior.
+    """
+
+    log_density: LogDensity
+    smoothed: LogDensity
+    vague: TMixture
+
 
 _STEP = 1e-4
 _NEWTON_STEPS = 25
@@ -26,15 +42,16 @@ _SPARE_STARTS = 30
 _LEAST_MASS = 1e-3
 
 
-def local_modes(log_density: LogDensity, vague: TMixture, starts: int, rng: np.random.Generator) -> TMixture | None:
+def local_modes(target: Target, starts: int, rng: np.random.Generator) -> TMixture | None:
     """A component of equal weight for each distinct mode that holds some of the mass; None if no climb ended in one."""
+    log_density, smoothed, vague = target
     points = vague.draw(_SPARE_STARTS * starts, rng)
     if not len(points := points[np.isfinite(log_density(points))][:starts]):
         return None
     space = Space(np.full(vague.dimension, FREE))
     with np.errstate(all="ignore"):
-        tops = ascend(lambda at, _: _by_differences(log_density, at), points, space, _NEWTON_STEPS, _GAIN)
-        heights, _, hessians = _by_differences(log_density, tops.theta)
+        tops = ascend(lambda at, _: _by_differences(smoothed, at), points, space, _NEWTON_STEPS, _GAIN)
+        heights, _, hessians = _by_differences(smoothed, tops.theta)
     curvatures = np.linalg.eigvalsh(-np.nan_to_num(hessians, posinf=0, neginf=0))
     if not (
         peaked := np.isfinite(hessians).all(axis=(1, 2)) & (curvatures[:, 0] > 1e-9 * curvatures[:, -1].clip(1))

@@ -1,6 +1,7 @@
 """Draws from the posterior by the independence sampler, on NumPy, where it suits the model and passes its checks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.independence import chains as independence
 from emdx.engine.independence.chains import Effort
+from emdx.engine.independence.local_modes import Target
 from emdx.engine.independence.t_mixture import TMixture
 from emdx.engine.mcmc_diagnostics import CHAINS, beyond_a_valley
 from emdx.estimators.bayes.bayes_model import BayesModel
@@ -24,11 +26,11 @@ MOST_UNKNOWNS = 25
 """With more, few proposals are ever accepted."""
 _POINTS_AN_UNKNOWN = 150
 _LEAST_POINTS = 1000
-_FEW_ROWS = 128
 _COSTLY_ROWS = 300
-"""With more distinct rows, evaluating the density takes most of the time, so the adaptation does half the work."""
+"""With more distinct rows, evaluating the density takes most of the time, so there is one run, with half the work."""
 _PRIOR_DRAWS = 2000
 _LOGIT_BY_PROBIT = 1.6
+_SMOOTHING = 0.05
 
 
 class Attempt(NamedTuple):
@@ -87,13 +89,13 @@ def _runs(
 ) -> Iterator[independence.Run]:
     """Yield a run; and if another is asked for, with few rows, a longer one that still takes less time than NUTS."""
     points = max(_POINTS_AN_UNKNOWN * len(priors.model.posterior.unknowns), _LEAST_POINTS)
-    efforts = [Effort(points, starts=12, worth=2)]
+    efforts = [Effort(points, starts=12, worth=2), Effort(4 * points, starts=48, worth=3)]
     if blocks.weights.size > _COSTLY_ROWS:
         efforts = [Effort(points // 2, starts=6, worth=1.25)]
-    elif blocks.weights.size <= _FEW_ROWS:
-        efforts.append(Effort(4 * points, starts=48, worth=3))
+    log_density = partial(_log_density, priors, blocks, ordered)
+    target = Target(partial(log_density, False), partial(log_density, True), _vague(priors))
     for effort in efforts:
-        if run := independence.run(_log_density(priors, blocks, ordered), _vague(priors), draws, effort, rng):
+        if run := independence.run(target, draws, effort, rng):
             yield run
 
 
@@ -112,17 +114,22 @@ def _warped(logits: Array) -> Array:
     return np.sign(logits) * np.sqrt(2 * (np.hypot(_LOGIT_BY_PROBIT**2, logits) - _LOGIT_BY_PROBIT**2))
 
 
-def _log_density(priors: Priors, blocks: Blocks, ordered: bool) -> Callable[[Array], Array]:
-    """The log density of a batch of warped points. If `ordered`, it is -inf where the states are out of order."""
+def _log_density(priors: Priors, blocks: Blocks, ordered: bool, smoothed: bool, warped: Array) -> Array:
+    """The log density of a batch of warped points.
+
+    If `ordered`, it is -inf where the states are out of order; or if `smoothed` too, it falls away there as a normal.
+    """
     model, prior = priors.model.posterior, priors.prior
 
-    def of_some(warped: Array) -> Array:
-        points, log_jacobian = _unwarped(model, warped)
+    def of_some(some: Array) -> Array:
+        points, log_jacobian = _unwarped(model, some)
         density = posterior.log_density(model, points, (blocks, prior)) + log_jacobian
-        allowed = model.ordering_margin(model.values(points), prior) > 0 if ordered else True
-        return np.where(allowed & np.isfinite(density), density, -np.inf)
+        if ordered:
+            margin = model.ordering_margin(model.values(points), prior)
+            density -= np.where(margin > 0, 0, (margin / _SMOOTHING) ** 2 / 2 if smoothed else np.inf)
+        return np.where(np.isfinite(density), density, -np.inf)
 
-    return lambda warped: by_draw(priors.model, of_some, warped, blocks.weights.shape[1])
+    return by_draw(priors.model, of_some, warped, blocks.weights.shape[1])
 
 
 def _vague(priors: Priors) -> TMixture:

@@ -103,7 +103,7 @@ def _notes(
     """Yield the summary's notes on continuous tests, the priors, the sampling, and any lack of identification."""
     yield from of_latent.of_continuous_tests(specification.study, setting.with_covariates)
     yield _priors(priors, setting)
-    yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)}. {_dic(record)}"
+    yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)} {_dic(record)}"
     if setting.effects:
         yield "Each group's own rows are in fit.estimates()."
     if not setting.identified:

@@ -69,9 +69,18 @@ def _source(record: SamplingRecord) -> str:
     return f"{chains} chains of {name}seed {record.seed}), {length}"
 
 
+def _why_nuts(sampler: Nuts) -> str:
+    """The sentence, after a space, on why NUTS ran in place of the independence sampler; "" if that was not tried."""
+    if sampler.in_modes:
+        return " The chains started in the separate modes that an independence sampler had found."
+    return " It took over from an independence sampler that failed its checks." if sampler.fallen_back else ""
+
+
 def in_brief(record: SamplingRecord) -> str:
-    """The phrase for the summary."""
-    return _source(record) + (f"; {record.diverged:,} diverged" if isinstance(record.sampler, Nuts) else "")
+    """The phrase to end a sentence of the summary, and any reason for the choice of sampler."""
+    if isinstance(record.sampler, Nuts):
+        return f"{_source(record)}; {record.diverged:,} diverged.{_why_nuts(record.sampler)}"
+    return f"{_source(record)}."
 
 
 def in_full(record: SamplingRecord) -> str:
@@ -91,12 +100,7 @@ def in_full(record: SamplingRecord) -> str:
             f"(Cappé et al., 2008). {r_hat}, the effective sample size at least {record.least_ess:,} in the bulk and "
             f"{sampler.least_tail_ess:,} in the tails, and {weights} (Vehtari et al., 2024)."
         )
-    why = ""
-    if sampler.in_modes:
-        why = " They started in the separate modes that an independence sampler had found."
-    elif sampler.fallen_back:
-        why = " It took over from an independence sampler that failed its checks."
     return (
-        f"{_source(record)}.{why} {r_hat}, the effective sample size at least {record.least_ess:,}, and "
+        f"{_source(record)}.{_why_nuts(sampler)} {r_hat}, the effective sample size at least {record.least_ess:,}, and "
         f"{record.diverged:,} diverged."
     )

@@ -82,6 +82,16 @@ def test_two_modes_are_found_and_warned_of(seed):
     assert not fit.converged
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 3, 10])
+def test_a_lesser_mode_at_the_limit_on_the_order_is_warned_of(seed):
+    data = pd.DataFrame(np.indices([2] * 3).reshape(3, -1).T, columns=list("abc"))
+    priors = {"sensitivity:a": (21, 84), "specificity:a": (21, 84)}
+    counts = [120, 12, 9, 10, 14, 11, 8, 45]
+    fit = emdx.fit_bayes(data.assign(n=counts), list("abc"), count="n", priors=priors, draws=500, seed=seed)
+    assert "modes" in [warning.code for warning in fit.warnings]
+
+
 def test_a_few_draws_are_the_start_of_a_run_that_was_long_enough_to_judge():
     fit = fitted(draws=20)
     assert INDEPENDENCE in words(fit)
