@@ -48,7 +48,7 @@ def alone(family_name, turn, seed):
     tally, family = Tally(), _family(family_name)
     option = family.options[turn]
     label = f"{family.name} with {option.name}"
-    with stand_in.in_place_of_nuts(of_both_samplers=False):
+    with stand_in.in_place_of_nuts(of_both_samplers="sampler" not in option.arguments):
         case = _fitted(tally, family, family.call(option.whole), label, seed)
         tally.count((f"{family.name}: options", option.name), case)
         if not answered(case):

@@ -283,6 +283,8 @@ FAMILIES = [
             option("prior of slopes", {"prevalence": "age"}, priors={"slopes": 0.5}),
             option("draws", draws=28),
             option("seed", seed=7),
+            option("default sampler", sampler="auto", of_the_model=False),
+            option("NUTS", sampler="nuts", of_the_model=False),
             option("control", control=emdx.Control(seed=5)),
         ],
         most_refused=0.1,

@@ -55,7 +55,7 @@ def trace_gradient(fit):
 
 @contextmanager
 def in_place_of_nuts(of_both_samplers=True):
-    """The independence sampler takes up to a few seconds, so it runs only where each option is tried alone."""
+    """The independence sampler takes up to a few seconds, so it runs only where `sampler=` is tried alone."""
     with ExitStack() as patches:
         if of_both_samplers:
             patches.enter_context(patch.object(by_independence, "suits", lambda model: False))

@@ -40,7 +40,7 @@ class Effort(NamedTuple):
 
     Attributes:
         points: Those in a round of adaptation.
-        starts: Those of each adaptation's search for modes.
+        starts: Those of each adaptation's search for modes, from each of the target's densities.
         worth: How many independent draws the proposals for one draw should be worth.
     """
 

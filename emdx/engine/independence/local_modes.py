@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from emdx.core.arrays import Array
 from emdx.engine.independence.t_mixture import TMixture
@@ -26,11 +25,13 @@ class Target(NamedTuple):
         log_density: The unnormalised log posterior, which is -inf outside the support.
         smoothed: The same with a steep penalty in place of -inf, so that a climb can follow the edge of the support.
         vague: A density that covers the prior.
+        elsewhere: Densities of further starts for the climbs, since the data may put a mode far from the prior.
     """
 
     log_density: LogDensity
     smoothed: LogDensity
     vague: TMixture
+    elsewhere: tuple[TMixture, ...] = ()
 
 
 _STEP = 1e-4
@@ -39,14 +40,18 @@ _GAIN = 0.1
 """A climb ends when it expects to gain less log density than this."""
 _SPARE_STARTS = 30
 """This many times as many points are drawn as are needed, since most may be outside the support."""
-_LEAST_MASS = 1e-3
+_LEAST_MASS = 1e-4
+_WEIGHING_POINTS = 200
 
 
 def local_modes(target: Target, starts: int, rng: np.random.Generator) -> TMixture | None:
-    """A component of equal weight for each distinct mode that holds some of the mass; None if no climb ended in one."""
-    log_density, smoothed, vague = target
-    points = vague.draw(_SPARE_STARTS * starts, rng)
-    if not len(points := points[np.isfinite(log_density(points))][:starts]):
+    """A component of equal weight for each distinct mode that holds some of the mass; None if no climb ended in one.
+
+    It makes so many `starts` from each of the target's densities.
+    """
+    log_density, smoothed, vague, elsewhere = target
+    drawn = [source.draw(_SPARE_STARTS * starts, rng) for source in (vague, *elsewhere)]
+    if not len(points := np.vstack([some[np.isfinite(log_density(some))][:starts] for some in drawn])):
         return None
     space = Space(np.full(vague.dimension, FREE))
     with np.errstate(all="ignore"):
@@ -58,13 +63,22 @@ def local_modes(target: Target, starts: int, rng: np.random.Generator) -> TMixtu
     ).any():
         return None
     centres, precisions = tops.theta[peaked], -hessians[peaked]
-    masses = softmax(heights[peaked] - np.log(curvatures[peaked]).sum(axis=1) / 2)
     kept: list[int] = []
     for index in np.argsort(-heights[peaked]):
         gaps = centres[kept] - centres[index]
-        distinct = (np.einsum("ki,kij,kj->k", gaps, precisions[kept], gaps) > vague.dimension).all()
-        kept += [index] if distinct and masses[index] > _LEAST_MASS * masses.max() else []
-    return TMixture(np.full(len(kept), 1 / len(kept)), centres[kept], np.linalg.inv(precisions[kept]))
+        kept += [index] if (np.einsum("ki,kij,kj->k", gaps, precisions[kept], gaps) > vague.dimension).all() else []
+    centres, scales = centres[kept], np.linalg.inv(precisions[kept])
+    log_masses = np.array([_log_mass(log_density, *mode, rng) for mode in zip(centres, scales, strict=True)])
+    if not (heavy := log_masses > log_masses.max() + np.log(_LEAST_MASS)).any():
+        return None
+    return TMixture(np.full(heavy.sum(), 1 / heavy.sum()), centres[heavy], scales[heavy])
+
+
+def _log_mass(log_density: LogDensity, centre: Array, scale: Array, rng: np.random.Generator) -> float:
+    """The log of a mode's mass up to a constant, by importance sampling. Its centre may be outside the support."""
+    near = TMixture(np.ones(1), centre[None], scale[None])
+    points = near.draw(_WEIGHING_POINTS, rng)
+    return float(np.logaddexp.reduce(log_density(points) - near.log_density(points)))
 
 
 def _by_differences(log_density: LogDensity, points: Array) -> Derivatives:

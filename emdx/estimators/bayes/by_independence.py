@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, logit, polygamma
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
@@ -17,7 +17,7 @@ from emdx.engine.mcmc_diagnostics import CHAINS, beyond_a_valley
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.draws import by_draw
 from emdx.estimators.bayes.priors import Priors
-from emdx.estimators.bayes.sampler import Chains, weightless
+from emdx.estimators.bayes.sampler import Chains, fairly_good_tests, weightless
 from emdx.models import posterior
 from emdx.models.parameterisation import BETA, HALF_NORMAL
 from emdx.models.posterior import Posterior
@@ -30,7 +30,8 @@ _COSTLY_ROWS = 300
 """With more distinct rows, evaluating the density takes most of the time, so there is one run, with half the work."""
 _PRIOR_DRAWS = 2000
 _LOGIT_BY_PROBIT = 1.6
-_SMOOTHING = 0.05
+_STIFFNESS = 2.0
+_NEAR_THE_GUESS = 0.3
 
 
 class Attempt(NamedTuple):
@@ -89,11 +90,11 @@ def _runs(
 ) -> Iterator[independence.Run]:
     """Yield a run; and if another is asked for, with few rows, a longer one that still takes less time than NUTS."""
     points = max(_POINTS_AN_UNKNOWN * len(priors.model.posterior.unknowns), _LEAST_POINTS)
-    efforts = [Effort(points, starts=12, worth=2), Effort(4 * points, starts=48, worth=3)]
+    efforts = [Effort(points, starts=5, worth=2), Effort(4 * points, starts=16, worth=3)]
     if blocks.weights.size > _COSTLY_ROWS:
-        efforts = [Effort(points // 2, starts=6, worth=1.25)]
+        efforts = [Effort(points // 2, starts=3, worth=1.25)]
     log_density = partial(_log_density, priors, blocks, ordered)
-    target = Target(partial(log_density, False), partial(log_density, True), _vague(priors))
+    target = Target(partial(log_density, False), partial(log_density, True), _vague(priors), _elsewhere(priors.model))
     for effort in efforts:
         if run := independence.run(target, draws, effort, rng):
             yield run
@@ -120,13 +121,15 @@ def _log_density(priors: Priors, blocks: Blocks, ordered: bool, smoothed: bool, 
     If `ordered`, it is -inf where the states are out of order; or if `smoothed` too, it falls away there as a normal.
     """
     model, prior = priors.model.posterior, priors.prior
+    # It grows as the pull of the data and the priors does, so that no study can climb through it.
+    stiffness = _STIFFNESS * (priors.model.study.subjects + prior.shapes[:, model.following(BETA)].sum())
 
     def of_some(some: Array) -> Array:
         points, log_jacobian = _unwarped(model, some)
         density = posterior.log_density(model, points, (blocks, prior)) + log_jacobian
         if ordered:
             margin = model.ordering_margin(model.values(points), prior)
-            density -= np.where(margin > 0, 0, (margin / _SMOOTHING) ** 2 / 2 if smoothed else np.inf)
+            density -= np.where(margin > 0, 0, stiffness * margin**2 / 2 if smoothed else np.inf)
         return np.where(np.isfinite(density), density, -np.inf)
 
     return by_draw(priors.model, of_some, warped, blocks.weights.shape[1])
@@ -142,3 +145,13 @@ def _vague(priors: Priors) -> TMixture:
     of_others = (a + model.following(HALF_NORMAL)) * np.array([[-1], [1]])
     low, high = np.where(model.following(BETA), _warped(of_logits), of_others)
     return TMixture.independent((low + high) / 2, (high - low) / 2)
+
+
+def _elsewhere(model: BayesModel) -> tuple[TMixture, TMixture]:
+    """Two densities that ignore the priors: a narrow one where the tests are fairly good, and a wide one about 0.
+
+    Under a firm prior that the data contradict, every climb from the prior can end in the same lesser mode.
+    """
+    guess, is_beta = fairly_good_tests(model), model.posterior.following(BETA)
+    centre, ones = np.where(is_beta, _warped(logit(guess.clip(0.01, 0.99))), guess), np.ones(len(guess))
+    return TMixture.independent(centre, _NEAR_THE_GUESS * ones), TMixture.independent(0 * ones, ones)

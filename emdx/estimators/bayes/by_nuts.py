@@ -11,12 +11,10 @@ from emdx.engine import nuts
 from emdx.engine.mcmc_diagnostics import CHAINS
 from emdx.errors import DataError
 from emdx.estimators.bayes.priors import Priors
-from emdx.estimators.bayes.sampler import Chains, Report, weightless
+from emdx.estimators.bayes.sampler import Chains, Report, fairly_good_tests, weightless
 from emdx.models import posterior
-from emdx.models.guess import Guess
 from emdx.models.parameterisation import BETA, HALF_NORMAL
 from emdx.models.posterior import Posterior, Prior
-from emdx.models.starts import agreeing
 
 _ACCEPTANCES = (0.8, 0.95, 0.99)
 """Target acceptance rates for NUTS. Each is tried only if the one before gave a divergent draw."""
@@ -34,12 +32,7 @@ def _starts(priors: Priors, rng: np.random.Generator) -> Array:
     A probability with a Beta(a, b) prior is centred on (a + w guess) / (a + b + w), where w is `_GUESS_WEIGHT`.
     A scale is centred on half of the smaller of 1 and its prior's scale. Uniform jitter is then added.
     """
-    study, model, (a, b) = priors.model.study, priors.model.posterior, priors.prior.shapes
-    tables = [agreeing(study.states, test.size, test.determinate, 1.4) for test in study.tests]
-    guess = Guess(np.ones((1, study.states)), dict(enumerate(tables)), 0.0)
-    guessed = np.concatenate(
-        [*(c.parameterisation.start(guess) for c in model.components), np.full(model.operators, 0.2)]
-    )
+    model, (a, b), guessed = priors.model.posterior, priors.prior.shapes, fairly_good_tests(priors.model)
     probabilities = logit((a + _GUESS_WEIGHT * guessed * model.following(BETA)) / (a + b + _GUESS_WEIGHT))
     # The inverse of the softplus, which takes the sampler's point to a scale.
     scales = np.log(np.expm1(np.minimum(a, 1) / 2))

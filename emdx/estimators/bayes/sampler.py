@@ -10,7 +10,10 @@ from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.mcmc_diagnostics import CHAINS
 from emdx.engine.model import e_step
+from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.priors import Priors
+from emdx.models.guess import Guess
+from emdx.models.starts import agreeing
 
 Report = Callable[[float], None]
 
@@ -56,3 +59,12 @@ def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:
 def weightless(blocks: Blocks) -> Blocks:
     """The same rows with weights of 0, whose posterior is the prior."""
     return replace(blocks, weights=0 * blocks.weights, outside=blocks.outside and weightless(blocks.outside))
+
+
+def fairly_good_tests(model: BayesModel) -> Array:
+    """The unknowns at a guess that heeds neither the priors nor the data: that every test is fairly good."""
+    study, posterior = model.study, model.posterior
+    tables = [agreeing(study.states, test.size, test.determinate, 1.4) for test in study.tests]
+    guess = Guess(np.ones((1, study.states)), dict(enumerate(tables)), 0.0)
+    of_parts = (component.parameterisation.start(guess) for component in posterior.components)
+    return np.concatenate([*of_parts, np.full(posterior.operators, 0.2)])

@@ -22,7 +22,6 @@ from emdx.errors import EmdxError, FitWarning
 from emdx.estimators.latent.continuous.mixture_cautions import collapse
 from emdx.estimators.latent.latent_data import SparseData, with_validation
 from emdx.estimators.latent.problem import LatentProblem
-from emdx.estimators.latent.raters.thinly_read import is_plain
 from emdx.models.parts.random_effect import beyond_quadrature
 from emdx.models.starts import starting_points
 
@@ -154,7 +153,7 @@ def _mostly_unread(problem: LatentProblem) -> bool:
     study = problem.study
     usual = problem.control.accelerate and problem.model.backend == NUMPY and problem.design is None
     unread = study.tested.sum() < _MOSTLY_UNREAD * study.subjects * len(study.tests)
-    return bool(usual and unread and not study.crowd and is_plain(problem.specification))
+    return bool(usual and unread and not study.crowd and problem.specification.is_plain)
 
 
 def _on_a_sparse_table(problem: LatentProblem, starts: Array, report: Report) -> Maxima:

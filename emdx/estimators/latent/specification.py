@@ -279,6 +279,12 @@ class Specification:
         verified = np.unique(self.study.status[self.study.counts > 0])
         return [np.arange(self.study.states)[:, None] == verified, *self.known.values()]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each test is no more than a table of probabilities, to be estimated from these subjects."""
+        further = self.matrices, self.validation, self.dependent, self.study.numbers
+        return not any(further) and not self.study.sampling_design.weighted
+
     def _check(self) -> None:
         """Refuse a model that cannot be fitted.
 

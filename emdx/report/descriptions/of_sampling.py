@@ -89,6 +89,8 @@ def in_full(record: SamplingRecord) -> str:
     if isinstance(sampler, Direct):
         return f"{_source(record)}."
     r_hat = f"R-hat (Vehtari et al., 2021) was at most {shown_r_hat(record.r_hat)}"
+    if record.kept < record.chains:
+        r_hat = f"The other chains were in another mode, and were discarded. Over all {record.chains} chains, {r_hat}"
     if isinstance(sampler, Independence):
         weights = "the importance weights were too even to have a Pareto tail"
         if np.isfinite(sampler.pareto_shape):

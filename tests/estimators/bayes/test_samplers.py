@@ -92,6 +92,16 @@ def test_a_lesser_mode_at_the_limit_on_the_order_is_warned_of(seed):
     assert "modes" in [warning.code for warning in fit.warnings]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_main_mode_is_found_far_from_a_firm_prior_that_the_data_contradict(seed):
+    data = pd.DataFrame(np.indices([2] * 3).reshape(3, -1).T, columns=list("abc"))
+    counts = 10 * np.array([150, 20, 14, 16, 18, 15, 13, 70])
+    priors = {"sensitivity:b": (401, 1201), "specificity:b": (401, 1201)}
+    fit = emdx.fit_bayes(data.assign(n=counts), list("abc"), count="n", priors=priors, draws=500, seed=seed)
+    # Every path from the prior leads to a prevalence of 1, whose mode has exp(-37) as much mass.
+    assert fit.estimates("prevalence").estimate.item() == pytest.approx(0.37, abs=0.03)
+
+
 def test_a_few_draws_are_the_start_of_a_run_that_was_long_enough_to_judge():
     fit = fitted(draws=20)
     assert INDEPENDENCE in words(fit)

@@ -18,7 +18,6 @@ from emdx.errors import FitWarning
 from emdx.estimators.latent.latent_data import SparseData
 from emdx.estimators.latent.problem import LatentProblem
 from emdx.estimators.latent.smoothing import smoothed_parameters
-from emdx.estimators.latent.specification import Specification
 from emdx.estimators.latent.tabulation import DirectTables
 from emdx.models.parts.prevalence import Prevalence
 
@@ -28,13 +27,6 @@ _THIN = 50
 _VERY_THIN = 20
 _STEPS = 100
 """The limit on EM's steps in the fit to each half."""
-
-
-def is_plain(specification: Specification) -> bool:
-    """Whether each test is no more than a table of probabilities, to be estimated from these subjects."""
-    study = specification.study
-    further = specification.matrices, specification.validation, specification.dependent, study.numbers
-    return not any(further) and not study.sampling_design.weighted
 
 
 def _halves(study: Study) -> Array:
@@ -60,7 +52,7 @@ def correction(problem: LatentProblem, theta: Array) -> Array | None:
     or by 1/3 if that is more.
     """
     study, model = problem.study, problem.on_numpy().model
-    if len(study.tests) <= MANY_TESTS or problem.design or not is_plain(problem.specification) or len(theta) > 1:
+    if len(study.tests) <= MANY_TESTS or problem.design or not problem.specification.is_plain or len(theta) > 1:
         return None
     whole = SparseData.of_study(study).for_engine(problem.specification, model)
     in_halves = replace(whole, replicates=_halves(study)[:, None])
