@@ -59,9 +59,19 @@ def adapted(target: Target, count: int, starts: int, rng: np.random.Generator) -
 
     It comes from rounds of `count` points, and from so many `starts` of a search for modes.
     """
-    if (tempered := _tempered(target, count, rng)) is None:
+    try:
+        if (tempered := _tempered(target, count, rng)) is None:
+            return None
+        return _refined(target, tempered, local_modes(target, starts, rng) or tempered, count, rng)
+    except np.linalg.LinAlgError:
+        # So few points had any weight that a component's scale is singular.
         return None
-    modes = local_modes(target, starts, rng) or tempered
+
+
+def _refined(
+    target: Target, tempered: TMixture, modes: TMixture, count: int, rng: np.random.Generator
+) -> Adapted | None:
+    """The proposal after the rounds at the posterior itself, from the end of the path and the local `modes`."""
     fitted = proposal = anchors = tempered.joined(modes, 0.5)
     rounds: list[_Round] = []
     for _ in range(_FINAL_ROUNDS):
