@@ -6,6 +6,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing
+from emdx.engine.mcmc_diagnostics import MOST_R_HAT
 from emdx.errors import FitWarning
 from emdx.estimators.bayes import conflict
 from emdx.estimators.bayes.sample import Sample
@@ -13,6 +14,8 @@ from emdx.models.latent_model import cautions_of
 from emdx.report.descriptions.of_bayes import ALLOWED
 from emdx.report.descriptions.of_sampling import shown_r_hat
 
+_MOST_R_HAT_OF_EFFECTS = 1.05
+"""Among thousands of group effects, some pass the usual limit by chance."""
 _AT_ODDS = 2.8
 """The `conflict.deviate` that draws a warning. In normal theory, a right prior is this far off one time in 200."""
 _BINDING_ENDS = {"covariance": (0,), "correlation": (0,), "fgm": (0, 1), "gumbel": (0, 1), "free": ()}
@@ -26,15 +29,15 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
     if sample.direct:
         return
     table, diverging = sample.of_all, sample.chains.diverging
+    most_r_hat = np.where(table.index < len(sample.monitors), MOST_R_HAT, _MOST_R_HAT_OF_EFFECTS)
     if not sample.kept.all():
         yield _modes(sample)
-    # Among thousands of group effects, some pass 1.01 by chance.
-    elif len(apart := table[~(table.r_hat <= np.where(table.index < len(sample.monitors), 1.01, 1.05))]):
+    elif len(apart := table[~(table.r_hat <= most_r_hat)]):
         yield FitWarning(
             "r_hat",
             f"The chains disagree about {listing(apart.parameter, most=4)} (R-hat up to "
-            f"{shown_r_hat(apart.r_hat.max())}, where 1.01 is the most to accept). Do not report these results. "
-            "Raise draws=, or give firmer priors.",
+            f"{shown_r_hat(apart.r_hat.max())}, where {MOST_R_HAT} is the most to accept). Do not report these "
+            "results. Raise draws=, or give firmer priors.",
         )
     if sample.kept.all() and len(few := table[table.ess < 400]):
         yield FitWarning(
