@@ -101,11 +101,13 @@ class Study:
     @cached_property
     def tested(self) -> Array:
         """How many results each test gave."""
-        return self.tested_in(None)
+        return self._tested(np.ones(len(self.counts)))
 
     def tested_in(self, group: int | None) -> Array:
         """The weighted number of results of each test, repeats included, in one group or, with None, in all."""
-        inside = np.ones(len(self.counts)) if group is None else self.group == group
+        return self.tested if group is None else self._tested(self.group == group)
+
+    def _tested(self, inside: Array) -> Array:
         firsts = (self.counts * inside) @ (self.results != MISSING)
         if self.readings is None:
             return firsts

@@ -50,7 +50,7 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
 
 
 def value_and_gradient(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> tuple[Any, Any]:
-    """The first two results of `louis`, at about a third of its cost."""
+    """The first two results of `louis`, at about half its cost."""
     theta = floored(model, theta, SECOND_ORDER_FLOOR)
     free = Coordinates(kept, dropped, model.space.size)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arrays import Array, Margin
+from emdx.core.weights import kish_size
 from emdx.engine.newton import Derivatives
 from emdx.engine.space import Space
 from emdx.inference.estimate import (
@@ -19,7 +20,7 @@ from emdx.inference.estimate import (
     Likelihood,
     PseudoObservations,
 )
-from emdx.inference.sampling.independent import Sampling, kish_size
+from emdx.inference.sampling.independent import Sampling
 from emdx.models import begg_greenes as model
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.core.weights import kish_size
 from emdx.engine.independence.local_modes import Target, local_modes
 from emdx.engine.independence.t_mixture import TMixture
 
@@ -51,7 +52,7 @@ class _Round(NamedTuple):
 
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size of importance weights."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(kish_size(weights.sum(), weights @ weights))
 
 
 def adapted(target: Target, count: int, starts: int, rng: np.random.Generator) -> Adapted | None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.core.units import counts_subjects
+from emdx.core.weights import kish_size
 from emdx.engine import information
 from emdx.estimators.latent.problem import LatentProblem
 from emdx.estimators.latent.tabulation import ParameterCovariance, Tabulation
 from emdx.inference.estimate import PseudoObservations, columns_of
-from emdx.inference.sampling.independent import kish_size
 
 _NEXT_TO_NOTHING = 1e-6
 
@@ -104,8 +104,7 @@ class Influence:
         inside = tested & (margin.group is None or study.group == margin.group)
         subjects = float(kish_size(study.counts @ inside, study.squares @ inside))
         if study.readings is not None and len(tests) == 1 and subjects:
-            readings = study.tested if margin.group is None else study.tested_in(margin.group)
-            subjects *= readings[tests[0]] / (study.counts @ inside)
+            subjects *= study.tested_in(margin.group)[tests[0]] / (study.counts @ inside)
         weights = cells.sum(axis=1, keepdims=True) / max(subjects, 1)
         if margin.tests and not tests:
             weights = 0 * weights

@@ -3,10 +3,10 @@
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.core.weights import kish_size
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, jacobian_vector_products
 from emdx.estimators.roc.score_estimate import Scores, WeightedScores, state_weights
-from emdx.inference.sampling.independent import kish_size
 from emdx.inference.small_sample.beta import Proportion
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.weights import kish_size
 from emdx.engine.compute.blocks import Block, fill
 from emdx.engine.compute.namespace import Tensor
 from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate
 from emdx.inference.closed_form import ClosedForm
 from emdx.inference.estimate import Estimate, PseudoObservations, columns_of
-from emdx.inference.sampling.independent import kish_size
 from emdx.inference.sampling.survey import SurveySampling
 from emdx.models import rank_statistics
 from emdx.models.adjustment import Adjustment, summarise

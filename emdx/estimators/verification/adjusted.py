@@ -15,6 +15,7 @@ from emdx.core.arguments import one_of, refuse_unused
 from emdx.core.arrays import MISSING, Array, Margin
 from emdx.core.phrases import counted, listing
 from emdx.core.progress import progress
+from emdx.core.weights import kish_size
 from emdx.data.coding.miscoding import weighted_as_probabilities
 from emdx.data.coding.scores import Score
 from emdx.data.formulas.covariates import Covariate
@@ -34,7 +35,6 @@ from emdx.estimators.verification.adjusted_estimate import AdjustedEstimate, set
 from emdx.estimators.verification.known_probabilities import check_probabilities
 from emdx.inference.coefficients import Coefficients
 from emdx.inference.estimate import Estimate
-from emdx.inference.sampling.independent import kish_size
 from emdx.models import logit
 from emdx.models.adjustment import METHODS, Adjustment, PassTotals, summarise
 from emdx.report.descriptions import of_verification

@@ -82,11 +82,6 @@ class Sampling:
         return (self.draw(part.stop - part.start, rng) for part in chunks(replicates, cost))
 
 
-def kish_size(totals: Array, squares: Array) -> Array:
-    """Kish's effective sample size, (sum of weights)**2 / (sum of squared weights); 0 if there is no weight."""
-    return totals * (totals / np.where(squares > 0, squares, np.inf))
-
-
 def for_clusters_of_one(df: Array, mean_size: Array) -> Array:
     """The degrees of freedom over min(1, m - 1), for clusters that hold m of the measure's subjects on average.
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from emdx.core.weights import kish_size
 from emdx.inference import intervals
-from emdx.inference.sampling.independent import kish_size
 from emdx.report import overview, records
 from emdx.results.analysis import Analysis
 

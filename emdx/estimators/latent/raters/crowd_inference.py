@@ -136,7 +136,7 @@ class _EachRater(Estimate):
 def _readings_behind(study: Study, margin: Margin) -> Array:
     """For each rater, their readings in the margin's group; or the subjects there, if the margin has no test."""
     if margin.tests:
-        return study.tested if margin.group is None else study.tested_in(margin.group)
+        return study.tested_in(margin.group)
     return np.full(len(study.tests), study.counts @ ((study.group == margin.group) | (margin.group is None)))
 
 
