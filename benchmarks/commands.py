@@ -142,16 +142,28 @@ def imports_jax(data: pd.DataFrame, arguments: str) -> bool:
     return any(line.split()[-1:] == ["jax"] for line in imported.splitlines())
 
 
+def closed_form_costs() -> tuple[tuple[float, float], str]:
+    return costs(emdx.datasets.load("hepatic"), f"verification {HEPATIC}")
+
+
+def over_the_closed_form(
+    name: str, data: pd.DataFrame, arguments: str, target: float | None, states: int | None = None
+) -> Figure:
+    """A command's time over the closed form's, which is timed beside it because a shared machine's speed drifts."""
+    (seconds, _), words = costs(data, arguments, states)
+    (closed_form, _), _ = closed_form_costs()
+    return Figure(f"command: {name}", seconds / closed_form, at_most=target, detail=words)
+
+
 def figures() -> Iterator[Figure]:
-    (closed_form, _), words = costs(emdx.datasets.load("hepatic"), f"verification {HEPATIC}")
+    (closed_form, _), words = closed_form_costs()
     imports = command_cost([sys.executable, "-c", "import pandas, scipy.optimize"], 5)[0]
     yield Figure(
         "closed-form command over importing pandas and scipy.optimize", closed_form / imports, at_most=2, detail=words
     )
     for name, (simulate, arguments, target) in STUDIES.items():
         states = {four_tests: 2, three_states: 3}.get(simulate)
-        (seconds, _), words = costs(simulate(np.random.default_rng(0)), arguments, states)
-        yield Figure(f"command: {name}", seconds / closed_form, at_most=target, detail=words)
+        yield over_the_closed_form(name, simulate(np.random.default_rng(0)), arguments, target, states)
     with_jax = sum(
         imports_jax(simulate(np.random.default_rng(0)), flags) for simulate, flags, _ in WITHOUT_JAX.values()
     )

@@ -127,6 +127,19 @@ def test_asking_for_jax_gets_nuts_and_an_unknown_sampler_is_refused():
         fitted(sampler="gibbs")
 
 
+def test_the_flag_chooses_the_sampler(cli, tmp_path):
+    pd.DataFrame(ONE_TEST).to_csv(tmp_path / "one.csv", index=False)
+    flags = ["--test=a", "--count=n", "--draws=200", *(f"--prior={key}={a},{b}" for key, (a, b) in PRIORS.items())]
+
+    def printed(*further):
+        return " ".join(cli("bayes", tmp_path / "one.csv", *flags, *further)[1].split())
+
+    assert INDEPENDENCE in printed() and NUTS not in printed()
+    assert NUTS in printed("--sampler", "nuts")
+    status, _, error = cli("bayes", tmp_path / "one.csv", *flags, "--sampler", "gibbs")
+    assert status == 2 and "'auto' or 'nuts'" in error
+
+
 def test_a_small_fit_and_its_report_do_not_import_jax(tmp_path):
     script = f"""
 import sys, emdx
