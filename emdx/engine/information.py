@@ -1,5 +1,6 @@
 """Derivatives of the observed log-likelihood, by Louis's identity."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,14 +39,7 @@ def louis(model: Model, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Te
     """
     theta = floored(model, theta, SECOND_ORDER_FLOOR)
     free = Coordinates(kept, dropped, model.space.size)
-
-    def one(block: Block, weights: Tensor) -> tuple[Tensor, ...]:
-        loglik, responsibilities = posterior(model.log_joint(theta, block))
-        gradient, missing = model.score_moments(theta, block, weights, responsibilities, free)
-        complete = model.curvature(theta, block, weights[..., None, :] * responsibilities, free)
-        return (weights * loglik).sum(axis=-1), gradient, complete, missing
-
-    loglik, gradient, complete, missing = total_with_outside(one, blocks)
+    loglik, gradient, complete, missing = total_with_outside(partial(model.block_louis, theta, free=free), blocks)
     return Louis(loglik, gradient, missing - complete, complete)
 
 

@@ -69,6 +69,7 @@ def maximise(
     `_worth_finishing`, and a sparse problem is finished by L-BFGS-B instead. `report` is given EM's progress, from 0 to
     1.
     """
+    handover = int(min(handover, problem.model.most_em_steps))
     limit = min(handover, control.max_iterations) if control.accelerate else control.max_iterations
     # On large data EM needs only a sample to come close, and a few passes over all the rows then finish.
     sampled = problem.large and control.accelerate

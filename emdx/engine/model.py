@@ -1,7 +1,8 @@
 """What the engine needs from a model with missing data, and the EM map that follows from it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Model(ABC):
     """
 
     backend: str
+    most_em_steps: ClassVar[float] = np.inf
+    """The most steps of accelerated EM that are worth taking, before Newton's method takes over."""
 
     @property
     @abstractmethod
@@ -56,6 +59,26 @@ class Model(ABC):
     @abstractmethod
     def complete_information(self, theta: Tensor, statistics: Any) -> Tensor:
         """The complete-data information by the parameters: minus the Hessian of what the M-step maximises."""
+
+    def block_loglik(self, theta: Tensor, block: Block, weights: Tensor) -> Tensor:
+        """One block's log-likelihood: the sum over its rows of weight * log(sum over hidden values of the joint).
+
+        A model whose rows share some missing data overrides this, `block_e_step` and `block_louis`.
+        """
+        return (weights * posterior(self.log_joint(theta, block))[0]).sum(axis=-1)
+
+    def block_e_step(self, theta: Tensor, block: Block, weights: Tensor) -> tuple[Tensor, Any]:
+        """One block's log-likelihood, and its `statistics`."""
+        loglik, responsibilities = posterior(self.log_joint(theta, block))
+        expected = weights[..., None, :] * responsibilities
+        return (weights * loglik).sum(axis=-1), self.statistics(theta, block, expected)
+
+    def block_louis(self, theta: Tensor, block: Block, weights: Tensor, free: Coordinates) -> tuple[Tensor, ...]:
+        """One block's log-likelihood, and by the `free` coordinates its gradient, complete and missing information."""
+        loglik, responsibilities = posterior(self.log_joint(theta, block))
+        gradient, missing = self.score_moments(theta, block, weights, responsibilities, free)
+        complete = self.curvature(theta, block, weights[..., None, :] * responsibilities, free)
+        return (weights * loglik).sum(axis=-1), gradient, complete, missing
 
     def degenerate(self, theta: Array) -> Array:
         """For each parameter vector of a batch, whether it is heading for a point where the likelihood is unbounded."""
@@ -125,21 +148,13 @@ def posterior(log_joint: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_likelihood(model: Model, theta: Tensor, blocks: Blocks) -> Tensor:
-    """The observed-data log-likelihood: the sum over rows of weight * log(sum over hidden values of the joint)."""
-    return total_with_outside(
-        lambda block, weights: (weights * posterior(model.log_joint(theta, block))[0]).sum(axis=-1), blocks
-    )
+    """The observed-data log-likelihood."""
+    return total_with_outside(partial(model.block_loglik, theta), blocks)
 
 
 def e_step(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Any]:
     """The log-likelihood at `theta`, and the model's statistics for the M-step, both summed over the blocks."""
-
-    def one(block: Block, weights: Tensor) -> tuple[Tensor, Any]:
-        loglik, responsibilities = posterior(model.log_joint(theta, block))
-        expected = weights[..., None, :] * responsibilities
-        return (weights * loglik).sum(axis=-1), model.statistics(theta, block, expected)
-
-    return total_with_outside(one, blocks)
+    return total_with_outside(partial(model.block_e_step, theta), blocks)
 
 
 def em_map(model: Model, theta: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor]:

@@ -14,12 +14,12 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, block_diagonal, merged, namespace
 from emdx.engine.model import Model, total_score
+from emdx.engine.quadrature import gauss_hermite
 from emdx.engine.space import Coordinates, Space
 from emdx.errors import FitWarning
 from emdx.models import by_pattern
 from emdx.models.guess import Guess
 from emdx.models.parts.base import LEAST_SD, Parameter, Part, indicators
-from emdx.models.parts.random_effect import quadrature
 
 IMPOSSIBLE = -1e30
 """Stands for log 0: no number of tests outweighs it, and unlike -inf it can be multiplied by a weight of zero."""
@@ -47,6 +47,11 @@ class LatentModel(Model):
     def nodes(self) -> int:
         """The number of quadrature nodes of the subject's random effect; 1 if no part has one."""
         return max((part.quadrature_nodes() for part in self.parts), default=1)
+
+    @property
+    def nodes_in_all(self) -> int:
+        """The number of points at which a row is evaluated, for all its random effects."""
+        return self.nodes
 
     @cached_property
     def space(self) -> Space:
@@ -159,7 +164,7 @@ class LatentModel(Model):
         if self.known:
             sizes = tuple(self.sizes[test] for test in self.known)
             given = given + block["known"] @ indicators(block, self.known, sizes)
-        return given[..., None, :] + quadrature(self.nodes)[1][:, None] if self.nodes > 1 else given[..., None, :]
+        return given[..., None, :] + gauss_hermite(self.nodes)[1][:, None] if self.nodes > 1 else given[..., None, :]
 
     def by_state(self, hidden: Tensor) -> Tensor:
         """Reshape (..., hidden values, rows) to (..., states, nodes, rows)."""

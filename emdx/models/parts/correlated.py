@@ -10,10 +10,11 @@ from emdx.core.units import EXACT
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, at_least, jacobian_vector_products, namespace, ndtri, short_sum
 from emdx.engine.model import posterior
+from emdx.engine.quadrature import gauss_hermite
 from emdx.engine.space import Coordinates
 from emdx.models import normal
 from emdx.models.parts.continuous import Normal, Normals
-from emdx.models.parts.random_effect import NODES, quadrature
+from emdx.models.parts.random_effect import NODES
 
 
 class _ConditionalNormal(NamedTuple):
@@ -72,7 +73,7 @@ class CorrelatedNormals(Normals):
         """
         xp, censored = namespace(conditional.covariance), self._of_tests(block, "censored")
         sides = normal.sides(self._of_tests(block, "results"), censored)
-        nodes, log_weights = quadrature(NODES)
+        nodes, log_weights = gauss_hermite(NODES)
         twice = "censored twice" in block
         for test in range(len(self.tests)):
             sd, z = conditional.standard(test, residuals[..., test, None, :], censored[test])

@@ -10,21 +10,14 @@ from scipy.special import ndtri
 from emdx.core.arrays import MISSING, Array
 from emdx.engine.compute.blocks import Block
 from emdx.engine.compute.namespace import Tensor, flattened, log_ndtr, namespace, split_last, sum_by
+from emdx.engine.quadrature import gauss_hermite
 from emdx.engine.space import FREE, Coordinates, Space
 from emdx.errors import FitWarning
 from emdx.models.guess import Guess
 from emdx.models.parameterisation import Parameterisation, PriorSetting, Unknown
 from emdx.models.parts.base import LinearPredictor, Parameter
 from emdx.models.parts.formula_priors import Formula, group_sd
-from emdx.models.parts.random_effect import (
-    Effect,
-    Loadings,
-    RandomEffect,
-    moments,
-    probit_terms,
-    quadrature,
-    quadrature_cautions,
-)
+from emdx.models.parts.random_effect import Effect, Loadings, RandomEffect, moments, probit_terms, quadrature_cautions
 from emdx.models.parts.regression import Regression, coefficient_index
 
 
@@ -96,7 +89,7 @@ class ProbitRegression(Regression):
 
     def _predictors(self, theta: Tensor, block: Block) -> Tensor:
         """Signed linear predictors (..., states, tests, nodes, rows), whose Phi is the row's result's probability."""
-        effects = theta[..., self._loading_index][..., None, None] * quadrature(self.nodes)[0][:, None]
+        effects = theta[..., self._loading_index][..., None, None] * gauss_hermite(self.nodes)[0][:, None]
         return self._signs(block) * (self.predictors(theta, block)[..., None, :] + effects)
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
@@ -108,7 +101,7 @@ class ProbitRegression(Regression):
         slopes = self._signs(block) * probit_terms(self._predictors(theta, block))[0]
         by_coefficient = xp.einsum("...stnr,...dstr->...dsnr", slopes, directions[..., self.index] @ self.design(block))
         by_loading = xp.einsum("...stnr,...dst->...dsnr", slopes, directions[..., self._loading_index])
-        return by_coefficient + by_loading * quadrature(self.nodes)[0][:, None]
+        return by_coefficient + by_loading * gauss_hermite(self.nodes)[0][:, None]
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Any:
         """The gradient and the information of the expected complete-data log-likelihood, for a Newton step."""

@@ -5,10 +5,9 @@ ordinary boundary, where the intercept a would be infinite.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from scipy.special import roots_hermitenorm
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
@@ -26,6 +25,7 @@ from emdx.engine.compute.namespace import (
     split_last,
     times,
 )
+from emdx.engine.quadrature import gauss_hermite
 from emdx.engine.space import FREE, Coordinates, Space
 from emdx.engine.steps import newton_step
 from emdx.errors import FitWarning
@@ -46,13 +46,6 @@ _LONGEST_STEP = 2
 """The most that one M-step moves an intercept or a loading."""
 _SIGNS = np.array([-1.0, 1.0])
 """The sign of the linear predictor for a negative result and for a positive one."""
-
-
-@cache
-def quadrature(nodes: int) -> tuple[Array, Array]:
-    """Gauss-Hermite nodes for a standard normal, and the logarithms of their weights, which sum to 1."""
-    points, weights = roots_hermitenorm(nodes)
-    return points, np.log(np.maximum(weights / weights.sum(), 1e-300))
 
 
 def beyond_quadrature(nodes: int, loadings: Array) -> bool:
@@ -79,7 +72,7 @@ def probit_terms(eta: Tensor) -> tuple[Tensor, Tensor]:
 
 def moments(terms: Tensor, nodes: int, orders: int) -> list[Tensor]:
     """For each k below `orders`, the sum over the nodes u of u^k times the `terms` (..., nodes, n)."""
-    sums = quadrature(nodes)[0] ** np.arange(orders)[:, None] @ terms
+    sums = gauss_hermite(nodes)[0] ** np.arange(orders)[:, None] @ terms
     return [sums[..., order, :] for order in range(orders)]
 
 
@@ -202,7 +195,7 @@ class RandomEffect(Part):
 
     def _effects(self, intercepts: Tensor, loadings: Tensor) -> Tensor:
         """a + b u, as (..., states, tests, 1, nodes). The nodes come last because NumPy is slow along a short axis."""
-        effects = loadings[..., self.loadings.index][..., None] * quadrature(self.nodes)[0]
+        effects = loadings[..., self.loadings.index][..., None] * gauss_hermite(self.nodes)[0]
         return (split_last(intercepts, self.loadings.states, -1, 1) + effects)[..., None, :]
 
     def _predictors(self, theta: Tensor) -> Tensor:

@@ -1,0 +1,216 @@
+"""Integrals over one or two standard normal effects of each group, by adaptive Gauss-Hermite quadrature.
+
+A group's integral is E f(z), where f is its likelihood given its effects z. The nodes are centred on the mode of
+f(z) phi(z) and scaled by the curvature there (Liu and Pierce, 1994), so a few serve a group of any size.
+
+Arrays end in the axes (effects, nodes, groups), without those that they do not need, after any batch axes.
+"""
+
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from emdx.core.arrays import Array
+from emdx.engine.compute.namespace import Tensor, constant, namespace, short_sum
+from emdx.engine.compute.runtime import repeat_while
+from emdx.engine.compute.trees import map_leaves
+from emdx.engine.model import posterior
+
+NODE_COUNTS = (7, 11, 17, 27, 43, 69, 111, 179)
+"""The numbers of nodes for each effect, in the order in which they are tried."""
+_AT_THE_MODE = 0.02
+"""Newton's step is the last if it is shorter than this, in posterior standard deviations."""
+_MOST_STEPS = 60
+_FIRST_RADIUS = 2.0
+_LATTICE_POINTS, _LATTICE_STEP, _LATTICE_CORE = 16, 0.7, 2.5
+"""The least points in `drawn`; their spacing; and the standard deviations within which that is nearly even."""
+
+
+class Slopes(NamedTuple):
+    """log f (..., groups), its `gradient` (..., effects, groups), and minus its Hessian, the `information`."""
+
+    value: Any
+    gradient: Any
+    information: Any
+
+
+class Integrand(Protocol):
+    """Each group's likelihood given its effects. It is a named tuple of arrays, so that JAX can hold it constant."""
+
+    @property
+    def origin(self) -> Tensor:
+        """Effects of 0, as (..., effects, groups)."""
+
+    def logs(self, effects: Tensor) -> Tensor:
+        """log f (..., nodes, groups) at the `effects` (..., effects, nodes, groups)."""
+
+    def slopes(self, effects: Tensor) -> Slopes:
+        """log f and its derivatives at the `effects` (..., effects, groups)."""
+
+
+class Placement(NamedTuple):
+    """A normal approximation to each group's posterior: its `centre`, and a triangular `root` of its covariance."""
+
+    centre: Any
+    root: Any
+
+    @classmethod
+    def of_the_prior(cls, effects: int) -> "Placement":
+        """The same nodes for every group, which is ordinary Gauss-Hermite quadrature. Its axis of groups has one."""
+        return cls(np.zeros((effects, 1)), np.eye(effects)[..., None])
+
+    def at(self, deviates: Tensor) -> Tensor:
+        """The effects (..., effects, nodes, groups) that lie so many standard deviations from the centre."""
+        columns = (self.root[..., j, None, :] * deviates[..., None, j, :, :] for j in range(self.centre.shape[-2]))
+        return sum(columns, self.centre[..., None, :])
+
+    def log_determinant(self) -> Tensor:
+        xp = namespace(self.root)
+        return sum(xp.log(self.root[..., j, j, :]) for j in range(self.centre.shape[-2]))
+
+
+class Integral(NamedTuple):
+    """Each group's `log_value` (..., groups), and its posterior as `probabilities` of the `effects` at the nodes."""
+
+    log_value: Any
+    effects: Any
+    probabilities: Any
+
+
+@cache
+def gauss_hermite(nodes: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes for a standard normal, and the logarithms of their weights, which sum to 1."""
+    points, weights = roots_hermitenorm(nodes)
+    return points, np.log(np.maximum(weights / weights.sum(), 1e-300))
+
+
+@cache
+def _product_rule(nodes: int, effects: int) -> tuple[Array, Array]:
+    """The grid (effects, points, 1), and the log of each point's weight over the normal density there."""
+    points, log_weights = gauss_hermite(nodes)
+    places = np.array(list(product(range(nodes), repeat=effects))).T
+    return points[places][..., None], (log_weights + points**2 / 2)[places].sum(axis=0)[:, None]
+
+
+def integrated(integrand: Integrand, placement: Placement, nodes: int) -> Integral:
+    """Each group's integral, on so many `nodes` for each effect."""
+    deviates, log_weights = _product_rule(nodes, placement.centre.shape[-2])
+    effects = placement.at(deviates)
+    log_value, probabilities = posterior(integrand.logs(effects) + (log_weights - (effects**2).sum(axis=-3) / 2))
+    return Integral(log_value + placement.log_determinant(), effects, probabilities)
+
+
+def settled(integrand: Integrand, copies: Array, tolerance: float) -> tuple[Integral, Array]:
+    """The integrals, with nodes added until the log-likelihood settles; and for each of the batch, whether it did.
+
+    Each group counts so many `copies` (..., groups) times. It has settled when their changes add up to less than the
+    `tolerance`. That depends on the numbers, so it is for NumPy alone.
+    """
+    placement = adapted(integrand)
+    found = integrated(integrand, placement, NODE_COUNTS[0])
+    done = np.zeros(found.log_value.shape[:-1], dtype=bool)
+    for nodes in NODE_COUNTS[1:]:
+        finer = integrated(integrand, placement, nodes)
+        close = ~((copies * np.abs(finer.log_value - found.log_value)).sum(axis=-1) > tolerance)
+        # Newton's method compares values from different calls, so none may depend on what else is in the batch.
+        found, done = _keeping(found, finer, done), done | close
+        if done.all():
+            break
+    return found, done
+
+
+def _keeping(coarser: Integral, finer: Integral, kept: Array) -> Integral:
+    """The `finer` integrals, but for the members of the batch that are `kept`, whose further nodes get no weight."""
+    if kept.any():
+        nodes = coarser.probabilities.shape[-2]
+        finer.log_value[kept], finer.effects[kept, :, :nodes] = coarser.log_value[kept], coarser.effects[kept]
+        finer.probabilities[kept, :nodes], finer.probabilities[kept, nodes:] = coarser.probabilities[kept], 0
+    return finer
+
+
+class _Climb(NamedTuple):
+    """Each group's best `effects` so far with its `slopes`, and the `radius` of its trust region."""
+
+    effects: Any
+    slopes: Slopes
+    radius: Any
+    steps: Any
+
+
+def adapted(integrand: Integrand) -> Placement:
+    """Laplace's approximation to each group's posterior, by Newton's method in a trust region.
+
+    It has no derivative, since an integral does not depend on where its nodes are.
+    """
+    integrand = map_leaves(constant, integrand)
+    origin = integrand.origin
+    xp = namespace(origin)
+
+    def running(climb: _Climb) -> Tensor:
+        return (_newton(climb)[2] > _AT_THE_MODE).any() & (climb.steps < _MOST_STEPS)
+
+    def advance(climb: _Climb) -> _Climb:
+        _, step, distance = _newton(climb)
+        length = xp.sqrt(short_sum(step**2))
+        taken = xp.minimum(length, climb.radius)
+        trial = climb.effects + step * (taken / xp.maximum(length, 1e-300))[..., None, :]
+        there = integrand.slopes(trial)
+        gain = there.value - climb.slopes.value - short_sum(trial**2 - climb.effects**2) / 2
+        # A group that has arrived stays, so that its result does not depend on what else is in the batch.
+        better = (gain >= 0) & (distance > _AT_THE_MODE)
+        masks = better, better[..., None, :], better[..., None, None, :]
+        slopes = Slopes(*map(xp.where, masks, there, climb.slopes))
+        radius = xp.where(better, 2 * taken, taken / 4)
+        return _Climb(xp.where(masks[1], trial, climb.effects), slopes, radius, climb.steps + 1)
+
+    first = _Climb(origin, integrand.slopes(origin), origin[..., 0, :] + _FIRST_RADIUS, xp.zeros((), dtype=int))
+    climb = repeat_while(running, advance, first)
+    root, step, distance = _newton(climb)
+    return Placement(climb.effects + xp.where(distance[..., None, :] > _AT_THE_MODE, 0, step), root)
+
+
+def _newton(climb: _Climb) -> tuple[Tensor, Tensor, Tensor]:
+    """A root of the inverse curvature of log(f phi); Newton's step; and its length in standard deviations."""
+    root = _inverse_root(climb.slopes.information)
+    whitened = (root * (climb.slopes.gradient - climb.effects)[..., None, :]).sum(axis=-3)
+    return root, short_sum(root * whitened[..., None, :, :]), namespace(root).sqrt(short_sum(whitened**2))
+
+
+def _inverse_root(information: Tensor) -> Tensor:
+    """The upper triangular R for which R R' is the inverse of I + `information`.
+
+    A mixture's likelihood need not be concave, so the information is first made positive semidefinite.
+    """
+    xp = namespace(information)
+    if information.shape[-2] == 1:
+        return 1 / xp.sqrt(1 + xp.maximum(information, 0))
+    first, second = (xp.maximum(information[..., j, j, :], 0) for j in (0, 1))
+    across = xp.clip(information[..., 0, 1, :], -xp.sqrt(first * second), xp.sqrt(first * second))
+    of_first, of_second = (1 + first) ** -0.5, (1 + second - across**2 / (1 + first)) ** -0.5
+    rows = [of_first, -across * of_first**2 * of_second], [0 * first, of_second]
+    return xp.stack([xp.stack(row, axis=-2) for row in rows], axis=-3)
+
+
+def drawn(integrand: Integrand, placement: Placement, nodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A draw (..., effects, groups) from each group's posterior, and log f there. `nodes` sufficed to integrate it.
+
+    One point of a randomly shifted lattice is chosen, in proportion to the posterior. The trapezoid rule gives almost
+    the same total at every shift, so that is an exact draw but for that rule's error, which falls exponentially with
+    the number of points. A sinh spreads the lattice's ends over the tails.
+    """
+    *batch, effects, groups = placement.centre.shape
+    count = max(nodes, _LATTICE_POINTS)
+    grid = np.array(list(product(range(count), repeat=effects))).T[..., None] - count / 2
+    spacing = _LATTICE_STEP * np.sqrt(_LATTICE_POINTS / count) / _LATTICE_CORE
+    rising = np.exp(spacing * grid) * np.exp(spacing * rng.random((*batch, effects, 1, groups)))
+    points = placement.at(_LATTICE_CORE * (rising - 1 / rising) / 2)
+    logs = integrand.logs(points)
+    heights = logs - (points**2).sum(axis=-3) / 2
+    masses = np.exp(heights - heights.max(axis=-2, keepdims=True)) * (rising + 1 / rising).prod(axis=-3)
+    totals = masses.cumsum(axis=-2)
+    chosen = (totals < rng.random((*batch, 1, groups)) * totals[..., -1:, :]).sum(axis=-2, keepdims=True)
+    at_chosen = np.take_along_axis(points, chosen[..., None, :, :], axis=-2), np.take_along_axis(logs, chosen, axis=-2)
+    return at_chosen[0][..., 0, :], at_chosen[1][..., 0, :]
