@@ -36,7 +36,8 @@ class Grouping:
         columns = [_complete_column(table, name, counts, max(MAX_LEVELS, len(self.keys))) for name in self.names]
         combinations, rows = _combinations(columns)
         positions = {key: position for position, key in enumerate(self.keys)}
-        codes = np.array([positions.get(key, UNCODED) for key in combinations], dtype=np.int16)[rows]
+        dtype = np.int16 if len(self.keys) < 2**15 else np.int32
+        codes = np.array([positions.get(key, UNCODED) for key in combinations], dtype=dtype)[rows]
         new = (codes == UNCODED) & (True if counts is None else counts > 0)
         if new.any():
             row = int(new.argmax())

@@ -12,13 +12,14 @@ from emdx.core.arrays import Array, Margin
 from emdx.engine.newton import Derivatives
 from emdx.inference import intervals
 from emdx.inference.defaults.default_method import MANY_ROWS, MOST_PROFILED_ROWS, QUADRATIC_ERRORS
-from emdx.inference.estimate import Estimate, Likelihood, PseudoObservations
+from emdx.inference.estimate import Estimate, FewGroups, Likelihood, PseudoObservations
 from emdx.inference.measures import Fraction
 from emdx.inference.quantity import Key, Quantity
-from emdx.inference.request import Inference, Request
+from emdx.inference.request import Inference, Request, critical_value
 from emdx.inference.sampling.independent import Sampling
 from emdx.inference.scales import SIGNED
 from emdx.inference.small_sample.design_effect import degrees_of_freedom, few_clusters_factor, student_ratio
+from emdx.inference.small_sample.few_groups import error_ratio
 
 _HORIZON = 30
 """A profile that is still open this many units or standard errors from the estimate is taken to have no end."""
@@ -45,11 +46,16 @@ def limits(coefficients: Coefficients, values: Array, errors: Array, request: Re
         for_few = student_ratio(degrees_of_freedom(clusters), request.level) * np.sqrt(few_clusters_factor(clusters))
         z = request.z if request.corrected else z * for_few.item()
     blank, method = np.full((len(values), 1), np.nan), np.full(len(values), "wald", "O")
-    lower, upper = values - z * errors, values + z * errors
+    widths, of_groups = z * errors, np.zeros(len(values), dtype=bool)
+    if (few := parameters.few_groups) is not None:
+        of_groups[:] = coefficients.matrix[:, parameters.of_groups].any(axis=1)
+        widths = np.where(of_groups, critical_value(request.level, few.df) * error_ratio(few) * errors, widths)
+    lower, upper = values - widths, values + widths
     found = Inference(values[:, None], errors[:, None], lower[:, None], upper[:, None], blank, blank, method)
     rows = _to_profile(coefficients, errors) if parameters.profiled else np.zeros(0, dtype=int)
     if len(rows) < len(values) and not request.design.independent:
         found.rules.add("student")
+    found.rules |= {"few_groups"} if of_groups.any() else set()
     if not len(rows):
         return found
     raw = coefficients.offsets + coefficients.matrix @ parameters.theta[0]
@@ -63,6 +69,7 @@ def limits(coefficients: Coefficients, values: Array, errors: Array, request: Re
             (margin,),
             partial(_scaled, coefficients.matrix[row], coefficients.offsets[row] - centres[row], reaches[row]),
             SIGNED,
+            intrinsic=parameters.few_groups is not None and not of_groups[row],
         )
         for row in rows
     ]
@@ -74,6 +81,15 @@ def limits(coefficients: Coefficients, values: Array, errors: Array, request: Re
     found.rules |= profiled.rules
     found.cut_offs = {int(rows[row]): cut_off for row, cut_off in profiled.cut_offs.items()}
     return found
+
+
+def limits_of_probability(estimate: Estimate, place: int, request: Request) -> Inference:
+    """The estimate, standard error and default interval of the parameter at this `place`, which is a probability."""
+    size = estimate.parameters().theta.shape[1]
+    fraction = partial(_scaled, np.eye(size)[place], 0.0, 1.0)
+    quantity = Quantity(Key("parameter"), (Margin((), (size,)),), fraction, intrinsic=True)
+    method = "profile" if estimate.parameters().profiled else "logit"
+    return intervals.infer(_OfParameters(estimate, by_size=True), [quantity], replace(request, method=method))
 
 
 def _to_profile(coefficients: Coefficients, errors: Array) -> Array:
@@ -92,9 +108,13 @@ def _scaled(row: Array, offset: float, reach: float, theta: Array) -> Fraction:
 
 @dataclass(frozen=True, eq=False)
 class _OfParameters(Estimate):
-    """The `inner` estimate, with its parameters as the cells of every table."""
+    """The `inner` estimate, with its parameters as the cells of every table.
+
+    With `by_size` the default method depends on the size of the study, and without it is always the profile.
+    """
 
     inner: Estimate
+    by_size: bool = False
 
     def tables(self, margins: Sequence[Margin]) -> list[Array]:
         return [self.inner.parameters().theta for _ in margins]
@@ -116,8 +136,19 @@ class _OfParameters(Estimate):
         likelihood = self.inner.pseudo_likelihood()
         return None if likelihood is None else _ByParameter(likelihood)
 
+    def likelihood(self, group: int | None = None) -> Likelihood | None:
+        return None if self.inner.likelihood() is None else self.pseudo_likelihood()
+
+    @property
+    def rows_per_pass(self) -> int:
+        return self.inner.rows_per_pass if self.by_size else 0
+
+    def between_groups(self, quantity: Quantity) -> FewGroups | None:
+        """As for a measure, a coefficient is `intrinsic` if it does not depend on which groups were drawn."""
+        return None if quantity.intrinsic else self.inner.parameters().few_groups
+
     def with_sampling(self, change: Callable[[Sampling], Sampling]) -> Estimate:
-        return _OfParameters(self.inner.with_sampling(change))
+        return replace(self, inner=self.inner.with_sampling(change))
 
     def validation_panels(self) -> list[tuple[object, ...]]:
         return self.inner.validation_panels()

@@ -141,16 +141,26 @@ def columns_of(margins: Sequence[Margin]) -> list[Array]:
     return np.split(np.arange(ends[-1]), ends[:-1])
 
 
+class FewGroups(NamedTuple):
+    """The number of `groups` that have a random effect, and the degrees of freedom, `df`, left for its variance."""
+
+    groups: int
+    df: int
+
+
 class FittedParameters(NamedTuple):
     """A regression's parameters `theta` (1, parameters), and a factor (1, parameters, k) of their covariance.
 
     They rest on so many effective `clusters`, and are `profiled` if the estimate's `pseudo_likelihood` is theirs.
+    With a random effect of groups, those in the mask `of_groups` are told apart only by `few_groups`.
     """
 
     theta: Array
     covariance_factor: Array
     clusters: float
     profiled: bool
+    of_groups: Array | None = None
+    few_groups: FewGroups | None = None
 
 
 class PooledTable(NamedTuple):
@@ -222,6 +232,18 @@ class Estimate(ABC):
     def own_table(self, group: int) -> "Estimate | None":
         """The estimate from one group's table alone, if others on a boundary bias the accuracy that they share."""
         return None
+
+    def between_groups(self, quantity: Quantity) -> FewGroups | None:
+        """The groups with a random effect, if the quantity is about the population that they were drawn from."""
+        return None
+
+    def predicts_one_group(self, margin: Margin) -> bool:
+        """Whether the margin's subjects are those of one group with a random effect."""
+        return False
+
+    def for_predictions(self) -> "Estimate":
+        """The estimate whose standard errors give the default intervals of single groups with a random effect."""
+        return self
 
     def parameters(self) -> FittedParameters:
         """Its parameters, for the intervals of coefficients. Only a regression need have them."""
@@ -354,6 +376,16 @@ class Independent(Estimate):
             return None
         sources = (table.estimate if table else source for table, source in zip(tables, self.sources, strict=True))
         return PooledTable(Independent(tuple(sources)), any(table.replaces for table in tables if table))
+
+    def between_groups(self, quantity: Quantity) -> FewGroups | None:
+        found = (source.between_groups(quantity) for source, _ in self._each(quantity.margins))
+        return min(filter(None, found), default=None)
+
+    def predicts_one_group(self, margin: Margin) -> bool:
+        return self.sources[margin.source].predicts_one_group(margin)
+
+    def for_predictions(self) -> Estimate:
+        return Independent(tuple(source.for_predictions() for source in self.sources))
 
     def validation_panels(self) -> list[tuple[Any, ...]]:
         return [panel for source in self.sources for panel in source.validation_panels()]

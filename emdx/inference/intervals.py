@@ -17,7 +17,7 @@ from emdx.inference.estimate import MAX_AUTO_PROFILED, Estimate, Likelihood, Poo
 from emdx.inference.likelihood_ratio.profile import profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
-from emdx.inference.small_sample import beta, design_effect, few_errors
+from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
 from emdx.inference.textbook.binomial import fill_binomial
 from emdx.inference.textbook.percentiles import fill_bootstrap, of_posterior
@@ -129,7 +129,10 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
     """
     if request.method == "posterior":
         return of_posterior(estimate, quantities, request)
-    inference = _with_pooled_table(estimate, quantities, request)
+    predicted = _of_one_group(estimate, quantities) if request.automatic or request.method == "profile" else []
+    inference = _with_pooled_table(estimate, quantities, request, predicted)
+    if predicted:
+        _fill_predictions(inference, estimate.for_predictions(), quantities, request, predicted)
     if request.automatic and request.method == "profile" and not request.test_only:
 
         def interval(other: Estimate, quantity: Quantity) -> Array:
@@ -142,15 +145,39 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
     return inference
 
 
-def _with_pooled_table(estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
+def _of_one_group(estimate: Estimate, quantities: Sequence[Quantity]) -> list[int]:
+    """The indices of the quantities that depend on one group's random effect, which has no profile."""
+    return [
+        row
+        for row, quantity in enumerate(quantities)
+        if not quantity.intrinsic and any(map(estimate.predicts_one_group, quantity.margins))
+    ]
+
+
+def _fill_predictions(
+    inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request, rows: list[int]
+) -> None:
+    """Fill in the intervals of these `rows` by Wald's method on the link scale, widened to hold their estimates."""
+    by_errors = replace(request, method="logit", automatic=False, profiles=False)
+    found = _from_one_estimate(estimate, [quantities[row] for row in rows], by_errors)
+    inference.lower[rows] = np.minimum(found.lower, inference.estimate[rows])
+    inference.upper[rows] = np.maximum(found.upper, inference.estimate[rows])
+    inference.statistic[rows], inference.p_value[rows] = found.statistic, found.p_value
+    inference.method[rows] = np.where(found.method == "logit", "empirical Bayes", found.method)
+    inference.rules |= found.rules | {"penalised_spread"}
+
+
+def _with_pooled_table(
+    estimate: Estimate, quantities: Sequence[Quantity], request: Request, skipped: Sequence[int]
+) -> Inference:
     """`_from_one_estimate`, but with an overall prevalence from any pooled table."""
     prevalences, pooled = _overall_prevalences(estimate, quantities)
     # The overall predictive values move with that prevalence, so their default intervals come from its table too.
     rows = [row for row, quantity in enumerate(quantities) if row in prevalences or _is_overall(quantity, request)]
     pooled = pooled or (estimate.pooled_table() if rows else None)
     if not (pooled and (pooled.replaces or request.automatic)):
-        return _from_one_estimate(estimate, quantities, request)
-    inference = _from_one_estimate(estimate, quantities, request, skipped=rows)
+        return _from_one_estimate(estimate, quantities, request, skipped)
+    inference = _from_one_estimate(estimate, quantities, request, skipped=[*rows, *skipped])
     if request.automatic and request.profiles and pooled.estimate.profiled_by_default:
         request = replace(request, method="profile")
     overall = _from_one_estimate(pooled.estimate, [quantities[row] for row in rows], request)
@@ -193,7 +220,7 @@ def _from_one_estimate(
         fill_binomial(inference, estimate, quantities, request)
         to_profile[:] = False
     else:
-        _normal(inference, quantities, request)
+        _normal(inference, estimate, quantities, request)
     to_profile[list(skipped)] = False
     by_chance = estimate.may_be_chance(request.level)
     for row, quantity in enumerate(quantities):
@@ -246,10 +273,10 @@ def two_sided(statistic: Array) -> Array:
     return 2 * ndtr(-np.abs(statistic))
 
 
-def _normal(inference: Inference, quantities: Sequence[Quantity], request: Request) -> None:
+def _normal(inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request) -> None:
     """Fill in the Wald intervals and tests of the rows whose method is "wald", or "logit" for the link scale.
 
-    As a default, they allow for few clusters as the profile does.
+    As a default, they allow for few clusters or groups as the profile does.
     """
     chosen = np.full(len(quantities), True) if request.method in ("wald", "logit") else inference.method == "logit"
     nulls = nulls_of(quantities)
@@ -264,6 +291,9 @@ def _normal(inference: Inference, quantities: Sequence[Quantity], request: Reque
                 df = float(design_effect.degrees_of_freedom(clusters))
                 error = error if request.corrected else error * np.sqrt(design_effect.few_clusters_factor(clusters))
                 inference.rules.add("student")
+            if request.automatic and (few := estimate.between_groups(quantities[row])):
+                error, df = error * few_groups.error_ratio(few), min(df, few.df)
+                inference.rules.add("few_groups")
             ends = centre + critical_value(request.level, df) * error * np.array([[-1], [1]])
             lower, upper = np.clip(scale.inverse(ends) if linked else ends, *scale)
             known, statistic = ~np.isnan(error), (centre - null) / error
@@ -291,6 +321,7 @@ def _profile(
             likelihood, chosen, estimates, cut_offs, request.test_only
         )
         inference.rules |= rules | _rules_in(cut_offs, request.design)
+        inference.rules |= {"few_groups"} if any(map(estimate.between_groups, chosen)) else set()
         roots = zip(rows, cut_offs.root()[:, 0].tolist(), strict=True)
         inference.cut_offs |= {row: root**2 for row, root in roots if abs(root - critical_value(request.level)) > 1e-3}
     else:

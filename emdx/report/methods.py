@@ -11,8 +11,12 @@ REFERENCES = {
     "presence of verification bias. Journal of the Royal Statistical Society C 54:173-190.",
     "Begg and Greenes, 1983": "Begg CB, Greenes RA (1983). Assessment of diagnostic tests when disease verification is "
     "subject to selection bias. Biometrics 39:207-215.",
+    "Booth and Hobert, 1998": "Booth JG, Hobert JP (1998). Standard errors of prediction in generalized linear mixed "
+    "models. Journal of the American Statistical Association 93:262-272.",
     "Cappé et al., 2008": "Cappé O, Douc R, Guillin A, Marin JM, Robert CP (2008). Adaptive importance sampling in "
     "general mixture classes. Statistics and Computing 18:447-459.",
+    "Chung et al., 2013": "Chung Y, Rabe-Hesketh S, Dorie V, Gelman A, Liu J (2013). A nondegenerate penalized "
+    "likelihood estimator for variance parameters in multilevel models. Psychometrika 78:685-709.",
     "Dempster et al., 1977": "Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from incomplete data via the "
     "EM algorithm. Journal of the Royal Statistical Society B 39:1-38.",
     "Fay and Feuer, 1997": "Fay MP, Feuer EJ (1997). Confidence intervals for directly standardized rates: a method "
@@ -30,6 +34,7 @@ REFERENCES = {
     "assessment of diagnostic tests. Biometrics 59:163-171.",
     "le Cessie and van Houwelingen, 1992": "le Cessie S, van Houwelingen JC (1992). Ridge estimators in logistic "
     "regression. Journal of the Royal Statistical Society C 41:191-201.",
+    "Liu and Pierce, 1994": "Liu Q, Pierce DA (1994). A note on Gauss-Hermite quadrature. Biometrika 81:624-629.",
     "Louis, 1982": "Louis TA (1982). Finding the observed information matrix when using the EM algorithm. Journal of "
     "the Royal Statistical Society B 44:226-233.",
     "Meng and Rubin, 1991": "Meng XL, Rubin DB (1991). Using EM to obtain asymptotic variance-covariance matrices: the "

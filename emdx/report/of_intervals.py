@@ -20,6 +20,7 @@ METHODS = {
     "bootstrap": "percentile bootstrap",
     "posterior": "equal-tailed posterior quantiles",
     "beta": "a Beta distribution on the effective sample size (Korn and Graubard, 1998)",
+    "empirical Bayes": "empirical Bayes limits on the logit scale",
     "inverted profile": "inverting the likelihood-ratio test of the risk at each value",
     "inverted logit": "inverting Wald's test of the log odds at each value",
     "inverted beta": "inverting a test of the log odds at each value, from its standard error",
@@ -56,6 +57,17 @@ RULES = {
         "the number of clusters",
         "Intervals from standard errors used Student's t on G - 1 degrees of freedom, for G effective clusters, with "
         "the variance multiplied by G / (G - 1); or in a survey, on the design's degrees of freedom.",
+    ),
+    "few_groups": Rule(
+        "the number of groups",
+        "For a typical group, and for coefficients that vary only between the G groups, the cut-off was multiplied by "
+        "G ln(1 + t^2 / df) / {usual:.2f}, where t is Student's quantile and df is G less the number of those "
+        "coefficients. An interval from a standard error used that t, with the variance multiplied by G / df.",
+    ),
+    "penalised_spread": Rule(
+        "the uncertainty of the groups' spread",
+        "A single group's interval is from its predicted value and mean squared error at the maximum of the likelihood "
+        "times the standard deviation of the effects (Chung et al., 2013).",
     ),
     "few_errors": Rule(
         "few errors",

@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -96,15 +96,26 @@ class Analysis(ABC):
         """Which of "prevalence" and "accuracy" have such a term."""
         return []
 
+    @property
+    def populations(self) -> int:
+        """How many of the catalogue's groups, the first, are strata or populations. The rest have a random effect."""
+        return self.study.groups if self.study.grouping else 0
+
+    def by_population(self) -> Self:
+        """The same analysis, with no rows for the groups that have only a random effect."""
+        return replace(self, catalogue=replace(self.catalogue, groups=self.catalogue.groups[: self.populations]))
+
+    def with_effects_described(self, description: Description) -> Description:
+        """A description that was written anew, with the sentences on any random effect that was integrated out."""
+        return description
+
     def few_readings(self) -> Iterable[FitWarning]:
         """Any warning of raters who gave too few results for their accuracy to be estimated."""
         return raters.few_readings(self.study)
 
     def typical(self) -> "Analysis":
         """The same analysis for a typical group, whose random effects are 0."""
-        raise DataError(
-            "typical= needs a fit by fit_bayes with a term such as (1 | herd), and this has none. Leave it out."
-        )
+        raise DataError("typical= needs a fit with a term such as (1 | herd), and this has none. Leave it out.")
 
     def require_likelihood(self, purpose: str, remedy: str) -> None:
         """Refuse a `purpose` that needs a true likelihood, if the fit has only a survey's weighted one."""
@@ -121,7 +132,10 @@ class Analysis(ABC):
             return empirical_table(
                 self.study, margin, self.study.status if status is None else status, self.members(margin)
             )
-        return self.study.tally(margin.tests, status, margin.group)
+        if margin.group is None or not self.columns_with_effects or margin.group < self.populations:
+            return self.study.tally(margin.tests, status, margin.group)
+        counts = np.bincount(np.maximum(self.study.rows, 0), self.members(margin), len(self.study.counts))
+        return replace(self.study, counts=counts).tally(margin.tests, status)
 
     def members(self, margin: Margin) -> Array:
         """Each row's weighted number of subjects if it is in the margin's group, and otherwise 0."""

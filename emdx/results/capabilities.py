@@ -16,6 +16,7 @@ from emdx.inference.coefficients import Coefficients
 from emdx.inference.distributions import Distribution
 from emdx.inference.estimate import Estimate
 from emdx.inference.measures import Losses
+from emdx.inference.request import Inference, Request
 from emdx.results.analysis import Analysis, Trait
 from emdx.results.options import Options
 
@@ -97,6 +98,21 @@ class SampledCoefficients(Protocol):
 
     def coefficient_draws(self) -> tuple[pd.DataFrame, Array]:
         """Columns equation and term, and each row's draws."""
+
+
+@runtime_checkable
+class WithCorrelation(Protocol):
+    """The maximum-likelihood spread of one random effect of groups on the prevalence."""
+
+    def intraclass_correlation(self, request: Request) -> Inference: ...
+
+
+@runtime_checkable
+class SampledSpreads(Protocol):
+    """Posterior draws of the spreads of groups' effects on the prevalence."""
+
+    def spreads_of_prevalence(self) -> dict[str, Array]:
+        """Each standard deviation's draws, by the columns that define its groups."""
 
 
 class Monitored(Protocol):

@@ -18,7 +18,7 @@ from emdx.core.phrases import counted
 from emdx.errors import DataError
 from emdx.report import html, overview, records, text
 from emdx.report.descriptions import of_options
-from emdx.results import comparisons, continuous_curves, model_checks, predictions, rules, tables
+from emdx.results import comparisons, continuous_curves, heterogeneity, model_checks, predictions, rules, tables
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
 from emdx.results.options import Options
 from emdx.results.presentation import designs, of_raters, typical_group
@@ -234,7 +234,22 @@ class Fit(Record):
         >>> fit.coefficients().query("equation == 'disease'").estimate.round(3).tolist()
         [-5.025, 2.498, 1.699, 1.21]
         """
-        return tables.coefficients(self._analysis, level)
+        return heterogeneity.coefficients(self._analysis, level)
+
+    def heterogeneity(self, *, level: float = 0.95) -> pd.DataFrame:
+        """How much the groups of `(1 | herd)` differ in prevalence: `sd_logit_prevalence`, and the `icc`.
+
+        The intraclass correlation is on the logit scale, sd^2 / (sd^2 + pi^2 / 3). `group` names the groups' column.
+
+        >>> import emdx
+        >>> herds = {"herd": [*range(6)] * 2, "ill": [1] * 6 + [0] * 6, "n": [1, 3, 4, 8, 12, 15, 19, 17, 16, 12, 8, 5]}
+        >>> fit = emdx.fit_prevalence(herds, "ill", count="n", sensitivity=1, specificity=1, prevalence="(1 | herd)")
+        >>> fit.heterogeneity()[["measure", "estimate"]].round(2)
+                       measure  estimate
+        0  sd_logit_prevalence      1.19
+        1                  icc      0.30
+        """
+        return heterogeneity.table(self._analysis, level)
 
     @property
     def models(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def shown(analysis: Analysis, level: float) -> dict[str, pd.DataFrame]:
     """
     if analysis.apparent is None:
         return {}
-    apparent = replace(analysis, estimate=analysis.apparent)
+    apparent = replace(analysis.by_population(), estimate=analysis.apparent)
     further = {"apparent_prevalence": tables.estimates(apparent, "prevalence", Options(level))}
     further["apparent_prevalence"]["measure"] = "apparent_prevalence"
     if has(analysis, Regressed):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emdx.errors import FitWarning
-from emdx.results import continuous_curves, prevalence_tables
+from emdx.results import continuous_curves, heterogeneity, prevalence_tables
 from emdx.results.analysis import Analysis
 
 if TYPE_CHECKING:
@@ -36,8 +36,10 @@ class Record:
     _source: Any = None
 
     def _derived(self, options: "Options") -> dict[str, pd.DataFrame]:
-        """Tables derived from the estimates, by name: a grey zone, or an apparent prevalence and odds ratios."""
-        return continuous_curves.shown(self._analysis, options) | prevalence_tables.shown(self._analysis, options.level)
+        """Tables derived from the fit, by name: a grey zone, an apparent prevalence, odds ratios or heterogeneity."""
+        analysis, level = self._analysis, options.level
+        of_prevalence = prevalence_tables.shown(analysis, level) | heterogeneity.shown(analysis, level)
+        return continuous_curves.shown(analysis, options) | of_prevalence
 
     def _beside(self, options: "Options") -> dict[str, pd.DataFrame]:
         """All the tables that `summary` and `to_dict` give beside the estimates, by name."""

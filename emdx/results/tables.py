@@ -381,7 +381,7 @@ def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> p
     study = analysis.study
     if len(analysis.catalogue.groups) > max(study.groups, _MOST_LISTED):
         # Groups with a random effect come in hundreds. Their rows are left to estimates().
-        analysis = replace(analysis, catalogue=replace(analysis.catalogue, groups=()))
+        analysis = analysis.by_population()
     table = estimates(analysis, measures, options)
     corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
     if corrected and not study.crowd and options.at is None and options.prevalence is None and not options.typical:

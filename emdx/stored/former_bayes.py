@@ -10,7 +10,7 @@ from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Names, from_stated
 from emdx.estimators.bayes.priors import Priors
-from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators.subjects import Subjects
 from emdx.models.patterns import Patterns
 
 

@@ -170,7 +170,7 @@ THRESHOLDS = [
     ),
     # Bayesian fits.
     Threshold("models.posterior._FEW_PATTERNS", 0, bayes(prevalence="age", draws=24)),
-    Threshold("estimators.bayes.subjects._WIDEST", 16, bayes(prevalence="age", draws=24), branch=False),
+    Threshold("estimators.subjects._WIDEST", 16, bayes(prevalence="age", draws=24), branch=False),
     Threshold(
         "engine.nuts._MOST_DENSE",
         0,

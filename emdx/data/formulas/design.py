@@ -72,7 +72,8 @@ class Parsed:
             raise DataError(f"{argument} must be a formula such as 'age + C(site)', not {text!r}.")
         if effects := without_effects(argument, text)[1]:
             raise DataError(
-                f"{source} gives groups a random effect, which only fit_bayes can fit. Use that; or take the term out "
+                f"{source} gives groups a random effect, which only fit_bayes (emdx bayes) can fit, or in "
+                "prevalence= also fit_latent and fit_prevalence. Use one of those; or take the term out "
                 f"and pass cluster={effects[0][0]!r}."
             )
         with _explained(source):

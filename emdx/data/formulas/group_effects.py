@@ -6,6 +6,9 @@ from typing import Any
 from emdx.errors import DataError
 
 MAX_EFFECT_GROUPS = 5_000
+"""The most groups of one term, where their effects are sampled."""
+MAX_INTEGRATED_GROUPS = 50_000
+"""The same where they are integrated out."""
 _QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
 _NAME = r"`[^`]+`|[^\s`:/|()+*]+"
 _EFFECT = re.compile(r"\((.*?)\|(.*)\)", re.S)

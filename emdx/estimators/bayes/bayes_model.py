@@ -16,9 +16,10 @@ from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
-from emdx.estimators.bayes.subjects import Subjects
+from emdx.estimators import effect_groups
 from emdx.estimators.latent.latent_data import outcomes
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.subjects import Subjects
 from emdx.models.parameterisation import Groups, PriorSetting
 from emdx.models.parts.dependent import FAMILIES
 from emdx.models.parts.random_effect import NODES
@@ -139,11 +140,7 @@ class BayesModel:
     @cached_property
     def groups(self) -> list[tuple[Any, str, int]]:
         """Each group of the `partitions`, as (label, column in a block, code there). `Margin.group` indexes it."""
-        return [
-            (f"{grouping.names[0]}={label}" if len(self.partitions) > 1 == len(grouping.names) else label, column, code)
-            for column, grouping in self.partitions.items()
-            for code, label in enumerate(grouping.labels)
-        ]
+        return effect_groups.labelled(self.partitions)
 
     def read(self, table: Table) -> tuple[Study, Subjects]:
         """Code a table of new data as the fitted data were coded. Return its study and its distinct rows."""
@@ -177,7 +174,8 @@ def prepared(
         design, frame = RegressionDesign.of(table, specification, fixed, shared_slopes)
         specification = design.specification
     study = specification.study
-    groupings, effects = _group_effects(table, study, {key: columns for key, (_, _, columns) in formulas.items()})
+    terms = {key: columns for key, (_, _, columns) in formulas.items()}
+    groupings, effects = effect_groups.read_effects(table, study, terms, MAX_EFFECT_GROUPS)
     if operator is not None:
         _check_operators(specification, formulas)
         groupings["operator"] = read_grouping(table, [operator], study.row_counts)
@@ -201,34 +199,6 @@ def prepared(
     )
     whole_number("The number of unknowns", sum(u.noun != "effect" for u in model.posterior.unknowns), 1, MAX_UNKNOWNS)
     return model
-
-
-def _group_effects(
-    table: Table, study: Study, effects: Mapping[str, list[tuple[str, ...]]]
-) -> tuple[dict[str, Grouping], dict[str, tuple[str, ...]]]:
-    """Read the groups of each term such as (1 | herd). Return the `groupings` and the `effects` of a `BayesModel`."""
-    groupings: dict[str, Grouping] = {}
-    columns: dict[str, tuple[str, ...]] = {}
-    populations = study.grouping.names if study.grouping else ()
-    spelt = {table.position(name): name for name in populations}
-    coded = {table.position(coding.name) for coding in (*study.tests, study.truth) if coding is not None}
-    for key, terms in effects.items():
-        for term in terms:
-            positions = [table.position(name) for name in term]
-            names = tuple(spelt.setdefault(*named) for named in zip(positions, term, strict=True))
-            written = f"(1 | {':'.join(term)}) in {key}="
-            if coded.intersection(positions):
-                raise DataError(f"{written} names a test or the truth. It needs a column of groups, such as herds.")
-            if key == "prevalence" and set(names) <= set(populations):
-                raise DataError(
-                    f"population= already gives {listing(names)} its own prevalences. Drop it, or {written}."
-                )
-            column = f"groups of {positions}"
-            groupings[column] = read_grouping(table, names, study.row_counts, MAX_EFFECT_GROUPS)
-            if len(groupings[column].labels) < 2:
-                raise DataError(f"{written} has only one group, so there is no spread to estimate. Leave it out.")
-            columns[key] = tuple(dict.fromkeys([*columns.get(key, ()), column]))
-    return groupings, columns
 
 
 def _check_operators(specification: Specification, formulas: Mapping[str, Any]) -> None:

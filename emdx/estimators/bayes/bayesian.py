@@ -1,6 +1,6 @@
 """The analysis behind `fit_bayes`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,19 +10,17 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from emdx.core.arrays import MISSING, Array, Margin
-from emdx.core.phrases import quoted
-from emdx.data.groups import Grouping
-from emdx.data.spelling import key_of, label_of
 from emdx.data.table import Table
-from emdx.errors import DataError, FitWarning
+from emdx.errors import FitWarning
+from emdx.estimators import effect_groups
 from emdx.estimators.bayes import cautions, predictive
 from emdx.estimators.bayes.draws import Draws
 from emdx.estimators.bayes.monitors import Monitor, Names, as_stated, from_stated, monitors
 from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sample import sampled
-from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.continuous.beyond_limits import within_limits
 from emdx.estimators.latent.model_checks.goodness_of_fit import labelled
+from emdx.estimators.subjects import Subjects
 from emdx.inference.estimate import Estimate
 from emdx.models import posterior
 from emdx.models.parameterisation import NORMAL
@@ -106,6 +104,13 @@ class Bayesian(Analysis):
                 effects.append(GroupEffects(name, names.groups(unknown), labels, draws))
         return effects
 
+    def spreads_of_prevalence(self) -> dict[str, Array]:
+        """The draws of the standard deviation of each term such as (1 | herd) in the prevalence, by its columns."""
+        model, names = self.priors.model, Names(self.priors.model)
+        component, draws = next(model.posterior.split(self.estimate.values))
+        unknowns = enumerate(component.parameterisation.listed())
+        return {names.groups(unknown): draws[:, place] for place, unknown in unknowns if unknown.noun == "spread"}
+
     def pointwise_loglik(self) -> Array:
         """The pointwise log-likelihood, as (chains, draws, subjects), with continuous tests in the user's units."""
         subjects, counts = self.priors.model.subjects, self.study.row_counts
@@ -140,13 +145,6 @@ class Bayesian(Analysis):
         _, column, code = model.groups[margin.group]
         inside = (model.subjects.columns[column] == code)[model.subjects.rows] & (model.subjects.rows != MISSING)
         return self.study.row_weights * inside
-
-    def tally(self, margin: Margin, status: Array | None = None) -> Array:
-        """A margin's observed subjects, as in `Analysis.tally`. Its group may also be one with a random effect."""
-        if margin.group is None or margin.statistic or self.priors.model.groups[margin.group][1] == "group":
-            return super().tally(margin, status)
-        counts = np.bincount(np.maximum(self.study.rows, 0), self.members(margin), len(self.study.counts))
-        return replace(self.study, counts=counts).tally(margin.tests, status)
 
     def risks(self, table: Table | None) -> Array:
         """Each row's posterior probability of each state, for a table of new data or else for the fitted data."""
@@ -202,15 +200,17 @@ class Bayesian(Analysis):
         any other groups, weighted by their numbers of subjects.
         """
         model = self.priors.model
-        if self.is_typical and (named := [name for name in self.columns_with_effects if table.matches(name)]):
-            raise DataError(
-                f"at= names a group of {quoted(named)}, but typical=True asks for a group whose effects are 0. "
-                "Leave out one or the other."
-            )
+        if self.is_typical:
+            effect_groups.refuse_named_groups(self.columns_with_effects, table)
         row = model.design.at(table)
         groups = Subjects({}, np.ones(1), np.zeros(1))
         if model.groupings:
-            groups = _in_the_named_groups(model.subjects.seen().only(model.groupings), model.effect_groupings, table)
+            groups = model.subjects.seen().only(model.groupings)
+            inside = np.ones(len(groups), dtype=bool)
+            for column, grouping in model.effect_groupings.items():
+                inside &= effect_groups.named_groups(grouping, table)[groups.columns[column]]
+            effect_groups.require_some(inside)
+            groups = groups.chosen(inside)
         columns = {name: row.column(name).repeat(len(groups), axis=-1) for name in row.blocks.rows}
         return replace(self.estimate, at=replace(groups, columns=columns | groups.columns))
 
@@ -263,22 +263,3 @@ class Bayesian(Analysis):
         order = {name: place for place, name in enumerate(dict.fromkeys(name for name, _, _ in rows))}
         rows.sort(key=lambda row: order[row[0]])
         return pd.DataFrame([row[:2] for row in rows], columns=["equation", "term"]), np.array([row[2] for row in rows])
-
-
-def _in_the_named_groups(subjects: Subjects, groupings: Mapping[str, Grouping], table: Table) -> Subjects:
-    """The subjects who are in all the groups that the table's one row names. A column that it lacks rules out none."""
-    inside = np.ones(len(subjects), dtype=bool)
-    for column, grouping in groupings.items():
-        for place, name in enumerate(grouping.names):
-            if not table.matches(name):
-                continue
-            value, keys = table.column(name).iloc[0], [key[place] for key in grouping.keys]
-            if key_of(value) not in keys:
-                raise DataError(
-                    f"at= has {label_of(value)!r} for {name!r}, which the fit never saw. Use "
-                    f"{quoted(dict.fromkeys(keys), 'or', 6)}; or leave it out, and pass typical=True."
-                )
-            inside &= np.array([key == key_of(value) for key in keys])[subjects.columns[column]]
-    if not inside.any():
-        raise DataError("No subject was in all the groups that at= names. Name fewer, or groups that go together.")
-    return subjects.chosen(inside)

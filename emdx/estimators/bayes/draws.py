@@ -14,9 +14,9 @@ from emdx.core.arrays import Array, Margin, chunks
 from emdx.engine.compute.threads import in_threads
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
-from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.inspection import Inspection, some_rows
 from emdx.estimators.latent.specification import Specification
+from emdx.estimators.subjects import Subjects
 from emdx.inference.estimate import Estimate
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import query_rows

@@ -16,11 +16,11 @@ from emdx.data.study import Study
 from emdx.engine.compute.namespace import sum_by
 from emdx.errors import DataError
 from emdx.estimators.bayes.draws import Draws
-from emdx.estimators.bayes.subjects import Subjects
 from emdx.estimators.latent.latent_data import TableData
 from emdx.estimators.latent.model_checks.goodness_of_fit import Checker, labelled
 from emdx.estimators.latent.model_checks.residuals import correlation
 from emdx.estimators.latent.problem import LatentProblem
+from emdx.estimators.subjects import Subjects
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.patterns import Patterns, margin_patterns
 

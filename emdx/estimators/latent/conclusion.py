@@ -89,7 +89,7 @@ def _estimate_at(optimum: Optimum, variance: str) -> tuple[LatentEstimate, Sem |
         # The search's last derivatives still hold, unless the states have since been reordered.
         last_pass = maxima.last_pass[0] if (theta == maxima.theta[0]).all() else None
         covariance, variances = problem.covariance(theta, variance, last_pass, separating)
-        sem = variances.report(*problem.free_parameters(theta))
+        sem = variances.report(*problem.free_parameters(theta)) if problem.reports_sem else None
     estimate = LatentEstimate(
         problem,
         theta,

@@ -7,6 +7,7 @@ from typing import Any
 from emdx.control import Control, checked
 from emdx.core.arguments import as_list, one_of, refuse_unused
 from emdx.core.progress import progress
+from emdx.data.formulas.group_effects import without_effects
 from emdx.data.long import looks_long
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
@@ -76,7 +77,8 @@ def fit_latent(
         dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
             "random_by_test" or "random_by_state" for a Gaussian random effect. Pairs may share a test, if they form no
             ring. A dict gives each state its own, such as `{"diseased": [["a", "b"]]}`.
-        prevalence: A formula for the logit of being diseased, such as "age + C(site)".
+        prevalence: A formula for the logit of being diseased, such as "age + C(site)". It may hold one
+            `(1 | herd)`: a normal effect of each of up to 50,000 groups, which is integrated out.
         accuracy: A formula for the logit of each test's result given the state; the probit, with a random effect.
         slopes: "by_state", or "shared" for one set of accuracy slopes in all states.
         selection: A formula for the logit of being verified, which may name tests. The true state is added to it.
@@ -114,7 +116,7 @@ def fit_latent(
         groups=as_list(population),
         cluster=cluster,
         survey=survey,
-        formulas=formulas,
+        **reading_of(formulas),
         levels=levels,
         positive=positive,
         continuous=continuous,
@@ -141,6 +143,12 @@ def fit_specified(
 ) -> Fit:
     """The fit of a model whose data have been read. The other arguments are those of `fit_latent`, already checked."""
     study = specification.study
+    if reading_of(formulas)["effects"]:
+        # Imported here, since it needs formulaic.
+        from emdx.estimators.latent.groups.grouped_fit import grouped_fit
+
+        with progress("Fitting", control.progress) as report:
+            return grouped_fit(table, specification, formulas, control, variance, report)
     if not study.sampling_design.independent:
         refuse_unused(
             "with cluster= or survey=, which need the sandwich", variance=variance not in ("auto", "sandwich")
@@ -198,6 +206,14 @@ def formulas_of(prevalence: Any, accuracy: Any, selection: Any, slopes: str) -> 
         refuse_unused("without accuracy=", slopes=slopes != "by_state")
     given = {"prevalence": prevalence, "accuracy": accuracy, "selection": selection}
     return {key: text for key, text in given.items() if text is not None}
+
+
+def reading_of(formulas: Mapping[str, Any]) -> dict[str, Any]:
+    """The `formulas` and the `effects` of a `Reading`, with terms such as (1 | herd) taken out of the prevalence."""
+    if "prevalence" not in formulas:
+        return {"formulas": formulas, "effects": []}
+    fixed, terms = without_effects("prevalence", formulas["prevalence"])
+    return {"formulas": {**formulas, "prevalence": fixed}, "effects": [name for names in terms for name in names]}
 
 
 def specify(

@@ -19,6 +19,7 @@ from emdx.inference.identifiability import undetermined
 from emdx.models.latent_model import LatentModel
 from emdx.models.observable import independent_tests_suffice, observable_cells
 from emdx.models.parts.base import Parameter
+from emdx.models.parts.prevalence import Prevalence
 from emdx.models.patterns import Patterns, row_scores
 from emdx.models.starts import generic_point
 
@@ -30,9 +31,12 @@ _FEWEST_INFORMATIVE = 30
 """A crowd needs this many `informative_subjects`, or half of all its subjects if that is fewer."""
 
 
-def is_identified(specification: Specification) -> bool:
-    """Whether the model, without any formula, is locally identified by data of the study's design."""
-    return not _rank_deficiency(specification)[0]
+def is_identified(specification: Specification, across_groups: bool = False) -> bool:
+    """Whether the model, without any formula, is locally identified by data of the study's design.
+
+    `across_groups` gives each population a twin with another prevalence, as groups with a random effect do.
+    """
+    return not _rank_deficiency(specification, across_groups)[0]
 
 
 def determined(specification: Specification) -> int:
@@ -40,7 +44,7 @@ def determined(specification: Specification) -> int:
     return specification.model().space.dimension - _rank_deficiency(specification)[0]
 
 
-def _rank_deficiency(specification: Specification) -> tuple[int, Array]:
+def _rank_deficiency(specification: Specification, across_groups: bool = False) -> tuple[int, Array]:
     """The Jacobian's rank deficiency, and the indices of the parameters that are not identified.
 
     The rank is that of the scores of the observable cells, which are the Jacobian's rows over their probabilities.
@@ -59,7 +63,16 @@ def _rank_deficiency(specification: Specification) -> tuple[int, Array]:
     if specification.validation:
         outside = specification.validation.patterns(len(study.tests)).columns()
         scores = np.concatenate([scores, *row_scores(model, theta, outside, specification.shared | {"outside": True})])
-    short, loose = undetermined(coordinates.reduce(scores[None])[0])
+    scores = coordinates.reduce(scores[None])[0]
+    if across_groups:
+        place, twin = model.find(Prevalence)[1], theta.copy()
+        twin[:, place] **= 3
+        of_twin = row_scores(model, model.space.normalised(twin), cells, specification.shared)
+        of_twin = coordinates.reduce(np.concatenate(list(of_twin))[None])[0]
+        own = (place.start <= coordinates.kept[0]) & (coordinates.kept[0] < place.stop)
+        scores = np.block([[scores, 0 * scores[:, own]], [of_twin * ~own, of_twin[:, own]]])
+    short, loose = undetermined(scores)
+    loose = loose[: model.space.dimension]
     return short, np.union1d(coordinates.kept[0, loose], coordinates.dropped[0, loose])
 
 

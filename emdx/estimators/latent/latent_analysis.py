@@ -15,7 +15,7 @@ from emdx.data.formulas.covariates import Covariate
 from emdx.data.long import raters
 from emdx.data.study import Study
 from emdx.data.table import Table
-from emdx.engine.compute.blocks import Block
+from emdx.engine.compute.blocks import Block, Blocks
 from emdx.engine.compute.namespace import Tensor, short_sum
 from emdx.engine.model import floored, posterior
 from emdx.errors import DataError, FitWarning
@@ -132,12 +132,17 @@ class Latent(Analysis):
         from emdx.engine.log_likelihood import about
 
         problem, theta = self._problem, self.estimate.theta
-        blocks = problem.for_engine().blocks if isinstance(problem.data, TableData) else problem.rows.all_blocks()
+        blocks = self._likelihood_blocks()
         blocks = replace(blocks, outside=problem.specification.validation_blocks(blocks))
         coordinates, (names, ancillary) = problem.model.coordinates(theta), problem.free_parameters(theta)
         free, directions = coordinates.kept[0][~ancillary], coordinates.basis()[0][~ancillary]
         shown = list(compress(names, ~ancillary))
         return about(problem.model, blocks, theta[0], free, directions, shown, problem.loglik_offset)
+
+    def _likelihood_blocks(self) -> Blocks:
+        """All the subjects, in this process's memory."""
+        problem = self._problem
+        return problem.for_engine().blocks if isinstance(problem.data, TableData) else problem.rows.all_blocks()
 
     def goodness_of_fit(self, replicates: int | None, seed: int | None) -> pd.DataFrame:
         return self._checker().goodness_of_fit(replicates, seed)

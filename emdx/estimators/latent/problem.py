@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -61,6 +61,8 @@ class LatentProblem:
     control: Control
     design: "RegressionDesign | None" = None
     passes: dict[Any, Any] = field(default_factory=dict, repr=False)
+    reports_sem: ClassVar[bool] = True
+    """Whether its complete information is the true one, so that the fraction that is missing means something."""
 
     @classmethod
     def of(cls, specification: Specification, control: Control) -> "LatentProblem":

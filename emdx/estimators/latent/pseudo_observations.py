@@ -31,7 +31,10 @@ class Influence:
         """A subject of known state in each cell, and in each validation; and a heavier one against each boundary."""
         specification, moves = self.problem.specification, self._boundary_moves
         rough = moves is None or self.separated
-        parts = [self._in_each_cell(margin, cells, rough) for margin, cells in zip(margins, tables, strict=True)]
+        # The accuracy in a group with a random effect is known from the whole study.
+        populations = specification.study.groups if specification.study.grouping else 0
+        behind = [margin if margin.group in range(populations) else margin._replace(group=None) for margin in margins]
+        parts = [self._in_each_cell(margin, cells, rough) for margin, cells in zip(behind, tables, strict=True)]
         known = PseudoObservations.apart(parts, columns_of(margins))
         if specification.validation and self.validation_moves.size:
             counts, changes = specification.validation.counts, self.changes_by(margins, self.validation_moves)

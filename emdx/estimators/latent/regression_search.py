@@ -48,12 +48,15 @@ def regression_problem(
     return LatentProblem(specification, model, data, control, design)
 
 
-def with_covariates(problem: LatentProblem, report: Report) -> Optimum:
-    """The optimum of a problem with formulas. It raises `NotIdentifiedError` if the model is not identified."""
+def with_covariates(problem: LatentProblem, report: Report, identified: bool = False) -> Optimum:
+    """The optimum of a problem with formulas.
+
+    It raises `NotIdentifiedError` if the model is not, unless the caller has found it `identified` already.
+    """
     design = problem.design
     assert design is not None
     plain_identified = identifiability.is_identified(problem.specification)
-    if problem.has_formula("selection") or not plain_identified:
+    if not identified and (problem.has_formula("selection") or not plain_identified):
         identifiability.require_identified_regression(problem)
     at_random = replace(problem, design=design.without_selection()).with_nodes(NODES)
     optimum = _ignoring_selection(at_random, plain_identified, report)
@@ -70,7 +73,7 @@ def _ignoring_selection(problem: LatentProblem, plain_identified: bool, report: 
 
     If the model without covariates is identified, its fit is the first start, and on large data the only one.
     """
-    small = problem.rows.subjects * problem.model.nodes * problem.model.space.size <= _SMALL
+    small = problem.rows.subjects * problem.model.nodes_in_all * problem.model.space.size <= _SMALL
     count = problem.control.starts or (search.STARTS if small or not plain_identified else 1)
     starts = search.starts_for(problem, count)
     if plain_identified:

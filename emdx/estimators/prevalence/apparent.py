@@ -85,7 +85,7 @@ def _variances(estimate: Estimate, prevalence: Quantity) -> Array | None:
 
 def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, specificity: Accuracy) -> Correction:
     """What the summary reports: apparent and true prevalence, pooled and by group, and the sources of the variance."""
-    study, quantities = analysis.study, analysis.catalogue.quantities("prevalence", (1, 1))
+    study, quantities = analysis.study, analysis.by_population().catalogue.quantities("prevalence", (1, 1))
     true = intervals.point_estimates(analysis.estimate, quantities, delta.cells_of(analysis.estimate, quantities))[:, 0]
     proportions, errors = np.hstack(intervals.delta_method(apparent, quantities)).T
     errors = np.nan_to_num(errors)

@@ -15,7 +15,7 @@ from emdx.data.reading import Reading
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning, issue, withheld
 from emdx.estimators.latent.arguments.references import read_known
-from emdx.estimators.latent.fit_latent import fit_specified
+from emdx.estimators.latent.fit_latent import fit_specified, reading_of
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.prevalence.apparent import Accuracy, apparent_estimate, correction
 from emdx.report.descriptions import of_prevalence
@@ -53,7 +53,8 @@ def fit_prevalence(
         sensitivity: A number, taken as exact; or the counts `(right, tested)` of its validation, such as (103, 122).
         specificity: The same.
         population: One or more columns, for each of whose groups the prevalence is given too.
-        prevalence: A formula for the logit of being diseased. The summary then has its odds ratios.
+        prevalence: A formula for the logit of being diseased, which may hold `(1 | herd)`. The summary then has its
+            odds ratios.
 
     >>> import emdx
     >>> data = {"elisa": [1, 0], "n": [50, 3280]}
@@ -80,7 +81,7 @@ def fit_prevalence(
         groups=as_list(population),
         cluster=cluster,
         survey=survey,
-        formulas=formulas,
+        **reading_of(formulas),
         levels=levels,
         positive=positive,
         missing=missing,
@@ -148,11 +149,12 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
         partly_known=tuple(specification.matrices.items()),
         usual=analysis.catalogue.usual if estimable else ("prevalence",),
     )
+    description = of_prevalence.description(analysis.description, analysis.study, corrected, formula)
     analysis = replace(
         analysis,
         catalogue=catalogue,
         standard=np.full_like(analysis.standard, MISSING),
-        description=of_prevalence.description(analysis.description, analysis.study, corrected, formula),
+        description=analysis.with_effects_described(description),
         apparent=apparent,
     )
     ours = list(of_prevalence.cautions(corrected))

@@ -22,6 +22,7 @@ from emdx.inference.quantity import Quantity, margins_of
 from emdx.inference.sampling.clustered import ClusterSampling
 from emdx.inference.sampling.independent import Sampling
 from emdx.inference.small_sample import design_effect as rao_scott
+from emdx.inference.small_sample import few_groups
 from emdx.inference.small_sample.few_errors import ENOUGH_ERRORS, errors_behind
 
 MANY_ROWS = 3_000
@@ -84,7 +85,8 @@ def cut_offs(
     design_effect, df = np.ones_like(errors), np.full_like(errors, np.inf)
     if not design.independent:
         design_effect, df, errors = _of_the_design(estimate, quantities, cells, errors, clusters, design)
-    covariate_variance = np.zeros_like(errors)
+    for_groups = [[few_groups.cut_off_ratio(estimate.between_groups(quantity), level)] for quantity in quantities]
+    design_effect, covariate_variance = design_effect * for_groups, np.zeros_like(errors)
     if (factors := estimate.covariate_factors(margins)) is not None:
         variances = np.nan_to_num(delta.variances(quantities, cells, factors), posinf=0)
         # Rounding leaves a trace of it even where a measure does not depend on the covariates.

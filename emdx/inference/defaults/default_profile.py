@@ -23,7 +23,7 @@ class CutOffs(NamedTuple):
     Attributes:
         level: The confidence level.
         errors: The effective number of errors behind the estimate.
-        design_effect: The factor by which the sampling design multiplies the cut-off.
+        design_effect: The factor by which the sampling design, or a small number of groups, multiplies the cut-off.
         df: The denominator degrees of freedom of F(1, df), which takes the place of chi-squared if they are finite.
         covariate_variance: What averaging over a sample of covariates adds to the variance, for independent subjects.
     """

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from emdx.core.phrases import listing
-from emdx.report.descriptions import of_latent, of_sampling
+from emdx.report.descriptions import of_groups, of_latent, of_sampling
 from emdx.report.descriptions.of_sampling import SamplingRecord
-from emdx.report.overview import Block, Description, Heading, Paragraph
+from emdx.report.overview import Description
 
 ALLOWED = {
     "covariance": "only positive dependence",
@@ -93,8 +93,7 @@ def _further_assumptions(setting: Setting) -> Iterator[str]:
         column = listing(setting.operators)
         yield f"Each operator in {column} records results wrongly at random, less than half the time."
     if setting.effects:
-        groups = listing(f"the {count:,} groups of {listing(names)}" for names, count in setting.effects)
-        yield f"The effects of {groups} are normal, and independent of each other."
+        yield of_groups.assumption(setting.effects)
 
 
 def _notes(
@@ -105,7 +104,7 @@ def _notes(
     yield _priors(priors, setting)
     yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)} {_dic(record)}"
     if setting.effects:
-        yield "Each group's own rows are in fit.estimates()."
+        yield of_groups.OWN_ROWS
     if not setting.identified:
         yield _reliance(setting)
 
@@ -133,28 +132,3 @@ def description(
     if not setting.formulas:
         return plain
     return of_latent.with_formulas(plain, setting.formulas, setting.shared_slopes, setting.reading, ())
-
-
-def typical_and_pooled(columns: Sequence[Any], formulas: Sequence[str]) -> tuple[list[Block], list[Block]]:
-    """Two lists of blocks: those that head a typical group's estimates, and those that head the pooled ones.
-
-    `columns` define the groups, and `formulas` names the formulas that have the groups' random effects.
-    """
-    group = listing(columns) if len(columns) == 1 else "group"
-    typical = (
-        "These are for a group whose random effects are 0. The intervals allow for the groups' being a sample, so "
-        "report these to say what holds in general."
-    )
-    if "prevalence" not in formulas:
-        typical += (
-            " The prevalence has no random effect, so a predictive value, or any other measure that depends on it, "
-            "takes the prevalence of these subjects."
-        )
-    pooled = (
-        "These average over the subjects of the fitted groups, and hold those groups fixed. Their intervals say "
-        "nothing of other groups. The same goes for any later table that is not headed as typical."
-    )
-    return (
-        [Heading(f"A typical {group}"), Paragraph(typical)],
-        [Heading("Pooled over the groups in the data"), Paragraph(pooled)],
-    )

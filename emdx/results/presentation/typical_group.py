@@ -8,7 +8,7 @@ import pandas as pd
 from emdx.errors import withheld
 from emdx.inference.quantity import Key
 from emdx.report import overview
-from emdx.report.descriptions import of_bayes
+from emdx.report.descriptions import of_groups
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
@@ -38,6 +38,10 @@ def estimates(analysis: Analysis, measures: Any, options: Options, pooled: pd.Da
     """
     if not _leads(analysis, options):
         return None
+    if "accuracy" not in analysis.formulas_with_effects:
+        quantities = options.quantities(analysis.typical(), measures) if options.prevalence is None else []
+        if not (measures := [quantity.key.measure for quantity in quantities if not quantity.intrinsic]):
+            return None
     settings = pooled.columns[: pooled.columns.get_loc("measure")]
     with withheld():
         table = tables.estimates(analysis, measures, replace(options, typical=True))
@@ -55,5 +59,5 @@ def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> l
     """The blocks that go before the pooled estimates: a typical group's section, then the pooled ones' heading."""
     if typical is None:
         return []
-    of_typical, of_pooled = of_bayes.typical_and_pooled(analysis.columns_with_effects, analysis.formulas_with_effects)
+    of_typical, of_pooled = of_groups.typical_and_pooled(analysis.columns_with_effects, analysis.formulas_with_effects)
     return [*of_typical, *overview.results(typical, level), *of_pooled]

@@ -29,6 +29,11 @@ _REALLY_EMPTY = 1e-9
 """Under separation, a cell with less than this proportion of its table is what is left of a 0."""
 
 
+def without_traces(cells: Array, separated: bool) -> Array:
+    """The cells (batch, cells), with 0 for any that only stands for it because coefficients are `separated`."""
+    return np.where(cells < separated * _REALLY_EMPTY * cells.sum(axis=1, keepdims=True), 0, cells)
+
+
 class _Linearised(NamedTuple):
     """A margin's cells, and their derivatives by the features' sums and, with those held fixed, by the parameters."""
 
@@ -61,8 +66,7 @@ class AveragedTables(Tabulation):
 
     def tables(self, theta: Array, margins: Sequence[Margin]) -> list[Array]:
         linearised = self._linearised(theta, margins, self._cached_averages(theta, self._asked(margins)))
-        least = _REALLY_EMPTY if self.separated else 0
-        return [np.where(cells < least * cells.sum(axis=1, keepdims=True), 0, cells) for cells, _, _ in linearised]
+        return [without_traces(cells, self.separated) for cells, _, _ in linearised]
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if not self.varying_accuracy:
