@@ -61,9 +61,11 @@ def adapted(target: Target, count: int, starts: int, rng: np.random.Generator) -
     It comes from rounds of `count` points, and from so many `starts` of a search for modes.
     """
     try:
-        if (tempered := _tempered(target, count, rng)) is None:
+        tempered, modes = _tempered(target, count, rng), local_modes(target, starts, rng)
+        # The path is hardest to follow where priors and data conflict, which is also where there are several modes.
+        if (either := tempered or modes) is None:
             return None
-        return _refined(target, tempered, local_modes(target, starts, rng) or tempered, count, rng)
+        return _refined(target, either, modes or either, count, rng)
     except np.linalg.LinAlgError:
         # So few points had any weight that a component's scale is singular.
         return None

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,17 @@ def test_the_main_mode_is_found_far_from_a_firm_prior_that_the_data_contradict(s
     fit = emdx.fit_bayes(data.assign(n=counts), list("abc"), count="n", priors=priors, draws=500, seed=seed)
     # Every path from the prior leads to a prevalence of 1, whose mode has exp(-37) as much mass.
     assert fit.estimates("prevalence").estimate.item() == pytest.approx(0.37, abs=0.03)
+
+
+def test_modes_are_sought_even_where_the_tempered_path_cannot_be_followed():
+    # By importance sampling, 14% of this posterior is where t1 has a sensitivity near 0.87, and the rest near 0.45.
+    counts = [181, 77, 70, 65, 43, 32, 35, 64, 92, 47, 38, 49, 27, 47, 23, 110]
+    counts += [200, 111, 97, 56, 61, 29, 26, 43, 92, 44, 63, 52, 27, 19, 26, 54]
+    tests = ["t0", "t1", "t2", "t3"]
+    data = pd.DataFrame(product("ab", *[(0, 1)] * 4), columns=["group", *tests]).assign(n=counts)
+    priors = {"sensitivity:t2": (54.6, 304.9), "specificity:t2": (137.3, 773.3), "prevalence:b": (41.1, 1298.9)}
+    fit = emdx.fit_bayes(data, tests, count="n", population="group", priors=priors, draws=500)
+    assert "modes" in [warning.code for warning in fit.warnings] and not fit.converged
 
 
 def test_a_few_draws_are_the_start_of_a_run_that_was_long_enough_to_judge():
