@@ -32,6 +32,8 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
     most_r_hat = np.where(table.index < len(sample.monitors), MOST_R_HAT, _MOST_R_HAT_OF_EFFECTS)
     if not sample.kept.all():
         yield _modes(sample)
+    elif sample.deserted is not None:
+        yield _deserted_mode(sample, sample.deserted)
     elif len(apart := table[~(table.r_hat <= most_r_hat)]):
         yield FitWarning(
             "r_hat",
@@ -73,6 +75,18 @@ def _modes(sample: Sample) -> FitWarning:
         f"The chains settled on different solutions: {sample.monitors[clearest].name} is about {listing(places)}. They "
         "were not averaged: the estimates are those of the highest density alone, and ignore the others. See "
         "plot('trace'). Do not report them without priors, or a simpler model, that leave one solution.",
+    )
+
+
+def _deserted_mode(sample: Sample, there: Array) -> FitWarning:
+    """The warning of a mode that the chains left, in which the monitored parameters have the values `there`."""
+    here = np.median(sample.shown, axis=(0, 1))
+    clearest = int((np.abs(there - here) / np.maximum(sample.shown.std(axis=(0, 1)), 1e-12)).argmax())
+    return FitWarning(
+        "modes",
+        f"The posterior has a second solution, in which {sample.monitors[clearest].name} is about "
+        f"{there[clearest]:.3g} and not {here[clearest]:.3g}. The chains that started there left it, so the estimates "
+        "ignore it. Do not report them without priors, or a simpler model, that leave one solution.",
     )
 
 

@@ -230,7 +230,7 @@ def _conclude(sample: Sample, control: Control, sampler: str) -> BayesFit:
         effective_params=effective,
         seed=sample.seed,
     )
-    converged = sample.direct or bool(record.r_hat <= 1.05 and sample.kept.all())
+    converged = sample.direct or bool(record.r_hat <= 1.05 and sample.one_mode)
     shapes, identified = _examined(sample, converged), is_identified(model)
     designs = model.design.designs if model.design else {}
     with_covariates = {key: text for key, text in model.formulas.items() if key in designs and designs[key].names}

@@ -80,6 +80,22 @@ class Sample:
         return self.modes == self.modes[self.chains.log_density.mean(axis=1).argmax()]
 
     @cached_property
+    def deserted(self) -> Array | None:
+        """The monitored parameters in a mode where chains started, but which all left in their warm-up; or None."""
+        if self.attempt is None or self.attempt.in_modes is None:
+            return None
+        starts = self.priors.model.posterior.values(self.attempt.in_modes)
+        starts = np.column_stack([monitor.draws for monitor in monitors(self.priors, starts, self.block_priors, {})])
+        outside = ((starts < self.shown.min(axis=(0, 1))) | (starts > self.shown.max(axis=(0, 1)))).any(axis=1)
+        # The chains took turns at the two sides of the valley.
+        return next((starts[side::2].mean(axis=0) for side in (0, 1) if outside[side::2].all()), None)
+
+    @property
+    def one_mode(self) -> bool:
+        """Whether nothing shows that the posterior has a mode which the estimates leave out."""
+        return bool(self.kept.all()) and self.deserted is None
+
+    @cached_property
     def estimate(self) -> Draws:
         """The kept chains' draws, pooled.
 
