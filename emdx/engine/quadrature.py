@@ -6,6 +6,7 @@ f(z) phi(z) and scaled by the curvature there (Liu and Pierce, 1994), so a few s
 Arrays end in the axes (effects, nodes, groups), without those that they do not need, after any batch axes.
 """
 
+from bisect import bisect_left
 from functools import cache
 from itertools import product
 from typing import Any, NamedTuple, Protocol
@@ -103,16 +104,16 @@ def integrated(integrand: Integrand, placement: Placement, nodes: int) -> Integr
     return Integral(log_value + placement.log_determinant(), effects, probabilities)
 
 
-def settled(integrand: Integrand, copies: Array, tolerance: float) -> tuple[Integral, Array]:
+def settled(integrand: Integrand, copies: Array, tolerance: Array | float, least: int = 0) -> tuple[Integral, Array]:
     """The integrals, with nodes added until the log-likelihood settles; and for each of the batch, whether it did.
 
     Each group counts so many `copies` (..., groups) times. It has settled when their changes add up to less than the
-    `tolerance`. That depends on the numbers, so it is for NumPy alone.
+    `tolerance`, on at `least` so many nodes. That depends on the numbers, so it is for NumPy alone.
     """
-    placement = adapted(integrand)
-    found = integrated(integrand, placement, NODE_COUNTS[0])
+    placement, first = adapted(integrand), max(bisect_left(NODE_COUNTS, least), 1)
+    found = integrated(integrand, placement, NODE_COUNTS[first - 1])
     done = np.zeros(found.log_value.shape[:-1], dtype=bool)
-    for nodes in NODE_COUNTS[1:]:
+    for nodes in NODE_COUNTS[first:]:
         finer = integrated(integrand, placement, nodes)
         close = ~((copies * np.abs(finer.log_value - found.log_value)).sum(axis=-1) > tolerance)
         # Newton's method compares values from different calls, so none may depend on what else is in the batch.

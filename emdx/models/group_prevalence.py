@@ -33,6 +33,10 @@ class Members(NamedTuple):
     kind: Any = None
     table: Any = None
 
+    def of_entries(self, of_groups: Tensor) -> Tensor:
+        """Each entry's value, from its group's. Indexing would leave NumPy's result in a slow order in memory."""
+        return namespace(of_groups).take(of_groups, self.group, axis=-1)
+
     def summed(self, values: Tensor) -> Tensor:
         """Each group's total (..., groups) over its subjects, of a value for each entry."""
         return sum_by(self.count * values, self.group, self.copies.shape[-1])
@@ -58,21 +62,23 @@ class GroupLikelihood(NamedTuple):
         return namespace(self.sd).exp(clipped(self.sd[..., None, None] * effects[..., 0, :, :], _LARGEST_EFFECT))
 
     def _of_entries(self) -> tuple[Tensor, Tensor]:
-        kind = self.members.kind
-        return (self.prior, self.risks) if kind is None else (self.prior[..., kind], self.risks[..., kind])
+        if (kind := self.members.kind) is None:
+            return self.prior, self.risks
+        xp = namespace(self.sd)
+        return xp.take(self.prior, kind, axis=-1), xp.take(self.risks, kind, axis=-1)
 
     def logs(self, effects: Tensor) -> Tensor:
         xp, odds, members = namespace(self.sd), self.odds_ratios(effects), self.members
         if odds.shape[-1] == 1 and members.table is not None:
             # All the groups have the same nodes, so each kind of subject is evaluated once.
             return xp.log(_total(self.risks, odds) / _total(self.prior, odds)) @ members.table
-        (prior, risks), odds = self._of_entries(), odds[..., members.group] if odds.shape[-1] > 1 else odds
+        (prior, risks), odds = self._of_entries(), members.of_entries(odds) if odds.shape[-1] > 1 else odds
         return members.summed(xp.log(_total(risks, odds) / _total(prior, odds)))
 
     def slopes(self, effects: Tensor) -> Slopes:
         """With p and r at the effect, the gradient by u is sum(r1 - p1), and the information sum(p0 p1 - r0 r1)."""
         xp, summed, sd = namespace(self.sd), self.members.summed, self.sd[..., None, None]
-        odds = self.odds_ratios(effects[..., None, :])[..., self.members.group]
+        odds = self.members.of_entries(self.odds_ratios(effects[..., None, :]))
         prior, risks = self._of_entries()
         of_prior, of_risks = _total(prior, odds), _total(risks, odds)
         p0, r0 = prior[..., :1, :] / of_prior, risks[..., :1, :] / of_risks

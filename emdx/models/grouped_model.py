@@ -50,7 +50,7 @@ class Imputed(NamedTuple):
     within: Any
 
     def of_rows(self, of_groups: Tensor) -> Tensor:
-        return of_groups[..., self.groups.members.group]
+        return self.groups.members.of_entries(of_groups)
 
 
 class AtNodes(NamedTuple):
@@ -90,11 +90,11 @@ class AtNodes(NamedTuple):
 class GroupedModel(LatentModel):
     """Its first part is a `PrevalenceRegression`, and its last the `GroupSpread`. `log_joint` is for effects of 0.
 
-    NumPy adds nodes until the log-likelihood settles, at every evaluation. JAX can evaluate only the log-likelihood,
-    and takes `group_nodes`.
+    NumPy adds nodes until the log-likelihood settles, at every evaluation, and takes at least `group_nodes`. JAX can
+    evaluate only the log-likelihood, and takes just so many.
     """
 
-    group_nodes: int = quadrature.NODE_COUNTS[3]
+    group_nodes: int = quadrature.NODE_COUNTS[2]
     # With large groups, nearly all of the information on the intercept is missing.
     most_em_steps = 15
 
@@ -142,7 +142,8 @@ class GroupedModel(LatentModel):
         groups, logliks, within = self.group_likelihood(theta, block, weights)
         copies, settled = groups.members.copies, np.array(True)
         if is_numpy(theta):
-            integral, settled = quadrature.settled(groups, copies, _SETTLED * np.sqrt(max(copies.sum(-1).max(), 1)))
+            tolerance = _SETTLED * np.sqrt(copies.sum(axis=-1))
+            integral, settled = quadrature.settled(groups, copies, tolerance, self.group_nodes)
         else:
             integral = quadrature.integrated(groups, quadrature.adapted(groups), self.group_nodes)
         loglik = (weights * logliks).sum(axis=-1) + (copies * integral.log_value).sum(axis=-1)
