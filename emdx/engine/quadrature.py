@@ -26,8 +26,8 @@ _AT_THE_MODE = 0.02
 """Newton's step is the last if it is shorter than this, in posterior standard deviations."""
 _MOST_STEPS = 60
 _FIRST_RADIUS = 2.0
-_LATTICE_POINTS, _LATTICE_STEP, _LATTICE_CORE = 16, 0.7, 2.5
-"""The least points in `drawn`; their spacing; and the standard deviations within which that is nearly even."""
+REACH = 6.5
+"""Nodes that all groups share are left out beyond this, where the normal has next to no mass."""
 
 
 class Slopes(NamedTuple):
@@ -46,7 +46,7 @@ class Integrand(Protocol):
         """Effects of 0, as (..., effects, groups)."""
 
     def logs(self, effects: Tensor) -> Tensor:
-        """log f (..., nodes, groups) at the `effects` (..., effects, nodes, groups)."""
+        """log f (..., nodes, groups) at the `effects` (..., effects, nodes, groups), whose last axis may have 1."""
 
     def slopes(self, effects: Tensor) -> Slopes:
         """log f and its derivatives at the `effects` (..., effects, groups)."""
@@ -58,11 +58,6 @@ class Placement(NamedTuple):
     centre: Any
     root: Any
 
-    @classmethod
-    def of_the_prior(cls, effects: int) -> "Placement":
-        """The same nodes for every group, which is ordinary Gauss-Hermite quadrature. Its axis of groups has one."""
-        return cls(np.zeros((effects, 1)), np.eye(effects)[..., None])
-
     def at(self, deviates: Tensor) -> Tensor:
         """The effects (..., effects, nodes, groups) that lie so many standard deviations from the centre."""
         columns = (self.root[..., j, None, :] * deviates[..., None, j, :, :] for j in range(self.centre.shape[-2]))
@@ -71,6 +66,23 @@ class Placement(NamedTuple):
     def log_determinant(self) -> Tensor:
         xp = namespace(self.root)
         return sum(xp.log(self.root[..., j, j, :]) for j in range(self.centre.shape[-2]))
+
+
+class Rule(NamedTuple):
+    """A fixed number of `nodes`, which are `adaptive` or else the same for every group."""
+
+    nodes: int
+    adaptive: bool = True
+
+    def log_values(self, integrand: Integrand) -> Tensor:
+        """The logarithm of each group's integral, as (..., groups)."""
+        if self.adaptive:
+            return integrated(integrand, adapted(integrand), self.nodes).log_value
+        deviates, log_weights = _product_rule(self.nodes, integrand.origin.shape[-2])
+        near = (deviates**2).sum(axis=(0, 2)) < REACH**2
+        terms = integrand.logs(deviates[:, near]) + (log_weights - (deviates**2).sum(axis=0) / 2)[near]
+        xp, peak = namespace(terms), constant(terms).max(axis=-2, keepdims=True)
+        return peak[..., 0, :] + xp.log(xp.exp(terms - peak).sum(axis=-2))
 
 
 class Integral(NamedTuple):
@@ -193,25 +205,3 @@ def _inverse_root(information: Tensor) -> Tensor:
     of_first, of_second = (1 + first) ** -0.5, (1 + second - across**2 / (1 + first)) ** -0.5
     rows = [of_first, -across * of_first**2 * of_second], [0 * first, of_second]
     return xp.stack([xp.stack(row, axis=-2) for row in rows], axis=-3)
-
-
-def drawn(integrand: Integrand, placement: Placement, nodes: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """A draw (..., effects, groups) from each group's posterior, and log f there. `nodes` sufficed to integrate it.
-
-    One point of a randomly shifted lattice is chosen, in proportion to the posterior. The trapezoid rule gives almost
-    the same total at every shift, so that is an exact draw but for that rule's error, which falls exponentially with
-    the number of points. A sinh spreads the lattice's ends over the tails.
-    """
-    *batch, effects, groups = placement.centre.shape
-    count = max(nodes, _LATTICE_POINTS)
-    grid = np.array(list(product(range(count), repeat=effects))).T[..., None] - count / 2
-    spacing = _LATTICE_STEP * np.sqrt(_LATTICE_POINTS / count) / _LATTICE_CORE
-    rising = np.exp(spacing * grid) * np.exp(spacing * rng.random((*batch, effects, 1, groups)))
-    points = placement.at(_LATTICE_CORE * (rising - 1 / rising) / 2)
-    logs = integrand.logs(points)
-    heights = logs - (points**2).sum(axis=-3) / 2
-    masses = np.exp(heights - heights.max(axis=-2, keepdims=True)) * (rising + 1 / rising).prod(axis=-3)
-    totals = masses.cumsum(axis=-2)
-    chosen = (totals < rng.random((*batch, 1, groups)) * totals[..., -1:, :]).sum(axis=-2, keepdims=True)
-    at_chosen = np.take_along_axis(points, chosen[..., None, :, :], axis=-2), np.take_along_axis(logs, chosen, axis=-2)
-    return at_chosen[0][..., 0, :], at_chosen[1][..., 0, :]

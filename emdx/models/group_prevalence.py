@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emdx.engine.compute.namespace import Tensor, clipped, namespace, sum_by
+from emdx.engine.compute.namespace import Tensor, clipped, namespace, sum_by, times
 from emdx.engine.quadrature import Slopes
 
 LOGISTIC_VARIANCE = np.pi**2 / 3
@@ -71,7 +71,7 @@ class GroupLikelihood(NamedTuple):
         xp, odds, members = namespace(self.sd), self.odds_ratios(effects), self.members
         if odds.shape[-1] == 1 and members.table is not None:
             # All the groups have the same nodes, so each kind of subject is evaluated once.
-            return xp.log(_total(self.risks, odds) / _total(self.prior, odds)) @ members.table
+            return times(xp.log(_total(self.risks, odds) / _total(self.prior, odds)), members.table)
         (prior, risks), odds = self._of_entries(), members.of_entries(odds) if odds.shape[-1] > 1 else odds
         return members.summed(xp.log(_total(risks, odds) / _total(prior, odds)))
 

@@ -16,10 +16,13 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
 from emdx.engine.model import posterior
+from emdx.engine.quadrature import Rule
+from emdx.models.group_prevalence import GroupLikelihood
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parameterisation import BETA, HALF_NORMAL, NORMAL, Parameterisation, PriorSetting, Unknown, flipped
 from emdx.models.parts.base import Part
 from emdx.models.parts.in_states import unwrapped
+from emdx.models.parts.prevalence_regression import PrevalenceRegression
 
 _NEARLY_ONE = 1 - 1e-15
 _ROUNDED = 0.1
@@ -70,6 +73,9 @@ class Posterior:
     The unknowns are those of each component, then twice each operator's probability of a recording error, which keeps
     that probability below 1/2. The states must agree with the tests better in their own order than in any of the
     `other_orders`. `has_exponents` says whether `Prior.exponent` enters the density.
+
+    With a `quadrature`, the groups' effects on the prevalence are integrated out by that rule, and are no unknowns. The
+    data are then one block of the kinds of subject, whose "members" say who is in each group.
     """
 
     latent: LatentModel
@@ -77,6 +83,7 @@ class Posterior:
     operators: int
     other_orders: tuple[tuple[int, ...], ...]
     has_exponents: bool
+    quadrature: Rule | None = None
 
     @cached_property
     def unknowns(self) -> list[Unknown]:
@@ -266,12 +273,24 @@ class Posterior:
         results = self.log_results(values, block)
         return results if "outside" in block else results + self.log_prevalences(values, block)
 
+    def group_likelihood(self, values: Tensor, block: Block) -> tuple[Tensor, GroupLikelihood]:
+        """With a `quadrature`: each kind's log-likelihood at effects of 0, and the groups' given their effects."""
+        (part, unknowns, *_), of_prevalence = next(self.split(values))
+        logliks, risks = posterior(self.log_states(values, block))
+        assert isinstance(part, PrevalenceRegression)
+        prior = part.probabilities(unknowns.theta(of_prevalence, block), block)
+        # The spread is the part's last unknown.
+        return logliks, GroupLikelihood(prior, risks, of_prevalence[..., -1], block["members"])
+
 
 def loglik(model: Posterior, values: Tensor, blocks: Blocks) -> Tensor:
     """The observed-data log-likelihood at these values, including any counts from other studies."""
 
     def of_block(block: Block, weights: Tensor) -> Tensor:
-        return (posterior(model.log_states(values, block))[0] * weights).sum(axis=-1)
+        if model.quadrature is None or "outside" in block:
+            return (posterior(model.log_states(values, block))[0] * weights).sum(axis=-1)
+        logliks, groups = model.group_likelihood(values, block)
+        return (logliks * weights).sum(axis=-1) + model.quadrature.log_values(groups) @ groups.members.copies
 
     return total_with_outside(of_block, blocks)
 

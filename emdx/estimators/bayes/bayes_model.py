@@ -1,6 +1,6 @@
 """A latent model and its data, made ready to be sampled."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,15 @@ import numpy as np
 from emdx.core.arguments import one_of, refuse_unused, whole_number
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import listing
-from emdx.data.formulas.group_effects import MAX_EFFECT_GROUPS
+from emdx.data.formulas.group_effects import MAX_EFFECT_GROUPS, MAX_INTEGRATED_GROUPS
 from emdx.data.groups import Grouping, read_grouping
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute.blocks import Blocks
+from emdx.engine.quadrature import Rule
 from emdx.errors import DataError
 from emdx.estimators import effect_groups
+from emdx.estimators.bayes.in_groups import InGroups
 from emdx.estimators.latent.latent_data import outcomes
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.subjects import Subjects
@@ -48,6 +50,7 @@ class BayesModel:
         design: The `RegressionDesign` of the formulas. A fit with no formula has None, and never imports formulaic.
         nodes: The number of quadrature nodes for a subject's random effect.
         population_means: The values of the prevalence design's columns at which each population's prior applies.
+        quadrature: The rule that integrates out the groups' effects on the prevalence, if they are not unknowns.
     """
 
     specification: Specification
@@ -59,6 +62,7 @@ class BayesModel:
     design: Any = None
     nodes: int = NODES
     population_means: Array | None = None
+    quadrature: Rule | None = None
 
     @property
     def study(self) -> Study:
@@ -104,9 +108,9 @@ class BayesModel:
         """The model's unknowns, and its likelihood as a function of them."""
         specification = self.specification
         latent = (self.design or specification).model(self.nodes)
+        sizes = {column: 0 if self.quadrature else len(grouping.labels) for column, grouping in self.groupings.items()}
         groups = {
-            key: tuple(Groups(column, len(self.groupings[column].labels)) for column in columns)
-            for key, columns in self.effects.items()
+            key: tuple(Groups(column, sizes[column]) for column in columns) for key, columns in self.effects.items()
         }
         by_population = self.by_population[0] if self.design else ()
         setting = PriorSetting(tuple(range(latent.states)), self.study.groups, self.family, groups, by_population)
@@ -116,12 +120,28 @@ class BayesModel:
             len(self.operators),
             other_orders(latent.states, specification.unlabelled()),
             has_exponents=any(specification.is_one_table(factor) for factor in specification.factors),
+            quadrature=self.quadrature,
         )
+
+    @property
+    def integrable(self) -> bool:
+        """Whether it has random effects of groups that one quadrature can integrate out."""
+        return _integrable(self.effects, self.study)
+
+    @cached_property
+    def in_groups(self) -> InGroups:
+        """For an `integrable` model, the kinds of subject in each group."""
+        return InGroups.of(self.subjects.seen(), self.effects["prevalence"][0])
+
+    @property
+    def work(self) -> int:
+        """Roughly how many rows one evaluation of the likelihood is worth."""
+        return self.observed.weights.size + (self.in_groups.work(self.quadrature) if self.quadrature else 0)
 
     @cached_property
     def observed(self) -> Blocks:
         """The data as weighted blocks for the likelihood, with any validation counts from other studies."""
-        blocks = self.subjects.seen().blocks(self.shared)
+        blocks = self.in_groups.blocks(self.shared) if self.quadrature else self.subjects.seen().blocks(self.shared)
         return replace(blocks, outside=self.specification.validation_blocks(blocks))
 
     @cached_property
@@ -175,7 +195,8 @@ def prepared(
         specification = design.specification
     study = specification.study
     terms = {key: columns for key, (_, _, columns) in formulas.items()}
-    groupings, effects = effect_groups.read_effects(table, study, terms, MAX_EFFECT_GROUPS)
+    most = MAX_INTEGRATED_GROUPS if _integrable(terms, study) else MAX_EFFECT_GROUPS
+    groupings, effects = effect_groups.read_effects(table, study, terms, most)
     if operator is not None:
         _check_operators(specification, formulas)
         groupings["operator"] = read_grouping(table, [operator], study.row_counts)
@@ -199,6 +220,11 @@ def prepared(
     )
     whole_number("The number of unknowns", sum(u.noun != "effect" for u in model.posterior.unknowns), 1, MAX_UNKNOWNS)
     return model
+
+
+def _integrable(effects: Mapping[str, Sequence[Any]], study: Study) -> bool:
+    """Whether each formula's `effects` come to just one term, on the logit of the prevalence of two states."""
+    return study.states == 2 and [key for key, terms in effects.items() for _ in terms] == ["prevalence"]
 
 
 def _check_operators(specification: Specification, formulas: Mapping[str, Any]) -> None:

@@ -11,7 +11,7 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.independence import chains as independence
 from emdx.engine.independence.chains import Effort
-from emdx.engine.independence.local_modes import Target
+from emdx.engine.independence.local_modes import Target, local_modes
 from emdx.engine.independence.t_mixture import TMixture
 from emdx.engine.mcmc_diagnostics import CHAINS, beyond_a_valley
 from emdx.estimators.bayes.bayes_model import BayesModel
@@ -51,8 +51,9 @@ class Attempt(NamedTuple):
 
 
 def suits(model: BayesModel) -> bool:
-    """Whether it is worth trying. Random effects make funnels and ridges that no small mixture follows."""
-    return len(model.posterior.unknowns) <= MOST_UNKNOWNS and not model.effects and not model.specification.has_effect
+    """Whether it is worth trying. Sampled random effects make funnels and ridges that no small mixture follows."""
+    with_effects = (model.effects and not model.quadrature) or model.specification.has_effect
+    return len(model.posterior.unknowns) <= MOST_UNKNOWNS and not with_effects
 
 
 def attempt(priors: Priors, draws: int, rng: np.random.Generator) -> Attempt:
@@ -91,13 +92,25 @@ def _runs(
     """Yield a run; and if another is asked for, with few rows, a longer one that still takes less time than NUTS."""
     points = max(_POINTS_AN_UNKNOWN * len(priors.model.posterior.unknowns), _LEAST_POINTS)
     efforts = [Effort(points, starts=5, worth=2), Effort(4 * points, starts=16, worth=3)]
-    if blocks.weights.size > _COSTLY_ROWS:
+    if priors.model.work > _COSTLY_ROWS:
         efforts = [Effort(points // 2, starts=3, worth=1.25)]
-    log_density = partial(_log_density, priors, blocks, ordered)
-    target = Target(partial(log_density, False), partial(log_density, True), _vague(priors), _elsewhere(priors.model))
+    target = _target(priors, blocks, ordered)
     for effort in efforts:
         if run := independence.run(target, draws, effort, rng):
             yield run
+
+
+def _target(priors: Priors, blocks: Blocks, ordered: bool) -> Target:
+    log_density = partial(_log_density, priors, blocks, ordered)
+    return Target(partial(log_density, False), partial(log_density, True), _vague(priors), _elsewhere(priors.model))
+
+
+def near_the_modes(priors: Priors, count: int, rng: np.random.Generator) -> Array | None:
+    """So many rough draws (count, unknowns) around where one climb from fairly good tests ends; None if it fails."""
+    model = priors.model.posterior
+    target = _target(priors, priors.model.observed, bool(model.other_orders))
+    modes = local_modes(target._replace(vague=target.elsewhere[0], elsewhere=()), 1, rng)
+    return None if modes is None else model.values(_unwarped(model, modes.draw(count, rng))[0])
 
 
 def _unwarped(model: Posterior, warped: Array) -> tuple[Array, Array]:
@@ -132,7 +145,8 @@ def _log_density(priors: Priors, blocks: Blocks, ordered: bool, smoothed: bool, 
             density -= np.where(margin > 0, 0, stiffness * margin**2 / 2 if smoothed else np.inf)
         return np.where(np.isfinite(density), density, -np.inf)
 
-    return by_draw(priors.model, of_some, warped, blocks.weights.shape[1])
+    rows = priors.model.work if priors.model.quadrature else blocks.weights.shape[1]
+    return by_draw(priors.model, of_some, warped, rows)
 
 
 def _vague(priors: Priors) -> TMixture:

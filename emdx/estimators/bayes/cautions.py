@@ -8,7 +8,9 @@ from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing
 from emdx.engine.mcmc_diagnostics import MOST_R_HAT
 from emdx.errors import FitWarning
+from emdx.estimators import effect_groups
 from emdx.estimators.bayes import conflict
+from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.sample import Sample
 from emdx.models.latent_model import cautions_of
 from emdx.report.descriptions.of_bayes import ALLOWED
@@ -60,6 +62,27 @@ def of_sampling(sample: Sample) -> Iterator[FitWarning]:
             f"The random effect is too strong for {sample.priors.model.nodes} quadrature nodes to be confirmed. Give "
             "'loading' a smaller scale in priors=, or try a block in dependence= instead.",
         )
+    if sample.unsettled:
+        yield FitWarning(
+            "quadrature",
+            "The groups differ so much that their effects cannot be integrated out accurately. Give 'spread' a "
+            "smaller scale in priors=.",
+        )
+
+
+def of_groups(model: BayesModel) -> Iterator[FitWarning]:
+    """Warnings of groups that are too few, or too small, to say much about their spread."""
+    for grouping in model.effect_groupings.values():
+        yield from effect_groups.few_groups(
+            grouping, "The spread, and the interval of a typical group, rest on the prior 'spread'. Try others."
+        )
+        if len(grouping.labels) >= model.study.subjects:
+            yield FitWarning(
+                "few_groups",
+                f"{effect_groups.written(grouping.names)} has as many groups as subjects. Only subjects who share a "
+                "group can show that groups differ, so the spread is not identified, and is just its prior. Name a "
+                "column of larger groups, or leave the term out.",
+            )
 
 
 def _modes(sample: Sample) -> FitWarning:

@@ -72,7 +72,7 @@ def fit_bayes(
 
     Args:
         prevalence: A formula. Like `accuracy` and `selection`, it may hold `(1 | herd)`: a normal effect of each of up
-            to 5,000 groups.
+            to 5,000 groups; or 50,000 if it is the only such term, in the prevalence of two states.
         family: For pairs of binary tests in `dependence`: "covariance" (the default), "correlation" or "fgm", which
             allow only positive dependence; "gumbel", only negative; or "free", either.
         operator: A column naming who recorded each row. Each has their own probability, below 1/2, of an error.
@@ -85,8 +85,8 @@ def fit_bayes(
         draws: The number of draws for each chain, after its warm-up.
         seed: The same seed gives the same draws; by default that of `control`.
         sampler: "auto" tries an independence Metropolis-Hastings sampler on a model with up to 25 unknowns and no
-            random effect, and falls back on NUTS unless its diagnostics are clean. "nuts" goes straight to NUTS. A
-            conjugate posterior is drawn from directly under either.
+            random effect but one `(1 | herd)` in the prevalence. It falls back on NUTS unless its diagnostics are
+            clean. "nuts" goes straight to NUTS. A conjugate posterior is drawn from directly under either.
 
     >>> import emdx
     >>> data = {"scan": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [8, 1, 2, 9]}
@@ -242,6 +242,7 @@ def _conclude(sample: Sample, control: Control, sampler: str) -> BayesFit:
         family=model.family if any(specification.is_paired(factor) for factor in specification.factors) else None,
         operators=model.groupings["operator"].names if model.operators else (),
         effects=[(grouping.names, len(grouping.labels)) for grouping in model.effect_groupings.values()],
+        quadrature=sample.quadrature,
         identified=identified,
         on_shape=shapes.on_shape,
     )
@@ -277,6 +278,7 @@ def _conclude(sample: Sample, control: Control, sampler: str) -> BayesFit:
         [
             *sample.devices.cautions,
             *cautions.of_sampling(sample),
+            *cautions.of_groups(model),
             *cautions.of_priors(sample, identified),
             *cautions.of_dependence(sample),
             *shapes.warnings,

@@ -12,7 +12,8 @@ from emdx.core.progress import progress
 from emdx.engine import mcmc_diagnostics
 from emdx.engine.compute.backends import CPU, NUMPY, Chosen, choose
 from emdx.engine.compute.threads import in_threads
-from emdx.estimators.bayes import by_independence, sampler
+from emdx.engine.quadrature import Rule
+from emdx.estimators.bayes import by_independence, group_integral, sampler
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.by_independence import Attempt
 from emdx.estimators.bayes.draws import Draws, by_draw
@@ -43,6 +44,8 @@ class Sample:
         block_priors: Draws of each test's accuracy from the prior, if the tests of a block were given priors.
         implied_priors: By name, the Beta shapes of each prior that the correlation family's restriction has moved.
         attempt: What came of the independence sampler, if it was tried.
+        quadrature: The rule by which the groups' effects were integrated out while the rest was sampled, if they were.
+        unsettled: Whether even the finest such rule was too coarse.
     """
 
     priors: Priors
@@ -54,6 +57,8 @@ class Sample:
     block_priors: list[Array] | None = None
     implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
     attempt: Attempt | None = None
+    quadrature: Rule | None = None
+    unsettled: bool = False
 
     @property
     def by_independence(self) -> bool:
@@ -114,9 +119,10 @@ class Sample:
 
     @cached_property
     def of_all(self) -> pd.DataFrame:
-        """The table `of_monitors`, followed by a row for each group's random effect."""
+        """The table `of_monitors`, followed by a row for each group's random effect that was part of the chains."""
         model = self.priors.model
-        if not (places := [i for i, unknown in enumerate(model.posterior.unknowns) if unknown.noun == "effect"]):
+        places = [i for i, unknown in enumerate(model.posterior.unknowns) if unknown.noun == "effect"]
+        if self.quadrature or not places:
             return self.of_monitors
         names = Names(model).of_unknowns
         of_effects = _r_hat_and_ess([names[place] for place in places], self.chains.values[..., places])
@@ -139,9 +145,7 @@ def _r_hat_and_ess(names: list[str], draws: Array) -> pd.DataFrame:
 
 def logliks(model: BayesModel, values: Array) -> Array:
     """The observed-data log-likelihood at each of the draws `values`, with continuous tests standardised."""
-    return by_draw(
-        model, lambda some: posterior.loglik(model.posterior, some, model.observed), values, len(model.subjects)
-    )
+    return by_draw(model, lambda some: posterior.loglik(model.posterior, some, model.observed), values, model.work)
 
 
 def sampled(priors: Priors, draws: int, seed: int, control: Control, choice: str) -> Sample:
@@ -150,6 +154,8 @@ def sampled(priors: Priors, draws: int, seed: int, control: Control, choice: str
     If the `choice` of sampler is "auto", the independence sampler is tried where it suits the model and `control` asks
     for nothing of JAX. NUTS takes over unless its diagnostics are clean.
     """
+    if priors.model.integrable and not priors.model.quadrature:
+        return _with_effects_integrated(priors, draws, seed, control, choice)
     rng, on_numpy = np.random.default_rng(seed), choose(control) == NUMPY
     devices = Chosen((CPU,)) if on_numpy else _jax_devices(control)
     if (shapes := sampler.conjugate_shapes(priors)) is not None:
@@ -164,6 +170,29 @@ def sampled(priors: Priors, draws: int, seed: int, control: Control, choice: str
         else:
             sample = _by_nuts(priors, draws, seed, control, rng, report, attempt)
         return _with_implied_priors(sample, control, rng)
+
+
+def _with_effects_integrated(priors: Priors, draws: int, seed: int, control: Control, choice: str) -> Sample:
+    """Sample all but the groups' effects from their marginal posterior, and then draw the effects given each draw.
+
+    It samples again with a finer quadrature for as long as the draws show that one is needed.
+    """
+    model = group_integral.at_first(priors, seed)
+    while True:
+        sample = sampled(replace(priors, model=model), draws, seed, control, choice)
+        model = sample.priors.model
+        finer, settled = group_integral.refined(model, sample.chains.values)
+        if finer is None:
+            break
+        model = finer
+    with progress("Drawing the groups' effects", control.progress):
+        chains = group_integral.with_effects(model, sample.chains, seed)
+    if (attempt := sample.attempt) is not None and attempt.in_modes is not None:
+        attempt = attempt._replace(in_modes=group_integral.widened(model, attempt.in_modes))
+    whole = replace(priors, model=replace(priors.model, nodes=model.nodes))
+    return replace(
+        sample, priors=whole, chains=chains, attempt=attempt, quadrature=model.quadrature, unsettled=not settled
+    )
 
 
 def _jax_devices(control: Control) -> Chosen:

@@ -58,6 +58,8 @@ def directly(shapes: Array, draws: int, rng: np.random.Generator) -> Chains:
 
 def weightless(blocks: Blocks) -> Blocks:
     """The same rows with weights of 0, whose posterior is the prior."""
+    if members := blocks.shared.get("members"):
+        blocks = blocks.sharing({"members": members._replace(copies=0 * members.copies)})
     return replace(blocks, weights=0 * blocks.weights, outside=blocks.outside and weightless(blocks.outside))
 
 

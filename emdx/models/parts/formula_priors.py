@@ -28,7 +28,7 @@ class Formula(Parameterisation):
     """The unknowns of a regression, with any random effects of groups in non-centred form.
 
     They are the unknowns `at_mean` of the covariates, then the slopes, then for each of the `groups` its standard
-    deviations ("spread") and its standard normal effects ("effect").
+    deviations ("spread") and its standard normal effects ("effect"). Groups that are integrated out have a size of 0.
     """
 
     part: Regression
@@ -104,7 +104,7 @@ class Formula(Parameterisation):
 
     def offsets(self, values: Tensor, block: Block) -> Block:
         """What the groups' effects add to each row's linear predictors, as an entry for the block."""
-        return self.offsets_of(self._effects(values), block) if self.groups else {}
+        return self.offsets_of(self._effects(values), block) if any(size for _, size in self.groups) else {}
 
     def centred(self, values: Array, block: Block) -> tuple[Parameterisation, Array]:
         if not self.groups:

@@ -34,6 +34,14 @@ def by_maximum_likelihood(description: Description, names: Sequence[Any], count:
     return replace(description, method=f"{description.method} {method}", assumptions=assumptions)
 
 
+def integrated_out(nodes: int, adaptive: bool) -> str:
+    """The sentence on how a Bayesian fit sampled the groups' effects."""
+    return (
+        f"The groups' effects were integrated out by {ADAPTIVE if adaptive else 'Gauss-Hermite quadrature'} on {nodes} "
+        "nodes, and then drawn from their posterior given each draw of the rest."
+    )
+
+
 def typical_and_pooled(columns: Sequence[Any], formulas: Sequence[str]) -> tuple[list[Block], list[Block]]:
     """Two lists of blocks: those that head a typical group's estimates, and those that head the pooled ones.
 
