@@ -81,7 +81,8 @@ class Rule(NamedTuple):
         deviates, log_weights = _product_rule(self.nodes, integrand.origin.shape[-2])
         near = (deviates**2).sum(axis=(0, 2)) < REACH**2
         terms = integrand.logs(deviates[:, near]) + (log_weights - (deviates**2).sum(axis=0) / 2)[near]
-        xp, peak = namespace(terms), constant(terms).max(axis=-2, keepdims=True)
+        # As in `posterior`, but with no probabilities.
+        xp, peak = namespace(terms), constant(terms).max(axis=-2, keepdims=True) - 1
         return peak[..., 0, :] + xp.log(xp.exp(terms - peak).sum(axis=-2))
 
 

@@ -8,16 +8,21 @@ from scipy.special import logit
 
 from emdx.core.arrays import Array
 from emdx.engine import nuts
+from emdx.engine.compute.blocks import Blocks
 from emdx.engine.mcmc_diagnostics import CHAINS
 from emdx.errors import DataError
+from emdx.estimators.bayes import group_centring
 from emdx.estimators.bayes.priors import Priors
 from emdx.estimators.bayes.sampler import Chains, Report, fairly_good_tests, weightless
-from emdx.models import posterior
+from emdx.models import centring, posterior
+from emdx.models.centring import Centring
 from emdx.models.parameterisation import BETA, HALF_NORMAL
 from emdx.models.posterior import Posterior, Prior
 
 _ACCEPTANCES = (0.8, 0.95, 0.99)
 """Target acceptance rates for NUTS. Each is tried only if the one before gave a divergent draw."""
+_PILOT_ACCEPTANCE = 0.5
+"""A pilot need only reach the posterior, so its steps are long, and it may diverge."""
 _ORDER_PENALTIES = (50.0, 500.0, 5000.0)
 """Slopes of the penalty on states out of order. Each is tried only if the one before left too few draws in order."""
 _BURST_ALLOWANCE = 4
@@ -57,11 +62,14 @@ def chains(
     """
     model, blocks = priors.model.posterior, priors.model.observed
     acceptances, order_penalties = list(_ACCEPTANCES), list(_ORDER_PENALTIES)
+    if centrings := group_centring.non_centred(priors.model):
+        centrings = _piloted(priors, centrings, rng, devices)
+        # The spread of a few groups makes a funnel on any scale, in which longer steps nearly always diverge.
+        acceptances.pop(0)
     while order_penalties:
         prior = priors.prior._replace(order_penalty=np.array(order_penalties[0]))
-        data = blocks, prior
         points = _starts(priors, rng) if starts is None else starts
-        bursts = nuts.bursts(posterior.log_density, model, data, points, acceptances[0], rng, devices)
+        bursts = _bursts(model, (blocks, prior, centrings), points, acceptances[0], rng, devices)
         found = _in_order(model, prior, bursts, draws, len(acceptances) > 1, report)
         if found is None:
             order_penalties.pop(0)
@@ -73,6 +81,30 @@ def chains(
         "The priors and the data insist that the tests are more often wrong than right, so the states cannot be kept "
         "in order. Check which result is positive, and that no prior has its two shapes swapped."
     )
+
+
+def _bursts(
+    model: Posterior,
+    data: tuple[Blocks, Prior, list[Centring]],
+    starts: Array,
+    acceptance: float,
+    rng: np.random.Generator,
+    devices: tuple[str, ...],
+) -> Iterator[nuts.Burst]:
+    """`nuts.bursts`, with the points and their density on the posterior's own scale."""
+    for burst in nuts.bursts(centring.log_density, model, data, starts, acceptance, rng, devices):
+        with np.errstate(all="ignore"):
+            points, log_jacobian, _ = centring.uncentred(model, burst.points, data[0].shared, data[2])
+        yield burst._replace(points=points, log_density=burst.log_density - log_jacobian)
+
+
+def _piloted(
+    priors: Priors, plain: list[Centring], rng: np.random.Generator, devices: tuple[str, ...]
+) -> list[Centring]:
+    """The centring of the groups' effects, from the end of one burst of warm-up in the non-centred form."""
+    data = priors.model.observed, priors.prior._replace(order_penalty=np.array(_ORDER_PENALTIES[0])), plain
+    burst = next(_bursts(priors.model.posterior, data, _starts(priors, rng), _PILOT_ACCEPTANCE, rng, devices))
+    return group_centring.fitted(priors.model, plain, np.vstack(burst.points[:, -1 : nuts.BURST // 2 : -50]))
 
 
 def _in_order(
@@ -107,7 +139,8 @@ def from_the_prior(priors: Priors, rng: np.random.Generator, devices: tuple[str,
 
     NUTS is run on the same rows with weights of 0, so that the sampler need not be compiled again.
     """
-    model, data = priors.model.posterior, (weightless(priors.model.observed), priors.prior)
-    bursts = nuts.bursts(posterior.log_density, model, data, _starts(priors, rng), _ACCEPTANCES[1], rng, devices)
+    model = priors.model.posterior
+    data = weightless(priors.model.observed), priors.prior, group_centring.non_centred(priors.model)
+    bursts = _bursts(model, data, _starts(priors, rng), _ACCEPTANCES[1], rng, devices)
     warm_up = nuts.WARM_UP // nuts.BURST
     return np.vstack([chain for burst in islice(bursts, warm_up, 3 * warm_up) for chain in model.values(burst.points)])

@@ -1,6 +1,7 @@
 """The unknowns of a part with a formula: probabilities at the mean of its columns, slopes, and groups' effects."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block
-from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
+from emdx.engine.compute.namespace import Tensor, at_least, flattened, merged, namespace, split_last
 from emdx.models.guess import Guess
 from emdx.models.parameterisation import HALF_NORMAL, NORMAL, Groups, Parameterisation, ScalePrior, Unknown
 from emdx.models.parts.regression import Regression
@@ -87,14 +88,25 @@ class Formula(Parameterisation):
             None if stretch is None else xp.concatenate([stretch, xp.ones_like(values[..., self.at_mean.size :])], -1)
         )
 
+    def effect_places(self, start: int = 0) -> Iterator[tuple[slice, slice]]:
+        """Yield where each grouping's standard deviations are, and its effects, if the unknowns begin at `start`."""
+        start, count = start + self.at_mean.size + len(self._slopes), len(self._shifted()[0])
+        for _, size in self.groups:
+            yield slice(start, start + count), slice(start + count, start := start + count * (1 + size))
+
     def _effects(self, values: Tensor) -> list[Tensor]:
         """For each grouping, its effects (..., kinds, groups): standard deviations times standard normal effects."""
-        start, count, effects = self.at_mean.size + len(self._slopes), len(self._shifted()[0]), []
-        for _, size in self.groups:
-            group_sds = values[..., start : start + count, None]
-            effects.append(group_sds * split_last(values[..., start + count : start + count * (1 + size)], count, size))
-            start += count * (1 + size)
-        return effects
+        return [
+            values[..., spreads, None] * split_last(values[..., effects], spreads.stop - spreads.start, size)
+            for (_, size), (spreads, effects) in zip(self.groups, self.effect_places(), strict=True)
+        ]
+
+    def bases(self, values: Tensor, block: Block, design: Tensor) -> Tensor:
+        """What each kind of effect is added to, as (..., kinds, columns of the `design`).
+
+        If an effect moves several predictors, it is their least-squares combination.
+        """
+        return np.linalg.pinv(self._shifted()[1]) @ merged(self.theta(values, block)[..., self.part.index] @ design)
 
     def offsets_of(self, effects: list[Tensor], block: Block) -> Block:
         """What these effects of the groups add to each row's linear predictors."""
