@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.backends import JAX
@@ -18,10 +19,14 @@ from emdx.engine.compute.threads import in_threads
 WARM_UP = 1000
 BURST = 500
 """The draws that each chain makes in one compiled call."""
+DEPTH = 10
+"""A trajectory doubles at most this many times."""
 _MOST_DENSE = 60
 """With more parameters than this, the mass matrix is diagonal."""
-Density = Callable[[Any, jax.Array, Any], jax.Array]
-"""`density(model, point, data)` is a log density over unconstrained points."""
+Density = Callable[[Any, Any, Any], Any]
+"""`density(model, point, data)` is a log density over unconstrained points, on JAX or for a batch on NumPy."""
+Call = tuple[Density, Hashable, int]
+"""All that the compiled code depends on: the density, its model, and the greatest depth of a tree in the warm-up."""
 
 
 class Burst(NamedTuple):
@@ -45,12 +50,29 @@ def _generator() -> str:
     return "philox4x32"
 
 
-def _kernel(density: Density, model: Hashable, data: Any, acceptance: Any, point: jax.Array) -> tuple[Any, Any]:
-    """The initial state of NUTS at `point`, and the function that takes a state to the next."""
+def _kernel(
+    density: Density,
+    model: Hashable,
+    warm_up_depth: int,
+    data: Any,
+    acceptance: Any,
+    point: jax.Array,
+    height: Any = 0.0,
+) -> tuple[Any, Any]:
+    """The initial state of NUTS at a `point` whose log density is `height`, and the function that takes the next.
+
+    Its gradient is left at 0, which spares compiling the density twice. That spoils only the warm-up's first half step.
+    """
     start, step = hmc(lambda at: -density(model, at, data), algo="NUTS")
-    options = {"dense_mass": len(point) <= _MOST_DENSE, "find_heuristic_step_size": False, "step_size": 0.2}
+    options: dict[str, Any] = {
+        "dense_mass": len(point) <= _MOST_DENSE,
+        "find_heuristic_step_size": False,
+        "step_size": 0.2,
+    }
+    options["max_tree_depth"] = warm_up_depth, DEPTH
     key = jax.random.key(0, impl=_generator())
-    return start(point, WARM_UP, target_accept_prob=acceptance, rng_key=key, **options), step
+    first = ParamInfo(point, -jnp.asarray(height, dtype=float), jnp.zeros_like(point))
+    return start(first, WARM_UP, target_accept_prob=acceptance, rng_key=key, **options), step
 
 
 def _leaves(state: Any) -> list[Any]:
@@ -66,13 +88,13 @@ def _state(template: Any, leaves: list[Any], seed: jax.Array) -> Any:
     return state._replace(rng_key=key, adapt_state=state.adapt_state._replace(rng_key=template.adapt_state.rng_key))
 
 
-def _first(call: tuple[Density, Hashable], point: jax.Array, data: Any, acceptance: Any) -> list[Any]:
+def _first(call: Call, point: jax.Array, height: Any, data: Any, acceptance: Any) -> list[Any]:
     """The `_leaves` of a chain's initial state at `point`."""
-    return _leaves(_kernel(*call, data, acceptance, point)[0])
+    return _leaves(_kernel(*call, data, acceptance, point, height)[0])
 
 
 def _burst(
-    call: tuple[Density, Hashable], point: jax.Array, leaves: list[Any], seed: jax.Array, data: Any, acceptance: Any
+    call: Call, point: jax.Array, leaves: list[Any], seed: jax.Array, data: Any, acceptance: Any
 ) -> tuple[list[Any], Any]:
     """Run one chain for `BURST` draws. Return its new `_leaves`, and the fields of a `Burst` for this chain.
 
@@ -96,14 +118,17 @@ def bursts(
     acceptance: float,
     rng: np.random.Generator,
     devices: tuple[str, ...],
+    warm_up_depth: int = DEPTH,
 ) -> Iterator[Burst]:
     """Yield the next `BURST` draws of every chain, without end. The first `WARM_UP` draws are the warm-up.
 
     Drawing in bursts lets Ctrl-C work, and lets runs of any length share compiled code. There is a chain for each of
     the `starts`, in a thread and on one of the `devices`. A higher target `acceptance` probability takes shorter steps.
     """
-    call, fixed = (density, model), (data, np.array(acceptance))
-    states = [mapped(_first, call, (start[None],), fixed, Plan(JAX, 1, True)) for start in starts]
+    call, fixed = (density, model, warm_up_depth), (data, np.array(acceptance))
+    with np.errstate(all="ignore"):
+        heights = density(model, starts, data)
+    states = [mapped(_first, call, (starts[[c]], heights[[c]]), fixed, Plan(JAX, 1, True)) for c in range(len(starts))]
 
     def advance(chain: int) -> Any:
         return mapped(

@@ -23,6 +23,8 @@ _ACCEPTANCES = (0.8, 0.95, 0.99)
 """Target acceptance rates for NUTS. Each is tried only if the one before gave a divergent draw."""
 _PILOT_ACCEPTANCE = 0.5
 """A pilot need only reach the posterior, so its steps are long, and it may diverge."""
+_WARM_UP_DEPTH = 6
+"""With groups' effects, trees are kept short in the warm-up. Until the scales are learnt, long ones gain little."""
 _ORDER_PENALTIES = (50.0, 500.0, 5000.0)
 """Slopes of the penalty on states out of order. Each is tried only if the one before left too few draws in order."""
 _BURST_ALLOWANCE = 4
@@ -63,7 +65,7 @@ def chains(
     model, blocks = priors.model.posterior, priors.model.observed
     acceptances, order_penalties = list(_ACCEPTANCES), list(_ORDER_PENALTIES)
     if centrings := group_centring.non_centred(priors.model):
-        centrings = _piloted(priors, centrings, rng, devices)
+        centrings, starts = _piloted(priors, centrings, rng, devices)
         # The spread of a few groups makes a funnel on any scale, in which longer steps nearly always diverge.
         acceptances.pop(0)
     while order_penalties:
@@ -92,7 +94,8 @@ def _bursts(
     devices: tuple[str, ...],
 ) -> Iterator[nuts.Burst]:
     """`nuts.bursts`, with the points and their density on the posterior's own scale."""
-    for burst in nuts.bursts(centring.log_density, model, data, starts, acceptance, rng, devices):
+    depth = _WARM_UP_DEPTH if data[2] else nuts.DEPTH
+    for burst in nuts.bursts(centring.log_density, model, data, starts, acceptance, rng, devices, depth):
         with np.errstate(all="ignore"):
             points, log_jacobian, _ = centring.uncentred(model, burst.points, data[0].shared, data[2])
         yield burst._replace(points=points, log_density=burst.log_density - log_jacobian)
@@ -100,11 +103,17 @@ def _bursts(
 
 def _piloted(
     priors: Priors, plain: list[Centring], rng: np.random.Generator, devices: tuple[str, ...]
-) -> list[Centring]:
-    """The centring of the groups' effects, from the end of one burst of warm-up in the non-centred form."""
+) -> tuple[list[Centring], Array]:
+    """The centring of the groups' effects, and each chain's start, from one burst of non-centred warm-up."""
     data = priors.model.observed, priors.prior._replace(order_penalty=np.array(_ORDER_PENALTIES[0])), plain
     burst = next(_bursts(priors.model.posterior, data, _starts(priors, rng), _PILOT_ACCEPTANCE, rng, devices))
-    return group_centring.fitted(priors.model, plain, np.vstack(burst.points[:, -1 : nuts.BURST // 2 : -50]))
+    late = burst.points[:, -1 : nuts.BURST // 2 : -50]
+    centrings = group_centring.fitted(priors.model, plain, late.reshape(-1, late.shape[-1]))
+    starts = burst.points[:, -1].copy()
+    for term, placed in zip(centring.terms_of(priors.model.posterior), centrings, strict=True):
+        # On the new scale, 0 is the mean given the rest.
+        starts[:, term.effects] *= placed.precision.ravel() == 0
+    return centrings, starts
 
 
 def _in_order(
