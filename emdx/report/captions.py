@@ -26,6 +26,13 @@ def forest(level: float, with_verified_only: bool, shown: int, rows: int) -> str
     return f"Estimates with {100 * level:g}% intervals{beside}.{_shown(shown, rows)}"
 
 
+def caterpillar(level: float, shown: int, groups: int) -> str:
+    return (
+        f"Each group's estimate, shrunk toward the typical group, with its {100 * level:g}% interval. The line is the "
+        f"estimate for all the groups together.{_shown(shown, groups)}"
+    )
+
+
 def sensitivity(ratio_after_positive: float) -> str:
     return (
         "The estimates if verification after a negative result depended on the disease, over the ratios that the "

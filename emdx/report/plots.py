@@ -15,6 +15,7 @@ from emdx.report.histogram import Histogram
 from emdx.report.overview import label_of_test, row_label
 
 # Okabe and Ito's palette, without its yellow.
+_MOST_NAMED_GROUPS = 40
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _GREY = "#666666"
@@ -96,6 +97,17 @@ def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
     ax.grid(axis="x", color="#e5e5e5")
     ax.set_axisbelow(True)
     _legend(ax, entries)
+
+
+def caterpillar(ax: Any, ranked: pd.DataFrame, pooled: float, measure: str) -> None:
+    """Draw each group's estimate and interval from left to right, and the `pooled` estimate as a line."""
+    places, few = np.arange(1, len(ranked) + 1), len(ranked) <= _MOST_NAMED_GROUPS
+    ax.vlines(places, ranked.lower, ranked.upper, color=COLOURS[0], linewidth=1.5 if few else 0.7, alpha=0.7)
+    points = ax.plot(places, ranked.estimate, "o", color=COLOURS[0], markersize=4 if few else 2)[0]
+    line = ax.axhline(pooled, color=COLOURS[1], linestyle="--", linewidth=1)
+    ax.set_xticks(places if few else [], [short(group, 16) for group in ranked.group] if few else [], rotation=90)
+    ax.set(xlabel="Groups, in order of their estimates", ylabel=short(measure[0].upper() + measure[1:], 60))
+    _legend(ax, [(points, "One group"), (line, "All the groups")])
 
 
 def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> list[tuple[Any, str]]:

@@ -422,10 +422,11 @@ class Fit(Record):
         Args:
             kind: "forest" (corrected against verified-only estimates), "flow" (of subjects, as in STARD),
                 "predictive" (values against prevalence), "sensitivity" (to the verification ratio), "profile"
-                (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", or for a Bayesian fit
-                "priors" (against posteriors), "prior_sensitivity" and "trace", for scores "roc", and for a continuous
-                test also "histogram" (with each state's density, and the cut-off). By default it is "forest", "roc" or
-                "histogram"; or with over 20 tests "raters", their sensitivity against their specificity.
+                (likelihoods), "convergence" (of EM), "residuals" (correlations), "covariate", "caterpillar" (of the
+                groups of `(1 | herd)`), or for a Bayesian fit "priors" (against posteriors), "prior_sensitivity" and
+                "trace", for scores "roc", and for a continuous test also "histogram" (with each state's density, and
+                the cut-off). By default it is "forest", "roc" or "histogram"; or with over 20 tests "raters", their
+                sensitivity against their specificity.
             ax: Matplotlib axes.
             measures: What to show.
             covariate: For "covariate", the one to vary; by default the first. The others are held at their median

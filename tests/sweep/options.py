@@ -108,6 +108,7 @@ LONG = option("long", long=True, of_the_model=False)
 TRUTH = option("truth", truth="disease")
 POPULATION = option("population", population="site")
 PREVALENCE = option("prevalence", prevalence="age")
+HERDS = option("herds", prevalence="(1 | herd)")
 DESIGNS = [
     option("cluster", cluster="village"),
     option("weights", survey=emdx.Survey(weights="weight")),
@@ -135,6 +136,7 @@ LATENT = [
     TRUTH,
     POPULATION,
     PREVALENCE,
+    HERDS,
     *reading(added),
     missing(added),
     incomplete("prevalence"),
@@ -222,6 +224,7 @@ FAMILIES = [
             LONG,
             POPULATION,
             PREVALENCE,
+            HERDS,
             *DESIGNS,
             *reading(lambda name: {"test": name}),
             missing(lambda name: {"test": name}),
@@ -274,7 +277,6 @@ FAMILIES = [
         {"tests": list("abcd"), "draws": 24},
         [
             *LATENT,
-            option("herds", prevalence="(1 | herd)"),
             option("studies", accuracy="(1 | lab)"),
             option("operator", operator="lab"),
             *(option(family, PAIR, family=family) for family in ("correlation", "fgm", "gumbel", "free")),

@@ -112,6 +112,7 @@ QUESTIONS = {
     "bias": lambda case: case.fit.bias(cutoff=case.cutoff),
     "sensitivity_analysis": lambda case: case.fit.sensitivity_analysis([1, 1.1], "ppv", **case.quick),
     "coefficients": lambda case: case.fit.coefficients(),
+    "heterogeneity": lambda case: case.fit.heterogeneity(),
     "models": lambda case: case.fit.models,
     "aic": lambda case: case.fit.aic,
     "bic": lambda case: case.fit.bic,

@@ -11,6 +11,7 @@ from .tally import Tally
 RICH_FITS = [
     ("verification", ("covariates", "two tests")),
     ("latent", ("continuous", "prevalence")),
+    ("latent", ("herds", "population")),
     ("prevalence", ("prevalence", "validated specificity")),
     ("bayes", ("continuous", "prevalence", "studies")),
 ]

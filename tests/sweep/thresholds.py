@@ -79,6 +79,11 @@ def with_parameters(least):
     return fit
 
 
+def in_herds(seed, states):
+    """Always with two states, which is all that maximum likelihood takes beside a random effect of groups."""
+    return latent(prevalence="age + (1 | herd)")(seed, 2)
+
+
 @dataclass(frozen=True)
 class Threshold:
     """The `constant` is tried as it is, and at an `other` value, beside any that must be `held` elsewhere.
@@ -168,6 +173,8 @@ THRESHOLDS = [
         errors=0.15,
         options={"interval": "bootstrap", "replicates": 1000},
     ),
+    # Groups.
+    Threshold("estimators.latent.groups.grouped_data._WIDTH", 16, in_herds, branch=False),
     # Bayesian fits.
     Threshold("models.posterior._FEW_PATTERNS", 0, bayes(prevalence="age", draws=24)),
     Threshold("estimators.subjects._WIDEST", 16, bayes(prevalence="age", draws=24), branch=False),

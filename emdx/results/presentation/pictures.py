@@ -28,6 +28,7 @@ from emdx.results.record import Record
 
 _MOST_ROWS = 60
 _MOST_LINES = 8
+_MOST_GROUPS = 200
 _ACCURACY = ("sensitivity", "specificity")
 
 
@@ -217,6 +218,31 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
     )
 
 
+def caterpillar(fit: Record, measures: Any, options: Options) -> Picture:
+    """A plot of one measure in each group with a random effect, in order of size. Of very many, an even sample."""
+    analysis = fit._analysis
+    refuse_unused("on a caterpillar plot, which shows each group as it is", at=options.at, typical=options.typical)
+    if not analysis.columns_with_effects:
+        raise DataError("A caterpillar plot needs a fit with a term such as (1 | herd). Try plot('forest').")
+    if measures is None and "prevalence" not in analysis.formulas_with_effects:
+        raise DataError("The groups' effects are not on the prevalence. Name the measure to show in measures=.")
+    quantities = options.quantities(analysis, "prevalence" if measures is None else measures)
+    pooled, of_groups = quantities[0], [quantity for quantity in quantities if quantity.key.group is not None]
+    if len(quantities) - len(of_groups) > 1 or not of_groups:
+        raise DataError(
+            "A caterpillar plot shows one measure of one test or state, which must differ between the groups. Change "
+            "measures=, or draw it from the rows of estimates()."
+        )
+    # A population is shown only if it is itself the group with an effect.
+    of_groups = of_groups[analysis.populations :] or of_groups
+    shown = [of_groups[i] for i in np.linspace(0, len(of_groups) - 1, min(len(of_groups), _MOST_GROUPS), dtype=int)]
+    request = options.request(analysis)
+    table = tables.inferred(*options.moved(analysis.estimate, [pooled, *shown], request), request)
+    ranked = table[1:].sort_values("estimate", kind="stable")
+    caption = captions.caterpillar(options.level, len(shown), len(of_groups))
+    return Picture(lambda ax: plots.caterpillar(ax, ranked, table.estimate[0], str(pooled.key)), caption)
+
+
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
     """A plot of each score's or continuous test's ROC curve, with its pointwise band."""
     if not fit._analysis.catalogue.continuous_tests:
@@ -332,6 +358,7 @@ KINDS: dict[str, Callable[..., Picture]] = {
         convergence,
         residuals,
         covariate,
+        caterpillar,
         priors,
         prior_sensitivity,
         trace,
