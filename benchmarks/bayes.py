@@ -120,18 +120,7 @@ def by_jags(name: str) -> tuple[float, np.ndarray]:
     return seconds, np.reshape(chains, (4, -1, draws)).swapaxes(1, 2)
 
 
-def in_herds(herds: int) -> emdx.BayesFit:
-    rng, herd = np.random.default_rng(0), np.arange(herds).repeat(10)
-    diseased = rng.random(len(herd)) < expit(rng.normal(-1, 0.8, herds))[herd]
-    results = rng.random((len(herd), 3)) < np.where(diseased[:, None], 0.8, 0.05)
-    return emdx.fit_bayes(
-        pd.DataFrame(1 * results, columns=TESTS[:3]).assign(herd=herd), TESTS[:3], prevalence="(1 | herd)"
-    )
-
-
 def figures() -> Iterator[Figure]:
-    few, many = (command_time([sys.executable, __file__, str(herds)], 1) for herds in (50, 500))
-    yield ratio("a new process with 500 herds of ten over one with 50", many, few)
     if not shutil.which("jags"):
         print("The Bayesian benchmark is skipped: jags is not on PATH.")
         return
@@ -152,6 +141,6 @@ def figures() -> Iterator[Figure]:
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        ours(sys.argv[1]) if sys.argv[1] in MODELS else in_herds(int(sys.argv[1]))
+        ours(sys.argv[1])
     else:
         show(figures())

@@ -119,7 +119,9 @@ poLCA::poLCA(formula, data, nclass = as.integer(arguments[2]), nrep = 10)
 """
 
 
-def costs(data: pd.DataFrame, arguments: str, states: int | None = None) -> tuple[tuple[float, float], str]:
+def costs(
+    data: pd.DataFrame, arguments: str, states: int | None = None, repeats: int = 5
+) -> tuple[tuple[float, float], str]:
     """Our seconds and megabytes; and in words those of R's poLCA too, if it is installed and can fit these `states`."""
     with tempfile.TemporaryDirectory() as folder:
         path, script = Path(folder, "study.csv"), Path(folder, "fit.R")
@@ -127,7 +129,7 @@ def costs(data: pd.DataFrame, arguments: str, states: int | None = None) -> tupl
         script.write_text(POLCA)
         command, *flags = arguments.split()
         environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        ours = command_cost([sys.executable, "-m", "emdx", command, path, *flags], 5, env=environment, cwd=folder)
+        ours = command_cost([sys.executable, "-m", "emdx", command, path, *flags], repeats, env=environment, cwd=folder)
         words = "{:.2f} s, {:.0f} MB".format(*ours)
         if states:
             with suppress(subprocess.CalledProcessError):
@@ -147,10 +149,10 @@ def closed_form_costs() -> tuple[tuple[float, float], str]:
 
 
 def over_the_closed_form(
-    name: str, data: pd.DataFrame, arguments: str, target: float | None, states: int | None = None
+    name: str, data: pd.DataFrame, arguments: str, target: float | None, states: int | None = None, repeats: int = 5
 ) -> Figure:
     """A command's time over the closed form's, which is timed beside it because a shared machine's speed drifts."""
-    (seconds, _), words = costs(data, arguments, states)
+    (seconds, _), words = costs(data, arguments, states, repeats)
     (closed_form, _), _ = closed_form_costs()
     return Figure(f"command: {name}", seconds / closed_form, at_most=target, detail=words)
 

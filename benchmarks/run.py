@@ -25,6 +25,7 @@ NAMES = (
     "cohorts",
     "scores",
     "bayes",
+    "groups",
     "samplers",
     "ranks",
     "planning",

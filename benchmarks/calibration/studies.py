@@ -709,6 +709,44 @@ def scores() -> Iterator[Study]:
         yield Study("Cut-offs", f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}", partial(cut_off, n, shift), truth, 100)
 
 
+# ---- Random effects of groups
+
+
+def in_herds(herds, size, sd, one_test, rng):
+    """What varies between studies, the prevalence of these herds and of the first, is judged by its error."""
+    herd, old = np.arange(herds).repeat(size), rng.integers(2, size=herds * size)
+    risks = expit(-1 + 0.6 * old + sd * rng.standard_normal(herds)[herd])
+    data = results(rng, rng.random(len(herd)) < risks, [(0.85, 0.9), (0.8, 0.95), (0.9, 0.85)])
+    data, options = data.assign(herd=herd, old=old), {"prevalence": "old + (1 | herd)", "control": QUIET}
+    if one_test:
+        fit = emdx.fit_prevalence(data, "t0", sensitivity=0.85, specificity=0.9, **options)
+    else:
+        fit = emdx.fit_latent(data, ["t0", "t1", "t2"], **options)
+    predicted, true = fit.estimates("prevalence")[:2], [risks.mean(), risks[:size].mean()]
+    errors = predicted.assign(
+        measure=["these herds' prevalence", "a herd's prevalence"],
+        lower=predicted.lower - true,
+        upper=predicted.upper - true,
+    )
+    tables = [errors, fit.coefficients().assign(measure=["mean logit", "slope", "sd"])]
+    return pd.concat([*tables, *([] if one_test else [of_first_test(fit.estimates("sensitivity"))])])
+
+
+def herds() -> Iterator[Study]:
+    for count, size, sd, one_test in [
+        (10, 30, 1.0, False),
+        (40, 15, 1.0, False),
+        (200, 10, 1.0, False),
+        (10, 30, 0.4, True),
+        (40, 15, 1.5, True),
+    ]:
+        truth = {"mean logit": -1, "slope": 0.6, "sd": sd, "sensitivity": 0.85}
+        truth |= {"these herds' prevalence": 0, "a herd's prevalence": 0}
+        name = f"{count} herds of {size}, sd {sd}, {'one known test' if one_test else 'three tests'}"
+        analyse = partial(in_herds, count, size, sd, one_test)
+        yield Study("Herds", name, analyse, truth, 300, plentiful=count == 200)
+
+
 STUDIES = [
     *tables(),
     *latent_models(),
@@ -721,4 +759,5 @@ STUDIES = [
     *prevalences(),
     *scores(),
     *comparisons(),
+    *herds(),
 ]

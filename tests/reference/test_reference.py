@@ -11,7 +11,7 @@ import emdx
 from ..helpers import codes
 
 HERE = Path(__file__).parent
-NOT_BUILT = ("dilutions", "groups", "meta", "pools")
+NOT_BUILT = ("dilutions", "meta", "pools")
 KEYS = ("measure", "test", "group", "state", "result", "equation", "term")
 
 

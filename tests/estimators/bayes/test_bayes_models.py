@@ -290,9 +290,9 @@ def test_the_command_takes_the_same_model(cli, tmp_path):
 
 def test_thousands_of_herds_are_read_and_more_are_refused():
     data = pd.DataFrame({"a": np.arange(10_002) % 2, "herd": np.arange(10_002) // 2})
-    assert len(prepared(data[:-2], "a", prevalence="(1 | herd)").model.groups) == 5000
+    assert len(prepared(data[:-2], "a", accuracy="(1 | herd)").model.groups) == 5000
     with pytest.raises(emdx.DataError, match="over 5,000 groups"):
-        prepared(data, "a", prevalence="(1 | herd)")
+        prepared(data, "a", accuracy="(1 | herd)")
 
 
 @pytest.mark.parametrize(
@@ -330,9 +330,9 @@ def test_refusals(options, message):
         emdx.fit_bayes(DATA, TESTS, **options)
 
 
-def test_maximum_likelihood_points_group_effects_to_fit_bayes():
+def test_maximum_likelihood_points_group_effects_on_accuracy_to_fit_bayes():
     with pytest.raises(emdx.DataError, match=r"only fit_bayes.*cluster='herd'"):
-        emdx.fit_latent(DATA, TESTS, prevalence="age + (1 | herd)")
+        emdx.fit_latent(DATA, TESTS, accuracy="age + (1 | herd)")
 
 
 def test_the_quick_log_ndtr_is_scipys():

@@ -111,7 +111,8 @@ def test_modes_are_sought_even_where_the_tempered_path_cannot_be_followed():
     data = pd.DataFrame(product("ab", *[(0, 1)] * 4), columns=["group", *tests]).assign(n=counts)
     priors = {"sensitivity:t2": (54.6, 304.9), "specificity:t2": (137.3, 773.3), "prevalence:b": (41.1, 1298.9)}
     fit = emdx.fit_bayes(data, tests, count="n", population="group", priors=priors, draws=500)
-    assert "modes" in [warning.code for warning in fit.warnings] and not fit.converged
+    assert "modes" in [warning.code for warning in fit.warnings]
+    assert not fit.converged
 
 
 def test_a_few_draws_are_the_start_of_a_run_that_was_long_enough_to_judge():
@@ -146,10 +147,12 @@ def test_the_flag_chooses_the_sampler(cli, tmp_path):
     def printed(*further):
         return " ".join(cli("bayes", tmp_path / "one.csv", *flags, *further)[1].split())
 
-    assert INDEPENDENCE in printed() and NUTS not in printed()
+    assert INDEPENDENCE in printed()
+    assert NUTS not in printed()
     assert NUTS in printed("--sampler", "nuts")
     status, _, error = cli("bayes", tmp_path / "one.csv", *flags, "--sampler", "gibbs")
-    assert status == 2 and "'auto' or 'nuts'" in error
+    assert status == 2
+    assert "'auto' or 'nuts'" in error
 
 
 def test_a_small_fit_and_its_report_do_not_import_jax(tmp_path):
