@@ -1,5 +1,7 @@
 """What `interval="auto"` adds to the plain methods, against closed forms and exact coverage."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 import emdx
 from emdx.engine.maximise import logliks
 from emdx.estimators.roc import bands
+from emdx.inference.likelihood_ratio.profile import signed_root_test, values_at
 from emdx.inference.measures import MEASURES
 from tests.helpers import assert_same, cohort, row, sparse_counts, verified
 
@@ -168,6 +171,20 @@ def test_the_interval_holds_another_maximum_that_is_nearly_as_high():
     prevalences = estimate.local_maxima[close, 1]
     assert ((prevalences < plain.lower) | (prevalences > plain.upper)).any()
     assert ((default.lower <= prevalences) & (prevalences <= default.upper)).all()
+
+
+def test_the_interval_follows_a_ridge_from_a_maximum_inside_it():
+    counts = [31, 3, 5, 1, 2, 0, 0, 0, 4, 0, 1, 3, 1, 0, 1, 1, 7, 1, 2, 2, 0, 1, 1, 4, 0, 0, 0, 4, 0, 0, 1, 24]
+    data = pd.DataFrame(product((0, 1), repeat=5)).add_prefix("t")
+    fit = emdx.fit_latent(data.assign(n=counts), list(data), count="n", dependence="random")
+    default, plain = (fit.estimates("specificity", interval=i).upper[0] for i in ("auto", "profile"))
+    others = fit._analysis.estimate.likelihood().local_maxima()
+    quantities = fit._analysis.catalogue.quantities("specificity", (1, 1))[:1]
+    values, heights = values_at(others, quantities), logliks(others.problem, others.maximum)
+    deviances = 2 * (fit.loglik - heights) + signed_root_test(others, quantities, values, np.array(0.95)) ** 2
+    assert values.max() < plain < 0.95
+    assert np.nanmin(deviances) < 3.84
+    assert default > 0.95
 
 
 @pytest.mark.slow

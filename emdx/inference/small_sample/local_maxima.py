@@ -15,8 +15,9 @@ def with_local_maxima(
 ) -> Array:
     """The `ends_and_roots`, with the intervals widened and the roots reduced to allow for other local maxima.
 
-    A profile keeps to the maximum that it starts from. So it is continued from any other whose value is outside the
-    interval and whose deviance D from the highest is below z^2, with the cut-off z^2 - D that is left. It is ours.
+    A profile keeps to the maximum that it starts from. So it is followed both ways from any other whose deviance D from
+    the highest is below z^2, with the cut-off z^2 - D that is left. Even one inside the interval may lie on a ridge
+    that leads out of it. It is ours.
     """
     lower, upper, signed_roots = ends_and_roots
     top, heights = (
@@ -25,11 +26,14 @@ def with_local_maxima(
     )
     deviances = 2 * np.maximum(top - heights, 0)
     values = np.where(deviances < z**2, values_at(local_maxima, quantities), np.nan)
-    side = np.where(values < lower, -1.0, 1.0)
-    outside = np.where((values < lower) | (values > upper), values, np.nan)
-    ends = profile_end(local_maxima, quantities, outside, side, np.sqrt(z**2 - deviances))
+    low, high = np.transpose([quantity.reach for quantity in quantities])[..., None]
+    left = np.sqrt(z**2 - deviances)
+    ends = [
+        profile_end(local_maxima, quantities, values, side * np.ones_like(values) * has_room, left)
+        for side, has_room in ((-1, lower > low), (1, upper < high))
+    ]
     # Where that fails, the other maximum itself still belongs in the interval.
-    reached = np.hstack([outside, ends])
+    reached = np.hstack([values, *ends])
     nulls = nulls_of(quantities)
     further = signed_root_test(
         local_maxima, quantities, np.where(np.abs(signed_roots) > np.sqrt(deviances), values, np.nan), nulls
