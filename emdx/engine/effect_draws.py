@@ -5,13 +5,12 @@ same total at every shift. So the draw is exact but for that rule's error, which
 points. Arrays are laid out as in `quadrature.py`.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from emdx.core.arrays import Array
-from emdx.engine.quadrature import REACH, Integrand, Rule, adapted
+from emdx.engine.quadrature import REACH, Integrand, Rule, adapted, grid_of
 
 _LEAST_POINTS = 16
 _SPACING = 0.7
@@ -32,8 +31,7 @@ class _Lattice(NamedTuple):
 
 def _shifted(count: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """A unit grid around 0 with `count` points along each effect, at a random shift for each entry of the `shape`."""
-    grid = np.array(list(product(range(count), repeat=shape[-2]))).T[..., None] - count / 2
-    return grid + rng.random(shape)[..., None, :]
+    return grid_of(np.arange(count) - count / 2, shape[-2]) + rng.random(shape)[..., None, :]
 
 
 def _lattice(integrand: Integrand, rule: Rule, rng: np.random.Generator) -> _Lattice:

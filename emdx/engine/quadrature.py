@@ -3,12 +3,15 @@
 A group's integral is E f(z), where f is its likelihood given its effects z. The nodes are centred on the mode of
 f(z) phi(z) and scaled by the curvature there (Liu and Pierce, 1994), so a few serve a group of any size.
 
+A posterior can be far from normal, though. That of a herd with no case, among herds that differ greatly, is the prior
+cut off at a cliff. So past `MOST_HERMITE` nodes the trapezoid rule takes over, across the range of each posterior. Its
+error falls exponentially with the number of nodes too (Trefethen and Weideman, 2014).
+
 Arrays end in the axes (effects, nodes, groups), without those that they do not need, after any batch axes.
 """
 
 from bisect import bisect_left
 from functools import cache
-from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,8 +23,13 @@ from emdx.engine.compute.runtime import repeat_while
 from emdx.engine.compute.trees import map_leaves
 from emdx.engine.model import posterior
 
-NODE_COUNTS = (7, 11, 17, 27, 43, 69, 111, 179)
+NODE_COUNTS = (7, 11, 17, 27, 43, 69, 111, 179, 289, 461)
 """The numbers of nodes for each effect, in the order in which they are tried."""
+MOST_HERMITE = 69
+_SCANNED_NODES = 43
+_NEGLIGIBLE = 22
+"""A posterior's range ends where its log density is this far below the peak."""
+_SCAN = np.linspace(-9, 9, 37)
 _AT_THE_MODE = 0.02
 """Newton's step is the last if it is shorter than this, in posterior standard deviations."""
 _MOST_STEPS = 60
@@ -74,6 +82,10 @@ class Rule(NamedTuple):
     nodes: int
     adaptive: bool = True
 
+    @property
+    def trapezoid(self) -> bool:
+        return self.adaptive and self.nodes > MOST_HERMITE
+
     def log_values(self, integrand: Integrand) -> Tensor:
         """The logarithm of each group's integral, as (..., groups)."""
         if self.adaptive:
@@ -105,13 +117,45 @@ def gauss_hermite(nodes: int) -> tuple[Array, Array]:
 def _product_rule(nodes: int, effects: int) -> tuple[Array, Array]:
     """The grid (effects, points, 1), and the log of each point's weight over the normal density there."""
     points, log_weights = gauss_hermite(nodes)
-    places = np.array(list(product(range(nodes), repeat=effects))).T
-    return points[places][..., None], (log_weights + points**2 / 2)[places].sum(axis=0)[:, None]
+    return grid_of(points, effects), grid_of(log_weights + points**2 / 2, effects).sum(axis=0)
+
+
+def grid_of(line: Array, effects: int) -> Array:
+    """Every combination of the values on a `line`, as (effects, points, 1)."""
+    return np.reshape(np.meshgrid(*[line] * effects, indexing="ij"), (effects, -1, 1))
+
+
+def _ranges(integrand: Integrand, near_mode: Placement) -> Placement:
+    """A box around all of each group's posterior, as its centre and half its sides.
+
+    It is scanned for on the adaptive nodes, which resolve the peak, and on the prior's range, for any shoulder or
+    second mode. Each side is then moved out by the widest gap between the points that found it.
+    """
+    integrand, count = map_leaves(constant, integrand), near_mode.centre.shape[-2]
+    xp, points = namespace(near_mode.centre), gauss_hermite(_SCANNED_NODES)[0]
+    scales = xp.sqrt((near_mode.root**2).sum(axis=-2))
+    scans = near_mode.at(grid_of(points, count)), grid_of(_SCAN, count) + 0 * near_mode.centre[..., None, :]
+    heights = [integrand.logs(effects) - (effects**2).sum(axis=-3) / 2 for effects in scans]
+    least = heights[0].max(axis=-2, keepdims=True) - _NEGLIGIBLE
+    gaps = scales * np.diff(points).max(), _SCAN[1] - _SCAN[0]
+
+    def furthest(side: int) -> Tensor:
+        by_scan = zip(scans, heights, gaps, strict=True)
+        ends = (xp.where((h > least)[..., None, :, :], side * z, -np.inf).max(axis=-2) + gap for z, h, gap in by_scan)
+        return side * xp.maximum(*ends)
+
+    low, high = furthest(-1), furthest(1)
+    return Placement((low + high) / 2, np.eye(count)[..., None] * (high - low)[..., None, :, :] / 2)
 
 
 def integrated(integrand: Integrand, placement: Placement, nodes: int) -> Integral:
     """Each group's integral, on so many `nodes` for each effect."""
-    deviates, log_weights = _product_rule(nodes, placement.centre.shape[-2])
+    if nodes > MOST_HERMITE:
+        placement, count = _ranges(integrand, placement), placement.centre.shape[-2]
+        deviates = grid_of(np.linspace(-1, 1, nodes), count)
+        log_weights = np.array(count * np.log(2 / (nodes - 1) / np.sqrt(2 * np.pi)))
+    else:
+        deviates, log_weights = _product_rule(nodes, placement.centre.shape[-2])
     effects = placement.at(deviates)
     log_value, probabilities = posterior(integrand.logs(effects) + (log_weights - (effects**2).sum(axis=-3) / 2))
     return Integral(log_value + placement.log_determinant(), effects, probabilities)

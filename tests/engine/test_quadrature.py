@@ -110,9 +110,10 @@ def test_a_step_in_the_effect_is_said_not_to_settle():
 
 
 @pytest.mark.parametrize("integrand", [one_effect([0, 700], [3, 10_000], -1.0, 1.4), TWO_EFFECTS])
-def test_jax_gives_the_same_integrals_and_their_derivatives(integrand):
+@pytest.mark.parametrize("nodes", [17, 111])
+def test_jax_gives_the_same_integrals_and_their_derivatives(integrand, nodes):
     def total(means):
-        return Rule(17).log_values(integrand._replace(means=means)).sum()
+        return Rule(nodes).log_values(integrand._replace(means=means)).sum()
 
     with jax.enable_x64(True):
         value, gradient = jax.jit(jax.value_and_grad(total))(integrand.means)
@@ -145,3 +146,17 @@ def test_draws_of_two_effects_have_the_posteriors_moments():
         sds = np.sqrt(np.diagonal(covariance))
         assert np.abs((effects[..., group].mean(axis=0) - points @ weights / weights.sum()) / sds).max() < 0.06
         assert np.abs((np.cov(effects[..., group].T) - covariance) / np.outer(sds, sds)).max() < 0.08
+
+
+@pytest.mark.parametrize("sd", [4.0, 8.0, 14.0])
+def test_a_prior_cut_off_at_a_cliff_settles_by_the_trapezoid_rule(sd):
+    integrand = one_effect([0, 0, 18], [30, 2000, 30], -1.2 * sd, sd)
+    integral, settled = quadrature.settled(integrand, np.ones(3), 1e-5)
+    assert settled
+    assert Rule(len(integral.probabilities)).trapezoid
+    assert integral.log_value == pytest.approx(logsumexp(on_a_grid(integrand), axis=0), abs=1e-6)
+
+
+def test_the_trapezoid_rule_takes_two_effects():
+    masses = two_effects_on_a_grid()[1]
+    assert Rule(111).log_values(TWO_EFFECTS) == pytest.approx(logsumexp(masses, axis=0), abs=1e-6)

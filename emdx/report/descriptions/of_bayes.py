@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     """What the model has beyond its specification. `reading` says how covariates were read.
 
     `effects` are the columns of each set of groups with a random effect, and how many groups they make.
-    If they were integrated out, `quadrature` is the number of nodes, and whether those were adaptive.
+    If they were integrated out, `quadrature` is the rule.
     `operators` is the column of operators, if there is one.
     `with_covariates` are the formulas that have more than an intercept and effects.
     """
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     family: str | None
     operators: Sequence[Any]
     effects: Sequence[tuple[Sequence[Any], int]]
-    quadrature: tuple[int, bool] | None
+    quadrature: of_groups.DescribedRule | None
     identified: bool
     on_shape: bool
 
@@ -106,7 +106,7 @@ def _notes(
     yield _priors(priors, setting)
     yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)} {_dic(record)}"
     if setting.quadrature:
-        yield of_groups.integrated_out(*setting.quadrature)
+        yield of_groups.integrated_out(setting.quadrature)
     if setting.effects:
         yield of_groups.OWN_ROWS
     if not setting.identified:
@@ -126,7 +126,7 @@ def description(
         model=", ".join(model),
         method=f"Estimates are posterior medians of a latent class model with {specification.study.states} true states"
         f"{of_latent.features(specification, setting.formulas)}, from {of_sampling.in_full(record)} "
-        + (f"{of_groups.integrated_out(*setting.quadrature)} " if setting.quadrature else "")
+        + (f"{of_groups.integrated_out(setting.quadrature)} " if setting.quadrature else "")
         + _priors(priors, setting),
         assumptions=(
             *of_latent.assumptions(specification, setting.formulas, setting.on_shape),

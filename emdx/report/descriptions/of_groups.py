@@ -2,13 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from emdx.core.phrases import listing
 from emdx.report.overview import Block, Description, Heading, Paragraph
 
 OWN_ROWS = "Each group's own rows are in fit.estimates()."
-ADAPTIVE = "adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994)"
+
+
+class DescribedRule(Protocol):
+    """A rule of quadrature."""
+
+    @property
+    def nodes(self) -> int: ...
+    @property
+    def adaptive(self) -> bool: ...
+    @property
+    def trapezoid(self) -> bool: ...
+
+
+def _in_words(rule: DescribedRule) -> str:
+    if rule.trapezoid:
+        return f"the trapezoid rule on {rule.nodes} points across each group's posterior"
+    name = "adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994)" if rule.adaptive else "Gauss-Hermite quadrature"
+    return f"{name} on {rule.nodes} nodes"
 
 
 def assumption(effects: Sequence[tuple[Sequence[Any], int]]) -> str:
@@ -22,23 +39,25 @@ def with_note(description: Description) -> Description:
     return replace(description, notes=(*description.notes[:-1], OWN_ROWS, *description.notes[-1:]))
 
 
-def by_maximum_likelihood(description: Description, names: Sequence[Any], count: int, nodes: int) -> Description:
+def by_maximum_likelihood(
+    description: Description, names: Sequence[Any], count: int, rule: DescribedRule
+) -> Description:
     """The description with the assumption and the method of one effect on the prevalence, for `count` groups."""
     method = (
         f"Each of the {count:,} groups of {listing(names)} had a normal effect on the logit of prevalence, which was "
-        f"integrated out by {ADAPTIVE} on up to {nodes} nodes. The prevalence of a group, and that of all these "
-        "groups, is its posterior mean at the estimate (empirical Bayes), and its standard error is the root of its "
-        "conditional mean squared error of prediction (Booth and Hobert, 1998)."
+        f"integrated out by {_in_words(rule)}. The prevalence of a group, and that of all these groups, is its "
+        "posterior mean at the estimate (empirical Bayes). Its standard error is the root of its conditional mean "
+        "squared error of prediction (Booth and Hobert, 1998)."
     )
     assumptions = *description.assumptions, assumption([(names, count)])
     return replace(description, method=f"{description.method} {method}", assumptions=assumptions)
 
 
-def integrated_out(nodes: int, adaptive: bool) -> str:
+def integrated_out(rule: DescribedRule) -> str:
     """The sentence on how a Bayesian fit sampled the groups' effects."""
     return (
-        f"The groups' effects were integrated out by {ADAPTIVE if adaptive else 'Gauss-Hermite quadrature'} on {nodes} "
-        "nodes, and then drawn from their posterior given each draw of the rest."
+        f"The groups' effects were integrated out by {_in_words(rule)}. They were then drawn from their posterior "
+        "given each draw of the rest."
     )
 
 
