@@ -241,8 +241,11 @@ class Estimate(ABC):
         """Whether the margin's subjects are those of one group with a random effect."""
         return False
 
-    def for_predictions(self) -> "Estimate":
-        """The estimate whose standard errors give the default intervals of single groups with a random effect."""
+    def for_predictions(self) -> "Estimate | None":
+        """The estimate whose standard errors give the default intervals of single groups with a random effect.
+
+        It is None if the data set no limit to the groups' spread.
+        """
         return self
 
     def parameters(self) -> FittedParameters:
@@ -384,8 +387,9 @@ class Independent(Estimate):
     def predicts_one_group(self, margin: Margin) -> bool:
         return self.sources[margin.source].predicts_one_group(margin)
 
-    def for_predictions(self) -> Estimate:
-        return Independent(tuple(source.for_predictions() for source in self.sources))
+    def for_predictions(self) -> Estimate | None:
+        sources = [found for source in self.sources if (found := source.for_predictions()) is not None]
+        return Independent(tuple(sources)) if len(sources) == len(self.sources) else None
 
     def validation_panels(self) -> list[tuple[Any, ...]]:
         return [panel for source in self.sources for panel in source.validation_panels()]

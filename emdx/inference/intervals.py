@@ -17,6 +17,7 @@ from emdx.inference.estimate import MAX_AUTO_PROFILED, Estimate, Likelihood, Poo
 from emdx.inference.likelihood_ratio.profile import profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
+from emdx.inference.scales import PROBABILITY
 from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
 from emdx.inference.textbook.binomial import fill_binomial
@@ -155,15 +156,23 @@ def _of_one_group(estimate: Estimate, quantities: Sequence[Quantity]) -> list[in
 
 
 def _fill_predictions(
-    inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request, rows: list[int]
+    inference: Inference, estimate: Estimate | None, quantities: Sequence[Quantity], request: Request, rows: list[int]
 ) -> None:
-    """Fill in the intervals of these `rows` by Wald's method on the link scale, widened to hold their estimates."""
-    by_errors = replace(request, method="logit", automatic=False, profiles=False)
-    found = _from_one_estimate(estimate, [quantities[row] for row in rows], by_errors)
-    inference.lower[rows] = np.minimum(found.lower, inference.estimate[rows])
-    inference.upper[rows] = np.maximum(found.upper, inference.estimate[rows])
+    """Fill in the intervals of these `rows` from the `estimate` for predictions, widened to hold their estimates."""
+    chosen = [quantities[row] for row in rows]
+    if estimate is None:
+        inference.lower[rows], inference.upper[rows] = np.transpose([quantity.reach for quantity in chosen])[..., None]
+        inference.statistic[rows], inference.p_value[rows], inference.method[rows] = 0, 1, "unknown spread"
+        return
+    found = _from_one_estimate(estimate, chosen, replace(request, method="logit", automatic=False, profiles=False))
+    by_errors = found.method == "logit"
+    of_probabilities = by_errors & [quantity.scale == PROBABILITY for quantity in chosen]
+    by_beta = few_groups.beta_limits(found.estimate, found.std_error, request.level)
+    lower, upper = np.where(of_probabilities[:, None], by_beta, [found.lower, found.upper])
+    inference.lower[rows] = np.minimum(lower, inference.estimate[rows])
+    inference.upper[rows] = np.maximum(upper, inference.estimate[rows])
     inference.statistic[rows], inference.p_value[rows] = found.statistic, found.p_value
-    inference.method[rows] = np.where(found.method == "logit", "empirical Bayes", found.method)
+    inference.method[rows] = np.where(by_errors, "empirical Bayes", found.method)
     inference.rules |= found.rules | {"penalised_spread"}
 
 

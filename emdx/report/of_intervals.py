@@ -20,19 +20,21 @@ METHODS = {
     "bootstrap": "percentile bootstrap",
     "posterior": "equal-tailed posterior quantiles",
     "beta": "a Beta distribution on the effective sample size (Korn and Graubard, 1998)",
-    "empirical Bayes": "empirical Bayes limits on the logit scale",
+    "empirical Bayes": "empirical Bayes limits",
     "inverted profile": "inverting the likelihood-ratio test of the risk at each value",
     "inverted logit": "inverting Wald's test of the log odds at each value",
     "inverted beta": "inverting a test of the log odds at each value, from its standard error",
     "span": "the span of the imputations' own intervals",
     "range": "the whole range, since the test may be no better than chance",
     "undetermined": "the whole range",
+    "unknown spread": "the whole range",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
 _STAND_INS = {
     "span": "on a boundary or where it reaches further",
     "range": "for the rest",
+    "unknown spread": "for single groups",
     "undetermined": "where the data say nothing",
 }
 """The methods that only stand in for another, and where they do."""
@@ -67,7 +69,8 @@ RULES = {
     "penalised_spread": Rule(
         "the uncertainty of the groups' spread",
         "A single group's interval is from its predicted value and mean squared error at the maximum of the likelihood "
-        "times the standard deviation of the effects (Chung et al., 2013).",
+        "times the standard deviation of the effects (Chung et al., 2013). For a probability it is that of the Beta "
+        "distribution with those moments, and otherwise Wald's on the log or the measure's own scale.",
     ),
     "few_errors": Rule(
         "few errors",

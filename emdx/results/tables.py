@@ -241,6 +241,13 @@ def _warnings(
             f"These data do not determine {named(flat)}, as when a test never met a state, or shares its subjects with "
             "no other. Such an estimate is arbitrary, and its interval is the whole range.",
         )
+    if (unknown := inference.method == "unknown spread").any():
+        yield FitWarning(
+            "no_interval",
+            "These data set no limit to how much the groups differ, as when hardly anybody is diseased. So the "
+            f"interval of {named(unknown)} is the whole range. For each group's own interval, name its column in "
+            "population= in place of the random effect; or give the spread a prior, in fit_bayes (emdx bayes).",
+        )
     if inference.failed is not None and (failed := inference.failed[estimated].max(initial=0)):
         yield FitWarning(
             "bootstrap_failures",

@@ -330,6 +330,44 @@ def test_fifty_thousand_groups_are_the_limit():
         emdx.fit_prevalence(data, "ill", prevalence="(1 | herd)", **PERFECT)
 
 
+def by_counts(positives, size, **accuracy):
+    herds, positives = len(positives), np.array(positives)
+    data = {"herd": [*range(herds)] * 2, "a": np.repeat([1, 0], herds), "n": [*positives, *(size - positives)]}
+    return emdx.fit_prevalence(data, "a", count="n", prevalence="(1 | herd)", **accuracy)
+
+
+def test_most_herds_free_and_a_few_heavily_infected():
+    positives, logits = np.array([0, 0, 1, 0, 0, 0, 1, 0] * 4 + [0, 0, 3, 9, 12, 15, 20, 8]), np.linspace(-70, 30, 5001)
+    positive = 0.01 + 0.89 * expit(logits)
+    likelihoods = positive ** positives[:, None] * (1 - positive) ** (30 - positives[:, None])
+
+    def masses(point):
+        return likelihoods * softmax(stats.norm.logpdf(logits, *point))
+
+    top = optimize.minimize(lambda point: -np.log(masses(point).sum(axis=1)).sum(), [-5, 3], method="Nelder-Mead")
+    fit = by_counts(positives, 30, sensitivity=0.9, specificity=0.99)
+    assert codes(fit) == []
+    assert fit.loglik == pytest.approx(-top.fun, abs=1e-5)
+    assert fit.coefficients().estimate.tolist() == pytest.approx(top.x, abs=0.01)
+    assert "trapezoid rule" in fit._analysis.description.method
+    # A free herd's posterior is very skewed, and its interval must follow that.
+    upper = expit(np.interp(0.975, masses(top.x)[0].cumsum() / masses(top.x)[0].sum(), logits))
+    assert fit.estimates("prevalence").upper[1] == pytest.approx(upper, rel=0.3)
+
+
+@pytest.mark.parametrize("positives", [[3, 2, 4, 3, 1, 3, 5, 2], [3, 2, 4, 3, 2, 3, 7, 3]])
+def test_with_hardly_more_positives_than_false_ones_no_herd_is_said_to_be_free(positives):
+    table = by_counts(positives, 100, sensitivity=0.85, specificity=0.97).estimates("prevalence")
+    assert table.upper[0] < 0.03
+    assert (table.upper[1:] == 1).all()
+    assert "name its column in population=" in table.attrs["warnings"][0]["message"]
+
+
+def test_two_tests_in_herds_that_do_not_differ_are_warned_of():
+    assert "weakly_identified" in codes(emdx.fit_latent(simulated(sd=0, seed=2), ["a", "b"], prevalence="(1 | herd)"))
+    assert "weakly_identified" not in codes(emdx.fit_latent(simulated(40, sd=1.5), ["a", "b"], prevalence="(1 | herd)"))
+
+
 def test_few_herds_and_herds_that_are_all_or_none_warn():
     assert "few_groups" in codes(emdx.fit_latent(DATA[DATA.herd < 4], ABC, prevalence=FORMULA))
     assert "few_groups" not in codes(emdx.fit_latent(DATA[DATA.herd < 5], ABC, prevalence=FORMULA))

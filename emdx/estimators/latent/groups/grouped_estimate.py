@@ -95,17 +95,19 @@ class GroupedEstimate(LatentEstimate):
     def predicts_one_group(self, margin: Margin) -> bool:
         return self._is_one_group(margin.group)
 
-    def for_predictions(self) -> Estimate:
+    def for_predictions(self) -> Estimate | None:
         return self._off_the_boundary
 
     @cached_property
-    def _off_the_boundary(self) -> "GroupedEstimate":
-        """The estimate that maximises the likelihood times the standard deviation (Chung et al., 2013); or this one.
+    def _off_the_boundary(self) -> "GroupedEstimate | None":
+        """The estimate that maximises the likelihood times the standard deviation (Chung et al., 2013), if one does.
 
         With few groups the usual maximum is too low, and often 0, at which every group would be known exactly.
         """
-        if self.covariance is None or self.separating is not None:
+        if self.covariance is None:
             return self
+        if not self.tables([Margin((), (2,))])[0].all():
+            return None
         model, problem, place = self.problem.model, self.problem.for_engine(), self.problem.model.correlation_place
 
         def penalised(theta: Array, replicate: Array) -> Derivatives:
@@ -126,11 +128,15 @@ class GroupedEstimate(LatentEstimate):
             top = ascend(penalised, start, model.space, gain=1e-8)
             free = model.space.coordinates(top.theta)
             held = free.room(top.theta) == 0
+            # Infinite slopes leave the other subjects' prevalences as well determined as ever.
+            infinite = np.zeros((top.theta.shape[1], 0)) if self.separating is None else self.separating
+            directions = free.reduce(infinite.T[None])
+            hessian = penalised(top.theta, np.zeros(1, dtype=int)).hessian
             factor = (
-                inverse_root(masked(-penalised(top.theta, np.zeros(1, dtype=int)).hessian, held)) * ~held[..., None]
+                inverse_root(masked(problem.subjects * directions.mT @ directions - hessian, held)) * ~held[..., None]
             )
         if not (top.converged[0] and np.isfinite(factor).all()):
-            return self
+            return None
         return replace(self, theta=top.theta, covariance=ParameterCovariance(free.expand(factor.mT).mT))
 
 

@@ -23,6 +23,7 @@ from emdx.estimators.latent.conclusion import conclude
 from emdx.estimators.latent.groups.grouped_data import CODE
 from emdx.estimators.latent.groups.grouped_estimate import GroupedEstimate
 from emdx.estimators.latent.groups.grouped_problem import GroupedProblem, require_supported
+from emdx.estimators.latent.identifiability import is_identified
 from emdx.estimators.latent.latent_analysis import Latent
 from emdx.estimators.latent.regression_search import regression_problem, with_covariates
 from emdx.estimators.latent.search import Report
@@ -59,8 +60,8 @@ class Grouped(Latent):
         return ["prevalence"]
 
     def with_effects_described(self, description: Description) -> Description:
-        nodes = self.estimate.problem.model.group_nodes
-        return of_groups.by_maximum_likelihood(description, self.grouping.names, len(self.grouping.labels), nodes)
+        rule = quadrature.Rule(self.estimate.problem.model.group_nodes)
+        return of_groups.by_maximum_likelihood(description, self.grouping.names, len(self.grouping.labels), rule)
 
     def intraclass_correlation(self, request: Request) -> Inference:
         """Its estimate, standard error and default interval."""
@@ -176,6 +177,23 @@ def _cautions(estimate: GroupedEstimate, settled: bool) -> Iterator[FitWarning]:
         yield FitWarning(
             "quadrature",
             f"The groups differ so much (a standard deviation of {sd:.3g} on the logit scale) that their effects "
-            "cannot be integrated out accurately. Nearly every group is then wholly diseased or wholly healthy. Take "
-            "the group as the subject; or give the spread a prior, in fit_bayes (emdx bayes).",
+            "cannot be integrated out accurately. That happens when groups are all but wholly diseased or wholly "
+            "healthy. Give the spread a prior, in fit_bayes (emdx bayes).",
         )
+    if _rests_on_no_spread(estimate):
+        yield FitWarning(
+            "weakly_identified",
+            f"Only the differences between the groups of {listing(grouping.names)} identify this model, and the data "
+            "hardly show any. Do not rely on the estimates or their standard errors. Add a test, give a test's "
+            "accuracy (known=), or state priors with fit_bayes (emdx bayes).",
+        )
+
+
+def _rests_on_no_spread(estimate: GroupedEstimate) -> bool:
+    """Whether nothing but the groups identifies the model, and their variance is within two standard errors of 0."""
+    model = estimate.problem.model
+    if estimate.covariance is None or model.prevalence.terms >= estimate.problem.study.groups:
+        return False
+    place = model.correlation_place
+    clear = estimate.theta[0, place] > 2 * np.linalg.norm(estimate.covariance.factor[0, place])
+    return not (clear or is_identified(estimate.specification))
