@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emdx.core.arrays import Array
-from emdx.engine.quadrature import REACH, Integrand, Rule, adapted, grid_of
+from emdx.engine.quadrature import REACH, Integrand, QuadratureRule, adapted, grid_of
 
 _LEAST_POINTS = 16
 _SPACING = 0.7
@@ -34,7 +34,7 @@ def _shifted(count: int, shape: tuple[int, ...], rng: np.random.Generator) -> Ar
     return grid_of(np.arange(count) - count / 2, shape[-2]) + rng.random(shape)[..., None, :]
 
 
-def _lattice(integrand: Integrand, rule: Rule, rng: np.random.Generator) -> _Lattice:
+def _lattice(integrand: Integrand, rule: QuadratureRule, rng: np.random.Generator) -> _Lattice:
     """A lattice that resolves whatever this `rule` does."""
     shape = integrand.origin.shape
     if not rule.adaptive:
@@ -50,7 +50,7 @@ def _lattice(integrand: Integrand, rule: Rule, rng: np.random.Generator) -> _Lat
 
 
 def drawn(
-    integrand: Integrand, rule: Rule, rng: np.random.Generator, every: tuple[Array, Integrand] | None = None
+    integrand: Integrand, rule: QuadratureRule, rng: np.random.Generator, every: tuple[Array, Integrand] | None = None
 ) -> tuple[Array, Array]:
     """A draw (..., effects, groups) from each group's posterior, and log f there. The `rule` can integrate it.
 

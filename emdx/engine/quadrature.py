@@ -76,7 +76,7 @@ class Placement(NamedTuple):
         return sum(xp.log(self.root[..., j, j, :]) for j in range(self.centre.shape[-2]))
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """A fixed number of `nodes`, which are `adaptive` or else the same for every group."""
 
     nodes: int

@@ -16,7 +16,7 @@ from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Block, Blocks, total_with_outside
 from emdx.engine.compute.namespace import Tensor, at_least, flattened, namespace, split_last
 from emdx.engine.model import posterior
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.models.group_prevalence import GroupLikelihood
 from emdx.models.latent_model import IMPOSSIBLE, LatentModel
 from emdx.models.parameterisation import BETA, HALF_NORMAL, NORMAL, Parameterisation, PriorSetting, Unknown, flipped
@@ -83,7 +83,7 @@ class Posterior:
     operators: int
     other_orders: tuple[tuple[int, ...], ...]
     has_exponents: bool
-    quadrature: Rule | None = None
+    quadrature: QuadratureRule | None = None
 
     @cached_property
     def unknowns(self) -> list[Unknown]:

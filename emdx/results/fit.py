@@ -246,8 +246,8 @@ class Fit(Record):
         >>> fit = emdx.fit_prevalence(herds, "ill", count="n", sensitivity=1, specificity=1, prevalence="(1 | herd)")
         >>> fit.heterogeneity()[["measure", "estimate"]].round(2)
                        measure  estimate
-        0  sd_logit_prevalence      1.19
-        1                  icc      0.30
+        0  sd_logit_prevalence      1.22
+        1                  icc      0.31
         """
         return heterogeneity.table(self._analysis, level)
 

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from emdx.engine import effect_draws, quadrature
 from emdx.engine.compute.namespace import namespace
-from emdx.engine.quadrature import Rule, Slopes
+from emdx.engine.quadrature import QuadratureRule, Slopes
 
 GRID = np.linspace(-14, 14, 140_001)
 
@@ -89,7 +89,7 @@ def test_two_correlated_effects_agree_with_a_grid():
 def test_shared_nodes_serve_small_groups_and_only_adaptive_ones_a_large():
     integrand = one_effect([0, 3, 3100], [5, 10, 10_000], -1.0, 1.0)
     exact = logsumexp(on_a_grid(integrand), axis=0)
-    shared, adaptive = (Rule(27, adaptive).log_values(integrand) - exact for adaptive in (False, True))
+    shared, adaptive = (QuadratureRule(27, adaptive).log_values(integrand) - exact for adaptive in (False, True))
     assert np.abs(shared[:2]).max() < 1e-5
     assert abs(shared[2]) > 1
     assert np.abs(adaptive).max() < 1e-8
@@ -113,7 +113,7 @@ def test_a_step_in_the_effect_is_said_not_to_settle():
 @pytest.mark.parametrize("nodes", [17, 111])
 def test_jax_gives_the_same_integrals_and_their_derivatives(integrand, nodes):
     def total(means):
-        return Rule(nodes).log_values(integrand._replace(means=means)).sum()
+        return QuadratureRule(nodes).log_values(integrand._replace(means=means)).sum()
 
     with jax.enable_x64(True):
         value, gradient = jax.jit(jax.value_and_grad(total))(integrand.means)
@@ -123,7 +123,9 @@ def test_jax_gives_the_same_integrals_and_their_derivatives(integrand, nodes):
     assert np.array(gradient) == pytest.approx(by_differences, abs=1e-5)
 
 
-@pytest.mark.parametrize(("rule", "size"), [(Rule(17, adaptive=False), 10), (Rule(7), 10), (Rule(17), 10_000)])
+@pytest.mark.parametrize(
+    ("rule", "size"), [(QuadratureRule(17, adaptive=False), 10), (QuadratureRule(7), 10), (QuadratureRule(17), 10_000)]
+)
 def test_draws_follow_each_groups_posterior_and_are_independent(rule, size):
     alike, hits, means = np.array([0, 1, 1]), np.array([0, 0.3 * size]), np.full(20_000, -1.0)
     distinct, every = one_effect(hits, [size] * 2, means, 1.2), one_effect(hits[alike], [size] * 3, means, 1.2)
@@ -139,7 +141,7 @@ def test_draws_follow_each_groups_posterior_and_are_independent(rule, size):
 
 def test_draws_of_two_effects_have_the_posteriors_moments():
     repeated = TWO_EFFECTS._replace(means=np.tile(TWO_EFFECTS.means, (4000, 1)))
-    effects = effect_draws.drawn(repeated, Rule(7), np.random.default_rng(0))[0]
+    effects = effect_draws.drawn(repeated, QuadratureRule(7), np.random.default_rng(0))[0]
     points, masses = two_effects_on_a_grid()
     for group, weights in enumerate(np.exp(masses - masses.max(axis=0)).T):
         covariance = np.cov(points, aweights=weights, ddof=0)
@@ -153,10 +155,10 @@ def test_a_prior_cut_off_at_a_cliff_settles_by_the_trapezoid_rule(sd):
     integrand = one_effect([0, 0, 18], [30, 2000, 30], -1.2 * sd, sd)
     integral, settled = quadrature.settled(integrand, np.ones(3), 1e-5)
     assert settled
-    assert Rule(len(integral.probabilities)).trapezoid
+    assert QuadratureRule(len(integral.probabilities)).trapezoid
     assert integral.log_value == pytest.approx(logsumexp(on_a_grid(integrand), axis=0), abs=1e-6)
 
 
 def test_the_trapezoid_rule_takes_two_effects():
     masses = two_effects_on_a_grid()[1]
-    assert Rule(111).log_values(TWO_EFFECTS) == pytest.approx(logsumexp(masses, axis=0), abs=1e-6)
+    assert QuadratureRule(111).log_values(TWO_EFFECTS) == pytest.approx(logsumexp(masses, axis=0), abs=1e-6)

@@ -15,7 +15,7 @@ from emdx.data.groups import Grouping, read_grouping
 from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.errors import DataError
 from emdx.estimators import effect_groups
 from emdx.estimators.bayes.in_groups import InGroups
@@ -62,7 +62,7 @@ class BayesModel:
     design: Any = None
     nodes: int = NODES
     population_means: Array | None = None
-    quadrature: Rule | None = None
+    quadrature: QuadratureRule | None = None
 
     @property
     def study(self) -> Study:

@@ -13,7 +13,7 @@ from emdx.core.arrays import Array, chunks
 from emdx.engine import effect_draws, quadrature
 from emdx.engine.compute.blocks import Blocks
 from emdx.engine.compute.threads import in_threads
-from emdx.engine.quadrature import NODE_COUNTS, Rule
+from emdx.engine.quadrature import NODE_COUNTS, QuadratureRule
 from emdx.estimators.bayes import by_independence
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.priors import Priors
@@ -44,7 +44,7 @@ def at_first(priors: Priors, seed: int) -> BayesModel:
 
 def _for_a_guess(model: BayesModel) -> BayesModel:
     """The same, by a rule that suits fairly good tests and a wide spread."""
-    model = replace(model, quadrature=Rule(NODE_COUNTS[0]))
+    model = replace(model, quadrature=QuadratureRule(NODE_COUNTS[0]))
     guess = fairly_good_tests(model)
     guess[_first_effect(model) - 1] = _EXPECTED_SD
     groups = _likelihoods(model, guess[None])
@@ -69,12 +69,12 @@ class _Trial(NamedTuple):
         exact, settled = zip(*map(_exactly, likelihoods), strict=True)
         return cls(likelihoods, np.array(exact), all(settled))
 
-    def passes(self, rule: Rule, uneven: float) -> bool:
+    def passes(self, rule: QuadratureRule, uneven: float) -> bool:
         found = np.array([rule.log_values(groups) for groups in self.likelihoods])
         errors = (found - self.exact) @ self.likelihoods[0].members.copies
         return bool(errors.std() < uneven and abs(errors.mean()) < _FAR_OFF)
 
-    def first_good(self, rules: list[Rule]) -> Rule:
+    def first_good(self, rules: list[QuadratureRule]) -> QuadratureRule:
         """The first of the `rules` that passes with room to spare, or else the last."""
         return next((rule for rule in rules if self.passes(rule, _UNEVEN / 4)), rules[-1])
 
@@ -88,10 +88,10 @@ def refined(model: BayesModel, draws: Array) -> tuple[BayesModel | None, bool]:
     return replace(model, quadrature=trial.first_good(rules[rules.index(rule) + 1 :])), False
 
 
-def _rules(model: BayesModel) -> list[Rule]:
+def _rules(model: BayesModel) -> list[QuadratureRule]:
     """The rules to try, from the quickest to the finest."""
     kinds = (True,) if model.in_groups.distinct.table is None else (True, False)
-    *others, finest = (Rule(nodes, adaptive) for nodes in NODE_COUNTS for adaptive in kinds[::-1])
+    *others, finest = (QuadratureRule(nodes, adaptive) for nodes in NODE_COUNTS for adaptive in kinds[::-1])
     return [*sorted(others, key=model.in_groups.work), finest]
 
 

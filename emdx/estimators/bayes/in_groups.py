@@ -7,7 +7,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.blocks import Blocks
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.estimators.effect_groups import first_alike
 from emdx.estimators.subjects import Subjects
 from emdx.models.group_prevalence import Members
@@ -52,7 +52,7 @@ class InGroups(NamedTuple):
         """The kinds as one block, with the `distinct` groups as its "members"."""
         return self.kinds.blocks({**shared, "members": self.distinct}, widest=len(self.kinds))
 
-    def work(self, rule: Rule) -> int:
+    def work(self, rule: QuadratureRule) -> int:
         """How many rows of the model take about as long as integrating the `distinct` groups by this rule."""
         if rule.adaptive:
             return len(self.distinct.group) * (rule.nodes + _FINDING_THE_MODE) // _NODES_A_ROW

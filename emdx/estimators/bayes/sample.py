@@ -12,7 +12,7 @@ from emdx.core.progress import progress
 from emdx.engine import mcmc_diagnostics
 from emdx.engine.compute.backends import CPU, NUMPY, Chosen, choose
 from emdx.engine.compute.threads import in_threads
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.estimators.bayes import by_independence, group_integral, sampler
 from emdx.estimators.bayes.bayes_model import BayesModel
 from emdx.estimators.bayes.by_independence import Attempt
@@ -57,7 +57,7 @@ class Sample:
     block_priors: list[Array] | None = None
     implied_priors: dict[str, tuple[float, float]] = field(default_factory=dict)
     attempt: Attempt | None = None
-    quadrature: Rule | None = None
+    quadrature: QuadratureRule | None = None
     unsettled: bool = False
 
     @property

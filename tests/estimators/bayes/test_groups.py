@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import emdx
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.estimators.bayes import by_nuts, group_centring, group_integral
 from emdx.models import centring
 
@@ -86,7 +86,7 @@ def test_with_the_effects_sampled_it_is_the_same_and_large_herds_mix_well(monkey
 
 def test_a_rule_that_proves_too_coarse_is_replaced(monkeypatch):
     first = group_integral.at_first
-    coarse = Rule(7, adaptive=False)
+    coarse = QuadratureRule(7, adaptive=False)
     monkeypatch.setattr(group_integral, "at_first", lambda *given: replace(first(*given), quadrature=coarse))
     study = [3, 9, 14, 22, 30, 5], 60
     fit = fitted(*study)

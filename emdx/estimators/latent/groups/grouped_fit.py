@@ -60,7 +60,7 @@ class Grouped(Latent):
         return ["prevalence"]
 
     def with_effects_described(self, description: Description) -> Description:
-        rule = quadrature.Rule(self.estimate.problem.model.group_nodes)
+        rule = quadrature.QuadratureRule(self.estimate.problem.model.group_nodes)
         return of_groups.by_maximum_likelihood(description, self.grouping.names, len(self.grouping.labels), rule)
 
     def intraclass_correlation(self, request: Request) -> Inference:

@@ -20,7 +20,7 @@ from emdx.engine.information import SECOND_ORDER_FLOOR
 from emdx.engine.matrices import square_root
 from emdx.engine.model import floored
 from emdx.engine.problem import Problem
-from emdx.engine.quadrature import Rule
+from emdx.engine.quadrature import QuadratureRule
 from emdx.engine.space import Coordinates
 from emdx.estimators.latent.groups.grouped_data import GroupedData
 from emdx.estimators.latent.regression.averaged_tables import without_traces
@@ -106,7 +106,7 @@ def _drawn(model: GroupedModel, blocks: Blocks, theta: Tensor, rng: np.random.Ge
 
     def one(block: Block, weights: Tensor) -> Tensor:
         groups = model.group_likelihood(theta, block, weights)[0]
-        effects = effect_draws.drawn(groups, Rule(model.group_nodes), rng)[0]
+        effects = effect_draws.drawn(groups, QuadratureRule(model.group_nodes), rng)[0]
         odds = groups.odds_ratios(effects[..., None, :])[..., block["member"]]
         at_zero = model.prevalence.probabilities(theta[..., model.slices[0]], _asked(block))
         return _by_stratum(np.concatenate(tilted(at_zero, odds), axis=-2), block)
