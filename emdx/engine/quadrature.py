@@ -26,6 +26,7 @@ from emdx.engine.model import posterior
 NODE_COUNTS = (7, 11, 17, 27, 43, 69, 111, 179, 289, 461)
 """The numbers of nodes for each effect, in the order in which they are tried."""
 MOST_HERMITE = 69
+_QUANTILE_POINTS = 289
 _SCANNED_NODES = 43
 _NEGLIGIBLE = 22
 """A posterior's range ends where its log density is this far below the peak."""
@@ -159,6 +160,15 @@ def integrated(integrand: Integrand, placement: Placement, nodes: int) -> Integr
     effects = placement.at(deviates)
     log_value, probabilities = posterior(integrand.logs(effects) + (log_weights - (effects**2).sum(axis=-3) / 2))
     return Integral(log_value + placement.log_determinant(), effects, probabilities)
+
+
+def quantiles(integrand: Integrand, tail: float) -> Array:
+    """The point (..., 1, groups) below which this much of each group's posterior lies. It is for one effect."""
+    _, effects, masses = integrated(integrand, adapted(integrand), _QUANTILE_POINTS)
+    # Each point's mass is spread evenly over its cell.
+    below_cell = np.clip((tail - (masses.cumsum(axis=-2) - masses)) / np.maximum(masses, 1e-300), 0, 1)
+    first, spacing = effects[..., 0, :], effects[..., 1, :] - effects[..., 0, :]
+    return first + spacing * (below_cell.sum(axis=-2, keepdims=True) - 0.5)
 
 
 def settled(integrand: Integrand, copies: Array, tolerance: Array | float, least: int = 0) -> tuple[Integral, Array]:

@@ -248,6 +248,10 @@ class Estimate(ABC):
         """
         return self
 
+    def effects_at(self, tail: float) -> "Estimate":
+        """The same estimate, if each group's random effect were known to be at this quantile of its posterior."""
+        return self
+
     def parameters(self) -> FittedParameters:
         """Its parameters, for the intervals of coefficients. Only a regression need have them."""
         raise NotImplementedError

@@ -17,7 +17,6 @@ from emdx.inference.estimate import MAX_AUTO_PROFILED, Estimate, Likelihood, Poo
 from emdx.inference.likelihood_ratio.profile import profiled
 from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
-from emdx.inference.scales import PROBABILITY
 from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
 from emdx.inference.textbook.binomial import fill_binomial
@@ -166,9 +165,13 @@ def _fill_predictions(
         return
     found = _from_one_estimate(estimate, chosen, replace(request, method="logit", automatic=False, profiles=False))
     by_errors = found.method == "logit"
-    of_probabilities = by_errors & [quantity.scale == PROBABILITY for quantity in chosen]
-    by_beta = few_groups.beta_limits(found.estimate, found.std_error, request.level)
-    lower, upper = np.where(of_probabilities[:, None], by_beta, [found.lower, found.upper])
+    tails = (1 - request.level) / 2, (1 + request.level) / 2
+    ends, errors = zip(*(delta_method(estimate.effects_at(tail), chosen) for tail in tails), strict=True)
+    limits = few_groups.predictive_limits(found.estimate, np.array(ends), np.nan_to_num(errors), request.level)
+    limits = np.clip(limits, *np.transpose([quantity.reach for quantity in chosen])[..., None])
+    # A contrast need not rise or fall with one effect.
+    monotone = by_errors & [not quantity.is_contrast for quantity in chosen]
+    lower, upper = np.where(monotone[:, None], limits, [found.lower, found.upper])
     inference.lower[rows] = np.minimum(lower, inference.estimate[rows])
     inference.upper[rows] = np.maximum(upper, inference.estimate[rows])
     inference.statistic[rows], inference.p_value[rows] = found.statistic, found.p_value

@@ -68,9 +68,9 @@ RULES = {
     ),
     "penalised_spread": Rule(
         "the uncertainty of the groups' spread",
-        "A single group's interval is from its predicted value and mean squared error at the maximum of the likelihood "
-        "times the standard deviation of the effects (Chung et al., 2013). For a probability it is that of the Beta "
-        "distribution with those moments, and otherwise Wald's on the log or the measure's own scale.",
+        "A single group's interval is from the quantiles of its effect's posterior, at the maximum of the likelihood "
+        "times the standard deviation of the effects (Chung et al., 2013), or at the estimate if that has none. The "
+        "parameters' uncertainty was added by the method of variance estimates recovery (Zou and Donner, 2008).",
     ),
     "few_errors": Rule(
         "few errors",

@@ -244,7 +244,7 @@ def _warnings(
     if (unknown := inference.method == "unknown spread").any():
         yield FitWarning(
             "no_interval",
-            "These data set no limit to how much the groups differ, as when hardly anybody is diseased. So the "
+            "These data set no limit to how much the groups differ, as when the disease is very rare. So the "
             f"interval of {named(unknown)} is the whole range. For each group's own interval, name its column in "
             "population= in place of the random effect; or give the spread a prior, in fit_bayes (emdx bayes).",
         )

@@ -162,3 +162,13 @@ def test_a_prior_cut_off_at_a_cliff_settles_by_the_trapezoid_rule(sd):
 def test_the_trapezoid_rule_takes_two_effects():
     masses = two_effects_on_a_grid()[1]
     assert QuadratureRule(111).log_values(TWO_EFFECTS) == pytest.approx(logsumexp(masses, axis=0), abs=1e-6)
+
+
+@pytest.mark.parametrize("tail", [0.025, 0.5, 0.975])
+def test_quantiles_are_those_of_a_fine_grid(tail):
+    integrand = one_effect([0, 3, 2500], [30, 10, 10_000], -4.0, 4.0)
+    masses = on_a_grid(integrand)
+    below = np.exp(masses - logsumexp(masses, axis=0)).cumsum(axis=0)
+    points = quadrature.quantiles(integrand, tail)[0]
+    found = [np.interp(point, GRID, of_group) for point, of_group in zip(points, below.T, strict=True)]
+    assert found == pytest.approx([tail] * 3, abs=0.015 if tail == 0.5 else 0.003)

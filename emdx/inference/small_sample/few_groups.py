@@ -5,7 +5,7 @@ means of G equal groups, with df = G less the number of coefficients that vary o
 """
 
 import numpy as np
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from emdx.core.arrays import Array
 from emdx.inference.estimate import FewGroups
@@ -24,12 +24,13 @@ def error_ratio(few: FewGroups) -> float:
     return float(np.sqrt(few.groups / few.df))
 
 
-def beta_limits(mean: Array, sd: Array, level: float) -> Array:
-    """The equal-tailed limits (2, ...) of the Beta distribution with these moments; 0 and 1 if none has them.
+def predictive_limits(centre: Array, ends: Array, errors: Array, level: float) -> Array:
+    """The limits (2, ...) of one group's measure, from its values at both `ends` of its effect's posterior interval.
 
-    One group's prevalence can have so skewed a posterior that limits on the logit scale would lie far beyond it.
+    That posterior can be very skewed, so its own quantiles are taken. The standard `errors` that the parameters leave
+    at each end are then added, by the method of variance estimates recovery (Zou and Donner, 2008).
     """
-    tails = np.reshape([(1 - level) / 2, (1 + level) / 2], (2, *[1] * mean.ndim))
-    with np.errstate(all="ignore"):
-        size = mean * (1 - mean) / sd**2 - 1
-        return np.where(size <= 0, tails.round(), betaincinv(mean * size, (1 - mean) * size, tails))
+    order = np.argsort(ends, axis=0)
+    (low, high), added = np.take_along_axis(ends, order, 0), np.take_along_axis(errors, order, 0)
+    below, above = np.hypot(np.maximum([centre - low, high - centre], 0), ndtri((1 + level) / 2) * added)
+    return np.array([centre - below, centre + above])

@@ -353,6 +353,14 @@ def test_most_herds_free_and_a_few_heavily_infected():
     # A free herd's posterior is very skewed, and its interval must follow that.
     upper = expit(np.interp(0.975, masses(top.x)[0].cumsum() / masses(top.x)[0].sum(), logits))
     assert fit.estimates("prevalence").upper[1] == pytest.approx(upper, rel=0.3)
+    assert fit.estimates("ppv").upper[1] == pytest.approx(0.9 * upper / (0.01 + 0.89 * upper), rel=0.3)
+
+
+def test_a_herds_interval_is_its_posteriors_however_skewed_that_is():
+    fit = by_counts([0, 1, 2, 1, 0, 1] * 13 + [30, 22], 50, sensitivity=0.9, specificity=0.98)
+    free, infected = (row for _, row in fit.estimates("prevalence").iloc[[1, -1]].iterrows())
+    assert free.upper > 4 * free.estimate
+    assert [infected.lower, infected.upper] == pytest.approx([0.32, 0.63], abs=0.03)
 
 
 @pytest.mark.parametrize("positives", [[3, 2, 4, 3, 1, 3, 5, 2], [3, 2, 4, 3, 2, 3, 7, 3]])

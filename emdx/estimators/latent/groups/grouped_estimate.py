@@ -20,20 +20,22 @@ from emdx.inference.estimate import Estimate, FewGroups, FittedParameters, Likel
 from emdx.inference.quantity import Quantity
 
 _LEAST_START = 0.02
+_WIDE_SPREAD = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class GroupedEstimate(LatentEstimate):
-    """`within` and `typical` are those of `GroupedTables`."""
+    """`within`, `typical` and `tail` are those of `GroupedTables`."""
 
     problem: GroupedProblem
     within: Array | None = None
     typical: bool = False
+    tail: float | None = None
 
     @cached_property
     def tabulation(self) -> GroupedTables:
         tables = self.problem.tabulation(self.at, separated=self.separating is not None)
-        return replace(tables, within=self.within, typical=self.typical)
+        return replace(tables, within=self.within, typical=self.typical, tail=self.tail)
 
     @property
     def rows_per_pass(self) -> int:
@@ -96,7 +98,15 @@ class GroupedEstimate(LatentEstimate):
         return self._is_one_group(margin.group)
 
     def for_predictions(self) -> Estimate | None:
-        return self._off_the_boundary
+        # A wide spread needs no penalty, which may then have no maximum within reach.
+        return self._off_the_boundary or (self if self._is_widely_spread else None)
+
+    def effects_at(self, tail: float) -> Estimate:
+        return replace(self, tail=tail)
+
+    @property
+    def _is_widely_spread(self) -> bool:
+        return self.separating is None and bool(self.problem.model.sd(self.theta[0]) > _WIDE_SPREAD)
 
     @cached_property
     def _off_the_boundary(self) -> "GroupedEstimate | None":

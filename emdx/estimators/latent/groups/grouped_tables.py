@@ -5,15 +5,16 @@ that prediction is the posterior variance, plus what the parameters' uncertainty
 conditional mean squared error of prediction (Booth and Hobert, 1998).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from emdx.core.arrays import Array, Margin
-from emdx.engine import effect_draws
+from emdx.engine import effect_draws, quadrature
 from emdx.engine.compute.blocks import Block, Blocks, total
 from emdx.engine.compute.namespace import Tensor, sum_by
 from emdx.engine.information import SECOND_ORDER_FLOOR
@@ -25,7 +26,7 @@ from emdx.engine.space import Coordinates
 from emdx.estimators.latent.groups.grouped_data import GroupedData
 from emdx.estimators.latent.regression.averaged_tables import without_traces
 from emdx.estimators.latent.tabulation import ParameterCovariance, Tabulation
-from emdx.models.group_prevalence import tilted
+from emdx.models.group_prevalence import GroupLikelihood, tilted
 from emdx.models.grouped_model import AtNodes, GroupedModel, group_scores
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.tabulator import Tabulator
@@ -100,14 +101,15 @@ def _typical(model: GroupedModel, blocks: Blocks, theta: Tensor, kept: Tensor, d
     return total(one, blocks)
 
 
-def _drawn(model: GroupedModel, blocks: Blocks, theta: Tensor, rng: np.random.Generator) -> Tensor:
-    """The subjects in each state and stratum, at effects that are drawn from their posteriors."""
+def _at_effects(
+    model: GroupedModel, blocks: Blocks, theta: Tensor, choose: Callable[[GroupLikelihood], Tensor]
+) -> Tensor:
+    """The subjects in each state and stratum, at the effects that `choose` takes from the groups' likelihoods."""
     theta = floored(model, theta)
 
     def one(block: Block, weights: Tensor) -> Tensor:
         groups = model.group_likelihood(theta, block, weights)[0]
-        effects = effect_draws.drawn(groups, QuadratureRule(model.group_nodes), rng)[0]
-        odds = groups.odds_ratios(effects[..., None, :])[..., block["member"]]
+        odds = groups.members.of_entries(groups.odds_ratios(choose(groups)[..., None, :]))
         at_zero = model.prevalence.probabilities(theta[..., model.slices[0]], _asked(block))
         return _by_stratum(np.concatenate(tilted(at_zero, odds), axis=-2), block)
 
@@ -124,6 +126,7 @@ class GroupedTables(Tabulation):
         separated: Whether some coefficients are on their way to infinity.
         within: A mask of the groups whose subjects count, or None for all.
         typical: Whether every group's effect is set to 0.
+        tail: If given, every group's effect is taken as known to be at this quantile of its posterior.
     """
 
     model: GroupedModel
@@ -132,6 +135,7 @@ class GroupedTables(Tabulation):
     separated: bool = False
     within: Array | None = None
     typical: bool = False
+    tail: float | None = None
     _kept: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -149,8 +153,14 @@ class GroupedTables(Tabulation):
         if self._kept.get("theta") != theta.tobytes():
             free, function = self.model.space.coordinates(theta), _typical if self.typical else _predicted
             found = self._problem().summed(function, np.zeros(len(theta), dtype=int), theta, free.kept, free.dropped)
+            if self.tail is not None:
+                in_states = self._at_effects(theta, partial(quadrature.quantiles, tail=self.tail))
+                found = found._replace(in_states=in_states, sd=0 * found.sd)
             self._kept.update(theta=theta.tobytes(), found=(found, free))
         return self._kept["found"]
+
+    def _at_effects(self, theta: Array, choose: Callable[[GroupLikelihood], Tensor]) -> Array:
+        return self._problem().run(_at_effects, np.zeros(len(theta), dtype=int), theta, static=(choose,))
 
     def _membership(self, scopes: Sequence[int | None]) -> csr_array:
         """A matrix (scopes, strata) of 0 and 1. A scope is a `Margin.group`."""
@@ -207,7 +217,8 @@ class GroupedTables(Tabulation):
         """The tables at effects that are drawn from their posteriors, afresh for each of the batch."""
         if self.typical:
             return self.tables(theta, margins)
-        by_stratum = self._problem().run(_drawn, np.zeros(len(theta), dtype=int), theta, static=(rng,))
+        rule = QuadratureRule(self.model.group_nodes)
+        by_stratum = self._at_effects(theta, lambda groups: effect_draws.drawn(groups, rule, rng)[0])
         return self._cells(theta, margins, self._summed(by_stratum, [margin.group for margin in margins]))
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
