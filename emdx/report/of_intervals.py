@@ -69,7 +69,7 @@ RULES = {
     "penalised_spread": Rule(
         "the uncertainty of the groups' spread",
         "A single group's interval is from the quantiles of its effect's posterior, at the maximum of the likelihood "
-        "times the standard deviation of the effects (Chung et al., 2013), or at the estimate if that has none. The "
+        "times the standard deviation of the effects (Chung et al., 2013), or at the estimate if that is over 4. The "
         "parameters' uncertainty was added by the method of variance estimates recovery (Zou and Donner, 2008).",
     ),
     "few_errors": Rule(

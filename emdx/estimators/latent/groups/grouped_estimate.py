@@ -98,8 +98,8 @@ class GroupedEstimate(LatentEstimate):
         return self._is_one_group(margin.group)
 
     def for_predictions(self) -> Estimate | None:
-        # A wide spread needs no penalty, which may then have no maximum within reach.
-        return self._off_the_boundary or (self if self._is_widely_spread else None)
+        # The penalty would make a wide spread wider still, and a group with no case then surer to be free.
+        return self if self._is_widely_spread else self._off_the_boundary
 
     def effects_at(self, tail: float) -> Estimate:
         return replace(self, tail=tail)
