@@ -24,6 +24,7 @@ from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import Part
 from emdx.models.parts.continuous import Normal, Normals
 from emdx.models.parts.correlated import CorrelatedNormals
+from emdx.models.parts.group_spread import GroupSpread
 from emdx.models.parts.in_states import InStates
 from emdx.models.parts.independent import IndependentTests
 from emdx.models.parts.population_sizes import PopulationSizes
@@ -200,5 +201,7 @@ def test_every_part_is_tried():
     ]
     classes = {kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)}
     concrete = {kind for kind in classes if issubclass(kind, Part) and not inspect.isabstract(kind)}
+    # It is no factor of a row's likelihood. estimators/latent/test_groups.py holds its derivatives to a grid.
+    concrete.remove(GroupSpread)
     parts = [part for model in MODELS.values() for part in model.parts]
     assert concrete == {type(each) for part in parts for each in (part, getattr(part, "part", part))}

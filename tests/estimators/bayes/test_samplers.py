@@ -12,6 +12,7 @@ from scipy import stats
 
 import emdx
 from emdx.engine.independence import chains
+from emdx.estimators.bayes.sampler import Chains
 
 ONE_TEST = {"a": [1, 0], "n": [30, 70]}
 PRIORS = {"prevalence": (1, 1), "sensitivity:a": (18, 4), "specificity:a": (40, 5)}
@@ -103,15 +104,23 @@ def test_the_main_mode_is_found_far_from_a_firm_prior_that_the_data_contradict(s
     assert fit.estimates("prevalence").estimate.item() == pytest.approx(0.37, abs=0.03)
 
 
-def test_modes_are_sought_even_where_the_tempered_path_cannot_be_followed():
+def test_a_mode_is_warned_of_though_the_tempered_path_fails_and_nuts_then_leaves_it(monkeypatch):
     # By importance sampling, 14% of this posterior is where t1 has a sensitivity near 0.87, and the rest near 0.45.
     counts = [181, 77, 70, 65, 43, 32, 35, 64, 92, 47, 38, 49, 27, 47, 23, 110]
     counts += [200, 111, 97, 56, 61, 29, 26, 43, 92, 44, 63, 52, 27, 19, 26, 54]
     tests = ["t0", "t1", "t2", "t3"]
     data = pd.DataFrame(product("ab", *[(0, 1)] * 4), columns=["group", *tests]).assign(n=counts)
     priors = {"sensitivity:t2": (54.6, 304.9), "specificity:t2": (137.3, 773.3), "prevalence:b": (41.1, 1298.9)}
+
+    def all_in_one_mode(priors, draws, rng, devices, report, starts):
+        """Whether real chains leave the lesser mode depends on the seed, so these always have."""
+        points = starts[1] + 0.05 * rng.standard_normal((4, draws, starts.shape[1]))
+        zeros = np.zeros((4, draws))
+        return Chains(priors.model.posterior.values(points), zeros > 0, zeros, zeros)
+
+    monkeypatch.setattr("emdx.estimators.bayes.by_nuts.chains", all_in_one_mode)
     fit = emdx.fit_bayes(data, tests, count="n", population="group", priors=priors, draws=500)
-    assert "modes" in [warning.code for warning in fit.warnings]
+    assert "has a second solution" in next(warning.message for warning in fit.warnings if warning.code == "modes")
     assert not fit.converged
 
 
