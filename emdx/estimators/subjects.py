@@ -97,7 +97,7 @@ class Subjects:
         columns, shared = self._laid_out(shared)
         return columns | shared
 
-    def blocks(self, shared: Mapping[str, Any], widest: int = _WIDEST) -> Blocks:
+    def blocks(self, shared: Mapping[str, Any], widest: int | None = None) -> Blocks:
         """The kinds packed into blocks of equal width, weighted by their counts.
 
         The width is rounded up, by at most an eighth or to a multiple of 8, so that a study of much the same size
@@ -105,4 +105,4 @@ class Subjects:
         """
         step = max(8, 2 ** (len(self).bit_length() - 4))
         columns, shared = self._laid_out(shared)
-        return pack(columns, self.counts, min(-(-len(self) // step) * step, widest), shared)
+        return pack(columns, self.counts, min(-(-len(self) // step) * step, widest or _WIDEST), shared)
