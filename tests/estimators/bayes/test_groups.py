@@ -15,6 +15,7 @@ from emdx.models import centring
 
 from ...helpers import codes
 
+pytestmark = pytest.mark.slow
 EFFECTS = np.linspace(-7, 7, 1401)
 
 
@@ -74,7 +75,7 @@ def test_with_the_effects_integrated_out_the_posterior_is_that_of_a_grid(study, 
     assert_agrees(fit, *study)
 
 
-@pytest.mark.parametrize("study", [LARGE, pytest.param(SMALL, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("study", [LARGE, SMALL])
 def test_with_the_effects_sampled_it_is_the_same_and_large_herds_mix_well(monkeypatch, study):
     monkeypatch.setattr("emdx.estimators.bayes.bayes_model._integrable", lambda *_: False)
     fit = fitted(*study)

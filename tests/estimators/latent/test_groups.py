@@ -119,6 +119,7 @@ def assert_agrees(fit, point, loglik, covariance):
     assert found.std_error.tolist() == pytest.approx(np.sqrt(np.diagonal(covariance)[:3]), rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_maximum_and_its_errors_are_those_of_the_likelihood_on_a_grid(name):
     options, of_results, start = MODELS[name]
@@ -216,6 +217,7 @@ def test_a_risk_draws_on_the_whole_herds_results(fit, reference):
         fit.predict(DATA[:1].assign(herd=99))
 
 
+@pytest.mark.slow
 def test_the_interval_of_the_spread_is_a_profile_and_the_icc_follows_from_it(fit, reference):
     sd, icc = fit.heterogeneity()[["estimate", "lower", "upper"]].to_numpy()
     assert icc == pytest.approx(sd**2 / (sd**2 + np.pi**2 / 3))
@@ -276,6 +278,7 @@ def test_the_order_of_the_rows_their_counts_and_the_herds_names_change_nothing(s
     assert first.loglik == pytest.approx(second.loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_herds(fit):
     for options in ({"typical": True}, {}):
         usual = fit.estimates("prevalence", interval="logit", **options)
@@ -283,6 +286,7 @@ def test_the_bootstrap_draws_herds(fit):
         assert drawn.std_error.to_numpy() == pytest.approx(usual.std_error.to_numpy(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_likelihood_for_jax_is_the_marginal_one(fit):
     likelihood = fit.likelihood()
     with jax.enable_x64(True):
@@ -306,6 +310,7 @@ def test_a_stored_fit_gives_the_same_rows(fit):
     assert again.estimates(interval="logit").equals(fit.estimates(interval="logit"))
 
 
+@pytest.mark.slow
 def test_the_command_and_the_report_say_what_was_fitted(cli, tmp_path):
     DATA.to_csv(tmp_path / "herds.csv", index=False)
     flags = ["--test=a", "--sensitivity=0.85", "--specificity=0.9", "--prevalence", FORMULA]
@@ -319,6 +324,7 @@ def test_the_command_and_the_report_say_what_was_fitted(cli, tmp_path):
     assert "shrunk toward the typical" in page
 
 
+@pytest.mark.slow
 def test_fifty_thousand_groups_are_the_limit():
     rng, herd = np.random.default_rng(0), np.arange(50_001).repeat(4)
     data = pd.DataFrame({"herd": herd, "ill": rng.logistic(rng.normal(-1, 1.2, 50_001)[herd]) > 0})
