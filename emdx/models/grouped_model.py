@@ -81,6 +81,10 @@ class AtNodes(NamedTuple):
         """The probability of disease less its posterior mean, without the rounding of a subtraction near 1."""
         return diseased * self.mean(healthy) - healthy * self.mean(diseased)
 
+    def residuals(self) -> Tensor:
+        """`r1` less `p1`, without the rounding of a subtraction near 1."""
+        return self.r1 * self.p0 - self.r0 * self.p1
+
     def risks(self) -> Tensor:
         """P(state | all the group's results), as (..., 2, rows)."""
         return np.concatenate([self.mean(self.r0), self.mean(self.r1)], axis=-2)
@@ -162,7 +166,7 @@ class GroupedModel(LatentModel):
         imputed = self.imputed(theta, block, weights)
         nodes, design, weights = AtNodes.of(imputed), self.prevalence.design(block), weights[..., None, :]
         of_prevalence = self.prevalence.gathered(
-            (weights * nodes.mean(nodes.r1 * nodes.p0 - nodes.r0 * nodes.p1)) @ design.T,
+            (weights * nodes.mean(nodes.residuals())) @ design.T,
             _products(design, weights * nodes.mean(nodes.p0 * nodes.p1))[..., None, :, :],
         )
         expected = merged((weights * nodes.risks())[..., None, :] * imputed.within)
@@ -209,7 +213,7 @@ class GroupedModel(LatentModel):
         contrasts, in_states = by_state[..., 1, :] - by_state[..., 0, :], weights * nodes.risks()
         expected = in_states[..., None, :] * imputed.within
 
-        residuals = nodes.r1 * nodes.p0 - nodes.r0 * nodes.p1
+        residuals = nodes.residuals()
         gradient = np.concatenate(
             [
                 (weights * nodes.mean(residuals) * design).sum(axis=-1),
@@ -265,7 +269,7 @@ def group_scores(imputed: Imputed, nodes: AtNodes, design: Tensor, contrasts: Te
     summed, (_, effects, probabilities) = imputed.groups.members.summed, imputed.integral
     of_risks = nodes.deviations(nodes.r0, nodes.r1)[..., None, :, :]
     of_residuals = of_risks - nodes.deviations(nodes.p0, nodes.p1)[..., None, :, :]
-    by_sd = effects[..., 0, :, :] * summed(nodes.r1 * nodes.p0 - nodes.r0 * nodes.p1)
+    by_sd = effects[..., 0, :, :] * summed(nodes.residuals())
     by_sd -= short_sum(probabilities * by_sd)[..., None, :]
     by_part = summed(of_residuals * design[:, None]), summed(of_risks * contrasts[..., None, :]), by_sd[..., None, :, :]
     return np.concatenate(by_part, axis=-3)
