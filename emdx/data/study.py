@@ -187,6 +187,11 @@ class Study:
         return 1 if self.grouping is None else len(self.grouping.labels)
 
     @property
+    def populations(self) -> int:
+        """The number of strata or populations that the user named, which is 0 where `groups` is the one whole study."""
+        return 0 if self.grouping is None else self.groups
+
+    @property
     def subjects(self) -> int:
         return int(self.unweighted.counts.sum())
 

@@ -99,7 +99,7 @@ class Analysis(ABC):
     @property
     def populations(self) -> int:
         """How many of the catalogue's groups, the first, are strata or populations. The rest have a random effect."""
-        return self.study.groups if self.study.grouping else 0
+        return self.study.populations
 
     def by_population(self) -> Self:
         """The same analysis, with no rows for the groups that have only a random effect."""

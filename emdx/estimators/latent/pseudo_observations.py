@@ -32,7 +32,7 @@ class Influence:
         specification, moves = self.problem.specification, self._boundary_moves
         rough = moves is None or self.separated
         # The accuracy in a group with a random effect is known from the whole study.
-        populations = specification.study.groups if specification.study.grouping else 0
+        populations = specification.study.populations
         behind = [margin if margin.group in range(populations) else margin._replace(group=None) for margin in margins]
         parts = [self._in_each_cell(margin, cells, rough) for margin, cells in zip(behind, tables, strict=True)]
         known = PseudoObservations.apart(parts, columns_of(margins))

@@ -141,8 +141,7 @@ class GroupedTables(Tabulation):
     @property
     def populations(self) -> int:
         """How many of the groups that a margin can name are populations."""
-        study = self.specification.study
-        return study.groups if study.grouping else 0
+        return self.specification.study.populations
 
     def _problem(self) -> Problem:
         shared = {"strata": self.data.strata[0], **({} if self.at is None else {"at": self.at})}
