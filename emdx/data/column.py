@@ -11,7 +11,7 @@ import pandas as pd
 from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.data import value_labels
-from emdx.data.spelling import Label, key_of, label_of
+from emdx.data.spelling import Label, key_of, label_of, tidy
 from emdx.data.table import Table
 from emdx.errors import DataError
 
@@ -82,19 +82,23 @@ def read_column(
     levels = len(column.seen().keys() - {""})
     if most is not None and levels > most:
         raise _continuous(name, levels, most)
-    _refuse_lookalikes(column)
+    refuse_lookalikes(column, float)
     return column
 
 
-def _refuse_lookalikes(column: Column) -> None:
-    """Refuse two texts of different lengths for one fractional number, as "1.1" and "1.10" may be two codes."""
+def refuse_lookalikes(column: Column, kind: type[int] | type[float]) -> None:
+    """Refuse two texts of different lengths for one number of this `kind`.
+
+    "1.1" and "1.10" may be two codes, and so may "7" and "007".
+    """
     spelled: dict[Label, str] = {}
     for key, value in compress(zip(column.keys, column.values, strict=True), column.used):
-        if (
-            isinstance(key, float)
-            and isinstance(value, str)
-            and len(spelled.setdefault(key, value.strip())) != len(value.strip())
-        ):
+        if not (isinstance(key, kind) and isinstance(value, str)):
+            continue
+        if kind is int and not tidy(value).isdecimal():
+            # "7.0" is only how a spreadsheet saves 7.
+            continue
+        if len(spelled.setdefault(key, tidy(value))) != len(tidy(value)):
             raise DataError(
                 f"Column {column.name!r} holds both {spelled[key]!r} and {value!r}, which may be one number or two "
                 "codes. Write them alike, or put a letter before each code."

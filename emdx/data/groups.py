@@ -10,7 +10,7 @@ from emdx.core import peers
 from emdx.core.arrays import Array
 from emdx.data import remedies
 from emdx.data.coding.labels import UNCODED
-from emdx.data.column import MAX_LEVELS, Column, distinct, read_column
+from emdx.data.column import MAX_LEVELS, Column, distinct, read_column, refuse_lookalikes
 from emdx.data.spelling import Label, key_of, sort_key, tidy
 from emdx.data.table import Table
 from emdx.data.unique_rows import unique_rows
@@ -55,6 +55,10 @@ def read_grouping(table: Table, names: Sequence[Any], counts: Array | None, most
     `most` limits the number of groups, in place of MAX_GROUPS and of MAX_LEVELS for each column.
     """
     columns = [_complete_column(table, name, counts, None if most else MAX_LEVELS) for name in names]
+    if most:
+        # So many groups are not all listed in the summary, where two that were taken for one would show.
+        for column in columns:
+            refuse_lookalikes(column, int)
     most = most or MAX_GROUPS
     combinations, rows = _combinations(columns)
     occupied = np.flatnonzero(np.bincount(rows, counts))

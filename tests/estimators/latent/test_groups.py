@@ -408,3 +408,13 @@ def test_few_herds_and_herds_that_are_all_or_none_warn():
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(emdx.EmdxError, match=message):
         emdx.fit_latent(DATA.assign(one=1, cow=DATA.index), **{"tests": ABC, "prevalence": FORMULA} | options)
+
+
+def test_herds_whose_names_differ_only_by_leading_zeros_are_not_merged():
+    def fitted(names):
+        cows = {"herd": np.repeat([*names, "8", "9", "10", "11"], 4), "elisa": [0, 0, 1, 1] * 6}
+        return emdx.fit_prevalence(cows, "elisa", sensitivity=0.9, specificity=0.9, prevalence="(1 | herd)")
+
+    with pytest.raises(emdx.DataError, match="both '007' and '7', which may be one number or two codes"):
+        fitted(["007", "7"])
+    assert fitted(["7.0", "7"]).estimates("prevalence", interval="wald").group.dropna().tolist() == [7, 8, 9, 10, 11]
