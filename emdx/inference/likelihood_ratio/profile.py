@@ -63,13 +63,6 @@ def profiled(
     return np.array([np.minimum(lower, estimates), np.maximum(upper, estimates), signed_roots])
 
 
-def profile_end(
-    likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, side: Array, z: Array
-) -> Array:
-    """One end of each profile interval: the upper where `side` is 1, and the lower where it is -1."""
-    return _solve(likelihood, quantities, estimates, side[None], z, None).value[0]
-
-
 def signed_root_test(likelihood: Likelihood, quantities: Sequence[Quantity], estimates: Array, null: Array) -> Array:
     """The signed root of the likelihood-ratio statistic against the `null` values: (quantities, batch).
 

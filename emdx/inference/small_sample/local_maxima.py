@@ -6,7 +6,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.inference.estimate import Likelihood
-from emdx.inference.likelihood_ratio.profile import profile_end, signed_root_test, values_at
+from emdx.inference.likelihood_ratio.profile import profiled, values_at
 from emdx.inference.quantity import Quantity, nulls_of
 
 
@@ -27,19 +27,12 @@ def with_local_maxima(
     deviances = 2 * np.maximum(top - heights, 0)
     values = np.where(deviances < z**2, values_at(local_maxima, quantities), np.nan)
     low, high = np.transpose([quantity.reach for quantity in quantities])[..., None]
-    left = np.sqrt(z**2 - deviances)
-    ends = [
-        profile_end(local_maxima, quantities, values, side * np.ones_like(values) * has_room, left)
-        for side, has_room in ((-1, lower > low), (1, upper < high))
-    ]
+    has_room = np.array([lower > low, upper < high])
+    *ends, further = profiled(local_maxima, quantities, values, np.sqrt(z**2 - deviances), has_room)
     # Where that fails, the other maximum itself still belongs in the interval.
     reached = np.hstack([values, *ends])
-    nulls = nulls_of(quantities)
-    further = signed_root_test(
-        local_maxima, quantities, np.where(np.abs(signed_roots) > np.sqrt(deviances), values, np.nan), nulls
-    )
     # A null between two hills is within the interval.
-    further = np.where(np.sign(values - nulls) == -np.sign(signed_roots), 0, further)
+    further = np.where(np.sign(values - nulls_of(quantities)) == -np.sign(signed_roots), 0, further)
     least = np.fmin.reduce(np.sqrt(deviances + further**2), axis=1, keepdims=True, initial=np.inf)
     return np.array([
         np.minimum(lower, np.fmin.reduce(reached, axis=1, keepdims=True, initial=np.inf)),
