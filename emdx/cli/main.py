@@ -9,22 +9,33 @@ import typer
 
 import emdx
 from emdx.cli import commands, plan, prevalence
+from emdx.cli.help_pages import Contents, Page, page_without
 from emdx.core.phrases import printable
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
 
+_FOR_SEVERAL_TESTS = ("--compare", "--scale", "--combine", "--homogeneity")
+_FOR_FORMULAS = ("--at", "--typical", "--coefficients")
+_FOR_SAMPLING_DESIGNS = ("--cluster", "--weights", "--survey-cluster", "--survey-strata")
+_PAGES = {
+    commands.verification: page_without("--typical"),
+    commands.table: page_without(*_FOR_SEVERAL_TESTS, *_FOR_FORMULAS, "--predict", "--no-progress"),
+    prevalence.prevalence: page_without(*_FOR_SEVERAL_TESTS, "--bounds", "--bias"),
+    commands.latent: Page,
+    commands.bayes: page_without(*_FOR_SAMPLING_DESIGNS, "--imputation", "--interval", "--replicates", "--homogeneity"),
+    commands.roc: page_without("--at", "--typical", "--combine", "--best-rule", "--bounds"),
+    plan.plan: Page,
+}
+
 app = typer.Typer(
+    cls=Contents,
+    rich_markup_mode=None,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(no_args_is_help=True)(commands.verification)
-app.command(no_args_is_help=True)(commands.table)
-app.command(no_args_is_help=True)(prevalence.prevalence)
-app.command(no_args_is_help=True)(commands.latent)
-app.command(no_args_is_help=True)(commands.bayes)
-app.command(no_args_is_help=True)(commands.roc)
-app.command(no_args_is_help=True)(plan.plan)
+for command, page in _PAGES.items():
+    app.command(cls=page, no_args_is_help=True)(command)
 
 
 def _version(wanted: bool) -> None:
@@ -47,9 +58,11 @@ def _root(
     """
 
 
-@app.command()
+@app.command(cls=Page)
 def dataset(
-    name: Annotated[str | None, typer.Argument(help="Leave it out to list them, with their sources.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="Leave it out to list them, with their sources.", metavar="[NAME]")
+    ] = None,
 ) -> None:
     """Print an example table as CSV.
 
@@ -68,7 +81,7 @@ def dataset(
         )
 
 
-@app.command()
+@app.command(cls=Page)
 def info() -> None:
     """Print the versions in use, and the devices that JAX has.
 
