@@ -44,9 +44,12 @@ def refuse_never_verified(study: Study, remedy: str) -> None:
 def never_verified_remedy(study: Study, opening: str) -> str:
     """The advice for a pattern that was never verified, as a sentence that starts with `opening`."""
     # One test with a result that was never verified is beyond fit_latent too.
-    independence = "; or assume that the tests are independent given the state, with fit_latent"
+    for_several = (
+        "; or name one test, and put the others in covariates=; or assume that the tests are independent given the "
+        "state, with fit_latent"
+    )
     return (
-        f"{opening} bounds and what is still determined{independence if len(study.tests) > 1 else ''}; or merge "
+        f"{opening} bounds and what is still determined{for_several if len(study.tests) > 1 else ''}; or merge "
         f"{'strata or ' if study.grouping else ''}rare results."
     )
 
