@@ -78,7 +78,7 @@ class Curve:
         """
         options = output.options()
 
-        def factors_by_rater(make: Callable[["RocFit"], "pd.DataFrame"]) -> "pd.DataFrame":
+        def of_every_score(make: Callable[["RocFit"], "pd.DataFrame"]) -> "pd.DataFrame":
             from emdx.results.tables import stacked
 
             return stacked([({}, make(score)) for score in scores()])
@@ -91,7 +91,7 @@ class Curve:
             "cutoff": (criterion is not None, lambda score: score.cutoff(**criterion or {})),
             "curve": (self.curve or self.smooth, lambda score: score.curve(level=output.level, smooth=self.smooth)),
         }
-        return {name: partial(factors_by_rater, make) for name, (wanted, make) in tables.items() if wanted}
+        return {name: partial(of_every_score, make) for name, (wanted, make) in tables.items() if wanted}
 
     def of_latent(self, output: Output, continuous_tests: Sequence[str]) -> tuple[Output, More]:
         """For a latent model, the output at any given cut-offs, and a function that gives its tables of curves.
