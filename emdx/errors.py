@@ -53,7 +53,12 @@ class FitWarning(UserWarning):
         self.message = message
 
     def __str__(self) -> str:
-        return f"{self.message} [{self.code}]"
+        return f"{self.message} {where_explained(self.code)} [{self.code}]"
+
+
+def where_explained(code: str) -> str:
+    """The sentence that leads from a warning to its cause and remedy in the manual."""
+    return f"See docs/reference/warnings.md#{code} in emdx's manual."
 
 
 @contextmanager

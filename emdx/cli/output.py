@@ -141,7 +141,7 @@ class Output:
         """Refuse a bad path in --report or --output, before a fit that may be long. `source` is the data file."""
         from emdx.report import saving
 
-        if self.output is not None and self._suffix not in saving.TABLE_SUFFIXES:
+        if self.output is not None and self._suffix not in (".csv", ".xlsx"):
             raise DataError(f"--output must end in .csv or .xlsx, not {self.output!r}.")
         targets = [
             saving.check_target(path, source).resolve() for path in (self.report, self.output) if path is not None
@@ -149,14 +149,18 @@ class Output:
         if len(set(targets)) < len(targets):
             raise DataError("--report and --output name the same file. Give each its own.")
 
-    def _write_tables(self, tables: Mapping[str, "pd.DataFrame"], raised: list[Any], source: str | None) -> None:
-        """Write the tables to --output. A workbook also gets a sheet of any warnings that were `raised`."""
-        import pandas as pd
+    def _write_tables(
+        self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], raised: list[Any], source: str | None
+    ) -> None:
+        """Write the fit's tables to --output. A workbook also gets a sheet of any warnings that were `raised`."""
+        from emdx.report import saving, spreadsheets
+        from emdx.results.record import analysis_of
 
-        from emdx.report import saving
-
-        sheets = {**tables, "warnings": pd.DataFrame(raised)} if self._suffix == ".xlsx" and raised else tables
-        saving.write(self.output, saving.spreadsheet(sheets, self._suffix), source)
+        if self._suffix == ".xlsx":
+            content = spreadsheets.workbook(tables, raised, self.level, analysis_of(fit).labels)
+        else:
+            content = spreadsheets.csv(tables)
+        saving.write(self.output, content, source)
 
     def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         """Write the files that --output and --report ask for, with the estimates and the further `tables`."""
@@ -168,14 +172,14 @@ class Output:
             from emdx.results.record import analysis_of
 
             estimates = fit.estimates(words(self.measure), **self.options())
-            raised = records.warnings(fit.warnings) + estimates.attrs["warnings"]
+            raised = records.warnings(fit.warnings) + records.warnings_kept_with([estimates, *tables.values()])
             beside = prevalence_tables.shown(analysis_of(fit), self.level)
             options = Options.of(self.options())
             if (
                 typical := typical_group.estimates(analysis_of(fit), words(self.measure), options, estimates)
             ) is not None:
                 beside["typical"] = typical
-            self._write_tables({"estimates": estimates, **beside, **tables}, raised, source)
+            self._write_tables(fit, {"estimates": estimates, **beside, **tables}, raised, source)
         if self.report is not None:
             from emdx.results.presentation.reporting import write_report
 
@@ -195,7 +199,7 @@ class Output:
             curves: Whether each column's whole ROC curve will be written, which may be too long for a workbook.
         """
         from emdx.data.opening import as_table
-        from emdx.report import saving
+        from emdx.report import spreadsheets
 
         if not columns and data.subject is None:
             raise DataError(
@@ -215,8 +219,8 @@ class Output:
                     data, table, lambda imputation: fitter(**arguments | {"data": data.laid_out(imputation)}), more
                 )
             arguments["data"] = table = as_table(data.laid_out(table))
-            saving.check_length("predictions", table.rows * self.predict)
-            saving.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))
+            spreadsheets.check_length("predictions", table.rows * self.predict)
+            spreadsheets.check_length("curve", sum(table.column(name).nunique() + 1 for name in columns if curves))
         return self.show(data.file, lambda: fitter(**arguments), more)
 
     def _pool(self, data: Input, table: "Table", fitter: Callable[["Table"], "Fit"], more: More) -> None:
@@ -249,7 +253,7 @@ class Output:
             }
             estimates = pool(fits, words(self.measure), **shared)
         if self.output is not None:
-            self._write_tables({"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file)
+            self._write_tables(fits[0], {"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file)
         pooled.show(fits, estimates, original, options, self.json)
 
     def show(self, source: str | None, fitter: Callable[[], "Fit"], more: More) -> None:
@@ -258,7 +262,8 @@ class Output:
         `source` is the data file, if any, which must not be written over. The exit status is 1 if the fit did not
         converge.
         """
-        from emdx.report import overview, records, text
+        from emdx.report import grids, overview, records, text
+        from emdx.results.record import analysis_of
 
         measures, options = words(self.measure), self.options()
         self._check_files(source)
@@ -276,9 +281,8 @@ class Output:
                 if result["warnings"]:
                     print(text.render(overview.cautions(result["warnings"])), file=sys.stderr)
             else:
-                blocks = [
-                    block for name, table in tables.items() for block in overview.section(name, table, self.level)
-                ]
+                labels = analysis_of(fit).labels
+                blocks = [block for name in tables for block in grids.section(name, tables[name], self.level, labels)]
                 further = text.render([*blocks, *overview.cautions(raised)])
                 print(f"{fit.summary(measures, **options)}\n\n{further}".rstrip())
         if not fit.converged:

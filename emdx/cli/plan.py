@@ -59,7 +59,7 @@ def plan(
     """
     import pandas as pd
 
-    from emdx.report import overview, records, text
+    from emdx.report import grids, records, text
 
     if not n and width is None and power is None and allocate is None:
         raise DataError("Ask a question: --n, --width, --power or --allocate.")
@@ -102,7 +102,7 @@ def plan(
     if as_json:
         print(json.dumps({"format": 1} | {name: records.of(table) for name, table in tables.items()}, indent=2))
     else:
-        print(text.render(overview.plan(tables, measure, replicates)))
+        print(text.render(grids.plan(tables, measure, replicates)))
 
 
 def _numbers_by_name(name: str, items: list[str] | None, example: str) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from emdx.report import imputations, overview, records, text
+from emdx.report import grids, imputations, overview, records, text
+from emdx.report.blocks import Heading, Paragraph
 from emdx.report.descriptions import of_options
 from emdx.results.options import Options
 from emdx.results.presentation import designs, of_raters
@@ -37,12 +38,13 @@ def show(fits: Sequence["Fit"], table: pd.DataFrame, original: bool, options: di
             print(text.render(cautions), file=sys.stderr)
         return
     asked_for = of_options.sentences(Options.of(options), table)
-    table, in_brief = of_raters.condensed(analysis, table, Options(options["level"], at=options["at"]), pooled=True)
+    level, labels = options["level"], analysis.labels
+    table, in_brief = of_raters.condensed(analysis, table, Options(level, at=options["at"]), pooled=True)
     blocks = [
-        overview.Heading(analysis.description.title),
-        overview.Paragraph(imputations.pooling(len(fits), original)),
+        Heading(analysis.description.title),
+        Paragraph(imputations.pooling(len(fits), original)),
         *designs.who(analysis),
-        *overview.findings(replace(analysis.description, notes=()), table, options["level"], asked_for),
-        *(block for name, section in in_brief.items() for block in overview.section(name, section, options["level"])),
+        *overview.findings(replace(analysis.description, notes=()), table, level, labels, asked_for),
+        *(block for name, section in in_brief.items() for block in grids.section(name, section, level, labels)),
     ]
     print(text.render([*blocks, *cautions]))

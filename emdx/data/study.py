@@ -207,6 +207,19 @@ class Study:
     def state_names(self) -> list[str]:
         return ["healthy", "diseased"] if self.states == 2 else [f"in state {state}" for state in range(self.states)]
 
+    @property
+    def state_labels(self) -> tuple[str, ...]:
+        """Each state as it stands after "in": the user's own words for it, or else "the diseased" or "state 2".
+
+        Those words are the truth's levels. With over two states and no truth, they are the levels that all tests share.
+        """
+        codings = [self.truth] if self.truth else self.tests if self.states > 2 else []
+        stated = {coding.labels[: self.states] if coding.stated else () for coding in codings}
+        labels = stated.pop() if len(stated) == 1 else ()
+        if len(labels) == self.states and all(isinstance(label, str) for label in labels):
+            return tuple(map(str, labels))
+        return ("the healthy", "the diseased") if self.states == 2 else tuple(f"state {s}" for s in range(self.states))
+
     def describe(self, results: Sequence[int], group: int) -> str:
         """A pattern of result codes in words, as in "psa=0, dre=blank", with its group if there are groups."""
         labels = [test.labels[code] if code >= 0 else "blank" for test, code in zip(self.tests, results, strict=True)]

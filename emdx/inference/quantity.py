@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emdx.core.arrays import Array, Margin
+from emdx.core.vocabulary import term
 from emdx.inference.measures import Fraction
 from emdx.inference.scales import POSITIVE, PROBABILITY, REAL, Scale
 
@@ -28,7 +29,7 @@ class Key(NamedTuple):
         details = "".join(
             f", {name} {value}" for name in self._fields[2:] if (value := getattr(self, name)) is not None
         )
-        return f"{self.measure}{'' if self.test is None else f' of {self.test}'}{details}"
+        return f"{term(self.measure).name}{'' if self.test is None else f' of {self.test}'}{details}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from emdx.core.arguments import as_list, is_number, one_of, proportion, refuse_unused, whole_number
 from emdx.core.progress import progress
+from emdx.core.vocabulary import Labels
 from emdx.errors import DataError
 from emdx.estimators.latent.arguments.references import read_known
 from emdx.inference.quantity import Quantity
@@ -223,7 +224,9 @@ class Design:
             .eval("upper = estimate + 2 * error")
         )
         label = "Power" if kind == "power" else "Mean width of the interval"
-        return plots.on_axes(lambda ax: plots.curves(ax, table, "n", "Subjects", label), ax, 4.0, managed=True)
+        return plots.on_axes(
+            lambda ax: plots.curves(ax, table, "n", "Subjects", label, Labels()), ax, 4.0, managed=True
+        )
 
     def _request(self, interval: str, level: float, replicates: int, seed: int) -> Request:
         return scoring.request_for(self._simulator, interval, level, replicates, seed)

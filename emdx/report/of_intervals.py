@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from emdx.core.phrases import listing
+from emdx.core.vocabulary import term
 
 METHODS = {
     "profile": "profile likelihood",
@@ -163,7 +164,10 @@ def _methods(table: pd.DataFrame) -> str:
     """
     if "interval" in table:
         rows = table[table.interval.notna()]
-        names = (rows.measure + rows.test.map(lambda test: "" if pd.isna(test) else f" of {test}").astype(str)).tolist()
+        names = [
+            term(measure).name + ("" if pd.isna(test) else f" of {test}")
+            for measure, test in zip(rows.measure, rows.test, strict=True)
+        ]
         by_row = pd.DataFrame(
             {"name": names, "method": rows.interval.tolist(), "inside": rows.std_error.notna().tolist()}
         )

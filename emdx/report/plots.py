@@ -11,11 +11,12 @@ from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from emdx.core.phrases import counted, printable
+from emdx.core.vocabulary import Labels, capitalised, label_of_test, parameter
+from emdx.report.grids import priors_in_words
 from emdx.report.histogram import Histogram
-from emdx.report.overview import label_of_test, row_label
 
-# Okabe and Ito's palette, without its yellow.
 _MOST_NAMED_GROUPS = 40
+# Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _GREY = "#666666"
@@ -69,11 +70,13 @@ def _legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
     ax.legend(handles, labels, frameon=False, fontsize="small", ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
 
 
-def _name(row: Any) -> str:
-    return short(row_label(row) if row["test"] is None else f"{label_of_test(row)}: {row_label(row)}")
+def _names(table: pd.DataFrame, labels: Labels) -> pd.Series:
+    """Each row's test, measure and group, such as "scan: Sensitivity"."""
+    names = (": ".join(filter(None, [label_of_test(row), labels.row(row)])) for row in table.to_dict("records"))
+    return pd.Series([short(name, 60) for name in names], table.index)
 
 
-def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
+def forest(ax: Any, table: pd.DataFrame, level: float, labels: Labels) -> None:
     """Draw each row's estimate and interval, and any verified-only estimate. An arrow marks an infinite upper limit."""
     places = np.arange(len(table))
     finite = table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
@@ -92,7 +95,7 @@ def forest(ax: Any, table: pd.DataFrame, level: float) -> None:
     if naive.notna().any():
         marks = ax.plot(naive, places + 0.22, "D", markerfacecolor="white", color=COLOURS[1], markersize=5)[0]
         entries.append((marks, "Verified only"))
-    ax.set_yticks(places, [_name(row) for row in table.to_dict("records")])
+    ax.set_yticks(places, _names(table, labels))
     ax.set(xlim=(low - margin, high + margin), ylim=(len(table) - 0.4, -0.6), xlabel="Estimate")
     ax.grid(axis="x", color="#e5e5e5")
     ax.set_axisbelow(True)
@@ -106,16 +109,16 @@ def caterpillar(ax: Any, ranked: pd.DataFrame, pooled: float, measure: str) -> N
     points = ax.plot(places, ranked.estimate, "o", color=COLOURS[0], markersize=4 if few else 2)[0]
     line = ax.axhline(pooled, color=COLOURS[1], linestyle="--", linewidth=1)
     ax.set_xticks(places if few else [], [short(group, 16) for group in ranked.group] if few else [], rotation=90)
-    ax.set(xlabel="Groups, in order of their estimates", ylabel=short(measure[0].upper() + measure[1:], 60))
+    ax.set(xlabel="Groups, in order of their estimates", ylabel=short(measure, 60))
     _legend(ax, [(points, "One group"), (line, "All the groups")])
 
 
-def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> list[tuple[Any, str]]:
+def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str, labels: Labels) -> list[tuple[Any, str]]:
     """Draw each measure against the column `x`, and return the legend's entries as (handle, label).
 
     A measure is a line with a band; or points with bars, if `x` holds categories or at most two values.
     """
-    names, entries = table.apply(_name, axis=1), []
+    names, entries = _names(table, labels), []
     numeric = pd.api.types.is_numeric_dtype(table[x]) and table[x].nunique() > 2
     for place, (name, style, marker) in enumerate(zip(names.unique(), _styles(), cycle("osD^v"), strict=False)):
         line = table[names == name]
@@ -132,22 +135,22 @@ def curves(ax: Any, table: pd.DataFrame, x: str, xlabel: str, ylabel: str) -> li
     return entries
 
 
-def predictive(ax: Any, table: pd.DataFrame, prevalence: float) -> None:
+def predictive(ax: Any, table: pd.DataFrame, prevalence: float, labels: Labels) -> None:
     """Draw predictive values against prevalence, with a vertical line at the study's own `prevalence`."""
-    entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value")
+    entries = curves(ax, table, "prevalence", "Prevalence", "Predictive value", labels)
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
     _legend(ax, [*entries, (ax.axvline(prevalence, color=_GREY, linewidth=1, linestyle=":"), "This study")])
 
 
-def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
+def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame, labels: Labels) -> None:
     """Draw the estimates against the verification ratio `k0` on a log scale, with their `bounds` as dotted lines."""
     label = "Probability of being verified after a negative result: diseased over healthy"
-    entries = curves(ax, table, "k0", label, "Estimate")
+    entries = curves(ax, table, "k0", label, "Estimate", labels)
     for (_, row), style in zip(bounds.iterrows(), _styles(), strict=False):
         lines = [
             ax.axhline(row[end], color=style["color"], linewidth=1, linestyle=(0, (1, 2))) for end in ("lower", "upper")
         ]
-        entries.append((lines[0], f"Bounds on {row.measure}"))
+        entries.append((lines[0], f"Bounds on {labels.measure(row)}"))
     entries.append((ax.axvline(1, color=_GREY, linewidth=1), "Missing at random"))
     ax.set_xscale("log")
     ax.set_xticks(
@@ -161,9 +164,9 @@ def ratios(ax: Any, table: pd.DataFrame, bounds: pd.DataFrame) -> None:
     _legend(ax, entries)
 
 
-def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float) -> None:
+def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float, labels: Labels) -> None:
     """Draw each measure's profile deviance, with a line at `cutoff`, the deviance at the interval's limits."""
-    names = table.apply(_name, axis=1)
+    names = _names(table, labels)
     entries = [
         (ax.plot(table.value[names == name], table.deviance[names == name], **style)[0], name)
         for name, style in zip(names.unique(), _styles(), strict=False)
@@ -174,8 +177,8 @@ def profiles(ax: Any, table: pd.DataFrame, cutoff: float, level: float) -> None:
 
 
 def convergence(ax: Any, history: Sequence[float], loglik: float) -> None:
-    # A log scale cannot show a gap of 0 or less, so gaps are raised to about the rounding error.
     """Draw the gap between the final `loglik` and that after each EM step, on a log scale."""
+    # A log scale cannot show a gap of 0 or less, so gaps are raised to about the rounding error.
     floor = 1e-13 * max(1, abs(loglik))
     ax.plot(
         np.arange(1, len(history) + 1),
@@ -259,15 +262,16 @@ def priors(ax: Any, rows: Sequence[tuple[str, Any, Any]]) -> None:
     _legend(ax, [(line, "Prior"), (filled, "Posterior")])
 
 
-def prior_sensitivity(ax: Any, table: pd.DataFrame) -> None:
+def prior_sensitivity(ax: Any, table: pd.DataFrame, labels: Labels) -> None:
     """Under each measure, an interval for each set of priors, in the legend's order."""
     settings, entries = table.groupby("priors", sort=False), []
     styles = zip(cycle((COLOURS[-1], *COLOURS[:-1])), cycle("osD^v<>PX"), strict=False)
     for number, ((label, rows), (colour, marker)) in enumerate(zip(settings, styles, strict=False)):
         places = np.arange(len(rows)) + 0.8 * ((number + 0.5) / len(settings) - 0.5)
         ax.hlines(places, rows.lower, rows.upper, color=colour, linewidth=1.2)
-        entries.append((ax.plot(rows.estimate, places, marker, color=colour, markersize=3.5)[0], short(label, 30)))
-    ax.set_yticks(np.arange(len(rows)), [_name(row) for row in rows.to_dict("records")])
+        points = ax.plot(rows.estimate, places, marker, color=colour, markersize=3.5)[0]
+        entries.append((points, short(priors_in_words(label), 34)))
+    ax.set_yticks(np.arange(len(rows)), _names(rows, labels))
     ax.hlines(np.arange(1, len(rows)) - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color="#e5e5e5", linewidth=1)
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Estimate")
     _legend(ax, entries)
@@ -289,7 +293,7 @@ def trace(ax: Any, unknowns: pd.DataFrame, draws: Any) -> None:
         )
     ax.set_yticks(
         np.arange(len(unknowns)),
-        [f"{short(row.parameter, 32)}\nR-hat {row.r_hat:.3f}" for row in unknowns.itertuples()],
+        [f"{short(capitalised(parameter(row.parameter)), 36)}\nR-hat {row.r_hat:.3f}" for row in unknowns.itertuples()],
     )
     ax.set_xticks(np.arange(len(draws)) + 0.5, [f"Chain {chain + 1}" for chain in range(len(draws))])
     ax.set(xlim=(0, len(draws)), ylim=(len(unknowns) - 0.5, -0.5))
@@ -316,7 +320,7 @@ def histogram(ax: Any, drawn: Histogram) -> None:
     )
     entries = [(bars[0], "Observed")]
     for (state, expected), style in zip(drawn.expected.items(), _styles(), strict=False):
-        entries.append((ax.plot(drawn.grid, expected, **style)[0], state.capitalize()))
+        entries.append((ax.plot(drawn.grid, expected, **style)[0], capitalised(state)))
     entries.append((ax.plot(drawn.grid, sum(drawn.expected.values()), color="black", linewidth=0.8)[0], "All states"))
     if drawn.grey_zone is not None:
         entries.append((ax.axvspan(*drawn.grey_zone, color=COLOURS[4], alpha=0.15, linewidth=0, zorder=0), "Grey zone"))

@@ -1,25 +1,14 @@
 """Write files whole or not at all, and never over the input."""
 
-import io
 import os
-import re
 import secrets
 import stat
 import sys
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from emdx.errors import DataError
-
-TABLE_SUFFIXES = (".csv", ".xlsx")
-MAX_SHEET_ROWS = 2**20 - 1
-"""The rows of an Excel sheet, less one for the header."""
-_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""")
-"""Matches each place where a spreadsheet could start a cell, if what follows would be read as a formula."""
 
 
 def check_target(path: Any, source: Any) -> Path:
@@ -81,44 +70,3 @@ def _take_permissions(new: Path, old: Path) -> None:
         # What one group was allowed is not handed to another. Some drives have no permissions to set.
         with suppress(OSError):
             new.chmod(mode if new.stat().st_gid == before.st_gid else mode & ~stat.S_IRWXG)
-
-
-def check_length(name: str, rows: int) -> None:
-    if rows > MAX_SHEET_ROWS:
-        raise DataError(
-            f"The table of {name} has {rows:,} rows, and an Excel sheet holds {MAX_SHEET_ROWS:,}. Write a .csv file."
-        )
-
-
-def spreadsheet(tables: Mapping[str, pd.DataFrame], suffix: str) -> bytes:
-    """A workbook with a sheet for each table; or CSV, in which a first column tells several tables apart."""
-    if suffix == ".xlsx":
-        book = io.BytesIO()
-        options = {"strings_to_formulas": False, "strings_to_urls": False}
-        with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
-            for name, table in tables.items():
-                check_length(name, len(table))
-                # Even so, xlsxwriter would take {=...} for an array formula.
-                writer.book.add_worksheet(name).add_write_handler(str, _write_text)
-                table.to_excel(writer, sheet_name=name, index=False)
-        return book.getvalue()
-    plain = {name: table.astype(object).map(_inert).rename(columns=_inert) for name, table in tables.items()}
-    whole = next(iter(plain.values()))
-    if len(plain) > 1:
-        whole = pd.concat(plain, names=["table"]).reset_index(level=0, allow_duplicates=True)
-    # The mark makes Excel read accents as UTF-8.
-    return whole.to_csv(index=False).encode("utf-8-sig")
-
-
-def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> Any:
-    """An xlsxwriter handler that writes a string as literal text. For "" it returns None, to get the default."""
-    return sheet.write_string(row, column, text, style) if text else None
-
-
-def _inert(cell: Any) -> Any:
-    """A CSV cell with an apostrophe before any text that a spreadsheet would run as a formula.
-
-    A spreadsheet that splits on semicolons or tabs starts a cell after each of those, and after a line break, so those
-    places are guarded too.
-    """
-    return _FORMULA.sub("'", cell) if isinstance(cell, str) and len(cell) > 1 else cell

@@ -12,6 +12,7 @@ import pandas as pd
 
 from emdx.control import Control
 from emdx.core.arrays import MISSING, Array, Margin
+from emdx.core.vocabulary import Labels
 from emdx.data.empirical_tables import empirical_table
 from emdx.data.long import raters
 from emdx.data.study import Study
@@ -100,6 +101,12 @@ class Analysis(ABC):
     def populations(self) -> int:
         """How many of the catalogue's groups, the first, are strata or populations. The rest have a random effect."""
         return self.study.populations
+
+    @property
+    def labels(self) -> Labels:
+        """How the rows of its tables are named for a reader."""
+        columns = {*(self.study.grouping.names if self.study.grouping else ()), *self.columns_with_effects}
+        return Labels(self.study.state_labels, columns.pop() if len(columns) == 1 else None)
 
     def by_population(self) -> Self:
         """The same analysis, with no rows for the groups that have only a random effect."""

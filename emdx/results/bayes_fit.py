@@ -153,7 +153,7 @@ class BayesFit(Fit):
         return {
             "cross-classified_results": self._sampled.cross_classified(),
             "priors_and_posteriors": priors_tables.beside_posteriors(self._analysis, options.level),
-            "convergence": self.diagnostics(),
+            "diagnostics": self.diagnostics(),
             "prior_sensitivity": priors_tables.sensitivity(
                 self._analysis, None, Options(options.level, typical=options.typical)
             ),

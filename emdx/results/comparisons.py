@@ -64,7 +64,9 @@ def compare(
         parts.append(
             (setting, _adjusted(stacked(tables)) if pairs is not None and not analysis.draws else stacked(tables))
         )
-    return stacked(parts)
+    table = stacked(parts)
+    table.attrs["scale"] = scale
+    return table
 
 
 def _pairs(analysis: Analysis, first: Any, second: Any, pairs: Any) -> list[tuple[Test, Test]]:

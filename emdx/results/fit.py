@@ -16,7 +16,8 @@ from emdx.core.arguments import one_of, proportion, refuse_unused
 from emdx.core.arrays import MISSING
 from emdx.core.phrases import counted
 from emdx.errors import DataError
-from emdx.report import html, overview, records, text
+from emdx.report import grids, html, overview, records, text
+from emdx.report.blocks import Block, Heading
 from emdx.report.descriptions import of_options
 from emdx.results import comparisons, continuous_curves, heterogeneity, model_checks, predictions, rules, tables
 from emdx.results.capabilities import Checkable, Correlated, Differentiable, OverRatios, WithStatsmodels, require
@@ -500,7 +501,7 @@ class Fit(Record):
             **({"survey": designs.facts(self._analysis)} if study.survey else {}),
         }
 
-    def _overview(self, measures: Any, options: dict[str, Any]) -> list[overview.Block]:
+    def _overview(self, measures: Any, options: dict[str, Any]) -> list[Block]:
         """The summary as blocks, which `summary` lays out as text and a notebook as HTML."""
         analysis, given = self._analysis, Options.of(options)
         whole = tables.with_verified_only(analysis, measures, given)
@@ -508,16 +509,16 @@ class Fit(Record):
         leading = typical_group.leading(
             analysis, typical_group.estimates(analysis, measures, given, whole), given.level
         )
-        beside = self._beside(given)
+        beside, asked_for = self._beside(given), of_options.sentences(given, whole)
         raised = records.warnings_kept_with([whole, *beside.values()])
         return [
-            overview.Heading(analysis.description.title),
+            Heading(analysis.description.title),
             *designs.who(analysis),
-            *overview.findings(analysis.description, table, given.level, of_options.sentences(given, whole), leading),
+            *overview.findings(analysis.description, table, given.level, analysis.labels, asked_for, leading),
             *(
                 block
                 for name, further in (in_brief | beside).items()
-                for block in overview.section(name, further, given.level)
+                for block in grids.section(name, further, given.level, analysis.labels)
             ),
             *overview.cautions(records.warnings(self.warnings) + raised),
         ]
@@ -608,4 +609,6 @@ class RocFit(Fit):
             refuse_unused("without losses=, the only criterion that depends on it", prevalence=prevalence)
         prevalence = None if prevalence is None else proportion("For a cut-off, prevalence", prevalence)
         options = Options(level, "bootstrap", prevalence=prevalence, replicates=replicates, seed=seed)
-        return continuous_curves.curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)
+        table = continuous_curves.curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)
+        table.attrs["criterion"] = of_options.criterion(losses, sensitivity, specificity, prevalence)
+        return table

@@ -297,6 +297,8 @@ def stacked(parts: Sequence[tuple[dict[Any, Any], pd.DataFrame]]) -> pd.DataFram
     }
     if methods := [row for _, part in parts for row in part.attrs.get("intervals", ())]:
         table.attrs["intervals"] = methods
+    if "criterion" in parts[0][1].attrs:
+        table.attrs["criterion"] = parts[0][1].attrs["criterion"]
     return table
 
 

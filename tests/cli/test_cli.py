@@ -47,7 +47,7 @@ def test_verification_flags(cli, saved, alzheimer):
     assert len(found["bounds"]) == len(found["bias"]) == len(found["estimates"]) == 12
     assert [warning["code"] for warning in found["warnings"]] == ["boundary"]
     text = cli(*arguments)[1]
-    assert all(word in text for word in ("Comparisons", "Bounds", "Bias", "Homogeneity", "90% interval"))
+    assert all(word in text for word in ("Comparisons", "Bounds", "Verification bias", "tests equal?", "90% interval"))
     assert max(map(len, text.splitlines())) <= 80
 
 
@@ -56,7 +56,7 @@ def test_ratio_flags(cli, saved):
     found = json.loads(cli(*arguments, "--ratios", "1,9", "--json")[1])
     assert found["estimates"][0]["estimate"] == pytest.approx(0.8)
     assert [row["possible"] for row in found["sensitivity_analysis"]] == [True, False, False, False]
-    assert "possible=False" in cli(*arguments, "--ratios", "1,9")[1]
+    assert cli(*arguments, "--ratios", "1,9")[1].count("impossible with these counts") == 3
 
 
 @pytest.mark.parametrize("known", ["0.95,0.90", "0.9,0.1/0.05,0.95"])

@@ -247,7 +247,7 @@ def test_poor_raters_are_pointed_out_once_and_the_rest_summarised(sparse):
     assert "0 and 1" in messages["worse_than_chance"] or "1 and 0" in messages["worse_than_chance"]
     summary = fit.summary()
     assert len(summary.splitlines()) < 110
-    assert f"0, {(data.reader == 0).sum()} results" in summary.split("Surely the worst")[1]
+    assert f"0, {(data.reader == 0).sum()} results" in summary.split("The worst tests")[1]
     circles = fit.plot().axes[0].collections[0]
     np.testing.assert_allclose(circles.get_offsets()[:, ::-1].ravel(), table.estimate)
     with pytest.raises(emdx.DataError, match="has not seen 777"):
@@ -332,7 +332,7 @@ def test_imputations_of_many_raters_are_summarised_too(cli, tmp_path):
     )
     flags = "--subject case --test-column reader --result reading --imputation copy --population site"
     printed = cli("latent", tmp_path / "two.csv", *flags.split())[1]
-    assert "Surely the best" in printed
+    assert "The best tests" in printed
     assert len(printed.splitlines()) < 120
 
 

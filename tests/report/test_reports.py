@@ -18,7 +18,7 @@ from matplotlib.text import Text
 from nbclient import NotebookClient
 
 import emdx
-from emdx.report import saving
+from emdx.report import saving, spreadsheets
 from tests.helpers import cohort, table
 
 AWKWARD = r"<script>alert(1)</script> $\x$"
@@ -123,7 +123,7 @@ def test_a_report_in_a_browser_at_a_phones_width(awkward, tmp_path):
         timeout=120,
     )
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", done.stdout, re.S)[1]))
-    assert ["sensitivity", "0.836", "0.024", "0.786 to 0.882", "0.895"] in seen["rows"]
+    assert ["Sensitivity", "0.836", "0.024", "0.786 to 0.882", "0.895"] in seen["rows"]
     assert [AWKWARD] in seen["rows"]
     assert [width > 100 for width in seen["pictures"]] == [True] * 4
     assert (seen["requests"], set(seen["links"]), seen["scripts"], seen["overflow"]) == ([], {"data:"}, 0, 0)
@@ -140,8 +140,8 @@ def test_saved_tables_keep_a_formula_as_text(cli, tmp_path, hepatic, name):
             == 0
         )
     book, text = openpyxl.load_workbook(tmp_path / "out.xlsx"), pd.read_csv(tmp_path / "out.csv")
-    assert (book.sheetnames, book["estimates"]["B3"].value, book["estimates"]["B3"].data_type) == (
-        ["estimates", "bounds"],
+    assert (book.sheetnames, book["Estimates"]["B3"].value, book["Estimates"]["B3"].data_type) == (
+        ["Estimates", "Bounds"],
         name,
         "s",
     )
@@ -177,7 +177,7 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["x;=1+1", 'x;"=1+1', "x\t@A1", "x\n+1"])
 def test_a_csv_cell_stays_text_however_it_is_split(name):
-    written = saving.spreadsheet({"estimates": pd.DataFrame({name: [name]})}, ".csv").decode("utf-8-sig")
+    written = spreadsheets.csv({"estimates": pd.DataFrame({name: [name]})}).decode("utf-8-sig")
     assert not [cell for cell in re.split("[,;\t\n]", written) if cell.lstrip(' "').startswith(("=", "+", "@"))]
     assert written.replace("'", "").count(name.replace('"', '""')) == 2
 
@@ -198,7 +198,7 @@ def test_a_table_too_long_for_excel_is_refused_before_the_fit(cli, tmp_path, mon
     cohort(101).to_csv(tmp_path / "a.csv")
     arguments = [*flags.split(), tmp_path / "a.csv", "--truth", "disease", "--output", tmp_path / "a.xlsx"]
     assert cli(*arguments)[0] == 0
-    monkeypatch.setattr(saving, "MAX_SHEET_ROWS", 100)
+    monkeypatch.setattr(spreadsheets, "MAX_SHEET_ROWS", 100)
     for name in ("fit_verification", "fit_roc"):
         monkeypatch.setattr(emdx, name, lambda **_: pytest.fail("It was fitted."))
     status, _, message = cli(*arguments)

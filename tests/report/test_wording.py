@@ -24,10 +24,10 @@ def test_accuracy_at_a_cut_off_goes_nowhere_without_it(measured, tmp_path):
     table = measured.estimates(["auc", "sensitivity"], **options)
     assert table.cutoff.tolist() == [None, "od >= 1.2345", None, "ct <= -0.5", None]
     assert measured.to_dict("sensitivity", **options)["estimates"][0]["cutoff"] == "od >= 1.2345"
-    assert "\nod >= 1.2345\n  sensitivity" in measured.summary("sensitivity", **options)
+    assert "\nod >= 1.2345\n  Sensitivity" in measured.summary("sensitivity", **options)
     assert "positive at od >= 1.2345 and ct <= -0.5" in methods_text(measured, tmp_path, **options)
     labels = measured.plot("forest", measures="sensitivity", **options).axes[0].get_yticklabels()
-    assert labels[0].get_text() == "od >= 1.2345: sensitivity"
+    assert labels[0].get_text() == "od >= 1.2345: Sensitivity"
     for both in (measured.compare("od", "ct", "ppv", **options), measured.combine(["od", "ct"], **options)):
         assert set(both.cutoff) == {"od >= 1.2345, ct <= -0.5"}
     assert emdx.pool([measured] * 2, "npv", cutoff=options["cutoff"]).cutoff[0] == "od >= 1.2345"
@@ -85,7 +85,11 @@ def test_the_methods_of_a_fit_that_stopped_early_say_so(tmp_path):
 @pytest.mark.parametrize(
     ("options", "said", "unsaid"),
     [
-        ({"method": "ipw", "covariates": "age", "propensity": "site"}, "of verification (in t0 and site).", "age"),
+        (
+            {"method": "ipw", "covariates": "age", "propensity": "site"},
+            "of verification (in t0 and site), fitted with",
+            "age",
+        ),
         ({"method": "dr", "covariates": "bs(age, df=3)"}, "disease (in t0 and bs(age, df=3)) and of verif", "[1]"),
         ({"method": "ipw", "probability": "chance"}, "verified with the probability in chance", "depends on t0 alone"),
         ({"method": "naive"}, "from the verified alone", "logistic"),

@@ -51,16 +51,15 @@ def test_to_dict_is_strict_json(fit):
     ]
 
 
-def test_the_summary_says_who_was_counted_what_was_assumed_and_what_is_missing(hepatic):
+def test_the_summary_says_who_was_counted_and_what_was_assumed(hepatic):
     words = " ".join(hepatic.summary().split())
     for expected in (
         "650 subjects, 344 verified",
         "negative 221 81",
         "missing at random",
-        "sensitivity 0.836 0.024 0.786 to 0.882 0.895",
+        "Sensitivity 0.836 0.024 0.786 to 0.882 0.895",
     ):
         assert expected in words
-    assert "94% of the information is missing" in " ".join(imperfect().summary().split())
 
 
 def test_users_text_stays_text_and_within_eighty_columns():

@@ -68,7 +68,9 @@ def test_quadrature(monkeypatch):
 def test_every_code_is_documented_and_tested():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "emdx").rglob("*.py"))
     issued = set(re.findall(r'FitWarning\(\s*"(\w+)"', source))
-    table = (ROOT / "docs/measures.md").read_text(encoding="utf-8").split("## Warnings")[1]
-    assert issued == set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\|([^|]*)", table, re.M))))
+    page, anchor = re.search(r"(\S+)#(\w+)", str(emdx.FitWarning("sparse", ""))).groups()
+    entries = dict(re.findall(r"^### `(\w+)`\n(.*?)(?=^#|\Z)", (ROOT / page).read_text(encoding="utf-8"), re.M | re.S))
+    assert (anchor, issued) == ("sparse", set(entries))
+    assert [code for code, entry in entries.items() if "**What to do.**" not in entry] == []
     tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     assert {code for code in issued if f'"{code}"' not in tests} == set()

@@ -12,6 +12,7 @@ import numpy as np
 from emdx.core.arguments import is_number, pair
 from emdx.core.arrays import Array
 from emdx.core.phrases import listing, quoted, suggestion
+from emdx.core.vocabulary import parameter
 from emdx.data.study import Study
 from emdx.errors import DataError
 from emdx.estimators.bayes.bayes_model import BayesModel
@@ -198,7 +199,9 @@ class Priors:
             if key not in self._scales and ((shapes != 1).any() or overrides):
                 rows = "; ".join(", ".join(f"{shape:.4g}" for shape in row) for row in np.atleast_2d(shapes))
                 bound = " below 0.5" if key == "operator" else ""
-                words.append(f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}){bound} for {key}")
+                words.append(
+                    f"{'Beta' if shapes.shape == (2,) else 'Dirichlet'}({rows}){bound} for the {parameter(key)}"
+                )
         if "operator" in self.defaults and (self.given.get("operator", np.ones(2)) == 1).all():
             words.append("uniform below 0.5 for each operator's error")
         for key, scale in self._scales.items():

@@ -41,7 +41,6 @@ def conclude(optimum: Optimum, variance: str, formulas: Mapping[str, Any], devic
         loglik=float(maxima.loglik[0] + problem.loglik_offset),
         n_params=problem.n_params,
         nodes=problem.model.nodes,
-        fraction_missing=None if sem is None else sem.fraction_missing,
         converged=estimate.converged,
         exact=not study.crowd or is_exact(study),
     )

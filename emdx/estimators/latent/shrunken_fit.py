@@ -35,7 +35,6 @@ def shrunken_fit(specification: Specification, control: Control, report: Callabl
         loglik=end.loglik,
         n_params=end.n_params,
         nodes=1,
-        fraction_missing=None,
         converged=end.converged,
         exact=is_exact(study),
     )

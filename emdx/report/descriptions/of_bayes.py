@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from emdx.core.phrases import listing
+from emdx.core.vocabulary import parameter
 from emdx.report.descriptions import of_groups, of_latent, of_sampling
 from emdx.report.descriptions.of_sampling import SamplingRecord
 from emdx.report.overview import Description
@@ -57,7 +58,9 @@ def _priors(priors: DescribedPriors, setting: Setting) -> str:
     if setting.family == "correlation":
         sentences.append("They were restricted to the correlations that each pair's accuracies allow.")
     if priors.implied:
-        phrases = (f"{distribution} for {listing(names)}" for distribution, names in priors.implied.items())
+        phrases = (
+            f"{distribution} for {listing(map(parameter, names))}" for distribution, names in priors.implied.items()
+        )
         sentences.append(f"That implies {'; '.join(phrases)}.")
     if setting.with_covariates:
         sentences.append("Those of probabilities apply at the mean of each of a formula's columns.")
@@ -75,14 +78,12 @@ def _dic(record: SamplingRecord) -> str:
 
 
 def _reliance(setting: Setting) -> str:
-    """The note for a model that is not identified, whose estimates rest on its priors and on any formulas."""
-    rests = "This model is not identified: no amount of such data could determine it, so the estimates rest"
+    """The sentence for a model that is not identified, whose estimates rest on its priors and on any formulas."""
     if setting.formulas:
         rests = "Without its formulas this model is not identified, so the estimates rest on their form and"
-    return (
-        f"{rests} on the priors. The overlap below is how much of each posterior is still its prior; above about 0.35, "
-        "the data say little."
-    )
+    else:
+        rests = "This model is not identified: no amount of such data could determine it, so the estimates rest"
+    return f"{rests} on the priors."
 
 
 def _further_assumptions(setting: Setting) -> Iterator[str]:
@@ -110,7 +111,7 @@ def _notes(
     if setting.effects:
         yield of_groups.OWN_ROWS
     if not setting.identified:
-        yield _reliance(setting)
+        yield f"{_reliance(setting)} An overlap of over about 0.35 shows that the data say little."
 
 
 def description(
@@ -133,6 +134,7 @@ def description(
             *_further_assumptions(setting),
         ),
         notes=tuple(_notes(specification, setting, priors, record)),
+        provisos=() if setting.identified else (_reliance(setting),),
     )
     if not setting.formulas:
         return plain

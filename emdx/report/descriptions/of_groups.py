@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from emdx.core.phrases import listing
-from emdx.report.overview import Block, Description, Heading, Paragraph
+from emdx.report.blocks import Block, Heading, Paragraph
+from emdx.report.overview import Description
 
 OWN_ROWS = "Each group's own rows are in fit.estimates()."
 

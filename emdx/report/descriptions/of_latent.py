@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing
+from emdx.core.vocabulary import capitalised
 from emdx.data.study import Study
 from emdx.report.overview import Description
 
@@ -22,6 +23,7 @@ _LOADINGS = {
     "random_by_test": "with a loading for each test",
     "random_by_state": "with a loading for each state",
 }
+_ON_SELECTION = "These estimates rest on the form of the model of verification, which the data cannot check."
 APPROXIMATE = (
     "The tests' standard errors are approximate: they allow for the prevalence and for tests that often share "
     "subjects, but not for the rest. The prevalence's is exact."
@@ -67,8 +69,7 @@ class DescribedSpecification(Protocol):
 class ConvergenceRecord(NamedTuple):
     """How a fit by EM went, for its description.
 
-    `nodes` counts the quadrature nodes. `fraction_missing` is the largest fraction of missing information, or None if
-    it is not known. `exact` is False if the tests' standard errors are approximate.
+    `nodes` counts the quadrature nodes. `exact` is False if the tests' standard errors are approximate.
     """
 
     steps: int
@@ -78,20 +79,25 @@ class ConvergenceRecord(NamedTuple):
     loglik: float
     n_params: int
     nodes: int
-    fraction_missing: float | None
     converged: bool
     exact: bool
 
 
+def how_it_ended(record: ConvergenceRecord) -> str:
+    """The sentences on whether a fit converged, and on how many of its starts agree."""
+    if not record.converged:
+        return f"The fit stopped after {counted(record.steps, 'step')}, before it converged."
+    if record.starts == 1:
+        return "The fit converged."
+    failed = f" Of the starts, {record.starts_failed} failed." if record.starts_failed else ""
+    return f"The fit converged, and {record.starts_at_best} of {record.starts} starts reached this maximum.{failed}"
+
+
 def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) -> str:
-    """The summary's note on EM: its steps, starts and log-likelihood, and if it converged, its standard errors."""
-    ending = "Converged" if record.converged else "Stopped"
-    failed = f", and {record.starts_failed} failed" if record.starts_failed else ""
+    """The summary's note on EM: its starts and log-likelihood, and if it converged, its standard errors."""
     nodes = f", on {record.nodes} quadrature nodes" if record.nodes > 1 else ""
     search = (
-        f"{ending} after {counted(record.steps, 'step')}; {record.starts_at_best} of "
-        f"{counted(record.starts, 'start')} reached this likelihood{failed}. "
-        f"{study.sampling_design.objective} {record.loglik:.3f} "
+        f"{how_it_ended(record)} {study.sampling_design.objective} {record.loglik:.3f} "
         f"with {counted(record.n_params, 'parameter')}{nodes}."
     )
     if not record.converged:
@@ -99,12 +105,7 @@ def _convergence_note(record: ConvergenceRecord, variance: str, study: Study) ->
     caveat = (
         ", which profile intervals do not use" if variance == "sandwich" and study.sampling_design.independent else ""
     )
-    missing = (
-        ""
-        if record.fraction_missing is None
-        else f" Up to {record.fraction_missing:.0%} of the information is missing."
-    )
-    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}.{missing}"
+    return f"{search} Standard errors by {_VARIANCES[variance][0]}{caveat}."
 
 
 def features(specification: DescribedSpecification, formulas: Mapping[str, Any]) -> str:
@@ -172,7 +173,7 @@ def _by_state(specification: DescribedSpecification) -> list[tuple[str, Describe
     structure = specification.structure
     if all(in_state == structure[0] for in_state in structure):
         return [("", structure[0])]
-    names = ["the healthy", "the diseased"] if len(structure) == 2 else [f"state {s}" for s in range(len(structure))]
+    names = specification.study.state_labels
     return list(zip(names, structure, strict=True))
 
 
@@ -289,7 +290,9 @@ def of_continuous_tests(study: Study, formulas: Mapping[str, Any]) -> list[str]:
     """Notes on how to read a continuous test's rows: that they are on the log scale, or pooled over covariates."""
     logged = [coding.name for coding in study.continuous_tests.values() if coding.units.logged]
     pooled = "A continuous test's rows are pooled over the subjects' covariates; for its grey zone, give at=."
-    notes = [f"The mean and sd of {listing(logged)} are those of the natural logarithm."] if logged else []
+    notes = (
+        [f"The mean and standard deviation of {listing(logged)} are those of the natural logarithm."] if logged else []
+    )
     return notes + ([pooled] if study.numbers and "accuracy" in formulas else [])
 
 
@@ -305,8 +308,10 @@ def with_formulas(
     if shared_slopes:
         model += "; shared slopes"
         assumptions += ("The slopes of accuracy are shared by the states.",)
-    notes = f"Formulas: {described}.", *reading, *plain.notes, *further
-    return replace(plain, model=model, assumptions=assumptions, notes=notes)
+    modelled = listing(f"{key} is modelled in {text}" for key, text in formulas.items())
+    notes = f"{capitalised(modelled)}.", *reading, *plain.notes, *further
+    provisos = (*plain.provisos, _ON_SELECTION) if "selection" in formulas else plain.provisos
+    return replace(plain, model=model, assumptions=assumptions, notes=notes, provisos=provisos)
 
 
 def reliance_on_selection(log_odds_ratio: float, std_error: float, moves: Sequence[tuple[Any, float, float]]) -> str:

@@ -40,18 +40,43 @@ def sentences(options: DescribedOptions, estimates: pd.DataFrame) -> list[str]:
 
 
 def _sentences(options: DescribedOptions, estimates: pd.DataFrame) -> Iterator[str]:
-    if options.typical:
-        yield TYPICAL
     if "cutoff" in estimates:
         yield f"A continuous test counts as positive at {listing(estimates.cutoff.dropna().unique())}."
     if covariates := list(estimates.columns[: estimates.columns.get_loc("measure")]):
         values = (f"{name} = {listing(estimates[name].unique(), 'or', most=5)}" for name in covariates)
         yield f"The estimates are at {'; '.join(values)}."
+    yield from for_results(options, estimates)
+    if (estimates.interval == "bootstrap").any():
+        yield f"The bootstrap drew {options.replicates or DEFAULT_REPLICATES:,} samples, from seed {options.seed or 0}."
+
+
+def for_results(options: DescribedOptions, estimates: pd.DataFrame) -> Iterator[str]:
+    """Yield the sentences on the options that change what an estimate means, and that its own label does not show."""
+    if options.typical:
+        yield TYPICAL
     if options.prevalence is not None:
         outside = " in ".join(f"{number:g}" for number in as_list(options.prevalence))
         yield f"The estimates are for an outside prevalence of {outside}."
     if estimates.measure.isin(["risk", "kappa"]).any():
         missed, false_alarm = as_list(options.losses)
-        yield f"Risk and kappa take a false negative to cost {missed:g}, and a false positive {false_alarm:g}."
-    if (estimates.interval == "bootstrap").any():
-        yield f"The bootstrap drew {options.replicates or DEFAULT_REPLICATES:,} samples, from seed {options.seed or 0}."
+        costs = f"a false negative to cost {missed:g}, and a false positive {false_alarm:g}"
+        yield f"The expected loss and kappa take {costs}."
+
+
+def criterion(losses: Any, sensitivity: float | None, specificity: float | None, prevalence: float | None) -> str:
+    """What a cut-off was chosen for, from the arguments of `RocFit.cutoff`. It follows "the cut-off with"."""
+    if sensitivity is not None:
+        return f"the best specificity at a sensitivity of at least {sensitivity:g}"
+    if specificity is not None:
+        return f"the best sensitivity at a specificity of at least {specificity:g}"
+    if losses is None:
+        return "the highest Youden index"
+    where = "" if prevalence is None else f", at a prevalence of {prevalence:g}"
+    return f"the least expected loss (a false negative costing {losses[0]:g} and a false positive {losses[1]:g}{where})"
+
+
+def of_cutoff(criterion: str, bayesian: bool) -> str:
+    """The sentence of the methods text on a cut-off that was chosen by this `criterion`."""
+    if bayesian:
+        return f"The cut-off is the posterior median of the one with {criterion}."
+    return f"The cut-off is the one with {criterion}. The bootstrap gave its interval and its accuracy's optimism."

@@ -17,10 +17,8 @@ _EXCHANGEABLE = (
 def description(specification: DescribedSpecification, record: ConvergenceRecord, shapes: Array) -> Description:
     """The `Description` of a fit whose raters are drawn from Dirichlet distributions of these `shapes`."""
     study = specification.study
-    ending = "Converged" if record.converged else "Stopped"
     convergence = (
-        f"{ending} after {counted(record.steps, 'step')}; {record.starts_at_best} of {counted(record.starts, 'start')} "
-        f"reached this likelihood. Approximate marginal log-likelihood {record.loglik:.3f} with "
+        f"{of_latent.how_it_ended(record)} Approximate marginal log-likelihood {record.loglik:.3f} with "
         f"{counted(record.n_params, 'parameter')}."
     )
     return Description(
@@ -54,10 +52,13 @@ def _method(specification: DescribedSpecification, record: ConvergenceRecord) ->
 def _distribution(study: Study, shapes: Array) -> str:
     """The note on the mean and standard deviation, among the raters, of the likeliest result in each state."""
     sizes, results = shapes.sum(axis=1), shapes.argmax(axis=1)
-    names = [f"P({study.tests[0].labels[result]}) in state {state}" for state, result in enumerate(results)]
+    names = [f"P({study.tests[0].labels[result]}) in {study.state_labels[i]}" for i, result in enumerate(results)]
     if shapes.shape == (2, 2):
         names, results = ["specificity", "sensitivity"], np.arange(2)
     means = shapes[np.arange(len(shapes)), results] / sizes
     sds = np.sqrt(means * (1 - means) / (sizes + 1))
-    phrases = [f"{name} has mean {mean:.3f} and sd {sd:.3f}" for name, mean, sd in zip(names, means, sds, strict=True)]
+    phrases = [
+        f"{name} has a mean of {mean:.3f} and a standard deviation of {sd:.3f}"
+        for name, mean, sd in zip(names, means, sds, strict=True)
+    ]
     return f"Among the raters, {'; '.join(phrases)}."

@@ -110,6 +110,13 @@ def _logits(terms: Mapping[str, Sequence[str]]) -> str:
     return f", from {'a logistic model' if len(terms) == 1 else 'logistic models'} {listing(models)}" if terms else ""
 
 
+def _formulas_in_words(method: DescribedMethod) -> list[str]:
+    """A note with the formulas that the user gave, if any."""
+    formulas = {"The covariates are": method.covariates, "Verification is modelled in": method.propensity}
+    sentences = [f"{opening} {formula}." for opening, formula in formulas.items() if formula is not None]
+    return [" ".join(sentences)] if sentences else []
+
+
 def adjusted(
     study: Study,
     method: DescribedMethod,
@@ -128,14 +135,15 @@ def adjusted(
     if method.propensity is not None:
         formulas += f", propensity {method.propensity}"
     known = "" if method.probability is None else f", probabilities in {method.probability}"
-    fitted = f" Logits by {library}." if terms else ""
+    fitted = f", fitted with {library}" if terms else ""
     source = _SOURCES.get(method.name, " (Alonzo and Pepe, 2005)")
+    by = "from" if method.name == "naive" else "by"
     done = "adjusted for covariates" if columns else "corrected for partial verification"
     return Description(
         title="Test accuracy in the verified alone" if method.name == "naive" else f"Test accuracy {done} ({name})",
         model=f"{method.name}{_within(study)}{formulas}{known}",
         method=(
-            f"Accuracy was estimated {'from' if method.name == 'naive' else 'by'} {name}{source}{_logits(terms)}. "
+            f"Accuracy was estimated {by} {name}{source}{_logits(terms)}{fitted}. "
             "Standard errors are the sandwich of the stacked estimating equations"
             f"{study.sampling_design.variance_clause}."
         ),
@@ -143,7 +151,7 @@ def adjusted(
             _selection(method, listing(dict.fromkeys([*study.names, *columns]))),
             "The gold standard makes no errors.",
         ),
-        notes=(f"Method {method.name}{formulas}.{fitted} Standard errors by the sandwich.", *notes),
+        notes=(*_formulas_in_words(method), "Standard errors are by the sandwich.", *notes),
     )
 
 

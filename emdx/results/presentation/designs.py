@@ -7,6 +7,7 @@ import numpy as np
 from emdx.core.weights import kish_size
 from emdx.inference import intervals
 from emdx.report import overview, records
+from emdx.report.blocks import Block
 from emdx.results.analysis import Analysis
 
 _LEADING = 8
@@ -39,7 +40,7 @@ def facts(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def who(analysis: Analysis) -> list[overview.Block]:
+def who(analysis: Analysis) -> list[Block]:
     """The blocks that describe the subjects by their unweighted counts, with a paragraph on any survey design."""
     first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
     return [first, *([overview.design(facts(analysis))] if analysis.study.survey else []), *rest]

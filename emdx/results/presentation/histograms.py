@@ -55,6 +55,7 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     (cells,) = analysis.estimate.tables([Margin((member,), (study.states, len(queries)), statistic=(queries,))])
     masses, densities = np.split(cells.reshape(study.states, -1), [1], axis=1)
     tested = study.counts @ (study.results[:, member] != MISSING)
+    expected = densities / masses.sum() * tested * (edges[1] - edges[0])
 
     cutoff, zone = dict(options.catalogue(analysis).cuts).get(member), None
     chosen = cutoff is None and is_binormal(analysis)
@@ -74,7 +75,7 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
         edges=units.original(edges),
         counts=np.histogram(values, edges, weights=counts)[0],
         grid=units.original(grid),
-        expected=dict(zip(study.state_names, densities / masses.sum() * tested * (edges[1] - edges[0]), strict=True)),
+        expected=dict(zip(analysis.labels.bare_states, expected, strict=True)),
         limits=limits,
         cutoff=cutoff if cutoff is not None and np.isfinite(cutoff) else None,
         by_youden=chosen,

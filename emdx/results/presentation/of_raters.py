@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from emdx.core.vocabulary import Labels
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.long.raters import FEW_READINGS
 from emdx.errors import DataError, withheld
-from emdx.report.overview import row_label
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.options import Options
@@ -14,7 +14,7 @@ from emdx.results.options import Options
 _SHOWN = 3
 """How many of the best tests are listed, and how many of the worst."""
 _ACCURACY = ["sensitivity", "specificity"]
-_QUARTILES = {"least": 0, "quartile 1": 0.25, "median": 0.5, "quartile 3": 0.75, "most": 1}
+_QUARTILES = {"Least": 0, "Quartile 1": 0.25, "Median": 0.5, "Quartile 3": 0.75, "Most": 1}
 
 
 def readings_of(analysis: Analysis) -> pd.Series:
@@ -47,7 +47,7 @@ def condensed(
     of_raters = table[of_tests & table.group.isna()]
     if of_raters.empty:
         return table, {}
-    further = {"spread_of_the_tests": _spread(of_raters, readings)}
+    further = {"spread_of_the_tests": _spread(of_raters, readings, analysis.labels)}
     if pooled and not set(_ACCURACY) <= set(table.measure):
         return table[~of_tests], further
     try:
@@ -69,15 +69,15 @@ def condensed(
     return table[~of_tests], further
 
 
-def _spread(of_raters: pd.DataFrame, readings: pd.Series) -> pd.DataFrame:
+def _spread(of_raters: pd.DataFrame, readings: pd.Series, labels: Labels) -> pd.DataFrame:
     """The range and quartiles, over the tests, of their numbers of results and of each measure's estimates.
 
     It covers the tests with at least `FEW_READINGS` results; or if there are none, those with the most.
     """
     enough = readings.index[readings >= min(FEW_READINGS, readings.max())]
     of_raters = of_raters[of_raters.test.isin(enough)]
-    labels = [row_label(row) for row in of_raters[["measure", "state", "result", "group"]].to_dict("records")]
-    columns = {"results": readings[enough]} | dict(list(of_raters.estimate.groupby(np.array(labels), sort=False)))
+    names = [labels.row(row) for row in of_raters[["measure", "state", "result", "group"]].to_dict("records")]
+    columns = {"Results": readings[enough]} | dict(list(of_raters.estimate.groupby(np.array(names), sort=False)))
     rows = [values.quantile(list(_QUARTILES.values()), interpolation="nearest").tolist() for values in columns.values()]
     spread = pd.DataFrame(rows, columns=list(_QUARTILES), dtype=object)
     spread.iloc[0] = [f"{value:,.0f}" for value in rows[0]]

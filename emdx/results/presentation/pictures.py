@@ -10,6 +10,7 @@ import pandas as pd
 from emdx.core.arguments import as_list, one_of, refuse_unused
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import counted
+from emdx.core.vocabulary import Labels, capitalised, parameter
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
@@ -17,7 +18,7 @@ from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.likelihood_ratio.profile import signed_root_test
 from emdx.inference.request import Request
 from emdx.report import captions, plots
-from emdx.report.overview import IN_UNITS
+from emdx.report.numbers import IN_UNITS
 from emdx.results import tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import AtCovariates, Correlated, Monitored, OverRatios, WithChains, require
@@ -64,16 +65,16 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
     if measures is None:
         table = table[~table.measure.isin(IN_UNITS)]
-    return forest_of(table, options.level)
+    return forest_of(table, options.level, fit._analysis.labels)
 
 
-def forest_of(table: pd.DataFrame, level: float) -> Picture:
+def forest_of(table: pd.DataFrame, level: float, labels: Labels) -> Picture:
     """A forest plot of a table's first `_MOST_ROWS` rows. In a long table, groups keep only their prevalence."""
     if len(table) > _MOST_ROWS / 2:
         table = table[table.group.isna() | (table.measure == "prevalence")]
     caption = captions.forest(level, "verified_only" in table, _MOST_ROWS, len(table))
     table = table[:_MOST_ROWS].reset_index(drop=True)
-    return Picture(lambda ax: plots.forest(ax, table, level), caption, 1.2 + 0.32 * len(table))
+    return Picture(lambda ax: plots.forest(ax, table, level, labels), caption, 1.2 + 0.32 * len(table))
 
 
 def flow(fit: Record, measures: Any, options: Options) -> Picture:
@@ -89,7 +90,8 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
     while len(tests) > 1 and len(np.unique(study.results[study.counts > 0][:, tests], axis=0)) > 9:
         tests.pop()
     patterns, place = np.unique(study.results[:, tests], axis=0, return_inverse=True)
-    states = ["negative", "positive"] if study.truth is None and study.states == 2 else study.state_names
+    by_reference = study.truth is None and study.states == 2
+    states = ["negative", "positive"] if by_reference else fit._analysis.labels.bare_states
     branches = []
     for index, pattern in list(enumerate(patterns))[::-1]:
         matching = place.ravel() == index
@@ -143,7 +145,7 @@ def predictive(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("These data do not determine predictive values at other prevalences. See bounds().")
     table["prevalence"] = prevalences.repeat(len(quantities))
     in_study = tables.estimates(analysis, "prevalence", Options()).estimate[0]
-    return Picture(lambda ax: plots.predictive(ax, table, in_study), captions.PREDICTIVE)
+    return Picture(lambda ax: plots.predictive(ax, table, in_study, analysis.labels), captions.PREDICTIVE)
 
 
 def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
@@ -155,7 +157,7 @@ def sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
     bounds = tables.bounds(fit._analysis, measures, options.losses)
     table = table[table.possible & table.group.isna()]
     bounds = bounds[bounds.group.isna()]
-    return Picture(lambda ax: plots.ratios(ax, table, bounds), captions.sensitivity(k1))
+    return Picture(lambda ax: plots.ratios(ax, table, bounds, fit._analysis.labels), captions.sensitivity(k1))
 
 
 def profile(fit: Record, measures: Any, options: Options) -> Picture:
@@ -180,7 +182,7 @@ def profile(fit: Record, measures: Any, options: Options) -> Picture:
     if not parts:
         raise DataError("None of these measures has a finite interval to draw. Choose other measures=.")
     curves = pd.concat(parts, ignore_index=True)
-    return Picture(lambda ax: plots.profiles(ax, curves, z**2, options.level), captions.PROFILE)
+    return Picture(lambda ax: plots.profiles(ax, curves, z**2, options.level, analysis.labels), captions.PROFILE)
 
 
 def convergence(fit: Record, measures: Any, options: Options) -> Picture:
@@ -213,9 +215,8 @@ def covariate(fit: Record, measures: Any, options: Options, name: Any = None) ->
     _few_lines(fit, measures, options)
     table = tables.estimates(fit._analysis, measures, options)
     caption = captions.covariate(name, held, options.level)
-    return Picture(
-        lambda ax: plots.curves(ax, table, table.columns[list(summaries).index(name)], str(name), "Estimate"), caption
-    )
+    column = table.columns[list(summaries).index(name)]
+    return Picture(lambda ax: plots.curves(ax, table, column, str(name), "Estimate", fit._analysis.labels), caption)
 
 
 def caterpillar(fit: Record, measures: Any, options: Options) -> Picture:
@@ -240,7 +241,9 @@ def caterpillar(fit: Record, measures: Any, options: Options) -> Picture:
     table = tables.inferred(*options.moved(analysis.estimate, [pooled, *shown], request), request)
     ranked = table[1:].sort_values("estimate", kind="stable")
     caption = captions.caterpillar(options.level, len(shown), len(of_groups))
-    return Picture(lambda ax: plots.caterpillar(ax, ranked, table.estimate[0], str(pooled.key)), caption)
+    measure = capitalised(analysis.labels.measure(pooled.key._asdict()))
+    measure += "" if pooled.key.test is None else f" of {pooled.key.test}"
+    return Picture(lambda ax: plots.caterpillar(ax, ranked, table.estimate[0], measure), caption)
 
 
 def roc(fit: Record, measures: Any, options: Options) -> Picture:
@@ -302,7 +305,7 @@ def _densities(monitor: Monitored) -> tuple[str, Array, Array]:
     The bins cover 0 to 1 for a Beta prior. For a normal or half-normal one they cover three prior SDs and every draw,
     and the label gives that range.
     """
-    distribution, label = monitor.distribution, plots.short(monitor.name)
+    distribution, label = monitor.distribution, plots.short(capitalised(parameter(monitor.name)))
     low, high = 0.0, 1.0
     if not distribution.is_beta:
         high = max(3 * distribution.a, np.abs(monitor.draws).max())
@@ -329,7 +332,8 @@ def prior_sensitivity(fit: Record, measures: Any, options: Options) -> Picture:
         raise DataError("This fit has no informative prior to weaken. See plot('priors').")
     table = table[table.group.isna()].groupby("priors", sort=False).head(_MOST_ROWS // 4)
     height = 1.4 + 0.1 * settings + (0.15 + 0.09 * settings) * len(table) / settings
-    return Picture(lambda ax: plots.prior_sensitivity(ax, table), captions.prior_sensitivity(options.level), height)
+    caption = captions.prior_sensitivity(options.level)
+    return Picture(lambda ax: plots.prior_sensitivity(ax, table, fit._analysis.labels), caption, height)
 
 
 def trace(fit: Record, measures: Any, options: Options) -> Picture:

@@ -8,18 +8,21 @@ from typing import Any
 
 import pandas as pd
 
+from emdx.core.arrays import MISSING
 from emdx.core.version import __version__
+from emdx.core.vocabulary import Labels
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.inference.defaults.default_method import MANY_ROWS
-from emdx.report import html, methods, of_intervals, overview, plots, records, saving
+from emdx.report import grids, html, methods, of_intervals, overview, plots, records, saving
 from emdx.report.descriptions import of_options
+from emdx.report.numbers import IN_UNITS
 from emdx.report.versions import versions
 from emdx.results import model_checks, tables
 from emdx.results.analysis import Analysis
 from emdx.results.capabilities import Regressed, has
 from emdx.results.options import Options
-from emdx.results.presentation import designs, of_raters, pictures, typical_group
+from emdx.results.presentation import designs, of_raters, opening, pictures, typical_group
 from emdx.results.record import Record
 
 
@@ -37,7 +40,8 @@ def write_report(
     brief, in_brief = of_raters.condensed(analysis, table, options)
     extras = {**in_brief, **fit._derived(options), **of_shapes, **fit._reported(options), **extras}
     raised = records.warnings(fit.warnings) + records.warnings_kept_with([table, *extras.values()])
-    further = [block for name, section in extras.items() for block in overview.section(name, section, options.level)]
+    level, labels = options.level, analysis.labels
+    further = [block for name, section in extras.items() for block in grids.section(name, section, level, labels)]
     of_typical = typical_group.estimates(analysis, measures, options, table)
     asked_for = of_options.sentences(options, table)
     paragraph, references = methods_text(analysis, table, options, extras)
@@ -53,15 +57,18 @@ def write_report(
         calls.insert(1, f"fit.estimates({', '.join([*arguments, 'typical=True'])})")
         paragraph += f" {of_options.TYPICAL_AND_POOLED}"
     leading = typical_group.leading(analysis, of_typical, options.level)
+    shown = {"estimates": table, **extras} | ({} if of_typical is None else {"typical": of_typical})
     page = html.page(
         [
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
-            for picture in (*_of_typical(of_typical, options.level), *_suitable(fit, measures, options))
+            for picture in (*_of_typical(of_typical, level, labels), *_suitable(fit, measures, options))
         ],
         title=analysis.description.title,
+        answer=opening.paragraph(analysis, shown, options, measures is None, raised),
         cautions=overview.cautions(raised),
         data=designs.who(analysis),
-        results=[*overview.findings(analysis.description, brief, options.level, asked_for, leading), *further],
+        results=overview.findings(analysis.description, brief, level, labels, asked_for, leading),
+        further=further,
         methods=paragraph,
         references=references,
         call="\n".join(calls),
@@ -78,6 +85,8 @@ def methods_text(
     for name, table in further.items():
         if "intervals" in table.attrs:
             sentences += of_intervals.in_full(table, options.level, f" for the {name.replace('_', ' ')}")
+        if "criterion" in table.attrs:
+            sentences.append(of_options.of_cutoff(table.attrs["criterion"], bool(analysis.draws)))
     return methods.paragraph(analysis.description, analysis.study, list(dict.fromkeys(sentences)), __version__)
 
 
@@ -85,33 +94,23 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is None or (isinstance(value, str | int | float | list) and value == default)
 
 
-def _of_typical(estimates: pd.DataFrame | None, level: float) -> Iterator[pictures.Picture]:
+def _of_typical(estimates: pd.DataFrame | None, level: float, labels: Labels) -> Iterator[pictures.Picture]:
     """Yield the forest plot of a typical group's estimates, if there are any and they are not at given covariates."""
     if estimates is None or estimates.columns[0] != "measure":
         return
-    if len(shown := estimates[~estimates.measure.isin(overview.IN_UNITS)]):
-        picture = pictures.forest_of(shown, level)
+    if len(shown := estimates[~estimates.measure.isin(IN_UNITS)]):
+        picture = pictures.forest_of(shown, level, labels)
         yield picture._replace(caption=f"{picture.caption} {of_options.TYPICAL}")
 
 
 def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
-    """Yield the report's plots: each kind that this fit can give and that suits its data.
-
-    The profile and convergence plots are of use only while modelling, and are left out if the fit converged with no
-    warning.
-    """
+    """Yield the report's plots: each kind that this fit can give and that suits its data."""
     plain = Options(options.level, cutoff=options.cutoff, typical=options.typical)
     fit = replace(fit, _analysis=plain.scope(fit._analysis))
     for test in fit._analysis.catalogue.continuous_tests:
         yield pictures.histogram_of(fit._analysis, test, plain)
     for name, kind in pictures.KINDS.items():
-        if name == "histogram" or (name in ("profile", "convergence") and fit.converged and not fit.warnings):
-            continue
-        if name == ("forest" if len(fit._analysis.study.tests) > MANY_TESTS else "raters"):
-            continue
-        if name == "flow" and fit._analysis.apparent is not None:
-            continue
-        if name == "profile" and fit._analysis.study.numbers and not _quick_to_profile(fit._analysis):
+        if not _suits(name, fit):
             continue
         try:
             with warnings.catch_warnings():
@@ -123,6 +122,31 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
         except DataError:
             continue
         yield picture
+
+
+def _suits(kind: str, fit: Record) -> bool:
+    """Whether this kind of plot tells a reader of the fit something, if the fit can give it at all."""
+    analysis, study = fit._analysis, fit._analysis.study
+    match kind:
+        case "histogram":
+            # Each continuous test has had its own.
+            return False
+        case "forest" | "raters":
+            return (kind == "raters") == (len(study.tests) > MANY_TESTS)
+        case "flow":
+            return bool((analysis.standard[study.counts > 0] != MISSING).any())
+        case "predictive":
+            return analysis.apparent is None
+        case "sensitivity":
+            return study.verified < study.subjects
+        case "residuals":
+            # With fewer tests and no truth, the model reproduces every pair or cannot test it.
+            return len(study.tests) > 3 or study.truth is not None or bool(analysis.draws)
+        case "convergence":
+            return not fit.converged
+        case "profile":
+            return bool(fit.warnings) and (not study.numbers or _quick_to_profile(analysis))
+    return True
 
 
 def _quick_to_profile(analysis: Analysis) -> bool:

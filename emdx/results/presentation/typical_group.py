@@ -7,7 +7,8 @@ import pandas as pd
 
 from emdx.errors import withheld
 from emdx.inference.quantity import Key
-from emdx.report import overview
+from emdx.report import grids
+from emdx.report.blocks import Block
 from emdx.report.descriptions import of_groups
 from emdx.results import tables
 from emdx.results.analysis import Analysis
@@ -55,9 +56,9 @@ def _rows(table: pd.DataFrame) -> list[tuple[Any, ...]]:
     return list(table.round(9).itertuples(index=False, name=None))
 
 
-def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> list[overview.Block]:
+def leading(analysis: Analysis, typical: pd.DataFrame | None, level: float) -> list[Block]:
     """The blocks that go before the pooled estimates: a typical group's section, then the pooled ones' heading."""
     if typical is None:
         return []
     of_typical, of_pooled = of_groups.typical_and_pooled(analysis.columns_with_effects, analysis.formulas_with_effects)
-    return [*of_typical, *overview.results(typical, level), *of_pooled]
+    return [*of_typical, *grids.results(typical, level, analysis.labels), *of_pooled]

@@ -198,7 +198,7 @@ def test_the_priors_of_a_block_are_not_called_flat(tmp_path):
     fit = emdx.fit_bayes(**block())
     for said in (methods_text(fit, tmp_path), " ".join(fit.summary().split())):
         assert "a Dirichlet of ones for the joint results of a, b and c" in said
-        assert "That implies Beta(4, 4) for specificity:a, specificity:b" in said
+        assert "That implies Beta(4, 4) for specificity of a, specificity of b" in said
 
 
 def test_a_weakened_prior_keeps_its_mode_in_a_block_too():
