@@ -27,8 +27,9 @@ class Page(TyperCommand):
 
     def page(self, path: str) -> str:
         """The whole text, for the command that is called as `path`."""
-        arguments = [each for each in self.params if each.param_type_name == "argument"]
-        options = [each for each in self.params if each.param_type_name == "option" and not each.hidden]
+        parameters: list[Any] = self.params
+        arguments = [each for each in parameters if each.param_type_name == "argument"]
+        options = [each for each in parameters if each.param_type_name == "option" and not each.hidden]
         shown = [each for each in options if each.opts[0] not in self.without]
         sections = {"Arguments": [(each.metavar, each.help) for each in arguments]}
         for option in shown:

@@ -3,6 +3,7 @@
 import io
 import sys
 import textwrap
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -16,7 +17,7 @@ from emdx.errors import DataError, EmdxError, NotIdentifiedError
 _FOR_SEVERAL_TESTS = ("--compare", "--scale", "--combine", "--homogeneity")
 _FOR_FORMULAS = ("--at", "--typical", "--coefficients")
 _FOR_SAMPLING_DESIGNS = ("--cluster", "--weights", "--survey-cluster", "--survey-strata")
-_PAGES = {
+_PAGES: dict[Callable[..., None], type[Page]] = {
     commands.verification: page_without("--typical"),
     commands.table: page_without(*_FOR_SEVERAL_TESTS, *_FOR_FORMULAS, "--predict", "--no-progress"),
     prevalence.prevalence: page_without(*_FOR_SEVERAL_TESTS, "--bounds", "--bias"),

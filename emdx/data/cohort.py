@@ -65,7 +65,7 @@ class Reader:
             for c in self.covariates
         ]
         further = (note for covariate in self.covariates for note in covariate.notes)
-        return (" ".join([f"Read {'; '.join(kinds)}.", *further]),) if kinds else ()
+        return (" ".join([f"The formulas take {'; '.join(kinds)}.", *further]),) if kinds else ()
 
     def summarised(self, frame: pd.DataFrame, counts: Array | None) -> "Reader":
         """A reader whose covariates record their span of values, and their median or mode, in this frame."""

@@ -33,7 +33,7 @@ class Design:
         prevalence: The proportion who are diseased.
         tests: Each test's `(sensitivity, specificity)`, by name.
         verification: The proportion verified for each pattern of results, such as `{(1, 1): 0.85, (1, 0): 0.4, ...}`,
-        or `{1: 0.9, 0: 0.2}` for one test; or one number for all. By default everyone is.
+            or `{1: 0.9, 0: 0.2}` for one test; or one number for all. By default everyone is.
         covariance: `{("a", "b"): (in the diseased, in the healthy)}`; with two tests, just those two numbers.
         reference: The `(sensitivity, specificity)` of the reference, if it is imperfect.
 

@@ -9,7 +9,10 @@ FLOW = "The flow of subjects, from test results to verification."
 PREDICTIVE = (
     "Predictive values at other prevalences, if sensitivity and specificity stay the same, with pointwise bands."
 )
-PROFILE = "Profile likelihoods. Each interval is where its curve lies below the line."
+PROFILE = (
+    "Profile likelihoods. A plain profile interval is where its curve lies below the line. With few errors, the "
+    "default interval is wider."
+)
 CONVERGENCE = "EM's approach to the maximum, from the best start."
 RESIDUALS = (
     "Correlation between tests that the model leaves unexplained. The top pair is the likeliest to be dependent."
