@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all sweep lint bench docs
+.PHONY: demo test test-all sweep lint bench docs pictures
 
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
@@ -26,7 +26,12 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 docs: .venv/.docs
-	$(BIN)/python docs/build_api.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	@echo "The manual is in site/index.html."
+
+# Those of some pages: make pictures ONLY="gallery herds"
+pictures: .venv/.test
+	$(BIN)/python docs/tools/redraw.py $(ONLY)
 
 # Some of them: make bench ONLY="closed_forms latent"
 bench: .venv/.bench

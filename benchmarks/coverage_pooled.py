@@ -38,7 +38,7 @@ def sample(rng: np.random.Generator, n: int = 2000) -> pd.DataFrame:
 
 
 def imputations(data: pd.DataFrame, seed: int) -> Iterator[pd.DataFrame]:
-    """As in docs/covariates.md."""
+    """As in docs/guides/blank-covariates.md."""
     known = data[["age", "male"]].assign(cell=2 * data.disease.fillna(2) + data.scan)
     chained = MICEData(known, rng=seed)
     chained.set_imputer("age", "C(cell) + male", k_pmm=100)

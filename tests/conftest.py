@@ -27,7 +27,7 @@ gc.set_threshold(50_000, 20, 100)
 def pytest_collection_modifyitems(items):
     """Whatever is in these folders is end to end: the manual's examples, the reference cases, and whole workflows."""
     for item in items:
-        if item.nodeid.startswith(("docs/", "tests/reference/", "tests/end_to_end/")):
+        if item.nodeid.startswith(("tests/reference/", "tests/end_to_end/")):
             item.add_marker(pytest.mark.end_to_end)
 
 

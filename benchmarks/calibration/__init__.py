@@ -1,7 +1,7 @@
 """Whether the default intervals and tests keep their promise, in every family of fits.
 
 `python -m calibration AUC Clusters` runs the settings whose family or name holds one of those words. A whole run also
-rewrites the table and the plot of docs/trust.md. `python -m calibration --help` lists the other options.
+rewrites the table and the plot of docs/methods/trust.md. `python -m calibration --help` lists the other options.
 """
 
 import secrets

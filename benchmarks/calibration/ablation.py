@@ -1,6 +1,7 @@
 """What each small-sample rule is for: the same simulated studies, with it and without it.
 
-`python -m calibration.ablation` prints the table of docs/intervals.md. Give words of a rule's name to run only that.
+`python -m calibration.ablation` prints the table of docs/methods/intervals.md.
+Give words of a rule's name to run only that.
 """
 
 import argparse

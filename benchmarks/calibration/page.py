@@ -93,7 +93,7 @@ def plot(found: pd.DataFrame) -> Page:
 
 
 def write_page(found: pd.DataFrame) -> None:
-    found, path = with_verdicts(found), DOCS / "trust.md"
+    found, path = with_verdicts(found), DOCS / "methods" / "trust.md"
     before, rest = path.read_text().split(START)
     path.write_text(f"{before}{START}\n\n{results(found)}\n\n{END}{rest.split(END)[1]}")
-    plot(found).savefig(DOCS / "trust.png", dpi=110)
+    plot(found).savefig(DOCS / "pictures" / "trust.png", dpi=110)

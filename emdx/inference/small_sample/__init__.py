@@ -1,1 +1,1 @@
-"""The rules by which the default intervals allow for small samples. `docs/intervals.md` gives each as a formula."""
+"""The rules by which the default intervals allow for small samples. `docs/methods/intervals.md` has the formulas."""
