@@ -18,6 +18,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import emdx
+from emdx.core import peers
 from emdx.engine import problem
 from emdx.engine.compute import compiled, devices
 from emdx.engine.compute.blocks import host_layout
@@ -228,3 +229,9 @@ def test_devices_that_are_not_there_are_refused():
     table = emdx.fit_latent(cohort(), TESTS, control=emdx.Control(devices=99, starts=1))
     assert table.warnings[0].code == "no_such_device"
     assert emdx.Control(devices=jax.devices("cpu")[:1]).devices == ("cpu:0",)
+
+
+def test_a_bayesian_fit_is_refused_in_a_job_of_several_processes(monkeypatch):
+    monkeypatch.setattr(peers, "count", lambda: 2)
+    with pytest.raises(emdx.DataError, match="fit_bayes needs all the rows in one process"):
+        emdx.fit_bayes(emdx.datasets.load("cows"), ["elisa", "pcr", "culture"])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emdx.control import Control, checked
+from emdx.core import peers
 from emdx.core.arguments import as_list, one_of, whole_number
 from emdx.data.formulas.group_effects import without_effects
 from emdx.data.reading import Reading
@@ -97,6 +98,8 @@ def fit_bayes(
     if survey is not None:
         remedy = "Use fit_latent; or model the design, as in prevalence='(1 | village)'."
         raise DataError(no_likelihood("fit_bayes", remedy))
+    # The samplers sum over this process's rows alone.
+    peers.require_one("fit_bayes")
     control, draws = checked(control), whole_number("draws", draws, 20, 10**6)
     one_of("sampler", sampler, SAMPLERS)
     require_jax(control, "fit_bayes")
