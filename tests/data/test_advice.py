@@ -150,3 +150,11 @@ def test_four_words_for_four_states_are_spelled_out():
     with pytest.raises(emdx.DataError, match="in order from healthy") as refused:
         emdx.fit_latent(data, states=4)
     assert emdx.fit_latent(data, states=4, **offered(refused.value)).converged
+
+
+@pytest.mark.parametrize("word", ["Not examined", "unverified", "No biopsy", "Refused"])
+def test_a_truth_that_says_it_was_not_done_is_not_offered_as_a_state(word):
+    data = {"scan": [0, 0, 1, 1, 0, 1], "exam": ["Healthy", word, "Retinopathy", "Healthy", "Retinopathy", word]}
+    with pytest.raises(emdx.DataError) as refusal:
+        emdx.fit_verification(data, "scan", truth="exam")
+    assert offered(refusal.value) == {"missing": {"exam": [word]}}

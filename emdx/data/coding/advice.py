@@ -14,6 +14,10 @@ from emdx.data.spelling import Label, sort_key
 MOST_SPELLED = 12
 """The most labels that a piece of advice lists one by one."""
 _GRADE = re.compile(r"\+|\b(pos|reac?ti|tra[cz]|weak|faint|scant|strong|d[eé]bil|fuerte)")
+_UNDONE = re.compile(
+    r"^(not? ?|un|never )(examined|tested|verified|assessed|performed|biops|available|applicable|known|labell?ed)"
+    r"|^(refused|declined|pending|missing|lost)\b"
+)
 
 
 def for_labels(
@@ -32,8 +36,10 @@ def for_labels(
     keys = sorted(seen, key=sort_key)
     if len(keys) > MOST_SPELLED:
         return "Sort its values into a negative and a positive with levels=. For a score, use fit_roc (emdx roc)."
-    strays = _strays(keys, meanings)
-    if strays and not _graded(strays, keys, _mean_severity(column, keys, severity, counts, least=10)):
+    undone = [key for key in keys if isinstance(key, str) and _UNDONE.search(key)]
+    strays = undone if 0 < len(undone) <= len(keys) - 2 else _strays(keys, meanings)
+    means = _mean_severity(column, keys, severity, counts, least=10)
+    if strays and (strays == undone or not _graded(strays, keys, means)):
         labels = [seen[key] for key in strays]
         return (
             f"If {quoted(labels, 'or')} means 'not done', pass {as_missing(column.name, labels)}. Otherwise correct "
@@ -52,7 +58,8 @@ def for_labels(
             if len(labels) == 2
             else f"{quoted(labels)} are in order from healthy"
         )
-        return f"If {reading}, pass {as_levels(column.name, labels)}; if not, reorder them."
+        otherwise = "" if len(labels) == 2 else " If one of them means 'not done', name it in missing= instead."
+        return f"If {reading}, pass {as_levels(column.name, labels)}; if not, reorder them.{otherwise}"
     cut = 1 if meanings[order[0]] == 0 else len(labels) // 2
     sides = [side[0] if len(side) == 1 else side for side in (labels[:cut], labels[cut:])]
     return (
