@@ -77,7 +77,8 @@ def limits(coefficients: Coefficients, values: Array, errors: Array, request: Re
     for ends, scaled in ((found.lower, profiled.lower), (found.upper, profiled.upper)):
         finite = centres[rows, None] + reaches[rows, None] * scaled
         ends[rows] = np.where(SIGNED.at_edge(scaled), np.copysign(np.inf, scaled), finite)
-    found.method[rows], found.unfinished = "profile", rows[profiled.unfinished].tolist()
+    found.method[rows] = np.where(profiled.method == "unknown spread", profiled.method, "profile")
+    found.unfinished = rows[profiled.unfinished].tolist()
     found.rules |= profiled.rules
     found.cut_offs = {int(rows[row]): cut_off for row, cut_off in profiled.cut_offs.items()}
     return found

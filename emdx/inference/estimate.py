@@ -142,10 +142,14 @@ def columns_of(margins: Sequence[Margin]) -> list[Array]:
 
 
 class FewGroups(NamedTuple):
-    """The number of `groups` that have a random effect, and the degrees of freedom, `df`, left for its variance."""
+    """The number of `groups` that have a random effect, and the degrees of freedom, `df`, left for its variance.
+
+    The `spread_is_unknown` if the data say nothing at all of that variance.
+    """
 
     groups: int
     df: int
+    spread_is_unknown: bool = False
 
 
 class FittedParameters(NamedTuple):

@@ -133,6 +133,11 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
     inference = _with_pooled_table(estimate, quantities, request, predicted)
     if predicted:
         _fill_predictions(inference, estimate.for_predictions(), quantities, request, predicted)
+    if request.automatic or request.method == "profile":
+        # The profile's local search would hold the spread at 0, though any other fits as well.
+        of_population = (estimate.between_groups(quantity) for quantity in quantities)
+        if unlimited := [row for row, few in enumerate(of_population) if few and few.spread_is_unknown]:
+            _fill_predictions(inference, None, quantities, request, unlimited)
     if request.automatic and request.method == "profile" and not request.test_only:
 
         def interval(other: Estimate, quantity: Quantity) -> Array:

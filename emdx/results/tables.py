@@ -242,18 +242,22 @@ def _warnings(
             "no other. Such an estimate is arbitrary, and its interval is the whole range.",
         )
     if (unknown := inference.method == "unknown spread").any():
-        yield FitWarning(
-            "no_interval",
-            "These data set no limit to how much the groups differ, as when the disease is very rare. So the "
-            f"interval of {named(unknown)} is the whole range. For each group's own interval, name its column in "
-            "population= in place of the random effect; or give the spread a prior, in fit_bayes (emdx bayes).",
-        )
+        yield _unknown_spread(named(unknown))
     if inference.failed is not None and (failed := inference.failed[estimated].max(initial=0)):
         yield FitWarning(
             "bootstrap_failures",
             f"Up to {failed:,} of {request.replicates:,} bootstrap replicates gave no estimate (see the column "
             "'failed'), as when a pattern has nobody verified. The intervals use the rest and may be too narrow.",
         )
+
+
+def _unknown_spread(subject: str) -> FitWarning:
+    return FitWarning(
+        "no_interval",
+        "These data set no limit to how much the groups differ, as when the disease is very rare. So the "
+        f"interval of {subject} is the whole range. For each group's own interval, name its column in "
+        "population= in place of the random effect; or give the spread a prior, in fit_bayes (emdx bayes).",
+    )
 
 
 def unfinished(subject: str) -> FitWarning:
@@ -381,7 +385,9 @@ def coefficients(analysis: Analysis, level: float) -> pd.DataFrame:
     names = [f"{term} in the model of {equation}" for term, equation in zip(table.term, table.equation, strict=True)]
     record_rules(table, inference, names)
     stalled = [names[row] for row in inference.unfinished]
-    return warned(table, [unfinished(listing(stalled, most=4))] if stalled else [])
+    unlimited = list(compress(names, inference.method == "unknown spread"))
+    reasons = (unfinished, stalled), (_unknown_spread, unlimited)
+    return warned(table, [warning(listing(terms, most=4)) for warning, terms in reasons if terms])
 
 
 @remembered

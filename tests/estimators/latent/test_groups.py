@@ -418,3 +418,29 @@ def test_herds_whose_names_differ_only_by_leading_zeros_are_not_merged():
     with pytest.raises(emdx.DataError, match="both '007' and '7', which may be one number or two codes"):
         fitted(["007", "7"])
     assert fitted(["7.0", "7"]).estimates("prevalence", interval="wald").group.dropna().tolist() == [7, 8, 9, 10, 11]
+
+
+def test_a_spread_that_only_the_penalty_makes_wide_does_not_show_a_herd_to_be_free():
+    fit = by_counts([1, 2, 0, 4, 1, 0, 2, 1, 1, 8, 0, 1], 40, sensitivity=0.8, specificity=(98, 100))
+    table = fit.estimates("prevalence")
+    assert (table.upper[1:] == 1).all()
+    assert "no_interval" in [warning["code"] for warning in table.attrs["warnings"]]
+
+
+def test_with_no_positive_at_all_nothing_is_claimed_of_other_herds():
+    fit = by_counts([0] * 5, 100, sensitivity=1, specificity=1)
+    assert 0.005 < fit.estimates("prevalence").upper[0] < 0.01, "these herds have the rule of three"
+    typical, coefficients = fit.estimates("prevalence", typical=True), fit.coefficients()
+    assert (typical.upper.item(), coefficients.upper[0]) == (1, np.inf)
+    for table in (typical, coefficients):
+        assert "no_interval" in [warning["code"] for warning in table.attrs["warnings"]]
+
+
+@pytest.mark.slow
+def test_the_methods_give_the_critical_values_of_the_typical_herd_and_the_spread(tmp_path):
+    fit = emdx.fit_latent(DATA, ABC, prevalence=FORMULA)
+    text = methods_text(fit, tmp_path)
+    of_typical = fit.estimates("prevalence", typical=True).attrs["cut_offs"]["prevalence"]
+    assert f"for the typical group were {of_typical:.2f} for prevalence" in text
+    assert "G ln(1 + t^2 / df)" in text
+    assert "intervals for the heterogeneity were computed by profile likelihood" in text

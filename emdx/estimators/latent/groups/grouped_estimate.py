@@ -92,7 +92,12 @@ class GroupedEstimate(LatentEstimate):
     @property
     def _few_groups(self) -> FewGroups:
         groups = len(self.problem.data.alike)
-        return FewGroups(groups, max(groups - len(self._of_groups), 1))
+        return FewGroups(groups, max(groups - len(self._of_groups), 1), self._is_all_one_state)
+
+    @cached_property
+    def _is_all_one_state(self) -> bool:
+        """Whether the fit has nobody diseased, or nobody healthy. The data then say nothing of the groups' spread."""
+        return not replace(self, at=None, within=None, typical=False).tables([Margin((), (2,))])[0].all()
 
     def predicts_one_group(self, margin: Margin) -> bool:
         return self._is_one_group(margin.group)
@@ -145,7 +150,8 @@ class GroupedEstimate(LatentEstimate):
             factor = (
                 inverse_root(masked(problem.subjects * directions.mT @ directions - hessian, held)) * ~held[..., None]
             )
-        if not (top.converged[0] and np.isfinite(factor).all()):
+        # A maximum that only the penalty has taken so far out would make the groups with no case seem surely free.
+        if not (top.converged[0] and np.isfinite(factor).all()) or model.sd(top.theta[0]) > _WIDE_SPREAD:
             return None
         return replace(self, theta=top.theta, covariance=ParameterCovariance(free.expand(factor.mT).mT))
 
