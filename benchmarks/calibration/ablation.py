@@ -20,7 +20,7 @@ from calibration.page import table
 
 
 class Rule(NamedTuple):
-    """A rule's `place` in `emdx.inference`, what stands in without it, and the `setting` and `studies` to try it on."""
+    """A rule's `place` in `emdx`, what stands in without it, and the `setting` and `studies` to try it on."""
 
     place: str
     neutral: Any
@@ -45,36 +45,55 @@ def weightless(steps, frequency):
 
 
 RULES = {
-    "Few errors": Rule("small_sample.few_errors:scarcity", only_on_a_boundary, "Closed form, 460 subjects", 600),
-    "An empty cell": Rule("small_sample.few_errors:Lenient.has_bonus", False, "Closed form, 300 subjects", 600),
+    "Few errors": Rule(
+        "inference.small_sample.few_errors:scarcity", only_on_a_boundary, "Closed form, 460 subjects", 600
+    ),
+    "An empty cell": Rule(
+        "inference.small_sample.few_errors:Lenient.has_bonus", False, "Closed form, 300 subjects", 600
+    ),
     "Other local maxima": Rule(
-        "small_sample.local_maxima:with_local_maxima", first, "a random effect, 100 subjects", 60
+        "inference.small_sample.local_maxima:with_local_maxima", first, "a random effect, 100 subjects", 60
     ),
     "A penalty on slopes": Rule(
-        "small_sample.slope_penalty:with_slope_penalty", lambda likelihood: None, "three covariates, 300", 60
+        "inference.small_sample.slope_penalty:with_slope_penalty", lambda likelihood: None, "three covariates, 300", 60
     ),
     "Sampled covariates": Rule(
-        "small_sample.sampled_covariates:with_sampled_covariates", first, "Latent regression, 400 s", 200
+        "inference.small_sample.sampled_covariates:with_sampled_covariates", first, "Latent regression, 400 s", 200
     ),
     "A group's own table": Rule(
-        "small_sample.own_table:covering_own_tables", first, "10 groups, prevalence 0.000", 140
+        "inference.small_sample.own_table:covering_own_tables", first, "10 groups, prevalence 0.000", 140
     ),
-    "Clusters of one": Rule("sampling.independent:for_clusters_of_one", first, "six cases", 100),
+    "Clusters of one": Rule("inference.sampling.independent:for_clusters_of_one", first, "six cases", 100),
     "Few clusters": Rule(
-        "small_sample.design_effect:few_clusters_factor", np.ones_like, "Clusters, 12 clusters, accuracy (0.85", 400
+        "inference.small_sample.design_effect:few_clusters_factor",
+        np.ones_like,
+        "Clusters, 12 clusters, accuracy (0.85",
+        400,
     ),
     "No gain from clusters": Rule(
-        "small_sample.design_effect:no_gain_from_clusters", first, "Clusters, 12 clusters, accuracy (0.85", 400
+        "inference.small_sample.design_effect:no_gain_from_clusters",
+        first,
+        "Clusters, 12 clusters, accuracy (0.85",
+        400,
     ),
     "The typical weight": Rule(
-        "small_sample.design_effect:toward_typical_weight", only_if_unknown, "unequal weights", 400
+        "inference.small_sample.design_effect:toward_typical_weight", only_if_unknown, "unequal weights", 400
     ),
-    "Satterthwaite": Rule("small_sample.design_effect:satterthwaite", first, "six clusters", 100),
-    "An excess": Rule("small_sample.beta:limit_of_an_excess", first, "80 groups", 150),
+    "Satterthwaite": Rule("inference.small_sample.design_effect:satterthwaite", first, "six clusters", 100),
+    "A corrected prevalence": Rule("inference.small_sample.beta:limit_of_an_excess", first, "80 groups", 150),
     "The bias of raters": Rule(
-        "small_sample.beta:allowing_for_bias", first, "Raters, 4000 subjects, each read by 5", 20
+        "inference.small_sample.beta:allowing_for_bias", first, "Raters, 4000 subjects, each read by 5", 20
     ),
-    "One more subject": Rule("small_sample.beta:typical_step", weightless, "ipw, 1000 subjects", 400),
+    "One more subject": Rule("inference.small_sample.beta:typical_step", weightless, "ipw, 1000 subjects", 400),
+    "Few groups": Rule(
+        "inference.small_sample.few_groups:cut_off_ratio", lambda few, level: 1.0, "10 herds of 30, sd 1.0", 200
+    ),
+    "A penalised spread": Rule(
+        "estimators.latent.groups.grouped_estimate:GroupedEstimate.for_predictions",
+        first,
+        "10 herds of 30, sd 0.4",
+        200,
+    ),
 }
 
 
@@ -82,7 +101,7 @@ def remove(name: str) -> None:
     """In this process, put the rule's stand-in in its place, wherever that has been imported."""
     rule = RULES[name]
     module_name, _, path = rule.place.partition(":")
-    module = import_module(f"emdx.inference.{module_name}")
+    module = import_module(f"emdx.{module_name}")
     owner, _, attribute = path.rpartition(".")
     if owner:
         setattr(getattr(module, owner), attribute, rule.neutral)
