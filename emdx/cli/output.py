@@ -150,14 +150,23 @@ class Output:
             raise DataError("--report and --output name the same file. Give each its own.")
 
     def _write_tables(
-        self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], raised: list[Any], source: str | None
+        self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], raised: list[Any], source: str | None, pooling: str = ""
     ) -> None:
-        """Write the fit's tables to --output. A workbook also gets a sheet of any warnings that were `raised`."""
+        """Write the fit's tables to --output.
+
+        A workbook also gets any warnings that were `raised`, and the methods, after any sentence on `pooling`.
+        """
         from emdx.report import saving, spreadsheets
+        from emdx.results.options import Options
+        from emdx.results.presentation.reporting import methods_text
         from emdx.results.record import analysis_of
 
         if self._suffix == ".xlsx":
-            content = spreadsheets.workbook(tables, raised, self.level, analysis_of(fit).labels)
+            further = {name: table for name, table in tables.items() if name != "estimates"}
+            methods = methods_text(analysis_of(fit), tables["estimates"], Options.of(self.options()), further)[0]
+            content = spreadsheets.workbook(
+                tables, raised, f"{pooling} {methods}".strip(), self.level, analysis_of(fit).labels
+            )
         else:
             content = spreadsheets.csv(tables)
         saving.write(self.output, content, source)
@@ -253,7 +262,10 @@ class Output:
             }
             estimates = pool(fits, words(self.measure), **shared)
         if self.output is not None:
-            self._write_tables(fits[0], {"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file)
+            pooling = f"The estimates are pooled over {len(fits)} imputations by Rubin's rules. The first is described."
+            self._write_tables(
+                fits[0], {"estimates": estimates}, pooled.warnings_of(fits, estimates), data.file, pooling
+            )
         pooled.show(fits, estimates, original, options, self.json)
 
     def show(self, source: str | None, fitter: Callable[[], "Fit"], more: More) -> None:

@@ -63,6 +63,7 @@ TERMS = {
     "verified": Wording("probability of verification"),
 }
 _PARAMETER = re.compile(r"(standardised )?(\w+)(:?)(.*)", re.S)
+_CATEGORY = re.compile(r"(?:\bC\(([^(),]+)\))?\[T\.(.*?)\](?=:|$)", re.S)
 
 
 def term(key: str) -> Wording:
@@ -82,6 +83,15 @@ def parameter(key: str) -> str:
     standardised, noun, has_subject, rest = parts.groups("")
     joined = f" {term(noun).of_subject} " if has_subject else ""
     return f"{standardised}{term(noun).name}{joined}{rest}"
+
+
+def formula_term(name: str) -> str:
+    """A column of a formula in words.
+
+    >>> formula_term("C(site)[T.south]:`age at entry`")
+    'site = south:age at entry'
+    """
+    return _CATEGORY.sub(lambda found: f"{found[1] or ''} = {found[2]}", name).replace("`", "")
 
 
 class Labels(NamedTuple):

@@ -95,7 +95,7 @@ class ClusterDesign(SamplingDesign):
         return ", summed by cluster"
 
     def description(self, held: Array) -> Iterator[str]:
-        yield f"They came in {counted(self._count, 'cluster')}."
+        yield f"The subjects came in {counted(self._count, 'cluster')}."
 
     def cautions(self) -> Iterator[FitWarning]:
         if self._count < FEW_CLUSTERS:
@@ -149,7 +149,7 @@ class SurveyDesign(SamplingDesign):
             drawn += f" within {self._strata:,} strata"
         equal = np.ptp(self.weights[held]) == 0
         weights = "All had the same sampling weight." if equal else "Each counted by their sampling weight."
-        yield f"A survey drew them {drawn}, which left {counted(self.df, 'degree')} of freedom. {weights}"
+        yield f"A survey drew the subjects {drawn}, which left {counted(self.df, 'degree')} of freedom. {weights}"
 
     def cautions(self) -> Iterator[FitWarning]:
         if self.df < _FEW_DF:

@@ -26,9 +26,8 @@ class Key(NamedTuple):
     result: Any = None
 
     def __str__(self) -> str:
-        details = "".join(
-            f", {name} {value}" for name in self._fields[2:] if (value := getattr(self, name)) is not None
-        )
+        joined = {"in group": self.group, "in state": self.state, "for result": self.result}
+        details = "".join(f" {words} {value}" for words, value in joined.items() if value is not None)
         return f"{term(self.measure).name}{'' if self.test is None else f' of {self.test}'}{details}"
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from emdx.core.phrases import counted, listing
-from emdx.core.vocabulary import Labels, capitalised, label_of_test, term
+from emdx.core.vocabulary import Labels, capitalised, formula_term, label_of_test, term
 from emdx.data.study import Study
 from emdx.report import numbers
-from emdx.report.table_words import has_optimism
+from emdx.report.table_words import AGAINST_THE_REFERENCE, has_optimism
 
 Row = Mapping[str, Any]
 
@@ -20,7 +20,8 @@ _MOST_SENTENCES = 6
 """The most tests, settings or comparisons that get a sentence from one table."""
 _MOST_LISTED = 4
 _DO_NOT_REPORT = frozenset(
-    "not_converged r_hat modes shape_alone weakly_identified empty_state duplicate_state accuracy_conflict".split()
+    """not_converged r_hat modes shape_alone weakly_identified empty_state duplicate_state accuracy_conflict
+    reversed""".split()
 )
 """The warnings after which the estimates are no results yet."""
 
@@ -63,8 +64,6 @@ class Writer:
 
     def _figure(self, row: Row, percent: bool, unit: str = "%", after: str = "") -> str:
         """A row's estimate and interval. A `percent` is followed by the `unit`."""
-        if pd.isna(row["estimate"]):
-            return "not determined"
         decimals = numbers.decimals_of(row)
         estimate, lower, upper = (_number(row[key], decimals, percent) for key in ("estimate", "lower", "upper"))
         estimate, sign = (estimate + unit, "%" if unit == "%" else "") if percent else (estimate, "")
@@ -87,7 +86,7 @@ class Writer:
 
     def estimates(self, table: pd.DataFrame, opening: str = "") -> Iterator[str]:
         """Yield a sentence for each test and setting of a table of estimates. The first begins with any `opening`."""
-        parts = _by_subject(table)
+        parts = _by_subject(table[table.estimate.notna()])
         for place, ((setting, test), rows) in enumerate(parts[:_MOST_SENTENCES]):
             pooled = [row for row in rows if row["group"] is None]
             if pooled:
@@ -101,14 +100,24 @@ class Writer:
                 yield from self._by_group([row for row in rows if row["group"] is not None])
         if len(parts) > _MOST_SENTENCES:
             yield "The tables give the rest."
+        blank = table[table.estimate.isna() & table.group.isna()].to_dict("records")
+        if names := dict.fromkeys(_the(self.labels.measure(row)) for row in blank):
+            of_some = (
+                ""
+                if table[table.measure.isin([row["measure"] for row in blank])].estimate.isna().all()
+                else " in every case"
+            )
+            yield f"These data do not determine {listing(names, 'or')}{of_some}."
 
     def _by_group(self, rows: Sequence[Row]) -> Iterator[str]:
         """Yield the sentence on each group's prevalence, or on their range if there are many."""
         rows = [row for row in rows if row["measure"] == "prevalence" and row["state"] is None]
-        if len(rows) > _MOST_LISTED:
+        if len(rows) > 1 and len({round(row["estimate"], 6) for row in rows}) == 1:
+            yield "Its estimate was the same in every group."
+        elif len(rows) > _MOST_LISTED:
             ends = (extreme(rows, key=lambda row: row["estimate"]) for extreme in (min, max))
             lowest, highest = (f"{self._of(row)} for {self.labels.group(row)}" for row in ends)
-            yield f"In the {len(rows):,} groups, it ranged from {lowest} to {highest}."
+            yield f"Among the groups, it ranged from {lowest} to {highest}."
         elif rows:
             yield f"It was {listing(f'{self._of(row)} for {self.labels.group(row)}' for row in rows)}."
 
@@ -128,7 +137,8 @@ class Writer:
 
     def comparisons(self, table: pd.DataFrame, opening: str = "") -> Iterator[str]:
         """Yield a sentence for each pair of tests, on their differences or ratios."""
-        parts, ratio = _by_subject(table[table.group.isna()]), table.attrs["scale"] == "ratio"
+        parts = _by_subject(table[table.group.isna() & table.estimate.notna()])
+        ratio = table.attrs["scale"] == "ratio"
         for (setting, pair), rows in parts[:_MOST_SENTENCES]:
             clauses = [
                 f"{self._figure(row, term(row['measure']).percent and not ratio, ' percentage points', _test(row))} "
@@ -153,14 +163,29 @@ class Writer:
 
     def odds_ratios(self, table: pd.DataFrame) -> Iterator[str]:
         """Yield the sentence on a true prevalence's odds ratios, if there are few."""
-        if len(table) <= _MOST_LISTED:
-            rows = table.rename(columns={"odds_ratio": "estimate"}).to_dict("records")
-            clauses = (f"{self._figure(row, percent=False)} for {row['term']}" for row in rows)
+        if 0 < table.odds_ratio.count() <= _MOST_LISTED:
+            rows = table.dropna(subset="odds_ratio").rename(columns={"odds_ratio": "estimate"}).to_dict("records")
+            clauses = (f"{self._figure(row, percent=False)} for {formula_term(row['term'])}" for row in rows)
             yield f"The odds ratio of true disease was {listing(clauses)}."
+            if table.term.str.contains("[T.", regex=False).any():
+                yield AGAINST_THE_REFERENCE
 
     def heterogeneity(self, table: pd.DataFrame) -> Iterator[str]:
-        for column, rows in groupby(table.to_dict("records"), key=lambda row: row["group"]):
+        for column, rows in groupby(table.dropna(subset="estimate").to_dict("records"), key=lambda row: row["group"]):
             yield f"Between the groups (by {column}), {self._clauses(list(rows))}."
+
+
+def goodness_of_fit(table: pd.DataFrame) -> Iterator[str]:
+    """Yield the sentence on a test of the model against the counts, if one could be made."""
+    row = table.to_dict("records")[0]
+    kind = "bootstrap " if pd.notna(row.get("bootstrap_p_value")) else ""
+    if "g2" not in row or pd.isna(p := row["bootstrap_p_value" if kind else "p_value"]):
+        return
+    figures = f"G² = {row['g2']:.1f} on {counted(row['df'], 'degree')} of freedom, {kind}{_p(p)}"
+    if p < 0.05:
+        yield f"The model did not fit the counts ({figures}), so these estimates may be biased."
+    else:
+        yield f"There was no evidence of a lack of fit ({figures})."
 
 
 def among_raters(table: pd.DataFrame, labels: Labels) -> Iterator[str]:
@@ -215,4 +240,8 @@ def _test(row: Row) -> str:
     adjusted = "p_adjusted" in row
     if pd.isna(p := row["p_adjusted" if adjusted else "p_value"]):
         return ""
-    return f"; {'Holm ' if adjusted else ''}p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}"
+    return f"; {'Holm ' if adjusted else ''}{_p(p)}"
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.core.vocabulary import Labels, capitalised, label_of_test, parameter, term
+from emdx.core.vocabulary import Labels, capitalised, formula_term, label_of_test, parameter, term
 from emdx.report import numbers, of_intervals
 from emdx.report.blocks import INDENT, Block, Grid, Heading, Paragraph
 from emdx.report.numbers import number
@@ -63,7 +63,9 @@ def in_words(name: str, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
     if name == "coefficients":
         given = {f" given state {i}": f" in {state}" for i, state in enumerate(labels.states)}
         given |= {f", state {i}": f" of {state}" for i, state in enumerate(labels.states)}
-        return table.assign(equation=[_with_ending_replaced(equation, given) for equation in table.equation])
+        table = table.assign(equation=[_with_ending_replaced(equation, given) for equation in table.equation])
+    if name in ("coefficients", "odds_ratios"):
+        return table.assign(term=table.term.map(formula_term))
     return table
 
 

@@ -1,7 +1,7 @@
 """The interval methods of a table in words: briefly for a summary, and in full for a methods paragraph.
 
 A table's column `interval` names each row's method. Its `attrs["rules"]` names the small-sample rules that its default
-intervals used, and `attrs["cut_offs"]` has each profile's cut-off that is not the usual one, by the row's name.
+intervals used, and `attrs["cut_offs"]` has each unusual critical value, by the row's name.
 """
 
 from collections.abc import Iterator
@@ -35,7 +35,8 @@ METHODS = {
 _STAND_INS = {
     "span": "on a boundary or where it reaches further",
     "range": "for the rest",
-    "unknown spread": "for single groups",
+    "unknown spread": "where the groups' spread is unknown",
+    "empirical Bayes": "for single groups",
     "undetermined": "where the data say nothing",
 }
 """The methods that only stand in for another, and where they do."""
@@ -52,9 +53,10 @@ class Rule(NamedTuple):
 RULES = {
     "design_effect": Rule(
         "the design effect (Rao and Scott, 1984)",
-        "The profile was of the weighted log-likelihood, and its cut-off was the quantity's design effect times the "
-        "quantile of F(1, df), on the design's degrees of freedom (Rao and Scott, 1984). Clustering was not allowed to "
-        "lower a design effect, and with under 10 errors it was raised toward Kish's for the weights alone.",
+        "The profile's critical value was the quantity's design effect times the quantile of F(1, df), on the design's "
+        "degrees of freedom (Rao and Scott, 1984). Any sampling weights entered the log-likelihood with a mean of 1, "
+        "so a lightly weighted group's design effect can be below 1. Clustering was not allowed to lower a design "
+        "effect, and with under 10 errors it was raised toward that of any weights alone.",
     ),
     "student": Rule(
         "the number of clusters",
@@ -63,9 +65,9 @@ RULES = {
     ),
     "few_groups": Rule(
         "the number of groups",
-        "For a typical group, and for coefficients that vary only between the G groups, the cut-off was multiplied by "
-        "G ln(1 + t^2 / df) / {usual:.2f}, where t is Student's quantile and df is G less the number of those "
-        "coefficients. An interval from a standard error used that t, with the variance multiplied by G / df.",
+        "For a typical group, and for coefficients that vary only between the G groups, the critical value was "
+        "multiplied by G ln(1 + t^2 / df) / {usual:.2f}, where t is Student's quantile and df is G less the number of "
+        "those coefficients. An interval from a standard error used that t, with the variance times G / df.",
     ),
     "penalised_spread": Rule(
         "the uncertainty of the groups' spread",
@@ -75,17 +77,18 @@ RULES = {
     ),
     "few_errors": Rule(
         "few errors",
-        "For an estimate on a boundary, the cut-off for twice the fall in log-likelihood was {boundary:.2f} (Hanley "
-        "and Lippman-Hand, 1983). It fell to the usual {usual:.2f} as the effective number of errors rose to 10.",
+        "The critical value of the likelihood ratio was the usual {usual:.2f} for an estimate that rested on 10 or "
+        "more effective errors. With fewer it rose toward {boundary:.2f}, which is the value for none "
+        "(Hanley and Lippman-Hand, 1983).",
     ),
     "empty_cell": Rule(
         "an empty cell",
-        "Some probability was estimated as 0. For measures not on a boundary, the log-likelihood was raised by "
+        "Some probability was estimated as 0. To let other measures allow for that, the log-likelihood was raised by "
         "{most:.2f} (1 - exp(-u / {reach:.2f})), where u is each such probability times the log-likelihood's downward "
         "slope in it, summed.",
     ),
     "local_maxima": Rule(
-        "other local maxima", "Intervals were extended to cover other local maxima that lay within the cut-off."
+        "other local maxima", "Intervals were extended to cover other local maxima that lay within the critical value."
     ),
     "slope_penalty": Rule(
         "poorly determined slopes",
@@ -151,10 +154,10 @@ def in_full(table: pd.DataFrame, level: float, subject: str = "") -> Iterator[st
     yield from (_OTHER_SOURCES[name] for name in _OTHER_SOURCES if name in used)
     if len(cut_offs) > _MOST_CUT_OFFS:
         least, most = min(cut_offs.values()), max(cut_offs.values())
-        yield f"The cut-offs other than {usual:.2f} ranged from {least:.2f} to {most:.2f}."
+        yield f"The critical values other than {usual:.2f}{subject} ranged from {least:.2f} to {most:.2f}."
     elif cut_offs:
         named = "; ".join(f"{cut_off:.2f} for {name}" for name, cut_off in cut_offs.items())
-        yield f"The cut-offs other than {usual:.2f} were {named}."
+        yield f"The critical values other than {usual:.2f}{subject} were {named}."
 
 
 def _methods(table: pd.DataFrame) -> str:

@@ -16,6 +16,7 @@ MAX_SHEET_ROWS = 2**20 - 1
 """The rows of an Excel sheet, less one for the header."""
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+@-])""")
 """Matches each place where a spreadsheet could start a cell, if what follows would be read as a formula."""
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z0-9])")
 _WIDEST = 60
 """The most characters that a column is made wide enough for."""
 
@@ -38,12 +39,17 @@ def csv(tables: Mapping[str, pd.DataFrame]) -> bytes:
 
 
 def workbook(
-    tables: Mapping[str, pd.DataFrame], warnings: Sequence[Mapping[str, str]], level: float, labels: Labels
+    tables: Mapping[str, pd.DataFrame],
+    warnings: Sequence[Mapping[str, str]],
+    methods: str,
+    level: float,
+    labels: Labels,
 ) -> bytes:
-    """A workbook in the reader's words, with a sheet for each table and one for any warnings."""
+    """A workbook in the reader's words, with a sheet for each table, one for any warnings, and one for the methods."""
     if warnings:
         explained = [{**each, "message": f"{each['message']} {where_explained(each['code'])}"} for each in warnings]
         tables = {**tables, "warnings": pd.DataFrame(explained)}
+    tables = {**tables, "methods": pd.DataFrame({"sentence": _SENTENCE_END.split(methods)})}
     book = io.BytesIO()
     options = {"strings_to_formulas": False, "strings_to_urls": False}
     with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:

@@ -17,6 +17,7 @@ class Words(NamedTuple):
     columns: Mapping[str, str]
 
 
+AGAINST_THE_REFERENCE = "A category is set against its column's first category, which is the reference."
 _LIMITS = {"lower": "Lower {level} limit", "upper": "Upper {level} limit"}
 _ESTIMATES = {
     "measure": "Measure",
@@ -77,6 +78,7 @@ _RANKING = "These have the {} for sensitivity and specificity, so chance is leas
 TABLES = {
     "estimates": Words("Estimates", "", _ESTIMATES),
     "typical": Words("A typical group", "", _ESTIMATES),
+    "methods": Words("Methods", "", {"sentence": "How these tables were made"}),
     "warnings": Words("Warnings", "", {"code": "Warning", "message": "Message"}),
     "comparisons": Words("Comparisons", _COMPARING, _COMPARISONS),
     "typical_comparisons": Words("Comparisons in a typical group", _COMPARING, _COMPARISONS),
@@ -109,12 +111,13 @@ TABLES = {
     "coefficients": Words(
         "Coefficients",
         "A slope is the change for one unit of its term, on that model's scale: the logit, the probit beside a "
-        "subject's random effect, or a continuous test's mean.",
+        f"subject's random effect, or a continuous test's mean. {AGAINST_THE_REFERENCE}",
         {"equation": "Model of", "term": "Term", "estimate": "Estimate", "std_error": "Std. error", **_LIMITS},
     ),
     "odds_ratios": Words(
         "Odds ratios",
-        "Each multiplies the odds of true disease, for one unit of its term with the other terms held fixed.",
+        "Each multiplies the odds of true disease, for one unit of its term with the other terms held fixed. "
+        + AGAINST_THE_REFERENCE,
         {"term": "Term", "odds_ratio": "Odds ratio", **_LIMITS},
     ),
     "apparent_prevalence": Words(

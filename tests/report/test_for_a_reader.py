@@ -129,3 +129,61 @@ def test_every_work_that_a_report_or_the_manual_cites_is_in_the_bibliography():
     cited = re.findall(r"[(;] ?((?:le )?[A-Z][\w -]+(?: et al\.)?, (?:19|20)\d\d)(?=[);])", text)
     assert len(set(cited)) > 25
     assert set(cited) - set(bibliography.references()) == set()
+
+
+def opening_of(cli, folder, dataset, command):
+    (folder / "data.csv").write_text(emdx.datasets.as_csv(dataset))
+    name, *flags = command.split()
+    assert cli(name, folder / "data.csv", *flags, "--report", folder / "report.html")[0] == 0
+    return answer((folder / "report.html").read_text(encoding="utf-8"))
+
+
+SCANS = "verification --test scan --truth disease --count n"
+SERA = "prevalence --test elisa --sensitivity 103/122 --specificity 392/400"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dataset", "command", "said", "unsaid"),
+    [
+        ("hepatic", f"{SCANS} --ratio 2,1", "taken to be 2 after a negative result", "missing at random"),
+        ("hepatic", f"{SCANS} --method naive", "of the verified alone, with no correction", "would put"),
+        ("serosurvey", f"{SERA} --at-prevalence 0.5", "outside prevalence of 0.5", "prevalence was"),
+        ("serosurvey", f"{SERA} --prevalence region", "for region = south. A category is set against", "[T."),
+        (
+            "prostate",
+            "verification --test psa --test dre --truth disease --count n --partial --compare psa,dre --scale ratio",
+            "p < 0.001) for the false-positive rate",
+            "was not determined",
+        ),
+        (
+            "communities",
+            "latent --test a --test b --count n --population community --check",
+            "no evidence of a lack of fit (G² = 4.3 on 6 degrees of freedom, p = 0.630)",
+            "did not fit",
+        ),
+        (
+            "judges",
+            "latent --test judge_a --test judge_b --test judge_c --test judge_d --truth label --check",
+            "did not fit",
+            "no evidence",
+        ),
+    ],
+)
+def test_the_opening_has_what_a_reader_must_know(cli, tmp_path, dataset, command, said, unsaid):
+    opening = opening_of(cli, tmp_path, dataset, command)
+    assert said in opening
+    assert unsaid not in opening
+
+
+def test_a_figure_of_everyone_says_so_beside_tables_at_given_covariates(tmp_path):
+    fit = emdx.fit_verification(emdx.datasets.load("clinic"), "scan", truth="disease", count="n", covariates="age")
+    assert "not at the given covariates" in re.findall(r'alt="([^"]*)"', report_of(fit, tmp_path, at={"age": 40}))[0]
+
+
+def test_a_workbook_says_what_changed_its_numbers(cli, tmp_path):
+    assert (
+        cli(*"table --tp 20 --fp 5 --fn 4 --tn 30 --at-prevalence 0.02 --output".split(), tmp_path / "a.xlsx")[0] == 0
+    )
+    sentences = pd.read_excel(tmp_path / "a.xlsx", "Methods").iloc[:, 0].tolist()
+    assert "The estimates are for an outside prevalence of 0.02." in sentences

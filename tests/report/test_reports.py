@@ -141,7 +141,7 @@ def test_saved_tables_keep_a_formula_as_text(cli, tmp_path, hepatic, name):
         )
     book, text = openpyxl.load_workbook(tmp_path / "out.xlsx"), pd.read_csv(tmp_path / "out.csv")
     assert (book.sheetnames, book["Estimates"]["B3"].value, book["Estimates"]["B3"].data_type) == (
-        ["Estimates", "Bounds"],
+        ["Estimates", "Bounds", "Methods"],
         name,
         "s",
     )

@@ -48,7 +48,8 @@ def by_maximum_likelihood(
         f"Each of the {count:,} groups of {listing(names)} had a normal effect on the logit of prevalence, which was "
         f"integrated out by {_in_words(rule)}. The prevalence of a group, and that of all these groups, is its "
         "posterior mean at the estimate (empirical Bayes). Its standard error is the root of its conditional mean "
-        "squared error of prediction (Booth and Hobert, 1998)."
+        "squared error of prediction (Booth and Hobert, 1998). A profile interval for all these groups also has that "
+        "posterior's error on the logit scale, as one more normal parameter."
     )
     assumptions = *description.assumptions, assumption([(names, count)])
     return replace(description, method=f"{description.method} {method}", assumptions=assumptions)

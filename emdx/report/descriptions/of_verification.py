@@ -63,8 +63,8 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
         )
     else:
         selection = (
-            f"The diseased are {ratio[0]:g} times as likely to be verified as the healthy after a negative result, and "
-            f"{ratio[1]:g} times after a positive one. The data cannot check this."
+            f"The probability of being verified, in the diseased over that in the healthy, is taken to be {ratio[0]:g} "
+            f"after a negative result and {ratio[1]:g} after a positive one. The data cannot check this."
         )
     done = "against a gold standard" if study.verified == study.subjects else "corrected for partial verification"
     return Description(
@@ -81,6 +81,7 @@ def closed_form(study: Study, ratio: tuple[float, float] | None) -> Description:
             + f". Standard errors are from the delta method{study.sampling_design.variance_clause}."
         ),
         assumptions=(selection, "The gold standard makes no errors."),
+        provisos=() if ratio is None else (selection,),
     )
 
 
@@ -152,6 +153,7 @@ def adjusted(
             "The gold standard makes no errors.",
         ),
         notes=(*_formulas_in_words(method), "Standard errors are by the sandwich.", *notes),
+        provisos=("These estimates are of the verified alone, with no correction.",) if method.name == "naive" else (),
     )
 
 

@@ -1,6 +1,7 @@
 """Which of a fit's results its report opens with."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import pandas as pd
 
@@ -27,18 +28,19 @@ def paragraph(
     chosen `by_default`, only the main ones are given.
     """
     writer = answer.Writer(analysis.labels, options.level, "credible interval" if analysis.draws else "CI")
-    whole = tables["estimates"]
-    shown = _main_rows(analysis, whole) if by_default else whole
+    main_rows = partial(_main_rows, analysis, options, by_default)
+    shown = main_rows(tables["estimates"])
     sentences = [*answer.reservation(warnings), answer.subjects(analysis.study)]
     if analysis.study.sampling_design.weighted:
         sentences.append("The estimates are weighted by the survey's design.")
     sentences += of_options.for_results(options, shown)
-    if "apparent_prevalence" in tables:
+    opening = ""
+    if "apparent_prevalence" in tables and options.prevalence is None:
         sentences += writer.estimates(tables["apparent_prevalence"][:1])
-    opening = "corrected for the test's errors" if analysis.apparent is not None else ""
+        opening = "corrected for the test's errors"
     if "typical" in tables:
         columns = analysis.columns_with_effects
-        typical = _main_rows(analysis, tables["typical"], predictive=False) if by_default else tables["typical"]
+        typical = main_rows(tables["typical"], predictive=False)
         sentences += writer.estimates(typical, f"in a typical group (by {listing(columns)})")
         opening = "pooled over the groups in the data"
     if "spread_of_the_tests" in tables:
@@ -52,17 +54,31 @@ def paragraph(
         sentences += writer.comparisons(tables["typical_comparisons"], "in a typical group")
     elif "comparisons" in tables:
         sentences += writer.comparisons(tables["comparisons"])
-    further = {"cutoff": writer.cutoffs, "odds_ratios": writer.odds_ratios, "heterogeneity": writer.heterogeneity}
+    further = {
+        "cutoff": writer.cutoffs,
+        "odds_ratios": writer.odds_ratios,
+        "heterogeneity": writer.heterogeneity,
+        "goodness_of_fit": answer.goodness_of_fit,
+    }
     sentences += [sentence for name, write in further.items() if name in tables for sentence in write(tables[name])]
     return " ".join([*sentences, *analysis.description.provisos])
 
 
-def _main_rows(analysis: Analysis, table: pd.DataFrame, predictive: bool = True) -> pd.DataFrame:
-    """The rows that answer the study's question.
+def _main_rows(
+    analysis: Analysis, options: Options, by_default: bool, table: pd.DataFrame, predictive: bool = True
+) -> pd.DataFrame:
+    """The rows that answer the study's question; or those that were asked for, if they were not chosen `by_default`.
 
-    For a true prevalence, that is the prevalence. Predictive values are given for a lone test of two states.
+    For a true prevalence, that is the prevalence. Predictive values are given for a lone test of two states, and where
+    they are all that is determined.
     """
-    if analysis.apparent is not None:
+    if options.prevalence is not None:
+        # That prevalence was given, and is no result.
+        table = table[table.measure != "prevalence"]
+    if not by_default:
+        return table
+    if analysis.apparent is not None and options.prevalence is None:
         return table[table.measure == "prevalence"]
+    rest = table[~table.measure.isin((*IN_UNITS, *_PREDICTIVE))]
     alone = predictive and table.test.nunique() == 1 and analysis.study.states == 2
-    return table[~table.measure.isin(IN_UNITS if alone else (*IN_UNITS, *_PREDICTIVE))]
+    return table[~table.measure.isin(IN_UNITS)] if alone or rest.estimate.isna().all() else rest

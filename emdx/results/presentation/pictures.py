@@ -64,7 +64,8 @@ def forest(fit: Record, measures: Any, options: Options) -> Picture:
     if options.at is not None:
         raise DataError("To see estimates at several covariates, use plot('covariate').")
     if measures is None:
-        table = table[~table.measure.isin(IN_UNITS)]
+        # A value that was given as known has an interval of no width, and is no estimate.
+        table = table[~table.measure.isin(IN_UNITS) & (table.lower != table.upper)]
     return forest_of(table, options.level, fit._analysis.labels)
 
 

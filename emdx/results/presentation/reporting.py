@@ -25,6 +25,10 @@ from emdx.results.options import Options
 from emdx.results.presentation import designs, of_raters, opening, pictures, typical_group
 from emdx.results.record import Record
 
+_WITH_OWN_INTERVALS = ("typical", "heterogeneity", "comparisons", "typical_comparisons")
+"""The further tables of measures whose intervals may follow other rules than those of the estimates."""
+_CHANGED_BY_AT = ("forest", "predictive", "roc", "profile", "caterpillar", "raters", "prior_sensitivity")
+
 
 def write_report(
     fit: Record, path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
@@ -44,7 +48,8 @@ def write_report(
     further = [block for name, section in extras.items() for block in grids.section(name, section, level, labels)]
     of_typical = typical_group.estimates(analysis, measures, options, table)
     asked_for = of_options.sentences(options, table)
-    paragraph, references = methods_text(analysis, table, options, extras)
+    beside = extras if of_typical is None else {"typical": of_typical, **extras}
+    paragraph, references = methods_text(analysis, table, options, beside)
     defaults = {"measures": None, "losses": [1, 1]}
     asked = {
         name: v
@@ -57,14 +62,13 @@ def write_report(
         calls.insert(1, f"fit.estimates({', '.join([*arguments, 'typical=True'])})")
         paragraph += f" {of_options.TYPICAL_AND_POOLED}"
     leading = typical_group.leading(analysis, of_typical, options.level)
-    shown = {"estimates": table, **extras} | ({} if of_typical is None else {"typical": of_typical})
     page = html.page(
         [
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
             for picture in (*_of_typical(of_typical, level, labels), *_suitable(fit, measures, options))
         ],
         title=analysis.description.title,
-        answer=opening.paragraph(analysis, shown, options, measures is None, raised),
+        answer=opening.paragraph(analysis, {"estimates": table, **beside}, options, measures is None, raised),
         cautions=overview.cautions(raised),
         data=designs.who(analysis),
         results=overview.findings(analysis.description, brief, level, labels, asked_for, leading),
@@ -83,8 +87,9 @@ def methods_text(
     """The methods paragraph for these estimates and the `further` tables, by name; and the works that it cites."""
     sentences = [*of_options.sentences(options, estimates), *of_intervals.in_full(estimates, options.level)]
     for name, table in further.items():
-        if "intervals" in table.attrs:
-            sentences += of_intervals.in_full(table, options.level, f" for the {name.replace('_', ' ')}")
+        if "intervals" in table.attrs or name in _WITH_OWN_INTERVALS:
+            subject = "typical group" if name == "typical" else name.replace("_", " ")
+            sentences += of_intervals.in_full(table, options.level, f" for the {subject}")
         if "criterion" in table.attrs:
             sentences.append(of_options.of_cutoff(table.attrs["criterion"], bool(analysis.draws)))
     return methods.paragraph(analysis.description, analysis.study, list(dict.fromkeys(sentences)), __version__)
@@ -108,7 +113,7 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
     plain = Options(options.level, cutoff=options.cutoff, typical=options.typical)
     fit = replace(fit, _analysis=plain.scope(fit._analysis))
     for test in fit._analysis.catalogue.continuous_tests:
-        yield pictures.histogram_of(fit._analysis, test, plain)
+        yield _for_everyone(pictures.histogram_of(fit._analysis, test, plain), options)
     for name, kind in pictures.KINDS.items():
         if not _suits(name, fit):
             continue
@@ -121,7 +126,14 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
                 )
         except DataError:
             continue
-        yield picture
+        yield _for_everyone(picture, options) if name in _CHANGED_BY_AT else picture
+
+
+def _for_everyone(picture: pictures.Picture, options: Options) -> pictures.Picture:
+    """The picture of all the subjects, whose caption says so if the tables are at given covariates."""
+    if options.at is None:
+        return picture
+    return picture._replace(caption=f"{picture.caption} This is for all the subjects, and not at the given covariates.")
 
 
 def _suits(kind: str, fit: Record) -> bool:

@@ -176,7 +176,7 @@ def test_a_careless_operator_is_found():
     np.testing.assert_allclose(fit.estimates(CORE[1:]).estimate, np.ravel(ACCURACY[:3]), atol=0.03)
     positive = pd.DataFrame(1, index=[0, 1], columns=data.columns[:4]).assign(lab=["A", "C"])
     assert fit.predict(positive)[1].is_monotonic_decreasing
-    assert "operator_error, group C" in fit.summary()
+    assert "Operator's error rate, C" in fit.summary()
     assert fit.patterns().observed.sum() == 6000
 
 
