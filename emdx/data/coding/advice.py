@@ -49,6 +49,12 @@ def for_labels(
     if order is None and states == len(keys) > 2:
         in_any_order = as_levels(column.name, [seen[key] for key in keys])
         return f"List its values, as in {in_any_order}, but put them in order from healthy."
+    if order is None and len(keys) == 2 and states in (None, 2):
+        first, second = (seen[key] for key in keys)
+        return (
+            f"Say which is the positive. If it is {second!r}, pass {as_levels(column.name, [first, second])}. If it "
+            f"is {first!r}, pass {as_levels(column.name, [second, first])}."
+        )
     if order is None or len(order) < 2 or states not in (None, 2, len(order)):
         return "List its values in levels=, the negative first and the positive second. A nested list merges values."
     labels = [seen[key] for key in order]

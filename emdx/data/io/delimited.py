@@ -10,7 +10,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from emdx.data.io import grid
+from emdx.core.arguments import refuse_unused
+from emdx.data.io import grid, json_lines
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.source import File
@@ -27,21 +28,25 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def read(content: bytes, file: File, wanted: Sequence[Any]) -> Table:
-    """Delimited text as a table. The `wanted` column names help to find its delimiter and header."""
+    """Delimited text, or JSON Lines, as a table. The `wanted` column names help to find a delimiter and header."""
     text, guessed = _decode(content, file)
     # A byte order mark, and the end-of-file character of DOS.
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     if "\x00" in text and len(_CONTROLS.findall(text[:4096].rstrip("\x00"))) > 2:
         raise DataError(
-            f"{file.name} is not a CSV, TSV, Excel, Parquet, Stata or SPSS file. Unpack it, or save it as one."
+            f"{file.name} is not a CSV, TSV, Excel, Parquet, JSON, Stata or SPSS file. Unpack it, or save it as one."
         )
     text = text.replace("\x00", "")
+    note = f"The file's encoding was guessed to be {guessed}; if letters look wrong, name it with --encoding."
+    notes = (note,) if guessed else ()
+    if json_lines.is_json(text):
+        refuse_unused(f"on {file.name}, which is a JSON file", footer=file.footer > 0)
+        return replace(json_lines.read(text, file), notes=notes)
     start = text[: 2**20]
     with _long_cells():
         delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(start, candidate, wanted))
         table = grid.table_of(_records(text, delimiter, file), file, wanted)
-    note = f"The file's encoding was guessed to be {guessed}; if letters look wrong, name it with --encoding."
-    return replace(table, semicolons=delimiter == ";", notes=(note,) if guessed else ())
+    return replace(table, semicolons=delimiter == ";", notes=notes)
 
 
 @contextmanager
