@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from emdx.core.arguments import one_of
 from emdx.errors import DataError
+
+LONELY = ("refuse", "certainty", "adjust")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +21,8 @@ class Survey:
             toward the design, which is how to study a part of the population.
         cluster: The units of the first stage, such as villages. The same label in two strata is two clusters.
         strata: One or more columns, within whose groups the clusters or subjects were drawn.
+        lonely: What to do with a stratum that has one cluster, as in R's survey package. With "certainty" it adds no
+            variance, and with "adjust" it adds its squared deviation from the mean of all the clusters.
 
     >>> import emdx
     >>> data = {"scan": [1, 1, 0, 0], "disease": [1, 0, 1, 0], "n": [27, 63, 7, 83], "w": [1 / 0.9, 1 / 0.9, 10, 10]}
@@ -29,8 +34,10 @@ class Survey:
     weights: Any = None
     cluster: Any = None
     strata: Any = None
+    lonely: str = "refuse"
 
     def __post_init__(self) -> None:
+        one_of("Survey(lonely=)", self.lonely, LONELY)
         for role in ("weights", "cluster", "strata"):
             name = getattr(self, role)
             names = name if role == "strata" and isinstance(name, list | tuple) else [name]

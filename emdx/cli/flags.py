@@ -104,7 +104,9 @@ class Input:
     file: Annotated[
         str,
         Argument(
-            help="CSV, TSV, Excel, Parquet, Stata or SPSS; - for standard input.", metavar="FILE", show_default=False
+            help="CSV, TSV, Excel, Parquet, JSON Lines, Stata or SPSS; - for standard input.",
+            metavar="FILE",
+            show_default=False,
         ),
     ]
     truth: Annotated[str | None, flag("Data", "The gold standard; empty for the unverified.", metavar="COLUMN")] = None
@@ -132,6 +134,9 @@ class Input:
     survey_strata: Annotated[
         list[str] | None, flag("Survey", "The strata that they were drawn in; repeat for more.", metavar="COLUMN")
     ] = None
+    lonely: Annotated[
+        str, flag("Survey", "For a stratum with one cluster: adjust, or certainty for no variance.", metavar="NAME")
+    ] = "refuse"
     missing: Annotated[
         list[str] | None, flag("Data", "Another spelling of an empty cell; disease=9 for one column.", metavar="TEXT")
     ] = None
@@ -171,7 +176,9 @@ class Input:
         """The keyword arguments that tell a fitting function how to read the data, with the unopened file as `data`."""
         levels = assignments("--levels", self.levels, "scan=normal,abnormal")
         merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
-        survey = Survey(weights=self.weights, cluster=self.survey_cluster, strata=self.survey_strata or None)
+        survey = Survey(
+            weights=self.weights, cluster=self.survey_cluster, strata=self.survey_strata or None, lonely=self.lonely
+        )
         return {
             "data": File(self.file, sheet=self.sheet, decimal=self.decimal, encoding=self.encoding, footer=self.footer),
             "truth": self.truth,

@@ -16,7 +16,7 @@ from emdx.errors import DataError, EmdxError, NotIdentifiedError
 
 _FOR_SEVERAL_TESTS = ("--compare", "--scale", "--combine", "--homogeneity")
 _FOR_FORMULAS = ("--at", "--typical", "--coefficients")
-_FOR_SAMPLING_DESIGNS = ("--cluster", "--weights", "--survey-cluster", "--survey-strata")
+_FOR_SAMPLING_DESIGNS = ("--cluster", "--weights", "--survey-cluster", "--survey-strata", "--lonely")
 _PAGES: dict[Callable[..., None], type[Page]] = {
     commands.verification: page_without("--typical"),
     commands.table: page_without(*_FOR_SEVERAL_TESTS, *_FOR_FORMULAS, "--predict", "--no-progress"),

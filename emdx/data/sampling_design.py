@@ -150,6 +150,19 @@ class SurveyDesign(SamplingDesign):
         equal = np.ptp(self.weights[held]) == 0
         weights = "All had the same sampling weight." if equal else "Each counted by their sampling weight."
         yield f"A survey drew the subjects {drawn}, which left {counted(self.df, 'degree')} of freedom. {weights}"
+        yield from self.lonely_strata()
+
+    def lonely_strata(self) -> Iterator[str]:
+        """Yield the sentence on what the strata with one cluster add to a variance, if there are any."""
+        if lonely := int((self.survey.sizes == 1).sum()):
+            unit = "subject" if self.clusters is None else "cluster"
+            added = (
+                f"its squared deviation from the mean of all the {unit}s"
+                if self.survey.lonely == "adjust"
+                else "nothing, as if it had been certain to be chosen"
+            )
+            which = "The one stratum" if lonely == 1 else f"Each of the {lonely:,} strata"
+            yield f"{which} with a single {unit} added to the variance {added}."
 
     def cautions(self) -> Iterator[FitWarning]:
         if self.df < _FEW_DF:
@@ -161,7 +174,7 @@ class SurveyDesign(SamplingDesign):
 
     def signature(self) -> dict[str, Hashable]:
         clusters = None if self.clusters is None else self.survey.sizes.sum()
-        return {"clusters": None, "survey": (clusters, self._strata, np.ptp(self.weights) == 0)}
+        return {"clusters": None, "survey": (clusters, self._strata, np.ptp(self.weights) == 0, *self.lonely_strata())}
 
 
 def sampling_design(clusters: Array | None, survey: Surveyed | None) -> SamplingDesign:

@@ -27,7 +27,8 @@ class Surveyed:
     """Each row's sampling weight, stratum and cluster. `clusters` is None if subjects were drawn one by one.
 
     `sizes` counts each stratum's primary sampling units, and `weightless` the subjects with a weight of 0. Both are of
-    the whole sample, whoever is later left out. `weights * scale` gives the user's weights.
+    the whole sample, whoever is later left out. `weights * scale` gives the user's weights. `lonely` is the
+    rule for any strata that have one unit.
     """
 
     weights: Array
@@ -36,6 +37,7 @@ class Surveyed:
     sizes: Array
     scale: float = 1.0
     weightless: int = 0
+    lonely: str = "refuse"
 
     @classmethod
     def of(cls, table: Table, survey: Survey, counts: Array | None) -> "Surveyed":
@@ -53,7 +55,7 @@ class Surveyed:
             in_stratum = subjects / np.bincount(clusters, subjects)[clusters]
         sizes = np.bincount(strata, in_stratum).round()
         _require_two(table, survey, strata, subjects, sizes)
-        return cls(weights, strata, clusters, sizes, weightless=int(subjects @ (weights == 0)))
+        return cls(weights, strata, clusters, sizes, weightless=int(subjects @ (weights == 0)), lonely=survey.lonely)
 
     @property
     def df(self) -> int:
@@ -112,21 +114,25 @@ def _weights(table: Table, name: Any, subjects: Array) -> Array:
 
 
 def _require_two(table: Table, survey: Survey, strata: Array, subjects: Array, sizes: Array) -> None:
-    """Refuse a stratum with a single primary sampling unit, from which no variance can be estimated."""
+    """Refuse a stratum with a single primary sampling unit, unless `survey.lonely` says what it adds."""
     if not len(lonely := np.flatnonzero(sizes < 2)):
         return
     unit = "subject" if survey.cluster is None else "cluster"
     if not as_list(survey.strata):
         raise DataError(f"This survey has one {unit}, and a variance needs many. Check the column's name.")
+    if len(lonely) == len(sizes):
+        raise DataError(
+            f"Every stratum has only one {unit}, which leaves no degrees of freedom. Check that the strata are not the "
+            f"{unit}s themselves, or leave them out."
+        )
+    if survey.lonely != "refuse":
+        return
     rows = [int(((strata == stratum) & (subjects > 0)).argmax()) for stratum in lonely[:5]]
     named = [" ".join(f"{name}={table.column(name).iloc[row]}" for name in as_list(survey.strata)) for row in rows]
     more = [f"{len(lonely) - 5:,} more"] if len(lonely) > 5 else []
     raise DataError(
         f"There is only one {unit} in the {'stratum' if len(lonely) == 1 else 'strata'} {listing([*named, *more])}, "
-        "and a variance needs two. Merge each such stratum with a similar one."
-        + (
-            " If its cluster was certain to be chosen, make that a stratum, and its next stage the clusters."
-            if unit == "cluster"
-            else ""
-        )
+        "and a variance needs two. Merge each such stratum with a similar one. Or pass "
+        f"survey=emdx.{replace(survey, lonely='adjust')!r} (--lonely adjust), which is conservative. If its {unit} was "
+        "certain to be chosen, write 'certainty' in place of 'adjust'."
     )

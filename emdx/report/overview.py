@@ -1,6 +1,6 @@
 """What a summary says of the data, the assumptions and the warnings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,7 +147,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         yield Paragraph(f"{counted(len(study.tests) - _MOST_TESTS, 'more test')} not listed.")
 
 
-def design(facts: Mapping[str, Any]) -> Paragraph:
+def design(facts: Mapping[str, Any], on_lonely_strata: Iterable[str]) -> Paragraph:
     """The paragraph on a survey's design, from the figures of `emdx.results.presentation.designs.facts`."""
     drawn = "Single subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
     within = f" within {facts['strata']:,} strata" if facts["strata"] > 1 else ""
@@ -155,6 +155,7 @@ def design(facts: Mapping[str, Any]) -> Paragraph:
     sentences = [
         f"The weights add up to {total:{',.0f' if 100 <= total < 1e15 else '.3g'}}.",
         f"{drawn} were drawn{within}, which leaves {counted(facts['df'], 'degree')} of freedom.",
+        *on_lonely_strata,
         *([] if effect is None else [f"The design effect for {facts['design_effect_of']} is {effect:.2f}."]),
         f"Unequal weights alone would give a design effect of {facts['weighting_effect']:.2f}.",
         "Counts here are of subjects, and estimates take the weights as right.",

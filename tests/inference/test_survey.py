@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -236,3 +238,49 @@ def test_the_flags(cli, data, tmp_path):
     flags = "--test t0 --truth disease --weights w --survey-cluster village --survey-strata site --json"
     found = json.loads(cli("verification", tmp_path / "survey.parquet", *flags.split())[1])
     assert found == FITS["closed form"](data, survey=DESIGN).to_dict()
+
+
+def with_a_lonely_village(data):
+    """The third village of the south is a stratum of its own."""
+    return data.assign(site=data.site.mask((data.site == "south") & (data.village == 2), "island"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lonely", ["certainty", "adjust"])
+@pytest.mark.parametrize("kind", FITS)
+def test_a_lonely_stratum_adds_nothing_or_its_own_influence(data, kind, lonely):
+    data, survey = with_a_lonely_village(data), replace(DESIGN, lonely=lonely)
+    villages = data.groupby(["site", "village"]).ngroup().to_numpy()
+    strata = data.site.groupby(villages).first().to_numpy()
+
+    def first_estimate(factors):
+        fit = FITS[kind](data.assign(w=data.w * factors[villages]), survey=survey)
+        return fit.estimates(interval="wald").iloc[0]
+
+    totals = jacobian(lambda factors: np.array([first_estimate(factors).estimate]), np.ones(7), 1e-4).ravel()
+    alone = strata == "island"
+    variance = linearised(totals[~alone], strata[~alone]) ** 2 + (lonely == "adjust") * totals[alone].item() ** 2
+    assert first_estimate(np.ones(7)).std_error == pytest.approx(np.sqrt(variance), rel=2e-3)
+
+
+def test_the_refusal_of_a_lonely_stratum_can_be_pasted(data):
+    data = with_a_lonely_village(data)
+    with pytest.raises(emdx.DataError, match="--lonely adjust") as refusal:
+        FITS["prevalence"](data, survey=DESIGN)
+    fit = FITS["prevalence"](data, survey=eval(re.search(r"survey=(emdx\S.*?\))", str(refusal.value))[1]))
+    assert fit.to_dict()["survey"]["df"] == 3
+    assert "its squared deviation from the mean of all the clusters" in " ".join(fit.summary().split())
+    with pytest.raises(emdx.DataError, match="Every stratum has only one cluster"):
+        FITS["prevalence"](data, survey=emdx.Survey(cluster="site", strata="site", lonely="adjust"))
+
+
+@pytest.mark.parametrize(("lonely", "error"), [("certainty", 0.036056), ("adjust", 0.061644)])
+def test_a_lonely_stratum_has_the_variance_of_r_by_linearisation_and_by_the_bootstrap(lonely, error):
+    data = {"t": [1, 0] * 5, "n": [6, 14, 9, 11, 3, 17, 5, 15, 12, 8], "psu": np.arange(10) // 2}
+    survey = emdx.Survey(cluster="psu", strata="stratum", lonely=lonely)
+    fit = emdx.fit_prevalence(
+        data | {"stratum": np.arange(10) // 4}, "t", count="n", sensitivity=1, specificity=1, survey=survey
+    )
+    assert fit.estimates().std_error[0] == pytest.approx(error, abs=1e-6)
+    ends = fit.estimates(interval="bootstrap", level=0.68).iloc[0]
+    assert (ends.upper - ends.lower) / 2 == pytest.approx(error, rel=0.45)

@@ -113,6 +113,11 @@ DESIGNS = [
     option("cluster", cluster="village"),
     option("weights", survey=emdx.Survey(weights="weight")),
     option("survey", survey=emdx.Survey(weights="weight", cluster="village", strata="lab")),
+    option(
+        "lonely",
+        {"survey": emdx.Survey(cluster="village", strata="district", lonely="certainty")},
+        survey=emdx.Survey(cluster="village", strata="district", lonely="adjust"),
+    ),
 ]
 OD = added("od") | {"continuous": {"od": "lognormal"}}
 CT = added("ct") | {"continuous": {"ct": "normal"}, "censored": {"ct": {"Undetermined": ">36"}}}

@@ -41,6 +41,7 @@ def wide(seed, states=2, subjects=320):
         site=site,
         herd=herd,
         village=np.arange(subjects) % 40,
+        district=np.minimum(np.arange(subjects) % 40 // 13, 3),
         lab=rng.choice(["x", "y"], subjects),
         n=rng.integers(1, 4, subjects),
         weight=rng.integers(1, 4, subjects),

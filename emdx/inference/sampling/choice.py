@@ -1,5 +1,6 @@
 """Build the `Sampling` that matches a study's design: independent subjects, clusters or a survey."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,9 +37,10 @@ def _of_design(kinds: Array, size: int, weights: Array, clusters: Array | None, 
         rows = np.flatnonzero(weights)
         of_rows = survey.taking(rows)
         subjects = np.round(weights[rows] / of_rows.weights)
-        return SurveySampling.of(
+        sampling = SurveySampling.of(
             kinds[rows], size, subjects, of_rows.weights, of_rows.clusters, of_rows.strata, of_rows.sizes
         )
+        return replace(sampling, adjusts_lonely=survey.lonely == "adjust")
     assert clusters is not None
     table = csr_array((weights, (clusters, kinds)), shape=(clusters.max() + 1, size))
     return ClusterSampling(np.bincount(kinds, weights, size)[None], table)

@@ -23,6 +23,9 @@ class SurveySampling(Sampling):
     `clusters` is a sparse table of weighted counts (clusters, kinds). Its row i stands for `copies[i]` identical
     clusters in stratum `strata[i]`. A variance is the sum over the strata of m / (m - 1) times the squared deviations
     of their m cluster totals.
+
+    A stratum with one cluster adds nothing; or if the design `adjusts_lonely` strata, that cluster's squared deviation
+    from the mean of all the clusters.
     """
 
     has_likelihood = False
@@ -30,6 +33,7 @@ class SurveySampling(Sampling):
     copies: Array
     strata: Array
     squared_weights: Array
+    adjusts_lonely: bool = False
 
     @classmethod
     def of(
@@ -67,7 +71,13 @@ class SurveySampling(Sampling):
 
     @cached_property
     def _factors(self) -> Array:
-        return self._sizes / (self._sizes - 1)
+        """What multiplies each stratum's squared deviations: m / (m - 1), or for a lonely one 1 or 0."""
+        return np.where(self._sizes > 1, self._sizes / np.maximum(self._sizes - 1, 1), self.adjusts_lonely)
+
+    @cached_property
+    def _adjusted(self) -> Array:
+        """Which strata deviate from the mean of all the clusters, and not from their own."""
+        return (self._sizes == 1) & self.adjusts_lonely
 
     @property
     def cost(self) -> int:
@@ -98,9 +108,20 @@ class SurveySampling(Sampling):
 
         Within a stratum, sum((t - mean)**2) = sum(t**2) - m * mean**2 for the cluster totals t. The first sample gives
         the first term and the second the second, each times m / (m - 1).
+
+        For L adjusted strata with totals that sum to s, and the mean g of all the clusters, sum((t - g)**2) =
+        sum(t**2) + (s - L * g)**2 / L - s**2 / L.
         """
+        from scipy.sparse import vstack
+
         whole = self._gathering(np.arange(len(self.copies)), np.sqrt(self._factors[self.strata] * self.copies))
-        between = self._gathering(self.strata, self.copies * np.sqrt(self._factors / self._sizes)[self.strata])
+        of_means = np.where(self._adjusted, 0, np.sqrt(self._factors / self._sizes))
+        between = self._gathering(self.strata, self.copies * of_means[self.strata])
+        if lonely := self._adjusted.sum():
+            one_row, in_sum = np.zeros_like(self.strata), self.copies * self._adjusted[self.strata]
+            from_grand_mean = in_sum - lonely * self.copies / self._sizes.sum()
+            whole = vstack([whole, self._gathering(one_row, from_grand_mean / np.sqrt(lonely))], format="csr")
+            between = vstack([between, self._gathering(one_row, in_sum / np.sqrt(lonely))], format="csr")
         return ClusterSampling(self.counts, whole), ClusterSampling(self.counts, between)
 
     @cached_property
@@ -112,7 +133,9 @@ class SurveySampling(Sampling):
     def covariance_factor(self, influence: Array) -> Array:
         if self.counts.shape[1] <= min(_FEW_KINDS, len(self.copies) // 8):
             return influence @ self._covariance_factor
-        deviations = self.clusters @ influence[0].T - (self._means @ influence[0].T)[self.strata]
+        centres = self._means @ influence[0].T
+        centres[self._adjusted] = self._sizes @ centres / self._sizes.sum()
+        deviations = self.clusters @ influence[0].T - centres[self.strata]
         return (deviations.T * np.sqrt(self._factors[self.strata] * self.copies))[None]
 
     def meat(self, problem: Problem, terms: sandwich.Terms, *arguments: Any) -> Array:
@@ -131,7 +154,7 @@ class SurveySampling(Sampling):
         subjects share a cluster, the degrees of freedom are those of the whole design.
         """
         totals = self.clusters @ chosen.T.astype(float)
-        df = self.copies / self._factors[self.strata] @ (totals > 0)
+        df = self.copies * (1 - 1 / self._sizes)[self.strata] @ (totals > 0)
         mean_size = self.copies @ totals**2 / np.maximum(chosen @ self.squared_weights[0], 1e-300)
         return 1 + np.minimum(for_clusters_of_one(df, mean_size), (self._sizes - 1).sum())
 
@@ -139,11 +162,19 @@ class SurveySampling(Sampling):
         """The weighted counts (replicates, kinds) in samples from Rao and Wu's rescaled bootstrap.
 
         Each draws m - 1 of a stratum's m clusters with replacement, and multiplies their weights by m / (m - 1).
+        A lonely cluster is kept as it is; or if it is adjusted, it is dropped or doubled, which has the same variance.
         """
         drawn = np.zeros((replicates, len(self.copies)))
         order = np.argsort(self.strata, kind="stable")
         for size, in_stratum in zip(
             self._sizes, np.split(order, np.cumsum(np.bincount(self.strata))[:-1]), strict=True
         ):
-            drawn[:, in_stratum] = rng.multinomial(round(size) - 1, self.copies[in_stratum] / size, replicates)
-        return (drawn * self._factors[self.strata]) @ self.clusters
+            if size > 1:
+                times = rng.multinomial(round(size) - 1, self.copies[in_stratum] / size, replicates)
+                drawn[:, in_stratum] = times * (size / (size - 1))
+            else:
+                times = (
+                    2 * rng.integers(2, size=(replicates, 1)) if self.adjusts_lonely else np.ones((replicates, 1), int)
+                )
+                drawn[:, in_stratum] = times * self.copies[in_stratum]
+        return drawn @ self.clusters

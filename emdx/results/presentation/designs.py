@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.weights import kish_size
+from emdx.data.sampling_design import SurveyDesign
 from emdx.inference import intervals
 from emdx.report import overview, records
 from emdx.report.blocks import Block
@@ -43,4 +44,6 @@ def facts(analysis: Analysis) -> dict[str, Any]:
 def who(analysis: Analysis) -> list[Block]:
     """The blocks that describe the subjects by their unweighted counts, with a paragraph on any survey design."""
     first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
-    return [first, *([overview.design(facts(analysis))] if analysis.study.survey else []), *rest]
+    if not isinstance(design := analysis.study.sampling_design, SurveyDesign):
+        return [first, *rest]
+    return [first, overview.design(facts(analysis), design.lonely_strata()), *rest]

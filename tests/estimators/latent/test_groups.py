@@ -15,7 +15,7 @@ from scipy.special import expit, logit, logsumexp, ndtr, softmax
 
 import emdx
 
-from ...helpers import codes
+from ...helpers import codes, methods_text
 
 GRID = np.linspace(-7, 7, 281)
 LOG_WEIGHTS = stats.norm.logpdf(GRID) + np.log(GRID[1] - GRID[0])
