@@ -16,7 +16,7 @@ FIGURES = ["estimate", "std_error", "lower", "upper"]
 KNOWN = {"reference": (0.95, 0.9)}
 ARGUMENTS = (
     "levels|missing|positive|incomplete|count|footer|partial|method|interval|covariates|propensity|reference|"
-    "censored|continuous|cutoff|dependence|family"
+    "censored|continuous|cutoff|dependence|family|tested|dilution|validation"
 )
 Z = 1.959963984540054
 

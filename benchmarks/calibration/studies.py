@@ -1,6 +1,7 @@
 """The simulated studies: for each family of fits, small, middling and large ones, with accuracies near 1 among them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -554,6 +555,28 @@ def in_groups(groups, prevalence, rng):
     return table[:2].assign(measure=["prevalence", "a group's prevalence"])
 
 
+CENSUS = np.array([0.3, 0.25, 0.15, 0.1, 0.08, 0.06, 0.04, 0.02])
+RELATIVE_RISKS = np.array([0.4, 0.6, 0.8, 1, 1.2, 1.5, 2, 2.5])
+
+
+def of_a_census(tested, prevalence, rng):
+    """As many are tested in each of eight age groups, of which the largest in the census have the lowest risk."""
+    positive = rng.binomial(tested, 0.02 + 0.83 * prevalence * RELATIVE_RISKS)
+    data = {"age": range(8), "positive": positive, "total": [tested] * 8}
+    accuracy = panels(rng, (0.85, 0.98), (200, 400))
+    fit = emdx.fit_prevalence(data, "positive", tested="total", population="age", control=QUIET, **accuracy)
+    standardised = fit.estimates("prevalence", standard=dict(enumerate(CENSUS)))[:1]
+    return pd.concat([standardised, fit.compare(groups=(7, 0)).assign(measure="difference")])
+
+
+def with_lonely_strata(rng):
+    """Three of the 24 clusters are each given as a stratum of their own."""
+    data = surveyed(rng, 24, -1.5, (0.85, 0.98))
+    data = data.assign(stratum=data.stratum.mask(data.cluster < 3, 10 + data.cluster))
+    accuracy, survey = panels(rng, (0.85, 0.98), (120, 400)), replace(DESIGN, lonely="adjust")
+    return emdx.fit_prevalence(data, "t0", survey=survey, control=QUIET, **accuracy).estimates("prevalence")
+
+
 DESIGN = emdx.Survey(weights="weight", cluster="cluster", strata="stratum")
 STRATA = np.array([-0.6, -0.2, 0.2, 0.6])
 """Their logits. They are equally large in the population, but are sampled as if the riskiest were the smallest."""
@@ -619,6 +642,12 @@ def prevalences() -> Iterator[Study]:
         truth = dict.fromkeys(["prevalence", "a group's prevalence"], prevalence)
         name = f"{groups} groups, prevalence {prevalence:.3f}"
         yield Study("True prevalence", name, partial(in_groups, groups, prevalence), truth, 200)
+    for tested, prevalence in [(150, 0.01), (150, 0.15), (1000, 0.02)]:
+        truth = {"prevalence": prevalence * CENSUS @ RELATIVE_RISKS, "difference": 2.1 * prevalence}
+        name = f"8 groups of {tested}, standardised prevalence {truth['prevalence']:.3f}"
+        yield Study("Totals and standards", name, partial(of_a_census, tested, prevalence), truth, 300)
+    truth = {"prevalence": (expit(-1.5 + STRATA[:, None] + 0.5 * NODES) @ WEIGHTS).mean()}
+    yield Study("Surveys", "three strata with one cluster", with_lonely_strata, truth)
     name = "unequal weights, 600 subjects, accuracy (0.93, 0.98)"
     yield Study("Surveys", name, partial(unequal_weights, 600, (0.93, 0.98)), measures(0.2, 0.93, 0.98))
     for kind, clusters, intercept, accuracy in [

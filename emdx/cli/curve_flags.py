@@ -39,7 +39,8 @@ class Curve:
         list[str] | None,
         flag(
             "Curve",
-            "Choose one: youden, losses, sensitivity=0.9 or specificity=0.9. Or set a continuous test's, as od=0.6.",
+            "Choose one: youden, losses, sensitivity=0.9, specificity=0.9, or sd=3 for the healthy mean plus 3 "
+            "standard deviations. Or set a continuous test's, as od=0.6.",
             metavar="RULE",
         ),
     ] = None
@@ -60,7 +61,9 @@ class Curve:
         if not (rules := self._split(continuous_tests)[1]):
             return None
         name, _, value = rules[-1].partition("=")
-        one_of("--cutoff", name, ("sensitivity", "specificity", *continuous_tests) if value else ("youden", "losses"))
+        one_of(
+            "--cutoff", name, ("sensitivity", "specificity", "sd", *continuous_tests) if value else ("youden", "losses")
+        )
         required = {name: _number(value)} if value else {}
         criterion: dict[str, Any] = required
         if name == "losses":
@@ -76,7 +79,7 @@ class Curve:
         `criterion` is from the method of that name. `scores` gives the ROC fits, and is called only when a table is
         made.
         """
-        options = output.options()
+        options = output.of_tests()
 
         def of_every_score(make: Callable[["RocFit"], "pd.DataFrame"]) -> "pd.DataFrame":
             from emdx.results.tables import stacked

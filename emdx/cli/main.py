@@ -14,16 +14,19 @@ from emdx.cli.help_pages import Contents, Page, page_without
 from emdx.core.phrases import printable
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
 
-_FOR_SEVERAL_TESTS = ("--compare", "--scale", "--combine", "--homogeneity")
+_FOR_SEVERAL_TESTS = ("--compare", "--combine", "--homogeneity")
+_FOR_GROUPS = ("--standard", "--compare-groups")
 _FOR_FORMULAS = ("--at", "--typical", "--coefficients")
 _FOR_SAMPLING_DESIGNS = ("--cluster", "--weights", "--survey-cluster", "--survey-strata", "--lonely")
 _PAGES: dict[Callable[..., None], type[Page]] = {
     commands.verification: page_without("--typical"),
-    commands.table: page_without(*_FOR_SEVERAL_TESTS, *_FOR_FORMULAS, "--predict", "--no-progress"),
+    commands.table: page_without(
+        *_FOR_SEVERAL_TESTS, *_FOR_FORMULAS, *_FOR_GROUPS, "--scale", "--predict", "--no-progress"
+    ),
     prevalence.prevalence: page_without(*_FOR_SEVERAL_TESTS, "--bounds", "--bias"),
     commands.latent: Page,
     commands.bayes: page_without(*_FOR_SAMPLING_DESIGNS, "--imputation", "--interval", "--replicates", "--homogeneity"),
-    commands.roc: page_without("--at", "--typical", "--combine", "--best-rule", "--bounds"),
+    commands.roc: page_without("--at", "--typical", "--standard", "--combine", "--best-rule", "--bounds"),
     plan.plan: Page,
 }
 

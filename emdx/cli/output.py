@@ -49,10 +49,21 @@ class Output:
         list[str] | None, flag("Results", "Give them at a covariate's values, as age=40,60.", metavar="SPEC")
     ] = None
     typical: Annotated[bool, flag("Results", "With (1 | herd), give them for a typical herd.", "--typical")] = False
+    standard: Annotated[
+        str | None,
+        flag(
+            "Results",
+            "Standardise the prevalence to a file of the groups' sizes; or as young=5000,old=2000.",
+            metavar="FILE",
+        ),
+    ] = None
     coefficients: Annotated[bool, flag("Results", "Add the coefficients of the formulas.", "--coefficients")] = False
     predict: Annotated[bool, flag("Results", "Add each row's probability of each state.", "--predict")] = False
     compare: Annotated[
         list[str] | None, flag("Results", "Compare two tests, or 'all'; repeat for more.", metavar="A,B")
+    ] = None
+    compare_groups: Annotated[
+        list[str] | None, flag("Results", "Compare two groups; or give the flag once for each.", metavar="A,B")
     ] = None
     scale: Annotated[str | None, flag("Results", "Compare by difference (the default) or ratio.", metavar="NAME")] = (
         None
@@ -87,7 +98,18 @@ class Output:
             "replicates": self.replicates,
             "seed": self.seed if self.interval == "bootstrap" else None,
             "typical": self.typical,
+            "standard": self._standard(),
         }
+
+    def of_tests(self) -> dict[str, Any]:
+        """The `options` for a table that has no overall prevalence to standardise."""
+        return self.options() | {"standard": None}
+
+    def _standard(self) -> Any:
+        """The argument `standard=`: a file's path, or the sizes that were written out by group."""
+        if self.standard is None or "=" not in self.standard or Path(self.standard).expanduser().exists():
+            return self.standard
+        return assignments("--standard", self.standard.split(","), "young=5000,old=2000", last=True)
 
     def extras(self, fit: "Fit") -> Extras:
         """A function to make each further table that these flags ask for, by the table's name."""
@@ -96,7 +118,7 @@ class Output:
         from emdx.results.presentation import typical_group
         from emdx.results.record import analysis_of
 
-        measures, options = words(self.measure), self.options()
+        measures, options = words(self.measure), self.of_tests()
         of_tests = [name for name in measures or [] if name not in OF_NO_TEST] or None
         extras: dict[str, Callable[[], pd.DataFrame]] = {}
         if self.compare:
@@ -104,8 +126,15 @@ class Output:
             if typical_group.leads_accuracy(analysis_of(fit), Options.of(options)):
                 extras["typical_comparisons"] = partial(compare, **options | {"typical": True})
             extras["comparisons"] = partial(compare, **options)
-        else:
+        elif not self.compare_groups:
             refuse_unused("without --compare", scale=self.scale)
+        if self.compare_groups:
+            groups = self.compare_groups if len(self.compare_groups) > 1 else words(self.compare_groups)
+            shared = fit._analysis.catalogue.shared_accuracy
+            chosen_measures = [name for name in measures or [] if name == "prevalence" or not shared] or None
+            extras["group_comparisons"] = partial(
+                fit.compare, groups=groups, measures=chosen_measures, scale=self.scale or "difference", **options
+            )
         for rule in self.combine or []:
             chosen: dict[str, Any] = {"k": int(rule)} if rule.isdecimal() else {"rule": rule}
             extras[f"combined_{rule}"] = partial(fit.combine, measures=of_tests, **chosen, **options)
@@ -146,6 +175,9 @@ class Output:
         targets = [
             saving.check_target(path, source).resolve() for path in (self.report, self.output) if path is not None
         ]
+        if isinstance(census := self._standard(), str):
+            for target in targets:
+                saving.check_target(target, census)
         if len(set(targets)) < len(targets):
             raise DataError("--report and --output name the same file. Give each its own.")
 
@@ -246,7 +278,7 @@ class Output:
             warnings.simplefilter("ignore", FitWarning)
             fits = [fitter(first)]
             further = [*self.extras(fits[0]), *more(fits[0]), *(["report"] if self.report else [])]
-            refuse_unused("with --imputation", typical=self.typical)
+            refuse_unused("with --imputation", typical=self.typical, standard=self.standard)
             if self.interval in ("auto", "logit"):
                 refuse_unused("with --imputation", replicates=self.replicates)
             else:

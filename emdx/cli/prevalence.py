@@ -48,8 +48,9 @@ def _accuracy(name: str, text: str) -> Any:
         raise DataError(f"{name} takes a number such as 0.95, or counts such as 103/122. Got {text!r}.") from None
 
 
-def _counts(positive: list[str] | None, tested: int | None) -> dict[str, list[int]]:
+def _counts(positive: list[str] | None, total: str | None) -> dict[str, list[int]]:
     """A table of two rows, the positive and the negative with their counts, from --positive and --tested."""
+    tested = int(total) if total and total.strip().lstrip("+-").isdecimal() else None
     if tested is None or len(positive or []) != 1 or not (positive and positive[0].isdecimal()):
         raise DataError("Give a FILE and --test; or two whole numbers, as in --positive 50 --tested 3330.")
     if not int(positive[0]) <= tested > 0:
@@ -62,7 +63,12 @@ def prevalence(
     data: PrevalenceInput,
     *,
     test: Annotated[list[str] | None, flag("Data", "The file's column of results.", metavar="COLUMN")] = None,
-    tested: Annotated[int | None, flag("Data", "With no file, how many were tested.", metavar="N")] = None,
+    tested: Annotated[
+        str | None,
+        flag(
+            "Data", "How many were tested. With a file, that column; --test then has the positives.", metavar="N|COLUMN"
+        ),
+    ] = None,
     sensitivity: Annotated[str, flag("Model", _ACCURACY.format("103/122"), metavar="X")],
     specificity: Annotated[str, flag("Model", _ACCURACY.format("399/401"), metavar="X")],
     population: Annotated[list[str] | None, flag("Model", "Groups to give it for.", metavar="COLUMN")] = None,
@@ -83,10 +89,9 @@ def prevalence(
         control=Control(progress=not output.no_progress),
     )
     if data.file:
-        refuse_unused("with a file", tested=tested)
         if not test and data.subject is None:
             raise DataError("Name the file's column of results, with --test.")
-        fitter = partial(fitter, test=test, population=population, prevalence=prevalence)
+        fitter = partial(fitter, test=test, tested=tested, population=population, prevalence=prevalence)
         return output.run(data, as_list(test), lambda truth, **reading: fitter(**reading), lambda fit: {})
     changed = {
         field.name: getattr(data, field.name) != field.default for field in fields(data) if field.name != "positive"

@@ -78,14 +78,27 @@ def parse_numbers(table: Table, name: Any) -> Array:
     return parsed(table, name, numeric_column(table, name), whole=False)
 
 
-def read_counts(table: Table, name: Any) -> Array:
-    """Each row's number of subjects, as a float. Anything but a non-negative whole number is refused."""
+def whole_numbers(table: Table, name: Any, role: str, if_fractional: str) -> Array:
+    """Each row's count, as a float. Anything but a non-negative whole number is refused.
+
+    The error calls the column by its `role`, and gives the advice `if_fractional` for such a number.
+    """
     series = numeric_column(table, name)
     counts = parsed(table, name, series, whole=True)
     bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts)))
     if bad.any():
         row = int(bad.argmax())
-        raise DataError(f"Count column {name!r}, {table.locate(row)}: {_fault(series.iloc[row], name)}")
+        raise DataError(f"{role} {name!r}, {table.locate(row)}: {_fault(series.iloc[row], if_fractional)}")
+    return counts
+
+
+def read_counts(table: Table, name: Any) -> Array:
+    """Each row's number of subjects, as a float."""
+    as_weights = (
+        f"If these are sampling weights, pass survey=emdx.Survey(weights={name!r}) "
+        f"(--weights {shlex.quote(str(name))}) in place of count=."
+    )
+    counts = whole_numbers(table, name, "Count column", as_weights)
     if not 0 < counts.sum() <= MAX_SUBJECTS:
         raise DataError(
             f"Count column {name!r} adds up to {counts.sum():,.0f} subjects; between 1 and {MAX_SUBJECTS:,} are "
@@ -94,7 +107,7 @@ def read_counts(table: Table, name: Any) -> Array:
     return counts
 
 
-def _fault(value: Any, name: Any) -> str:
+def _fault(value: Any, if_fractional: str) -> str:
     """The part of a message that says why this value is not a count, and what to do."""
     key = key_of(value)
     if key in EMPTY_WORDS:
@@ -103,10 +116,7 @@ def _fault(value: Any, name: Any) -> str:
         return f"{value!r} is not a number. Write the number of subjects with digits only."
     if key < 0:
         return f"{key} is negative. A count is a number of subjects."
-    return (
-        f"{key} is not a whole number. A count is a number of subjects. If these are sampling weights, pass "
-        f"survey=emdx.Survey(weights={name!r}) (--weights {shlex.quote(str(name))}) in place of count=."
-    )
+    return f"{key} is not a whole number. A count is a number of subjects. {if_fractional}"
 
 
 def read_numbers(

@@ -237,6 +237,10 @@ class Estimate(ABC):
         """The estimate from one group's table alone, if others on a boundary bias the accuracy that they share."""
         return None
 
+    def standardised_table(self, proportions: Array) -> "Estimate | None":
+        """The estimate from the table weighted to these proportions of the groups, if their own mean is biased."""
+        return None
+
     def between_groups(self, quantity: Quantity) -> FewGroups | None:
         """The groups with a random effect, if the quantity is about the population that they were drawn from."""
         return None

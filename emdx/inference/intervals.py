@@ -19,6 +19,7 @@ from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
 from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
+from emdx.inference.standardisation import without_boundary_bias
 from emdx.inference.textbook.binomial import fill_binomial
 from emdx.inference.textbook.percentiles import fill_bootstrap, of_posterior
 
@@ -147,6 +148,7 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
 
         ends = np.array([inference.lower, inference.upper])
         inference.lower, inference.upper = covering_own_tables(ends, estimate, quantities, interval)
+    without_boundary_bias(inference, estimate, quantities, lambda other, one: _from_one_estimate(other, [one], request))
     return inference
 
 

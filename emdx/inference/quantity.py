@@ -45,6 +45,7 @@ class Quantity:
         cutoffs: When each of its continuous tests is positive, as in "od >= 0.6".
         extrapolated: One of those cut-offs is beyond a censoring limit.
         sides: For a contrast, the two quantities that it compares.
+        standard: If it is standardised, each group's proportion of the standard population.
     """
 
     key: Key
@@ -60,6 +61,7 @@ class Quantity:
     cutoffs: tuple[str, ...] = ()
     extrapolated: bool = False
     sides: tuple["Quantity", ...] = ()
+    standard: tuple[float, ...] = ()
 
     @property
     def reach(self) -> Scale:

@@ -150,6 +150,13 @@ class Writer:
         if len(parts) > _MOST_SENTENCES:
             yield "The table of comparisons gives the rest."
 
+    def between_groups(self, table: pd.DataFrame) -> Iterator[str]:
+        """Yield the sentences on the difference or the ratio of two groups."""
+        named = [
+            " ".join(filter(None, [str(row.group), row.test and f"(of {row.test})"])) for row in table.itertuples()
+        ]
+        yield from self.comparisons(table.assign(test=named, group=None), "between the groups")
+
     def cutoffs(self, table: pd.DataFrame) -> Iterator[str]:
         """Yield a sentence on each chosen cut-off, with the accuracy there."""
         corrected = ", corrected for optimism," if has_optimism(table) else ""

@@ -81,6 +81,7 @@ TABLES = {
     "methods": Words("Methods", "", {"sentence": "How these tables were made"}),
     "warnings": Words("Warnings", "", {"code": "Warning", "message": "Message"}),
     "comparisons": Words("Comparisons", _COMPARING, _COMPARISONS),
+    "group_comparisons": Words("Comparison of groups", _COMPARING.replace("test", "group"), _COMPARISONS),
     "typical_comparisons": Words("Comparisons in a typical group", _COMPARING, _COMPARISONS),
     "combined_parallel": Words("Tests in parallel", "A subject counts as positive if any test is.", _ESTIMATES),
     "combined_series": Words("Tests in series", "A subject counts as positive only if every test is.", _ESTIMATES),

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.core.arguments import as_list, one_of
+from emdx.core.arguments import as_list, one_of, refuse_unused
 from emdx.core.arrays import Margin
+from emdx.core.phrases import quoted
 from emdx.core.progress import silenced
+from emdx.data.spelling import key_of
 from emdx.errors import DataError
 from emdx.inference import hypotheses
 from emdx.inference.catalogue import Test
@@ -67,6 +69,46 @@ def compare(
     table = stacked(parts)
     table.attrs["scale"] = scale
     return table
+
+
+def of_groups(analysis: Analysis, groups: Any, measures: Any, scale: str, options: Options) -> pd.DataFrame:
+    """The table of `Fit.compare` for two groups of one fit, which share the uncertainty of the tests' accuracy."""
+    one_of("scale", scale, SCALES)
+    refuse_unused(
+        "with groups=", at=options.at is not None, prevalence=options.prevalence, standard=options.standard is not None
+    )
+    analysis = options.scope(analysis)
+    first, second = _two_groups(analysis, groups)
+    request = options.request(analysis)
+    if request.method in ("wilson", "exact"):
+        raise DataError(f"interval={request.method!r} cannot compare two groups. Use interval='auto'.")
+    quantities = options.quantities(analysis, "prevalence" if measures is None else measures)
+    by_key = {quantity.key: quantity for quantity in quantities}
+    if alike := {key.measure for key in by_key} - {key.measure for key in by_key if key.group == first}:
+        raise DataError(f"This model takes {quoted(sorted(alike))} to be the same in every group. Leave that out.")
+    label = f"{first} {SCALES[scale]} {second}"
+    contrasts = [
+        contrast(replace(quantity, key=key._replace(group=label)), by_key[key._replace(group=second)], scale, key.test)
+        for key, quantity in by_key.items()
+        if key.group == first
+    ]
+    with silenced(not analysis.control.progress):
+        table = inferred(analysis.estimate, contrasts, request)
+    table.attrs["scale"] = scale
+    return table
+
+
+def _two_groups(analysis: Analysis, groups: Any) -> list[Any]:
+    """The labels of the two groups that were named. The command line gives each as text."""
+    if not (labels := analysis.catalogue.groups):
+        raise DataError("groups= needs a fit with groups. Name their column in population= or strata=.")
+    by_key = {key_of(label): label for label in labels}
+    named = [key_of(group) for group in as_list(groups)]
+    if len(named) != 2 or named[0] == named[1]:
+        raise DataError(f"groups= takes two different groups, as in groups={tuple(labels[:2])!r}.")
+    if unknown := [group for group in as_list(groups) if key_of(group) not in by_key]:
+        raise DataError(f"This fit has no subjects in a group {unknown[0]!r}. Its groups are {quoted(labels)}.")
+    return [by_key[key] for key in named]
 
 
 def _pairs(analysis: Analysis, first: Any, second: Any, pairs: Any) -> list[tuple[Test, Test]]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit, ndtri
+from scipy.special import logit, ndtr, ndtri
 
-from emdx.core.arguments import one_of, pair, proportion
+from emdx.core.arguments import is_number, one_of, pair, proportion
 from emdx.core.arrays import Array
 from emdx.core.progress import progress, silenced
 from emdx.core.units import Units
@@ -30,6 +30,7 @@ from emdx.results.capabilities import WithCurve, require
 from emdx.results.options import Options
 from emdx.results.remembered import remembered
 
+_MOST_SDS = 6
 RISKS = (0.05, 0.95)
 """The probabilities of disease at the two ends of the default grey zone."""
 _POINTS = np.linspace(-3.3, 3.3, 34)
@@ -253,6 +254,18 @@ class ContinuousCurves:
         for test, threshold in zip(tests, table.threshold, strict=True):
             raised += _beyond_a_limit(analysis.catalogue, test, threshold, "The cut-off")
         return tables.warned(table, raised)
+
+
+def specificity_at(analysis: Analysis, sd: Any) -> float:
+    """The specificity of a cut-off that is `sd` standard deviations beyond the healthy mean."""
+    if not analysis.catalogue.continuous_tests:
+        raise DataError(
+            "sd= needs a test that is normal or log-normal in the healthy, and fit_roc assumes no distribution. Use "
+            "specificity=; or name the test in continuous=, in fit_latent."
+        )
+    if not (is_number(sd) and 0 < sd <= _MOST_SDS):
+        raise DataError(f"sd must be a number of standard deviations above 0 and up to {_MOST_SDS}, not {sd!r}.")
+    return float(ndtr(sd))
 
 
 def shown(analysis: Analysis, options: Options) -> dict[str, pd.DataFrame]:

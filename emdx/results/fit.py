@@ -95,6 +95,7 @@ class Fit(Record):
         seed: int | None = None,
         cutoff: Any = None,
         typical: bool = False,
+        standard: Any = None,
     ) -> pd.DataFrame:
         """A row for each measure, test, group and state, with its standard error and interval.
 
@@ -114,6 +115,8 @@ class Fit(Record):
             seed: Seeds the bootstrap; by default 0.
             cutoff: Makes continuous tests positive at or beyond these values, such as `{"od": 0.6}`.
             typical: With `(1 | herd)`, give the measures of a typical herd, whose random effects are 0.
+            standard: Standardise the overall prevalence to these sizes of the groups: `{"young": 5000, "old": 2000}`,
+                or a frame or a file with the group columns and one of sizes.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -124,7 +127,7 @@ class Fit(Record):
         return tables.estimates(
             self._analysis,
             measures,
-            Options(level, interval, losses, at, prevalence, replicates, seed, cutoff, typical),
+            Options(level, interval, losses, at, prevalence, replicates, seed, cutoff, typical, standard),
         )
 
     def compare(
@@ -134,6 +137,7 @@ class Fit(Record):
         measures: Any = None,
         *,
         pairs: Any = None,
+        groups: Any = None,
         scale: str = "difference",
         **options: Any,
     ) -> pd.DataFrame:
@@ -144,12 +148,17 @@ class Fit(Record):
         pairs, or "all", and adds Holm's `p_adjusted` within each measure. A Bayesian fit gives instead the
         `probability` that the first is greater. `options` are those of `estimates`.
 
+        `groups=("north", "south")` compares two groups in place of two tests, by default in their prevalence.
+
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("alzheimer"), ["t1", "t2"], truth="disease", count="n")
         >>> fit.compare("t1", "t2", "specificity")[["test", "estimate", "lower", "upper"]].round(3)
               test  estimate  lower  upper
         0  t1 - t2     0.061   0.04  0.082
         """
+        if groups is not None:
+            refuse_unused("with groups=", first=first is not None, second=second is not None, pairs=pairs)
+            return comparisons.of_groups(self._analysis, groups, measures, scale, Options.of(options))
         return comparisons.compare(self._analysis, first, second, pairs, measures, scale, Options.of(options))
 
     def homogeneity(self, measures: Any = None, *, losses: Any = (1, 1), cutoff: Any = None) -> pd.DataFrame:
@@ -581,6 +590,7 @@ class RocFit(Fit):
         losses: Any = None,
         sensitivity: float | None = None,
         specificity: float | None = None,
+        sd: float | None = None,
         prevalence: float | None = None,
         level: float = 0.95,
         replicates: int = 500,
@@ -589,17 +599,20 @@ class RocFit(Fit):
         """Each score's best `threshold` with a bootstrap interval, and its accuracy before and after optimism.
 
         It is chosen by Youden's index; or by the `losses` of a false negative and a false positive at the study's
-        prevalence or a given one; or to reach a `sensitivity` or a `specificity`.
+        prevalence or a given one; or to reach a `sensitivity` or a `specificity`. For a continuous test, `sd=3` puts it
+        three standard deviations beyond the mean of the healthy, on the log scale if the test is log-normal.
 
         >>> import emdx
         >>> data = {"marker": [1, 2, 3, 4], "disease": [0, 0, 1, 1], "n": [20, 20, 20, 20]}
         >>> emdx.fit_roc(data, "marker", truth="disease", count="n").cutoff(replicates=50).threshold.item()
         3.0
         """
-        if sum(given is not None for given in (losses, sensitivity, specificity)) > 1:
+        if sum(given is not None for given in (losses, sensitivity, specificity, sd)) > 1:
             raise DataError(
-                "A cut-off has one criterion. Give losses=, sensitivity= or specificity=, or none for Youden's."
+                "A cut-off has one criterion. Give losses=, sensitivity=, specificity= or sd=, or none for Youden's."
             )
+        if sd is not None:
+            specificity = continuous_curves.specificity_at(self._analysis, sd)
         sensitivity, specificity = (
             given if given in (None, 1) else proportion("The required accuracy", given)
             for given in (sensitivity, specificity)
@@ -610,5 +623,6 @@ class RocFit(Fit):
         prevalence = None if prevalence is None else proportion("For a cut-off, prevalence", prevalence)
         options = Options(level, "bootstrap", prevalence=prevalence, replicates=replicates, seed=seed)
         table = continuous_curves.curves_of(self._analysis).cutoffs(losses, sensitivity, specificity, options)
-        table.attrs["criterion"] = of_options.criterion(losses, sensitivity, specificity, prevalence)
+        by_accuracy = of_options.criterion(losses, sensitivity, specificity, prevalence)
+        table.attrs["criterion"] = by_accuracy if sd is None else of_options.criterion_of_spread(sd)
         return table

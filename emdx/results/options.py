@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arguments import is_number, one_of, pair, proportion, refuse_unused, whole_number
+from emdx.data import census
 from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference import intervals
@@ -17,6 +18,7 @@ from emdx.inference.estimate import Estimate, Independent
 from emdx.inference.measures import Losses
 from emdx.inference.quantity import Quantity
 from emdx.inference.request import Request
+from emdx.inference.standardisation import standardised
 from emdx.report.descriptions.of_options import DEFAULT_REPLICATES
 from emdx.results.analysis import Analysis, Trait
 
@@ -34,6 +36,7 @@ class Options:
     seed: int | None = None
     cutoff: Any = None
     typical: bool = False
+    standard: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -138,7 +141,24 @@ class Options:
         With `at` the groups' rows are left out, since given covariates pick one group at most.
         """
         quantities = self.catalogue(analysis).quantities(measures, self.checked_losses(), tests)
+        if (sizes := self.standard_sizes(analysis)) is not None:
+            overall = [quantity.key.measure == "prevalence" and quantity.key.group is None for quantity in quantities]
+            if not any(overall):
+                raise DataError("standard= applies to the prevalence alone. Ask for that measure, or leave it out.")
+            by_group = np.array(list(sizes.values()))
+            quantities = [
+                standardised(q, by_group) if chosen else q for q, chosen in zip(quantities, overall, strict=True)
+            ]
         return [quantity for quantity in quantities if self.at is None or quantity.key.group is None]
+
+    def standard_sizes(self, analysis: Analysis) -> dict[Any, float] | None:
+        """Each group's size in the `standard` population, by its label; or None if none was given."""
+        if self.standard is None:
+            return None
+        refuse_unused("with standard=", at=self.at is not None, prevalence=self.prevalence)
+        if (grouping := analysis.study.grouping) is None:
+            raise DataError("standard= needs a fit with groups. Name the census's columns in population= or strata=.")
+        return dict(zip(grouping.labels, census.sizes_of(self.standard, grouping).tolist(), strict=True))
 
 
 def _require_profile(analysis: Analysis) -> None:

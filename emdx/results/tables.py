@@ -92,6 +92,15 @@ def _columns_of_one_length(at: Mapping[Any, Any], allowed: Sequence[Any]) -> dic
 
 def estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None = None) -> pd.DataFrame:
     """The table of `Fit.estimates`, for these `tests` or by default for all that the fit reports."""
+    if (sizes := options.standard_sizes(analysis)) is None:
+        return _estimates(analysis, measures, options, tests)
+    # The census is read once, and what it held goes with the table.
+    table = _estimates(analysis, measures, replace(options, standard=sizes), tests)
+    table.attrs["standard"] = sizes
+    return table
+
+
+def _estimates(analysis: Analysis, measures: Any, options: Options, tests: Sequence[Test] | None) -> pd.DataFrame:
     analysis = options.scope(analysis)
     request = options.request(analysis)
     at_once = request.method in ("beta", "logit", "wald") and options.at is None and np.ndim(options.prevalence) == 0

@@ -1,6 +1,5 @@
 """Advice must name the real cause, and lead somewhere better."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -234,6 +234,7 @@ FAMILIES = [
             *reading(lambda name: {"test": name}),
             missing(lambda name: {"test": name}),
             incomplete("prevalence"),
+            option("totals", test="reactors", tested="head", of_the_model=False),
             option("sensitivity", sensitivity=0.9),
             option("validated sensitivity", sensitivity=(82, 100)),
             option("validated specificity", {"specificity": (164, 200)}, specificity=(170, 200)),

@@ -64,6 +64,7 @@ class Case:
             "seed": {"interval": "bootstrap", "replicates": 20, "seed": 4},
             "cutoff": {"cutoff": self.cutoff or CUTOFFS},
             "typical": {"typical": True},
+            "standard": {"standard": {"north": 1, "south": 3}},
         }
 
     def scored(self):
@@ -106,6 +107,7 @@ QUESTIONS = {
     "compare": lambda case: case.fit.compare(
         case.tests[0], case.tests[-1], cutoff=case.cutoff, scale="ratio", **case.quick
     ),
+    "compare: groups": lambda case: case.fit.compare(groups=("north", "south"), **case.quick),
     "homogeneity": lambda case: case.fit.homogeneity(cutoff=case.cutoff),
     "combine": lambda case: case.fit.combine(case.tests[-2:], measures="youden", cutoff=case.cutoff, **case.quick),
     "bounds": lambda case: case.fit.bounds(),
@@ -131,6 +133,7 @@ QUESTIONS = {
     "curve": lambda case: case.scored().curve(),
     "partial_auc": lambda case: case.scored().partial_auc(0.3, **case.quick),
     "cutoff": lambda case: case.scored().cutoff(replicates=20),
+    "cutoff: sd": lambda case: case.scored().cutoff(sd=2, replicates=20),
     "repr": lambda case: repr(case.fit),
     "pickle": _pickled,
     "emdx.compare": lambda case: emdx.compare(case.fit, case.fit, measures="prevalence", **case.quick),

@@ -45,6 +45,8 @@ def wide(seed, states=2, subjects=320):
         lab=rng.choice(["x", "y"], subjects),
         n=rng.integers(1, 4, subjects),
         weight=rng.integers(1, 4, subjects),
+        head=3,
+        reactors=1 * first + second + third,
         chance=chance,
         state=state,
         disease=np.where(rng.random(subjects) < chance, state, np.nan),

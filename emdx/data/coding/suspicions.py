@@ -39,10 +39,10 @@ def refuse_numbers_positive(table: Table, name: Any, count: Any) -> None:
         totals = _whole_numbers(table, column)
         if totals is not None and column != name and (positives <= totals).all():
             raise DataError(
-                f"Column {name!r} looks like the number of subjects who were positive, of those in {column!r}. A "
-                "test's column must hold one result. Give each row as two, one with result 1 and the number "
-                "positive, and one with result 0 and the number negative; then name the column of those numbers in "
-                "count= (--count)."
+                f"Column {name!r} looks like the number of subjects who were positive, of those in {column!r}. In "
+                f"fit_prevalence, pass tested={column!r} (--tested {shlex.quote(str(column))}), with no count=. For "
+                "any other fit, give each row as two, one with result 1 and the number positive, and one with result 0 "
+                "and the number negative; then name the column of those numbers in count= (--count)."
             )
 
 

@@ -215,9 +215,16 @@ class LatentEstimate(Estimate):
         biased = pooled is not None and pooled.replaces and self.specification.validation is not None
         return self._of_one_table(group) if biased and self.problem.design is None else None
 
-    def _of_one_table(self, group: int | None = None) -> "LatentEstimate | None":
+    def standardised_table(self, proportions: Array) -> Estimate | None:
+        pooled = self.pooled_table()
+        biased = pooled is not None and pooled.replaces and self.problem.study.states == 2
+        return self._of_one_table(standard=proportions) if biased else None
+
+    def _of_one_table(self, group: int | None = None, standard: Array | None = None) -> "LatentEstimate | None":
         """The estimate of `pooled_problem`, if there is one."""
-        if not self.converged or len(self.theta) > 1 or (problem := pooled_problem(self.problem, group)) is None:
+        if not self.converged or len(self.theta) > 1:
+            return None
+        if (problem := pooled_problem(self.problem, group, standard)) is None:
             return None
         optimum = search.without_covariates(problem)
         if not optimum.maxima.converged[0]:

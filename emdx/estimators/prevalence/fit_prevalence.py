@@ -10,6 +10,7 @@ from emdx.control import Control, checked
 from emdx.core.arguments import as_list, is_number
 from emdx.core.arrays import MISSING
 from emdx.core.phrases import quoted
+from emdx.data import totals
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study
@@ -32,6 +33,7 @@ def fit_prevalence(
     sensitivity: Any = None,
     specificity: Any = None,
     count: Any = None,
+    tested: Any = None,
     population: Any = None,
     prevalence: str | None = None,
     survey: Survey | None = None,
@@ -52,6 +54,7 @@ def fit_prevalence(
         test: The column of results.
         sensitivity: A number, taken as exact; or the counts `(right, tested)` of its validation, such as (103, 122).
         specificity: The same.
+        tested: If each row is a group, the column of how many were tested. `test` is then how many were positive.
         population: One or more columns, for each of whose groups the prevalence is given too.
         prevalence: A formula for the logit of being diseased, which may hold `(1 | herd)`. The summary then has its
             odds ratios.
@@ -91,6 +94,8 @@ def fit_prevalence(
     table, reading = opened(data, reading)
     if len(tests := reading.tests) != 1:
         raise DataError("fit_prevalence takes one test. For several, use fit_latent with known= or validation=.")
+    if tested is not None:
+        table, reading = totals.by_result(table, reading, tested)
     table, study = read_study(table, reading, 2)
     _require_two_results(study)
     known = read_known({tests[0]: exact} if exact != [None, None] else None, tests)

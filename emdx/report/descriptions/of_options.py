@@ -57,6 +57,12 @@ def for_results(options: DescribedOptions, estimates: pd.DataFrame) -> Iterator[
     if options.prevalence is not None:
         outside = " in ".join(f"{number:g}" for number in as_list(options.prevalence))
         yield f"The estimates are for an outside prevalence of {outside}."
+    if sizes := estimates.attrs.get("standard"):
+        groups = listing((f"{size:,.12g} for {group}" for group, size in sizes.items()), most=20)
+        yield (
+            f"The overall prevalence is directly standardised to these sizes, taken as exact: {groups}. Any other "
+            "figure is for the subjects as they were sampled."
+        )
     if estimates.measure.isin(["risk", "kappa"]).any():
         missed, false_alarm = as_list(options.losses)
         costs = f"a false negative to cost {missed:g}, and a false positive {false_alarm:g}"
@@ -73,6 +79,11 @@ def criterion(losses: Any, sensitivity: float | None, specificity: float | None,
         return "the highest Youden index"
     where = "" if prevalence is None else f", at a prevalence of {prevalence:g}"
     return f"the least expected loss (a false negative costing {losses[0]:g} and a false positive {losses[1]:g}{where})"
+
+
+def criterion_of_spread(sd: float) -> str:
+    """The same as `criterion`, for a cut-off at `sd` standard deviations from the mean of the healthy."""
+    return f"a distance of {sd:g} standard deviations from the healthy mean (of the logarithm, if log-normal)"
 
 
 def of_cutoff(criterion: str, bayesian: bool) -> str:

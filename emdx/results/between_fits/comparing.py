@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.core.arguments import as_list
+from emdx.core.arguments import as_list, refuse_unused
 from emdx.core.phrases import listing, quoted
 from emdx.errors import DataError, FitWarning
 from emdx.inference.estimate import Independent
@@ -41,6 +41,7 @@ def compare(
     if analyses[0].study.states != analyses[1].study.states:
         raise DataError("The two fits have different numbers of states. Merge some with levels=, so that they match.")
     given = Options.of(options)
+    refuse_unused("when two fits are compared", standard=given.standard is not None)
     analyses = [given.scope(analysis) for analysis in analyses]
     request = given.request(*analyses)
     wanted = as_list(measures)

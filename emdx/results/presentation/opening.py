@@ -37,7 +37,7 @@ def paragraph(
     opening = ""
     if "apparent_prevalence" in tables and options.prevalence is None:
         sentences += writer.estimates(tables["apparent_prevalence"][:1])
-        opening = "corrected for the test's errors"
+        opening = "corrected for the test's errors" + ("" if options.standard is None else " and standardised")
     if "typical" in tables:
         columns = analysis.columns_with_effects
         typical = main_rows(tables["typical"], predictive=False)
@@ -55,6 +55,7 @@ def paragraph(
     elif "comparisons" in tables:
         sentences += writer.comparisons(tables["comparisons"])
     further = {
+        "group_comparisons": writer.between_groups,
         "cutoff": writer.cutoffs,
         "odds_ratios": writer.odds_ratios,
         "heterogeneity": writer.heterogeneity,

@@ -25,7 +25,7 @@ from emdx.results.options import Options
 from emdx.results.presentation import designs, of_raters, opening, pictures, typical_group
 from emdx.results.record import Record
 
-_WITH_OWN_INTERVALS = ("typical", "heterogeneity", "comparisons", "typical_comparisons")
+_WITH_OWN_INTERVALS = ("typical", "heterogeneity", "comparisons", "typical_comparisons", "group_comparisons")
 """The further tables of measures whose intervals may follow other rules than those of the estimates."""
 _CHANGED_BY_AT = ("forest", "predictive", "roc", "profile", "caterpillar", "raters", "prior_sensitivity")
 
@@ -56,6 +56,7 @@ def write_report(
         for name, v in {"measures": measures, **given}.items()
         if not _is_default(v, defaults.get(name, getattr(Options, name, None)))
     }
+    asked |= {"standard": table.attrs["standard"]} if "standard" in asked else {}
     arguments = [f"{name}={value!r}" for name, value in asked.items()]
     calls = [f"fit = {fit._call}", f"fit.estimates({', '.join(arguments)})"]
     if of_typical is not None:

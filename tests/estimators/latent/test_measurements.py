@@ -527,3 +527,23 @@ def test_a_grey_zone_or_a_partial_area_beyond_the_limit_warns(limit, beyond):
     fit = ct_with_limits([limit])
     assert extrapolates(fit.grey_zone(risks=(0.02, 0.95))) == beyond
     assert extrapolates(fit.score("ct").partial_auc(0.8)) == beyond
+
+
+@pytest.mark.parametrize(("family", "direction"), [("lognormal", 1), ("normal", 1), ("normal", -1)])
+def test_a_cut_off_at_the_healthy_mean_plus_some_standard_deviations(family, direction):
+    rng = np.random.default_rng(0)
+    values = direction * rng.normal(4 * (rng.random(400) < 0.3))
+    data, low = {"od": np.exp(values) if family == "lognormal" else values}, {"od": "low"} if direction < 0 else None
+    fit = emdx.fit_latent(data, "od", continuous={"od": family}, positive=low)
+    mean, sd = fit.estimates(["mean", "sd"], interval="wald").query("state == 0").estimate
+    (found,) = fit.score("od").cutoff(sd=3, replicates=40).itertuples()
+    assert (np.log(found.threshold) if family == "lognormal" else found.threshold) == pytest.approx(
+        mean + direction * 3 * sd
+    )
+    assert found.lower < found.threshold < found.upper
+    assert found.specificity == pytest.approx(0.99865, abs=1e-5)
+
+
+def test_a_score_has_no_cut_off_by_standard_deviations():
+    with pytest.raises(emdx.DataError, match="assumes no distribution"):
+        emdx.fit_roc(emdx.datasets.load("marker"), "marker", truth="disease", count="n").cutoff(sd=3)

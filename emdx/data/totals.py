@@ -1,0 +1,73 @@
+"""A table with a row for each group, which gives how many were positive of how many tested."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from emdx.core.arguments import refuse_unused
+from emdx.core.arrays import Array
+from emdx.data.numbers import whole_numbers
+from emdx.data.reading import Reading
+from emdx.data.spelling import key_of
+from emdx.data.table import Table
+from emdx.errors import DataError
+
+_AS_COUNTS = "If these are percentages, work out the numbers of subjects."
+
+
+def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Reading]:
+    """The table with each row as two, its positives and then its negatives; and how to read that.
+
+    The test's column then holds the result, and the column `tested` the number of subjects.
+    """
+    refuse_unused("with tested=", count=reading.count, levels=bool(reading.levels), positive=bool(reading.positive))
+    (test,) = reading.tests
+    if table.long is not None:
+        raise DataError("tested= is for a table with a row for each group, and not for one in long form.")
+    if table.position(test) == table.position(tested):
+        raise DataError(
+            f"Column {test!r} is named twice. Name the numbers positive as the test, and the totals in tested=."
+        )
+    positives, totals = (whole_numbers(table, name, "Column", _AS_COUNTS) for name in (test, tested))
+    for name, counts in ((test, positives), (tested, totals)):
+        if (coded := np.isin(counts, [key for key in table.blanks(name) if not isinstance(key, str)])).any():
+            raise DataError(
+                f"Column {name!r}, {table.locate(int(coded.argmax()))}: missing= makes this count blank, and every row "
+                "needs both counts. Delete the row, or give missing= for other columns only."
+            )
+    if table.blanks(test) & {0, 1}:
+        raise DataError(f"With tested=, missing= cannot make 0 or 1 blank in {test!r}. Give it for other columns only.")
+    if len(excess := np.flatnonzero(positives > totals)):
+        row = int(excess[0])
+        raise DataError(
+            f"In {table.locate(row)}, {test!r} has {positives[row]:,.0f} positive, but {tested!r} has only "
+            f"{totals[row]:,.0f} tested. Check that the two columns are not swapped."
+        )
+    _refuse_a_grand_total(table, (test, tested), positives, totals)
+    doubled = table.taking(np.arange(table.rows).repeat(2)).replacing(
+        {
+            table.position(test): np.tile([1, 0], table.rows),
+            table.position(tested): np.column_stack([positives, totals - positives]).ravel(),
+        }
+    )
+    note = f"Each row gave how many were positive, in {test}, of those in {tested}."
+    return replace(doubled, notes=(*table.notes, note)), replace(reading, count=tested)
+
+
+def _refuse_a_grand_total(table: Table, counts: tuple[Any, Any], positives: Array, totals: Array) -> None:
+    """Refuse a first or last row that is the sum of the others, in both counts.
+
+    Two equal rows are each other's sum, and so may three be by chance. With so few, the row must say it is a total.
+    """
+    others = [place for place in range(len(table.names)) if place not in map(table.position, counts)]
+    for row in (table.rows - 1, 0):
+        if table.rows < 2 or 2 * positives[row] != positives.sum() or 2 * totals[row] != totals.sum():
+            continue
+        labels = (str(key_of(table.fetch(place).iloc[row])) for place in others)
+        if table.rows > 3 or any(label.startswith(("total", "sum", "all", "overall")) for label in labels):
+            raise DataError(
+                f"The counts in {table.locate(row)} are the sums of the others, so they look like a grand total. "
+                "Delete that row; or if it ends a file, add 1 to --footer, which is footer= in emdx.File. If it is a "
+                "group like the others, move it among them."
+            )
