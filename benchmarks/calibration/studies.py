@@ -289,7 +289,25 @@ def three_covariates(n, specificity, rng):
     return of_first_test(fit.estimates(["prevalence", "auc", *ACCURACY], cutoff={"t0": 1}))
 
 
+def titres(n, dilution, rng):
+    """The means are 3 and 6 on the natural log scale, and a titre under 10 is censored."""
+    diseased = rng.random(n) < 0.35
+    values = np.where(diseased, rng.normal(6, 0.9, n), rng.normal(3, 0.7, n))
+    steps = np.floor((values - np.log(10)) / np.log(dilution)).astype(int)
+    data = results(rng, diseased, [(0.7, 0.95)]).assign(
+        titre=["<10" if k < 0 else 10 * dilution**k for k in steps.tolist()]
+    )
+    options = {"continuous": {"titre": "lognormal"}, "dilution": {"titre": dilution}, "control": QUIET}
+    table = emdx.fit_latent(data, ["titre", "t0"], **options).estimates(
+        ["prevalence", "mean", "sensitivity"], cutoff=160
+    )
+    return table[:4].assign(measure=["prevalence", "healthy mean", "diseased mean", "sensitivity"])
+
+
 def more_continuous_tests() -> Iterator[Study]:
+    truth = {"prevalence": 0.35, "healthy mean": 3, "diseased mean": 6, "sensitivity": ndtr((6 - np.log(160)) / 0.9)}
+    for n, dilution in [(200, 2), (1000, 4)]:
+        yield Study("Titres", f"{n} subjects, {dilution}-fold dilutions", partial(titres, n, dilution), truth, 300)
     truth = {"rule-out threshold": risk_threshold(0.05), "rule-in threshold": risk_threshold(0.95)}
     for n in (150, 1000):
         yield Study("Grey zone", f"{n} subjects", partial(grey_zone, n), truth, 300, plentiful=n == 1000)

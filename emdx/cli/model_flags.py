@@ -32,6 +32,9 @@ class LatentFlags:
         list[str] | None, flag("Model", "A continuous test, as od or titre=lognormal.", metavar="SPEC")
     ] = None
     censored: Censored = None
+    dilution: Annotated[
+        list[str] | None, flag("Model", "The factor between a titre's steps, as titre=2.", metavar="SPEC")
+    ] = None
     states: Annotated[int | None, flag("Model", "The number of true states (2).", metavar="N")] = None
     dependence: Annotated[
         list[str] | None,
@@ -55,11 +58,13 @@ class LatentFlags:
     def arguments(self, tests: list[str]) -> dict[str, Any]:
         """These flags, parsed, as keyword arguments of `fit_latent` or `fit_bayes`. `tests` are the names in --test."""
         known = assignments("--known", self.known, "reference=0.95,0.90")
+        factors = assignments("--dilution", self.dilution, "titre=2", last=True)
         return vars(self) | {
             "known": {name: _accuracy(text) for name, text in known.items()},
             "validation": _validation(self.validation),
             "continuous": _families(self.continuous or [], tests),
             "censored": limits(self.censored),
+            "dilution": {name: table_of("--dilution", text) for name, text in factors.items()} or None,
             "dependence": _dependence(self.dependence or [], tests),
         }
 

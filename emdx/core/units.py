@@ -22,6 +22,9 @@ SQUARED = 3
 MOST_CENSORED = 2
 """The most censored values that one row may have in a block of correlated continuous tests."""
 
+_ON_A_STEP = 0.05
+"""A number within this fraction of a step is taken to be on it, since a titre such as 12.5 may have been rounded."""
+
 Queries: TypeAlias = tuple[tuple[int, float], ...]
 """The levels that a continuous test has in some table: a code and a standardised number for each."""
 
@@ -75,11 +78,43 @@ class Units(NamedTuple):
 
     If `logged`, log(x) takes the place of x, and `centre` and `scale` are those of the logarithm. The scale is negative
     if low means diseased.
+
+    With a `dilution` above 1, a number t stands for any value from t up to that many times t. The steps of that series
+    pass through `a_step`.
     """
 
     centre: float = 0.0
     scale: float = 1.0
     logged: bool = False
+    dilution: float = 1.0
+    a_step: float = 1.0
+
+    @property
+    def diluted(self) -> bool:
+        return self.dilution > 1
+
+    def cells(self, numbers: Array, exact: Array) -> tuple[Array, Array | None]:
+        """The standardised middle of each cell's range of values; and half its width, unless there is no dilution.
+
+        Only the cells that are `exact`, and so not censored, have a width.
+        """
+        if not self.diluted:
+            return self.standardised(numbers), None
+        start, end = self.standardised(numbers), self.standardised(numbers * np.where(exact, self.dilution, 1))
+        return (start + end) / 2, np.nan_to_num(np.abs(end - start)) / 2
+
+    def steps_around(self, numbers: Any) -> tuple[Array, Array]:
+        """The steps of the dilution series at or below each number, and at or above it."""
+        places = np.log(numbers / self.a_step) / np.log(self.dilution)
+        below, above = np.floor(places + _ON_A_STEP), np.ceil(places - _ON_A_STEP)
+        return self.a_step * self.dilution**below, self.a_step * self.dilution**above
+
+    def boundary(self, cutoff: float) -> float:
+        """The value beyond which the test is positive at this cut-off. A titre turns positive only at a step."""
+        if not self.diluted:
+            return cutoff
+        below, above = self.steps_around(cutoff)
+        return float(below * self.dilution if self.scale < 0 else above)
 
     def standardised(self, numbers: Any) -> Array:
         return ((np.log(numbers) if self.logged else numbers) - self.centre) / self.scale
@@ -95,8 +130,11 @@ class Units(NamedTuple):
     def log_jacobian(self, numbers: Array) -> Array:
         """The log-Jacobian log|dz/dx| at each number x, in the user's units: -log|scale|, less log(x) if `logged`.
 
-        Adding it to the log-density of the standardised value z gives the log-density of x.
+        Adding it to the log-density of the standardised value z gives the log-density of x. A step of a dilution series
+        has a probability and no density, so it gets 0.
         """
+        if self.diluted:
+            return np.zeros_like(numbers)
         return -np.log(abs(self.scale)) - (np.log(numbers) if self.logged else np.zeros_like(numbers))
 
 

@@ -122,7 +122,7 @@ def code_study(
         study = replace(study, survey=survey.scaled(counts))
         study = replace(study, counts=study.by_pattern(study.row_weights))
     cautions = [*table.cautions]
-    cautions += [w for coding, codes, numbers in continuous.values() for w in coding.heaps(codes, numbers, counts)]
+    cautions += [w for coding, codes, numbers in continuous.values() for w in coding.cautions(codes, numbers, counts)]
     cautions += [
         warning
         for coding in (*codings[: 1 if crowd else None], truth_coding)

@@ -8,6 +8,7 @@ from emdx.core.arguments import as_list, one_of
 from emdx.core.arrays import Array
 from emdx.core.phrases import quoted
 from emdx.data.numbers import read_counts
+from emdx.data.remedies import as_continuous
 from emdx.data.table import Table
 from emdx.errors import DataError
 from emdx.survey import Survey
@@ -39,6 +40,7 @@ class Reading:
     positive: Mapping[Any, str] | None = None
     continuous: Any = None
     censored: Mapping[Any, Any] | None = None
+    dilution: Mapping[Any, Any] | None = None
     missing: Any = None
     incomplete: str = "refuse"
     sheet: str | int | None = None
@@ -79,6 +81,9 @@ class Reading:
     def censored_of(self, table: Table, name: Any) -> Any:
         return _for_column(self.censored, table, name)
 
+    def dilution_of(self, table: Table, name: Any) -> Any:
+        return _for_column(self.dilution, table, name)
+
     def __post_init__(self) -> None:
         one_of("incomplete", self.incomplete, ("refuse", "drop"))
         for role in ("truth", "count", "cluster", "operator"):
@@ -98,6 +103,8 @@ class Reading:
             raise DataError(
                 f"censored must map a column to its words, as in {{'ct': {{'Undetermined': '>40'}}}}: {self.censored!r}"
             )
+        if not isinstance(self.dilution, Mapping | None):
+            raise DataError(f"dilution must map a test to its factor, as in {{'titre': 2}}, not {self.dilution!r}.")
         names = [] if isinstance(self.continuous, Mapping) else as_list(self.continuous)
         if any(isinstance(name, bool) or not isinstance(name, Hashable) for name in names):
             raise DataError(
@@ -130,7 +137,9 @@ class Reading:
 
         # A truth that is one of the tests is in the same column.
         coded = [*names, *filter(table.is_long, as_list(self.truth))]
-        changed: dict[str, Any] = {key: for_each(getattr(self, key), names) for key in ("positive", "censored")}
+        changed: dict[str, Any] = {
+            key: for_each(getattr(self, key), names) for key in ("positive", "censored", "dilution")
+        }
         changed |= {"levels": for_each(self.levels, coded), "continuous": for_each(self.families, names)}
         changed[role] = names
         return replace(self, **changed, spelt_out=True)
@@ -158,6 +167,11 @@ class Reading:
         tests = {table.position(name) for name in self.tests}
         if others := [name for name in self.families if table.position(name) not in tests]:
             raise DataError(f"continuous names {others[0]!r}, which is not one of the tests. Add it to them.")
+        if others := [name for name in self.dilution or () if self.family_of(table, name) != "lognormal"]:
+            families = {**self.families, **dict.fromkeys(others, "lognormal")}
+            raise DataError(
+                f"dilution names {others[0]!r}, which must be a log-normal test. Pass {as_continuous(families)}."
+            )
         numeric = {table.position(name) for name in (*self.families, *self.scores)}
         if others := [name for name in self.censored or () if table.position(name) not in numeric]:
             raise DataError(

@@ -37,3 +37,7 @@ def as_censored(name: Any, limits: Mapping[Label, str]) -> str:
 def as_continuous(families: Mapping[Any, str]) -> str:
     flags = " ".join(f"--continuous {shlex.quote(f'{name}={family}')}" for name, family in families.items())
     return f"continuous={dict(families)!r} ({flags})"
+
+
+def as_dilution(name: Any, factor: int) -> str:
+    return f"dilution={{{name!r}: {factor}}} (--dilution {shlex.quote(f'{name}={factor}')})"

@@ -167,11 +167,20 @@ class Study:
 
     def standardised(self, rows: Array | slice = slice(None)) -> Array:
         """These rows' standardised values, as (tests up to the last continuous one, rows), with 0 for no value."""
+        return self.cells(rows)[0]
+
+    def cells(self, rows: Array | slice = slice(None)) -> tuple[Array, Array | None]:
+        """The `standardised` values; and if some test is a titre, half the width of each one's step, laid out alike."""
         values = np.zeros((max(self.numbers) + 1, len(self.rows[rows])))
+        any_diluted = any(coding.units.diluted for coding in self.continuous_tests.values())
+        steps = np.zeros_like(values) if any_diluted else None
         for test, coding in self.continuous_tests.items():
-            values[test] = coding.units.standardised(self.numbers[test][rows])
+            exact = self.results[self.rows[rows], test] == EXACT
+            values[test], half_widths = coding.units.cells(self.numbers[test][rows], exact)
+            if steps is not None and half_widths is not None:
+                steps[test] = half_widths
         values[np.isnan(values)] = 0
-        return values
+        return values, steps
 
     @property
     def names(self) -> list[Any]:

@@ -76,6 +76,13 @@ class Binormal(NamedTuple):
         prevalences = self.at(prevalence).prevalences
         return self.where_ratio(np.log(risk / (1 - risk) * prevalences[..., 0] / prevalences[..., 1]))
 
+    def _costs(self, losses: Losses | None) -> Array:
+        return np.ones_like(self.prevalences) if losses is None else self.prevalences * losses[::-1]
+
+    def gain(self, threshold: Array, losses: Losses | None) -> Array:
+        """The expected loss that this threshold saves, against calling nobody positive; or Youden's index."""
+        return (self.rates(threshold) * self._costs(losses)) @ [-1, 1]
+
     def best(self, losses: Losses | None, sensitivity: float | None, specificity: float | None) -> Array:
         """The threshold that gives the `sensitivity`, or else the `specificity`, or else the least expected loss.
 
@@ -85,11 +92,11 @@ class Binormal(NamedTuple):
             return self.mean[..., 1] - self.sd[..., 1] * ndtri(np.array(sensitivity))
         if specificity is not None:
             return self.mean[..., 0] + self.sd[..., 0] * ndtri(np.array(specificity))
-        costs = np.ones_like(self.prevalences) if losses is None else self.prevalences * losses[::-1]
+        costs = self._costs(losses)
         crossing = self.where_ratio(np.log(costs[..., 0] / costs[..., 1]))
         # Calling everyone positive, or nobody, may be better still.
         candidates = np.array([crossing, *(np.full_like(crossing, end) for end in (np.inf, -np.inf))])
-        gains = np.nan_to_num((self.rates(candidates) * costs) @ [-1, 1], nan=-np.inf)
+        gains = np.nan_to_num(self.gain(candidates, losses), nan=-np.inf)
         return np.where(np.isnan(self.sd.sum(axis=-1)), np.nan, np.choose(gains.argmax(axis=0), candidates))
 
 

@@ -139,7 +139,7 @@ class Catalogue:
         if any(len(cuts.keys() & members & set(block)) > MOST_CENSORED for block in self.dependent or ()):
             raise DataError(f"A rule can cut at most {MOST_CENSORED} continuous tests of one block. Combine fewer.")
         levels = tuple(
-            test_units and either_side(float(test_units.standardised(cuts[m])))
+            test_units and either_side(float(test_units.standardised(test_units.boundary(cuts[m]))))
             for m, test_units in zip(members, units, strict=True)
         )
         return Margin(members, shape, statistic=levels if any(units) else None)

@@ -56,15 +56,19 @@ def margin_patterns(margin: Margin, tests: int, groups: int) -> Patterns:
     return Patterns(results, np.full(len(group), MISSING), covered[group])
 
 
-def continuous_columns(results: Array, values: Array, tests: Collection[int]) -> dict[str, Array]:
+def continuous_columns(
+    results: Array, values: Array, tests: Collection[int], steps: Array | None = None
+) -> dict[str, Array]:
     """The block columns that describe the continuous `tests`: their `values`, and each mark that some cell needs.
 
-    `results` and `values` have the rows on their last axis. `emdx.models.parts.continuous` explains the marks.
+    `results` and `values` have the rows on their last axis. `emdx.models.parts.continuous` explains the marks, and
+    `emdx.models.parts.titres` any `steps`.
     """
     censored = np.zeros(values.shape, dtype=bool)
     censored[list(tests)] = np.isin(results[list(tests)], (BELOW, ABOVE))
     marks = {"censored": censored, "censored twice": censored.sum(axis=0) > 1}
     marks["squared"] = np.isin(np.arange(len(values)), list(tests))[:, None] & (results[: len(values)] == SQUARED)
+    marks |= {} if steps is None else {"steps": steps}
     return {"values": values} | {name: mark for name, mark in marks.items() if mark.any()}
 
 
@@ -139,7 +143,7 @@ def row_scores(
         yield np.einsum("psr,sr->rp", scores[0], weights / weights.sum(axis=0))
 
 
-BESIDE_RESULTS = ("values", "censored", "censored twice", "squared", "repeats")
+BESIDE_RESULTS = ("values", "censored", "censored twice", "squared", "steps", "repeats")
 """The columns that add detail to `results`: continuous values, their marks, and repeated readings."""
 
 

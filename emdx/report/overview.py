@@ -65,7 +65,8 @@ def _meaning(study: Study, test: int, level: int) -> str:
     coding = study.tests[test]
     if test in study.numbers:
         if level == EXACT:
-            return "exact"
+            dilution = study.continuous_tests[test].units.dilution
+            return "exact" if dilution == 1 else f"up to {dilution:g} times that"
         limits = study.distinct(test, level)[0]
         return "censored at " + " to ".join(dict.fromkeys(f"{limit:g}" for limit in limits[[0, -1]]))
     if level >= coding.determinate:

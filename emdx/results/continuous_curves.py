@@ -236,24 +236,49 @@ class ContinuousCurves:
             with np.errstate(all="ignore"):
                 normal, again = normals_of(analysis.estimate, test), Binormal.of(kept.reshape(len(kept), 2, -1))
                 threshold, others = (
-                    normals.at(options.prevalence).best(losses, sensitivity, specificity) for normals in (normal, again)
+                    _best(normals.at(options.prevalence), units_of(test), losses, sensitivity, specificity)
+                    for normals in (normal, again)
                 )
-            ends = np.sort(units_of(test).original(np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
+            ends = np.sort(_as_read(units_of(test), np.quantile(others, [tail, 1 - tail], method="inverted_cdf")))
             if analysis.draws:
                 # A posterior's draws are no resamples, and it needs no correction for optimism.
-                threshold = _median(others)
+                on_a_step = units_of(test).diluted
+                threshold = np.quantile(others, 0.5, method="inverted_cdf") if on_a_step else _median(others)
                 rates = corrected = _median(again.rates(threshold))
             else:
                 rates = normal.rates(threshold)
                 corrected = np.clip(rates - (again.rates(others) - normal.rates(others)).mean(axis=0), 0, 1)
             (false, true), (less_false, less_true) = rates, corrected
             figures = true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)
-            rows.append((test.name, float(units_of(test).original(threshold)), *ends, *figures))
+            rows.append((test.name, float(_as_read(units_of(test), threshold)), *ends, *figures))
         table = pd.DataFrame(rows, columns=tables.CUTOFF_COLUMNS)
         raised = pooled_groups.not_normal(analysis, [analysis.estimate])
         for test, threshold in zip(tests, table.threshold, strict=True):
             raised += _beyond_a_limit(analysis.catalogue, test, threshold, "The cut-off")
         return tables.warned(table, raised)
+
+
+def _best(
+    normals: Binormal, units: Units, losses: Losses | None, sensitivity: float | None, specificity: float | None
+) -> Array:
+    """The best standardised threshold. For a titre, it is the better of the steps on either side of that."""
+    threshold: Array = normals.best(losses, sensitivity, specificity)
+    if not units.diluted:
+        return threshold
+    lenient, strict = np.sort(units.standardised(np.array(units.steps_around(units.original(threshold)))), axis=0)
+    if sensitivity is not None or specificity is not None:
+        return np.asarray(strict if sensitivity is None else lenient)
+    is_better: Array = normals.gain(lenient, losses) >= normals.gain(strict, losses)
+    return np.where(is_better, lenient, strict)
+
+
+def _as_read(units: Units, thresholds: Array) -> Array:
+    """Standardised thresholds in the user's units. Where low is positive, a titre's is the step below the boundary."""
+    values = units.original(thresholds)
+    if not units.diluted:
+        return values
+    with np.errstate(divide="ignore"):
+        return units.steps_around(values / units.dilution if units.scale < 0 else values)[0]
 
 
 def specificity_at(analysis: Analysis, sd: Any) -> float:

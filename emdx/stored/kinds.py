@@ -50,6 +50,7 @@ _BY_MODULE = {
     "estimators.latent.latent_analysis": "Latent",
     "models.parts.correlated": "CorrelatedNormals",
     "models.parts.continuous": "Normal",
+    "models.parts.titres": "Titre",
     "core.units": "CensoredTail Units",
     "estimators.latent.regression.regression_design": "RegressionDesign",
     "estimators.latent.specification": "Specification",

@@ -34,6 +34,7 @@ from emdx.models.parts.probit_regression import ProbitRegression
 from emdx.models.parts.random_effect import Loadings, RandomEffect
 from emdx.models.parts.saturated_block import SaturatedBlock
 from emdx.models.parts.selection import Selection
+from emdx.models.parts.titres import Titre
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import continuous_columns
 
@@ -74,6 +75,7 @@ MODELS = {
     "measurement": LatentModel(
         2, (3, 2), (Prevalence(2, 1), Normal(2, (0,), 1, False), IndependentTests(2, (1,), (2,)))
     ),
+    "titre": LatentModel(2, (3, 2), (Prevalence(2, 1), Titre(2, (0,), 1, False), IndependentTests(2, (1,), (2,)))),
     "correlated": LatentModel(2, (3, 3), (Prevalence(2, 1), CorrelatedNormals(2, (0, 1), 1, True))),
 }
 
@@ -102,7 +104,8 @@ def blocks_for(model):
         "group": rng.integers(2, size=ROWS),
     }
     columns = {name: values.astype(np.int8) for name, values in codes.items()}
-    columns |= continuous_columns(columns["results"], values, numeric) if numeric else {}
+    steps = 0.3 * (columns["results"] == EXACT) if any(isinstance(part, Titre) for part in model.parts) else None
+    columns |= continuous_columns(columns["results"], values, numeric, steps) if numeric else {}
     return pack(
         columns | dict.fromkeys(("prevalence", "accuracy", "selection"), x), rng.integers(1, 4, ROWS) * 1.0, ROWS, {}
     )

@@ -157,6 +157,7 @@ LATENT = [
     option("validation", {"validation": {"b": {"sensitivity": (40, 50)}}}, validation={"b": {"sensitivity": (45, 50)}}),
     option("continuous", OD | {"continuous": {"od": "normal"}}, **OD),
     option("censored", CT, censored={"ct": {"Undetermined": ">37"}}),
+    option("titres", added("titre") | {"continuous": {"titre": "lognormal"}}, dilution={"titre": 2}),
     option("correlated", merged(OD, CT), dependence=[["od", "ct"]]),
     option("pair", **PAIR),
     option("block", dependence=[["a", "b", "c"]], needs={"truth": "disease"}),

@@ -18,7 +18,7 @@ import emdx
 from emdx.results.presentation.pictures import KINDS
 
 COVARIATES = {"age": 5, "site": "north", "patchy": 1, "lab": "x", "herd": 2}
-CUTOFFS = {"od": 2.5, "ct": 31.5}
+CUTOFFS = {"od": 2.5, "ct": 31.5, "titre": 40}
 
 
 @dataclass

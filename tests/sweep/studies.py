@@ -34,6 +34,7 @@ def wide(seed, states=2, subjects=320):
         eggs=second * rng.integers(1, 6, subjects),
         nines=np.where(rng.random(subjects) < 0.1, 9, third),
         od=od,
+        titre=10 * 2 ** np.floor(2 * np.log2(od)),
         ct=np.where(ct > 36, "Undetermined", ct.astype(str)),
         grade=np.clip(rng.normal(1 + state).round(), 0, 3).astype(int),
         age=age,

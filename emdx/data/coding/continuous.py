@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from emdx.core import peers
-from emdx.core.arguments import refuse_unused
+from emdx.core.arguments import is_number, refuse_unused
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import counted
 from emdx.core.units import ABOVE, BELOW, EXACT, Units
 from emdx.data import remedies
+from emdx.data.coding import titres
 from emdx.data.coding.censoring import CensoredValues, Limit, declared_limits, read_cells, with_limit
 from emdx.data.coding.labels import Coding
 from emdx.data.reading import Reading
@@ -48,14 +49,14 @@ class ContinuousTest(Coding):
                 f"positive for {name!r}, which is in continuous=, must be 'low' or 'high', not {direction!r}. For its "
                 "accuracy at a cut-off, pass cutoff= to estimates() (--cutoff)."
             )
-        sign = -1 if direction == "low" else 1
+        sign, logged = -1 if direction == "low" else 1, reading.family_of(table, name) == "lognormal"
         coding = cls(
             name,
             (*("below a limit", "above a limit")[::sign], "a number"),
             {},
             table.blanks(name),
             2,
-            units=Units(scale=sign, logged=reading.family_of(table, name) == "lognormal"),
+            units=Units(scale=sign, logged=logged, dilution=_dilution(table, name, reading)),
             declared=declared_limits(name, reading.censored_of(table, name)),
         )
         codes, numbers = coding.measure(table, counts)
@@ -92,11 +93,18 @@ class ContinuousTest(Coding):
         # By the range first, so that no square can overflow.
         centre, reach = np.average(values, weights=weights), np.ptp(values)
         scale = reach * np.sqrt(np.average(((values - centre) / reach) ** 2, weights=weights))
-        return replace(self, units=self.units._replace(centre=float(centre), scale=float(scale * self.units.scale)))
+        units = self.units._replace(centre=float(centre), scale=float(scale * self.units.scale))
+        # The highest titre is the least likely to have been rounded.
+        return replace(self, units=units._replace(a_step=float(exact.max())) if units.diluted else units)
 
     def measure(self, table: Table, counts: Array | None = None) -> tuple[Array, Array]:
         """Each row's level (BELOW, ABOVE, EXACT or MISSING), and its value or limit in the user's units, or NaN."""
-        cells = read_cells(table, self.name, self.empty, self.declared, counts, self.low)
+        table = titres.as_numbers(table, self.name) if self.units.diluted else table
+        try:
+            cells = read_cells(table, self.name, self.empty, self.declared, counts, self.low)
+        except DataError:
+            titres.refuse_undeclared(table, self.name)
+            raise
         if self.units.logged:
             self._require_positive(table, cells, counts)
         by_side = np.array([EXACT, *(ABOVE, BELOW)[:: -1 if self.low else 1]], dtype=np.int8)
@@ -134,7 +142,13 @@ class ContinuousTest(Coding):
             limit = f"<={value:g}"
         return remedies.as_censored(self.name, with_limit(self.declared, key_of(value), limit))
 
-    def heaps(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
+    def cautions(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
+        """Warn of values that may not be as exact as they were taken to be: titres, or limits written as numbers."""
+        exact = numbers[(codes == EXACT) & (True if counts is None else counts > 0)]
+        yield from titres.cautions(self.name, self.units.dilution, exact)
+        yield from self._heaps(codes, numbers, counts)
+
+    def _heaps(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
         """Warn of heaping at the least or the greatest exact value, which may be a limit written as a number.
 
         With n subjects at that value, and at most m at any of the _NEIGHBOURS values next to it, a heap is n - m > 3
@@ -142,7 +156,10 @@ class ContinuousTest(Coding):
         """
         chosen = (codes == EXACT) & (True if counts is None else counts > 0)
         exact, weights = numbers[chosen], np.ones(chosen.sum()) if counts is None else counts[chosen]
-        for end in (exact.min(), exact.max()):
+        for end, beyond in zip((exact.min(), exact.max()), (BELOW, ABOVE)[:: -1 if self.low else 1], strict=True):
+            # The first step of a series is often the commonest, and is no limit if some cells lie beyond it.
+            if self.units.diluted and (codes == beyond).any():
+                continue
             if (subjects := weights @ (exact == end)) >= _LEAST_HEAP:
                 by_distance = np.bincount(np.unique(np.abs(exact - end), return_inverse=True)[1], weights)
                 beside = by_distance[1 : 1 + _NEIGHBOURS].max()
@@ -153,6 +170,15 @@ class ContinuousTest(Coding):
                         "range, and that was taken at face value. If it stands for a limit, pass "
                         f"{self.as_limit(end, exact)}.",
                     )
+
+
+def _dilution(table: Table, name: Any, reading: Reading) -> float:
+    """The checked factor between the steps of a titre; or 1, for a test that is not in `dilution=`."""
+    if (factor := reading.dilution_of(table, name)) is None:
+        return 1.0
+    if not (is_number(factor) and factor > 1):
+        raise DataError(f"dilution for {name!r} must be the factor between two steps, such as 2, not {factor!r}.")
+    return float(factor)
 
 
 def continuous_among(tests: tuple[Coding, ...]) -> Mapping[int, ContinuousTest]:

@@ -39,6 +39,7 @@ def fit_latent(
     validation: Mapping[Any, Any] | None = None,
     continuous: Any = None,
     censored: Mapping[Any, Any] | None = None,
+    dilution: Mapping[Any, float] | None = None,
     states: int | None = None,
     dependence: Any = None,
     prevalence: str | None = None,
@@ -73,6 +74,8 @@ def fit_latent(
         continuous: The tests that are continuous, and normal in each state: `["od"]`, or `{"titre": "lognormal"}`. A
             cell such as "<10" is censored. `positive={"ct": "low"}` says that low values point to disease.
         censored: Other cells that stand for a limit, such as `{"ct": {"Undetermined": ">40"}}`.
+        dilution: For a log-normal titre, the factor between its steps, such as `{"titre": 2}`. A titre t, which may be
+            written 1:t or 1/t, then means any value from t up to 2t.
         states: The number of states; by default that of `truth` or `known`, or else 2.
         dependence: Blocks of tests with a free joint table in each state, such as `[["a", "b"]]`; or "random",
             "random_by_test" or "random_by_state" for a Gaussian random effect. Pairs may share a test, if they form no
@@ -121,6 +124,7 @@ def fit_latent(
         positive=positive,
         continuous=continuous,
         censored=censored,
+        dilution=dilution,
         missing=missing,
         incomplete=incomplete,
         sheet=sheet,

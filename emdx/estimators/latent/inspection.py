@@ -91,7 +91,9 @@ class Inspection:
         """Each row's code for this test (`EXACT`, `BELOW`, `ABOVE` or `MISSING`), and its standardised number."""
         return self.block["results"][test], self.block["values"][test]
 
-    def _log_joint_of_only(self, tests: list[int], codes: Array | int, numbers: Array | float) -> Array:
+    def _log_joint_of_only(
+        self, tests: list[int], codes: Array | int, numbers: Array | float, steps: Array | None = None
+    ) -> Array:
         """log P(state, results) as (states, rows), had each row shown only these `codes` and `numbers` for the `tests`.
 
         The rows keep their covariates and groups. Their other results, and their truth, are made missing.
@@ -100,15 +102,21 @@ class Inspection:
         results[tests], values[tests] = codes, numbers
         unknown = dict.fromkeys(("status", "verified"), np.full_like(self.block["status"], MISSING))
         return self._logs(
-            without_values(self.block) | unknown | {"results": results} | continuous_columns(results, values, tests)
+            without_values(self.block)
+            | unknown
+            | {"results": results}
+            | continuous_columns(results, values, tests, steps)
         )
 
     def loglik(self, tests: list[int]) -> float:
         """The marginal log-likelihood of these continuous tests' standardised values, given covariates and groups."""
         given = logsumexp(self._log_joint_of_only(tests, MISSING, 0), axis=0)
-        seen = logsumexp(
-            self._log_joint_of_only(tests, self.block["results"][tests], self.block["values"][tests]), axis=0
-        )
+        steps = None
+        if "steps" in self.block:
+            steps = np.zeros_like(self.block["steps"])
+            steps[tests] = self.block["steps"][tests]
+        cells = self.block["results"][tests], self.block["values"][tests]
+        seen = logsumexp(self._log_joint_of_only(tests, *cells, steps), axis=0)
         return float(self.weights @ (seen - given))
 
     @cached_property
@@ -144,10 +152,13 @@ class Inspection:
 
         The likelihood is unbounded as such a state's variance goes to 0. Its effective number of distinct values is
         Kish's (sum n)^2 / sum n^2, where n is its expected count at each exact value. A state is exempt if it has two
-        distinct verified values, more than a few censored ones, or too few exact ones to judge by.
+        distinct verified values, more than a few censored ones, or too few exact ones to judge by. So is a titre,
+        whose steps have probabilities that cannot exceed 1.
         """
         whole = len(self.chosen) == np.count_nonzero(self.study.row_weights)
         for test, normal in self.normals.items():
+            if self.study.continuous_tests[test].units.diluted:
+                continue
             (codes, values), (exact, censored) = self.cells(test), self.in_states(test)
             places = np.unique(values, return_inverse=True)[1]
             sds = normal.sd[:, 0]

@@ -219,8 +219,9 @@ def outcomes(study: Study) -> dict[str, Pieces]:
     columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
     if study.numbers:
         results = study.results.T[: max(study.numbers) + 1, study.rows]
+        values, steps = study.cells()
         columns |= {
-            name: [column] for name, column in continuous_columns(results, study.standardised(), study.numbers).items()
+            name: [column] for name, column in continuous_columns(results, values, study.numbers, steps).items()
         }
     if study.readings is not None:
         columns["repeats"] = (_repeats(study, rows) for rows in chunks(len(study.rows), sum(study.sizes)))

@@ -36,6 +36,7 @@ from emdx.models.parts.population_sizes import PopulationSizes
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.random_effect import NODES, Loadings, RandomEffect
 from emdx.models.parts.saturated_block import SaturatedBlock
+from emdx.models.parts.titres import Titre
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import Patterns
 
@@ -238,12 +239,17 @@ class Specification:
         """The part for a factor of dependent or continuous tests: normals, a random effect, one table, or a tree."""
         states, tests = len(factor.states), factor.tests
         if self.is_continuous(factor):
-            return normals(states, tests)
+            return self.continuous_part(factor)
         if factor.random:
             return RandomEffect(Loadings(factor.random, states, tests), nodes)
         if len(factor.blocks) == 1:
             return SaturatedBlock(states, tests, self.sizes(tests))
         return Tree(states, tests, self.sizes(tests), tuple(tuple(map(tests.index, link)) for link in factor.blocks))
+
+    def continuous_part(self, factor: Factor, terms: int = 0, shared: bool = False) -> Part:
+        """The part for a factor of continuous tests, whose means have so many `terms`, with slopes `shared` or not."""
+        diluted = self.study.continuous_tests[factor.tests[0]].units.diluted
+        return (Titre if diluted else normals)(len(factor.states), factor.tests, terms, shared)
 
     def model(self, nodes: int = NODES) -> LatentModel:
         """The latent model with no formula, in which any random effect has this many quadrature nodes."""
@@ -297,6 +303,16 @@ class Specification:
                 raise DataError(
                     "A random effect needs two or more tests of unknown accuracy, each with two levels. Merge levels "
                     "with levels=, or list the dependent tests as a block, as in dependence=[['a', 'b']]."
+                )
+            titres = [
+                test
+                for test in factor.tests
+                if self.is_continuous(factor) and study.continuous_tests[test].units.diluted
+            ]
+            if titres and len(factor.tests) > 1:
+                raise DataError(
+                    f"{study.names[titres[0]]!r} is in dilution=, so it cannot be in a block of dependence= too. Take "
+                    "it out of one of them."
                 )
             tables = factor.blocks or [(test,) for test in factor.tests]
             cells = sum(prod(self.sizes(table)) - 1 for table in tables)

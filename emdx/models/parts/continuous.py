@@ -313,7 +313,7 @@ class Normals(Regression):
 class Normal(Normals):
     """One continuous test, with every derivative in closed form. Its axis of tests stands for that of the nodes."""
 
-    def _standard(self, theta: Tensor, block: Block) -> tuple[Tensor, Tensor, normal.Inferred]:
+    def _standard(self, theta: Tensor, block: Block) -> tuple[Tensor, Tensor, Any]:
         """1 / sd; each cell's z = (number - mean) / sd; and the moments of the standardised value given the cell."""
         inverse_sd = namespace(theta).exp(-self._log_sds(theta))[..., None]
         z, results = self._residuals(theta, block) * inverse_sd, self._of_tests(block, "results")
@@ -341,17 +341,26 @@ class Normal(Normals):
         if "squared" in block or "values" not in block:
             return super().scores(theta, block, free)
         inverse_sd, z, value = self._standard(theta, block)
-        by_log_sd = z * value.mean - (self._of_tests(block, "results") == EXACT)
+        by_log_sd = self._by_log_sd(z, value, block)
         by_state = namespace(theta).concatenate([inverse_sd * value.mean * self.design(block), by_log_sd], axis=-2)
         return (self._of_state.mT @ by_state).swapaxes(-3, -2)[..., None, :]
 
     def curvature(self, theta: Tensor, block: Block, expected: Tensor, free: Coordinates) -> Tensor:
         xp, weights = namespace(theta), short_sum(expected)[..., None, :]
         inverse_sd, z, value = self._standard(theta, block)
-        bend = weights * (value.mean + z * value.settled)
+        bend, of_log_sd = self._bends(z, value, weights)
         across = inverse_sd * self._summed(bend, block)
         of_means = inverse_sd**2 * self._products(weights * value.settled, block)
-        return self._of_parameters(xp.block([[of_means, across.mT], [across, bend @ z.mT]]))
+        return self._of_parameters(xp.block([[of_means, across.mT], [across, of_log_sd]]))
+
+    def _by_log_sd(self, z: Tensor, value: Any, block: Block) -> Tensor:
+        """Each row's derivative by the log standard deviation. `z` and `value` are from `_standard`."""
+        return z * value.mean - (self._of_tests(block, "results") == EXACT)
+
+    def _bends(self, z: Tensor, value: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Minus the weighted second derivatives: each row's by z and the log sd, and the sum of those by it twice."""
+        bend = weights * (value.mean + z * value.settled)
+        return bend, bend @ z.mT
 
 
 def leaning(means: Tensor) -> Tensor:

@@ -57,9 +57,9 @@ def _codings(study: Study) -> Iterator[str]:
 def _coding_clause(coding: Coding) -> str:
     """A clause on how a column's values were coded; empty if the user said nothing about that."""
     if isinstance(coding, ContinuousTest):
-        return listing(
-            [*(["low values pointed to disease"] if coding.low else []), *_censored_phrases(coding.declared, "was ")]
-        )
+        low = ["low values pointed to disease"] if coding.low else []
+        steps = [f"a titre t meant any value from t up to {coding.units.dilution:g}t"] if coding.units.diluted else []
+        return listing([*low, *steps, *_censored_phrases(coding.declared, "was ")])
     if isinstance(coding, Cut):
         placed = (f"{value!r} as {('negative', 'positive')[code]}" for value, code in coding.codes.items())
         return listing([f"a value {coding.labels[1]} counted as positive", *placed])

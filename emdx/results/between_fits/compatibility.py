@@ -146,5 +146,5 @@ def _how_read(coding: Coding) -> tuple[Any, ...]:
     Labels that were inferred are left out, since they depend on the data and may differ.
     """
     if isinstance(coding, ContinuousTest):
-        return coding.family, coding.low, coding.declared
+        return coding.family, coding.low, coding.declared, coding.units.dilution
     return (coding.labels, coding.codes) if coding.stated else ()

@@ -28,6 +28,11 @@ def _edges(values: Array, subjects: float) -> Array:
     return values.min() - rounding / 2 + width * np.arange(np.ceil((np.ptp(values) + rounding) / width) + 1)
 
 
+def _edges_of_steps(middles: Array, half_step: float) -> Array:
+    """The edges of one bin for each step of a dilution series."""
+    return middles.min() + half_step * (2 * np.arange(round(np.ptp(middles) / half_step / 2) + 2) - 1)
+
+
 def _marks(normal: Binormal) -> Array:
     """The standardised values at which P(disease | value) is each of `RISKS`, and the best by Youden's index."""
     return np.stack(
@@ -47,8 +52,8 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     """
     study, units, member = analysis.study, units_of(test), test.members[0]
     numbers, counts = study.distinct(member)
-    values = units.standardised(numbers)
-    edges = _edges(values, counts.sum())
+    values, half_steps = units.cells(numbers, np.ones(len(numbers), dtype=bool))
+    edges = _edges(values, counts.sum()) if half_steps is None else _edges_of_steps(values, half_steps[0])
     grid = np.linspace(edges[0], edges[-1], _POINTS)
     # The first query gives each state's total mass, and the rest give its density at the points of the grid.
     queries = (MISSING, 0.0), *((EXACT, point) for point in grid.tolist())
@@ -58,7 +63,8 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
     expected = densities / masses.sum() * tested * (edges[1] - edges[0])
 
     cutoff, zone = dict(options.catalogue(analysis).cuts).get(member), None
-    chosen = cutoff is None and is_binormal(analysis)
+    # A titre's best cut-off must be a step, which `RocFit.cutoff` finds.
+    chosen = cutoff is None and is_binormal(analysis) and not units.diluted
     if is_binormal(analysis):
         *ends, youden = estimate_from_normals(analysis, analysis.estimate, test, _marks)
         with np.errstate(all="ignore"):
@@ -77,7 +83,7 @@ def of(analysis: Analysis, test: Test, options: Options) -> Histogram:
         grid=units.original(grid),
         expected=dict(zip(analysis.labels.bare_states, expected, strict=True)),
         limits=limits,
-        cutoff=cutoff if cutoff is not None and np.isfinite(cutoff) else None,
+        cutoff=units.boundary(cutoff) if cutoff is not None and np.isfinite(cutoff) else None,
         by_youden=chosen,
         grey_zone=zone,
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from emdx.core.phrases import counted, listing, quoted
 from emdx.core.units import EXACT
 from emdx.data import remedies
+from emdx.data.coding import titres
 from emdx.data.coding.censoring import is_cycle_threshold
 from emdx.data.coding.continuous import ContinuousTest
 from emdx.data.study import Study
@@ -169,6 +170,10 @@ def collapse(study: Study) -> DataError:
         f"In every fit that was found, a state collapses on one value of {names}, or on a few, where the "
         "likelihood has no bound. Such a fit means nothing."
     )
+    if not coding.units.diluted and (factor := titres.factor_of(values)):
+        return DataError(
+            f"{cause} The values of {coding.name!r} look like titres. If so, pass {titres.remedy(coding.name, factor)}."
+        )
     if subjects > 1:
         cause += f" {counted(subjects, 'subject')} have {coding.name!r} exactly {values[place]:g}."
     if subjects > 1 and place in (0, len(values) - 1):

@@ -20,6 +20,7 @@ from emdx.inference.hypotheses import hotelling
 from emdx.inference.sampling import choice
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.correlated import normals
+from emdx.models.parts.titres import Titre
 from emdx.models.patterns import continuous_columns
 
 _DEPARTURES = tuple(Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4))
@@ -28,6 +29,7 @@ _DEPARTURES = tuple(Legendre.basis(degree, domain=[0, 1]) for degree in (3, 4))
 Lower degrees only repeat the mean and the spread.
 """
 
+_NO_WIDTH = 1e-8
 _FEWEST_IN_A_STATE = 20
 """A state enters the smooth test only if it is expected to have this many exact values."""
 FEWEST_VERIFIED = 5
@@ -58,15 +60,23 @@ def _departures(inspection: Inspection, test: int) -> Iterator[Array]:
     """Yield the smooth test's components by row, for each state that is large enough and each of `_DEPARTURES`.
 
     A component is the row's posterior probability of the state, times the polynomial at the value's quantile in that
-    state. Its mean is 0 if the model is right. A censored value takes the polynomial's mean over its tail.
+    state. Its mean is 0 if the model is right. A censored value takes the polynomial's mean over its tail, and a titre
+    its mean over its step.
     """
     (codes, values), normal = inspection.cells(test), inspection.normals[test]
-    quantiles = np.clip(ndtr((values - normal.mean) / normal.sd), 1e-9, 1 - 1e-9)
+    half_step = inspection.block["steps"][test] if inspection.study.continuous_tests[test].units.diluted else 0
+    starts, quantiles = (
+        np.clip(ndtr((end - normal.mean) / normal.sd), 1e-9, 1 - 1e-9)
+        for end in (values - half_step, values + half_step)
+    )
     for state in np.flatnonzero(inspection.in_states(test)[0] >= _FEWEST_IN_A_STATE):
         of_state = quantiles[state]
         for departure in _DEPARTURES:
             below = departure.integ(lbnd=0)(of_state)
-            by_code = {EXACT: departure(of_state), BELOW: below / of_state, ABOVE: -below / (1 - of_state)}
+            width = of_state - starts[state]
+            in_step = (below - departure.integ(lbnd=0)(starts[state])) / np.maximum(width, _NO_WIDTH)
+            exact = np.where(width > _NO_WIDTH, in_step, departure(of_state))
+            by_code = {EXACT: exact, BELOW: below / of_state, ABOVE: -below / (1 - of_state)}
             yield inspection.responsibilities[state] * np.select([codes == c for c in by_code], list(by_code.values()))
 
 
@@ -92,22 +102,31 @@ def _smooth_test(inspection: Inspection, test: int, scores: Array) -> tuple[floa
         influence[0][:, inspection.chosen] = left - (total / weights.sum())[:, None]
         factor = sampling.covariance_factor(influence)[0]
         clusters = sampling.effective_clusters(np.isin(np.arange(len(study.rows)), inspection.chosen)[None]).item()
+    # A titre with few steps leaves fewer free directions than there are components.
+    df = int(np.linalg.matrix_rank(left * root_weights, tol=1e-5 * np.linalg.norm(departures * root_weights)))
+    if not df:
+        return np.nan, 0, np.nan
+    directions = np.linalg.svd(left * root_weights, full_matrices=False)[0][:, :df].T
+    total, factor = directions @ total, directions @ factor
     statistic = float(total @ np.linalg.pinv(factor @ factor.T, hermitian=True) @ total)
-    return statistic, len(total), hotelling(statistic, len(total), clusters, study.sampling_design.corrected)
+    return statistic, df, hotelling(statistic, df, clusters, study.sampling_design.corrected)
 
 
-def _normal_loglik(inspection: Inspection, codes: Array, values: Array, weights: Array) -> float:
+def _normal_loglik(
+    inspection: Inspection, codes: Array, values: Array, weights: Array, steps: Array | None = None
+) -> float:
     """The maximised weighted log-likelihood of a single multivariate normal state, given any covariates of accuracy.
 
-    `codes` and `values` are (tests, rows), as from `Inspection.cells`, so values may be censored or missing.
+    `codes` and `values` are (tests, rows), as from `Inspection.cells`, so values may be censored or missing. One
+    test may have the half-widths of its `steps`.
     """
     tests = tuple(range(len(codes)))
     design = {"accuracy": inspection.block["accuracy"]} if "accuracy" in inspection.block else {}
-    part = normals(1, tests, len(design.get("accuracy", ())))
+    part = (normals if steps is None else Titre)(1, tests, len(design.get("accuracy", ())))
     columns = (
         {"results": codes, "status": np.full_like(codes[0], MISSING)}
         | design
-        | continuous_columns(codes, values, tests)
+        | continuous_columns(codes, values, tests, steps)
     )
     problem = Problem(
         LatentModel(1, (3,) * len(tests), (part,)), pack(columns, weights, len(weights), {}), weights.sum()
@@ -138,9 +157,11 @@ def _family_loglik(inspection: Inspection, test: int, logged: bool, weights: Arr
         return np.nan
     modelled = (np.log(numbers) if logged else numbers)[given]
     units = units._replace(centre=modelled.mean(), scale=np.copysign(modelled.std(), units.scale), logged=logged)
-    values = np.where(given, units.standardised(numbers), 0)
+    values, steps = units.cells(numbers, codes == EXACT)
     log_jacobian = weights * (codes == EXACT) @ units.log_jacobian(numbers)
-    return _normal_loglik(inspection, codes[None], values[None], weights) + float(log_jacobian)
+    return _normal_loglik(
+        inspection, codes[None], np.where(given, values, 0)[None], weights, None if steps is None else steps[None]
+    ) + float(log_jacobian)
 
 
 def _over_one_state(inspection: Inspection, test: int) -> Iterator[float]:
@@ -160,7 +181,10 @@ def other_family_fits_better(inspection: Inspection, test: int) -> bool:
 
     That is one M-step for each family. By EM's ascent property, a fit that starts there can only gain more.
     """
-    logged = inspection.study.continuous_tests[test].units.logged
+    units = inspection.study.continuous_tests[test].units
+    if units.diluted:
+        return False
+    logged = units.logged
     by_state = (inspection.responsibilities * inspection.weights)[~inspection.beyond_limits(test)]
     of_this_family, other = (
         sum(_family_loglik(inspection, test, family, weights) for weights in by_state)

@@ -24,7 +24,6 @@ from emdx.estimators.rows import Pieces, Rows, by_pattern
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.accuracy_regression import AccuracyRegression
 from emdx.models.parts.base import LinearPredictor, Part
-from emdx.models.parts.correlated import normals
 from emdx.models.parts.in_states import within
 from emdx.models.parts.population_sizes import PopulationSizes
 from emdx.models.parts.prevalence import Prevalence
@@ -97,7 +96,7 @@ class RegressionDesign(CohortDesign):
         """The part that regresses one factor's results on `terms` covariates: normal, probit or multinomial logit."""
         states, tests = len(factor.states), factor.tests
         if self.specification.is_continuous(factor):
-            return normals(states, tests, terms, self.shared_slopes)
+            return self.specification.continuous_part(factor, terms, self.shared_slopes)
         if factor.random:
             return ProbitRegression(Loadings(factor.random, states, tests), nodes, terms, self.shared_slopes)
         return AccuracyRegression(states, self.specification.sizes(tests), terms, self.shared_slopes, tests)
