@@ -304,7 +304,23 @@ def titres(n, dilution, rng):
     return table[:4].assign(measure=["prevalence", "healthy mean", "diseased mean", "sensitivity"])
 
 
+def with_controls(n, healthy, ill, rng):
+    """One continuous test, whose states overlap too much for its shape alone to tell them apart."""
+    control = np.r_[np.full(n, np.nan), np.zeros(healthy), np.ones(ill)]
+    diseased = np.where(np.isnan(control), rng.random(len(control)) < 0.3, control)
+    data = {"od": rng.normal(2.5 * diseased, 1 + 0.3 * diseased), "control": control}
+    return emdx.fit_latent(data, "od", continuous="od", validation="control", control=QUIET).estimates(
+        ["prevalence", "auc"]
+    )
+
+
 def more_continuous_tests() -> Iterator[Study]:
+    for n, healthy, ill in [(200, 30, 15), (1000, 300, 50)]:
+        truth, name = (
+            {"prevalence": 0.3, "auc": ndtr(2.5 / np.hypot(1, 1.3))},
+            f"{n} subjects, {healthy} and {ill} controls",
+        )
+        yield Study("Control sera", name, partial(with_controls, n, healthy, ill), truth, 300)
     truth = {"prevalence": 0.35, "healthy mean": 3, "diseased mean": 6, "sensitivity": ndtr((6 - np.log(160)) / 0.9)}
     for n, dilution in [(200, 2), (1000, 4)]:
         yield Study("Titres", f"{n} subjects, {dilution}-fold dilutions", partial(titres, n, dilution), truth, 300)

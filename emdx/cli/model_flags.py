@@ -26,7 +26,11 @@ class LatentFlags:
     ] = None
     validation: Annotated[
         list[str] | None,
-        flag("Model", "Right of tested in another study, as sensitivity:elisa=103/122.", metavar="SPEC"),
+        flag(
+            "Model",
+            "Right of tested in another study, as sensitivity:elisa=103/122; or a column of controls' states.",
+            metavar="SPEC",
+        ),
     ] = None
     continuous: Annotated[
         list[str] | None, flag("Model", "A continuous test, as od or titre=lognormal.", metavar="SPEC")
@@ -99,8 +103,13 @@ def right_of_tested(name: str, text: str) -> tuple[int, int]:
     return int(counts[1]), int(counts[2])
 
 
-def _validation(items: list[str] | None) -> dict[str, Any]:
-    """The argument `validation=`: sensitivity:elisa=103/122 gives {"elisa": {"sensitivity": (103, 122)}}."""
+def _validation(items: list[str] | None) -> dict[str, Any] | str:
+    """The argument `validation=`: sensitivity:elisa=103/122 gives {"elisa": {"sensitivity": (103, 122)}}.
+
+    One value with no = in it is the column of the controls' states.
+    """
+    if items and len(items) == 1 and "=" not in items[0]:
+        return items[0]
     by_test: dict[str, Any] = {}
     for key, text in assignments("--validation", items, "sensitivity:elisa=103/122", last=True).items():
         measure, colon, test = key.partition(":")

@@ -38,8 +38,10 @@ class PrevalenceInput(Input):
     ] = None
 
 
-def _accuracy(name: str, text: str) -> Any:
+def _accuracy(name: str, text: str | None) -> Any:
     """The value of --sensitivity or --specificity: a known proportion, or validation counts (correct, tested)."""
+    if text is None:
+        return None
     if "/" in text:
         return right_of_tested(name, text)
     try:
@@ -69,8 +71,9 @@ def prevalence(
             "Data", "How many were tested. With a file, that column; --test then has the positives.", metavar="N|COLUMN"
         ),
     ] = None,
-    sensitivity: Annotated[str, flag("Model", _ACCURACY.format("103/122"), metavar="X")],
-    specificity: Annotated[str, flag("Model", _ACCURACY.format("399/401"), metavar="X")],
+    sensitivity: Annotated[str | None, flag("Model", _ACCURACY.format("103/122"), metavar="X")] = None,
+    specificity: Annotated[str | None, flag("Model", _ACCURACY.format("399/401"), metavar="X")] = None,
+    validation: Annotated[str | None, flag("Model", "Or the true states of control samples.", metavar="COLUMN")] = None,
     population: Annotated[list[str] | None, flag("Model", "Groups to give it for.", metavar="COLUMN")] = None,
     prevalence: Annotated[str | None, flag("Model", "What it depends on, as 'age + sex'.", metavar="FORMULA")] = None,
     output: Output,
@@ -91,12 +94,20 @@ def prevalence(
     if data.file:
         if not test and data.subject is None:
             raise DataError("Name the file's column of results, with --test.")
-        fitter = partial(fitter, test=test, tested=tested, population=population, prevalence=prevalence)
+        fitter = partial(
+            fitter, test=test, tested=tested, validation=validation, population=population, prevalence=prevalence
+        )
         return output.run(data, as_list(test), lambda truth, **reading: fitter(**reading), lambda fit: {})
     changed = {
         field.name: getattr(data, field.name) != field.default for field in fields(data) if field.name != "positive"
     }
     refuse_unused(
-        "without a file", test=test, population=population, prevalence=prevalence, predict=output.predict, **changed
+        "without a file",
+        test=test,
+        validation=validation,
+        population=population,
+        prevalence=prevalence,
+        predict=output.predict,
+        **changed,
     )
     return output.show(None, partial(fitter, _counts(data.positive, tested), "test", count="n"), lambda fit: {})

@@ -11,7 +11,7 @@ from emdx.core import peers
 from emdx.core.arguments import whole_number
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import quoted
-from emdx.data import remedies, value_labels
+from emdx.data import controls, remedies, value_labels
 from emdx.data.coding.coder import Coder
 from emdx.data.coding.continuous import ContinuousTest
 from emdx.data.coding.cuts import Cut, no_signal
@@ -60,18 +60,22 @@ def _check_columns(table: Table, reading: Reading) -> None:
 def read_study(
     data: Any, reading: Reading, states: int | None = None, sizes: Mapping[Any, int] | None = None
 ) -> tuple[Table, Study]:
-    """Open, check and code the user's data. Return the table, without any dropped subjects, and its `Study`.
+    """Open, check and code the user's data. Return the table of the subjects who are kept, and its `Study`.
 
     `sizes` holds the number of levels of any test for which it is known beforehand.
     """
     table, reading = opened(data, reading)
     with peers.together():
         _check_columns(table, reading)
+        control_rows = None
+        if reading.controls is not None:
+            table, control_rows = controls.split(table, reading, states or (2 if reading.truth is None else None))
         survey = Surveyed.of(table, reading.survey, reading.counts(table)) if reading.survey else None
         if reading.incomplete == "drop":
             table = without_incomplete(table, reading)
             survey = survey and survey.taking(table.exclusion.kept)
-        return table, code_study(table, reading, states, sizes, survey)
+        study = code_study(table, reading, states, sizes, survey)
+        return table, study if control_rows is None else replace(study, controls=control_rows.coded_like(study))
 
 
 def code_study(

@@ -20,6 +20,8 @@ FAMILIES = ("normal", "lognormal")
 class Reading:
     """The arguments about the data that every fit shares.
 
+    `controls` is the column that gives the true state of any control samples.
+
     `scores` are columns that the caller reads itself, in place of tests. `effects` are the columns of the groups that
     have a random effect in some formula. `repeats` says whether the fit allows a subject several results of one test.
     `dense` names, for a message, whatever keeps many tests from being stored sparsely. `spelt_out` says that
@@ -29,6 +31,7 @@ class Reading:
     tests: Sequence[Any] = ()
     scores: Sequence[Any] = ()
     truth: Any = None
+    controls: Any = None
     count: Any = None
     groups: Sequence[Any] = ()
     cluster: Any = None
@@ -51,7 +54,7 @@ class Reading:
     @property
     def coded(self) -> list[Any]:
         """The columns that `levels` and `positive` may name."""
-        return [*self.tests, *self.scores, *as_list(self.truth)]
+        return [*self.tests, *self.scores, *as_list(self.truth), *as_list(self.controls)]
 
     @property
     def of_design(self) -> list[Any]:

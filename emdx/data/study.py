@@ -37,6 +37,8 @@ class Study:
 
     From a `layout` in long form, `readings` is a sparse table (rows, levels of all the tests) that counts the results
     that the patterns lack: the repeats; or every one in a `crowd`, which has too many tests to store densely.
+
+    Any `controls` are samples of known state that were tested too, as a study of their own. They are not subjects.
     """
 
     tests: tuple[Coding, ...]
@@ -60,6 +62,7 @@ class Study:
     layout: Layout | None = None
     readings: Any = None
     crowd: bool = False
+    controls: "Study | None" = None
 
     @property
     def continuous_tests(self) -> Mapping[int, ContinuousTest]:
@@ -162,8 +165,9 @@ class Study:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """The weighted sum of `log_jacobians` over the subjects."""
-        return float(self.row_weights @ self.log_jacobians()) if self.numbers else 0.0
+        """The weighted sum of `log_jacobians` over the subjects and any controls."""
+        of_controls = self.controls.log_jacobian if self.controls else 0.0
+        return float(self.row_weights @ self.log_jacobians()) + of_controls if self.numbers else 0.0
 
     def standardised(self, rows: Array | slice = slice(None)) -> Array:
         """These rows' standardised values, as (tests up to the last continuous one, rows), with 0 for no value."""
@@ -211,6 +215,11 @@ class Study:
     @property
     def verified(self) -> int:
         return int(self.unweighted.counts[self.status != MISSING].sum())
+
+    @property
+    def verified_by_state(self) -> Array:
+        """The number of verified subjects in each state."""
+        return self.unweighted.tally([])[:-1]
 
     @property
     def state_names(self) -> list[str]:

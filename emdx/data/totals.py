@@ -21,7 +21,13 @@ def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Readi
 
     The test's column then holds the result, and the column `tested` the number of subjects.
     """
-    refuse_unused("with tested=", count=reading.count, levels=bool(reading.levels), positive=bool(reading.positive))
+    refuse_unused(
+        "with tested=",
+        count=reading.count,
+        validation=reading.controls,
+        levels=bool(reading.levels),
+        positive=bool(reading.positive),
+    )
     (test,) = reading.tests
     if table.long is not None:
         raise DataError("tested= is for a table with a row for each group, and not for one in long form.")

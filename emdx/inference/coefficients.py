@@ -98,7 +98,7 @@ def _to_profile(coefficients: Coefficients, errors: Array) -> Array:
     estimate = coefficients.estimate
     if estimate.rows_per_pass > MOST_PROFILED_ROWS:
         return np.zeros(0, dtype=int)
-    small = estimate.rows_per_pass <= MANY_ROWS or bool(estimate.validation_panels())
+    small = estimate.rows_per_pass <= MANY_ROWS or estimate.has_outside_rows()
     # A log odds ratio's variance is about one over the number of the rarer outcomes.
     return np.flatnonzero(small | ~(errors**2 * QUADRATIC_ERRORS < coefficients.units**2))
 
@@ -153,6 +153,9 @@ class _OfParameters(Estimate):
 
     def validation_panels(self) -> list[tuple[object, ...]]:
         return self.inner.validation_panels()
+
+    def has_outside_rows(self) -> bool:
+        return self.inner.has_outside_rows()
 
 
 class _ByParameter(Likelihood):

@@ -237,6 +237,10 @@ class Estimate(ABC):
         """The estimate from one group's table alone, if others on a boundary bias the accuracy that they share."""
         return None
 
+    def has_outside_rows(self) -> bool:
+        """Whether the likelihood has validation counts or controls, which no sampling design of the study touches."""
+        return bool(self.validation_panels())
+
     def standardised_table(self, proportions: Array) -> "Estimate | None":
         """The estimate from the table weighted to these proportions of the groups, if their own mean is biased."""
         return None
@@ -405,6 +409,9 @@ class Independent(Estimate):
 
     def validation_panels(self) -> list[tuple[Any, ...]]:
         return [panel for source in self.sources for panel in source.validation_panels()]
+
+    def has_outside_rows(self) -> bool:
+        return any(source.has_outside_rows() for source in self.sources)
 
     def pseudo_observations(self, margins: Sequence[Margin], tables: Sequence[Array]) -> PseudoObservations:
         places, parts, columns = columns_of(margins), [], []

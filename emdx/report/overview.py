@@ -84,6 +84,18 @@ def left_out(study: Study) -> str:
     )
 
 
+def controls(study: Study) -> Iterator[str]:
+    """Yield the sentence on the control samples, if there are any."""
+    if (samples := study.controls) is None or samples.truth is None:
+        return
+    by_state = zip(samples.verified_by_state, samples.truth.labels, study.state_names, strict=False)
+    numbers = listing(f"{count:,.0f} {state} ({label})" for count, label, state in by_state if count)
+    yield (
+        f"Besides the subjects, column {samples.truth.name} marked {counted(samples.subjects, 'control sample')}: "
+        f"{numbers}. They informed the tests' accuracy, and not the prevalence."
+    )
+
+
 def _truth_in_words(study: Study) -> str:
     """The sentence on which value of the truth is which state."""
     assert study.truth is not None
@@ -108,7 +120,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
     words += f", {verified.sum():,.0f} verified ({verified.sum() / study.subjects:.1%})." if verified.any() else "."
     if study.truth is not None:
         words += f" {_truth_in_words(study)}"
-    yield Paragraph(" ".join([words, *study.notes]))
+    yield Paragraph(" ".join([words, *controls(study), *study.notes]))
     if study.dropped:
         yield Paragraph(left_out(study), "Dropped")
     if not study.tests:

@@ -159,7 +159,8 @@ class Analysis(ABC):
         values = {
             str(study.names[test]): [by_value.tobytes() for by_value in study.distinct(test)] for test in study.numbers
         }
-        panels = self.estimate.validation_panels()
+        # Controls are in the likelihood too, whether or not they reduce to panels.
+        panels = study.controls.counts.tobytes() if study.controls else self.estimate.validation_panels()
         if study.readings is not None:
             # Which of a test's readings came first is no part of it.
             totals = {str(name): study.tally([test]).tobytes() for test, name in enumerate(study.names)}

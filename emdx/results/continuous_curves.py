@@ -269,7 +269,7 @@ def _best(
     if sensitivity is not None or specificity is not None:
         return np.asarray(strict if sensitivity is None else lenient)
     is_better: Array = normals.gain(lenient, losses) >= normals.gain(strict, losses)
-    return np.where(is_better, lenient, strict)
+    return np.asarray(np.where(is_better, lenient, strict))
 
 
 def _as_read(units: Units, thresholds: Array) -> Array:

@@ -33,6 +33,7 @@ _BY_MODULE = {
     "estimators.bayes.draws": "Draws",
     "estimators.fit_em": "EmFit",
     "estimators.latent.arguments.dependence": "Dependence",
+    "estimators.latent.arguments.controls": "Controls",
     "estimators.latent.arguments.validation": "Validation",
     "models.parts.in_states": "InStates",
     "models.parts.tree": "Tree",

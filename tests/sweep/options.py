@@ -44,7 +44,7 @@ def merged(first, second, override=False):
             both[name] = merged(both[name], value, override)
         else:
             both[name] = value if override else None
-        if both[name] is None:
+        if both[name] is None and value is not None:
             return None
     return both
 
@@ -155,6 +155,7 @@ LATENT = [
     ),
     option("partly known", known={"c": (None, 0.8)}),
     option("validation", {"validation": {"b": {"sensitivity": (40, 50)}}}, validation={"b": {"sensitivity": (45, 50)}}),
+    option("controls", validation="control"),
     option("continuous", OD | {"continuous": {"od": "normal"}}, **OD),
     option("censored", CT, censored={"ct": {"Undetermined": ">37"}}),
     option("titres", added("titre") | {"continuous": {"titre": "lognormal"}}, dilution={"titre": 2}),
@@ -235,6 +236,7 @@ FAMILIES = [
             *reading(lambda name: {"test": name}),
             missing(lambda name: {"test": name}),
             incomplete("prevalence"),
+            option("controls", validation="healthy control", specificity=None),
             option("totals", test="reactors", tested="head", of_the_model=False),
             option("sensitivity", sensitivity=0.9),
             option("validated sensitivity", sensitivity=(82, 100)),

@@ -50,6 +50,8 @@ def wide(seed, states=2, subjects=320):
         reactors=1 * first + second + third,
         chance=chance,
         state=state,
+        control=np.where(np.arange(subjects) % 7, np.nan, state),
+        **{"healthy control": np.where((np.arange(subjects) % 3 == 0) & (state == 0), 0, np.nan)},
         disease=np.where(rng.random(subjects) < chance, state, np.nan),
     )
 

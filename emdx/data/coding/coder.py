@@ -48,6 +48,8 @@ class Coder:
             raise DataError(f"{refusal}{self._if_each_is_a_state(error.seen, states)}") from None
         given = codes > MISSING if self.counts is None else (codes > MISSING) & (self.counts > 0)
         if not any(peers.gather(bool(given.any()))):
+            if name == self.reading.controls:
+                raise DataError(f"There are no controls: {name!r} is empty in every row. Check the column's name.")
             raise DataError(_nobody_verified(name) if name == self.reading.truth else _never_applied(name))
         return coding, codes
 

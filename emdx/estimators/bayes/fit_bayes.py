@@ -44,7 +44,7 @@ def fit_bayes(
     count: Any = None,
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
-    validation: Mapping[Any, Any] | None = None,
+    validation: Mapping[Any, Any] | str | None = None,
     continuous: Any = None,
     censored: Mapping[Any, Any] | None = None,
     dilution: Mapping[Any, float] | None = None,

@@ -41,7 +41,7 @@ def is_identified(model: BayesModel) -> bool:
 
     blocks = [_observable(plain, max(2 * len(point), _FEWEST_CELLS))]
     if (validation := model.specification.validation) is not None:
-        blocks.append(validation.patterns(len(model.study.tests)).columns() | plain.shared | {"outside": True})
+        blocks.append(validation.columns(len(model.study.tests)) | plain.shared | {"outside": True})
     return not undetermined(np.vstack([scores(block) for block in blocks]))[0]
 
 

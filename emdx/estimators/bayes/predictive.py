@@ -72,7 +72,7 @@ def predictive_check(draws: Draws, seed: int) -> tuple[pd.DataFrame, float]:
 
 def _misfit_of_panels(draws: Draws, rng: np.random.Generator) -> tuple[Array | float, Array | float]:
     """G2 of the validation counts and G2 of a binomial replicate of them, at each checked draw; or 0 with none."""
-    if (validation := draws.specification.validation) is None:
+    if (validation := draws.specification.validation) is None or not validation.panels():
         return 0.0, 0.0
     probabilities = validation.probabilities(draws.model.posterior.classification(draws.thinned(_CHECKED_DRAWS)))
     repeated = replace(validation, right=rng.binomial(validation.tested.astype(int), probabilities))

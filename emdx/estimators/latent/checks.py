@@ -5,6 +5,8 @@ needs only one part's parameters belongs to that part, as its `cautions`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,15 +15,18 @@ from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing, quoted
 from emdx.data.long import raters
 from emdx.data.long.long_results import MANY_TESTS
+from emdx.engine.compute.backends import NUMPY
 from emdx.engine.em import Status
 from emdx.errors import FitWarning
 from emdx.estimators import common
 from emdx.estimators.latent.identifiability import informative_subjects, names_of
-from emdx.estimators.latent.latent_data import SparseData
+from emdx.estimators.latent.latent_data import SparseData, TableData
 from emdx.estimators.latent.latent_estimate import LatentEstimate
+from emdx.estimators.latent.like_controls import like_controls
 from emdx.estimators.latent.raters import shrinkable, thinly_read
 from emdx.estimators.latent.raters.crowd_covariance import is_exact
 from emdx.inference.intervals import profile_note
+from emdx.models.patterns import log_by_state
 from emdx.report.descriptions.of_latent import APPROXIMATE
 
 _CLEARLY_HIGHER = 1e-3
@@ -240,6 +245,16 @@ def thinly_read_tests(estimate: LatentEstimate) -> Iterator[FitWarning]:
         yield from thinly_read.biased(study, estimate.in_states, corrected, offer)
 
 
+def controls_in_the_truth(estimate: LatentEstimate) -> Iterable[FitWarning]:
+    """For a table of counts. A fit with continuous tests has this among its `distributions`."""
+    problem = estimate.problem
+    if not (estimate.converged and isinstance(problem.data, TableData) and len(problem.study.tests) > 1):
+        return ()
+    block = problem.specification.patterns.columns() | problem.specification.shared
+    log_states = partial(log_by_state, replace(problem.model, backend=NUMPY), estimate.theta[0])
+    return like_controls(problem.study, block, problem.study.counts, log_states)
+
+
 def of_the_parts(estimate: LatentEstimate) -> Iterable[FitWarning]:
     """What each part of the model says of its own parameters."""
     return estimate.problem.model.cautions(estimate.theta[0])
@@ -260,6 +275,7 @@ CHECKS: tuple[Callable[[LatentEstimate], Iterable[FitWarning]], ...] = (
     weak_validation,
     raters_worse_than_chance,
     thinly_read_tests,
+    controls_in_the_truth,
     of_the_parts,
 )
 """In the order in which their warnings are listed."""

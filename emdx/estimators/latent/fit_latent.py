@@ -36,7 +36,7 @@ def fit_latent(
     count: Any = None,
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
-    validation: Mapping[Any, Any] | None = None,
+    validation: Mapping[Any, Any] | str | None = None,
     continuous: Any = None,
     censored: Mapping[Any, Any] | None = None,
     dilution: Mapping[Any, float] | None = None,
@@ -71,6 +71,7 @@ def fit_latent(
         known: A reference's `(sensitivity, specificity)`, or its matrix of states by results, by the test's name.
             Either may be None, to be estimated: `{"culture": (None, 1.0)}`.
         validation: Counts `(right, tested)` from another study, such as `{"elisa": {"sensitivity": (103, 122)}}`.
+            Or a column with the true state of control samples, which is empty for the study's subjects.
         continuous: The tests that are continuous, and normal in each state: `["od"]`, or `{"titre": "lognormal"}`. A
             cell such as "<10" is censored. `positive={"ct": "low"}` says that low values point to disease.
         censored: Other cells that stand for a limit, such as `{"ct": {"Undetermined": ">40"}}`.
@@ -224,7 +225,8 @@ def specify(
     data: Any, reading: Reading, known: Any, states: int | None = None, dependence: Any = None, validation: Any = None
 ) -> tuple[Table, Specification]:
     """The data as a table, and the model's specification, with its arguments checked against the data."""
-    table, reading = opened(data, replace(reading, repeats=True))
+    controls = validation if isinstance(validation, str) else None
+    table, reading = opened(data, replace(reading, repeats=True, controls=controls))
     matrices = read_known(known, list(reading.tests))
     if states is None and matrices:
         states = len(next(iter(matrices.values())))

@@ -61,7 +61,7 @@ def _rank_deficiency(specification: Specification, across_groups: bool = False) 
     coordinates = model.space.coordinates(np.zeros_like(theta))
     scores = np.concatenate(list(row_scores(model, theta, cells, specification.shared)))
     if specification.validation:
-        outside = specification.validation.patterns(len(study.tests)).columns()
+        outside = specification.validation.columns(len(study.tests))
         scores = np.concatenate([scores, *row_scores(model, theta, outside, specification.shared | {"outside": True})])
     scores = coordinates.reduce(scores[None])[0]
     if across_groups:

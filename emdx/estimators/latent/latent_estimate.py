@@ -265,6 +265,9 @@ class LatentEstimate(Estimate):
     def validation_panels(self) -> list[tuple[Any, ...]]:
         return self.specification.panels()
 
+    def has_outside_rows(self) -> bool:
+        return self.specification.validation is not None
+
     def subtracts_errors(self) -> bool:
         return bool(self.specification.matrices) or self.specification.validation is not None
 

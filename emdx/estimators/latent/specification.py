@@ -18,6 +18,7 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.engine.compute.blocks import Blocks
 from emdx.errors import DataError
 from emdx.estimators.common import MAX_OF_A_CROWD, MAX_PARAMETERS, check_size
+from emdx.estimators.latent.arguments.controls import validation_of
 from emdx.estimators.latent.arguments.dependence import (
     Dependence,
     Factor,
@@ -90,12 +91,17 @@ class Specification:
                     f"there are {study.states} states and its results are {quoted(study.tests[index].labels)}. Give a "
                     "matrix with a row for each state and a column for each result."
                 )
+        outside: Validation | None
+        if study.controls and isinstance(validation, str):
+            outside = validation_of(study.controls, matrices, independent=not dependence)
+        else:
+            outside = Validation.of(validation, study, matrices)
         partly = tuple((test, matrix) for test, matrix in matrices.items() if np.isnan(matrix).any())
         specification = cls(
             study,
             {test: matrix for test, matrix in matrices.items() if not np.isnan(matrix).any()},
             partly_known=partly,
-            validation=Validation.of(validation, study, matrices),
+            validation=outside,
         ).with_structure(read_dependence(dependence, study, matrices))
         specification._check()
         return specification

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emdx.control import Control, checked
-from emdx.core.arguments import as_list, is_number
+from emdx.core.arguments import as_list, is_number, refuse_unused
 from emdx.core.arrays import MISSING
 from emdx.core.phrases import quoted
 from emdx.data import totals
@@ -16,6 +16,7 @@ from emdx.data.reading import Reading
 from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning, issue, withheld
 from emdx.estimators.latent.arguments.references import read_known
+from emdx.estimators.latent.arguments.validation import MEASURES
 from emdx.estimators.latent.fit_latent import fit_specified, reading_of
 from emdx.estimators.latent.specification import Specification
 from emdx.estimators.prevalence.apparent import Accuracy, apparent_estimate, correction
@@ -32,6 +33,7 @@ def fit_prevalence(
     *,
     sensitivity: Any = None,
     specificity: Any = None,
+    validation: str | None = None,
     count: Any = None,
     tested: Any = None,
     population: Any = None,
@@ -54,6 +56,8 @@ def fit_prevalence(
         test: The column of results.
         sensitivity: A number, taken as exact; or the counts `(right, tested)` of its validation, such as (103, 122).
         specificity: The same.
+        validation: A column with the true state of control samples, which is empty for the study's subjects. They give
+            the counts for the sensitivity or the specificity, which must then be left out.
         tested: If each row is a group, the column of how many were tested. `test` is then how many were positive.
         population: One or more columns, for each of whose groups the prevalence is given too.
         prevalence: A formula for the logit of being diseased, which may hold `(1 | herd)`. The summary then has its
@@ -67,19 +71,10 @@ def fit_prevalence(
     0     0.012    0.0   0.02
     """
     control = checked(control)
-    accuracy = {
-        "sensitivity": _accuracy("sensitivity", sensitivity),
-        "specificity": _accuracy("specificity", specificity),
-    }
-    exact = [None if given.tested else given.value for given in accuracy.values()]
-    if None not in exact and sum(given.value for given in accuracy.values()) <= 1 + 1e-12:
-        raise DataError(
-            f"A sensitivity of {sensitivity:g} and a specificity of {specificity:g} add up to 1 or less, so the test "
-            "is no better than chance. Check that these are not its error rates."
-        )
     formulas = {} if prevalence is None else {"prevalence": prevalence}
     reading = Reading(
         tests=as_list(test),
+        controls=validation,
         count=count,
         groups=as_list(population),
         cluster=cluster,
@@ -98,6 +93,8 @@ def fit_prevalence(
         table, reading = totals.by_result(table, reading, tested)
     table, study = read_study(table, reading, 2)
     _require_two_results(study)
+    accuracy = _accuracies({"sensitivity": sensitivity, "specificity": specificity}, study.controls)
+    exact = [None if given.tested else given.value for given in accuracy.values()]
     known = read_known({tests[0]: exact} if exact != [None, None] else None, tests)
     panels = {name: (given.right, given.tested) for name, given in accuracy.items() if given.tested}
     specification = Specification.of(study, known, None, {tests[0]: panels})
@@ -106,6 +103,25 @@ def fit_prevalence(
     fit = _retold(fit, specification, accuracy["sensitivity"], accuracy["specificity"], prevalence)
     issue(fit.warnings)
     return fit
+
+
+def _accuracies(given: Mapping[str, Any], controls: Study | None) -> dict[str, Accuracy]:
+    """The checked sensitivity and specificity, by those names. Any `controls` give the counts for their states."""
+    given = dict(given)
+    for state, by_result in enumerate(controls.tally([0])[:2] if controls else ()):
+        if by_result.any():
+            refuse_unused(
+                "with controls of that state in validation=", **{MEASURES[state]: given[MEASURES[state]] is not None}
+            )
+            given[MEASURES[state]] = by_result[state], by_result.sum()
+    accuracy = {name: _accuracy(name, value) for name, value in given.items()}
+    sensitivity, specificity = accuracy.values()
+    if not (sensitivity.tested or specificity.tested) and sensitivity.value + specificity.value <= 1 + 1e-12:
+        raise DataError(
+            f"A sensitivity of {sensitivity.value:g} and a specificity of {specificity.value:g} add up to 1 or less, "
+            "so the test is no better than chance. Check that these are not its error rates."
+        )
+    return accuracy
 
 
 def _accuracy(name: str, given: Any) -> Accuracy:

@@ -147,7 +147,7 @@ def _design_variances(
 
     weighted, simple = factors_if(lambda real: real.squares), factors_if(lambda real: real.counts)
     outside: Array | float = 0.0
-    if estimate.validation_panels():
+    if estimate.has_outside_rows():
         outside = delta.variances(quantities, cells, factors_if(lambda real: _NEXT_TO_NOTHING * real.counts))
     variances = rao_scott.DesignVariances(
         design=delta.variances(quantities, cells, estimate.covariance_factors(margins)),

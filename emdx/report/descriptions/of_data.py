@@ -13,7 +13,7 @@ from emdx.data.coding.scores import Score
 from emdx.data.long.long_results import MANY_TESTS
 from emdx.data.spelling import Label
 from emdx.data.study import Study
-from emdx.report.overview import left_out
+from emdx.report.overview import controls, left_out
 
 
 def sentences(study: Study) -> list[str]:
@@ -21,6 +21,7 @@ def sentences(study: Study) -> list[str]:
     return [
         _subjects(study),
         *study.sampling_design.description(study.row_weights > 0),
+        *controls(study),
         *_codings(study),
         *_missing(study),
         *_dropped(study),

@@ -163,6 +163,8 @@ def in_brief(specification: DescribedSpecification) -> str:
         f"{name} validated ({right} of {tested} {study.state_names[state]})"
         for name, state, right, tested in specification.panels()
     ]
+    if study.controls:
+        parts.append(f"{study.controls.subjects:,} controls")
     if study.grouping:
         parts.append(f"by {listing(study.grouping.names)}")
     return ", ".join(parts)
@@ -245,6 +247,8 @@ def assumptions(
     ]
     if panels:
         stated.append(f"Accuracy here is as in the validation, where {listing(panels)}.")
+    elif study.controls:
+        stated.append("In each state, the subjects' results are distributed as those of the controls are.")
     stated += _of_parts(specification, formulas)
     if len(study.tests) > 1:
         stated += [_independence(state, dependence, study) for state, dependence in _by_state(specification)]
@@ -263,7 +267,7 @@ def assumptions(
         stated.append("What was left undone depends only on what was seen (missing at random).")
     if on_shape:
         stated.append("Only that shape tells the states apart, and the one whose values point most to disease has it.")
-    elif specification.unlabelled() and not panels:
+    elif specification.unlabelled() and not (panels or study.controls):
         stated.append("The states are whatever the tests have in common, ordered so that the tests agree with them.")
     return stated
 

@@ -31,7 +31,18 @@ def check_independent(first: Analysis, second: Analysis) -> list[FitWarning]:
             f"Both fits use the same validation of {quoted(dict.fromkeys(name for name, *_ in shared))}, "
             f"{_counts(shared)}, so their errors are not independent and the comparison would be wrong. {_JOINT_FIT}"
         )
+    controls = first.study.controls, second.study.controls
+    if controls[0] and controls[1] and not ours and _same_controls(controls[0], controls[1]):
+        raise DataError(f"Both fits have the same controls, so their errors are not independent. {_JOINT_FIT}")
     return [*_equal_panels(ours, theirs), *_equal_priors(first, second), *_equal_rows(first.study, second.study)]
+
+
+def _same_controls(first: Study, second: Study) -> bool:
+    """Whether they have the same table of results; or the same values of a continuous test, in any order."""
+    theirs = [second.distinct(test) for test in second.numbers]
+    return _same_table(first, second) or any(
+        np.array_equal(first.distinct(test), other) for test in first.numbers for other in theirs
+    )
 
 
 def _counts(panels: list[tuple[Any, ...]]) -> str:

@@ -1,6 +1,6 @@
 """Counts from another study, in which a test was tried on subjects of known state."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,10 @@ from emdx.models.patterns import Patterns
 
 MEASURES = ("specificity", "sensitivity")
 """The name of the probability of a correct result, in state 0 and in state 1."""
+_AS_ROWS = (
+    "Add the other study's samples as rows, with their true state in a column that is empty for your own subjects, and "
+    "name that column in validation=."
+)
 _EXAMPLE = "{'elisa': {'sensitivity': (103, 122), 'specificity': (399, 401)}}"
 
 
@@ -41,14 +45,20 @@ class Validation:
     def of(cls, given: Any, study: Study, known: Mapping[int, Array]) -> "Validation | None":
         """The checked panels of the user's `validation=`, sorted by test and state; None if there are none."""
         if not isinstance(given, Mapping | None) or not all(isinstance(of, Mapping) for of in (given or {}).values()):
-            raise DataError(f"validation must give counts (right, tested) by test, as in {_EXAMPLE}, not {given!r}.")
+            raise DataError(
+                f"validation must name a column of controls, or give counts (right, tested) by test, as in "
+                f"{_EXAMPLE}. Got {given!r}."
+            )
         panels = [
             _panel(name, measure, counts, study, known)
             for name, by_measure in (given or {}).items()
             for measure, counts in by_measure.items()
         ]
-        if not panels:
-            return None
+        return cls.of_panels(panels) if panels else None
+
+    @classmethod
+    def of_panels(cls, panels: Sequence[tuple[Any, ...]]) -> "Validation":
+        """From panels that are each (test index, state, number correct, number tested)."""
         tests, states, right, tested = map(np.array, zip(*sorted(panels), strict=True))
         return cls(tests, states, right[None], tested)
 
@@ -67,6 +77,10 @@ class Validation:
         results[np.arange(len(results)), np.tile(self.tests, 2)] = np.concatenate([self.states, 1 - self.states])
         return Patterns(results, np.tile(self.states, 2), np.zeros(len(results), dtype=int))
 
+    def columns(self, tests: int) -> dict[str, Array]:
+        """The `patterns` as a block's columns."""
+        return self.patterns(tests).columns()
+
     @property
     def counts(self) -> Array:
         """The number of subjects with each of the `patterns`, as (batch, patterns)."""
@@ -80,7 +94,7 @@ class Validation:
         """
         counts = self.counts[0]
         blank = {name: np.zeros((*rows.shape[1:-1], len(counts)), rows.dtype) for name, rows in beside.rows.items()}
-        columns = blank | self.patterns(beside.rows["results"].shape[1]).columns()
+        columns = blank | self.columns(beside.rows["results"].shape[1])
         return pack(columns, counts, len(counts), {**shared, "outside": np.ones(())})
 
     def redrawn(self, replicates: int, rng: np.random.Generator, probabilities: Array | None = None) -> "Validation":
@@ -118,14 +132,10 @@ def _panel(name: Any, measure: Any, counts: Any, study: Study, known: Mapping[in
     state = MEASURES.index(measure)
     if test in study.numbers:
         raise DataError(
-            f"validation is for a test with two results, and {name!r} is in continuous=. Add the other study's values "
-            "as rows, with truth= and a population= of their own."
+            f"Validation counts are for a test with two results, and {name!r} is in continuous=. {_AS_ROWS}"
         )
     if study.states != 2 or study.sizes[test] != 2:
-        raise DataError(
-            f"validation for {name!r} needs two states and a test with two results. Merge levels with levels=, or add "
-            "the other study's subjects as rows, with truth= and a population= of their own."
-        )
+        raise DataError(f"Validation counts for {name!r} need two states and a test with two results. {_AS_ROWS}")
     right, tested = pair(f"The validation of the {measure} of {name!r}", counts, "(right, tested), as in (103, 122)")
     if not (right <= tested and tested >= 1 and right.is_integer() and tested.is_integer()):
         raise DataError(

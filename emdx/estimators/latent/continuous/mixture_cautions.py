@@ -1,6 +1,7 @@
 """Reasons not to believe what a mixture says of a continuous test."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from emdx.data.study import Study
 from emdx.errors import DataError, FitWarning
 from emdx.estimators.latent.continuous import shapes
 from emdx.estimators.latent.inspection import Inspection
+from emdx.estimators.latent.like_controls import like_controls
 
 _FAR = 6
 """A value is an outlier if its distance from the median is over this many times such distances' upper quartile."""
@@ -37,8 +39,11 @@ def cautions(inspection: Inspection, checks: pd.DataFrame, on_shape: bool) -> It
             "shape_alone",
             f"Only the shape of the values speaks for {inspection.study.states} states, and {listing(doubts)}. A "
             "skewed healthy population would look the same, so do not report this prevalence or accuracy. Add an "
-            f"independent test, or with truth= at least {shapes.FEWEST_VERIFIED} known cases.",
+            f"independent test, or at least {shapes.FEWEST_VERIFIED} known cases. Those go in truth= if they are "
+            "subjects of the study, and in validation= if they are control samples.",
         )
+    log_states = partial(inspection.log_states, inspection.theta)
+    yield from like_controls(inspection.study, inspection.block, inspection.weights, log_states)
     for test, row in rows.items():
         if row.p_value < _MISFIT_P_VALUE:
             yield _misfit(inspection, test, row)
@@ -190,7 +195,7 @@ def collapse(study: Study) -> DataError:
     checks = ["Check for a mistyped value", "give the values with more digits"]
     if any(_could_be_lognormal(study, test) for test in study.numbers):
         checks.append("make a skewed test 'lognormal'")
-    checks += ["leave out a test that only repeats another", "add subjects of known state with truth="]
+    checks += ["leave out a test that only repeats another", "add control samples of known state with validation="]
     return DataError(f"{cause} {listing(checks, 'or')}.")
 
 

@@ -221,7 +221,8 @@ def rests_on_shape(inspection: Inspection) -> bool:
         for state in np.flatnonzero(matrix[:, 0] >= 0).tolist()
     ]
     whole = specification.known or max(Counter(test for test, _ in panels).values(), default=0) == study.states
-    if whole or study.unweighted.counts @ (study.status > 0) >= FEWEST_VERIFIED:
+    controls = study.controls.verified_by_state if study.controls else np.zeros(study.states)
+    if whole or (study.verified_by_state + controls)[1:].sum() >= FEWEST_VERIFIED:
         return False
     pairs = combinations(range(min(len(study.tests), _MOST_PAIRED)), 2)
     independent = (list(p) for p in pairs if not any(set(p) <= set(block) for block in specification.dependent))

@@ -126,6 +126,11 @@ class Checker:
 
     def degrees_of_freedom(self) -> float:
         """The residual degrees of freedom: those of the study's table, and one for each validation panel."""
+        if self.problem.specification.validation and not self.problem.specification.panels():
+            raise DataError(
+                "With controls, the goodness of fit needs independent binary tests of unknown accuracy, and two "
+                "states. Use residual_correlations(), or compare_models with a wider model."
+            )
         return self._table_degrees_of_freedom() + len(self.problem.specification.panels())
 
     def _table_degrees_of_freedom(self) -> float:
@@ -150,11 +155,11 @@ class Checker:
         """
         patterns, counts = self.seen
         ratios = self._log_ratios(self.theta, patterns, counts[None])[0]
+        df = self.degrees_of_freedom()
         with np.errstate(over="ignore"):
             of_panels = _misfit_of_panels(self.problem, self.theta)[:, 0]
             g2 = max(2 * counts @ ratios + of_panels[0], 0.0)
             pearson = max(counts @ np.expm1(ratios) + of_panels[1], 0.0)
-        df = self.degrees_of_freedom()
         p_values = chdtrc(float(df), [g2 / (1 + self._g2_bias() / df), pearson]) if df > 0 else [np.nan, np.nan]
         row = {
             "g2": g2,

@@ -203,8 +203,7 @@ def _check_accuracy(specification: Specification, formulas: Mapping[str, Any], s
         raise DataError("accuracy= cannot move the parameters of a part from outside the package. Leave it out.")
     if specification.validation:
         raise DataError(
-            "validation= gives one accuracy, and accuracy= lets it vary with covariates that those counts lack. Leave "
-            "one out; or add the other study's subjects as rows, with truth= and a population= of their own."
+            "validation= gives one accuracy, and accuracy= lets it vary with covariates. Leave one of them out."
         )
     if any(len(factor.blocks) > 1 for factor in specification.factors):
         raise DataError("accuracy= cannot go with pairs that share a test. Make them one block in dependence=.")
