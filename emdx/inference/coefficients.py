@@ -144,6 +144,10 @@ class _OfParameters(Estimate):
     def rows_per_pass(self) -> int:
         return self.inner.rows_per_pass if self.by_size else 0
 
+    @property
+    def skewed(self) -> bool:
+        return self.inner.skewed
+
     def between_groups(self, quantity: Quantity) -> FewGroups | None:
         """As for a measure, a coefficient is `intrinsic` if it does not depend on which groups were drawn."""
         return None if quantity.intrinsic else self.inner.parameters().few_groups

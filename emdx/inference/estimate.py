@@ -217,6 +217,11 @@ class Estimate(ABC):
         """How many subject-level rows one evaluation of its likelihood takes; 0 for a table of counts."""
         return 0
 
+    @property
+    def skewed(self) -> bool:
+        """Whether its profiles may be far from quadratic, however many errors its standard errors speak of."""
+        return False
+
     def with_sampling(self, change: Callable[[Sampling], Sampling]) -> "Estimate":
         """The same estimate, with the sandwich variances that it would have under the `change` of its sampling."""
         return self
@@ -375,6 +380,10 @@ class Independent(Estimate):
     @property
     def rows_per_pass(self) -> int:
         return max(source.rows_per_pass for source in self.sources)
+
+    @property
+    def skewed(self) -> bool:
+        return any(source.skewed for source in self.sources)
 
     def with_sampling(self, change: Callable[[Sampling], Sampling]) -> Estimate:
         return Independent(tuple(source.with_sampling(change) for source in self.sources))

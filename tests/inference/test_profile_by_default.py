@@ -182,6 +182,19 @@ def test_many_rows_take_the_logit_interval_only_where_it_is_the_profiles(monkeyp
     assert_same(quick, profiled, 0.002, ["lower", "upper"])
 
 
+@pytest.mark.parametrize(("seed", "warned"), [(69, True), (15, False)], ids=["on a boundary", "overlapping"])
+def test_many_rows_keep_the_profile_where_it_is_skewed(seed, warned):
+    """With the binary test's specificity held at 1, Wald's interval for the mean would be 1.72 to 1.86."""
+    rng = np.random.default_rng(seed)
+    ill = rng.random(5000) < 0.35
+    data = {"od": 2 * ill + (1 + 0.3 * ill) * rng.standard_normal(5000)}
+    data["pcr"] = 1 * (rng.random(5000) < np.where(ill, 0.8, 0.05))
+    fit = emdx.fit_latent(data, ["od", "pcr"], continuous="od")
+    mean = fit.estimates("mean").iloc[-1]
+    assert ("boundary" in [warning.code for warning in fit.warnings], mean.interval) == (warned, "profile")
+    assert mean.upper > 2
+
+
 def test_a_search_that_stalls_says_so_and_runs_to_the_end_of_the_range(monkeypatch, hepatic):
     monkeypatch.setattr(profile, "_ROUNDS", 1)
     table = hepatic.estimates("npv")

@@ -39,6 +39,10 @@ from emdx.inference.quantity import Quantity
 from emdx.inference.sampling.independent import Sampling
 from emdx.inference.small_sample.beta import allowing_for_bias
 
+_MOSTLY_MISSING = 0.9
+_PLENTY_OF_ERRORS = 200
+"""With so much information missing, the profiles are skewed unless each probability rests on this many errors."""
+
 
 @dataclass(frozen=True, eq=False)
 class LatentEstimate(Estimate):
@@ -164,6 +168,19 @@ class LatentEstimate(Estimate):
     @property
     def rows_per_pass(self) -> int:
         return self.problem.rows.in_all_processes if isinstance(self.problem.data, RowData) else 0
+
+    @property
+    def skewed(self) -> bool:
+        """So it is with a probability on a boundary; or near one, if nearly all of the information is missing."""
+        if self.covariance is None:
+            return False
+        model = self.problem.model
+        if (model.coordinates(self.theta).room(self.theta) == 0).any():
+            return True
+        probabilities = self.theta[0, model.space.bounded]
+        variances = (self.covariance.factor[0, model.space.bounded] ** 2).sum(axis=-1)
+        few_errors = ((probabilities * (1 - probabilities)) ** 2 < _PLENTY_OF_ERRORS * variances).any()
+        return bool(few_errors) and self.problem.reports_sem and self.covariance.fraction_missing > _MOSTLY_MISSING
 
     def with_sampling(self, change: Callable[[Sampling], Sampling]) -> Self:
         covariance, data = self.covariance, self.problem.data

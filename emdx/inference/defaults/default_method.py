@@ -65,6 +65,8 @@ def choose(estimate: Estimate, quantity: Quantity, errors: Array, std_errors: Ar
     if np.isnan(std_errors).any():
         # A maximum at infinity takes many more passes to profile than a probability of 0 does.
         return "profile" if affordable or estimate.likelihood() is not None else "beta"
+    if affordable and estimate.skewed:
+        return "profile"
     # However large the study, a small validation can leave the profile skewed.
     of_panels = [min(right, tested - right) for _, _, right, tested in estimate.validation_panels()]
     if min([errors.min(), *of_panels]) >= QUADRATIC_ERRORS:
