@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arrays import MISSING, Array
+from emdx.core.phrases import counted
 from emdx.core.units import EXACT
 from emdx.data.coding.continuous import ContinuousTest, continuous_among
 from emdx.data.coding.labels import UNCODED, Coding, describe
@@ -207,6 +208,24 @@ class Study:
     @property
     def subjects(self) -> int:
         return int(self.unweighted.counts.sum())
+
+    @property
+    def group_sizes(self) -> Array:
+        """The weighted number of individuals in each group."""
+        return np.bincount(self.group, self.counts)
+
+    def in_states(self, prevalences: Array) -> Array:
+        """About how many subjects are in each state, if the individuals have these `prevalences`."""
+        return prevalences * self.subjects
+
+    @property
+    def noun(self) -> str:
+        """What one of its subjects is called."""
+        return "subject"
+
+    def in_numbers(self) -> str:
+        """How many it has, such as "650 subjects"."""
+        return counted(self.subjects, self.noun)
 
     @property
     def dropped(self) -> int:

@@ -1,7 +1,7 @@
 """The distinct kinds of subject, by all that the model reads of them."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from emdx.core.arrays import MISSING, Array
 from emdx.data.unique_rows import unique_rows
 from emdx.engine.compute.blocks import Blocks, pack
 from emdx.models.patterns import without_values
+from emdx.models.pools import SIZE
 
 RESULTS = ("results", "status", "operator")
 """All that a test's result depends on, unless accuracy has a formula."""
@@ -73,6 +74,12 @@ class Subjects:
         columns = without_values(self.columns) | {name: np.full_like(self.columns[name], MISSING) for name in outcomes}
         columns |= {"selection": 0 * columns["selection"]} if "selection" in columns else {}
         return Subjects.of(columns, self.counts)
+
+    def as_individuals(self) -> "Subjects":
+        """The individuals in any pools, collapsed again without the pools' sizes."""
+        if SIZE not in self.columns:
+            return self
+        return replace(self, counts=self.counts * self.columns[SIZE]).only(self.columns.keys() - {SIZE})
 
     def with_each(self, outcomes: Mapping[str, Array]) -> "Subjects":
         """Every kind crossed with each of n `outcomes` (..., n), which replace its own. The outcomes vary fastest."""

@@ -2,7 +2,7 @@
 
 Every block also has `groups`, whose length is the number of groups. If accuracy varies with covariates, it has the
 columns (..., patterns) of the patterns that are `asked` for. A row's features are its probabilities, placed in the
-cells of its own group.
+cells of its own group. A pool's are those of all its individuals.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from emdx.models.latent_model import LatentModel
 from emdx.models.parts.continuous import Normals
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.patterns import without_values
+from emdx.models.pools import individuals
 
 
 class Averages(NamedTuple):
@@ -41,9 +42,13 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         prevalence, place = model.find(PrevalenceRegression)
         coefficients = theta[..., place]
         probabilities = prevalence.probabilities(coefficients, block)
+        probabilities = individuals(block, probabilities)
         if not slopes:
             return (probabilities,)
-        scores = prevalence.scores(coefficients, block, Coordinates.by_parameter(coefficients.shape[-1]))
+        # A table is of individuals, whatever the rows are.
+        scores = PrevalenceRegression.scores(
+            prevalence, coefficients, block, Coordinates.by_parameter(coefficients.shape[-1])
+        )
         return probabilities, probabilities[..., None, :, :] * scores[..., 0, :]
 
     def of_pattern(place: Tensor) -> tuple[Tensor, ...]:

@@ -3,6 +3,8 @@
 An effect u multiplies each member's odds of disease by exp(u), and changes nothing else. If p is a subject's
 probabilities of the two states at u = 0, and r the same given their results, it multiplies their likelihood by
 (r0 + r1 exp(u)) / (p0 + p1 exp(u)). So one integrand serves every model of the tests.
+
+For a pool, p and r are those of the pool's state, and exp(u) becomes the odds ratio that u gives the pool.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 
 from emdx.engine.compute.namespace import Tensor, clipped, namespace, sum_by, times
 from emdx.engine.quadrature import Slopes
+from emdx.models.pools import Pools
 
 LOGISTIC_VARIANCE = np.pi**2 / 3
 _LARGEST_EFFECT = 200
@@ -45,13 +48,15 @@ class Members(NamedTuple):
 class GroupLikelihood(NamedTuple):
     """The `Integrand` for standard normal effects z, with u = `sd` z. It is 1 at z = 0.
 
-    `prior` is p and `risks` is r, each as (..., 2, kinds). `sd` has only the batch axes.
+    `prior` is p and `risks` is r, each as (..., 2, kinds). `sd` has only the batch axes. The kinds may be
+    `pools`.
     """
 
     prior: Any
     risks: Any
     sd: Any
     members: Members
+    pools: Pools | None = None
 
     @property
     def origin(self) -> Tensor:
@@ -61,31 +66,42 @@ class GroupLikelihood(NamedTuple):
         """exp(u) as (..., nodes, groups), from the `effects` (..., 1, nodes, groups)."""
         return namespace(self.sd).exp(clipped(self.sd[..., None, None] * effects[..., 0, :, :], _LARGEST_EFFECT))
 
-    def _of_entries(self) -> tuple[Tensor, Tensor]:
+    def _of_entries(self) -> tuple[Tensor, Tensor, Pools | None]:
         if (kind := self.members.kind) is None:
-            return self.prior, self.risks
+            return self.prior, self.risks, self.pools
         xp = namespace(self.sd)
-        return xp.take(self.prior, kind, axis=-1), xp.take(self.risks, kind, axis=-1)
+        return (
+            xp.take(self.prior, kind, axis=-1),
+            xp.take(self.risks, kind, axis=-1),
+            self.pools and self.pools.taken(kind),
+        )
 
     def logs(self, effects: Tensor) -> Tensor:
         xp, odds, members = namespace(self.sd), self.odds_ratios(effects), self.members
         if odds.shape[-1] == 1 and members.table is not None:
             # All the groups have the same nodes, so each kind of subject is evaluated once.
+            odds = self.pools.link(odds).odds_ratio if self.pools else odds
             return times(xp.log(_total(self.risks, odds) / _total(self.prior, odds)), members.table)
-        (prior, risks), odds = self._of_entries(), members.of_entries(odds) if odds.shape[-1] > 1 else odds
+        (prior, risks, pools), odds = self._of_entries(), members.of_entries(odds) if odds.shape[-1] > 1 else odds
+        odds = pools.link(odds).odds_ratio if pools else odds
         return members.summed(xp.log(_total(risks, odds) / _total(prior, odds)))
 
     def slopes(self, effects: Tensor) -> Slopes:
         """With p and r at the effect, the gradient by u is sum(r1 - p1), and the information sum(p0 p1 - r0 r1)."""
         xp, summed, sd = namespace(self.sd), self.members.summed, self.sd[..., None, None]
         odds = self.members.of_entries(self.odds_ratios(effects[..., None, :]))
-        prior, risks = self._of_entries()
+        prior, risks, pools = self._of_entries()
+        link = pools and pools.link(odds)
+        odds = link.odds_ratio if link else odds
         of_prior, of_risks = _total(prior, odds), _total(risks, odds)
         p0, r0 = prior[..., :1, :] / of_prior, risks[..., :1, :] / of_risks
+        gradient, information = p0 - r0, p0 * (1 - p0) - r0 * (1 - r0)
+        if link:
+            gradient, information = gradient * link.slope, information * link.slope**2 - gradient * link.bend
         return Slopes(
             value=summed(xp.log(of_risks / of_prior))[..., 0, :],
-            gradient=sd * summed(p0 - r0),
-            information=(sd**2 * summed(p0 * (1 - p0) - r0 * (1 - r0)))[..., None, :],
+            gradient=sd * summed(gradient),
+            information=(sd**2 * summed(information))[..., None, :],
         )
 
 

@@ -23,6 +23,7 @@ from emdx.engine.space import Coordinates
 from emdx.models.group_prevalence import GroupLikelihood, Members, sd_at, tilted
 from emdx.models.latent_model import LatentModel
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
+from emdx.models.pools import Link
 
 LARGEST_SD = 15.0
 """Beyond it a group's prevalence is all but a step in its effect, which no number of nodes integrates."""
@@ -56,7 +57,7 @@ class Imputed(NamedTuple):
 class AtNodes(NamedTuple):
     """For each node and row: its group's `probabilities` and `effects` z, and then its two states' probabilities.
 
-    `p0` and `p1` are given the row's covariates, and `r0` and `r1` given its results too.
+    `p0` and `p1` are given the row's covariates, and `r0` and `r1` given its results too. A pool has a `link`.
     """
 
     probabilities: Any
@@ -65,13 +66,16 @@ class AtNodes(NamedTuple):
     p1: Any
     r0: Any
     r1: Any
+    link: Link | None
 
     @classmethod
     def of(cls, imputed: Imputed) -> "AtNodes":
         groups, (_, effects, probabilities) = imputed.groups, imputed.integral
         odds = imputed.of_rows(groups.odds_ratios(effects))
+        link = groups.pools and groups.pools.link(odds)
+        odds = link.odds_ratio if link else odds
         of_group = imputed.of_rows(probabilities), imputed.of_rows(effects[..., 0, :, :])
-        return cls(*of_group, *tilted(groups.prior, odds), *tilted(groups.risks, odds))
+        return cls(*of_group, *tilted(groups.prior, odds), *tilted(groups.risks, odds), link)
 
     def mean(self, values: Tensor) -> Tensor:
         """Each row's posterior mean (..., 1, rows) of these values."""
@@ -84,6 +88,10 @@ class AtNodes(NamedTuple):
     def residuals(self) -> Tensor:
         """`r1` less `p1`, without the rounding of a subtraction near 1."""
         return self.r1 * self.p0 - self.r0 * self.p1
+
+    def chained(self, values: Tensor, times: int = 1) -> Tensor:
+        """Derivatives that were taken so many `times` by a row's logit, as derivatives by its individuals' logit."""
+        return values * self.link.slope**times if self.link else values
 
     def risks(self) -> Tensor:
         """P(state | all the group's results), as (..., 2, rows)."""
@@ -140,7 +148,8 @@ class GroupedModel(LatentModel):
         totals, sizes = (sum_by(counts, block["member"], len(block["slots"])) for counts in (weights, block["count"]))
         members = Members(block["member"], block["count"], totals / xp.maximum(sizes, 1e-100))
         sd = xp.minimum(self.sd(theta), LARGEST_SD)
-        return GroupLikelihood(self.prevalence.probabilities(coefficients, block), risks, sd, members), logliks, within
+        prior, pools = self.prevalence.of_rows(coefficients, block)
+        return GroupLikelihood(prior, risks, sd, members, pools), logliks, within
 
     def imputed(self, theta: Tensor, block: Block, weights: Tensor) -> Imputed:
         groups, logliks, within = self.group_likelihood(theta, block, weights)
@@ -166,8 +175,8 @@ class GroupedModel(LatentModel):
         imputed = self.imputed(theta, block, weights)
         nodes, design, weights = AtNodes.of(imputed), self.prevalence.design(block), weights[..., None, :]
         of_prevalence = self.prevalence.gathered(
-            (weights * nodes.mean(nodes.residuals())) @ design.T,
-            _products(design, weights * nodes.mean(nodes.p0 * nodes.p1))[..., None, :, :],
+            (weights * nodes.mean(nodes.chained(nodes.residuals()))) @ design.T,
+            _products(design, weights * nodes.mean(nodes.chained(nodes.p0 * nodes.p1, 2)))[..., None, :, :],
         )
         expected = merged((weights * nodes.risks())[..., None, :] * imputed.within)
         of_tests = self.of_tests.statistics(theta[..., self.test_places], block, expected)
@@ -213,7 +222,7 @@ class GroupedModel(LatentModel):
         contrasts, in_states = by_state[..., 1, :] - by_state[..., 0, :], weights * nodes.risks()
         expected = in_states[..., None, :] * imputed.within
 
-        residuals = nodes.residuals()
+        residuals = nodes.chained(nodes.residuals())
         gradient = np.concatenate(
             [
                 (weights * nodes.mean(residuals) * design).sum(axis=-1),
@@ -223,9 +232,9 @@ class GroupedModel(LatentModel):
             axis=-1,
         )
         tests = slice(len(design), -1)
-        of_rows = np.concatenate([design + 0 * weights, contrasts], axis=-2)
-        complete = _with_effect(np.concatenate([design + 0 * weights, 0 * contrasts], -2), nodes, weights, prior=True)
-        missing = _with_effect(of_rows, nodes, weights, prior=False)
+        of_prevalence = np.concatenate([design + 0 * weights, 0 * contrasts], axis=-2)
+        complete = _with_effect(of_prevalence, nodes, weights, nodes.chained(nodes.p0 * nodes.p1, 2))
+        missing = _over_the_states(np.concatenate([design + 0 * weights, contrasts], axis=-2), nodes, weights, tests)
         if self.of_tests.parts:
             at, coordinates = theta[..., self.test_places], self._test_coordinates(free)
             complete[..., tests, tests] = self.of_tests.curvature(at, block, merged(expected), coordinates)
@@ -268,8 +277,12 @@ def group_scores(imputed: Imputed, nodes: AtNodes, design: Tensor, contrasts: Te
     """
     summed, (_, effects, probabilities) = imputed.groups.members.summed, imputed.integral
     of_risks = nodes.deviations(nodes.r0, nodes.r1)[..., None, :, :]
-    of_residuals = of_risks - nodes.deviations(nodes.p0, nodes.p1)[..., None, :, :]
-    by_sd = effects[..., 0, :, :] * summed(nodes.residuals())
+    residuals = nodes.chained(nodes.residuals())
+    if nodes.link:
+        of_residuals = (residuals - nodes.mean(residuals))[..., None, :, :]
+    else:
+        of_residuals = of_risks - nodes.deviations(nodes.p0, nodes.p1)[..., None, :, :]
+    by_sd = effects[..., 0, :, :] * summed(residuals)
     by_sd -= short_sum(probabilities * by_sd)[..., None, :]
     by_part = summed(of_residuals * design[:, None]), summed(of_risks * contrasts[..., None, :]), by_sd[..., None, :, :]
     return np.concatenate(by_part, axis=-3)
@@ -280,12 +293,22 @@ def _products(columns: Tensor, weights: Tensor) -> Tensor:
     return (weights * columns) @ columns.mT
 
 
-def _with_effect(columns: Tensor, nodes: AtNodes, weights: Tensor, prior: bool) -> Tensor:
-    """The posterior mean of `_products` of the `columns` and z, each row weighted by the variance of its state.
+def _over_the_states(columns: Tensor, nodes: AtNodes, weights: Tensor, tests: slice) -> Tensor:
+    """The mean variance of the score over the states, given z. The `columns` at `tests` are the tests' contrasts.
 
-    That variance is given only the covariates if `prior`, and otherwise given the results too.
+    A pool's link has its slope once for each coordinate of a pair that is not a test's. Its bend goes in here too.
     """
-    variances = nodes.p0 * nodes.p1 if prior else nodes.r0 * nodes.r1
+    variances = nodes.r0 * nodes.r1
+    if nodes.link is None:
+        return _with_effect(columns, nodes, weights, variances)
+    linked = np.ones(columns.shape[-2] + 1, dtype=int)
+    linked[tests] = 0
+    by_power = [variances, nodes.chained(variances), nodes.chained(variances, 2) + nodes.residuals() * nodes.link.bend]
+    return np.choose(linked[:, None] + linked, [_with_effect(columns, nodes, weights, each) for each in by_power])
+
+
+def _with_effect(columns: Tensor, nodes: AtNodes, weights: Tensor, variances: Tensor) -> Tensor:
+    """The posterior mean of `_products` of the `columns` and z, each row weighted by its `variances` at the nodes."""
     plain, by_effect, by_square = (weights * nodes.mean(variances * nodes.effects**power) for power in range(3))
     across = columns @ by_effect.mT
     return np.block([[_products(columns, plain), across], [across.mT, by_square.sum(axis=-1, keepdims=True)]])

@@ -278,9 +278,9 @@ class Posterior:
         (part, unknowns, *_), of_prevalence = next(self.split(values))
         logliks, risks = posterior(self.log_states(values, block))
         assert isinstance(part, PrevalenceRegression)
-        prior = part.probabilities(unknowns.theta(of_prevalence, block), block)
+        prior, pools = part.of_rows(unknowns.theta(of_prevalence, block), block)
         # The spread is the part's last unknown.
-        return logliks, GroupLikelihood(prior, risks, of_prevalence[..., -1], block["members"])
+        return logliks, GroupLikelihood(prior, risks, of_prevalence[..., -1], block["members"], pools)
 
 
 def loglik(model: Posterior, values: Tensor, blocks: Blocks) -> Tensor:

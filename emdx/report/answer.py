@@ -28,7 +28,7 @@ _DO_NOT_REPORT = frozenset(
 
 def subjects(study: Study) -> str:
     """The sentence on who was studied."""
-    sentence = f"The study had {counted(study.subjects, 'subject')}"
+    sentence = f"The study had {study.in_numbers()}"
     if study.dropped:
         sentence += f", after {study.dropped:,} with incomplete data were left out"
     if study.truth is None:

@@ -112,7 +112,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
     have the same labels are counted together.
     """
     verified = study.counts * (standard != MISSING)
-    words = counted(study.subjects, "subject")
+    words = study.in_numbers()
     if study.grouping:
         words += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
     if study.clusters is not None:
@@ -152,7 +152,7 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
             ]
             for place, (*read, results, checked) in enumerate(cells)
         ]
-    noun = "Results" if alike or study.readings is not None else "Subjects"
+    noun = "Results" if alike or study.readings is not None else f"{study.noun.capitalize()}s"
     columns = 6 if verified.any() else 4
     headers = ["Test", "Result", "Read as", noun, "Verified", "% verified"]
     yield Grid(headers[:columns], [row[:columns] for row in rows], 3)

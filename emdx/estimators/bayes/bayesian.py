@@ -205,7 +205,7 @@ class Bayesian(Analysis):
         row = model.design.at(table)
         groups = Subjects({}, np.ones(1), np.zeros(1))
         if model.groupings:
-            groups = model.subjects.seen().only(model.groupings)
+            groups = model.subjects.seen().as_individuals().only(model.groupings)
             inside = np.ones(len(groups), dtype=bool)
             for column, grouping in model.effect_groupings.items():
                 inside &= effect_groups.named_groups(grouping, table)[groups.columns[column]]

@@ -73,7 +73,7 @@ class Draws(Estimate):
     @cached_property
     def _settings(self) -> Subjects:
         """The distinct combinations of population, covariates, groups and operator that the tables average over."""
-        return (self.at or self.model.subjects).seen().blank()
+        return (self.at or self.model.subjects).seen().blank().as_individuals()
 
     def _membership(self, groups: Sequence[int | None]) -> csr_array:
         """A sparse matrix (groups, settings) of each setting's weight if it is in that group. None is everyone."""

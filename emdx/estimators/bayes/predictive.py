@@ -48,7 +48,7 @@ def predictive_check(draws: Draws, seed: int) -> tuple[pd.DataFrame, float]:
     proportion of draws at which the replicate's G2 is at least that of the data.
     """
     rng, study = np.random.default_rng(seed), draws.model.study
-    if draws.model.design is None:
+    if draws.model.design is None and not study.by_row:
         study, repeats = _as_collected(draws, rng)
     else:
         study = replace(study, grouping=next(iter(draws.model.partitions.values()), None))

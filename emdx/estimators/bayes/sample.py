@@ -108,7 +108,7 @@ class Sample:
         """
         model, points = self.priors.model, self.chains.values
         values = (points if self.kept.all() else points[self.kept]).reshape(-1, points.shape[-1])
-        sizes = np.bincount(model.study.group, model.study.counts)
+        sizes = model.study.group_sizes
         proportions = None if model.design else np.random.default_rng([self.seed, 1]).dirichlet(sizes, len(values))
         return Draws(model, values, proportions)
 

@@ -130,8 +130,8 @@ class LatentProblem:
         study = self.study
         if not self._models_the_sizes:
             return study.log_jacobian
-        sizes = np.bincount(study.group, study.counts)
-        return study.log_jacobian - float(xlogy(sizes, sizes / study.subjects).sum())
+        sizes = study.group_sizes
+        return study.log_jacobian - float(xlogy(sizes, sizes / sizes.sum()).sum())
 
     @property
     def n_params(self) -> int:

@@ -61,7 +61,7 @@ class Tabulation(ABC):
     def in_states(self, theta: Array) -> Array:
         """The expected number of subjects in each state, for the first of the batch."""
         cells = self.tables(theta, [Margin((), (self.model.states,))])[0][0]
-        return cells / cells.sum() * self.specification.study.subjects
+        return self.specification.study.in_states(cells / cells.sum())
 
     def classification(self, theta: Array) -> list[Array]:
         """Each test's P(result | state), as (batch, states, results); for a continuous test, its `leaning`."""

@@ -17,6 +17,7 @@ from emdx.models.parts.base import LinearPredictor
 from emdx.models.parts.formula_priors import Formula, group_sd, logits_of
 from emdx.models.parts.prevalence import Prevalences
 from emdx.models.parts.regression import Regression, coefficient_index, starting_logits
+from emdx.models.pools import Pools
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class PrevalenceRegression(Regression):
     def probabilities(self, theta: Tensor, block: Block) -> Tensor:
         """P(state | covariates), as (..., states, rows)."""
         return remembered(block, self, theta, lambda: logit.from_logits(self._logits(theta, block)))
+
+    def of_rows(self, theta: Tensor, block: Block) -> tuple[Tensor, Pools | None]:
+        """The probabilities of the rows' own states; and the pools, if that is what the rows are."""
+        return self.probabilities(theta, block), None
 
     def log_prob(self, theta: Tensor, block: Block) -> Tensor:
         logs = logit.log_probabilities(self._logits(theta, block), self.probabilities(theta, block))

@@ -12,6 +12,7 @@ from emdx.core.arrays import Array, Margin, chunks
 from emdx.core.phrases import listing
 from emdx.data.formulas.group_effects import without_effects
 from emdx.data.groups import Grouping
+from emdx.data.study import Study
 from emdx.data.table import Table
 from emdx.engine import quadrature
 from emdx.engine.compute.backends import CPU, NUMPY, Chosen
@@ -33,6 +34,7 @@ from emdx.inference.estimate import Estimate
 from emdx.inference.request import Inference, Request
 from emdx.models.group_prevalence import tilted
 from emdx.models.grouped_model import LARGEST_SD
+from emdx.models.pools import SIZE, Pools
 from emdx.report.descriptions import of_groups
 from emdx.report.overview import Description
 from emdx.results.analysis import Analysis
@@ -108,15 +110,25 @@ class Grouped(Latent):
     def _risks_at(self, theta: Array, table: Table | None) -> Array:
         """Each row's risks given its group's effect, averaged over the posterior of that effect."""
         (odds, probabilities), at_zero = self._posteriors, super()._risks_at(theta, table)
-        codes = self.estimate.problem.data.codes
+        study, codes = self.study, self.estimate.problem.data.codes
         if table is not None:
-            codes = self.grouping.encode(table, self._problem.specification.recode(table).row_counts)
+            study = self._problem.specification.recode(table)
+            codes = self.grouping.encode(table, study.row_counts)
+        pools = self._pools(theta, table, study)
         risks = np.full_like(at_zero, np.nan)
         for part in chunks(len(codes), len(odds)):
             rows = part.start + np.flatnonzero(codes[part] >= 0)
-            by_node = np.array(tilted(at_zero[rows].T, odds[:, codes[rows]]))
+            ratios = pools.taken(rows).link(odds[:, codes[rows]]).odds_ratio if pools else odds[:, codes[rows]]
+            by_node = np.array(tilted(at_zero[rows].T, ratios))
             risks[rows] = (by_node * probabilities[:, codes[rows]]).sum(axis=1).T
         return risks / risks.sum(axis=1, keepdims=True)
+
+    def _pools(self, theta: Array, table: Table | None, study: Study) -> Pools | None:
+        """The rows of the `table`, or of the fitted data, as pools at effects of 0; None if they are individuals."""
+        rows = self._problem.rows if table is None else self._new_rows(table, study)
+        model = self.estimate.problem.model
+        block = {name: rows.column(name) for name in rows.blocks.rows.keys() & {"prevalence", SIZE}}
+        return model.prevalence.of_rows(theta[0, model.slices[0]], block)[1]
 
 
 def grouped_fit(

@@ -29,6 +29,7 @@ from emdx.estimators.latent.tabulation import ParameterCovariance, Tabulation
 from emdx.models.group_prevalence import GroupLikelihood, tilted
 from emdx.models.grouped_model import AtNodes, GroupedModel, group_scores
 from emdx.models.parts.prevalence import Prevalence
+from emdx.models.pools import individuals
 from emdx.models.tabulator import Tabulator
 
 
@@ -60,7 +61,7 @@ def _asked(block: Block) -> Block:
 
 
 def _by_stratum(values: Tensor, block: Block) -> Tensor:
-    return sum_by(block["count"] * values, block["stratum"], len(block["strata"]))
+    return sum_by(individuals(block, block["count"]) * values, block["stratum"], len(block["strata"]))
 
 
 def _predicted(model: GroupedModel, blocks: Blocks, theta: Tensor, kept: Tensor, dropped: Tensor) -> Predicted:
