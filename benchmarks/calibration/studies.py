@@ -810,6 +810,44 @@ def herds() -> Iterator[Study]:
         yield Study("Herds", name, analyse, truth, 300, plentiful=count == 200)
 
 
+# ---- Pools
+
+
+def in_pools(count, sizes, prevalence, kind, rng):
+    """Pools from 20 sites. The sites differ if the fit allows for that, and so does the rain."""
+    size, site, rain = rng.choice(sizes, count), np.arange(count) % 20, rng.standard_normal(count)
+    options = {"pool_size": "size", "control": QUIET, **panels(rng, (0.9, 0.99), (100, 300))}
+    logits = np.full(count, np.log(prevalence / (1 - prevalence)))
+    if kind == "a perfect test":
+        options |= {"sensitivity": 1, "specificity": 1}
+    elif kind == "a covariate":
+        logits, options["prevalence"] = logits + 0.5 * rain, "rain"
+    elif kind == "a random effect":
+        logits, options["prevalence"] = logits + 0.7 * rng.standard_normal(20)[site], "(1 | site)"
+    elif kind == "clusters":
+        options["cluster"] = "site"
+    diseased = rng.random(count) > expit(-logits) ** size
+    data = results(rng, diseased, [(1, 1) if kind == "a perfect test" else (0.9, 0.99)])
+    fit = emdx.fit_prevalence(data.assign(size=size, site=site, rain=rain), "t0", levels={"t0": [0, 1]}, **options)
+    if "prevalence" not in options:
+        return fit.estimates("prevalence")
+    return fit.coefficients().assign(measure=["mean logit", "slope" if kind == "a covariate" else "sd"])
+
+
+def pools() -> Iterator[Study]:
+    for count, sizes, prevalence, kind in [
+        (20, [50], 0.001, "a perfect test"),
+        (20, [10], 0.2, "a perfect test"),
+        (100, [5, 25, 50], 0.01, "a validated test"),
+        (300, [5, 25, 50], 0.01, "a covariate"),
+        (300, [5, 25, 50], 0.01, "clusters"),
+        (300, [5, 25, 50], 0.01, "a random effect"),
+    ]:
+        truth = {"prevalence": prevalence, "mean logit": np.log(prevalence / (1 - prevalence)), "slope": 0.5, "sd": 0.7}
+        name = f"{count} pools of up to {max(sizes)}, prevalence {prevalence}, {kind}"
+        yield Study("Pools", name, partial(in_pools, count, sizes, prevalence, kind), truth, 300)
+
+
 STUDIES = [
     *tables(),
     *latent_models(),
@@ -823,4 +861,5 @@ STUDIES = [
     *scores(),
     *comparisons(),
     *herds(),
+    *pools(),
 ]

@@ -11,6 +11,11 @@ _UNKNOWN = ("", "?", "none")
 _STATE = re.compile(r"(healthy|diseased|\d+)=(.*)", re.S)
 
 
+PoolSize = Annotated[
+    str | None, flag("Data", "If each row is a pool, its number of individuals, or that column.", metavar="N|COLUMN")
+]
+
+
 @dataclass(frozen=True)
 class LatentFlags:
     """The flags that `emdx latent` and `emdx bayes` share, each named after its argument of `fit_latent`."""
@@ -24,6 +29,7 @@ class LatentFlags:
             metavar="SPEC",
         ),
     ] = None
+    pool_size: PoolSize = None
     validation: Annotated[
         list[str] | None,
         flag(
@@ -65,12 +71,20 @@ class LatentFlags:
         factors = assignments("--dilution", self.dilution, "titre=2", last=True)
         return vars(self) | {
             "known": {name: _accuracy(text) for name, text in known.items()},
+            "pool_size": number_or_column(self.pool_size),
             "validation": _validation(self.validation),
             "continuous": _families(self.continuous or [], tests),
             "censored": limits(self.censored),
             "dilution": {name: table_of("--dilution", text) for name, text in factors.items()} or None,
             "dependence": _dependence(self.dependence or [], tests),
         }
+
+
+def number_or_column(text: str | None) -> float | str | None:
+    """A flag's text as a number if it is one, and otherwise as it is."""
+    if text is None or not re.fullmatch(r"[-+]?\d+(\.\d*)?", text.strip()):
+        return text
+    return int(float(text)) if float(text).is_integer() else float(text)
 
 
 def _families(items: list[str], tests: list[str]) -> dict[str, str] | None:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import emdx
 from emdx.cli.flags import Input, flag, grouped
-from emdx.cli.model_flags import right_of_tested
+from emdx.cli.model_flags import PoolSize, number_or_column, right_of_tested
 from emdx.cli.output import Output
 from emdx.control import Control
 from emdx.core.arguments import as_list, refuse_unused
@@ -71,6 +71,7 @@ def prevalence(
             "Data", "How many were tested. With a file, that column; --test then has the positives.", metavar="N|COLUMN"
         ),
     ] = None,
+    pool_size: PoolSize = None,
     sensitivity: Annotated[str | None, flag("Model", _ACCURACY.format("103/122"), metavar="X")] = None,
     specificity: Annotated[str | None, flag("Model", _ACCURACY.format("399/401"), metavar="X")] = None,
     validation: Annotated[str | None, flag("Model", "Or the true states of control samples.", metavar="COLUMN")] = None,
@@ -89,6 +90,7 @@ def prevalence(
         emdx.fit_prevalence,
         sensitivity=_accuracy("--sensitivity", sensitivity),
         specificity=_accuracy("--specificity", specificity),
+        pool_size=number_or_column(pool_size),
         control=Control(progress=not output.no_progress),
     )
     if data.file:

@@ -25,6 +25,7 @@ class Wording(NamedTuple):
 
 TERMS = {
     "prevalence": Wording("prevalence", percent=True, of_state="of", of_subject="in"),
+    "positive_pools": Wording("proportion of positive pools", percent=True),
     "apparent_prevalence": Wording("apparent prevalence", percent=True),
     "sensitivity": Wording("sensitivity", percent=True),
     "specificity": Wording("specificity", percent=True),

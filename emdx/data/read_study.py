@@ -23,6 +23,7 @@ from emdx.data.groups import read_clusters, read_grouping
 from emdx.data.long import long_results, looks_long
 from emdx.data.long.wide_view import AVERAGE, ONLY_LATENT
 from emdx.data.opening import as_table
+from emdx.data.pooling import Pooling
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label
 from emdx.data.study import Study, collapse
@@ -75,7 +76,13 @@ def read_study(
             table = without_incomplete(table, reading)
             survey = survey and survey.taking(table.exclusion.kept)
         study = code_study(table, reading, states, sizes, survey)
-        return table, study if control_rows is None else replace(study, controls=control_rows.coded_like(study))
+        if control_rows is not None:
+            study = replace(study, controls=control_rows.coded_like(study))
+        if reading.pool_size is not None:
+            if study.states > 2:
+                raise DataError("pool_size= is for two states, since a pool is diseased if any of its individuals is.")
+            study = replace(study, pooling=Pooling.of(table, reading.pool_size, study.row_counts))
+        return table, study
 
 
 def code_study(

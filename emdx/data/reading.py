@@ -8,6 +8,7 @@ from emdx.core.arguments import as_list, one_of
 from emdx.core.arrays import Array
 from emdx.core.phrases import quoted
 from emdx.data.numbers import read_counts
+from emdx.data.pooling import columns_in
 from emdx.data.remedies import as_continuous
 from emdx.data.table import Table
 from emdx.errors import DataError
@@ -33,6 +34,7 @@ class Reading:
     truth: Any = None
     controls: Any = None
     count: Any = None
+    pool_size: Any = None
     groups: Sequence[Any] = ()
     cluster: Any = None
     survey: Survey | None = None
@@ -60,7 +62,8 @@ class Reading:
     def of_design(self) -> list[Any]:
         """The columns that say how the subjects were drawn."""
         survey = self.survey or Survey()
-        return [*as_list(self.cluster), *as_list(survey.weights), *as_list(survey.cluster), *as_list(survey.strata)]
+        of_survey = [*as_list(survey.weights), *as_list(survey.cluster), *as_list(survey.strata)]
+        return [*as_list(self.cluster), *of_survey, *columns_in(self.pool_size)]
 
     def counts(self, table: Table) -> Array | None:
         """Each row's number of subjects, or None if there is no count column."""
@@ -89,9 +92,16 @@ class Reading:
 
     def __post_init__(self) -> None:
         one_of("incomplete", self.incomplete, ("refuse", "drop"))
-        for role in ("truth", "count", "cluster", "operator"):
+        for role in ("truth", "count", "cluster", "operator", "pool_size"):
             if isinstance(name := getattr(self, role), list | tuple):
                 raise DataError(f"{role}= takes one column name, not {name!r}.")
+        given = {"truth": self.truth, "continuous": self.continuous or None, "operator": self.operator}
+        given["accuracy"] = self.formulas.get("accuracy")
+        if self.pool_size is not None and (others := [name for name in given if given[name] is not None]):
+            raise DataError(
+                f"pool_size= cannot go with {others[0]}=. Pools need tests with a few results, one accuracy each, and "
+                "no gold standard. A perfect test can go in known=, and positive= cuts a continuous one in two."
+            )
         if not isinstance(self.survey, Survey | None):
             raise DataError(f"survey must be the like of emdx.Survey(weights='w', cluster='village'): {self.survey!r}")
         if self.survey and self.cluster is not None:
@@ -158,6 +168,9 @@ class Reading:
             taken.add(table.position(name))
         if self.survey and self.survey.weights is not None and table.position(self.survey.weights) in taken:
             raise DataError(f"Column {self.survey.weights!r} holds the weights, and cannot have another role too.")
+        for name in columns_in(self.pool_size):
+            if table.position(name) in taken - set(map(table.position, self.groups)):
+                raise DataError(f"Column {name!r} holds the pools' sizes, and cannot be a test or the count too.")
         for name in self.missing if isinstance(self.missing, Mapping) else ():
             table.position(name)
         coded = {table.position(name) for name in self.coded}

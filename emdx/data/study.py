@@ -16,6 +16,7 @@ from emdx.data.exclusions import Exclusion
 from emdx.data.groups import Grouping
 from emdx.data.long import long_results
 from emdx.data.long.wide_view import AVERAGE
+from emdx.data.pooling import Pooling
 from emdx.data.sampling_design import SamplingDesign, sampling_design
 from emdx.data.spelling import key_of
 from emdx.data.surveyed import Surveyed
@@ -40,6 +41,8 @@ class Study:
     that the patterns lack: the repeats; or every one in a `crowd`, which has too many tests to store densely.
 
     Any `controls` are samples of known state that were tested too, as a study of their own. They are not subjects.
+
+    With a `pooling`, each subject is a pool of individuals.
     """
 
     tests: tuple[Coding, ...]
@@ -64,6 +67,7 @@ class Study:
     readings: Any = None
     crowd: bool = False
     controls: "Study | None" = None
+    pooling: Pooling | None = None
 
     @property
     def continuous_tests(self) -> Mapping[int, ContinuousTest]:
@@ -79,8 +83,8 @@ class Study:
 
     @property
     def by_row(self) -> bool:
-        """Whether the rows hold more than their patterns do: continuous values, or `readings`."""
-        return bool(self.numbers) or self.readings is not None
+        """Whether the rows hold more than their patterns do: continuous values, `readings` or pools' sizes."""
+        return bool(self.numbers) or self.readings is not None or self.pooling is not None
 
     @cached_property
     def _starts(self) -> Array:
@@ -212,20 +216,23 @@ class Study:
     @property
     def group_sizes(self) -> Array:
         """The weighted number of individuals in each group."""
-        return np.bincount(self.group, self.counts)
+        counts = self.by_pattern(self.row_weights * self.pooling.sizes) if self.pooling else self.counts
+        return np.bincount(self.group, counts)
 
     def in_states(self, prevalences: Array) -> Array:
         """About how many subjects are in each state, if the individuals have these `prevalences`."""
-        return prevalences * self.subjects
+        return self.pooling.in_states(prevalences, self.row_weights) if self.pooling else prevalences * self.subjects
 
     @property
     def noun(self) -> str:
         """What one of its subjects is called."""
-        return "subject"
+        return "pool" if self.pooling else "subject"
 
     def in_numbers(self) -> str:
         """How many it has, such as "650 subjects"."""
-        return counted(self.subjects, self.noun)
+        return (
+            self.pooling.in_numbers(self.unweighted.row_weights) if self.pooling else counted(self.subjects, self.noun)
+        )
 
     @property
     def dropped(self) -> int:
@@ -307,7 +314,9 @@ class Study:
             None,
         )
         readings = long_results.repeats_of([coded_test[-1] for coded_test in coded], self.sizes, table.rows)
-        return replace(study, numbers={test: coded[test][2] for test in self.continuous_tests}, readings=readings)
+        numbers = {test: coded[test][2] for test in self.continuous_tests}
+        pooling = self.pooling and Pooling.of(table, self.pooling.given, None)
+        return replace(study, numbers=numbers, readings=readings, pooling=pooling)
 
     def recode_once(self, table: Table) -> "Study":
         """As `recode`, but refusing repeat readings, for a model that takes one result from each test."""

@@ -54,6 +54,11 @@ _CITATIONS = {
         "are diseased; the marker is normal, with means 0 and 1.2 and standard deviation 1, so its AUC is 0.80; the "
         "logit of being verified is 1.5 marker - 0.3."
     ),
+    "mosquitoes": (
+        "A PCR of 300 pools of up to 50 mosquitoes, from 20 traps. Simulated for emdx: the logit of a mosquito's "
+        "infection is -5, plus 1 in wetland, plus a trap's effect of standard deviation 0.6; on a pool, the PCR has "
+        "sensitivity 0.92 and specificity 0.99."
+    ),
     "prostate": (
         "PSA and digital rectal examination in 19,476 men; those negative on both had no biopsy. Smith, Bullock and "
         "Catalona (1997)."

@@ -35,6 +35,7 @@ class Trait(Enum):
     REGRESSION = "a latent regression"
     CONTINUOUS = "a latent model of continuous tests"
     REPEATS = "a latent model with repeated readings"
+    POOLS = "a fit of pools"
     CROWD = "a sparse model of many raters"
     SHRUNKEN = "a fit with shrink=True"
     BAYESIAN = "a Bayesian fit"

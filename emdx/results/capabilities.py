@@ -238,6 +238,10 @@ _ONE_RESULT_EACH = Refusal("Use predict().", "roc() needs one result from each o
 _ALREADY_SMOOTH = Refusal("Its own priors already smooth predict().")
 _NO_PATTERNS = Refusal("See goodness_of_fit() and plot('histogram').", "Continuous tests have no table of patterns.")
 _WITHOUT_SHRINKAGE = Refusal("Fit again without it.", "This needs a fit by maximum likelihood, and this is {kind}.")
+_BY_POOL_SIZE = Refusal(
+    "Set it against a wider model with compare_models, such as one with the pools' size in prevalence=.",
+    "This check is for individuals, and this is {kind}.",
+)
 _ONLY_DIC = Refusal("Compare models by their dic.", "Repeated readings have no table of patterns to check.")
 
 UNAVAILABLE: dict[Trait, dict[type, Refusal]] = {
@@ -285,6 +289,12 @@ UNAVAILABLE: dict[Trait, dict[type, Refusal]] = {
         Checkable: _FIRST_READINGS,
         Correlated: _FIRST_READINGS,
         CrossValidated: _ONE_RESULT_EACH,
+    },
+    Trait.POOLS: {
+        Checkable: _BY_POOL_SIZE,
+        Correlated: _BY_POOL_SIZE,
+        Smoothable: _SEE_SUMMARY,
+        CrossValidated: _SEE_SUMMARY,
     },
     Trait.CROWD: {
         AtCovariates: Refusal("Name fewer tests, and add a formula."),

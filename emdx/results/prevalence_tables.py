@@ -20,7 +20,7 @@ def shown(analysis: Analysis, level: float) -> dict[str, pd.DataFrame]:
         return {}
     apparent = replace(analysis.by_population(), estimate=analysis.apparent)
     further = {"apparent_prevalence": tables.estimates(apparent, "prevalence", Options(level))}
-    further["apparent_prevalence"]["measure"] = "apparent_prevalence"
+    further["apparent_prevalence"]["measure"] = "positive_pools" if analysis.study.pooling else "apparent_prevalence"
     if has(analysis, Regressed):
         slopes = tables.coefficients(analysis, level).query("term != 'Intercept'").reset_index(drop=True)
         with np.errstate(over="ignore"):

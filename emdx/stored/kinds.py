@@ -20,6 +20,8 @@ _BY_MODULE = {
     "data.coding.labels": "Coding",
     "data.coding.continuous": "ContinuousTest",
     "data.coding.scores": "Graded Score Tied",
+    "data.pooling": "Pooling",
+    "models.parts.pooled": "PoolPrevalence PoolRegression PooledPopulations",
     "data.study": "Study",
     "data.surveyed": "Surveyed",
     "data.table": "Layout",

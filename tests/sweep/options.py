@@ -135,6 +135,7 @@ def incomplete(argument):
     return option("incomplete", {"incomplete": "drop"}, of_the_model=False, **{argument: "patchy"})
 
 
+POOLS = option("pools", pool_size="pool")
 LATENT = [
     COUNT,
     LONG,
@@ -156,6 +157,7 @@ LATENT = [
     option("partly known", known={"c": (None, 0.8)}),
     option("validation", {"validation": {"b": {"sensitivity": (40, 50)}}}, validation={"b": {"sensitivity": (45, 50)}}),
     option("controls", validation="control"),
+    POOLS,
     option("continuous", OD | {"continuous": {"od": "normal"}}, **OD),
     option("censored", CT, censored={"ct": {"Undetermined": ">37"}}),
     option("titres", added("titre") | {"continuous": {"titre": "lognormal"}}, dilution={"titre": 2}),
@@ -237,6 +239,7 @@ FAMILIES = [
             missing(lambda name: {"test": name}),
             incomplete("prevalence"),
             option("controls", validation="healthy control", specificity=None),
+            POOLS,
             option("totals", test="reactors", tested="head", of_the_model=False),
             option("sensitivity", sensitivity=0.9),
             option("validated sensitivity", sensitivity=(82, 100)),

@@ -47,6 +47,7 @@ def wide(seed, states=2, subjects=320):
         n=rng.integers(1, 4, subjects),
         weight=rng.integers(1, 4, subjects),
         head=3,
+        pool=2 + np.arange(subjects) % 3,
         reactors=1 * first + second + third,
         chance=chance,
         state=state,

@@ -34,6 +34,7 @@ def fit_latent(
     *,
     truth: Any = None,
     count: Any = None,
+    pool_size: Any = None,
     population: Any = None,
     known: Mapping[Any, Any] | None = None,
     validation: Mapping[Any, Any] | str | None = None,
@@ -67,6 +68,8 @@ def fit_latent(
         tests: The columns of test results, a known reference included.
         truth: A column of true states, empty where unknown.
         count: A column that says how many subjects each row stands for.
+        pool_size: If each row is a pool of samples that were tested as one, how many: a number, or a column. The
+            prevalence is then that of individuals, and the accuracy that of a pool.
         population: One or more columns whose groups differ in prevalence, but not in the tests' accuracy.
         known: A reference's `(sensitivity, specificity)`, or its matrix of states by results, by the test's name.
             Either may be None, to be estimated: `{"culture": (None, 1.0)}`.
@@ -117,6 +120,7 @@ def fit_latent(
         tests=as_list(tests),
         truth=truth,
         count=count,
+        pool_size=pool_size,
         groups=as_list(population),
         cluster=cluster,
         survey=survey,

@@ -57,6 +57,7 @@ class Latent(Analysis):
             Trait.SHRUNKEN: self.estimate.shrinkage is not None,
             Trait.CONTINUOUS: self.distribution_checks is not None,
             Trait.REGRESSION: self._problem.design is not None,
+            Trait.POOLS: self.study.pooling is not None,
             Trait.CROWD: self.study.crowd,
             Trait.REPEATS: self.study.readings is not None,
             Trait.LATENT: self._problem.design is None,

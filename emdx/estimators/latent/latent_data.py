@@ -3,7 +3,7 @@
 | Class | What it holds | When it is used |
 | --- | --- | --- |
 | `TableData` | The count of each pattern of results | With discrete tests, one reading each and no formula |
-| `RowData` | A row for each subject | With covariates, continuous tests or repeated readings |
+| `RowData` | A row for each subject | With covariates, continuous tests, repeated readings or pools |
 | `SparseData` | A sparse table of subjects by results | With too many raters for a column each |
 """
 
@@ -31,6 +31,7 @@ from emdx.inference.sampling import choice
 from emdx.inference.sampling.independent import Sampling
 from emdx.models.latent_model import LatentModel
 from emdx.models.patterns import Patterns, continuous_columns
+from emdx.models.pools import SIZE
 
 _MOST_PATTERNS = 1024
 _ROWS_A_PATTERN = 100
@@ -214,7 +215,7 @@ def validation_meat(problem: Problem, theta: Array, coordinates: Coordinates) ->
 
 
 def outcomes(study: Study) -> dict[str, Pieces]:
-    """Each row's results, truth and group, with any continuous values and repeats, as the columns of a block."""
+    """Each row's results, truth and group, with any values, repeats and pool size, as the columns of a block."""
     codes = {"results": study.results.T, "status": study.status, "group": study.group.astype(np.int16)}
     columns: dict[str, Pieces] = {name: by_pattern(study, values) for name, values in codes.items()}
     if study.numbers:
@@ -223,6 +224,8 @@ def outcomes(study: Study) -> dict[str, Pieces]:
         columns |= {
             name: [column] for name, column in continuous_columns(results, values, study.numbers, steps).items()
         }
+    if study.pooling:
+        columns[SIZE] = [study.pooling.sizes]
     if study.readings is not None:
         columns["repeats"] = (_repeats(study, rows) for rows in chunks(len(study.rows), sum(study.sizes)))
     return columns

@@ -21,6 +21,7 @@ from emdx.estimators.latent import identifiability, search
 from emdx.estimators.latent.latent_data import RowData
 from emdx.estimators.latent.problem import LatentProblem
 from emdx.estimators.latent.regression.regression_design import RegressionDesign
+from emdx.estimators.latent.saturated_pools import at_the_far_end
 from emdx.estimators.latent.search import Optimum, Report
 from emdx.estimators.latent.specification import Specification
 from emdx.models.guess import Guess
@@ -60,6 +61,8 @@ def with_covariates(problem: LatentProblem, report: Report, identified: bool = F
         identifiability.require_identified_regression(problem)
     at_random = replace(problem, design=design.without_selection()).with_nodes(NODES)
     optimum = _ignoring_selection(at_random, plain_identified, report)
+    if problem.study.pooling:
+        optimum = optimum._replace(theta=at_the_far_end(optimum.problem, optimum.theta))
     if problem.has_formula("selection"):
         optimum = _with_selection(problem, optimum, report)
     if (separating := _separating(optimum)) is None:

@@ -33,6 +33,7 @@ from emdx.models.parts.base import Parameter, Part
 from emdx.models.parts.correlated import normals
 from emdx.models.parts.in_states import unwrapped, within
 from emdx.models.parts.independent import IndependentTests
+from emdx.models.parts.pooled import for_pools
 from emdx.models.parts.population_sizes import PopulationSizes
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.random_effect import NODES, Loadings, RandomEffect
@@ -182,10 +183,10 @@ class Specification:
         """Each pattern's state by the reference standard, or `MISSING` if it has none.
 
         That is the truth or, failing that, the first determinate result of a known reference that has one determinate
-        level for each state.
+        level for each state. A pool's result says little of any one individual, so pools have none.
         """
         standard = self.study.status
-        for test in self.known:
+        for test in () if self.study.pooling else self.known:
             results = self.study.results[:, test]
             determinate = self.study.tests[test].determinate
             if determinate == self.study.states:
@@ -219,7 +220,16 @@ class Specification:
             if len(factor.tests) > 1 or self.is_continuous(factor):
                 parts.append(within(self.joint_part(factor, nodes), factor.states, study.states))
         parts += self.extra_parts
-        return parts + ([PopulationSizes(study.groups)] if study.groups > 1 else [])
+        return self.for_rows(parts + ([PopulationSizes(study.groups)] if study.groups > 1 else []))
+
+    def for_rows(self, parts: list[Part]) -> list[Part]:
+        """These parts of a model of individuals, for the study's rows, which may be pools."""
+        study = self.study
+        return (
+            for_pools(parts, study.pooling.sizes, study.group[study.rows], study.row_weights)
+            if study.pooling
+            else parts
+        )
 
     def is_continuous(self, factor: Factor) -> bool:
         return factor.tests[0] in self.study.numbers

@@ -97,8 +97,9 @@ def correction(analysis: Analysis, apparent: ClosedForm, sensitivity: Accuracy, 
         )
     ]
     # The terms of Rogan and Gladen's variance, without their common divisor (Se + Sp - 1)^2: var(apparent), p^2 var(Se)
-    # and (1 - p)^2 var(Sp), where p is the true prevalence.
-    terms = np.square([errors[0], true[0], 1 - true[0]]) * [1, sensitivity.variance, specificity.variance]
+    # and (1 - p)^2 var(Sp), where p is the true prevalence among the subjects, who may be pools.
+    diseased = study.in_states(np.array([1 - true[0], true[0]]))[1] / study.subjects
+    terms = np.square([errors[0], diseased, 1 - diseased]) * [1, sensitivity.variance, specificity.variance]
     exact = _variances(analysis.estimate, quantities[0])
     variances = [] if analysis.estimate.may_be_chance(0.95) else (terms if exact is None else exact).tolist()
     return Correction(groups, sensitivity, specificity, variances, rough=exact is None)

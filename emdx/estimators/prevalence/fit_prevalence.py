@@ -35,6 +35,7 @@ def fit_prevalence(
     specificity: Any = None,
     validation: str | None = None,
     count: Any = None,
+    pool_size: Any = None,
     tested: Any = None,
     population: Any = None,
     prevalence: str | None = None,
@@ -59,6 +60,8 @@ def fit_prevalence(
         validation: A column with the true state of control samples, which is empty for the study's subjects. They give
             the counts for the sensitivity or the specificity, which must then be left out.
         tested: If each row is a group, the column of how many were tested. `test` is then how many were positive.
+        pool_size: If each row is a pool of samples that were tested as one, how many: a number, or a column. The
+            prevalence is then that of individuals, and the accuracy that of a pool.
         population: One or more columns, for each of whose groups the prevalence is given too.
         prevalence: A formula for the logit of being diseased, which may hold `(1 | herd)`. The summary then has its
             odds ratios.
@@ -76,6 +79,7 @@ def fit_prevalence(
         tests=as_list(test),
         controls=validation,
         count=count,
+        pool_size=pool_size,
         groups=as_list(population),
         cluster=cluster,
         survey=survey,
@@ -178,9 +182,12 @@ def _retold(fit: Fit, specification: Specification, sensitivity: Accuracy, speci
         description=analysis.with_effects_described(description),
         apparent=apparent,
     )
-    ours = list(of_prevalence.cautions(corrected))
+    ours = list(of_prevalence.cautions(corrected, analysis.study))
     # With nobody diseased, the latent fit's warnings speak of an accuracy that here comes from outside.
     replaced = {"empty_state", *(["boundary"] if any(warning.code == "boundary" for warning in ours) else [])}
+    if analysis.study.pooling and any(group.true == 1 for group in corrected.groups):
+        # The likelihood of pools is always flat there, and the interval allows for it.
+        replaced.add("weakly_identified")
     kept = (
         FitWarning(warning.code, warning.message + (of_prevalence.IF_SEPARATED if warning.code == "separation" else ""))
         for warning in fit.warnings

@@ -11,6 +11,17 @@ from emdx.report.overview import Description
 
 _CONFLICT = 3.0
 """The standard errors of `Group.conflict` beyond which the test's stated accuracy is doubted."""
+_OF_INDIVIDUALS = (
+    "correcting the apparent prevalence for the test's sensitivity and specificity (Rogan and Gladen, 1978)"
+)
+_OF_POOLS = (
+    "taking a pool of k individuals with prevalence p to test positive with probability Se - (Se + Sp - 1)(1 - p)^k "
+    "(Tu et al., 1995)"
+)
+_AVERAGE_OF_POOLS = (
+    " The overall prevalence is the groups' average, which such a group can make too high. For that figure, fit again "
+    "without population=."
+)
 IF_SEPARATED = (
     " Here that means that some subjects have no more positives than the false positives would explain, or the like "
     "at 1. With their column in population=, the fit shows which."
@@ -90,7 +101,8 @@ def description(latent: Description, study: Study, corrected: Correction, formul
     """The `Description` of a true prevalence, made from that of the `latent` model that estimated it."""
     everyone, name = corrected.groups[0], study.names[0]
     stated = _stated("sensitivity", *corrected.sensitivity), _stated("specificity", *corrected.specificity)
-    assumptions = [f"In these subjects, {name} has {stated[0]}, and {stated[1]}."]
+    assumptions = [f"In these {study.noun}s, {name} has {stated[0]}, and {stated[1]}."]
+    assumptions += [sentence for sentence in latent.assumptions if sentence.startswith("A pool ")]
     assumptions += [f"It is as accurate in every group of {listing(study.grouping.names)}."] if study.grouping else []
     if formula is not None:
         assumptions.append("The formula is right, and accuracy is the same whatever the covariates.")
@@ -98,6 +110,13 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         assumptions.append("Those with no result are like the others.")
     accuracy = f"sensitivity {_in_brief(*corrected.sensitivity)}, specificity {_in_brief(*corrected.specificity)}"
     errors = "the observed information" if study.sampling_design.independent else "the sandwich"
+    apparent, true = _percent(everyone.apparent), _percent(everyone.true)
+    in_brief = (
+        f"Of the pools, {apparent} tested positive. The true prevalence among individuals is {true}."
+        if study.pooling
+        else f"The apparent prevalence, the proportion who tested positive, is {apparent}. The true prevalence "
+        f"is {true}."
+    )
     return replace(
         latent,
         title="True prevalence, corrected for the test's errors",
@@ -106,8 +125,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         + (f"; {formula}" if formula is not None else ""),
         method=(
             f"True prevalence was estimated by {study.sampling_design.estimation}, "
-            "correcting the apparent prevalence for the test's "
-            "sensitivity and specificity (Rogan and Gladen, 1978)"
+            + (_OF_POOLS if study.pooling else _OF_INDIVIDUALS)
             + (f", with a logistic model in {formula}" if formula is not None else "")
             + "."
             + (
@@ -119,8 +137,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         ),
         assumptions=tuple(assumptions),
         notes=(
-            f"The apparent prevalence, the proportion who tested positive, is {_percent(everyone.apparent)}. The true "
-            f"prevalence is {_percent(everyone.true)}. {_uncertainty(corrected)}",
+            f"{in_brief} {_uncertainty(corrected)}",
             # The last says how EM went.
             *latent.notes[:-1],
         ),
@@ -132,7 +149,7 @@ def _where(groups: Sequence[Group]) -> str:
     return f"In {'group' if len(named) == 1 else 'groups'} {listing(named, most=4)}"
 
 
-def cautions(corrected: Correction) -> Iterator[FitWarning]:
+def cautions(corrected: Correction, study: Study) -> Iterator[FitWarning]:
     """Yield warnings for a prevalence of 0 or 1, for the overall bias that follows, and for a conflict with the test.
 
     There is a conflict if an apparent prevalence is far outside what the test's stated accuracy allows.
@@ -143,6 +160,10 @@ def cautions(corrected: Correction) -> Iterator[FitWarning]:
         0: f"no more tested positive than the {false_positives} of false positives would explain",
         1: f"no fewer tested positive than the {_percent(corrected.sensitivity[0])} who would if all were diseased",
     }
+    if study.pooling:
+        ends = {
+            end: cause.replace(" tested", " pools tested").replace(" who ", " that ") for end, cause in ends.items()
+        }
     for end, cause in ends.items():
         at_end = [group for group in groups or [everyone] if group.true == end]
         if at_end:
@@ -151,7 +172,8 @@ def cautions(corrected: Correction) -> Iterator[FitWarning]:
                 "boundary",
                 f"{opening}, {cause}. So the true prevalence is estimated as {end}, with no standard error. That does "
                 f"not show that {'everyone' if end else 'nobody'} has the disease: report the interval's "
-                f"{'lower' if end else 'upper'} limit.",
+                f"{'lower' if end else 'upper'} limit."
+                + (_AVERAGE_OF_POOLS if study.pooling and groups and (end or corrected.specificity[0] < 1) else ""),
             )
     if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
         opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"

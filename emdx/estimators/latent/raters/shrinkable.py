@@ -25,6 +25,7 @@ def _options_in_the_way(specification: Specification, has_formulas: bool, contro
         "validation=": specification.validation is not None,
         "dependence=": bool(specification.dependent),
         "continuous=": bool(study.numbers),
+        "pool_size=": study.pooling is not None,
         "a formula": has_formulas,
         "cluster=": study.clusters is not None,
         "survey=": study.survey is not None,

@@ -80,7 +80,7 @@ class RegressionDesign(CohortDesign):
         specification, states = self.specification, self.specification.study.states
         terms = {key: len(design.names) for key, design in self.designs.items()}
         plain = specification.model(nodes)
-        parts: list[Part] = [PrevalenceRegression(states, terms["prevalence"])]
+        parts = specification.for_rows([PrevalenceRegression(states, terms["prevalence"])])
         if "accuracy" not in terms:
             parts += [part for part in plain.parts if not isinstance(part, Prevalence | PopulationSizes)]
         else:

@@ -1,0 +1,251 @@
+"""Pooled samples, against closed forms and against likelihoods that are written out here."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import brentq, minimize
+from scipy.special import expit, logsumexp, xlogy
+from scipy.stats import beta, norm
+
+import emdx
+from tests.helpers import assert_same, codes, hessian_errors, jacobian, methods_text, row
+
+PERFECT = {"sensitivity": 1, "specificity": 1}
+KNOWN = {"sensitivity": 0.9, "specificity": 0.98}
+PANELS = {"sensitivity": (88, 100), "specificity": (293, 300)}
+
+
+def positive(prevalence, size, sensitivity=0.9, specificity=0.98):
+    return sensitivity - (sensitivity + specificity - 1) * (1 - prevalence) ** size
+
+
+def traps(pools=360, seed=0):
+    rng = np.random.default_rng(seed)
+    site, rain = np.arange(pools) % 12, rng.standard_normal(pools)
+    size = np.where(site < 4, rng.choice([1, 5], pools), rng.choice([5, 10, 25], pools))
+    prevalence = expit(-3.2 + 0.5 * rain + 0.8 * rng.standard_normal(12)[site])
+    diseased = rng.random(pools) > (1 - prevalence) ** size
+    tests = {name: 1 * (rng.random(pools) < np.where(diseased, 0.9, 0.02)) for name in ("pcr", "lamp", "strip")}
+    return pd.DataFrame({"site": site, "north": site < 4, "rain": rain, "size": size, **tests})
+
+
+DATA = traps()
+SIZE, RESULT, RAIN = (DATA[name].to_numpy() for name in ("size", "pcr", "rain"))
+
+
+def pooled(data=DATA, **options):
+    return emdx.fit_prevalence(data, "pcr", **{"pool_size": "size", **KNOWN} | options)
+
+
+def of_pools(probabilities):
+    return xlogy(RESULT, probabilities) + xlogy(1 - RESULT, 1 - probabilities)
+
+
+def of_panels(sensitivity, specificity):
+    return (
+        88 * np.log(sensitivity)
+        + 12 * np.log(1 - sensitivity)
+        + 293 * np.log(specificity)
+        + 7 * np.log(1 - specificity)
+    )
+
+
+def highest(function, start):
+    with np.errstate(invalid="ignore"):
+        return -minimize(lambda at: np.nan_to_num(-function(at), nan=1e9), start, method="Nelder-Mead").fun
+
+
+def assert_maximum(fit, loglik, point, errors):
+    assert fit.loglik == pytest.approx(loglik(point), abs=1e-5)
+    assert highest(loglik, point) < fit.loglik + 1e-5
+    assert list(errors) == pytest.approx(hessian_errors(loglik, point), rel=2e-3)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(1, 500), st.integers(1, 200), st.integers(1, 200))
+def test_equal_pools_and_a_perfect_test_have_a_closed_form(size, positives, negatives):
+    data = {"pcr": [1, 0], "n": [positives, negatives]}
+    found = row(pooled(data, count="n", pool_size=size, **PERFECT).estimates(interval="wald"), "prevalence")
+    pools, healthy = positives + negatives, negatives / (positives + negatives)
+    assert found.estimate == pytest.approx(1 - healthy ** (1 / size), rel=1e-5)
+    slope = healthy ** (1 / size - 1) / size
+    assert found.std_error == pytest.approx(slope * np.sqrt(healthy * (1 - healthy) / pools), rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"population": "north"}, {"prevalence": "rain"}, {"cluster": "site"}], ids=str)
+def test_pools_of_one_are_individuals(options):
+    plain = emdx.fit_prevalence(DATA, "pcr", **PANELS, **options)
+    fits = pooled(pool_size=1, **PANELS, **options), plain
+    assert_same(*(fit.estimates("prevalence", interval="logit") for fit in fits), 1e-4)
+
+
+@pytest.mark.parametrize("variance", ["sem", "information"])
+def test_unequal_pools_with_a_validated_test(variance):
+    fit = emdx.fit_latent(DATA, "pcr", pool_size="size", validation={"pcr": PANELS}, variance=variance)
+    table = fit.estimates(["prevalence", "sensitivity", "specificity"])
+
+    def loglik(at):
+        return of_pools(positive(at[0], SIZE, *at[1:])).sum() + of_panels(*at[1:])
+
+    assert_maximum(fit, loglik, table.estimate.to_numpy(), table.std_error)
+    for end in table.loc[0, ["lower", "upper"]]:
+        profiled = highest(lambda at, end=end: loglik([end, *at]), [0.88, 0.97])
+        assert 2 * (fit.loglik - profiled) == pytest.approx(3.84, abs=0.02)
+
+
+def test_the_overall_prevalence_weights_each_group_by_its_individuals():
+    fit = pooled(population="north")
+    apart = [pooled(part) for _, part in DATA.groupby("north")]
+    table, individuals = fit.estimates("prevalence"), DATA.groupby("north")["size"].sum()
+    assert_same(table[1:], pd.concat([each.estimates("prevalence") for each in apart]), 1e-5)
+    assert table.estimate[0] == pytest.approx(np.average(table.estimate[1:], weights=individuals))
+    assert fit.loglik == pytest.approx(sum(each.loglik for each in apart))
+
+
+def test_a_formula_is_of_individuals():
+    fit = pooled(prevalence="rain")
+    table = fit.coefficients()
+    point = table.estimate.to_numpy()
+    assert_maximum(fit, lambda at: of_pools(positive(expit(at[0] + at[1] * RAIN), SIZE)).sum(), point, table.std_error)
+    assert fit.estimates("prevalence").estimate[0] == pytest.approx(
+        np.average(expit(point @ [RAIN**0, RAIN]), weights=SIZE)
+    )
+    assert fit.estimates("prevalence", at={"rain": 1}).estimate[0] == pytest.approx(expit(point.sum()))
+
+
+GRID = np.linspace(-7, 7, 281)
+
+
+def by_site(point):
+    """Each site's log posterior on the grid, less a constant; and each pool's individuals' prevalence there."""
+    prevalences = expit(point[0] + point[1] * RAIN + point[2] * GRID[:, None])
+    logs = of_pools(positive(prevalences, SIZE, *point[3:])) @ (DATA.site.to_numpy()[:, None] == np.arange(12))
+    return logs + (norm.logpdf(GRID) + np.log(0.05))[:, None], prevalences
+
+
+def test_a_random_effect_of_sites():
+    fit = pooled(prevalence="rain + (1 | site)", **PANELS)
+    columns = ["estimate", "std_error"]
+    table = pd.concat([fit.coefficients()[columns], fit.estimates(["sensitivity", "specificity"])[columns]])
+    point = table.estimate.to_numpy()
+    assert_maximum(fit, lambda at: logsumexp(by_site(at)[0], axis=0).sum() + of_panels(*at[3:]), point, table.std_error)
+    logs, prevalences = by_site(point)
+    posterior = np.exp(logs - logsumexp(logs, axis=0))[:, DATA.site]
+    overall = np.average((posterior * prevalences).sum(axis=0), weights=SIZE)
+    assert fit.estimates("prevalence").estimate[0] == pytest.approx(overall, rel=1e-4)
+    diseased = (1 - (1 - prevalences) ** SIZE) * np.where(RESULT, point[3], 1 - point[3])
+    risks = (posterior * diseased / np.exp(of_pools(positive(prevalences, SIZE, *point[3:])))).sum(axis=0)
+    assert fit.predict()[1].tolist() == pytest.approx(risks, abs=1e-4)
+    assert fit.predict(DATA[:5])[1].tolist() == pytest.approx(risks[:5], abs=1e-4)
+
+
+def test_clusters_get_the_sandwich():
+    found = pooled(cluster="site").estimates("prevalence", interval="wald").iloc[0]
+    point = np.array([found.estimate])
+    scores = np.bincount(DATA.site, jacobian(lambda at: of_pools(positive(at[0], SIZE)), point).ravel())
+    bread = hessian_errors(lambda at: of_pools(positive(at[0], SIZE)).sum(), point)[0] ** 2
+    assert found.std_error == pytest.approx(bread * np.linalg.norm(scores), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [2, 10, 50])
+def test_if_every_pool_agrees_the_interval_is_the_exact_one_sided_one(size):
+    full, empty = (
+        pooled({"pcr": [result] * 20}, pool_size=size, levels={"pcr": [0, 1]}, **PERFECT) for result in (1, 0)
+    )
+    lower = brentq(lambda p: (1 - (1 - p) ** size) ** 20 - 0.05, 0, 1)
+    figures = ["estimate", "lower", "upper"]
+    assert full.estimates().loc[0, figures].tolist() == pytest.approx([1, lower, 1], rel=1e-3)
+    assert empty.estimates().loc[0, figures].tolist() == pytest.approx([0, 0, 1 - 0.05 ** (1 / 20 / size)], rel=1e-3)
+    assert codes(full) == codes(empty) == ["boundary"]
+
+
+@pytest.mark.parametrize("options", [{"population": "north"}, {"prevalence": "north"}], ids=str)
+def test_a_group_whose_pools_are_all_positive(options):
+    fit = pooled(DATA.assign(pcr=DATA.pcr.where(DATA.north, 1)), **options)
+    at = {"at": {"north": [False]}} if "prevalence" in options else {}
+    found = fit.estimates("prevalence", **at).iloc[0 if at else 1]
+    assert (found.estimate, found.upper) == pytest.approx((1, 1))
+    assert 0.3 < found.lower < 0.9
+    assert {"boundary", "separation"} & set(codes(fit))
+
+
+def test_several_tests_of_each_pool():
+    tests = ["pcr", "lamp", "strip"]
+    fit, results = emdx.fit_latent(DATA, tests, pool_size="size"), DATA[tests].to_numpy()
+    table = pd.concat([fit.estimates(measure) for measure in ("prevalence", "sensitivity", "specificity")])
+
+    def loglik(at):
+        healthy = (1 - at[0]) ** SIZE
+        given = np.where(results, 1 - at[4:], at[4:]).prod(axis=1), np.where(results, at[1:4], 1 - at[1:4]).prod(axis=1)
+        return np.log(healthy * given[0] + (1 - healthy) * given[1]).sum()
+
+    assert_maximum(fit, loglik, table.estimate.to_numpy(), table.std_error)
+
+
+@pytest.mark.parametrize("sampler", ["auto", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_the_posterior_is_the_one_on_a_grid(sampler):
+    fit = emdx.fit_bayes(
+        DATA, "pcr", pool_size="size", known={"pcr": (0.9, 0.98)}, priors={"prevalence": (1, 9)}, sampler=sampler
+    )
+    grid = np.linspace(0.0005, 0.2, 2000)
+    logs = of_pools(positive(grid[:, None], SIZE)).sum(axis=1) + beta.logpdf(grid, 1, 9)
+    quantiles = np.interp([0.5, 0.025, 0.975], np.cumsum(np.exp(logs - logsumexp(logs))), grid)
+    assert fit.estimates().loc[0, ["estimate", "lower", "upper"]].tolist() == pytest.approx(quantiles, rel=0.025)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"population": "north"}, {"prevalence": "rain + (1 | site)"}], ids=str)
+def test_the_posterior_is_near_the_maximum(options):
+    bayes = emdx.fit_bayes(DATA, "pcr", pool_size="size", known={"pcr": (0.9, 0.98)}, draws=500, **options)
+    found, expected = bayes.estimates("prevalence"), pooled(**options).estimates("prevalence")
+    assert (abs(found.estimate - expected.estimate) < 0.6 * expected.std_error).all()
+
+
+def test_it_speaks_of_pools_and_of_individuals(tmp_path):
+    fit = pooled()
+    summary = " ".join(fit.summary().split())
+    assert f"360 pools of 1 to 25 ({SIZE.sum():,} individuals)" in summary
+    assert f"Of the pools, {RESULT.mean():.1%} tested positive" in summary
+    assert "subject" not in summary
+    assert "Tu et al., 1995" in methods_text(fit, tmp_path)
+    assert_same(pickle.loads(pickle.dumps(fit)).estimates(), fit.estimates())
+
+
+@pytest.mark.parametrize(
+    ("size", "words"),
+    [
+        (0, "at least 1"),
+        (2.5, "whole number"),
+        (10**7, "the limit is 100,000"),
+        ("rain", "index 0: a pool's size must be a whole number"),
+        ("blank", "'blank' is blank .* index 3"),
+        ("pcr", "holds the pools' sizes"),
+        (["size"], "takes one column"),
+    ],
+    ids=str,
+)
+def test_a_bad_size_is_named(size, words):
+    with pytest.raises(emdx.DataError, match=words):
+        pooled(DATA.assign(blank=DATA["size"].mask(DATA.index == 3)), pool_size=size)
+
+
+@pytest.mark.parametrize(
+    "options", [{"truth": "north"}, {"accuracy": "rain"}, {"states": 3}, {"shrink": True}], ids=str
+)
+def test_what_pools_cannot_go_with_is_refused(options):
+    with pytest.raises(emdx.DataError, match="pool_size="):
+        emdx.fit_latent(DATA, ["pcr", "lamp", "strip"], pool_size="size", **options)
+
+
+def test_from_the_command_line(cli, tmp_path):
+    totals = DATA.groupby("size").pcr.agg(["sum", "count"]).reset_index()
+    totals.to_csv(tmp_path / "totals.csv", index=False)
+    flags = "--test sum --tested count --pool-size size --sensitivity 0.9 --specificity 0.98 --json".split()
+    assert json.loads(cli("prevalence", tmp_path / "totals.csv", *flags)[1])["loglik"] == pytest.approx(pooled().loglik)
+    flags = "--positive 5 --tested 100 --pool-size 10 --sensitivity 1 --specificity 1 --json".split()
+    assert json.loads(cli("prevalence", *flags)[1])["estimates"][0]["estimate"] == pytest.approx(1 - 0.95**0.1)
