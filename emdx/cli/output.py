@@ -207,15 +207,14 @@ class Output:
         """Write the files that --output and --report ask for, with the estimates and the further `tables`."""
         if self.output is not None:
             from emdx.report import records
-            from emdx.results import prevalence_tables
             from emdx.results.options import Options
             from emdx.results.presentation import typical_group
             from emdx.results.record import analysis_of
 
             estimates = fit.estimates(words(self.measure), **self.options())
             raised = records.warnings(fit.warnings) + records.warnings_kept_with([estimates, *tables.values()])
-            beside = prevalence_tables.shown(analysis_of(fit), self.level)
             options = Options.of(self.options())
+            beside = fit._saved(options)
             if (
                 typical := typical_group.estimates(analysis_of(fit), words(self.measure), options, estimates)
             ) is not None:

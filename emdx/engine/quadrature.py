@@ -10,7 +10,7 @@ error falls exponentially with the number of nodes too (Trefethen and Weideman, 
 Arrays end in the axes (effects, nodes, groups), without those that they do not need, after any batch axes.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -171,16 +171,18 @@ def quantiles(integrand: Integrand, tail: float) -> Array:
     return first + spacing * (below_cell.sum(axis=-2, keepdims=True) - 0.5)
 
 
-def settled(integrand: Integrand, copies: Array, tolerance: Array | float, least: int = 0) -> tuple[Integral, Array]:
+def settled(
+    integrand: Integrand, copies: Array, tolerance: Array | float, least: int = 0, most: int = NODE_COUNTS[-1]
+) -> tuple[Integral, Array]:
     """The integrals, with nodes added until the log-likelihood settles; and for each of the batch, whether it did.
 
     Each group counts so many `copies` (..., groups) times. It has settled when their changes add up to less than the
-    `tolerance`, on at `least` so many nodes. That depends on the numbers, so it is for NumPy alone.
+    `tolerance`, on at `least` so many nodes and at `most` so many. That depends on the numbers, so it is for NumPy alone.
     """
     placement, first = adapted(integrand), max(bisect_left(NODE_COUNTS, least), 1)
     found = integrated(integrand, placement, NODE_COUNTS[first - 1])
     done = np.zeros(found.log_value.shape[:-1], dtype=bool)
-    for nodes in NODE_COUNTS[first:]:
+    for nodes in NODE_COUNTS[first : bisect_right(NODE_COUNTS, most)]:
         finer = integrated(integrand, placement, nodes)
         close = ~((copies * np.abs(finer.log_value - found.log_value)).sum(axis=-1) > tolerance)
         # Newton's method compares values from different calls, so none may depend on what else is in the batch.

@@ -120,6 +120,10 @@ class Catalogue:
             cuts[test.members[0]] = float(threshold)
         return replace(self, cuts=tuple(cuts.items()))
 
+    def at_an_outside_prevalence(self) -> "Catalogue":
+        """What can be estimated once a prevalence is given, which for most fits is the same."""
+        return self
+
     def cutoffs_in_words(self, members: Iterable[int]) -> tuple[str, ...]:
         """When each of these tests that has a cut-off is positive, as in "od >= 0.6" or "ct <= 35"."""
         cuts = dict(self.cuts)

@@ -55,7 +55,7 @@ def limits(coefficients: Coefficients, values: Array, errors: Array, request: Re
     rows = _to_profile(coefficients, errors) if parameters.profiled else np.zeros(0, dtype=int)
     if len(rows) < len(values) and not request.design.independent:
         found.rules.add("student")
-    found.rules |= {"few_groups"} if of_groups.any() else set()
+    found.rules |= {few.rule} if few and of_groups.any() else set()
     if not len(rows):
         return found
     raw = coefficients.offsets + coefficients.matrix @ parameters.theta[0]
@@ -167,7 +167,10 @@ class _ByParameter(Likelihood):
 
     def __init__(self, inner: Likelihood) -> None:
         self.inner, self.space, self.maximum = inner, inner.space, inner.maximum
-        self.at_infinity, self.slopes = inner.at_infinity, inner.slopes
+        self.at_infinity, self.slopes, self.least_gain = inner.at_infinity, inner.slopes, inner.least_gain
+
+    def off_saddles(self, theta: Array) -> Array:
+        return self.inner.off_saddles(theta)
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         return self.inner.derivatives(theta, replicate)

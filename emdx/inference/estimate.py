@@ -37,6 +37,8 @@ class Likelihood(ABC):
     """Whether `maximum` only stands for a limit, in which some parameters are infinite."""
     slopes: Array | None = None
     """The indices of a latent regression's standardised slopes, if it has any."""
+    least_gain: float = 1e-10
+    """The rise at which a profile's maximisation stops. It must be more than the likelihood's own error can cause."""
 
     @abstractmethod
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
@@ -44,6 +46,10 @@ class Likelihood(ABC):
 
         Row i is evaluated on the data of replicate number `replicate[i]`.
         """
+
+    def off_saddles(self, theta: Array) -> Array:
+        """A start near `theta`, away from any point where a symmetry makes the gradient 0 whatever the data."""
+        return theta
 
     def local_maxima(self) -> "Likelihood | None":
         """The same likelihood, whose `maximum` holds one study's other local maxima of nearly equal height; or None."""
@@ -62,6 +68,10 @@ class Restarted(Likelihood):
 
     def __init__(self, inner: Likelihood, maximum: Array, one_study: bool = False) -> None:
         self.inner, self.space, self.maximum, self.one_study = inner, inner.space, maximum, one_study
+        self.least_gain = inner.least_gain
+
+    def off_saddles(self, theta: Array) -> Array:
+        return self.inner.off_saddles(theta)
 
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
         return self.inner.derivatives(theta, np.zeros_like(replicate) if self.one_study else replicate)
@@ -144,12 +154,14 @@ def columns_of(margins: Sequence[Margin]) -> list[Array]:
 class FewGroups(NamedTuple):
     """The number of `groups` that have a random effect, and the degrees of freedom, `df`, left for its variance.
 
-    The `spread_is_unknown` if the data say nothing at all of that variance.
+    The `spread_is_unknown` if the data say nothing at all of that variance. `rule` is the name under which the
+    allowance for them is described.
     """
 
     groups: int
     df: int
     spread_is_unknown: bool = False
+    rule: str = "few_groups"
 
 
 class FittedParameters(NamedTuple):
@@ -477,6 +489,10 @@ class _Product(Likelihood):
         self.at_infinity = any(part.at_infinity for part in parts)
         slopes = [place.start + part.slopes for part, place in self._placed_parts() if part.slopes is not None]
         self.slopes = np.concatenate(slopes) if slopes else None
+        self.least_gain = max(part.least_gain for part in parts)
+
+    def off_saddles(self, theta: Array) -> Array:
+        return np.hstack([part.off_saddles(theta[:, place]) for part, place in self._placed_parts()])
 
     def _placed_parts(self) -> Iterator[tuple[Likelihood, slice]]:
         return zip(self.parts, self.slices, strict=True)

@@ -312,7 +312,7 @@ def _normal(inference: Inference, estimate: Estimate, quantities: Sequence[Quant
                 inference.rules.add("student")
             if request.automatic and (few := estimate.between_groups(quantities[row])):
                 error, df = error * few_groups.error_ratio(few), min(df, few.df)
-                inference.rules.add("few_groups")
+                inference.rules.add(few.rule)
             ends = centre + critical_value(request.level, df) * error * np.array([[-1], [1]])
             lower, upper = np.clip(scale.inverse(ends) if linked else ends, *scale)
             known, statistic = ~np.isnan(error), (centre - null) / error
@@ -340,7 +340,7 @@ def _profile(
             likelihood, chosen, estimates, cut_offs, request.test_only
         )
         inference.rules |= rules | _rules_in(cut_offs, request.design)
-        inference.rules |= {"few_groups"} if any(map(estimate.between_groups, chosen)) else set()
+        inference.rules |= {few.rule for few in map(estimate.between_groups, chosen) if few}
         roots = zip(rows, cut_offs.root()[:, 0].tolist(), strict=True)
         inference.cut_offs |= {row: root**2 for row, root in roots if abs(root - critical_value(request.level)) > 1e-3}
     else:

@@ -15,7 +15,7 @@ def paragraph(description: Description, study: Study, sentences: Sequence[str], 
     """
     text = " ".join(
         [
-            *of_data.sentences(study),
+            *(description.data or of_data.sentences(study)),
             description.method,
             *sentences,
             "The analysis assumes the following.",

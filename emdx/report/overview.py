@@ -24,7 +24,8 @@ _MOST_TESTS = 12
 class Description:
     """A fit in words: `model` names it in a few, `method` is for a paper, and `notes` say how the fitting went.
 
-    `provisos` are sentences that must go wherever the estimates are quoted.
+    `provisos` are sentences that must go wherever the estimates are quoted. If the data are not one study's subjects,
+    `data` has the sentences that describe them.
     """
 
     title: str
@@ -33,6 +34,7 @@ class Description:
     assumptions: tuple[str, ...]
     notes: tuple[str, ...] = ()
     provisos: tuple[str, ...] = ()
+    data: tuple[str, ...] = ()
 
 
 def findings(

@@ -133,6 +133,7 @@ class Options:
         covariates a continuous test is normal in each state.
         """
         catalogue = analysis.catalogue if self.cutoff is None else analysis.catalogue.cut(self.cutoff)
+        catalogue = catalogue if self.prevalence is None else catalogue.at_an_outside_prevalence()
         return catalogue if self.at is None else replace(catalogue, grids=())
 
     def quantities(self, analysis: Analysis, measures: Any, tests: Sequence[Test] | None = None) -> list[Quantity]:

@@ -12,6 +12,7 @@ from emdx.results.analysis import Analysis
 if TYPE_CHECKING:
     from emdx.engine.sem import Sem
     from emdx.results.options import Options
+    from emdx.results.presentation.pictures import Picture
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,14 @@ class Record:
     def _further(self) -> dict[str, pd.DataFrame]:
         """Tables that this kind of fit shows wherever it shows its estimates."""
         return {}
+
+    def _saved(self, options: "Options") -> dict[str, pd.DataFrame]:
+        """The tables that a workbook or a CSV file has beside the estimates, by name."""
+        return prevalence_tables.shown(self._analysis, options.level)
+
+    def _pictures(self, options: "Options") -> "list[Picture] | None":
+        """The report's plots, if they are not those of the usual kinds that suit the fit."""
+        return None
 
     def _reported(self, options: "Options") -> dict[str, pd.DataFrame]:
         """The tables that the HTML report shows in place of those of `_further`, by name."""

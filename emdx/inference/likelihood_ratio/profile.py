@@ -183,14 +183,15 @@ class _Search:
 
         The penalty's target is set past the wanted position, by as much as the likelihood is expected to pull back.
         """
-        space = self.walk.likelihood.space
+        likelihood, space = self.walk.likelihood, self.walk.likelihood.space
         # A soft pull can hop across a hollow in the profile for ever, so it stiffens with each landing.
         stiffness = _STIFFNESS * 1.5 ** np.clip(self.landings[rows] - _SOFT_ROUNDS, 0, 30) / self.width[rows] ** 2
         target = self.wanted[rows] + self.force[rows] / stiffness
         # A stall may be a saddle on the boundary.
         start = space.normalised(self.theta[rows] + 1e-4 * np.outer(self.stalls[rows] > 0, space.bounded))
         self.walk.start_again()
-        rest = ascend(partial(self.walk.pulled, rows, target, stiffness), start, space, _NEWTON_STEPS, gain=1e-10)
+        pulled = partial(self.walk.pulled, rows, target, stiffness)
+        rest = ascend(pulled, likelihood.off_saddles(start), space, _NEWTON_STEPS, likelihood.least_gain)
         position = self.walk.locate(rest.theta, rows)[0]
         force = stiffness * (target - position)
         penalty = force * (target - position) / 2

@@ -8,7 +8,7 @@ from emdx.core.weights import kish_size
 from emdx.data.sampling_design import SurveyDesign
 from emdx.inference import intervals
 from emdx.report import overview, records
-from emdx.report.blocks import Block
+from emdx.report.blocks import Block, Paragraph
 from emdx.results.analysis import Analysis
 
 _LEADING = 8
@@ -43,6 +43,8 @@ def facts(analysis: Analysis) -> dict[str, Any]:
 
 def who(analysis: Analysis) -> list[Block]:
     """The blocks that describe the subjects by their unweighted counts, with a paragraph on any survey design."""
+    if analysis.description.data:
+        return [Paragraph(" ".join(analysis.description.data))]
     first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
     if not isinstance(design := analysis.study.sampling_design, SurveyDesign):
         return [first, *rest]

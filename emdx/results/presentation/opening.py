@@ -30,7 +30,7 @@ def paragraph(
     writer = answer.Writer(analysis.labels, options.level, "credible interval" if analysis.draws else "CI")
     main_rows = partial(_main_rows, analysis, options, by_default)
     shown = main_rows(tables["estimates"])
-    sentences = [*answer.reservation(warnings), answer.subjects(analysis.study)]
+    sentences = [*answer.reservation(warnings), *(analysis.description.data[:1] or [answer.subjects(analysis.study)])]
     if analysis.study.sampling_design.weighted:
         sentences.append("The estimates are weighted by the survey's design.")
     sentences += of_options.for_results(options, shown)

@@ -66,7 +66,10 @@ def write_report(
     page = html.page(
         [
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
-            for picture in (*_of_typical(of_typical, level, labels), *_suitable(fit, measures, options))
+            for picture in (
+                *_of_typical(of_typical, level, labels),
+                *(fit._pictures(options) or _suitable(fit, measures, options)),
+            )
         ],
         title=analysis.description.title,
         answer=opening.paragraph(analysis, {"estimates": table, **beside}, options, measures is None, raised),
