@@ -46,6 +46,8 @@ def sizes_of(standard: Any, grouping: Grouping) -> Array:
 
 def _as_columns(standard: Any, grouping: Grouping) -> Any:
     """A dict or a Series of sizes by group as a dict of columns; and any other kind of table as it is."""
+    if isinstance(standard, list | tuple | int | float):
+        raise DataError(f"standard= must name each size's group, as in {{{grouping.labels[0]!r}: 5000, ...}}.")
     by_group = standard.to_dict() if getattr(standard, "ndim", None) == 1 and hasattr(standard, "to_dict") else standard
     if not isinstance(by_group, Mapping) or any(np.ndim(size) for size in by_group.values()):
         return standard

@@ -62,8 +62,11 @@ class Exclusion:
         return ~np.logical_or.reduce([np.zeros(table.rows, dtype=bool), *lacking])
 
     def __str__(self) -> str:
+        return self.in_words("subject")
+
+    def in_words(self, noun: str) -> str:
         causes = listing((f"{name} ({subjects:,})" for name, subjects in self.by_column.items() if subjects), "or")
-        return f"{counted(self.subjects, 'subject')} with a blank {causes}"
+        return f"{counted(self.subjects, noun)} with a blank {causes}"
 
 
 @dataclass(frozen=True, kw_only=True)

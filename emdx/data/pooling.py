@@ -36,15 +36,18 @@ class Pooling:
             raise DataError("pool_size= needs a row for each pool, and this table is in long form. Reshape it.")
         if not columns_in(given):
             return cls(given, np.full(table.rows, float(whole_number("pool_size", given, 1, MAX_POOL_SIZE))))
-        remedy = "Write the number of individuals in the pool."
-        sizes = read_numbers(table, given, table.blanks(given), counts, remedy, droppable=False)
+        sizes = read_numbers(table, given, table.blanks(given), counts, "with digits only", droppable=False)
         sizes = sizes if counts is None else np.where(counts > 0, sizes, 1)
         if len(bad := np.flatnonzero((sizes < 1) | (sizes > MAX_POOL_SIZE) | (sizes != np.round(sizes)))):
             raise DataError(
                 f"Column {given!r}, {table.locate(int(bad[0]))}: a pool's size must be a whole number from 1 to "
-                f"{MAX_POOL_SIZE:,}, and this is {sizes[bad[0]]:g}. {remedy}"
+                f"{MAX_POOL_SIZE:,}, and this is {sizes[bad[0]]:g}. Write the number of individuals in it."
             )
         return cls(given, sizes.astype(float))
+
+    def kish_scale(self, counts: Array) -> float:
+        """What each individual is worth, in a proportion of whole pools: sum(k) / sum(k^2)."""
+        return float(counts @ self.sizes / (counts @ self.sizes**2))
 
     def in_states(self, prevalences: Array, counts: Array) -> Array:
         """How many of the pools are expected to be healthy and diseased, if the individuals have these prevalences."""

@@ -134,6 +134,8 @@ def code_study(
         study = replace(study, counts=study.by_pattern(study.row_weights))
     cautions = [*table.cautions]
     cautions += [w for coding, codes, numbers in continuous.values() for w in coding.cautions(codes, numbers, counts)]
+    for coding, _, _ in continuous.values():
+        cautions += coding.doubtful_limits(*long_results.as_read(table, coding.name, counts))
     cautions += [
         warning
         for coding in (*codings[: 1 if crowd else None], truth_coding)

@@ -215,9 +215,11 @@ class Study:
 
     @property
     def group_sizes(self) -> Array:
-        """The weighted number of individuals in each group."""
-        counts = self.by_pattern(self.row_weights * self.pooling.sizes) if self.pooling else self.counts
-        return np.bincount(self.group, counts)
+        """The weighted number of subjects in each group; or for pools, the effective number of individuals."""
+        if self.pooling is None:
+            return np.bincount(self.group, self.counts)
+        individuals = self.by_pattern(self.row_weights * self.pooling.sizes)
+        return np.bincount(self.group, individuals) * self.pooling.kish_scale(self.row_weights)
 
     def in_states(self, prevalences: Array) -> Array:
         """About how many subjects are in each state, if the individuals have these `prevalences`."""

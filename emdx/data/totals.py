@@ -50,7 +50,7 @@ def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Readi
             f"In {table.locate(row)}, {test!r} has {positives[row]:,.0f} positive, but {tested!r} has only "
             f"{totals[row]:,.0f} tested. Check that the two columns are not swapped."
         )
-    _refuse_a_grand_total(table, (test, tested), positives, totals)
+    refuse_a_grand_total(table, [test, tested], np.array([positives, totals]))
     doubled = table.taking(np.arange(table.rows).repeat(2)).replacing(
         {
             table.position(test): np.tile([1, 0], table.rows),
@@ -61,19 +61,19 @@ def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Readi
     return replace(doubled, notes=(*table.notes, note)), replace(reading, count=tested)
 
 
-def _refuse_a_grand_total(table: Table, counts: tuple[Any, Any], positives: Array, totals: Array) -> None:
-    """Refuse a first or last row that is the sum of the others, in both counts.
+def refuse_a_grand_total(table: Table, names: list[Any], counts: Array) -> None:
+    """Refuse a first or last row that is the sum of the others, in the `counts` (names, rows).
 
     Two equal rows are each other's sum, and so may three be by chance. With so few, the row must say it is a total.
     """
-    others = [place for place in range(len(table.names)) if place not in map(table.position, counts)]
+    others = [place for place in range(len(table.names)) if place not in map(table.position, names)]
     for row in (table.rows - 1, 0):
-        if table.rows < 2 or 2 * positives[row] != positives.sum() or 2 * totals[row] != totals.sum():
+        if table.rows < 2 or (2 * counts[:, row] != counts.sum(axis=1)).any():
             continue
         labels = (str(key_of(table.fetch(place).iloc[row])) for place in others)
         if table.rows > 3 or any(label.startswith(("total", "sum", "all", "overall")) for label in labels):
             raise DataError(
                 f"The counts in {table.locate(row)} are the sums of the others, so they look like a grand total. "
                 "Delete that row; or if it ends a file, add 1 to --footer, which is footer= in emdx.File. If it is a "
-                "group like the others, move it among them."
+                "row like the others, move it among them."
             )

@@ -177,7 +177,7 @@ def settled(
     """The integrals, with nodes added until the log-likelihood settles; and for each of the batch, whether it did.
 
     Each group counts so many `copies` (..., groups) times. It has settled when their changes add up to less than the
-    `tolerance`, on at `least` so many nodes and at `most` so many. That depends on the numbers, so it is for NumPy alone.
+    `tolerance`, on at `least` and at `most` so many nodes. That depends on the numbers, so it is for NumPy alone.
     """
     placement, first = adapted(integrand), max(bisect_left(NODE_COUNTS, least), 1)
     found = integrated(integrand, placement, NODE_COUNTS[first - 1])

@@ -80,8 +80,10 @@ def _meaning(study: Study, test: int, level: int) -> str:
 
 def left_out(study: Study) -> str:
     """The sentences on which subjects were dropped, and on what dropping them assumes."""
+    assert study.exclusion is not None
+    proportion = study.dropped / (study.dropped + study.subjects)
     return (
-        f"The analysis leaves out {study.exclusion}, {study.dropped / (study.dropped + study.subjects):.1%} of all. "
+        f"The analysis leaves out {study.exclusion.in_words(study.noun)}, {proportion:.1%} of all. "
         "The estimates describe the rest, and hold for everyone only if the blanks fell by chance."
     )
 
@@ -162,9 +164,9 @@ def who(study: Study, standard: Array) -> Iterator[Block]:
         yield Paragraph(f"{counted(len(study.tests) - _MOST_TESTS, 'more test')} not listed.")
 
 
-def design(facts: Mapping[str, Any], on_lonely_strata: Iterable[str]) -> Paragraph:
+def design(facts: Mapping[str, Any], on_lonely_strata: Iterable[str], noun: str) -> Paragraph:
     """The paragraph on a survey's design, from the figures of `emdx.results.presentation.designs.facts`."""
-    drawn = "Single subjects" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
+    drawn = f"Single {noun}s" if facts["clusters"] is None else counted(facts["clusters"], "cluster")
     within = f" within {facts['strata']:,} strata" if facts["strata"] > 1 else ""
     total, effect = facts["weighted_total"], facts["design_effect"]
     sentences = [
@@ -173,7 +175,7 @@ def design(facts: Mapping[str, Any], on_lonely_strata: Iterable[str]) -> Paragra
         *on_lonely_strata,
         *([] if effect is None else [f"The design effect for {facts['design_effect_of']} is {effect:.2f}."]),
         f"Unequal weights alone would give a design effect of {facts['weighting_effect']:.2f}.",
-        "Counts here are of subjects, and estimates take the weights as right.",
+        f"Counts here are of {noun}s, and estimates take the weights as right.",
     ]
     if facts["zero_weights"]:
         sentences.append(f"Another {facts['zero_weights']:,} with a weight of 0 count only toward the design.")

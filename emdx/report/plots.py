@@ -16,6 +16,7 @@ from emdx.report.grids import priors_in_words
 from emdx.report.histogram import Histogram
 
 _MOST_NAMED_GROUPS = 40
+_RARE = 0.2
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
@@ -82,7 +83,9 @@ def forest(ax: Any, table: pd.DataFrame, level: float, labels: Labels) -> None:
     finite = table[["estimate", "lower", "upper"]].replace([np.inf, -np.inf], np.nan)
     naive = table.get("verified_only", pd.Series(np.nan, table.index)).replace([np.inf, -np.inf], np.nan)
     low = np.nanmin([0, *finite.min(), naive.min()])
-    high = np.nanmax([1, *finite.max(), naive.max()])
+    high = np.nanmax([0, *finite.max(), naive.max()])
+    # The axis runs to 1, unless that would crowd a rare disease into a corner.
+    high = high if 0 < high < _RARE and np.isfinite(table.upper).all() else max(high, 1)
     margin = 0.03 * (high - low)
     ax.hlines(
         places, table.lower.clip(low - margin), table.upper.clip(upper=high + margin), color=COLOURS[0], linewidth=2

@@ -223,8 +223,8 @@ TABLES = {
     ),
     "cross-classified_results": Words(
         "Cross-classified results",
-        "These are the numbers of subjects with each pattern of results.",
-        {"group": "Group", "subjects": "Subjects"},
+        "These are the numbers with each pattern of results.",
+        {"group": "Group", "subjects": "Subjects", "pools": "Pools"},
     ),
     "predictions": Words(
         "Predictions", "Each row is a row of the data, in order, with its probability of each true state.", {}

@@ -107,6 +107,20 @@ def test_the_overall_prevalence_weights_each_group_by_its_individuals():
     assert fit.loglik == pytest.approx(sum(each.loglik for each in apart))
 
 
+def test_whole_pools_fall_into_the_groups():
+    data = {"north": [0, 1], "pcr": [160, 2], "pools": [200, 200]}
+    fits = (
+        pooled(data, tested="pools", pool_size=20, **PERFECT, **{key: "north"}) for key in ("population", "prevalence")
+    )
+    assert_same(*(fit.estimates("prevalence", interval="wald")[:1] for fit in fits), 1e-6)
+
+
+def test_a_flat_prior_that_large_pools_cannot_answer_is_warned_of():
+    data, priors = {"pcr": [1, 0], "n": [24, 6]}, {"sensitivity:pcr": (46, 4), "specificity:pcr": (198, 2)}
+    assert "saturated_pools" in codes(emdx.fit_bayes(data, "pcr", count="n", pool_size=50, priors=priors))
+    assert "saturated_pools" not in codes(emdx.fit_bayes(DATA, "pcr", pool_size="size", priors=priors))
+
+
 def test_a_formula_is_of_individuals():
     fit = pooled(prevalence="rain")
     table = fit.coefficients()
@@ -213,6 +227,7 @@ def test_it_speaks_of_pools_and_of_individuals(tmp_path):
     assert f"Of the pools, {RESULT.mean():.1%} tested positive" in summary
     assert "subject" not in summary
     assert "Tu et al., 1995" in methods_text(fit, tmp_path)
+    assert "The study had 360 pools" in methods_text(fit, tmp_path)
     assert_same(pickle.loads(pickle.dumps(fit)).estimates(), fit.estimates())
 
 

@@ -148,6 +148,14 @@ class ContinuousTest(Coding):
         yield from titres.cautions(self.name, self.units.dilution, exact)
         yield from self._heaps(codes, numbers, counts)
 
+    def doubtful_limits(self, table: Table, counts: Array | None) -> Iterator[FitWarning]:
+        """Warn of a titre's limits that may be a step off."""
+        if self.units.diluted:
+            cells = read_cells(
+                titres.as_numbers(table, self.name), self.name, self.empty, self.declared, counts, self.low
+            )
+            yield from titres.doubtful_limits(self.name, self.units.dilution, cells)
+
     def _heaps(self, codes: Array, numbers: Array, counts: Array | None) -> Iterator[FitWarning]:
         """Warn of heaping at the least or the greatest exact value, which may be a limit written as a number.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from emdx.core.arrays import Array
 from emdx.core.phrases import listing
 from emdx.data import remedies
+from emdx.data.coding.censoring import CensoredValues
 from emdx.data.spelling import fold, key_of
 from emdx.data.table import Table
 from emdx.errors import DataError, FitWarning
@@ -83,6 +84,23 @@ def refuse_undeclared(table: Table, name: Any) -> None:
             f"Column {name!r} holds titres, such as 1:{titres[0]:g}. Each is a step of a dilution series, and no exact "
             f"value. Pass {remedy(name, factor_of(titres) or 2)}, where that number is the factor between two steps."
         )
+
+
+def doubtful_limits(name: Any, dilution: float, cells: CensoredValues) -> Iterator[FitWarning]:
+    """Warn of a limit that may have been meant to take in the step that it names. Limits are read as they stand."""
+    exact = cells.numbers[cells.side == 0]
+    at_most = (cells.side < 0) & ~cells.strictly
+    above_a_step = (cells.side > 0) & cells.strictly & np.isin(cells.numbers, exact)
+    for rows, written, side, meant in ((at_most, "<=", "below", "<"), (above_a_step, ">", "from", ">=")):
+        if rows.any():
+            titre = cells.numbers[rows][0]
+            yield FitWarning(
+                "dilution",
+                f"In {name!r}, {written}{titre:g} was taken to mean any value {side} {titre:g}"
+                f"{' up' * (side == 'from')}. But a titre of {titre:g} is any value up to {dilution * titre:g}. So if "
+                f"those cells {'take in' if side == 'below' else 'leave out'} that titre, write them as "
+                f"{meant}{dilution * titre:g}.",
+            )
 
 
 def cautions(name: Any, dilution: float, numbers: Array) -> Iterator[FitWarning]:

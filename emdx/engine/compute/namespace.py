@@ -34,7 +34,9 @@ def namespace(array: Tensor) -> Any:
 
 
 def constant(array: Tensor) -> Tensor:
-    """The same values, with no derivative."""
+    """The same values, with no derivative. Anything that is no array has none."""
+    if not hasattr(array, "real"):
+        return array
     return array.real if is_numpy(array) else sys.modules["jax"].lax.stop_gradient(array)
 
 

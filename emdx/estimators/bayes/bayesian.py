@@ -134,7 +134,7 @@ class Bayesian(Analysis):
         """The number of subjects with each observed pattern of results, truth and population."""
         study = self.study
         patterns = Patterns(study.results, study.status, study.group).where(study.counts > 0)
-        counts = pd.DataFrame({"subjects": study.counts[study.counts > 0].astype(int)})
+        counts = pd.DataFrame({f"{study.noun}s": study.counts[study.counts > 0].astype(int)})
         return pd.concat([labelled(study, patterns), counts], axis=1)
 
     def members(self, margin: Margin) -> Array:

@@ -148,6 +148,21 @@ def of_priors(sample: Sample, identified: bool) -> Iterator[FitWarning]:
         )
 
 
+def of_pools(sample: Sample) -> Iterator[FitWarning]:
+    """A warning if much of a prevalence's posterior lies where every pool would be diseased, whatever its value."""
+    if (pooling := sample.priors.model.study.pooling) is None:
+        return
+    smallest = pooling.sizes[sample.priors.model.study.row_weights > 0].min()
+    prevalences = (monitor for monitor in sample.monitors if monitor.name.partition(":")[0] == "prevalence")
+    if any(np.mean((1 - sample.kept_draws(monitor)) ** smallest < 0.001) > 0.025 for monitor in prevalences):
+        yield FitWarning(
+            "saturated_pools",
+            "Part of the posterior lies at prevalences so high that every pool would be diseased. The data cannot tell "
+            "those apart, so the prior decides the upper limit, and perhaps the median. Say what is plausible, as in "
+            "priors={'prevalence': (1, 19)}, and see prior_sensitivity().",
+        )
+
+
 def _against_the_order(sample: Sample) -> bool:
     """Whether the posterior piles up against the constraint that keeps the states from switching labels."""
     posterior = sample.priors.model.posterior

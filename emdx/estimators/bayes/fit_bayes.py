@@ -287,6 +287,7 @@ def _conclude(sample: Sample, control: Control, sampler: str) -> BayesFit:
             *cautions.of_sampling(sample),
             *cautions.of_groups(model),
             *cautions.of_priors(sample, identified),
+            *cautions.of_pools(sample),
             *cautions.of_dependence(sample),
             *shapes.warnings,
             *cautions.of_parts(sample),

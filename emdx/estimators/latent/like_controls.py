@@ -19,6 +19,7 @@ _UNLIKE_THE_REST = 4.0
 _BEYOND_THEIR_RESULTS = 2.5
 _BY_THEIR_RESULTS = 5.0
 """All three are limits on a z statistic."""
+_MANY_CASES = 20
 
 
 def like_controls(
@@ -43,7 +44,8 @@ def like_controls(
         return
     risks = _risks(log_states(unverified))
     if unlike > 0:
-        unexplained = _surplus(status, verified, risks) > _BEYOND_THEIR_RESULTS
+        only_cases = not verified @ (status == 0) and verified.sum() >= _MANY_CASES
+        unexplained = only_cases or _surplus(status, verified, risks) > _BEYOND_THEIR_RESULTS
     else:
         unexplained = not _follows_a_test(study, block, weights, risks)
     if unexplained:

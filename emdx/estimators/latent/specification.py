@@ -224,12 +224,10 @@ class Specification:
 
     def for_rows(self, parts: list[Part]) -> list[Part]:
         """These parts of a model of individuals, for the study's rows, which may be pools."""
-        study = self.study
-        return (
-            for_pools(parts, study.pooling.sizes, study.group[study.rows], study.row_weights)
-            if study.pooling
-            else parts
-        )
+        if (pooling := self.study.pooling) is None:
+            return parts
+        groups, weights = self.study.group[self.study.rows], self.study.row_weights
+        return for_pools(parts, pooling.sizes, groups, weights, pooling.kish_scale(weights))
 
     def is_continuous(self, factor: Factor) -> bool:
         return factor.tests[0] in self.study.numbers

@@ -118,6 +118,11 @@ def _accuracies(given: Mapping[str, Any], controls: Study | None) -> dict[str, A
                 "with controls of that state in validation=", **{MEASURES[state]: given[MEASURES[state]] is not None}
             )
             given[MEASURES[state]] = by_result[state], by_result.sum()
+        elif given[MEASURES[state]] is None:
+            raise DataError(
+                f"No control is {('healthy', 'diseased')[state]}, so they do not give the {MEASURES[state]}. Add some, "
+                f"or pass {MEASURES[state]}= too."
+            )
     accuracy = {name: _accuracy(name, value) for name, value in given.items()}
     sensitivity, specificity = accuracy.values()
     if not (sensitivity.tested or specificity.tested) and sensitivity.value + specificity.value <= 1 + 1e-12:

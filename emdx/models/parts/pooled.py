@@ -19,7 +19,7 @@ from emdx.models.parts.base import Part
 from emdx.models.parts.population_sizes import PopulationSizes
 from emdx.models.parts.prevalence import Prevalence, Prevalences
 from emdx.models.parts.prevalence_regression import PrevalenceFormula, PrevalenceRegression
-from emdx.models.pools import SIZE, Pools, hazard, individuals, sizes_in
+from emdx.models.pools import SIZE, Pools, hazard, sizes_in
 
 ALL_BUT_NEVER = 1e-7
 """If a group's pools are each less likely than this to be healthy, its prevalence is taken to be 1."""
@@ -165,19 +165,29 @@ class PoolRegression(PrevalenceRegression):
 
 @dataclass(frozen=True)
 class PooledPopulations(PopulationSizes):
-    """The proportion of the individuals that is in each population."""
+    """The proportion of the individuals that is in each population.
+
+    They come in whole pools, so each counts for only this `scale`, as in Kish's effective sample size.
+    """
 
     by_pattern = False
+    scale: float
 
     def summed(self, terms: Tensor, block: Block) -> Tensor:
-        return individuals(block, super().summed(terms, block))
+        return self._scaled(block, super().summed(terms, block))
 
     def statistics(self, theta: Tensor, block: Block, expected: Tensor) -> Tensor:
-        return super().statistics(theta, block, individuals(block, expected))
+        return super().statistics(theta, block, self._scaled(block, expected))
+
+    def _scaled(self, block: Block, values: Tensor) -> Tensor:
+        return values * self.scale * block[SIZE] if SIZE in block else values
 
 
-def for_pools(parts: list[Part], sizes: Array, groups: Array, weights: Array) -> list[Part]:
-    """The `parts` of a model of individuals, for rows that are pools of these `sizes`, `groups` and `weights`."""
+def for_pools(parts: list[Part], sizes: Array, groups: Array, weights: Array, scale: float) -> list[Part]:
+    """The `parts` of a model of individuals, for rows that are pools of these `sizes`, `groups` and `weights`.
+
+    `scale` is that of `PooledPopulations`.
+    """
     mean_size = float(np.average(sizes, weights=weights))
 
     def of_pools(part: Part) -> Part:
@@ -187,6 +197,6 @@ def for_pools(parts: list[Part], sizes: Array, groups: Array, weights: Array) ->
             return PoolPrevalence(part.states, part.groups, mean_size, tuple(smallest.tolist()))
         if isinstance(part, PrevalenceRegression):
             return PoolRegression(part.states, part.terms, mean_size)
-        return PooledPopulations(part.groups) if isinstance(part, PopulationSizes) else part
+        return PooledPopulations(part.groups, scale) if isinstance(part, PopulationSizes) else part
 
     return list(map(of_pools, parts))

@@ -29,7 +29,7 @@ def sentences(study: Study) -> list[str]:
 
 
 def _subjects(study: Study) -> str:
-    sentence = f"The study had {counted(study.subjects, 'subject')}"
+    sentence = f"The study had {study.in_numbers()}"
     if study.grouping:
         sentence += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
     if study.truth is not None:

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from emdx.core.phrases import listing
 from emdx.data.study import Study
 from emdx.errors import FitWarning
@@ -19,9 +21,11 @@ _OF_POOLS = (
     "(Tu et al., 1995)"
 )
 _AVERAGE_OF_POOLS = (
-    " The overall prevalence is the groups' average, which such a group can make too high. For that figure, fit again "
-    "without population=."
+    " The overall prevalence is the groups' average, which such a group can make too high. If the disease is rare in "
+    "every group, take that figure from a fit without population=.",
+    " The overall prevalence averages in that 1, so report its lower limit too.",
 )
+"""By the prevalence, 0 or 1, at which some group is held."""
 IF_SEPARATED = (
     " Here that means that some subjects have no more positives than the false positives would explain, or the like "
     "at 1. With their column in population=, the fit shows which."
@@ -59,7 +63,11 @@ class Correction(NamedTuple):
 
 
 def _percent(proportion: float) -> str:
-    return f"{100 * proportion:.2g}%" if proportion < 0.01 else f"{proportion:.1%}"
+    return (
+        f"{np.format_float_positional(100 * proportion, 2, fractional=False, trim='-')}%"
+        if proportion < 0.01
+        else f"{proportion:.1%}"
+    )
 
 
 def _stated(name: str, value: float, tested: int) -> str:
@@ -73,7 +81,7 @@ def _in_brief(value: float, tested: int) -> str:
     return f"{round(value * tested)}/{tested}" if tested else f"{value:g}"
 
 
-def _uncertainty(corrected: Correction) -> str:
+def _uncertainty(corrected: Correction, study: Study) -> str:
     """The sentences on how much of the true prevalence's variance comes from the validation counts."""
     if not (corrected.sensitivity[1] or corrected.specificity[1]):
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
@@ -92,7 +100,7 @@ def _uncertainty(corrected: Correction) -> str:
         f"About {1 - proportions[0]:.0%} of its {'uncertainty' if corrected.rough else 'variance'} comes from the "
         "validation counts"
         + (f" ({listing(parts)})" if len(parts) > 1 else "")
-        + ", which no larger sample would lessen."
+        + ("." if study.pooling else ", which no larger sample would lessen.")
         + (" On a boundary only the interval shows that, and no standard error can." if corrected.rough else "")
     )
 
@@ -111,6 +119,8 @@ def description(latent: Description, study: Study, corrected: Correction, formul
     accuracy = f"sensitivity {_in_brief(*corrected.sensitivity)}, specificity {_in_brief(*corrected.specificity)}"
     errors = "the observed information" if study.sampling_design.independent else "the sandwich"
     apparent, true = _percent(everyone.apparent), _percent(everyone.true)
+    # The table may be of a standard population.
+    true += f", for the {study.noun}s as they were sampled" if study.grouping else ""
     in_brief = (
         f"Of the pools, {apparent} tested positive. The true prevalence among individuals is {true}."
         if study.pooling
@@ -137,7 +147,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         ),
         assumptions=tuple(assumptions),
         notes=(
-            f"{in_brief} {_uncertainty(corrected)}",
+            f"{in_brief} {_uncertainty(corrected, study)}",
             # The last says how EM went.
             *latent.notes[:-1],
         ),
@@ -173,7 +183,9 @@ def cautions(corrected: Correction, study: Study) -> Iterator[FitWarning]:
                 f"{opening}, {cause}. So the true prevalence is estimated as {end}, with no standard error. That does "
                 f"not show that {'everyone' if end else 'nobody'} has the disease: report the interval's "
                 f"{'lower' if end else 'upper'} limit."
-                + (_AVERAGE_OF_POOLS if study.pooling and groups and (end or corrected.specificity[0] < 1) else ""),
+                + (
+                    _AVERAGE_OF_POOLS[end] if study.pooling and groups and (end or corrected.specificity[0] < 1) else ""
+                ),
             )
     if conflicting := [group for group in groups or [everyone] if group.conflict > _CONFLICT]:
         opening = _where(conflicting) if groups else f"At {_percent(everyone.apparent)}"

@@ -48,4 +48,4 @@ def who(analysis: Analysis) -> list[Block]:
     first, *rest = overview.who(analysis.study.unweighted, analysis.standard)
     if not isinstance(design := analysis.study.sampling_design, SurveyDesign):
         return [first, *rest]
-    return [first, overview.design(facts(analysis), design.lonely_strata()), *rest]
+    return [first, overview.design(facts(analysis), design.lonely_strata(), analysis.study.noun), *rest]

@@ -109,10 +109,10 @@ def flow(fit: Record, measures: Any, options: Options) -> Picture:
         verified = f"Verified: {sum(seen):,.0f}\n{plots.short(tally)}" if sum(seen) else ""
         unverified = f"Not verified: {unseen:,.0f}" if unseen and (standard != MISSING).any() else ""
         if total := study.counts[matching].sum():
-            branches.append((f"{result}\n{counted(total, 'subject')}", verified, unverified))
+            branches.append((f"{result}\n{counted(total, study.noun)}", verified, unverified))
     everyone = f"Tested\n{study.subjects + study.dropped:,}"
     if study.dropped:
-        branches.append((f"Dropped as incomplete\n{counted(study.dropped, 'subject')}", "", ""))
+        branches.append((f"Dropped as incomplete\n{counted(study.dropped, study.noun)}", "", ""))
     return Picture(
         lambda ax: plots.flow(ax, everyone, branches),
         captions.FLOW,

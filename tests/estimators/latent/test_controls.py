@@ -110,7 +110,13 @@ def test_controls_need_no_group_weight_or_covariate(fit):
 
 @pytest.mark.parametrize(
     ("data", "tests"),
-    [(DATA, ["od"]), (sera(shift=7), ["od"]), (sera(0, 300, shift=2), ["od", "a"]), (DATA, list("abc"))],
+    [
+        (DATA, ["od"]),
+        (sera(shift=7), ["od"]),
+        (sera(0, 300, shift=2), ["od", "a"]),
+        (sera(0, 100), ["od"]),
+        (DATA, list("abc")),
+    ],
 )
 def test_controls_that_were_given_as_the_truth_are_warned_of(data, tests):
     found = emdx.fit_latent(data, tests, continuous=["od"] * ("od" in tests), truth="control")

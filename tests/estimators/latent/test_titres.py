@@ -202,3 +202,9 @@ def test_from_the_command_line(cli, fit, tmp_path):
     written(r"1:\1").to_csv(tmp_path / "titres.csv")
     flags = "--test titre --test pcr --continuous titre=lognormal --dilution titre=2 --interval wald --json"
     assert json.loads(cli("latent", tmp_path / "titres.csv", *flags.split())[1])["loglik"] == pytest.approx(fit.loglik)
+
+
+@pytest.mark.parametrize(("cell", "written", "meant"), [("<10", "<=1:5", "<10"), (">=1280", ">1:640", ">=1280")])
+def test_a_limit_that_may_be_a_step_off_is_warned_of(cell, written, meant):
+    messages = [each.message for each in fitted(DATA.replace(cell, written)).warnings if each.code == "dilution"]
+    assert [message.endswith(f"write them as {meant}.") for message in messages] == [True]
