@@ -26,6 +26,7 @@ NAMES = (
     "scores",
     "bayes",
     "groups",
+    "meta",
     "samplers",
     "ranks",
     "planning",

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from emdx.estimators.bayes.fit_bayes import fit_bayes
     from emdx.estimators.fit_em import EmFit, fit_em
     from emdx.estimators.latent.fit_latent import fit_latent
+    from emdx.estimators.meta.fit_meta import fit_meta
+    from emdx.estimators.meta.meta_fit import MetaFit
     from emdx.estimators.prevalence.fit_prevalence import fit_prevalence
     from emdx.estimators.roc.fit_roc import fit_roc
     from emdx.estimators.verification.fit_verification import fit_verification
@@ -42,6 +44,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Long",
+    "MetaFit",
     "NotIdentifiedError",
     "RocFit",
     "Survey",
@@ -51,6 +54,7 @@ __all__ = [
     "fit_bayes",
     "fit_em",
     "fit_latent",
+    "fit_meta",
     "fit_prevalence",
     "fit_roc",
     "fit_verification",
@@ -65,6 +69,8 @@ _HOMES = {
     "Design": "planning.design",
     "EmFit": "estimators.fit_em",
     "Fit": "results.fit",
+    "MetaFit": "estimators.meta.meta_fit",
+    "fit_meta": "estimators.meta.fit_meta",
     "RocFit": "results.fit",
     "fit_roc": "estimators.roc.fit_roc",
     "compare": "results.between_fits.comparing",

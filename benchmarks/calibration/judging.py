@@ -54,7 +54,7 @@ def simulated(study: Study, count: int, seed: Sequence[int]) -> pd.DataFrame:
     """A row for each measure of each study that is not refused. A blank interval counts as a miss.
 
     `hit` is whether the interval holds the truth, or the test rejects. If the table has a `plain_width`, `wider` is by
-    what fraction the interval exceeds that.
+    what fraction the interval exceeds that. If it has `wald_lower` and `wald_upper`, `wald` is whether those hold it.
     """
     rng, tables, start = np.random.default_rng(seed), [], time.process_time()
     with threadpool_limits(1):
@@ -75,9 +75,12 @@ def simulated(study: Study, count: int, seed: Sequence[int]) -> pd.DataFrame:
     else:
         true = found.measure.map(study.truth)
         found = found.assign(hit=(found.lower <= true) & (true <= found.upper), above=found.lower > true)
+        if "wald_lower" in found:
+            found["wald"] = (found.wald_lower <= true) & (true <= found.wald_upper)
         found = found.assign(blank=found.lower.isna() | found.upper.isna(), width=found.upper - found.lower)
     found = found.assign(plain_width=found.get("plain_width", np.nan), seconds=(time.process_time() - start) / count)
-    return found[["measure", "hit", "above", "blank", "warned", "stalled", "width", "plain_width", "seconds"]]
+    columns = ["measure", "hit", "wald", "above", "blank", "warned", "stalled", "width", "plain_width", "seconds"]
+    return found.reindex(columns=columns)
 
 
 def _rows(pool: Executor, study: Study, count: int, seed: Sequence[int]) -> pd.DataFrame:
@@ -88,7 +91,11 @@ def _rows(pool: Executor, study: Study, count: int, seed: Sequence[int]) -> pd.D
         for start in range(0, count, _STUDIES_A_TASK)
     ]
     by_measure = pd.concat([task.result() for task in tasks]).groupby("measure", sort=False)
-    rows = by_measure[["hit", "above", "blank", "warned", "stalled", "seconds"]].mean().rename(columns={"hit": "rate"})
+    rows = (
+        by_measure[["hit", "wald", "above", "blank", "warned", "stalled", "seconds"]]
+        .mean()
+        .rename(columns={"hit": "rate"})
+    )
     widths = by_measure[["width", "plain_width"]].median()
     return rows.reset_index().assign(
         width=widths.width.to_numpy(),
@@ -110,6 +117,7 @@ def _is_near_a_limit(rows: pd.DataFrame) -> bool:
 def _shown(rows: pd.DataFrame) -> pd.DataFrame:
     rates = ", ".join(
         f"{row.measure} {row.rate:.3f} ({row.width:.2g}{f', {row.wider:+.0%}' if pd.notna(row.wider) else ''})"
+        + (f" Wald {row.wald:.3f}" if pd.notna(row.wald) else "")
         for row in rows.itertuples()
     )
     others = "".join(

@@ -848,6 +848,84 @@ def pools() -> Iterator[Study]:
         yield Study("Pools", name, partial(in_pools, count, sizes, prevalence, kind), truth, 300)
 
 
+# ---- Meta-analysis
+
+SIZES = {"large": (100, 1000), "sparse": (15, 80)}
+"""The least and the most subjects in a study."""
+
+
+def published(rng, count, kind, accuracy, sd, reference=(1, 1), verified=1.0) -> pd.DataFrame:
+    """Tables of studies whose two logits have this `sd`, and a correlation of -0.5. Only negatives go unverified."""
+    subjects = np.exp(rng.uniform(*np.log(SIZES[kind]), count)).round().astype(int)
+    effects = sd * rng.multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], count)
+    sensitivity, specificity = expit(logit(accuracy) + effects).T
+    prevalence = rng.uniform(0.15, 0.5, count)
+    diseased = prevalence * np.array([sensitivity, 1 - sensitivity])
+    healthy = (1 - prevalence) * np.array([1 - specificity, specificity])
+    cells = [
+        reference[0] * diseased + (1 - reference[1]) * healthy,
+        (1 - reference[0]) * diseased + reference[1] * healthy,
+    ]
+    tp, fn, fp, tn = rng.multinomial(subjects, np.vstack(cells).T).T
+    seen = rng.binomial([fn, tn], verified)
+    return pd.DataFrame(
+        {"tp": tp, "fp": fp, "fn": seen[0], "tn": seen[1], "unverified_negative": fn + tn - seen.sum(0)}
+    )
+
+
+def beside_wald(fit, tabulate) -> pd.DataFrame:
+    """The default intervals, which are blank if the fit failed; and the textbook ones, blank on a boundary."""
+    table, textbook = tabulate(interval="auto"), tabulate(interval="logit")
+    textbook = textbook[["lower", "upper"]].where(textbook.interval != "profile").add_prefix("wald_")
+    return table.assign(lower=table.lower.where([fit.converged] * len(table))).join(textbook)
+
+
+def meta_analysis(count, kind, accuracy, sd, options, rng):
+    fit = emdx.fit_meta(published(rng, count, kind, accuracy, sd, **options), reference=options.get("reference"))
+    return beside_wald(fit, partial(fit.estimates, [*ACCURACY, "lr_positive"]))
+
+
+def new_study(count, rng):
+    """The truth of a prediction is a fresh draw, so its interval is moved by that, and the truth is then 0."""
+    fit = emdx.fit_meta(published(rng, count, "large", (0.8, 0.9), 0.7))
+    table = beside_wald(fit, fit.heterogeneity).set_index("measure")
+    for name, middle in zip(ACCURACY, (0.8, 0.9), strict=True):
+        table.loc[f"new_study_{name}", ["lower", "upper", "wald_lower", "wald_upper"]] -= expit(
+            rng.normal(logit(middle), 0.7)
+        )
+    return table.reset_index()
+
+
+def meta_regression(count, rng):
+    fit = emdx.fit_meta(published(rng, count, "large", (0.8, 0.9), 0.7).assign(x=rng.random(count)), covariates="x")
+    return fit.likelihood_ratio_tests().rename(columns={"equation": "measure"})
+
+
+def meta_analyses() -> Iterator[Study]:
+    settings = [
+        (count, kind, accuracy, sd, {})
+        for count in (5, 10, 30)
+        for kind, accuracy, sd in (("large", (0.8, 0.9), 0.7), ("sparse", (0.9, 0.97), 0.8))
+    ]
+    settings += [
+        (10, "large", (0.8, 0.9), 0.5, options) for options in ({"verified": 0.3}, {"reference": (0.85, 0.97)})
+    ]
+    for count, kind, accuracy, sd, options in settings:
+        truth = dict(zip(ACCURACY, accuracy, strict=True)) | {"lr_positive": accuracy[0] / (1 - accuracy[1])}
+        name = (
+            f"{count} {kind} studies"
+            + ", partly verified" * ("verified" in options)
+            + ", imperfect reference" * ("reference" in options)
+        )
+        analyse = partial(meta_analysis, count, kind, accuracy, sd, options)
+        yield Study("Meta-analysis", name, analyse, truth, 300, plentiful=(count, kind) == (30, "large"))
+    truth = {"sd_logit_sensitivity": 0.7, "sd_logit_specificity": 0.7, "correlation": -0.5}
+    truth |= {f"new_study_{name}": 0 for name in ACCURACY}
+    for count in (5, 15):
+        yield Study("Meta-analysis", f"heterogeneity of {count} large studies", partial(new_study, count), truth, 300)
+    yield Study("Meta-regression", "10 large studies", partial(meta_regression, 10), None, 300)
+
+
 STUDIES = [
     *tables(),
     *latent_models(),
@@ -862,4 +940,5 @@ STUDIES = [
     *comparisons(),
     *herds(),
     *pools(),
+    *meta_analyses(),
 ]

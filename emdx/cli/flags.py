@@ -97,18 +97,24 @@ def device_choice(text: str | None) -> int | str | None:
     return int(text) if text and text.isdecimal() else text
 
 
+DataFile = Annotated[
+    str,
+    Argument(
+        help="CSV, TSV, Excel, Parquet, JSON Lines, Stata or SPSS; - for standard input.",
+        metavar="FILE",
+        show_default=False,
+    ),
+]
+Sheet = Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")]
+Decimal = Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")]
+Encoding = Annotated[str | None, flag("Data", "A text file's encoding, if it is misread.", metavar="NAME")]
+
+
 @dataclass(frozen=True)
 class Input:
     """The data file, and the flags that say how to read it."""
 
-    file: Annotated[
-        str,
-        Argument(
-            help="CSV, TSV, Excel, Parquet, JSON Lines, Stata or SPSS; - for standard input.",
-            metavar="FILE",
-            show_default=False,
-        ),
-    ]
+    file: DataFile
     truth: Annotated[str | None, flag("Data", "The gold standard; empty for the unverified.", metavar="COLUMN")] = None
     count: Annotated[str | None, flag("Data", "How many subjects each row stands for.", metavar="COLUMN")] = None
     levels: Annotated[
@@ -146,11 +152,9 @@ class Input:
     imputation: Annotated[
         str | None, flag("Data", "Fit each imputation that this column numbers, and pool them.", metavar="COLUMN")
     ] = None
-    sheet: Annotated[str | None, flag("Data", "A workbook's sheet.", metavar="NAME")] = None
-    decimal: Annotated[str | None, flag("Data", "The decimal mark, if 1,234 is ambiguous: . or ,", metavar="MARK")] = (
-        None
-    )
-    encoding: Annotated[str | None, flag("Data", "A text file's encoding, if it is misread.", metavar="NAME")] = None
+    sheet: Sheet = None
+    decimal: Decimal = None
+    encoding: Encoding = None
     footer: Annotated[int, flag("Data", "Rows at the end that are not subjects, such as totals.", metavar="N")] = 0
 
     def _missing(self) -> Any:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import emdx
-from emdx.cli import commands, plan, prevalence
+from emdx.cli import commands, meta, plan, prevalence
 from emdx.cli.help_pages import Contents, Page, page_without
 from emdx.core.phrases import printable
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
@@ -27,6 +27,9 @@ _PAGES: dict[Callable[..., None], type[Page]] = {
     commands.latent: Page,
     commands.bayes: page_without(*_FOR_SAMPLING_DESIGNS, "--imputation", "--interval", "--replicates", "--homogeneity"),
     commands.roc: page_without("--at", "--typical", "--standard", "--combine", "--best-rule", "--bounds"),
+    meta.meta: page_without(
+        *_FOR_GROUPS, "--typical", "--predict", "--combine", "--best-rule", "--homogeneity", "--bounds", "--bias"
+    ),
     plan.plan: Page,
 }
 

@@ -55,6 +55,10 @@ TERMS = {
     "sd": Wording("standard deviation", of_state="in"),
     "operator_error": Wording("operator's error rate", percent=True),
     "sd_logit_prevalence": Wording("standard deviation of logit prevalence"),
+    "sd_logit_sensitivity": Wording("standard deviation of logit sensitivity"),
+    "sd_logit_specificity": Wording("standard deviation of logit specificity"),
+    "new_study_sensitivity": Wording("sensitivity in a new study", percent=True),
+    "new_study_specificity": Wording("specificity in a new study", percent=True),
     "icc": Wording("intraclass correlation"),
     # The rest are only parameters of a Bayesian model.
     "log_sd": Wording("log standard deviation"),

@@ -77,6 +77,11 @@ _CITATIONS = {
         "Stool examination and serology for Strongyloides in 162 Cambodian refugees in Canada, with no gold standard. "
         "As given in Dendukuri N, Joseph L (2001), Biometrics 57:158-167."
     ),
+    "ultrasound": (
+        "The 2 x 2 tables of 18 studies of an ultrasound scan, for a meta-analysis. Simulated for emdx: the median "
+        "sensitivity is 0.90 by a radiologist and 0.75 by a clinician, and the specificity 0.92 by both; between "
+        "studies, both logits have a standard deviation of 0.6, and their correlation is -0.5."
+    ),
 }
 
 

@@ -178,6 +178,16 @@ class Writer:
                 yield AGAINST_THE_REFERENCE
 
     def heterogeneity(self, table: pd.DataFrame) -> Iterator[str]:
+        """Yield the sentences on the spread of groups; or in a meta-analysis, on each test's prediction intervals."""
+        predicted = table[table.measure.str.startswith("new_study_")]
+        for test, of_test in list(predicted.groupby("test", sort=False))[:_MOST_SENTENCES]:
+            ranges = (
+                f"{_plain(row, 'lower')} to {_plain(row, 'upper')} for the {row['measure'].removeprefix('new_study_')}"
+                for row in of_test.to_dict("records")
+            )
+            subject = f" of {test}" if predicted.test.nunique() > 1 else ""
+            yield f"The {100 * self.level:g}% prediction interval for a new study{subject} was {listing(ranges)}."
+        table = table[table.group.notna()]
         for column, rows in groupby(table.dropna(subset="estimate").to_dict("records"), key=lambda row: row["group"]):
             yield f"Between the groups (by {column}), {self._clauses(list(rows))}."
 

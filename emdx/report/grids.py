@@ -28,6 +28,8 @@ _FIGURES = (
 """The columns that a table of measures shows, in order. "lower" stands for the whole interval."""
 _TURNED = ("cutoff", "goodness_of_fit")
 """These tables have few rows and many columns, so each row is shown as a column."""
+_OF_STUDIES = ("expected_results", "studies", "influence", "funnel_asymmetry", "hsroc", "areas", "revman")
+"""These tables of a meta-analysis need not name a lone test."""
 
 
 def section(name: str, table: pd.DataFrame, level: float, labels: Labels) -> list[Block]:
@@ -54,6 +56,8 @@ def _laid_out(name: str, table: pd.DataFrame, level: float, labels: Labels) -> I
 
 def in_words(name: str, table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
     """The table with words in place of the keys in its cells, and of those in its predictions' columns."""
+    if name in _OF_STUDIES and table.test.nunique() == 1:
+        return table.drop(columns="test")
     if name == "predictions":
         return table.rename(columns={f"state_{i}": f"P({state})" for i, state in enumerate(labels.bare_states)})
     if name == "diagnostics":
@@ -165,6 +169,8 @@ def _plain_grid(table: pd.DataFrame, words: Words, level: float) -> Grid:
         if own == LEFT_OUT or (own and (values.isna().all() or (key == "failed" and not values.any()))):
             continue
         cells = [_plain_cell(key if own else None, value, "threshold" in table) for value in values]
+        if key in words.decimals:
+            cells = [number(value, words.decimals[key]) for value in values]
         if own and key == "upper" and columns[-1][0] == header(words, "lower", level):
             # Predictive counts have their own level, whatever that of the estimates.
             span = _span(level if "{level}" in own else 0.95)

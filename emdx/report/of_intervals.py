@@ -29,6 +29,10 @@ METHODS = {
     "range": "the whole range, since the test may be no better than chance",
     "undetermined": "the whole range",
     "unknown spread": "the whole range",
+    "prediction": "prediction limits by Student's t (Higgins et al., 2009)",
+    "penalised prediction": "prediction limits by Student's t (Higgins et al., 2009), at a spread that is kept off its "
+    "boundary by a penalty (Chung et al., 2015)",
+    "unknown spread of studies": "the whole range",
     "wilson": "Wilson's method",
     "exact": "the Clopper-Pearson method",
 }
@@ -37,6 +41,9 @@ _STAND_INS = {
     "range": "for the rest",
     "unknown spread": "where the groups' spread is unknown",
     "empirical Bayes": "for single groups",
+    "prediction": "for a new study",
+    "penalised prediction": "for a new study",
+    "unknown spread of studies": "where the studies' spread is unknown",
     "undetermined": "where the data say nothing",
 }
 """The methods that only stand in for another, and where they do."""
@@ -68,6 +75,12 @@ RULES = {
         "For a typical group, and for coefficients that vary only between the G groups, the critical value was "
         "multiplied by G ln(1 + t^2 / df) / {usual:.2f}, where t is Student's quantile and df is G less the number of "
         "those coefficients. An interval from a standard error used that t, with the variance times G / df.",
+    ),
+    "few_studies": Rule(
+        "the number of studies",
+        "For G studies, the critical value was multiplied by G ln(1 + t^2 / df) / {usual:.2f}, where t is Student's "
+        "quantile, and df is G less the number of a logit's coefficients that vary only between studies. An interval "
+        "from a standard error used that t, with the variance times G / df.",
     ),
     "penalised_spread": Rule(
         "the uncertainty of the groups' spread",

@@ -10,11 +10,15 @@ LEFT_OUT = ""
 
 
 class Words(NamedTuple):
-    """A table's `title`, a sentence on `reading` it, and its `columns` by key. Other columns are the user's own."""
+    """A table's `title`, a sentence on `reading` it, and its `columns` by key. Other columns are the user's own.
+
+    The columns in `decimals` are shown with so many, in place of three.
+    """
 
     title: str
     reading: str
     columns: Mapping[str, str]
+    decimals: Mapping[str, int] = {}
 
 
 AGAINST_THE_REFERENCE = "A category is set against its column's first category, which is the reference."
@@ -244,6 +248,69 @@ TABLES = {
     ),
     "surely_the_best": Words("The best tests", _RANKING.format("highest lower limits"), _ESTIMATES),
     "surely_the_worst": Words("The worst tests", _RANKING.format("lowest upper limits"), _ESTIMATES),
+    "heterogeneity_of_studies": Words(
+        "Heterogeneity",
+        "The standard deviations are 0 if the studies do not differ. A negative correlation is what different "
+        "thresholds would give. A new study's interval is for its true accuracy, and so is wider than the summary's.",
+        _ESTIMATES,
+    ),
+    "likelihood_ratio_tests": Words(
+        "Likelihood-ratio tests",
+        "A small p says that the term moves that measure. The first p allows for the number of studies, and the second "
+        "is the textbook one.",
+        {"term": "Term", "equation": "Measure", **_TEST, "df": "df", "chi_squared_p_value": "Plain p"},
+    ),
+    "expected_results": Words(
+        "Results per 1,000 people",
+        "These are the numbers at the summary point. Unless a prevalence was given, it is the median of the studies'.",
+        {"test": "Test", "prevalence": "Prevalence", "outcome": "Result", "estimate": "People", **_LIMITS},
+        dict.fromkeys(("estimate", "lower", "upper"), 0),
+    ),
+    "studies": Words(
+        "Studies",
+        "A shrunken estimate is drawn toward the summary, the more so in a small study. A weight is the study's "
+        "percentage of the summary.",
+        {"study": "Study", "test": "Test"}
+        | dict.fromkeys(("tp", "fp", "fn", "tn", "unverified_positive", "unverified_negative"), LEFT_OUT)
+        | {"sensitivity": "Sensitivity", "sensitivity_lower": LEFT_OUT, "sensitivity_upper": LEFT_OUT}
+        | {"shrunken_sensitivity": "Shrunken sens.", "sensitivity_weight": "Weight in sens."}
+        | {"specificity": "Specificity", "specificity_lower": LEFT_OUT, "specificity_upper": LEFT_OUT}
+        | {"shrunken_specificity": "Shrunken spec.", "specificity_weight": "Weight in spec."},
+        {"sensitivity_weight": 1, "specificity_weight": 1},
+    ),
+    "influence": Words(
+        "Influence of each study",
+        "Each row is the summary point without that study. Cook's distance is how far that moved it, in squared "
+        "standard errors. Look again at a study whose distance is over 1, or far above the rest.",
+        {"study": "Left out", "test": "Test", "cooks_distance": "Cook's distance"}
+        | {"sensitivity": "Sensitivity", "specificity": "Specificity"},
+    ),
+    "funnel_asymmetry": Words(
+        "Funnel-plot asymmetry",
+        "This is Deeks's test. A small p says that small studies differ from large ones, which publication bias is one "
+        "cause of. With under 10 studies, or much heterogeneity, it has little power.",
+        {"test": "Test", "studies": "Studies", "intercept": "Intercept", "slope": "Slope", "std_error": "Std. error"}
+        | {"statistic": "t", "p_value": "p"},
+    ),
+    "hsroc": Words(
+        "HSROC parameters",
+        "This is the same model, as Rutter and Gatsonis write it. Lambda is the accuracy, theta the threshold, and "
+        "beta the curve's asymmetry. The variances are those of a study's accuracy and of its threshold.",
+        {"test": "Test", "term": "Parameter", "estimate": "Estimate", "std_error": "Std. error"},
+    ),
+    "areas": Words(
+        "Area under the summary curve",
+        "The observed range is that of the studies' false-positive rates. The area over the whole range rests on the "
+        "model where there are no studies, so treat it with caution.",
+        {"test": "Test", "range": "Range", "lowest_rate": "From", "highest_rate": "To", "estimate": "Area", **_LIMITS}
+        | {"mean_sensitivity": "Mean sensitivity"},
+    ),
+    "revman": Words(
+        "For RevMan",
+        "Type these into RevMan's bivariate model, to draw its summary ROC plot.",
+        {"test": "Test", "term": "Parameter", "estimate": "Value"},
+        {"estimate": 6},
+    ),
     "evaluation": Words(
         "Precision",
         "Coverage is how often the interval held the true value, and width is its mean width.",
@@ -277,6 +344,14 @@ IN_WORKBOOKS = {
     "prior_b": "Prior's second shape",
     "prior_sd": "Prior's standard deviation",
     "false_positive_rate": "False-positive rate",
+    "tp": "True positives",
+    "fp": "False positives",
+    "fn": "False negatives",
+    "tn": "True negatives",
+    "unverified_positive": "Unverified positives",
+    "unverified_negative": "Unverified negatives",
+    "sensitivity_lower": "Lower {level} limit of sensitivity",
+    "sensitivity_upper": "Upper {level} limit of sensitivity",
     "specificity_lower": "Lower {level} limit of specificity",
     "specificity_upper": "Upper {level} limit of specificity",
 }
@@ -287,6 +362,8 @@ def words_for(name: str, table: pd.DataFrame) -> Words:
     """The words for the table that has this key in the JSON."""
     if name == "goodness_of_fit" and "g2" not in table:
         name = "distribution_check" if "test" in table else "posterior_predictive_check"
+    if name == "heterogeneity" and "icc" not in set(table.measure):
+        name = "heterogeneity_of_studies"
     if name == "cutoff" and not has_optimism(table):
         name = "cutoff_without_optimism"
     if (least := name.removeprefix("combined_")).isdecimal():

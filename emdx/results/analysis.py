@@ -38,6 +38,8 @@ class Trait(Enum):
     POOLS = "a fit of pools"
     CROWD = "a sparse model of many raters"
     SHRUNKEN = "a fit with shrink=True"
+    META = "a meta-analysis"
+    META_WITHOUT_COVARIATES = "a meta-analysis with no covariates"
     BAYESIAN = "a Bayesian fit"
     BAYESIAN_WITHOUT_FORMULA = "a Bayesian fit with no formula"
     BAYESIAN_WITH_REPEATS = "a Bayesian fit with repeated readings"

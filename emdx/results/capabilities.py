@@ -242,6 +242,7 @@ _BY_POOL_SIZE = Refusal(
     "Set it against a wider model with compare_models, such as one with the pools' size in prevalence=.",
     "This check is for individuals, and this is {kind}.",
 )
+_OF_STUDIES = Refusal("See influence() and funnel_asymmetry().", "This check is for one study, and this is {kind}.")
 _ONLY_DIC = Refusal("Compare models by their dic.", "Repeated readings have no table of patterns to check.")
 
 UNAVAILABLE: dict[Trait, dict[type, Refusal]] = {
@@ -313,6 +314,12 @@ UNAVAILABLE: dict[Trait, dict[type, Refusal]] = {
         Smoothable: Refusal("Leave prior= out.", "The raters' own distribution already smooths predict()."),
         CrossValidated: _ONE_RESULT_EACH,
     },
+    Trait.META: {
+        Checkable: _OF_STUDIES,
+        Correlated: _OF_STUDIES,
+        CrossValidated: Refusal("For the summary curve, use curve()."),
+    },
+    Trait.META_WITHOUT_COVARIATES: {AtCovariates: Refusal("Add covariates=.")},
     Trait.BAYESIAN: {
         Smoothable: _ALREADY_SMOOTH,
         CrossValidated: _ALREADY_SMOOTH,

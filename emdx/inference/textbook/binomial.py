@@ -22,6 +22,14 @@ def wilson(hits: Array, trials: Array | float, z: float) -> Array:
     return np.clip([(hits + z**2 / 2 + sign * reach) / (trials + z**2) for sign in (-1, 1)], 0, 1)
 
 
+def clopper_pearson(hits: Array, trials: Array, level: float) -> Array:
+    """The lower and upper ends of the exact interval, which are NaN with no trials."""
+    tail = (1 - level) / 2
+    lower = np.where(hits == 0, 0, betaincinv(hits, trials - hits + 1, tail))
+    upper = np.where(hits == trials, 1, betaincinv(hits + 1, trials - hits, 1 - tail))
+    return np.where(trials == 0, np.nan, [lower, upper])
+
+
 def plain_counts(estimate: Estimate, margins: Sequence[Margin], method: str) -> dict[Margin, Array]:
     """Each margin's cells as counts of independent, verified subjects. Other data are refused, naming `method`."""
     counts = estimate.counts(margins)
@@ -44,9 +52,7 @@ def fill_binomial(inference: Inference, estimate: Estimate, quantities: Sequence
     hits, trials = np.array([quantity.terms(quantity.gather(counts)) for quantity in quantities]).swapaxes(0, 1)
     with np.errstate(all="ignore"):
         if request.method == "exact":
-            tail = (1 - request.level) / 2
-            lower = betaincinv(hits, trials - hits + 1, tail)
-            upper = betaincinv(hits + 1, trials - hits, 1 - tail)
+            lower, upper = clopper_pearson(hits, trials, request.level)
         else:
             lower, upper = wilson(hits, trials, request.z)
     inference.lower[:] = np.where(trials == 0, np.nan, np.where(hits == 0, 0, lower))
