@@ -48,6 +48,12 @@ def _of_miss(rows: pd.DataFrame) -> list[str]:
     return [f"{first.family}: {first['name']}", "; ".join(results), f"{first.warned:.0%}" if remedy else "", remedy]
 
 
+def _beside_wald(rows: pd.DataFrame) -> list[str]:
+    failed = max(rows.blank.max(), rows.refused.max())
+    figures = _span(rows.studies, ","), _span(rows.rate, ".1%"), _span(rows.wald, ".1%")
+    return [rows["name"].iloc[0], *figures, f"{failed:.1%}" if failed else "none"]
+
+
 def results(found: pd.DataFrame) -> str:
     """The text and the tables of a run, which may be unfinished."""
     settings = Counter(study.family for study in STUDIES)
@@ -72,6 +78,10 @@ def results(found: pd.DataFrame) -> str:
             "Least coverage of the remedy",
         ]
         parts.append(table(header, misses))
+    if len(beside := found[found.wald.notna()]):
+        parts.append('In a meta-analysis, the textbook interval of `interval="logit"` was scored on the same studies.')
+        header = ["Setting", "Studies", "The default covers", "Wald's covers", "Fits that failed"]
+        parts.append(table(header, [_beside_wald(rows) for _, rows in beside.groupby("name", sort=False)]))
     if found.wider.notna().any():
         parts.append(f"Where the width is checked, it differs from the plain fit's by {_span(found.wider, '+.0%')}.")
     return "\n\n".join(fill(part, 120) if part[0] != "|" else part for part in parts)

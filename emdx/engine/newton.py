@@ -14,6 +14,7 @@ from emdx.engine.space import Space
 
 _HUNDREDTH_OF_AN_ERROR = 0.01**2 / 2
 """The log-likelihood gained by a step of 0.01 standard errors to the maximum: z^2 / 2 at z = 0.01."""
+_LIGHT_DAMPING = 0.01
 
 
 class Derivatives(NamedTuple):
@@ -49,12 +50,13 @@ def ascend(
     budget: int | Array = 200,
     gain: float = 1e-12,
     close_enough: float = 0.0,
+    noise: float = 0.0,
 ) -> Ascent:
     """Maximise `objective` from each row of `start` by damped Newton steps, at most `budget` of them.
 
     A row has converged when an undamped step predicts a rise of less than `gain`, which means that the gradient has
     vanished. Where passes over the data are costly, a step that is shorter than `close_enough`, and under a hundredth
-    of a standard error, is the last.
+    of a standard error, is the last. So is one that fails, if it promised less than the objective's own `noise`.
 
     The damping is Levenberg-Marquardt's. A step is accepted if it achieves 5% of its predicted rise, and the damping
     then falls; otherwise the damping grows.
@@ -77,12 +79,13 @@ def ascend(
         if sure.all():
             continue
         rows, trial, promised = rows[~sure], trial[~sure], promised[~sure]
-        at_trial, noise = objective(trial, rows), rounding(value[rows])
-        better = _finite(at_trial) & (at_trial.value - value[rows] >= 0.05 * promised - noise)
+        at_trial, rounded = objective(trial, rows), rounding(value[rows])
+        better = _finite(at_trial) & (at_trial.value - value[rows] >= 0.05 * promised - rounded)
+        converged[rows] |= ~better & (promised < noise) & (damping[rows] < _LIGHT_DAMPING)
         moved = rows[better]
         theta[moved] = trial[better]
         value[moved], gradient[moved], hessian[moved] = (part[better] for part in at_trial)
-        eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + noise, 1e3, 10))
+        eased = np.where(damping[rows] < 1e-7, 0, damping[rows] / np.where(promised <= gain + rounded, 1e3, 10))
         damping[rows] = np.where(better, eased, np.where(damping[rows] == 0, 1e-3, 8 * damping[rows]))
     return Ascent(theta, value, converged, steps)
 

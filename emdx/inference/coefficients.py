@@ -167,7 +167,7 @@ class _ByParameter(Likelihood):
 
     def __init__(self, inner: Likelihood) -> None:
         self.inner, self.space, self.maximum = inner, inner.space, inner.maximum
-        self.at_infinity, self.slopes, self.least_gain = inner.at_infinity, inner.slopes, inner.least_gain
+        self.at_infinity, self.slopes, self.noise = inner.at_infinity, inner.slopes, inner.noise
 
     def off_saddles(self, theta: Array) -> Array:
         return self.inner.off_saddles(theta)

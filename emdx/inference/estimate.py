@@ -37,8 +37,8 @@ class Likelihood(ABC):
     """Whether `maximum` only stands for a limit, in which some parameters are infinite."""
     slopes: Array | None = None
     """The indices of a latent regression's standardised slopes, if it has any."""
-    least_gain: float = 1e-10
-    """The rise at which a profile's maximisation stops. It must be more than the likelihood's own error can cause."""
+    noise: float = 0.0
+    """The largest rise that the error of a quadrature could hide, far out on a profile."""
 
     @abstractmethod
     def derivatives(self, theta: Array, replicate: Array) -> Derivatives:
@@ -68,7 +68,7 @@ class Restarted(Likelihood):
 
     def __init__(self, inner: Likelihood, maximum: Array, one_study: bool = False) -> None:
         self.inner, self.space, self.maximum, self.one_study = inner, inner.space, maximum, one_study
-        self.least_gain = inner.least_gain
+        self.noise = inner.noise
 
     def off_saddles(self, theta: Array) -> Array:
         return self.inner.off_saddles(theta)
@@ -489,7 +489,7 @@ class _Product(Likelihood):
         self.at_infinity = any(part.at_infinity for part in parts)
         slopes = [place.start + part.slopes for part, place in self._placed_parts() if part.slopes is not None]
         self.slopes = np.concatenate(slopes) if slopes else None
-        self.least_gain = max(part.least_gain for part in parts)
+        self.noise = max(part.noise for part in parts)
 
     def off_saddles(self, theta: Array) -> Array:
         return np.hstack([part.off_saddles(theta[:, place]) for part, place in self._placed_parts()])

@@ -62,7 +62,9 @@ def fit_meta(
     >>> import emdx
     >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"))
     >>> fit.estimates(["sensitivity", "specificity"])[["measure", "estimate", "lower", "upper"]].round(2)
-    @@
+           measure  estimate  lower  upper
+    0  sensitivity      0.84   0.77   0.89
+    1  specificity      0.91   0.88   0.93
     """
     peers.require_one("fit_meta")
     one_of("structure", structure, _HELD)

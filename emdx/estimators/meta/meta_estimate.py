@@ -171,7 +171,7 @@ class MetaEstimate(Estimate):
 class MetaLikelihood(Likelihood):
     """The marginal likelihood of a meta-analysis. The cells of the statistic `SPREAD` are sA, sB and the angle."""
 
-    least_gain = search.LEAST_GAIN
+    noise = search.NOISE
 
     def __init__(self, estimate: MetaEstimate) -> None:
         self.estimate, self.space, self.maximum = estimate, search.space_of(estimate.model), estimate.theta

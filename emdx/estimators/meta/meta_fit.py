@@ -37,7 +37,7 @@ class MetaFit(Fit):
     >>> import emdx
     >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"))
     >>> fit.estimates("ppv", prevalence=0.2).estimate.round(2).item()
-    @@
+    0.7
     """
 
     _analysis: Meta
@@ -69,7 +69,12 @@ class MetaFit(Fit):
         >>> import emdx
         >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"))
         >>> fit.heterogeneity()[["measure", "estimate", "lower", "upper"]].round(2)
-        @@
+                         measure  estimate  lower  upper
+        0   sd_logit_sensitivity      0.78   0.50   1.24
+        1   sd_logit_specificity      0.49   0.30   0.81
+        2            correlation     -0.20  -0.71   0.43
+        3  new_study_sensitivity      0.84   0.47   0.97
+        4  new_study_specificity      0.91   0.76   0.97
         """
         one_of("interval", interval, ("auto", "logit"))
         level, textbook = proportion("level", level), interval == "logit"
@@ -126,7 +131,9 @@ class MetaFit(Fit):
 
         >>> import emdx
         >>> emdx.fit_meta(emdx.datasets.load("ultrasound")).auc()[["range", "estimate", "mean_sensitivity"]].round(2)
-        @@
+              range  estimate  mean_sensitivity
+        0  observed      0.21              0.86
+        1     whole      0.94              0.94
         """
         level, tests = proportion("level", level), self._analysis.tables.test
         return self._at(at, lambda estimate: summary_roc.areas(estimate, self._labels, tests, level))
@@ -141,7 +148,9 @@ class MetaFit(Fit):
         >>> import emdx
         >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"))
         >>> fit.studies()[["study", "sensitivity", "shrunken_sensitivity", "sensitivity_weight"]].head(2).round(2)
-        @@
+             study  sensitivity  shrunken_sensitivity  sensitivity_weight
+        0  Study A         0.69                  0.74                5.68
+        1  Study B         0.83                  0.84                5.04
         """
         return by_study.studies(self._analysis.estimate, self._analysis.tables, proportion("level", level))
 
@@ -153,7 +162,7 @@ class MetaFit(Fit):
 
         >>> import emdx
         >>> emdx.fit_meta(emdx.datasets.load("ultrasound")).influence().nlargest(1, "cooks_distance").study.item()
-        @@
+        'Study R'
         """
         return by_study.influence(self._analysis.estimate, self._analysis.tables)
 
@@ -164,7 +173,7 @@ class MetaFit(Fit):
 
         >>> import emdx
         >>> emdx.fit_meta(emdx.datasets.load("ultrasound")).funnel_asymmetry().p_value.round(2).item()
-        @@
+        0.52
         """
         return funnel.asymmetry(self._analysis.tables)
 
@@ -177,7 +186,10 @@ class MetaFit(Fit):
         >>> import emdx
         >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"), covariates="operator")
         >>> fit.likelihood_ratio_tests()[["term", "equation", "df", "p_value"]].round(3)
-        @@
+               term     equation  df  p_value
+        0  operator         both   2    0.005
+        1  operator  sensitivity   1    0.002
+        2  operator  specificity   1    0.527
         """
         if not self._analysis.design.terms:
             raise DataError("This fit has no term to test. Add covariates=, or test= for several tests.")
@@ -191,7 +203,11 @@ class MetaFit(Fit):
         >>> import emdx
         >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"))
         >>> fit.expected_results(0.2)[["outcome", "estimate", "lower", "upper"]].round()
-        @@
+                   outcome  estimate  lower  upper
+        0   true positives     168.0  154.0  179.0
+        1  false negatives      32.0   21.0   46.0
+        2   true negatives     728.0  706.0  747.0
+        3  false positives      72.0   53.0   94.0
         """
         prevalence, per = proportion("prevalence", prevalence), whole_number("per", per, 1)
         accuracy = tables.with_verified_only(self._analysis, list(EQUATIONS), Options.of(options))
@@ -213,7 +229,9 @@ class MetaFit(Fit):
         >>> import emdx
         >>> fit = emdx.fit_meta(emdx.datasets.load("ultrasound"), test="operator")
         >>> fit.compare("radiologist", "clinician")[["measure", "estimate", "lower", "upper"]].round(2)
-        @@
+               measure  estimate  lower  upper
+        0  sensitivity      0.17   0.07   0.27
+        1  specificity      0.02  -0.04   0.07
         """
         if options.get("groups") is not None:
             raise DataError("To compare two subgroups of studies, name their column in test=, and compare those tests.")

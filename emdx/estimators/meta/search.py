@@ -14,9 +14,8 @@ from emdx.engine.space import FREE, Space
 from emdx.models.meta.bivariate import ANGLE, SD_A, SD_B, BivariateModel
 from emdx.models.meta.cells import right_and_tested
 
-LEAST_GAIN = 1e-6
+NOISE = 0.01
 """Far from the maximum, the quadrature's error can hide a smaller rise than this."""
-MOST_NODES = 43
 MANY_STUDIES = 100
 """With more, the likelihood is all but quadratic, and one start is enough."""
 _SETTLED = 1e-4
@@ -54,7 +53,7 @@ def space_of(model: BivariateModel) -> Space:
 def climbed(model: BivariateModel, starts: Array, objective: Objective | None = None) -> Ascent:
     """The maximum from each start, of the log-likelihood or of another `objective`."""
     objective = objective or (lambda theta, _: model.derivatives(theta))
-    return ascend(objective, starts, space_of(model), gain=LEAST_GAIN / 10)
+    return ascend(objective, starts, space_of(model), gain=1e-8, noise=NOISE / 100)
 
 
 def without(model: BivariateModel, places: list[int]) -> BivariateModel:
@@ -106,15 +105,13 @@ def _from_several_starts(model: BivariateModel) -> Maximum:
 
 
 def _with_enough_nodes(model: BivariateModel, theta: Array) -> tuple[BivariateModel, bool]:
-    """The model with no fewer nodes, and enough for `theta`; and whether `MOST_NODES` were.
-
-    The profiles of few studies go far from the maximum, so those get more to begin with.
-    """
-    least = max(model.nodes, quadrature.NODE_COUNTS[2] if model.studies < 20 else 0)
+    """The model with no fewer nodes, and enough for `theta`; and whether there were that many."""
     tolerance = _SETTLED * np.sqrt(model.studies)
     with np.errstate(all="ignore"):
         given = model.given_effects(theta)
-        integral, settled = quadrature.settled(given, np.ones(model.studies), tolerance, least, MOST_NODES)
+        integral, settled = quadrature.settled(
+            given, np.ones(model.studies), tolerance, model.nodes, quadrature.MOST_HERMITE
+        )
     return replace(model, nodes=isqrt(integral.probabilities.shape[-2])), bool(settled[0])
 
 

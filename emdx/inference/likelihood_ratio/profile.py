@@ -148,6 +148,8 @@ class _Search:
         self.theta = walk.likelihood.maximum[walk.replicate]
         at_top = walk.likelihood.derivatives(self.theta, walk.replicate)
         self.top = at_top.value
+        # A shorter pull would gain less than the noise. The last stretch is then extrapolated.
+        self.close = max(_CLOSE, np.sqrt(2 * walk.likelihood.noise / _STIFFNESS))
         self.position = walk.position(walk.estimate)
         self.end = walk.position(walk.limit if goal is None else goal)
         self.width = walk.first_width(self.theta, at_top, walk.locate(self.theta, np.arange(len(self.theta)))[1])
@@ -191,7 +193,8 @@ class _Search:
         start = space.normalised(self.theta[rows] + 1e-4 * np.outer(self.stalls[rows] > 0, space.bounded))
         self.walk.start_again()
         pulled = partial(self.walk.pulled, rows, target, stiffness)
-        rest = ascend(pulled, likelihood.off_saddles(start), space, _NEWTON_STEPS, likelihood.least_gain)
+        gain = max(1e-10, likelihood.noise / 1e4)
+        rest = ascend(pulled, likelihood.off_saddles(start), space, _NEWTON_STEPS, gain, noise=likelihood.noise)
         position = self.walk.locate(rest.theta, rows)[0]
         force = stiffness * (target - position)
         penalty = force * (target - position) / 2
@@ -202,14 +205,14 @@ class _Search:
     def _against_z(self, rows: Array, landing: _Landing) -> _Verdict:
         """The verdict when an end of an interval is sought, where the root is `z`."""
         advance = self.z[rows] - landing.signed_root
-        close = np.abs(advance) < _CLOSE + 10 * rounding(self.top[rows])
+        close = np.abs(advance) < self.close + 10 * rounding(self.top[rows])
         position = np.minimum(landing.position + advance * np.nan_to_num(landing.width), self.end[rows])
         return _Verdict(advance > 0, close, advance, position, landing.signed_root)
 
     def _against_goal(self, rows: Array, landing: _Landing) -> _Verdict:
         """The verdict when the root at a given value of the quantity is sought, as for a test."""
         gap = self.end[rows] - landing.position
-        close = np.abs(gap) < _CLOSE * self.width[rows]
+        close = np.abs(gap) < self.close * self.width[rows]
         width = np.fmin(landing.width, _MOST_GROWTH * self.width[rows])
         advance = np.minimum(gap / width, _MOST_GROWTH + landing.signed_root)
         root_at_goal = np.sqrt(2 * np.maximum(landing.fall + landing.force * gap, 0))

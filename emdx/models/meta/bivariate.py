@@ -9,7 +9,7 @@ The *full* parameters are a, b, sA, sB and the angle. None has a bound. A standa
 Arrays end in the axes (nodes, rows) or (nodes, studies), after one batch axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,6 +32,12 @@ _PREVALENCE = 2
 _EDGE = 1e-9
 _PREVALENCE_STEPS = 30
 _OFF_SADDLE = 0.25
+_NODES = (1, 17, 27, 43)
+_WIDEST_FOR_NODES = (1.5, 2.0, 2.6)
+"""Past each of these standard deviations, the next number of `_NODES` is the least.
+
+A table with no error cuts its effect's posterior off at a cliff, whose width is 1 / sd.
+"""
 
 
 class GivenEffects(NamedTuple):
@@ -67,7 +73,9 @@ class GivenEffects(NamedTuple):
         if self.prevalences is None:
             return cells.binomial(model.counts, self.logits(effects), derivatives)
         prevalences = model.of_rows(self.prevalences)[:, None]
-        return cells.multinomial_by_logits(model.counts, self.logits(effects), prevalences, model.reference)
+        return cells.multinomial_by_logits(
+            model.counts, self.logits(effects), prevalences, model.reference, derivatives
+        )
 
     def logs(self, effects: Array) -> Array:
         return self.model.summed(self.terms(effects, derivatives=False).value)
@@ -105,7 +113,7 @@ class BivariateModel:
         design: The columns of both linear predictors, as (terms, rows), with the intercept first.
         reference: The sensitivity and specificity of the reference standard.
         free: The places of the free parameters among the full ones. The others are 0.
-        nodes: The number of quadrature nodes for each effect.
+        nodes: The number of quadrature nodes for each effect. `derivatives` takes more where the spread is wide.
     """
 
     counts: Array
@@ -188,7 +196,7 @@ class BivariateModel:
             # A step may go most of the way to an end of the range, and no further.
             step = np.clip(slope / np.maximum(np.abs(information), 1e-9), -0.99 * now, 0.99 * (1 - now))
             moved = np.clip(now + step, _EDGE, 1 - _EDGE)
-            if not (slope * (moved - now) > 1e-11).any():
+            if not (slope * (moved - now) > 1e-9).any():
                 break
             given = given._replace(prevalences=moved)
         return imputed
@@ -203,12 +211,18 @@ class BivariateModel:
     def derivatives(self, theta: Array, copies: Array | None = None) -> Derivatives:
         """The log-likelihood with its gradient and Hessian. Each study counts so many `copies` (batch, studies)."""
         copies = np.ones((len(theta), self.studies)) if copies is None else copies
-        cost = self.nodes**2 * len(self.study) * (self.size + 20 * self.has_prevalences)
-        with np.errstate(all="ignore"):
-            parts = [self._louis(theta[part], copies[part]) for part in chunks(len(theta), cost, 2**19)]
-        value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
-        too_wide = (np.abs(self.full(theta)[:, SD_A:ANGLE]) > 2 * LARGEST_SD).any(axis=1)
-        return Derivatives(np.where(too_wide, -np.inf, value), gradient, hessian)
+        widest = np.abs(self.full(theta)[:, SD_A:ANGLE]).max(axis=1)
+        needed = np.maximum(np.take(_NODES, np.digitize(np.nan_to_num(widest), _WIDEST_FOR_NODES)), self.nodes)
+        found = Derivatives(np.empty(len(theta)), np.empty(theta.shape), np.empty((*theta.shape, theta.shape[1])))
+        for nodes in np.unique(needed).tolist():
+            model, alike = self if nodes == self.nodes else replace(self, nodes=nodes), np.flatnonzero(needed == nodes)
+            cost = nodes**2 * len(self.study) * (self.size + 20 * self.has_prevalences)
+            for rows in (alike[part] for part in chunks(len(alike), cost, 2**19)):
+                with np.errstate(all="ignore"):
+                    found.value[rows], found.gradient[rows], found.hessian[rows] = model._louis(
+                        theta[rows], copies[rows]
+                    )
+        return found._replace(value=np.where(widest > 2 * LARGEST_SD, -np.inf, found.value))
 
     def study_scores(self, theta: Array) -> Array:
         """Each study's share of the gradient at one `theta`, as (free parameters, studies)."""

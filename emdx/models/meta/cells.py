@@ -54,7 +54,9 @@ def binomial(counts: Array, logits: list[Array], derivatives: bool = True) -> Te
     return Terms(value, gradient, information)
 
 
-def multinomial(counts: Array, accuracy: list[Array], prevalence: Array, reference: tuple[float, float]) -> Terms:
+def multinomial(
+    counts: Array, accuracy: list[Array], prevalence: Array, reference: tuple[float, float], derivatives: bool = True
+) -> Terms:
     """The terms of any tables, by the sensitivity, the specificity and the prevalence.
 
     `accuracy` has the sensitivity, 1 less that, the specificity, and 1 less that. The `reference` has this sensitivity
@@ -68,6 +70,9 @@ def multinomial(counts: Array, accuracy: list[Array], prevalence: Array, referen
     diseased = of_diseased * np.where(positive, sensitivity, missed)
     healthy = of_healthy * np.where(positive, false_alarm, specificity)
     probabilities = prevalence * diseased + (1 - prevalence) * healthy + _NEVER
+    value = (counts * np.log(probabilities)).sum(axis=-3)
+    if not derivatives:
+        return Terms(value, [], {})
     by_sensitivity, by_specificity = of_diseased * np.where(positive, 1, -1), of_healthy * np.where(positive, -1, 1)
     slopes = [prevalence * by_sensitivity, (1 - prevalence) * by_specificity, diseased - healthy]
     scores = [slope / probabilities for slope in slopes]
@@ -76,18 +81,20 @@ def multinomial(counts: Array, accuracy: list[Array], prevalence: Array, referen
     information[0, 2] -= (counts * by_sensitivity / probabilities).sum(axis=-3)
     information[1, 2] += (counts * by_specificity / probabilities).sum(axis=-3)
     return Terms(
-        (counts * np.log(probabilities)).sum(axis=-3),
+        value,
         [(counts * score).sum(axis=-3) for score in scores],
         information | {pair[::-1]: values for pair, values in information.items()},
     )
 
 
 def multinomial_by_logits(
-    counts: Array, logits: list[Array], prevalence: Array, reference: tuple[float, float]
+    counts: Array, logits: list[Array], prevalence: Array, reference: tuple[float, float], derivatives: bool
 ) -> Terms:
     """The same by the logits of the sensitivity and the specificity, and still by the prevalence itself."""
     accuracy = [expit(sign * logit) for logit in logits for sign in (1, -1)]
-    value, gradient, information = multinomial(counts, accuracy, prevalence, reference)
+    value, gradient, information = multinomial(counts, accuracy, prevalence, reference, derivatives)
+    if not derivatives:
+        return Terms(value, [], {})
     slopes = [accuracy[0] * accuracy[1], accuracy[2] * accuracy[3], 1]
     gradient = [by_probability * slope for by_probability, slope in zip(gradient, slopes, strict=True)]
     information = {(i, j): values * slopes[i] * slopes[j] for (i, j), values in information.items()}

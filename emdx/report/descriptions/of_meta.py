@@ -73,7 +73,7 @@ def _method(tables: MetaTables, setting: Setting) -> Iterator[str]:
     if setting.nodes > 1:
         yield (
             "Each study's effects were integrated out by adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994), on "
-            f"{setting.nodes} nodes for each."
+            f"at least {setting.nodes} nodes for each."
         )
     yield "Standard errors are from the observed information."
 
