@@ -9,12 +9,12 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.core.phrases import listing, quoted
+from emdx.data.field.totals import refuse_a_grand_total
 from emdx.data.groups import Grouping, read_grouping
 from emdx.data.numbers import whole_numbers
 from emdx.data.opening import as_table
 from emdx.data.spelling import fold, label_of
 from emdx.data.table import Table
-from emdx.data.totals import refuse_a_grand_total
 from emdx.data.unique_rows import unique_rows
 from emdx.errors import DataError, FitWarning
 from emdx.source import Long
@@ -105,6 +105,14 @@ def _counts(table: Table, names: Mapping[str, Any], others: list[Any]) -> Array:
             f"columns are {quoted(table.names, most=20)}."
         )
     present = {cell: name for cell, name in names.items() if name != cell or table.matches(name)}
+    taken = set(map(table.position, [*present.values(), *others]))
+    for position, name in enumerate(table.names):
+        if position not in taken and fold(str(name)).startswith("unverif"):
+            cell = CELLS[4] if "pos" in fold(str(name)) else CELLS[5]
+            raise DataError(
+                f"Column {name!r} looks like unverified subjects, who are found only under {quoted(CELLS[4:])}. Pass "
+                f"the like of columns={{{cell!r}: {name!r}}} (--column {shlex.quote(f'{cell}={name}')}), or delete it."
+            )
     used = [*present.values(), *others]
     positions = list(map(table.position, used))
     if twice := [name for name, position in zip(used, positions, strict=True) if positions.count(position) > 1]:

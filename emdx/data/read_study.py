@@ -11,7 +11,7 @@ from emdx.core import peers
 from emdx.core.arguments import whole_number
 from emdx.core.arrays import MISSING, Array
 from emdx.core.phrases import quoted
-from emdx.data import controls, remedies, value_labels
+from emdx.data import remedies, value_labels
 from emdx.data.coding.coder import Coder
 from emdx.data.coding.continuous import ContinuousTest
 from emdx.data.coding.cuts import Cut, no_signal
@@ -19,11 +19,12 @@ from emdx.data.coding.labels import Coding
 from emdx.data.coding.suspicions import forgotten_counts, refuse_totals
 from emdx.data.column import MAX_LEVELS
 from emdx.data.exclusions import Remainder, without_incomplete
+from emdx.data.field import controls
+from emdx.data.field.pooling import Pooling
 from emdx.data.groups import read_clusters, read_grouping
 from emdx.data.long import long_results, looks_long
 from emdx.data.long.wide_view import AVERAGE, ONLY_LATENT
 from emdx.data.opening import as_table
-from emdx.data.pooling import Pooling
 from emdx.data.reading import Reading
 from emdx.data.spelling import Label
 from emdx.data.study import Study, collapse

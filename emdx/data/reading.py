@@ -7,8 +7,8 @@ from typing import Any
 from emdx.core.arguments import as_list, one_of
 from emdx.core.arrays import Array
 from emdx.core.phrases import quoted
+from emdx.data.field.pooling import columns_in
 from emdx.data.numbers import read_counts
-from emdx.data.pooling import columns_in
 from emdx.data.remedies import as_continuous
 from emdx.data.table import Table
 from emdx.errors import DataError

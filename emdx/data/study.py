@@ -13,10 +13,10 @@ from emdx.core.units import EXACT
 from emdx.data.coding.continuous import ContinuousTest, continuous_among
 from emdx.data.coding.labels import UNCODED, Coding, describe
 from emdx.data.exclusions import Exclusion
+from emdx.data.field.pooling import Pooling
 from emdx.data.groups import Grouping
 from emdx.data.long import long_results
 from emdx.data.long.wide_view import AVERAGE
-from emdx.data.pooling import Pooling
 from emdx.data.sampling_design import SamplingDesign, sampling_design
 from emdx.data.spelling import key_of
 from emdx.data.surveyed import Surveyed

@@ -51,6 +51,10 @@ class Likelihood(ABC):
         """A start near `theta`, away from any point where a symmetry makes the gradient 0 whatever the data."""
         return theta
 
+    def branches(self) -> "list[Likelihood]":
+        """The same likelihood, with starts that lead a profile along each of its other ridges."""
+        return []
+
     def local_maxima(self) -> "Likelihood | None":
         """The same likelihood, whose `maximum` holds one study's other local maxima of nearly equal height; or None."""
         return None
@@ -261,6 +265,10 @@ class Estimate(ABC):
     def standardised_table(self, proportions: Array) -> "Estimate | None":
         """The estimate from the table weighted to these proportions of the groups, if their own mean is biased."""
         return None
+
+    def errors_seen(self, quantity: Quantity) -> float:
+        """The errors that a quantity surely rests on, where its standard error has other causes than their number."""
+        return 0.0
 
     def between_groups(self, quantity: Quantity) -> FewGroups | None:
         """The groups with a random effect, if the quantity is about the population that they were drawn from."""
@@ -496,6 +504,10 @@ class _Product(Likelihood):
 
     def _placed_parts(self) -> Iterator[tuple[Likelihood, slice]]:
         return zip(self.parts, self.slices, strict=True)
+
+    def branches(self) -> list[Likelihood]:
+        by_part = ((place, branch) for place, part in enumerate(self.parts) for branch in part.branches())
+        return [_Product([*self.parts[:place], branch, *self.parts[place + 1 :]]) for place, branch in by_part]
 
     def local_maxima(self) -> Likelihood | None:
         """Each sample's other maxima in turn, with the other samples at their highest."""

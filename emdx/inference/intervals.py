@@ -109,6 +109,7 @@ def estimated(
                     )
                     step = (down + up) / 2 * quantity.is_contrast
                 behind[row] = few_errors.errors_behind(quantity, estimates[row], errors[row], step)
+                behind[row] = np.maximum(behind[row], (behind[row] > 0) * estimate.errors_seen(quantity))
             if choose:
                 method[row] = choose(quantity, behind[row], errors[row])
             if choose and method[row] == "beta":

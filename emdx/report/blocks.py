@@ -1,7 +1,7 @@
 """The pieces of a summary or a report, which the text and HTML writers both lay out."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 INDENT = "  "
 
@@ -35,3 +35,11 @@ class Grid(NamedTuple):
 
 
 Block: TypeAlias = Heading | Paragraph | Caution | Grid
+
+
+class Picture(NamedTuple):
+    """A plot that is ready to draw: a function of Matplotlib axes, a caption, and the figure's height in inches."""
+
+    draw: Callable[[Any], object]
+    caption: str
+    height: float = 4.0

@@ -17,8 +17,9 @@ _COUNTS = {"tp": "TP", "fp": "FP", "fn": "FN", "tn": "TN", "unverified_positive"
 _MARKERS = "osD^v<>P"
 _GREY = "#666666"
 _SMALL = 7
-_NAMES, _FIGURES, _GAP = 0.155, 0.148, 0.018
+_LETTER, _FIGURES, _GAP = 0.0092, 0.148, 0.018
 """Widths in the forest plot, as proportions of the whole."""
+_LONGEST_NAME = 26
 
 
 class OfTest(NamedTuple):
@@ -46,11 +47,19 @@ def _in_words(estimate: float, lower: float, upper: float) -> str:
     return "not estimable" if np.isnan(estimate) else f"{estimate:.2f} ({lower:.2f}, {upper:.2f})"
 
 
+def _names(studies: pd.Series) -> dict[Any, str]:
+    """Each study's label, cut short if need be. Any that this would make alike are numbered."""
+    cut = pd.Series({study: short(study, _LONGEST_NAME) for study in studies})
+    numbers = (cut.groupby(cut).cumcount() + 1).astype(str)
+    return dict(cut.mask(cut.duplicated(keep=False), cut + " [" + numbers + "]"))
+
+
 def coupled_forest(ax: Any, studies: pd.DataFrame, summary: pd.DataFrame, level: float) -> None:
     """Draw each study's counts, sensitivity and specificity, and each test's `summary` as a diamond."""
     counts = [name for name in _COUNTS if name in studies]
     widths = [0.012 + 0.009 * max(len(str(studies[name].max())), 2) for name in counts]
-    ends = _NAMES + np.cumsum(widths)
+    names = _names(studies.study)
+    ends = _LETTER * max(8, *map(len, names.values())) + np.cumsum(widths)
     panel = (1 - ends[-1] - 2 * _FIGURES - 3 * _GAP) / 2
     texts = ends[-1] + _GAP + (_FIGURES + panel + _GAP) * np.arange(2)
     lefts, line = texts + _FIGURES, 0
@@ -65,7 +74,7 @@ def coupled_forest(ax: Any, studies: pd.DataFrame, summary: pd.DataFrame, level:
         own = studies[studies.test == test]
         lines = range(line + 1, line + 1 + len(own))
         for line, row in zip(lines, own.to_dict("records"), strict=True):
-            _text(ax, 0, line, short(row["study"], 18))
+            _text(ax, 0, line, names[row["study"]])
             for name, end in zip(counts, ends, strict=True):
                 _text(ax, end, line, str(row[name]), ha="right")
         _text(ax, 0, line := line + 1, "Summary", weight="bold")
@@ -142,7 +151,10 @@ def funnel(ax: Any, points: pd.DataFrame, lines: pd.DataFrame) -> None:
         (marks,) = ax.plot(np.exp(own.log_dor), heights, marker, color=colour, markerfacecolor="none")
         ends = np.array([heights.min(), heights.max()])
         (drawn,) = ax.plot(np.exp(line.intercept + line.slope * ends), ends, "--", color=colour)
-        entries |= {short(line.test, 24): marks} if len(lines) > 1 else {"Study": marks, "Regression line": drawn}
+        entries[short(line.test, 24) if len(lines) > 1 else "Study"] = marks
+        if not np.isnan(line.p_value):
+            p = "p < 0.001" if line.p_value < 0.001 else f"p = {line.p_value:.3f}"
+            entries[f"{short(line.test, 16) if len(lines) > 1 else 'Regression line'}, {p}"] = drawn
     ax.set(xscale="log", xlabel="Diagnostic odds ratio", ylabel="1 / square root of the effective sample size")
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter="")
     ax.set_ylim(1.08 * (points.effective_size**-0.5).max(), 0)

@@ -251,8 +251,15 @@ TABLES = {
     "heterogeneity_of_studies": Words(
         "Heterogeneity",
         "The standard deviations are 0 if the studies do not differ. A negative correlation is what different "
-        "thresholds would give. A new study's interval is for its true accuracy, and so is wider than the summary's.",
+        "thresholds would give. Any interval for a new study is for its true accuracy, and so is wider than the "
+        "summary's.",
         _ESTIMATES,
+    ),
+    "new_study": Words("A new study", "Each interval is for the true accuracy in one more such study.", _ESTIMATES),
+    "coefficients_of_studies": Words(
+        "Coefficients",
+        f"A slope is the change in that measure's logit, for one unit of its term. {AGAINST_THE_REFERENCE}",
+        {"equation": "Model of", "term": "Term", "estimate": "Estimate", "std_error": "Std. error", **_LIMITS},
     ),
     "likelihood_ratio_tests": Words(
         "Likelihood-ratio tests",
@@ -280,8 +287,9 @@ TABLES = {
     ),
     "influence": Words(
         "Influence of each study",
-        "Each row is the summary point without that study. Cook's distance is how far that moved it, in squared "
-        "standard errors. Look again at a study whose distance is over 1, or far above the rest.",
+        "Each row is the summary point without that study, at the means of any covariates. Cook's distance is how far "
+        "that moved it, in squared standard errors. Look again at a study whose distance is over 1, or far above the "
+        "rest.",
         {"study": "Left out", "test": "Test", "cooks_distance": "Cook's distance"}
         | {"sensitivity": "Sensitivity", "specificity": "Specificity"},
     ),
@@ -364,6 +372,8 @@ def words_for(name: str, table: pd.DataFrame) -> Words:
         name = "distribution_check" if "test" in table else "posterior_predictive_check"
     if name == "heterogeneity" and "icc" not in set(table.measure):
         name = "heterogeneity_of_studies"
+    if name == "coefficients" and set(table.equation) == {"sensitivity", "specificity"}:
+        name = "coefficients_of_studies"
     if name == "cutoff" and not has_optimism(table):
         name = "cutoff_without_optimism"
     if (least := name.removeprefix("combined_")).isdecimal():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arguments import is_number, one_of, pair, proportion, refuse_unused, whole_number
-from emdx.data import census
+from emdx.data.field import census
 from emdx.data.remedies import TWO_STATES
 from emdx.errors import DataError
 from emdx.inference import intervals

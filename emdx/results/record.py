@@ -11,8 +11,8 @@ from emdx.results.analysis import Analysis
 
 if TYPE_CHECKING:
     from emdx.engine.sem import Sem
+    from emdx.report.blocks import Picture
     from emdx.results.options import Options
-    from emdx.results.presentation.pictures import Picture
 
 
 @dataclass(frozen=True, eq=False, repr=False)

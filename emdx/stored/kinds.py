@@ -27,7 +27,7 @@ _BY_MODULE = {
     "estimators.meta.meta_fit": "MetaFit",
     "estimators.meta.search": "Maximum",
     "models.meta.bivariate": "BivariateModel",
-    "data.pooling": "Pooling",
+    "data.field.pooling": "Pooling",
     "models.parts.pooled": "PoolPrevalence PoolRegression PooledPopulations",
     "data.study": "Study",
     "data.surveyed": "Surveyed",

@@ -27,7 +27,7 @@ def test_numbers_positive_are_not_offered_a_cut_off(rows, count):
     data = {"pos": np.arange(rows) * 3 + 8, "tested": [500] * rows}
     with pytest.raises(emdx.DataError, match="number of subjects who were positive, of those in 'tested'") as refused:
         emdx.fit_prevalence(data, "pos", count=count, **ACCURACY)
-    assert not offered(refused.value)
+    assert offered(refused.value) == {"tested": "tested"}
 
 
 def test_grades_in_a_table_of_frequencies_still_are():

@@ -79,11 +79,11 @@ def test_one_remedy_leads_to_the_next():
     assert sensitivity(emdx.fit_verification(data, **COLUMNS, **options)) == pytest.approx(0.8365, abs=1e-4)
 
 
-def test_words_that_nothing_can_order_get_no_order():
+def test_words_that_nothing_can_order_get_both_orders():
     data = recoded("scan", "clear", "shadow").assign(disease=recoded("disease", "well", "ill").disease)
-    with pytest.raises(emdx.DataError, match="negative first") as refusal:
+    with pytest.raises(emdx.DataError, match="Say which is the positive") as refusal:
         emdx.fit_verification(data, **COLUMNS)
-    assert offered(refusal.value) == {}
+    assert all(str(order) in str(refusal.value) for order in (["ill", "well"], ["well", "ill"]))
 
 
 def test_grades_listed_flat_warn_and_the_remedy_merges_them():

@@ -306,6 +306,22 @@ def test_too_few_studies_simplify_the_structure_or_are_refused():
     assert emdx.fit_meta(FIVE[:1], structure="fixed").estimates().estimate[0] == pytest.approx(0.8)
 
 
+@pytest.mark.slow
+def test_with_two_studies_a_ratios_profile_follows_both_ridges():
+    """The limits are from a search over a grid of all four parameters."""
+    data = pd.DataFrame([(20, 5, 4, 50), (30, 12, 15, 60)], columns=COUNTS)
+    table = emdx.fit_meta(data).estimates(["lr_positive", "lr_negative"])
+    assert [table.lower[0], table.upper[1]] == pytest.approx([0.076, 3.5], rel=0.05)
+
+
+def test_a_subgroups_curve_runs_over_its_own_studies():
+    fit, by_test = emdx.fit_meta(DATA, covariates="operator"), emdx.fit_meta(DATA, test="operator")
+    at = {"operator": ["clinician", "radiologist"]}
+    assert_same(fit.auc(at=at), by_test.auc(), 1e-4, ["lowest_rate", "highest_rate", "estimate"])
+    assert_same(fit.revman(at=at), by_test.revman(), 1e-3, ["estimate"])
+    assert len(fit.to_dict(at=at)["new_study"]) == 4
+
+
 def test_counts_are_found_by_name(fit):
     shuffled = DATA[["tn", "fn", "tp", "fp"]].rename(columns=str.upper)
     renamed = DATA.rename(columns={"tp": "hits"})
@@ -329,6 +345,9 @@ def test_counts_are_found_by_name(fit):
         (FIVE.assign(tp=0, fn=0), {}, "No table has a diseased subject"),
         (FIVE, {"columns": {"tp": "fp"}}, "named twice"),
         (FIVE, {"reference": (85, 97)}, "not 95"),
+        (DATA, {"reference": (0.7, 0.7)}, "it called 26%"),
+        (FIVE.assign(unverified_negatives=9), {}, "looks like unverified"),
+        (FIVE.assign(year=[1, 2, None, 4, 5]), {"covariates": "year"}, "or delete those rows"),
         (FIVE, {"structure": "random"}, "cannot be 'random'"),
         (FIVE.assign(year=2000), {"covariates": "year"}, "year cannot be told"),
         (PAIRED, {"test": "scan", "covariates": "scan"}, "which is in test="),

@@ -27,6 +27,7 @@ from emdx.models.parts.correlated import CorrelatedNormals
 from emdx.models.parts.group_spread import GroupSpread
 from emdx.models.parts.in_states import InStates
 from emdx.models.parts.independent import IndependentTests
+from emdx.models.parts.pooled import PooledPopulations, PoolPrevalence, PoolRegression
 from emdx.models.parts.population_sizes import PopulationSizes
 from emdx.models.parts.prevalence import Prevalence
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
@@ -37,6 +38,7 @@ from emdx.models.parts.selection import Selection
 from emdx.models.parts.titres import Titre
 from emdx.models.parts.tree import Tree
 from emdx.models.patterns import continuous_columns
+from emdx.models.pools import SIZE
 
 ROWS, NODES = 512, 9
 MODELS = {
@@ -77,6 +79,10 @@ MODELS = {
     ),
     "titre": LatentModel(2, (3, 2), (Prevalence(2, 1), Titre(2, (0,), 1, False), IndependentTests(2, (1,), (2,)))),
     "correlated": LatentModel(2, (3, 3), (Prevalence(2, 1), CorrelatedNormals(2, (0, 1), 1, True))),
+    "pools": LatentModel(
+        2, (2, 2), (PoolPrevalence(2, 2, 2, (1, 1)), IndependentTests(2, (0, 1), (2, 2)), PooledPopulations(2, 0.4))
+    ),
+    "regression of pools": LatentModel(2, (2, 2), (PoolRegression(2, 1, 2), IndependentTests(2, (0, 1), (2, 2)))),
 }
 
 
@@ -106,6 +112,8 @@ def blocks_for(model):
     columns = {name: values.astype(np.int8) for name, values in codes.items()}
     steps = 0.3 * (columns["results"] == EXACT) if any(isinstance(part, Titre) for part in model.parts) else None
     columns |= continuous_columns(columns["results"], values, numeric, steps) if numeric else {}
+    if isinstance(model.parts[0], PoolPrevalence | PoolRegression):
+        columns[SIZE] = 1.0 + np.arange(ROWS) % 3
     return pack(
         columns | dict.fromkeys(("prevalence", "accuracy", "selection"), x), rng.integers(1, 4, ROWS) * 1.0, ROWS, {}
     )

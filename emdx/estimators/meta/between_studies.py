@@ -124,6 +124,6 @@ def _unlimited(keys: list[Key]) -> Iterator[FitWarning]:
     if keys:
         yield FitWarning(
             "no_interval",
-            "These tables set no limit to how much the studies differ, as when hardly any has an error. So the "
-            f"interval for the {listing(dict.fromkeys(term(key.measure).name for key in keys))} is the whole range.",
+            "These tables have too few errors to predict from, so the interval is the whole range for the "
+            f"{listing(dict.fromkeys(term(key.measure).name for key in keys))}.",
         )

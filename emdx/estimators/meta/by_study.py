@@ -19,7 +19,7 @@ from emdx.inference.quantity import Key, Quantity
 from emdx.inference.request import critical_value
 from emdx.inference.textbook.binomial import clopper_pearson
 from emdx.models.meta import cells, one_table
-from emdx.models.meta.bivariate import Imputed, as_matrix
+from emdx.models.meta.bivariate import StudyPosteriors, as_matrix
 
 _AS_PUBLISHED = [0, 2, 1, 3, 4, 5]
 """The counts are shown as TP, FP, FN and TN, which is RevMan's order."""
@@ -82,7 +82,7 @@ def corrected_rows(estimate: MetaEstimate) -> Array:
     return (estimate.model.counts[4:].sum(axis=0) > 0) | (estimate.model.reference != cells.PERFECT)
 
 
-def _weights(estimate: MetaEstimate, imputed: Imputed, tests: Array) -> Array:
+def _weights(estimate: MetaEstimate, imputed: StudyPosteriors, tests: Array) -> Array:
     """Each row's study's percentage weights (2, rows) in the summary point of its test (Burke et al., 2018).
 
     If I is one study's information on the coefficients, V the inverse of their sum, and c gives a logit, that is

@@ -1,6 +1,7 @@
 """`fit_meta`: a test's accuracy across studies."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ from emdx.control import Control
 from emdx.core import peers
 from emdx.core.arguments import one_of, pair
 from emdx.core.arrays import MISSING
-from emdx.core.phrases import listing
+from emdx.core.phrases import listing, quoted
+from emdx.data import remedies
 from emdx.data.meta_tables import MetaTables, read_tables
 from emdx.data.study import collapse
 from emdx.errors import DataError, FitWarning, NotIdentifiedError, issue
@@ -21,6 +23,7 @@ from emdx.estimators.meta.meta_design import EQUATIONS, MetaDesign
 from emdx.estimators.meta.meta_estimate import MetaEstimate, between_studies
 from emdx.estimators.meta.meta_fit import MetaFit
 from emdx.inference.catalogue import Test
+from emdx.inference.textbook.binomial import clopper_pearson
 from emdx.models.meta import cells
 from emdx.models.meta.bivariate import ANGLE, LARGEST_SD, SD_A, SD_B, BivariateModel
 from emdx.report.descriptions import of_meta
@@ -30,6 +33,10 @@ _HELD = {"correlated": [], "independent": [ANGLE], "fixed": [SD_A, SD_B, ANGLE]}
 """The parameters that each structure holds at 0."""
 _DF_FOR_A_CORRELATION = 3
 _FEW_STUDIES = 5
+_IN_ONE_CATEGORY = (
+    " That holds at only some values of the covariates, as coefficients() shows. But it carries over to their means, "
+    "so do not report the summary point there: give at= (--at) for each category."
+)
 
 
 @recorded
@@ -69,9 +76,11 @@ def fit_meta(
     peers.require_one("fit_meta")
     one_of("structure", structure, _HELD)
     accuracy = _checked_reference(reference)
-    table, tables, warnings = read_tables(data, study, test, columns)
-    rows = collapse(table, (), None, None, 2, [None], None)
-    design, design_columns = MetaDesign.of(table, tables, rows, covariates)
+    with _of_tables():
+        table, tables, warnings = read_tables(data, study, test, columns)
+        rows = collapse(table, (), None, None, 2, [None], None)
+        design, design_columns = MetaDesign.of(table, tables, rows, covariates)
+    warnings += _against_the_reference(tables, accuracy)
     model = BivariateModel(
         tables.counts, tables.study, design_columns, accuracy, np.arange(2 * len(design_columns) + 3)
     )
@@ -86,7 +95,7 @@ def fit_meta(
         for name, sd in zip(EQUATIONS, (SD_A, SD_B), strict=True)
         if used != "fixed" and not maximum.model.is_free(sd)
     ]
-    setting = of_meta.Setting(
+    setting = of_meta.Fitted(
         structure="independent" if held else used,
         held=held,
         reference=None if accuracy == cells.PERFECT else accuracy,
@@ -112,6 +121,38 @@ def fit_meta(
     loglik = maximum.loglik + (0 if model.has_prevalences else cells.log_binomial_coefficients(tables.counts))
     parameters = len(model.free) - len(_HELD[used]) + model.has_prevalences * model.studies
     return MetaFit(analysis, loglik, parameters, tuple(warnings), maximum.converged, maximum.steps)
+
+
+@contextmanager
+def _of_tables() -> Iterator[None]:
+    """Reword the refusal of a blank, which elsewhere is of a subject who can be dropped."""
+    try:
+        yield
+    except DataError as error:
+        if remedies.DROP not in str(error):
+            raise
+        reworded = str(error).replace(remedies.DROP, "delete those rows").replace("every subject", "every table")
+        raise DataError(reworded) from None
+
+
+def _against_the_reference(tables: MetaTables, reference: tuple[float, float]) -> Iterator[FitWarning]:
+    """Refuse, or warn of, a reference that could not have called so few or so many diseased at any prevalence."""
+    complete = ~tables.partly_verified
+    diseased, subjects = tables.counts[:2, complete].sum(axis=0), tables.counts[:4, complete].sum(axis=0)
+    if reference == cells.PERFECT or not complete.any():
+        return
+    least, most = 1 - reference[1], reference[0]
+    possible = f"Such a reference calls between {least:.0%} and {most:.0%} of subjects diseased, at any prevalence"
+    if not least < (overall := diseased.sum() / subjects.sum()) < most:
+        raise DataError(f"{possible}, but in these tables it called {overall:.0%}. Check the values in reference=.")
+    lower, upper = clopper_pearson(diseased, subjects, 0.999)
+    if len(studies := np.unique(tables.study[complete][(upper < least) | (lower > most)])):
+        yield FitWarning(
+            "accuracy_conflict",
+            f"{possible}. It was far outside that range in "
+            f"{quoted((tables.study_labels[i] for i in studies), most=4)}. Check the values in reference=, and whether "
+            "those studies used another reference.",
+        )
 
 
 def _checked_reference(reference: Any) -> tuple[float, float]:
@@ -157,10 +198,12 @@ def _of_the_maximum(estimate: MetaEstimate, tables: MetaTables, held: list[str])
     """Yield the warnings of a search that failed, of a boundary, and of tests that are worse than chance."""
     maximum, model = estimate.maximum, estimate.model
     *sds, angle = model.full(estimate.theta)[0, SD_A:]
+    simpler = "independent" if model.is_free(ANGLE) and max(sds) <= LARGEST_SD else "fixed"
     if not maximum.converged:
-        yield common.not_converged("the gradient did not vanish. Try structure='independent', or fewer covariates")
+        cause = "the spread between studies has no limit" if max(sds) > LARGEST_SD else "the gradient did not vanish"
+        yield common.not_converged(f"{cause}. Try structure={simpler!r}")
     elif np.isnan(maximum.factor).any():
-        yield common.singular("These tables leave some parameter open. Try structure='independent'.")
+        yield common.singular(f"These tables leave some parameter open. Try structure={simpler!r}.")
     if not maximum.settled or max(sds) > LARGEST_SD:
         yield FitWarning(
             "quadrature",
@@ -173,6 +216,7 @@ def _of_the_maximum(estimate: MetaEstimate, tables: MetaTables, held: list[str])
             "separation",
             "Some sensitivity or specificity is estimated as 0 or 1, as when no study has an error of that kind. Its "
             "logit is infinite and has no standard error, so report its one-sided interval."
+            + (_IN_ONE_CATEGORY if len(estimate.points) > len(tables.test_labels) and not held else "")
             + (f" The spread of logit {listing(held)} was held at 0, which that interval assumes." if held else ""),
         )
     spreads = zip(EQUATIONS, (SD_A, SD_B), sds, strict=True)

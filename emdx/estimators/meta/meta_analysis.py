@@ -89,7 +89,10 @@ class Meta(Analysis):
     def at(self, table: Table) -> MetaEstimate:
         points, covariates = self.estimate.points.copy(), self.design.covariates_in(table)
         points[len(points) - len(covariates) :] = covariates
-        return replace(self.estimate, points=points)
+        columns = self.estimate.model.design[len(points) - len(covariates) :]
+        indicators = [len(np.unique(column.round(9))) == 2 for column in columns]
+        rows = (np.abs(columns - covariates)[indicators] < 1e-9).all(axis=0)
+        return replace(self.estimate, points=points, rows=np.asarray(rows))
 
     def _equations(self) -> "list[Equation]":
         # Imported here, since it needs formulaic.

@@ -16,8 +16,10 @@ from emdx.inference.defaults.default_method import MOST_PROFILED_ROWS
 from emdx.inference.estimate import Estimate, FewGroups, FittedParameters, Likelihood, PseudoObservations, columns_of
 from emdx.inference.quantity import Quantity
 from emdx.models.meta.bivariate import ANGLE, LARGEST_SD, SD_A, SD_B, BivariateModel
+from emdx.models.meta.cells import PERFECT
 
 SPREAD = "spread"
+_VERY_FEW = 2
 _TRACE = 1e-6
 """With infinite coefficients, a smaller probability is what is left of a 0."""
 
@@ -35,12 +37,14 @@ class MetaEstimate(Estimate):
     Attributes:
         maximum: The fitted model.
         points: The design's columns (terms, tests) at which each test's table is wanted.
+        rows: A mask of the tables that are in the same categories as the `points`; None for all.
         informative: The number of studies that have diseased subjects, or healthy ones, whichever is less.
     """
 
     maximum: Maximum
     points: Array
     informative: int
+    rows: Array | None = None
 
     @property
     def model(self) -> BivariateModel:
@@ -129,6 +133,20 @@ class MetaEstimate(Estimate):
         """With many studies, enough for a well-determined measure to get the logit interval in place of the profile."""
         return MOST_PROFILED_ROWS if self.model.studies > search.MANY_STUDIES else 0
 
+    def tables_of(self, test: int) -> Array:
+        """A mask of one test's tables, in any categories of covariates that were asked for."""
+        tests = self.points.shape[1]
+        of_test = (self.model.design[:tests] == self.points[:tests, [test]]).all(axis=0)
+        return np.asarray(of_test if self.rows is None or not (of_test & self.rows).any() else of_test & self.rows)
+
+    def errors_seen(self, quantity: Quantity) -> float:
+        """The least of the tests' total counts that bear on it. Covariates or a reference could hide fewer."""
+        if len(self.points) > self.points.shape[1] or self.model.reference != PERFECT:
+            return 0.0
+        cells = {"sensitivity": slice(2), "specificity": slice(2, 4)}.get(quantity.key.measure, slice(4))
+        tests = (test for margin in quantity.margins for test in margin.tests)
+        return min((self.model.counts[cells, self.tables_of(test)].sum(axis=1).min() for test in tests), default=0.0)
+
     def between_groups(self, quantity: Quantity) -> FewGroups | None:
         return self.few_studies
 
@@ -169,11 +187,15 @@ class MetaEstimate(Estimate):
 
 
 class MetaLikelihood(Likelihood):
-    """The marginal likelihood of a meta-analysis. The cells of the statistic `SPREAD` are sA, sB and the angle."""
+    """The marginal likelihood of a meta-analysis. The cells of the statistic `SPREAD` are sA, sB and the angle.
+
+    If one of the two logits is `moving`, a profile starts each step on the ridge along which that one moves.
+    """
 
     noise = search.NOISE
 
-    def __init__(self, estimate: MetaEstimate) -> None:
+    def __init__(self, estimate: MetaEstimate, moving: int | None = None) -> None:
+        self.moving = moving
         self.estimate, self.space, self.maximum = estimate, search.space_of(estimate.model), estimate.theta
         self.at_infinity = bool(estimate.maximum.separating.size)
 
@@ -181,7 +203,20 @@ class MetaLikelihood(Likelihood):
         return self.estimate.model.derivatives(theta)
 
     def off_saddles(self, theta: Array) -> Array:
-        return self.estimate.model.off_saddles(theta)
+        model = self.estimate.model
+        if self.moving is None:
+            return model.off_saddles(theta)
+        # The other logit goes back to its estimate, and this one gets a spread that makes it cheap to move.
+        full, own_sd = model.full(theta), (SD_A, SD_B)[self.moving]
+        other = [*(1 - self.moving) * len(model.design) + np.arange(len(model.design)), (SD_B, SD_A)[self.moving]]
+        full[:, other] = model.full(self.maximum)[:, other]
+        full[:, own_sd] = np.maximum(np.abs(full[:, own_sd]), 1)
+        return model.off_saddles(full[:, model.free])
+
+    def branches(self) -> list[Likelihood]:
+        """With very few studies, a measure of both logits can go far by a wide spread in either one."""
+        few = self.estimate.few_studies
+        return [MetaLikelihood(self.estimate, moving) for moving in (0, 1)] if few and few.df <= _VERY_FEW else []
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         if margin.statistic == SPREAD:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from emdx.results.options import Options
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from emdx.results.presentation.pictures import Picture
+    from emdx.report.blocks import Picture
 
 _USUAL_KINDS = ("profile", "covariate")
 """The kinds of plot that are drawn as for any other fit."""
@@ -111,17 +112,18 @@ class MetaFit(Fit):
         >>> emdx.fit_meta(emdx.datasets.load("ultrasound")).revman().term[:3].tolist()
         ['E(logitSe)', 'E(logitSp)', 'Var(logitSe)']
         """
-        studies = self._analysis.tables.studies_by_test
-        return self._at(at, lambda estimate: summary_roc.revman(estimate, self._labels, studies))
+        return self._at(at, lambda estimate: summary_roc.revman(estimate, self._labels))
 
     def curve(self, *, at: Any = None) -> pd.DataFrame:
         """Points of each test's summary ROC curve, over the false-positive rates that its studies had.
+
+        With `at`, those are the studies in the same categories, if there are any.
 
         >>> import emdx
         >>> emdx.fit_meta(emdx.datasets.load("ultrasound")).curve().columns.tolist()
         ['test', 'false_positive_rate', 'sensitivity', 'specificity']
         """
-        return self._at(at, lambda estimate: summary_roc.curve(estimate, self._labels, self._analysis.tables.test))
+        return self._at(at, lambda estimate: summary_roc.curve(estimate, self._labels))
 
     def auc(self, *, level: float = 0.95, at: Any = None) -> pd.DataFrame:
         """The area under each summary curve, over the "observed" `range` of false-positive rates and the "whole".
@@ -135,8 +137,8 @@ class MetaFit(Fit):
         0  observed      0.21              0.86
         1     whole      0.94              0.94
         """
-        level, tests = proportion("level", level), self._analysis.tables.test
-        return self._at(at, lambda estimate: summary_roc.areas(estimate, self._labels, tests, level))
+        level = proportion("level", level)
+        return self._at(at, lambda estimate: summary_roc.areas(estimate, self._labels, level))
 
     def studies(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each table: its counts, its own sensitivity and specificity, their shrunken values and its weights.
@@ -287,8 +289,16 @@ class MetaFit(Fit):
             interval = "auto" if options.interval in ("auto", "profile") else "logit"
             several = len(tables.settings(analysis, options.at)) > 1
             table = self.heterogeneity(level=options.level, interval=interval, at=None if several else options.at)
-            # A prediction at the means would be taken for one at the covariates that were asked for.
             found["heterogeneity"] = table[table.test.isna()] if several else table
+            if several:
+                textbook = interval == "logit"
+                predict = partial(
+                    between_studies.predictions, labels=self._labels, level=options.level, textbook=textbook
+                )
+                found["heterogeneity"].attrs["warnings"] = [
+                    warning for warning in table.attrs["warnings"] if warning["code"] != "no_interval"
+                ]
+                found["new_study"] = self._at(options.at, predict)
         if analysis.design.reader:
             found["coefficients"] = self.coefficients(level=options.level)
         if analysis.design.terms:

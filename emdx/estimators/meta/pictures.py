@@ -8,9 +8,9 @@ from emdx.estimators.meta import by_study, funnel, summary_roc
 from emdx.estimators.meta.meta_analysis import Meta
 from emdx.estimators.meta.meta_design import EQUATIONS
 from emdx.report import meta_plots
+from emdx.report.blocks import Picture
 from emdx.results import tables
 from emdx.results.options import Options
-from emdx.results.presentation.pictures import Picture
 
 MOST_FOREST_ROWS = 120
 
@@ -49,15 +49,16 @@ def roc(analysis: Meta, options: Options) -> Picture:
     analysis, where = _at_one_setting(analysis, options)
     estimate, of_studies = analysis.estimate, analysis.tables
     studies, labels = by_study.studies(estimate, of_studies, options.level), of_studies.test_labels
-    curves = summary_roc.curve(estimate, labels, of_studies.test) if summary_roc.has_a_curve(estimate) else None
+    curves = summary_roc.curve(estimate, labels) if summary_roc.has_a_curve(estimate) else None
     tests = []
     for test, label in enumerate(labels):
         confidence, prediction = summary_roc.regions(estimate, test, options.level, options.interval != "auto")
         curve = None if curves is None else curves[curves.test == label][list(EQUATIONS)].to_numpy().T
-        name, own = str(label) if of_studies.tests else None, studies[of_studies.test == test]
+        name, own = str(label) if of_studies.tests else None, studies[estimate.tables_of(test)]
         tests.append(meta_plots.OfTest(name, own, estimate.accuracy(test), confidence, prediction, curve))
     sentences = {
         "The studies, with areas in proportion to their weights, and the summary point.": True,
+        "Only the studies in the same categories are shown.": sum(len(each.studies) for each in tests) < len(studies),
         "The confidence region is for that point.": tests[0].confidence is not None,
         "The prediction region is for the true accuracy in a new study.": tests[0].prediction is not None,
         "The curve is drawn only over the false-positive rates that were observed.": curves is not None,

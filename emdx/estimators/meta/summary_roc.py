@@ -72,8 +72,8 @@ def hsroc(estimate: MetaEstimate, labels: tuple[Any, ...]) -> pd.DataFrame:
     return table.assign(std_error=table.std_error.mask(table.term.str.startswith("var") & (table.estimate == 0)))
 
 
-def revman(estimate: MetaEstimate, labels: tuple[Any, ...], studies: Array) -> pd.DataFrame:
-    """The table of `MetaFit.revman`, given each test's number of `studies`."""
+def revman(estimate: MetaEstimate, labels: tuple[Any, ...]) -> pd.DataFrame:
+    """The table of `MetaFit.revman`."""
     if estimate.maximum.separating.size:
         raise DataError("RevMan needs finite logits, and this fit has a sensitivity or a specificity of 0 or 1.")
     spread, rows = estimate.spread, []
@@ -90,7 +90,7 @@ def revman(estimate: MetaEstimate, labels: tuple[Any, ...], studies: Array) -> p
             "SE(E(logitSe))": np.sqrt(covariance[0, 0]),
             "SE(E(logitSp))": np.sqrt(covariance[1, 1]),
             "Cov(Es)": covariance[0, 1],
-            "Studies": studies[test],
+            "Studies": len(np.unique(estimate.model.study[estimate.tables_of(test)])),
         }
         rows += [(label, name, float(value)) for name, value in values.items()]
     return pd.DataFrame(rows, columns=["test", "term", "estimate"])
@@ -102,17 +102,18 @@ def _sensitivities(estimate: MetaEstimate, test: int, theta: Array, rates: Array
     return expit(accuracy * np.exp(-shape / 2) + np.exp(-shape) * logit(rates))
 
 
-def observed_ranges(estimate: MetaEstimate, tests: Array) -> list[tuple[float, float]]:
+def observed_ranges(estimate: MetaEstimate) -> list[tuple[float, float]]:
     """The least and the greatest false-positive rate in each test's own tables."""
-    rates = pd.Series(1 - own_estimates(estimate)[0, 1]).groupby(tests)
-    return list(zip(rates.min(), rates.max(), strict=True))
+    rates = pd.Series(1 - own_estimates(estimate)[0, 1])
+    by_test = (rates[estimate.tables_of(test)] for test in range(estimate.points.shape[1]))
+    return [(of_test.min(), of_test.max()) for of_test in by_test]
 
 
-def curve(estimate: MetaEstimate, labels: tuple[Any, ...], tests: Array) -> pd.DataFrame:
-    """The table of `MetaFit.curve`. `tests` has each row's test."""
+def curve(estimate: MetaEstimate, labels: tuple[Any, ...]) -> pd.DataFrame:
+    """The table of `MetaFit.curve`."""
     _require_a_curve(estimate)
     parts = []
-    for test, (low, high) in enumerate(observed_ranges(estimate, tests)):
+    for test, (low, high) in enumerate(observed_ranges(estimate)):
         # The curve is steepest at the left.
         rates = low + (high - low) * np.linspace(0, 1, _POINTS) ** 2
         sensitivities = _sensitivities(estimate, test, estimate.theta[0], rates)
@@ -131,13 +132,13 @@ def _height(estimate: MetaEstimate, test: int, low: float, high: float) -> tuple
     )
 
 
-def areas(estimate: MetaEstimate, labels: tuple[Any, ...], tests: Array, level: float) -> pd.DataFrame:
+def areas(estimate: MetaEstimate, labels: tuple[Any, ...], level: float) -> pd.DataFrame:
     """The table of `MetaFit.auc`. The limits are Student's, on the logit of the curve's mean height."""
     _require_a_curve(estimate)
     few, rows = estimate.few_studies, []
     assert few is not None
     reach = critical_value(level, few.df) * error_ratio(few) * np.array([0, -1, 1])
-    for test, observed in enumerate(observed_ranges(estimate, tests)):
+    for test, observed in enumerate(observed_ranges(estimate)):
         for name, (low, high) in (("observed", observed), ("whole", (0.0, 1.0))):
             centre, error = _height(estimate, test, low, high)
             rows.append((labels[test], name, low, high, *((high - low) * expit(centre + reach * error)), expit(centre)))

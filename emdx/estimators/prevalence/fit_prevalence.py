@@ -10,7 +10,7 @@ from emdx.control import Control, checked
 from emdx.core.arguments import as_list, is_number, refuse_unused
 from emdx.core.arrays import MISSING
 from emdx.core.phrases import quoted
-from emdx.data import totals
+from emdx.data.field import totals
 from emdx.data.read_study import opened, read_study
 from emdx.data.reading import Reading
 from emdx.data.study import Study

@@ -59,6 +59,9 @@ def default_profile(
         if (penalised := with_slope_penalty(likelihood)) is not None:
             found = _covering_both(found, _around_the_maximum(penalised, quantities, estimates, cut_offs, test_only)[0])
             rules.add("slope_penalty")
+        for branch in likelihood.branches():
+            along_it = _around_the_maximum(branch, quantities, estimates, cut_offs, test_only)[0]
+            found = _covering_both(found, np.where(np.isnan(along_it), found, along_it))
         if (local_maxima := likelihood.local_maxima()) is not None:
             nearest, found = found, with_local_maxima(found, likelihood, local_maxima, quantities, z)
             if not np.array_equal(nearest, found, equal_nan=True):

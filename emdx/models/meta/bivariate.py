@@ -21,14 +21,14 @@ from emdx.engine.compute.namespace import sum_by
 from emdx.engine.newton import Derivatives
 from emdx.engine.quadrature import Integral, Slopes
 from emdx.models.meta import cells
-from emdx.models.meta.cells import Terms
+from emdx.models.meta.cells import TableTerms
 
 SD_A, SD_B, ANGLE = -3, -2, -1
 """The places of the last three among the full parameters."""
 LARGEST_SD = 10.0
 """An interval that reaches it is taken to have no end. The likelihood is not evaluated beyond twice that."""
 _PREVALENCE = 2
-"""Its place among the coordinates of `Terms`."""
+"""Its place among the coordinates of `TableTerms`."""
 _EDGE = 1e-9
 _PREVALENCE_STEPS = 30
 _OFF_SADDLE = 0.25
@@ -68,7 +68,7 @@ class GivenEffects(NamedTuple):
             self.means[:, 1:] + loadings[:, 1, 0] * first + loadings[:, 1, 1] * second,
         ]
 
-    def terms(self, effects: Array, derivatives: bool = True) -> Terms:
+    def terms(self, effects: Array, derivatives: bool = True) -> TableTerms:
         model = self.model
         if self.prevalences is None:
             return cells.binomial(model.counts, self.logits(effects), derivatives)
@@ -95,12 +95,12 @@ def as_matrix(information: dict[tuple[int, int], Array], size: int) -> Array:
     return np.stack(list(rows), axis=1)
 
 
-class Imputed(NamedTuple):
+class StudyPosteriors(NamedTuple):
     """The E-step: the studies' likelihoods `given` their effects, the `integral`, and the rows' `terms` there."""
 
     given: GivenEffects
     integral: Integral
-    terms: Terms
+    terms: TableTerms
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,12 +183,12 @@ class BivariateModel:
             prevalences = np.tile(guesses, (len(theta), 1))
         return GivenEffects(self, self.coefficients(theta) @ self.design, self.loadings(theta), prevalences)
 
-    def imputed(self, theta: Array) -> Imputed:
+    def imputed(self, theta: Array) -> StudyPosteriors:
         """The E-step, with any prevalences at their maxima given `theta`, which Newton's method finds."""
         given = self.given_effects(theta)
         for _ in range(_PREVALENCE_STEPS):
             integral = quadrature.integrated(given, quadrature.adapted(given), self.nodes)
-            imputed = Imputed(given, integral, given.terms(integral.effects))
+            imputed = StudyPosteriors(given, integral, given.terms(integral.effects))
             if given.prevalences is None:
                 break
             scores, information = self._of_prevalences(imputed)
@@ -201,7 +201,7 @@ class BivariateModel:
             given = given._replace(prevalences=moved)
         return imputed
 
-    def _of_prevalences(self, imputed: Imputed) -> tuple[Array, Array]:
+    def _of_prevalences(self, imputed: StudyPosteriors) -> tuple[Array, Array]:
         """Each study's score for its prevalence at the nodes, and the information of its marginal likelihood."""
         probabilities, terms = imputed.integral.probabilities, imputed.terms
         scores = self.summed(terms.gradient[_PREVALENCE])
@@ -235,14 +235,14 @@ class BivariateModel:
         """Which logit each coefficient moves, and then each of the three entries of L."""
         return np.append(np.arange(2).repeat(len(self.design)), [0, 1, 1])
 
-    def _columns(self, imputed: Imputed) -> Array:
+    def _columns(self, imputed: StudyPosteriors) -> Array:
         """The derivative of its own logit by each of those, as (batch, size, nodes, rows)."""
         effects = self.of_rows(imputed.integral.effects)
         columns = np.empty((len(effects), self.size, *effects.shape[2:]))
         columns[:, :SD_A], columns[:, SD_A:] = np.tile(self.design, (2, 1))[:, None], effects[:, [0, 0, 1]]
         return columns
 
-    def _scores(self, imputed: Imputed, columns: Array) -> Array:
+    def _scores(self, imputed: StudyPosteriors, columns: Array) -> Array:
         """Each study's score given its effects, as (batch, size, nodes, studies)."""
         return self.summed(columns * np.stack(imputed.terms.gradient, axis=1)[:, self._equations])
 
@@ -264,7 +264,9 @@ class BivariateModel:
         gradient = (by_study * copies[:, None]).sum(axis=-1)
         return self._by_parameters(theta, (copies * imputed.integral.log_value).sum(axis=-1), gradient, hessian)
 
-    def _gained_by_prevalences(self, imputed: Imputed, columns: Array, deviations: Array, copies: Array) -> Array:
+    def _gained_by_prevalences(
+        self, imputed: StudyPosteriors, columns: Array, deviations: Array, copies: Array
+    ) -> Array:
         """What the Hessian gains as the prevalences follow the parameters: a Schur complement."""
         scores, information = self._of_prevalences(imputed)
         with_logits = np.stack([imputed.terms.information[logit, _PREVALENCE] for logit in (0, 1)], axis=1)

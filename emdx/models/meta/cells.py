@@ -19,7 +19,7 @@ _POSITIVE = np.array([1, 0, 1, 0, 1, 0], dtype=bool)[:, None, None]
 """Which cells have a positive test."""
 
 
-class Terms(NamedTuple):
+class TableTerms(NamedTuple):
     """Each row's log-likelihood, its `gradient` by coordinate, and minus its Hessian by pair of coordinates.
 
     The `information` leaves out the pairs for which it is 0, and has each other pair in both orders.
@@ -40,7 +40,7 @@ def right_and_tested(counts: Array) -> list[tuple[Array, Array]]:
     return [(counts[0], counts[0] + counts[1]), (counts[3], counts[2] + counts[3])]
 
 
-def binomial(counts: Array, logits: list[Array], derivatives: bool = True) -> Terms:
+def binomial(counts: Array, logits: list[Array], derivatives: bool = True) -> TableTerms:
     """The terms of complete tables against a gold standard, by the logits of sensitivity and specificity."""
     value, gradient, information = 0, [], {}
     for place, (logit, (right, tested)) in enumerate(zip(logits, right_and_tested(counts), strict=True)):
@@ -51,12 +51,12 @@ def binomial(counts: Array, logits: list[Array], derivatives: bool = True) -> Te
             rarer = smaller_odds / (1 + smaller_odds)
             gradient.append(np.where(high, right - tested + tested * rarer, right - tested * rarer))
             information[place, place] = tested * rarer * (1 - rarer)
-    return Terms(value, gradient, information)
+    return TableTerms(value, gradient, information)
 
 
 def multinomial(
     counts: Array, accuracy: list[Array], prevalence: Array, reference: tuple[float, float], derivatives: bool = True
-) -> Terms:
+) -> TableTerms:
     """The terms of any tables, by the sensitivity, the specificity and the prevalence.
 
     `accuracy` has the sensitivity, 1 less that, the specificity, and 1 less that. The `reference` has this sensitivity
@@ -72,7 +72,7 @@ def multinomial(
     probabilities = prevalence * diseased + (1 - prevalence) * healthy + _NEVER
     value = (counts * np.log(probabilities)).sum(axis=-3)
     if not derivatives:
-        return Terms(value, [], {})
+        return TableTerms(value, [], {})
     by_sensitivity, by_specificity = of_diseased * np.where(positive, 1, -1), of_healthy * np.where(positive, -1, 1)
     slopes = [prevalence * by_sensitivity, (1 - prevalence) * by_specificity, diseased - healthy]
     scores = [slope / probabilities for slope in slopes]
@@ -80,7 +80,7 @@ def multinomial(
     information = {pair: (counts * scores[pair[0]] * scores[pair[1]]).sum(axis=-3) for pair in pairs}
     information[0, 2] -= (counts * by_sensitivity / probabilities).sum(axis=-3)
     information[1, 2] += (counts * by_specificity / probabilities).sum(axis=-3)
-    return Terms(
+    return TableTerms(
         value,
         [(counts * score).sum(axis=-3) for score in scores],
         information | {pair[::-1]: values for pair, values in information.items()},
@@ -89,18 +89,18 @@ def multinomial(
 
 def multinomial_by_logits(
     counts: Array, logits: list[Array], prevalence: Array, reference: tuple[float, float], derivatives: bool
-) -> Terms:
+) -> TableTerms:
     """The same by the logits of the sensitivity and the specificity, and still by the prevalence itself."""
     accuracy = [expit(sign * logit) for logit in logits for sign in (1, -1)]
     value, gradient, information = multinomial(counts, accuracy, prevalence, reference, derivatives)
     if not derivatives:
-        return Terms(value, [], {})
+        return TableTerms(value, [], {})
     slopes = [accuracy[0] * accuracy[1], accuracy[2] * accuracy[3], 1]
     gradient = [by_probability * slope for by_probability, slope in zip(gradient, slopes, strict=True)]
     information = {(i, j): values * slopes[i] * slopes[j] for (i, j), values in information.items()}
     for place in (0, 1):
         information[place, place] -= gradient[place] * (accuracy[2 * place + 1] - accuracy[2 * place])
-    return Terms(value, gradient, information)
+    return TableTerms(value, gradient, information)
 
 
 def rough_prevalences(counts: Array, reference: tuple[float, float]) -> Array:

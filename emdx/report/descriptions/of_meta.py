@@ -16,7 +16,7 @@ _STRUCTURES = {
 }
 
 
-class Setting(NamedTuple):
+class Fitted(NamedTuple):
     """What was fitted.
 
     Attributes:
@@ -57,7 +57,7 @@ def _data(tables: MetaTables) -> Iterator[str]:
             yield f"In {counted(lacking, 'table')}, nobody was {state}."
 
 
-def _method(tables: MetaTables, setting: Setting) -> Iterator[str]:
+def _method(tables: MetaTables, setting: Fitted) -> Iterator[str]:
     yield (
         "The bivariate binomial model (Reitsma et al., 2005; Chu and Cole, 2006) was fitted by maximum likelihood, "
         f"with no continuity correction. The logits of sensitivity and specificity {_STRUCTURES[setting.structure]}."
@@ -78,7 +78,7 @@ def _method(tables: MetaTables, setting: Setting) -> Iterator[str]:
     yield "Standard errors are from the observed information."
 
 
-def _assumptions(tables: MetaTables, setting: Setting) -> Iterator[str]:
+def _assumptions(tables: MetaTables, setting: Fitted) -> Iterator[str]:
     if setting.reference:
         yield (
             f"In every study, the reference has a sensitivity of exactly {setting.reference[0]:g} and a specificity of "
@@ -99,7 +99,7 @@ def _assumptions(tables: MetaTables, setting: Setting) -> Iterator[str]:
         )
 
 
-def description(tables: MetaTables, setting: Setting) -> Description:
+def description(tables: MetaTables, setting: Fitted) -> Description:
     """The `Description` of a meta-analysis."""
     terms = [
         *(tables.tests.names if tables.tests else ()),

@@ -30,6 +30,9 @@ def paragraph(
     writer = answer.Writer(analysis.labels, options.level, "credible interval" if analysis.draws else "CI")
     main_rows = partial(_main_rows, analysis, options, by_default)
     shown = main_rows(tables["estimates"])
+    if analysis.description.data and len(analysis.catalogue.tests) == 1:
+        # Published tables do not name a lone test.
+        shown = shown.assign(test=None)
     sentences = [*answer.reservation(warnings), *(analysis.description.data[:1] or [answer.subjects(analysis.study)])]
     if analysis.study.sampling_design.weighted:
         sentences.append("The estimates are weighted by the survey's design.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from emdx.inference.catalogue import Test, at_prevalence
 from emdx.inference.likelihood_ratio.profile import signed_root_test
 from emdx.inference.request import Request
 from emdx.report import captions, plots
+from emdx.report.blocks import Picture
 from emdx.report.numbers import IN_UNITS
 from emdx.results import tables
 from emdx.results.analysis import Analysis
@@ -31,14 +32,6 @@ _MOST_ROWS = 60
 _MOST_LINES = 8
 _MOST_GROUPS = 200
 _ACCURACY = ("sensitivity", "specificity")
-
-
-class Picture(NamedTuple):
-    """A plot that is ready to draw: a function of Matplotlib axes, a caption, and the figure's height in inches."""
-
-    draw: Callable[[Any], object]
-    caption: str
-    height: float = 4.0
 
 
 def _accuracy(analysis: Analysis, options: Options) -> tuple[str, ...]:

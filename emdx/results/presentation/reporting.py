@@ -15,6 +15,7 @@ from emdx.data.long.long_results import MANY_TESTS
 from emdx.errors import DataError, FitWarning
 from emdx.inference.defaults.default_method import MANY_ROWS
 from emdx.report import grids, html, methods, of_intervals, overview, plots, records, saving
+from emdx.report.blocks import Picture
 from emdx.report.descriptions import of_options
 from emdx.report.numbers import IN_UNITS
 from emdx.report.versions import versions
@@ -103,7 +104,7 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is None or (isinstance(value, str | int | float | list) and value == default)
 
 
-def _of_typical(estimates: pd.DataFrame | None, level: float, labels: Labels) -> Iterator[pictures.Picture]:
+def _of_typical(estimates: pd.DataFrame | None, level: float, labels: Labels) -> Iterator[Picture]:
     """Yield the forest plot of a typical group's estimates, if there are any and they are not at given covariates."""
     if estimates is None or estimates.columns[0] != "measure":
         return
@@ -112,7 +113,7 @@ def _of_typical(estimates: pd.DataFrame | None, level: float, labels: Labels) ->
         yield picture._replace(caption=f"{picture.caption} {of_options.TYPICAL}")
 
 
-def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures.Picture]:
+def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[Picture]:
     """Yield the report's plots: each kind that this fit can give and that suits its data."""
     plain = Options(options.level, cutoff=options.cutoff, typical=options.typical)
     fit = replace(fit, _analysis=plain.scope(fit._analysis))
@@ -133,7 +134,7 @@ def _suitable(fit: Record, measures: Any, options: Options) -> Iterator[pictures
         yield _for_everyone(picture, options) if name in _CHANGED_BY_AT else picture
 
 
-def _for_everyone(picture: pictures.Picture, options: Options) -> pictures.Picture:
+def _for_everyone(picture: Picture, options: Options) -> Picture:
     """The picture of all the subjects, whose caption says so if the tables are at given covariates."""
     if options.at is None:
         return picture

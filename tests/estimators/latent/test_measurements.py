@@ -340,7 +340,7 @@ def test_zero_in_a_log_normal_test_is_refused_with_a_remedy():
         ({"dependence": [["a", "t"]]}, "cannot join the continuous test"),
         ({"dependence": "random"}, "is for binary tests"),
         ({"known": {"a": (0.9, 0.9)}}, "known= is for a test with a few results"),
-        ({"validation": {"a": {"sensitivity": (9, 10)}}}, "validation is for a test with two results"),
+        ({"validation": {"a": {"sensitivity": (9, 10)}}}, "Validation counts are for a test with two results"),
         ({"continuous": "b"}, "not one of the tests"),
         ({"continuous": ["a", "t"]}, "2 different values"),
         ({"continuous": {"a": "gamma"}}, "lognormal"),

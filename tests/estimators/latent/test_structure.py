@@ -196,7 +196,7 @@ def test_each_state_has_its_own_regression():
         ({"validation": {"a": {"sensitivity": (0.8, 50)}}}, "whole numbers"),
         ({"validation": {"a": {"sensitivty": (4, 5)}}}, "Did you mean 'sensitivity'"),
         ({"validation": PANELS, "known": {"a": (None, 1)}}, "both known and validation"),
-        ({"validation": PANELS, "accuracy": "1"}, "Leave one out"),
+        ({"validation": PANELS, "accuracy": "1"}, "Leave one of them out"),
         ({"validation": PANELS, "states": 3}, "two states"),
     ],
 )

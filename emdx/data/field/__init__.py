@@ -1,0 +1,1 @@
+"""Laboratory and field data as they come: control samples, pools, totals and census tables."""
