@@ -40,6 +40,10 @@ def only_if_unknown(design_effect, typical, errors):
     return np.where(np.isfinite(design_effect) & (design_effect > 0), design_effect, typical)
 
 
+def only_the_best(table, best, risk, level):
+    return best, best
+
+
 def weightless(steps, frequency):
     return np.zeros(steps.shape[:-1])
 
@@ -85,6 +89,7 @@ RULES = {
         "inference.small_sample.beta:allowing_for_bias", first, "Raters, 4000 subjects, each read by 5", 20
     ),
     "One more subject": Rule("inference.small_sample.beta:typical_step", weightless, "ipw, 1000 subjects", 400),
+    "A cut-off's crossing": Rule("estimators.roc.crossing:not_rejected", only_the_best, "Cut-offs, 300 subjects", 300),
     "Few groups": Rule(
         "inference.small_sample.few_groups:cut_off_ratio", lambda few, level: 1.0, "10 herds of 30, sd 1.0", 200
     ),

@@ -738,8 +738,12 @@ def band(n, rng):
     return pd.DataFrame(rows, columns=["measure", "lower", "upper"])
 
 
-def cut_off(n, shift, rng):
-    fit = emdx.fit_roc(scored(rng, n, shift, (0.7, 0.3)), "score", truth="disease", control=QUIET)
+def cut_off(n, shift, complete, rng):
+    diseased = rng.random(n) < 0.3
+    data = (
+        {"score": rng.normal(shift * diseased), "disease": diseased} if complete else scored(rng, n, shift, (0.7, 0.3))
+    )
+    fit = emdx.fit_roc(data, "score", truth="disease", control=QUIET)
     criteria = {"Youden's threshold": {}, "threshold for specificity 0.9": {"specificity": 0.9}}
     return pd.concat(fit.cutoff(**criterion).assign(measure=name) for name, criterion in criteria.items())
 
@@ -767,9 +771,10 @@ def scores() -> Iterator[Study]:
     }
     for n in (150, 500, 5000):
         yield Study("ROC bands", f"{n} subjects", partial(band, n), truth)
-    for n, shift in [(100, 1.5), (300, 3), (1000, 1.5)]:
+    for n, shift, complete in [(100, 1.5, False), (300, 3, False), (1000, 1.5, False), (100, 3, True)]:
         truth = {"Youden's threshold": shift / 2, "threshold for specificity 0.9": ndtri(0.9)}
-        yield Study("Cut-offs", f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}", partial(cut_off, n, shift), truth, 100)
+        name = f"{n} subjects, AUC {ndtr(shift / 2**0.5):.2f}" + ", all verified" * complete
+        yield Study("Cut-offs", name, partial(cut_off, n, shift, complete), truth, 100)
 
 
 # ---- Random effects of groups

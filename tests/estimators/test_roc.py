@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import emdx
+from emdx.estimators.roc import crossing
 from emdx.models import rank_statistics
 from tests.helpers import assert_same, codes, expanded, jacobian, latent_sample, offered, row, table, verified
 
@@ -143,6 +144,21 @@ def test_cutoffs():
     assert sure.threshold == pytest.approx(1.2 + stats.norm.ppf(0.1), abs=0.15)
     noise = emdx.fit_roc(DATA[:80].assign(marker=np.cos(np.arange(80) ** 2)), "marker", truth="state").cutoff().iloc[0]
     assert noise.corrected_sensitivity + noise.corrected_specificity < noise.sensitivity + noise.specificity - 0.04
+
+
+def test_a_cutoff_between_separated_states_is_still_in_doubt():
+    """No resample can put it lower. Each healthy score above the crossing adds 2 log 2, and 2.3 is allowed."""
+    data = {"marker": np.arange(40), "disease": np.arange(40) >= 20}
+    found = emdx.fit_roc(data, "marker", truth="disease").cutoff(replicates=100).iloc[0]
+    assert (found.threshold, found.lower) == (20, 19)
+    assert emdx.fit_roc(data, "marker", truth="disease").cutoff(replicates=100, level=0.99).lower.item() == 18
+
+
+def test_the_statistic_of_a_crossing_has_the_quantiles_that_are_assumed():
+    diseased = np.random.default_rng(0).random((3000, 1000)) < np.linspace(0, 1, 1000)
+    found = [crossing.statistic(np.array([~states, states], dtype=float), 500, 0.5) for states in diseased]
+    levels = [0.8, 0.9, 0.95]
+    assert np.quantile(found, levels) == pytest.approx(0.6 * stats.chi2.ppf(levels, 1), rel=0.12)
 
 
 def test_the_best_rule_minimises_the_expected_loss():

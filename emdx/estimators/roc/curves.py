@@ -10,8 +10,10 @@ from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from emdx.core.arrays import Array
 from emdx.core.progress import progress
+from emdx.core.weights import kish_size
 from emdx.data.coding.scores import Score
 from emdx.errors import DataError, FitWarning
+from emdx.estimators.roc import crossing
 from emdx.estimators.roc.bands import bands
 from emdx.estimators.roc.score_estimate import Scores
 from emdx.inference.catalogue import Test
@@ -104,6 +106,12 @@ def _beta(values: Array, table: Array, grid: Array, name: Any) -> Array:
     return 1 - betainc(a[1], b[1], betaincinv(a[0], b[0], 1 - grid))
 
 
+def _costs(table: Array, losses: tuple[float, float] | None, prevalence: float | None) -> Array:
+    """What the criterion loses for each unit of the false-negative rate, and of the false-positive rate."""
+    diseased = table[1].sum() / table.sum() if prevalence is None else prevalence
+    return np.ones(2) if losses is None else np.multiply(losses, [diseased, 1 - diseased])
+
+
 def _chooser(
     losses: tuple[float, float] | None, sensitivity: float | None, specificity: float | None, prevalence: float | None
 ) -> Callable[[Array, Array], int]:
@@ -119,8 +127,7 @@ def _chooser(
             return _best(true >= sensitivity - _TIE, -false, true)
         if specificity is not None:
             return _best(1 - false >= specificity - _TIE, true, -false)
-        diseased = table[1].sum() / table.sum() if prevalence is None else prevalence
-        missed, alarmed = (1, 1) if losses is None else np.multiply(losses, [diseased, 1 - diseased])
+        missed, alarmed = _costs(table, losses, prevalence)
         return _best(np.ones(len(true), dtype=bool), missed * true - alarmed * false, true - false)
 
     return choose
@@ -137,9 +144,18 @@ def _undecided(ends: Array, sensitivity: float | None, specificity: float | None
     """The ranks between which the band cannot tell whether a required accuracy is reached (Woodruff, 1952)."""
     if sensitivity is not None:
         return [int(np.flatnonzero(end >= sensitivity - _TIE).max(initial=0)) for end in ends[:, 1]]
-    if specificity is not None:
-        return [int(np.argmax(1 - end >= specificity - _TIE)) for end in ends[:, 0]]
-    return []
+    return [int(np.argmax(1 - end >= (specificity or 0) - _TIE)) for end in ends[:, 0]]
+
+
+def _as_good(scores: Scores, score: int, best: int, costs: Array, level: float) -> tuple[int, int]:
+    """The ranks between which a likelihood-ratio test cannot tell that a threshold loses more than the `best`."""
+    table = scores.table(score)
+    healthy, diseased = table.sum(axis=1)
+    missed, alarmed = costs
+    break_even = alarmed * diseased / (alarmed * diseased + missed * healthy)
+    # Only the verified tell of the risk at a score.
+    size = kish_size(scores.verified().sum(), scores.squares().sum())
+    return crossing.not_rejected(table * size / table.sum(), best, break_even, level)
 
 
 def cutoffs(
@@ -153,11 +169,12 @@ def cutoffs(
 ) -> pd.DataFrame:
     """A row for each score: its best cut-off with an interval, and its accuracy, both apparent and less optimism.
 
-    The interval is the bootstrap's percentile interval, widened to the range from `_undecided` if an accuracy is
-    required. Optimism is how much better, on average, a resample's own cut-off does on it than on the study. The last
-    column counts the resamples that could not be fitted.
+    The interval is the bootstrap's percentile interval, widened to the thresholds that a test cannot rule out.
+    Optimism is how much better, on average, a resample's own cut-off does on it than on the study.
+    The last column counts the resamples that could not be fitted.
     """
     choose = _chooser(losses, sensitivity, specificity, prevalence)
+    required = sensitivity is not None or specificity is not None
 
     def best(sample: Scores, score: int) -> tuple[int, Array]:
         table = sample.table(score)
@@ -180,11 +197,17 @@ def cutoffs(
                 f"No bootstrap sample of {test.name!r} could be fitted, so the data are too few for a cut-off."
             )
         ends = np.quantile(kept[:, 0], [tail, 1 - tail], method="inverted_cdf").astype(int)
-        # A resample holds no score that the study lacked, so the band has its say too.
-        reached = [*ends, *_undecided(bands(scores, score, rates, request.level), sensitivity, specificity)]
+        # A resample holds no score that the study lacked, so a test has its say too.
+        if required:
+            reached = [*ends, *_undecided(bands(scores, score, rates, request.level), sensitivity, specificity)]
+        else:
+            costs = _costs(scores.table(score), losses, prevalence)
+            reached = [*ends, *_as_good(scores, score, rank, costs, request.level)]
         ends = np.array([min(reached), max(reached)])
         thresholds = test.thresholds(scores.values[score])[[rank, *(ends[::-1] if test.descending else ends)]]
         false, true = rates[:, rank]
         less_false, less_true = np.clip(rates[:, rank] - kept[:, 1:].mean(axis=0), 0, 1)
         rows.append((test.name, *thresholds, true, 1 - false, less_true, 1 - less_false, len(drawn) - len(kept)))
-    return pd.DataFrame(rows, columns=CUTOFF_COLUMNS)
+    found = pd.DataFrame(rows, columns=CUTOFF_COLUMNS)
+    found.attrs["widened"] = "band" if required else "crossing"
+    return found

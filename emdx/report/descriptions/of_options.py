@@ -86,8 +86,19 @@ def criterion_of_spread(sd: float) -> str:
     return f"a distance of {sd:g} standard deviations from the healthy mean (of the logarithm, if log-normal)"
 
 
-def of_cutoff(criterion: str, bayesian: bool) -> str:
-    """The sentence of the methods text on a cut-off that was chosen by this `criterion`."""
+def of_cutoff(criterion: str, bayesian: bool, widened: str | None) -> str:
+    """The sentence of the methods text on a cut-off that was chosen by this `criterion`.
+
+    An empirical cut-off's interval is `widened` by the "band" or by a test of the "crossing".
+    """
     if bayesian:
         return f"The cut-off is the posterior median of the one with {criterion}."
-    return f"The cut-off is the one with {criterion}. The bootstrap gave its interval and its accuracy's optimism."
+    said = f"The cut-off is the one with {criterion}. The bootstrap gave its interval and its accuracy's optimism."
+    if widened == "band":
+        return f"{said} The interval was widened to every threshold that the curve's pointwise band left in doubt."
+    if widened == "crossing":
+        return (
+            f"{said} The interval was widened to every threshold that a likelihood-ratio test on the isotonic "
+            "regression of disease on the score did not reject (Banerjee and Wellner, 2001)."
+        )
+    return said

@@ -96,7 +96,9 @@ def methods_text(
             subject = "typical group" if name == "typical" else name.replace("_", " ")
             sentences += of_intervals.in_full(table, options.level, f" for the {subject}")
         if "criterion" in table.attrs:
-            sentences.append(of_options.of_cutoff(table.attrs["criterion"], bool(analysis.draws)))
+            sentences.append(
+                of_options.of_cutoff(table.attrs["criterion"], bool(analysis.draws), table.attrs.get("widened"))
+            )
     return methods.paragraph(analysis.description, analysis.study, list(dict.fromkeys(sentences)), __version__)
 
 
