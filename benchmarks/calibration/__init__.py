@@ -27,25 +27,29 @@ def new_seed() -> int:
 
 
 def figures(*words: str, seed: int | None = None) -> Iterator[Figure]:
-    """Run the settings that these words choose. With none it starts a new record, and runs them all."""
+    """Run the settings that these words choose. With none it runs them all, and records them."""
     seed = new_seed() if seed is None else seed
     if words:
         return judged(pd.concat(measured(chosen(words), seed), ignore_index=True))
-    record.RECORD.unlink(missing_ok=True)
     return _recorded(STUDIES, seed)
 
 
 def resumed(*words: str) -> Iterator[Figure]:
-    """Go on with the recorded run: with all the settings that it lacks, or with those that these words choose."""
+    """Go on with the last run: with all the settings that it lacks, or with those that these words choose.
+
+    If the code has changed since, a new run starts.
+    """
     seed, finished = record.to_resume()
+    seed = new_seed() if seed is None else seed
     return _recorded([study for study in chosen(words) if (study.family, study.name) not in finished], seed)
 
 
 def _recorded(studies: list[Study], seed: int) -> Iterator[Figure]:
     code = record.fingerprint()
     for rows in measured(studies, seed):
-        record.append(rows, seed, code)
+        record.keep(rows, seed, code)
     found = record.read()
     write_page(found)
     yield from judged(found)
-    yield Figure("Settings not yet run", len(STUDIES) - len(found.groupby(["family", "name"])), at_most=0)
+    finished = record.of_last_run(found).groupby(["family", "name"])
+    yield Figure("Settings that this run has not reached", len(STUDIES) - len(finished), at_most=0)

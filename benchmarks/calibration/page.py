@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure as Page
 
 from calibration.judging import with_verdicts
+from calibration.record import of_last_run
 from calibration.studies import STUDIES
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -54,6 +55,17 @@ def _beside_wald(rows: pd.DataFrame) -> list[str]:
     return [rows["name"].iloc[0], *figures, f"{failed:.1%}" if failed else "none"]
 
 
+def _provenance(found: pd.DataFrame) -> str:
+    last = of_last_run(found)
+    if len(last) == len(found):
+        return f"They are all from one run, with seed {last.seed.iloc[0]}."
+    return (
+        f"They are not from one run. Each setting's latest result is shown, and they come from {found.code.nunique()} "
+        f"versions of the code. The last run, with seed {last.seed.iloc[0]}, has reached "
+        f"{len(last.groupby(['family', 'name']))} settings. Nothing is claimed for a setting with no result."
+    )
+
+
 def results(found: pd.DataFrame) -> str:
     """The text and the tables of a run, which may be unfinished."""
     settings = Counter(study.family for study in STUDIES)
@@ -63,8 +75,9 @@ def results(found: pd.DataFrame) -> str:
     unexcused = (found.misses & ~found.excused).groupby([found.family, found.name]).any().sum()
     run = f"all {len(STUDIES)}" if len(by_setting) == len(STUDIES) else f"{len(by_setting)} of the {len(STUDIES)}"
     parts = [
-        f"The run with seed {found.seed[0]} covers {run} settings. Of those, {len(by_setting) - len(misses)} keep to "
-        f"every limit, {len(misses) - unexcused} fall short but warn and offer a remedy, and {unexcused} miss a limit.",
+        f"There are results for {run} settings. Of those, {len(by_setting) - len(misses)} keep to every limit, "
+        f"{len(misses) - unexcused} fall short but warn and offer a remedy, and {unexcused} miss a limit.",
+        _provenance(found),
         table(
             ["Family", "Settings", "Studies in each", "Coverage, or size", "Median width", "No answer", "Refused"],
             families,
