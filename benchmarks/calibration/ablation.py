@@ -89,7 +89,9 @@ RULES = {
         "inference.small_sample.beta:allowing_for_bias", first, "Raters, 4000 subjects, each read by 5", 20
     ),
     "One more subject": Rule("inference.small_sample.beta:typical_step", weightless, "ipw, 1000 subjects", 400),
-    "A cut-off's crossing": Rule("estimators.roc.crossing:not_rejected", only_the_best, "Cut-offs, 300 subjects", 300),
+    "A cut-off's crossing": Rule(
+        "inference.small_sample.crossing:not_rejected", only_the_best, "Cut-offs, 300 subjects", 300
+    ),
     "Few groups": Rule(
         "inference.small_sample.few_groups:cut_off_ratio", lambda few, level: 1.0, "10 herds of 30, sd 1.0", 200
     ),

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import emdx
-from emdx.estimators.roc import crossing
+from emdx.inference.small_sample import crossing
 from emdx.models import rank_statistics
 from tests.helpers import assert_same, codes, expanded, jacobian, latent_sample, offered, row, table, verified
 

@@ -13,11 +13,11 @@ from emdx.core.progress import progress
 from emdx.core.weights import kish_size
 from emdx.data.coding.scores import Score
 from emdx.errors import DataError, FitWarning
-from emdx.estimators.roc import crossing
 from emdx.estimators.roc.bands import bands
 from emdx.estimators.roc.score_estimate import Scores
 from emdx.inference.catalogue import Test
 from emdx.inference.request import Request
+from emdx.inference.small_sample import crossing
 from emdx.inference.textbook.percentiles import stream
 from emdx.models import rank_statistics
 from emdx.results.tables import CUTOFF_COLUMNS, curve_points
