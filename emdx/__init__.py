@@ -18,6 +18,7 @@ from emdx.stored import unnumbered as _unnumbered
 from emdx.survey import Survey
 
 if TYPE_CHECKING:
+    from emdx.data.previewing import preview
     from emdx.estimators.bayes.fit_bayes import fit_bayes
     from emdx.estimators.fit_em import EmFit, fit_em
     from emdx.estimators.latent.fit_latent import fit_latent
@@ -59,6 +60,7 @@ __all__ = [
     "fit_roc",
     "fit_verification",
     "pool",
+    "preview",
     "priors",
     "two_by_two",
 ]
@@ -81,6 +83,7 @@ _HOMES = {
     "fit_prevalence": "estimators.prevalence.fit_prevalence",
     "fit_verification": "estimators.verification.fit_verification",
     "pool": "results.between_fits.pooling",
+    "preview": "data.previewing",
     "two_by_two": "estimators.verification.published",
 }
 

@@ -1,10 +1,11 @@
 """Where the data are, and how they are laid out."""
 
 import os
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from emdx.core.arguments import one_of, whole_number
+from emdx.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class File:
         decimal: The decimal mark, "." or ",". The other then separates thousands.
         encoding: A text file's encoding, such as "cp1250".
         footer: How many rows at the end are not subjects, such as a row of totals.
+        content: The file's bytes, if they are in memory already. `path` is then only its name, and is never opened.
 
     >>> File("study.xlsx", sheet="2024", footer=1).footer
     1
@@ -28,11 +30,14 @@ class File:
     decimal: str | None = None
     encoding: str | None = None
     footer: int = 0
+    content: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
         whole_number("footer", self.footer, 0)
+        if not isinstance(self.content, bytes | None):
+            raise DataError(f"content must be bytes, not {type(self.content).__name__}. For text, pass text.encode().")
 
     @property
     def name(self) -> str:

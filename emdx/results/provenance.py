@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -41,7 +41,8 @@ def recorded(fitter: Callable[Arguments, Kind]) -> Callable[Arguments, Kind]:
                 f"emdx.Long({words[0]}, subject={layout.subject!r}, test={layout.test!r}, result={layout.result!r})"
             )
         words += (f"{name}={code}" for name, code in shown.items())
-        source = path if path in (None, "-") else os.path.abspath(os.path.expanduser(path))
+        stored = None if isinstance(data, File) and data.content is not None else path
+        source = stored if stored in (None, "-") else os.path.abspath(os.path.expanduser(stored))
         return replace(result, _call=f"emdx.{fitter.__name__}({', '.join(words)})", _source=source)
 
     return fit
@@ -55,7 +56,7 @@ def _unchanged(value: Any, default: Any) -> bool:
 def _code(value: Any) -> str:
     """Python source for an argument's value. A dataclass shows only the fields that differ from their defaults."""
     if hasattr(value, "__dataclass_fields__"):
-        settings = {name: getattr(value, name) for name in value.__dataclass_fields__}
+        settings = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
         changed = [f"{name}={_code(v)}" for name, v in settings.items() if v != getattr(type(value), name, None)]
         plain_path = isinstance(value, File) and len(changed) == 1
         return _code(value.path) if plain_path else f"emdx.{type(value).__name__}({', '.join(changed)})"

@@ -1,5 +1,6 @@
 """Open a file as a table. Its kind is told by its content, since names lie and standard input has none."""
 
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,11 +27,12 @@ def read_file(file: File, wanted: Sequence[Any]) -> Table:
 
     `wanted` are columns that the table should have. They help to find its sheet, header and delimiter.
     """
-    path = Path(file.path).expanduser()
     try:
-        if file.path == "-":
+        if file.content is not None:
+            content = _within_limit(io.BytesIO(file.content), file)
+        elif file.path == "-":
             content = _within_limit(sys.stdin.buffer, file)
-        elif path.is_dir() or (path.is_file() and _starts_as_parquet(path)):
+        elif (path := Path(file.path).expanduser()).is_dir() or (path.is_file() and _starts_as_parquet(path)):
             _refuse_options(file, "parquet")
             return _read_parquet(path, file)
         elif path.stat().st_size > MAX_BYTES:
