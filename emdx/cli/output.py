@@ -190,15 +190,10 @@ class Output:
         """
         from emdx.report import saving, spreadsheets
         from emdx.results.options import Options
-        from emdx.results.presentation.reporting import methods_text
-        from emdx.results.record import analysis_of
+        from emdx.results.presentation import saved_tables
 
         if self._suffix == ".xlsx":
-            further = {name: table for name, table in tables.items() if name != "estimates"}
-            methods = methods_text(analysis_of(fit), tables["estimates"], Options.of(self.options()), further)[0]
-            content = spreadsheets.workbook(
-                tables, raised, f"{pooling} {methods}".strip(), self.level, analysis_of(fit).labels
-            )
+            content = saved_tables.workbook(fit, tables, raised, Options.of(self.options()), pooling)
         else:
             content = spreadsheets.csv(tables)
         saving.write(self.output, content, source)
@@ -206,20 +201,12 @@ class Output:
     def _save(self, fit: "Fit", tables: Mapping[str, "pd.DataFrame"], source: str | None) -> None:
         """Write the files that --output and --report ask for, with the estimates and the further `tables`."""
         if self.output is not None:
-            from emdx.report import records
             from emdx.results.options import Options
-            from emdx.results.presentation import typical_group
-            from emdx.results.record import analysis_of
+            from emdx.results.presentation.saved_tables import gathered
 
-            estimates = fit.estimates(words(self.measure), **self.options())
-            raised = records.warnings(fit.warnings) + records.warnings_kept_with([estimates, *tables.values()])
-            options = Options.of(self.options())
-            beside = fit._saved(options)
-            if (
-                typical := typical_group.estimates(analysis_of(fit), words(self.measure), options, estimates)
-            ) is not None:
-                beside["typical"] = typical
-            self._write_tables(fit, {"estimates": estimates, **beside, **tables}, raised, source)
+            measures, options = words(self.measure), self.options()
+            estimates = fit.estimates(measures, **options)
+            self._write_tables(fit, *gathered(fit, estimates, measures, Options.of(options), tables), source)
         if self.report is not None:
             from emdx.results.presentation.reporting import write_report
 

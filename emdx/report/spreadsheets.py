@@ -51,7 +51,7 @@ def workbook(
         tables = {**tables, "warnings": pd.DataFrame(explained)}
     tables = {**tables, "methods": pd.DataFrame({"sentence": _SENTENCE_END.split(methods)})}
     book = io.BytesIO()
-    options = {"strings_to_formulas": False, "strings_to_urls": False}
+    options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
     with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
         for name, table in tables.items():
             check_length(name, len(table))

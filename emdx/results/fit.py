@@ -465,10 +465,12 @@ class Fit(Record):
         )
         return on_axes(picture.draw, ax, picture.height, managed=True)
 
-    def report(self, path: str | os.PathLike[str], measures: Any = None, **options: Any) -> Path:
+    def report(self, path: str | os.PathLike[str], measures: Any = None, *, tables: Any = None, **options: Any) -> Path:
         """Write one self-contained HTML file: data, estimates, plots, warnings, methods, and the call that made them.
 
-        It takes the arguments of `estimates`, and returns the path.
+        It takes the arguments of `estimates`, and returns the path. `tables` adds further tables of this fit, by name:
+        "comparisons", "group_comparisons", "cutoff", "coefficients", "bounds", "goodness_of_fit" or
+        "residual_correlations".
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
@@ -477,9 +479,32 @@ class Fit(Record):
         ...     fit.report(f"{folder}/scan.html").name
         'scan.html'
         """
-        from emdx.results.presentation.reporting import write_report
+        from emdx.results.presentation.reporting import further_tables, write_report
 
-        return write_report(self, path, measures, options, {})
+        return write_report(self, path, measures, options, further_tables(tables))
+
+    def to_html(self, measures: Any = None, *, tables: Any = None, **options: Any) -> str:
+        """The page that `report` would write.
+
+        >>> import emdx
+        >>> fit = emdx.two_by_two(tp=45, fp=10, fn=5, tn=90, unverified_negative=60)
+        >>> "<h2>Bounds" in fit.to_html(tables={"bounds": fit.bounds()})
+        True
+        """
+        from emdx.results.presentation.reporting import further_tables, report_page
+
+        return report_page(self, measures, options, further_tables(tables))
+
+    def to_xlsx(self, measures: Any = None, *, tables: Any = None, **options: Any) -> bytes:
+        """An Excel workbook's bytes, with a sheet for each table, one for any warnings, and one for the methods.
+
+        It takes the arguments of `to_html`. Save it with `pathlib.Path("results.xlsx").write_bytes(fit.to_xlsx())`.
+        """
+        from emdx.results.presentation import reporting, saved_tables
+
+        further, given = reporting.further_tables(tables), Options.of(options)
+        gathered = saved_tables.gathered(self, self.estimates(measures, **options), measures, given, further)
+        return saved_tables.workbook(self, *gathered, given)
 
     def to_dict(self, measures: Any = None, **options: Any) -> dict[str, Any]:
         """The fit as strict JSON values, with null for what is blank or infinite.

@@ -100,6 +100,31 @@ def test_a_report_has_methods_references_and_a_call_that_reproduces_it(tmp_path,
         fit.report(tmp_path / "study.csv")
 
 
+def test_a_page_and_a_workbook_in_memory_are_those_of_the_command(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts = {"tp": 45, "fp": 10, "fn": 5, "tn": 90, "unverified_negative": 60}
+    flags = [f"--{name.replace('_', '-')}={count}" for name, count in counts.items()]
+    assert cli("table", *flags, "--bounds", "--report", "a.html", "--output", "a.xlsx")[0] == 0
+    fit = emdx.two_by_two(**counts)
+    further = {"bounds": fit.bounds()}
+    tables = [
+        re.findall("<table>.*?</table>", page, re.S)
+        for page in (fit.to_html(tables=further), (tmp_path / "a.html").read_text())
+    ]
+    assert tables[0] == tables[1] != []
+    ours, theirs = (
+        pd.read_excel(book, sheet_name=None) for book in (io.BytesIO(fit.to_xlsx(tables=further)), "a.xlsx")
+    )
+    assert list(ours) == list(theirs) == ["Estimates", "Bounds", "Methods"]
+    assert all(ours[name].equals(theirs[name]) for name in ours)
+
+
+@pytest.mark.parametrize("name", ["cutoff", "anything"])
+def test_a_further_table_under_the_wrong_name_is_refused(hepatic, name):
+    with pytest.raises(emdx.DataError, match="table"):
+        hepatic.to_html(tables={name: hepatic.bounds()})
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 def test_a_report_in_a_browser_at_a_phones_width(awkward, tmp_path):
     awkward.report(tmp_path / "report.html")

@@ -145,6 +145,8 @@ QUESTIONS = {
 }
 SLOW_QUESTIONS = {
     "report": _report,
+    "to_html": lambda case: case.fit.to_html(**case.quick),
+    "to_xlsx": lambda case: case.fit.to_xlsx(**case.quick),
     "prior_sensitivity": lambda case: case.fit.prior_sensitivity("prevalence"),
     **{f"plot: {kind}": _plot(kind) for kind in KINDS},
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from emdx.core.arguments import one_of
 from emdx.core.arrays import MISSING
 from emdx.core.version import __version__
 from emdx.core.vocabulary import Labels
@@ -28,18 +29,47 @@ from emdx.results.record import Record
 
 _WITH_OWN_INTERVALS = ("typical", "heterogeneity", "comparisons", "typical_comparisons", "group_comparisons")
 """The further tables of measures whose intervals may follow other rules than those of the estimates."""
+_FURTHER = {
+    "comparisons": {"measure", "p_value"},
+    "group_comparisons": {"measure", "p_value"},
+    "cutoff": {"threshold", "corrected_sensitivity"},
+    "coefficients": {"equation", "term"},
+    "bounds": {"measure", "lower", "upper"},
+    "goodness_of_fit": {"p_value"},
+    "residual_correlations": {"first", "second"},
+}
+"""The tables that a user may add to a report or a workbook, with some columns that tell each from the others."""
 _CHANGED_BY_AT = ("forest", "predictive", "roc", "profile", "caterpillar", "raters", "prior_sensitivity")
 
 
 def write_report(
     fit: Record, path: Any, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]
 ) -> Path:
-    """Write a fit's HTML report, and return its path.
+    """Write the page of `report_page`, and return its path."""
+    saving.check_target(path, fit._source)
+    page = report_page(fit, measures, given, extras)
+    return saving.write(path, page.encode("utf-8", errors="backslashreplace"), fit._source)
+
+
+def further_tables(tables: Any) -> Mapping[str, pd.DataFrame]:
+    """The argument `tables=`, checked."""
+    if tables is None:
+        return {}
+    if not (isinstance(tables, Mapping) and all(isinstance(table, pd.DataFrame) for table in tables.values())):
+        raise DataError("tables must map names to a fit's own tables, as in {'comparisons': fit.compare('a', 'b')}.")
+    for name, table in tables.items():
+        one_of("The name of a further table", name, _FURTHER)
+        if not _FURTHER[name] <= set(table.columns):
+            raise DataError(f"The table under {name!r} lacks that table's columns. Pass it as the fit gave it.")
+    return tables
+
+
+def report_page(fit: Record, measures: Any, given: Mapping[str, Any], extras: Mapping[str, pd.DataFrame]) -> str:
+    """A fit's report, as one HTML page.
 
     `given` holds the options of `Fit.estimates`. `extras` are further tables to show, by the names of their sections.
     """
     analysis, options = fit._analysis, Options.of(given)
-    saving.check_target(path, fit._source)
     table = tables.with_verified_only(analysis, measures, options)
     of_shapes = {"goodness_of_fit": model_checks.goodness_of_fit(analysis)} if analysis.study.numbers else {}
     brief, in_brief = of_raters.condensed(analysis, table, options)
@@ -64,7 +94,7 @@ def write_report(
         calls.insert(1, f"fit.estimates({', '.join([*arguments, 'typical=True'])})")
         paragraph += f" {of_options.TYPICAL_AND_POOLED}"
     leading = typical_group.leading(analysis, of_typical, options.level)
-    page = html.page(
+    return html.page(
         [
             (plots.on_axes(picture.draw, None, picture.height, managed=False), picture.caption)
             for picture in (
@@ -83,7 +113,6 @@ def write_report(
         call="\n".join(calls),
         versions=versions(),
     )
-    return saving.write(path, page.encode("utf-8", errors="backslashreplace"), fit._source)
 
 
 def methods_text(
