@@ -1,6 +1,7 @@
 """Groups of flags that several commands share, and the parsing of their values."""
 
 import inspect
+import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
@@ -71,6 +72,18 @@ def assignments(name: str, items: list[str] | None, example: str, last: bool = F
     return assignments
 
 
+def as_json(items: list[str] | None, kind: type) -> Any:
+    """A flag's one value as a dict or a list, if it is written as such in JSON; and otherwise None.
+
+    That form holds any name or label, even one with the characters that separate the parts of the usual form.
+    """
+    try:
+        value = json.loads(items[0]) if items and len(items) == 1 else None
+    except (ValueError, RecursionError):
+        return None
+    return value if isinstance(value, kind) else None
+
+
 Devices = Annotated[str | None, flag("Fitting", "JAX's devices to use: a number, cpu, gpu or all.", metavar="WHICH")]
 Backend = Annotated[str, flag("Fitting", "auto, numpy or jax. They give the same fit.", metavar="NAME")]
 
@@ -82,6 +95,8 @@ Censored = Annotated[
 
 def limits(items: list[str] | None) -> dict[str, dict[str, str]] | None:
     """The argument `censored=` from --censored: 'ct=Undetermined:>40' gives {"ct": {"Undetermined": ">40"}}."""
+    if whole := as_json(items, dict):
+        return whole
     by_column: dict[str, dict[str, str]] = {}
     for item in items or []:
         if not (parts := re.fullmatch(r"(.+?)=(.*):([^:]+)", item, re.S)):
@@ -159,6 +174,8 @@ class Input:
 
     def _missing(self) -> Any:
         """The argument `missing=`: spellings by column if every --missing is COLUMN=TEXT, or else the list given."""
+        if whole := as_json(self.missing, dict):
+            return whole
         given = [text.partition("=") for text in self.missing or []]
         if not given or not all(column and equals for column, equals, _ in given):
             return self.missing
@@ -166,8 +183,17 @@ class Input:
 
     def _positive(self) -> dict[str, str]:
         """The argument `positive=`, by column. The = before a comparison may be left out, as in ct<=35."""
+        if whole := as_json(self.positive, dict):
+            return whole
         items = [re.sub(r"^([^=<>]+?)\s*(?=[<>])", r"\1=", item) for item in self.positive or []]
         return assignments("--positive", items, "'eggs>0', in quotes")
+
+    def _levels(self) -> dict[str, Any]:
+        """The argument `levels=`, by column."""
+        if whole := as_json(self.levels, dict):
+            return whole
+        levels = assignments("--levels", self.levels, "scan=normal,abnormal")
+        return {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
 
     def laid_out(self, data: Any) -> Any:
         """The data wrapped in `Long` if the flags for long form were given, and otherwise as they are."""
@@ -178,8 +204,6 @@ class Input:
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that tell a fitting function how to read the data, with the unopened file as `data`."""
-        levels = assignments("--levels", self.levels, "scan=normal,abnormal")
-        merged = {name: [level.split("|") for level in text.split(",")] for name, text in levels.items()}
         survey = Survey(
             weights=self.weights, cluster=self.survey_cluster, strata=self.survey_strata or None, lonely=self.lonely
         )
@@ -189,7 +213,7 @@ class Input:
             "count": self.count,
             "cluster": self.cluster,
             "survey": None if survey == Survey() else survey,
-            "levels": merged,
+            "levels": self._levels(),
             "positive": self._positive(),
             "missing": self._missing(),
             "incomplete": self.incomplete,

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from emdx.cli.flags import Censored, assignments, flag, limits, numbers, words
+from emdx.cli.flags import Censored, as_json, assignments, flag, limits, numbers, words
 from emdx.errors import DataError
 
 _UNKNOWN = ("", "?", "none")
@@ -67,7 +67,7 @@ class LatentFlags:
 
     def arguments(self, tests: list[str]) -> dict[str, Any]:
         """These flags, parsed, as keyword arguments of `fit_latent` or `fit_bayes`. `tests` are the names in --test."""
-        known = assignments("--known", self.known, "reference=0.95,0.90")
+        known = assignments("--known", self.known, "reference=0.95,0.90", last=True)
         factors = assignments("--dilution", self.dilution, "titre=2", last=True)
         return vars(self) | {
             "known": {name: _accuracy(text) for name, text in known.items()},
@@ -76,7 +76,7 @@ class LatentFlags:
             "continuous": _families(self.continuous or [], tests),
             "censored": limits(self.censored),
             "dilution": {name: table_of("--dilution", text) for name, text in factors.items()} or None,
-            "dependence": _dependence(self.dependence or [], tests),
+            "dependence": as_json(self.dependence, list) or _dependence(self.dependence or [], tests),
         }
 
 
