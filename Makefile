@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all sweep lint bench docs pictures
+.PHONY: demo app test test-all sweep lint bench docs pictures
 
 demo: .venv/.base
 	@PATH="$(CURDIR)/$(BIN):$$PATH" sh docs/demo.sh
+
+app: .venv/.base
+	@$(BIN)/emdx app
 
 # Compiled first, since many tests start an interpreter, which may not be allowed to keep its bytecode.
 PYTEST := $(BIN)/python -m compileall -q emdx && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal

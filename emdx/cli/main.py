@@ -10,7 +10,9 @@ import typer
 
 import emdx
 from emdx.cli import commands, meta, plan, prevalence
+from emdx.cli.flags import flag
 from emdx.cli.help_pages import Contents, Page, page_without
+from emdx.core.arguments import whole_number
 from emdx.core.phrases import printable
 from emdx.errors import DataError, EmdxError, NotIdentifiedError
 
@@ -63,6 +65,22 @@ def _root(
 
     emdx dataset hepatic | emdx verification - --test scan --truth disease --count n
     """
+
+
+@app.command("app", cls=Page)
+def in_a_browser(
+    port: Annotated[int, flag("Flags", "The port to serve on; 0, the default, is any free one.", metavar="N")] = 0,
+    no_browser: Annotated[bool, flag("Flags", "Only print the address.", "--no-browser")] = False,
+) -> None:
+    """Do the whole analysis in a browser, on this computer only.
+
+    Example:
+
+    emdx app
+    """
+    from emdx.app.serving import serve
+
+    serve(whole_number("--port", port, 0, 65535), browser=not no_browser)
 
 
 @app.command(cls=Page)

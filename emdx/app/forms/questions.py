@@ -1,0 +1,133 @@
+"""The questions that the app answers, and the roles that a column can have in each."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Role(NamedTuple):
+    """What a column is for. A `needed` role must be given to some column, and a `single` one to at most one."""
+
+    words: str
+    needed: bool = False
+    single: bool = True
+
+
+class Question(NamedTuple):
+    """A kind of study. `rows` says how its file is laid out. With no `roles` it takes no file, only a few numbers."""
+
+    title: str
+    text: str
+    rows: str = ""
+    roles: Mapping[str, Role] = {}
+
+
+_COUNT = {"count": Role("How many subjects the row stands for")}
+_COVARIATES = {
+    "number": Role("A covariate: a number", single=False),
+    "category": Role("A covariate: categories", single=False),
+}
+_CLUSTER = {"cluster": Role("A cluster, whose rows are not independent")}
+_HERD = {"herd": Role("A herd or site, as a random effect")}
+_SURVEY = {"weight": Role("A survey's sampling weight"), "stratum": Role("A survey's stratum", single=False)}
+_SOME_TRUTH = {"truth": Role("The gold standard, if any")}
+_SUBJECTS = "Give a row for each subject, and a column for each test."
+
+QUESTIONS = {
+    "table": Question(
+        "I have one 2 x 2 table",
+        "Everyone had both the test and the gold standard. How accurate is the test?",
+    ),
+    "verification": Question(
+        "Only some were verified",
+        "The gold standard was given to some subjects, perhaps mostly to those who tested positive.",
+        f"{_SUBJECTS} Leave the gold standard empty for those who were not verified.",
+        {
+            "test": Role("A test's result", needed=True, single=False),
+            "truth": Role("The gold standard", needed=True),
+            **_COUNT,
+            "group": Role("A group, with results of its own", single=False),
+            **_COVARIATES,
+            **_CLUSTER,
+            **_SURVEY,
+        },
+    ),
+    "latent": Question(
+        "There is no gold standard",
+        "Two or more imperfect tests were used on the same subjects. How accurate is each?",
+        _SUBJECTS,
+        {
+            "test": Role("A test's result", needed=True, single=False),
+            **_SOME_TRUTH,
+            **_COUNT,
+            "group": Role("A population, with its own prevalence", single=False),
+            **_COVARIATES,
+            **_HERD,
+            **_CLUSTER,
+        },
+    ),
+    "prevalence": Question(
+        "What is the true prevalence?",
+        "One imperfect test was used in a survey, on single samples or on pools. How many really have the disease?",
+        "Give a row for each subject or pool; or a row for each group, with how many were tested and were positive.",
+        {
+            "test": Role("The test's result"),
+            **_COUNT,
+            "positives": Role("How many were positive"),
+            "tested": Role("How many were tested"),
+            "pool": Role("How many samples were in the pool"),
+            "group": Role("A group, with its own prevalence", single=False),
+            **_COVARIATES,
+            **_HERD,
+            **_CLUSTER,
+            **_SURVEY,
+        },
+    ),
+    "score": Question(
+        "My test gives a score or a number",
+        "What is its ROC curve, and where should its cut-off be? There need not be a gold standard.",
+        "Give a row for each subject. Leave the gold standard empty for those who were not verified.",
+        {
+            "high": Role("A score: high points to disease", single=False),
+            "low": Role("A score: low points to disease", single=False),
+            **_SOME_TRUTH,
+            "test": Role("A binary test, if there is no gold standard", single=False),
+            **_COUNT,
+            **_COVARIATES,
+            **_CLUSTER,
+        },
+    ),
+    "readers": Question(
+        "Several readers judged the same cases",
+        "How accurate is each reader, with or without a gold standard?",
+        "Give a row for each reading, with its case and its reader; or a row for each case and a column for each "
+        "reader.",
+        {
+            "subject": Role("Which case was read"),
+            "reader": Role("Who read it"),
+            "reading": Role("The reading"),
+            "test": Role("One reader's readings", single=False),
+            **_SOME_TRUTH,
+            **_COUNT,
+        },
+    ),
+    "meta": Question(
+        "I have several studies",
+        "Each published a 2 x 2 table. How accurate is the test over all of them?",
+        "Give a row for each study, with its four counts.",
+        {
+            "study": Role("The study's name"),
+            "tp": Role("True positives", needed=True),
+            "fp": Role("False positives", needed=True),
+            "fn": Role("False negatives", needed=True),
+            "tn": Role("True negatives", needed=True),
+            "unverified_positive": Role("Positives who were not verified"),
+            "unverified_negative": Role("Negatives who were not verified"),
+            "which": Role("Which test the row is of"),
+            **_COVARIATES,
+        },
+    ),
+    "plan": Question(
+        "I am planning a study",
+        "How many subjects do I need, given whom I can verify?",
+    ),
+}
