@@ -30,6 +30,7 @@ NAMES = (
     "samplers",
     "ranks",
     "planning",
+    "app",
     "calibration",
     "coverage_pooled",
 )
