@@ -1,6 +1,6 @@
 """Draw the manual's pictures again: `make pictures`. Give words of a page's path to run only that page.
 
-Most pictures are those that the pages' own examples save. The picture of a report needs Chromium.
+Most pictures are those that the pages' own examples save. Those of a report and of the app need Chromium.
 """
 
 import contextlib
@@ -51,6 +51,24 @@ def photograph_a_report() -> None:
     subprocess.run(["chromium", *flags, *as_root, "--screenshot=report.png", page.as_uri()], check=True)
 
 
+def photograph_the_app() -> None:
+    from playwright.sync_api import sync_playwright
+
+    command = [sys.executable, "-m", "emdx", "app", "--no-browser"]
+    offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as app, sync_playwright() as playwright:
+        try:
+            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[offline])
+            page = browser.new_page(viewport={"width": 1240, "height": 850})
+            page.goto(app.stdout.readline())
+            page.get_by_role("button", name="See an example: Only some").click()
+            page.frame_locator("iframe").locator(".answer").wait_for()
+            page.wait_for_load_state()
+            page.screenshot(path="app.png")
+        finally:
+            app.terminate()
+
+
 def redraw(words: list[str]) -> None:
     for page in PAGES:
         if not words or any(word in str(page) for word in words):
@@ -58,6 +76,8 @@ def redraw(words: list[str]) -> None:
     if not words:
         the_problem().savefig("problem.png")
         photograph_a_report()
+    if not words or "app" in words:
+        photograph_the_app()
     for picture in Path().glob("*.png"):
         shutil.copy(picture, PICTURES)
 

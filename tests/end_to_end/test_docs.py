@@ -10,7 +10,7 @@ from emdx.inference.measures import MEASURES
 from emdx.results.presentation.pictures import KINDS
 
 DOCS = ROOT / "docs"
-DRAWN_ELSEWHERE = {"problem.png", "report.png", "trust.png"}
+DRAWN_ELSEWHERE = {"app.png", "problem.png", "report.png", "trust.png"}
 
 
 def text_of(page):
