@@ -39,7 +39,7 @@ class Page(TyperCommand):
         paragraphs = [*_opening(usage, self.help), *(_listed(*section) for section in sections.items() if section[1])]
         if unused := [name for each in options if each not in shown for name in each.opts]:
             paragraphs.append(_filled(f"For other commands only: {', '.join(unused)}."))
-        return "\n\n".join(paragraphs)
+        return "\n\n".join([*paragraphs, "-h or --help prints this page."])
 
 
 class Contents(TyperGroup):
