@@ -36,6 +36,14 @@ def _private_cache(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    """pyplot keeps every figure, and warns at the twenty-first."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture
 def unoptimised(monkeypatch):
     """For tests that take longer to compile than to run, in this process and in those that it starts."""
