@@ -11,7 +11,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from harness import Figure, command_time, ratio, timed
 
-from emdx.app.forms.questions import QUESTIONS
+from emdx.app.forms.questions import LISTED
 
 fetch = build_opener(ProxyHandler({})).open
 
@@ -31,7 +31,7 @@ def figures() -> Iterator[Figure]:
             address = app.stdout.readline().strip()
             # A user reads the first page while the worker loads.
             time.sleep(5)
-            for question in QUESTIONS:
+            for question in LISTED:
                 seconds = timed(partial(report_of, address, question), repeats=2)[0]
                 yield ratio(f"App, {question}: over the closed-form command", seconds, closed_form)
         finally:

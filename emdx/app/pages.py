@@ -1,6 +1,8 @@
 """The app's pages: the question, the data, the columns and the result."""
 
 import io
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -28,7 +30,7 @@ from emdx.app.drafts import KEPT_HOURS, MOST_STUDIES, Draft, Drafts
 from emdx.app.forms import typed_counts
 from emdx.app.forms.fields import Form
 from emdx.app.forms.knowledge import Knowledge
-from emdx.app.forms.questions import QUESTIONS
+from emdx.app.forms.questions import LISTED, QUESTIONS
 from emdx.app.jobs import Runner
 from emdx.app.worker import STAGES
 
@@ -56,6 +58,7 @@ def create(drafts: Drafts, runner: Runner) -> Flask:
     app.jinja_options = {"undefined": StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
     app.jinja_env.globals.update(
         questions=QUESTIONS,
+        listed=LISTED,
         version=emdx.__version__,
         curve_for=prior_curve.curve_for,
         kept_hours=KEPT_HOURS,
@@ -88,9 +91,9 @@ def _run(draft: Draft) -> Response:
     return _to("result", draft)
 
 
-def _question_in_form() -> str:
+def _question_in_form(offered: Collection[str]) -> str:
     question = request.form.get("example") or request.form.get("question", "")
-    return question if question in QUESTIONS else abort(400)
+    return question if question in offered else abort(400)
 
 
 # ---- Before there is a study
@@ -103,7 +106,7 @@ def home() -> Response:
 
 @start.post("/")
 def begin() -> Response:
-    drafts, question = current_app.config["DRAFTS"], _question_in_form()
+    drafts, question = current_app.config["DRAFTS"], _question_in_form(LISTED)
     if "example" in request.form:
         return _run(drafts.add(examples.draft_for(question)))
     return _to("data", drafts.add(Draft(question)))
@@ -145,9 +148,11 @@ def question() -> Response:
 @study.post("/question")
 def change_question() -> Response:
     draft = g.draft
-    if (chosen := _question_in_form()) != draft.question:
+    if (chosen := _question_in_form(QUESTIONS)) != draft.question:
         draft.stop()
         draft.question, draft.faults = chosen, {}
+        if chosen == "complete":
+            draft.answers[entries.SOURCE.name] = "file"
         # Typed counts stand for another table now. A file is as it was.
         if draft.presets:
             draft.data = draft.preview = None
@@ -165,13 +170,15 @@ def data() -> Response:
 
 @study.post("/data")
 def enter_data() -> Response:
-    draft, go, before = g.draft, _save(), g.draft.data
+    draft, before = g.draft, replace(g.draft, answers=dict(g.draft.answers))
+    go = _save()
     if (file := request.files.get(entries.FILE)) and file.filename:
         draft.upload = entries.uploaded(file.filename, file.read())
+    entries.reset_reading_if_new(draft, before)
     if go == "stay":
         return _to("data", draft)
     entries.read_data(draft)
-    draft.credit = draft.credit if draft.data is before and entries.takes_a_table(draft) else ""
+    draft.credit = draft.credit if draft.data is before.data and entries.takes_a_table(draft) else ""
     if go == "question":
         draft.faults = {}
         return _to(go, draft)
@@ -183,7 +190,9 @@ def columns() -> Response:
     if _last_form(g.draft) != "columns":
         return _to("data", g.draft)
     asked = entries.questionnaire_of(g.draft)
-    return _shown("columns.html", columns=asked.columns.every, sections=asked.sections())
+    return _shown(
+        "columns.html", columns=asked.columns.every, sections=asked.sections(), notes=entries.notes_on(g.draft)
+    )
 
 
 @study.post("/columns")

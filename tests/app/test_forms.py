@@ -327,6 +327,37 @@ def test_the_librarys_refusal_stands_beside_its_column_with_a_remedy_that_works(
     assert visitor.choose({}, {"Leave out subjects": "yes"}).step == "result"
 
 
+def test_a_setting_for_one_file_does_not_drop_a_row_of_the_next(visitor):
+    visitor.start("verification").upload(b"scan,n\n1,2\n0,3\nTotal,5\n", footer="1")
+    assert "1 row was left out" in visitor.page.text
+    visitor.submit(go="data").upload(load("hepatic"), footer="1")
+    assert visitor.draft.preview.rows == 6
+
+
+def test_rows_that_a_shorter_grid_hides_are_not_left_out_unseen(visitor):
+    typed = {f"studies-{row}-{column}": "9" for row in (0, 1, 6) for column in range(1, 5)}
+    assert (
+        "Row 7 is filled in"
+        in visitor.start("meta").submit(**typed, **{"how-many-studies": "5"}).faults["how-many-studies"]
+    )
+
+
+def test_a_spreadsheet_in_which_everyone_was_verified(visitor):
+    visitor.start("table").post(visitor.path.replace("data", "question"), {"question": "complete"})
+    visitor.upload(load("hepatic").dropna()).choose(HEPATIC)
+    assert f"sensitivity was {231 / 258:.1%}" in visitor.draft.job.outcome.page
+
+
+def test_a_refusal_that_is_stated_in_code_keeps_its_cause(visitor):
+    assert (
+        "no effect on 'study.csv'"
+        in visitor.start("prevalence").upload(load("serosurvey"), sheet="Results").faults["sheet"]
+    )
+    visitor.submit(sheet="").choose({"elisa": "test", "region": "group", "village": "category"}, VALIDATED)
+    (message,) = visitor.faults.values()
+    assert ("village" in message, "Leave out a covariate" in message, CODE.search(message)) == (True, True, None)
+
+
 def refusals_in_the_source():
     """Yield the text of each message that is written out in a call of one of the library's errors."""
     for path in Path(emdx.__file__).parent.rglob("*.py"):

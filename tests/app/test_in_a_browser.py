@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import emdx
-from emdx.app.forms.questions import QUESTIONS
+from emdx.app.forms.questions import LISTED, QUESTIONS
 from emdx.app.guards import MOST_BYTES
 from tests.app.driving import run_shown, tables_in
 
@@ -182,7 +182,7 @@ def test_planning(tab):
         assert str(size) in printed.replace(",", "").split()
 
 
-@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("question", LISTED)
 def test_an_example_runs_in_one_click_and_each_page_suits_a_phone(tab, question):
     unlabelled = """[...document.querySelectorAll("input:not([type=hidden]), select, textarea")]
         .filter((field) => !field.labels.length && !field.ariaLabel).length"""
@@ -237,6 +237,19 @@ def test_going_back_loses_nothing(tab):
     tab.press("Continue")
     tab.press("Show the result")
     assert "80% CI" in tab.result().locator(".answer").inner_text()
+
+
+def test_the_browsers_back_button_shows_a_report_that_matches_its_code(tab):
+    start(tab, "table")
+    for found in (45, 15):
+        tab.fill(TABLE | {"Test positive, diseased": found})
+        tab.press("Show the result")
+        tab.result()
+        tab.follow("Change something")
+    for _ in range(3):
+        tab.page.go_back()
+    assert "tp=15" in tab.page.locator("#python").inner_text()
+    assert "sensitivity was 75.0%" in tab.result().locator(".answer").inner_text()
 
 
 def test_a_long_fit_shows_progress_and_cancelling_it_frees_its_core(new_tab, served, tmp_path):

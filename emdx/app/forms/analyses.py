@@ -349,6 +349,7 @@ class StudyPlan(Questionnaire):
 QUESTIONNAIRES: dict[str, type[Questionnaire]] = {
     "table": OneTable,
     "verification": SomeVerified,
+    "complete": SomeVerified,
     "latent": NoGoldStandard,
     "prevalence": TruePrevalence,
     "score": ScoreOrNumber,

@@ -94,6 +94,9 @@ def opinion_in(statement: Sequence[Field], form: Form) -> Opinion | None:
     side, limit = form.choice(of_side), form.proportion(of_limit)
     if any(field.name in form.faults for field in statement):
         return None
+    if mode <= limit if side == "above" else mode >= limit:
+        form.refuse(of_limit.name, f"The most likely value, {mode:g}, must itself be {side} this one.")
+        return None
     try:
         a, b = emdx.priors.from_mode(mode, confidence=sure, **{side: limit})
     except emdx.DataError as error:

@@ -186,6 +186,8 @@ def _readers(columns: Columns) -> Iterator[_ByLabel | _ByThreshold | _AsNumbers 
 
 def section(columns: Columns) -> Section:
     text = "Check each one, and change any that is wrong."
+    if counts := columns.name("count"):
+        text += f" A row stands for as many subjects as “{counts}” says."
     return Section(HEADING, tuple(reader.panel() for reader in _readers(columns)), text)
 
 

@@ -131,3 +131,8 @@ QUESTIONS = {
         "How many subjects do I need, given whom I can verify?",
     ),
 }
+LISTED = list(QUESTIONS)
+"""Those on the first page. The other is reached from the page for one table."""
+QUESTIONS["complete"] = QUESTIONS["verification"]._replace(
+    title="Everyone had the gold standard", text="How accurate is each test?", rows=_SUBJECTS
+)

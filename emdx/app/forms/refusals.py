@@ -35,10 +35,19 @@ _TERMS = {
     "known=": "an exact value",
     "validation=": "a validation study",
     "shrink=True": "one distribution for the readers",
+    "sheet=": "a sheet's name",
+    "encoding=": "an encoding",
+    "footer=": "a number of rows to leave out",
     "bounds()": "the table of bounds",
 }
 """The page's words for the code that a cause may be stated in."""
 _TERM = re.compile(rf"\b(?:{'|'.join(map(re.escape, _TERMS))})(?![\w\0(\[{{])")
+_OF_FORMULAS = {
+    r"\b(?:prevalence|covariates)=\0\d+\0": "the covariates",
+    r"\bC\(`?([^`)]+)`?\)": r"\1",
+    r"Drop a term, or merge categories": "Leave out a covariate, or merge categories in your data",
+}
+"""The user chose columns, and has seen no formula."""
 
 
 class Remedy(NamedTuple):
@@ -52,8 +61,8 @@ def _tick(field: Field) -> Remedy:
     return Remedy(f"You can tick “{field.label}”, under “{options.MORE}”.", field.name)
 
 
-def _of_the_file(field: Field) -> Remedy:
-    return Remedy(f"Set “{field.label}”, under “{options.MISREAD}” on the page for the data.", field.name)
+def _of_the_file(field: Field, verb: str = "Set") -> Remedy:
+    return Remedy(f"{verb} “{field.label}”, under “{options.MISREAD}” in step 2.", field.name)
 
 
 _LABELS = Remedy(f"Check each label under “{labels.HEADING}”.", "label-")
@@ -62,7 +71,7 @@ _KNOWLEDGE = Remedy(
 )
 _REMEDIES = {
     "sheet": _of_the_file(options.SHEET),
-    "footer": _of_the_file(options.FOOTER),
+    "footer": _of_the_file(options.FOOTER, "Put the number of such rows in"),
     "decimal": _of_the_file(options.DECIMAL),
     "encoding": _of_the_file(options.ENCODING),
     "incomplete": _tick(options.DROP),
@@ -71,7 +80,8 @@ _REMEDIES = {
     "shrink": _tick(options.SHRINK),
     # Only the page for partial verification has bounds.
     "fit_latent": Remedy(
-        f"The question “{QUESTIONS['latent'].title}” allows that, even if some have one.", options.BOUNDS.name
+        f"Choose the question “{QUESTIONS['latent'].title}”, which can take both a gold standard and missing results.",
+        options.BOUNDS.name,
     ),
     "structure": Remedy(f"Choose a simpler model under “{options.MORE}”.", options.STRUCTURE.name),
     **dict.fromkeys(("levels", "missing", "positive", "censored"), _LABELS),
@@ -101,7 +111,7 @@ def _plain_sentences(message: str) -> Iterator[str]:
         # "Otherwise" would lean on a sentence that has gone.
         if not _CODE.search(sentence) and not sentence.startswith(("Otherwise", "Or ")):
             yield sentence
-        elif fill := re.match(r"(Fill these in|Correct (?:it|the data|their names)|Delete it)\b", sentence):
+        elif fill := re.match(r"(Fill these in|Correct (?:it|the data|their names))\b", sentence):
             yield f"{fill[1]} in your data."
 
 
@@ -111,12 +121,19 @@ def reworded(message: str, fields: Collection[str], columns: Collection[str] = (
     `fields` are the names of the page's fields. `columns` are the user's own, so that "test=1" is not taken for code.
     """
     text, quoted = _outside_quotes(message)
+    for pattern, words in _OF_FORMULAS.items():
+        text = re.sub(pattern, words, text)
     for name in columns:
         text = re.sub(rf"(?<!\w){re.escape(name)}=(?=\w)", lambda found: f"{found[0][:-1]} is ", text)
     mentioned = [found.strip("-=") for found in _CODE.findall(text)]
     remedies = [_REMEDIES[name] for name in mentioned if name in _REMEDIES]
     remedies += [_tick(options.ERROR_CELLS)] if "#N/A" in message else []
-    offered = {remedy.words: name for remedy in remedies for name in sorted(fields) if name.startswith(remedy.field)}
+    # A setting that has no effect is itself the fault.
+    offered = (
+        {}
+        if "no effect" in text
+        else {remedy.words: name for remedy in remedies for name in sorted(fields) if name.startswith(remedy.field)}
+    )
     plain = " ".join([*_plain_sentences(text), *offered])
     exact = next((remedy.field for remedy in remedies if remedy.field in fields), None)
     return _HIDDEN.sub(lambda found: quoted[int(found[1])], plain), exact

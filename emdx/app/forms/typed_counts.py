@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -87,7 +88,7 @@ def two_by_two(form: Form) -> dict[str, int]:
 
 
 def _one_test(grid: CountGrid, form: Form) -> Typed:
-    cells = zip(product(_RESULTS, _TRUTHS.values()), grid.cells, strict=True)
+    cells = zip(product(_RESULTS, map(_TRUTHS.get, grid.headings)), grid.cells, strict=True)
     records = [{"test": result, "disease": truth, "n": form.count(cell)} for (result, truth), cell in cells]
     return Typed(records, {"test": "test", "disease": "truth", "n": "count"})
 
@@ -201,16 +202,18 @@ def _studies(grid: CountGrid, form: Form) -> Typed:
 
 
 _GRIDS: dict[str, Callable[[Form], CountGrid]] = {
-    "table": lambda form: _of_one_test(form, 2),
+    "table": partial(_of_one_test, truths=2),
     "verification": _of_one_test,
+    "complete": partial(_of_one_test, truths=2),
     "latent": _of_patterns,
     "prevalence": _of_groups,
     "score": _of_grades,
-    "readers": lambda form: _of_patterns(form, "Reader", populations=1),
+    "readers": partial(_of_patterns, noun="Reader", populations=1),
     "meta": _of_studies,
 }
 _TABLES = {
     "verification": _one_test,
+    "complete": _one_test,
     "latent": _patterns,
     "prevalence": _groups,
     "score": _grades,
@@ -229,4 +232,17 @@ def table_in(question: str, form: Form) -> Typed:
     if not _filled(grid.cells, form):
         form.refuse(GRID, "Type the counts here; or paste cells, or choose a file.")
         return Typed([], {})
+    _refuse_hidden_rows(grid, form)
     return _TABLES[question](grid, form)
+
+
+def _refuse_hidden_rows(grid: CountGrid, form: Form) -> None:
+    """Rows that were filled in before the grid was made shorter must not be left out unseen."""
+    name = grid.cells[0].name.removesuffix("0-0")
+    rows = (
+        key.removeprefix(name).partition("-")[0]
+        for key, text in form.answers.items()
+        if key.startswith(name) and text.strip()
+    )
+    if (last := max((int(row) + 1 for row in rows if row.isdecimal()), default=0)) > len(grid.rows):
+        form.refuse(grid.settings[0].name, f"Row {last} is filled in. Show it again, and empty it to leave it out.")
