@@ -79,6 +79,7 @@ class Parsed:
         with _explained(source):
             size.check_terms(text, source)
             misleading_terms.refuse_bare_arithmetic(text, source)
+            misleading_terms.refuse_column_named_one(text, source)
             formula = Formula(text)
             if not isinstance(formula, SimpleFormula):
                 raise DataError(f"{source} must be a right-hand side only, such as 'age + C(site)', with no ~ or |.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 
 from emdx.core.phrases import in_formula, quoted
@@ -53,6 +54,12 @@ def _refuse_product_of_tokens(symbol: str, operands: Any, source: str) -> None:
     if [operand.kind.value == "value" for operand in operands].count(True) == 1:
         arithmetic = f"{first} {'/' if symbol == '/' else '*'} {second}"
         raise DataError(f"In {source}, arithmetic on a column belongs inside I(). Write I({arithmetic}).")
+
+
+def refuse_column_named_one(text: str, source: str) -> None:
+    """Refuse a column whose name is 1. Even in backticks, formulaic takes it for the intercept, and so drops it."""
+    if any(token.kind.value == "name" and token.token == "1" for token in tokenize(text)):
+        raise DataError(f"In {source}, the column `1` cannot be told from the intercept. Give it another name.")
 
 
 def _is_token(node: Any) -> bool:

@@ -198,6 +198,7 @@ def test_a_column_name_is_never_run_as_code():
             {"covariates": "C(site)"},
             "one number or two codes",
         ),
+        ({"1": DATA.age}, {"covariates": "`1` + site"}, "cannot be told from the intercept"),
         ({}, {"covariates": "agee"}, "Did you mean 'age'"),
         ({}, {"covariates": "disease ~ age"}, "right-hand side only"),
         ({}, {"covariates": "age + disease"}, "names the truth"),
