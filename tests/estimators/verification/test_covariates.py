@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import emdx
-from tests.helpers import assert_same, codes, cohort, expanded, jacobian, latent_sample, row, table
+from tests.helpers import assert_same, codes, cohort, expanded, jacobian, latent_sample, methods_text, row, table
 
 CORRECTED = ["ml", "fi", "msi", "ipw", "dr"]
 DATA = cohort()
@@ -84,9 +84,10 @@ def test_doubly_robust_is_unbiased_when_either_model_is_wrong():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "dr"])
-def test_the_engines_agree_and_hand_back_statsmodels_results(method):
+def test_the_engines_agree_and_hand_back_statsmodels_results(method, tmp_path):
     first, second = (pickle.loads(pickle.dumps(fit(method=method, engine=engine))) for engine in ("statsmodels", "jax"))
-    assert ("by statsmodels" in " ".join(first.summary().split()), "JAX" in second.summary()) == (True, True)
+    assert "fitted with statsmodels" in methods_text(first, tmp_path)
+    assert "fitted with JAX" in methods_text(second, tmp_path)
     assert_same(first.estimates(), second.estimates(), 1e-8)
     assert_same(first.coefficients(), second.coefficients(), 1e-8)
     direct = smf.logit("disease ~ t0 + t1 + age + site", DATA).fit(disp=False, cov_type="HC0")
