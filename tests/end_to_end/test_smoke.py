@@ -73,5 +73,5 @@ def test_the_command_and_its_files(cli, tmp_path):
     status, printed, _ = cli("table", *counts, "--report", tmp_path / "a.html", "--output", tmp_path / "a.xlsx")
     assert (status, json.loads(printed)["estimates"][0]["estimate"]) == (0, pytest.approx(0.9))
     assert "0.900" in (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert pd.read_excel(tmp_path / "a.xlsx", engine="calamine").estimate[0] == pytest.approx(0.9)
+    assert pd.read_excel(tmp_path / "a.xlsx", engine="calamine")["Estimate"][0] == pytest.approx(0.9)
     assert "--unverified-positive" in cli("table", "--help")[1]
