@@ -57,20 +57,6 @@ def _entered(draft: Draft, form: Form) -> tuple[emdx.File | None, dict[str, str]
     return replace(draft.upload, **reading), {}, FILE  # type: ignore[arg-type]
 
 
-def _given(draft: Draft) -> emdx.File | str | None:
-    """The chosen file or the pasted text, whichever is in use."""
-    form = Form(draft.answers)
-    return {"file": draft.upload, "paste": form.text(PASTED)}.get(form.shown(SOURCE)) or None
-
-
-def reset_reading_if_new(draft: Draft, before: Draft) -> None:
-    """A sheet or a footer that was set for other data would misread these, unless it was set again with them."""
-    if (before.upload or before.answers.get(PASTED.name)) and _given(draft) != _given(before):
-        for field in READING.fields:
-            if draft.answers.get(field.name) == before.answers.get(field.name):
-                draft.answers.pop(field.name, None)
-
-
 def notes_on(draft: Draft) -> list[str]:
     """Sentences on how the draft's data were read."""
     notes = [note.replace("with --encoding", f"under “{options.MISREAD}” in step 2") for note in draft.preview.notes]

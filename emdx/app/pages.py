@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -170,15 +169,14 @@ def data() -> Response:
 
 @study.post("/data")
 def enter_data() -> Response:
-    draft, before = g.draft, replace(g.draft, answers=dict(g.draft.answers))
+    draft, before = g.draft, g.draft.data
     go = _save()
     if (file := request.files.get(entries.FILE)) and file.filename:
         draft.upload = entries.uploaded(file.filename, file.read())
-    entries.reset_reading_if_new(draft, before)
     if go == "stay":
         return _to("data", draft)
     entries.read_data(draft)
-    draft.credit = draft.credit if draft.data is before.data and entries.takes_a_table(draft) else ""
+    draft.credit = draft.credit if draft.data is before and entries.takes_a_table(draft) else ""
     if go == "question":
         draft.faults = {}
         return _to(go, draft)

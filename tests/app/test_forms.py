@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import emdx
+from emdx.app import entries
 from emdx.app.forms import refusals
 from emdx.app.forms.fields import Field, Form
 from tests.app.driving import tables_in
@@ -327,11 +328,23 @@ def test_the_librarys_refusal_stands_beside_its_column_with_a_remedy_that_works(
     assert visitor.choose({}, {"Leave out subjects": "yes"}).step == "result"
 
 
-def test_a_setting_for_one_file_does_not_drop_a_row_of_the_next(visitor):
+def test_a_footer_that_is_submitted_with_the_next_file_is_honoured_and_stated(visitor):
     visitor.start("verification").upload(b"scan,n\n1,2\n0,3\nTotal,5\n", footer="1")
-    assert "1 row was left out" in visitor.page.text
-    visitor.submit(go="data").upload(load("hepatic"), footer="1")
-    assert visitor.draft.preview.rows == 6
+    visitor.submit(go="data").upload(b"scan,n\n1,4\n0,3\nNorth,9\n", footer="1")
+    assert (visitor.draft.preview.rows, "1 row was left out" in visitor.page.text) == (2, True)
+
+
+def test_titres_start_in_the_order_of_their_dilutions(visitor):
+    titres = ["<1:10", "1:10", "1:20", "1:160", ">1:160"]
+    data = pd.DataFrame({"titre": titres * 2, "ill": [0] * 5 + [1] * 5, "n": [40, 20, 9, 3, 1, 2, 5, 11, 30, 18]})
+    visitor.start("score").upload(data).choose({"titre": "high", "ill": "truth", "n": "count"})
+    assert entries.call_of(visitor.draft).arguments["levels"] == {"titre": titres}
+
+
+@pytest.mark.parametrize(("level", "cause"), [("5%", "usually 95%"), ("100%", "above 0 and below 100%")])
+def test_a_confidence_level_that_cannot_be_meant_is_refused(visitor, level, cause):
+    visitor.start("verification").upload(load("hepatic")).choose(HEPATIC, {"Confidence level": level})
+    assert cause in visitor.faults["level"]
 
 
 def test_rows_that_a_shorter_grid_hides_are_not_left_out_unseen(visitor):

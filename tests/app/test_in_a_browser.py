@@ -239,6 +239,19 @@ def test_going_back_loses_nothing(tab):
     assert "80% CI" in tab.result().locator(".answer").inner_text()
 
 
+def test_a_footer_for_one_file_does_not_drop_a_row_of_the_next(tab, tmp_path):
+    (tmp_path / "with.csv").write_text("scan,n\n1,2\n0,3\nTotal,5\n")
+    (tmp_path / "without.csv").write_text("scan,n\n1,2\n0,3\n0,7\n")
+    start(tab, "verification")
+    tab.choose_file(tmp_path / "with.csv")
+    tab.fill({"Rows to leave out at the end": 1})
+    tab.press("Continue")
+    assert "1 row was left out" in tab.page.inner_text("main")
+    tab.follow("2. Data")
+    tab.choose_file(tmp_path / "without.csv")
+    assert "without.csv has 3 rows" in tab.page.inner_text("main")
+
+
 def test_the_browsers_back_button_shows_a_report_that_matches_its_code(tab):
     start(tab, "table")
     for found in (45, 15):

@@ -65,6 +65,8 @@ class Questionnaire(ABC):
     def _options(self) -> dict[str, Any]:
         """The options of `Fit.estimates`."""
         level = self.form.proportion(options.LEVEL)
+        if level < 0.5:
+            self.form.refuse(options.LEVEL.name, "A confidence level is usually 95%, which goes with a test at 5%.")
         elsewhere = self._offered(options.AT_PREVALENCE) and self.form.text(options.AT_PREVALENCE)
         return _given(
             measures=_WITH_RATIOS if self._ticked(options.RATIOS) else None,

@@ -124,6 +124,6 @@ class Form:
             value = float(digits.replace(",", ".") + ("e-2" if text.endswith("%") else ""))
             if 0 < value < 1 or (ends and value in (0, 1)):
                 return value
-        span = "from 0 to 1" if ends else "between 0 and 1"
-        self.refuse(field.name, f"Write a proportion {span}, such as 0.9; or a percentage with its sign, such as 90%.")
+        span = "from 0 to 100%" if ends else "above 0 and below 100%"
+        self.refuse(field.name, f"This must be {span}. Write a proportion such as 0.9, or a percentage such as 90%.")
         return 0.5

@@ -18,6 +18,7 @@ _OF_THE_TRUTH = {"negative": "Healthy", "positive": "Diseased", "empty": "Not ve
 _AMONG_NUMBERS = {"empty": "Not done", "<": "Below a limit", ">": "Above a limit"}
 _COMPARISONS = {">=": "At or above", ">": "Above", "<=": "At or below", "<": "Below"}
 _LIMIT_OR_TITRE = re.compile(r"([<>≤≥]=?\s*)?(1\s*[:/]\s*)?[+-]?[\d., ]*\d")
+_TITRE = re.compile(r"(?:([<>])\s*)?1\s*:\s*(\d+)")
 
 Arguments = dict[str, dict[str, Any]]
 """`levels`, `missing`, `positive` and `censored`, each by column."""
@@ -148,9 +149,19 @@ class _AsNumbers:
                 arguments["censored"].setdefault(name, {})[value.label] = f"{choice}{form.number(limit):.15g}"
 
 
+def _by_dilution(values: list[Any]) -> list[Any] | None:
+    """The labels from the lowest titre to the highest; None unless all are titres, such as 1:40 or <1:10."""
+    places = {}
+    for value in values:
+        if not (titre := _TITRE.fullmatch(str(value.label))):
+            return None
+        places[value.label] = int(titre[2]), ("<", None, ">").index(titre[1])
+    return sorted(values, key=lambda value: places[value.label])
+
+
 @dataclass(frozen=True)
 class _AsGrades:
-    """A score in words, which the user puts in order."""
+    """A score in words, which the user puts in order. Titres start in theirs."""
 
     column: Chosen
 
@@ -158,7 +169,11 @@ class _AsGrades:
     def fields(self) -> list[tuple[Any, Field]]:
         values = [value for value in self.column.preview.labels if value.read_as != "empty"]
         choices = {**{str(grade): f"Grade {grade}" for grade in range(1, len(values) + 1)}, "empty": "Not done"}
-        return [(value, replace(_field(self.column, value, "grade", choices), default="")) for value in values]
+        titres = _by_dilution(values)
+        return [
+            (value, replace(_field(self.column, value, "grade", choices), default=str(grade) if titres else ""))
+            for grade, value in enumerate(titres or values, 1)
+        ]
 
     def panel(self) -> Panel:
         text = "Put the labels in order, from grade 1 for the lowest. Two labels may share a grade."

@@ -71,7 +71,7 @@ _KNOWLEDGE = Remedy(
 )
 _REMEDIES = {
     "sheet": _of_the_file(options.SHEET),
-    "footer": _of_the_file(options.FOOTER, "Put the number of such rows in"),
+    "footer": _of_the_file(options.FOOTER, "To leave out rows that end the file, put their number in"),
     "decimal": _of_the_file(options.DECIMAL),
     "encoding": _of_the_file(options.ENCODING),
     "incomplete": _tick(options.DROP),

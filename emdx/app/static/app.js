@@ -92,6 +92,18 @@ function refuseTooMuch(event) {
   if (larger === file) file.value = "";
 }
 
+// ---- A sheet or a footer that was set for other data, and would misread the new
+
+function clearOnNewData(reading) {
+  const fromBefore = new Set(every("input, select", reading));
+  reading.addEventListener("input", (event) => fromBefore.delete(event.target));
+  const clear = () => {
+    for (const field of fromBefore) field.value = field.tagName === "SELECT" ? "any" : "";
+  };
+  every("#file, [name=source]").forEach((field) => field.addEventListener("change", clear));
+  document.getElementById("pasted").addEventListener("paste", clear);
+}
+
 // ---- Leaving a form by the steps above it, which saves it first
 
 function leaveBy(event) {
@@ -113,6 +125,7 @@ if (form) {
     if (opinion) drawOpinion(opinion);
   });
   form.addEventListener("paste", spread);
+  every("#reading").forEach(clearOnNewData);
   form.addEventListener("submit", refuseTooMuch);
   every("[data-go]").forEach((link) => link.addEventListener("click", leaveBy));
 

@@ -114,7 +114,7 @@ def _without_footer(records: Iterable[Record], waiting: deque[Record], file: Fil
             # A word that other rows have too is a category, as in a total hip replacement.
             if is_total(cell) and not any(is_total(other[position]) for other in before if position < len(other)):
                 raise DataError(
-                    f"Row {line} of {file.name} says {cell.strip()!r}, so it looks like totals, not subjects. "
+                    f"Row {line} of {file.name} says {cell.strip()!r}, so it looks like totals of the other rows. "
                     f"Delete it, or {_as_footer(file.footer + 1)}."
                 )
         yield line, row
