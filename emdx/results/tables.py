@@ -233,10 +233,13 @@ def _warnings(
         blank | (np.isnan(inference.p_value[:, 0]) & (quantities[0].null is not None and inference.probability is None))
     )
     if (lost := blank & (inference.method == "profile")).any():
+        remedy = "Try interval='logit' or 'bootstrap'."
+        if not request.automatic and request.method != "profile":
+            remedy = f"It stood in for interval={request.method!r}. Leave out interval= to get the default."
         yield FitWarning(
             "profile_failed",
             f"The profile likelihood of {named(lost)} could not be followed to its end, so that value is left blank. "
-            "Try interval='logit' or 'bootstrap'.",
+            + remedy,
         )
     if (stalled := np.isin(np.arange(len(quantities)), inference.unfinished)).any():
         yield unfinished(named(stalled))

@@ -429,3 +429,17 @@ def test_from_the_command_line(cli, fit, tmp_path):
     assert (result["loglik"], result["n_studies"], len(result["studies"])) == (pytest.approx(fit.loglik), 18, 18)
     assert {"heterogeneity", "influence", "funnel_asymmetry", "hsroc", "areas", "revman"} <= result.keys()
     assert {"Estimates", "Heterogeneity", "Studies", "Methods"} <= set(pd.ExcelFile(tmp_path / "meta.xlsx").sheet_names)
+
+
+def test_a_reference_that_errs_less_than_is_stated_is_named_as_the_cause_of_a_perfect_test():
+    # It called 125 of the 152 who tested positive diseased, which a sensitivity of 0.7 cannot give.
+    fit = emdx.fit_meta(FIVE, reference=(0.7, 0.75))
+    conflict = next(warning for warning in fit.warnings if warning.code == "accuracy_conflict")
+    assert "Among those who tested positive, it called 82%" in str(conflict)
+    assert "accuracy_conflict" not in codes(emdx.fit_meta(FIVE, reference=(0.9, 0.95)))
+
+
+def test_a_profile_that_fails_in_place_of_a_logit_interval_offers_the_default():
+    fit = emdx.fit_meta(FIVE, reference=(0.7, 0.75))
+    assert "Leave out interval=" in str(fit.estimates(ACCURACY, interval="logit").attrs["warnings"])
+    assert fit.estimates(ACCURACY).lower.notna().all()

@@ -153,6 +153,27 @@ def _against_the_reference(tables: MetaTables, reference: tuple[float, float]) -
             f"{quoted((tables.study_labels[i] for i in studies), most=4)}. Check the values in reference=, and whether "
             "those studies used another reference.",
         )
+    else:
+        yield from _against_the_reference_by_result(tables, least, most, possible)
+
+
+def _against_the_reference_by_result(
+    tables: MetaTables, least: float, most: float, possible: str
+) -> Iterator[FitWarning]:
+    """The reference errs independently of the test, so its range holds among those with either result too."""
+    for test, label in enumerate(tables.test_labels):
+        tp, fn, fp, tn = tables.counts[:4, tables.test == test].sum(axis=1)
+        for result, diseased, subjects in (("positive", tp, tp + fp), ("negative", fn, fn + tn)):
+            lower, upper = clopper_pearson(diseased, subjects, 0.999)
+            if upper < least or lower > most:
+                yield FitWarning(
+                    "accuracy_conflict",
+                    f"{possible}. Among those who tested {result}{f' by {label}' if tables.tests else ''}, it called "
+                    f"{diseased / subjects:.0%}. So it is better than reference= says, or errs together with the test. "
+                    "The corrected accuracy is then too high, and its intervals too sure. Check the values in "
+                    "reference=.",
+                )
+                return
 
 
 def _checked_reference(reference: Any) -> tuple[float, float]:
@@ -214,8 +235,9 @@ def _of_the_maximum(estimate: MetaEstimate, tables: MetaTables, held: list[str])
     if maximum.separating.size:
         yield FitWarning(
             "separation",
-            "Some sensitivity or specificity is estimated as 0 or 1, as when no study has an error of that kind. Its "
-            "logit is infinite and has no standard error, so report its one-sided interval."
+            "Some sensitivity or specificity is estimated as 0 or 1, as when no study has an error of that kind"
+            + ("" if model.reference == cells.PERFECT else ", or the reference's stated errors account for them all")
+            + ". Its logit is infinite and has no standard error, so report its one-sided interval."
             + (_IN_ONE_CATEGORY if len(estimate.points) > len(tables.test_labels) and not held else "")
             + (f" The spread of logit {listing(held)} was held at 0, which that interval assumes." if held else ""),
         )

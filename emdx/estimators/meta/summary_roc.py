@@ -55,7 +55,8 @@ def _require_a_curve(estimate: MetaEstimate) -> None:
     if not has_a_curve(estimate):
         raise DataError(
             "A summary ROC curve takes its shape from how the studies differ in both sensitivity and specificity. This "
-            "fit has no spread in one of them, or no finite maximum. Report the summary point, from estimates()."
+            "fit has no spread in one of them, as with structure='fixed' (--structure fixed), or no finite maximum. "
+            "Report the summary point, from estimates()."
         )
 
 
