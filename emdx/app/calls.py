@@ -30,7 +30,7 @@ class Call:
     tables: Mapping[str, Step] = field(default_factory=dict)
 
 
-class Results(NamedTuple):
+class Downloads(NamedTuple):
     """What an analysis gives: the report's HTML, a workbook, and a zip file of the figures."""
 
     page: str

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from emdx.app import worker
-from emdx.app.calls import Call, Refused, Results
+from emdx.app.calls import Call, Downloads, Refused
 
 MOST_RUNNING = 2
 _LONG_SECONDS = 2.0
@@ -39,7 +39,7 @@ class Job:
     id: str = field(default_factory=lambda: secrets.token_urlsafe(6))
     started: float = field(default_factory=time.monotonic)
     stage: int = 0
-    outcome: Results | Refused | None = None
+    outcome: Downloads | Refused | None = None
     done: threading.Event = field(default_factory=threading.Event)
     worker: Worker | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -104,7 +104,7 @@ class Runner:
                 job.outcome = outcome or Refused(_DIED)
                 job.done.set()
 
-    def _followed(self, job: Job, used: Worker) -> Results | Refused:
+    def _followed(self, job: Job, used: Worker) -> Downloads | Refused:
         """Send the call, and keep the job's stage up to date until its outcome comes."""
         job.stage = 1
         used.pipe.send(job.call)
@@ -112,7 +112,7 @@ class Runner:
             if not used.pipe.poll(_LONG_SECONDS):
                 # This one is long, so another tab will need a worker of its own.
                 self.prepare()
-            message: int | Results | Refused = used.pipe.recv()
+            message: int | Downloads | Refused = used.pipe.recv()
             if not isinstance(message, int):
                 return message
             job.stage = message

@@ -24,7 +24,7 @@ from werkzeug.exceptions import HTTPException
 
 import emdx
 from emdx.app import as_command, as_python, entries, examples, guards, prior_curve
-from emdx.app.calls import REPORT, WORKBOOK, Refused, Results
+from emdx.app.calls import REPORT, WORKBOOK, Downloads, Refused
 from emdx.app.drafts import KEPT_HOURS, MOST_STUDIES, Draft, Drafts
 from emdx.app.forms import typed_counts
 from emdx.app.forms.fields import Form
@@ -206,7 +206,7 @@ def result() -> Response:
         return _to(_last_form(draft), draft)
     if not job.done.wait(_PATIENCE_SECONDS):
         return _shown("progress.html", job=job, stages=STAGES)
-    if not isinstance(job.outcome, Results):
+    if not isinstance(job.outcome, Downloads):
         if isinstance(job.outcome, Refused):
             draft.faults, draft.job = entries.faults_for(draft, job.outcome), None
         return _to(_last_form(draft), draft)
@@ -233,10 +233,10 @@ def forget() -> Response:
     return redirect(url_for("start.home"), 303)
 
 
-def _results(run: str) -> Results:
+def _results(run: str) -> Downloads:
     """The results of that run. Another tab may have run the study again, and its results are not this page's."""
     job = g.draft.job
-    return job.outcome if job is not None and job.id == run and isinstance(job.outcome, Results) else abort(409)
+    return job.outcome if job is not None and job.id == run and isinstance(job.outcome, Downloads) else abort(409)
 
 
 @study.get("/<run>/report")

@@ -15,7 +15,7 @@ from contextlib import suppress
 from typing import Any
 
 import emdx
-from emdx.app.calls import Call, Refused, Results
+from emdx.app.calls import Call, Downloads, Refused
 
 STAGES = (
     "Waiting for another analysis to finish",
@@ -58,7 +58,7 @@ def _load_libraries(pipe: Any) -> None:
             step()
 
 
-def outcome_of(call: Call, reached: Callable[[int], None]) -> Results | Refused:
+def outcome_of(call: Call, reached: Callable[[int], None]) -> Downloads | Refused:
     """Run the call. `reached` is given the place in `STAGES` of each stage as it starts."""
     try:
         page, workbook = (_planned if call.function == "Design" else _fitted)(call, reached)
@@ -67,7 +67,7 @@ def outcome_of(call: Call, reached: Callable[[int], None]) -> Results | Refused:
     except Exception:
         traceback.print_exc()
         return Refused(_OUR_FAULT)
-    return Results(page, workbook, _figures_of(page))
+    return Downloads(page, workbook, _figures_of(page))
 
 
 def _fitted(call: Call, reached: Callable[[int], None]) -> tuple[str, bytes]:

@@ -21,7 +21,7 @@ _ROLE_BY_NAME = {
 
 
 @dataclass(frozen=True)
-class Chosen:
+class AssignedColumn:
     """A column of `emdx.preview`, with the `field` that chooses its role, and that `role`."""
 
     preview: Any
@@ -38,7 +38,7 @@ class Chosen:
 class Columns:
     """All of a table's columns, in order."""
 
-    every: Sequence[Chosen]
+    every: Sequence[AssignedColumn]
 
     @classmethod
     def of(cls, question: str, previews: Sequence[Any], form: Form, presets: Mapping[str, str]) -> "Columns":
@@ -54,10 +54,10 @@ class Columns:
             candidates = [presets.get(name), *elsewhere, _ROLE_BY_NAME.get(name.casefold())]
             default = next((role for role in candidates if role and role in QUESTIONS[question].roles), _UNUSED)
             field = Field(f"role-{question}-{key}", name, "choice", default, choices=choices, refreshes=True)
-            every.append(Chosen(preview, key, field, form.shown(field)))
+            every.append(AssignedColumn(preview, key, field, form.shown(field)))
         return cls(every)
 
-    def having(self, *roles: str) -> list[Chosen]:
+    def having(self, *roles: str) -> list[AssignedColumn]:
         return [column for column in self.every if column.role in roles]
 
     def names(self, *roles: str) -> list[str]:
@@ -67,11 +67,11 @@ class Columns:
         return next(iter(self.names(role)), None)
 
     @property
-    def used(self) -> list[Chosen]:
+    def used(self) -> list[AssignedColumn]:
         return [column for column in self.every if column.role != _UNUSED]
 
     @property
-    def unused(self) -> list[Chosen]:
+    def unused(self) -> list[AssignedColumn]:
         return self.having(_UNUSED)
 
     def check(self, question: str, form: Form) -> None:
@@ -88,7 +88,7 @@ class Columns:
         return " + ".join(_term(column, form) for column in self.having("number", "category", "herd")) or None
 
 
-def _term(column: Chosen, form: Form) -> str:
+def _term(column: AssignedColumn, form: Form) -> str:
     """A column as a term. A formula is run as Python, so a name that could leave its backticks is refused."""
     name, numeric = column.name, column.preview.numeric
     as_categories = column.role == "category" and numeric

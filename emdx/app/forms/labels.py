@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from emdx.app.forms.columns import Chosen, Columns
+from emdx.app.forms.columns import AssignedColumn, Columns
 from emdx.app.forms.fields import Field, Form, Panel, Section, key_for
 
 HEADING = "How the labels are read"
@@ -24,7 +24,7 @@ Arguments = dict[str, dict[str, Any]]
 """`levels`, `missing`, `positive` and `censored`, each by column."""
 
 
-def _field(column: Chosen, value: Any, purpose: str, choices: dict[str, str]) -> Field:
+def _field(column: AssignedColumn, value: Any, purpose: str, choices: dict[str, str]) -> Field:
     """The choice of what one label means. It starts as emdx would read it."""
     shown = "Empty cells" if value.label == "" else f"“{value.label}”"
     label = f"{shown} ({value.rows:,} {'row' if value.rows == 1 else 'rows'})"
@@ -32,13 +32,13 @@ def _field(column: Chosen, value: Any, purpose: str, choices: dict[str, str]) ->
     return Field(f"{purpose}-{key_for(column.key, value.label)}", label, "choice", default, choices=choices)
 
 
-def _words(column: Chosen) -> list[Any]:
+def _words(column: AssignedColumn) -> list[Any]:
     """The column's labels that are neither numbers, limits nor titres."""
     labels = column.preview.labels
     return [value for value in labels if isinstance(value.label, str) and not _LIMIT_OR_TITRE.fullmatch(value.label)]
 
 
-def _code_for_none(column: Chosen) -> Field:
+def _code_for_none(column: AssignedColumn) -> Field:
     return Field(f"code-{column.key}", "A code for no result", "text", help="If there is one, such as 999.")
 
 
@@ -59,7 +59,7 @@ def _sorted_by_choice(fields: list[tuple[Any, Field]], form: Form) -> defaultdic
 class _ByLabel:
     """A test or a gold standard with a few labels, each of which is given a meaning."""
 
-    column: Chosen
+    column: AssignedColumn
 
     @property
     def choices(self) -> dict[str, str]:
@@ -95,7 +95,7 @@ class _ByLabel:
 class _ByThreshold:
     """A test or a gold standard whose numbers are cut in two."""
 
-    column: Chosen
+    column: AssignedColumn
 
     @property
     def rule(self) -> tuple[Field, Field]:
@@ -125,7 +125,7 @@ class _ByThreshold:
 class _AsNumbers:
     """A score that is read as numbers. A word among them is no result, or stands for a limit."""
 
-    column: Chosen
+    column: AssignedColumn
 
     @property
     def fields(self) -> Iterator[tuple[Any, Field, Field]]:
@@ -163,7 +163,7 @@ def _by_dilution(values: list[Any]) -> list[Any] | None:
 class _AsGrades:
     """A score in words, which the user puts in order. Titres start in theirs."""
 
-    column: Chosen
+    column: AssignedColumn
 
     @property
     def fields(self) -> list[tuple[Any, Field]]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 
-class Role(NamedTuple):
+class ColumnRole(NamedTuple):
     """What a column is for. A `needed` role must be given to some column, and a `single` one to at most one."""
 
     words: str
@@ -18,18 +18,21 @@ class Question(NamedTuple):
     title: str
     text: str
     rows: str = ""
-    roles: Mapping[str, Role] = {}
+    roles: Mapping[str, ColumnRole] = {}
 
 
-_COUNT = {"count": Role("How many subjects the row stands for")}
+_COUNT = {"count": ColumnRole("How many subjects the row stands for")}
 _COVARIATES = {
-    "number": Role("A covariate: a number", single=False),
-    "category": Role("A covariate: categories", single=False),
+    "number": ColumnRole("A covariate: a number", single=False),
+    "category": ColumnRole("A covariate: categories", single=False),
 }
-_CLUSTER = {"cluster": Role("A cluster, whose rows are not independent")}
-_HERD = {"herd": Role("A herd or site, as a random effect")}
-_SURVEY = {"weight": Role("A survey's sampling weight"), "stratum": Role("A survey's stratum", single=False)}
-_SOME_TRUTH = {"truth": Role("The gold standard, if any")}
+_CLUSTER = {"cluster": ColumnRole("A cluster, whose rows are not independent")}
+_HERD = {"herd": ColumnRole("A herd or site, as a random effect")}
+_SURVEY = {
+    "weight": ColumnRole("A survey's sampling weight"),
+    "stratum": ColumnRole("A survey's stratum", single=False),
+}
+_SOME_TRUTH = {"truth": ColumnRole("The gold standard, if any")}
 _SUBJECTS = "Give a row for each subject, and a column for each test."
 
 QUESTIONS = {
@@ -42,10 +45,10 @@ QUESTIONS = {
         "The gold standard was given to some subjects, perhaps mostly to those who tested positive.",
         f"{_SUBJECTS} Leave the gold standard empty for those who were not verified.",
         {
-            "test": Role("A test's result", needed=True, single=False),
-            "truth": Role("The gold standard", needed=True),
+            "test": ColumnRole("A test's result", needed=True, single=False),
+            "truth": ColumnRole("The gold standard", needed=True),
             **_COUNT,
-            "group": Role("A group, with results of its own", single=False),
+            "group": ColumnRole("A group, with results of its own", single=False),
             **_COVARIATES,
             **_CLUSTER,
             **_SURVEY,
@@ -56,10 +59,10 @@ QUESTIONS = {
         "Two or more imperfect tests were used on the same subjects. How accurate is each?",
         _SUBJECTS,
         {
-            "test": Role("A test's result", needed=True, single=False),
+            "test": ColumnRole("A test's result", needed=True, single=False),
             **_SOME_TRUTH,
             **_COUNT,
-            "group": Role("A population, with its own prevalence", single=False),
+            "group": ColumnRole("A population, with its own prevalence", single=False),
             **_COVARIATES,
             **_HERD,
             **_CLUSTER,
@@ -70,12 +73,12 @@ QUESTIONS = {
         "One imperfect test was used in a survey, on single samples or on pools. How many really have the disease?",
         "Give a row for each subject or pool; or a row for each group, with how many were tested and were positive.",
         {
-            "test": Role("The test's result"),
+            "test": ColumnRole("The test's result"),
             **_COUNT,
-            "positives": Role("How many were positive"),
-            "tested": Role("How many were tested"),
-            "pool": Role("How many samples were in the pool"),
-            "group": Role("A group, with its own prevalence", single=False),
+            "positives": ColumnRole("How many were positive"),
+            "tested": ColumnRole("How many were tested"),
+            "pool": ColumnRole("How many samples were in the pool"),
+            "group": ColumnRole("A group, with its own prevalence", single=False),
             **_COVARIATES,
             **_HERD,
             **_CLUSTER,
@@ -87,10 +90,10 @@ QUESTIONS = {
         "What is its ROC curve, and where should its cut-off be? There need not be a gold standard.",
         "Give a row for each subject. Leave the gold standard empty for those who were not verified.",
         {
-            "high": Role("A score: high points to disease", single=False),
-            "low": Role("A score: low points to disease", single=False),
+            "high": ColumnRole("A score: high points to disease", single=False),
+            "low": ColumnRole("A score: low points to disease", single=False),
             **_SOME_TRUTH,
-            "test": Role("A binary test, if there is no gold standard", single=False),
+            "test": ColumnRole("A binary test, if there is no gold standard", single=False),
             **_COUNT,
             **_COVARIATES,
             **_CLUSTER,
@@ -102,10 +105,10 @@ QUESTIONS = {
         "Give a row for each reading, with its case and its reader; or a row for each case and a column for each "
         "reader.",
         {
-            "subject": Role("Which case was read"),
-            "reader": Role("Who read it"),
-            "reading": Role("The reading"),
-            "test": Role("One reader's readings", single=False),
+            "subject": ColumnRole("Which case was read"),
+            "reader": ColumnRole("Who read it"),
+            "reading": ColumnRole("The reading"),
+            "test": ColumnRole("One reader's readings", single=False),
             **_SOME_TRUTH,
             **_COUNT,
         },
@@ -115,14 +118,14 @@ QUESTIONS = {
         "Each published a 2 x 2 table. How accurate is the test over all of them?",
         "Give a row for each study, with its four counts.",
         {
-            "study": Role("The study's name"),
-            "tp": Role("True positives", needed=True),
-            "fp": Role("False positives", needed=True),
-            "fn": Role("False negatives", needed=True),
-            "tn": Role("True negatives", needed=True),
-            "unverified_positive": Role("Positives who were not verified"),
-            "unverified_negative": Role("Negatives who were not verified"),
-            "which": Role("Which test the row is of"),
+            "study": ColumnRole("The study's name"),
+            "tp": ColumnRole("True positives", needed=True),
+            "fp": ColumnRole("False positives", needed=True),
+            "fn": ColumnRole("False negatives", needed=True),
+            "tn": ColumnRole("True negatives", needed=True),
+            "unverified_positive": ColumnRole("Positives who were not verified"),
+            "unverified_negative": ColumnRole("Negatives who were not verified"),
+            "which": ColumnRole("Which test the row is of"),
             **_COVARIATES,
         },
     ),
