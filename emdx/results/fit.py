@@ -499,6 +499,11 @@ class Fit(Record):
         """An Excel workbook's bytes, with a sheet for each table, one for any warnings, and one for the methods.
 
         It takes the arguments of `to_html`. Save it with `pathlib.Path("results.xlsx").write_bytes(fit.to_xlsx())`.
+
+        >>> import io, emdx, pandas as pd
+        >>> workbook = emdx.two_by_two(tp=45, fp=10, fn=5, tn=90).to_xlsx("sensitivity")
+        >>> pd.read_excel(io.BytesIO(workbook), "Estimates", engine="calamine")["Estimate"].round(2).item()
+        0.9
         """
         from emdx.results.presentation import reporting, saved_tables
 
