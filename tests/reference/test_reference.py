@@ -11,17 +11,13 @@ import emdx
 from ..helpers import codes
 
 HERE = Path(__file__).parent
-NOT_BUILT = ("dilutions", "meta", "pools")
 KEYS = ("measure", "test", "group", "state", "result", "equation", "term")
 
 
 def cases():
     for file in sorted(HERE.glob("cases/*.json")):
         for case in json.loads(file.read_text(encoding="utf-8")):
-            marks = []
-            if file.stem in NOT_BUILT:
-                marks.append(pytest.mark.xfail(reason="this feature is not built yet", strict=True))
-            yield pytest.param(case, id=f"{file.stem}: {case['name']}", marks=marks)
+            yield pytest.param(case, id=f"{file.stem}: {case['name']}")
 
 
 def fitted(case):
