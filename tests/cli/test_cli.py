@@ -120,7 +120,8 @@ def test_covariate_flags(cli, tmp_path, unoptimised):
     assert [row["lower"] for row in found["estimates"]] == pytest.approx(expected.estimates().lower.tolist())
     assert len(found["coefficients"]) == 8
     flags = "--test t0 --test t1 --test t2 --prevalence age --at age=40,70 --devices 1 --coefficients"
-    assert "age=70, t2" in cli("latent", tmp_path / "cohort.csv", *flags.split())[1]
+    at_70 = cli("latent", tmp_path / "cohort.csv", *flags.split())[1].partition("\nage = 70\n")[2]
+    assert "\n  t2\n" in at_70
 
 
 def test_info_lists_versions_and_devices(cli):

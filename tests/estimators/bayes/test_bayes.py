@@ -95,7 +95,7 @@ def test_an_unidentified_model_says_how_much_is_prior(tmp_path):
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     page = fit.report(tmp_path / "report.html").read_text()
     assert not [event for event in events if "backend_compile" in event]
-    for words in ("Priors against", "Cross-classified", "Beta(4.44, 13.31)", "R-hat", "weaker sensitivity:stool"):
+    for words in ("Priors against", "Cross-classified", "Beta(4.44, 13.31)", "R-hat", "Weaker: sensitivity of stool"):
         assert words in page
     assert len(fit.plot("trace", ax=Figure().subplots()).axes[0].lines) == 4 * 5
     with pytest.raises(emdx.NotIdentifiedError, match="fit_bayes"):

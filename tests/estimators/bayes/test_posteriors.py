@@ -282,7 +282,9 @@ def test_a_typical_study_has_the_intercepts_accuracy_and_leads_the_results(meta,
     )
     pooled = meta.estimates("sensitivity").iloc[0]
     shown = [f"{own.lower:.3f} to {own.upper:.3f}" for own in (typical.iloc[0], pooled)]
-    for text in (meta.summary(), meta.report(tmp_path / "meta.html").read_text()):
+    opening, heading, tables = meta.report(tmp_path / "meta.html").read_text().partition("A typical group")
+    assert opening.lower().index("in a typical group") < opening.index("Pooled over")
+    for text in (meta.summary(), heading + tables):
         assert text.index("A typical group") < text.index(shown[0]) < text.index("Pooled over") < text.index(shown[1])
     assert meta.to_dict("sensitivity")["typical"] == meta.to_dict("sensitivity", typical=True)["estimates"]
 
