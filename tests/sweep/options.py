@@ -135,7 +135,7 @@ def incomplete(argument):
     return option("incomplete", {"incomplete": "drop"}, of_the_model=False, **{argument: "patchy"})
 
 
-POOLS = option("pools", pool_size="pool")
+POOLS = Option("pools", {"pool_size": "pool"})
 LATENT = [
     COUNT,
     LONG,
