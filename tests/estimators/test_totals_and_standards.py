@@ -65,6 +65,23 @@ def test_a_bad_row_of_totals_is_named(row, words):
         by_age(pd.concat([AGES, pd.DataFrame([row], columns=list(AGES))], ignore_index=True))
 
 
+def test_a_row_of_totals_with_a_count_stands_for_that_many():
+    copies = 1 + np.arange(len(AGES))
+    assert_same(
+        by_age(AGES.assign(farms=copies), count="farms").estimates(),
+        by_age(AGES.loc[AGES.index.repeat(copies)].reset_index(drop=True)).estimates(),
+    )
+
+
+def test_controls_may_be_rows_of_totals():
+    controls = pd.DataFrame({"pos": [95, 4], "total": [100, 200], "known": ["ill", "well"]})
+    options = {"validation": "known", "levels": {"known": ["well", "ill"]}, "sensitivity": None, "specificity": None}
+    assert_same(
+        by_age(pd.concat([AGES, controls], ignore_index=True), **options).estimates(),
+        by_age(sensitivity=(95, 100), specificity=(196, 200)).estimates(),
+    )
+
+
 def test_totals_that_were_not_declared_are_offered_the_argument():
     with pytest.raises(emdx.DataError) as refusal:
         emdx.fit_prevalence(AGES, "pos", **KNOWN)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emdx.core.arguments import refuse_unused
+from emdx.core.arguments import as_list, refuse_unused
 from emdx.core.arrays import Array
 from emdx.data.numbers import whole_numbers
 from emdx.data.reading import Reading
@@ -19,21 +19,20 @@ _AS_COUNTS = "If these are percentages, work out the numbers of subjects."
 def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Reading]:
     """The table with each row as two, its positives and then its negatives; and how to read that.
 
-    The test's column then holds the result, and the column `tested` the number of subjects.
+    The test's column then holds the result, and the column `tested` the number of subjects. A row with a count stands
+    for that many like it.
     """
+    (test,) = reading.tests
     refuse_unused(
         "with tested=",
-        count=reading.count,
-        validation=reading.controls,
-        levels=bool(reading.levels),
-        positive=bool(reading.positive),
+        levels=reading.levels_of(table, test) is not None,
+        positive=reading.positive_of(table, test) is not None,
     )
-    (test,) = reading.tests
     if table.long is not None:
         raise DataError("tested= is for a table with a row for each group, and not for one in long form.")
-    if table.position(test) == table.position(tested):
+    if table.position(tested) in map(table.position, [*reading.coded, *as_list(reading.count)]):
         raise DataError(
-            f"Column {test!r} is named twice. Name the numbers positive as the test, and the totals in tested=."
+            f"Column {tested!r} is named twice. Name the numbers positive as the test, and the totals in tested= alone."
         )
     positives, totals = (whole_numbers(table, name, "Column", _AS_COUNTS) for name in (test, tested))
     for name, counts in ((test, positives), (tested, totals)):
@@ -51,13 +50,18 @@ def by_result(table: Table, reading: Reading, tested: Any) -> tuple[Table, Readi
             f"{totals[row]:,.0f} tested. Check that the two columns are not swapped."
         )
     refuse_a_grand_total(table, [test, tested], np.array([positives, totals]))
+    subjects = np.column_stack([positives, totals - positives])
+    note = f"Each row gave how many were positive, in {test}, of those in {tested}."
+    if (copies := reading.counts(table)) is not None:
+        reading.check_columns(table)
+        subjects = subjects * copies[:, None]
+        note += f" It stood for as many such rows as {reading.count} says."
     doubled = table.taking(np.arange(table.rows).repeat(2)).replacing(
         {
             table.position(test): np.tile([1, 0], table.rows),
-            table.position(tested): np.column_stack([positives, totals - positives]).ravel(),
+            table.position(tested): subjects.ravel(),
         }
     )
-    note = f"Each row gave how many were positive, in {test}, of those in {tested}."
     return replace(doubled, notes=(*table.notes, note)), replace(reading, count=tested)
 
 
