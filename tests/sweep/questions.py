@@ -160,7 +160,11 @@ def suitable(questions, fit):
 
 def pairs_of_options(case):
     """The keywords for `estimates` of every two of its options that do not contradict each other."""
-    for (first, ours), (second, theirs) in combinations(case.options.items(), 2):
+    options = case.options
+    if not case.call.keys() & {"population", "strata"}:
+        # A fit with no groups refuses it alone, so its pairs would try nothing more.
+        del options["standard"]
+    for (first, ours), (second, theirs) in combinations(options.items(), 2):
         if all(theirs[name] == value for name, value in ours.items() if name in theirs):
             yield f"{first} + {second}", case.quick | ours | theirs
 
