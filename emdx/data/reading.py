@@ -95,12 +95,11 @@ class Reading:
         for role in ("truth", "count", "cluster", "operator", "pool_size"):
             if isinstance(name := getattr(self, role), list | tuple):
                 raise DataError(f"{role}= takes one column name, not {name!r}.")
-        given = {"truth": self.truth, "continuous": self.continuous or None, "operator": self.operator}
-        given["accuracy"] = self.formulas.get("accuracy")
+        given = {"continuous": self.continuous or None, "operator": self.operator}
         if self.pool_size is not None and (others := [name for name in given if given[name] is not None]):
             raise DataError(
-                f"pool_size= cannot go with {others[0]}=. Pools need tests with a few results, one accuracy each, and "
-                "no gold standard. A perfect test can go in known=, and positive= cuts a continuous one in two."
+                f"pool_size= cannot go with {others[0]}=. Leave one of them out"
+                + (", and cut the test in two with positive=." if others[0] == "continuous" else ".")
             )
         if not isinstance(self.survey, Survey | None):
             raise DataError(f"survey must be the like of emdx.Survey(weights='w', cluster='village'): {self.survey!r}")

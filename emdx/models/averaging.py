@@ -21,7 +21,7 @@ from emdx.models.latent_model import LatentModel
 from emdx.models.parts.continuous import Normals
 from emdx.models.parts.prevalence_regression import PrevalenceRegression
 from emdx.models.patterns import without_values
-from emdx.models.pools import individuals
+from emdx.models.pools import SIZE, individuals
 
 
 class Averages(NamedTuple):
@@ -56,7 +56,9 @@ def _cells(model: LatentModel, theta: Tensor, block: Block, slopes: bool) -> tup
         asked = {name: xp.asarray(column)[..., place, None] for name, column in block["asked"].items()}
         asked["results"] = xp.broadcast_to(asked["results"], block["results"].shape)
         query_rows = without_values(block) | asked | {"status": unknown, "verified": unknown}
-        joint = xp.exp(model.log_joint(theta, query_rows))
+        # With no size, a row is one of its pool's individuals.
+        query_rows.pop(SIZE, None)
+        joint = individuals(block, xp.exp(model.log_joint(theta, query_rows)))
         terms = [joint, *([joint[..., None, :, :] * model.scores_by_parameter(theta, query_rows)] if slopes else [])]
         return tuple(short_sum(model.by_state(term)) for term in terms)
 

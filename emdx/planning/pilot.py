@@ -30,6 +30,8 @@ def settings_of(
             "This pilot has the verified alone, so it cannot show their proportion. Give that in verification=."
         )
     study, catalogue = analysis.study, analysis.catalogue
+    if study.pooling:
+        raise DataError("A Design tests individuals, and this pilot has pool_size=. Give the design's numbers by hand.")
     tests = tuple(test.members[0] for test in catalogue.reported)
     if study.states != 2 or set(study.sizes) != {2} or not 1 <= len(tests) <= MAX_TESTS or len(catalogue.known) > 1:
         raise DataError(f"from_fit needs two states, 1 to {MAX_TESTS} binary tests, and at most one known reference.")

@@ -331,12 +331,13 @@ def curve_points(thresholds: Array, rates: Array) -> pd.DataFrame:
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     """Each quantity's complete-case estimate: its value if the unverified are dropped and the reference is believed.
 
-    It is NaN for a measure of an operator.
+    It is NaN for a measure of an operator; and with pools, for one that depends on the individuals' prevalence.
     """
     margins = margins_of(quantities)
     cells = dict(zip(margins, analysis.verified_tables(margins), strict=True))
-    of_states = [quantity.margins[0].operator is None for quantity in quantities]
-    return np.where(of_states, delta.values(quantities, cells)[:, 0], np.nan)
+    of_states = np.array([quantity.margins[0].operator is None for quantity in quantities])
+    comparable = np.array([quantity.intrinsic or analysis.study.pooling is None for quantity in quantities])
+    return np.where(of_states & comparable, delta.values(quantities, cells)[:, 0], np.nan)
 
 
 def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
@@ -355,6 +356,8 @@ def bias(analysis: Analysis, measures: Any, options: Options) -> pd.DataFrame:
 def bounds(analysis: Analysis, measures: Any, losses: Any) -> pd.DataFrame:
     """The table of `Fit.bounds`: each measure's least and greatest value over all true states of the unverified."""
     study = analysis.study
+    if study.pooling:
+        raise DataError("bounds() needs a row for each individual, and this fit has pool_size=. Use estimates().")
     if study.truth is None or not study.tests or study.by_row or (study.results[study.counts > 0] == MISSING).any():
         raise DataError(
             "bounds() needs a fit with truth=, in which every subject has one result for every test, and none is a "

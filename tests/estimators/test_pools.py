@@ -249,12 +249,85 @@ def test_a_bad_size_is_named(size, words):
         pooled(DATA.assign(blank=DATA["size"].mask(DATA.index == 3)), pool_size=size)
 
 
-@pytest.mark.parametrize(
-    "options", [{"truth": "north"}, {"accuracy": "rain"}, {"states": 3}, {"shrink": True}], ids=str
-)
+@pytest.mark.parametrize("options", [{"continuous": "strip"}, {"states": 3}, {"shrink": True}], ids=str)
 def test_what_pools_cannot_go_with_is_refused(options):
     with pytest.raises(emdx.DataError, match="pool_size="):
         emdx.fit_latent(DATA, ["pcr", "lamp", "strip"], pool_size="size", **options)
+
+
+def results_given_states(results, sensitivity, false_positive):
+    """P(results | state) as (2, pools), from the results and each state's chance of a positive, as (tests, pools)."""
+    return np.array([np.where(results, chance, 1 - chance).prod(axis=0) for chance in (false_positive, sensitivity)])
+
+
+def states_of_pools(prevalence):
+    return np.array([(1 - prevalence) ** SIZE, 1 - (1 - prevalence) ** SIZE])
+
+
+def test_a_gold_standard_on_some_pools_is_the_pools_state():
+    verified = (RESULT == 1) & (DATA.index % 4 > 0) | (DATA.index % 3 == 0)
+    culture = DATA.lamp.where(verified)
+    fit = emdx.fit_latent(DATA.assign(culture=culture), "pcr", truth="culture", pool_size="size")
+
+    def loglik(at):
+        joint = states_of_pools(at[0]) * results_given_states(RESULT[None], at[1], 1 - at[2])
+        return np.log((joint * [culture != 1, culture != 0]).sum(axis=0)).sum()
+
+    measures = ["prevalence", "sensitivity", "specificity"]
+    found = fit.estimates(measures, interval="wald")
+    assert_maximum(fit, loglik, found.estimate.to_numpy(), found.std_error)
+    # The share of the verified pools that are diseased is no estimate of the individuals' prevalence.
+    naive = fit.bias(measures).verified_only
+    assert (np.isnan(naive[0]), naive[1]) == (True, pytest.approx(RESULT[culture == 1].mean()))
+    for question in (fit.bounds, lambda: emdx.Design.from_fit(fit)):
+        with pytest.raises(emdx.DataError, match="pool_size="):
+            question()
+
+
+def test_an_accuracy_that_varies_with_the_size_is_averaged_over_the_individuals():
+    tests = ["pcr", "lamp", "strip"]
+    fit = emdx.fit_latent(DATA, tests, pool_size="size", accuracy="size")
+    design = np.array([np.ones(len(SIZE)), SIZE])
+
+    def chances(at):
+        return expit(at[1:].reshape(2, 3, 2) @ design)
+
+    def loglik(at):
+        given = results_given_states(DATA[tests].to_numpy().T, *chances(at))
+        return np.log((states_of_pools(expit(at[0])) * given).sum(axis=0)).sum()
+
+    best = minimize(lambda at: -loglik(at), [-3, *[2, 0] * 3, *[-3, 0] * 3], options={"gtol": 1e-6}).x
+    assert fit.loglik == pytest.approx(loglik(best), abs=1e-4)
+    found = fit.estimates(["prevalence", "sensitivity"], interval="wald").estimate
+    assert list(found) == pytest.approx([expit(best[0]), *chances(best)[0] @ SIZE / SIZE.sum()], abs=1e-4)
+    assert "averaged over the individuals" in " ".join(fit.summary(interval="wald").split())
+
+
+def test_pools_in_long_form_give_the_fit_of_the_wide_table():
+    tests = ["pcr", "lamp", "strip"]
+    rows = DATA.rename_axis("pool").reset_index().melt(["pool", "size"], tests, "test", "result")
+    long = emdx.Long(rows, subject="pool", test="test", result="result")
+    fits = [emdx.fit_latent(data, tests, pool_size="size") for data in (DATA, long)]
+    assert_same(*(fit.estimates(interval="wald") for fit in fits), 1e-6)
+
+
+def test_a_pool_that_was_tested_again_has_one_state():
+    rows = DATA.rename_axis("pool").reset_index().melt(["pool", "size"], ["pcr", "lamp", "strip"], value_name="result")
+    fit = emdx.fit_latent(
+        emdx.Long(rows.assign(test="pcr"), subject="pool", test="test", result="result"), pool_size="size"
+    )
+
+    def loglik(at):
+        given = results_given_states(DATA[["pcr", "lamp", "strip"]].to_numpy().T, at[1], 1 - at[2])
+        return np.log((states_of_pools(at[0]) * given).sum(axis=0)).sum()
+
+    found = fit.estimates(["prevalence", "sensitivity", "specificity"], interval="wald")
+    assert_maximum(fit, loglik, found.estimate.to_numpy(), found.std_error)
+
+
+def test_rubins_rules_refuse_fits_with_other_sizes_of_pool():
+    with pytest.raises(emdx.DataError, match="differs from the first in its model"):
+        emdx.pool([pooled(), pooled(pool_size=5)], "prevalence")
 
 
 def test_from_the_command_line(cli, tmp_path):

@@ -32,8 +32,6 @@ class Pooling:
     def of(cls, table: Table, given: Any, counts: Array | None) -> "Pooling":
         """The checked sizes of the table's rows, each of which stands for so many pools."""
         peers.require_one("pool_size=")
-        if table.long is not None:
-            raise DataError("pool_size= needs a row for each pool, and this table is in long form. Reshape it.")
         if not columns_in(given):
             return cls(given, np.full(table.rows, float(whole_number("pool_size", given, 1, MAX_POOL_SIZE))))
         sizes = read_numbers(table, given, table.blanks(given), counts, "with digits only", droppable=False)
@@ -44,6 +42,11 @@ class Pooling:
                 f"{MAX_POOL_SIZE:,}, and this is {sizes[bad[0]]:g}. Write the number of individuals in it."
             )
         return cls(given, sizes.astype(float))
+
+    @property
+    def in_brief(self) -> str:
+        """Its part of a model's name."""
+        return f"pools sized by {self.given}" if columns_in(self.given) else f"pools of {self.given}"
 
     def kish_scale(self, counts: Array) -> float:
         """What each individual is worth, in a proportion of whole pools: sum(k) / sum(k^2)."""

@@ -115,8 +115,9 @@ def fit_latent(
         refuse_unused("with shrink=True", variance=variance not in ("auto", "information"))
     formulas = formulas_of(prevalence, accuracy, selection, slopes)
     further = {"known": known, "validation": validation, "dependence": dependence, "continuous": continuous}
+    sampling = {"cluster": cluster, "survey": survey, "pool_size": pool_size}
     reading = Reading(
-        dense=_needing_dense_storage({**further, "cluster": cluster, "survey": survey, **formulas}, variance, control),
+        dense=_needing_dense_storage({**further, **sampling, **formulas}, variance, control),
         tests=as_list(tests),
         truth=truth,
         count=count,

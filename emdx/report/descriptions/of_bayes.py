@@ -104,6 +104,7 @@ def _notes(
 ) -> Iterator[str]:
     """Yield the summary's notes on continuous tests, the priors, the sampling, and any lack of identification."""
     yield from of_latent.of_continuous_tests(specification.study, setting.with_covariates)
+    yield from of_latent.of_pools(specification.study, setting.formulas)
     yield _priors(priors, setting)
     yield f"Posterior medians and standard deviations, from {of_sampling.in_brief(record)} {_dic(record)}"
     if setting.quadrature:

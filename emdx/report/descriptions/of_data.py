@@ -33,7 +33,8 @@ def _subjects(study: Study) -> str:
     if study.grouping:
         sentence += f" in {counted(study.groups, 'group')} by {listing(study.grouping.names)}"
     if study.truth is not None:
-        sentence += f", of whom {study.verified:,} had the gold standard, {study.truth.name}"
+        verified = f"and {counted(study.verified, 'pool')}" if study.pooling else f"of whom {study.verified:,}"
+        sentence += f", {verified} had the gold standard, {study.truth.name}"
     if len(study.tests) > MANY_TESTS:
         return f"{sentence}. There were {len(study.tests):,} tests or raters."
     if len(study.tests) > 1:

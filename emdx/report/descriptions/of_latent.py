@@ -165,6 +165,8 @@ def in_brief(specification: DescribedSpecification) -> str:
     ]
     if study.controls:
         parts.append(f"{study.controls.subjects:,} controls")
+    if study.pooling:
+        parts.append(study.pooling.in_brief)
     if study.grouping:
         parts.append(f"by {listing(study.grouping.names)}")
     return ", ".join(parts)
@@ -286,7 +288,11 @@ def description(
         model=in_brief(specification),
         method=_method(specification, record, formulas, variance),
         assumptions=tuple(assumptions(specification, formulas, on_shape)),
-        notes=(*of_continuous_tests(study, formulas), _convergence_note(record, variance, study)),
+        notes=(
+            *of_continuous_tests(study, formulas),
+            *of_pools(study, formulas),
+            _convergence_note(record, variance, study),
+        ),
     )
 
 
@@ -298,6 +304,12 @@ def of_continuous_tests(study: Study, formulas: Mapping[str, Any]) -> list[str]:
         [f"The mean and standard deviation of {listing(logged)} are those of the natural logarithm."] if logged else []
     )
     return notes + ([pooled] if study.numbers and "accuracy" in formulas else [])
+
+
+def of_pools(study: Study, formulas: Mapping[str, Any]) -> list[str]:
+    """A note on what an accuracy of pools is averaged over, if it has a formula."""
+    averaged = "Unless at= is given, accuracy is averaged over the individuals in each state, each with its pool's."
+    return [averaged] if study.pooling and "accuracy" in formulas else []
 
 
 def with_formulas(

@@ -131,6 +131,7 @@ def description(latent: Description, study: Study, corrected: Correction, formul
         latent,
         title="True prevalence, corrected for the test's errors",
         model=f"true prevalence ({accuracy})"
+        + (f" from {study.pooling.in_brief}" if study.pooling else "")
         + (f" by {listing(study.grouping.names)}" if study.grouping else "")
         + (f"; {formula}" if formula is not None else ""),
         method=(
