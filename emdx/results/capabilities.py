@@ -242,6 +242,7 @@ _BY_POOL_SIZE = Refusal(
     "Set it against a wider model with compare_models, such as one with the pools' size in prevalence=.",
     "This check is for individuals, and this is {kind}.",
 )
+_OF_INDIVIDUALS = Refusal("Use predict() with no prior.", "prior= and roc() are for individuals, and this is {kind}.")
 _OF_STUDIES = Refusal("See influence() and funnel_asymmetry().", "This check is for one study, and this is {kind}.")
 _ONLY_DIC = Refusal("Compare models by their dic.", "Repeated readings have no table of patterns to check.")
 
@@ -294,8 +295,8 @@ UNAVAILABLE: dict[Trait, dict[type, Refusal]] = {
     Trait.POOLS: {
         Checkable: _BY_POOL_SIZE,
         Correlated: _BY_POOL_SIZE,
-        Smoothable: _SEE_SUMMARY,
-        CrossValidated: _SEE_SUMMARY,
+        Smoothable: _OF_INDIVIDUALS,
+        CrossValidated: _OF_INDIVIDUALS,
     },
     Trait.CROWD: {
         AtCovariates: Refusal("Name fewer tests, and add a formula."),

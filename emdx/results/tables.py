@@ -331,12 +331,13 @@ def curve_points(thresholds: Array, rates: Array) -> pd.DataFrame:
 def verified_only(analysis: Analysis, quantities: Sequence[Quantity]) -> Array:
     """Each quantity's complete-case estimate: its value if the unverified are dropped and the reference is believed.
 
-    It is NaN for a measure of an operator; and with pools, for one that depends on the individuals' prevalence.
+    It is NaN for a measure of an operator. With pools, it is NaN for whatever is averaged over the individuals.
     """
     margins = margins_of(quantities)
     cells = dict(zip(margins, analysis.verified_tables(margins), strict=True))
     of_states = np.array([quantity.margins[0].operator is None for quantity in quantities])
-    comparable = np.array([quantity.intrinsic or analysis.study.pooling is None for quantity in quantities])
+    of_any_pool = np.array([quantity.intrinsic and analysis.catalogue.shared_accuracy for quantity in quantities])
+    comparable = of_any_pool | (analysis.study.pooling is None)
     return np.where(of_states & comparable, delta.values(quantities, cells)[:, 0], np.nan)
 
 
@@ -414,6 +415,7 @@ def with_verified_only(analysis: Analysis, measures: Any, options: Options) -> p
         analysis = analysis.by_population()
     table = estimates(analysis, measures, options)
     corrected = (analysis.standard[study.counts > 0] != MISSING).any() and study.verified < study.subjects
+    corrected &= study.pooling is None or analysis.catalogue.shared_accuracy
     if corrected and not study.crowd and options.at is None and options.prevalence is None and not options.typical:
         table["verified_only"] = verified_only(analysis, options.quantities(analysis, measures))
     return table

@@ -284,6 +284,19 @@ def test_a_gold_standard_on_some_pools_is_the_pools_state():
             question()
 
 
+def test_pools_of_known_state_do_not_make_the_posterior_conjugate():
+    data = {"pcr": [1, 0, 1, 0], "culture": [1, 1, 0, 0], "n": [18, 2, 4, 76]}
+    found = row(emdx.fit_bayes(data, "pcr", truth="culture", count="n", pool_size=10).estimates(), "prevalence")
+    # With a flat prior on p, the chance (1 - p)^10 of a healthy pool has a Beta posterior.
+    exact = 1 - beta.ppf([0.5, 0.975, 0.025], 80.1, 21) ** 0.1
+    assert [found.estimate, found.lower, found.upper] == pytest.approx(exact, abs=1e-3)
+
+
+def test_an_average_over_individuals_is_not_set_against_the_verified_pools():
+    fit = emdx.fit_latent(DATA, "pcr", truth="lamp", pool_size="size", accuracy="size")
+    assert fit.bias().verified_only.isna().all()
+
+
 def test_an_accuracy_that_varies_with_the_size_is_averaged_over_the_individuals():
     tests = ["pcr", "lamp", "strip"]
     fit = emdx.fit_latent(DATA, tests, pool_size="size", accuracy="size")

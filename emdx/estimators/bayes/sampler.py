@@ -40,7 +40,9 @@ def conjugate_shapes(priors: Priors) -> Array | None:
     lacking = (study.results[study.counts > 0][:, dependent] == MISSING).any()
     if study.verified < study.subjects or model.design or model.operators or priors.prior.exponent.any() or lacking:
         return None
-    if study.numbers or model.specification.has_effect or (dependent and model.specification.validation):
+    if study.numbers or study.pooling:
+        return None
+    if model.specification.has_effect or (dependent and model.specification.validation):
         return None
     latent = model.posterior.latent
     statistics = e_step(latent, latent.space.normalised(np.ones(latent.space.size)), model.observed)[1]

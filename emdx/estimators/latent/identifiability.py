@@ -135,10 +135,14 @@ def require_identified(specification: Specification) -> None:
         if study.states > 2:
             remedies.append("use fewer states")
         size = model.space.dimension - (study.groups - 1)
+        # What unequal sizes tell of the accuracy rests wholly on there being no dilution.
+        of_pools = " with pools of one size" if study.pooling and np.ptp(study.pooling.sizes) else ""
         raise NotIdentifiedError(
-            f"This model is not identified: it has {counted(size, 'parameter')}, and data of this design "
+            f"This model is not identified{of_pools}: it has {counted(size, 'parameter')}, and data of this design "
             "determine only "
-            f"{size - short}, however many subjects there are. It cannot estimate "
+            f"{size - short}, however many subjects there are. "
+            + ("Unequal sizes are not relied on to make up for that. " if of_pools else "")
+            + "It cannot estimate "
             f"{listing(names_of(specification, model, loose))}. "
             f"To mend it, {listing(remedies, 'or')}."
             + "".join(f" {warning.message}" for warning in raters.disconnected(study))

@@ -62,8 +62,7 @@ class PoolPrevalence(Prevalence):
     feature = "a prevalence among individuals who were tested in pools (Tu et al., 1995)"
     assumption = (
         "A pool is diseased if any of its individuals is, and they are independent. The prevalence is that of "
-        "individuals. The accuracy is that of a pool, and is the same whatever its size and its number of cases"
-        "{given}."
+        "individuals. The accuracy is that of a pool, and {of_a_pool}."
     )
     mean_size: float
     smallest: tuple[float, ...]

@@ -225,6 +225,9 @@ def _of_parts(specification: DescribedSpecification, formulas: Mapping[str, Any]
             tests=listing(study.names[test] for test in sorted(tests)),
             distributions=listing(phrase for test, phrase in _distributions(study).items() if test in tests),
             given=", at given values of the terms in accuracy=" if "accuracy" in formulas else "",
+            of_a_pool="depends on the terms in accuracy=, and not otherwise on its size or its number of cases"
+            if "accuracy" in formulas
+            else "is the same whatever its size and its number of cases",
         )
         for sentence, tests in tests_by_sentence.items()
     ]
@@ -308,7 +311,10 @@ def of_continuous_tests(study: Study, formulas: Mapping[str, Any]) -> list[str]:
 
 def of_pools(study: Study, formulas: Mapping[str, Any]) -> list[str]:
     """A note on what an accuracy of pools is averaged over, if it has a formula."""
-    averaged = "Unless at= is given, accuracy is averaged over the individuals in each state, each with its pool's."
+    averaged = (
+        "Unless at= is given, accuracy is averaged over the individuals in each state, each with its pool's. A "
+        "predictive value is that of an individual who is tested with that accuracy."
+    )
     return [averaged] if study.pooling and "accuracy" in formulas else []
 
 
