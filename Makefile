@@ -10,7 +10,9 @@ app: .venv/.base
 	@$(BIN)/emdx app
 
 # Compiled first, since many tests start an interpreter, which may not be allowed to keep its bytecode.
-PYTEST := $(BIN)/python -m compileall -q emdx && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+# ArviZ writes a file on its first import each day, which fails if two workers do so at once.
+PREPARE := $(BIN)/python -m compileall -q emdx && $(BIN)/python -W ignore -c "import arviz"
+PYTEST := $(PREPARE) && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 test: .venv/.test
 	$(PYTEST) -m "not slow and not end_to_end"
