@@ -334,6 +334,13 @@ def test_a_footer_that_is_submitted_with_the_next_file_is_honoured_and_stated(vi
     assert (visitor.draft.preview.rows, "1 row was left out" in visitor.page.text) == (2, True)
 
 
+def test_a_column_named_n_does_not_multiply_the_totals_unasked(visitor):
+    herds = pd.DataFrame({"n": [400, 250, 900], "sampled": [40, 30, 50], "reactors": [5, 2, 11]})
+    visitor.start("prevalence").upload(herds).choose({"sampled": "tested", "reactors": "positives"}, VALIDATED)
+    assert "already says how many were tested" in visitor.faults[visitor.role_of("n")]
+    assert visitor.choose({"n": "unused"}).step == "result"
+
+
 def test_titres_start_in_the_order_of_their_dilutions(visitor):
     titres = ["<1:10", "1:10", "1:20", "1:160", ">1:160"]
     data = pd.DataFrame({"titre": titres * 2, "ill": [0] * 5 + [1] * 5, "n": [40, 20, 9, 3, 1, 2, 5, 11, 30, 18]})

@@ -210,6 +210,9 @@ class TruePrevalence(Questionnaire):
                 "Choose a column for “The test's result”. Or instead choose two, for “How many were positive” and “How "
                 "many were tested”.",
             )
+        if columns.having("tested"):
+            # That role is guessed from a name such as n, which beside totals is more often a group's size.
+            self._refuse("Each row already says how many were tested. Choose “Not used”.", "count")
         test = columns.name("test") or columns.name("positives") or ""
         outside = knowledge.arguments_for({test: self.accuracy}, Knowledge("prevalence", "unasked"), self.form)
         shared = self._reading() | _given(
