@@ -46,3 +46,8 @@ def span(low: float, high: float) -> str:
     """The text "low and high", rounded inward to 4 significant digits, so that either end is allowed when pasted."""
     ends = ((ROUND_CEILING, low), (ROUND_FLOOR, high))
     return " and ".join(f"{float(Context(4, rounding).create_decimal(f'{end:.13g}')):g}" for rounding, end in ends)
+
+
+def p_in_text(value: float) -> str:
+    """A p-value as it stands in a sentence, such as "p = 0.032" or "p < 0.001"."""
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from emdx.core.phrases import counted, listing
+from emdx.core.phrases import counted, listing, p_in_text
 from emdx.core.vocabulary import Labels, capitalised, formula_term, label_of_test, term
 from emdx.data.study import Study
 from emdx.report import numbers
@@ -198,7 +198,7 @@ def goodness_of_fit(table: pd.DataFrame) -> Iterator[str]:
     kind = "bootstrap " if pd.notna(row.get("bootstrap_p_value")) else ""
     if "g2" not in row or pd.isna(p := row["bootstrap_p_value" if kind else "p_value"]):
         return
-    figures = f"G² = {row['g2']:.1f} on {counted(row['df'], 'degree')} of freedom, {kind}{_p(p)}"
+    figures = f"G² = {row['g2']:.1f} on {counted(row['df'], 'degree')} of freedom, {kind}{p_in_text(p)}"
     if p < 0.05:
         yield f"The model did not fit the counts ({figures}), so these estimates may be biased."
     else:
@@ -257,8 +257,4 @@ def _test(row: Row) -> str:
     adjusted = "p_adjusted" in row
     if pd.isna(p := row["p_adjusted" if adjusted else "p_value"]):
         return ""
-    return f"; {'Holm ' if adjusted else ''}{_p(p)}"
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+    return f"; {'Holm ' if adjusted else ''}{p_in_text(p)}"

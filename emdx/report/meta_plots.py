@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.lines import Line2D
 
 from emdx.core.arrays import Array
+from emdx.core.phrases import p_in_text
 from emdx.report.plots import COLOURS, short
 
 ROW_HEIGHT = 0.17
@@ -153,7 +154,7 @@ def funnel(ax: Any, points: pd.DataFrame, lines: pd.DataFrame) -> None:
         (drawn,) = ax.plot(np.exp(line.intercept + line.slope * ends), ends, "--", color=colour)
         entries[short(line.test, 24) if len(lines) > 1 else "Study"] = marks
         if not np.isnan(line.p_value):
-            p = "p < 0.001" if line.p_value < 0.001 else f"p = {line.p_value:.3f}"
+            p = p_in_text(line.p_value)
             entries[f"{short(line.test, 16) if len(lines) > 1 else 'Regression line'}, {p}"] = drawn
     ax.set(xscale="log", xlabel="Diagnostic odds ratio", ylabel="1 / square root of the effective sample size")
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter="")

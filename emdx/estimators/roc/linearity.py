@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from emdx.core.arrays import MISSING, Array, chunks
-from emdx.core.phrases import in_formula, listing
+from emdx.core.phrases import in_formula, listing, p_in_text
 from emdx.data.coding.scores import Score
 from emdx.data.formulas.design import Parsed
 from emdx.data.table import Table
@@ -48,7 +48,7 @@ def curved_scores(adjusted: Adjusted, scores: Scores, codings: tuple[Score, ...]
         }
         remedy = " and ".join(f"{argument}={_with_terms(f, terms, table)!r}" for argument, f in formulas.items())
         faults = (
-            f"{codings[index].name} in the model of {name} (p {'< 0.001' if p < 0.001 else f'= {p:.3f}'})"
+            f"{codings[index].name} in the model of {name} ({p_in_text(p)})"
             for index, models in curved.items()
             for name, p in models.items()
         )

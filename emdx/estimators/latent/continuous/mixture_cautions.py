@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emdx.core.phrases import counted, listing, quoted
+from emdx.core.phrases import counted, listing, p_in_text, quoted
 from emdx.core.units import EXACT
 from emdx.data import remedies
 from emdx.data.coding import titres
@@ -72,7 +72,7 @@ def _misfit(inspection: Inspection, test: int, row: Any) -> FitWarning:
     if shapes.other_family_fits_better(inspection, test):
         families = {coding.name: coding.family for coding in continuous_tests.values()} | {coding.name: other}
         remedy = f"Try {remedies.as_continuous(families)}, which fits better."
-    p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
+    p_value = p_in_text(row.p_value)
     return FitWarning(
         "distribution",
         f"Within the states, {coding.name!r} is not {coding.family.replace('log', 'log-')} ({p_value}), and every "
