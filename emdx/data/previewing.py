@@ -54,9 +54,11 @@ class Preview:
 def preview(data: Any, rows: int = 5) -> Preview:
     """Look at a table as a fit would read it, before choosing its columns.
 
-    The result has the number of `rows`, the first few as text in `head`, any `notes` on how the file was read, and the
-    `columns`. Each column has a `name`, says whether it is `numeric`, and lists its `labels`. With over 20 different
-    values the list is not `complete`, and has only those that are no numbers, if they are that few.
+    The result has the table's number of `rows`, any `notes` on how the file was read, and the `columns`. Its `head`
+    shows as many rows as the argument `rows` asks for, as text.
+
+    Each column has a `name` and its `labels`. It is `numeric` if most of its values are numbers, or limits such as <5.
+    With over 20 different values, the labels are not `complete`: they are only the words, if there are at most 20.
 
     A label is `read_as` "negative", "positive", "indeterminate" or "empty". It is None if a fit would need `levels=`.
 

@@ -468,9 +468,10 @@ class Fit(Record):
     def report(self, path: str | os.PathLike[str], measures: Any = None, *, tables: Any = None, **options: Any) -> Path:
         """Write one self-contained HTML file: data, estimates, plots, warnings, methods, and the call that made them.
 
-        It takes the arguments of `estimates`, and returns the path. `tables` adds further tables of this fit, by name:
-        "comparisons", "group_comparisons", "cutoff", "coefficients", "bounds", "goodness_of_fit" or
-        "residual_correlations".
+        It takes the arguments of `estimates`, and returns the path. `tables` adds further tables, as a dict such as
+        `{"bounds": fit.bounds()}`. Its keys may be "comparisons", "group_comparisons", "cutoff", "coefficients",
+        "bounds", "goodness_of_fit" and "residual_correlations". Each table is shown as this fit's, and that is not
+        checked.
 
         >>> import emdx
         >>> fit = emdx.fit_verification(emdx.datasets.load("hepatic"), ["scan"], truth="disease", count="n")
