@@ -589,6 +589,15 @@ def in_groups(groups, prevalence, rng):
     return table[:2].assign(measure=["prevalence", "a group's prevalence"])
 
 
+def in_groups_by_three_tests(prevalence, rng):
+    """Ten groups of 200, and three weak tests whose accuracy is known."""
+    data = results(rng, rng.random(2000) < prevalence, [(0.6, 0.96)] * 3)
+    known = dict.fromkeys(data, (0.6, 0.96))
+    data = data.assign(group=np.arange(2000) % 10)
+    table = emdx.fit_latent(data, list(known), known=known, population="group", control=QUIET).estimates("prevalence")
+    return table[:2].assign(measure=["prevalence", "a group's prevalence"])
+
+
 CENSUS = np.array([0.3, 0.25, 0.15, 0.1, 0.08, 0.06, 0.04, 0.02])
 RELATIVE_RISKS = np.array([0.4, 0.6, 0.8, 1, 1.2, 1.5, 2, 2.5])
 
@@ -676,6 +685,10 @@ def prevalences() -> Iterator[Study]:
         truth = dict.fromkeys(["prevalence", "a group's prevalence"], prevalence)
         name = f"{groups} groups, prevalence {prevalence:.3f}"
         yield Study("True prevalence", name, partial(in_groups, groups, prevalence), truth, 200)
+    for prevalence in (0, 0.01):
+        truth = dict.fromkeys(["prevalence", "a group's prevalence"], prevalence)
+        name = f"three known tests, 10 groups, prevalence {prevalence:.3f}"
+        yield Study("True prevalence", name, partial(in_groups_by_three_tests, prevalence), truth, 200)
     for tested, prevalence in [(150, 0.01), (150, 0.15), (1000, 0.02)]:
         truth = {"prevalence": prevalence * CENSUS @ RELATIVE_RISKS, "difference": 2.1 * prevalence}
         name = f"8 groups of {tested}, standardised prevalence {truth['prevalence']:.3f}"

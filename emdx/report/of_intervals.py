@@ -133,7 +133,7 @@ _OTHER_SOURCES = {
     "pooled_interval": "The overall prevalence's interval is from the pooled table.",
     "pooled_others": "Overall measures that depend on the prevalence have the pooled table's intervals, but not its "
     "estimates.",
-    "standardised_table": "Some group's prevalence is 0 or 1, so the test's results were standardised before they were "
+    "standardised_table": "Some group's prevalence is 0 or 1, so the results were standardised before they were "
     "corrected. The standardised prevalence's interval covers that of the other order too.",
     "own_table": "Each group's interval also covers that from its own table and the validation alone.",
     "panel_alone": "The fit puts nobody in one state, so the accuracy in that state is from the validation alone.",

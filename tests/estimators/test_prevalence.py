@@ -110,6 +110,48 @@ def test_groups_that_are_held_at_nought_do_not_bias_the_overall_estimate():
     assert "overall prevalence is from the pooled table" in " ".join(grouped.summary().split())
 
 
+def three_tests_in_ten_groups(prevalence):
+    rng = np.random.default_rng(5)
+    diseased = rng.random(2000) < prevalence
+    data = pd.DataFrame(1 * (rng.random((2000, 3)) < np.where(diseased, 0.6, 0.04)[:, None]), columns=list("abc"))
+    return data.assign(group=np.arange(2000) % 10)
+
+
+KNOWN = dict.fromkeys("abc", (0.6, 0.96))
+
+
+@pytest.mark.parametrize("grouping", [{"population": "group"}, {"prevalence": "C(group)"}])
+def test_with_several_known_tests_groups_at_nought_do_not_bias_the_overall_estimate(grouping):
+    data = three_tests_in_ten_groups(0.004)
+    positives = data[list("abc")].sum(axis=1)
+    ill, well = binom.pmf(positives, 3, 0.6), binom.pmf(positives, 3, 0.04)
+    pooled = minimize_scalar(lambda p: -np.log(p * ill + (1 - p) * well).sum(), bounds=(0, 1), options={"xatol": 1e-9})
+    grouped, plain = (emdx.fit_latent(data, list("abc"), known=KNOWN, **given) for given in (grouping, {}))
+    table = grouped.estimates("prevalence")
+    assert table.estimate[0] == pytest.approx(pooled.x, abs=1e-6)
+    assert_same(table[:1], plain.estimates("prevalence"), 1e-6)
+    assert "pooled_estimate" in table.attrs["rules"]
+
+
+def test_several_tests_are_not_pooled_if_no_group_is_on_a_boundary():
+    fit = emdx.fit_latent(three_tests_in_ten_groups(0.2), list("abc"), known=KNOWN, population="group")
+    table = fit.estimates("prevalence")
+    assert table.estimate[0] == pytest.approx(table.estimate[1:].mean())
+    assert not any(rule.startswith("pooled") for rule in table.attrs["rules"])
+
+
+@pytest.mark.parametrize(
+    ("known", "blanks", "warns"), [(KNOWN, 0, False), (KNOWN, 50, True), ({"a": (0.6, 0.96)}, 0, True)]
+)
+def test_the_boundary_warning_tells_of_the_groups_bias_if_no_pooled_table_removes_it(known, blanks, warns):
+    data = three_tests_in_ten_groups(np.where(np.arange(2000) % 10 < 2, 0.4, 0))
+    data["c"] = data.c.mask(data.index < blanks)
+    fit = emdx.fit_latent(data, list("abc"), known=known, population="group")
+    (boundary,) = (str(warning) for warning in fit.warnings if warning.code == "boundary")
+    assert ("can bias the overall prevalence" in boundary) == warns
+    assert ("pooled_estimate" in fit.estimates("prevalence").attrs["rules"]) != warns
+
+
 @pytest.mark.parametrize("survey", [None, emdx.Survey()])
 def test_groups_that_are_held_at_nought_do_not_invent_a_prevalence_in_another(survey):
     positive = np.array([14, 3, 4, 4, 5, 6])

@@ -80,7 +80,18 @@ def boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:
         "The maximum is on a boundary: "
         f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
         "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
-        f"fixed.{profile_note(estimate)}",
+        f"fixed.{profile_note(estimate)}{_bias_of_the_overall_prevalence(estimate)}",
+    )
+
+
+def _bias_of_the_overall_prevalence(estimate: LatentEstimate) -> str:
+    """A sentence on groups that are held at 0 or 1, if no pooled table rids the overall prevalence of their bias."""
+    study = estimate.problem.study
+    if study.groups == 1 or study.verified or not estimate.has_an_empty_state or estimate.pooled_table() is not None:
+        return ""
+    return (
+        " A group's prevalence cannot fall below 0 or pass 1, so such groups can bias the overall prevalence away from "
+        "that bound. Its interval does not allow for that bias, which matters more the more groups there are."
     )
 
 

@@ -193,7 +193,7 @@ class LatentEstimate(Estimate):
 
     def apparent_design_effect(self) -> float:
         """That of the first test's proportion of negative results, if some prevalence is 0 or 1 in a table."""
-        if not isinstance(data := self.problem.data, TableData) or not self._has_an_empty_state:
+        if not isinstance(data := self.problem.data, TableData) or not self.has_an_empty_state:
             return 1.0
         counts, results = data.sampling.counts[0], data.patterns.results[:, 0]
         tested, negative = results != MISSING, results == 0
@@ -215,14 +215,19 @@ class LatentEstimate(Estimate):
 
     @cached_property
     def _pooled_table(self) -> PooledTable | None:
-        if (pooled := self._of_one_table()) is None:
+        if not self.converged or len(self.theta) > 1 or (pooled := pooled_problem(self.problem)) is None:
             return None
         design = self.problem.design
         in_groups = design is None or all(covariate.is_categorical for covariate in design.outcome_reader.covariates)
-        return PooledTable(pooled, replaces=in_groups and (self._has_an_empty_state or self.separating is not None))
+        biased = in_groups and (self.has_an_empty_state or self.separating is not None)
+        # With several tests, pooling loses information, so it is only worth it to be rid of a bias.
+        if len(self.problem.study.tests) > 1 and not biased:
+            return None
+        estimate = _estimate_of(pooled)
+        return None if estimate is None else PooledTable(estimate, replaces=biased)
 
     @property
-    def _has_an_empty_state(self) -> bool:
+    def has_an_empty_state(self) -> bool:
         """Whether some group's prevalence is 0 or 1."""
         study = self.problem.study
         return not np.all(self.tables([Margin((), (study.states,), group) for group in range(study.groups)]))
@@ -230,24 +235,12 @@ class LatentEstimate(Estimate):
     def own_table(self, group: int) -> Estimate | None:
         pooled = self.pooled_table()
         biased = pooled is not None and pooled.replaces and self.specification.validation is not None
-        return self._of_one_table(group) if biased and self.problem.design is None else None
+        return _estimate_of(pooled_problem(self.problem, group)) if biased and self.problem.design is None else None
 
     def standardised_table(self, proportions: Array) -> Estimate | None:
         pooled = self.pooled_table()
         biased = pooled is not None and pooled.replaces and self.problem.study.states == 2
-        return self._of_one_table(standard=proportions) if biased else None
-
-    def _of_one_table(self, group: int | None = None, standard: Array | None = None) -> "LatentEstimate | None":
-        """The estimate of `pooled_problem`, if there is one."""
-        if not self.converged or len(self.theta) > 1:
-            return None
-        if (problem := pooled_problem(self.problem, group, standard)) is None:
-            return None
-        optimum = search.without_covariates(problem)
-        if not optimum.maxima.converged[0]:
-            return None
-        method = "sem" if problem.data.sampling.has_likelihood else "sandwich"
-        return LatentEstimate(problem, optimum.theta, problem.covariance(optimum.theta, method)[0])
+        return _estimate_of(pooled_problem(self.problem, standard=proportions)) if biased else None
 
     def why_no_profile(self) -> str:
         if self._crowd:
@@ -309,3 +302,11 @@ class ObservedLikelihood(Likelihood):
 
     def linearise(self, theta: Array, margin: Margin) -> tuple[Array, Array]:
         return self.tabulation.linearise(theta, margin)
+
+
+def _estimate_of(pooled: LatentProblem | None) -> LatentEstimate | None:
+    """The estimate of a `pooled_problem`; None if there is no such problem, or it does not converge."""
+    if pooled is None or not (optimum := search.without_covariates(pooled)).maxima.converged[0]:
+        return None
+    method = "sem" if pooled.data.sampling.has_likelihood else "sandwich"
+    return LatentEstimate(pooled, optimum.theta, pooled.covariance(optimum.theta, method)[0])

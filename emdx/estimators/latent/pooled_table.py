@@ -1,4 +1,4 @@
-"""The table of one test's results, pooled over the groups and covariates, which gives the overall prevalence.
+"""The table of results, pooled over the groups and covariates, which gives the overall prevalence.
 
 The average of the groups' prevalences is biased when some are held at 0 or 1, since their chance errors then cannot
 cancel. The pooled table follows the same model with one prevalence, which is that average, and has no such bias.
@@ -13,6 +13,7 @@ from emdx.engine.compute.backends import NUMPY
 from emdx.estimators.latent.identifiability import is_identified
 from emdx.estimators.latent.latent_data import TableData
 from emdx.estimators.latent.problem import LatentProblem
+from emdx.estimators.latent.specification import Specification
 
 
 def pooled_problem(
@@ -20,17 +21,21 @@ def pooled_problem(
 ) -> LatentProblem | None:
     """The problem of the pooled table; None if there is nothing to pool, or pooling would not be valid.
 
-    It needs one discrete test of a constant accuracy that is known or validated, and no truth, since who was verified
+    It needs discrete tests of a constant accuracy that is known or validated, and no truth, since who was verified
     could depend on the group. So could a missing result, so each group's results are weighted up to its size. That
-    cannot be done for covariates. Given a `group`, the table has that group's subjects alone. Given the groups'
-    proportions of a `standard` population, they are weighted to those in place of their own sizes.
+    cannot be done for covariates, or for several tests.
+
+    Given a `group`, the table has that group's subjects alone. Given the groups' proportions of a `standard`
+    population, they are weighted to those in place of their own sizes.
     """
     study = problem.study
-    if len(study.tests) > 1 or study.by_row or study.verified or (study.groups == 1 and problem.design is None):
+    if study.by_row or study.crowd or study.verified or (study.groups == 1 and problem.design is None):
         return None
-    tested = study.counts * (study.results[:, 0] != MISSING)
+    if problem.has_formula("accuracy") or not _accuracy_is_given(problem.specification):
+        return None
+    tested = study.counts * (study.results != MISSING).all(axis=1)
     complete = bool((tested == study.counts).all())
-    if problem.has_formula("accuracy") or (problem.design is not None and not complete):
+    if not complete and (problem.design is not None or len(study.tests) > 1):
         return None
     ungrouped = replace(study, grouping=None, group=np.zeros_like(study.group))
     specification = replace(problem.specification, study=ungrouped, backend=NUMPY, devices=())
@@ -45,3 +50,11 @@ def pooled_problem(
         factors = upweights[study.group] * (tested > 0) * tested.sum() / sizes.sum()
         data = data.with_sampling(data.sampling.reweighted(factors))
     return LatentProblem(specification, specification.model(), data, problem.control)
+
+
+def _accuracy_is_given(specification: Specification) -> bool:
+    """Whether every test is known or validated in every state. If not, the groups help to estimate its accuracy."""
+    panels = specification.validation
+    validated = set() if panels is None else set(zip(panels.tests.tolist(), panels.states.tolist(), strict=True))
+    estimated = {(test, state) for state in range(specification.study.states) for test in specification.free(state)}
+    return estimated <= validated and not specification.extra_parts

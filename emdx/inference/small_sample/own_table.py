@@ -1,4 +1,4 @@
-"""What a group's prevalence allows for, when one test's errors are shared with groups that are held at 0 or 1.
+"""What a group's prevalence allows for, when validated tests' errors are shared with groups that are held at 0 or 1.
 
 A group with fewer positives than the test's errors pulls the specificity up, and one with more does not pull it down.
 So the other groups' prevalences are too high. Each one's interval therefore also covers that from its own table and the
