@@ -210,3 +210,11 @@ def test_two_different_references_are_each_corrected_within_their_result():
     missed = 750 * (43 / 750 - 0.02) / (0.7 - 0.02)
     found = fit.estimates(["sensitivity", "specificity"]).estimate
     assert found.tolist() == pytest.approx([160 / (160 + missed), (750 - missed) / (840 - missed)])
+
+
+@pytest.mark.parametrize("positive", [0, 1, 200])
+def test_on_a_boundary_the_summary_does_not_blame_the_validation_for_the_width(positive):
+    """With 0 of 200, the upper limit falls tenfold in ten times the sample."""
+    summary = " ".join(fit_of(positive, 200, sensitivity=(103, 122), specificity=(392, 400)).summary().split())
+    assert "no variance to apportion" in summary
+    assert "no larger sample" not in summary

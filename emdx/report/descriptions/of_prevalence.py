@@ -87,6 +87,8 @@ def _uncertainty(corrected: Correction, study: Study) -> str:
         return "The intervals take the test's accuracy as exact. If it comes from a validation, give those counts."
     if not corrected.variances:
         return "The validation counts leave it wholly open."
+    if corrected.groups[0].true in (0, 1):
+        return "On a boundary it has no variance to apportion, but its interval allows for the validation counts."
     proportions = (
         [variance / sum(corrected.variances) for variance in corrected.variances]
         if sum(corrected.variances)
