@@ -62,7 +62,7 @@ RULES = {
         "the design effect (Rao and Scott, 1984)",
         "The profile's critical value was the quantity's design effect times the quantile of F(1, df), on the design's "
         "degrees of freedom (Rao and Scott, 1984). Any sampling weights entered the log-likelihood with a mean of 1, "
-        "so a lightly weighted group's design effect can be below 1. Clustering was not allowed to lower a design "
+        "so a lightly weighted group's design effect can be below 1. Any clustering was not allowed to lower a design "
         "effect, and with under 10 errors it was raised toward that of any weights alone.",
     ),
     "student": Rule(
@@ -90,8 +90,8 @@ RULES = {
     ),
     "few_errors": Rule(
         "few errors",
-        "The critical value of the likelihood ratio was the usual {usual:.2f} for an estimate that rested on 10 or "
-        "more effective errors. With fewer it rose toward {boundary:.2f}, which is the value for none "
+        "The critical value of the likelihood ratio{before} was the usual {usual:.2f} for an estimate that rested on "
+        "10 or more effective errors. With fewer it rose toward {boundary:.2f}, which is the value for none "
         "(Hanley and Lippman-Hand, 1983).",
     ),
     "empty_cell": Rule(
@@ -128,6 +128,8 @@ RULES = {
         "For the prevalence, that subject's influence was its bias, as estimated by the half-sample jackknife.",
     ),
 }
+_SCALINGS = {"design_effect", "few_groups", "few_studies"}
+"""The rules that multiply the critical value which `few_errors` gives."""
 _OTHER_SOURCES = {
     "pooled_estimate": "Some group's prevalence is 0 or 1, so the overall prevalence is from the pooled table.",
     "pooled_interval": "The overall prevalence's interval is from the pooled table.",
@@ -165,7 +167,8 @@ def in_full(table: pd.DataFrame, level: float, subject: str = "") -> Iterator[st
     yield f"{100 * level:g}% intervals{subject} were computed by {methods}{allowing}."
     usual, boundary = ndtri((1 + level) / 2) ** 2, -2 * log(1 - level)
     figures = {"usual": usual, "boundary": boundary, "reach": boundary / 2, "most": (boundary - usual) / 2 / -expm1(-1)}
-    yield from (rule.in_full.format(**figures) for name, rule in RULES.items() if name in used)
+    before = ", before it was scaled as above," if _SCALINGS.intersection(used) else ""
+    yield from (rule.in_full.format(before=before, **figures) for name, rule in RULES.items() if name in used)
     yield from (_OTHER_SOURCES[name] for name in _OTHER_SOURCES if name in used)
     if len(cut_offs) > _MOST_CUT_OFFS:
         least, most = min(cut_offs.values()), max(cut_offs.values())

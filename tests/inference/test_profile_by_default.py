@@ -227,6 +227,14 @@ def test_the_cut_off_in_the_methods_text_reproduces_the_interval(tmp_path):
     assert "Hanley" not in methods_text(fit, tmp_path, interval="profile")
 
 
+@pytest.mark.parametrize("cluster", [None, "herd"])
+def test_the_methods_text_calls_a_critical_value_the_usual_one_only_before_a_design_scales_it(cluster, tmp_path):
+    fit = emdx.fit_verification(cohort(120).assign(herd=np.arange(120) % 10), "t0", truth="disease", cluster=cluster)
+    said = methods_text(fit, tmp_path)
+    assert "was the usual 3.84" in said
+    assert ("before it was scaled as above, was the usual" in said) == bool(cluster)
+
+
 @pytest.mark.parametrize(
     ("options", "cited"),
     [
