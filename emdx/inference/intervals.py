@@ -284,8 +284,12 @@ def _profiles(
 
 
 def profile_note(estimate: Estimate) -> str:
-    """A sentence that recommends profile intervals, to end a warning about standard errors; "" if there are none."""
-    return " Profile intervals allow for this." if estimate.likelihood() is not None else ""
+    """A sentence that recommends profile intervals, to end a warning about standard errors.
+
+    It is "" unless they are the default, or it would seem to speak for the intervals that are shown.
+    """
+    profiled = estimate.profiled_by_default and estimate.likelihood() is not None
+    return " Profile intervals allow for this." if profiled else ""
 
 
 def two_sided(statistic: Array) -> Array:

@@ -265,6 +265,10 @@ def test_thinly_read_raters_bias_the_prevalence_which_its_interval_allows_for():
     assert default.lower < 0.1 < wald.lower
     assert default.lower == pytest.approx(shuffled.estimates("prevalence").lower[0], abs=1e-4)
     assert "thinly_read" in codes(fit)
+    summary = " ".join(fit.summary().split())
+    assert "may still miss" in summary
+    assert "Profile intervals allow" not in summary
+    assert summary.count("the prevalence's bias") == 1
     plain, tempered = (fit.predict(prior=prior).to_numpy()[np.arange(3000), state] for prior in (None, (1, 1)))
     assert (tempered < 1e-3).sum() < (plain < 1e-3).sum() / 5
 

@@ -54,6 +54,8 @@ def condensed(
         limits = accuracy(analysis, options, table).groupby("test", sort=False)[["lower", "upper"]].mean()
     except DataError:
         return table[~of_tests], further
+    # The allowance for bias is the prevalence's alone.
+    rules = [rule for rule in table.attrs.get("rules", []) if rule != "bias"]
     # By the limits, or the tests with the fewest readings would be at both ends.
     for name, chosen in (
         ("surely_the_best", limits.lower.nlargest(_SHOWN)),
@@ -65,7 +67,7 @@ def condensed(
                 for test in chosen.index
             )
             further[name] = pd.concat(rows)
-            further[name].attrs = {"rules": table.attrs.get("rules", [])}
+            further[name].attrs = {"rules": rules}
     return table[~of_tests], further
 
 

@@ -97,8 +97,9 @@ def biased(study: Study, in_states: Array, corrected: Array, offer: str) -> Iter
     if abs(bias[state]) > 2 * np.sqrt(prevalences[state] * (1 - prevalences[state]) / study.subjects):
         evidence = (
             "Fits to halves of the subjects suggest that this makes the prevalence"
-            f"{f' of state {state}' if study.states > 2 else ''} too {'high' if bias[state] > 0 else 'low'}, by up to "
-            f"about {abs(bias[state]):.1g}. Its default interval allows for that, and its standard error does not."
+            f"{f' of state {state}' if study.states > 2 else ''} too {'high' if bias[state] > 0 else 'low'}, by about "
+            f"{abs(bias[state]):.1g}. Its default interval is widened for that, but may still miss: the true bias can "
+            "be far larger, or of the other sign."
         )
     elif _proportion_thin(study, in_states, _VERY_THIN) > 0.5:
         evidence = f"Most read under {_VERY_THIN} subjects in the rarest state, which can bias the prevalence."
