@@ -133,6 +133,16 @@ def test_with_several_known_tests_groups_at_nought_do_not_bias_the_overall_estim
     assert "pooled_estimate" in table.attrs["rules"]
 
 
+def test_a_separated_formula_with_several_known_tests_has_the_pooled_tables_overall_interval():
+    data = three_tests_in_ten_groups(0.004).assign(age=np.arange(2000) % 7)
+    plain, separated = (
+        emdx.fit_latent(data, list("abc"), known=KNOWN, prevalence=formula) for formula in (None, "C(group) + age")
+    )
+    assert "separation" in codes(separated)
+    expected, found = (fit.estimates("prevalence").iloc[0] for fit in (plain, separated))
+    assert (found.lower, found.upper) == pytest.approx((expected.lower, expected.upper), abs=1e-6)
+
+
 def test_several_tests_are_not_pooled_if_no_group_is_on_a_boundary():
     fit = emdx.fit_latent(three_tests_in_ten_groups(0.2), list("abc"), known=KNOWN, population="group")
     table = fit.estimates("prevalence")

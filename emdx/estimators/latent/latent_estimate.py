@@ -217,14 +217,13 @@ class LatentEstimate(Estimate):
     def _pooled_table(self) -> PooledTable | None:
         if not self.converged or len(self.theta) > 1 or (pooled := pooled_problem(self.problem)) is None:
             return None
+        held = self.has_an_empty_state or self.separating is not None
+        # With several tests, pooling loses information, so it is only worth it to be rid of a bias.
+        if (len(self.problem.study.tests) > 1 and not held) or (estimate := _estimate_of(pooled)) is None:
+            return None
         design = self.problem.design
         in_groups = design is None or all(covariate.is_categorical for covariate in design.outcome_reader.covariates)
-        biased = in_groups and (self.has_an_empty_state or self.separating is not None)
-        # With several tests, pooling loses information, so it is only worth it to be rid of a bias.
-        if len(self.problem.study.tests) > 1 and not biased:
-            return None
-        estimate = _estimate_of(pooled)
-        return None if estimate is None else PooledTable(estimate, replaces=biased)
+        return PooledTable(estimate, replaces=in_groups and held)
 
     @property
     def has_an_empty_state(self) -> bool:
