@@ -14,6 +14,8 @@ from calibration.studies import STUDIES
 
 DOCS = Path(__file__).parents[2] / "docs"
 START, END = "<!-- The benchmark writes from here. -->", "<!-- The benchmark writes to here. -->"
+_FAILURES = {"blank": "No answer", "refused": "Refused", "stalled": "Search stalled"}
+"""The record's columns of the share of studies that had no ordinary interval, and their headings."""
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -27,7 +29,7 @@ def _span(values: pd.Series, form: str) -> str:
 def _of_family(family: str, settings: int, rows: pd.DataFrame) -> list[str]:
     run = rows.name.nunique()
     if not run:
-        return [family, f"0 of {settings}", *[""] * 5]
+        return [family, f"0 of {settings}", *[""] * 6]
     shares = rows[~rows.measure.str.contains("lr_|threshold|slope|mean|sd")]
     return [
         family,
@@ -35,7 +37,7 @@ def _of_family(family: str, settings: int, rows: pd.DataFrame) -> list[str]:
         _span(rows.studies, ","),
         _span(rows.rate, ".1%"),
         _span(shares.width, ".2f") if shares.width.notna().any() else "",
-        *(f"up to {most:.1%}" if (most := rows[column].max()) else "none" for column in ("blank", "refused")),
+        *(f"up to {most:.1%}" if (most := rows[column].max()) else "none" for column in _FAILURES),
     ]
 
 
@@ -76,10 +78,11 @@ def results(found: pd.DataFrame) -> str:
     run = f"all {len(STUDIES)}" if len(by_setting) == len(STUDIES) else f"{len(by_setting)} of the {len(STUDIES)}"
     parts = [
         f"There are results for {run} settings. Of those, {len(by_setting) - len(misses)} keep to every limit, "
-        f"{len(misses) - unexcused} fall short but warn and offer a remedy, and {unexcused} miss a limit.",
+        f"{len(misses) - unexcused} fall short but warn and offer a remedy, and {unexcused} "
+        f"{'misses' if unexcused == 1 else 'miss'} a limit.",
         _provenance(found),
         table(
-            ["Family", "Settings", "Studies in each", "Coverage, or size", "Median width", "No answer", "Refused"],
+            ["Family", "Settings", "Studies in each", "Coverage, or size", "Median width", *_FAILURES.values()],
             families,
         ),
     ]
