@@ -19,7 +19,13 @@ FEW_GROUPS = 5
 
 def written(names: tuple[Any, ...]) -> str:
     """The term that gives an effect to each group of these columns."""
-    return f"(1 | {':'.join(map(str, names))})"
+    spelled = (name if name.isidentifier() else f"`{name}`" for name in map(str, names))
+    return f"(1 | {':'.join(spelled)})"
+
+
+def can_be_written(names: tuple[Any, ...]) -> bool:
+    """Whether a formula can name the groups of these columns."""
+    return 1 <= len(names) <= 2 and all(isinstance(name, str) and "`" not in name for name in names)
 
 
 def read_effects(
