@@ -254,6 +254,13 @@ class Estimate(ABC):
         """The estimate from the pooled table, if that determines the overall prevalence by itself."""
         return None
 
+    def without_groups(self) -> "Estimate | None":
+        """The estimate from the pooled table, if groups on a boundary bias the overall prevalence.
+
+        It is for tests whose accuracy is estimated, with the groups' help. Otherwise `pooled_table` has that estimate.
+        """
+        return None
+
     def own_table(self, group: int) -> "Estimate | None":
         """The estimate from one group's table alone, if others on a boundary bias the accuracy that they share."""
         return None

@@ -19,6 +19,7 @@ from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
 from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
+from emdx.inference.small_sample.without_groups import reach_the_fit_without_groups
 from emdx.inference.standardisation import without_boundary_bias
 from emdx.inference.textbook.binomial import fill_binomial
 from emdx.inference.textbook.percentiles import fill_bootstrap, of_posterior
@@ -44,11 +45,7 @@ def point_estimates(estimate: Estimate, quantities: Sequence[Quantity], cells: d
 
 def _overall_prevalences(estimate: Estimate, quantities: Sequence[Quantity]) -> tuple[list[int], PooledTable | None]:
     """The indices of the quantities that are an overall prevalence, or compare two; and any pooled table for them."""
-    rows = [
-        row
-        for row, quantity in enumerate(quantities)
-        if quantity.key.measure == "prevalence" and all(margin.group is None for margin in quantity.margins)
-    ]
+    rows = [row for row, quantity in enumerate(quantities) if quantity.is_overall_prevalence]
     return rows, estimate.pooled_table() if rows else None
 
 
@@ -149,8 +146,17 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
 
         ends = np.array([inference.lower, inference.upper])
         inference.lower, inference.upper = covering_own_tables(ends, estimate, quantities, interval)
+    if request.automatic and not request.test_only:
+        reach_the_fit_without_groups(inference, estimate, quantities, partial(_from_pooled_table, request=request))
     without_boundary_bias(inference, estimate, quantities, lambda other, one: _from_one_estimate(other, [one], request))
     return inference
+
+
+def _from_pooled_table(pooled: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
+    """`_from_one_estimate` for a pooled table, which is profiled by default even if its fit is too large to be."""
+    if request.automatic and request.profiles and pooled.profiled_by_default:
+        request = replace(request, method="profile")
+    return _from_one_estimate(pooled, quantities, request)
 
 
 def _of_one_group(estimate: Estimate, quantities: Sequence[Quantity]) -> list[int]:
@@ -198,9 +204,7 @@ def _with_pooled_table(
     if not (pooled and (pooled.replaces or request.automatic)):
         return _from_one_estimate(estimate, quantities, request, skipped)
     inference = _from_one_estimate(estimate, quantities, request, skipped=[*rows, *skipped])
-    if request.automatic and request.profiles and pooled.estimate.profiled_by_default:
-        request = replace(request, method="profile")
-    overall = _from_one_estimate(pooled.estimate, [quantities[row] for row in rows], request)
+    overall = _from_pooled_table(pooled.estimate, [quantities[row] for row in rows], request)
     inference.lower[rows] = np.minimum(overall.lower, inference.estimate[rows])
     inference.upper[rows] = np.maximum(overall.upper, inference.estimate[rows])
     for name in ("statistic", "p_value", "method"):

@@ -68,6 +68,11 @@ class Quantity:
         """The range of values that the quantity can take."""
         return self.limits or self.scale
 
+    @property
+    def is_overall_prevalence(self) -> bool:
+        """Whether it is the prevalence of all the subjects, or compares two such."""
+        return self.key.measure == "prevalence" and all(margin.group is None for margin in self.margins)
+
     def gather(self, by_margin: Mapping[Margin, Array]) -> Array:
         """The arrays of this quantity's margins, concatenated along the axis of cells: tables, factors or Jacobians."""
         return np.concatenate([by_margin[margin] for margin in self.margins], axis=1)

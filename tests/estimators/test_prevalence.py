@@ -1,7 +1,9 @@
 """True prevalence, against Rogan and Gladen's formulas; and two different references."""
 
+import ast
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -160,6 +162,64 @@ def test_the_boundary_warning_tells_of_the_groups_bias_if_no_pooled_table_remove
     (boundary,) = (str(warning) for warning in fit.warnings if warning.code == "boundary")
     assert ("can bias the overall prevalence" in boundary) == warns
     assert ("pooled_estimate" in fit.estimates("prevalence").attrs["rules"]) != warns
+
+
+def mostly_free_herds(tests, herds=20):
+    """Herds of 50, of which two have a prevalence of 0.3 and the rest have none."""
+    rng, herd = np.random.default_rng(3), np.arange(herds).repeat(50)
+    diseased = rng.random(len(herd)) < np.where(herd < 2, 0.3, 0)
+    positive = rng.random((len(herd), len(tests))) < np.where(diseased, 0.8, 0.1)[:, None]
+    return pd.DataFrame(1 * positive, columns=list(tests)).assign(herd=herd)
+
+
+@pytest.mark.parametrize(
+    ("herds", "grouping"),
+    [(20, {"population": "herd"}), (70, {"population": "herd"}), (10, {"prevalence": "C(herd)"})],
+)
+def test_with_estimated_accuracies_the_overall_lower_limit_is_that_of_a_fit_without_groups(herds, grouping):
+    data = mostly_free_herds("abc", herds)
+    grouped, plain = (emdx.fit_latent(data, list("abc"), **given) for given in (grouping, {}))
+    table, pooled = grouped.estimates("prevalence"), plain.estimates("prevalence").iloc[0]
+    assert table.lower[0] == pytest.approx(pooled.lower, abs=1e-5)
+    assert table.upper[0] < pooled.upper
+    assert table.estimate[0] == pytest.approx(grouped.estimates("prevalence", interval="logit").estimate[0])
+    assert table.estimate[0] != pytest.approx(pooled.estimate, rel=0.01)
+    assert "as that of a fit without the groups" in " ".join(grouped.summary().split())
+
+
+def test_groups_at_one_move_the_upper_limit_as_groups_at_nought_move_the_lower():
+    data = mostly_free_herds("abc")
+    mirrored = data.assign(**{test: 1 - data[test] for test in "abc"})
+    low, high = (
+        emdx.fit_latent(one, list("abc"), population="herd").estimates("prevalence") for one in (data, mirrored)
+    )
+    assert (high.lower[0], high.upper[0]) == pytest.approx((1 - low.upper[0], 1 - low.lower[0]), abs=1e-4)
+
+
+def test_a_textbook_interval_ignores_the_fit_without_groups():
+    fit = emdx.fit_latent(mostly_free_herds("abc"), list("abc"), population="herd")
+    default, textbook = (fit.estimates("prevalence", interval=name) for name in ("auto", "profile"))
+    assert default.lower[0] < textbook.lower[0]
+    assert "without_groups" not in textbook.attrs.get("rules", ())
+
+
+@pytest.mark.parametrize(("tests", "column"), [("ab", "herd"), ("abc", "the farmer's herd")])
+def test_the_random_effect_that_the_boundary_warning_offers_works_when_pasted(tests, column):
+    data = mostly_free_herds(tests).rename(columns={"herd": column})
+    apart = emdx.fit_latent(data, list(tests), population=column)
+    (boundary,) = (str(warning) for warning in apart.warnings if warning.code == "boundary")
+    assert ("does not allow for that bias" in boundary) == (tests == "ab")
+    formula = ast.literal_eval(re.search("use prevalence=(.*) in place of", boundary)[1])
+    drawn = emdx.fit_latent(data, list(tests), prevalence=formula)
+    assert drawn.estimates("prevalence").estimate[0] < apart.estimates("prevalence").estimate[0]
+
+
+@pytest.mark.parametrize(("herds", "options"), [(4, {}), (20, {"survey": emdx.Survey()})])
+def test_no_random_effect_is_offered_for_a_few_groups_or_where_it_would_be_refused(herds, options):
+    fit = emdx.fit_latent(mostly_free_herds("abc", herds), list("abc"), population="herd", **options)
+    (boundary,) = (str(warning) for warning in fit.warnings if warning.code == "boundary")
+    assert "can bias the overall prevalence" in boundary
+    assert "random effect" not in boundary
 
 
 @pytest.mark.parametrize("survey", [None, emdx.Survey()])

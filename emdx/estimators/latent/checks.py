@@ -15,10 +15,12 @@ from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing, quoted
 from emdx.data.long import raters
 from emdx.data.long.long_results import MANY_TESTS
+from emdx.data.study import Study
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.em import Status
 from emdx.errors import FitWarning
 from emdx.estimators import common
+from emdx.estimators.effect_groups import FEW_GROUPS, can_be_written, written
 from emdx.estimators.latent.identifiability import informative_subjects, names_of
 from emdx.estimators.latent.latent_data import SparseData, TableData
 from emdx.estimators.latent.latent_estimate import LatentEstimate
@@ -89,10 +91,21 @@ def _bias_of_the_overall_prevalence(estimate: LatentEstimate) -> str:
     study = estimate.problem.study
     if study.groups == 1 or study.verified or not estimate.has_an_empty_state or estimate.pooled_table() is not None:
         return ""
+    allows = "does not allow" if estimate.without_groups() is None else "allows"
     return (
         " A group's prevalence cannot fall below 0 or pass 1, so such groups can bias the overall prevalence away from "
-        "that bound. Its interval does not allow for that bias, which matters more the more groups there are."
+        f"that bound, the more so the more groups there are. Its default interval {allows} for that bias."
+        f"{_offer_of_a_random_effect(study)}"
     )
+
+
+def _offer_of_a_random_effect(study: Study) -> str:
+    """A sentence on the model that needs no parameter for each group, if the study can be fitted by it."""
+    names = study.grouping.names if study.grouping else ()
+    supported = study.states == 2 and study.sampling_design.independent and can_be_written(names)
+    if not supported or not FEW_GROUPS <= study.groups < study.subjects:
+        return ""
+    return f" A random effect of the groups has less bias: use prevalence={written(names)!r} in place of population=."
 
 
 def raters_on_a_boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:

@@ -16,7 +16,7 @@ from emdx.engine.problem import Problem
 from emdx.estimators.latent import search
 from emdx.estimators.latent.continuous import examination
 from emdx.estimators.latent.latent_data import RowData, SparseData, TableData
-from emdx.estimators.latent.pooled_table import pooled_problem
+from emdx.estimators.latent.pooled_table import accuracy_is_given, can_be_pooled, pooled_problem
 from emdx.estimators.latent.problem import LatentProblem
 from emdx.estimators.latent.pseudo_observations import Influence
 from emdx.estimators.latent.raters import thinly_read
@@ -215,15 +215,38 @@ class LatentEstimate(Estimate):
 
     @cached_property
     def _pooled_table(self) -> PooledTable | None:
-        if not self.converged or len(self.theta) > 1 or (pooled := pooled_problem(self.problem)) is None:
+        if not self._can_be_pooled or not accuracy_is_given(self.specification):
             return None
-        held = self.has_an_empty_state or self.separating is not None
         # With several tests, pooling loses information, so it is only worth it to be rid of a bias.
-        if (len(self.problem.study.tests) > 1 and not held) or (estimate := _estimate_of(pooled)) is None:
+        if len(self.problem.study.tests) > 1 and not self._is_held:
             return None
+        estimate = _estimate_of(pooled_problem(self.problem))
+        return None if estimate is None else PooledTable(estimate, replaces=self._has_held_groups)
+
+    def without_groups(self) -> Estimate | None:
+        return self._without_groups if self.at is None else None
+
+    @cached_property
+    def _without_groups(self) -> Estimate | None:
+        if not self._can_be_pooled or accuracy_is_given(self.specification):
+            return None
+        return _estimate_of(pooled_problem(self.problem)) if self._has_held_groups else None
+
+    @property
+    def _can_be_pooled(self) -> bool:
+        return self.converged and len(self.theta) == 1 and can_be_pooled(self.problem)
+
+    @property
+    def _is_held(self) -> bool:
+        """Whether the prevalence is held at 0 or 1, in a group or by a formula's separation."""
+        return self.separating is not None or self.has_an_empty_state
+
+    @property
+    def _has_held_groups(self) -> bool:
+        """Whether it is held, and is that of groups: those of `population=`, or the categories of a formula."""
         design = self.problem.design
         in_groups = design is None or all(covariate.is_categorical for covariate in design.outcome_reader.covariates)
-        return PooledTable(estimate, replaces=in_groups and held)
+        return in_groups and self._is_held
 
     @property
     def has_an_empty_state(self) -> bool:

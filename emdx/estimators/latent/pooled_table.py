@@ -16,23 +16,29 @@ from emdx.estimators.latent.problem import LatentProblem
 from emdx.estimators.latent.specification import Specification
 
 
+def can_be_pooled(problem: LatentProblem) -> bool:
+    """Whether there are groups or covariates to pool over, and the pooled table follows the same model.
+
+    That needs discrete tests of a constant accuracy, and no truth, since who was verified could depend on the group.
+    """
+    study = problem.study
+    if study.by_row or study.crowd or study.verified or (study.groups == 1 and problem.design is None):
+        return False
+    return not problem.has_formula("accuracy") and not problem.specification.extra_parts
+
+
 def pooled_problem(
     problem: LatentProblem, group: int | None = None, standard: Array | None = None
 ) -> LatentProblem | None:
-    """The problem of the pooled table; None if there is nothing to pool, or pooling would not be valid.
+    """The problem of the pooled table of one that `can_be_pooled`; None if that table does not identify the model.
 
-    It needs discrete tests of a constant accuracy that is known or validated, and no truth, since who was verified
-    could depend on the group. So could a missing result, so each group's results are weighted up to its size. That
-    cannot be done for covariates, or for several tests.
+    A missing result could depend on the group, so each group's results are weighted up to its size. That cannot be
+    done for covariates, or for several tests, which then have no such problem either.
 
     Given a `group`, the table has that group's subjects alone. Given the groups' proportions of a `standard`
     population, they are weighted to those in place of their own sizes.
     """
     study = problem.study
-    if study.by_row or study.crowd or study.verified or (study.groups == 1 and problem.design is None):
-        return None
-    if problem.has_formula("accuracy") or not _accuracy_is_given(problem.specification):
-        return None
     tested = study.counts * (study.results != MISSING).all(axis=1)
     complete = bool((tested == study.counts).all())
     if not complete and (problem.design is not None or len(study.tests) > 1):
@@ -52,9 +58,9 @@ def pooled_problem(
     return LatentProblem(specification, specification.model(), data, problem.control)
 
 
-def _accuracy_is_given(specification: Specification) -> bool:
+def accuracy_is_given(specification: Specification) -> bool:
     """Whether every test is known or validated in every state. If not, the groups help to estimate its accuracy."""
     panels = specification.validation
     validated = set() if panels is None else set(zip(panels.tests.tolist(), panels.states.tolist(), strict=True))
     estimated = {(test, state) for state in range(specification.study.states) for test in specification.free(state)}
-    return estimated <= validated and not specification.extra_parts
+    return estimated <= validated
