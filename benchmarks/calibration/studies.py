@@ -813,7 +813,22 @@ def in_herds(herds, size, sd, one_test, rng):
     return pd.concat([*tables, *([] if one_test else [of_first_test(fit.estimates("sensitivity"))])])
 
 
+def mostly_free_herds(tests, grouping, rng):
+    """Twenty herds of 50, of which 18 are free of the disease. No test's accuracy is known."""
+    herd = np.arange(20).repeat(50)
+    data = results(rng, rng.random(1000) < np.where(herd < 2, 0.3, 0), [(0.8, 0.9)] * tests)
+    fit = emdx.fit_latent(data.assign(herd=herd), list(data), control=QUIET, **grouping)
+    return fit.estimates(["prevalence", *ACCURACY]).groupby("measure").head(1)
+
+
 def herds() -> Iterator[Study]:
+    truth, name = measures(0.03, 0.8, 0.9), "18 of 20 herds free"
+    apart, drawn = {"population": "herd"}, {"prevalence": "(1 | herd)"}
+    remedy = f"{name}, two tests, a random effect"
+    yield Study("Herds", f"{name}, three tests, population=", partial(mostly_free_herds, 3, apart), truth, 200)
+    excuse = {"warning": "boundary", "remedy": remedy}
+    yield Study("Herds", f"{name}, two tests, population=", partial(mostly_free_herds, 2, apart), truth, 200, **excuse)
+    yield Study("Herds", remedy, partial(mostly_free_herds, 2, drawn), truth, 200)
     for count, size, sd, one_test in [
         (10, 30, 1.0, False),
         (40, 15, 1.0, False),
