@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emdx.core.arrays import Array
+from emdx.engine.matrices import eigh
 
 _FLAT = 1e-6
 """An eigenvalue of the information, scaled to a unit diagonal, counts as negative only below minus this."""
@@ -24,7 +25,7 @@ def at_maximum(gradient: Array, information: Array, most_decrement: float) -> Ar
     gradient = np.where(finite[:, None], gradient, 0)
     information = np.where(finite[:, None, None], information, 0)
     unit = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)) + 1e-12)
-    curvatures, directions = np.linalg.eigh(information / unit[:, None] / unit[:, :, None])
+    curvatures, directions = eigh(information / unit[:, None] / unit[:, :, None])
     slopes = ((gradient / unit)[:, None] @ directions)[:, 0]
     decrement = (slopes**2 / np.maximum(curvatures, _LEAST_CURVATURE)).sum(axis=1)
     concave = curvatures.min(axis=1, initial=0) > -_FLAT

@@ -10,6 +10,7 @@ import numpy as np
 
 from emdx.core.arrays import Array
 from emdx.engine.compute.namespace import diagonal_matrix
+from emdx.engine.matrices import eigh
 from emdx.engine.space import Space
 
 _HUNDREDTH_OF_AN_ERROR = 0.01**2 / 2
@@ -138,7 +139,7 @@ def positive_definite(matrix: Array) -> Array:
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = eigh(matrix)
         return (vectors * np.maximum(np.abs(values), 1e-13)[:, None, :]) @ vectors.mT
     return matrix
 
