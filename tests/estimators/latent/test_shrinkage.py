@@ -207,3 +207,14 @@ def test_it_says_what_was_fitted_and_when_it_stopped_short(tmp_path):
 def test_raters_who_are_numbered_can_be_named_as_text():
     fit = shrunken(SMALL)
     assert_same(fit.compare("0", "1", "sensitivity"), fit.compare(0, 1, "sensitivity"))
+
+
+@pytest.mark.parametrize(("groups", "prevalence", "biased"), [(40, 0.03, True), (2, 0.03, False), (10, 0.4, False)])
+def test_many_groups_with_few_cases_are_said_to_bias_the_overall_prevalence(groups, prevalence, biased):
+    readings, _, _ = crowd(1, 1000, 5, 5, prevalence)
+    data = wide(readings)
+    tests, data = list(data), data.assign(herd=np.arange(1000) % groups)
+    grouped, plain = (emdx.fit_latent(data, tests, shrink=True, population=name) for name in ("herd", None))
+    with_groups, without = (fit.estimates("prevalence").iloc[0] for fit in (grouped, plain))
+    assert (with_groups.estimate - without.estimate > with_groups.std_error / 2) == biased
+    assert ("small_groups" in codes(grouped)) == biased
