@@ -254,10 +254,11 @@ class Estimate(ABC):
         """The estimate from the pooled table, if that determines the overall prevalence by itself."""
         return None
 
-    def without_groups(self) -> "Estimate | None":
+    def without_groups(self, standard: Array | None = None) -> "Estimate | None":
         """The estimate from the pooled table, if groups on a boundary bias the overall prevalence.
 
         It is for tests whose accuracy is estimated, with the groups' help. Otherwise `pooled_table` has that estimate.
+        Given the groups' proportions of a `standard` population, the table is weighted to those.
         """
         return None
 

@@ -42,12 +42,17 @@ def without_boundary_bias(
     for row, quantity in enumerate(quantities):
         if not quantity.standard or (pooled := estimate.standardised_table(np.array(quantity.standard))) is None:
             continue
-        overall = replace(quantity, margins=(quantity.margins[0].pooled,), fraction=_of_state_one, standard=())
-        found = infer(pooled, replace(overall, proportion=True))
+        found = infer(pooled, of_the_weighted_table(quantity))
         inference.estimate[row], inference.std_error[row] = found.estimate[0], found.std_error[0]
         inference.lower[row] = np.fmin(inference.lower[row], found.lower[0])
         inference.upper[row] = np.fmax(inference.upper[row], found.upper[0])
         inference.rules.add("standardised_table")
+
+
+def of_the_weighted_table(quantity: Quantity) -> Quantity:
+    """A standardised prevalence, as the plain prevalence of a table that is already weighted to its standard."""
+    margins = (quantity.margins[0].pooled,)
+    return replace(quantity, margins=margins, fraction=_of_state_one, standard=(), proportion=True)
 
 
 def _of_state_one(table: Array) -> Fraction:

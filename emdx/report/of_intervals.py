@@ -135,8 +135,10 @@ _OTHER_SOURCES = {
     "pooled_interval": "The overall prevalence's interval is from the pooled table.",
     "pooled_others": "Overall measures that depend on the prevalence have the pooled table's intervals, but not its "
     "estimates.",
-    "without_groups": "Some group's prevalence is 0 or 1, so the overall prevalence's interval reaches as far toward "
-    "the nearer of 0 and 1 as that of a fit without the groups.",
+    "lower_without_groups": "Some group's prevalence is 0 or 1, so the overall prevalence's lower limit is the lesser "
+    "of its own and that of a fit without the groups.",
+    "upper_without_groups": "Some group's prevalence is 0 or 1, so the overall prevalence's upper limit is the greater "
+    "of its own and that of a fit without the groups.",
     "standardised_table": "Some group's prevalence is 0 or 1, so the results were standardised before they were "
     "corrected. The standardised prevalence's interval covers that of the other order too.",
     "own_table": "Each group's interval also covers that from its own table and the validation alone.",

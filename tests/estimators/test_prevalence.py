@@ -184,7 +184,9 @@ def test_with_estimated_accuracies_the_overall_lower_limit_is_that_of_a_fit_with
     assert table.upper[0] < pooled.upper
     assert table.estimate[0] == pytest.approx(grouped.estimates("prevalence", interval="logit").estimate[0])
     assert table.estimate[0] != pytest.approx(pooled.estimate, rel=0.01)
-    assert "as that of a fit without the groups" in " ".join(grouped.summary().split())
+    assert "lower limit is the lesser of its own and that of a fit without the groups" in " ".join(
+        grouped.summary().split()
+    )
 
 
 def test_groups_at_one_move_the_upper_limit_as_groups_at_nought_move_the_lower():
@@ -200,7 +202,24 @@ def test_a_textbook_interval_ignores_the_fit_without_groups():
     fit = emdx.fit_latent(mostly_free_herds("abc"), list("abc"), population="herd")
     default, textbook = (fit.estimates("prevalence", interval=name) for name in ("auto", "profile"))
     assert default.lower[0] < textbook.lower[0]
-    assert "without_groups" not in textbook.attrs.get("rules", ())
+    assert "lower_without_groups" in set(default.attrs["rules"]) - set(textbook.attrs.get("rules", ()))
+
+
+def test_standardising_to_the_samples_own_sizes_keeps_the_lower_limit_without_groups():
+    fit = emdx.fit_latent(mostly_free_herds("abc"), list("abc"), population="herd")
+    overall, standardised = (
+        fit.estimates("prevalence", standard=sizes) for sizes in (None, dict.fromkeys(range(20), 1))
+    )
+    assert standardised.lower[0] == pytest.approx(overall.lower[0], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("tests", "allowance"), [("ab", "does not allow for that bias"), ("abc", "allows for that bias")]
+)
+def test_the_separation_warning_tells_of_the_bias_from_a_formulas_categories(tests, allowance):
+    fit = emdx.fit_latent(mostly_free_herds(tests, 10), list(tests), prevalence="C(herd)")
+    (separation,) = (str(warning) for warning in fit.warnings if warning.code == "separation")
+    assert allowance in separation
 
 
 @pytest.mark.parametrize(("tests", "column"), [("ab", "herd"), ("abc", "the farmer's herd")])

@@ -15,12 +15,11 @@ from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing, quoted
 from emdx.data.long import raters
 from emdx.data.long.long_results import MANY_TESTS
-from emdx.data.study import Study
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.em import Status
 from emdx.errors import FitWarning
 from emdx.estimators import common
-from emdx.estimators.effect_groups import FEW_GROUPS, can_be_written, written
+from emdx.estimators.latent import held_groups
 from emdx.estimators.latent.identifiability import informative_subjects, names_of
 from emdx.estimators.latent.latent_data import SparseData, TableData
 from emdx.estimators.latent.latent_estimate import LatentEstimate
@@ -82,30 +81,8 @@ def boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:
         "The maximum is on a boundary: "
         f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
         "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
-        f"fixed.{profile_note(estimate)}{_bias_of_the_overall_prevalence(estimate)}",
+        f"fixed.{profile_note(estimate)}{held_groups.bias_in_populations(estimate)}",
     )
-
-
-def _bias_of_the_overall_prevalence(estimate: LatentEstimate) -> str:
-    """A sentence on groups that are held at 0 or 1, if no pooled table rids the overall prevalence of their bias."""
-    study = estimate.problem.study
-    if study.groups == 1 or study.verified or not estimate.has_an_empty_state or estimate.pooled_table() is not None:
-        return ""
-    allows = "does not allow" if estimate.without_groups() is None else "allows"
-    return (
-        " A group's prevalence cannot fall below 0 or pass 1, so such groups can bias the overall prevalence away from "
-        f"that bound, the more so the more groups there are. Its default interval {allows} for that bias."
-        f"{_offer_of_a_random_effect(study)}"
-    )
-
-
-def _offer_of_a_random_effect(study: Study) -> str:
-    """A sentence on the model that needs no parameter for each group, if the study can be fitted by it."""
-    names = study.grouping.names if study.grouping else ()
-    supported = study.states == 2 and study.sampling_design.independent and can_be_written(names)
-    if not supported or not FEW_GROUPS <= study.groups < study.subjects:
-        return ""
-    return f" A random effect of the groups has less bias: use prevalence={written(names)!r} in place of population=."
 
 
 def raters_on_a_boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:

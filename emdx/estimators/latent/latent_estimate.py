@@ -221,16 +221,20 @@ class LatentEstimate(Estimate):
         if len(self.problem.study.tests) > 1 and not self._is_held:
             return None
         estimate = _estimate_of(pooled_problem(self.problem))
-        return None if estimate is None else PooledTable(estimate, replaces=self._has_held_groups)
+        return None if estimate is None else PooledTable(estimate, replaces=self.has_held_groups)
 
-    def without_groups(self) -> Estimate | None:
-        return self._without_groups if self.at is None else None
+    def without_groups(self, standard: Array | None = None) -> Estimate | None:
+        if self.at is not None or self._without_groups is None:
+            return None
+        if standard is None:
+            return self._without_groups
+        return _estimate_of(pooled_problem(self.problem, standard=standard)) if self.problem.study.states == 2 else None
 
     @cached_property
     def _without_groups(self) -> Estimate | None:
         if not self._can_be_pooled or accuracy_is_given(self.specification):
             return None
-        return _estimate_of(pooled_problem(self.problem)) if self._has_held_groups else None
+        return _estimate_of(pooled_problem(self.problem)) if self.has_held_groups else None
 
     @property
     def _can_be_pooled(self) -> bool:
@@ -242,8 +246,8 @@ class LatentEstimate(Estimate):
         return self.separating is not None or self.has_an_empty_state
 
     @property
-    def _has_held_groups(self) -> bool:
-        """Whether it is held, and is that of groups: those of `population=`, or the categories of a formula."""
+    def has_held_groups(self) -> bool:
+        """Whether some prevalence is held at 0 or 1, in the groups of `population=` or the categories of a formula."""
         design = self.problem.design
         in_groups = design is None or all(covariate.is_categorical for covariate in design.outcome_reader.covariates)
         return in_groups and self._is_held

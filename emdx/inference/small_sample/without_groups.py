@@ -11,6 +11,7 @@ import numpy as np
 from emdx.inference.estimate import Estimate
 from emdx.inference.quantity import Quantity
 from emdx.inference.request import Inference
+from emdx.inference.standardisation import of_the_weighted_table
 
 
 def reach_the_fit_without_groups(
@@ -19,23 +20,27 @@ def reach_the_fit_without_groups(
     quantities: Sequence[Quantity],
     infer: Callable[[Estimate, Sequence[Quantity]], Inference],
 ) -> None:
-    """Move each overall prevalence's limit that is toward the nearer of 0 and 1, as far as the fit without groups.
+    """Move each overall or standardised prevalence's limit that is toward the nearer of 0 and 1.
 
     `infer` gives the intervals of another estimate.
     """
     for row, quantity in enumerate(quantities):
-        if not quantity.is_overall_prevalence or quantity.is_contrast:
+        if quantity.is_contrast:
             continue
-        if (ungrouped := estimate.without_groups()) is None:
-            return
-        found = infer(ungrouped, [quantity])
+        if quantity.standard:
+            ungrouped, same = estimate.without_groups(np.array(quantity.standard)), of_the_weighted_table(quantity)
+        else:
+            ungrouped, same = estimate.without_groups() if quantity.is_overall_prevalence else None, quantity
+        if ungrouped is None:
+            continue
+        found = infer(ungrouped, [same])
         if inference.estimate[row, 0] <= 0.5:
             inference.lower[row] = np.fmin(inference.lower[row], found.lower[0])
-            at_the_bound = found.lower[0, 0] == 0
+            rule, at_the_bound = "lower_without_groups", found.lower[0, 0] == 0
         else:
             inference.upper[row] = np.fmax(inference.upper[row], found.upper[0])
-            at_the_bound = found.upper[0, 0] == 1
+            rule, at_the_bound = "upper_without_groups", found.upper[0, 0] == 1
+        inference.rules.add(rule)
         # A search that stalled at the other limit does not matter.
         if found.unfinished and at_the_bound:
             inference.unfinished.append(row)
-        inference.rules.add("without_groups")
