@@ -68,7 +68,10 @@ RULES = {
         "inference.small_sample.own_table:covering_own_tables", first, "10 groups, prevalence 0.000", 140
     ),
     "A fit without the groups": Rule(
-        "inference.small_sample.without_groups:reach_the_fit_without_groups", first, "free, three tests", 200
+        "inference.small_sample.without_groups:reaching_the_fit_without_groups",
+        first,
+        "free, three tests, population=",
+        200,
     ),
     "Clusters of one": Rule("inference.sampling.independent:for_clusters_of_one", first, "six cases", 100),
     "Few clusters": Rule(

@@ -19,8 +19,8 @@ from emdx.inference.quantity import Quantity, margins_of, nulls_of
 from emdx.inference.request import Inference, Request, critical_value
 from emdx.inference.small_sample import beta, design_effect, few_errors, few_groups
 from emdx.inference.small_sample.own_table import covering_own_tables
-from emdx.inference.small_sample.without_groups import reach_the_fit_without_groups
-from emdx.inference.standardisation import without_boundary_bias
+from emdx.inference.small_sample.without_groups import reaching_the_fit_without_groups
+from emdx.inference.standardisation import of_the_weighted_table, without_boundary_bias
 from emdx.inference.textbook.binomial import fill_binomial
 from emdx.inference.textbook.percentiles import fill_bootstrap, of_posterior
 
@@ -147,9 +147,32 @@ def infer(estimate: Estimate, quantities: Sequence[Quantity], request: Request) 
         ends = np.array([inference.lower, inference.upper])
         inference.lower, inference.upper = covering_own_tables(ends, estimate, quantities, interval)
     if request.automatic and not request.test_only:
-        reach_the_fit_without_groups(inference, estimate, quantities, partial(_from_pooled_table, request=request))
+        _allow_for_held_groups(inference, estimate, quantities, request)
     without_boundary_bias(inference, estimate, quantities, lambda other, one: _from_one_estimate(other, [one], request))
     return inference
+
+
+def _allow_for_held_groups(
+    inference: Inference, estimate: Estimate, quantities: Sequence[Quantity], request: Request
+) -> None:
+    """Widen each overall or standardised prevalence's interval by any fit without the groups."""
+    for row, quantity in enumerate(quantities):
+        if quantity.is_contrast or not (quantity.standard or quantity.is_overall_prevalence):
+            continue
+        standard = np.array(quantity.standard) if quantity.standard else None
+        if (ungrouped := estimate.without_groups(standard)) is None:
+            continue
+        same = of_the_weighted_table(quantity) if quantity.standard else quantity
+        found = _from_pooled_table(ungrouped, [same], request)
+        toward_zero = bool(inference.estimate[row, 0] <= 0.5)
+        ends = np.array([inference.lower[row], inference.upper[row]])
+        of_that_fit = np.vstack([found.lower, found.upper])
+        inference.lower[row], inference.upper[row] = reaching_the_fit_without_groups(ends, of_that_fit, toward_zero)
+        inference.rules.add("lower_without_groups" if toward_zero else "upper_without_groups")
+        # A search that stalled at the other limit does not matter.
+        at_the_bound = found.lower[0, 0] == 0 if toward_zero else found.upper[0, 0] == 1
+        if found.unfinished and at_the_bound:
+            inference.unfinished.append(row)
 
 
 def _from_pooled_table(pooled: Estimate, quantities: Sequence[Quantity], request: Request) -> Inference:
