@@ -15,15 +15,17 @@ from emdx.core.arrays import Array
 from emdx.core.phrases import counted, listing, quoted
 from emdx.data.long import raters
 from emdx.data.long.long_results import MANY_TESTS
+from emdx.data.study import Study
 from emdx.engine.compute.backends import NUMPY
 from emdx.engine.em import Status
 from emdx.errors import FitWarning
 from emdx.estimators import common
-from emdx.estimators.latent import held_groups
+from emdx.estimators.effect_groups import FEW_GROUPS, can_be_written, written
 from emdx.estimators.latent.identifiability import informative_subjects, names_of
 from emdx.estimators.latent.latent_data import SparseData, TableData
 from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.like_controls import like_controls
+from emdx.estimators.latent.pooled_table import accuracy_is_given, can_be_pooled
 from emdx.estimators.latent.raters import shrinkable, thinly_read
 from emdx.estimators.latent.raters.crowd_covariance import is_exact
 from emdx.inference.intervals import profile_note
@@ -81,8 +83,49 @@ def boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:
         "The maximum is on a boundary: "
         f"{listing(f'{name} is {values[name]:.0f}' for name in names_of(specification, model, edges))}. "
         "A measure on the boundary has no standard error, and the others' are too small, because they hold it "
-        f"fixed.{profile_note(estimate)}{held_groups.bias_in_populations(estimate)}",
+        f"fixed.{profile_note(estimate)}{_bias_in_populations(estimate)}",
     )
+
+
+def _bias_in_populations(estimate: LatentEstimate) -> str:
+    """Sentences to end the warning `boundary`, if groups are held at 0 or 1 and no pooled table removes their bias."""
+    study = estimate.problem.study
+    if study.groups == 1 or study.verified or not estimate.has_an_empty_state or estimate.pooled_table() is not None:
+        return ""
+    offer = _offer_of_a_random_effect(study) if estimate.problem.design is None else ""
+    return _bias_of_held_groups(estimate) + offer
+
+
+def with_bias_in_categories(warning: FitWarning, estimate: LatentEstimate) -> FitWarning:
+    """The warning, with the same sentences if it is `separation` and the formula's covariates are all categories."""
+    if warning.code != "separation" or not can_be_pooled(estimate.problem):
+        return warning
+    if not estimate.has_held_groups or estimate.pooled_table() is not None:
+        return warning
+    return FitWarning(warning.code, warning.message + _bias_of_held_groups(estimate))
+
+
+def _bias_of_held_groups(estimate: LatentEstimate) -> str:
+    allowance = (
+        "Its default interval does not allow for that bias."
+        if estimate.without_groups() is None
+        else "Its default interval allows for that bias, but a comparison of two fits does not."
+    )
+    given = accuracy_is_given(estimate.specification)
+    of_accuracy = "" if given else " They can bias the estimated accuracies too, whose intervals do not allow for it."
+    return (
+        " A group's prevalence cannot fall below 0 or pass 1, so such groups can bias the overall prevalence away from "
+        f"that bound, the more so the more groups there are. {allowance}{of_accuracy}"
+    )
+
+
+def _offer_of_a_random_effect(study: Study) -> str:
+    """A sentence on the model that needs no parameter for each group, if the study can be fitted by it."""
+    names = study.grouping.names if study.grouping else ()
+    supported = study.states == 2 and study.sampling_design.independent and can_be_written(names)
+    if not supported or not FEW_GROUPS <= study.groups < study.subjects:
+        return ""
+    return f" A random effect of the groups has less bias: use prevalence={written(names)!r} in place of population=."
 
 
 def raters_on_a_boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:

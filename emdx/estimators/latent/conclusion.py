@@ -10,9 +10,8 @@ from emdx.core.arrays import Margin
 from emdx.engine.compute.backends import Chosen
 from emdx.engine.sem import Sem
 from emdx.estimators.common import finished
-from emdx.estimators.latent.checks import CHECKS
+from emdx.estimators.latent.checks import CHECKS, with_bias_in_categories
 from emdx.estimators.latent.continuous.examination import equally_likely
-from emdx.estimators.latent.held_groups import with_bias_in_categories
 from emdx.estimators.latent.latent_analysis import Latent
 from emdx.estimators.latent.latent_estimate import LatentEstimate
 from emdx.estimators.latent.problem import LatentProblem
