@@ -822,13 +822,12 @@ def mostly_free_herds(tests, grouping, rng):
 
 
 def herds() -> Iterator[Study]:
-    truth, name = measures(0.03, 0.8, 0.9), "18 of 20 herds free"
-    apart, drawn = {"population": "herd"}, {"prevalence": "(1 | herd)"}
-    remedy = f"{name}, two tests, a random effect"
-    yield Study("Herds", f"{name}, three tests, population=", partial(mostly_free_herds, 3, apart), truth, 200)
-    excuse = {"warning": "boundary", "remedy": remedy}
-    yield Study("Herds", f"{name}, two tests, population=", partial(mostly_free_herds, 2, apart), truth, 200, **excuse)
-    yield Study("Herds", remedy, partial(mostly_free_herds, 2, drawn), truth, 200)
+    for tests, in_words in [(2, "two"), (3, "three")]:
+        truth, name = measures(0.03, 0.8, 0.9), f"18 of 20 herds free, {in_words} tests"
+        analyse, remedy = partial(mostly_free_herds, tests), f"{name}, a random effect"
+        excuse = {"warning": "boundary", "remedy": remedy}
+        yield Study("Herds", f"{name}, population=", partial(analyse, {"population": "herd"}), truth, 200, **excuse)
+        yield Study("Herds", remedy, partial(analyse, {"prevalence": "(1 | herd)"}), truth, 200)
     for count, size, sd, one_test in [
         (10, 30, 1.0, False),
         (40, 15, 1.0, False),
