@@ -222,6 +222,13 @@ def test_the_separation_warning_tells_of_the_bias_from_a_formulas_categories(tes
     assert allowance in separation
 
 
+def test_beside_a_continuous_covariate_the_separation_warning_tells_of_the_populations_bias():
+    data = mostly_free_herds("abc", 6).assign(age=np.arange(300) % 7)
+    fit = emdx.fit_latent(data, list("abc"), population="herd", prevalence="age")
+    (separation,) = (str(warning) for warning in fit.warnings if warning.code == "separation")
+    assert "does not allow for that bias" in separation
+
+
 @pytest.mark.parametrize(("tests", "column"), [("ab", "herd"), ("abc", "the farmer's herd")])
 def test_the_random_effect_that_the_boundary_warning_offers_works_when_pasted(tests, column):
     data = mostly_free_herds(tests).rename(columns={"herd": column})

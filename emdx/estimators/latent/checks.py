@@ -88,7 +88,7 @@ def boundary(estimate: LatentEstimate) -> Iterator[FitWarning]:
 
 
 def _bias_in_populations(estimate: LatentEstimate) -> str:
-    """Sentences to end the warning `boundary`, if groups are held at 0 or 1 and no pooled table removes their bias."""
+    """Sentences to end a warning, if groups of `population=` are at 0 or 1 and no pooled table removes their bias."""
     study = estimate.problem.study
     if study.groups == 1 or study.verified or not estimate.has_an_empty_state or estimate.pooled_table() is not None:
         return ""
@@ -96,20 +96,20 @@ def _bias_in_populations(estimate: LatentEstimate) -> str:
     return _bias_of_held_groups(estimate) + offer
 
 
-def with_bias_in_categories(warning: FitWarning, estimate: LatentEstimate) -> FitWarning:
-    """The warning, with the same sentences if it is `separation` and the formula's covariates are all categories."""
-    if warning.code != "separation" or not can_be_pooled(estimate.problem):
+def with_bias_of_held_groups(warning: FitWarning, estimate: LatentEstimate) -> FitWarning:
+    """The warning, with the same sentences if it is `separation`, which is how a formula holds groups at 0 or 1."""
+    if warning.code != "separation":
         return warning
-    if not estimate.has_held_groups or estimate.pooled_table() is not None:
-        return warning
-    return FitWarning(warning.code, warning.message + _bias_of_held_groups(estimate))
+    in_categories = can_be_pooled(estimate.problem) and estimate.has_held_groups and estimate.pooled_table() is None
+    bias = _bias_of_held_groups(estimate) if in_categories else _bias_in_populations(estimate)
+    return FitWarning(warning.code, warning.message + bias)
 
 
 def _bias_of_held_groups(estimate: LatentEstimate) -> str:
     allowance = (
         "Its default interval does not allow for that bias."
         if estimate.without_groups() is None
-        else "Its default interval allows for that bias, but a comparison of two fits does not."
+        else "Its default interval allows for that bias if that bound is the nearer; a comparison of two fits does not."
     )
     given = accuracy_is_given(estimate.specification)
     of_accuracy = "" if given else " They can bias the estimated accuracies too, whose intervals do not allow for it."

@@ -10,7 +10,7 @@ from emdx.core.arrays import Margin
 from emdx.engine.compute.backends import Chosen
 from emdx.engine.sem import Sem
 from emdx.estimators.common import finished
-from emdx.estimators.latent.checks import CHECKS, with_bias_in_categories
+from emdx.estimators.latent.checks import CHECKS, with_bias_of_held_groups
 from emdx.estimators.latent.continuous.examination import equally_likely
 from emdx.estimators.latent.latent_analysis import Latent
 from emdx.estimators.latent.latent_estimate import LatentEstimate
@@ -32,7 +32,7 @@ def conclude(optimum: Optimum, variance: str, formulas: Mapping[str, Any], devic
     if variance == "auto":
         variance = "sem" if _is_small(problem) and not (formulas or study.crowd) else "information"
     estimate, sem = _estimate_at(optimum, variance)
-    of_the_search = (with_bias_in_categories(warning, estimate) for warning in optimum.warnings)
+    of_the_search = (with_bias_of_held_groups(warning, estimate) for warning in optimum.warnings)
     warnings = [*devices.cautions, *of_the_search, *(warning for check in CHECKS for warning in check(estimate))]
     record = of_latent.ConvergenceRecord(
         steps=estimate.steps,
